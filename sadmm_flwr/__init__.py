@@ -1,0 +1,77 @@
+"""Sensitivity-assisted ADMM for the Flower federated learning framework.
+
+Names are imported on first use: a deployed client starts afresh for every message, and should
+not pay for what only the server needs.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sadmm_flwr.coordinators.sharing import FixedTotal, SharedCost, SharedLoss
+    from sadmm_flwr.errors import ConvergenceWarning, InputError, SADMMError
+    from sadmm_flwr.flower.client import SADMMClient
+    from sadmm_flwr.flower.message_strategy import MessageSADMM
+    from sadmm_flwr.flower.simulation import simulate
+    from sadmm_flwr.flower.strategy import SADMM
+    from sadmm_flwr.models.feature_block import FeatureBlock
+    from sadmm_flwr.models.layered import NetworkProblem
+    from sadmm_flwr.models.pytorch import from_torch, proximal_term, to_state_dict
+    from sadmm_flwr.models.symbolic import CasadiProblem
+    from sadmm_flwr.result import Result
+    from sadmm_flwr.runs.deployment import fit_tables
+    from sadmm_flwr.runs.model import load_model
+    from sadmm_flwr.runs.site import table_client
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "SADMM",
+    "CasadiProblem",
+    "ConvergenceWarning",
+    "FeatureBlock",
+    "FixedTotal",
+    "InputError",
+    "MessageSADMM",
+    "NetworkProblem",
+    "Result",
+    "SADMMClient",
+    "SADMMError",
+    "SharedCost",
+    "SharedLoss",
+    "fit_tables",
+    "from_torch",
+    "load_model",
+    "proximal_term",
+    "simulate",
+    "table_client",
+    "to_state_dict",
+]
+
+_MODULES = {
+    "coordinators.sharing": ("FixedTotal", "SharedCost", "SharedLoss"),
+    "errors": ("ConvergenceWarning", "InputError", "SADMMError"),
+    "flower.client": ("SADMMClient",),
+    "flower.message_strategy": ("MessageSADMM",),
+    "flower.simulation": ("simulate",),
+    "flower.strategy": ("SADMM",),
+    "models.feature_block": ("FeatureBlock",),
+    "models.layered": ("NetworkProblem",),
+    "models.pytorch": ("from_torch", "proximal_term", "to_state_dict"),
+    "models.symbolic": ("CasadiProblem",),
+    "result": ("Result",),
+    "runs.deployment": ("fit_tables",),
+    "runs.model": ("load_model",),
+    "runs.site": ("table_client",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{module}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,44 @@
+"""Array types, and moves between a model's list of arrays and one flat vector."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sadmm_flwr.errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[int, ...]
+
+
+def flatten(arrays: Sequence[ArrayLike]) -> Array:
+    return np.concatenate([np.ravel(array) for array in arrays] or [[]], dtype=np.float64)
+
+
+def unflatten(vector: Array, shapes: Sequence[Shape]) -> list[Array]:
+    arrays, start = [], 0
+    for shape in shapes:
+        stop = start + math.prod(shape)
+        arrays.append(vector[start:stop].reshape(shape))
+        start = stop
+    return arrays
+
+
+def norm(array: Array) -> float:
+    """The Euclidean norm of all entries, with a fraction of `np.linalg.norm`'s overhead."""
+    return math.sqrt(np.vdot(array, array))
+
+
+def finite_array(name: str, values: ArrayLike) -> Array:
+    """Return `values` as float64, or say where they are not finite numbers."""
+    try:
+        array = np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a rectangular array of numbers") from None
+    # The extremes show NaN and infinity with no temporary of the data's size.
+    if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
+        where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0].tolist()
+        raise InputError(f"{name} contains NaN or infinity, first at index {where}")
+    return array

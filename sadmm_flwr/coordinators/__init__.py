@@ -1,0 +1,1 @@
+"""What the server computes in a round, on plain state and with no transport."""

@@ -1,0 +1,75 @@
+"""The central collector: what ties the sites' variables together."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from sadmm_flwr.arrays import Array
+from sadmm_flwr.coordinators.ledger import Ledger, Pairs
+from sadmm_flwr.penalties import ElasticNet
+
+
+class Coupling(ABC):
+    """Gives the targets: one row that all sites share, or a row for each."""
+
+    shared: bool
+
+    @abstractmethod
+    def collect(self, pairs: Pairs, rho: Array) -> Array: ...
+
+    @abstractmethod
+    def value(self, targets: Array) -> float:
+        """The server's own term of the objective."""
+
+    def describe(
+        self, targets: Array, ledger: Ledger, released: dict[str, Array]
+    ) -> dict[str, Any]:
+        """The fields of the result that these targets stand for."""
+        return {"parameters": targets[0]}
+
+    def slopes(self, pairs: Pairs, targets: Array, changes: Pairs, rho: Array) -> Array:
+        """How the `targets` of `pairs` move along each of `changes`."""
+        moves = zip(pairs.points + changes.points, pairs.gradients + changes.gradients, strict=True)
+        return np.array([self.collect(Pairs(*move), rho) for move in moves]) - targets
+
+    def total(self, values: Array) -> Array:
+        """Sum over the sites that share a target."""
+        return values.sum(axis=0, keepdims=True) if self.shared else values
+
+    def stationarity(self, targets: Array, gradients: Array) -> Array | None:
+        """The pooled problem's residual, from the sites' gradients at the targets."""
+        return None
+
+    @abstractmethod
+    def progress(self, pairs: Pairs, targets: Array, rho: Array) -> Array:
+        """The part of targets − points along which the coupling leaves the sites free to move."""
+
+
+class Consensus(Coupling):
+    """x_i = x_0 for every site, with the regulariser on x_0."""
+
+    shared = True
+
+    def __init__(self, penalty: ElasticNet) -> None:
+        self.penalty = penalty
+
+    def collect(self, pairs: Pairs, rho: Array) -> Array:
+        return self.penalty.shrink(self.total(rho * pairs.points - pairs.gradients), rho.sum(0))
+
+    def value(self, targets: Array) -> float:
+        return self.penalty.value(targets[0])
+
+    def _free(self, targets: Array) -> Array:
+        return np.asarray((targets != 0) | (self.penalty.l1 == 0))
+
+    def slopes(self, pairs: Pairs, targets: Array, changes: Pairs, rho: Array) -> Array:
+        force = (rho * changes.points - changes.gradients).sum(axis=1, keepdims=True)
+        return np.asarray(force * self._free(targets) / (rho.sum(0) + 2 * self.penalty.l2))
+
+    def stationarity(self, targets: Array, gradients: Array) -> Array:
+        return self.penalty.stationarity(targets, self.total(gradients))
+
+    def progress(self, pairs: Pairs, targets: Array, rho: Array) -> Array:
+        mean = self.total(rho * pairs.points) / rho.sum(0)
+        return np.asarray((targets - mean) * self._free(targets))

@@ -1,0 +1,78 @@
+"""What the coordinator needs from a method."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from sadmm_flwr.arrays import Array, norm
+from sadmm_flwr.coordinators.settings import Settings
+from sadmm_flwr.exchange import Reply, Request
+
+Record: TypeAlias = dict[str, Any]
+
+
+@dataclass
+class Answer:
+    request: Request
+    reply: Reply
+
+
+@dataclass
+class Verdict:
+    status: str
+    message: str
+
+
+class Method(ABC):
+    """A step over plain state. An iteration takes one round, or more if sites must be waited for."""
+
+    state: Any  # a dataclass that holds all that a checkpoint needs
+    verdict: Verdict | None = None
+    last_round: int | None = None  # known only where we run the loop
+
+    @abstractmethod
+    def request(self, site: str | None, number: int) -> Request:
+        """What to ask of a site in round `number`; None stands for one not heard from yet."""
+
+    @abstractmethod
+    def step(self, answers: dict[str, Answer], complete: bool) -> Record:
+        """Finish an iteration. `complete` says that every site is among `answers`."""
+
+    @abstractmethod
+    def patience(self) -> float:
+        """How many requests in a row a site may miss before an iteration ends without it."""
+
+    @abstractmethod
+    def drop(self, site: str) -> None: ...
+
+    @abstractmethod
+    def current(self) -> Array:
+        """The model after the last step."""
+
+    @abstractmethod
+    def outcome(self) -> dict[str, Any]:
+        """The fields of the result that the method fills: `parameters` (flat) and `objective`."""
+
+    def begin(self, count: int) -> None:  # noqa: B027
+        """Told before round 1 how many sites are online."""
+
+    def advice(self) -> str:
+        """What to try when the rounds ran out."""
+        return "allow more rounds or a larger tol"
+
+
+def relative_stationarity(
+    residual: Array, gradients: Array, x: Array, curvature: Array, settings: Settings
+) -> float:
+    """The residual as a share of the forces that cancel in it; zero if within `atol`.
+
+    Entries are weighed by their curvature, so the parameters' units do not matter.
+    """
+    if norm(residual) <= settings.atol:
+        return 0.0
+    units = np.sqrt(curvature)
+    # With one site and no penalty nothing cancels, and the model's own size sets the scale.
+    scale = norm(gradients / units) + 1e-3 * norm(x * units)
+    return norm(residual / units) / scale if scale else np.inf

@@ -1,0 +1,70 @@
+"""What the server asks of a site in a round, and what the site answers."""
+
+from dataclasses import dataclass
+
+from sadmm_flwr.arrays import Array
+
+EXACT = "exact"
+SENSITIVITY = "sensitivity"
+LINEARIZED = "linearized"
+MODEL = "model"  # loss, gradient and Hessian at the anchor
+IDENTIFY = "identify"  # only the site's name
+
+
+@dataclass
+class Request:
+    """Asks for argmin J_i(x) + ½ Σ_j rho_j (x_j − anchor_j)², or as `step` says."""
+
+    anchor: Array
+    step: str = SENSITIVITY
+    round: int = 0
+    rho: Array | None = None  # None lets the site choose from its own curvature
+    proximal_mu: float = 0.0  # rho over the site's rows, for a client with a mean loss
+    consensus: Array | None = None  # where to report the loss; None is the anchor
+    start: Array | None = None  # the site's last iterate, where the method depends on it
+    tolerance: float | None = None  # D; None is a share of the residual before the step
+    linearization: float | None = None  # μ
+    ceiling: float | None = None  # a loss above this makes a model step's derivatives useless
+    native: bool = False  # the site is known to be a `SADMMClient`
+    fresh_hessian: bool = False
+    dense: bool | None = None  # None decides by size
+    exact_on_active_change: bool = False
+    adaptive: bool = False  # report the gradient and the curvature at the solution
+    certify: bool = False  # report the gradient at the consensus
+    release: bool = False  # report the private variables
+
+
+@dataclass
+class Reply:
+    """A site's answer. A client that knows nothing of sADMM fills only the first fields."""
+
+    solution: Array
+    rows: int = 1
+    averaged: Array | None = None  # arrays outside the optimisation, such as counters
+    site: str | None = None
+    round: int | None = None
+    step: str | None = None
+    loss: float | None = None
+    gradient: Array | None = None
+    consensus_loss: float | None = None
+    consensus_gradient: Array | None = None
+    hessian: Array | None = None  # its upper triangle, row by row
+    rho: Array | None = None  # only if the site chose it
+    curvature: Array | None = None  # the Hessian's diagonal
+    concavity: float | None = None  # the least multiple of rho that makes the subproblem convex
+    epsilon: float | None = None
+    correctors: int = 0
+    qp_solves: int = 0
+    fallback: str | None = None  # why an exact solve replaced the sensitivity step
+    fingerprint: float | None = None  # the loss at a fixed point, which tells data sets apart
+    quadratic: bool = False
+    constrained: bool = False
+    private: bool = False
+    released: Array | None = None
+    seconds: float = 0.0
+    error: str | None = None
+    infeasible: bool = False
+
+    @property
+    def native(self) -> bool:
+        return self.step is not None

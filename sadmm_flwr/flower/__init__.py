@@ -1,0 +1,1 @@
+"""Adapters between Flower and the numerics."""

@@ -1,0 +1,99 @@
+"""A whole federated run on one machine."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from flwr.client import NumPyClient
+from flwr.common import Parameters, parameters_to_ndarrays
+from flwr.server import ClientManager, Server
+from flwr.server.strategy import Strategy
+
+from sadmm_flwr.errors import InputError, require_count
+from sadmm_flwr.flower import engines, wire
+from sadmm_flwr.flower.client import SADMMClient, require_shapes
+from sadmm_flwr.flower.strategy import SADMM
+from sadmm_flwr.result import Result
+
+
+def simulate(
+    strategy: Strategy, clients: Sequence[NumPyClient], num_rounds: int = 200, engine: str = "local"
+) -> Result:
+    """Run `strategy` over `clients` through Flower's own `Server`, for at most `num_rounds`.
+
+    `engine` is "local" (this process) or "ray" (Flower's Simulation Engine). Sites without a name
+    are named by their place in `clients`, and the first one gives the initial parameters if the
+    strategy has none. Flower's stock strategies run too, and end with the status "max_rounds".
+    """
+    require_count("num_rounds", num_rounds)
+    clients = list(clients)
+    if not isinstance(strategy, Strategy):
+        raise InputError("simulate takes a flwr.server.strategy.Strategy, such as SADMM")
+    if not clients or not all(isinstance(client, NumPyClient) for client in clients):
+        raise InputError("simulate needs a list of one or more NumPyClients")
+    initial = getattr(strategy, "initial_parameters", None)
+    initial = initial or wire.to_parameters(clients[0].get_parameters({}))
+    if isinstance(strategy, SADMM):
+        _check_federation(strategy, clients, initial)
+    elif len(clients) < (least := getattr(strategy, "min_available_clients", 0)):
+        raise InputError(f"the strategy needs {least} clients, and there are {len(clients)}")
+    workers = 1 if engine == "local" else len(clients)
+    return engines.run(
+        lambda manager: train(strategy, manager, initial, num_rounds, workers), clients, engine
+    )
+
+
+def _check_federation(strategy: SADMM, clients: list[NumPyClient], initial: Parameters) -> None:
+    if "min_available_clients" not in strategy._given:
+        strategy.min_available_clients = len(clients)
+    if len(clients) < strategy.min_available_clients:
+        raise InputError(
+            f"min_available_clients is {strategy.min_available_clients}, "
+            f"but there are {len(clients)} clients"
+        )
+    shapes = [array.shape for array in parameters_to_ndarrays(initial)]
+    method = strategy._driver.settings.method
+    for client in clients:
+        if isinstance(client, SADMMClient):
+            require_shapes(shapes, client.problem)
+            client._solver.require_supported(method)
+            if client.problem.output_map is not None and strategy._driver.coupling is None:
+                raise InputError("a FeatureBlock needs a strategy with coupling=SharedLoss(...)")
+
+
+class _Finished(Exception):  # noqa: N818
+    """Leaves Flower's loop, which has no other early exit."""
+
+
+class _StoppingServer(Server):
+    def __init__(self, manager: ClientManager, strategy: Strategy, initial: Parameters, last: int):
+        super().__init__(client_manager=manager, strategy=strategy)
+        self._initial, self._last = initial, last
+
+    def fit_round(self, server_round: int, timeout: float | None) -> Any:
+        if server_round == 1:  # Flower takes them from a random client, and runs should repeat
+            self.parameters = self._initial
+        if isinstance(self.strategy, SADMM):
+            coordinator = self.strategy._begin(self.parameters, self._last)
+            if coordinator.done or len(coordinator.history) >= self._last:
+                raise _Finished
+            server_round = len(coordinator.history) + 1
+        return super().fit_round(server_round, timeout)
+
+
+def train(
+    strategy: Strategy, manager: ClientManager, initial: Parameters, num_rounds: int, workers: int
+) -> Result:
+    server = _StoppingServer(manager, strategy, initial, num_rounds)
+    server.set_max_workers(workers)
+    if isinstance(strategy, SADMM):
+        strategy._initial = initial
+        try:
+            server.fit(num_rounds, timeout=None)
+        except _Finished:
+            pass
+        return strategy.result()
+    history = server.fit(num_rounds, timeout=None)[0]
+    losses = dict(history.losses_distributed) | dict(history.losses_centralized)
+    records = [{"round": k, "loss": losses.get(k)} for k in range(1, num_rounds + 1)]
+    parameters = parameters_to_ndarrays(server.parameters)
+    return Result(parameters, "max_rounds", "this strategy has no stopping test", records)

@@ -1,0 +1,1 @@
+"""What a site computes in a round."""

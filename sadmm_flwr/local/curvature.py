@@ -1,0 +1,98 @@
+"""The matrix M_i = ∇²J_i + diag(rho) of the predictor, dense or as products only."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from sadmm_flwr.arrays import Array, norm
+
+_MOST_CG_STEPS = 250
+_LANCZOS_STEPS = 12
+_PROBES = 4
+
+
+class IndefiniteError(Exception):
+    """M_i is not positive definite, so the predictor would not point at a minimum."""
+
+
+class DenseCurvature:
+    """A Hessian with its eigendecomposition, which serves every multiple of one `rho`."""
+
+    def __init__(self, hessian: Array, factors: tuple[Array, Array, Array] | None = None) -> None:
+        self.hessian = hessian
+        self.factors = factors  # rho, and the eigenvalues and vectors of the pencil (hessian, rho)
+
+    def _spectrum(self, rho: Array) -> tuple[Array, Array]:
+        if self.factors is not None:
+            known, values, vectors = self.factors
+            ratio = rho / known
+            if ratio.max() - ratio.min() <= 1e-14 * ratio[0]:
+                return values / ratio[0], vectors / np.sqrt(ratio[0])
+        scale = rho**-0.5
+        values, vectors = np.linalg.eigh(self.hessian * scale * scale[:, None])
+        self.factors = rho, values, vectors * scale[:, None]
+        return self.factors[1:]
+
+    def solve(self, right: Array, rho: Array, accuracy: float) -> Array:
+        values, vectors = self._spectrum(rho)
+        if not values[0] > -1 + 1e-10:
+            raise IndefiniteError
+        return np.asarray(vectors @ (right @ vectors / (values + 1)))
+
+    def diagonal(self) -> Array:
+        return np.abs(self.hessian.diagonal())
+
+    def concavity(self, rho: Array) -> float:
+        values = self._spectrum(rho)[0]
+        return float(-values[0]) if values[0] < -1e-10 * abs(values[-1]) else 0.0
+
+
+class MatrixFreeCurvature:
+    """Hessian-vector products, for problems whose Hessian is too large to form."""
+
+    def __init__(self, multiply: Callable[[Array], Array], size: int) -> None:
+        self._multiply, self._size = multiply, size
+
+    def solve(self, right: Array, rho: Array, accuracy: float) -> Array:
+        """Conjugate gradients. SciPy's cannot report negative curvature, which matters here."""
+        x, residual = np.zeros(right.size), right.copy()
+        direction = residual / rho
+        fit = residual @ direction
+        for _ in range(_MOST_CG_STEPS):
+            if norm(residual) <= accuracy:
+                break
+            product = self._multiply(direction) + rho * direction
+            bend = direction @ product
+            if not bend > 0:
+                raise IndefiniteError
+            x += fit / bend * direction
+            residual -= fit / bend * product
+            previous, fit = fit, residual @ (residual / rho)
+            direction = residual / rho + fit / previous * direction
+        return x
+
+    def _probes(self) -> Array:
+        return np.random.default_rng(0).choice([-1.0, 1.0], size=(_PROBES, self._size))
+
+    def diagonal(self) -> Array:
+        """The diagonal's mean in every entry: a few probes cannot tell the entries apart."""
+        mean = np.mean([abs(probe @ self._multiply(probe)) for probe in self._probes()])
+        return np.full(self._size, mean / self._size)
+
+    def concavity(self, rho: Array) -> float:
+        """From the lowest Ritz value of a short Lanczos run."""
+        scale = rho**-0.5
+        basis, images = [self._probes()[0] / np.sqrt(self._size)], []
+        for _ in range(min(_LANCZOS_STEPS, self._size)):
+            images.append(scale * self._multiply(scale * basis[-1]))
+            known, rest = np.array(basis), images[-1]
+            for _ in range(2):  # one pass loses orthogonality
+                rest = rest - (known @ rest) @ known
+            if norm(rest) <= 1e-10 * norm(images[-1]):
+                break
+            basis.append(rest / norm(rest))
+        values = np.linalg.eigvalsh(np.array(basis[: len(images)]) @ np.array(images).T)
+        return float(-values[0]) if values[0] < -1e-10 * abs(values[-1]) else 0.0
+
+
+Curvature = DenseCurvature | MatrixFreeCurvature

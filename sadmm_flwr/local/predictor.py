@@ -1,0 +1,96 @@
+"""The tangential predictor and its correctors, for a site without constraints."""
+
+import math
+
+import numpy as np
+
+from sadmm_flwr.arrays import Array, norm
+from sadmm_flwr.exchange import Request
+from sadmm_flwr.local.curvature import (
+    Curvature,
+    DenseCurvature,
+    IndefiniteError,
+    MatrixFreeCurvature,
+)
+from sadmm_flwr.local.steps import FORCING, MOST_CORRECTORS, ROUNDING, FallbackError, Point, Work
+from sadmm_flwr.local.subproblem import Subproblem
+from sadmm_flwr.models.problem import Problem
+
+# A kept Hessian that leaves more than this share of the residual is worth replacing.
+_SLOW = 0.3
+
+
+class Predictor:
+    """Keeps one factorisation for as long as it keeps ε within D."""
+
+    def __init__(self, problem: Problem, dense: bool) -> None:
+        self.problem, self.dense = problem, dense
+        self.kept: Curvature | None = None
+        self._taken_at: Array | None = None
+
+    def curvature(self, x: Array, fresh: bool = False) -> Curvature:
+        if self.kept is None or ((fresh or not self.dense) and not self._is_current(x)):
+            if self.dense:
+                hessian = self.problem.hessian(x)[2]
+                if not np.isfinite(hessian).all():
+                    raise FallbackError("the Hessian is not finite")
+                self.kept = DenseCurvature(hessian)
+            else:
+                self.kept = None  # frees the old sweeps before the new ones are made
+                self.kept = MatrixFreeCurvature(self.problem.hessian_operator(x), x.size)
+            self._taken_at = x
+        return self.kept
+
+    def _is_current(self, x: Array) -> bool:
+        return self.problem.quadratic or self._taken_at is x
+
+    def forget(self) -> None:
+        """Drop the Hessian after a jump, unless it is the same everywhere."""
+        if not self.problem.quadratic:
+            self.kept = None
+
+    def track(self, point: Point, subproblem: Subproblem, request: Request, work: Work) -> Point:
+        """Follow the solution from `point` to the new anchor.
+
+        The anchor enters L_i linearly, so the predictor with the leftover residual is one Newton
+        step, and each corrector is another.
+        """
+        rho, automatic = subproblem.rho, request.tolerance is None
+        # The automatic D weighs each entry by its curvature, so that units do not matter.
+        weights = np.sqrt(rho.min() / rho) if automatic else np.ones(1)
+        residual = point.gradient + subproblem.pull(point.x)
+        error = norm(weights * residual)
+        target = FORCING * error if request.tolerance is None else request.tolerance
+        fresh = request.fresh_hessian
+        for attempt in range(1 + MOST_CORRECTORS):
+            work.correctors = attempt
+            curvature = self.curvature(point.x, fresh)
+            fresh = True
+            try:
+                accuracy = 0.5 * min(target, FORCING * error)
+                x = point.x - curvature.solve(residual, rho, accuracy)
+            except IndefiniteError:
+                if self._is_current(point.x):
+                    raise FallbackError("indefinite matrix") from None
+                continue
+            moved = Point(x, *self.problem.gradient(x))
+            new_residual = moved.gradient + subproblem.pull(x)
+            new_error = norm(weights * new_residual)
+            if new_error <= min(target, error) or new_error <= self._noise(moved, subproblem):
+                return moved
+            # In a curved valley a good step may raise the residual; the corrector then drops it.
+            descends = automatic and subproblem.value(moved) < subproblem.value(point)
+            if new_error < error or descends:
+                fresh = request.fresh_hessian or new_error > _SLOW * error
+                point, residual, error = moved, new_residual, new_error
+            elif self._is_current(point.x):
+                raise FallbackError("growing residual")
+        raise FallbackError("too many correctors")
+
+    def _noise(self, point: Point, subproblem: Subproblem) -> float:
+        """The rounding error of ∇L_i, below which no corrector can help."""
+        size = norm(point.gradient) + subproblem.force(point.x)
+        if isinstance(self.kept, DenseCurvature):
+            diagonal = self.kept.diagonal()
+            size += norm(diagonal * point.x) + math.sqrt(abs(point.loss) * diagonal.sum())
+        return ROUNDING * size if math.isfinite(size) else 0.0

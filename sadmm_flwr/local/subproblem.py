@@ -1,0 +1,52 @@
+"""One round's proximal subproblem."""
+
+from functools import cached_property
+
+import numpy as np
+
+from sadmm_flwr.arrays import Array, norm
+from sadmm_flwr.local.steps import Point
+from sadmm_flwr.models.problem import Problem
+
+
+class Subproblem:
+    """L_i(x) = J_i(x) + ½ Σ_j rho_j ((C x)_j − anchor_j)². Most problems have C = I."""
+
+    def __init__(self, problem: Problem, anchor: Array, rho: Array) -> None:
+        self.problem, self.anchor, self.rho = problem, anchor, rho
+        self._map = problem.output_map
+        self._last: tuple[Array, float, Array] | None = None
+
+    def output(self, x: Array) -> Array:
+        return x if self._map is None else self._map @ x
+
+    def pull(self, x: Array) -> Array:
+        """The gradient of the proximal term."""
+        force = self.rho * (self.output(x) - self.anchor)
+        return force if self._map is None else force @ self._map
+
+    def force(self, x: Array) -> float:
+        """The size of the terms that cancel at a solution, which sets the rounding level."""
+        force = self.rho * (np.abs(self.output(x)) + np.abs(self.anchor))
+        return norm(force if self._map is None else force @ np.abs(self._map))
+
+    @cached_property
+    def stiffness(self) -> Array:
+        """The Hessian of the proximal term."""
+        return np.diag(self.rho) if self._map is None else (self._map.T * self.rho) @ self._map
+
+    def loss_and_gradient(self, x: Array) -> tuple[float, Array]:
+        """Of J_i alone. IPOPT asks for each point more than once."""
+        if self._last is None or not np.array_equal(x, self._last[0]):
+            self._last = (x, *self.problem.gradient(x))
+        return self._last[1:]
+
+    def value(self, point: Point) -> float:
+        return point.loss + 0.5 * float(self.rho @ (self.output(point.x) - self.anchor) ** 2)
+
+    def gradient(self, x: Array) -> tuple[float, Array]:
+        point = Point(x, *self.loss_and_gradient(x))
+        return self.value(point), point.gradient + self.pull(x)
+
+    def hessian(self, x: Array) -> Array:
+        return np.asarray(self.problem.hessian(x)[2] + self.stiffness)

@@ -1,0 +1,1 @@
+"""Local objectives and their derivatives."""

@@ -1,0 +1,58 @@
+"""A site that holds some columns of every row."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from sadmm_flwr.arrays import Array, finite_array
+from sadmm_flwr.errors import InputError, require_number
+from sadmm_flwr.models.problem import Constraints, Problem
+
+
+class FeatureBlock(Problem):
+    """The penalty l1 ‖w‖₁ + l2 ‖w‖² on a site's coefficients w; it exchanges `columns` @ w.
+
+    Use it with a strategy whose `coupling` is a `SharedLoss`. Inside, w = w⁺ − w⁻ with both
+    parts non-negative, so the problem is smooth and its support is an active set.
+    """
+
+    quadratic = True
+
+    def __init__(self, columns: ArrayLike, *, l1: float = 0.0, l2: float = 0.0) -> None:
+        require_number("l1", l1)
+        require_number("l2", l2)
+        matrix = finite_array("columns", columns)
+        if matrix.ndim != 2 or not matrix.size:
+            raise InputError(f"columns must have the shape (rows, columns), not {matrix.shape}")
+        self.rows, self.shapes = len(matrix), [(len(matrix),)]
+        self._l1, self._l2 = l1, l2
+        self._map = np.hstack([matrix, -matrix]) if l1 else matrix
+        count = self._map.shape[1]
+        self._bounds = Constraints(np.full(count, 0 if l1 else -np.inf), np.full(count, np.inf))
+
+    @property
+    def constraints(self) -> Constraints:
+        return self._bounds
+
+    @property
+    def output_map(self) -> Array:
+        return self._map
+
+    def start(self) -> Array:
+        return np.zeros(self._map.shape[1])
+
+    def released(self, x: Array) -> Array:
+        return np.asarray(np.subtract(*np.split(x, 2))) if self._l1 else x
+
+    def loss(self, x: Array) -> float:
+        return float(self._l1 * x.sum() + self._l2 * x @ x)
+
+    def gradient(self, x: Array) -> tuple[float, Array]:
+        return self.loss(x), self._l1 + 2 * self._l2 * x
+
+    def hessian(self, x: Array) -> tuple[float, Array, Array]:
+        return *self.gradient(x), 2 * self._l2 * np.eye(x.size)
+
+    def hessian_operator(self, x: Array) -> Callable[[Array], Array]:
+        return lambda vector: 2 * self._l2 * vector

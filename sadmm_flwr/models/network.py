@@ -1,0 +1,110 @@
+"""A stack of dense layers: its shape, and its forward and backward passes.
+
+Inside a pass, arrays are (units, rows), so that element-wise work runs along contiguous memory.
+"""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from sadmm_flwr.arrays import Array, Shape, unflatten
+from sadmm_flwr.errors import InputError, require_choice, require_count
+from sadmm_flwr.models.functions import ACTIVATIONS, LOSSES, activation_kernel, loss_kernel
+
+Layers = list[tuple[Array, Array | None]]
+
+
+@dataclass
+class Sweep:
+    """What one pass over a block of rows leaves behind, layer by layer."""
+
+    inputs: list[Array]
+    outputs: Array = field(init=False)
+    slopes: list[Array] = field(default_factory=list)  # σ′ of the hidden layers
+    bends: list[Array] = field(default_factory=list)  # σ″, times the loss's slope after `backward`
+    deltas: list[Array] = field(default_factory=list)  # the loss's gradient by pre-activation
+    loss_hessian: list[Array] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Network:
+    """Layer widths from inputs to outputs. Parameters are in the order of torch's `state_dict`."""
+
+    widths: tuple[int, ...]
+    activations: tuple[str, ...]
+    biases: tuple[bool, ...]
+    loss: str
+
+    def __post_init__(self) -> None:
+        require_choice("loss", self.loss, LOSSES)
+        for width in self.widths:
+            require_count("a layer's width", width)
+        for activation in self.activations:
+            require_choice("activation", activation, ACTIVATIONS)
+        if not len(self.widths) - 1 == len(self.biases) == len(self.activations) + 1:
+            raise InputError("a network needs one activation for each hidden layer")
+
+    @cached_property
+    def shapes(self) -> list[Shape]:
+        shapes: list[Shape] = []
+        for (inputs, units), bias in zip(pairwise(self.widths), self.biases, strict=True):
+            shapes += [(units, inputs), (units,)] if bias else [(units, inputs)]
+        return shapes
+
+    def layers(self, x: Array) -> Layers:
+        """Views of `x` as each layer's weights and bias."""
+        arrays = iter(unflatten(x, self.shapes))
+        return [(next(arrays), next(arrays) if bias else None) for bias in self.biases]
+
+    def initial(self, seed: int) -> Array:
+        """Zero for a convex model; otherwise Glorot's uniform weights and zero biases."""
+        x = np.zeros(sum(int(np.prod(shape)) for shape in self.shapes))
+        if self.activations:
+            generator = np.random.default_rng(seed)
+            for weights, _ in self.layers(x):
+                bound = np.sqrt(6 / sum(weights.shape))
+                weights[:] = generator.uniform(-bound, bound, weights.shape)
+        return x
+
+    def forward(self, layers: Layers, features: Array, order: int = 0) -> Sweep:
+        sweep = Sweep([features])
+        for index, (weights, bias) in enumerate(layers):
+            sweep.outputs = weights @ sweep.inputs[-1]
+            if bias is not None:
+                sweep.outputs += bias[:, None]
+            if index < len(self.activations):
+                terms = activation_kernel(self.activations[index], order)([sweep.outputs])
+                sweep.inputs.append(terms[0])
+                sweep.slopes += terms[1:2]
+                sweep.bends += terms[2:3]
+        return sweep
+
+    def backward(self, layers: Layers, sweep: Sweep, targets: Array, derive: str) -> float:
+        """Fill in the sweep's derivatives, as `loss_kernel` names them, and return the loss."""
+        width = self.widths[-1]
+        terms = loss_kernel(self.loss, width, derive)([*sweep.outputs, *targets])
+        if derive != "value":
+            sweep.deltas = [np.array(terms[1 : width + 1])]
+            sweep.loss_hessian = terms[width + 1 :]
+            for index in reversed(range(len(self.activations))):
+                upstream = pull_back(layers[index + 1][0], sweep.deltas[0])
+                if sweep.bends:
+                    sweep.bends[index] = sweep.bends[index] * upstream
+                upstream *= sweep.slopes[index]
+                sweep.deltas.insert(0, upstream)
+        return float(terms[0].sum())
+
+
+def pull_back(weights: Array, values: Array) -> Array:
+    """weightsᵀ @ values. With one unit it is an outer product, at which `matmul` is slow."""
+    return weights.T * values if len(weights) == 1 else weights.T @ values
+
+
+def accumulate(totals: Layers, deltas: list[Array], inputs: list[Array]) -> None:
+    """Add a block's share to each layer's gradient."""
+    for (weights, bias), delta, values in zip(totals, deltas, inputs, strict=True):
+        weights += delta @ values.T
+        if bias is not None:
+            bias += delta.sum(axis=1)

@@ -1,0 +1,85 @@
+"""What the local solver needs to know about a site's objective."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from sadmm_flwr.arrays import Array, Shape
+from sadmm_flwr.errors import InputError
+
+# A dense Hessian of this order takes 128 MB; its factors and messages take several times that.
+DENSE_LIMIT = 4000
+
+
+def require_dense_fits(size: int, asked: str, way_out: str) -> None:
+    if size > DENSE_LIMIT:
+        raise InputError(
+            f"{asked} needs dense {size:,} x {size:,} matrices ({8 * size**2 / 1e9:.2f} GB each), "
+            f"and the limit is {DENSE_LIMIT:,} parameters; {way_out}"
+        )
+
+
+class Problem(ABC):
+    """A site's smooth loss J_i, as a function of one flat float64 vector."""
+
+    shapes: list[Shape]  # of the arrays that the site exchanges
+    rows: int = 1
+    quadratic: bool = False  # the Hessian is the same everywhere
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(shape) for shape in self.shapes)
+
+    def start(self) -> Array:
+        """The point to start from when the server has none."""
+        return np.zeros(self.size)
+
+    @abstractmethod
+    def loss(self, x: Array) -> float: ...
+
+    @abstractmethod
+    def gradient(self, x: Array) -> tuple[float, Array]:
+        """The loss and its gradient."""
+
+    @abstractmethod
+    def hessian(self, x: Array) -> tuple[float, Array, Array]:
+        """The loss, its gradient and its dense Hessian."""
+
+    @abstractmethod
+    def hessian_operator(self, x: Array) -> Callable[[Array], Array]:
+        """The map from a vector to its product with the Hessian at `x`."""
+
+    def metrics(self, x: Array) -> dict[str, float]:
+        """Means over the site's rows, for federated evaluation."""
+        return {}
+
+    @property
+    def constraints(self) -> "Constraints | None":
+        return None
+
+    @property
+    def output_map(self) -> Array | None:
+        """The matrix C of a site that exchanges C x and keeps x to itself."""
+        return None
+
+    def released(self, x: Array) -> Array:
+        """What a site with an `output_map` hands over when the run ends."""
+        return x
+
+
+class Constraints:
+    """lower ≤ x ≤ upper. A subclass adds c(x) ≤ 0, with equality in the rows marked `equal`."""
+
+    def __init__(self, lower: Array, upper: Array, equal: Array | None = None) -> None:
+        self.lower, self.upper = lower, upper
+        self.equal = np.zeros(0, dtype=bool) if equal is None else equal
+
+    def linearize(self, x: Array) -> tuple[Array, Array]:
+        """c(x) and its Jacobian."""
+        return np.zeros(0), np.zeros((0, x.size))
+
+    def curvature(self, x: Array, multipliers: Array) -> Array:
+        """The Hessian of multipliers · c(x)."""
+        return np.zeros((x.size, x.size))

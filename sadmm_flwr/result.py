@@ -1,0 +1,33 @@
+"""What a run returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from sadmm_flwr.arrays import Array
+
+
+@dataclass
+class Result:
+    """The model, why the run ended, and a record of every round.
+
+    `status` is "converged", "max_rounds", "stalled", "diverged", "infeasible" or "failed", and
+    `message` gives the reason in words. docs/reference.md lists the keys of a record.
+    """
+
+    parameters: list[Array]
+    status: str
+    message: str
+    history: list[dict[str, Any]] = field(repr=False)
+    objective: float | None = None  # F at `parameters`, if the sites reported their loss there
+    sites: list[str] = field(default_factory=list)  # whose data the result covers
+    retired: list[str] = field(default_factory=list)
+    site_seconds: dict[str, float] = field(default_factory=dict, repr=False)
+    # Sharing problems only.
+    allocations: dict[str, Array] | None = field(default=None, repr=False)
+    prices: Array | None = field(default=None, repr=False)
+    coefficients: dict[str, Array] | None = field(default=None, repr=False)
+    intercept: float | None = field(default=None, repr=False)
+
+    @property
+    def rounds(self) -> int:
+        return len(self.history)

@@ -1,0 +1,34 @@
+"""Keeps other people's text inert in terminals and spreadsheets."""
+
+import re
+import unicodedata
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def printable(text: str, limit: int = 2000) -> str:
+    """One line, with escape sequences and other control characters spelled out."""
+    if not text.isprintable():
+        text = "".join(
+            ascii(char)[1:-1]
+            if unicodedata.category(char)[0] == "C" or char in "\u2028\u2029"
+            else char
+            for char in text
+        )
+    return text if len(text) <= limit else text[: limit - 1] + "…"
+
+
+def quoted(text: str) -> str:
+    return f"'{printable(text, 60)}'"
+
+
+def listed(names: list[str], most: int = 8) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(quoted(name) for name in names[:most]) + more
+
+
+def csv_cell(text: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula, so an apostrophe goes first."""
+    text = printable(text)
+    formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
+    return f"'{text}" if formula else text
