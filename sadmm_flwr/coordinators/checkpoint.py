@@ -51,6 +51,11 @@ def save(path: Path, identity: dict[str, Any], history: list[Any], state: dict[s
     write_archive(path, "checkpoint", VERSION, content, {"values": flatten(arrays)})
 
 
+def identity_of(path: Path) -> dict[str, Any]:
+    with reading_archive(path, "checkpoint", VERSION) as (content, _):
+        return dict(content["identity"])
+
+
 def load(path: Path, identity: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
     """The history and the state, if the checkpoint is of a run with this `identity`."""
     with reading_archive(path, "checkpoint", VERSION) as (content, arrays):

@@ -1,6 +1,7 @@
 """What the strategies for Flower's two APIs share: options, sampling, waiting and the result."""
 
 import hashlib
+import json
 import logging
 import time
 import warnings
@@ -10,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from flwr.common import Scalar
+from flwr.common import Scalar, log
 from numpy.typing import ArrayLike
 
 from sadmm_flwr.arrays import Array
@@ -29,7 +30,6 @@ from sadmm_flwr.models.problem import require_dense_fits
 from sadmm_flwr.penalties import ElasticNet
 from sadmm_flwr.result import Result
 
-logger = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.1
 _FREE_TO_CHANGE = ("tol", "atol")  # between a checkpoint and its resumed run
@@ -48,6 +48,7 @@ class Driver:
         wait_timeout: float = 600.0,
         checkpoint: str | Path | None = None,
         resume: bool = False,
+        tag: Mapping[str, Any] | None = None,
         on_round: Callable[[Record], None] | None = None,
         **settings: Any,
     ) -> None:
@@ -60,7 +61,7 @@ class Driver:
             raise InputError("resume needs a checkpoint path")
         if coupling is not None:
             _require_sharing_fits(coupling, self.settings)
-        self.coupling = coupling
+        self.coupling, self._tag = coupling, json.loads(json.dumps(dict(tag or {})))
         self._free, self._averaged, self._on_round = free, averaged, on_round
         self._retire_after, self._wait_timeout = retire_after, wait_timeout
         self._path, self._resume = None if checkpoint is None else Path(checkpoint), resume
@@ -79,7 +80,9 @@ class Driver:
         penalized = layout.penalized(self._free, self.settings.penalize_bias)
         method = self._method(layout.start, penalized)
         method.last_round = last_round
-        identity = {k: v for k, v in asdict(self.settings).items() if k not in _FREE_TO_CHANGE}
+        identity = self._tag | {
+            k: v for k, v in asdict(self.settings).items() if k not in _FREE_TO_CHANGE
+        }
         identity["the model's shapes"] = str(layout.shapes)
         identity["the mask of free parameters"] = hashlib.sha256(penalized).hexdigest()[:12]
         identity["the coupling"] = self.coupling and self._path and self.coupling.identity()
@@ -108,19 +111,7 @@ class Driver:
         return Admm(settings, Consensus(penalty), start)
 
     def await_nodes(self, online: Callable[[], list[str]], least: int) -> list[str]:
-        """The online nodes, once there are `least` of them or the wait is over."""
-        deadline, nodes = time.monotonic() + self._wait_timeout, online()
-        if len(nodes) < least:
-            logger.info("Waiting for %d sites; %d are online", least, len(nodes))
-        while len(nodes) < least and time.monotonic() < deadline:
-            time.sleep(_POLL_SECONDS)
-            nodes = online()
-        if len(nodes) < least:
-            raise SADMMError(
-                f"only {len(nodes)} of the {least} sites needed came online "
-                f"in {self._wait_timeout:g} s"
-            )
-        return nodes
+        return await_nodes(online, least, self._wait_timeout)
 
     def choose(
         self, online: Callable[[], list[str]], least: int, count: Callable[[int], int]
@@ -164,6 +155,21 @@ class Driver:
         if result.status != "converged":
             warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
         return result
+
+
+def await_nodes(online: Callable[[], list[Any]], least: int, timeout: float) -> list[Any]:
+    """The online nodes, once there are `least` of them."""
+    deadline, nodes = time.monotonic() + timeout, online()
+    if len(nodes) < least:
+        log(logging.INFO, "Waiting for %d sites; %d are online", least, len(nodes))
+    while len(nodes) < least and time.monotonic() < deadline:
+        time.sleep(_POLL_SECONDS)
+        nodes = online()
+    if len(nodes) < least:
+        raise SADMMError(
+            f"only {len(nodes)} of the {least} sites needed came online in {timeout:g} s"
+        )
+    return nodes
 
 
 def _plain(value: Any) -> Any:

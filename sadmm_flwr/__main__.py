@@ -1,0 +1,5 @@
+import sys
+
+from sadmm_flwr.cli.main import main
+
+sys.exit(main())

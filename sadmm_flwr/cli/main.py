@@ -1,0 +1,48 @@
+"""The entry point, which turns every expected failure into one line and an exit code."""
+
+import logging
+import os
+import sys
+from collections.abc import Sequence
+
+from sadmm_flwr.cli.arguments import build_parser
+from sadmm_flwr.errors import SADMMError
+from sadmm_flwr.text import printable
+
+# A command that works on local files should not call home unless it is told to.
+_ENVIRONMENT = {
+    "FLWR_TELEMETRY_ENABLED": "0",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
+}
+
+
+class _Warnings(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        print(f"warning: {printable(record.getMessage())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = build_parser().parse_args(argv)
+    for name, value in _ENVIRONMENT.items():
+        os.environ.setdefault(name, value)
+    logger, handler = logging.getLogger("sadmm_flwr"), _Warnings(logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        from sadmm_flwr.cli import commands  # slow, and --help does not need it
+
+        return int(getattr(commands, arguments.command)(arguments))
+    except KeyboardInterrupt:
+        resumable = arguments.command == "fit" and arguments.out
+        print(
+            "interrupted" + ("; --resume goes on from here" if resumable else ""), file=sys.stderr
+        )
+        return 130
+    except BrokenPipeError:  # the reader, such as `head`, has what it wanted
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (SADMMError, OSError, MemoryError, UnicodeError) as error:
+        print(f"error: {printable(str(error) or 'out of memory')}", file=sys.stderr)
+        return 1
+    finally:
+        logger.removeHandler(handler)

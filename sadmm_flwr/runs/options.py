@@ -1,0 +1,104 @@
+"""The options of `sadmm fit`, from the command line or from a run config."""
+
+import csv
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from sadmm_flwr.coordinators.settings import Settings
+from sadmm_flwr.errors import InputError, require_choice, require_count
+from sadmm_flwr.models.functions import ACTIVATIONS
+from sadmm_flwr.tables.options import Format
+from sadmm_flwr.tables.selection import Selection
+
+_MOST_PARAMETERS = 2 * 10**6
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    target: str = "-1"
+    task: str = "auto"
+    model: str = "auto"
+    hidden: str = ""
+    activation: str = "sigmoid"
+    method: str = "sadmm"
+    rho: str = "auto"
+    l1: float = 0.0
+    l2: float = 0.0
+    penalize_bias: bool = False
+    rounds: int = 500
+    tol: float = Settings.tol
+    seed: int = 0
+    holdout: float = 0.0
+    ignore: str = ""
+    categorical: str = ""
+    header: str = "auto"
+    encoding: str = ""
+    decimal: str = ""
+    sheet: str = ""
+    out: str = ""
+    overwrite: bool = False
+    resume: bool = False
+
+    def __post_init__(self) -> None:
+        require_count("rounds", self.rounds)
+        require_choice("activation", self.activation, ACTIVATIONS)
+        if self.resume and not self.out:
+            raise InputError("--resume needs the --out directory of the run to go on with")
+        if self.resume and self.overwrite:
+            raise InputError("--resume and --overwrite exclude each other")
+        Settings(**self.solver())
+        self.format(), self.selection(), self.widths()
+
+    @classmethod
+    def parse(cls, values: Mapping[str, Any]) -> "FitOptions":
+        """Take the options among `values`, whose keys may have dashes."""
+        given = {key.replace("-", "_"): value for key, value in values.items() if value is not None}
+        found = {}
+        for field in fields(cls):
+            value = given.get(field.name, field.default)
+            if field.type is bool and not isinstance(value, bool):
+                raise InputError(f"{field.name} must be true or false, not {value!r}")
+            found[field.name] = str(value) if field.type is str else value
+        return cls(**found)
+
+    def format(self) -> Format:
+        return Format(self.header, self.encoding, self.decimal, self.sheet)
+
+    def selection(self) -> Selection:
+        ignore, categorical = _names(self.ignore), _names(self.categorical)
+        return Selection(self.target, self.task, ignore, categorical, self.holdout, self.seed)
+
+    def widths(self) -> list[int]:
+        """Of the hidden layers."""
+        require_choice("model", self.model, ("auto", "linear", "mlp"))
+        parts = _names(self.hidden)
+        if not all(part.isdecimal() and int(part) > 0 for part in parts):
+            raise InputError(f"hidden must be layer widths such as 5 or 8,4, not {self.hidden!r}")
+        if parts and self.model == "linear":
+            raise InputError("a linear model has no hidden layers")
+        return [int(part) for part in parts] or ([5] if self.model == "mlp" else [])
+
+    def solver(self) -> dict[str, Any]:
+        """The strategy's keyword arguments."""
+        try:
+            rho: float | str = self.rho if self.rho == "auto" else float(self.rho)
+        except ValueError:
+            raise InputError(f"rho must be 'auto' or a positive number, not {self.rho!r}") from None
+        names = ("method", "l1", "l2", "penalize_bias", "tol", "seed")
+        return {name: getattr(self, name) for name in names} | {"rho": rho}
+
+
+def require_trainable(parameters: int) -> None:
+    if parameters > _MOST_PARAMETERS:
+        raise InputError(
+            f"the model would have {parameters:,} parameters, and the limit is "
+            f"{_MOST_PARAMETERS:,}; use narrower layers"
+        )
+
+
+def _names(text: str) -> list[str]:
+    """Comma-separated; a name with a comma in it goes in double quotes."""
+    return [
+        part.strip() for part in next(csv.reader([text], skipinitialspace=True)) if part.strip()
+    ]

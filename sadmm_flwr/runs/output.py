@@ -1,0 +1,45 @@
+"""The result directory."""
+
+import csv
+import io
+import json
+import tempfile
+from pathlib import Path
+
+from sadmm_flwr.errors import InputError
+from sadmm_flwr.runs.model import FILE_NAME
+from sadmm_flwr.runs.outcome import Outcome
+from sadmm_flwr.storage import write_text
+
+CHECKPOINT = "checkpoint.npz"
+_HISTORY, _SUMMARY, _REPORT = "history.csv", "summary.json", "report.html"
+
+
+def claim(directory: Path, overwrite: bool, resume: bool = False) -> None:
+    """Check, before any work is done, that the result can go there and would destroy nothing."""
+    if resume and not (directory / CHECKPOINT).is_file():
+        raise InputError(f"there is no checkpoint to resume in {directory}")
+    names = (FILE_NAME, _HISTORY, _SUMMARY, _REPORT, CHECKPOINT)
+    if not (overwrite or resume) and (found := [n for n in names if (directory / n).exists()]):
+        also = ", or --resume to go on with it" if CHECKPOINT in found else ""
+        raise InputError(
+            f"{directory} already holds a result ({found[0]}); pass --overwrite to replace it{also}"
+        )
+    try:
+        directory.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=directory).close()
+    except OSError as error:
+        raise InputError(f"cannot write to {directory}: {error.strerror}") from None
+
+
+def write(directory: Path, outcome: Outcome) -> None:
+    from sadmm_flwr.runs.report import render  # Matplotlib is slow to import
+
+    outcome.model.save(directory / FILE_NAME)
+    history, text = outcome.result.history, io.StringIO()
+    writer = csv.DictWriter(text, list({key: None for record in history for key in record}))
+    writer.writeheader()
+    writer.writerows(history)
+    write_text(directory / _HISTORY, text.getvalue())
+    write_text(directory / _SUMMARY, json.dumps(outcome.summary(), indent=2) + "\n")
+    write_text(directory / _REPORT, render(outcome))

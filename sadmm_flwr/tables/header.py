@@ -1,0 +1,127 @@
+"""Finds where a table starts, and what its columns are called."""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from sadmm_flwr.errors import InputError
+from sadmm_flwr.tables import cells
+from sadmm_flwr.tables.options import MOST_COLUMNS
+from sadmm_flwr.tables.sources import Row
+from sadmm_flwr.text import quoted
+
+_MOST_TITLES = 25
+
+
+@dataclass
+class Head:
+    names: list[str]  # "" where a column has none
+    named: bool
+    start: int  # the index of the first data row in the sample
+    titles: list[int]  # the lines skipped
+
+
+def find_head(sample: list[Row], label: str, mode: str, expected: Collection[str]) -> Head:
+    """`expected` holds names that the header should have, if there is one."""
+    if not sample:
+        raise InputError(f"{label} is empty")
+    rows = [[cell.strip() for cell in row] for _, row in sample]
+    body = rows[len(rows) // 2 :]
+    length = Counter(map(len, body)).most_common(1)[0][0]
+    width = max(_used(row) for row in body if len(row) == length)
+    if width > MOST_COLUMNS:
+        raise InputError(f"{label} has {width:,} columns; the limit is {MOST_COLUMNS:,}")
+    numeric = [
+        index
+        for index in range(width)
+        if _mostly_numbers([r[index] for r in body if len(r) > index])
+    ]
+
+    def words(row: list[str]) -> list[int]:
+        """The numeric columns in which this row has text."""
+        return [i for i in numeric if i < len(row) and _is_word(row[i])]
+
+    def numerals(row: list[str]) -> int:
+        return sum(cells.is_numeral(cell) for cell in row)
+
+    def is_title(row: list[str]) -> bool:
+        filled = sum(map(bool, row))
+        if numerals(row) > filled / 2:  # a broken data row is an error, not a title
+            return False
+        alone = filled == 1 and bool(row[0]) and width > 1 and (0 in numeric or not numeric)
+        return len(row) < width or _used(row) > length or alone
+
+    rows = [_uncommented(row, length) for row in rows[:_MOST_TITLES]] + rows[_MOST_TITLES:]
+    keys = {cells.name_key(name) for name in expected if not cells.is_numeral(name)}
+    leading = range(min(_MOST_TITLES, len(rows)))
+    first = next((index for index in leading if not is_title(rows[index])), 0)
+    header = None
+    if mode != "no":
+        # The header is among the rows before the first that looks like data.
+        end = next(
+            (
+                i
+                for i in leading[first:]
+                if numerals(rows[i]) and not words(rows[i]) and not is_title(rows[i])
+            ),
+            len(leading),
+        )
+        candidates = [
+            i for i in range(first, end if numeric else first + 1) if not is_title(rows[i])
+        ]
+        known = [i for i in candidates if keys & set(map(cells.name_key, rows[i]))]
+        textual = [i for i in candidates if words(rows[i]) and not numerals(rows[i])]
+        if known or textual:
+            header = known[0] if known else max(textual, key=lambda i: (sum(map(bool, rows[i])), i))
+        elif mode == "yes":
+            header = first
+        else:
+            header = _doubtful_header(
+                rows, first, numeric, words(rows[first]), f"{label}, line {sample[first][0]}"
+            )
+    if header is None:
+        return Head(
+            [""] * max(map(_used, rows[first:])), False, first, [n for n, _ in sample[:first]]
+        )
+    names = [" ".join(name.split()) for name in rows[header][: _used(rows[header])]]
+    names += [""] * (width - len(names))
+    repeated = [key for key, n in Counter(map(cells.name_key, names)).items() if key and n > 1]
+    if repeated:
+        cause = f"{label}, line {sample[header][0]}: two columns have the same name"
+        raise InputError(f"{cause}, {quoted(repeated[0])}", cause)
+    return Head(names, True, header + 1, [number for number, _ in sample[:header]])
+
+
+def _doubtful_header(
+    rows: list[list[str]], first: int, numeric: list[int], words: list[int], where: str
+) -> int | None:
+    row, rest = rows[first], rows[first + 1 :]
+    counting = len(row) > 2 and row == [str(index) for index in range(len(row))]
+    recurs = any(cell == other[i] for i, cell in enumerate(row) for other in rest if len(other) > i)
+    if counting or words or not (numeric or recurs):
+        column = f", column {words[0]}" if words else ""
+        raise InputError(
+            f"{where}{column}: cannot tell whether this is a header or data; "
+            "pass --header yes or --header no"
+        )
+    return None
+
+
+def _used(row: list[str]) -> int:
+    """The row's length without the empty cells at its end."""
+    return next((index + 1 for index in reversed(range(len(row))) if row[index]), 0)
+
+
+def _is_word(cell: str) -> bool:
+    return not cells.is_numeral(cell) and cell.lower() not in cells.MISSING_NUMBER
+
+
+def _mostly_numbers(column: list[str]) -> bool:
+    return sum(map(cells.is_numeral, column)) > sum(map(_is_word, column))
+
+
+def _uncommented(row: list[str], length: int) -> list[str]:
+    """NumPy writes its header as a comment."""
+    if row[0] == "#" and len(row) == length + 1:
+        return row[1:]
+    return [row[0].removeprefix("# "), *row[1:]] if len(row) == length > 1 else row

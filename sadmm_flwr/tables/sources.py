@@ -1,0 +1,168 @@
+"""Text files and workbooks as one stream of numbered rows."""
+
+import csv
+import shlex
+import zipfile
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any
+
+from sadmm_flwr.errors import InputError
+from sadmm_flwr.tables import cells
+from sadmm_flwr.tables.decoding import detect_encoding
+from sadmm_flwr.tables.options import MOST_BYTES, MOST_WORKBOOK_BYTES, Format
+from sadmm_flwr.text import listed, printable, quoted
+
+Row = tuple[int, list[str]]
+
+WHITESPACE = " "
+_DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
+_SAMPLE_LINES = 60
+_LONGEST_LINE = 1 << 20
+
+
+@dataclass
+class Source:
+    label: str
+    rows: Iterator[Row]  # without the empty ones
+    delimiter: str | None = None  # None for a workbook
+    notes: list[str] = field(default_factory=list)
+
+
+@contextmanager
+def open_source(path: Path, options: Format) -> Iterator[Source]:
+    label = printable(str(path))
+    try:
+        if path.exists() and not (path.is_file() or path.is_dir()):
+            raise InputError(f"{label} is a pipe or a device; save it as a file first")
+        if (size := path.stat().st_size) > MOST_BYTES:
+            raise InputError(
+                f"{label} has {size / 1e9:.1f} GB; the limit is {MOST_BYTES / 1e9:g} GB"
+            )
+        with path.open("rb") as file:
+            is_workbook = file.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+        if is_workbook:
+            yield _workbook(path, label, options.sheet)
+            return
+        encoding, guessed = (
+            (options.encoding, False) if options.encoding else detect_encoding(path, label)
+        )
+        with path.open(encoding=encoding, newline="") as text:
+            source = _text(iter(lambda: text.readline(_LONGEST_LINE), ""), label)
+            if guessed:
+                source.notes.append(
+                    f"not UTF-8, so it was read as {encoding}; pass --encoding if that is wrong"
+                )
+            yield source
+    except OSError as error:
+        raise InputError(f"cannot read {label}: {error.strerror}") from None
+    except UnicodeError:
+        raise InputError(f"{label} is not valid {encoding}; pass the right --encoding") from None
+
+
+def _text(lines: Iterator[str], label: str) -> Source:
+    head: list[str] = []
+    filled: list[str] = []
+    for line in lines:
+        if len(line) >= _LONGEST_LINE:
+            raise InputError(f"{label}, line {len(head) + 1}: the line is longer than 1 MB")
+        head.append(line if head else line.lstrip("\ufeff"))
+        filled += [head[-1]] if line.strip() else []
+        if len(filled) >= _SAMPLE_LINES:
+            break
+    first = head[0].strip().strip('"') if head else ""
+    if len(first) == 5 and first.lower().startswith("sep="):  # Excel's hint
+        delimiter, head[0] = first[4], "\n"
+    else:
+        delimiter = max(_DELIMITERS, key=lambda candidate: _fit(filled, candidate))
+        delimiter = delimiter if _fit(filled, delimiter)[0] else "\t"  # a single column
+    return Source(label, _split(chain(head, lines), delimiter, label), delimiter)
+
+
+def _fit(lines: list[str], delimiter: str) -> tuple[bool, bool, float]:
+    """Whether the delimiter gives a table, whether it is regular, and its share of numbers."""
+    rows = []
+    try:
+        for _, row in _split(lines, delimiter, ""):
+            rows.append(row)
+    except InputError:  # the sample may end inside a quoted cell
+        pass
+    rows = rows[len(rows) // 2 :]  # past any titles
+    width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
+    if width < 2:
+        return False, False, 0.0
+    values = [cell.strip() for row in islice(rows, 10) for cell in row]
+    numbers = sum(cells.is_numeral(cell) or cell.lower() in cells.MISSING for cell in values)
+    # Spaces also occur inside cells, so they must do clearly better to count as the delimiter.
+    others = sum(
+        any(mark in cell for mark in ";|,") and not cells.is_numeral(cell) for cell in values
+    )
+    share = (numbers - (10 if delimiter == WHITESPACE else 0.1) * others) / len(values)
+    return True, count >= 0.8 * len(rows), share if delimiter != "\t" else 2.0
+
+
+def _split(lines: Iterable[str], delimiter: str, label: str) -> Iterator[Row]:
+    if delimiter == WHITESPACE:
+        for number, line in enumerate(lines, 1):
+            try:
+                row = shlex.split(line.replace("'", "\\'")) if '"' in line else line.split()
+            except ValueError:
+                raise InputError(f"{label}, line {number}: a quote is never closed") from None
+            if row and row != ["\x1a"]:
+                yield number, row
+        return
+    reader, start = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True), 1
+    try:
+        for row in reader:
+            if (row and row[0].strip(" \t\x1a\u00a0")) or "".join(row[1:]).strip():
+                yield start, row
+            start = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"{label}, line {start}: broken quoting ({error})") from None
+
+
+def _workbook(path: Path, label: str, wanted: str) -> Source:
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
+
+    try:
+        if zipfile.is_zipfile(path):
+            with zipfile.ZipFile(path) as archive:
+                size = sum(member.file_size for member in archive.infolist())
+            if size > MOST_WORKBOOK_BYTES:
+                raise InputError(
+                    f"{label} unpacks to {size / 1e6:,.0f} MB, and the limit for a workbook is "
+                    f"{MOST_WORKBOOK_BYTES / 1e6:g} MB; save it as CSV"
+                )
+        with path.open("rb") as file:
+            workbook = CalamineWorkbook.from_filelike(file)
+        names = workbook.sheet_names
+        shown = [s.name for s in workbook.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+        candidates = (
+            [n for n in names if cells.name_key(n) == cells.name_key(wanted)] if wanted else shown
+        )
+        if wanted and not candidates:
+            cause = f"{label} has no sheet {quoted(wanted)}"
+            raise InputError(f"{cause}; it has {listed(names)}", cause)
+        for name in candidates:
+            sheet = workbook.get_sheet_by_name(name)
+            if wanted or (sheet.height > 1 and (sheet.width > 1 or len(candidates) == 1)):
+                break
+        else:
+            raise InputError(f"{label} has no sheet with a table")
+    except (CalamineError, zipfile.BadZipFile) as error:
+        raise InputError(f"{label} is not a readable workbook: {printable(str(error))}") from None
+    rows = ((number, list(map(_cell_text, row))) for number, row in enumerate(sheet.iter_rows(), 1))
+    source = Source(label, (row for row in rows if "".join(row[1]).strip()))
+    hint = f" of {len(names)}; --sheet picks another" if len(names) > 1 else ""
+    source.notes.append(f"read the sheet {quoted(name)}{hint}")
+    return source
+
+
+def _cell_text(value: Any) -> str:
+    if isinstance(value, bool):
+        return str(value).upper()
+    return cells.spell(value) if isinstance(value, float) else str(value)

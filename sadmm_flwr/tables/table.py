@@ -1,0 +1,75 @@
+"""A table in memory, column by column."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from sadmm_flwr.arrays import Array
+from sadmm_flwr.errors import InputError
+from sadmm_flwr.tables import cells
+from sadmm_flwr.text import listed, quoted
+
+
+@dataclass
+class Column:
+    """Numbers with NaN for missing, or indices into `words` with −1 for missing."""
+
+    values: Array
+    words: list[str] | None = None
+
+    @property
+    def present(self) -> Array:
+        return ~np.isnan(self.values) if self.words is None else self.values >= 0
+
+    def as_words(self) -> "Column":
+        if self.words is not None:
+            return self
+        distinct, present = np.unique(self.values[self.present]), self.present
+        codes = np.where(present, np.searchsorted(distinct, self.values), -1)
+        return Column(codes, [cells.spell(value) for value in distinct.tolist()])
+
+    def positions(self, known: Sequence[str]) -> Array:
+        """Each row's place in `known`; −1 where it is missing and −2 where it is unknown."""
+        column, places = self.as_words(), {word: place for place, word in enumerate(known)}
+        return np.array([*(places.get(word, -2) for word in column.words or []), -1])[column.values]
+
+
+@dataclass
+class Table:
+    label: str
+    names: list[str]
+    named: bool  # the file has a header
+    columns: dict[int, Column]  # by position; those left out are absent
+    rows: int
+    notes: list[str] = field(default_factory=list)
+
+    def take(self, rows: Array | slice) -> "Table":
+        columns = {i: Column(c.values[rows], c.words) for i, c in self.columns.items()}
+        return replace(self, columns=columns, rows=len(next(iter(columns.values())).values))
+
+    def digest(self) -> str:
+        """Tells this table's contents from another's."""
+        digest = hashlib.sha256()
+        for column in self.columns.values():
+            digest.update(np.ascontiguousarray(column.values).data)
+            digest.update(repr(column.words).encode())
+        return digest.hexdigest()
+
+
+def find_column(wanted: str, names: Sequence[str], named: bool, label: str) -> int:
+    """A column by name, or else by position from 0; −1 is the last."""
+    keys = [cells.name_key(name) for name in names]
+    if cells.name_key(wanted) in keys:
+        return keys.index(cells.name_key(wanted))
+    try:
+        position = int(wanted)
+    except ValueError:
+        cause = f"{label} has no column {quoted(wanted)}"
+        if named:
+            raise InputError(f"{cause}; it has {listed(list(names), 20)}", cause) from None
+        raise InputError(f"{cause}: it has no header, so give a position, such as -1") from None
+    if not -len(names) <= position < len(names):
+        raise InputError(f"{label} has {len(names)} columns, so none at position {position}")
+    return position % len(names)
