@@ -1,5 +1,6 @@
 """The entry point, which turns every expected failure into one line and an exit code."""
 
+import io
 import logging
 import os
 import sys
@@ -23,6 +24,8 @@ class _Warnings(logging.Handler):
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # labels must survive whatever the locale
     arguments = build_parser().parse_args(argv)
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)

@@ -23,7 +23,8 @@ logger = logging.getLogger(__name__)
 
 PATIENCE = 5
 _MOST_RECOVERIES = 5
-_STALLED_ITERATIONS = 5
+_STALLED_ITERATIONS = 10
+_MOST_PRESSURE = 1e7
 
 
 @dataclass
@@ -189,7 +190,9 @@ class Admm(Method):
         small = bool(tol) and found.error(state.live) <= tol
         checked = state.confirming or (self.settings.adaptive and not state.ledger.private.any())
         state.confirming = small
-        return small and complete and checked and (found.certificate or 0.0) <= tol
+        # Right after a change of sites, the targets have not been through the collector.
+        collected = state.anderson.accepted is not None
+        return small and complete and checked and collected and (found.certificate or 0.0) <= tol
 
     def _recover(self, found: Residuals, sent: Array, complete: bool) -> str | None:
         """Deal with a run that diverges, oscillates or cannot be feasible."""
@@ -201,14 +204,7 @@ class Admm(Method):
         dog.watch(sent, found.objective if comparable else None, found.error(), found.primal)
         if ledger.constrained.any() and found.standing_apart:
             dog.idle = 0
-            pressed = state.tuner.at_limit or not self.settings.adaptive
-            state.stalled = state.stalled + 1 if pressed else 0
-            if self.settings.adaptive and state.stalled >= _STALLED_ITERATIONS:
-                self.verdict = Verdict(
-                    "infeasible",
-                    "the sites' constraints cannot all hold together: "
-                    f"a gap of {found.primal:.3g} remains however hard it is penalised",
-                )
+            self._press(found.primal)
             return None
         state.stalled = 0
         if not (dog.blown_up or (dog.stuck and ledger.native.all())):
@@ -220,6 +216,23 @@ class Admm(Method):
                 self.verdict = Verdict("stalled", f"the residuals stopped falling; {self.advice()}")
             return None
         return self._restart()
+
+    def _press(self, gap: float) -> None:
+        """The sites stand still and apart. If no rho moves them, no common point exists."""
+        state, ledger = self.state, self.state.ledger
+        state.stalled += 1
+        if state.stalled < _STALLED_ITERATIONS:
+            return
+        pressed = state.tuner.at_limit  # balancing raises an automatic rho by itself
+        if not self.settings.adaptive:
+            pressed = ledger.rho.max() >= _MOST_PRESSURE * float(self.settings.rho)
+            ledger.rho *= 1 if pressed else 2
+        if pressed:
+            self.verdict = Verdict(
+                "infeasible",
+                "the sites' constraints cannot all hold together: "
+                f"a gap of {gap:.3g} remains however hard it is penalised",
+            )
 
     def _restart(self) -> str:
         state, ledger, dog = self.state, self.state.ledger, self.state.watchdog

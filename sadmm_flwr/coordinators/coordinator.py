@@ -14,7 +14,7 @@ from sadmm_flwr.coordinators.admm import PATIENCE
 from sadmm_flwr.coordinators.ledger import site_order
 from sadmm_flwr.coordinators.method import Answer, Method, Record, Verdict
 from sadmm_flwr.coordinators.records import tally
-from sadmm_flwr.coordinators.roster import Roster
+from sadmm_flwr.coordinators.roster import Roster, identity_clash
 from sadmm_flwr.coordinators.screening import Screen
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.exchange import IDENTIFY, MODEL, Reply, Request
@@ -130,11 +130,12 @@ class Coordinator:
         )
         faults = self._screen.faults([(self._asked[node], reply) for node, reply in replies])
         accepted: dict[str, Reply] = {}
+        answering = {node for node, _ in replies}
         for (node, reply), fault in zip(replies, faults, strict=True):
             if node in accepted:  # a duplicate
                 continue
             label = f"site {quoted(reply.site or self._roster.names.get(node, node))}"
-            if fault := fault or self._mismatch(node, reply, label):
+            if fault := fault or self._mismatch(node, reply, label, answering):
                 self._causes[node] = f"{label}: {printable(fault, _LONGEST_REASON)}"
                 logger.warning("Round %d: set aside the reply of %s", number, self._causes[node])
                 if reply.infeasible:
@@ -149,7 +150,7 @@ class Coordinator:
                 self._roster.sites[name].averaged = reply.averaged
         return accepted
 
-    def _mismatch(self, node: str, reply: Reply, label: str) -> str | None:
+    def _mismatch(self, node: str, reply: Reply, label: str, answering: set[str]) -> str | None:
         if self._asked[node].step == MODEL and not reply.native:
             raise InputError(f"newton needs Hessians, and {label} is not a SADMMClient")
         site = self._roster.sites.get(reply.site or node)
@@ -157,8 +158,8 @@ class Coordinator:
             return None
         if not site.verified:
             raise InputError(f"the checkpoint is from other data: those of {label} have changed")
-        if site.node != node and site.node in self._online:
-            return "two nodes with different data claim this name; give each site its own"
+        if site.node != node and site.node in answering:
+            raise identity_clash(reply.site or node, site.node, node)
         return "its data have changed since it joined"
 
     def _finish_iteration(self, quietly: bool = False) -> None:

@@ -64,10 +64,7 @@ class Roster:
         elif site.node != node:
             displaced = self.names.get(node) == name and site.verified
             if displaced or (site.node in answered and self.names[site.node] == name):
-                raise InputError(
-                    f"two live nodes, {site.node} and {node}, both claim to be the site "
-                    f"{quoted(name)}; give each site its own name"
-                )
+                raise identity_clash(name, site.node, node)
             logger.info("Site %s is back as node %s", quoted(name), node)
         site.node, site.silent_since, site.verified = node, None, True
         self.names[node], self.misses[node] = name, 0
@@ -103,3 +100,10 @@ class Roster:
         self.misses, self.founders = {}, []
         for site in self.sites.values():
             site.silent_since, site.verified = None, False
+
+
+def identity_clash(name: str, first: object, second: object) -> InputError:
+    return InputError(
+        f"two live nodes, {first} and {second}, both claim to be the site {quoted(name)}; "
+        "give each site its own name"
+    )

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -28,14 +28,12 @@ _FEDAVG_ARGUMENTS = (
 )
 
 
-@dataclass(repr=False)
+@dataclass(repr=False, kw_only=True)
 class MessageResult(FlowerResult):
     """Flower's result, with why the run ended. `details` is what `SADMM.result()` would give."""
 
-    status: str = ""
-    message: str = ""
-    history: list[dict[str, Any]] = field(default_factory=list)
-    details: Result | None = None
+    status: str
+    details: Result
 
 
 class MessageSADMM(FedAvg):
@@ -71,7 +69,7 @@ class MessageSADMM(FedAvg):
         """Run until convergence, or until `num_rounds` in all, those before a resume included."""
         require_count("num_rounds", num_rounds)
         initial = initial_arrays.to_numpy_ndarrays(), list(initial_arrays)
-        coordinator, result = self._driver.begin(*initial, num_rounds), MessageResult()
+        coordinator, result = self._driver.begin(*initial, num_rounds), FlowerResult()
         arrays, number = self._record(coordinator.arrays()), len(coordinator.history)
         while True:
             if evaluate_fn and (scores := evaluate_fn(number, arrays)) is not None:
@@ -91,11 +89,10 @@ class MessageSADMM(FedAvg):
             replies = messaging.exchange(grid, messages, timeout)
             if replies and (scores := self.aggregate_evaluate(number, replies.values())):
                 result.evaluate_metrics_clientapp[number] = scores
-        result.details = details = self._driver.result()
-        result.arrays, result.history = self._record(details.parameters), details.history
-        result.status, result.message = details.status, details.message
+        details = self._driver.result()
+        result.arrays = self._record(details.parameters)
         log(logging.INFO, "%s after %d rounds: %s", details.status, details.rounds, details.message)
-        return result
+        return MessageResult(**vars(result), status=details.status, details=details)
 
     def _record(self, arrays: list[Array]) -> ArrayRecord:
         names = self._driver.running.layout.names

@@ -16,8 +16,8 @@ from sadmm_flwr.local.steps import FORCING, MOST_CORRECTORS, ROUNDING, FallbackE
 from sadmm_flwr.local.subproblem import Subproblem
 from sadmm_flwr.models.problem import Problem
 
-# A kept Hessian that leaves more than this share of the residual is worth replacing.
-_SLOW = 0.3
+# A kept Hessian is replaced if, at its rate, it would need more correctors than this.
+_CORRECTORS_PER_HESSIAN = 3
 
 
 class Predictor:
@@ -81,7 +81,8 @@ class Predictor:
             # In a curved valley a good step may raise the residual; the corrector then drops it.
             descends = automatic and subproblem.value(moved) < subproblem.value(point)
             if new_error < error or descends:
-                fresh = request.fresh_hessian or new_error > _SLOW * error
+                outlook = new_error * min(new_error / error, 1.0) ** _CORRECTORS_PER_HESSIAN
+                fresh = request.fresh_hessian or outlook > target
                 point, residual, error = moved, new_residual, new_error
             elif self._is_current(point.x):
                 raise FallbackError("growing residual")

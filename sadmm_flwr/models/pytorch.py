@@ -186,8 +186,7 @@ def proximal_term(model: nn.Module, config: Mapping[str, Any]) -> _ProximalTerm:
     """A function that gives μ/2 ‖x − anchor‖², to add to a mean loss in each training step.
 
     Call this right after loading the parameters that the server sent: they are the anchor.
+    Under a strategy that sends no μ, such as FedAvg, the term is zero.
     """
-    mu = config.get("proximal_mu", config.get("proximal-mu"))
-    if mu is None:
-        raise InputError("the config holds no proximal_mu; is the strategy SADMM or FedProx?")
+    mu = config.get("proximal_mu", config.get("proximal-mu", 0.0))
     return _ProximalTerm(model.parameters(), float(mu))

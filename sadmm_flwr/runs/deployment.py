@@ -62,7 +62,6 @@ class _Deployed:
         result = strategy.start(
             self._grid, ArrayRecord(initial), rounds, timeout, ConfigRecord(config)
         )
-        assert result.details is not None
         return result.details
 
 

@@ -16,6 +16,7 @@ _MARKS = (
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp850"]
 _CHUNK = 1 << 20
+_ASCII = bytes(range(128))
 
 
 def detect_encoding(path: Path, label: str) -> tuple[str, bool]:
@@ -29,14 +30,25 @@ def detect_encoding(path: Path, label: str) -> tuple[str, bool]:
         if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
             return "utf-16-be" if even > odd else "utf-16-le", False
         if even or odd:
-            raise InputError(f"{label} is not a text table or a workbook")
+            raise InputError(f"{label} holds NUL bytes, so it is no text table, nor a workbook")
         file.seek(0)
         decoder = codecs.getincrementaldecoder("utf-8")()
+        line, accented = 1, 0
         while chunk := file.read(_CHUNK):
             try:
                 decoder.decode(chunk)
-            except UnicodeDecodeError:
-                return _code_page(chunk), True
+            except UnicodeDecodeError as error:
+                text = chunk.decode("utf-8", errors="replace")
+                broken = text.count("\ufffd")
+                if accented + len(text) - len(text.encode("ascii", "ignore")) <= 2 * broken:
+                    return _code_page(chunk), True
+                line += chunk.count(b"\n", 0, error.start)
+                raise InputError(
+                    f"{label}, line {line}: a byte that is not UTF-8, in a file that otherwise "
+                    "is; fix it, or pass --encoding"
+                ) from None
+            line += chunk.count(b"\n")
+            accented += 0 if chunk.isascii() else len(chunk.translate(None, _ASCII)) // 2
     return "utf-8", False
 
 

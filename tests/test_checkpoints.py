@@ -1,0 +1,112 @@
+import errno
+import json
+import os
+import shutil
+import zipfile
+from pathlib import Path
+
+import federations as fed
+import numpy as np
+import pytest
+
+from sadmm_flwr import SADMM, InputError, simulate
+
+
+def run(path, stop_at=None, resume=False, split="sorted", rounds=300, **options):
+    def on_round(record):
+        if record["round"] == stop_at:
+            raise KeyboardInterrupt
+
+    strategy = SADMM(checkpoint=path, resume=resume, on_round=on_round, **{"l1": 4.0} | options)
+    return simulate(strategy, fed.clients("breast_cancer", split), rounds)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "newton"}, {"method": "ssadmm"}, {"fraction_fit": 0.5}], ids=str
+)
+def test_a_run_stopped_at_any_round_resumes(options, tmp_path):
+    unbroken = run(None, **options)
+    for stop_at in (1, 2, 3, 7, unbroken.rounds // 2, unbroken.rounds):
+        path = tmp_path / f"{stop_at}.npz"
+        path.unlink(missing_ok=True)
+        with pytest.raises(KeyboardInterrupt):
+            run(path, stop_at, **options)
+        resumed = run(path, resume=True, **options)
+        assert resumed.status == "converged"
+        assert resumed.objective == pytest.approx(unbroken.objective, rel=1e-8)
+        assert [record["round"] for record in resumed.history] == list(range(1, resumed.rounds + 1))
+        objectives = [
+            [r["objective"] for r in each.history[:stop_at]] for each in (resumed, unbroken)
+        ]
+        assert objectives[0] == objectives[1]
+
+
+@pytest.mark.parametrize("options", [{}, {"rho": 60.0}, {"method": "ladmm", "linearization": 2e3}])
+def test_the_checkpoint_is_the_whole_state(options, tmp_path):
+    def objectives(rounds, **more):
+        strategy = SADMM(l1=20.0, **options, **more)
+        return [r["objective"] for r in simulate(strategy, fed.clients("diabetes"), rounds).history]
+
+    objectives(6, checkpoint=tmp_path / "state")
+    resumed = objectives(12, checkpoint=tmp_path / "state", resume=True)
+    assert resumed == pytest.approx(objectives(12), rel=1e-10)
+
+
+@pytest.fixture
+def path(tmp_path):
+    run(tmp_path / "state.npz", rounds=4)
+    return tmp_path / "state.npz"
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"resume": True, "l1": 5.0}, "l1 was 4.0, and is now 5.0"),
+        ({"resume": True, "method": "newton"}, "method was sadmm"),
+        ({"resume": True, "split": "equal"}, "other data"),
+        ({}, "exists"),
+    ],
+)
+def test_another_runs_checkpoint_is_refused_and_kept(path, options, cause):
+    before = path.read_bytes()
+    with pytest.raises(InputError, match=cause):
+        run(path, **options)
+    assert path.read_bytes() == before
+
+
+def test_a_damaged_checkpoint_is_refused(path):
+    whole = path.read_bytes()
+    flipped = [
+        whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :] for at in (200, len(whole) - 900)
+    ]
+    for damaged in (b"", whole[: len(whole) // 2], *flipped):
+        path.write_bytes(damaged)
+        with pytest.raises(InputError, match="damaged"):
+            run(path, resume=True)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr(
+            "manifest.json", json.dumps({"format": "sadmm-flwr checkpoint", "version": 99})
+        )
+    with pytest.raises(InputError, match="version 99.*upgrade"):
+        run(path, resume=True)
+
+
+def test_a_full_disk_leaves_the_last_checkpoint(path, monkeypatch, caplog):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    before = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    assert run(path, resume=True).status == "converged"
+    assert sum("No space left" in text for text in caplog.messages) == 1
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("method", ["sadmm", "newton"])
+def test_format_1_still_opens(method, tmp_path):
+    """The files were written by `run(path, rounds=5, method=method, fraction_fit=0.5)`."""
+    stored = shutil.copy(Path(__file__).parent / "formats" / f"checkpoint-1-{method}.npz", tmp_path)
+    result = run(stored, resume=True, method=method)
+    assert [record["replies"] for record in result.history[:5]] == [2] * 5
+    np.testing.assert_allclose(fed.flat(result), fed.pooled("breast_cancer", l1=4.0), atol=1e-5)

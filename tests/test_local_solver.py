@@ -1,0 +1,148 @@
+import math
+import pickle
+
+import casadi as ca
+import federations as fed
+import numpy as np
+import pytest
+
+from sadmm_flwr import SADMM, CasadiProblem, NetworkProblem, SADMMClient, simulate
+from sadmm_flwr.errors import SolveError
+from sadmm_flwr.exchange import EXACT, SENSITIVITY, Request
+from sadmm_flwr.local import predictor
+from sadmm_flwr.local.solver import LocalSolver
+
+
+def ask(solver, anchor, rho, step=SENSITIVITY, **options):
+    anchor = np.atleast_1d(np.asarray(anchor, dtype=float))
+    return solver.answer(Request(anchor, step, rho=np.full(anchor.size, float(rho)), **options))
+
+
+def scalar(function):
+    x = ca.SX.sym("x")
+    return LocalSolver(CasadiProblem(x, function(x)))
+
+
+@pytest.fixture
+def mlp():
+    return fed.problems("diabetes", hidden=[3])[0]
+
+
+def test_predictor_error_is_quadratic_in_the_change(mlp):
+    anchor, direction = mlp.start(), np.cos(np.arange(mlp.size))
+    errors = []
+    for length in (0.04, 0.02, 0.01, 0.005):
+        solver = LocalSolver(mlp)
+        ask(solver, anchor, 200, EXACT)
+        predicted = ask(solver, anchor + length * direction, 200, tolerance=math.inf)
+        exact = ask(solver, anchor + length * direction, 200, EXACT)
+        assert (predicted.step, predicted.correctors) == (SENSITIVITY, 0)
+        errors.append(np.linalg.norm(predicted.solution - exact.solution))
+    np.testing.assert_allclose(np.divide(errors[:-1], errors[1:]), 4, rtol=0.05)
+
+
+@pytest.mark.parametrize("dense", [True, False])
+@pytest.mark.parametrize("tolerance", [1e-1, 1e-4, 1e-8])
+def test_correctors_bring_epsilon_within_d(mlp, tolerance, dense):
+    solver, anchor = LocalSolver(mlp), mlp.start() + 0.2
+    ask(solver, mlp.start(), 200, EXACT, dense=dense)
+    reply = ask(solver, anchor, 200, tolerance=tolerance, dense=dense)
+    residual = mlp.gradient(reply.solution)[1] + 200 * (reply.solution - anchor)
+    assert (reply.step, reply.correctors > 0) == (SENSITIVITY, True)
+    assert reply.epsilon == pytest.approx(np.linalg.norm(residual))
+    assert reply.epsilon <= tolerance
+
+
+def test_a_lost_cache_costs_one_exact_solve(mlp):
+    first, second = LocalSolver(mlp), LocalSolver(mlp)
+    reply = ask(first, mlp.start(), 200)
+    assert (reply.step, reply.fallback) == (EXACT, "lost cache")
+    ask(first, mlp.start() + 0.01, 200)
+    second.restore_cache(first.export_cache())
+    replies = [ask(solver, mlp.start() + 0.02, 200) for solver in (first, second)]
+    assert replies[1].step == SENSITIVITY
+    np.testing.assert_array_equal(replies[0].solution, replies[1].solution)
+
+
+@pytest.mark.parametrize("dense", [True, False])
+def test_an_indefinite_matrix_falls_back(dense):
+    solver = scalar(lambda x: (x**2 - 1) ** 2)
+    ask(solver, 0.01, 100, EXACT, dense=dense)
+    reply = ask(solver, 0.01, 1, dense=dense)
+    assert (reply.step, reply.fallback) == (EXACT, "indefinite matrix")
+    assert reply.epsilon < 1e-5
+
+
+def test_a_growing_residual_falls_back():
+    solver = scalar(ca.exp)
+    ask(solver, -5, 1, EXACT)
+    reply = ask(solver, 20, 1)
+    assert (reply.step, reply.fallback) == (EXACT, "growing residual")
+    assert math.exp(reply.solution[0]) + reply.solution[0] == pytest.approx(20)
+
+
+def test_correctors_are_bounded():
+    solver = scalar(lambda x: x**8)
+    ask(solver, 1e7, 1, EXACT)
+    reply = ask(solver, 0, 1, tolerance=1e-9)
+    assert (reply.fallback, reply.correctors) == ("too many correctors", predictor.MOST_CORRECTORS)
+
+
+def test_a_failed_solve_is_an_error_and_ipopt_is_silent(capfd):
+    with pytest.raises(SolveError, match="IPOPT did not solve"):
+        ask(scalar(lambda x: -(x**4)), 1, 1, EXACT)
+    x = ca.SX.sym("x")
+    sites = [SADMMClient(CasadiProblem(x, -(x**4), start=1)) for _ in range(2)]
+    assert capfd.readouterr() == ("", "")
+    result = simulate(SADMM(rho=1.0), sites)
+    assert (result.status, result.rounds) == ("failed", 1)
+    assert "IPOPT did not solve" in result.message
+
+
+def test_ctrl_c_passes_through_ipopt(mlp, monkeypatch):
+    def interrupt(x):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(mlp, "hessian", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        ask(LocalSolver(mlp), mlp.start(), 200, EXACT)
+
+
+@pytest.mark.parametrize("rho", ["auto", 50.0])
+def test_a_linear_model_needs_one_factorisation_and_no_corrector(rho, monkeypatch):
+    factorized, eigh = [], np.linalg.eigh
+    monkeypatch.setattr(np.linalg, "eigh", lambda matrix: factorized.append(1) or eigh(matrix))
+    result = simulate(SADMM(l1=20.0, rho=rho), fed.clients("diabetes", "sorted"), 25)
+    assert len(factorized) == 4
+    assert (fed.total(result, "exact_solves"), fed.total(result, "correctors")) == (4, 0)
+    assert max(record["max_epsilon"] for record in result.history) < 1e-10
+
+
+def test_the_switch_radius_and_the_seed_decide_the_step_kinds():
+    def kinds(**options):
+        result = simulate(SADMM(l1=1.0, rho=20.0, **options), fed.clients("breast_cancer"), 12)
+        return [record["exact_solves"] - record["fallbacks"] for record in result.history]
+
+    assert kinds(switch_radius=0.0) == kinds(method="ssadmm", delta=1.0) == [4] * 12
+    assert kinds(switch_radius=math.inf) == [4] + [0] * 11
+    assert (
+        kinds(method="ssadmm", seed=1) == kinds(method="ssadmm", seed=1) != kinds(method="ssadmm")
+    )
+
+
+def test_a_large_model_forms_no_hessian(monkeypatch):
+    monkeypatch.setattr(NetworkProblem, "hessian", None)
+    result = simulate(SADMM(l2=0.1), fed.clients("wine", hidden=[60], activation="tanh"), 25)
+    assert fed.flat(result).size > 1000
+    assert NetworkProblem(
+        *fed.data("wine"), loss="softmax", classes=3, hidden=[60], activation="tanh"
+    ).metrics(fed.flat(result)) == {"accuracy": 1.0}
+
+
+def test_a_used_client_can_travel_to_a_worker():
+    x = ca.MX.sym("x", 2)
+    client = SADMMClient(CasadiProblem(x, ca.sum1(ca.exp(x)), constraints=1 - x[0]))
+    config = {"proximal_mu": 1.0}
+    before = client.fit([np.zeros(2)], config)[0]
+    after = pickle.loads(pickle.dumps(client)).fit([np.zeros(2)], config)[0]
+    np.testing.assert_allclose(after, before)
