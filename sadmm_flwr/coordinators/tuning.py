@@ -43,7 +43,9 @@ class Tuner:
         change = (disagreement / max(creep, 1e-30 * disagreement)) ** _BALANCING_RATE
         change = min(max(change, 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)
         low, high = _SCALES if ledger.native.all() else _FOREIGN_SCALES
-        low = low if self.convex else START_SCALE / 10
+        # Far below its curvature, a site's answer depends too nonlinearly on its anchor.
+        if (ledger.measured & ~ledger.quadratic & ~ledger.constrained).any() or not self.convex:
+            low = START_SCALE / 10
         self.scale = min(max(self.scale * change, low), high)
 
     def choose(self, ledger: Ledger) -> Array:

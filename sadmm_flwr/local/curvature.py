@@ -25,6 +25,8 @@ class DenseCurvature:
     def _spectrum(self, rho: Array) -> tuple[Array, Array]:
         if self.factors is not None:
             known, values, vectors = self.factors
+            if rho.tobytes() == known.tobytes():
+                return values, vectors
             ratio = rho / known
             if ratio.max() - ratio.min() <= 1e-14 * ratio[0]:
                 return values / ratio[0], vectors / np.sqrt(ratio[0])

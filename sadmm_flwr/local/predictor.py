@@ -18,6 +18,8 @@ from sadmm_flwr.models.problem import Problem
 
 # A kept Hessian is replaced if, at its rate, it would need more correctors than this.
 _CORRECTORS_PER_HESSIAN = 3
+# Plain ADMM moves slowly and carries ε into the next step, so its automatic D can be looser.
+_PLAIN_FORCING = 0.3
 
 
 class Predictor:
@@ -57,10 +59,11 @@ class Predictor:
         """
         rho, automatic = subproblem.rho, request.tolerance is None
         # The automatic D weighs each entry by its curvature, so that units do not matter.
-        weights = np.sqrt(rho.min() / rho) if automatic else np.ones(1)
+        weights = np.sqrt(rho.min() / rho) if automatic else 1.0
         residual = point.gradient + subproblem.pull(point.x)
         error = norm(weights * residual)
-        target = FORCING * error if request.tolerance is None else request.tolerance
+        forcing = FORCING if request.adaptive else _PLAIN_FORCING
+        target = forcing * error if request.tolerance is None else request.tolerance
         fresh = request.fresh_hessian
         for attempt in range(1 + MOST_CORRECTORS):
             work.correctors = attempt

@@ -15,6 +15,7 @@ class Subproblem:
     def __init__(self, problem: Problem, anchor: Array, rho: Array) -> None:
         self.problem, self.anchor, self.rho = problem, anchor, rho
         self._map = problem.output_map
+        self._pulled: tuple[Array, Array] | None = None
         self._last: tuple[Array, float, Array] | None = None
 
     def output(self, x: Array) -> Array:
@@ -22,8 +23,10 @@ class Subproblem:
 
     def pull(self, x: Array) -> Array:
         """The gradient of the proximal term."""
-        force = self.rho * (self.output(x) - self.anchor)
-        return force if self._map is None else force @ self._map
+        if self._pulled is None or self._pulled[0] is not x:
+            force = self.rho * (self.output(x) - self.anchor)
+            self._pulled = x, force if self._map is None else force @ self._map
+        return self._pulled[1]
 
     def force(self, x: Array) -> float:
         """The size of the terms that cancel at a solution, which sets the rounding level."""

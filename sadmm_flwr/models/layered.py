@@ -1,6 +1,6 @@
 """Linear, logistic and softmax models and MLPs on a site's rows: the fast derivative path."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 
 import numpy as np
@@ -76,7 +76,12 @@ class NetworkProblem(Problem):
     def start(self) -> Array:
         return self.network.initial(self._seed)
 
-    def _blocks(self, width: int) -> Iterator[tuple[Array, Array]]:
+    def _blocks(self, width: int) -> Iterable[tuple[Array, Array]]:
+        if self.rows * width <= _BLOCK_ENTRIES and self.network.loss != "softmax":
+            return [(self._features, self._targets)]
+        return self._cut(width)
+
+    def _cut(self, width: int) -> Iterator[tuple[Array, Array]]:
         count = -(-self.rows // max(_FEWEST_ROWS, _BLOCK_ENTRIES // width))
         step = -(-self.rows // count)
         for start in range(0, self.rows, step):

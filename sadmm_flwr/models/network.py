@@ -3,13 +3,14 @@
 Inside a pass, arrays are (units, rows), so that element-wise work runs along contiguous memory.
 """
 
+import math
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
 
-from sadmm_flwr.arrays import Array, Shape, unflatten
+from sadmm_flwr.arrays import Array, Shape
 from sadmm_flwr.errors import InputError, require_choice, require_count
 from sadmm_flwr.models.functions import ACTIVATIONS, LOSSES, activation_kernel, loss_kernel
 
@@ -53,14 +54,23 @@ class Network:
             shapes += [(units, inputs), (units,)] if bias else [(units, inputs)]
         return shapes
 
+    @cached_property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
     def layers(self, x: Array) -> Layers:
         """Views of `x` as each layer's weights and bias."""
-        arrays = iter(unflatten(x, self.shapes))
-        return [(next(arrays), next(arrays) if bias else None) for bias in self.biases]
+        layers, start, inputs = [], 0, self.widths[0]
+        for units, bias in zip(self.widths[1:], self.biases, strict=True):
+            middle = start + units * inputs
+            stop = middle + units * bias
+            layers.append((x[start:middle].reshape(units, inputs), x[middle:stop] if bias else None))
+            start, inputs = stop, units
+        return layers
 
     def initial(self, seed: int) -> Array:
         """Zero for a convex model; otherwise Glorot's uniform weights and zero biases."""
-        x = np.zeros(sum(int(np.prod(shape)) for shape in self.shapes))
+        x = np.zeros(self.size)
         if self.activations:
             generator = np.random.default_rng(seed)
             for weights, _ in self.layers(x):
@@ -102,9 +112,14 @@ def pull_back(weights: Array, values: Array) -> Array:
     return weights.T * values if len(weights) == 1 else weights.T @ values
 
 
+@lru_cache(maxsize=16)
+def _ones(count: int) -> Array:
+    return np.ones(count)
+
+
 def accumulate(totals: Layers, deltas: list[Array], inputs: list[Array]) -> None:
     """Add a block's share to each layer's gradient."""
     for (weights, bias), delta, values in zip(totals, deltas, inputs, strict=True):
         weights += delta @ values.T
         if bias is not None:
-            bias += delta.sum(axis=1)
+            bias += delta @ _ones(delta.shape[1])  # several times faster than sum()

@@ -127,9 +127,8 @@ class HessianSum:
 @cache
 def _layout(network: Network) -> tuple[list[slice], Array]:
     """Each layer's span, and the permutation that moves biases behind their weights."""
-    size = sum(int(np.prod(shape)) for shape in network.shapes)
     spans, positions, start = [], [], 0
-    for weights, bias in network.layers(np.arange(size)):
+    for weights, bias in network.layers(np.arange(network.size)):
         positions.append((weights if bias is None else np.column_stack([weights, bias])).ravel())
         spans.append(slice(start, start + len(positions[-1])))
         start += len(positions[-1])

@@ -2,7 +2,6 @@
 
 import json
 import logging
-import math
 import time
 import warnings
 from collections.abc import Callable
@@ -66,7 +65,7 @@ def fit(
     for note in notes:
         logger.warning("%s", note)
     network = network_for(preparation, options.widths(), options.activation)
-    require_trainable(sum(map(math.prod, network.shapes)))
+    require_trainable(network.size)
     job |= {"preparation": asdict(preparation), "network": asdict(network)}
     tag = job["selection"] | job["network"] | {"preparation": job["preparation"], "data": digests}
     if path and options.overwrite:

@@ -60,8 +60,7 @@ _COMMON = {
 
 def _start(name: str, network: Network, seed: int) -> list[Array]:
     if name == "robot":
-        size = sum(map(math.prod, network.shapes))
-        return unflatten(np.random.default_rng(seed).standard_normal(size), network.shapes)
+        return unflatten(np.random.default_rng(seed).standard_normal(network.size), network.shapes)
     # The authors' draw, whose hidden weights are stored column by column.
     arrays = unflatten(np.random.RandomState(12).rand(31), [(4, 5), *network.shapes[1:]])
     return [np.ascontiguousarray(arrays[0].T), *arrays[1:]]
