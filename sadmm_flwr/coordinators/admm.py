@@ -25,6 +25,7 @@ PATIENCE = 5
 _MOST_RECOVERIES = 5
 _STALLED_ITERATIONS = 10
 _MOST_PRESSURE = 1e7
+_FOREIGN_PROOF = 0.03
 
 
 @dataclass
@@ -272,13 +273,19 @@ class Admm(Method):
             if self.settings.adaptive:
                 state.tuner.balance(coupling, iterate.pairs, ledger, live)
                 ledger.rho[live] = state.tuner.choose(ledger)[live]
-            if self.settings.accelerated:
+            if self._may_leap():
                 state.basis = anderson.leap(coupling, ledger.rho, live, state.tuner.convex)
                 update = "accelerated" if anderson.leaped else update
             else:
                 anderson.memory.clear()
         state.targets = coupling.collect(state.basis, ledger.rho)
         return update
+
+    def _may_leap(self) -> bool:
+        if self.settings.accelerate is not None or self.state.ledger.native.all():
+            return self.settings.accelerated
+        # Extrapolating SGD's noise does harm, and noise keeps the residuals from falling this far.
+        return self.settings.accelerated and self.state.watchdog.has_fallen(_FOREIGN_PROOF)
 
     def current(self) -> Array:
         targets = self.state.targets

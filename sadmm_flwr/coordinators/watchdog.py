@@ -16,6 +16,7 @@ class Watchdog:
     last_objective: float | None = None
     least_error: float = math.inf
     largest_early: float = 0.0  # primal residual, over the first iterations
+    last_primal: float = math.inf
     iterations: int = 0
     idle: int = 0
     blown_up: bool = False
@@ -34,7 +35,11 @@ class Watchdog:
             self.least_error, self.idle = error, 0
         if self.iterations <= 3:
             self.largest_early = max(self.largest_early, primal)
+        self.last_primal = primal
         self.blown_up = primal > _BLOW_UP * self.largest_early > 0
+
+    def has_fallen(self, share: float) -> bool:
+        return self.last_primal < share * self.largest_early
 
     @property
     def stuck(self) -> bool:

@@ -30,7 +30,6 @@ from sadmm_flwr.models.problem import require_dense_fits
 from sadmm_flwr.penalties import ElasticNet
 from sadmm_flwr.result import Result
 
-
 _POLL_SECONDS = 0.1
 _FREE_TO_CHANGE = ("tol", "atol")  # between a checkpoint and its resumed run
 

@@ -7,7 +7,7 @@ import numpy as np
 from sadmm_flwr.arrays import Array, norm
 
 _MOST_CG_STEPS = 250
-_LANCZOS_STEPS = 12
+_LANCZOS_STEPS = 25
 _PROBES = 4
 
 

@@ -17,6 +17,8 @@ _TOLERANCE = 1e-10
 # IPOPT may stall at the rounding level of a large sum, which is as solved as it can be.
 _STALLS = ("Search_Direction_Becomes_Too_Small", "Error_In_Step_Computation", "Restoration_Failed")
 _STALL_TOLERANCE = 1e-7
+# Limited memory gains digits slowly, so it only cuts the gradient to this share; correctors finish.
+_REDUCTION = 1e-2
 
 
 class _Callback(ca.Callback):  # type: ignore[misc]
@@ -72,10 +74,11 @@ class Ipopt:
         self._raised: list[BaseException] = []
         self._callbacks: list[_Callback] = []  # CasADi does not keep them alive
         self._subproblem: Subproblem
+        self._dense, self._scale = dense, 1.0
         count = len(self._constraints.equal) if self._constraints else 0
         x, p = ca.MX.sym("x", size), ca.MX.sym("p", 0)
         scalar, vector = ca.Sparsity.dense(1), ca.Sparsity.dense(size)
-        value, gradient = self._wrap(lambda at: self._subproblem.gradient(at), [x], scalar, vector)
+        value, gradient = self._wrap(self._gradient, [x], scalar, vector)
         nlp = {"x": x, "f": value}
         ipopt = {"print_level": 0, "sb": "yes", "tol": _TOLERANCE, "max_iter": 1000}
         options = {
@@ -96,9 +99,7 @@ class Ipopt:
             hessian = self._wrap(self._hessian, [x, *weights], ca.Sparsity.upper(size))
             options["hess_lag"] = ca.Function("hess_lag", [x, p, *weights], hessian)
         else:
-            # A quasi-Newton line search cannot resolve the last digits of a sum.
-            options["ipopt"] |= {"hessian_approximation": "limited-memory", "tol": 1e-6}
-            options["ipopt"] |= {"acceptable_tol": 1e-4, "acceptable_iter": 5}
+            options["ipopt"] |= {"hessian_approximation": "limited-memory", "tol": _REDUCTION}
         with _LOCK:
             self._solver = ca.nlpsol("exact", "ipopt", nlp, options)
 
@@ -108,6 +109,10 @@ class Ipopt:
         sizes = [symbol.numel() for symbol in inputs]
         self._callbacks.append(_Callback(function, sizes, list(outputs), self._raised))
         return list(self._callbacks[-1].call(inputs))
+
+    def _gradient(self, x: Array) -> tuple[float, Array]:
+        value, gradient = self._subproblem.gradient(x)
+        return self._scale * value, self._scale * gradient
 
     def _linearize(self, x: Array) -> tuple[Array, Array]:
         assert self._constraints is not None
@@ -124,6 +129,9 @@ class Ipopt:
         """The minimiser, and the multipliers of the constraints and then of the bounds."""
         self._subproblem = subproblem
         limits = {}
+        if not self._dense:  # IPOPT's tolerance is absolute, so the objective is scaled to suit
+            steepest = float(np.abs(subproblem.gradient(start)[1]).max())
+            self._scale = 1 / (max(steepest, 1e-6 * subproblem.force(start)) or 1.0)
         if constraints := self._constraints:
             limits = {"lbx": constraints.lower, "ubx": constraints.upper}
             limits |= {"lbg": np.where(constraints.equal, 0, -np.inf), "ubg": np.zeros(1)}

@@ -20,9 +20,7 @@ from sadmm_flwr.local.subproblem import Subproblem
 from sadmm_flwr.models.problem import Problem, require_dense_fits
 from sadmm_flwr.scaling import CONVEXITY_MARGIN, START_SCALE, metric
 
-# Past these sizes conjugate gradients are faster. A constant Hessian is factorised only once.
-_DENSE_UP_TO = 600
-_DENSE_QUADRATIC_UP_TO = 2000
+_POLISH = 1e-3
 
 
 class LocalSolver:
@@ -32,8 +30,7 @@ class LocalSolver:
         self.problem = problem
         self._mapped = problem.output_map is not None
         self._size = problem.size if problem.output_map is None else problem.output_map.shape[1]
-        limit = _DENSE_QUADRATIC_UP_TO if problem.quadratic else _DENSE_UP_TO
-        self._dense_by_default = self._size <= limit
+        self._dense_by_default = self._size <= problem.dense_up_to
         self._predictor = Predictor(problem, self._dense_by_default)
         self._linearized = LinearizedStep(problem)
         self._constrained = None
@@ -145,7 +142,14 @@ class LocalSolver:
         self._predictor.forget()
         if self._constrained:
             return self._constrained.identify(x, multipliers, subproblem)
-        return Point(x, *subproblem.loss_and_gradient(x))
+        point = Point(x, *subproblem.loss_and_gradient(x))
+        if not self._predictor.dense:
+            error = norm(point.gradient + subproblem.pull(x))
+            tolerance = min(request.tolerance or math.inf, _POLISH * error)
+            with suppress(FallbackError):  # IPOPT's answer stands, and ε says how good it is
+                polish = Request(request.anchor, tolerance=tolerance)
+                return self._predictor.track(point, subproblem, polish, Work())
+        return point
 
     def _start(self, request: Request) -> Array:
         if request.start is not None:

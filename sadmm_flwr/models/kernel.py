@@ -85,7 +85,9 @@ class Kernel:
         program, needed = [], set(self._outputs)
         for target, (operation, operands) in reversed(self._calls.items()):
             if target in needed:
-                spent = [place for place in operands if place in self._calls and place not in needed]
+                spent = [
+                    place for place in operands if place in self._calls and place not in needed
+                ]
                 needed.update(operands)
                 program.append((operation, _picker([*operands, *spent[:1]]), target))
         return program[::-1]
@@ -96,7 +98,9 @@ class Kernel:
         for operation, operands, target in self._program:
             values[target] = operation(*operands(values))
         return [
-            np.full(inputs[0].shape, values[place]) if type(values[place]) is float else values[place]
+            np.full(inputs[0].shape, values[place])
+            if type(values[place]) is float
+            else values[place]
             for place in self._outputs
         ]
 

@@ -73,6 +73,10 @@ class NetworkProblem(Problem):
         self._widest = max(self.network.widths)
         self._constant_hessian: Array | None = None
 
+    @property
+    def dense_up_to(self) -> int:
+        return 250 if self.network.activations else super().dense_up_to
+
     def start(self) -> Array:
         return self.network.initial(self._seed)
 

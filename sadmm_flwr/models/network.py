@@ -64,7 +64,9 @@ class Network:
         for units, bias in zip(self.widths[1:], self.biases, strict=True):
             middle = start + units * inputs
             stop = middle + units * bias
-            layers.append((x[start:middle].reshape(units, inputs), x[middle:stop] if bias else None))
+            layers.append(
+                (x[start:middle].reshape(units, inputs), x[middle:stop] if bias else None)
+            )
             start, inputs = stop, units
         return layers
 

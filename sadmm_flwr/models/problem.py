@@ -32,6 +32,11 @@ class Problem(ABC):
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
 
+    @property
+    def dense_up_to(self) -> int:
+        """Past this size conjugate gradients are faster. A constant Hessian is factorised once."""
+        return 2000 if self.quadratic else 600
+
     def start(self) -> Array:
         """The point to start from when the server has none."""
         return np.zeros(self.size)

@@ -23,7 +23,7 @@ from sadmm_flwr.tables.table import Table
 DEFAULT_CLIENTS = 4
 
 
-class _Simulated:
+class Simulated:
     open = False
 
     def __init__(self, manager: ClientManager, workers: int) -> None:
@@ -78,5 +78,5 @@ def fit_sites(
     sites = [TableSite(name, lambda *_, table=table: table) for name, table in tables.items()]
     workers = 1 if engine == "local" else len(sites)
     return engines.run(
-        lambda manager: job.fit(_Simulated(manager, workers), options, on_round), sites, engine
+        lambda manager: job.fit(Simulated(manager, workers), options, on_round), sites, engine
     )

@@ -1,6 +1,5 @@
 """One self-contained page about a run."""
 
-from importlib.resources import files
 from typing import Any
 
 import jinja2
@@ -8,6 +7,7 @@ import numpy as np
 
 from sadmm_flwr.runs import charts
 from sadmm_flwr.runs.outcome import Outcome
+from sadmm_flwr.runs.report_template import TEMPLATE
 from sadmm_flwr.text import figure, printable
 
 _PLOTS = {
@@ -40,9 +40,7 @@ def render(outcome: Outcome) -> str:
         finalize=lambda value: printable(value, 10**9) if type(value) is str else value,
     )
     environment.filters["figure"] = figure
-    template = environment.from_string(
-        (files(__package__) / "report.html.jinja").read_text("utf-8")
-    )
+    template = environment.from_string(TEMPLATE)
     return template.render(
         summary=outcome.summary(),
         settings=outcome.settings,

@@ -1,4 +1,8 @@
-<!doctype html>
+"""The report's page. It is Python because a Flower App bundle drops files of other types."""
+
+# ruff: noqa: E501
+
+TEMPLATE = r"""<!doctype html>
 <html lang="en">
 <head>
 <meta charset="utf-8">
@@ -88,3 +92,4 @@ method {{ summary.method }}; ℓ1 {{ settings.l1 | figure }}, ℓ2 {{ settings.g
 {% endfor %}</div>
 </body>
 </html>
+"""

@@ -1,0 +1,74 @@
+"""What the benchmarks share."""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from sadmm_flwr import ConvergenceWarning, Result
+from sadmm_flwr.arrays import Array
+from sadmm_flwr.runs.datasets import published_table
+
+
+def parse(description: str | None, parts: Iterable[str] = ()) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument(
+        "--data", type=Path, help="where the UCI files are; else they are downloaded"
+    )
+    parser.add_argument("--out", type=Path, default=Path("results"), help="for figures")
+    if names := list(parts):
+        parser.add_argument("--only", nargs="+", choices=names, default=names)
+    quiet()
+    return parser.parse_args()
+
+
+def quiet() -> None:
+    threadpool_limits(1)
+    warnings.simplefilter("ignore", ConvergenceWarning)
+
+
+def standardize(values: Array) -> Array:
+    deviation = values.std(axis=0, ddof=1)
+    return (values - values.mean(axis=0)) / np.where(deviation > 0, deviation, 1)
+
+
+def paper_data(name: str, directory: Path | None) -> tuple[Array, Array, dict[str, Any]]:
+    """Standardised features and targets, and the arguments of the paper's network."""
+    *columns, target = published_table(name, directory).columns.values()
+    features = standardize(np.column_stack([column.values for column in columns]))
+    if target.words is None:
+        return features, standardize(target.values), {"hidden": [5]}
+    labels = target.positions(sorted(target.words))
+    return features, labels, {"hidden": [5], "loss": "softmax", "classes": len(target.words)}
+
+
+def total(result: Result, column: str) -> float:
+    return sum(record[column] for record in result.history)
+
+
+def sensitivity_share(result: Result) -> float:
+    return total(result, "sensitivity_steps") / total(result, "replies")
+
+
+def median_seconds(function: Callable[[], Any], repeats: int) -> float:
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - started)
+    return float(np.median(times))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """In Markdown, a row at a time."""
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}", flush=True)
+    for row in rows:
+        print(
+            f"| {' | '.join(f'{v:.4g}' if isinstance(v, float) else str(v) for v in row)} |",
+            flush=True,
+        )

@@ -1,0 +1,244 @@
+"""A real Flower deployment on loopback, with TLS and node authentication.
+
+    python -m simulations.federation north.csv south.csv -c "target='PE' method='newton'"
+    python -m simulations.federation --example dispatch
+
+Each file becomes a SuperNode. Everything that the script starts, it stops.
+"""
+
+import argparse
+import datetime
+import ipaddress
+import json
+import os
+import re
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import (
+    Encoding,
+    NoEncryption,
+    PrivateFormat,
+    PublicFormat,
+)
+
+ROOT = Path(__file__).resolve().parents[1]
+HOST = "127.0.0.1"
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind((HOST, 0))
+        return int(probe.getsockname()[1])
+
+
+def wait_until(condition: Callable[[], Any], what: str, seconds: float = 180) -> None:
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {seconds:g} s for {what}")
+        time.sleep(0.1)
+
+
+def copy_app(target: Path, example: str = "tables") -> Path:
+    """This Flower App, with strategies/`example`.py and clients/`example`.py as its components."""
+    for folder in ("sadmm_flwr", "strategies", "clients"):
+        shutil.copytree(
+            ROOT / folder, target / folder, ignore=shutil.ignore_patterns("__pycache__")
+        )
+    project = (ROOT / "pyproject.toml").read_text()
+    (target / "pyproject.toml").write_text(project.replace(".tables:app", f".{example}:app"))
+    return target
+
+
+class Federation:
+    """A SuperLink and its SuperNodes, whose keys, logs and state live in `directory`."""
+
+    def __init__(self, directory: Path, simulation: bool = False) -> None:
+        self.directory, self.port, self._simulation = directory, free_port(), simulation
+        self.processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._environment = os.environ | {
+            "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+            "FLWR_HOME": str(directory / "home"),
+            "FLWR_TELEMETRY_ENABLED": "0",
+            "FLWR_DISABLE_UPDATE_CHECK": "1",
+            "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
+            "FLWR_SUPEREXEC_TASK_POLL_INTERVAL": "0.2",
+            "RAY_USAGE_STATS_ENABLED": "0",
+            "PYTHONUNBUFFERED": "1",
+        }
+
+    def __enter__(self) -> Self:
+        (self.directory / "home").mkdir(parents=True)
+        self._write_certificate()
+        certificate = str(self.directory / "server.pem")
+        (self.directory / "home" / "config.toml").write_text(
+            f'[superlink]\ndefault = "here"\n[superlink.here]\naddress = "{HOST}:{self.port}"\n'
+            f"root-certificates = {json.dumps(certificate)}\n"
+        )
+        self.start(
+            "superlink",
+            *("flower-superlink", "--host", HOST, "--port", str(self.port)),
+            *("--ssl-ca-certfile", certificate, "--ssl-certfile", certificate),
+            *("--ssl-keyfile", "server.key", "--disable-runtime-dependency-installation"),
+            "--simulation" if self._simulation else "--enable-supernode-auth",
+        )
+        try:
+            wait_until(self._listening, "the SuperLink")
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for name in reversed(list(self.processes)):
+            self.stop(name)
+
+    def _listening(self) -> bool:
+        if self.processes["superlink"].poll() is not None:
+            raise RuntimeError(f"the SuperLink stopped:\n{self.log('superlink')}")
+        with socket.socket() as probe:
+            return probe.connect_ex((HOST, self.port)) == 0
+
+    def _write_certificate(self) -> None:
+        key, now = ec.generate_private_key(ec.SECP384R1()), datetime.datetime.now(datetime.UTC)
+        name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "loopback federation")])
+        address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address(HOST))])
+        day = datetime.timedelta(days=1)
+        certificate = (
+            x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + 7 * day)
+            .add_extension(address, critical=False)
+            .add_extension(x509.BasicConstraints(ca=True, path_length=None), critical=True)
+            .sign(key, hashes.SHA256())
+        )
+        private = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+        (self.directory / "server.key").write_bytes(private)
+        (self.directory / "server.pem").write_bytes(certificate.public_bytes(Encoding.PEM))
+
+    def start(self, name: str, *command: str) -> None:
+        with (self.directory / f"{name}.log").open("ab") as log:
+            self.processes[name] = subprocess.Popen(
+                command,
+                cwd=self.directory,
+                env=self._environment,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,  # so that its children can be stopped with it
+            )
+
+    def stop(self, name: str, sign: signal.Signals = signal.SIGTERM) -> None:
+        process = self.processes.pop(name)
+        with suppress(ProcessLookupError, subprocess.TimeoutExpired):
+            os.killpg(process.pid, sign)
+            process.wait(10)
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+    def log(self, name: str) -> str:
+        return (self.directory / f"{name}.log").read_text(errors="replace")
+
+    def flwr(self, *arguments: str) -> dict[str, Any]:
+        command = ["flwr", *arguments, "--format", "json"]
+        done = subprocess.run(command, env=self._environment, capture_output=True, timeout=120)
+        answer = json.loads(done.stdout or "{}")
+        if not answer.get("success"):
+            raise RuntimeError(f"{' '.join(command)} failed: {answer or done.stderr.decode()}")
+        return dict(answer)
+
+    def start_node(self, name: str, config: dict[str, Any], register: bool = True) -> None:
+        """A node that was started before keeps its key, and so its node id."""
+        path = self.directory / f"{name}.key"
+        if not path.exists():
+            key = ec.generate_private_key(ec.SECP384R1())
+            path.write_bytes(key.private_bytes(Encoding.PEM, PrivateFormat.OpenSSH, NoEncryption()))
+            public = key.public_key().public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH)
+            path.with_suffix(".pub").write_bytes(public)
+            if register:
+                self.flwr("supernode", "register", str(path.with_suffix(".pub")), "here")
+        self.start(
+            name,
+            *("flower-supernode", "--superlink", f"{HOST}:{self.port}"),
+            *("--host", HOST, "--port", str(free_port()), "--root-certificates", "server.pem"),
+            *("--auth-supernode-private-key", str(path)),
+            *("--node-config", " ".join(f"{k}={json.dumps(v)}" for k, v in config.items())),
+        )
+
+    def submit(self, app: Path, *options: str) -> str:
+        """Start a run, whose log goes to `log(run)`, and return its id."""
+        run = str(self.flwr("run", str(app), "here", *options)["run-id"])
+        self.start(run, "flwr", "log", run, "here", "--stream")
+        return run
+
+    def finish(self, run: str, seconds: float = 3600, echo: bool = False) -> str:
+        """Wait for the run and return its status; `flwr run` exits with 0 even if it failed."""
+        shown = 0
+
+        def ended() -> bool:
+            nonlocal shown
+            over = self.processes[run].poll() is not None
+            if echo:
+                print(text := self.log(run)[shown:], end="", flush=True)
+                shown += len(text)
+            return over and self._status(run).startswith("finished")
+
+        wait_until(ended, "the run to end", seconds)
+        return self._status(run)
+
+    def _status(self, run: str) -> str:
+        return str(self.flwr("list", "here", "--run-id", run)["runs"][0]["status"])
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("files", nargs="*", type=Path, help="a table for each site")
+    parser.add_argument("-c", "--run-config", default="", help="as for flwr run")
+    examples = sorted(path.stem for path in (ROOT / "strategies").glob("[a-z]*.py"))
+    parser.add_argument("--example", choices=examples, default="tables")
+    parser.add_argument("--simulate", action="store_true", help="use the Simulation Engine")
+    arguments = parser.parse_args()
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    count = len(arguments.files) or 4
+    config = f"min-sites={count} {arguments.run_config}"
+    if not re.search(r"\bout=", config):
+        config += f" out={json.dumps(str(Path.cwd() / 'results' / time.strftime('%Y%m%d-%H%M%S')))}"
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        Federation(Path(scratch), arguments.simulate) as federation,
+    ):
+        options = ["--run-config", config]
+        if arguments.simulate:
+            options += [
+                "--federation-config",
+                f"num-supernodes={count} client-resources-num-cpus=1",
+            ]
+        for index in range(0 if arguments.simulate else count):
+            node: dict[str, Any] = {"partition-id": index, "num-partitions": count}
+            if arguments.files:
+                node = {
+                    "data": str(arguments.files[index].resolve()),
+                    "site": arguments.files[index].name,
+                }
+            federation.start_node(f"node{index}", node)
+        run = federation.submit(copy_app(Path(scratch) / "app", arguments.example), *options)
+        print(status := federation.finish(run, echo=True))
+    return 0 if status == "finished:completed" else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

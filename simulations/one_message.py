@@ -1,0 +1,66 @@
+"""Replays one training message in a fresh process, as a SuperNode would handle it."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from flwr.app import Context, RecordDict
+from flwr.client import NumPyClient
+
+from sadmm_flwr import table_client
+from sadmm_flwr.flower import engines, wire
+from sadmm_flwr.runs import job
+from sadmm_flwr.runs.local import Simulated
+from sadmm_flwr.runs.options import FitOptions
+
+TABLES = "from clients.tables import client_fn\n"
+IDLE = """
+from flwr.client import NumPyClient
+class Idle(NumPyClient):
+    def fit(self, parameters, config):
+        return parameters, 1, {}
+def client_fn(context):
+    return Idle().to_client()
+"""
+_REPLAY = """
+import ast
+from flwr.app import Array, ArrayRecord, Context, RecordDict
+from flwr.common import FitIns, Parameters
+node, state, tensors, config = ast.literal_eval(open({path!r}).read())
+records = {{
+    key: ArrayRecord({{name: Array(*array) for name, array in record.items()}})
+    for key, record in state.items()
+}}
+client = client_fn(Context(1, 1, node, RecordDict(records), {{}}))
+reply = client.fit(FitIns(Parameters(tensors, "numpy.ndarray"), config))"""
+
+
+def record_round(table: Path, scratch: Path) -> str:
+    """Train on `table` for a while, and return the code that answers the next message."""
+    node: dict[str, Any] = {"data": str(table), "cache-dir": str(scratch)}
+    context, path = Context(1, 1, node, RecordDict(), {}), scratch / "message.txt"
+
+    class Recorder(NumPyClient):
+        def fit(self, parameters: Any, config: Any) -> Any:
+            state = {
+                key: {name: (a.dtype, a.shape, a.stype, a.data) for name, a in record.items()}
+                for key, record in context.state.array_records.items()
+            }
+            path.write_text(repr((node, state, wire.to_parameters(parameters).tensors, config)))
+            return table_client(context).fit(parameters, config)
+
+    def stop(record: dict[str, Any]) -> None:
+        if record["round"] == 6:
+            raise _Recorded
+
+    with suppress(_Recorded):  # the run must not reach its end, where the site clears its cache
+        engines.run(
+            lambda manager: job.fit(Simulated(manager, 1), FitOptions(hidden="5"), stop),
+            [Recorder()],
+            "local",
+        )
+    return _REPLAY.format(path=str(path))
+
+
+class _Recorded(Exception):
+    pass
