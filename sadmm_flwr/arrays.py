@@ -14,7 +14,7 @@ Shape: TypeAlias = tuple[int, ...]
 
 
 def flatten(arrays: Sequence[ArrayLike]) -> Array:
-    return np.concatenate([np.ravel(array) for array in arrays] or [[]], dtype=np.float64)
+    return np.concatenate([np.ravel(array) for array in arrays] or [np.zeros(0)], dtype=np.float64)
 
 
 def unflatten(vector: Array, shapes: Sequence[Shape]) -> list[Array]:

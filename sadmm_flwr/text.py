@@ -7,7 +7,10 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 
 
 def printable(text: str, limit: int = 2000) -> str:
-    """One line, with escape sequences and other control characters spelled out."""
+    """One line, with escape sequences and other control characters spelled out.
+
+    A long text keeps both ends, since a traceback has its cause last.
+    """
     if not text.isprintable():
         text = "".join(
             ascii(char)[1:-1]
@@ -15,7 +18,7 @@ def printable(text: str, limit: int = 2000) -> str:
             else char
             for char in text
         )
-    return text if len(text) <= limit else text[: limit - 1] + "…"
+    return text if len(text) <= limit else f"{text[: limit // 2]}…{text[-limit // 2 :]}"
 
 
 def quoted(text: str) -> str:

@@ -14,7 +14,13 @@ METHODS = {"ADMM": "admm", "sADMM": "sadmm", "SsADMM": "ssadmm", "LADMM": "ladmm
 STYLES = ("-", "--", ":", "-.", "--", "-")
 
 
-def draw(runs: dict[str, Outcome], shown: list[str], panels: dict[str, str], path: Path) -> None:
+def draw(
+    runs: dict[str, Outcome],
+    shown: list[str],
+    panels: dict[str, str],
+    path: Path,
+    rounds: int | None = None,
+) -> None:
     rows = math.ceil(len(panels) / 3)
     figure = Figure(figsize=(13, 3.6 * rows), layout="constrained")
     *plots, legend = figure.subplots(rows, 3).flat[: len(panels) + 1]
@@ -23,7 +29,7 @@ def draw(runs: dict[str, Outcome], shown: list[str], panels: dict[str, str], pat
             # An exact solve's ε is rounding noise, which would flatten the rest of the plot.
             points = [
                 (r["round"], r[column] if r[column] > 1e-8 else None)
-                for r in outcome.result.history
+                for r in outcome.result.history[:rounds]
             ]
             if label in shown:
                 axes.semilogy(
@@ -69,7 +75,9 @@ def main() -> None:
         panels = {"primal_residual": "primal residual", "dual_residual": "dual residual"}
         panels |= {"lagrangian_per_sample": "augmented Lagrangian per sample"} | local
         draw(runs, list(runs)[:5], panels, arguments.out / f"{name}-methods.png")
-        draw(runs, ["sADMM", *corrected], local, arguments.out / f"{name}-correctors.png")
+        draw(
+            runs, ["sADMM", *corrected], local, arguments.out / f"{name}-correctors.png", rounds=30
+        )
     print(f"\nThe figures are in {arguments.out}")
 
 

@@ -112,8 +112,14 @@ def _add_reproduce(parser: argparse.ArgumentParser) -> None:
         help="where the data files are; else they are downloaded",
     )
     add("--method", choices=METHODS, default="sadmm")
-    add("-D", "--stationarity-tolerance", type=float, default=math.inf, metavar="D",
-        help="take correctors until ε ≤ D, in the paper's units (default: no correctors)")  # fmt: skip
+    add(
+        "-D",
+        "--stationarity-tolerance",
+        type=float,
+        default=math.inf,
+        metavar="D",
+        help="take correctors until ε ≤ D, in the paper's units (default: no correctors)",
+    )
     add("--rounds", type=int, metavar="K", help="default 200 for ccpp and 600 for robot")
     add("--seed", type=int, default=0, metavar="S", help="for ssadmm, and for the robot's start")
 

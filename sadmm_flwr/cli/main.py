@@ -13,6 +13,7 @@ from sadmm_flwr.text import printable
 # A command that works on local files should not call home unless it is told to.
 _ENVIRONMENT = {
     "FLWR_TELEMETRY_ENABLED": "0",
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system, this keeps Ray on loopback
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
 }

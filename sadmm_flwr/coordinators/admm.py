@@ -63,11 +63,14 @@ class Admm(Method):
             pairs = Pairs(np.broadcast_to(local, rho.shape), -settings.initial_dual * rho)
             state.targets = self.coupling.collect(pairs, rho)
 
-    def patience(self) -> float:
+    def sites(self) -> list[str]:
+        return self.state.ledger.sites
+
+    def patience(self, native: bool) -> float:
         if self.state.confirming:
             return math.inf
         # Acceleration needs whole iterations. Plain ADMM goes on with the last contributions.
-        return PATIENCE if self.settings.accelerated and self.state.ledger.native.all() else 0
+        return PATIENCE if self.settings.accelerated and native else 0
 
     def _row(self, site: str | None) -> int | None:
         sites = self.state.ledger.sites

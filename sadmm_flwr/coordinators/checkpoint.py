@@ -13,6 +13,9 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array, flatten
 from sadmm_flwr.coordinators import admm, anderson, ledger, method, newton, roster, screening
+from sadmm_flwr.coordinators.switch import Switch
+from sadmm_flwr.coordinators.tuning import Tuner
+from sadmm_flwr.coordinators.watchdog import Watchdog
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.exchange import Reply, Request
 from sadmm_flwr.storage import reading_archive, write_archive
@@ -22,7 +25,7 @@ VERSION = 1
 _CLASSES = {
     kind.__name__: kind
     for kind in (
-        *(admm.AdmmState, admm.Switch, admm.Tuner, admm.Watchdog, ledger.Ledger, ledger.Pairs),
+        *(admm.AdmmState, Switch, Tuner, Watchdog, ledger.Ledger, ledger.Pairs),
         *(anderson.Anderson, anderson.Iterate, newton.NewtonState, newton.Model),
         *(roster.Roster, roster.Site, screening.Screen, method.Answer),
         *(Request, Reply),

@@ -164,7 +164,7 @@ class Coordinator:
 
     def _finish_iteration(self, quietly: bool = False) -> None:
         """Step if no site is still worth waiting for. Between rounds, only if none is missing."""
-        roster, patience = self._roster, self.method.patience()
+        roster, patience = self._roster, self.method.patience(self.all_native)
         missing = [site for name, site in roster.sites.items() if name not in self._inbox]
         strangers = [
             node
@@ -209,7 +209,7 @@ class Coordinator:
         verdict = self.method.verdict or Verdict(
             "max_rounds", f"not converged in {len(self.history)} rounds; {self.method.advice()}"
         )
-        sites = sorted(roster.sites, key=site_order)
+        sites = [name for name in self.method.sites() if name in roster.sites]
         silent = [name for name in sites if roster.sites[name].silent_since is not None]
         unheard = [n for n in self._online if n not in roster.names and roster.misses.get(n)]
         notes = [verdict.message]

@@ -28,10 +28,9 @@ class Coupling(ABC):
         """The fields of the result that these targets stand for."""
         return {"parameters": targets[0]}
 
+    @abstractmethod
     def slopes(self, pairs: Pairs, targets: Array, changes: Pairs, rho: Array) -> Array:
         """How the `targets` of `pairs` move along each of `changes`."""
-        moves = zip(pairs.points + changes.points, pairs.gradients + changes.gradients, strict=True)
-        return np.array([self.collect(Pairs(*move), rho) for move in moves]) - targets
 
     def total(self, values: Array) -> Array:
         """Sum over the sites that share a target."""

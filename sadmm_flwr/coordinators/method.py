@@ -26,7 +26,7 @@ class Verdict:
 
 
 class Method(ABC):
-    """A step over plain state. An iteration takes one round, or more if sites must be waited for."""
+    """A step over plain state. An iteration takes one round, or more if sites are missing."""
 
     state: Any  # a dataclass that holds all that a checkpoint needs
     verdict: Verdict | None = None
@@ -41,8 +41,15 @@ class Method(ABC):
         """Finish an iteration. `complete` says that every site is among `answers`."""
 
     @abstractmethod
-    def patience(self) -> float:
-        """How many requests in a row a site may miss before an iteration ends without it."""
+    def patience(self, native: bool) -> float:
+        """How many requests in a row a site may miss before an iteration ends without it.
+
+        `native` says that every site is a `SADMMClient`.
+        """
+
+    @abstractmethod
+    def sites(self) -> list[str]:
+        """Whose data the model covers."""
 
     @abstractmethod
     def drop(self, site: str) -> None: ...

@@ -1,4 +1,4 @@
-"""A federated proximal Newton method: the server steps on the sum of the sites' quadratic models."""
+"""A federated proximal Newton method, which steps on the sum of the sites' quadratic models."""
 
 import math
 from dataclasses import dataclass, field
@@ -50,7 +50,10 @@ class Newton(Method):
         self.settings, self.penalty = settings, penalty
         self.state = NewtonState(start)
 
-    def patience(self) -> float:
+    def sites(self) -> list[str]:
+        return self.state.sites
+
+    def patience(self, native: bool) -> float:
         return math.inf  # a step is judged on the true objective, which needs every site
 
     def request(self, site: str | None, number: int) -> Request:

@@ -11,7 +11,7 @@ from sadmm_flwr.exchange import IDENTIFY, MODEL, Reply, Request
 _LARGEST = 1e100
 _MOST_ROWS = 10**12
 # How many times larger than anything seen so far a field may be.
-_GROWTH = {"solution": 1e6, "averaged": 1e6, "loss": 1e9, "gradient": 1e9}
+_GROWTH = {"solution": 1e6, "averaged": 1e6, "loss": 1e15, "gradient": 1e12}
 _GROWTH |= {"curvature": 1e15, "hessian": 1e15, "rho": 1e15, "concavity": 1e9, "rows": 1e9}
 _OTHERS = ("consensus_gradient", "consensus_loss", "epsilon", "released", "seconds", "fingerprint")
 _LIKE_ANCHOR = ("solution", "gradient", "consensus_gradient", "rho", "curvature")
@@ -32,7 +32,8 @@ class Screen:
             if not values:
                 continue
             typical = sorted(values.values())[(len(values) - 1) // 2]
-            usual = max(self.seen.get(name, typical), 1.0)
+            # A lone reply cannot vouch for itself.
+            usual = max(self.seen.get(name, typical), typical if len(values) > 1 else 0.0, 1.0)
             for index, value in values.items():
                 # A far anchor is the server's own doing, and so is a far answer to it.
                 if value > growth * usual and not _follows_anchor(*exchanges[index], usual, growth):

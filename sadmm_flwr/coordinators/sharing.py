@@ -27,6 +27,11 @@ class Sharing(Coupling):
     def settle(self, wish: Array, stiffness: Array) -> Array:
         """argmin g(w) + ½ Σ_j stiffness_j (w_j − wish_j)²."""
 
+    def settle_slopes(self, wish: Array, stiffness: Array, changes: Array) -> Array:
+        """How `settle` moves along each row of `changes` to the wish."""
+        moved = [self.settle(wish + change, stiffness) for change in changes]
+        return np.array(moved) - self.settle(wish, stiffness)
+
     def identity(self) -> float:
         """A number that tells this coupling from another in a checkpoint."""
         probe = 0.5 + 0.25 * np.sin(np.arange(self.size or 1))
@@ -41,6 +46,13 @@ class Sharing(Coupling):
 
     def collect(self, pairs: Pairs, rho: Array) -> Array:
         return self._clear(pairs, rho)[0]
+
+    def slopes(self, pairs: Pairs, targets: Array, changes: Pairs, rho: Array) -> Array:
+        wish, softness = (pairs.points - pairs.gradients / rho).sum(axis=0), (1 / rho).sum(axis=0)
+        moves = changes.points - changes.gradients / rho
+        total = moves.sum(axis=1)
+        prices = (self.settle_slopes(wish, 1 / softness, total) - total) / softness
+        return moves + prices[:, None] / rho
 
     def progress(self, pairs: Pairs, targets: Array, rho: Array) -> Array:
         step = targets - pairs.points
@@ -111,6 +123,12 @@ class SharedLoss(Sharing):
     def settle(self, wish: Array, stiffness: Array) -> Array:
         predictions, offset = self._fit(wish, stiffness)
         return predictions - offset
+
+    def settle_slopes(self, wish: Array, stiffness: Array, changes: Array) -> Array:
+        bend = np.maximum(self._terms(self._fit(wish, stiffness)[0])[2], 1e-12)
+        passed = stiffness / (bend + stiffness)
+        shifts = -(changes @ (bend * passed) / (bend @ passed))[:, None] * self._intercept
+        return (changes + shifts) * passed - shifts
 
     def _fit(self, wish: Array, stiffness: Array | None) -> tuple[Array, float]:
         """Damped Newton in the predictions u and the intercept b, for ℓ(u) + ½ s (u − b − wish)².

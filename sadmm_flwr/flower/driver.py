@@ -83,7 +83,7 @@ class Driver:
             k: v for k, v in asdict(self.settings).items() if k not in _FREE_TO_CHANGE
         }
         identity["the model's shapes"] = str(layout.shapes)
-        identity["the mask of free parameters"] = hashlib.sha256(penalized).hexdigest()[:12]
+        identity["the mask of free parameters"] = hashlib.sha256(penalized.data).hexdigest()[:12]
         identity["the coupling"] = self.coupling and self._path and self.coupling.identity()
         coordinator = Coordinator(method, layout, self._retire_after, self._path, identity)
         coordinator.on_round = self._on_round

@@ -121,7 +121,7 @@ def _run_on_ray(job: Job[Outcome], clients: Sequence[NumPyClient]) -> Outcome:
 
     server = _JobServer(job, len(clients))
     app = ServerApp(server_fn=lambda context: ServerAppComponents(server=server))
-    backend = {
+    backend: dict[str, Any] = {
         "client_resources": {"num_cpus": 1, "num_gpus": 0},
         "init_args": {"include_dashboard": False, "log_to_driver": False, "logging_level": 40},
     }

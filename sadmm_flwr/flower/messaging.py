@@ -62,6 +62,7 @@ def exchange(grid: Grid, messages: Iterable[Message], timeout: float) -> dict[in
     started, pause, asked_again = time.monotonic(), _POLL_SECONDS[0], False
 
     def push(message: Message) -> None:
+        message.metadata.ttl = timeout  # or a slow site would work through a backlog for ever
         # One at a time, because a node that has just left yields no id.
         for key in filter(None, grid.push_messages([message])):
             sent[key] = message.metadata.dst_node_id
@@ -71,7 +72,8 @@ def exchange(grid: Grid, messages: Iterable[Message], timeout: float) -> dict[in
     while waiting := [key for key, node in sent.items() if node in pending]:
         for reply in grid.pull_messages(waiting):
             node = sent.get(reply.metadata.reply_to_message_id)
-            if node is not None and pending.pop(node, None):
+            if node is not None and node in pending:
+                del pending[node]
                 replies[node] = reply
         elapsed = time.monotonic() - started
         if not pending or elapsed >= timeout:

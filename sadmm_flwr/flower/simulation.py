@@ -1,6 +1,7 @@
 """A whole federated run on one machine."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from flwr.client import NumPyClient
@@ -60,12 +61,14 @@ def _check_federation(strategy: SADMM, clients: list[NumPyClient], initial: Para
                 raise InputError("a FeatureBlock needs a strategy with coupling=SharedLoss(...)")
 
 
-class _Finished(Exception):  # noqa: N818
+class _Finished(Exception):
     """Leaves Flower's loop, which has no other early exit."""
 
 
 class _StoppingServer(Server):
-    def __init__(self, manager: ClientManager, strategy: Strategy, initial: Parameters, last: int):
+    def __init__(
+        self, manager: ClientManager, strategy: Strategy, initial: Parameters, last: int
+    ) -> None:
         super().__init__(client_manager=manager, strategy=strategy)
         self._initial, self._last = initial, last
 
@@ -87,10 +90,8 @@ def train(
     server.set_max_workers(workers)
     if isinstance(strategy, SADMM):
         strategy._initial = initial
-        try:
+        with suppress(_Finished):
             server.fit(num_rounds, timeout=None)
-        except _Finished:
-            pass
         return strategy.result()
     history = server.fit(num_rounds, timeout=None)[0]
     losses = dict(history.losses_distributed) | dict(history.losses_centralized)

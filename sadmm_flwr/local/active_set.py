@@ -137,7 +137,7 @@ class ActiveSetPredictor:
     def _active_set_by_qp(
         self, hessian: Array, gradient: Array, values: Array, jacobian: Array
     ) -> Array:
-        # The QP only names the active set, so it may be made convex; `_solve_kkt` has the last word.
+        # The QP only names the active set, which `_solve_kkt` checks, so it may be made convex.
         spectrum, vectors = np.linalg.eigh(hessian)
         scale = np.abs(spectrum).max()
         convex = (vectors * np.maximum(np.abs(spectrum) / scale, 1e-10)) @ vectors.T

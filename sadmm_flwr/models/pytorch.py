@@ -50,7 +50,7 @@ def from_torch(
     linears, activations = _read_layers(model)
     name = _LOSSES.get(type(loss))
     weighted = any(getattr(loss, key, None) is not None for key in ("weight", "pos_weight"))
-    if name is None or weighted or getattr(loss, "label_smoothing", 0):
+    if name is None or weighted or getattr(loss, "label_smoothing", None):
         raise InputError(
             f"cannot treat the loss {loss}: use a plain MSELoss, BCEWithLogitsLoss or "
             f"CrossEntropyLoss, or {_OTHER_WAY}"

@@ -11,6 +11,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from sadmm_flwr.arrays import Array
 from sadmm_flwr.coordinators.method import Record
 from sadmm_flwr.runs.scores import REACH, Score
 
@@ -41,7 +42,7 @@ def _by_round(axes: Axes) -> None:
 
 def lines(history: list[Record], labels: dict[str, str]) -> str | None:
     """The positive values of some columns, on a log scale where they span one."""
-    series = {
+    series: dict[str, Array] = {
         label: np.array(points)
         for key, label in labels.items()
         if (points := [(r["round"], r[key]) for r in history if (r[key] or 0) > 0])

@@ -1,6 +1,7 @@
 """`sadmm fit` as a ServerApp."""
 
 import logging
+import time
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,10 @@ class _Deployed:
         for name in ("round-timeout", "retire-after", "wait-timeout"):
             require_number(name, config[name], positive=True)
         await_nodes(lambda: list(grid.get_node_ids()), config["min-sites"], config["wait-timeout"])
+        # Nodes that start together should all have a part in the preparation.
+        count = 0
+        while count < (count := len(list(grid.get_node_ids()))):
+            time.sleep(1)
 
     def ask(self, arrays: list[Array], config: dict[str, Any]) -> list[dict[str, Any]]:
         nodes = list(self._grid.get_node_ids())

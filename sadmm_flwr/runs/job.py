@@ -53,7 +53,7 @@ def fit(
     }
     summaries = _gather(federation, [], job, site.SUMMARIZE, Summary.parse, notes)
     if not summaries:
-        raise SADMMError(f"no site can answer{'; ' + notes[0] if notes else ''}")
+        raise SADMMError("; ".join(["no site can answer", *notes[:5]]))
     notes += [
         f"{printable(name)}: {printable(n)}" for name, s in summaries.items() for n in s.notes
     ]

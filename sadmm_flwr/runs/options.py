@@ -54,7 +54,7 @@ class FitOptions:
     def parse(cls, values: Mapping[str, Any]) -> "FitOptions":
         """Take the options among `values`, whose keys may have dashes."""
         given = {key.replace("-", "_"): value for key, value in values.items() if value is not None}
-        found = {}
+        found: dict[str, Any] = {}
         for field in fields(cls):
             value = given.get(field.name, field.default)
             if field.type is bool and not isinstance(value, bool):

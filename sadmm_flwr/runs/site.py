@@ -105,7 +105,7 @@ class TableSite(NumPyClient):
     def _score(self, job: str, parameters: NDArrays) -> dict[str, Any]:
         self._trainer = None  # frees its copy of the data
         network, arrays, scores = parse_network(json.loads(job)["network"]), self._arrays(job), {}
-        for part, features, targets in (("train", *arrays[:2]), ("test", *arrays[2:])):
+        for part, (features, targets) in (("train", arrays[:2]), ("test", arrays[2:])):
             if len(targets):
                 problem = problem_for(network, features, targets)
                 scores[part] = score(problem, targets, flatten(parameters)).to_json()

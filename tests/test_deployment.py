@@ -1,0 +1,105 @@
+"""A real SuperLink with real SuperNodes, on loopback, with TLS and node authentication."""
+
+import csv
+import json
+import signal
+import subprocess
+import sys
+import tomllib
+from dataclasses import fields
+
+import federations as fed
+import numpy as np
+import pytest
+from conftest import ROOT
+
+from sadmm_flwr import load_model
+from sadmm_flwr.runs.options import FitOptions
+from simulations.federation import Federation, wait_until
+from simulations.one_message import TABLES, record_round
+
+
+def save(path, rows):
+    features, targets = fed.data("diabetes")
+    np.savetxt(path, np.column_stack([features, targets])[rows], delimiter=",")
+    return path
+
+
+def objectives(directory):
+    rows = csv.DictReader((directory / "history.csv").read_text().splitlines())
+    return [float(row["objective"]) for row in rows]
+
+
+def test_a_deployment_survives_a_kill_and_gives_the_local_iterates(tmp_path, sadmm):
+    files = [save(tmp_path / "a.csv", slice(100)), save(tmp_path / "b.csv", slice(100, None))]
+    assert (
+        sadmm(
+            "fit", *files, "--target", -1, "--l1", 20, "--rounds", 5, "--out", tmp_path / "local"
+        )[0]
+        == 0
+    )
+    nodes = {path.name: {"data": str(path), "site": path.name} for path in files}
+    config = f"l1=20.0 round-timeout=60.0 out={json.dumps(str(tmp_path / 'deployed'))}"
+    with Federation(tmp_path / "federation") as federation:
+        for name, node in nodes.items():
+            federation.start_node(name, node)
+        federation.start_node(
+            "stranger", {"data": str(files[0]), "site": "stranger"}, register=False
+        )
+
+        run = federation.submit(ROOT, "-c", f"{config} rounds=4")
+        wait_until(lambda: "[ROUND 2]" in federation.log(run), "round 2")
+        federation.stop("b.csv", signal.SIGKILL)
+        federation.start_node("b.csv", nodes["b.csv"])
+        assert federation.finish(run, 400) == "finished:completed", federation.log(run)
+        assert federation.processes["stranger"].wait(60) != 0
+
+        run = federation.submit(ROOT, "-c", f"{config} rounds=5 resume=true")
+        assert federation.finish(run, 400) == "finished:completed", federation.log(run)
+
+        files[0].write_text("1,2\n3,4\nsecret,6\n7,8\n")
+        files[1].unlink()
+        run = federation.submit(ROOT, "-c", f"out={json.dumps(str(tmp_path / 'failed'))}")
+        assert federation.finish(run, 400) == "finished:failed"
+        log = federation.log(run)
+        assert "line 3, column 'column 0': a cell is not a number" in log
+        assert "No such file" in log
+        assert "secret" not in log
+        assert "secret" in federation.log("a.csv")
+        processes = list(federation.processes.values())
+    assert all(process.poll() is not None for process in processes)
+
+    summary = json.loads((tmp_path / "deployed" / "summary.json").read_text())
+    assert (list(summary["sites"]), summary["fallbacks"]) == (["a.csv", "b.csv"], 1)
+    assert objectives(tmp_path / "deployed") == pytest.approx(
+        objectives(tmp_path / "local"), rel=1e-9
+    )
+    weights = [load_model(tmp_path / name).parameters[0] for name in ("deployed", "local")]
+    np.testing.assert_allclose(*weights, atol=1e-9)
+    assert "Coefficients" in (tmp_path / "deployed" / "report.html").read_text(encoding="utf-8")
+
+
+def test_flwr_run_simulates_the_repository(tmp_path):
+    with Federation(tmp_path / "federation", simulation=True) as federation:
+        config = f"l1=1.0 method='newton' min-sites=3 out={json.dumps(str(tmp_path / 'out'))}"
+        run = federation.submit(ROOT, "-c", config, "--federation-config", "num-supernodes=3")
+        assert federation.finish(run, 300) == "finished:completed", federation.log(run)
+    summary = json.loads((tmp_path / "out" / "summary.json").read_text())
+    assert (summary["status"], summary["rows"], len(summary["sites"])) == ("converged", 569, 3)
+
+
+def test_an_ordinary_round_needs_no_torch_no_parsing_and_no_ipopt(tmp_path):
+    code = record_round(save(tmp_path / "site.csv", slice(None)), tmp_path)
+    guard = "import casadi, csv, sys\ncasadi.nlpsol = csv.reader = None\n"
+    check = """
+assert reply.metrics.get("sadmm-step") == "sensitivity", reply.metrics
+assert not {"torch", "scipy", "sklearn", "matplotlib"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", guard + TABLES + code + check], check=True, cwd=ROOT)
+
+
+def test_the_run_config_offers_every_option_of_fit():
+
+    config = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["flwr"]["app"]["config"]
+    assert {field.name.replace("_", "-") for field in fields(FitOptions)} <= config.keys()
+    assert FitOptions.parse(config) == FitOptions()

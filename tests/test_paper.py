@@ -1,0 +1,99 @@
+import csv
+import json
+import threading
+import zipfile
+from dataclasses import replace
+from functools import partial
+from http.server import HTTPServer, SimpleHTTPRequestHandler
+
+import numpy as np
+import pytest
+
+from sadmm_flwr.runs import datasets
+from sadmm_flwr.runs.local import fit_sites, split_sites
+from sadmm_flwr.runs.options import FitOptions
+from sadmm_flwr.runs.paper import reproduce
+
+
+def rows(path):
+    return list(csv.DictReader(path.read_text().splitlines()))
+
+
+@pytest.mark.parametrize(
+    ("method", "mse"), [("admm", 0.0598), ("sadmm", 0.0598), ("ladmm", 0.0697)]
+)
+def test_the_authors_traces(sadmm, shared, tmp_path, method, mse):
+    options = ["--data", shared / "data", "--method", method, "--out", tmp_path, "--json"]
+    assert round(json.loads(sadmm("reproduce", "ccpp", *options)[1])["metrics"]["mse"], 4) == mse
+    theirs = [
+        row for row in rows(shared / "reference" / "ccpp_traces.csv") if row["method"] == method
+    ]
+    ours = rows(tmp_path / "history.csv")
+    for key in ("lagrangian_per_sample", "primal_residual", "max_epsilon_per_sample"):
+        np.testing.assert_allclose(
+            *([float(r[key]) for r in side] for side in (ours, theirs)), atol=1e-6, rtol=0
+        )
+    assert [int(row["exact_solves"]) for row in ours] == [4 * int(row["exact"]) for row in theirs]
+
+
+@pytest.mark.parametrize(
+    ("method", "bound"), [("ssadmm", np.inf), ("sadmm", 0.01), ("sadmm", 0.005)]
+)
+def test_power_plant_variants(shared, method, bound):
+    outcome = reproduce("ccpp", shared / "data", method, bound)
+    assert round(outcome.summary()["metrics"]["mse"], 4) == 0.0598
+    assert max(record["max_epsilon_per_sample"] for record in outcome.result.history) <= bound
+
+
+@pytest.mark.parametrize(
+    ("method", "bound"),
+    [("admm", np.inf), ("ssadmm", np.inf), ("sadmm", np.inf), ("sadmm", 2), ("sadmm", 1)],
+)
+def test_robot(shared, method, bound):
+    outcome = reproduce("robot", shared / "data", method, bound)
+    assert outcome.summary()["metrics"]["accuracy"] >= 0.99
+    assert max(record["max_epsilon"] for record in outcome.result.history) <= bound
+
+
+@pytest.mark.parametrize(
+    ("name", "goal", "split", "method", "rounds"),
+    [
+        ("ccpp", 597, "order", "sadmm", 50),
+        ("ccpp", 597, "sorted", "sadmm", 150),
+        ("ccpp", 597, "sorted", "newton", 20),
+        ("robot", 360, "order", "sadmm", 60),
+        ("robot", 360, "sorted", "sadmm", 150),
+        ("robot", 360, "sorted", "newton", 25),
+    ],
+)
+def test_the_defaults_need_few_rounds(shared, name, goal, split, method, rounds):
+    table, summaries = datasets.published_table(name, shared / "data"), []
+    for seed in range(5):  # one exchange goes to the summaries
+        options = FitOptions(
+            hidden="5", l1=1.0, penalize_bias=True, method=method, rounds=rounds - 1, seed=seed
+        )
+        summaries.append(fit_sites(split_sites(table, options, 4, split), options).summary())
+    assert np.median([summary["objective"] for summary in summaries]) <= goal
+    assert np.median([s["sensitivity_steps"] - 4 * s["exact_solves"] for s in summaries]) >= 0
+
+
+def test_the_download_is_cached_and_its_failure_says_what_to_do(
+    sadmm, shared, tmp_path, monkeypatch
+):
+    server = HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path))
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    source = replace(datasets.PUBLISHED["ccpp"], url=f"http://127.0.0.1:{server.server_port}/a.zip")
+    monkeypatch.setitem(datasets.PUBLISHED, "ccpp", source)
+    monkeypatch.setattr(datasets, "user_cache_path", lambda name: tmp_path / "cache")
+    try:
+        code, _, err = sadmm("reproduce", "ccpp")
+        assert code == 1
+        assert f"take Folds5x2_pp.xlsx from {source.url} and put it in {tmp_path / 'cache'}" in err
+        with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+            archive.write(shared / "data" / "Folds5x2_pp.xlsx", "CCPP/Folds5x2_pp.xlsx")
+        assert sadmm("reproduce", "ccpp", "--rounds", 2)[0] == 0
+        (tmp_path / "a.zip").unlink()
+        assert datasets.published_table("ccpp").rows == 9568
+    finally:
+        server.shutdown()
+        server.server_close()
