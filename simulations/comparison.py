@@ -14,6 +14,8 @@ from flwr.common import NDArrays, ndarrays_to_parameters
 from flwr.server.strategy import FedAdam, FedAvg, FedProx
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
+from rich.console import Console
+from rich.progress import track
 
 from sadmm_flwr import SADMM, NetworkProblem, SADMMClient, simulate
 from sadmm_flwr.arrays import Array, flatten, unflatten
@@ -24,7 +26,7 @@ BYTE_BUDGET = 20_000  # a site, both directions
 GRIDS: dict[str, dict[str, list[float]]] = {
     "sadmm": {},
     "newton": {},
-    "fixed-ρ ADMM": {"rho_per_row": [0.001, 0.003, 0.01, 0.03, 0.1, 0.3]},
+    "fixed-ρ ADMM": {"rho_per_row": [0.003, 0.01, 0.03, 0.1, 0.3]},
     "FedAvg": {"rate": [0.03, 0.1, 0.3, 1, 3, 10]},
     "FedProx": {"rate": [0.1, 0.3, 1, 3], "proximal_mu": [0.01, 0.1]},
     "FedAdam": {"rate": [0.03, 0.3, 3], "eta": [0.1, 0.3, 1]},
@@ -159,7 +161,8 @@ def main() -> None:
         for values in itertools.product(*grid.values())
     ]
     with multiprocessing.get_context("spawn").Pool(initializer=start_worker) as pool:
-        curves = pool.map(partial(run, arguments.data), tasks, chunksize=1)
+        pending = pool.imap(partial(run, arguments.data), tasks)
+        curves = list(track(pending, "Runs", len(tasks), console=Console(stderr=True)))
     # Each baseline is tuned for each scenario and each table on its own.
     best: dict[Scenario, dict[str, Curve]] = {scenario: {} for scenario in scenarios}
     thrifty: dict[Scenario, dict[str, float]] = {scenario: {} for scenario in scenarios}

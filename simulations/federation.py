@@ -44,12 +44,14 @@ def free_port() -> int:
         return int(probe.getsockname()[1])
 
 
-def wait_until(condition: Callable[[], Any], what: str, seconds: float = 180) -> None:
+def wait_until(
+    condition: Callable[[], Any], what: str, seconds: float = 180, pause: float = 0.1
+) -> None:
     deadline = time.monotonic() + seconds
     while not condition():
         if time.monotonic() > deadline:
             raise TimeoutError(f"waited {seconds:g} s for {what}")
-        time.sleep(0.1)
+        time.sleep(pause)
 
 
 def copy_app(target: Path, example: str = "tables") -> Path:
@@ -69,6 +71,7 @@ class Federation:
     def __init__(self, directory: Path, simulation: bool = False) -> None:
         self.directory, self.port, self._simulation = directory, free_port(), simulation
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._node_ids: dict[str, str] = {}
         self._environment = os.environ | {
             "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
             "FLWR_HOME": str(directory / "home"),
@@ -169,7 +172,10 @@ class Federation:
             public = key.public_key().public_bytes(Encoding.OpenSSH, PublicFormat.OpenSSH)
             path.with_suffix(".pub").write_bytes(public)
             if register:
-                self.flwr("supernode", "register", str(path.with_suffix(".pub")), "here")
+                answer = self.flwr("supernode", "register", str(path.with_suffix(".pub")), "here")
+                self._node_ids[name] = str(answer["node-id"])
+        else:  # the SuperLink refuses a killed node's key until it has missed two heartbeats
+            wait_until(lambda: self._node_ids[name] not in self.online(), "a restart", pause=4)
         self.start(
             name,
             *("flower-supernode", "--superlink", f"{HOST}:{self.port}"),
@@ -177,6 +183,10 @@ class Federation:
             *("--auth-supernode-private-key", str(path)),
             *("--node-config", " ".join(f"{k}={json.dumps(v)}" for k, v in config.items())),
         )
+
+    def online(self) -> set[str]:
+        nodes = self.flwr("supernode", "list", "here")["nodes"]
+        return {str(node["node-id"]) for node in nodes if node["status"] == "online"}
 
     def submit(self, app: Path, *options: str) -> str:
         """Start a run, whose log goes to `log(run)`, and return its id."""

@@ -216,7 +216,7 @@ def test_a_result_is_replaced_only_when_asked(fit, sadmm, table, tmp_path):
 
 @pytest.mark.parametrize("sign", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_fit_resumes(fit, table, tmp_path, sign):
-    arguments = [table, "--target", "y", "--l1", "5", "--rho", "2", "--rounds", "3000"]
+    arguments = [table, "--target", "y", "--l1", "5", "--rho", "10", "--rounds", "3000"]
     out = tmp_path / "out"
     command = [sys.executable, "-m", "sadmm_flwr", "fit", *arguments, "--out", out]
     with subprocess.Popen(

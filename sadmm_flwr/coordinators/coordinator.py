@@ -68,6 +68,9 @@ class Coordinator:
         name = self._roster.site_of(node)
         return name is not None and not self._roster.sites[name].native
 
+    def label(self, node: str) -> str:
+        return f"site {quoted(self._roster.names.get(node, node))}"
+
     def wanted(self, online: Collection[str]) -> list[str]:
         """The online nodes whose answer the iteration under way still lacks."""
         roster, self._online = self._roster, set(online)
@@ -111,7 +114,9 @@ class Coordinator:
             if errors and all(sender != node for sender, _ in replies):
                 self._causes[node] = printable(errors[0], _LONGEST_REASON)
         for error in errors:
-            logger.warning("Round %d: a site failed: %s", number, printable(error, _LONGEST_REASON))
+            logger.warning(
+                "Round %d: a reply failed: %s", number, printable(error, _LONGEST_REASON)
+            )
         record = tally(number, list(accepted.values()), len(self._asked))
         self.history.append(record)
         if not self.done:
@@ -134,7 +139,7 @@ class Coordinator:
         for (node, reply), fault in zip(replies, faults, strict=True):
             if node in accepted:  # a duplicate
                 continue
-            label = f"site {quoted(reply.site or self._roster.names.get(node, node))}"
+            label = f"site {quoted(reply.site)}" if reply.site else self.label(node)
             if fault := fault or self._mismatch(node, reply, label, answering):
                 self._causes[node] = f"{label}: {printable(fault, _LONGEST_REASON)}"
                 logger.warning("Round %d: set aside the reply of %s", number, self._causes[node])

@@ -51,6 +51,7 @@ class MessageSADMM(FedAvg):
         self._driver = Driver(**options)
         self._evaluates = bool(flower.keys() & {"fraction_evaluate", "evaluate_metrics_aggr_fn"})
         self._is_numpy_client: dict[int, bool] = {}
+        self._replies: dict[int, Message] = {}  # by the node that was asked
 
     def summary(self) -> None:
         log(logging.INFO, "\t├──> %s", self._driver.settings)
@@ -80,8 +81,8 @@ class MessageSADMM(FedAvg):
             messages = self.configure_train(number, arrays, train_config or ConfigRecord(), grid)
             if not messages:
                 break
-            replies = messaging.exchange(grid, messages, timeout)
-            trained, metrics = self.aggregate_train(number, replies.values())
+            self._replies = messaging.exchange(grid, messages, timeout)
+            trained, metrics = self.aggregate_train(number, self._replies.values())
             arrays = trained or arrays
             result.train_metrics_clientapp[number] = metrics or MetricRecord()
             config = evaluate_config or ConfigRecord()
@@ -138,9 +139,7 @@ class MessageSADMM(FedAvg):
         if coordinator.done:
             return None, None
         read = {str(m.metadata.src_node_id): self._read(m) for m in messages if not m.has_error()}
-        errors = [
-            f"node {m.metadata.src_node_id}: {m.error.reason}" for m in messages if m.has_error()
-        ]
+        errors = [self._cause(message) for message in messages if message.has_error()]
         record = coordinator.receive([(node, reply) for node, (reply, _) in read.items()], errors)
         metrics = numbers(record)
         log(logging.INFO, "[ROUND %d] %s", server_round, _progress(record))
@@ -152,6 +151,12 @@ class MessageSADMM(FedAvg):
                 metrics |= self.train_metrics_aggr_fn(contents, self.weighted_by_key)
         model = coordinator.result().parameters if coordinator.done else coordinator.arrays()
         return self._record(model), MetricRecord(metrics)
+
+    def _cause(self, failure: Message) -> str:
+        # The SuperLink answers in its own name for a node that is gone.
+        asked = (node for node, reply in self._replies.items() if reply is failure)
+        node = next(asked, failure.metadata.src_node_id)
+        return f"{self._driver.running.label(str(node))}: {failure.error.reason}"
 
     def _read(self, message: Message) -> tuple[Reply, RecordDict]:
         """The reply, and its content as a metrics function expects it."""
