@@ -172,6 +172,11 @@ def test_a_run_cut_short_warns_and_returns_its_best_model():
     assert result.objective == min(record["objective"] for record in result.history)
 
 
+def test_separable_classes_get_the_advice_to_add_a_penalty():
+    assert "add l1 or l2" in simulate(SADMM(), fed.clients("wine"), 5).message
+    assert "add l1 or l2" not in simulate(SADMM(l2=1.0), fed.clients("wine"), 5).message
+
+
 def test_tol_zero_never_stops():
     for method in ("sadmm", "newton"):
         result = simulate(SADMM(l1=20.0, tol=0, method=method), fed.clients("diabetes"), 150)

@@ -101,7 +101,8 @@ def fit(arguments: Namespace) -> int:
     sites = read_sites(arguments.files, options, arguments.clients, arguments.split)
     with display.progress(options.method, options.rounds, sys.stderr.isatty()) as advance:
         outcome = fit_sites(sites, options, arguments.engine, advance)
-    if outcome.result.status != "converged":
+    on_screen = sys.stdout.isatty() and not arguments.json  # the summary then says it
+    if outcome.result.status != "converged" and not on_screen:
         logger.warning("%s", outcome.result.message)
     code = _deliver(arguments, outcome)
     if not arguments.out and not arguments.json:

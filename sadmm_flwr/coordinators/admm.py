@@ -309,6 +309,13 @@ class Admm(Method):
         state, dog = self.state, self.state.watchdog
         if state.stalled >= _STALLED_ITERATIONS:
             return "the sites stay apart, so their constraints may exclude each other (infeasible)"
+        penalized = self.settings.l1 or self.settings.l2 or not self.coupling.shared
+        curved = state.ledger.native & ~state.ledger.quadratic & ~state.ledger.constrained
+        if self.settings.adaptive and curved.any() and not penalized:
+            return (
+                "without a penalty the loss may have no minimum, as when the classes can be "
+                "separated; add l1 or l2, or allow more rounds"
+            )
         if dog.stuck or dog.blown_up:
             if self.settings.adaptive:
                 return "try the method newton, a penalty, or a larger tol"
