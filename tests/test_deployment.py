@@ -80,11 +80,11 @@ def test_a_deployment_survives_a_kill_and_gives_the_local_iterates(tmp_path, sad
 
 def test_flwr_run_simulates_the_repository(tmp_path):
     with Federation(tmp_path / "federation", simulation=True) as federation:
-        config = f"l1=1.0 method='newton' min-sites=3 out={json.dumps(str(tmp_path / 'out'))}"
+        config = f"min-sites=3 out={json.dumps(str(tmp_path / 'out'))}"
         run = federation.submit(ROOT, "-c", config, "--federation-config", "num-supernodes=3")
         assert federation.finish(run, 300) == "finished:completed", federation.log(run)
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
-    assert (summary["status"], summary["rows"], len(summary["sites"])) == ("converged", 569, 3)
+    assert (summary["status"], summary["rows"], len(summary["sites"])) == ("converged", 442, 3)
 
 
 def test_an_ordinary_round_needs_no_torch_no_parsing_and_no_ipopt(tmp_path):

@@ -92,7 +92,8 @@ class MessageSADMM(FedAvg):
                 result.evaluate_metrics_clientapp[number] = scores
         details = self._driver.result()
         result.arrays = self._record(details.parameters)
-        log(logging.INFO, "%s after %d rounds: %s", details.status, details.rounds, details.message)
+        level = logging.INFO if details.status == "converged" else logging.WARNING
+        log(level, "%s after %d rounds: %s", details.status, details.rounds, details.message)
         return MessageResult(**vars(result), status=details.status, details=details)
 
     def _record(self, arrays: list[Array]) -> ArrayRecord:

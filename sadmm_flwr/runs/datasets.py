@@ -1,4 +1,4 @@
-"""The demo's data, and the two UCI data sets of the paper."""
+"""Bundled data for first runs, and the two UCI data sets of the paper."""
 
 import io
 import urllib.request
@@ -47,6 +47,16 @@ def demo_table() -> Table:
     columns = [*map(Column, data.data.T), Column(data.target, data.target_names.tolist())]
     names = [*data.feature_names.tolist(), "diagnosis"]
     return Table("the breast cancer data", names, True, dict(enumerate(columns)), len(data.data))
+
+
+def sample_table() -> Table:
+    """The diabetes data (Efron et al.): unlike the demo's, they have a fit without a penalty."""
+    from sklearn.datasets import load_diabetes
+
+    data = load_diabetes(scaled=False)
+    columns = [*map(Column, data.data.T), Column(data.target)]
+    names = [*data.feature_names, "progression"]
+    return Table("the diabetes data", names, True, dict(enumerate(columns)), len(data.data))
 
 
 def published_table(name: str, directory: Path | None = None) -> Table:

@@ -99,8 +99,6 @@ def fit_tables(grid: Grid, context: Context) -> dict[str, Any]:
         outcome = job.fit(_Deployed(grid, config), options)
     output.write(directory, outcome)
     summary = outcome.summary()
-    level = logging.INFO if summary["status"] == "converged" else logging.WARNING
-    log(level, "%s: %s", summary["status"], summary["message"])
     log(
         logging.INFO,
         "The model covers %s: %s",

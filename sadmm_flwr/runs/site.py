@@ -127,9 +127,9 @@ def table_client(context: Context) -> NumPyClient:
 
     def load(selection: Selection, options: Format) -> Table:
         if simulated and not file:
-            from sadmm_flwr.runs.datasets import demo_table
+            from sadmm_flwr.runs.datasets import sample_table
 
-            table = demo_table()
+            table = sample_table()
         elif not file:
             raise InputError("the node config names no table; add data='/path/to/table.csv'")
         else:
