@@ -43,18 +43,6 @@ def derivatives(directory: Path | None) -> Rows:
         yield compare(f"Loss, gradient and Hessian, n = {problem.size}", ours, theirs)
 
 
-class Monitored(NetworkProblem):
-    """Times the loss at the consensus, which serves the history and not the step."""
-
-    monitoring = 0.0
-
-    def loss(self, x: Array) -> float:
-        started = time.perf_counter()
-        value = super().loss(x)
-        self.monitoring += time.perf_counter() - started
-        return value
-
-
 def power_plant(directory: Path | None) -> Rows:
     features, targets, network = paper_data("ccpp", directory)
     parts, pooled = (
@@ -65,25 +53,22 @@ def power_plant(directory: Path | None) -> Rows:
     start = [draw[:20].reshape(4, 5).T, draw[20:25], draw[None, 25:30], draw[30:]]
 
     def run(**options: Any) -> list[float]:
-        problems = [Monitored(features[i], targets[i], **network) for i in parts]
+        problems = [NetworkProblem(features[i], targets[i], **network) for i in parts]
         strategy = SADMM(
             rho=RHO, l1=1.0, penalize_bias=True, tol=0, initial_parameters=start, **options
         )
         result = simulate(strategy, list(map(SADMMClient, problems)), ROUNDS)
         seconds = total(result, "client_seconds")
-        stepping = seconds - sum(problem.monitoring for problem in problems)
-        return [seconds, stepping, pooled.metrics(flatten(result.parameters))["mse"]]
+        return [seconds, pooled.metrics(flatten(result.parameters))["mse"]]
 
-    # The paper's R and D.
-    paper = {"switch_radius": 0.2, "stationarity_tolerance": 0.01 * SITE_ROWS}
+    paper = {"stationarity_tolerance": 0.01 * SITE_ROWS}  # its D
     ours, exact, automatic = np.median(
-        [[run(**paper), run(method="admm"), run()] for _ in range(5)], axis=0
+        [[run(**paper), run(method="admm"), run()] for _ in range(7)], axis=0
     )
-    mse = f"MSE {ours[2]:.4f} and {exact[2]:.4f}"
+    mse = f"MSE {ours[1]:.4f} and {exact[1]:.4f}"
     yield compare(f"Client time against warm IPOPT ADMM ({mse})", ours[0], exact[0])
-    yield compare("The same, without the loss at x₀ for the history", ours[1], exact[1])
     yield compare(
-        f"The same, with it, and automatic R and D (MSE {automatic[2]:.4f})", automatic[0], exact[0]
+        f"The same, with the automatic D (MSE {automatic[1]:.4f})", automatic[0], exact[0]
     )
 
     x, anchor, solving = ca.MX.sym("x", 31), flatten(start), 0.0

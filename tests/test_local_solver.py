@@ -53,6 +53,23 @@ def test_correctors_bring_epsilon_within_d(mlp, tolerance, dense):
     assert reply.epsilon <= tolerance
 
 
+def test_the_secant_saves_correctors_and_travels_with_the_cache(mlp):
+    def creep(between_rounds):
+        solver, correctors = LocalSolver(mlp), 0
+        for length in np.linspace(0, 0.5, 30):
+            reply = ask(solver, mlp.start() + length * np.cos(np.arange(mlp.size)), 20)
+            correctors += reply.correctors
+            between_rounds(solver)
+        return correctors, reply.solution.tolist()
+
+    def forget_secant(solver):
+        solver._predictor.secant = None
+
+    kept = creep(lambda solver: None)
+    assert kept == creep(lambda solver: solver.restore_cache(solver.export_cache()))
+    assert kept[0] < creep(forget_secant)[0]
+
+
 def test_a_lost_cache_costs_one_exact_solve(mlp):
     first, second = LocalSolver(mlp), LocalSolver(mlp)
     reply = ask(first, mlp.start(), 200)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from flwr.app import Context
 from flwr.client import Client, NumPyClient
 from flwr.clientapp import ClientApp
-from flwr.common import DisconnectRes, FitIns, FitRes
+from flwr.common import Code, DisconnectRes, FitIns, FitRes, Status
 from flwr.server import ClientManager, History, Server, ServerAppComponents, SimpleClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.serverapp import ServerApp
@@ -29,6 +29,7 @@ class LocalProxy(ClientProxy):
     def __init__(self, cid: str, client: NumPyClient) -> None:
         super().__init__(cid)
         self._client = client.to_client()
+        self._ours = client if hasattr(client, "_attach") else None
 
     def get_properties(self, ins: Any, timeout: float | None, group_id: int | None) -> Any:
         return self._client.get_properties(ins)
@@ -37,7 +38,11 @@ class LocalProxy(ClientProxy):
         return self._client.get_parameters(ins)
 
     def fit(self, ins: FitIns, timeout: float | None, group_id: int | None) -> FitRes:
-        return self._client.fit(ins)
+        if self._ours is None:
+            return self._client.fit(ins)
+        # Flower's own conversion spends longer on the arrays' headers than we do on a step.
+        arrays, rows, metrics = self._ours.fit(wire.from_parameters(ins.parameters), ins.config)
+        return FitRes(Status(Code.OK, "Success"), wire.to_parameters(arrays), rows, metrics)
 
     def evaluate(self, ins: Any, timeout: float | None, group_id: int | None) -> Any:
         return self._client.evaluate(ins)

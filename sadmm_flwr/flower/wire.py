@@ -107,6 +107,22 @@ def read_array(tensor: bytes, shape: Shape) -> Array:
     )
 
 
+@lru_cache(maxsize=1024)
+def _parsed(header: bytes) -> tuple[Shape, bool, np.dtype[Any]]:
+    return np.lib.format.read_array_header_1_0(io.BytesIO(header[8:]))
+
+
+def from_parameters(parameters: Parameters) -> list[Array]:
+    """Read-only arrays from what `to_parameters` gave, without parsing each header anew."""
+    arrays = []
+    for tensor in parameters.tensors:
+        end = tensor.index(b"\n", 10) + 1
+        shape, fortran, dtype = _parsed(tensor[:end])
+        order: Any = "F" if fortran else "C"
+        arrays.append(np.frombuffer(tensor, dtype, offset=end).reshape(shape, order=order))
+    return arrays
+
+
 def to_parameters(arrays: Sequence[Array]) -> Parameters:
     """What `ndarrays_to_parameters` gives, without formatting each header anew."""
     return Parameters(

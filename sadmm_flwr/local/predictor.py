@@ -28,6 +28,7 @@ class Predictor:
     def __init__(self, problem: Problem, dense: bool) -> None:
         self.problem, self.dense = problem, dense
         self.kept: Curvature | None = None
+        self.secant: Array | None = None  # the last step, and the change of ∇J_i along it
         self._taken_at: Array | None = None
 
     def curvature(self, x: Array, fresh: bool = False) -> Curvature:
@@ -48,6 +49,7 @@ class Predictor:
 
     def forget(self) -> None:
         """Drop the Hessian after a jump, unless it is the same everywhere."""
+        self.secant = None
         if not self.problem.quadratic:
             self.kept = None
 
@@ -65,18 +67,25 @@ class Predictor:
         forcing = FORCING if request.adaptive else _PLAIN_FORCING
         target = forcing * error if request.tolerance is None else request.tolerance
         fresh = request.fresh_hessian
+        # Plain ADMM creeps along one direction, so the last step says how the Hessian has aged.
+        creeping = automatic and not request.adaptive
         for attempt in range(1 + MOST_CORRECTORS):
             work.correctors = attempt
             curvature = self.curvature(point.x, fresh)
             fresh = True
             try:
                 accuracy = 0.5 * min(target, FORCING * error)
-                x = point.x - curvature.solve(residual, rho, accuracy)
+                if self.secant is None or self._is_current(point.x):
+                    x = point.x - curvature.solve(residual, rho, accuracy)
+                else:
+                    x = point.x - _secant_solve(curvature, self.secant, residual, rho)
             except IndefiniteError:
                 if self._is_current(point.x):
                     raise FallbackError("indefinite matrix") from None
                 continue
             moved = Point(x, *self.problem.gradient(x))
+            if creeping:
+                self.secant = np.array([x - point.x, moved.gradient - point.gradient])
             new_residual = moved.gradient + subproblem.pull(x)
             new_error = norm(weights * new_residual)
             if new_error <= min(target, error) or new_error <= self._noise(moved, subproblem):
@@ -98,3 +107,14 @@ class Predictor:
             diagonal = self.kept.diagonal()
             size += norm(diagonal * point.x) + math.sqrt(abs(point.loss) * diagonal.sum())
         return ROUNDING * size if math.isfinite(size) else 0.0
+
+
+def _secant_solve(curvature: Curvature, secant: Array, right: Array, rho: Array) -> Array:
+    """Solve with an old Hessian, after one BFGS update that makes it right along the last step."""
+    step, change = secant[0], secant[1] + rho * secant[0]
+    bend = step @ change
+    if not 0 < bend < math.inf:
+        return curvature.solve(right, rho, 0.0)
+    along = step @ right / bend
+    rest = curvature.solve(right - along * change, rho, 0.0)
+    return rest + (along - change @ rest / bend) * step

@@ -73,7 +73,10 @@ class LocalSolver:
         if dense != self._predictor.dense:
             self._predictor, self._ipopt = Predictor(self.problem, dense), None
         if request.round == 1:  # a new run owes nothing to an earlier one
-            self._point, self._predictor.kept, self._linearized.slope = None, None, None
+            self._clear()
+
+    def _clear(self) -> None:
+        self._point = self._predictor.kept = self._predictor.secant = self._linearized.slope = None
 
     def _identify_data(self) -> float | None:
         if self._fingerprint is None:
@@ -201,13 +204,13 @@ class LocalSolver:
         if self._point is not None:
             cache |= vars(self._point)
         if isinstance(kept := self._predictor.kept, DenseCurvature):
-            cache["hessian"] = kept.hessian
+            cache["hessian"], cache["secant"] = kept.hessian, self._predictor.secant
             cache |= dict(zip(("rho", "values", "vectors"), kept.factors or (), strict=False))
         return {name: np.atleast_1d(value) for name, value in cache.items() if value is not None}
 
     def restore_cache(self, cache: dict[str, Array]) -> None:
         """Take back `export_cache`'s arrays; a cache of another problem is ignored."""
-        self._point = self._predictor.kept = self._linearized.slope = None
+        self._clear()
         if "x" not in cache or cache["x"].size != self._size:
             return
         loss, multipliers = cache["loss"].item(), cache.get("multipliers")
@@ -219,3 +222,4 @@ class LocalSolver:
             factors = (cache["rho"], cache["values"], cache["vectors"]) if "rho" in cache else None
             self._predictor = Predictor(self.problem, dense=True)
             self._predictor.kept = DenseCurvature(cache["hessian"], factors)
+            self._predictor.secant = cache.get("secant")
