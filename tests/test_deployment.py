@@ -35,7 +35,8 @@ def test_a_deployment_survives_a_kill_and_gives_the_local_iterates(tmp_path, sad
     # The kill will cost one of the deployment's five rounds.
     sadmm("fit", *files, "--target", -1, "--l1", 20, "--rounds", 4, "--out", tmp_path / "local")
     nodes = {path.name: {"data": str(path), "site": path.name} for path in files}
-    config = f"l1=20.0 out={json.dumps(str(tmp_path / 'deployed'))}"
+    # With this timeout, the SuperLink notices the kill before the request is sent again.
+    config = f"l1=20.0 round-timeout=300.0 out={json.dumps(str(tmp_path / 'deployed'))}"
     with Federation(tmp_path / "federation") as federation:
         for name, node in nodes.items():
             federation.start_node(name, node)
