@@ -41,7 +41,8 @@ class LocalProxy(ClientProxy):
         if self._ours is None:
             return self._client.fit(ins)
         # Flower's own conversion spends longer on the arrays' headers than we do on a step.
-        arrays, rows, metrics = self._ours.fit(wire.from_parameters(ins.parameters), ins.config)
+        anchor = [wire.read_array(tensor) for tensor in ins.parameters.tensors]
+        arrays, rows, metrics = self._ours.fit(anchor, ins.config)
         return FitRes(Status(Code.OK, "Success"), wire.to_parameters(arrays), rows, metrics)
 
     def evaluate(self, ins: Any, timeout: float | None, group_id: int | None) -> Any:

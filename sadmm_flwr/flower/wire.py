@@ -88,39 +88,25 @@ def _header(shape: Shape, dtype: np.dtype[Any]) -> bytes:
     return buffer.getvalue()
 
 
-def read_array(tensor: bytes, shape: Shape) -> Array:
-    """Decode a .npy payload, checking its header before anything is allocated."""
-    header = _header(shape, np.dtype(float))
-    if tensor.startswith(header):  # NumPy's header parser would be most of a small round's cost
-        return np.frombuffer(tensor, offset=len(header)).reshape(shape)
-    buffer = io.BytesIO(tensor)
+@lru_cache(maxsize=1024)  # NumPy's header parser would be most of a small round's cost
+def _parse_header(header: bytes) -> tuple[Shape, bool, np.dtype[Any]]:
+    buffer = io.BytesIO(header)
     if np.lib.format.read_magic(buffer) != (1, 0):
         raise ValueError("an array is not in NumPy's format")
-    found, fortran, dtype = np.lib.format.read_array_header_1_0(buffer)
+    return np.lib.format.read_array_header_1_0(buffer)
+
+
+def read_array(tensor: bytes, shape: Shape | None = None) -> Array:
+    """A read-only view of a .npy payload, whose header must fit `shape` if that is given."""
+    end = 10 + int.from_bytes(tensor[8:10], "little")  # the magic, then the header's length
+    found, fortran, dtype = _parse_header(tensor[:end])
+    shape = found if shape is None else shape
     # Some frameworks turn a scalar into a vector of one entry.
     if found != shape and {found, shape} != {(), (1,)}:
         raise ValueError(f"an array has the shape {found}, not {shape}")
     if dtype.kind not in "fiub":
         raise ValueError(f"an array holds {dtype}, not real numbers")
-    return np.frombuffer(tensor, dtype, offset=buffer.tell()).reshape(
-        shape, order="F" if fortran else "C"
-    )
-
-
-@lru_cache(maxsize=1024)
-def _parsed(header: bytes) -> tuple[Shape, bool, np.dtype[Any]]:
-    return np.lib.format.read_array_header_1_0(io.BytesIO(header[8:]))
-
-
-def from_parameters(parameters: Parameters) -> list[Array]:
-    """Read-only arrays from what `to_parameters` gave, without parsing each header anew."""
-    arrays = []
-    for tensor in parameters.tensors:
-        end = tensor.index(b"\n", 10) + 1
-        shape, fortran, dtype = _parsed(tensor[:end])
-        order: Any = "F" if fortran else "C"
-        arrays.append(np.frombuffer(tensor, dtype, offset=end).reshape(shape, order=order))
-    return arrays
+    return np.frombuffer(tensor, dtype, offset=end).reshape(shape, order="F" if fortran else "C")
 
 
 def to_parameters(arrays: Sequence[Array]) -> Parameters:
