@@ -51,7 +51,7 @@ class MessageSADMM(FedAvg):
         self._driver = Driver(**options)
         self._evaluates = bool(flower.keys() & {"fraction_evaluate", "evaluate_metrics_aggr_fn"})
         self._is_numpy_client: dict[int, bool] = {}
-        self._replies: dict[int, Message] = {}  # by the node that was asked
+        self._asked: dict[str, int] = {}  # the node, by the id of its request in this round
 
     def summary(self) -> None:
         log(logging.INFO, "\t├──> %s", self._driver.settings)
@@ -81,8 +81,9 @@ class MessageSADMM(FedAvg):
             messages = self.configure_train(number, arrays, train_config or ConfigRecord(), grid)
             if not messages:
                 break
-            self._replies = messaging.exchange(grid, messages, timeout)
-            trained, metrics = self.aggregate_train(number, self._replies.values())
+            replies = messaging.exchange(grid, messages, timeout)
+            self._asked = {m.metadata.reply_to_message_id: node for node, m in replies.items()}
+            trained, metrics = self.aggregate_train(number, replies.values())
             arrays = trained or arrays
             result.train_metrics_clientapp[number] = metrics or MetricRecord()
             config = evaluate_config or ConfigRecord()
@@ -155,8 +156,7 @@ class MessageSADMM(FedAvg):
 
     def _cause(self, failure: Message) -> str:
         # The SuperLink answers in its own name for a node that is gone.
-        asked = (node for node, reply in self._replies.items() if reply is failure)
-        node = next(asked, failure.metadata.src_node_id)
+        node = self._asked.get(failure.metadata.reply_to_message_id, failure.metadata.src_node_id)
         return f"{self._driver.running.label(str(node))}: {failure.error.reason}"
 
     def _read(self, message: Message) -> tuple[Reply, RecordDict]:
