@@ -12,6 +12,7 @@ from sklearn.datasets import load_breast_cancer
 from sadmm_flwr import SADMM, NetworkProblem, Result, SADMMClient, simulate
 from sadmm_flwr.arrays import Array, flatten
 from sadmm_flwr.coordinators.admm import Admm
+from sadmm_flwr.runs.paper import published_start
 from simulations.common import median_seconds, paper_data, parse, print_table, standardize, total
 
 Rows = Iterator[list[Any]]
@@ -49,8 +50,7 @@ def power_plant(directory: Path | None) -> Rows:
         np.array_split(np.arange(len(targets)), 4),
         NetworkProblem(features, targets, **network),
     )
-    draw = np.random.RandomState(12).rand(31)
-    start = [draw[:20].reshape(4, 5).T, draw[20:25], draw[None, 25:30], draw[30:]]
+    start = published_start("ccpp", pooled.network, 0)
 
     def run(**options: Any) -> list[float]:
         problems = [NetworkProblem(features[i], targets[i], **network) for i in parts]

@@ -58,7 +58,7 @@ _COMMON = {
 }
 
 
-def _start(name: str, network: Network, seed: int) -> list[Array]:
+def published_start(name: str, network: Network, seed: int) -> list[Array]:
     if name == "robot":
         return unflatten(np.random.default_rng(seed).standard_normal(network.size), network.shapes)
     # The authors' draw, whose hidden weights are stored column by column.
@@ -89,7 +89,7 @@ def reproduce(
     settings["stationarity_tolerance"] = tolerance * (rows if experiment.epsilon_per_sample else 1)
     strategy = SADMM(on_round=on_round, **settings)
 
-    module = to_module(network, _start(name, network, seed))
+    module = to_module(network, published_start(name, network, seed))
     loss = nn.CrossEntropyLoss() if preparation.labels else nn.MSELoss()
     problems, targets = {}, {}
     for site, table in tables.items():
