@@ -8,20 +8,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sadmm_flwr.coordinators.sharing import FixedTotal, SharedCost, SharedLoss
+    from sadmm_flwr.deployment.server_app import fit_tables
     from sadmm_flwr.errors import ConvergenceWarning, InputError, SADMMError
+    from sadmm_flwr.fitting.model import load_model
+    from sadmm_flwr.fitting.site import table_client
     from sadmm_flwr.flower.client import SADMMClient
     from sadmm_flwr.flower.message_strategy import MessageSADMM
     from sadmm_flwr.flower.simulation import simulate
     from sadmm_flwr.flower.strategy import SADMM
+    from sadmm_flwr.methods.sharing import FixedTotal, SharedCost, SharedLoss
     from sadmm_flwr.models.feature_block import FeatureBlock
     from sadmm_flwr.models.layered import NetworkProblem
     from sadmm_flwr.models.pytorch import from_torch, proximal_term, to_state_dict
     from sadmm_flwr.models.symbolic import CasadiProblem
     from sadmm_flwr.result import Result
-    from sadmm_flwr.runs.deployment import fit_tables
-    from sadmm_flwr.runs.model import load_model
-    from sadmm_flwr.runs.site import table_client
 
 __version__ = "0.1.0"
 
@@ -49,7 +49,7 @@ __all__ = [
 ]
 
 _MODULES = {
-    "coordinators.sharing": ("FixedTotal", "SharedCost", "SharedLoss"),
+    "methods.sharing": ("FixedTotal", "SharedCost", "SharedLoss"),
     "errors": ("ConvergenceWarning", "InputError", "SADMMError"),
     "flower.client": ("SADMMClient",),
     "flower.message_strategy": ("MessageSADMM",),
@@ -60,9 +60,9 @@ _MODULES = {
     "models.pytorch": ("from_torch", "proximal_term", "to_state_dict"),
     "models.symbolic": ("CasadiProblem",),
     "result": ("Result",),
-    "runs.deployment": ("fit_tables",),
-    "runs.model": ("load_model",),
-    "runs.site": ("table_client",),
+    "deployment.server_app": ("fit_tables",),
+    "fitting.model": ("load_model",),
+    "fitting.site": ("table_client",),
 }
 
 

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from sadmm_flwr import ConvergenceWarning, Result
 from sadmm_flwr.arrays import Array
-from sadmm_flwr.runs.datasets import published_table
+from sadmm_flwr.fitting.datasets import published_table
 
 
 def parse(description: str | None, parts: Iterable[str] = ()) -> argparse.Namespace:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sadmm_flwr.runs.datasets import published_table
+from sadmm_flwr.fitting.datasets import published_table
 from simulations.common import parse, print_table
 from simulations.federation import Federation, copy_app, wait_until
 from simulations.one_message import IDLE

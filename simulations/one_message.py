@@ -8,10 +8,10 @@ from flwr.app import Context, RecordDict
 from flwr.client import NumPyClient
 
 from sadmm_flwr import table_client
+from sadmm_flwr.fitting import job
+from sadmm_flwr.fitting.local import Simulated
+from sadmm_flwr.fitting.options import FitOptions
 from sadmm_flwr.flower import engines, wire
-from sadmm_flwr.runs import job
-from sadmm_flwr.runs.local import Simulated
-from sadmm_flwr.runs.options import FitOptions
 
 TABLES = "from clients.tables import client_fn\n"
 IDLE = """

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from sadmm_flwr.runs.outcome import Outcome
-from sadmm_flwr.runs.paper import EXPERIMENTS, reproduce
+from sadmm_flwr.fitting.outcome import Outcome
+from sadmm_flwr.paper.experiments import EXPERIMENTS, reproduce
 from simulations.common import parse, print_table
 
 TOLERANCES = {"ccpp": (0.01, 0.005), "robot": (2.0, 1.0)}

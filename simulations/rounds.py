@@ -8,9 +8,9 @@ import numpy as np
 from sklearn import datasets
 
 from sadmm_flwr import SADMM, NetworkProblem, Result, SADMMClient, simulate
-from sadmm_flwr.runs.datasets import published_table
-from sadmm_flwr.runs.local import fit_sites, split_sites
-from sadmm_flwr.runs.options import FitOptions
+from sadmm_flwr.fitting.datasets import published_table
+from sadmm_flwr.fitting.local import fit_sites, split_sites
+from sadmm_flwr.fitting.options import FitOptions
 from simulations.common import paper_data, parse, print_table, sensitivity_share, standardize
 
 GOALS = {"ccpp": 597.0, "robot": 360.0}

@@ -11,8 +11,8 @@ from sklearn.datasets import load_breast_cancer
 
 from sadmm_flwr import SADMM, NetworkProblem, Result, SADMMClient, simulate
 from sadmm_flwr.arrays import Array, flatten
-from sadmm_flwr.coordinators.admm import Admm
-from sadmm_flwr.runs.paper import published_start
+from sadmm_flwr.methods.iteration import Admm
+from sadmm_flwr.paper.experiments import published_start
 from simulations.common import median_seconds, paper_data, parse, print_table, standardize, total
 
 Rows = Iterator[list[Any]]

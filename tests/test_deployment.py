@@ -14,7 +14,7 @@ import pytest
 from conftest import ROOT
 
 from sadmm_flwr import load_model
-from sadmm_flwr.runs.options import FitOptions
+from sadmm_flwr.fitting.options import FitOptions
 from simulations.federation import Federation, wait_until
 from simulations.one_message import TABLES, record_round
 

@@ -9,9 +9,9 @@ import pytest
 from conftest import ROOT
 
 import sadmm_flwr
-from sadmm_flwr.coordinators.records import tally
-from sadmm_flwr.coordinators.settings import Settings
 from sadmm_flwr.flower.driver import Driver
+from sadmm_flwr.methods.settings import Settings
+from sadmm_flwr.rounds.records import tally
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -9,10 +9,10 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import numpy as np
 import pytest
 
-from sadmm_flwr.runs import datasets
-from sadmm_flwr.runs.local import fit_sites, split_sites
-from sadmm_flwr.runs.options import FitOptions
-from sadmm_flwr.runs.paper import reproduce
+from sadmm_flwr.fitting import datasets
+from sadmm_flwr.fitting.local import fit_sites, split_sites
+from sadmm_flwr.fitting.options import FitOptions
+from sadmm_flwr.paper.experiments import reproduce
 
 
 def rows(path):

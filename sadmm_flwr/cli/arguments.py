@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from sadmm_flwr import __version__
-from sadmm_flwr.coordinators.settings import METHODS
+from sadmm_flwr.methods.settings import METHODS
 from sadmm_flwr.text import printable
 
 

@@ -11,13 +11,13 @@ import numpy as np
 
 from sadmm_flwr.arrays import flatten
 from sadmm_flwr.cli import display
-from sadmm_flwr.runs import output
-from sadmm_flwr.runs.datasets import demo_table
-from sadmm_flwr.runs.local import fit_sites, read_sites, split_sites
-from sadmm_flwr.runs.model import Model, load_model, problem_for
-from sadmm_flwr.runs.options import FitOptions
-from sadmm_flwr.runs.outcome import Outcome
-from sadmm_flwr.runs.scores import score
+from sadmm_flwr.fitting.datasets import demo_table
+from sadmm_flwr.fitting.local import fit_sites, read_sites, split_sites
+from sadmm_flwr.fitting.model import Model, load_model, problem_for
+from sadmm_flwr.fitting.options import FitOptions
+from sadmm_flwr.fitting.outcome import Outcome
+from sadmm_flwr.fitting.scores import score
+from sadmm_flwr.reports import output
 from sadmm_flwr.tables.options import Format
 from sadmm_flwr.tables.table import Table
 from sadmm_flwr.text import csv_cell, figure, printable
@@ -77,12 +77,12 @@ def demo(arguments: Namespace) -> int:
 
 
 def reproduce(arguments: Namespace) -> int:
-    from sadmm_flwr.runs import paper  # imports torch
+    from sadmm_flwr.paper import experiments  # imports torch
 
     _claim(arguments)
-    rounds = arguments.rounds or paper.EXPERIMENTS[arguments.experiment].rounds
+    rounds = arguments.rounds or experiments.EXPERIMENTS[arguments.experiment].rounds
     with display.progress(arguments.method, rounds, sys.stderr.isatty()) as advance:
-        outcome = paper.reproduce(
+        outcome = experiments.reproduce(
             arguments.experiment,
             arguments.data,
             arguments.method,

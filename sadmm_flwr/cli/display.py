@@ -11,7 +11,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-from sadmm_flwr.coordinators.method import Record
+from sadmm_flwr.methods.method import Record
 from sadmm_flwr.text import figure, printable
 
 _MOST_SITES_SHOWN = 12

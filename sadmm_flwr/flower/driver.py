@@ -15,20 +15,20 @@ from flwr.common import Scalar, log
 from numpy.typing import ArrayLike
 
 from sadmm_flwr.arrays import Array
-from sadmm_flwr.coordinators.admm import Admm
-from sadmm_flwr.coordinators.coordinator import Coordinator
-from sadmm_flwr.coordinators.coupling import Consensus
-from sadmm_flwr.coordinators.ledger import site_order
-from sadmm_flwr.coordinators.method import Method, Record
-from sadmm_flwr.coordinators.newton import Newton
-from sadmm_flwr.coordinators.settings import Settings
-from sadmm_flwr.coordinators.sharing import Sharing
 from sadmm_flwr.errors import ConvergenceWarning, InputError, SADMMError, require_number
 from sadmm_flwr.flower import wire
 from sadmm_flwr.layout import Layout
+from sadmm_flwr.methods.coupling import Consensus
+from sadmm_flwr.methods.iteration import Admm
+from sadmm_flwr.methods.ledger import site_order
+from sadmm_flwr.methods.method import Method, Record
+from sadmm_flwr.methods.newton import Newton
+from sadmm_flwr.methods.penalties import ElasticNet
+from sadmm_flwr.methods.settings import Settings
+from sadmm_flwr.methods.sharing import Sharing
 from sadmm_flwr.models.problem import require_dense_fits
-from sadmm_flwr.penalties import ElasticNet
 from sadmm_flwr.result import Result
+from sadmm_flwr.rounds.coordinator import Coordinator
 
 _POLL_SECONDS = 0.1
 _FREE_TO_CHANGE = ("tol", "atol")  # between a checkpoint and its resumed run

@@ -15,11 +15,11 @@ from flwr.server import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg
 
-from sadmm_flwr.coordinators.coordinator import Coordinator
 from sadmm_flwr.errors import InputError, require_count, require_number
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.driver import Driver, numbers
 from sadmm_flwr.result import Result
+from sadmm_flwr.rounds.coordinator import Coordinator
 
 logger = logging.getLogger(__name__)
 

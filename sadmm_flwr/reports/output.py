@@ -7,11 +7,11 @@ import tempfile
 from pathlib import Path
 
 from sadmm_flwr.errors import InputError
-from sadmm_flwr.runs.model import FILE_NAME
-from sadmm_flwr.runs.outcome import Outcome
+from sadmm_flwr.fitting.job import CHECKPOINT
+from sadmm_flwr.fitting.model import FILE_NAME
+from sadmm_flwr.fitting.outcome import Outcome
 from sadmm_flwr.storage import write_text
 
-CHECKPOINT = "checkpoint.npz"
 _HISTORY, _SUMMARY, _REPORT = "history.csv", "summary.json", "report.html"
 
 
@@ -33,7 +33,7 @@ def claim(directory: Path, overwrite: bool, resume: bool = False) -> None:
 
 
 def write(directory: Path, outcome: Outcome) -> None:
-    from sadmm_flwr.runs.report import render  # Matplotlib is slow to import
+    from sadmm_flwr.reports.report import render  # Matplotlib is slow to import
 
     outcome.model.save(directory / FILE_NAME)
     history, text = outcome.result.history, io.StringIO()

@@ -10,24 +10,26 @@ from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 from sadmm_flwr.arrays import Array, unflatten
-from sadmm_flwr.coordinators import checkpoint
-from sadmm_flwr.coordinators.ledger import site_order
-from sadmm_flwr.coordinators.method import Record
 from sadmm_flwr.errors import ConvergenceWarning, InputError, SADMMError
 from sadmm_flwr.exchange import Reply
+from sadmm_flwr.fitting import site
+from sadmm_flwr.fitting.model import Model, network_for
+from sadmm_flwr.fitting.options import FitOptions, require_trainable
+from sadmm_flwr.fitting.outcome import Outcome
+from sadmm_flwr.fitting.scores import Score
 from sadmm_flwr.flower import wire
+from sadmm_flwr.methods.ledger import site_order
+from sadmm_flwr.methods.method import Record
 from sadmm_flwr.result import Result
-from sadmm_flwr.runs import output, site
-from sadmm_flwr.runs.model import Model, network_for
-from sadmm_flwr.runs.options import FitOptions, require_trainable
-from sadmm_flwr.runs.outcome import Outcome
-from sadmm_flwr.runs.scores import Score
+from sadmm_flwr.rounds import checkpoint
 from sadmm_flwr.tables.pooling import pool
 from sadmm_flwr.tables.preparation import Preparation
 from sadmm_flwr.tables.summary import Summary
 from sadmm_flwr.text import listed, printable, quoted
 
 logger = logging.getLogger(__name__)
+
+CHECKPOINT = "checkpoint.npz"
 
 Parsed = TypeVar("Parsed")
 
@@ -57,7 +59,7 @@ def fit(
     notes += [
         f"{printable(name)}: {printable(n)}" for name, s in summaries.items() for n in s.notes
     ]
-    path = Path(options.out) / output.CHECKPOINT if options.out else None
+    path = Path(options.out) / CHECKPOINT if options.out else None
     digests = {name: summary.digest for name, summary in summaries.items()}
     preparation = pool(summaries, options.task, notes)
     if path and options.resume:

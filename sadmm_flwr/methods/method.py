@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sadmm_flwr.arrays import Array, norm
-from sadmm_flwr.coordinators.settings import Settings
 from sadmm_flwr.exchange import Reply, Request
+from sadmm_flwr.methods.settings import Settings
 
 Record: TypeAlias = dict[str, Any]
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr.arrays import Array
-from sadmm_flwr.coordinators.ledger import Ledger, Pairs
-from sadmm_flwr.penalties import ElasticNet
+from sadmm_flwr.methods.ledger import Ledger, Pairs
+from sadmm_flwr.methods.penalties import ElasticNet
 
 
 class Coupling(ABC):

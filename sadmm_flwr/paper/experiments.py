@@ -14,18 +14,18 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 from sadmm_flwr.arrays import Array, flatten, unflatten
-from sadmm_flwr.coordinators.method import Record
 from sadmm_flwr.errors import ConvergenceWarning, SADMMError, require_number
+from sadmm_flwr.fitting.datasets import published_table
+from sadmm_flwr.fitting.model import Model, network_for
+from sadmm_flwr.fitting.outcome import Outcome
+from sadmm_flwr.fitting.scores import score
+from sadmm_flwr.fitting.site import part_name
 from sadmm_flwr.flower.client import SADMMClient
 from sadmm_flwr.flower.simulation import simulate
 from sadmm_flwr.flower.strategy import SADMM
+from sadmm_flwr.methods.method import Record
 from sadmm_flwr.models.network import Network
 from sadmm_flwr.models.pytorch import from_torch, to_module
-from sadmm_flwr.runs.datasets import published_table
-from sadmm_flwr.runs.model import Model, network_for
-from sadmm_flwr.runs.outcome import Outcome
-from sadmm_flwr.runs.scores import score
-from sadmm_flwr.runs.site import part_name
 from sadmm_flwr.tables.pooling import pool
 from sadmm_flwr.tables.selection import Selection
 from sadmm_flwr.tables.summary import summarize

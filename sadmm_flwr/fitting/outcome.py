@@ -7,11 +7,11 @@ from functools import reduce
 from typing import Any
 
 from sadmm_flwr.arrays import flatten
+from sadmm_flwr.fitting.model import Model
+from sadmm_flwr.fitting.scores import Score
 from sadmm_flwr.layout import Layout
-from sadmm_flwr.penalties import ElasticNet
+from sadmm_flwr.methods.penalties import ElasticNet
 from sadmm_flwr.result import Result
-from sadmm_flwr.runs.model import Model
-from sadmm_flwr.runs.scores import Score
 
 
 @dataclass

@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr.arrays import Array, flatten
-from sadmm_flwr.coordinators import admm, anderson, ledger, method, newton, roster, screening
-from sadmm_flwr.coordinators.switch import Switch
-from sadmm_flwr.coordinators.tuning import Tuner
-from sadmm_flwr.coordinators.watchdog import Watchdog
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.exchange import Reply, Request
+from sadmm_flwr.methods import anderson, ledger, method, newton
+from sadmm_flwr.methods import iteration as admm
+from sadmm_flwr.methods.switch import Switch
+from sadmm_flwr.methods.tuning import Tuner
+from sadmm_flwr.methods.watchdog import Watchdog
+from sadmm_flwr.rounds import roster, screening
 from sadmm_flwr.storage import reading_archive, write_archive
 
 VERSION = 1

@@ -2,8 +2,8 @@
 
 import math
 
-from sadmm_flwr.coordinators.method import Record
 from sadmm_flwr.exchange import EXACT, LINEARIZED, MODEL, SENSITIVITY, Reply
+from sadmm_flwr.methods.method import Record
 
 _MEASURES = ("objective", "primal_residual", "dual_residual", "augmented_lagrangian")
 

@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from sadmm_flwr.arrays import Array
-from sadmm_flwr.coordinators.method import Record
-from sadmm_flwr.runs.scores import REACH, Score
+from sadmm_flwr.fitting.scores import REACH, Score
+from sadmm_flwr.methods.method import Record
 
 _STEPS = {
     "exact_solves": ("exact", "#d55e00"),

@@ -15,11 +15,11 @@ from flwr.common import NDArrays, Scalar
 
 from sadmm_flwr.arrays import Array, flatten
 from sadmm_flwr.errors import InputError
+from sadmm_flwr.fitting.model import parse_network, problem_for
+from sadmm_flwr.fitting.scores import score
+from sadmm_flwr.fitting.shelf import Shelf
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.client import SADMMClient, refusal
-from sadmm_flwr.runs.model import parse_network, problem_for
-from sadmm_flwr.runs.scores import score
-from sadmm_flwr.runs.shelf import Shelf
 from sadmm_flwr.tables.options import Format
 from sadmm_flwr.tables.preparation import Preparation
 from sadmm_flwr.tables.selection import Selection
@@ -127,7 +127,7 @@ def table_client(context: Context) -> NumPyClient:
 
     def load(selection: Selection, options: Format) -> Table:
         if simulated and not file:
-            from sadmm_flwr.runs.datasets import sample_table
+            from sadmm_flwr.fitting.datasets import sample_table
 
             table = sample_table()
         elif not file:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr.arrays import Array, norm
-from sadmm_flwr.coordinators.ledger import site_order
-from sadmm_flwr.coordinators.method import Answer, Method, Record, Verdict, relative_stationarity
-from sadmm_flwr.coordinators.settings import Settings
 from sadmm_flwr.exchange import MODEL, Request
+from sadmm_flwr.methods.ledger import site_order
+from sadmm_flwr.methods.method import Answer, Method, Record, Verdict, relative_stationarity
+from sadmm_flwr.methods.penalties import ElasticNet
+from sadmm_flwr.methods.settings import Settings
 from sadmm_flwr.models.problem import require_dense_fits
-from sadmm_flwr.penalties import ElasticNet
 from sadmm_flwr.scaling import metric
 
 _DAMPINGS = (1e-12, 1e12)

@@ -12,13 +12,14 @@ from threadpoolctl import threadpool_limits
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import require_count, require_number
+from sadmm_flwr.fitting import job
+from sadmm_flwr.fitting.options import FitOptions
 from sadmm_flwr.flower import messaging
 from sadmm_flwr.flower.client import refusal
 from sadmm_flwr.flower.driver import await_nodes
 from sadmm_flwr.flower.message_strategy import MessageSADMM
+from sadmm_flwr.reports import output
 from sadmm_flwr.result import Result
-from sadmm_flwr.runs import job, output
-from sadmm_flwr.runs.options import FitOptions
 from sadmm_flwr.text import listed
 
 _DEFAULTS = {

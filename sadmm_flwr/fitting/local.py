@@ -8,15 +8,15 @@ from flwr.common import FitIns
 from flwr.server import ClientManager
 
 from sadmm_flwr.arrays import Array
-from sadmm_flwr.coordinators.method import Record
 from sadmm_flwr.errors import InputError
+from sadmm_flwr.fitting import job
+from sadmm_flwr.fitting.options import FitOptions
+from sadmm_flwr.fitting.outcome import Outcome
+from sadmm_flwr.fitting.site import TableSite, part_name
 from sadmm_flwr.flower import engines, simulation, wire
 from sadmm_flwr.flower.strategy import SADMM
+from sadmm_flwr.methods.method import Record
 from sadmm_flwr.result import Result
-from sadmm_flwr.runs import job
-from sadmm_flwr.runs.options import FitOptions
-from sadmm_flwr.runs.outcome import Outcome
-from sadmm_flwr.runs.site import TableSite, part_name
 from sadmm_flwr.tables.summary import summarize
 from sadmm_flwr.tables.table import Table
 

@@ -5,9 +5,9 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from sadmm_flwr.runs import charts
-from sadmm_flwr.runs.outcome import Outcome
-from sadmm_flwr.runs.report_template import TEMPLATE
+from sadmm_flwr.fitting.outcome import Outcome
+from sadmm_flwr.reports import charts
+from sadmm_flwr.reports.template import TEMPLATE
 from sadmm_flwr.text import figure, printable
 
 _PLOTS = {

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr.arrays import Array, norm
-from sadmm_flwr.coordinators.anderson import Anderson, Iterate, merit
-from sadmm_flwr.coordinators.coupling import Coupling
-from sadmm_flwr.coordinators.ledger import Ledger, Pairs
-from sadmm_flwr.coordinators.method import Answer, Method, Record, Verdict
-from sadmm_flwr.coordinators.residuals import Residuals, measure
-from sadmm_flwr.coordinators.settings import Settings
-from sadmm_flwr.coordinators.switch import Switch
-from sadmm_flwr.coordinators.tuning import Tuner
-from sadmm_flwr.coordinators.watchdog import Watchdog
 from sadmm_flwr.exchange import LINEARIZED, Request
+from sadmm_flwr.methods.anderson import Anderson, Iterate, merit
+from sadmm_flwr.methods.coupling import Coupling
+from sadmm_flwr.methods.ledger import Ledger, Pairs
+from sadmm_flwr.methods.method import Answer, Method, Record, Verdict
+from sadmm_flwr.methods.residuals import Residuals, measure
+from sadmm_flwr.methods.settings import Settings
+from sadmm_flwr.methods.switch import Switch
+from sadmm_flwr.methods.tuning import Tuner
+from sadmm_flwr.methods.watchdog import Watchdog
 
 logger = logging.getLogger(__name__)
 

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
-from sadmm_flwr.coordinators.settings import Settings
 from sadmm_flwr.errors import InputError, require_choice, require_count
+from sadmm_flwr.methods.settings import Settings
 from sadmm_flwr.models.functions import ACTIVATIONS
 from sadmm_flwr.tables.options import Format
 from sadmm_flwr.tables.selection import Selection

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr.arrays import Array
-from sadmm_flwr.coordinators import checkpoint
-from sadmm_flwr.coordinators.admm import PATIENCE
-from sadmm_flwr.coordinators.ledger import site_order
-from sadmm_flwr.coordinators.method import Answer, Method, Record, Verdict
-from sadmm_flwr.coordinators.records import tally
-from sadmm_flwr.coordinators.roster import Roster, identity_clash
-from sadmm_flwr.coordinators.screening import Screen
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.exchange import IDENTIFY, MODEL, Reply, Request
 from sadmm_flwr.layout import Layout
+from sadmm_flwr.methods.iteration import PATIENCE
+from sadmm_flwr.methods.ledger import site_order
+from sadmm_flwr.methods.method import Answer, Method, Record, Verdict
 from sadmm_flwr.result import Result
+from sadmm_flwr.rounds import checkpoint
+from sadmm_flwr.rounds.records import tally
+from sadmm_flwr.rounds.roster import Roster, identity_clash
+from sadmm_flwr.rounds.screening import Screen
 from sadmm_flwr.text import listed, printable, quoted
 
 logger = logging.getLogger(__name__)

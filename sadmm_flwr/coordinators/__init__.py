@@ -1,1 +1,0 @@
-"""What the server computes in a round, on plain state and with no transport."""

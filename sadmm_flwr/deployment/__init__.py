@@ -1,0 +1,1 @@
+"""A fit over remote sites."""

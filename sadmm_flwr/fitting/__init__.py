@@ -1,0 +1,1 @@
+"""A study on tables: the job, the site, the model and its scores."""
