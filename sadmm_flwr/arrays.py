@@ -31,6 +31,13 @@ def norm(array: Array) -> float:
     return math.sqrt(np.vdot(array, array))
 
 
+def symmetric(upper: Array, size: int) -> Array:
+    """The matrix whose upper triangle, row by row, is `upper`."""
+    matrix, places = np.empty((size, size)), np.triu_indices(size)
+    matrix[places] = matrix.T[places] = upper
+    return matrix
+
+
 def finite_array(name: str, values: ArrayLike) -> Array:
     """Return `values` as float64, or say where they are not finite numbers."""
     try:

@@ -8,6 +8,7 @@ EXACT = "exact"
 SENSITIVITY = "sensitivity"
 LINEARIZED = "linearized"
 MODEL = "model"  # loss, gradient and Hessian at the anchor
+PROBE = "probe"  # loss and gradient at the anchor, and the Hessian times a few vectors
 IDENTIFY = "identify"  # only the site's name
 
 
@@ -18,18 +19,22 @@ class Request:
     anchor: Array
     step: str = SENSITIVITY
     round: int = 0
+    run: str | None = None  # a cache of another run is void
     rho: Array | None = None  # None lets the site choose from its own curvature
     proximal_mu: float = 0.0  # rho over the site's rows, for a client with a mean loss
     consensus: Array | None = None  # where to report the loss; None is the anchor
     start: Array | None = None  # the site's last iterate, where the method depends on it
     tolerance: float | None = None  # D; None is a share of the residual before the step
     linearization: float | None = None  # μ
-    ceiling: float | None = None  # a loss above this makes a model step's derivatives useless
+    ceiling: float | None = None  # a loss above this makes the derivatives at x_0 useless
+    probes: Array | None = None  # vectors, end to end, to multiply by the Hessian at x_0
+    ray: Array | None = None  # a direction that may separate the classes
     native: bool = False  # the site is known to be a `SADMMClient`
     fresh_hessian: bool = False
     dense: bool | None = None  # None decides by size
     exact_on_active_change: bool = False
     adaptive: bool = False  # report the gradient and the curvature at the solution
+    teach: bool = False  # step from x_0, and report how the gradient changes on the way
     certify: bool = False  # report the gradient at the consensus
     release: bool = False  # report the private variables
 
@@ -49,6 +54,10 @@ class Reply:
     consensus_loss: float | None = None
     consensus_gradient: Array | None = None
     hessian: Array | None = None  # its upper triangle, row by row
+    bend: Array | None = None  # the gradient's change from x_0 to the solution
+    products: Array | None = None  # of the Hessian with the probes
+    gaining: int | None = None  # rows whose fit improves along the ray
+    losing: int | None = None
     rho: Array | None = None  # only if the site chose it
     curvature: Array | None = None  # the Hessian's diagonal
     concavity: float | None = None  # the least multiple of rho that makes the subproblem convex
@@ -57,7 +66,11 @@ class Reply:
     qp_solves: int = 0
     fallback: str | None = None  # why an exact solve replaced the sensitivity step
     fingerprint: float | None = None  # the loss at a fixed point, which tells data sets apart
-    quadratic: bool = False
+    quadratic: bool = False  # this and the next four are the problem's own flags
+    convex: bool = False
+    layered: bool = False
+    separable: bool = False
+    classifier: bool = False
     constrained: bool = False
     private: bool = False
     released: Array | None = None

@@ -10,8 +10,8 @@ from sadmm_flwr.arrays import Array
 class Result:
     """The model, why the run ended, and a record of every round.
 
-    `status` is "converged", "max_rounds", "stalled", "diverged", "infeasible" or "failed", and
-    `message` gives the reason in words. docs/reference.md lists the keys of a record.
+    `status` is "converged" only at the optimum of all sites' rows. docs/reference.md lists the
+    other statuses, and the keys of a record. `message` gives the cause and what to do.
     """
 
     parameters: list[Array]
@@ -27,6 +27,8 @@ class Result:
     prices: Array | None = field(default=None, repr=False)
     coefficients: dict[str, Array] | None = field(default=None, repr=False)
     intercept: float | None = field(default=None, repr=False)
+    missing: dict[str, str] = field(default_factory=dict)  # the sites left out, with the cause
+    runaway: list[Array] | None = field(default=None, repr=False)  # what separates the classes
 
     @property
     def rounds(self) -> int:

@@ -15,11 +15,11 @@ def metric(diagonal: Array, convex: bool) -> Array:
     A convex loss gets the diagonal itself, which makes the method blind to the parameters' units.
     Elsewhere the diagonal is a poor guide (an idle hidden unit has none), so it is flattened.
     """
-    positive = diagonal > 1e-20 * diagonal.max(axis=-1, keepdims=True)
+    positive = diagonal > 1e-45 * diagonal.max(axis=-1, keepdims=True)
     logarithms = np.log(np.where(positive, diagonal, 1.0))
     counts = np.maximum(positive.sum(axis=-1, keepdims=True), 1)
     typical = np.exp(logarithms.sum(axis=-1, keepdims=True) / counts)
     if convex:
-        return np.asarray(np.where(positive, diagonal + 1e-4 * typical, typical))
+        return np.asarray(np.where(positive, diagonal, typical))
     mean = np.maximum(diagonal.mean(axis=-1, keepdims=True), 1e-3 * typical)
     return np.asarray(mean * (diagonal / mean + 0.01) ** 0.25)

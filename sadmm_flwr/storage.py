@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import secrets
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -19,11 +20,11 @@ _MANIFEST = "manifest.json"
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
+def replacing(path: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
     """Write beside `path` and then swap, so that a crash or a full disk leaves the old file."""
-    draft = path.with_name(f".{path.name}.part")
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(6)}.part")
     try:
-        with draft.open("wb") as file:
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -32,8 +33,8 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
         draft.unlink(missing_ok=True)
 
 
-def write_text(path: Path, text: str) -> None:
-    with replacing(path) as file:
+def write_text(path: Path, text: str, mode: int = 0o666) -> None:
+    with replacing(path, mode) as file:
         file.write(text.encode())
 
 
@@ -49,8 +50,10 @@ def write_archive(
 
 
 @contextmanager
-def reading_archive(path: Path, kind: str, newest: int) -> Iterator[tuple[Any, dict[str, Array]]]:
-    """Yield the content and arrays. Whatever is missing from them is reported as damage."""
+def reading_archive(
+    path: Path, kind: str, newest: int
+) -> Iterator[tuple[Any, dict[str, Array], int]]:
+    """Yield the content, the arrays and the version. Whatever is missing counts as damage."""
     if not path.is_file():
         raise InputError(f"there is no {kind} at {path}")
     try:
@@ -68,7 +71,7 @@ def reading_archive(path: Path, kind: str, newest: int) -> Iterator[tuple[Any, d
                 for name in archive.namelist()
                 if name != _MANIFEST
             }
-        yield manifest["content"], arrays
+        yield manifest["content"], arrays, manifest["version"]
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError) as error:

@@ -6,12 +6,13 @@ from typing import Any
 
 from flwr.app import Context, RecordDict
 from flwr.client import NumPyClient
+from flwr.common import ndarrays_to_parameters
 
 from sadmm_flwr import table_client
 from sadmm_flwr.fitting import job
 from sadmm_flwr.fitting.local import Simulated
 from sadmm_flwr.fitting.options import FitOptions
-from sadmm_flwr.flower import engines, wire
+from sadmm_flwr.flower import engines
 
 TABLES = "from clients.tables import client_fn\n"
 IDLE = """
@@ -46,7 +47,7 @@ def record_round(table: Path, scratch: Path) -> str:
                 key: {name: (a.dtype, a.shape, a.stype, a.data) for name, a in record.items()}
                 for key, record in context.state.array_records.items()
             }
-            path.write_text(repr((node, state, wire.to_parameters(parameters).tensors, config)))
+            path.write_text(repr((node, state, ndarrays_to_parameters(parameters).tensors, config)))
             return table_client(context).fit(parameters, config)
 
     def stop(record: dict[str, Any]) -> None:

@@ -1,5 +1,7 @@
 """A sparse linear model on a basis that the sites apply to their own inputs."""
 
+from typing import Any
+
 import numpy as np
 from flwr.app import ArrayRecord, Context
 from flwr.serverapp import Grid, ServerApp
@@ -7,7 +9,7 @@ from flwr.serverapp import Grid, ServerApp
 from sadmm_flwr import MessageSADMM
 
 INITIAL = [np.zeros((1, 12)), np.zeros(1)]
-OPTIONS = {"l1": 8.0}
+OPTIONS: dict[str, Any] = {"l1": 8.0}
 
 app = ServerApp()
 

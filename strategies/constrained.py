@@ -1,5 +1,7 @@
 """A consensus that meets every site's private constraints."""
 
+from typing import Any
+
 import numpy as np
 from flwr.app import ArrayRecord, Context
 from flwr.serverapp import Grid, ServerApp
@@ -7,7 +9,7 @@ from flwr.serverapp import Grid, ServerApp
 from sadmm_flwr import MessageSADMM
 
 INITIAL = [np.zeros(5)]
-OPTIONS = {"on_active_change": "qp"}
+OPTIONS: dict[str, Any] = {"on_active_change": "qp"}
 
 app = ServerApp()
 

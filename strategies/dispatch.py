@@ -1,5 +1,7 @@
 """Economic dispatch: the generators' output must meet each hour's demand."""
 
+from typing import Any
+
 import numpy as np
 from flwr.app import ArrayRecord, Context
 from flwr.serverapp import Grid, ServerApp
@@ -8,7 +10,7 @@ from sadmm_flwr import FixedTotal, MessageSADMM
 
 DEMAND = np.array([250.0, 380.0, 560.0, 720.0, 610.0, 400.0])
 INITIAL = [np.zeros(len(DEMAND))]
-OPTIONS = {"coupling": FixedTotal(DEMAND)}
+OPTIONS: dict[str, Any] = {"coupling": FixedTotal(DEMAND)}
 
 app = ServerApp()
 

@@ -1,5 +1,7 @@
 """Labs fit the rate constants of an ODE model together."""
 
+from typing import Any
+
 import numpy as np
 from flwr.app import ArrayRecord, Context
 from flwr.serverapp import Grid, ServerApp
@@ -7,7 +9,7 @@ from flwr.serverapp import Grid, ServerApp
 from sadmm_flwr import MessageSADMM
 
 INITIAL = [np.array([0.0, -0.5])]  # logarithms; the order of the rates picks the branch
-OPTIONS = {"method": "sadmm"}
+OPTIONS: dict[str, Any] = {"method": "sadmm"}
 
 app = ServerApp()
 

@@ -1,5 +1,7 @@
 """A lasso whose columns are at the sites, and whose targets are here."""
 
+from typing import Any
+
 import numpy as np
 from flwr.app import ArrayRecord, Context
 from flwr.serverapp import Grid, ServerApp
@@ -10,7 +12,7 @@ from sadmm_flwr import MessageSADMM, SharedLoss
 
 TARGETS = scale(load_diabetes().target)
 INITIAL = [np.zeros(len(TARGETS))]  # a site's partial predictions
-OPTIONS = {"coupling": SharedLoss(TARGETS)}
+OPTIONS: dict[str, Any] = {"coupling": SharedLoss(TARGETS)}
 
 app = ServerApp()
 

@@ -14,7 +14,7 @@ from plain_clients import Plain
 
 import sadmm_flwr
 from sadmm_flwr import SADMM, InputError, MessageSADMM, simulate
-from sadmm_flwr.flower import message_strategy, strategy
+
 from sadmm_flwr.flower.engines import LocalProxy
 from sadmm_flwr.layout import Layout
 

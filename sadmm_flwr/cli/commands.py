@@ -24,6 +24,8 @@ from sadmm_flwr.text import csv_cell, figure, printable
 
 logger = logging.getLogger(__name__)
 
+_EXIT_CODES = {"diverged": 1, "infeasible": 1, "incomplete": 3}
+
 
 def _claim(arguments: Namespace) -> None:
     if arguments.out:
@@ -40,7 +42,7 @@ def _deliver(arguments: Namespace, outcome: Outcome, table: bool = True) -> int:
             display.print_summary(outcome.summary())
         if arguments.out:
             print(f"\nThe model and report.html are in {printable(arguments.out)}")
-    return 1 if outcome.result.status == "diverged" else 0
+    return _EXIT_CODES.get(outcome.result.status, 0)
 
 
 def demo(arguments: Namespace) -> int:

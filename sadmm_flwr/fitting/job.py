@@ -4,10 +4,12 @@ import json
 import logging
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
+
+import numpy as np
 
 from sadmm_flwr.arrays import Array, unflatten
 from sadmm_flwr.errors import ConvergenceWarning, InputError, SADMMError
@@ -18,10 +20,13 @@ from sadmm_flwr.fitting.options import FitOptions, require_trainable
 from sadmm_flwr.fitting.outcome import Outcome
 from sadmm_flwr.fitting.scores import Score
 from sadmm_flwr.flower import wire
+from sadmm_flwr.methods import verdicts
 from sadmm_flwr.methods.ledger import site_order
 from sadmm_flwr.methods.method import Record
+from sadmm_flwr.methods.verdicts import Verdict
+from sadmm_flwr.models.network import Network
 from sadmm_flwr.result import Result
-from sadmm_flwr.rounds import checkpoint
+from sadmm_flwr.rounds import checkpoint, endings
 from sadmm_flwr.tables.pooling import pool
 from sadmm_flwr.tables.preparation import Preparation
 from sadmm_flwr.tables.summary import Summary
@@ -70,8 +75,6 @@ def fit(
     require_trainable(network.size)
     job |= {"preparation": asdict(preparation), "network": asdict(network)}
     tag = job["selection"] | job["network"] | {"preparation": job["preparation"], "data": digests}
-    if path and options.overwrite:
-        path.unlink(missing_ok=True)
     solver = options.solver() | {"checkpoint": path, "resume": options.resume, "on_round": on_round}
     initial = unflatten(network.initial(options.seed), network.shapes)
     with warnings.catch_warnings():
@@ -80,6 +83,7 @@ def fit(
         result = federation.train(initial, config, solver | {"tag": tag}, options.rounds)
     if result.status == "failed":
         raise SADMMError(result.message)
+    _put_in_words(result, preparation, network, summaries)
 
     def parse_scores(values: dict[str, Any]) -> dict[str, Score]:
         parts = ("train", "test") if "test" in values else ("train",)
@@ -99,6 +103,27 @@ def fit(
         notes + late,
         time.perf_counter() - started,
     )
+
+
+def _put_in_words(
+    result: Result, preparation: Preparation, network: Network, expected: Iterable[str]
+) -> None:
+    """Say what only the job knows: the columns' names, and who was there before round 1."""
+    if result.status == "separated" and result.runaway is not None:
+        weights = result.runaway[0]
+        sizes = np.ptp(weights, axis=0) if len(weights) > 1 else np.abs(weights[0])
+        columns = []
+        for feature in preparation.features:
+            own, sizes = np.split(sizes, [len(feature.inputs)])
+            columns.append((own.max(), feature.name))
+        names = [name for size, name in sorted(columns)[::-1] if size > 0.2 * max(columns)[0]]
+        result.message = verdicts.separation_message(f"the column(s) {listed(names)}")
+    lost = [name for name in expected if name not in (*result.sites, *result.missing)]
+    if lost and result.sites:
+        result.missing |= dict.fromkeys(lost, "it left before its first round")
+        if result.status != "incomplete":
+            ending = endings.incomplete(Verdict(result.status, result.message), result.missing)
+            result.status, result.message = ending.status, ending.message
 
 
 def _gather(

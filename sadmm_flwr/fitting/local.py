@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from flwr.common import FitIns
+from flwr.common import FitIns, ndarrays_to_parameters
 from flwr.server import ClientManager
 
 from sadmm_flwr.arrays import Array
@@ -13,7 +13,7 @@ from sadmm_flwr.fitting import job
 from sadmm_flwr.fitting.options import FitOptions
 from sadmm_flwr.fitting.outcome import Outcome
 from sadmm_flwr.fitting.site import TableSite, part_name
-from sadmm_flwr.flower import engines, simulation, wire
+from sadmm_flwr.flower import engines, simulation
 from sadmm_flwr.flower.strategy import SADMM
 from sadmm_flwr.methods.method import Record
 from sadmm_flwr.result import Result
@@ -31,14 +31,17 @@ class Simulated:
 
     def ask(self, arrays: list[Array], config: dict[str, Any]) -> list[dict[str, Any]]:
         proxies = list(self._manager.all().values())
-        return [p.fit(FitIns(wire.to_parameters(arrays), config), None, 0).metrics for p in proxies]
+        return [
+            p.fit(FitIns(ndarrays_to_parameters(arrays), config), None, 0).metrics for p in proxies
+        ]
 
     def train(
         self, initial: list[Array], config: dict[str, Any], options: dict[str, Any], rounds: int
     ) -> Result:
         count = self._manager.num_available()
-        strategy = SADMM(min_available_clients=count, on_fit_config_fn=lambda _: config, **options)
-        start = wire.to_parameters(initial)
+        strategy = SADMM(on_fit_config_fn=lambda _: config, **options)
+        strategy.min_available_clients, strategy.driver.overwrite = count, True
+        start = ndarrays_to_parameters(initial)
         return simulation.train(strategy, self._manager, start, rounds, self._workers)
 
 

@@ -164,7 +164,7 @@ def load_model(path: str | Path) -> Model:
     """Load the model from the directory that `sadmm fit --out` wrote, or from its model.npz."""
     path = Path(path)
     with reading_archive(path / FILE_NAME if path.is_dir() else path, "model", VERSION) as stored:
-        content, arrays = stored
+        content, arrays, _ = stored
         preparation, network = (
             Preparation.parse(content["preparation"]),
             parse_network(content["network"]),

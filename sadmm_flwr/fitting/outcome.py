@@ -69,5 +69,6 @@ class Outcome:
                 for name in result.sites
             },
             "retired_sites": result.retired,
+            "missing_sites": result.missing,
             "notes": self.notes,
         }

@@ -1,6 +1,7 @@
 """A site's encoded arrays on its own disk, so that a round does not parse the table again."""
 
 import hashlib
+import re
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -12,6 +13,7 @@ from sadmm_flwr.arrays import Array
 from sadmm_flwr.storage import replacing
 
 _ARRAYS = 4
+_OURS = re.compile(r"\.?sadmm-[0-9a-f]{32}-\d+\.npy(\.[0-9a-f]+\.part)?")
 _ABANDONED_SECONDS = 7 * 24 * 3600
 
 
@@ -24,11 +26,13 @@ class Shelf:
         with suppress(OSError):
             if source is not None:
                 status = source.stat()
-                self._key += f" {status.st_size} {status.st_mtime_ns}"
+                self._key += (
+                    f" {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns} {status.st_ino}"
+                )
 
     def _paths(self, job: str) -> list[Path]:
         digest = hashlib.sha256(f"{self._key} {job}".encode()).hexdigest()[:32]
-        return [self._directory / f"{digest}-{index}.npy" for index in range(_ARRAYS)]
+        return [self._directory / f"sadmm-{digest}-{index}.npy" for index in range(_ARRAYS)]
 
     def get(self, job: str) -> list[Array] | None:
         try:
@@ -40,10 +44,13 @@ class Shelf:
         with suppress(OSError):
             self._directory.mkdir(mode=0o700, parents=True, exist_ok=True)
             for path, array in zip(self._paths(job), arrays, strict=True):
-                with replacing(path) as file:
+                with replacing(path, 0o600) as file:
                     np.save(file, array, allow_pickle=False)
-            for path in self._directory.glob("*.npy"):  # left by runs that never ended
-                if time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
+            for path in self._directory.iterdir():  # left by runs that never ended
+                if (
+                    _OURS.fullmatch(path.name)
+                    and time.time() - path.stat().st_mtime > _ABANDONED_SECONDS
+                ):
                     path.unlink()
 
     def discard(self, job: str) -> None:

@@ -45,7 +45,7 @@ class TableSite(NumPyClient):
         self._context: Context | None = None
         self._trainer: tuple[str, SADMMClient] | None = None
 
-    def _attach(self, context: Context) -> None:
+    def attach(self, context: Context) -> None:
         self._context = context
 
     def fit(
@@ -145,7 +145,7 @@ def table_client(context: Context) -> NumPyClient:
     name = str(node.get("site", part_name(place) if simulated else f"site {where}"))
     key = f"{context.run_id} {name} {dict(node)} {dict(run)}"
     site = TableSite(name, load, Shelf(node.get("cache-dir"), path if file else None, key), path)
-    site._attach(context)
+    site.attach(context)
     return site
 
 

@@ -13,6 +13,7 @@ from sadmm_flwr.arrays import Array, flatten, unflatten
 from sadmm_flwr.errors import InfeasibleError, InputError, SADMMError
 from sadmm_flwr.exchange import EXACT, Reply, Request
 from sadmm_flwr.flower import wire
+from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
 from sadmm_flwr.local.solver import LocalSolver
 from sadmm_flwr.models.problem import Problem
 
@@ -40,9 +41,10 @@ class SADMMClient(NumPyClient):
         self._solver = LocalSolver(problem)
         self._context: Context | None = None
         if context is not None:
-            self._attach(context)
+            self.attach(context)
 
-    def _attach(self, context: Context) -> None:
+    def attach(self, context: Context) -> None:
+        """Keep the cache in `context`, as passing it to the constructor does."""
         self._context = context
         name = context.node_config.get("site", context.node_config.get("partition-id"))
         if self.site is None and name is not None:
@@ -55,11 +57,13 @@ class SADMMClient(NumPyClient):
     def fit(
         self, parameters: NDArrays, config: dict[str, Scalar]
     ) -> tuple[NDArrays, int, dict[str, Scalar]]:
+        if not wire.is_ours(config):  # another strategy gets the solution and nothing else
+            solution = self._answer(self._request(parameters, config)).solution
+            return unflatten(solution, self.problem.shapes), int(self.problem.rows), {}
+        refuse_privacy_wrappers()
         try:
             reply = self._answer(self._request(parameters, config))
         except SADMMError as error:
-            if not wire.is_ours(config):  # another strategy would average whatever came back
-                raise
             return refusal(str(error), self.site, isinstance(error, InfeasibleError))
         metrics = wire.encode(reply) | ({wire.SITE: self.site} if self.site else {})
         return unflatten(reply.solution, self.problem.shapes), int(reply.rows), metrics

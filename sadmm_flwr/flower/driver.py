@@ -6,7 +6,7 @@ import logging
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -18,52 +18,55 @@ from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import ConvergenceWarning, InputError, SADMMError, require_number
 from sadmm_flwr.flower import wire
 from sadmm_flwr.layout import Layout
-from sadmm_flwr.methods.coupling import Consensus
-from sadmm_flwr.methods.iteration import Admm
+from sadmm_flwr.methods.choice import choose
 from sadmm_flwr.methods.ledger import site_order
-from sadmm_flwr.methods.method import Method, Record
-from sadmm_flwr.methods.newton import Newton
-from sadmm_flwr.methods.penalties import ElasticNet
+from sadmm_flwr.methods.method import Record
+from sadmm_flwr.methods.penalties import ElasticNet, Penalty
 from sadmm_flwr.methods.settings import Settings
 from sadmm_flwr.methods.sharing import Sharing
-from sadmm_flwr.models.problem import require_dense_fits
 from sadmm_flwr.result import Result
-from sadmm_flwr.rounds.coordinator import Coordinator
+from sadmm_flwr.rounds.checkpoint import Checkpoint
+from sadmm_flwr.rounds.coordinator import Coordinator, Rules
 
 _POLL_SECONDS = 0.1
 _FREE_TO_CHANGE = ("tol", "atol")  # between a checkpoint and its resumed run
 
 
-class Driver:
-    """Takes every keyword argument of a strategy that is not Flower's own."""
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """A strategy's own arguments that are not the method's settings."""
 
-    def __init__(
-        self,
-        *,
-        free: Sequence[ArrayLike] | None = None,
-        averaged: Sequence[int | str] | None = None,
-        coupling: Sharing | None = None,
-        retire_after: float = 600.0,
-        wait_timeout: float = 600.0,
-        checkpoint: str | Path | None = None,
-        resume: bool = False,
-        tag: Mapping[str, Any] | None = None,
-        on_round: Callable[[Record], None] | None = None,
-        **settings: Any,
-    ) -> None:
-        if unknown := settings.keys() - {field.name for field in fields(Settings)}:
-            raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-        self.settings = Settings(**{k: _plain(value) for k, value in settings.items()})
-        require_number("retire_after", retire_after, infinite=True)
-        require_number("wait_timeout", wait_timeout, infinite=True)
-        if resume and checkpoint is None:
+    free: Sequence[ArrayLike] | None
+    averaged: Sequence[int | str] | None
+    coupling: Sharing | None
+    penalty: Penalty | None
+    retire_after: float
+    wait_timeout: float
+    checkpoint: str | Path | None
+    resume: bool
+    tag: Mapping[str, Any] | None
+    on_round: Callable[[Record], None] | None
+
+
+class Driver:
+    """Built from a strategy's arguments, of which it takes those that are not Flower's own."""
+
+    def __init__(self, arguments: Mapping[str, Any]) -> None:
+        self.settings = Settings(**{f.name: _plain(arguments[f.name]) for f in fields(Settings)})
+        options = self.options = Options(**{f.name: arguments[f.name] for f in fields(Options)})
+        require_number("retire_after", options.retire_after, infinite=True)
+        require_number("wait_timeout", options.wait_timeout, infinite=True)
+        if options.resume and options.checkpoint is None:
             raise InputError("resume needs a checkpoint path")
-        if coupling is not None:
-            _require_sharing_fits(coupling, self.settings)
-        self.coupling, self._tag = coupling, json.loads(json.dumps(dict(tag or {})))
-        self._free, self._averaged, self._on_round = free, averaged, on_round
-        self._retire_after, self._wait_timeout = retire_after, wait_timeout
-        self._path, self._resume = None if checkpoint is None else Path(checkpoint), resume
+        if options.coupling is not None:
+            _require_sharing_fits(options, self.settings)
+        if options.penalty is not None and not isinstance(options.penalty, Penalty):
+            raise InputError(f"penalty must be a Penalty, not a {type(options.penalty).__name__}")
+        if options.penalty is not None and (self.settings.l1 or self.settings.l2):
+            raise InputError("a penalty of your own takes the place of l1 and l2")
+        self._tag = json.loads(json.dumps(dict(options.tag or {})))
+        self.rules = Rules(options.retire_after)
+        self.overwrite = False  # an existing checkpoint goes once there is a new one
         self.coordinator: Coordinator | None = None
 
     @property
@@ -75,42 +78,47 @@ class Driver:
     def begin(
         self, arrays: Sequence[Array], names: Sequence[str] | None, last_round: int | None
     ) -> Coordinator:
-        layout = Layout(arrays, names, self._averaged)
-        penalized = layout.penalized(self._free, self.settings.penalize_bias)
-        method = self._method(layout.start, penalized)
+        settings, options = self.settings, self.options
+        if not arrays:
+            raise InputError("no initial parameters: pass them, or implement get_parameters")
+        layout = Layout(arrays, names, options.averaged)
+        penalized = layout.penalized(options.free, settings.penalize_bias)
+        penalty = options.penalty or ElasticNet(settings.l1 * penalized, settings.l2 * penalized)
+        method, store, stored = (
+            choose(settings, penalty, options.coupling, layout.start),
+            None,
+            None,
+        )
+        if options.checkpoint is not None:
+            path = Path(options.checkpoint)
+            store = Checkpoint(path, self._identity(layout, penalized))
+            if options.resume:
+                stored = store.load()
+                method = choose(settings, penalty, options.coupling, layout.start, stored[1].method)
+            elif path.exists() and not self.overwrite:
+                raise InputError(f"{path} exists; pass resume=True, or remove it to start anew")
         method.last_round = last_round
-        identity = self._tag | {
-            k: v for k, v in asdict(self.settings).items() if k not in _FREE_TO_CHANGE
-        }
+        self.coordinator = Coordinator(method, layout, self.rules, store)
+        self.coordinator.on_round = options.on_round
+        if stored is not None:
+            self.coordinator.resume(*stored)
+        return self.coordinator
+
+    def _identity(self, layout: Layout, penalized: Array) -> dict[str, Any]:
+        options, settings = self.options, asdict(self.settings)
+        identity = self._tag | {k: v for k, v in settings.items() if k not in _FREE_TO_CHANGE}
         identity["the model's shapes"] = str(layout.shapes)
         identity["the mask of free parameters"] = hashlib.sha256(penalized.data).hexdigest()[:12]
-        identity["the coupling"] = self.coupling and self._path and self.coupling.identity()
-        coordinator = Coordinator(method, layout, self._retire_after, self._path, identity)
-        coordinator.on_round = self._on_round
-        if self._resume:
-            coordinator.resume()
-        elif self._path is not None and self._path.exists():
-            raise InputError(f"{self._path} exists; pass resume=True, or remove it to start anew")
-        self.coordinator = coordinator
-        return coordinator
-
-    def _method(self, start: Array, penalized: Array) -> Method:
-        settings, coupling = self.settings, self.coupling
-        if coupling is not None:
-            if coupling.size not in (None, start.size):
-                raise InputError(
-                    f"the coupling has {coupling.size} entries, the sites' variable {start.size}"
-                )
-            return Admm(settings, coupling, start)
-        penalty = ElasticNet(settings.l1 * penalized, settings.l2 * penalized)
-        if settings.method == "newton":
-            return Newton(settings, penalty, start)
-        if settings.hessian == "dense":
-            require_dense_fits(start.size, "hessian='dense'", "leave hessian at 'auto'")
-        return Admm(settings, Consensus(penalty), start)
+        identity["the coupling"] = options.coupling and options.coupling.identity()
+        if options.penalty is not None:
+            probe = options.penalty.shrink(
+                10 * np.sin(np.arange(penalized.size) + 1), penalized + 1
+            )
+            identity["the penalty"] = f"{type(options.penalty).__name__} {probe @ probe:.6g}"
+        return identity
 
     def await_nodes(self, online: Callable[[], list[str]], least: int) -> list[str]:
-        return await_nodes(online, least, self._wait_timeout)
+        return await_nodes(online, least, self.options.wait_timeout)
 
     def choose(
         self, online: Callable[[], list[str]], least: int, count: Callable[[int], int]
@@ -175,12 +183,12 @@ def _plain(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-def _require_sharing_fits(coupling: Sharing, settings: Settings) -> None:
-    if not isinstance(coupling, Sharing):
+def _require_sharing_fits(options: Options, settings: Settings) -> None:
+    if not isinstance(options.coupling, Sharing):
         raise InputError("coupling must be a FixedTotal, SharedCost or SharedLoss")
     if settings.method == "newton" or settings.order == "published":
         raise InputError("newton and order='published' are for consensus problems only")
-    if settings.l1 or settings.l2:
+    if settings.l1 or settings.l2 or options.penalty:
         raise InputError("with a coupling, penalties belong in the sites' own problems")
 
 

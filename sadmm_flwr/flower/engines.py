@@ -5,12 +5,12 @@ import logging
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 from flwr.app import Context
 from flwr.client import Client, NumPyClient
 from flwr.clientapp import ClientApp
-from flwr.common import Code, DisconnectRes, FitIns, FitRes, Status
+from flwr.common import DisconnectRes, FitIns, FitRes
 from flwr.server import ClientManager, History, Server, ServerAppComponents, SimpleClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.serverapp import ServerApp
@@ -18,9 +18,17 @@ from threadpoolctl import threadpool_limits
 
 from sadmm_flwr.errors import InputError, SADMMError, require_choice
 from sadmm_flwr.flower import wire
+from sadmm_flwr.flower.client import refusal
 
 Outcome = TypeVar("Outcome")
 Job = Callable[[ClientManager], Outcome]
+
+
+@runtime_checkable
+class Attachable(Protocol):
+    """A client that keeps its cache in Flower's context."""
+
+    def attach(self, context: Context) -> None: ...
 
 
 class LocalProxy(ClientProxy):
@@ -29,7 +37,6 @@ class LocalProxy(ClientProxy):
     def __init__(self, cid: str, client: NumPyClient) -> None:
         super().__init__(cid)
         self._client = client.to_client()
-        self._ours = client if hasattr(client, "_attach") else None
 
     def get_properties(self, ins: Any, timeout: float | None, group_id: int | None) -> Any:
         return self._client.get_properties(ins)
@@ -38,12 +45,7 @@ class LocalProxy(ClientProxy):
         return self._client.get_parameters(ins)
 
     def fit(self, ins: FitIns, timeout: float | None, group_id: int | None) -> FitRes:
-        if self._ours is None:
-            return self._client.fit(ins)
-        # Flower's own conversion spends longer on the arrays' headers than we do on a step.
-        anchor = [wire.read_array(tensor) for tensor in ins.parameters.tensors]
-        arrays, rows, metrics = self._ours.fit(anchor, ins.config)
-        return FitRes(Status(Code.OK, "Success"), wire.to_parameters(arrays), rows, metrics)
+        return self._client.fit(ins)
 
     def evaluate(self, ins: Any, timeout: float | None, group_id: int | None) -> Any:
         return self._client.evaluate(ins)
@@ -61,7 +63,7 @@ def run(job: Job[Outcome], clients: Sequence[NumPyClient], engine: str) -> Outco
             return _run_on_ray(job, clients)
         manager = SimpleClientManager()
         for index, client in enumerate(clients):
-            manager.register(LocalProxy(str(index), client))
+            manager.register(LocalProxy(str(index), _Named(client, str(index))))
         return job(manager)
 
 
@@ -77,12 +79,10 @@ def _flower_logging_off() -> Iterator[None]:
 
 
 class _Named(NumPyClient):
-    """Names a site by its place in the list; Flower's node ids are random."""
+    """Names a site by its place in the list, also when it fails; Flower's node ids are random."""
 
-    def __init__(self, client: NumPyClient, context: Context) -> None:
-        self._client, self._name = client, str(context.node_config["partition-id"])
-        if attach := getattr(client, "_attach", None):  # ours keep their cache in the context
-            attach(context)
+    def __init__(self, client: NumPyClient, name: str) -> None:
+        self._client, self._name = client, getattr(client, "site", None) or name
 
     def get_properties(self, config: Any) -> Any:
         return self._client.get_properties(config)
@@ -91,8 +91,12 @@ class _Named(NumPyClient):
         return self._client.get_parameters(config)
 
     def fit(self, parameters: Any, config: Any) -> Any:
-        with threadpool_limits(1):
+        try:
             arrays, rows, metrics = self._client.fit(parameters, config)
+        except Exception as error:
+            if not wire.is_ours(config):  # another strategy would average a refusal
+                raise
+            return refusal(f"{type(error).__name__}: {error}", self._name)
         return arrays, rows, {wire.SITE: self._name} | metrics
 
     def evaluate(self, parameters: Any, config: Any) -> Any:
@@ -123,7 +127,12 @@ def _run_on_ray(job: Job[Outcome], clients: Sequence[NumPyClient]) -> Outcome:
     from flwr.simulation import run_simulation  # imports Ray, which is slow
 
     def client_fn(context: Context) -> Client:
-        return _Named(clients[int(context.node_config["partition-id"])], context).to_client()
+        place = int(context.node_config["partition-id"])
+        client = clients[place]
+        if isinstance(client, Attachable):
+            client.attach(context)
+        threadpool_limits(1)  # for good, in Ray's worker
+        return _Named(client, str(place)).to_client()
 
     server = _JobServer(job, len(clients))
     app = ServerApp(server_fn=lambda context: ServerAppComponents(server=server))

@@ -1,8 +1,10 @@
 """The strategy for `flwr.serverapp.strategy`."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,22 +12,26 @@ from flwr.app import Array as FlowerArray
 from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord, RecordDict
 from flwr.common import log
 from flwr.serverapp import Grid
+from flwr.serverapp.exception import InconsistentMessageReplies
 from flwr.serverapp.strategy import FedAvg
 from flwr.serverapp.strategy import Result as FlowerResult
+from numpy.typing import ArrayLike
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import require_count, require_number
 from sadmm_flwr.exchange import Reply
 from sadmm_flwr.flower import messaging, wire
 from sadmm_flwr.flower.driver import Driver, numbers
+from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
+from sadmm_flwr.methods.method import Record
+from sadmm_flwr.methods.penalties import Penalty
+from sadmm_flwr.methods.sharing import Sharing
 from sadmm_flwr.result import Result
 from sadmm_flwr.text import printable
 
-_FEDAVG_ARGUMENTS = (
-    *("fraction_train", "fraction_evaluate", "min_train_nodes", "min_evaluate_nodes"),
-    *("min_available_nodes", "weighted_by_key", "arrayrecord_key", "configrecord_key"),
-    *("train_metrics_aggr_fn", "evaluate_metrics_aggr_fn"),
-)
+_LONGEST_ROUND = 3600.0  # Flower's default
+
+Aggregate = Callable[[list[RecordDict], str], MetricRecord]
 
 
 @dataclass(repr=False, kw_only=True)
@@ -43,18 +49,78 @@ class MessageSADMM(FedAvg):
     each node's first reply which records it reads.
     """
 
-    def __init__(self, **options: Any) -> None:
-        flower = {name: options.pop(name) for name in _FEDAVG_ARGUMENTS if name in options}
-        require_number("fraction_train", flower.get("fraction_train", 1), positive=True, at_most=1)
-        require_number("fraction_evaluate", flower.get("fraction_evaluate", 1), at_most=1)
-        super().__init__(**flower)
-        self._driver = Driver(**options)
-        self._evaluates = bool(flower.keys() & {"fraction_evaluate", "evaluate_metrics_aggr_fn"})
+    def __init__(
+        self,
+        fraction_train: float = 1.0,
+        fraction_evaluate: float | None = None,
+        min_train_nodes: int | None = None,
+        min_evaluate_nodes: int | None = None,
+        min_available_nodes: int | None = None,
+        weighted_by_key: str = "num-examples",
+        arrayrecord_key: str = "arrays",
+        configrecord_key: str = "config",
+        train_metrics_aggr_fn: Aggregate | None = None,
+        evaluate_metrics_aggr_fn: Aggregate | None = None,
+        proximal_mu: float = 0.1,
+        *,
+        method: str = "sadmm",
+        l1: float = 0.0,
+        l2: float = 0.0,
+        penalty: Penalty | None = None,
+        penalize_bias: bool = False,
+        free: Sequence[ArrayLike] | None = None,
+        averaged: Sequence[int | str] | None = None,
+        coupling: Sharing | None = None,
+        tol: float = 1e-7,
+        atol: float = 0.0,
+        rho: float | str = "auto",
+        accelerate: bool | None = None,
+        switch_radius: float | None = None,
+        switch_on: str = "site",
+        stationarity_tolerance: float | None = None,
+        delta: float = 0.8,
+        linearization: float | None = None,
+        hessian: str = "auto",
+        fresh_hessian: bool = False,
+        on_active_change: str = "qp",
+        order: str = "algorithm",
+        initial_local: float | None = None,
+        initial_dual: float = 0.0,
+        seed: int = 0,
+        retire_after: float = 600.0,
+        wait_timeout: float = 600.0,
+        checkpoint: str | Path | None = None,
+        resume: bool = False,
+        tag: Mapping[str, Any] | None = None,
+        on_round: Callable[[Record], None] | None = None,
+    ) -> None:
+        self.driver = Driver(locals())
+        self._evaluates = fraction_evaluate is not None or evaluate_metrics_aggr_fn is not None
+        fraction_evaluate = 1.0 if fraction_evaluate is None else fraction_evaluate
+        require_number("fraction_train", fraction_train, at_most=1)
+        require_number("fraction_evaluate", fraction_evaluate, at_most=1)
+        available = 2 if min_available_nodes is None else min_available_nodes
+        require_count("min_available_nodes", available, least=0)
+        self.driver.rules.least_sites = max(min_available_nodes or 1, min_train_nodes or 1)
+        super().__init__(
+            fraction_train,
+            fraction_evaluate,
+            min(available, 2) if min_train_nodes is None else min_train_nodes,
+            min(available, 2) if min_evaluate_nodes is None else min_evaluate_nodes,
+            available,
+            weighted_by_key,
+            arrayrecord_key,
+            configrecord_key,
+            train_metrics_aggr_fn,
+            evaluate_metrics_aggr_fn,
+        )
+        self.proximal_mu = proximal_mu
+        self._unsent: dict[int, str] = {}  # why a node's message of this round did not get through
         self._is_numpy_client: dict[int, bool] = {}
         self._asked: dict[str, int] = {}  # the node, by the id of its request in this round
 
     def summary(self) -> None:
-        log(logging.INFO, "\t├──> %s", self._driver.settings)
+        log(logging.INFO, "\t├──> %s", self.driver.settings)
         super().summary()
 
     def start(
@@ -62,43 +128,54 @@ class MessageSADMM(FedAvg):
         grid: Grid,
         initial_arrays: ArrayRecord,
         num_rounds: int = 3,
-        timeout: float = 3600,
+        timeout: float | None = None,
         train_config: ConfigRecord | None = None,
         evaluate_config: ConfigRecord | None = None,
         evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
     ) -> MessageResult:
-        """Run until convergence, or until `num_rounds` in all, those before a resume included."""
+        """Run until convergence, or until `num_rounds` in all, those before a resume included.
+
+        Without a `timeout`, a silent node is waited for until `retire_after`, or three times as
+        long as the slowest answer so far if that is longer, and never over an hour.
+        """
         require_count("num_rounds", num_rounds)
+        log(logging.INFO, "Starting %s strategy:", type(self).__name__)
+        self.summary()
         initial = initial_arrays.to_numpy_ndarrays(), list(initial_arrays)
-        coordinator, result = self._driver.begin(*initial, num_rounds), FlowerResult()
+        coordinator, result = self.driver.begin(*initial, num_rounds), FlowerResult()
+        patience = self.driver.options.retire_after if timeout is None else math.inf
+        post = messaging.Post(grid, _LONGEST_ROUND if timeout is None else timeout, patience)
         arrays, number = self._record(coordinator.arrays()), len(coordinator.history)
         while True:
             if evaluate_fn and (scores := evaluate_fn(number, arrays)) is not None:
-                result.evaluate_metrics_serverapp[number] = scores
-            number += 1
-            if number > num_rounds or coordinator.done:
+                result.evaluate_metrics_serverapp[number] = _logged("Central evaluation", scores)
+            if not coordinator.has_rounds_left(num_rounds):
                 break
+            number = len(coordinator.history) + 1 if self.fraction_train else number + 1
             messages = self.configure_train(number, arrays, train_config or ConfigRecord(), grid)
-            if not messages:
+            if messages:
+                replies = post.exchange(messages, map(int, coordinator.unawaited()))
+                self._asked = {m.metadata.reply_to_message_id: n for n, m in replies.items()}
+                self._unsent = post.refused
+                trained, metrics = self.aggregate_train(number, replies.values())
+                arrays = trained or arrays
+                result.train_metrics_clientapp[number] = metrics or MetricRecord()
+            elif self.fraction_train or number > num_rounds:
                 break
-            replies = messaging.exchange(grid, messages, timeout)
-            self._asked = {m.metadata.reply_to_message_id: node for node, m in replies.items()}
-            trained, metrics = self.aggregate_train(number, replies.values())
-            arrays = trained or arrays
-            result.train_metrics_clientapp[number] = metrics or MetricRecord()
-            config = evaluate_config or ConfigRecord()
-            messages = self.configure_evaluate(number, arrays, config, grid)
-            replies = messaging.exchange(grid, messages, timeout)
+            messages = self.configure_evaluate(
+                number, arrays, evaluate_config or ConfigRecord(), grid
+            )
+            replies = post.exchange(messages, map(int, coordinator.unawaited()))
             if replies and (scores := self.aggregate_evaluate(number, replies.values())):
-                result.evaluate_metrics_clientapp[number] = scores
-        details = self._driver.result()
+                result.evaluate_metrics_clientapp[number] = _logged("Clients' evaluation", scores)
+        details = self.driver.result()
         result.arrays = self._record(details.parameters)
         level = logging.INFO if details.status == "converged" else logging.WARNING
         log(level, "%s after %d rounds: %s", details.status, details.rounds, details.message)
         return MessageResult(**vars(result), status=details.status, details=details)
 
     def _record(self, arrays: list[Array]) -> ArrayRecord:
-        names = self._driver.running.layout.names
+        names = self.driver.running.layout.names
         return ArrayRecord({n: FlowerArray(array) for n, array in zip(names, arrays, strict=True)})
 
     def _content(
@@ -117,14 +194,15 @@ class MessageSADMM(FedAvg):
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        driver = self._driver
+        driver = self.driver
+        refuse_privacy_wrappers()
         if driver.coordinator is None:  # a wrapping strategy runs the loop
             driver.begin(arrays.to_numpy_ndarrays(), list(arrays), None)
-        if driver.running.done:
+        if driver.running.done or not self.fraction_train:
             return []
         nodes = driver.choose(
             lambda: [str(node) for node in grid.get_node_ids()],
-            self.min_available_nodes,
+            max(self.min_available_nodes, self.min_train_nodes),
             lambda count: max(int(count * self.fraction_train), self.min_train_nodes, 1),
         )
         messages = []
@@ -137,11 +215,12 @@ class MessageSADMM(FedAvg):
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        coordinator, messages = self._driver.running, list(replies)
+        coordinator, messages = self.driver.running, list(replies)
         if coordinator.done:
             return None, None
         read = {str(m.metadata.src_node_id): self._read(m) for m in messages if not m.has_error()}
         errors = [self._cause(message) for message in messages if message.has_error()]
+        errors += [f"{coordinator.label(str(node))}: {why}" for node, why in self._unsent.items()]
         record = coordinator.receive([(node, reply) for node, (reply, _) in read.items()], errors)
         metrics = numbers(record)
         log(logging.INFO, "[ROUND %d] %s", server_round, _progress(record))
@@ -150,18 +229,19 @@ class MessageSADMM(FedAvg):
         if len({tuple(sorted(_metrics(content))) for content in contents}) == 1:
             with_weights = self.weighted_by_key in _metrics(contents[0])
             if with_weights:
-                metrics |= self.train_metrics_aggr_fn(contents, self.weighted_by_key)
+                theirs = self.train_metrics_aggr_fn(contents, self.weighted_by_key)
+                metrics |= _logged("Clients' training", theirs)
         model = coordinator.result().parameters if coordinator.done else coordinator.arrays()
         return self._record(model), MetricRecord(metrics)
 
     def _cause(self, failure: Message) -> str:
         # The SuperLink answers in its own name for a node that is gone.
         node = self._asked.get(failure.metadata.reply_to_message_id, failure.metadata.src_node_id)
-        return f"{self._driver.running.label(str(node))}: {failure.error.reason}"
+        return f"{self.driver.running.label(str(node))}: {failure.error.reason}"
 
     def _read(self, message: Message) -> tuple[Reply, RecordDict]:
         """The reply, and its content as a metrics function expects it."""
-        layout, content = self._driver.running.layout, message.content
+        layout, content = self.driver.running.layout, message.content
         try:
             found = messaging.from_numpy_client(messaging.FIT, content)
             self._is_numpy_client[message.metadata.src_node_id] = found is not None
@@ -179,10 +259,20 @@ class MessageSADMM(FedAvg):
                 for record in content.config_records.values():
                     values |= record
                 tensors = [arrays[name].data for name in names]
-                found = messaging.Unpacked(tensors, values.get(self.weighted_by_key, 1), values)
+                found = messaging.Unpacked(tensors, self._weight(message), values)
         except (KeyError, ValueError) as error:
             return Reply(np.zeros(0), error=str(error)), content
         return wire.read_reply(layout, found.tensors, found.rows, found.metrics), content
+
+    def _weight(self, message: Message) -> Any:
+        weight = _metrics(message.content).get(self.weighted_by_key)
+        if not isinstance(weight, int | float):
+            node = self.driver.running.label(str(message.metadata.src_node_id))
+            raise InconsistentMessageReplies(
+                f"The reply of {node} has no number under the key `{self.weighted_by_key}` in its "
+                "MetricRecord, so it cannot be weighed. Report it, or set weighted_by_key."
+            )
+        return weight
 
     def _as_content(self, found: messaging.Unpacked) -> RecordDict:
         values = {
@@ -196,7 +286,7 @@ class MessageSADMM(FedAvg):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         # Our own clients send their loss with the fit reply, which saves this second exchange.
-        if not self.fraction_evaluate or (self._driver.running.all_native and not self._evaluates):
+        if not self.fraction_evaluate or (self.driver.running.all_native and not self._evaluates):
             return []
         online = [str(node) for node in grid.get_node_ids()]
         count = max(int(len(online) * self.fraction_evaluate), self.min_evaluate_nodes)
@@ -205,7 +295,7 @@ class MessageSADMM(FedAvg):
             Message(
                 self._content(node, messaging.EVALUATE, model, merged), node, MessageType.EVALUATE
             )
-            for node in map(int, self._driver.sample(online, count))
+            for node in map(int, self.driver.sample(online, count))
         ]
 
     def aggregate_evaluate(
@@ -217,10 +307,18 @@ class MessageSADMM(FedAvg):
                 if message.has_error():
                     raise ValueError(message.error.reason)
                 found = messaging.from_numpy_client(messaging.EVALUATE, message.content)
+                if found is None:
+                    self._weight(message)
                 contents.append(message.content if found is None else self._as_content(found))
             except (KeyError, ValueError) as error:
                 log(logging.WARNING, "A site could not evaluate: %s", printable(str(error), 300))
         return self.evaluate_metrics_aggr_fn(contents, self.weighted_by_key) if contents else None
+
+
+def _logged(title: str, metrics: MetricRecord) -> MetricRecord:
+    if metrics:
+        log(logging.INFO, "\t└──> %s: %s", title, printable(str(metrics)))
+    return metrics
 
 
 def _metrics(content: RecordDict) -> dict[str, Any]:

@@ -3,6 +3,9 @@
 This is the only module that relies on names which Flower does not document: the record keys below.
 """
 
+import logging
+import math
+import threading
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,6 +19,7 @@ from sadmm_flwr.arrays import Array
 
 FIT, EVALUATE = "fit", "evaluate"
 _NO_ARRAYS = "_empty"
+_TOO_LARGE = "it is too large (HTTP 413), so use a smaller model, or sadmm in place of newton"
 _POLL_SECONDS = (0.005, 0.2)
 
 
@@ -50,38 +54,78 @@ def from_numpy_client(call: str, content: RecordDict) -> Unpacked | None:
     return Unpacked([a.data for name, a in arrays.items() if name != _NO_ARRAYS], rows, metrics)
 
 
-def exchange(grid: Grid, messages: Iterable[Message], timeout: float) -> dict[int, Message]:
-    """The reply of each node that answers within `timeout`.
+class _TooLarge(logging.Handler):
+    """The Grid logs an HTTP 413 and returns an empty list, as if nothing had come."""
 
-    Flower's own loop sleeps 3 s between polls. Here the pause starts short and grows. A node that
-    is silent for half the time is asked again, since a restart loses the message it was working on.
+    seen = False
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text = record.getMessage().lower()
+        self.seen |= record.thread == threading.get_ident() and "too large" in text
+
+
+class Post:
+    """Sends messages and collects the replies, without Flower's pause of 3 s between polls.
+
+    No node is asked twice: it handles one message at a time, so a repeat would only delay it.
     """
-    pending = {message.metadata.dst_node_id: message for message in messages}
-    replies: dict[int, Message] = {}
-    sent: dict[str, int] = {}
-    started, pause, asked_again = time.monotonic(), _POLL_SECONDS[0], False
 
-    def push(message: Message) -> None:
-        message.metadata.ttl = timeout  # or a slow site would work through a backlog for ever
-        # One at a time, because a node that has just left yields no id.
-        for key in filter(None, grid.push_messages([message])):
-            sent[key] = message.metadata.dst_node_id
+    def __init__(self, grid: Grid, timeout: float, patience: float = math.inf) -> None:
+        """Once the nodes' pace is known, a far slower one is left after `patience` seconds."""
+        self._grid, self._timeout, self._patience = grid, timeout, patience
+        self._slowest: float | None = None
+        self.refused: dict[int, str] = {}  # by node, why the last exchange did not reach it
 
-    for message in pending.values():
-        push(message)
-    while waiting := [key for key, node in sent.items() if node in pending]:
-        for reply in grid.pull_messages(waiting):
-            node = sent.get(reply.metadata.reply_to_message_id)
-            if node is not None and node in pending:
-                del pending[node]
-                replies[node] = reply
-        elapsed = time.monotonic() - started
-        if not pending or elapsed >= timeout:
-            break
-        if elapsed >= timeout / 2 and not asked_again:
-            asked_again = True
-            for node, message in pending.items():
-                push(Message(message.content, node, message.metadata.message_type))
-        time.sleep(pause)
-        pause = min(1.3 * pause, _POLL_SECONDS[1])
-    return replies
+    def exchange(
+        self, messages: Iterable[Message], doubtful: Iterable[int] = ()
+    ) -> dict[int, Message]:
+        """The reply of each node that answers in time. `doubtful` ones hold nobody up for long."""
+        self.refused, watch = {}, _TooLarge(logging.ERROR)
+        logging.getLogger("flwr").addHandler(watch)
+        try:
+            return self._collect(self._push(messages), set(doubtful), watch)
+        finally:
+            logging.getLogger("flwr").removeHandler(watch)
+
+    def _push(self, messages: Iterable[Message]) -> dict[str, int]:
+        sent = {}
+        for message in messages:  # one at a time, because one that is refused yields no id
+            node = message.metadata.dst_node_id
+            message.metadata.ttl = self._timeout  # or a slow site would never clear its backlog
+            if keys := list(filter(None, self._grid.push_messages([message]))):
+                sent[keys[0]] = node
+            elif node in self._grid.get_node_ids():
+                self.refused[node] = f"the SuperLink refused the request; {_TOO_LARGE}"
+        return sent
+
+    def _collect(
+        self, sent: dict[str, int], doubtful: set[int], watch: _TooLarge
+    ) -> dict[int, Message]:
+        replies: dict[int, Message] = {}
+        started, pause, singly = time.monotonic(), _POLL_SECONDS[0], False
+        while sent:
+            for keys in [[key] for key in sent] if singly else [list(sent)]:
+                watch.seen = False
+                for reply in self._grid.pull_messages(keys):
+                    if (node := sent.pop(reply.metadata.reply_to_message_id, None)) is not None:
+                        replies[node] = reply
+                        if not reply.has_error():
+                            self._slowest = max(self._slowest or 0, time.monotonic() - started)
+                if watch.seen and len(keys) == 1:
+                    self.refused[sent.pop(keys[0])] = (
+                        f"the SuperLink refused the reply; {_TOO_LARGE}"
+                    )
+                singly |= watch.seen
+            limit = self._timeout
+            if self._slowest is not None:
+                patience = 1.0 if replies and doubtful >= set(sent.values()) else self._patience
+                limit = min(limit, max(patience, 3 * self._slowest))
+            if not sent or time.monotonic() - started >= limit:
+                break
+            time.sleep(pause)
+            pause = min(1.3 * pause, _POLL_SECONDS[1])
+        return replies
+
+
+def exchange(grid: Grid, messages: Iterable[Message], timeout: float) -> dict[int, Message]:
+    return Post(grid, timeout).exchange(messages)

@@ -1,18 +1,20 @@
 """A whole federated run on one machine."""
 
+import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 from flwr.client import NumPyClient
-from flwr.common import Parameters, parameters_to_ndarrays
+from flwr.common import Parameters, ndarrays_to_parameters, parameters_to_ndarrays
 from flwr.server import ClientManager, Server
 from flwr.server.strategy import Strategy
 
 from sadmm_flwr.errors import InputError, require_count
-from sadmm_flwr.flower import engines, wire
+from sadmm_flwr.flower import engines
 from sadmm_flwr.flower.client import SADMMClient, require_shapes
 from sadmm_flwr.flower.strategy import SADMM
+from sadmm_flwr.local.solver import require_supported
 from sadmm_flwr.result import Result
 
 
@@ -32,7 +34,7 @@ def simulate(
     if not clients or not all(isinstance(client, NumPyClient) for client in clients):
         raise InputError("simulate needs a list of one or more NumPyClients")
     initial = getattr(strategy, "initial_parameters", None)
-    initial = initial or wire.to_parameters(clients[0].get_parameters({}))
+    initial = initial or ndarrays_to_parameters(clients[0].get_parameters({}))
     if isinstance(strategy, SADMM):
         _check_federation(strategy, clients, initial)
     elif len(clients) < (least := getattr(strategy, "min_available_clients", 0)):
@@ -44,20 +46,18 @@ def simulate(
 
 
 def _check_federation(strategy: SADMM, clients: list[NumPyClient], initial: Parameters) -> None:
-    if "min_available_clients" not in strategy._given:
-        strategy.min_available_clients = len(clients)
-    if len(clients) < strategy.min_available_clients:
+    if len(clients) < (least := strategy.driver.rules.least_sites):
         raise InputError(
-            f"min_available_clients is {strategy.min_available_clients}, "
-            f"but there are {len(clients)} clients"
+            f"the strategy needs {least} clients, but there are {len(clients)} clients"
         )
+    strategy.min_available_clients = len(clients)
     shapes = [array.shape for array in parameters_to_ndarrays(initial)]
-    method = strategy._driver.settings.method
+    method = strategy.driver.settings.method
     for client in clients:
         if isinstance(client, SADMMClient):
             require_shapes(shapes, client.problem)
-            client._solver.require_supported(method)
-            if client.problem.output_map is not None and strategy._driver.coupling is None:
+            require_supported(client.problem, method)
+            if client.problem.output_map is not None and strategy.driver.options.coupling is None:
                 raise InputError("a FeatureBlock needs a strategy with coupling=SharedLoss(...)")
 
 
@@ -76,8 +76,11 @@ class _StoppingServer(Server):
         if server_round == 1:  # Flower takes them from a random client, and runs should repeat
             self.parameters = self._initial
         if isinstance(self.strategy, SADMM):
-            coordinator = self.strategy._begin(self.parameters, self._last)
-            if coordinator.done or len(coordinator.history) >= self._last:
+            driver, arrays = self.strategy.driver, parameters_to_ndarrays
+            coordinator = driver.coordinator or driver.begin(
+                arrays(self._initial), None, self._last
+            )
+            if not coordinator.has_rounds_left(self._last):
                 raise _Finished
             server_round = len(coordinator.history) + 1
         return super().fit_round(server_round, timeout)
@@ -89,9 +92,12 @@ def train(
     server = _StoppingServer(manager, strategy, initial, num_rounds)
     server.set_max_workers(workers)
     if isinstance(strategy, SADMM):
-        strategy._initial = initial
-        with suppress(_Finished):
-            server.fit(num_rounds, timeout=None)
+        strategy.initial_parameters, given = initial, strategy.initial_parameters
+        try:
+            with suppress(_Finished):  # a resumed run may need a few exchanges that are no rounds
+                server.fit(sys.maxsize, timeout=None)
+        finally:
+            strategy.initial_parameters = given
         return strategy.result()
     history = server.fit(num_rounds, timeout=None)[0]
     losses = dict(history.losses_distributed) | dict(history.losses_centralized)

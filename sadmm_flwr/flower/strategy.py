@@ -1,42 +1,45 @@
 """The strategy for `flwr.server.strategy`."""
 
 import logging
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from flwr.common import (
     EvaluateIns,
     FitIns,
     FitRes,
+    MetricsAggregationFn,
+    NDArrays,
     Parameters,
     Scalar,
+    log,
+    ndarrays_to_parameters,
     parameters_to_ndarrays,
 )
 from flwr.server import ClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg
+from numpy.typing import ArrayLike
 
-from sadmm_flwr.errors import InputError, require_count, require_number
+from sadmm_flwr.errors import require_count, require_number
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.driver import Driver, numbers
+from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
+from sadmm_flwr.methods.method import Record
+from sadmm_flwr.methods.penalties import Penalty
+from sadmm_flwr.methods.sharing import Sharing
 from sadmm_flwr.result import Result
-from sadmm_flwr.rounds.coordinator import Coordinator
 
-logger = logging.getLogger(__name__)
-
-_FEDAVG_ARGUMENTS = (
-    *("fraction_fit", "fraction_evaluate", "min_fit_clients", "min_evaluate_clients"),
-    *("min_available_clients", "evaluate_fn", "on_fit_config_fn", "on_evaluate_config_fn"),
-    *("accept_failures", "initial_parameters", "inplace"),
-    *("fit_metrics_aggregation_fn", "evaluate_metrics_aggregation_fn"),
-)
-_EVALUATION = {"fraction_evaluate", "on_evaluate_config_fn", "evaluate_metrics_aggregation_fn"}
+Config = dict[str, Scalar]
 
 
 class SADMM(FedAvg):
     """Sensitivity-assisted ADMM: the central collector, the duals and the stopping test.
 
     It minimises Σ_i J_i(x) + l1 ‖x‖₁ + l2 ‖x‖², where J_i is the sum of site i's losses.
-    It takes FedAvg's keyword arguments, and those in docs/reference.md, chiefly:
+    Its first arguments are FedProx's, with None for a default that follows the clients.
+    docs/reference.md describes the others, chiefly:
 
     l1, l2 : the regulariser's weights
     method : "sadmm" (default), "admm", "ssadmm", "ladmm" or "newton"
@@ -48,47 +51,106 @@ class SADMM(FedAvg):
     model, the status and the history.
     """
 
-    def __init__(self, **options: Any) -> None:
-        flower = {name: options.pop(name) for name in _FEDAVG_ARGUMENTS if name in options}
-        require_number("fraction_fit", flower.get("fraction_fit", 1), at_most=1)
-        require_number("fraction_evaluate", flower.get("fraction_evaluate", 1), at_most=1)
-        available = flower.get("min_available_clients", 2)
+    def __init__(
+        self,
+        *,
+        fraction_fit: float = 1.0,
+        fraction_evaluate: float | None = None,
+        min_fit_clients: int | None = None,
+        min_evaluate_clients: int | None = None,
+        min_available_clients: int | None = None,
+        evaluate_fn: Callable[[int, NDArrays, Config], tuple[float, Config] | None] | None = None,
+        on_fit_config_fn: Callable[[int], Config] | None = None,
+        on_evaluate_config_fn: Callable[[int], Config] | None = None,
+        accept_failures: bool = True,
+        initial_parameters: Parameters | NDArrays | None = None,
+        fit_metrics_aggregation_fn: MetricsAggregationFn | None = None,
+        evaluate_metrics_aggregation_fn: MetricsAggregationFn | None = None,
+        inplace: bool = True,
+        proximal_mu: float = 0.1,
+        method: str = "sadmm",
+        l1: float = 0.0,
+        l2: float = 0.0,
+        penalty: Penalty | None = None,
+        penalize_bias: bool = False,
+        free: Sequence[ArrayLike] | None = None,
+        averaged: Sequence[int | str] | None = None,
+        coupling: Sharing | None = None,
+        tol: float = 1e-7,
+        atol: float = 0.0,
+        rho: float | str = "auto",
+        accelerate: bool | None = None,
+        switch_radius: float | None = None,
+        switch_on: str = "site",
+        stationarity_tolerance: float | None = None,
+        delta: float = 0.8,
+        linearization: float | None = None,
+        hessian: str = "auto",
+        fresh_hessian: bool = False,
+        on_active_change: str = "qp",
+        order: str = "algorithm",
+        initial_local: float | None = None,
+        initial_dual: float = 0.0,
+        seed: int = 0,
+        retire_after: float = 600.0,
+        wait_timeout: float = 600.0,
+        checkpoint: str | Path | None = None,
+        resume: bool = False,
+        tag: Mapping[str, Any] | None = None,
+        on_round: Callable[[Record], None] | None = None,
+    ) -> None:
+        self.driver = Driver(locals())
+        self._evaluates = fraction_evaluate is not None or bool(
+            on_evaluate_config_fn or evaluate_metrics_aggregation_fn
+        )
+        fraction_evaluate = 1.0 if fraction_evaluate is None else fraction_evaluate
+        require_number("fraction_fit", fraction_fit, at_most=1)
+        require_number("fraction_evaluate", fraction_evaluate, at_most=1)
+        available = 2 if min_available_clients is None else min_available_clients
         require_count("min_available_clients", available, least=0)
-        fewest = dict.fromkeys(("min_fit_clients", "min_evaluate_clients"), min(available, 2))
-        if isinstance(flower.get("initial_parameters"), list | tuple):
-            flower["initial_parameters"] = wire.to_parameters(flower["initial_parameters"])
-        super().__init__(**fewest | flower)
-        self._driver = Driver(**options)
-        self._given = set(flower)
-        self._initial = self.initial_parameters
+        self.driver.rules.least_sites = max(min_available_clients or 1, min_fit_clients or 1)
+        if isinstance(initial_parameters, list | tuple):
+            initial_parameters = ndarrays_to_parameters(list(initial_parameters))
+        fewest = min(available, 2)
+        super().__init__(
+            fraction_fit=fraction_fit,
+            fraction_evaluate=fraction_evaluate,
+            min_fit_clients=fewest if min_fit_clients is None else min_fit_clients,
+            min_evaluate_clients=fewest if min_evaluate_clients is None else min_evaluate_clients,
+            min_available_clients=available,
+            evaluate_fn=evaluate_fn,
+            on_fit_config_fn=on_fit_config_fn,
+            on_evaluate_config_fn=on_evaluate_config_fn,
+            accept_failures=accept_failures,
+            initial_parameters=initial_parameters,
+            fit_metrics_aggregation_fn=fit_metrics_aggregation_fn,
+            evaluate_metrics_aggregation_fn=evaluate_metrics_aggregation_fn,
+            inplace=inplace,
+        )
+        self.proximal_mu = proximal_mu
         self._idle = False  # nothing was asked in this round
 
     def __repr__(self) -> str:
-        return f"SADMM(method={self._driver.settings.method!r})"
+        return f"SADMM(method={self.driver.settings.method!r})"
 
     def result(self) -> Result:
         """The run so far. Warns with a `ConvergenceWarning` unless it has converged."""
-        return self._driver.result()
+        return self.driver.result()
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
-        self._driver.coordinator, self._idle = None, False
-        if self._initial is None:  # Flower would wait a day for the client to ask
-            self._driver.await_nodes(lambda: list(client_manager.all()), 1)
-        return self._initial
-
-    def _begin(self, parameters: Parameters, last_round: int | None) -> Coordinator:
-        if not parameters.tensors:
-            raise InputError("no initial parameters: pass them, or implement get_parameters")
-        driver = self._driver
-        return driver.coordinator or driver.begin(
-            parameters_to_ndarrays(parameters), None, last_round
-        )
+        self.driver.coordinator, self._idle = None, False
+        refuse_privacy_wrappers()
+        if self.initial_parameters is None:  # Flower would wait a day for the client to ask
+            self.driver.await_nodes(lambda: list(client_manager.all()), 1)
+        return self.initial_parameters
 
     def configure_fit(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
-        driver = self._driver
-        self._begin(parameters, None)
+        driver = self.driver
+        refuse_privacy_wrappers()
+        if driver.coordinator is None:
+            driver.begin(parameters_to_ndarrays(parameters), None, None)
         proxies: dict[str, ClientProxy] = {}
 
         def online() -> list[str]:
@@ -97,7 +159,7 @@ class SADMM(FedAvg):
 
         nodes = []
         if not driver.running.done:
-            least = self.min_available_clients
+            least = max(self.min_available_clients, driver.rules.least_sites)
             nodes = driver.choose(
                 online, least, lambda count: max(self.num_fit_clients(count)[0], 1)
             )
@@ -106,7 +168,7 @@ class SADMM(FedAvg):
         return [
             (
                 proxies[node],
-                FitIns(wire.to_parameters(arrays), extra | config | {"proximal_mu": mu}),
+                FitIns(ndarrays_to_parameters(arrays), extra | config | {"proximal_mu": mu}),
             )
             for node, (arrays, config, mu) in driver.instructions(nodes).items()
         ]
@@ -117,7 +179,7 @@ class SADMM(FedAvg):
         results: list[tuple[ClientProxy, FitRes]],
         failures: list[tuple[ClientProxy, FitRes] | BaseException],
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
-        coordinator = self._driver.running
+        coordinator = self.driver.running
         layout = coordinator.layout
         replies = [
             (
@@ -145,22 +207,22 @@ class SADMM(FedAvg):
         if self.fit_metrics_aggregation_fn and reports:
             metrics |= self.fit_metrics_aggregation_fn(reports)
         if not coordinator.done:
-            return wire.to_parameters(coordinator.arrays()), metrics
+            return ndarrays_to_parameters(coordinator.arrays()), metrics
         result = coordinator.result()
         level = logging.INFO if result.status == "converged" else logging.WARNING
-        logger.log(level, "Ended in round %d, %s: %s", result.rounds, result.status, result.message)
-        return wire.to_parameters(result.parameters), metrics | {"status": result.status}
+        log(level, "Ended in round %d, %s: %s", result.rounds, result.status, result.message)
+        return ndarrays_to_parameters(result.parameters), metrics | {"status": result.status}
 
     def configure_evaluate(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, EvaluateIns]]:
         # Our own clients send their loss with the fit reply, which saves this second exchange.
-        needless = self._driver.running.all_native and not self._given & _EVALUATION
+        needless = self.driver.running.all_native and not self._evaluates
         if self._idle or needless or not self.fraction_evaluate:
             return []
         proxies = dict(client_manager.all())
         config = self.on_evaluate_config_fn(server_round) if self.on_evaluate_config_fn else {}
-        nodes = self._driver.sample(list(proxies), self.num_evaluation_clients(len(proxies))[0])
+        nodes = self.driver.sample(list(proxies), self.num_evaluation_clients(len(proxies))[0])
         return [(proxies[node], EvaluateIns(parameters, config)) for node in nodes]
 
     def evaluate(

@@ -3,11 +3,11 @@
 import io
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
-from functools import lru_cache
+from tokenize import TokenError
 from typing import Any, get_args
 
 import numpy as np
-from flwr.common import Parameters, Scalar
+from flwr.common import Scalar
 
 from sadmm_flwr.arrays import Array, Shape
 from sadmm_flwr.exchange import Reply, Request
@@ -76,41 +76,19 @@ def read_reply(
         arrays = [read_array(*pair) for pair in zip(tensors, layout.shapes, strict=True)]
         solution, averaged = layout.split(arrays)
         return Reply(solution, int(rows), averaged, site, **values)
-    except (ValueError, TypeError, OverflowError) as error:
+    except (ValueError, TypeError, OverflowError, SyntaxError, TokenError) as error:
         return Reply(np.zeros(0), site=site, error=str(error))
 
 
-@lru_cache(maxsize=1024)
-def _header(shape: Shape, dtype: np.dtype[Any]) -> bytes:
-    buffer = io.BytesIO()
-    description = {"descr": dtype.str, "fortran_order": False, "shape": shape}
-    np.lib.format.write_array_header_1_0(buffer, description)
-    return buffer.getvalue()
-
-
-@lru_cache(maxsize=1024)  # NumPy's header parser would be most of a small round's cost
-def _parse_header(header: bytes) -> tuple[Shape, bool, np.dtype[Any]]:
-    buffer = io.BytesIO(header)
+def read_array(tensor: bytes, shape: Shape) -> Array:
+    """A .npy payload, whose header is checked against `shape` before anything is allocated."""
+    buffer = io.BytesIO(tensor)
     if np.lib.format.read_magic(buffer) != (1, 0):
         raise ValueError("an array is not in NumPy's format")
-    return np.lib.format.read_array_header_1_0(buffer)
-
-
-def read_array(tensor: bytes, shape: Shape | None = None) -> Array:
-    """A read-only view of a .npy payload, whose header must fit `shape` if that is given."""
-    end = 10 + int.from_bytes(tensor[8:10], "little")  # the magic, then the header's length
-    found, fortran, dtype = _parse_header(tensor[:end])
-    shape = found if shape is None else shape
+    found, fortran, dtype = np.lib.format.read_array_header_1_0(buffer)
     # Some frameworks turn a scalar into a vector of one entry.
     if found != shape and {found, shape} != {(), (1,)}:
         raise ValueError(f"an array has the shape {found}, not {shape}")
     if dtype.kind not in "fiub":
         raise ValueError(f"an array holds {dtype}, not real numbers")
-    return np.frombuffer(tensor, dtype, offset=end).reshape(shape, order="F" if fortran else "C")
-
-
-def to_parameters(arrays: Sequence[Array]) -> Parameters:
-    """What `ndarrays_to_parameters` gives, without formatting each header anew."""
-    return Parameters(
-        [_header(a.shape, a.dtype) + a.tobytes() for a in map(np.asarray, arrays)], "numpy.ndarray"
-    )
+    return np.frombuffer(buffer.read(), dtype).reshape(shape, order="F" if fortran else "C")

@@ -17,6 +17,7 @@ from sadmm_flwr.models.problem import Constraints, Problem
 
 _SLACK = 1e-10
 _SINGULAR = 1e-13
+_STIFFNESS = 1e5
 
 
 class ActiveSetPredictor:
@@ -44,8 +45,13 @@ class ActiveSetPredictor:
         values, jacobian = self._rows(point.x)
         stationarity = point.gradient + subproblem.pull(point.x) + point.multipliers @ jacobian
         violation = values - np.clip(values, self._lower, self._upper)
-        complementarity = point.multipliers * self._slack(values, point.multipliers)
-        return norm(np.concatenate([stationarity, violation, complementarity]))
+        gaps = np.abs(violation) + np.abs(self._slack(values, point.multipliers))
+        # A gap counts as the force that would close it, so that all three have one unit.
+        stiffness = np.sqrt(jacobian**2 @ subproblem.stiffness.diagonal() ** 2)
+        closing = gaps * stiffness / np.maximum((jacobian**2).sum(axis=1), 1e-300)
+        pushing = np.abs(point.multipliers) * np.linalg.norm(jacobian, axis=1)
+        loose = np.where(violation != 0, closing, np.minimum(closing, pushing))
+        return norm(np.concatenate([stationarity, loose]))
 
     def identify(self, x: Array, multipliers: Array, subproblem: Subproblem) -> Point:
         """Read the active set off an interior-point solution, whose multipliers are never zero."""
@@ -54,6 +60,21 @@ class ActiveSetPredictor:
         pressure = np.abs(multipliers) * (jacobian**2).sum(axis=1) ** 2
         active = self._fixed | (pressure > stiffness * np.abs(self._slack(values, multipliers)))
         return self._point(x, np.where(active, multipliers, 0.0), subproblem)
+
+    def face_hessian(self, x: Array, multipliers: Array | None, rho: Array) -> Array:
+        """The Lagrangian's Hessian, made stiff against any move off the active constraints."""
+        values, jacobian = self._rows(x)
+        hessian = self._problem.hessian(x)[2]
+        if multipliers is None:  # the cache is lost
+            slack = np.minimum(values - self._lower, self._upper - values)
+            active = slack <= 1e-8 * np.abs(jacobian) @ np.abs(x)
+        else:
+            active = self._fixed | (multipliers != 0)
+            if self._count:
+                hessian = hessian + self._constraints.curvature(x, multipliers[: self._count])
+        normals = jacobian[active]
+        softness = np.maximum(normals**2 @ (1 / (np.abs(hessian.diagonal()) + rho)), 1e-300)
+        return hessian + _STIFFNESS * (normals.T / softness) @ normals
 
     def _point(self, x: Array, multipliers: Array, subproblem: Subproblem) -> Point:
         """The iterate, put exactly on the bounds that are active."""
@@ -138,18 +159,23 @@ class ActiveSetPredictor:
         self, hessian: Array, gradient: Array, values: Array, jacobian: Array
     ) -> Array:
         # The QP only names the active set, which `_solve_kkt` checks, so it may be made convex.
-        spectrum, vectors = np.linalg.eigh(hessian)
-        scale = np.abs(spectrum).max()
-        convex = (vectors * np.maximum(np.abs(spectrum) / scale, 1e-10)) @ vectors.T
-        lower, upper, count = self._lower - values, self._upper - values, self._count
+        # It is scaled to order one, since its tolerances are absolute.
+        units = np.maximum(np.abs(hessian.diagonal()), 1e-300) ** -0.5
+        spectrum, vectors = np.linalg.eigh(hessian * units * units[:, None])
+        convex = (
+            vectors * np.maximum(np.abs(spectrum), 1e-10 * np.abs(spectrum).max())
+        ) @ vectors.T
+        lengths = np.maximum(np.linalg.norm(jacobian * units, axis=1), 1e-300)
+        lower, upper = (self._lower - values) / lengths, (self._upper - values) / lengths
+        size, count = max(norm(gradient * units), lower.max(), -upper.min()) or 1.0, self._count
         found = self._qp(
             h=convex,
-            g=gradient / scale,
-            a=jacobian[:count],
-            lba=lower[:count],
-            uba=upper[:count],
-            lbx=lower[count:],
-            ubx=upper[count:],
+            g=gradient * units / size,
+            a=jacobian[:count] * units / lengths[:count, None],
+            lba=lower[:count] / size,
+            uba=upper[:count] / size,
+            lbx=lower[count:] / size,
+            ubx=upper[count:] / size,
         )
         if not self._qp.stats()["success"]:
             raise FallbackError("infeasible QP")

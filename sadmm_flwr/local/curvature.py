@@ -7,6 +7,7 @@ import numpy as np
 from sadmm_flwr.arrays import Array, norm
 
 _MOST_CG_STEPS = 250
+_PREDICTOR_STEPS = 15
 _LANCZOS_STEPS = 25
 _PROBES = 4
 
@@ -41,6 +42,21 @@ class DenseCurvature:
             raise IndefiniteError
         return np.asarray(vectors @ (right @ vectors / (values + 1)))
 
+    def predict(self, right: Array, rho: Array, once: bool) -> Array:
+        """Solve with the Hessian's eigenvalues taken by their size, which always descends.
+
+        `once` says that it is semidefinite and will not serve again, so they are not needed.
+        """
+        if once:
+            units = np.sqrt(self.diagonal() + rho)
+            scaled = (self.hessian + np.diag(rho)) / units / units[:, None]
+            return np.linalg.solve(scaled, right / units) / units
+        values, vectors = self._spectrum(rho)
+        return np.asarray(vectors @ (right @ vectors / (np.abs(values) + 1)))
+
+    def multiply(self, vector: Array) -> Array:
+        return self.hessian @ vector
+
     def diagonal(self) -> Array:
         return np.abs(self.hessian.diagonal())
 
@@ -52,33 +68,54 @@ class DenseCurvature:
 class MatrixFreeCurvature:
     """Hessian-vector products, for problems whose Hessian is too large to form."""
 
-    def __init__(self, multiply: Callable[[Array], Array], size: int) -> None:
-        self._multiply, self._size = multiply, size
+    def __init__(
+        self, multiply: Callable[[Array], Array], size: int, diagonal: Array | None
+    ) -> None:
+        self.multiply, self._size, self._diagonal = multiply, size, diagonal
 
-    def solve(self, right: Array, rho: Array, accuracy: float) -> Array:
-        """Conjugate gradients. SciPy's cannot report negative curvature, which matters here."""
+    def _conjugate_gradients(
+        self, right: Array, rho: Array, done: Callable[[Array], bool], steps: int
+    ) -> tuple[Array, bool]:
+        """The solution so far, and whether M_i is definite. SciPy's cannot tell the latter."""
         x, residual = np.zeros(right.size), right.copy()
         direction = residual / rho
         fit = residual @ direction
-        for _ in range(_MOST_CG_STEPS):
-            if norm(residual) <= accuracy:
+        for _ in range(steps):
+            if done(residual):
                 break
-            product = self._multiply(direction) + rho * direction
+            product = self.multiply(direction) + rho * direction
             bend = direction @ product
             if not bend > 0:
-                raise IndefiniteError
+                return x if x.any() else direction * fit / (fit - bend), False
             x += fit / bend * direction
             residual -= fit / bend * product
             previous, fit = fit, residual @ (residual / rho)
             direction = residual / rho + fit / previous * direction
+        return x, True
+
+    def solve(self, right: Array, rho: Array, accuracy: float) -> Array:
+        x, definite = self._conjugate_gradients(
+            right, rho, lambda residual: norm(residual) <= accuracy, _MOST_CG_STEPS
+        )
+        if not definite:
+            raise IndefiniteError
         return x
+
+    def predict(self, right: Array, rho: Array, once: bool) -> Array:
+        """A rough solve, cut short where the curvature turns negative."""
+        goal = 1e-3 * float(right @ (right / rho))
+        return self._conjugate_gradients(
+            right, rho, lambda left: float(left @ (left / rho)) <= goal, _PREDICTOR_STEPS
+        )[0]
 
     def _probes(self) -> Array:
         return np.random.default_rng(0).choice([-1.0, 1.0], size=(_PROBES, self._size))
 
     def diagonal(self) -> Array:
-        """The diagonal's mean in every entry: a few probes cannot tell the entries apart."""
-        mean = np.mean([abs(probe @ self._multiply(probe)) for probe in self._probes()])
+        """The problem's own, or else its mean: a few probes cannot tell the entries apart."""
+        if self._diagonal is not None:
+            return self._diagonal
+        mean = np.mean([abs(probe @ self.multiply(probe)) for probe in self._probes()])
         return np.full(self._size, mean / self._size)
 
     def concavity(self, rho: Array) -> float:
@@ -86,7 +123,7 @@ class MatrixFreeCurvature:
         scale = rho**-0.5
         basis, images = [self._probes()[0] / np.sqrt(self._size)], []
         for _ in range(min(_LANCZOS_STEPS, self._size)):
-            images.append(scale * self._multiply(scale * basis[-1]))
+            images.append(scale * self.multiply(scale * basis[-1]))
             known, rest = np.array(basis), images[-1]
             for _ in range(2):  # one pass loses orthogonality
                 rest = rest - (known @ rest) @ known

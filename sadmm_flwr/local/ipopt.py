@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
@@ -66,6 +67,40 @@ class _Callback(ca.Callback):  # type: ignore[misc]
         return 0
 
 
+@dataclass
+class _Units:
+    """IPOPT's tolerances are absolute, so it gets the problem in units that make it order one."""
+
+    x: Array
+    objective: float
+    constraints: Array
+
+    @classmethod
+    def of(cls, subproblem: Subproblem, start: Array, dense: bool, by_entry: bool) -> "_Units":
+        problem, gradient = subproblem.problem, subproblem.gradient(start)[1]
+        curvature = subproblem.stiffness.diagonal() if dense else subproblem.rho
+        if dense and by_entry:
+            curvature = curvature + np.nan_to_num(
+                np.abs(problem.hessian(start)[2].diagonal()), posinf=0
+            )
+        roots = np.sqrt(np.where(curvature > 0, curvature, curvature.max() or 1.0))
+        steepest = float(np.nan_to_num(np.abs(gradient / roots), posinf=0).max())
+        lengths = [steepest, (1e-2 if dense else 1e-6) * float(np.abs(start * roots).max())]
+        rows = np.zeros(0)
+        if limits := problem.constraints:
+            values, jacobian = map(np.nan_to_num, limits.linearize(start))
+            rows = np.linalg.norm(jacobian / roots, axis=1)
+            gaps = np.where(limits.equal, np.abs(values), np.maximum(values, 0))
+            lengths += (gaps[rows > 0] / rows[rows > 0]).tolist()
+            lengths.append(norm((np.clip(start, limits.lower, limits.upper) - start) * roots))
+        length = max(lengths) or 1.0
+        if limits:  # a constraint without a slope here is measured by its value
+            rows = np.where(
+                rows > 0, np.maximum(rows * length, 1e-2 * np.abs(values)), np.abs(values)
+            )
+        return cls(length / roots, length**2, np.where(rows > 0, rows, 1.0))
+
+
 class Ipopt:
     """Built once for a problem, and then solves its subproblems from any start."""
 
@@ -74,13 +109,14 @@ class Ipopt:
         self._raised: list[BaseException] = []
         self._callbacks: list[_Callback] = []  # CasADi does not keep them alive
         self._subproblem: Subproblem
-        self._dense, self._scale = dense, 1.0
+        self._dense, self._units = dense, _Units(np.ones(size), 1.0, np.zeros(0))
         count = len(self._constraints.equal) if self._constraints else 0
         x, p = ca.MX.sym("x", size), ca.MX.sym("p", 0)
         scalar, vector = ca.Sparsity.dense(1), ca.Sparsity.dense(size)
         value, gradient = self._wrap(self._gradient, [x], scalar, vector)
         nlp = {"x": x, "f": value}
         ipopt = {"print_level": 0, "sb": "yes", "tol": _TOLERANCE, "max_iter": 1000}
+        ipopt["option_file_name"] = ""  # or an ipopt.opt in the working directory would be obeyed
         options = {
             "ipopt": ipopt | {"bound_relax_factor": 0.0, "acceptable_tol": _STALL_TOLERANCE},
             "print_time": False,
@@ -110,42 +146,49 @@ class Ipopt:
         self._callbacks.append(_Callback(function, sizes, list(outputs), self._raised))
         return list(self._callbacks[-1].call(inputs))
 
-    def _gradient(self, x: Array) -> tuple[float, Array]:
-        value, gradient = self._subproblem.gradient(x)
-        return self._scale * value, self._scale * gradient
+    def _gradient(self, scaled: Array) -> tuple[float, Array]:
+        units = self._units
+        value, gradient = self._subproblem.gradient(scaled * units.x)
+        return value / units.objective, gradient * units.x / units.objective
 
-    def _linearize(self, x: Array) -> tuple[Array, Array]:
+    def _linearize(self, scaled: Array) -> tuple[Array, Array]:
         assert self._constraints is not None
-        values, jacobian = self._constraints.linearize(x)
-        return values, jacobian.ravel(order="F")
+        units = self._units
+        values, jacobian = self._constraints.linearize(scaled * units.x)
+        jacobian = jacobian * units.x / units.constraints[:, None]
+        return values / units.constraints, jacobian.ravel(order="F")
 
-    def _hessian(self, x: Array, objective: Array, multipliers: Array) -> tuple[Array]:
-        hessian = objective[0] * self._subproblem.hessian(x)
+    def _hessian(self, scaled: Array, objective: Array, multipliers: Array) -> tuple[Array]:
+        units = self._units
+        hessian = objective[0] / units.objective * self._subproblem.hessian(scaled * units.x)
         if self._constraints and multipliers.size:
-            hessian += self._constraints.curvature(x, multipliers)
-        return (hessian[self._triangle],)
+            hessian += self._constraints.curvature(
+                scaled * units.x, multipliers / units.constraints
+            )
+        return ((hessian * units.x * units.x[:, None])[self._triangle],)
 
-    def solve(self, subproblem: Subproblem, start: Array) -> tuple[Array, Array]:
-        """The minimiser, and the multipliers of the constraints and then of the bounds."""
-        self._subproblem = subproblem
-        limits = {}
-        if not self._dense:  # IPOPT's tolerance is absolute, so the objective is scaled to suit
-            steepest = float(np.abs(subproblem.gradient(start)[1]).max())
-            self._scale = 1 / (max(steepest, 1e-6 * subproblem.force(start)) or 1.0)
+    def solve(self, subproblem: Subproblem, start: Array, by_entry: bool) -> tuple[Array, Array]:
+        """The minimiser, and the multipliers of the constraints and then of the bounds.
+
+        `by_entry` gives each parameter a unit of its own, from its curvature.
+        """
+        self._subproblem, limits = subproblem, {}
+        units = self._units = _Units.of(subproblem, start, self._dense, by_entry)
         if constraints := self._constraints:
-            limits = {"lbx": constraints.lower, "ubx": constraints.upper}
+            limits = {"lbx": constraints.lower / units.x, "ubx": constraints.upper / units.x}
             limits |= {"lbg": np.where(constraints.equal, 0, -np.inf), "ubg": np.zeros(1)}
         with _LOCK:
-            found = self._solver(x0=start, **limits)
+            found = self._solver(x0=start / units.x, **limits)
             statistics = self._solver.stats()
         if self._raised:
             raise self._raised.pop()
-        x, status = found["x"].full().ravel(), statistics["return_status"]
+        x, status = found["x"].full().ravel() * units.x, statistics["return_status"]
         if status == "Infeasible_Problem_Detected":
             raise InfeasibleError("IPOPT found no point that meets the site's constraints")
         if not statistics["success"] and not self._stalled_at_solution(x, start, status):
             raise SolveError(f"IPOPT did not solve the local problem: {status}")
-        return x, np.concatenate([found["lam_g"].full().ravel(), found["lam_x"].full().ravel()])
+        multipliers = np.concatenate([found["lam_g"].full().ravel(), found["lam_x"].full().ravel()])
+        return x, multipliers * units.objective / np.concatenate([units.constraints, units.x])
 
     def _stalled_at_solution(self, x: Array, start: Array, status: str) -> bool:
         if self._constraints or status not in _STALLS:

@@ -6,6 +6,7 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.exchange import Request
+from sadmm_flwr.local.cache import Cache
 from sadmm_flwr.local.curvature import (
     Curvature,
     DenseCurvature,
@@ -25,33 +26,43 @@ _PLAIN_FORCING = 0.3
 class Predictor:
     """Keeps one factorisation for as long as it keeps ε within D."""
 
-    def __init__(self, problem: Problem, dense: bool) -> None:
-        self.problem, self.dense = problem, dense
-        self.kept: Curvature | None = None
-        self.secant: Array | None = None  # the last step, and the change of ∇J_i along it
-        self._taken_at: Array | None = None
+    def __init__(self, problem: Problem, cache: Cache, dense: bool) -> None:
+        self.problem, self.cache, self.dense = problem, cache, dense
+        if isinstance(cache.curvature, DenseCurvature) != dense:
+            cache.curvature = None
 
     def curvature(self, x: Array, fresh: bool = False) -> Curvature:
-        if self.kept is None or ((fresh or not self.dense) and not self._is_current(x)):
-            if self.dense:
-                hessian = self.problem.hessian(x)[2]
-                if not np.isfinite(hessian).all():
-                    raise FallbackError("the Hessian is not finite")
-                self.kept = DenseCurvature(hessian)
-            else:
-                self.kept = None  # frees the old sweeps before the new ones are made
-                self.kept = MatrixFreeCurvature(self.problem.hessian_operator(x), x.size)
-            self._taken_at = x
-        return self.kept
+        kept = self.cache.curvature
+        if kept is None or ((fresh or not self.dense) and not self._is_current(x)):
+            self.cache.curvature = kept = None  # frees the old sweeps before the new ones are made
+            return self.measure(x)[1]
+        return kept
+
+    def measure(self, x: Array) -> tuple[Point, Curvature]:
+        """The loss, the gradient and the curvature at `x`."""
+        cache, problem = self.cache, self.problem
+        if self.dense and not (problem.quadratic and cache.curvature):
+            loss, gradient, hessian = problem.hessian(x)
+            if not np.isfinite(hessian).all():
+                raise FallbackError("the Hessian is not finite")
+            cache.curvature = DenseCurvature(hessian)
+        else:
+            loss, gradient = problem.gradient(x)
+        if cache.curvature is None or not (self.dense or problem.quadratic):
+            cache.curvature = None
+            multiply, diagonal = problem.hessian_operator(x), problem.hessian_diagonal(x)
+            cache.curvature = MatrixFreeCurvature(multiply, x.size, diagonal)
+        cache.taken_at = x
+        return Point(x, loss, gradient), cache.curvature
 
     def _is_current(self, x: Array) -> bool:
-        return self.problem.quadratic or self._taken_at is x
+        return self.problem.quadratic or self.cache.taken_at is x
 
     def forget(self) -> None:
         """Drop the Hessian after a jump, unless it is the same everywhere."""
-        self.secant = None
+        self.cache.secant = None
         if not self.problem.quadratic:
-            self.kept = None
+            self.cache.curvature = None
 
     def track(self, point: Point, subproblem: Subproblem, request: Request, work: Work) -> Point:
         """Follow the solution from `point` to the new anchor.
@@ -75,17 +86,17 @@ class Predictor:
             fresh = True
             try:
                 accuracy = 0.5 * min(target, FORCING * error)
-                if self.secant is None or self._is_current(point.x):
+                if self.cache.secant is None or self._is_current(point.x):
                     x = point.x - curvature.solve(residual, rho, accuracy)
                 else:
-                    x = point.x - _secant_solve(curvature, self.secant, residual, rho)
+                    x = point.x - _secant_solve(curvature, self.cache.secant, residual, rho)
             except IndefiniteError:
                 if self._is_current(point.x):
                     raise FallbackError("indefinite matrix") from None
                 continue
             moved = Point(x, *self.problem.gradient(x))
             if creeping:
-                self.secant = np.array([x - point.x, moved.gradient - point.gradient])
+                self.cache.secant = np.array([x - point.x, moved.gradient - point.gradient])
             new_residual = moved.gradient + subproblem.pull(x)
             new_error = norm(weights * new_residual)
             if new_error <= min(target, error) or new_error <= self._noise(moved, subproblem):
@@ -103,8 +114,8 @@ class Predictor:
     def _noise(self, point: Point, subproblem: Subproblem) -> float:
         """The rounding error of ∇L_i, below which no corrector can help."""
         size = norm(point.gradient) + subproblem.force(point.x)
-        if isinstance(self.kept, DenseCurvature):
-            diagonal = self.kept.diagonal()
+        if isinstance(self.cache.curvature, DenseCurvature):
+            diagonal = self.cache.curvature.diagonal()
             size += norm(diagonal * point.x) + math.sqrt(abs(point.loss) * diagonal.sum())
         return ROUNDING * size if math.isfinite(size) else 0.0
 

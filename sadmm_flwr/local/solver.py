@@ -9,11 +9,22 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.errors import InputError, SolveError
-from sadmm_flwr.exchange import EXACT, IDENTIFY, LINEARIZED, MODEL, SENSITIVITY, Reply, Request
+from sadmm_flwr.exchange import (
+    EXACT,
+    IDENTIFY,
+    LINEARIZED,
+    MODEL,
+    PROBE,
+    SENSITIVITY,
+    Reply,
+    Request,
+)
+from sadmm_flwr.local import measurements
 from sadmm_flwr.local.active_set import ActiveSetPredictor
-from sadmm_flwr.local.curvature import DenseCurvature
+from sadmm_flwr.local.cache import Cache
+from sadmm_flwr.local.curvature import Curvature, DenseCurvature
 from sadmm_flwr.local.ipopt import Ipopt
-from sadmm_flwr.local.linearized import LinearizedStep
+from sadmm_flwr.local.linearized import linearized_step
 from sadmm_flwr.local.predictor import Predictor
 from sadmm_flwr.local.steps import FallbackError, Point, Work
 from sadmm_flwr.local.subproblem import Subproblem
@@ -24,83 +35,135 @@ _POLISH = 1e-3
 
 
 class LocalSolver:
-    """The proximal operator of one problem. All that it keeps between rounds is a cache."""
+    """The proximal operator of one problem. All that it keeps between rounds is its `cache`."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+        self.problem, self.cache = problem, Cache()
         self._mapped = problem.output_map is not None
         self._size = problem.size if problem.output_map is None else problem.output_map.shape[1]
-        self._dense_by_default = self._size <= problem.dense_up_to
-        self._predictor = Predictor(problem, self._dense_by_default)
-        self._linearized = LinearizedStep(problem)
         self._constrained = None
         if problem.constraints:
             require_dense_fits(self._size, "a problem with constraints", "use fewer variables")
             self._constrained = ActiveSetPredictor(problem, problem.constraints)
-        self._point: Point | None = None
-        self._fingerprint: float | None = None
-        self._ipopt: Ipopt | None = None
+        self._predictor: Predictor
+        self._ipopt: dict[bool, Ipopt] = {}  # by whether it gets Hessians
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LocalSolver, (self.problem,)  # a simulation's worker builds its own IPOPT
 
-    def require_supported(self, method: str) -> None:
-        if self._constrained and method in ("newton", "ladmm"):
-            raise InputError(f"{method} cannot honour constraints; use sadmm, ssadmm or admm")
-
     def answer(self, request: Request) -> Reply:
-        started = time.perf_counter()
-        self.require_supported({MODEL: "newton", LINEARIZED: "ladmm"}.get(request.step, "sadmm"))
-        self._prepare(request)
+        started, problem = time.perf_counter(), self.problem
+        require_supported(problem, {MODEL: "newton", LINEARIZED: "ladmm"}.get(request.step, ""))
         with np.errstate(all="ignore"):  # a step that overflows is caught by its residual
+            self._prepare(request)
             if request.step == IDENTIFY:
                 reply = Reply(request.anchor, step=IDENTIFY)
             elif request.step == MODEL:
-                reply = self._model(request)
+                reply = measurements.model(problem, request)
+            elif request.step == PROBE:
+                reply = self._probe(request)
+            elif request.teach and not (self._constrained or self._mapped):
+                reply = self._teach(request)
             else:
                 reply = self._proximal(request)
-            reply.fingerprint = self._identify_data()
-        reply.rows, reply.round = self.problem.rows, request.round
-        reply.quadratic, reply.private = self.problem.quadratic, self._mapped
+            for flag in ("quadratic", "convex", "layered", "separable", "classifier"):
+                setattr(reply, flag, bool(getattr(problem, flag)))
+        reply.rows, reply.round = problem.rows, request.round
+        reply.fingerprint, reply.private = self.cache.fingerprint, self._mapped
         reply.constrained = self._constrained is not None
         reply.seconds = time.perf_counter() - started
         return reply
 
     def _prepare(self, request: Request) -> None:
-        dense = self._dense_by_default if request.dense is None else request.dense
+        dense = self._size <= self.problem.dense_up_to if request.dense is None else request.dense
         if dense:
             require_dense_fits(self._size, "hessian='dense'", "leave hessian at 'auto'")
-        if dense != self._predictor.dense:
-            self._predictor, self._ipopt = Predictor(self.problem, dense), None
-        if request.round == 1:  # a new run owes nothing to an earlier one
-            self._clear()
+        if request.run != self.cache.run or self.cache.fingerprint is None:
+            kept = self.cache if request.run == self.cache.run else Cache(request.run)
+            self.cache, kept.fingerprint = kept, self._fingerprint()
+        elif request.step == PROBE:
+            self._require_own(self.cache)
+        self._predictor = Predictor(self.problem, self.cache, dense)
 
-    def _clear(self) -> None:
-        self._point = self._predictor.kept = self._predictor.secant = self._linearized.slope = None
-
-    def _identify_data(self) -> float | None:
-        if self._fingerprint is None:
-            probe = 0.5 + 0.25 * np.sin(np.arange(self._size))
-            self._fingerprint = self.problem.loss(probe)
+    def _fingerprint(self) -> float | None:
+        probe = 0.5 + 0.25 * np.sin(np.arange(self._size))
+        with np.errstate(all="ignore"):
+            value = self.problem.loss(probe)
             if self.problem.output_map is not None:
-                self._fingerprint += norm(self.problem.output_map @ probe)
-        return self._fingerprint if math.isfinite(self._fingerprint) else None
+                value += norm(self.problem.output_map @ probe)
+            if not abs(value) < 1e100:
+                value = self.problem.loss(self.problem.start())
+        return value if abs(value) < 1e100 else None
 
-    def _model(self, request: Request) -> Reply:
-        require_dense_fits(self._size, "newton", "use the method sadmm")
-        loss, gradient, hessian = self.problem.hessian(request.anchor)
-        reply = Reply(request.anchor, step=MODEL)
-        ceiling = math.inf if request.ceiling is None else request.ceiling
-        if -math.inf < loss < ceiling and np.isfinite(gradient + hessian).all():
-            reply.loss, reply.gradient = loss, gradient
-            reply.hessian = hessian[np.triu_indices(self._size)]
+    def _require_own(self, cache: Cache) -> None:
+        """Keep `cache` only if the data are still those that it was made from."""
+        fingerprint = self._fingerprint()
+        fits = cache.point is None or cache.point.x.size == self._size
+        same = fits and fingerprint == cache.fingerprint
+        self.cache = cache if same else Cache(cache.run, fingerprint)
+
+    def export_cache(self) -> dict[str, Array]:
+        return self.cache.to_arrays()
+
+    def restore_cache(self, arrays: dict[str, Array]) -> None:
+        self._require_own(Cache.from_arrays(arrays))
+
+    def _probe(self, request: Request) -> Reply:
+        x, last = request.anchor, self.cache.point
+        if self._constrained:
+            assert request.rho is not None
+            hessian = self._constrained.face_hessian(
+                x, last.multipliers if last else None, request.rho
+            )
+            point = Point(x, *self.problem.gradient(x))
+            return measurements.probe(self.problem, point, DenseCurvature(hessian), request)
+        try:
+            return measurements.probe(self.problem, *self._predictor.measure(x), request)
+        except FallbackError:
+            return Reply(x, step=PROBE)
+
+    def _teach(self, request: Request) -> Reply:
+        """The predictor from x_0, with the change of the gradient along it."""
+        x = request.anchor if request.consensus is None else request.consensus
+        reply, work = Reply(x, step=SENSITIVITY), Work()
+        try:
+            point, curvature = self._predictor.measure(x)
+        except FallbackError:
+            return reply
+        if not measurements.is_usable(point, request):
+            return reply
+        rho = request.rho
+        if rho is None:
+            rho = reply.rho = _first_rho(curvature)
+        subproblem = Subproblem(self.problem, request.anchor, rho)
+        reply.consensus_loss, reply.consensus_gradient = point.loss, point.gradient
+        reply.curvature, reply.products = (
+            curvature.diagonal(),
+            measurements.products(curvature, request),
+        )
+        once = self.problem.convex and not self.problem.quadratic
+        reply.solution = x - curvature.predict(point.gradient + subproblem.pull(x), rho, once)
+        reply.bend = curvature.multiply(reply.solution - x)
+        if request.step == EXACT or request.tolerance not in (None, math.inf):
+            self.cache.point = point
+            with suppress(SolveError):  # so small a rho may leave the subproblem without a minimum
+                solved, reply.step, reply.fallback = self._step(subproblem, request, work)
+                reply.solution, reply.bend = solved.x, solved.gradient - point.gradient
+                reply.epsilon = norm(solved.gradient + subproblem.pull(solved.x))
+            reply.correctors = work.correctors
+        elif self.problem.quadratic:
+            reply.epsilon = norm(point.gradient + reply.bend + subproblem.pull(reply.solution))
+        if request.rho is None:  # the other sites may need the plain collector, which takes this
+            reply.gradient, reply.concavity = point.gradient + reply.bend, curvature.concavity(rho)
+        self.cache.point = None
+        self._predictor.forget()
         return reply
 
     def _proximal(self, request: Request) -> Reply:
         rho = self._first_rho(request) if request.rho is None else request.rho
         subproblem, work = Subproblem(self.problem, request.anchor, rho), Work()
         point, step, fallback = self._step(subproblem, request, work)
-        self._point = point
+        self.cache.point = point
         reply = Reply(subproblem.output(point.x), step=step, loss=point.loss, fallback=fallback)
         reply.correctors, reply.qp_solves = work.correctors, work.qp_solves
         reply.rho = rho if request.rho is None else None
@@ -121,13 +184,13 @@ class LocalSolver:
     ) -> tuple[Point, str, str | None]:
         if request.step == LINEARIZED:
             start = self._evaluated(self._start(request))
-            return self._linearized.take(start, subproblem, request), LINEARIZED, None
+            return linearized_step(start, subproblem, request, self.cache), LINEARIZED, None
         fallback = None
         direct = self.problem.quadratic and self._predictor.dense and not self._constrained
         try:
-            if request.step == SENSITIVITY and self._point is not None:
+            if request.step == SENSITIVITY and self.cache.point is not None:
                 tracker = self._constrained or self._predictor
-                return tracker.track(self._point, subproblem, request, work), SENSITIVITY, None
+                return tracker.track(self.cache.point, subproblem, request, work), SENSITIVITY, None
             fallback = "lost cache" if request.step == SENSITIVITY else None
             if direct:  # one Newton step from anywhere is the exact solve
                 start = self._evaluated(self._start(request))
@@ -138,10 +201,12 @@ class LocalSolver:
         return self._solve_exactly(subproblem, request), EXACT, fallback
 
     def _solve_exactly(self, subproblem: Subproblem, request: Request) -> Point:
-        if self._ipopt is None:
-            dense = self._predictor.dense or self._constrained is not None
-            self._ipopt = Ipopt(self.problem, self._size, dense)
-        x, multipliers = self._ipopt.solve(subproblem, self._start(request))
+        dense = self._predictor.dense or self._constrained is not None
+        if dense not in self._ipopt:
+            self._ipopt[dense] = Ipopt(self.problem, self._size, dense)
+        x, multipliers = self._ipopt[dense].solve(
+            subproblem, self._start(request), request.adaptive
+        )
         self._predictor.forget()
         if self._constrained:
             return self._constrained.identify(x, multipliers, subproblem)
@@ -157,27 +222,22 @@ class LocalSolver:
     def _start(self, request: Request) -> Array:
         if request.start is not None:
             return request.start
-        if self._point is not None:
-            return self._point.x
+        if self.cache.point is not None:
+            return self.cache.point.x
         x = request.anchor if request.consensus is None else request.consensus
         if self._mapped or not math.isfinite(self.problem.loss(x)):
             return self.problem.start()
         return x
 
     def _evaluated(self, x: Array) -> Point:
-        if self._point is not None and np.array_equal(self._point.x, x):
-            return self._point
+        if self.cache.point is not None and np.array_equal(self.cache.point.x, x):
+            return self.cache.point
         return Point(x, *self.problem.gradient(x))
 
     def _first_rho(self, request: Request) -> Array:
         if not self._mapped:
             with suppress(FallbackError):
-                curvature = self._predictor.curvature(self._start(request), fresh=True)
-                rho = START_SCALE * metric(curvature.diagonal(), convex=True)
-                if not curvature.concavity(rho):
-                    return rho
-                shape = metric(curvature.diagonal(), convex=False)
-                return shape * max(START_SCALE, CONVEXITY_MARGIN * curvature.concavity(shape))
+                return _first_rho(self._predictor.curvature(self._start(request), fresh=True))
         return np.ones(request.anchor.size)
 
     def _report_curvature(self, reply: Reply, point: Point, rho: Array) -> None:
@@ -198,28 +258,15 @@ class LocalSolver:
             loss = self.problem.loss(consensus)
         reply.consensus_loss = loss if math.isfinite(loss) else None
 
-    def export_cache(self) -> dict[str, Array]:
-        """The cache as plain arrays, for a client that lives for one message."""
-        cache: dict[str, Any] = {"fingerprint": self._fingerprint, "slope": self._linearized.slope}
-        if self._point is not None:
-            cache |= vars(self._point)
-        if isinstance(kept := self._predictor.kept, DenseCurvature):
-            cache["hessian"], cache["secant"] = kept.hessian, self._predictor.secant
-            cache |= dict(zip(("rho", "values", "vectors"), kept.factors or (), strict=False))
-        return {name: np.atleast_1d(value) for name, value in cache.items() if value is not None}
 
-    def restore_cache(self, cache: dict[str, Array]) -> None:
-        """Take back `export_cache`'s arrays; a cache of another problem is ignored."""
-        self._clear()
-        if "x" not in cache or cache["x"].size != self._size:
-            return
-        loss, multipliers = cache["loss"].item(), cache.get("multipliers")
-        self._point = Point(cache["x"], loss, cache["gradient"], multipliers)
-        self._fingerprint = cache["fingerprint"].item()
-        if "slope" in cache:
-            self._linearized.slope = cache["slope"].item()
-        if "hessian" in cache:
-            factors = (cache["rho"], cache["values"], cache["vectors"]) if "rho" in cache else None
-            self._predictor = Predictor(self.problem, dense=True)
-            self._predictor.kept = DenseCurvature(cache["hessian"], factors)
-            self._predictor.secant = cache.get("secant")
+def require_supported(problem: Problem, method: str) -> None:
+    if problem.constraints and method in ("newton", "ladmm"):
+        raise InputError(f"{method} cannot honour constraints; use sadmm, ssadmm or admm")
+
+
+def _first_rho(curvature: Curvature) -> Array:
+    rho = START_SCALE * metric(curvature.diagonal(), convex=True)
+    if not curvature.concavity(rho):
+        return rho
+    shape = metric(curvature.diagonal(), convex=False)
+    return shape * max(START_SCALE, CONVEXITY_MARGIN * curvature.concavity(shape))

@@ -7,7 +7,7 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.methods.ledger import Ledger, Pairs
-from sadmm_flwr.methods.penalties import ElasticNet
+from sadmm_flwr.methods.penalties import Penalty
 
 
 class Coupling(ABC):
@@ -36,7 +36,7 @@ class Coupling(ABC):
         """Sum over the sites that share a target."""
         return values.sum(axis=0, keepdims=True) if self.shared else values
 
-    def stationarity(self, targets: Array, gradients: Array) -> Array | None:
+    def stationarity(self, targets: Array, gradients: Array, curvature: Array) -> Array | None:
         """The pooled problem's residual, from the sites' gradients at the targets."""
         return None
 
@@ -50,25 +50,25 @@ class Consensus(Coupling):
 
     shared = True
 
-    def __init__(self, penalty: ElasticNet) -> None:
+    def __init__(self, penalty: Penalty) -> None:
         self.penalty = penalty
 
     def collect(self, pairs: Pairs, rho: Array) -> Array:
-        return self.penalty.shrink(self.total(rho * pairs.points - pairs.gradients), rho.sum(0))
+        return self.penalty.shrink(*self._pull(pairs, rho))[None]
 
     def value(self, targets: Array) -> float:
         return self.penalty.value(targets[0])
 
-    def _free(self, targets: Array) -> Array:
-        return np.asarray((targets != 0) | (self.penalty.l1 == 0))
+    def _pull(self, pairs: Pairs, rho: Array) -> tuple[Array, Array]:
+        return (rho * pairs.points - pairs.gradients).sum(axis=0), rho.sum(axis=0)
 
     def slopes(self, pairs: Pairs, targets: Array, changes: Pairs, rho: Array) -> Array:
         force = (rho * changes.points - changes.gradients).sum(axis=1, keepdims=True)
-        return np.asarray(force * self._free(targets) / (rho.sum(0) + 2 * self.penalty.l2))
+        return np.asarray(force * self.penalty.slopes(*self._pull(pairs, rho)))
 
-    def stationarity(self, targets: Array, gradients: Array) -> Array:
-        return self.penalty.stationarity(targets, self.total(gradients))
+    def stationarity(self, targets: Array, gradients: Array, curvature: Array) -> Array:
+        return self.penalty.stationarity(targets[0], gradients.sum(axis=0), curvature[0])[None]
 
     def progress(self, pairs: Pairs, targets: Array, rho: Array) -> Array:
         mean = self.total(rho * pairs.points) / rho.sum(0)
-        return np.asarray((targets - mean) * self._free(targets))
+        return np.asarray((targets - mean) * (self.penalty.slopes(*self._pull(pairs, rho)) > 0))

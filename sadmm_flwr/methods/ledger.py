@@ -1,15 +1,23 @@
 """Every site's last contribution, one row a site."""
 
+from bisect import bisect_left
 from dataclasses import dataclass, field, fields
 
 import numpy as np
 
 from sadmm_flwr.arrays import Array
+from sadmm_flwr.exchange import Reply
 
 
 def site_order(name: str) -> tuple[int, str]:
     """Sums run in this order, so that they do not depend on the order of the replies."""
     return len(name), name
+
+
+def row_of(site: str | None, sites: list[str]) -> int | None:
+    """The place of `site` among `sites`, which are in `site_order`."""
+    row = len(sites) if site is None else bisect_left(sites, site_order(site), key=site_order)
+    return row if sites[row : row + 1] == [site] else None
 
 
 @dataclass
@@ -69,6 +77,16 @@ class Ledger:
             blank = np.zeros((1, *values.shape[1:]), dtype=values.dtype)
             columns[column.name] = np.concatenate([values, blank])[rows]
         return Ledger(**columns, sites=sites)
+
+    def note(self, row: int, reply: Reply) -> None:
+        """Take over all of a reply but its dual."""
+        self.points[row], self.rows[row] = reply.solution, reply.rows
+        self.losses[row] = np.nan if reply.loss is None else reply.loss
+        if reply.curvature is not None:
+            self.curvature[row], self.measured[row] = reply.curvature, True
+            self.concavity[row] = reply.concavity or 0.0
+        for flag in ("native", "quadratic", "constrained", "private"):
+            getattr(self, flag)[row] = getattr(reply, flag)
 
     def pairs(self) -> Pairs:
         return Pairs(self.points.copy(), self.gradients.copy())

@@ -1,7 +1,8 @@
 """What the coordinator needs from a method."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, fields
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.exchange import Reply, Request
 from sadmm_flwr.methods.settings import Settings
+from sadmm_flwr.methods.verdicts import Verdict
 
 Record: TypeAlias = dict[str, Any]
 
@@ -20,16 +22,27 @@ class Answer:
 
 
 @dataclass
-class Verdict:
-    status: str
-    message: str
+class Traits:
+    """What the sites have said of their problems, and holds for the sum."""
+
+    quadratic: bool = False
+    convex: bool = False
+    layered: bool = False
+    separable: bool = False
+    classifier: bool = False
+
+    @classmethod
+    def of(cls, replies: Collection[Reply]) -> "Traits":
+        return cls(*(all(getattr(reply, f.name) for reply in replies) for f in fields(cls)))
 
 
 class Method(ABC):
     """A step over plain state. An iteration takes one round, or more if sites are missing."""
 
+    settings: Settings
     state: Any  # a dataclass that holds all that a checkpoint needs
     verdict: Verdict | None = None
+    successor: "Method | None" = None  # set by a step that finds itself unfit for these sites
     last_round: int | None = None  # known only where we run the loop
 
     @abstractmethod
@@ -41,8 +54,8 @@ class Method(ABC):
         """Finish an iteration. `complete` says that every site is among `answers`."""
 
     @abstractmethod
-    def patience(self, native: bool) -> float:
-        """How many requests in a row a site may miss before an iteration ends without it.
+    def waits(self, native: bool) -> bool:
+        """Whether the iteration needs every site that is not known to be absent.
 
         `native` says that every site is a `SADMMClient`.
         """
@@ -61,6 +74,10 @@ class Method(ABC):
     @abstractmethod
     def outcome(self) -> dict[str, Any]:
         """The fields of the result that the method fills: `parameters` (flat) and `objective`."""
+
+    def reopen(self) -> None:
+        """Go on after the verdict, since the sites or the tolerance have changed."""
+        self.verdict = None
 
     def begin(self, count: int) -> None:  # noqa: B027
         """Told before round 1 how many sites are online."""

@@ -1,15 +1,86 @@
-"""The regulariser h(x) = Σ_j l1_j |x_j| + l2_j x_j², and the problems solved with it."""
+"""The regulariser h. A penalty is a sum over the parameters, and sites never see it."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
-from sadmm_flwr.arrays import Array
+from sadmm_flwr.arrays import Array, norm
+
+_MOST_PROXIMAL_STEPS = 400
+_POWER_STEPS = 12
+
+
+class Matrix(Protocol):
+    """A positive definite matrix, which need not be stored."""
+
+    def __matmul__(self, vector: Array, /) -> Array: ...
+
+    def diagonal(self) -> Array: ...
+
+
+class Penalty(ABC):
+    """A convex h(x) = Σ_j h_j(x_j) on the flat parameters.
+
+    `value` and `shrink` are all that a new penalty needs. The rest follows from them, and may be
+    overridden for speed or exactness.
+    """
+
+    @abstractmethod
+    def value(self, x: Array) -> float: ...
+
+    @abstractmethod
+    def shrink(self, force: Array, stiffness: Array) -> Array:
+        """argmin h(x) + Σ_j ½ stiffness_j x_j² − force_j x_j, entry by entry."""
+
+    def spared(self, size: int) -> Array:
+        """The mask of the parameters on which h has no hold."""
+        far = np.full(size, 1e3)
+        return np.all([self.shrink(side, np.ones(size)) == side for side in (far, -far)], axis=0)
+
+    def slopes(self, force: Array, stiffness: Array) -> Array:
+        """The derivative of `shrink` by the force; zero where h pins a parameter."""
+        change = 1e-6 * np.abs(force) + 1e-100
+        above, below = (self.shrink(force + side, stiffness) for side in (change, -change))
+        return (above - below) / (2 * change)
+
+    def stationarity(self, x: Array, gradient: Array, curvature: Array) -> Array:
+        """What is left of `gradient` once h has taken up all it can; zero at a stationary x."""
+        return curvature * (x - self.shrink(curvature * x - gradient, curvature))
+
+    def face(self, x: Array, gradient: Array, curvature: Array) -> tuple[Array, Array]:
+        """The mask of the parameters that h lets move from `x`, and h's curvature in them."""
+        slopes = self.slopes(curvature * x - gradient, curvature)
+        moving = slopes > 0
+        return moving, np.maximum(1 / np.where(moving, slopes, np.inf) - curvature, 0.0)
+
+    def minimize_model(self, center: Array, gradient: Array, hessian: Matrix) -> Array:
+        """argmin h(x) + gradient·d + ½ dᵀ hessian d with d = x − center.
+
+        Accelerated proximal gradient steps with restarts, scaled by the diagonal.
+        """
+        diagonal = hessian.diagonal()
+        units, vector = np.sqrt(diagonal), np.cos(np.arange(center.size))
+        for _ in range(_POWER_STEPS):
+            vector = (hessian @ (vector / units)) / units / norm(vector)
+        stiffness, x, ahead, streak = 1.2 * norm(vector) * diagonal, center, center, 0
+        first = None
+        for _ in range(_MOST_PROXIMAL_STEPS):
+            slope = gradient + hessian @ (ahead - center)
+            moved = self.shrink(stiffness * ahead - slope, stiffness)
+            length = norm(units * (moved - ahead))
+            first = first or length
+            if length <= 1e-3 * first:
+                return moved
+            streak = 0 if (diagonal * (ahead - moved)) @ (moved - x) > 0 else streak + 1
+            x, ahead = moved, moved + streak / (streak + 3) * (moved - x)
+        return x
 
 
 @dataclass(frozen=True)
-class ElasticNet:
-    """Weights by coordinate, zero where a parameter is free."""
+class ElasticNet(Penalty):
+    """Σ_j l1_j |x_j| + l2_j x_j², with weights that are zero where a parameter is free."""
 
     l1: Array
     l2: Array
@@ -18,21 +89,29 @@ class ElasticNet:
         return float(self.l1 @ np.abs(x) + self.l2 @ x**2)
 
     def shrink(self, force: Array, stiffness: Array) -> Array:
-        """argmin h(x) + Σ_j ½ stiffness_j x_j² − force_j x_j, for each row of `force`."""
         return np.asarray((force - np.clip(force, -self.l1, self.l1)) / (stiffness + 2 * self.l2))
 
-    def stationarity(self, x: Array, gradient: Array) -> Array:
-        """The shortest vector in gradient + ∂h(x); it is zero where x is stationary."""
+    def spared(self, size: int) -> Array:
+        return (self.l1 == 0) & (self.l2 == 0)
+
+    def slopes(self, force: Array, stiffness: Array) -> Array:
+        return (np.abs(force) >= self.l1) / (stiffness + 2 * self.l2)
+
+    def face(self, x: Array, gradient: Array, curvature: Array) -> tuple[Array, Array]:
+        return (x != 0) | (np.abs(gradient) >= self.l1), 2 * self.l2
+
+    def stationarity(self, x: Array, gradient: Array, curvature: Array) -> Array:
         smooth = gradient + 2 * self.l2 * x
         at_zero = smooth - np.clip(smooth, -self.l1, self.l1)
         return np.where(x == 0, at_zero, smooth + self.l1 * np.sign(x))
 
-    def minimize_model(self, center: Array, gradient: Array, hessian: Array) -> Array:
-        """argmin h(x) + gradient·d + ½ dᵀ hessian d with d = x − center, for a definite Hessian.
+    def minimize_model(self, center: Array, gradient: Array, hessian: Matrix) -> Array:
+        """An active-set method, if the matrix is stored.
 
-        An active-set method: it solves on one orthant at a time, so its zeros are exact and
-        bad conditioning costs it no iterations.
+        It solves on one orthant at a time, so bad conditioning costs it no iterations.
         """
+        if not isinstance(hessian, np.ndarray):
+            return super().minimize_model(center, gradient, hessian)
         matrix = hessian + np.diag(2 * self.l2)
         x, slope = center.copy(), gradient + 2 * self.l2 * center
         settled = False  # x minimises the model on its own orthant
@@ -53,7 +132,9 @@ class ElasticNet:
         while True:
             step = np.zeros(slope.size)
             force = (slope + self.l1 * signs)[active]
-            step[active] = -np.linalg.solve(matrix[np.ix_(active, active)], force)
+            part = matrix[np.ix_(active, active)]
+            units = np.sqrt(part.diagonal())  # pivoting depends on the units
+            step[active] = -np.linalg.solve(part / units / units[:, None], force / units) / units
             contrary = entering & (step * signs < 0)
             if not contrary.any():
                 return step

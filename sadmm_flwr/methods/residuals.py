@@ -53,6 +53,7 @@ def measure(
     coupling: Coupling,
     ledger: Ledger,
     basis: Pairs,
+    start: Array,
     sent: Array,
     targets: Array,
     replies: list[Reply],
@@ -70,12 +71,16 @@ def measure(
         np.where(ledger.measured[:, None], metric(ledger.curvature, True), ledger.first_rho)
     )
 
+    reach = np.abs(targets) + 1e-3 * np.abs(start)
+
     def relative(residual: Array, forces: Array) -> float:
         forces = coupling.total(np.abs(forces))
-        return relative_stationarity(residual, forces, targets, curvature, settings)
+        return relative_stationarity(residual, forces, reach, curvature, settings)
 
     distances = np.sqrt(np.einsum("ij,ij->i", gap, gap))
-    size = norm(units * targets) or norm(gradients / units) or 1.0
+    # Around an optimum at zero, the forces and the way come so far set the scale.
+    size = max(norm(units * targets), 1e-3 * norm(gradients / units), 1e-6 * norm(units * start))
+    size = size or 1.0
     weighted = np.sqrt(np.einsum("ij,ij,ij->i", rho, gap, gap)) / size
     loss = ledger.loss()
     found = Residuals(
@@ -94,11 +99,11 @@ def measure(
         found.objective = math.fsum(value or 0.0 for value in losses) + coupling.value(sent)
     if replies and all(reply.consensus_gradient is not None for reply in replies):
         at_target = np.array([reply.consensus_gradient for reply in replies])
-        pooled = coupling.stationarity(sent, at_target)
+        pooled = coupling.stationarity(sent, at_target, curvature)
         if pooled is not None:
             found.stationarity, found.certificate = norm(pooled), relative(pooled, at_target)
     elif replies:  # the duals take the sites' solves as exact, so their errors count in full
         errors = math.fsum(reply.epsilon or 0.0 for reply in replies)
-        scale = norm(coupling.total(np.abs(gradients))) + 1e-3 * norm(curvature * targets)
+        scale = norm(coupling.total(np.abs(gradients))) + 1e-3 * norm(curvature * reach)
         found.certificate = 0.0 if errors <= settings.atol else errors / (scale or 1.0)
     return found

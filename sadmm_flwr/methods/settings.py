@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from numbers import Real
 
+from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.errors import InputError, require_choice, require_count, require_number
+from sadmm_flwr.exchange import Request
 
 METHODS = ("sadmm", "admm", "ssadmm", "ladmm", "newton")
 
@@ -19,7 +21,7 @@ class Settings:
     rho: float | str = "auto"  # ρ
     proximal_mu: float = 0.1
     tol: float = 1e-7
-    atol: float = 1e-10
+    atol: float = 0.0
     switch_radius: float | None = None  # R
     switch_on: str = "site"
     stationarity_tolerance: float | None = None  # D
@@ -62,9 +64,28 @@ class Settings:
         if self.method == "newton" and self.hessian == "matrix-free":
             raise InputError("newton needs dense Hessians; use the method sadmm")
 
+    def instruct(self, request: Request) -> None:
+        """Fill in how a site is to take its step."""
+        request.tolerance, request.linearization = self.stationarity_tolerance, self.linearization
+        request.fresh_hessian = self.fresh_hessian
+        request.dense = None if self.hessian == "auto" else self.hessian == "dense"
+        request.exact_on_active_change = self.on_active_change == "exact"
+
+    def switch_distance(self, distances: Array, row: int) -> float:
+        """What is compared with R for the site in `row`."""
+        if self.switch_on == "site":
+            return float(distances[row])
+        return norm(distances) if self.switch_on == "stacked" else float(distances.sum())
+
     @property
     def adaptive(self) -> bool:
         return self.rho == "auto" and self.method != "ladmm"
+
+    @property
+    def learns(self) -> bool:
+        """Whether the collector may learn the sites' curvature."""
+        plain = self.initial_local is None and not self.initial_dual
+        return self.method == "sadmm" and self.adaptive and self.accelerated and plain
 
     @property
     def accelerated(self) -> bool:

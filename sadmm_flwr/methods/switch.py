@@ -38,9 +38,6 @@ class Switch:
             return EXACT if exact else SENSITIVITY
         if settings.switch_radius is None and ledger.quadratic[row]:
             return SENSITIVITY  # the predictor is exact at any distance
-        distance = ledger.distances[row]
-        if settings.switch_on != "site":
-            stacked = settings.switch_on == "stacked"
-            distance = norm(ledger.distances) if stacked else ledger.distances.sum()
+        distance = settings.switch_distance(ledger.distances, row)
         radius = self.radius if settings.switch_radius is None else settings.switch_radius
         return EXACT if distance > radius else SENSITIVITY

@@ -17,7 +17,7 @@ class FeatureBlock(Problem):
     parts non-negative, so the problem is smooth and its support is an active set.
     """
 
-    quadratic = True
+    quadratic = convex = True
 
     def __init__(self, columns: ArrayLike, *, l1: float = 0.0, l2: float = 0.0) -> None:
         require_number("l1", l1)

@@ -69,6 +69,8 @@ class NetworkProblem(Problem):
         )
         self.shapes = self.network.shapes
         self.quadratic = loss == "squared" and not hidden
+        self.convex, self.layered = not hidden, bool(hidden)
+        self.separable = self.classifier = loss != "squared" and not hidden
         self._seed = seed
         self._widest = max(self.network.widths)
         self._constant_hessian: Array | None = None
@@ -149,6 +151,25 @@ class NetworkProblem(Problem):
             return product
 
         return multiply
+
+    def hessian_diagonal(self, x: Array) -> Array:
+        """Exact for a linear model. An MLP's leaves out what one unit does through another."""
+        network, layers, diagonal = self.network, self.network.layers(x), np.zeros(x.size)
+        rows, columns = np.triu_indices(network.widths[-1])
+        for features, targets in self._blocks(self._widest):
+            sweep = network.forward(layers, features, 1)
+            network.backward(layers, sweep, targets, "hessian")
+            bends = [np.array([sweep.loss_hessian[k] for k in np.flatnonzero(rows == columns)])]
+            for (weights, _), slope in zip(layers[:0:-1], sweep.slopes[::-1], strict=True):
+                bends.insert(0, slope**2 * (weights.T**2 @ bends[0]))
+            accumulate(network.layers(diagonal), bends, [values**2 for values in sweep.inputs])
+        return diagonal
+
+    def margins(self, ray: Array) -> Array:
+        logits, labels = self.outputs(ray), self._targets[0].astype(int)
+        if self.network.loss == "logistic":
+            return logits[:, 0] * (2 * labels - 1)
+        return (np.take_along_axis(logits, labels[:, None], axis=1) - logits).ravel()
 
     def outputs(self, x: Array) -> Array:
         """Predictions or logits, of shape (rows, outputs)."""

@@ -27,6 +27,10 @@ class Problem(ABC):
     shapes: list[Shape]  # of the arrays that the site exchanges
     rows: int = 1
     quadratic: bool = False  # the Hessian is the same everywhere
+    convex: bool = False  # known to be, so that a stationary point is a minimum
+    layered: bool = False  # a network's weights, which all have one unit
+    separable: bool = False  # the loss may fall for ever along a ray; see `margins`
+    classifier: bool = False  # a loss below log 2 means that every row is classed rightly
 
     @property
     def size(self) -> int:
@@ -55,6 +59,14 @@ class Problem(ABC):
     @abstractmethod
     def hessian_operator(self, x: Array) -> Callable[[Array], Array]:
         """The map from a vector to its product with the Hessian at `x`."""
+
+    def hessian_diagonal(self, x: Array) -> Array | None:
+        """The diagonal, or an estimate of it, if it costs about as much as a gradient."""
+        return None
+
+    def margins(self, ray: Array) -> Array:
+        """For a `separable` loss: what a move by `ray` gains, in logits, in each of its terms."""
+        raise NotImplementedError
 
     def metrics(self, x: Array) -> dict[str, float]:
         """Means over the site's rows, for federated evaluation."""

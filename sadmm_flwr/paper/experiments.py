@@ -46,7 +46,7 @@ EXPERIMENTS = {
         600, False, {"switch_radius": 1.2, "switch_on": "sum", "linearization": 1e3}
     ),
 }
-_COMMON = {
+_COMMON: dict[str, Any] = {
     "rho": 100.0,
     "l1": 1.0,
     "penalize_bias": True,

@@ -1,11 +1,16 @@
 """The server's whole state on disk.
 
-The state is a tree of the dataclasses below, stored by class and field name. Renaming or removing
-one changes the format: raise VERSION and migrate in `load`.
+The state is a tree of dataclasses, stored by field name. Renaming or removing a field changes the
+format: raise VERSION and add to migration.py. Older rounds' records go to a log beside the
+checkpoint that only grows, so that a round costs the same however many came before it.
 """
 
+import json
+import logging
 import math
-from dataclasses import fields, is_dataclass
+import os
+import zlib
+from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,76 +18,144 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array, flatten
 from sadmm_flwr.errors import InputError
-from sadmm_flwr.exchange import Reply, Request
-from sadmm_flwr.methods import anderson, ledger, method, newton
-from sadmm_flwr.methods import iteration as admm
-from sadmm_flwr.methods.switch import Switch
-from sadmm_flwr.methods.tuning import Tuner
-from sadmm_flwr.methods.watchdog import Watchdog
-from sadmm_flwr.rounds import roster, screening
+from sadmm_flwr.methods.descent import DescentState
+from sadmm_flwr.methods.iteration import AdmmState
+from sadmm_flwr.methods.learning import LearningState
+from sadmm_flwr.methods.method import Answer, Record
+from sadmm_flwr.methods.verdicts import Verdict
+from sadmm_flwr.rounds import migration
+from sadmm_flwr.rounds.records import tally
+from sadmm_flwr.rounds.roster import Roster
+from sadmm_flwr.rounds.screening import Screen
 from sadmm_flwr.storage import reading_archive, write_archive
+from sadmm_flwr.validation import validated
 
-VERSION = 1
+logger = logging.getLogger(__name__)
 
-_CLASSES = {
-    kind.__name__: kind
-    for kind in (
-        *(admm.AdmmState, Switch, Tuner, Watchdog, ledger.Ledger, ledger.Pairs),
-        *(anderson.Anderson, anderson.Iterate, newton.NewtonState, newton.Model),
-        *(roster.Roster, roster.Site, screening.Screen, method.Answer),
-        *(Request, Reply),
-    )
-}
+VERSION = 2
+_RECENT_ROUNDS = 12
+_STATES = {kind.__name__: kind for kind in (AdmmState, DescentState, LearningState)}
 
 
-def save(path: Path, identity: dict[str, Any], history: list[Any], state: dict[str, Any]) -> None:
-    arrays: list[Array] = []
+@dataclass
+class Snapshot:
+    method: Any  # one of `_STATES`
+    roster: Roster
+    screen: Screen
+    inbox: dict[str, Answer]
+    averaged: Array
+    verdict: Verdict | None = None
+    tol: float = 0.0  # that the verdict was reached under
 
-    def pack(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            arrays.append(value)
-            return {"array": value.shape, "bool": value.dtype == bool}
-        if isinstance(value, list):
-            return [pack(item) for item in value]
-        if isinstance(value, dict):
-            return {"items": {key: pack(item) for key, item in value.items()}}
-        if is_dataclass(value):
-            items = {field.name: pack(getattr(value, field.name)) for field in fields(value)}
-            return {"class": type(value).__name__, "items": items}
-        return value.item() if isinstance(value, np.generic) else value
 
-    content = {"identity": identity, "history": history, "state": pack(state)}
-    path.parent.mkdir(parents=True, exist_ok=True)
-    write_archive(path, "checkpoint", VERSION, content, {"values": flatten(arrays)})
+@dataclass
+class _Logged:
+    """How much of the log belongs to the checkpoint. A crash may have left more."""
+
+    rounds: int = 0
+    size: int = 0
+    crc: int = 0
+
+
+class Checkpoint:
+    def __init__(self, path: Path, identity: dict[str, Any]) -> None:
+        self._path, self._identity, self._logged = path, identity, _Logged()
+        self._log = path.with_name(f"{path.name}.history")
+
+    def save(self, history: list[Record], snapshot: Snapshot) -> None:
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        if len(history) - self._logged.rounds > _RECENT_ROUNDS:
+            self._append(history[self._logged.rounds : -1])  # the last may still be completed
+        arrays: list[Array] = []
+        content = {
+            "identity": self._identity,
+            "logged": vars(self._logged),
+            "history": history[self._logged.rounds :],
+            "kind": type(snapshot.method).__name__,
+            "state": _pack(snapshot, arrays),
+        }
+        write_archive(self._path, "checkpoint", VERSION, content, {"values": flatten(arrays)})
+        if not self._logged.rounds:
+            self._log.unlink(missing_ok=True)  # an earlier run's
+
+    def _append(self, records: list[Record]) -> None:
+        logged, text = (
+            self._logged,
+            "".join(json.dumps(record) + "\n" for record in records).encode(),
+        )
+        try:
+            with self._log.open("ab") as file:
+                file.truncate(logged.size)
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError:
+            if not logged.size:
+                self._log.unlink(missing_ok=True)
+            raise
+        crc = zlib.crc32(text, logged.crc)
+        self._logged = _Logged(logged.rounds + len(records), logged.size + len(text), crc)
+
+    def load(self) -> tuple[list[Record], Snapshot]:
+        """The history and the state, if the checkpoint is of a run with this identity."""
+        with reading_archive(self._path, "checkpoint", VERSION) as (content, arrays, version):
+            self._require_same_run(content["identity"])
+            state = _unpack(content["state"], [arrays["values"]])
+            if version == 1:
+                content["kind"], state = migration.from_version_1(state, content["identity"])
+            snapshot = validated(Snapshot, state)
+            snapshot.method = validated(_STATES[content["kind"]], snapshot.method)
+            older = self._read_log(validated(_Logged, content.get("logged", {})))
+            return older + validated(list[Record], content["history"]), snapshot
+
+    def _require_same_run(self, stored: dict[str, Any]) -> None:
+        for name in stored | self._identity:
+            was, now = stored.get(name), self._identity.get(name)
+            if was != now:
+                raise InputError(
+                    f"the checkpoint {self._path} is from a run with other settings: "
+                    f"{name} was {was}, and is now {now}"
+                )
+
+    def _read_log(self, logged: _Logged) -> list[Record]:
+        text = self._log.read_bytes()[: logged.size] if self._log.is_file() else b""
+        if zlib.crc32(text) == logged.crc:
+            self._logged = logged
+            return [json.loads(line) for line in text.splitlines()]
+        logger.warning(
+            "%s is missing or damaged, so the records of the first %d rounds are empty; "
+            "the model is whole",
+            *(self._log, logged.rounds),
+        )
+        return [tally(number + 1, [], 0) for number in range(logged.rounds)]
 
 
 def identity_of(path: Path) -> dict[str, Any]:
-    with reading_archive(path, "checkpoint", VERSION) as (content, _):
+    with reading_archive(path, "checkpoint", VERSION) as (content, _, _):
         return dict(content["identity"])
 
 
-def load(path: Path, identity: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
-    """The history and the state, if the checkpoint is of a run with this `identity`."""
-    with reading_archive(path, "checkpoint", VERSION) as (content, arrays):
-        for name, stored in content["identity"].items():
-            if identity.get(name) != stored:
-                raise InputError(
-                    f"the checkpoint {path} is from a run with other settings: "
-                    f"{name} was {stored}, and is now {identity.get(name)}"
-                )
-        offset = 0
+def _pack(value: Any, arrays: list[Array]) -> Any:
+    """JSON in which each array is its shape. Their entries go to `arrays`, in this order."""
+    if isinstance(value, np.ndarray):
+        arrays.append(value)
+        return {"array": value.shape, "bool": value.dtype == bool}
+    if isinstance(value, list):
+        return [_pack(item, arrays) for item in value]
+    if is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in fields(value)}
+    if isinstance(value, dict):
+        return {"items": {key: _pack(item, arrays) for key, item in value.items()}}
+    return value.item() if isinstance(value, np.generic) else value
 
-        def unpack(value: Any) -> Any:
-            nonlocal offset
-            if isinstance(value, list):
-                return [unpack(item) for item in value]
-            if not isinstance(value, dict):
-                return value
-            if "array" in value:
-                start, offset = offset, offset + math.prod(value["array"])
-                array = arrays["values"][start:offset].reshape(value["array"])
-                return array.astype(bool if value["bool"] else float)
-            items = {key: unpack(item) for key, item in value["items"].items()}
-            return _CLASSES[value["class"]](**items) if "class" in value else items
 
-        return content["history"], unpack(content["state"])
+def _unpack(value: Any, rest: list[Array]) -> Any:
+    """`rest` holds one array: the entries that are still to be dealt out."""
+    if isinstance(value, list):
+        return [_unpack(item, rest) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        entries, rest[0] = np.split(rest[0], [math.prod(value["array"])])
+        return entries.reshape(value["array"]).astype(bool if value["bool"] else float)
+    return {key: _unpack(item, rest) for key, item in value["items"].items()}

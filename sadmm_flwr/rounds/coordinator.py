@@ -1,10 +1,10 @@
 """Runs a method round by round over sites that come, go and misbehave."""
 
 import logging
+import secrets
 import time
 from collections.abc import Callable, Collection, Sequence
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,49 +12,70 @@ from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.exchange import IDENTIFY, MODEL, Reply, Request
 from sadmm_flwr.layout import Layout
-from sadmm_flwr.methods.iteration import PATIENCE
 from sadmm_flwr.methods.ledger import site_order
-from sadmm_flwr.methods.method import Answer, Method, Record, Verdict
+from sadmm_flwr.methods.method import Answer, Method, Record
+from sadmm_flwr.methods.verdicts import Verdict
 from sadmm_flwr.result import Result
-from sadmm_flwr.rounds import checkpoint
+from sadmm_flwr.rounds import endings
+from sadmm_flwr.rounds.checkpoint import Checkpoint, Snapshot
 from sadmm_flwr.rounds.records import tally
-from sadmm_flwr.rounds.roster import Roster, identity_clash
+from sadmm_flwr.rounds.roster import PATIENCE, Roster, State, identity_clash
 from sadmm_flwr.rounds.screening import Screen
-from sadmm_flwr.text import listed, printable, quoted
+from sadmm_flwr.text import printable, quoted
 
 logger = logging.getLogger(__name__)
 
 _LONGEST_REASON = 600
+_LAST_CALLS = 4 * PATIENCE  # misses in a row, after which a finished run stops asking
+_FINAL = ("failed", "infeasible", "diverged")  # whoever else might still answer
+
+
+@dataclass
+class Rules:
+    retire_after: float
+    least_sites: int = 1
+    least_grace: float = 3.0  # seconds to wait for a site that went offline
 
 
 class Coordinator:
     """Call `wanted`, `requests` and `receive` once a round. Nodes are named by strings."""
 
     def __init__(
-        self,
-        method: Method,
-        layout: Layout,
-        retire_after: float,
-        path: Path | None,
-        identity: dict[str, Any],
+        self, method: Method, layout: Layout, rules: Rules, checkpoint: Checkpoint | None
     ) -> None:
-        self.method, self.layout = method, layout
+        self.method, self.layout, self.rules = method, layout, rules
         self.history: list[Record] = []
         self.accepted: dict[str, Reply] = {}  # by node, in the last round
         self.on_round: Callable[[Record], None] | None = None
-        self._retire_after, self._path, self._identity = retire_after, path, identity
+        self._checkpoint, self._unsaved = checkpoint, False
+        self._run, self._started = secrets.token_hex(8), time.time()
         self._roster, self._screen = Roster(), Screen()
         self._inbox: dict[str, Answer] = {}  # by site, for the iteration under way
         self._averaged = layout.averaged
         self._online: Collection[str] = ()
         self._asked: dict[str, Request] = {}
         self._asked_at = 0.0
-        self._causes: dict[str, str] = {}  # by node, of its last miss
-        self._unsaved = False
+        self._recalled: Verdict | None = None  # of a resumed run, until it takes another round
 
     @property
     def done(self) -> bool:
-        return self.method.verdict is not None
+        verdict = self.method.verdict
+        if verdict is None or verdict.status in _FINAL:
+            return verdict is not None
+        states = [node.state for node in self._roster.nodes.values()]
+        return State.ABSENT not in states and not self._is_recognising
+
+    @property
+    def _is_recognising(self) -> bool:
+        """A resumed run that had converged only checks that the sites' data are the same."""
+        if self._recalled is None or self.method.verdict is None:
+            return False
+        nodes, sites = self._roster.nodes, self._roster.sites.values()
+        strangers = any(node.state == State.NEW for node in nodes.values())
+        return strangers or any(not site.verified and nodes[site.node].awaited for site in sites)
+
+    def has_rounds_left(self, most: int) -> bool:
+        return not self.done and (len(self.history) < most or self._is_recognising)
 
     @property
     def all_native(self) -> bool:
@@ -62,38 +83,90 @@ class Coordinator:
 
     @property
     def has_sites(self) -> bool:
-        return bool(self._roster.sites)
+        return bool(self._roster.members())
 
     def is_foreign(self, node: str) -> bool:
         name = self._roster.site_of(node)
         return name is not None and not self._roster.sites[name].native
 
+    def unawaited(self) -> list[str]:
+        """The online nodes that are asked only in case they are back."""
+        return [node for node in self._online if not self._roster.nodes[node].awaited]
+
     def label(self, node: str) -> str:
-        return f"site {quoted(self._roster.names.get(node, node))}"
+        return f"site {quoted(self._roster.name_of(node))}"
 
     def wanted(self, online: Collection[str]) -> list[str]:
-        """The online nodes whose answer the iteration under way still lacks."""
+        """The online nodes whose answer is wanted now."""
         roster, self._online = self._roster, set(online)
-        for name in roster.retire(self._online, self._retire_after):
+        # Waiting for a site that left costs at most as long as the run has taken so far.
+        quiet = [n.silent_since for n in roster.nodes.values() if n.awaited and n.silent_since]
+        grace = max(self.rules.least_grace, min(quiet, default=self._started) - self._started)
+        self._drop(roster.observe(self._online, grace, self.rules.retire_after))
+        self._settle()
+        nodes = {node: roster.nodes[node] for node in online}
+        if self._is_recognising:
+            verified = {site.node for site in roster.sites.values() if site.verified}
+            return [node for node, known in nodes.items() if known.awaited and node not in verified]
+        if self.method.verdict is not None:
+            return [node for node, known in nodes.items() if known.state == State.ABSENT]
+        lacking = [node for node in online if roster.site_of(node) not in self._inbox]
+        due = [node for node in lacking if nodes[node].is_due(len(self.history) + 1)]
+        return due if due or any(known.awaited for known in nodes.values()) else lacking
+
+    def _drop(self, sites: list[str]) -> None:
+        if self._recalled is not None and self.method.verdict is not None:
+            return  # the finished model has their rows already
+        for name in sites:
             self._inbox.pop(name, None)
-            self.method.drop(name)
-            if not roster.sites:
-                self.fail(f"every site has been retired{self._cause()}")
-        self._finish_iteration(quietly=True)
-        return [node for node in online if roster.site_of(node) not in self._inbox]
+            if name in self.method.sites() and not self._has_failed():
+                self.method.drop(name)
+                self.method.reopen()
+        if sites and not self._roster.members():
+            self.fail(f"every site has been retired{endings.first_cause(self._roster)}")
+
+    def _has_failed(self) -> bool:
+        return self.method.verdict is not None and self.method.verdict.status in _FINAL
+
+    def _settle(self) -> None:
+        """Step if no site is still worth waiting for; at the end, give up on the absent."""
+        roster = self._roster
+        lacking = [n for n in roster.nodes.values() if n.awaited and n.site not in self._inbox]
+        waiting = lacking and self.method.waits(self.all_native)
+        if self._inbox and self.method.verdict is None and not waiting:
+            self._step(not lacking and self._inbox.keys() >= set(roster.members()))
+        if self.method.verdict is not None and not self._has_failed():
+            for node, known in roster.nodes.items():
+                hopeless = node not in self._online or known.misses >= _LAST_CALLS
+                if known.state == State.ABSENT and hopeless:
+                    self._drop(roster.retire(node))
+
+    def _step(self, complete: bool) -> None:
+        answers, self._inbox = self._inbox, {}
+        with np.errstate(over="ignore", invalid="ignore"):  # divergence gets a status instead
+            self.history[-1] |= self.method.step(answers, complete)
+        if successor := self.method.successor:
+            successor.last_round, self.method = self.method.last_round, successor
+        if self._averaged.size:
+            names = sorted(self._roster.members(), key=site_order)
+            sites = [s for name in names if (s := self._roster.sites[name]).averaged is not None]
+            values = np.array([site.averaged for site in sites])
+            self._averaged = np.average(values, axis=0, weights=[site.rows for site in sites])
 
     def requests(self, nodes: Sequence[str]) -> dict[str, Request]:
         roster, number = self._roster, len(self.history) + 1
         if number == 1:
-            roster.founders = list(self._online)
+            for node in self._online:
+                roster.nodes[node].founder = True
             self.method.begin(len(self._online))
-        self._asked, self._asked_at = {}, time.time()
+        self._asked, self._asked_at, recognising = {}, time.time(), self._is_recognising
         for node in nodes:
-            name = roster.site_of(node)
+            name, roster.nodes[node].asked_in = roster.site_of(node), number
             request = self.method.request(name, number)
-            if roster.must_identify(node):
-                request.step = IDENTIFY
-            request.round, request.native = number, bool(name and roster.sites[name].native)
+            if recognising or roster.must_identify(node):
+                request = Request(request.anchor, IDENTIFY, proximal_mu=request.proximal_mu)
+            request.round, request.run = number, self._run
+            request.native = bool(name and roster.sites[name].native)
             self._asked[node] = request
         return self._asked
 
@@ -105,57 +178,85 @@ class Coordinator:
         self, replies: Sequence[tuple[str, Reply]], errors: Sequence[str], all_or_none: bool = False
     ) -> Record:
         """Take a round's replies by node, and the errors that the transport pins on no node."""
-        number, earlier = len(self.history) + 1, dict(self._inbox)
-        accepted = self.accepted = self._accept(replies, number)
+        number, earlier, recognising = (
+            len(self.history) + 1,
+            dict(self._inbox),
+            self._is_recognising,
+        )
+        causes: dict[str, str] = {}
+        accepted = self.accepted = self._accept(replies, number, causes)
         if all_or_none and len(accepted) < len(self._asked):
             self._inbox = earlier
+        errors = [printable(error, _LONGEST_REASON) for error in errors]
         for node in self._asked.keys() - accepted.keys():
-            self._roster.miss(node, self._asked_at)
-            if errors and all(sender != node for sender, _ in replies):
-                self._causes[node] = printable(errors[0], _LONGEST_REASON)
-        for error in errors:
-            logger.warning(
-                "Round %d: a reply failed: %s", number, printable(error, _LONGEST_REASON)
+            own = [error for error in errors if error.startswith(self.label(node))]
+            cause = (own or errors or ["no answer in time"])[0].removeprefix(
+                f"{self.label(node)}: "
             )
+            self._roster.miss(node, self._asked_at, causes.get(node, cause))
+        for error in errors:
+            logger.warning("Round %d: a reply failed: %s", number, error)
         record = tally(number, list(accepted.values()), len(self._asked))
+        if record["probes"] and self.history:  # the sites' last answers stand
+            record["max_epsilon"] = self.history[-1]["max_epsilon"]
+        joined = [n for n in map(self._roster.site_of, accepted) if n not in self.method.sites()]
+        if self.method.verdict and (joined or self._inbox) and not self._has_failed():
+            self.method.reopen()
+        if recognising and self.method.verdict is not None:
+            self._settle()
+            return record
         self.history.append(record)
-        if not self.done:
-            self._finish_iteration()
-        if not self.done and not accepted:
+        self._recalled = None
+        self._settle()
+        if not accepted and self.method.verdict is None:
             self._give_up_if_hopeless({node for node, reply in replies if reply.error})
         self._save()
         if self.on_round:
             self.on_round(record)
         return record
 
-    def _accept(self, replies: Sequence[tuple[str, Reply]], number: int) -> dict[str, Reply]:
-        replies = sorted(
-            ((node, reply) for node, reply in replies if node in self._asked),
-            key=lambda pair: site_order(pair[1].site or pair[0]),
-        )
-        faults = self._screen.faults([(self._asked[node], reply) for node, reply in replies])
+    def _accept(
+        self, replies: Sequence[tuple[str, Reply]], number: int, causes: dict[str, str]
+    ) -> dict[str, Reply]:
+        roster, fresh = self._roster, dict[str, Reply]()
+        for node, reply in replies:  # of a node's late and doubled replies, the timely one counts
+            if node in self._asked and (
+                node not in fresh or fresh[node].round not in (None, number)
+            ):
+                fresh[node] = reply
+        names = {node: reply.site or roster.name_of(node) for node, reply in fresh.items()}
+        nodes = sorted(fresh, key=lambda node: site_order(names[node]))
+        faults = self._screen.faults([(names[n], self._asked[n], fresh[n]) for n in nodes])
         accepted: dict[str, Reply] = {}
-        answering = {node for node, _ in replies}
-        for (node, reply), fault in zip(replies, faults, strict=True):
-            if node in accepted:  # a duplicate
-                continue
-            label = f"site {quoted(reply.site)}" if reply.site else self.label(node)
-            if fault := fault or self._mismatch(node, reply, label, answering):
-                self._causes[node] = f"{label}: {printable(fault, _LONGEST_REASON)}"
-                logger.warning("Round %d: set aside the reply of %s", number, self._causes[node])
+        for node, fault in zip(nodes, faults, strict=True):
+            reply, label = fresh[node], f"site {quoted(names[node])}"
+            if fault := fault or self._mismatch(node, reply, label, fresh.keys()):
+                roster.nodes[node].claimed = reply.site
+                causes[node] = printable(fault, _LONGEST_REASON)
+                held = self._screen.suspicions.get(names[node])
+                known = causes[node] == roster.nodes[node].cause
+                level = (
+                    logging.INFO if known or (held and held.round == number) else logging.WARNING
+                )
+                logger.log(
+                    level, "Round %d: set aside the reply of %s: %s", number, label, causes[node]
+                )
                 if reply.infeasible:
-                    self.method.verdict = Verdict("infeasible", self._causes[node])
+                    self.method.verdict = Verdict(
+                        "infeasible", f"{label}: {causes[node]}; relax them"
+                    )
                 continue
-            expected, request = self._roster.site_of(node), self._asked[node]
-            name = self._roster.admit(node, reply, accepted)
+            expected, request = roster.site_of(node), self._asked[node]
+            name = roster.admit(node, reply, accepted)
             accepted[node] = reply
-            self._causes.pop(node, None)
             if request.step != IDENTIFY and expected in (None, name):
                 self._inbox[name] = Answer(request, reply)
-                self._roster.sites[name].averaged = reply.averaged
+                roster.sites[name].averaged = reply.averaged
         return accepted
 
-    def _mismatch(self, node: str, reply: Reply, label: str, answering: set[str]) -> str | None:
+    def _mismatch(
+        self, node: str, reply: Reply, label: str, answering: Collection[str]
+    ) -> str | None:
         if self._asked[node].step == MODEL and not reply.native:
             raise InputError(f"newton needs Hessians, and {label} is not a SADMMClient")
         site = self._roster.sites.get(reply.site or node)
@@ -167,90 +268,51 @@ class Coordinator:
             raise identity_clash(reply.site or node, site.node, node)
         return "its data have changed since it joined"
 
-    def _finish_iteration(self, quietly: bool = False) -> None:
-        """Step if no site is still worth waiting for. Between rounds, only if none is missing."""
-        roster, patience = self._roster, self.method.patience(self.all_native)
-        missing = [site for name, site in roster.sites.items() if name not in self._inbox]
-        strangers = [
-            node
-            for node in self._online
-            if node not in roster.names and roster.misses.get(node, 0) < PATIENCE
-        ]
-        complete = not missing and not strangers
-        waiting = (patience and strangers) or any(
-            patience == np.inf
-            or (site.node in self._online and roster.misses.get(site.node, 0) < patience)
-            for site in missing
-        )
-        if not self._inbox or waiting or (quietly and not complete):
-            return
-        answers, self._inbox = self._inbox, {}
-        with np.errstate(over="ignore", invalid="ignore"):  # divergence gets a status instead
-            self.history[-1] |= self.method.step(answers, complete)
-        self._average()
-
-    def _average(self) -> None:
-        if self._averaged.size:
-            sites = [
-                self._roster.sites[name] for name in sorted(self._roster.sites, key=site_order)
-            ]
-            sites = [site for site in sites if site.averaged is not None]
-            values = np.array([site.averaged for site in sites])
-            self._averaged = np.average(values, axis=0, weights=[site.rows for site in sites])
-
     def _give_up_if_hopeless(self, refused: set[str]) -> None:
-        at_once = not self._roster.sites and refused >= set(self._online)
-        if at_once or all(self._roster.misses.get(node, 0) >= PATIENCE for node in self._online):
-            self.fail(f"no site can answer{self._cause()}")
-
-    def _cause(self) -> str:
-        return f"; {min(self._causes.values())}" if self._causes else ""
+        roster = self._roster
+        at_once = not roster.sites and refused >= set(self._online)
+        if at_once or not any(node.awaited for node in roster.nodes.values()):
+            self.fail(f"no site can answer{endings.first_cause(roster)}")
 
     def fail(self, message: str) -> None:
         self.method.verdict = Verdict("failed", message)
 
     def result(self) -> Result:
         roster, outcome = self._roster, self.method.outcome()
-        verdict = self.method.verdict or Verdict(
+        verdict = self.method.verdict or self._recalled
+        verdict = verdict or Verdict(
             "max_rounds", f"not converged in {len(self.history)} rounds; {self.method.advice()}"
         )
-        sites = [name for name in self.method.sites() if name in roster.sites]
-        silent = [name for name in sites if roster.sites[name].silent_since is not None]
-        unheard = [n for n in self._online if n not in roster.names and roster.misses.get(n)]
-        notes = [verdict.message]
-        for label, names in (
-            ("no fresh answer from", silent),
-            ("without the retired", roster.retired),
-            ("never a valid answer from node", sorted(unheard)),
-        ):
-            if names and verdict.status != "failed":
-                notes.append(f"{label} {listed(names)}")
+        missing, members = roster.left_out(self._online), roster.members()
+        if self._recalled is not None and self._recalled.status == "converged":
+            missing, members = {}, list(roster.sites)
+        sites = [name for name in self.method.sites() if name in members]
+        ending = endings.conclude(verdict, roster, missing, self.rules.least_sites)
+        runaway = None if verdict.runaway is None else self.arrays(verdict.runaway, cast=False)
+        outcome["parameters"] = self.arrays(outcome["parameters"])
         return Result(
-            **outcome | {"parameters": self.arrays(outcome["parameters"])},
-            status=verdict.status,
-            message="; ".join(notes),
+            **outcome,
+            status=ending.status,
+            message=ending.message,
             history=self.history,
             sites=sites,
-            retired=list(roster.retired),
+            retired=[name for name in roster.sites if name not in members],
             site_seconds={name: roster.sites[name].seconds for name in sites},
+            missing=missing,
+            runaway=runaway,
         )
 
     def _save(self) -> None:
-        if self._path is None:
-            return
-        # No verdict is kept: a finished run resumes for a round, which checks the sites' data.
-        state = {
-            "method": self.method.state,
-            "roster": self._roster,
-            "screen": self._screen,
-            "inbox": self._inbox,
-            "averaged": self._averaged,
-        }
         # Until a site's data have been recognised, there is nothing better to store.
-        if not any(site.verified for site in self._roster.sites.values()):
+        if self._checkpoint is None or not any(s.verified for s in self._roster.sites.values()):
             return
+        snapshot = Snapshot(
+            self.method.state, self._roster, self._screen, self._inbox, self._averaged
+        )
+        if self.done and not self._has_failed():
+            snapshot.verdict, snapshot.tol = self.method.verdict, self.method.settings.tol
         try:
-            checkpoint.save(self._path, self._identity, self.history, state)
+            self._checkpoint.save(self.history, snapshot)
             self._unsaved = False
         except OSError as error:
             if not self._unsaved:
@@ -259,9 +321,15 @@ class Coordinator:
                 )
             self._unsaved = True
 
-    def resume(self) -> None:
-        assert self._path is not None
-        self.history, state = checkpoint.load(self._path, self._identity)
-        self.method.state, self._averaged = state["method"], state["averaged"]
-        self._roster, self._screen, self._inbox = state["roster"], state["screen"], state["inbox"]
+    def resume(self, history: list[Record], snapshot: Snapshot) -> None:
+        """The method has been built from the snapshot already."""
+        self.history, self._averaged, self._inbox = history, snapshot.averaged, snapshot.inbox
+        self._roster, self._screen = snapshot.roster, snapshot.screen
+        whole = not self._roster.left_out(self._roster.nodes)
         self._roster.resume()
+        if snapshot.verdict is not None and self.method.settings.tol >= snapshot.tol and whole:
+            self._recalled = snapshot.verdict
+        if self._recalled is not None and self._recalled.status == "converged":
+            self.method.verdict = self._recalled
+        elif snapshot.verdict is not None:
+            self.method.reopen()

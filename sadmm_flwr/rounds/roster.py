@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from enum import StrEnum
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError
@@ -12,6 +13,37 @@ from sadmm_flwr.exchange import Reply
 from sadmm_flwr.text import quoted
 
 logger = logging.getLogger(__name__)
+
+PATIENCE = 5  # requests missed in a row
+
+
+class State(StrEnum):
+    NEW = "new"  # no valid answer yet; waited for
+    SERVING = "serving"
+    LATE = "late"  # missed a request, or went offline; still waited for
+    ABSENT = "absent"  # the run goes on without it, and asks now and then
+    RETIRED = "retired"  # its rows have left the model
+    REPLACED = "replaced"  # another node speaks for its site
+
+
+@dataclass
+class Node:
+    state: State = State.NEW
+    site: str | None = None  # the one that it last spoke for
+    founder: bool = False  # online in round 1, so it cannot be a known site under a new id
+    misses: int = 0  # in a row
+    silent_since: float | None = None
+    asked_in: int = 0
+    claimed: str | None = None  # the name in a reply that did not count
+    cause: str = ""  # of its last miss
+
+    @property
+    def awaited(self) -> bool:
+        return self.state in (State.NEW, State.SERVING, State.LATE)
+
+    def is_due(self, number: int) -> bool:
+        """One that keeps missing is asked ever more rarely, since each miss may cost a timeout."""
+        return self.awaited or number - self.asked_in >= 2 ** min(self.misses - PATIENCE, 5)
 
 
 @dataclass
@@ -21,7 +53,6 @@ class Site:
     named: bool
     rows: int
     fingerprint: float | None
-    silent_since: float | None = None
     verified: bool = True  # False after a resume, until its data are seen to be the same
     seconds: float = 0.0
     averaged: Array | None = None
@@ -29,77 +60,121 @@ class Site:
     def has_data_of(self, reply: Reply) -> bool:
         if self.fingerprint is None or reply.fingerprint is None:
             return self.rows == reply.rows or not self.native
-        return self.rows == reply.rows and math.isclose(self.fingerprint, reply.fingerprint)
+        same = math.isclose(self.fingerprint, reply.fingerprint, rel_tol=1e-12)
+        return self.rows == reply.rows and same
 
 
 @dataclass
 class Roster:
     sites: dict[str, Site] = field(default_factory=dict)
-    names: dict[str, str] = field(default_factory=dict)  # node → the site it last spoke for
-    founders: list[str] = field(default_factory=list)  # the nodes online in round 1
-    misses: dict[str, int] = field(default_factory=dict)  # by node, in a row
-    retired: list[str] = field(default_factory=list)
+    nodes: dict[str, Node] = field(default_factory=dict)
+
+    def members(self) -> list[str]:
+        """The sites that are not retired."""
+        return [n for n, site in self.sites.items() if self.nodes[site.node].state != State.RETIRED]
 
     def site_of(self, node: str) -> str | None:
         """The site that `node` speaks for now."""
-        name = self.names.get(node)
-        return name if name in self.sites and self.sites[name].node == node else None
+        known = self.nodes.get(node)
+        return None if known is None or known.state == State.REPLACED else known.site
+
+    def name_of(self, node: str) -> str:
+        known = self.nodes.get(node, Node())
+        return known.site or known.claimed or node
 
     def must_identify(self, node: str) -> bool:
         """Whether the node might be a known site, whose dual a blind request would ignore."""
-        if self.site_of(node) or (node in self.founders and node not in self.names):
+        known = self.nodes[node]
+        unheard_founder = known.founder and known.site is None
+        if self.site_of(node) or unheard_founder:
             return False
-        return any(site.named for site in self.sites.values()) and (
-            node not in self.names or self.names[node] in self.sites
-        )
+        return any(site.named for site in self.sites.values())
 
     def admit(self, node: str, reply: Reply, answered: Collection[str]) -> str:
         """Bind the node to the site that it names; `answered` are this round's other nodes."""
-        name = reply.site or node
+        name, known = reply.site or node, self.nodes[node]
         site = self.sites.get(name)
         if site is None:
             site = Site(node, reply.native, reply.site is not None, reply.rows, reply.fingerprint)
             self.sites[name] = site
-            self.retired = [other for other in self.retired if other != name]
         elif site.node != node:
-            displaced = self.names.get(node) == name and site.verified
-            if displaced or (site.node in answered and self.names[site.node] == name):
+            displaced = known.site == name and site.verified
+            if displaced or (site.node in answered and self.nodes[site.node].site == name):
                 raise identity_clash(name, site.node, node)
+            if self.nodes[site.node].site == name:
+                self.nodes[site.node].state = State.REPLACED
             logger.info("Site %s is back as node %s", quoted(name), node)
-        site.node, site.silent_since, site.verified = node, None, True
-        self.names[node], self.misses[node] = name, 0
+        if known.site not in (None, name) and self.sites[known.site or ""].node == node:
+            self._orphan(known.site or "")
+        site.node, site.verified = node, True
+        site.native, site.fingerprint = reply.native, site.fingerprint or reply.fingerprint
         site.rows, site.seconds = reply.rows, site.seconds + reply.seconds
+        self.nodes[node] = Node(State.SERVING, name, known.founder, asked_in=known.asked_in)
         return name
 
-    def miss(self, node: str, asked_at: float) -> None:
-        self.misses[node] = self.misses.get(node, 0) + 1
-        if name := self.site_of(node):
-            self.sites[name].silent_since = self.sites[name].silent_since or asked_at
+    def _orphan(self, name: str) -> None:
+        """Its node now speaks for another site, so it is as if that node had gone offline."""
+        self.sites[name].node = f"{name} (no node)"
+        self.nodes[self.sites[name].node] = Node(State.LATE, name)
 
-    def retire(self, online: Collection[str], after: float) -> list[str]:
-        """Remove the sites that have been offline or silent for `after` seconds."""
-        now, gone = time.time(), []
-        for name, site in self.sites.items():
-            if site.node not in online:
-                site.silent_since = site.silent_since or now
-            if site.silent_since is not None and now - site.silent_since >= after:
-                gone.append(name)
-        for name in gone:
-            del self.sites[name]
-            logger.warning(
-                "Site %s has not answered for %g s and is retired; the model no longer covers "
-                "its data",
-                quoted(name),
-                after,
-            )
-        self.retired += gone
-        return gone
+    def miss(self, node: str, asked_at: float, cause: str) -> None:
+        known = self.nodes[node]
+        known.misses, known.cause = known.misses + 1, cause
+        known.silent_since = known.silent_since or asked_at
+        if known.awaited and known.misses >= PATIENCE:
+            known.state = State.ABSENT
+        elif known.state == State.SERVING:
+            known.state = State.LATE
+
+    def observe(self, online: Collection[str], grace: float, retire_after: float) -> list[str]:
+        """Note who is online, and return the sites that this retires."""
+        now, retired = time.time(), []
+        for node in online:
+            self.nodes.setdefault(node, Node())
+        for node, known in self.nodes.items():
+            if node not in online and known.awaited:
+                if known.silent_since is None:
+                    known.silent_since, known.cause = now, "it went offline"
+                # One that has never answered has no rows in the model to wait for.
+                waited = known.site is None or now - known.silent_since >= grace
+                known.state = State.ABSENT if waited else State.LATE
+            if known.silent_since is not None and now - known.silent_since >= retire_after:
+                retired += self.retire(node)
+        return retired
+
+    def retire(self, node: str) -> list[str]:
+        known = self.nodes[node]
+        if known.state in (State.RETIRED, State.REPLACED):
+            return []
+        known.state, known.misses = State.RETIRED, max(known.misses, PATIENCE)
+        if known.site is None:
+            return []
+        logger.warning(
+            "Site %s is retired, and the model no longer covers its data", quoted(known.site)
+        )
+        return [known.site]
+
+    def left_out(self, online: Collection[str]) -> dict[str, str]:
+        """The sites that the run has had to do without, and why."""
+        found, founders = {}, sum(known.founder for known in self.nodes.values())
+        for node, known in self.nodes.items():
+            if known.site is not None:
+                lost = known.state in (State.ABSENT, State.RETIRED)
+            else:  # unless it has since come back under another id
+                unexplained = node in online or len(self.sites) < founders
+                lost = bool(known.cause) and unexplained and known.claimed not in self.sites
+            if lost:
+                found[self.name_of(node)] = known.cause
+        return found
 
     def resume(self) -> None:
         """The time that the server was down does not count against the sites."""
-        self.misses, self.founders = {}, []
+        for known in self.nodes.values():
+            known.misses, known.silent_since, known.asked_in = 0, None, 0
+            if known.state in (State.SERVING, State.ABSENT):
+                known.state = State.NEW if known.site is None else State.LATE
         for site in self.sites.values():
-            site.silent_since, site.verified = None, False
+            site.verified = False
 
 
 def identity_clash(name: str, first: object, second: object) -> InputError:

@@ -11,6 +11,7 @@ from sadmm_flwr.tables import cells
 from sadmm_flwr.tables.read import ANY_WORDS, AUTO, NUMBERS
 from sadmm_flwr.tables.table import Column, Table
 from sadmm_flwr.text import listed, quoted
+from sadmm_flwr.validation import validated
 
 
 @dataclass
@@ -44,7 +45,7 @@ class Preparation:
 
     @classmethod
     def parse(cls, values: dict[str, Any]) -> "Preparation":
-        return cls(**values | {"features": [Feature(**item) for item in values["features"]]})
+        return validated(cls, values)
 
     @property
     def inputs(self) -> list[str]:

@@ -1,0 +1,65 @@
+"""A site's answers that take no proximal step: `newton`'s model, and the inspection's probes."""
+
+import math
+
+import numpy as np
+
+from sadmm_flwr.arrays import Array
+from sadmm_flwr.exchange import MODEL, PROBE, Reply, Request
+from sadmm_flwr.local.curvature import Curvature
+from sadmm_flwr.local.steps import Point
+from sadmm_flwr.models.problem import Problem, require_dense_fits
+from sadmm_flwr.scaling import metric
+
+_LARGEST = 1e140
+# In logits along a ray, which is about one logit long.
+_GAINING, _LOSING = 0.1, -1e-6
+
+
+def is_usable(point: Point, request: Request) -> bool:
+    """An overflow at a trial point is the step's fault, so the site reports only that."""
+    ceiling = _LARGEST if request.ceiling is None else min(request.ceiling, _LARGEST)
+    return -_LARGEST < point.loss <= ceiling and bool(np.abs(point.gradient).max() < _LARGEST)
+
+
+def model(problem: Problem, request: Request) -> Reply:
+    require_dense_fits(problem.size, "newton", "use the method sadmm")
+    loss, gradient, hessian = problem.hessian(request.anchor)
+    reply = Reply(request.anchor, step=MODEL)
+    if (
+        is_usable(Point(request.anchor, loss, gradient), request)
+        and np.abs(hessian).max() < _LARGEST
+    ):
+        reply.loss, reply.gradient = loss, gradient
+        reply.hessian = hessian[np.triu_indices(problem.size)]
+    return reply
+
+
+def products(curvature: Curvature, request: Request) -> Array | None:
+    if request.probes is None:
+        return None
+    probes = request.probes.reshape(-1, request.anchor.size)
+    return np.concatenate([curvature.multiply(probe) for probe in probes])
+
+
+def probe(problem: Problem, point: Point, curvature: Curvature, request: Request) -> Reply:
+    reply = Reply(point.x, step=PROBE)
+    if not math.isfinite(point.loss):
+        return reply
+    reply.loss, reply.gradient = point.loss, point.gradient
+    reply.products = products(curvature, request)
+    if request.adaptive:
+        reply.curvature = curvature.diagonal()
+        if problem.constraints:  # without the stiffness that stands for them
+            reply.curvature = np.abs(problem.hessian(point.x)[2].diagonal())
+        reply.concavity = curvature.concavity(metric(reply.curvature, True))
+        # Separation wears the curvature away, so the measure is the one before any fit.
+        if problem.separable and (first := problem.hessian_diagonal(0 * point.x)) is not None:
+            reply.curvature = np.maximum(reply.curvature, first)
+    if request.ray is not None and problem.separable:
+        margins = problem.margins(request.ray)
+        reply.gaining, reply.losing = (
+            int((margins > _GAINING).sum()),
+            int((margins < _LOSING).sum()),
+        )
+    return reply

@@ -1,0 +1,107 @@
+"""When an ADMM run has converged: small residuals, a round that confirms them, an inspection."""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from sadmm_flwr.arrays import Array
+from sadmm_flwr.exchange import PROBE, Reply, Request
+from sadmm_flwr.methods import verdicts
+from sadmm_flwr.methods.admm import Iterates
+from sadmm_flwr.methods.coupling import Consensus, Coupling
+from sadmm_flwr.methods.inspection import Inspection, Kind, Place
+from sadmm_flwr.methods.method import Traits
+from sadmm_flwr.methods.verdicts import Verdict
+from sadmm_flwr.scaling import metric
+
+_TIGHTEST = 1e-5
+
+
+class Phase(StrEnum):
+    ITERATING = "iterating"
+    CONFIRMING = "confirming"  # the residuals are small, so wait for every site and check
+    INSPECTING = "inspecting"
+
+
+@dataclass
+class Stopping:
+    phase: Phase = Phase.ITERATING
+    strictness: float = 1.0  # lowers the tolerance after an inspection that found more to gain
+    candidate: Array | None = None  # the targets under inspection
+    inspection: Inspection | None = None
+
+    def request(self, iterates: Iterates, coupling: Coupling, row: int) -> Request:
+        """Constraints are active at a site's own solution, so that is where it is probed."""
+        assert self.candidate is not None
+        own = iterates.ledger.constrained[row] or not coupling.shared
+        request = Request(iterates.ledger.points[row] if own else self.candidate[0], PROBE)
+        request.rho = iterates.ledger.rho[row]
+        if self.inspection is None:
+            request.adaptive = True
+        elif self.inspection.finding is not None:
+            request.ray = self.inspection.finding.ray
+        else:
+            probes = self.inspection.probes()
+            probes = probes.reshape(len(probes), self.inspection.ties, -1)
+            request.probes = probes[:, 0 if coupling.shared else row].ravel()
+        return request
+
+    def resume_iterating(self) -> None:
+        self.phase, self.candidate, self.inspection = Phase.ITERATING, None, None
+
+    def read(
+        self, iterates: Iterates, coupling: Coupling, replies: list[Reply], tol: float
+    ) -> Verdict | None:
+        """Take a round of probes. The phase says whether more are needed."""
+        # ADMM gains digits slowly, so it is held to `tol` in F, and not in the parameters.
+        tol = 0.1 * math.sqrt(tol)
+        if any(reply.loss is None for reply in replies):
+            return verdicts.STALLED
+        if self.inspection is None:
+            exact = coupling.shared and not iterates.ledger.constrained.any()
+            if not exact and not any(reply.concavity for reply in replies):
+                return verdicts.CONVERGED
+            ties = 1 if coupling.shared else len(replies)
+            if not coupling.shared and ties == 1:
+                return verdicts.CONVERGED
+            self.inspection = Inspection.open(self._place(iterates, coupling, replies), [], ties)
+        else:
+            self.inspection.read(replies, tol)
+        found, place = self.inspection.finding, self.inspection.place
+        if found is None or self.inspection.wants_ray:
+            return None
+        if found.kind == Kind.SEPARATED and found.ray is not None:
+            return verdicts.separated(found.ray, place.scale)
+        if found.kind in (Kind.MINIMUM, Kind.SADDLE):
+            if found.kind == Kind.SADDLE:
+                return verdicts.SADDLE
+            # These methods try no step along a flat direction, so it may lead down.
+            flat = found.singular and place.spared.all() and not place.traits.convex
+            return verdicts.PLATEAU if flat else verdicts.CONVERGED
+        if self.strictness <= _TIGHTEST:
+            return verdicts.ILL_CONDITIONED
+        self.strictness /= 30
+        self.resume_iterating()
+        return None
+
+    def _place(self, iterates: Iterates, coupling: Coupling, replies: list[Reply]) -> Place:
+        assert self.candidate is not None
+        diagonals = coupling.total(np.array([reply.curvature for reply in replies]))
+        traits = Traits.of(replies)
+        scale, x = metric(diagonals, not traits.layered).ravel(), self.candidate.ravel()
+        gradients = np.array([reply.gradient for reply in replies])
+        objective = math.fsum(r.loss or 0.0 for r in replies) + coupling.value(self.candidate)
+        zeros, every = np.zeros(x.size), np.ones(x.size, dtype=bool)
+        residual, moving, bend, spared, start = zeros, every, zeros, ~every, zeros
+        if isinstance(coupling, Consensus):
+            penalty, gradient = coupling.penalty, iterates.ledger.gradients.sum(axis=0)
+            if not iterates.ledger.constrained.any():
+                gradient, spared, start = gradients.sum(0), penalty.spared(x.size), iterates.start
+                residual = penalty.stationarity(x, gradient, scale)
+            moving, bend = penalty.face(x, gradient, scale)
+        forces = coupling.total(np.abs(gradients)).ravel()
+        return Place(
+            x, objective, residual, forces, scale, scale + bend, moving, bend, spared, start, traits
+        )
