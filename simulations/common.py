@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from sadmm_flwr import ConvergenceWarning, Result
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.fitting.datasets import published_table
+from sadmm_flwr.models.problem import Problem
 
 
 def parse(description: str | None, parts: Iterable[str] = ()) -> argparse.Namespace:
@@ -45,6 +46,30 @@ def paper_data(name: str, directory: Path | None) -> tuple[Array, Array, dict[st
         return features, standardize(target.values), {"hidden": [5]}
     labels = target.positions(sorted(target.words))
     return features, labels, {"hidden": [5], "loss": "softmax", "classes": len(target.words)}
+
+
+def quasi_newton(problem: Problem, l1: Array, rounds: int) -> Array:
+    """The objective at each of L-BFGS-B's evaluations of the summed gradient, a round each.
+
+    x is split into two non-negative parts where `l1` applies. It restarts when it gives up.
+    """
+    from scipy.optimize import minimize
+
+    objectives: list[float] = []
+
+    def evaluate(parts: Array) -> tuple[float, Array]:
+        above, below = np.split(parts, 2)
+        loss, gradient = problem.gradient(above - below)
+        objectives.append(loss + l1 @ np.abs(above - below))
+        return loss + l1 @ (above + below), np.concatenate([l1 + gradient, l1 - gradient])
+
+    start, free = problem.start(), l1 == 0
+    parts = np.concatenate([np.where(free, start, start.clip(0)), (-start).clip(0) * ~free])
+    bounds = [(None if f else 0, None) for f in free] + [(0, 0 if f else None) for f in free]
+    while len(objectives) < rounds:
+        options = {"maxfun": rounds - len(objectives), "maxcor": 50, "ftol": 0, "gtol": 0}
+        parts = minimize(evaluate, parts, jac=True, bounds=bounds, options=options).x
+    return np.array(objectives[:rounds])
 
 
 def total(result: Result, column: str) -> float:

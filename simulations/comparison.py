@@ -3,7 +3,7 @@
 import itertools
 import logging
 import multiprocessing
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,18 +19,22 @@ from rich.progress import track
 
 from sadmm_flwr import SADMM, NetworkProblem, SADMMClient, simulate
 from sadmm_flwr.arrays import Array, flatten, unflatten
-from simulations.common import paper_data, parse, print_table, quiet
+from simulations.common import paper_data, parse, print_table, quasi_newton, quiet
 
 ROUNDS, LOCAL_STEPS, L1 = 100, 20, 1.0
 BYTE_BUDGET = 20_000  # a site, both directions
-GRIDS: dict[str, dict[str, list[float]]] = {
+ROUNDS_IN_BUDGET = 42  # of the thriftiest method, on the smaller model
+# Where each baseline's search starts, and the steps of √3 that it may go either way.
+STARTS: dict[str, dict[str, float]] = {
     "sadmm": {},
     "newton": {},
-    "fixed-ρ ADMM": {"rho_per_row": [0.003, 0.01, 0.03, 0.1, 0.3]},
-    "FedAvg": {"rate": [0.03, 0.1, 0.3, 1, 3, 10]},
-    "FedProx": {"rate": [0.1, 0.3, 1, 3], "proximal_mu": [0.01, 0.1]},
-    "FedAdam": {"rate": [0.03, 0.3, 3], "eta": [0.1, 0.3, 1]},
+    "L-BFGS-B": {},
+    "fixed-ρ ADMM": {"rho_per_row": 0.03},
+    "FedAvg": {"rate": 1.0},
+    "FedProx": {"rate": 1.0, "proximal_mu": 0.01},
+    "FedAdam": {"rate": 0.3, "eta": 0.3},
 }
+REACH = 10
 STOCK = {"FedAvg": FedAvg, "FedProx": FedProx, "FedAdam": FedAdam}
 
 Scenario = tuple[str, str, int]
@@ -85,10 +89,17 @@ def split_rows(targets: Array, split: str, count: int) -> list[Array]:
     return [np.flatnonzero(sites == site) for site in range(count)]
 
 
-def run(directory: Path | None, task: tuple[Scenario, str, dict[str, float]]) -> Curve:
-    (name, split, count), method, settings = task
+def run(
+    directory: Path | None, scenario: Scenario, method: str, settings: dict[str, float], rounds: int
+) -> Curve:
+    name, split, count = scenario
     features, targets, network = paper_data(name, directory)
     pooled = NetworkProblem(features, targets, **network)
+    if method == "L-BFGS-B":  # x goes out, and the loss and the gradient come back
+        found = quasi_newton(pooled, np.full(pooled.size, L1), rounds)
+        return np.fmin.accumulate([found[0], *found]), 8 * (2 * pooled.size + 1) * np.arange(
+            rounds + 1
+        )
     problems = [
         NetworkProblem(features[i], targets[i], **network)
         for i in split_rows(targets, split, count)
@@ -114,8 +125,51 @@ def run(directory: Path | None, task: tuple[Scenario, str, dict[str, float]]) ->
         rho = settings["rho_per_row"] * pooled.rows / count if settings else "auto"
         kind = "admm" if settings else method
         strategy = SADMM(method=kind, rho=rho, l1=L1, penalize_bias=True, **options)
-    simulate(strategy, sites, ROUNDS)
+    simulate(strategy, sites, rounds)
     return np.fmin.accumulate(objectives), np.array(traffic)
+
+
+def tune(directory: Path | None, task: tuple[Scenario, str]) -> tuple[Curve, float, bool]:
+    """The best curve by rounds, the best objective by bytes, and whether both are interior.
+
+    The search moves by factors of 3 and then of √3, until no neighbour is better.
+    """
+    scenario, method = task
+    start, curves = STARTS[method], dict[tuple[int, ...], Curve]()
+
+    def curve(place: tuple[int, ...], rounds: int) -> Curve:
+        if place not in curves:
+            settings = {k: v * 3 ** (p / 2) for (k, v), p in zip(start.items(), place, strict=True)}
+            curves[place] = run(directory, scenario, method, settings, rounds)
+        return curves[place]
+
+    def by_rounds(place: tuple[int, ...]) -> float:
+        return float(curve(place, ROUNDS)[0][-1])
+
+    def by_bytes(place: tuple[int, ...]) -> float:
+        objective, traffic = curve(place, ROUNDS_IN_BUDGET)
+        return float(objective[traffic <= BYTE_BUDGET][-1])
+
+    def search(score: Callable[[tuple[int, ...]], float]) -> tuple[int, ...]:
+        best = min(curves or [(0,) * len(start)], key=score)
+        for stride in (2, 1):
+            while True:
+                moves = itertools.product((0, -stride, stride), repeat=len(start))
+                places = [
+                    tuple(np.add(best, move).tolist())
+                    for move in moves
+                    if stride == 1 or np.count_nonzero(move) < 2
+                ]
+                found = min((p for p in places if max(map(abs, p), default=0) <= REACH), key=score)
+                if score(found) > score(best) - 0.5:  # the tables show whole numbers
+                    best = found
+                    break
+                best = found
+        return best
+
+    first = search(by_rounds)
+    second = search(by_bytes)
+    return curves[first], by_bytes(second), max(map(abs, first + second), default=0) < REACH
 
 
 def draw(best: dict[Scenario, dict[str, Curve]], shown: list[Scenario], path: Path) -> None:
@@ -124,7 +178,7 @@ def draw(best: dict[Scenario, dict[str, Curve]], shown: list[Scenario], path: Pa
         shown, figure.subplots(len(shown), 2, sharey="row"), strict=True
     ):
         for method, (objective, traffic) in best[scenario].items():
-            width = 1.2 if GRIDS[method] else 2.2
+            width = 2.2 if method in ("sadmm", "newton") else 1.2
             by_round.semilogy(objective, label=method, linewidth=width)
             by_bytes.loglog(traffic[1:] / 1e3, objective[1:], linewidth=width)
         lowest = min(objective[-1] for objective, _ in best[scenario].values())
@@ -138,7 +192,7 @@ def draw(best: dict[Scenario, dict[str, Curve]], shown: list[Scenario], path: Pa
     figure.legend(
         *figure.axes[0].get_legend_handles_labels(),
         loc="outside upper center",
-        ncols=6,
+        ncols=7,
         frameon=False,
     )
     figure.savefig(path, dpi=100)
@@ -154,23 +208,16 @@ def main() -> None:
     scenarios = list(
         itertools.product(("ccpp", "robot"), ("order", "sorted", "Dirichlet"), (4, 32))
     )
-    tasks = [
-        (scenario, method, dict(zip(grid, values, strict=True)))
-        for scenario in scenarios
-        for method, grid in GRIDS.items()
-        for values in itertools.product(*grid.values())
-    ]
+    tasks = list(itertools.product(scenarios, STARTS))
     with multiprocessing.get_context("spawn").Pool(initializer=start_worker) as pool:
-        pending = pool.imap(partial(run, arguments.data), tasks)
-        curves = list(track(pending, "Runs", len(tasks), console=Console(stderr=True)))
-    # Each baseline is tuned for each scenario and each table on its own.
+        pending = pool.imap(partial(tune, arguments.data), tasks)
+        found = list(track(pending, "Searches", len(tasks), console=Console(stderr=True)))
     best: dict[Scenario, dict[str, Curve]] = {scenario: {} for scenario in scenarios}
     thrifty: dict[Scenario, dict[str, float]] = {scenario: {} for scenario in scenarios}
-    for (scenario, method, _), (objective, traffic) in zip(tasks, curves, strict=True):
-        if method not in best[scenario] or objective[-1] < best[scenario][method][0][-1]:
-            best[scenario][method] = objective, traffic
-        within = objective[traffic <= BYTE_BUDGET][-1]
-        thrifty[scenario][method] = min(within, thrifty[scenario].get(method, np.inf))
+    for (scenario, method), (curve, within, interior) in zip(tasks, found, strict=True):
+        best[scenario][method], thrifty[scenario][method] = curve, within
+        if not interior:
+            print(f"The best setting of {method} for {scenario} is at the edge of the search")
     final = {s: {method: curve[0][-1] for method, curve in best[s].items()} for s in scenarios}
     for title, table in (
         (f"After {ROUNDS} rounds", final),
@@ -179,7 +226,7 @@ def main() -> None:
         rows = (
             [", ".join(map(str, s)), *(f"{v:.0f}" for v in table[s].values())] for s in scenarios
         )
-        print_table([title, *GRIDS], rows)
+        print_table([title, *STARTS], rows)
     arguments.out.mkdir(parents=True, exist_ok=True)
     draw(best, scenarios, arguments.out / "comparison-all.png")
     draw(

@@ -82,6 +82,11 @@ class Curve:
         parts = np.array_split(self.rows, count)
         return [CasadiProblem.from_samples(b, row, loss, part, start=self.start) for part in parts]
 
+    def residuals(self) -> Callable[[Array], Array]:
+        b, (y, x) = ca.SX.sym("b", self.start.size), self.rows.T
+        errors = ca.Function("errors", [b], [self.formula(b, ca.DM(x)) - y])
+        return lambda values: errors(values).full().ravel()
+
     def is_solved_by(self, found: Array) -> bool:
         return bool(np.allclose(found, self.answer, rtol=1e-4, atol=0))
 

@@ -1,102 +1,141 @@
-"""Rounds that the defaults need, on the paper's networks and on convex problems."""
+"""Rounds that the defaults need, beside L-BFGS-B on the summed gradient."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from sklearn import datasets
 
-from sadmm_flwr import SADMM, NetworkProblem, Result, SADMMClient, simulate
-from sadmm_flwr.fitting.datasets import published_table
-from sadmm_flwr.fitting.local import fit_sites, split_sites
-from sadmm_flwr.fitting.options import FitOptions
-from simulations.common import paper_data, parse, print_table, sensitivity_share, standardize
+from sadmm_flwr import SADMM, Result, SADMMClient, simulate
+from sadmm_flwr.arrays import unflatten
+from sadmm_flwr.layout import Layout
+from sadmm_flwr.models.problem import Problem
+from simulations import problems
+from simulations.common import paper_data, parse, print_table, quasi_newton, total
 
 GOALS = {"ccpp": 597.0, "robot": 360.0}
+SEEDS = range(5)
+Table = Iterator[list[Any]]
 
 
-def first_round(result: Result, goal: float) -> float:
-    reached = (r["round"] for r in result.history if (r["objective"] or np.inf) <= goal)
-    return next(reached, np.inf)
+def fit(sites: Sequence[Problem], rounds: int, **options: Any) -> Result:
+    return simulate(SADMM(**options), [SADMMClient(site) for site in sites], rounds)
 
 
-def networks(directory: Path | None) -> Iterator[list[Any]]:
+def rounds_to(goal: float, objectives: Result | Any) -> float:
+    """With the exchange of summaries that `sadmm fit` starts with."""
+    if isinstance(objectives, Result):
+        objectives = [record["objective"] or np.inf for record in objectives.history]
+    return next((k + 2 for k, value in enumerate(objectives) if value <= goal), np.inf)
+
+
+def by_gradients(pooled: Problem, goal: float, rounds: int, biases: bool = False) -> float:
+    mask = Layout(unflatten(pooled.start(), pooled.shapes)).penalized(None, biases)
+    return rounds_to(goal, quasi_newton(pooled, mask, rounds))
+
+
+def spread(counts: Sequence[float]) -> str:
+    return f"{np.median(counts):g} ({min(counts):g}–{max(counts):g})".replace("inf", "never")
+
+
+def paper_rows(name: str, directory: Path | None) -> problems.Rows:
+    features, targets, network = paper_data(name, directory)
+    return problems.Rows(name, features, targets, network.get("loss", "squared"))
+
+
+def networks(directory: Path | None) -> Table:
+    yield ["Goal, split and sites", "sadmm", "newton", "L-BFGS-B", "Sensitivity steps"]
+    options: dict[str, Any] = {"l1": 1.0, "penalize_bias": True}
     for name, goal in GOALS.items():
-        table = published_table(name, directory)
-        for split in ("order", "sorted"):
-            row: list[Any] = [f"{name}, F ≤ {goal:g}, {split}"]
-            for method, rounds in (("sadmm", 200), ("newton", 40)):
-                results = []
-                for seed in range(5):
-                    options = FitOptions(
-                        hidden="5",
-                        l1=1.0,
-                        penalize_bias=True,
-                        method=method,
-                        rounds=rounds,
-                        seed=seed,
-                    )
-                    results.append(fit_sites(split_sites(table, options, 4, split), options).result)
-                counts = [
-                    1 + first_round(result, goal) for result in results
-                ]  # 1 for the summaries
-                row.append(f"{np.median(counts):g} ({min(counts):g}–{max(counts):g})")
-                if method == "sadmm":
-                    share = min(map(sensitivity_share, results))
-            yield [*row, f"{share:.0%}"]
-
-
-def convex(directory: Path | None) -> Iterator[list[Any]]:
-    cases = {}
-    for name in ("diabetes", "breast_cancer", "wine", "iris", "digits"):
-        features, targets = getattr(datasets, f"load_{name}")(return_X_y=True)
-        if name == "diabetes":
-            features, targets = datasets.load_diabetes(return_X_y=True, scaled=False)
-        targets = targets % 2 if name == "digits" else targets
-        cases[name] = standardize(features), targets
-        if name in ("diabetes", "breast_cancer"):
-            cases[f"{name}, raw units"] = features, targets
-    cases |= {name: paper_data(name, directory)[:2] for name in GOALS}
-    for name, (features, targets) in cases.items():
-        classes = len(np.unique(targets))
-        loss = "logistic" if classes == 2 else "softmax" if classes < 10 else "squared"
-        order, count = np.argsort(targets, kind="stable"), len(targets)
-        splits = [
-            np.array_split(np.arange(count), 4),
-            np.array_split(order, 4),
-            np.split(order, [3, 20, count // 5]),
-            np.array_split(order, 32),
-        ]
-
-        def run(
-            parts: list[Any], method: str, case: Any = (features, targets, loss, classes)
-        ) -> Result:
-            u, y, loss, classes = case
-            sites = [
-                SADMMClient(NetworkProblem(u[i], y[i], loss=loss, classes=classes)) for i in parts
+        rows = paper_rows(name, directory)
+        pooled = [rows.sites(1, hidden=[5], seed=seed) for seed in SEEDS]
+        newton = spread([rounds_to(goal, fit(p, 60, method="newton", **options)) for p in pooled])
+        theirs = spread([by_gradients(p[0], goal, 400, biases=True) for p in pooled])
+        for sort, count in ((False, 4), (True, 4), (True, 32)):
+            runs = [fit(rows.sites(count, sort, hidden=[5], seed=s), 80, **options) for s in SEEDS]
+            share = min(total(run, "sensitivity_steps") / total(run, "replies") for run in runs)
+            title = f"{name}, F ≤ {goal:g}, {'sorted' if sort else 'order'}, {count}"
+            yield [
+                title,
+                spread([rounds_to(goal, r) for r in runs]),
+                newton,
+                theirs,
+                f"{share:.0%}",
             ]
-            return simulate(SADMM(l1=1.0, method=method), sites, 400)
 
-        optimum = run([order], "newton").objective
-        assert optimum is not None
-        counts = [first_round(run(parts, "sadmm"), optimum * (1 + 1e-6)) for parts in splits]
+
+def tables(directory: Path | None) -> Iterator[tuple[str, problems.Rows]]:
+    for rows in (*problems.tuning_tables(), *(paper_rows(name, directory) for name in GOALS)):
+        yield "tuning", rows
+    for rows in problems.held_out_tables():
+        yield "held out", rows
+
+
+def convex(directory: Path | None) -> Table:
+    yield ["Table", "Set", "sadmm", "to `converged`", "newton", "L-BFGS-B"]
+    for role, rows in tables(directory):
+        newton, ours = (
+            fit(rows.sites(1), 100, l1=1.0, method="newton"),
+            fit(rows.sites(16), 200, l1=1.0),
+        )
+        assert newton.status == ours.status == "converged"
+        goal = (newton.objective or 0.0) * (1 + 1e-6)
+        counts = rounds_to(goal, ours), ours.rounds + 1, rounds_to(goal, newton)
         yield [
-            f"{name} ({loss})",
+            f"{rows.name} ({rows.loss})",
+            role,
             *counts,
-            first_round(run(splits[2], "newton"), optimum * (1 + 1e-6)),
+            by_gradients(rows.sites(1)[0], goal, 1000),
         ]
+
+
+def mlps(directory: Path | None) -> Table:
+    yield ["Table", "Set", "sadmm", "newton", "L-BFGS-B"]
+    for role, rows in tables(directory):
+        counts = []
+        for seed in SEEDS:
+            pooled = rows.sites(1, hidden=[6], seed=seed)
+            newton = fit(pooled, 150, l1=1.0, method="newton", tol=1e-4)
+            ours = fit(rows.sites(16, hidden=[6], seed=seed), 150, l1=1.0, tol=1e-4)
+            goal = 1.02 * (newton.objective or 0.0)
+            counts.append(
+                [rounds_to(goal, ours), rounds_to(goal, newton), by_gradients(pooled[0], goal, 400)]
+            )
+        yield [rows.name, role, *map(spread, zip(*counts, strict=True))]
+
+
+def curves(directory: Path | None) -> Table:
+    from scipy.optimize import least_squares
+
+    yield ["Fits", "Method", "Solved", "Median rounds", "Falsely `converged`"]
+    sets = {"textbook curves (held out)": list(problems.made_up_curves())}
+    if directory is not None and (directory / "nist").is_dir():
+        sets["NIST (tuning)"] = list(problems.nist_curves(directory / "nist"))
+    for name, fits in sets.items():
+        for method in ("sadmm", "newton"):
+            runs = [fit(curve.sites(), 500, method=method) for curve in fits]
+            right = [c.is_solved_by(r.parameters[0]) for c, r in zip(fits, runs, strict=True)]
+            false = sum(
+                r.status == "converged" and not ok for r, ok in zip(runs, right, strict=True)
+            )
+            yield [
+                name,
+                method,
+                f"{sum(right)} of {len(fits)}",
+                np.median([r.rounds for r in runs]),
+                false,
+            ]
+        tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "method": "lm", "max_nfev": 5000}
+        solved = sum(c.is_solved_by(least_squares(c.residuals(), c.start, **tight).x) for c in fits)
+        yield [name, "SciPy's Levenberg-Marquardt, pooled", f"{solved} of {len(fits)}", "", ""]
 
 
 def main() -> None:
-    arguments = parse(__doc__, ["networks", "convex"])
-    if "networks" in arguments.only:
-        print_table(
-            ["Goal and split", "sadmm", "newton", "Sensitivity steps"], networks(arguments.data)
-        )
-    if "convex" in arguments.only:
-        header = ["Data", "File order", "Sorted", "Sorted, unequal", "Sorted, 32 sites", "newton"]
-        print_table(header, convex(arguments.data))
+    parts = {part.__name__: part for part in (networks, convex, mlps, curves)}
+    arguments = parse(__doc__, parts)
+    for name in arguments.only:
+        rows = parts[name](arguments.data)
+        print_table(next(rows), rows)
 
 
 if __name__ == "__main__":

@@ -9,11 +9,12 @@ import casadi as ca
 import numpy as np
 from sklearn.datasets import load_breast_cancer
 
-from sadmm_flwr import SADMM, NetworkProblem, Result, SADMMClient, simulate
+from sadmm_flwr import SADMM, CasadiProblem, NetworkProblem, Result, SADMMClient, simulate
 from sadmm_flwr.arrays import Array, flatten
-from sadmm_flwr.methods.iteration import Admm
+from sadmm_flwr.models.problem import Problem
 from sadmm_flwr.paper.experiments import published_start
 from simulations.common import median_seconds, paper_data, parse, print_table, standardize, total
+from simulations.rounds import GOALS, fit, paper_rows
 
 Rows = Iterator[list[Any]]
 ROUNDS, RHO, SITE_ROWS = 200, 100.0, 2392
@@ -62,29 +63,77 @@ def power_plant(directory: Path | None) -> Rows:
         return [seconds, pooled.metrics(flatten(result.parameters))["mse"]]
 
     paper = {"stationarity_tolerance": 0.01 * SITE_ROWS}  # its D
-    ours, exact, automatic = np.median(
-        [[run(**paper), run(method="admm"), run()] for _ in range(7)], axis=0
-    )
+    ours, exact = np.median([[run(**paper), run(method="admm")] for _ in range(7)], axis=0)
     mse = f"MSE {ours[1]:.4f} and {exact[1]:.4f}"
-    yield compare(f"Client time against warm IPOPT ADMM ({mse})", ours[0], exact[0])
-    yield compare(
-        f"The same, with the automatic D (MSE {automatic[1]:.4f})", automatic[0], exact[0]
-    )
+    yield compare(f"A step at the paper's settings, against warm IPOPT ({mse})", ours[0], exact[0])
 
-    x, anchor, solving = ca.MX.sym("x", 31), flatten(start), 0.0
-    for rows in parts:
-        terms = (casadi_loss(x, features[[row]], targets[[row]], 5) for row in rows)
-        nlp = {"x": x, "f": sum(terms) + RHO / 2 * ca.sumsqr(x - anchor)}
-        solver = ca.nlpsol(
-            "cold", "ipopt", nlp, {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+
+def to_the_goal(directory: Path | None) -> Rows:
+    def seconds(rows: Any, seed: int, rounds: int, **options: Any) -> float:
+        sites = rows.sites(4, False, hidden=[5], seed=seed)
+        history = fit(sites, rounds, l1=1.0, penalize_bias=True, **options).history
+        reached = [r["round"] for r in history if (r["objective"] or np.inf) <= GOALS[rows.name]]
+        return sum(record["client_seconds"] for record in history[: min(reached, default=rounds)])
+
+    for name, rounds in (("ccpp", 200), ("robot", 600)):
+        rows = paper_rows(name, directory)
+        times = [
+            [seconds(rows, s, 80), seconds(rows, s, rounds, method="admm", rho=RHO)]
+            for s in range(5)
+        ]
+        work = f"The defaults to F ≤ {GOALS[name]:g} on {name}, against warm exact ADMM"
+        yield compare(work, *np.median(times, axis=0))
+
+
+class PlainMap(Problem):
+    """CasADi's per-sample derivatives, mapped over the rows and summed."""
+
+    def __init__(self, x: ca.SX, sample: ca.SX, loss: ca.SX, data: Array) -> None:
+        self.shapes, self.rows, self._data = [(x.numel(),)], len(data), ca.DM(data.T)
+        hessian, gradient = ca.hessian(loss, x)
+        self._orders = [
+            ca.Function("f", [x, sample], [loss, gradient, hessian][:count]).map(
+                "sum", "serial", len(data), [0], list(range(count))
+            )
+            for count in (1, 2, 3)
+        ]
+
+    def loss(self, x: Array) -> float:
+        return float(self._orders[0](x, self._data))
+
+    def gradient(self, x: Array) -> tuple[float, Array]:
+        loss, gradient = self._orders[1](x, self._data)
+        return float(loss), gradient.full().ravel()
+
+    def hessian(self, x: Array) -> tuple[float, Array, Array]:
+        loss, gradient, hessian = self._orders[2](x, self._data)
+        return float(loss), gradient.full().ravel(), hessian.full()
+
+    def hessian_operator(self, x: Array) -> Any:
+        return self.hessian(x)[2].dot
+
+
+def own_model(directory: Path | None) -> Rows:
+    for size in (24, 60):
+        generator, x, row = (
+            np.random.default_rng(0),
+            ca.SX.sym("x", size),
+            ca.SX.sym("row", size + 1),
         )
-        solving += median_seconds(lambda: solver(x0=0), 1)  # noqa: B023
-    yield compare(
-        "Client time against the paper's ADMM (one round, extrapolated)", ours[0], ROUNDS * solving
-    )
+        features = generator.normal(size=(6000, size))
+        data = np.c_[features, generator.poisson(np.exp(features @ generator.normal(0, 0.1, size)))]
+        loss = ca.exp(ca.dot(x, row[:-1])) - row[-1] * ca.dot(x, row[:-1])
+        ours, theirs = (
+            median_seconds(lambda: fit([build(x, row, loss, data[i::3]) for i in range(3)], 200), 3)  # noqa: B023
+            for build in (CasadiProblem.from_samples, PlainMap)
+        )
+        yield compare(
+            f"A Poisson fit by `from_samples`, n = {size}, against the plain map", ours, theirs
+        )
 
 
 def against_dask_glm(directory: Path | None) -> Rows:
+    import dask
     import dask.array as da
     from dask_glm.algorithms import admm
 
@@ -92,13 +141,13 @@ def against_dask_glm(directory: Path | None) -> Rows:
     features, parts = standardize(raw), np.array_split(np.arange(len(labels)), 4)
     pooled = NetworkProblem(features, labels, loss="logistic", bias=False)
 
-    def fit(**options: Any) -> Result:
+    def sparse(**options: Any) -> Result:
         problems = [
             NetworkProblem(features[i], labels[i], loss="logistic", bias=False) for i in parts
         ]
         return simulate(SADMM(l1=1.0, **options), list(map(SADMMClient, problems)), 300)
 
-    optimum = fit(method="newton", tol=1e-13).objective
+    optimum = sparse(method="newton", tol=1e-13).objective
     assert optimum is not None
 
     def gap(x: Array) -> float:
@@ -106,61 +155,42 @@ def against_dask_glm(directory: Path | None) -> Rows:
 
     chunks = tuple(map(len, parts))
     arrays = da.from_array(features, (chunks, -1)), da.from_array(labels, (chunks,))
-    # dask-glm gets the first of these limits that is enough, and only that run is counted.
-    for limit in (25, 50, 75, 100, 125, 150, 200, 250, 350, 500, 1000):
-        started = time.perf_counter()
-        found = admm(
-            *arrays,
-            regularizer="l1",
-            lamduh=1.0,
-            normalize=False,
-            max_iter=limit,
-            abstol=1e-12,
-            reltol=1e-12,
+    dask.config.set(scheduler="synchronous")  # its fastest on so little data
+
+    def attempt(limit: int, **setting: float) -> tuple[float, Array]:
+        started, never = time.perf_counter(), {"abstol": 0.0, "reltol": 0.0, "normalize": False}
+        found = admm(*arrays, regularizer="l1", lamduh=1.0, max_iter=limit, **never, **setting)
+        return time.perf_counter() - started, found
+
+    # The setting that is ahead after 100 iterations, and then the fewest that reach the gap.
+    grid = [
+        {"rho": r, "over_relax": a} for r in (0.1, 0.2, 0.4, 0.7, 1, 2) for a in (1, 1.5, 1.8, 1.95)
+    ]
+    setting = min(grid, key=lambda setting: gap(attempt(100, **setting)[1]))
+    low, limit = 0, 512
+    while limit - low > 1:
+        middle = (low + limit) // 2
+        low, limit = (
+            (low, middle) if gap(attempt(middle, **setting)[1]) <= 1e-8 else (middle, limit)
         )
-        theirs = time.perf_counter() - started
-        if gap(found) <= 1e-8:
-            break
+    theirs, found = attempt(limit, **setting)
     for method in ("newton", "sadmm"):
-        ours = median_seconds(lambda: fit(method=method), 5)  # noqa: B023
-        gaps = f"gaps {abs(gap(flatten(fit(method=method).parameters))):.0e} and {gap(found):.0e}"
-        yield compare(
-            f"ℓ1 logistic, {method} against dask-glm's {limit} iterations ({gaps})", ours, theirs
+        ours = median_seconds(lambda: sparse(method=method), 5)  # noqa: B023
+        gaps = (
+            f"gaps {abs(gap(flatten(sparse(method=method).parameters))):.0e} and {gap(found):.0e}"
         )
-
-
-def overhead(directory: Path | None) -> Rows:
-    features, targets, network = paper_data("ccpp", directory)
-    step, collector = Admm.step, [0.0]
-
-    def timed_step(*arguments: Any) -> Any:
-        started = time.perf_counter()
-        record = step(*arguments)
-        collector[0] += time.perf_counter() - started
-        return record
-
-    Admm.step = timed_step  # type: ignore[method-assign, assignment]
-    sites = [
-        SADMMClient(NetworkProblem(features[i::4], targets[i::4], **network)) for i in range(4)
-    ]
-    started = time.perf_counter()
-    result = simulate(SADMM(l1=1.0, tol=0), sites, ROUNDS)
-    whole, arithmetic = (
-        time.perf_counter() - started,
-        total(result, "client_seconds") + collector[0],
-    )
-    Admm.step = step  # type: ignore[method-assign]
-    extra = f"+{1e3 * (whole - arithmetic) / (4 * ROUNDS):.2f} ms a client and round"
-    yield [
-        "A whole `local` run against its arithmetic",
-        f"{whole:.3g} s",
-        f"{arithmetic:.3g} s",
-        extra,
-    ]
+        yield compare(
+            f"ℓ1 logistic, {method} against dask-glm's {limit} iterations at {setting} ({gaps})",
+            ours,
+            theirs,
+        )
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (derivatives, power_plant, against_dask_glm, overhead)}
+    parts = {
+        part.__name__: part
+        for part in (derivatives, power_plant, to_the_goal, own_model, against_dask_glm)
+    }
     arguments = parse(__doc__, parts)
     rows = (row for name in arguments.only for row in parts[name](arguments.data))
     print_table(["Work", "Ours", "Theirs", "Ratio"], rows)

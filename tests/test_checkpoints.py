@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 from sadmm_flwr import SADMM, InputError, simulate
+from sadmm_flwr.fitting.shelf import Shelf
+from sadmm_flwr.storage import replacing
 
 
 def run(path, stop_at=None, resume=False, split="sorted", rounds=300, **options):
@@ -64,6 +66,7 @@ def path(tmp_path):
         ({"resume": True, "l1": 5.0}, "l1 was 4.0, and is now 5.0"),
         ({"resume": True, "method": "newton"}, "method was sadmm"),
         ({"resume": True, "split": "equal"}, "other data"),
+        ({"resume": True, "tag": {"cohort": 2}}, "cohort was None, and is now 2"),
         ({}, "exists"),
     ],
 )
@@ -104,9 +107,63 @@ def test_a_full_disk_leaves_the_last_checkpoint(path, monkeypatch, caplog):
 
 
 @pytest.mark.parametrize("method", ["sadmm", "newton"])
-def test_format_1_still_opens(method, tmp_path):
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_still_opens(version, method, tmp_path):
     """The files were written by `run(path, rounds=5, method=method, fraction_fit=0.5)`."""
-    stored = shutil.copy(Path(__file__).parent / "formats" / f"checkpoint-1-{method}.npz", tmp_path)
+    stored = shutil.copy(
+        Path(__file__).parent / "formats" / f"checkpoint-{version}-{method}.npz", tmp_path
+    )
     result = run(stored, resume=True, method=method)
     assert [record["replies"] for record in result.history[:5]] == [2] * 5
     np.testing.assert_allclose(fed.flat(result), fed.pooled("breast_cancer", l1=4.0), atol=1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "newton"}, {"method": "admm"}], ids=str)
+def test_a_converged_run_stays_converged(options, tmp_path):
+    first = run(tmp_path / "state", **options)
+    for rounds in (3, 300):
+        again = run(tmp_path / "state", resume=True, rounds=rounds, **options)
+        assert (again.status, again.rounds) == ("converged", first.rounds)
+        np.testing.assert_array_equal(fed.flat(again), fed.flat(first))
+    with pytest.raises(InputError, match="other data"):
+        run(tmp_path / "state", resume=True, rounds=3, split="equal", **options)
+    assert (
+        run(tmp_path / "state", resume=True, rounds=3, tol=1e-9, **options).status == "max_rounds"
+    )
+
+
+def test_a_round_costs_the_checkpoint_the_same_however_late(tmp_path, caplog):
+    path, sizes = tmp_path / "state", []
+    options = {"rho": 60.0, "tol": 0, "checkpoint": path}
+    strategy = SADMM(on_round=lambda _: sizes.append(path.stat().st_size), **options)
+    first = simulate(strategy, fed.clients("diabetes"), 150)
+    assert max(sizes[100:]) < 1.05 * max(sizes[:30])
+    with (tmp_path / "state.history").open("a") as log:
+        log.write("half a line from a crash")
+    assert (
+        simulate(SADMM(resume=True, **options), fed.clients("diabetes"), 170).history[:150]
+        == first.history
+    )
+    (tmp_path / "state.history").unlink()
+    assert simulate(SADMM(resume=True, **options), fed.clients("diabetes"), 171).rounds == 171
+    assert "records of the first" in caplog.text
+
+
+def test_two_writers_do_not_share_a_draft(tmp_path):
+    with replacing(tmp_path / "file") as first, replacing(tmp_path / "file") as second:
+        first.write(b"the first")
+        second.write(b"2nd")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"the first"]
+
+
+def test_the_shelf_is_private_and_removes_only_its_own_files(tmp_path):
+    shelf, folder = Shelf(tmp_path, None, "key"), tmp_path / "encoded"
+    shelf.put("abandoned", [np.ones(2)] * 4)
+    (folder / "mine.npy").write_bytes(b"")
+    before = set(folder.iterdir())
+    for path in before:
+        os.utime(path, (0, 0))
+    shelf.put("current", [np.ones(2)] * 4)
+    after = set(folder.iterdir())
+    assert before & after == {folder / "mine.npy"}
+    assert {path.stat().st_mode & 0o777 for path in after - before} == {0o600}

@@ -208,6 +208,7 @@ def test_a_result_is_replaced_only_when_asked(fit, sadmm, table, tmp_path):
         (["--resume", "--clients", 3], "other data"),
         (["--resume", "--holdout", 0.1], "holdout was 0.0"),
         (["--overwrite", "--ignore", "q"], "no column 'q'"),
+        (["--overwrite", "--method", "newton", "--hidden", 2000], "use the method sadmm"),
     ]:
         assert cause in sadmm("fit", *arguments, *more)[2]
     assert before == {path: path.read_bytes() for path in before}

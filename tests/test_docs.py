@@ -3,13 +3,12 @@
 import re
 import shlex
 from dataclasses import fields
-from inspect import signature
 
 import pytest
 from conftest import ROOT
 
 import sadmm_flwr
-from sadmm_flwr.flower.driver import Driver
+from sadmm_flwr.flower.driver import Options
 from sadmm_flwr.methods.settings import Settings
 from sadmm_flwr.rounds.records import tally
 
@@ -67,7 +66,8 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_reference_names_everything_public():
-    options = [name for name in signature(Driver).parameters if name != "settings"]
-    declared = [field.name for kind in (Settings, sadmm_flwr.Result) for field in fields(kind)]
+    declared = [
+        field.name for kind in (Settings, Options, sadmm_flwr.Result) for field in fields(kind)
+    ]
     documented = set(re.findall(r"`(\w+)", read(ROOT / "docs" / "reference.md")))
-    assert not {*sadmm_flwr.__all__, *options, *declared, *tally(1, [], 0)} - documented
+    assert not {*sadmm_flwr.__all__, *declared, *tally(1, [], 0)} - documented

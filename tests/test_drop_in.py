@@ -1,6 +1,7 @@
 import inspect
 import subprocess
 import sys
+from dataclasses import fields
 
 import federations as fed
 import numpy as np
@@ -14,9 +15,9 @@ from plain_clients import Plain
 
 import sadmm_flwr
 from sadmm_flwr import SADMM, InputError, MessageSADMM, simulate
-
 from sadmm_flwr.flower.engines import LocalProxy
 from sadmm_flwr.layout import Layout
+from sadmm_flwr.methods.settings import Settings
 
 
 def plain(split="unequal"):
@@ -147,8 +148,18 @@ def test_flowers_signatures_are_kept():
         return list(inspect.signature(function).parameters)
 
     assert names(MessageSADMM.start) == names(message_api.Strategy.start)
-    assert set(strategy._FEDAVG_ARGUMENTS) == set(names(FedAvg))
-    assert set(message_strategy._FEDAVG_ARGUMENTS) == set(names(message_api.FedAvg))
+    assert set(names(FedProx)) < set(names(SADMM))
+    assert names(message_api.FedProx) == names(MessageSADMM)[: len(names(message_api.FedProx))]
+
+
+@pytest.mark.parametrize("strategy", [SADMM, MessageSADMM])
+def test_every_argument_is_listed_with_its_type_and_default(strategy):
+    listed = inspect.signature(strategy).parameters
+    for parameter in listed.values():
+        assert parameter.empty not in (parameter.annotation, parameter.default), parameter.name
+    assert {field.name: listed[field.name].default for field in fields(Settings)} == vars(
+        Settings()
+    )
 
 
 def test_stock_strategies_run_beside_ours():

@@ -1,10 +1,14 @@
 """Lost, late, doubled and corrupt replies, and sites that come and go."""
 
 import logging
+import time
+from types import SimpleNamespace
 
 import federations as fed
 import numpy as np
 import pytest
+from flwr.app import Context, RecordDict
+from flwr.client import NumPyClient
 from flwr.server import Server, SimpleClientManager
 
 from sadmm_flwr import SADMM, InputError, NetworkProblem, SADMMClient, SADMMError, simulate
@@ -134,19 +138,21 @@ def test_no_convergence_without_a_fresh_answer_from_every_site(options):
     sites = fed.clients("diabetes", "sorted")
     sites[1] = fed.Tampered(sites[1], lambda number, reply: fail(0, 0) if number > 1 else reply)
     result = simulate(SADMM(l1=20.0, **options), sites, 300)
-    assert (result.status, len(result.sites)) == ("max_rounds", 4)
-    assert "no fresh answer from '1'" in result.message
+    assert (result.status, result.sites) == ("incomplete", ["0", "2", "3"])
+    assert "site '1' (RuntimeError: the disk is on fire)" in result.message
 
 
 def test_an_absent_site_keeps_its_last_contribution():
-    x = [np.array([[value]]) for value in (0.0, 10.0)]
-
-    sites = [SADMMClient(NetworkProblem([[1.0]], target, bias=False)) for target in x]
+    sites = [
+        SADMMClient(NetworkProblem([[1.0]] * rows, [target] * rows, bias=False))
+        for rows, target in ((3, 0.0), (1, 10.0))
+    ]
     sites[1] = fed.Tampered(sites[1], lambda number, reply: fail(0, 0) if number > 1 else reply)
     seen = []
-    simulate(SADMM(rho=2.0, evaluate_fn=lambda _, p, __: seen.append(p[0].item())), sites, 2)
-    # Round 1 gives x = (0, 5) and λ/ρ = (0, 5). Round 2 gives x_0's own x = 2.5 and λ/ρ = −2.5.
-    assert seen[1:] == pytest.approx([(0 + 10) / 2, (0 + 10) / 2])
+    simulate(SADMM(rho=2.0, evaluate_fn=lambda _, p, __: seen.append(p[0].item())), sites, 3)
+    # The absent site keeps x + λ/ρ = 5 + 5. The other has x = (x_0 − λ/ρ) / 4, so its x + λ/ρ
+    # is 0 + 0, then 1.25 − 3.75, then 1.875 − 5.625. x_0 is the mean of the two.
+    assert seen[1:] == pytest.approx([5, 3.75, 3.125])
 
 
 def run_with_events(events, rounds=400, name="diabetes", **options):
@@ -213,7 +219,7 @@ def test_a_site_gone_for_good_is_retired(method, caplog):
     result = run_with_events(events, name="breast_cancer", retire_after=0.3, method=method)
     rest = simulate(SADMM(l1=4.0, method="newton"), fed.clients("breast_cancer", "sorted")[1:])
     assert (result.status, result.sites, result.retired) == (
-        "converged",
+        "incomplete",
         ["s1", "s2", "s3"],
         ["s0"],
     )
@@ -233,3 +239,85 @@ def test_accept_failures_false_discards_the_whole_round():
     unbroken = simulate(SADMM(rho=60.0), fed.clients("diabetes"), 3).history
     assert history[2]["update"] == "waiting"
     assert history[3]["objective"] == pytest.approx(unbroken[2]["objective"])
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "newton"}, {"method": "admm"}], ids=str)
+@pytest.mark.parametrize("change", [fail, lambda _, reply: arrays(lambda a: a * np.nan)(reply)])
+def test_a_site_that_never_answers_is_named_in_the_status(options, change):
+    sites = fed.clients("diabetes")
+    sites[2] = fed.Tampered(sites[2], change)
+    result = simulate(SADMM(**options), sites)
+    assert (result.status, list(result.missing)) == ("incomplete", ["2"])
+    assert "site '2'" in result.message
+    result = simulate(SADMM(min_available_clients=4, **options), sites)
+    assert result.status == "failed"
+    assert "only 3 of the 4 sites needed" in result.message
+
+
+@pytest.mark.parametrize("method", ["sadmm", "newton", "admm"])
+def test_a_site_that_fails_for_a_while_is_taken_back(method):
+    sites = fed.clients("diabetes", "sorted")
+    sites[1] = fed.Tampered(
+        sites[1], lambda number, reply: fail(0, 0) if 1 < number < 14 else reply
+    )
+    result = simulate(SADMM(l1=20.0, method=method), sites)
+    assert result.status == "converged"
+    np.testing.assert_allclose(fed.flat(result), fed.pooled("diabetes", l1=20.0), atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["sadmm", "admm"])
+def test_a_run_goes_on_long_before_a_vanished_site_is_retired(method, monkeypatch):
+    clock = iter(range(10**6))
+    monkeypatch.setattr(
+        "sadmm_flwr.rounds.roster.time",
+        SimpleNamespace(time=lambda: time.time() + next(clock) / 10),
+    )
+    events = {3: lambda manager, _: leave(manager, "n0")}
+    result = run_with_events(events, method=method, fraction_fit=0.5, retire_after=1e9)
+    assert (result.status, list(result.missing)) == ("incomplete", ["s0"])
+
+
+@pytest.mark.parametrize("method", ["sadmm", "newton", "admm"])
+@pytest.mark.parametrize("size", [5e6, 5e15])
+def test_an_honest_site_of_any_scale_gets_in(method, size, caplog):
+    features, targets = fed.data("diabetes")
+    targets = np.where(np.arange(442) % 3 == 2, size * (1 + targets / 10), 0)
+    sites = [SADMMClient(NetworkProblem(features[i::3], targets[i::3])) for i in range(3)]
+    result = simulate(SADMM(method=method), sites)
+    expected = np.linalg.lstsq(np.c_[features, np.ones(442)], targets)[0]
+    assert (result.status, caplog.messages) == ("converged", [])
+    np.testing.assert_allclose(fed.flat(result) / size, expected / size, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["sadmm", "admm"])
+@pytest.mark.parametrize("size", [-1e40, -1e5, 1e5, 1e40])
+@pytest.mark.parametrize("key", ["consensus-loss", "consensus-gradient", "epsilon"])
+def test_one_absurd_figure_cannot_wreck_a_run(method, size, key):
+    damage = metric(key, np.full(11, size).tobytes() if "gradient" in key else size)
+    sites = fed.clients("diabetes")
+    sites[1] = fed.Tampered(sites[1], lambda number, reply: damage(reply) if number == 2 else reply)
+    result = simulate(SADMM(l1=20.0, method=method), sites)
+    features, targets = fed.data("diabetes")
+    best = fed.pooled("diabetes", l1=20.0)
+    objective = np.sum((features @ best[:10] + best[10] - targets) ** 2) + 20 * abs(best[:10]).sum()
+    assert (result.status, result.objective) == ("converged", pytest.approx(objective))
+
+
+@pytest.mark.parametrize("method", ["sadmm", "newton", "admm"])
+def test_data_that_change_under_a_short_lived_client_are_noticed(method):
+    features, targets = fed.data("breast_cancer")
+    context = Context(1, 1, {}, RecordDict(), {})
+
+    class Deployed(NumPyClient):
+        def fit(self, parameters, config):
+            labels = targets[:200] if config["sadmm-round"] < 3 else targets[200:400]
+            problem = NetworkProblem(features[:200], labels, loss="logistic")
+            return SADMMClient(problem, context=context).fit(parameters, config)
+
+    result = simulate(
+        SADMM(l1=4.0, method=method), [*fed.clients("breast_cancer"), Deployed()], 400
+    )
+    assert (result.status, result.missing) == (
+        "incomplete",
+        {"4": "its data have changed since it joined"},
+    )

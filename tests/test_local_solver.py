@@ -1,5 +1,6 @@
 import math
 import pickle
+import sys
 
 import casadi as ca
 import federations as fed
@@ -63,7 +64,7 @@ def test_the_secant_saves_correctors_and_travels_with_the_cache(mlp):
         return correctors, reply.solution.tolist()
 
     def forget_secant(solver):
-        solver._predictor.secant = None
+        solver.cache.secant = None
 
     kept = creep(lambda solver: None)
     assert kept == creep(lambda solver: solver.restore_cache(solver.export_cache()))
@@ -128,10 +129,18 @@ def test_ctrl_c_passes_through_ipopt(mlp, monkeypatch):
 @pytest.mark.parametrize("rho", ["auto", 50.0])
 def test_a_linear_model_needs_one_factorisation_and_no_corrector(rho, monkeypatch):
     factorized, eigh = [], np.linalg.eigh
-    monkeypatch.setattr(np.linalg, "eigh", lambda matrix: factorized.append(1) or eigh(matrix))
+
+    def counted(matrix):
+        if "local" in sys._getframe(1).f_globals["__name__"]:
+            factorized.append(matrix)
+        return eigh(matrix)
+
+    monkeypatch.setattr(np.linalg, "eigh", counted)
     result = simulate(SADMM(l1=20.0, rho=rho), fed.clients("diabetes", "sorted"), 25)
-    assert len(factorized) == 4
-    assert (fed.total(result, "exact_solves"), fed.total(result, "correctors")) == (4, 0)
+    # The automatic rho takes the pooled shape after round 1.
+    expected = (8, 0, 0) if rho == "auto" else (4, 4, 0)
+    counts = fed.total(result, "exact_solves"), fed.total(result, "correctors")
+    assert (len(factorized), *counts) == expected
     assert max(record["max_epsilon"] for record in result.history) < 1e-10
 
 
@@ -163,3 +172,17 @@ def test_a_used_client_can_travel_to_a_worker():
     before = client.fit([np.zeros(2)], config)[0]
     after = pickle.loads(pickle.dumps(client)).fit([np.zeros(2)], config)[0]
     np.testing.assert_allclose(after, before)
+
+
+def test_a_cache_serves_one_run_only(mlp):
+    solver = LocalSolver(mlp)
+    ask(solver, mlp.start(), 200, EXACT, run="first", round=7)
+    assert ask(solver, mlp.start(), 200, run="first", round=8).fallback is None
+    assert ask(solver, mlp.start(), 200, run="second", round=9).fallback == "lost cache"
+
+
+def test_a_stray_options_file_is_ignored(mlp, tmp_path, monkeypatch, capfd):
+    (tmp_path / "ipopt.opt").write_text("max_iter 0\nprint_level 5\n")
+    monkeypatch.chdir(tmp_path)
+    assert ask(LocalSolver(mlp), mlp.start(), 200, EXACT).epsilon < 1e-6
+    assert capfd.readouterr() == ("", "")

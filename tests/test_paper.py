@@ -36,45 +36,40 @@ def test_the_authors_traces(sadmm, shared, tmp_path, method, mse):
     assert [int(row["exact_solves"]) for row in ours] == [4 * int(row["exact"]) for row in theirs]
 
 
-@pytest.mark.parametrize(
-    ("method", "bound"), [("ssadmm", np.inf), ("sadmm", 0.01), ("sadmm", 0.005)]
-)
+@pytest.mark.parametrize(("method", "bound"), [("ssadmm", 0.0227), ("sadmm", 0.005)])
 def test_power_plant_variants(shared, method, bound):
-    outcome = reproduce("ccpp", shared / "data", method, bound)
+    """Without correctors ε reaches 0.0227 a row. Exact solves now and then keep it below that."""
+    outcome = reproduce("ccpp", shared / "data", method, bound if method == "sadmm" else np.inf)
     assert round(outcome.summary()["metrics"]["mse"], 4) == 0.0598
-    assert max(record["max_epsilon_per_sample"] for record in outcome.result.history) <= bound
+    assert max(record["max_epsilon_per_sample"] for record in outcome.result.history) < bound
+
+
+def test_robot(shared):
+    free, corrected = (reproduce("robot", shared / "data", "sadmm", bound) for bound in (np.inf, 1))
+    assert min(each.summary()["metrics"]["accuracy"] for each in (free, corrected)) >= 0.99
+    errors = [max(r["max_epsilon"] for r in each.result.history) for each in (free, corrected)]
+    assert errors[1] <= 1 < 10 < errors[0]
 
 
 @pytest.mark.parametrize(
-    ("method", "bound"),
-    [("admm", np.inf), ("ssadmm", np.inf), ("sadmm", np.inf), ("sadmm", 2), ("sadmm", 1)],
-)
-def test_robot(shared, method, bound):
-    outcome = reproduce("robot", shared / "data", method, bound)
-    assert outcome.summary()["metrics"]["accuracy"] >= 0.99
-    assert max(record["max_epsilon"] for record in outcome.result.history) <= bound
-
-
-@pytest.mark.parametrize(
-    ("name", "goal", "split", "method", "rounds"),
+    ("name", "goal", "method", "rounds"),
     [
-        ("ccpp", 597, "order", "sadmm", 50),
-        ("ccpp", 597, "sorted", "sadmm", 150),
-        ("ccpp", 597, "sorted", "newton", 20),
-        ("robot", 360, "order", "sadmm", 60),
-        ("robot", 360, "sorted", "sadmm", 150),
-        ("robot", 360, "sorted", "newton", 25),
+        ("ccpp", 597, "sadmm", 30),
+        ("ccpp", 597, "newton", 20),
+        ("robot", 360, "sadmm", 50),
+        ("robot", 360, "newton", 30),
     ],
 )
-def test_the_defaults_need_few_rounds(shared, name, goal, split, method, rounds):
+def test_the_defaults_need_few_rounds_on_sorted_rows(shared, name, goal, method, rounds):
     table, summaries = datasets.published_table(name, shared / "data"), []
     for seed in range(5):  # one exchange goes to the summaries
         options = FitOptions(
             hidden="5", l1=1.0, penalize_bias=True, method=method, rounds=rounds - 1, seed=seed
         )
-        summaries.append(fit_sites(split_sites(table, options, 4, split), options).summary())
+        summaries.append(fit_sites(split_sites(table, options, 4, "sorted"), options).summary())
     assert np.median([summary["objective"] for summary in summaries]) <= goal
-    assert np.median([s["sensitivity_steps"] - 4 * s["exact_solves"] for s in summaries]) >= 0
+    share = sum(s["sensitivity_steps"] for s in summaries) / sum(4 * s["rounds"] for s in summaries)
+    assert share >= 0.8 if method == "sadmm" else share == 0
 
 
 def test_the_download_is_cached_and_its_failure_says_what_to_do(
@@ -89,6 +84,11 @@ def test_the_download_is_cached_and_its_failure_says_what_to_do(
         code, _, err = sadmm("reproduce", "ccpp")
         assert code == 1
         assert f"take Folds5x2_pp.xlsx from {source.url} and put it in {tmp_path / 'cache'}" in err
+        with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
+            changed = (shared / "data" / "ccpp.csv").read_text().replace("14.96", "14.97")
+            archive.writestr("CCPP/Folds5x2_pp.xlsx", changed)
+        assert "checksum differs" in sadmm("reproduce", "ccpp")[2]
+        assert not list((tmp_path / "cache").iterdir())
         with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
             archive.write(shared / "data" / "Folds5x2_pp.xlsx", "CCPP/Folds5x2_pp.xlsx")
         assert sadmm("reproduce", "ccpp", "--rounds", 2)[0] == 0

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 import torch
 from oracles import whole_expression
+from scipy.optimize import nnls
+from sklearn.linear_model import Lasso
 
 from sadmm_flwr import (
     SADMM,
@@ -13,6 +15,7 @@ from sadmm_flwr import (
     SADMMClient,
     simulate,
 )
+from sadmm_flwr.methods.penalties import Penalty
 
 MODELS = [
     ("diabetes", {"l1": 20.0}),
@@ -159,7 +162,9 @@ def test_the_fast_path_and_casadi_give_the_same_run():
         for rows in fed.parts(targets, "equal")
     ]
     runs = [
-        simulate(SADMM(l1=0.5, penalize_bias=True), list(map(SADMMClient, sites)), 8)
+        simulate(
+            SADMM(l1=0.5, penalize_bias=True, method="ssadmm"), list(map(SADMMClient, sites)), 8
+        )
         for sites in (fast, whole)
     ]
     np.testing.assert_allclose(fed.flat(runs[0]), fed.flat(runs[1]), atol=1e-7)
@@ -169,12 +174,43 @@ def test_a_run_cut_short_warns_and_returns_its_best_model():
     with pytest.warns(ConvergenceWarning, match="not converged in 12 rounds"):
         result = simulate(SADMM(l1=1.0), fed.clients("iris", "sorted", hidden=[3]), 12)
     assert result.status == "max_rounds"
-    assert result.objective == min(record["objective"] for record in result.history)
+    assert result.objective == min(r["objective"] or np.inf for r in result.history)
 
 
-def test_separable_classes_get_the_advice_to_add_a_penalty():
-    assert "add l1 or l2" in simulate(SADMM(), fed.clients("wine"), 5).message
-    assert "add l1 or l2" not in simulate(SADMM(l2=1.0), fed.clients("wine"), 5).message
+def test_a_loss_that_may_have_no_minimum_gets_the_advice_to_add_a_penalty():
+    assert "add l1 or l2" in simulate(SADMM(), fed.clients("wine", hidden=[2]), 5).message
+    assert "add l1" not in simulate(SADMM(l2=1.0), fed.clients("wine", hidden=[2]), 5).message
+
+
+def test_a_new_penalty_is_one_class():
+    class NonNegative(Penalty):
+        def value(self, x):
+            return 0.0
+
+        def shrink(self, force, stiffness):
+            return np.maximum(force, 0) / stiffness
+
+    expected = nnls(*fed.data("diabetes"))[0]
+    assert 0 < (expected == 0).sum() < 10
+    for options in ({}, {"method": "newton"}, {"method": "admm"}, {"rho": 60.0}):
+        sites = fed.clients("diabetes", "sorted", bias=False)
+        result = simulate(SADMM(penalty=NonNegative(), **options), sites, 1500)
+        assert result.status == "converged"
+        np.testing.assert_allclose(fed.flat(result), expected, atol=1e-5)
+        np.testing.assert_array_equal(fed.flat(result) == 0, expected == 0)
+
+
+def test_past_a_few_hundred_parameters_the_server_keeps_no_matrix(tmp_path):
+    generator = np.random.default_rng(0)
+    features = generator.normal(size=(900, 320))
+    targets = features[:, :20].sum(axis=1) + generator.normal(size=900)
+    sites = [SADMMClient(NetworkProblem(features[i::2], targets[i::2])) for i in range(2)]
+    result = simulate(SADMM(l1=90.0, checkpoint=tmp_path / "state"), sites)
+    lasso = Lasso(90 / 1800, tol=1e-14).fit(features, targets)
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.parameters[0][0], lasso.coef_, atol=1e-6)
+    np.testing.assert_array_equal(result.parameters[0][0] == 0, lasso.coef_ == 0)
+    assert (tmp_path / "state").stat().st_size < 8 * 321**2 / 2
 
 
 def test_tol_zero_never_stops():

@@ -41,7 +41,7 @@ class TableSite(NumPyClient):
     def __init__(
         self, name: str, load: Loader, shelf: Shelf | None = None, private: Path | None = None
     ) -> None:
-        self._name, self._load, self._shelf, self._private = name, load, shelf, private
+        self.site, self._load, self._shelf, self._private = name, load, shelf, private
         self._context: Context | None = None
         self._trainer: tuple[str, SADMMClient] | None = None
 
@@ -58,16 +58,16 @@ class TableSite(NumPyClient):
             if task is None:
                 return self._client(job).fit(parameters, config)
             answer = self._summarize(job) if task == SUMMARIZE else self._score(job, parameters)
-            return [], 0, {wire.SITE: self._name, ANSWER: json.dumps(answer)}
+            return [], 0, {wire.SITE: self.site, ANSWER: json.dumps(answer)}
         except Exception as error:
             if self._private is None:
                 raise
-            return refusal(self._shareable(error), self._name)
+            return refusal(self._shareable(error), self.site)
 
     def _shareable(self, error: Exception) -> str:
         """Log the whole error here, and return what of it may leave the site."""
         if not isinstance(error, InputError):
-            logger.exception("Site %s failed", self._name)
+            logger.exception("Site %s failed", self.site)
             return f"{type(error).__name__}; the site's own log has the details"
         logger.error("%s", error)
         return error.shareable.replace(str(self._private), "its file")
@@ -99,7 +99,7 @@ class TableSite(NumPyClient):
     def _client(self, job: str) -> SADMMClient:
         if self._trainer is None or self._trainer[0] != job:
             problem = problem_for(parse_network(json.loads(job)["network"]), *self._arrays(job)[:2])
-            self._trainer = job, SADMMClient(problem, context=self._context, site=self._name)
+            self._trainer = job, SADMMClient(problem, context=self._context, site=self.site)
         return self._trainer[1]
 
     def _score(self, job: str, parameters: NDArrays) -> dict[str, Any]:

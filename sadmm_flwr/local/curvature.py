@@ -52,7 +52,10 @@ class DenseCurvature:
             scaled = (self.hessian + np.diag(rho)) / units / units[:, None]
             return np.linalg.solve(scaled, right / units) / units
         values, vectors = self._spectrum(rho)
-        return np.asarray(vectors @ (right @ vectors / (np.abs(values) + 1)))
+        x = vectors @ (right @ vectors / (np.abs(values) + 1))
+        if values[0] > -1e-6:  # a small rho magnifies the rounding, which one more pass removes
+            x += vectors @ ((right - self.hessian @ x - rho * x) @ vectors / (values + 1))
+        return np.asarray(x)
 
     def multiply(self, vector: Array) -> Array:
         return self.hessian @ vector

@@ -79,10 +79,9 @@ class _Units:
     def of(cls, subproblem: Subproblem, start: Array, dense: bool, by_entry: bool) -> "_Units":
         problem, gradient = subproblem.problem, subproblem.gradient(start)[1]
         curvature = subproblem.stiffness.diagonal() if dense else subproblem.rho
-        if dense and by_entry:
-            curvature = curvature + np.nan_to_num(
-                np.abs(problem.hessian(start)[2].diagonal()), posinf=0
-            )
+        if dense:
+            own = np.nan_to_num(np.abs(subproblem.hessian(start).diagonal() - curvature), posinf=0)
+            curvature = curvature + (own if by_entry else own.mean())
         roots = np.sqrt(np.where(curvature > 0, curvature, curvature.max() or 1.0))
         steepest = float(np.nan_to_num(np.abs(gradient / roots), posinf=0).max())
         lengths = [steepest, (1e-2 if dense else 1e-6) * float(np.abs(start * roots).max())]
@@ -98,7 +97,8 @@ class _Units:
             rows = np.where(
                 rows > 0, np.maximum(rows * length, 1e-2 * np.abs(values)), np.abs(values)
             )
-        return cls(length / roots, length**2, np.where(rows > 0, rows, 1.0))
+        exact = np.exp2(np.rint(np.log2(length / roots)))  # so that scaling rounds nothing
+        return cls(exact, length**2, np.where(rows > 0, rows, 1.0))
 
 
 class Ipopt:
@@ -111,6 +111,8 @@ class Ipopt:
         self._subproblem: Subproblem
         self._dense, self._units = dense, _Units(np.ones(size), 1.0, np.zeros(0))
         count = len(self._constraints.equal) if self._constraints else 0
+        if self._constraints and self._constraints.equal.sum() > size:
+            raise SolveError("it has more equalities than variables; remove the redundant ones")
         x, p = ca.MX.sym("x", size), ca.MX.sym("p", 0)
         scalar, vector = ca.Sparsity.dense(1), ca.Sparsity.dense(size)
         value, gradient = self._wrap(self._gradient, [x], scalar, vector)

@@ -12,8 +12,7 @@ from sadmm_flwr.models.problem import Problem, require_dense_fits
 from sadmm_flwr.scaling import metric
 
 _LARGEST = 1e140
-# In logits along a ray, which is about one logit long.
-_GAINING, _LOSING = 0.1, -1e-6
+_GAINING, _LOSING = 0.1, -1e-6  # logits along a ray
 
 
 def is_usable(point: Point, request: Request) -> bool:

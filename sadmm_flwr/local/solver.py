@@ -191,7 +191,7 @@ class LocalSolver:
             if request.step == SENSITIVITY and self.cache.point is not None:
                 tracker = self._constrained or self._predictor
                 return tracker.track(self.cache.point, subproblem, request, work), SENSITIVITY, None
-            fallback = "lost cache" if request.step == SENSITIVITY else None
+            fallback = "lost cache" if request.step == SENSITIVITY and not request.teach else None
             if direct:  # one Newton step from anywhere is the exact solve
                 start = self._evaluated(self._start(request))
                 exact = Request(request.anchor, tolerance=0.0)

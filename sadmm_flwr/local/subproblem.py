@@ -17,6 +17,7 @@ class Subproblem:
         self._map = problem.output_map
         self._pulled: tuple[Array, Array] | None = None
         self._last: tuple[Array, float, Array] | None = None
+        self._last_hessian: tuple[Array, Array] | None = None
 
     def output(self, x: Array) -> Array:
         return x if self._map is None else self._map @ x
@@ -52,4 +53,6 @@ class Subproblem:
         return self.value(point), point.gradient + self.pull(x)
 
     def hessian(self, x: Array) -> Array:
-        return np.asarray(self.problem.hessian(x)[2] + self.stiffness)
+        if self._last_hessian is None or not np.array_equal(x, self._last_hessian[0]):
+            self._last_hessian = x, self.problem.hessian(x)[2]
+        return np.asarray(self._last_hessian[1] + self.stiffness)

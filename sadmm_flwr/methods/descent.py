@@ -75,6 +75,9 @@ class DescentState:
     idle: int = 0  # iterations without a gain above rounding
     least_error: float = math.inf
     setbacks: int = 0  # inspections since the last real gain
+    unresolved: int = 0  # inspections in a row that met a slope without curvature
+    flat_slope: float = 0.0  # the last such slope
+    steps: int = 0  # accepted since the last inspection
     inspection: Inspection | None = None
     escapes: list[Array] = field(default_factory=list)  # points still to try
 
@@ -120,7 +123,7 @@ class Descent(Method):
 
     def reopen(self) -> None:
         super().reopen()
-        self.state.idle = self.state.setbacks = 0
+        self.state.idle = self.state.setbacks = self.state.unresolved = 0
 
     def request(self, site: str | None, number: int) -> Request:
         state, inspection = self.state, self.state.inspection
@@ -224,7 +227,7 @@ class Descent(Method):
                 state.radius = max(state.radius, 2 * length)
             elif quality < _POOR and state.detour is None:
                 state.radius = length / 2
-            if gain > self.settings.tol * abs(accepted.objective):
+            if gain > 1e3 * self._noise(accepted):
                 state.setbacks = 0
             self._accept(answers, tried)
             return self.update
@@ -260,7 +263,7 @@ class Descent(Method):
         state.scale = _positive(diagonal)
         self._learn(answers, tried)
         if state.purpose != Purpose.MEASURE:
-            state.rejections = 0
+            state.rejections, state.steps = 0, state.steps + 1
         state.accepted, state.detour, state.inspection, state.escapes = tried, None, None, []
         if state.radius is None:
             share = _FIRST_RADIUS_LAYERED if state.traits.layered else _FIRST_RADIUS
@@ -326,12 +329,12 @@ class Descent(Method):
             self._end(verdicts.separated(place.x, place.scale))
         elif accepted.objective < state.bottom:
             self._end(verdicts.UNBOUNDED)
-        elif state.idle >= _IDLE_TO_STALL or (error <= tol and self._worth_inspecting(place)):
-            state.inspection = self._inspect(place)
+        elif state.idle >= _IDLE_TO_STALL or self._worth_inspecting(place, error <= tol):
+            state.inspection, state.steps = self._inspect(place), 0
             self._follow_inspection()
 
-    def _worth_inspecting(self, place: Place) -> bool:
-        return True
+    def _worth_inspecting(self, place: Place, stationary: bool) -> bool:
+        return stationary
 
     def _read_probes(self, answers: dict[str, Answer]) -> Record:
         state, inspection = self.state, self.state.inspection
@@ -357,8 +360,10 @@ class Descent(Method):
             state.trial, state.purpose = place.x, Purpose.INSPECT
         elif found.doubt is not None and found.kind != Kind.UNFINISHED:
             size = max(0.1 * norm(place.units * place.x), 0.5 * math.sqrt(abs(place.objective)))
-            shorter = [0.1**k for k in range(1, 10)] if found.kind == Kind.SADDLE else []
-            moves = [(size or 1.0) * share * found.doubt for share in (1, -1, *shorter)]
+            # Against a clear negative curvature either side will do.
+            sides, tries = ((1,), 10) if found.kind == Kind.SADDLE else ((1, -1), 4)
+            shares = [side * 0.6 * 0.1**k for k in range(tries) for side in sides]
+            moves = [(size or 1.0) * share * found.doubt for share in shares]
             state.trial, *state.escapes = [place.x + move * place.moving for move in moves]
             state.purpose = Purpose.ESCAPE
         else:
@@ -374,7 +379,8 @@ class Descent(Method):
             self._forget()
             self._accept(answers, tried)
             return self.update
-        if state.escapes:
+        level = tried is not None and tried.objective <= place.objective + place.noise
+        if state.escapes and not (level and inspection.finding.kind != Kind.SADDLE):
             state.trial = state.escapes.pop(0)
         else:
             self._conclude(inspection.finding, place)
@@ -385,6 +391,8 @@ class Descent(Method):
         assert state.accepted is not None
         assert state.reach is not None
         stalled, state.setbacks = state.idle >= _IDLE_TO_STALL, state.setbacks + 1
+        stuck = kind == Kind.UNRESOLVED and found.flat_slope > 0.8 * state.flat_slope
+        state.unresolved, state.flat_slope = state.unresolved + 1 if stuck else 0, found.flat_slope
         if kind == Kind.UNFINISHED and (stalled or state.setbacks > _MOST_SETBACKS):
             kind = Kind.MINIMUM if found.is_rounding_error(place, self.settings.tol) else kind
         if kind == Kind.SEPARATED:
@@ -398,9 +406,16 @@ class Descent(Method):
             died = state.concave or (state.accepted.diagonal < 1e-12 * state.reach).any()
             doubtful = place.spared.all() and not state.traits.convex and found.singular
             self._end(verdicts.PLATEAU if doubtful and died else verdicts.CONVERGED)
-        elif state.setbacks > _MOST_SETBACKS and (stalled or kind != Kind.UNFINISHED):
-            endings = {Kind.UNRESOLVED: verdicts.ILL_CONDITIONED, Kind.RECEDING: verdicts.PLATEAU}
-            self._end(endings.get(kind, verdicts.STALLED))
+        elif state.unresolved >= _MOST_SETBACKS:
+            self._end(verdicts.ILL_CONDITIONED)
+        elif state.setbacks > _MOST_SETBACKS and kind == Kind.RECEDING:
+            self._end(
+                verdicts.PLATEAU
+                if found.ray is None
+                else verdicts.separated(found.ray, place.scale)
+            )
+        elif state.setbacks > _MOST_SETBACKS and stalled:
+            self._end(verdicts.STALLED)
         else:
             state.inspection, state.idle = None, 0
             if not state.rejections:

@@ -5,7 +5,7 @@ conditioned valley, and far out along a direction that separates the classes.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
@@ -65,9 +65,7 @@ class Place:
         """The slope, in `units`, below which a direction need not be looked at."""
         size, forces = norm(self.units * self.x), norm(self.forces / self.units)
         spread = min(math.sqrt(abs(self.objective)), size) + forces
-        # The residuals of a sum of squares round too, but not along a flat direction.
-        rounding = 1e-17 if self.traits.quadratic and self.objective > 0 else 1e-15
-        return 1e-5 * max(tol, 1e-7) * spread + rounding * size
+        return 1e-6 * max(tol, 1e-7) * spread
 
 
 def objective_noise(objective: float, size: float) -> float:
@@ -81,7 +79,13 @@ class Finding:
     gain: float  # twice the decrease that it promises
     doubt: Array | None = None  # a direction without clearly positive curvature, one unit long
     singular: bool = False
+    flat_slope: float = 0.0
     ray: Array | None = None  # to be tried on the sites' rows before the finding stands
+    ray_tried: bool = False
+
+    def is_far(self, place: Place) -> bool:
+        """Whether so much is left to gain that a closer look would be wasted."""
+        return self.kind == Kind.UNFINISHED and self.gain > 1e-6 * abs(place.objective)
 
     def is_rounding_error(self, place: Place, tol: float) -> bool:
         """For a point that no step improves: whether what is left is within `tol` of F."""
@@ -91,10 +95,11 @@ class Finding:
         return small and norm(reach * self.step) <= math.sqrt(tol) * norm(reach * place.x)
 
     def after_ray(self, gaining: int, losing: int) -> "Finding":
-        """Rows that move while the loss does not have been separated from the rest."""
-        if gaining and (not losing or self.kind in (Kind.MINIMUM, Kind.RECEDING)):
-            return Finding(Kind.SEPARATED, self.step, self.gain, ray=self.ray)
-        return Finding(self.kind, self.step, self.gain, self.doubt, self.singular)
+        """Given how many rows' fit improves along the ray, and how many rows' worsens."""
+        if gaining and not losing:
+            return replace(self, kind=Kind.SEPARATED, ray_tried=True)
+        receding = gaining and self.kind == Kind.MINIMUM  # rows move, and the loss does not
+        return replace(self, kind=Kind.RECEDING if receding else self.kind, ray_tried=True)
 
 
 def examine(place: Place, basis: Array, hessian: Array, tol: float) -> Finding:
@@ -107,10 +112,12 @@ def examine(place: Place, basis: Array, hessian: Array, tol: float) -> Finding:
     slopes, flat = directions @ (place.residual / units), np.abs(values) <= _FLAT * top
     lengths = -slopes[~flat] / np.abs(values[~flat])
     step, gain = lengths @ directions[~flat] / units, float(-lengths @ slopes[~flat])
-    found = Finding(Kind.MINIMUM, step, gain, singular=bool(flat.any()))
+    found = Finding(
+        Kind.MINIMUM, step, gain, singular=bool(flat.any()), flat_slope=norm(slopes[flat])
+    )
     reach = np.sqrt(place.reach)
     size = norm(reach * place.x) + norm(reach * place.start) + norm(place.forces / reach)
-    if norm(slopes[flat]) > place.least_slope(tol):
+    if found.flat_slope > place.least_slope(tol):
         found.kind = Kind.UNRESOLVED
     elif gain > place.allowance(tol):
         found.kind = Kind.UNFINISHED
@@ -122,7 +129,7 @@ def examine(place: Place, basis: Array, hessian: Array, tol: float) -> Finding:
             found.kind = Kind.SADDLE
     elif not traits.convex and flat.any() and place.spared.all():
         found.doubt = directions[flat].sum(axis=0) / math.sqrt(flat.sum()) / units
-    if traits.separable:
+    if traits.separable and not found.is_far(place):
         idle = (directions[flat] @ (units * place.x)) @ directions[flat] / units
         ray = (step + idle) * place.spared
         found.ray = ray if norm(units * ray) > _VISIBLE_RAY else None
@@ -149,7 +156,7 @@ class Inspection:
         none = np.zeros((0, place.x.size))
         inspection = cls(place, none, none, none, ties)
         inspection._extend([place.residual / place.units, *(place.units * g for g in guesses)])
-        settled = norm(place.residual / place.units) <= 1e-2 * place.least_slope(0.0)
+        settled = norm(place.residual / place.units) <= place.least_slope(0.0)
         if not len(inspection.pending) or (
             settled and place.traits.convex and place.traits.quadratic
         ):
@@ -182,7 +189,7 @@ class Inspection:
     @property
     def wants_ray(self) -> bool:
         found = self.finding
-        return found is not None and found.ray is not None and found.kind != Kind.SEPARATED
+        return found is not None and found.ray is not None and not found.ray_tried
 
     def read(self, replies: list[Reply], tol: float) -> None:
         """Take the sites' answers to `probes()`, or to the finding's ray."""
@@ -208,5 +215,6 @@ class Inspection:
         # Only convexity rules out a surprise in a direction without a slope.
         tame = place.traits.convex and not (place.traits.separable and place.spared.all())
         enough = tame and norm(unexplained) <= place.least_slope(tol)
-        if enough or not len(self.pending) or found.kind == Kind.SADDLE:
+        far = place.traits.separable and found.is_far(place)
+        if enough or far or not len(self.pending) or found.kind == Kind.SADDLE:
             self.finding = found

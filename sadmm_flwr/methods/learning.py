@@ -21,6 +21,8 @@ from sadmm_flwr.methods.method import Answer, Record
 from sadmm_flwr.methods.site_curvature import DenseMemory, LimitedMemory, LowRank, new_memory
 from sadmm_flwr.methods.trust import Curvature
 
+_STEPS_TO_SUSPECT = 12
+_STEPS_TO_PROBE = 10
 _LEAST_RHO = 1e-3  # in units of D over the sites
 
 
@@ -29,6 +31,7 @@ class LearningState(DescentState):
     memory: DenseMemory | LimitedMemory | None = None
     duals: Array | None = None  # λ_i at the trial point
     move: Array | None = None  # s, which led to the trial point
+    proposals: int = 0
     distances: Array | None = None  # ‖x_i − x_0‖, for a switch radius that the user set
 
 
@@ -140,21 +143,41 @@ class Learning(Descent):
         super()._propose(base)
         move = self.state.move = self.state.trial - base.center
         self.state.duals = -(base.detail + self._picture.times(move))
+        self.state.proposals += 1
+        if self.state.traits.convex and self.state.proposals > _STEPS_TO_PROBE:
+            self.state.move = np.concatenate([*self._doubts(PROBES_A_ROUND - 1), move])
 
-    def _worth_inspecting(self, place: Place) -> bool:
+    def _doubts(self, count: int) -> list[Array]:
+        """Directions in which the picture is flat. An error in it matters most there."""
+        state, at = self.state, self.state.accepted
+        if not isinstance(state.memory, DenseMemory) or at is None or state.scale is None:
+            return []
+        units = np.sqrt(state.scale)
+        moving = self.penalty.face(at.center, at.gradient, state.scale)[0]
+        matrix = (state.memory.matrices.sum(axis=0) / units / units[:, None])[
+            np.ix_(moving, moving)
+        ]
+        values, vectors = np.linalg.eigh(matrix)
+        mixtures = np.random.default_rng(state.proposals).normal(size=(count, len(values)))
+        directions = np.zeros((min(count, len(values)), units.size))
+        directions[:, moving] = (mixtures / np.sqrt(np.abs(values) + 1e-6) @ vectors.T)[
+            : len(directions)
+        ]
+        return [direction / norm(direction) / units for direction in directions]
+
+    def _worth_inspecting(self, place: Place, stationary: bool) -> bool:
         """An inspection costs rounds, so it waits until the picture promises nothing more."""
-        if place.traits.separable and place.spared.all() and not self.state.setbacks:
+        state = self.state
+        if stationary and self._is_spent(place):
             return True
-        return abs(self.state.promised) <= place.allowance(
-            self.settings.tol
-        ) + 1e-15 * self.penalty.value(place.x)
+        # Slow progress may mean separation, or a problem that is too ill-conditioned.
+        suspect = stationary or (place.traits.separable and bool(place.spared.all()))
+        return suspect and state.steps >= _STEPS_TO_SUSPECT
+
+    def _is_spent(self, place: Place) -> bool:
+        rounding = 1e-15 * abs(self.penalty.value(place.x))
+        return abs(self.state.promised) <= place.allowance(self.settings.tol) + rounding
 
     def _inspect(self, place: Place) -> Inspection:
-        state, guesses = self.state, [self.state.trial - place.x]
-        if isinstance(state.memory, DenseMemory):  # its flattest directions matter most
-            matrix = state.memory.matrices.sum(axis=0) / place.units / place.units[:, None]
-            vectors = np.linalg.eigh(matrix[np.ix_(place.moving, place.moving)])[1]
-            for vector in vectors.T[: PROBES_A_ROUND // 2]:
-                guesses.append(np.zeros(place.x.size))
-                guesses[-1][place.moving] = vector / place.units[place.moving]
+        guesses = [self.state.trial - place.x, *self._doubts(PROBES_A_ROUND // 2)]
         return Inspection.open(place, guesses)

@@ -16,7 +16,7 @@ from sadmm_flwr.methods.method import Traits
 from sadmm_flwr.methods.verdicts import Verdict
 from sadmm_flwr.scaling import metric
 
-_TIGHTEST = 1e-5
+_TIGHTEST = 1e-12  # of the relative residuals
 
 
 class Phase(StrEnum):
@@ -56,7 +56,7 @@ class Stopping:
     ) -> Verdict | None:
         """Take a round of probes. The phase says whether more are needed."""
         # ADMM gains digits slowly, so it is held to `tol` in F, and not in the parameters.
-        tol = 0.1 * math.sqrt(tol)
+        asked, tol = tol, 0.1 * math.sqrt(tol)
         if any(reply.loss is None for reply in replies):
             return verdicts.STALLED
         if self.inspection is None:
@@ -80,7 +80,9 @@ class Stopping:
             # These methods try no step along a flat direction, so it may lead down.
             flat = found.singular and place.spared.all() and not place.traits.convex
             return verdicts.PLATEAU if flat else verdicts.CONVERGED
-        if self.strictness <= _TIGHTEST:
+        if self.strictness <= (1 / 30 if found.kind == Kind.UNRESOLVED else _TIGHTEST / asked):
+            if found.ray is not None:
+                return verdicts.separated(found.ray, place.scale)
             return verdicts.ILL_CONDITIONED
         self.strictness /= 30
         self.resume_iterating()

@@ -74,7 +74,8 @@ class Screen:
 
     def _surprise(self, site: str, number: int, sizes: Sizes, known: Sizes) -> str | None:
         families, earlier = _by_family(sizes), self.suspicions.pop(site, None)
-        large = {f: v for f, v in families.items() if v > _SURPRISE * known.get(f, math.inf)}
+        # Zeros say nothing of the scale.
+        large = {f: v for f, v in families.items() if v > _SURPRISE * (known.get(f, math.inf) or 1)}
         if earlier is not None:
             repeated = [
                 f for f in large if 1 / _LIKENESS < earlier.sizes.get(f, 0) / large[f] < _LIKENESS
