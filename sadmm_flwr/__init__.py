@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from sadmm_flwr.methods.sharing import FixedTotal, SharedCost, SharedLoss
     from sadmm_flwr.models.feature_block import FeatureBlock
     from sadmm_flwr.models.layered import NetworkProblem
-    from sadmm_flwr.models.pytorch import from_torch, proximal_term, to_state_dict
+    from sadmm_flwr.models.proximal import proximal_term
+    from sadmm_flwr.models.pytorch import from_torch, to_state_dict
     from sadmm_flwr.models.symbolic import CasadiProblem
     from sadmm_flwr.result import Result
 
@@ -57,7 +58,8 @@ _MODULES = {
     "flower.strategy": ("SADMM",),
     "models.feature_block": ("FeatureBlock",),
     "models.layered": ("NetworkProblem",),
-    "models.pytorch": ("from_torch", "proximal_term", "to_state_dict"),
+    "models.pytorch": ("from_torch", "to_state_dict"),
+    "models.proximal": ("proximal_term",),
     "models.symbolic": ("CasadiProblem",),
     "result": ("Result",),
     "deployment.server_app": ("fit_tables",),

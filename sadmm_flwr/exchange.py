@@ -22,6 +22,7 @@ class Request:
     run: str | None = None  # a cache of another run is void
     rho: Array | None = None  # None lets the site choose from its own curvature
     proximal_mu: float = 0.0  # rho over the site's rows, for a client with a mean loss
+    shift: Array | None = None  # for a client that can start at the anchor and be pulled elsewhere
     consensus: Array | None = None  # where to report the loss; None is the anchor
     start: Array | None = None  # the site's last iterate, where the method depends on it
     tolerance: float | None = None  # D; None is a share of the residual before the step

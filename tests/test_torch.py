@@ -99,3 +99,41 @@ def test_the_proximal_term_pulls_towards_the_anchor(key):
     term().backward()
     assert term().item() == pytest.approx(0.5 / 2 * 8)
     assert model.weight.grad[0].tolist() == pytest.approx([1, 1])
+
+
+def tied(model):
+    model[2].weight = model[0].weight
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (tied, r"shared \(tied\) parameter 2.weight"),
+        (lambda model: model[2].bias.requires_grad_(False), "frozen parameter 2.bias"),
+        (lambda model: model[0].weight.register_hook(torch.tril), "hooked parameter 0.weight"),
+        (lambda model: setattr(model[1], "threshold", 1), "threshold=1"),
+        (lambda model: model[1].register_forward_hook(lambda _, __, y: y.clamp(max=4)), "differs"),
+        (lambda model: model.register_forward_pre_hook(lambda _, x: 2 * x[0]), "differs"),
+    ],
+)
+def test_what_would_train_another_model_is_refused(change, cause):
+    model = nn.Sequential(nn.Linear(3, 3), nn.Softplus(), nn.Linear(3, 3))
+    data = TensorDataset(torch.rand(12, 3), torch.arange(12) % 3)
+    assert from_torch(model, nn.CrossEntropyLoss(), data).rows == 12
+    change(model)
+    with pytest.raises(InputError, match=cause):
+        from_torch(model, nn.CrossEntropyLoss(), data)
+
+
+def test_rows_that_torch_would_skip_or_repeat_are_refused():
+    model, data = nn.Linear(3, 3), TensorDataset(torch.rand(12, 3), torch.arange(12) % 3)
+    with pytest.raises(InputError, match="ignore_index"):
+        from_torch(model, nn.CrossEntropyLoss(ignore_index=2), data)
+    samplers = torch.utils.data
+    for options, cause in [
+        ({"batch_size": 5, "drop_last": True}, "drop_last"),
+        ({"batch_sampler": samplers.BatchSampler(range(12), 5, True)}, "drop_last"),
+        ({"sampler": samplers.RandomSampler(data, replacement=True)}, "at random"),
+    ]:
+        with pytest.raises(InputError, match=cause):
+            from_torch(model, nn.CrossEntropyLoss(), DataLoader(data, **options))

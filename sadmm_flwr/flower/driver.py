@@ -27,6 +27,7 @@ from sadmm_flwr.methods.sharing import Sharing
 from sadmm_flwr.result import Result
 from sadmm_flwr.rounds.checkpoint import Checkpoint
 from sadmm_flwr.rounds.coordinator import Coordinator, Rules
+from sadmm_flwr.shift import pack_shift
 
 _POLL_SECONDS = 0.1
 _FREE_TO_CHANGE = ("tol", "atol")  # between a checkpoint and its resumed run
@@ -154,6 +155,9 @@ class Driver:
             if not request.native:  # the dual update must see the anchor as it was rounded
                 request.anchor = coordinator.layout.split(arrays)[0]
             config = {} if coordinator.is_foreign(node) else wire.encode(request)
+            if request.shift is not None:
+                layout = coordinator.layout
+                config |= pack_shift(layout.join(request.shift, 0 * layout.averaged, cast=False))
             messages[node] = arrays, config, float(request.proximal_mu)
         return messages
 

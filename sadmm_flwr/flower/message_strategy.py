@@ -149,6 +149,7 @@ class MessageSADMM(FedAvg):
         while True:
             if evaluate_fn and (scores := evaluate_fn(number, arrays)) is not None:
                 result.evaluate_metrics_serverapp[number] = _logged("Central evaluation", scores)
+                coordinator.note_scores("central", scores)
             if not coordinator.has_rounds_left(num_rounds):
                 break
             number = len(coordinator.history) + 1 if self.fraction_train else number + 1
@@ -312,7 +313,11 @@ class MessageSADMM(FedAvg):
                 contents.append(message.content if found is None else self._as_content(found))
             except (KeyError, ValueError) as error:
                 log(logging.WARNING, "A site could not evaluate: %s", printable(str(error), 300))
-        return self.evaluate_metrics_aggr_fn(contents, self.weighted_by_key) if contents else None
+        if not contents:
+            return None
+        scores = self.evaluate_metrics_aggr_fn(contents, self.weighted_by_key)
+        self.driver.running.note_scores("clients'", scores)
+        return scores
 
 
 def _logged(title: str, metrics: MetricRecord) -> MetricRecord:

@@ -7,6 +7,7 @@ from typing import Any
 
 from flwr.common import (
     EvaluateIns,
+    EvaluateRes,
     FitIns,
     FitRes,
     MetricsAggregationFn,
@@ -228,4 +229,18 @@ class SADMM(FedAvg):
     def evaluate(
         self, server_round: int, parameters: Parameters
     ) -> tuple[float, dict[str, Scalar]] | None:
-        return None if self._idle else super().evaluate(server_round, parameters)
+        scores = None if self._idle else super().evaluate(server_round, parameters)
+        if scores is not None and self.driver.coordinator is not None:
+            self.driver.coordinator.note_scores("central", {"loss": scores[0]} | scores[1])
+        return scores
+
+    def aggregate_evaluate(
+        self,
+        server_round: int,
+        results: list[tuple[ClientProxy, EvaluateRes]],
+        failures: list[tuple[ClientProxy, EvaluateRes] | BaseException],
+    ) -> tuple[float | None, Config]:
+        loss, metrics = super().aggregate_evaluate(server_round, results, failures)
+        if loss is not None:
+            self.driver.running.note_scores("clients'", {"loss": loss} | metrics)
+        return loss, metrics

@@ -16,7 +16,16 @@ from sadmm_flwr.layout import Layout
 PREFIX = "sadmm-"
 SITE = "site"  # unprefixed, so that any client can name itself
 _PROTOCOL, _VERSION = PREFIX + "protocol", 1
-_IN_FLOWER_FIELDS = {"anchor", "solution", "averaged", "rows", "site", "proximal_mu", "native"}
+_IN_FLOWER_FIELDS = {
+    "anchor",
+    "solution",
+    "averaged",
+    "rows",
+    "site",
+    "proximal_mu",
+    "native",
+    "shift",
+}
 
 
 def _schema(message: Any) -> list[tuple[str, str, Any, Any]]:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr.arrays import Array
+from sadmm_flwr.errors import InputError
 from sadmm_flwr.exchange import Reply, Request
 from sadmm_flwr.methods.coupling import Coupling
 from sadmm_flwr.methods.ledger import Ledger, Pairs
@@ -71,6 +72,8 @@ def enter(ledger: Ledger, row: int, asked: Request, reply: Reply, settings: Sett
     rho: Any = asked.rho if reply.rho is None else reply.rho
     if not reply.native:
         rho = asked.proximal_mu * reply.rows
+        if not rho:
+            raise InputError("with these settings, proximal_mu must be a positive number")
     if not ledger.rows[row]:
         ledger.first_rho[row] = rho
         ledger.rho[row] = rho if settings.rho == "auto" else settings.rho

@@ -2,6 +2,7 @@
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError
+from sadmm_flwr.methods.averaging import Averaging, AveragingState
 from sadmm_flwr.methods.coupling import Consensus
 from sadmm_flwr.methods.descent import DescentState
 from sadmm_flwr.methods.iteration import Admm, AdmmState
@@ -13,7 +14,7 @@ from sadmm_flwr.methods.settings import Settings
 from sadmm_flwr.methods.sharing import Sharing
 from sadmm_flwr.models.problem import require_dense_fits
 
-State = AdmmState | LearningState | DescentState
+State = AdmmState | AveragingState | LearningState | DescentState
 
 
 def choose(
@@ -33,6 +34,8 @@ def choose(
     if settings.method == "newton":
         require_dense_fits(start.size, "newton", "use the method sadmm")
         method = Newton(settings, penalty, DescentState(start, start))
+    elif isinstance(state, AveragingState):
+        method = Averaging(settings, penalty, start)
     elif sharing is None and settings.learns and not isinstance(state, AdmmState):
         method = Learning(settings, penalty, LearningState(start, start))
     else:

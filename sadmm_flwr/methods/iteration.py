@@ -65,6 +65,8 @@ class Admm(Method):
             )
         elif state.stopping.phase == Phase.INSPECTING:
             return state.stopping.request(iterates, self.coupling, row)
+        elif state.stopping.phase == Phase.RECHECKING:
+            return state.stopping.recheck_request(iterates, row)
         else:
             request = admm.request(iterates, iterates.targets[0 if shared else row], row, settings)
         request.step = state.switch.step(settings, iterates.ledger, row, number)
@@ -79,7 +81,7 @@ class Admm(Method):
 
     def step(self, answers: dict[str, Answer], complete: bool) -> Record:
         state, settings, coupling = self.state, self.settings, self.coupling
-        if state.stopping.phase == Phase.INSPECTING:
+        if state.stopping.phase in (Phase.INSPECTING, Phase.RECHECKING):
             return self._inspect(answers)
         self._enter(answers)
         iterates, ledger = state.iterates, state.iterates.ledger
@@ -164,6 +166,9 @@ class Admm(Method):
         ):
             stopping.phase, stopping.candidate = Phase.INSPECTING, sent
             return "inspecting"
+        if complete and not ledger.native.all():
+            stopping.phase = Phase.RECHECKING
+            return "inspecting"
         self.verdict = verdicts.CONVERGED
         return "converged"
 
@@ -173,7 +178,10 @@ class Admm(Method):
             stopping.resume_iterating()
             return {"update": "restart"}
         replies = [answers[site].reply for site in self.sites()]
-        self.verdict = stopping.read(state.iterates, self.coupling, replies, self.settings.tol)
+        if stopping.phase == Phase.RECHECKING:
+            self.verdict = stopping.recheck(state.iterates, replies, self.settings.tol)
+        else:
+            self.verdict = stopping.read(state.iterates, self.coupling, replies, self.settings.tol)
         objective = state.recovery.watchdog.best_objective
         record: Record = {"objective": objective if math.isfinite(objective) else None}
         if self.verdict is not None:
@@ -236,6 +244,11 @@ class Admm(Method):
             and self._unpenalized()
         ):
             return verdicts.ADD_A_PENALTY
+        if not (ledger.native.all() or recovery.watchdog.has_fallen(_FOREIGN_PROOF)):
+            return (
+                "the clients do not seem to solve their subproblem; if they train by SGD or ignore "
+                "the proximal term, leave method, rho and accelerate at their defaults"
+            )
         if recovery.watchdog.stuck or recovery.watchdog.blown_up:
             if self.settings.adaptive:
                 return "try the method newton, a penalty, or a larger tol"

@@ -12,6 +12,7 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.exchange import EXACT, SENSITIVITY, Request
+from sadmm_flwr.methods.averaging import Averaging
 from sadmm_flwr.methods.coupling import Consensus
 from sadmm_flwr.methods.descent import Descent, DescentState, Measurement
 from sadmm_flwr.methods.inspection import PROBES_A_ROUND, Inspection, Place
@@ -71,6 +72,8 @@ class Learning(Descent):
             return record | {"rho": float(np.mean(asked)) if asked else None}
         # Constraints and foreign clients need the plain collector.
         self.successor = Admm(self.settings, Consensus(self.penalty), self.current())
+        if not any(reply.native for reply in replies):
+            self.successor = Averaging(self.settings, self.penalty, self.current())
         if self.state.accepted is None and all(a.request.rho is None for a in answers.values()):
             return self.successor.step(answers, complete)
         return {"update": "restart"}

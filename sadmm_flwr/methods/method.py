@@ -75,6 +75,10 @@ class Method(ABC):
     def outcome(self) -> dict[str, Any]:
         """The fields of the result that the method fills: `parameters` (flat) and `objective`."""
 
+    def on_trial(self, site: str) -> bool:
+        """Whether the site was asked something that may well make its answer overflow."""
+        return False
+
     def reopen(self) -> None:
         """Go on after the verdict, since the sites or the tolerance have changed."""
         self.verdict = None

@@ -51,7 +51,7 @@ class Settings:
             require_number("linearization", self.linearization, positive=True)
         if self.rho != "auto":
             require_number("rho ('auto' or a number)", self.rho, positive=True)
-        require_number("proximal_mu", self.proximal_mu, positive=True)
+        require_number("proximal_mu", self.proximal_mu)
         require_number("delta", self.delta, positive=True, at_most=1)
         require_count("seed", self.seed, least=0)
         for name in ("initial_local", "initial_dual"):

@@ -6,8 +6,8 @@ from enum import StrEnum
 
 import numpy as np
 
-from sadmm_flwr.arrays import Array
-from sadmm_flwr.exchange import PROBE, Reply, Request
+from sadmm_flwr.arrays import Array, norm
+from sadmm_flwr.exchange import EXACT, PROBE, Reply, Request
 from sadmm_flwr.methods import verdicts
 from sadmm_flwr.methods.admm import Iterates
 from sadmm_flwr.methods.coupling import Consensus, Coupling
@@ -23,6 +23,7 @@ class Phase(StrEnum):
     ITERATING = "iterating"
     CONFIRMING = "confirming"  # the residuals are small, so wait for every site and check
     INSPECTING = "inspecting"
+    RECHECKING = "rechecking"  # whether foreign clients really solve their subproblem
 
 
 @dataclass
@@ -47,6 +48,27 @@ class Stopping:
             probes = probes.reshape(len(probes), self.inspection.ties, -1)
             request.probes = probes[:, 0 if coupling.shared else row].ravel()
         return request
+
+    def recheck_request(self, iterates: Iterates, row: int) -> Request:
+        """Half the pull at twice the rho has the same solution, if the solve is exact."""
+        ledger = iterates.ledger
+        rho = 2 * ledger.rho[row]
+        anchor = ledger.points[row] + ledger.gradients[row] / rho
+        return Request(anchor, EXACT, rho=rho, proximal_mu=float(rho[0] / ledger.rows[row]))
+
+    def recheck(self, iterates: Iterates, replies: list[Reply], tol: float) -> Verdict | None:
+        ledger = iterates.ledger
+        errors = (np.array([reply.solution for reply in replies]) - ledger.points)[~ledger.native]
+        size = norm(ledger.points) + 1e-3 * norm(ledger.gradients / ledger.rho)
+        if norm(errors) <= 0.1 * math.sqrt(tol) * size:
+            return verdicts.CONVERGED
+        return Verdict(
+            "inexact",
+            f"the iterates have settled, but the clients solve their subproblem only to about "
+            f"{norm(errors) / size:.0e} (relative), so the model is about as far from the pooled "
+            "optimum; give their solver more steps, check that it adds mu/2 times the squared "
+            "distance to its mean loss, or accept a larger tol",
+        )
 
     def resume_iterating(self) -> None:
         self.phase, self.candidate, self.inspection = Phase.ITERATING, None, None

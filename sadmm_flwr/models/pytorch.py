@@ -1,14 +1,21 @@
 """To and from PyTorch, which defines models and loads data but never differentiates for us."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import copy
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
-from torch.utils.data import DataLoader, Dataset, IterableDataset
+from torch.utils.data import (
+    DataLoader,
+    Dataset,
+    IterableDataset,
+    RandomSampler,
+    WeightedRandomSampler,
+)
 
-from sadmm_flwr.arrays import Array, flatten
+from sadmm_flwr.arrays import Array, flatten, norm, unflatten
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.models.layered import NetworkProblem
 from sadmm_flwr.models.network import Network
@@ -55,8 +62,14 @@ def from_torch(
             f"cannot treat the loss {loss}: use a plain MSELoss, BCEWithLogitsLoss or "
             f"CrossEntropyLoss, or {_OTHER_WAY}"
         )
+    features, targets = read_samples(data, keys)
+    if name == "softmax" and (targets == getattr(loss, "ignore_index", None)).any():
+        raise InputError(
+            f"cannot treat the loss's ignore_index: leave those rows out, or {_OTHER_WAY}"
+        )
     problem = _TorchProblem(
-        *read_samples(data, keys),
+        features,
+        targets,
         loss=name,
         classes=linears[-1].out_features,
         hidden=[layer.out_features for layer in linears[:-1]],
@@ -70,7 +83,40 @@ def from_torch(
             f"but the data need {problem.shapes}"
         )
     problem.weights = flatten(weights)
+    _require_same_as_torch(model, loss, problem, features, targets)
     return problem
+
+
+def _require_same_as_torch(
+    model: nn.Module, loss: nn.Module, problem: _TorchProblem, features: Array, targets: Array
+) -> None:
+    """Compare the loss and gradient on a batch, also at large weights, where layers saturate."""
+    rows = np.unique(np.linspace(0, len(features) - 1, 256).astype(int))
+    rows = np.union1d(rows, np.unique(targets[:, 0], return_index=True)[1][:256])
+    network = problem.network
+    ours = NetworkProblem(
+        *(features[rows], targets[rows]),
+        loss=network.loss,
+        classes=network.widths[-1],
+        hidden=network.widths[1:-1],
+        activation=network.activations,
+        bias=network.biases,
+    )
+    twin, criterion = copy.deepcopy(model).cpu().double().train(), copy.deepcopy(loss)
+    criterion.reduction = "sum"  # type: ignore[assignment]
+    inputs, wanted = torch.tensor(features[rows]), torch.tensor(targets[rows])
+    wanted = wanted[:, 0].long() if network.loss == "softmax" else wanted
+    for x in (problem.weights, 3 * np.random.default_rng(0).normal(size=problem.size)):
+        twin.load_state_dict(to_state_dict(twin, unflatten(x, problem.shapes)))
+        with torch.enable_grad():
+            value = criterion(twin(inputs), wanted)
+            slopes = torch.autograd.grad(value, list(twin.parameters()), materialize_grads=True)
+        expected, found = flatten([value.item(), *slopes]), flatten(ours.gradient(x))
+        if expected.shape != found.shape or not norm(found - expected) <= 1e-6 * norm(expected):
+            raise InputError(
+                "the converted model's loss or gradient differs from torch's, so something in it "
+                f"(a hook, a subclass, a layer's option) cannot be treated: {_OTHER_WAY}"
+            )
 
 
 def _leaves(module: nn.Module) -> list[nn.Module]:
@@ -83,22 +129,36 @@ def _read_layers(model: nn.Module) -> tuple[list[nn.Linear], list[str]]:
     names = {kind: name for name, kind in _ACTIVATIONS.items()}
     linears: list[nn.Linear] = []
     activations: list[str] = []
+    _require_plain_parameters(model)
     for layer in _leaves(model):
         usual = getattr(layer, "beta", 1) == 1 and getattr(layer, "approximate", "none") == "none"
+        if not usual or getattr(layer, "threshold", 20) < 20 and type(layer) is nn.Softplus:
+            raise InputError(f"cannot treat {layer}: use its default options, or {_OTHER_WAY}")
         if type(layer) is nn.Linear:
-            if layer in linears or not layer.weight.requires_grad:
-                raise InputError(f"cannot treat a shared or frozen {layer}: {_OTHER_WAY}")
             activations += ["identity"] * (len(linears) - len(activations))
             linears.append(layer)
         elif type(layer) is nn.Identity or (type(layer) is nn.Flatten and not linears):
             continue
-        elif type(layer) in names and usual and len(activations) < len(linears):
+        elif type(layer) in names and len(activations) < len(linears):
             activations.append(names[type(layer)])
         else:
             raise InputError(f"cannot treat the layer {type(layer).__name__}: {_instead(layer)}")
     if not linears or len(activations) == len(linears):
         raise InputError("the model must end with a Linear layer; the loss takes raw outputs")
     return linears, activations
+
+
+def _require_plain_parameters(model: nn.Module) -> None:
+    places = set()
+    for name, parameter in model.named_parameters(remove_duplicate=False):
+        kinds = {
+            "shared (tied)": parameter.data_ptr() in places,
+            "frozen": not parameter.requires_grad,
+            "hooked": bool(getattr(parameter, "_backward_hooks", None)),
+        }
+        if kind := next((kind for kind, found in kinds.items() if found), None):
+            raise InputError(f"cannot treat the {kind} parameter {name}: {_OTHER_WAY}")
+        places.add(parameter.data_ptr())
 
 
 def _instead(layer: nn.Module) -> str:
@@ -116,8 +176,8 @@ def read_samples(
     data: Any, keys: tuple[str | Sequence[str], str] | None = None
 ) -> tuple[Array, Array]:
     """All features and targets of a `Dataset` or `DataLoader`."""
-    if isinstance(data, DataLoader) and data.drop_last:
-        raise InputError("the DataLoader drops its last batch, and those rows would be lost")
+    if isinstance(data, DataLoader):
+        _require_every_row_once(data)
     if not isinstance(data, DataLoader | IterableDataset) and not hasattr(data, "__getitem__"):
         raise InputError(f"data must be a Dataset or a DataLoader, not {type(data).__name__}")
     loader = data
@@ -128,6 +188,23 @@ def read_samples(
         raise InputError("the data hold no samples")
     features, targets = zip(*batches, strict=True)
     return np.concatenate(features), np.concatenate(targets)
+
+
+def _require_every_row_once(loader: DataLoader[Any]) -> None:
+    samplers = [loader, loader.batch_sampler, loader.sampler]
+    samplers += [getattr(sampler, "sampler", None) for sampler in samplers]
+    if any(getattr(sampler, "drop_last", False) for sampler in samplers):
+        raise InputError(
+            "the DataLoader drops its last batch (drop_last), and those rows would be lost"
+        )
+    for sampler in samplers:
+        some = type(sampler) is RandomSampler and len(sampler) != len(sampler.data_source)
+        if (
+            some
+            or isinstance(sampler, WeightedRandomSampler)
+            or getattr(sampler, "replacement", False)
+        ):
+            raise InputError("the DataLoader draws its rows at random; pass its dataset instead")
 
 
 def _split_batch(batch: Any, keys: tuple[str | Sequence[str], str] | None) -> tuple[Array, Array]:
@@ -170,23 +247,3 @@ def to_module(network: Network, parameters: Sequence[Array]) -> nn.Sequential:
     module = nn.Sequential(*layers)
     module.load_state_dict(to_state_dict(module, parameters))
     return module
-
-
-class _ProximalTerm:
-    def __init__(self, parameters: Iterable[nn.Parameter], mu: float) -> None:
-        self._pairs = [(parameter, parameter.detach().clone()) for parameter in parameters]
-        self._mu = mu
-
-    def __call__(self) -> torch.Tensor:
-        squares = [(parameter - anchor).square().sum() for parameter, anchor in self._pairs]
-        return 0.5 * self._mu * torch.stack(squares).sum()
-
-
-def proximal_term(model: nn.Module, config: Mapping[str, Any]) -> _ProximalTerm:
-    """A function that gives μ/2 ‖x − anchor‖², to add to a mean loss in each training step.
-
-    Call this right after loading the parameters that the server sent: they are the anchor.
-    Under a strategy that sends no μ, such as FedAvg, the term is zero.
-    """
-    mu = config.get("proximal_mu", config.get("proximal-mu", 0.0))
-    return _ProximalTerm(model.parameters(), float(mu))

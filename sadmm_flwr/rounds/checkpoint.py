@@ -10,7 +10,7 @@ import logging
 import math
 import os
 import zlib
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +18,14 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array, flatten
 from sadmm_flwr.errors import InputError
+from sadmm_flwr.methods.averaging import AveragingState
 from sadmm_flwr.methods.descent import DescentState
 from sadmm_flwr.methods.iteration import AdmmState
 from sadmm_flwr.methods.learning import LearningState
 from sadmm_flwr.methods.method import Answer, Record
 from sadmm_flwr.methods.verdicts import Verdict
 from sadmm_flwr.rounds import migration
+from sadmm_flwr.rounds.best import Best
 from sadmm_flwr.rounds.records import tally
 from sadmm_flwr.rounds.roster import Roster
 from sadmm_flwr.rounds.screening import Screen
@@ -34,7 +36,7 @@ logger = logging.getLogger(__name__)
 
 VERSION = 2
 _RECENT_ROUNDS = 12
-_STATES = {kind.__name__: kind for kind in (AdmmState, DescentState, LearningState)}
+_STATES = {kind.__name__: kind for kind in (AdmmState, AveragingState, DescentState, LearningState)}
 
 
 @dataclass
@@ -44,6 +46,7 @@ class Snapshot:
     screen: Screen
     inbox: dict[str, Answer]
     averaged: Array
+    best: Best = field(default_factory=Best)
     verdict: Verdict | None = None
     tol: float = 0.0  # that the verdict was reached under
 
@@ -143,7 +146,7 @@ def _pack(value: Any, arrays: list[Array]) -> Any:
     if isinstance(value, list):
         return [_pack(item, arrays) for item in value]
     if is_dataclass(value):
-        value = {field.name: getattr(value, field.name) for field in fields(value)}
+        value = {each.name: getattr(value, each.name) for each in fields(value)}
     if isinstance(value, dict):
         return {"items": {key: _pack(item, arrays) for key, item in value.items()}}
     return value.item() if isinstance(value, np.generic) else value

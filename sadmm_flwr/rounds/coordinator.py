@@ -3,8 +3,9 @@
 import logging
 import secrets
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from sadmm_flwr.methods.method import Answer, Method, Record
 from sadmm_flwr.methods.verdicts import Verdict
 from sadmm_flwr.result import Result
 from sadmm_flwr.rounds import endings
+from sadmm_flwr.rounds.best import Best
 from sadmm_flwr.rounds.checkpoint import Checkpoint, Snapshot
 from sadmm_flwr.rounds.records import tally
 from sadmm_flwr.rounds.roster import PATIENCE, Roster, State, identity_clash
@@ -50,6 +52,7 @@ class Coordinator:
         self._checkpoint, self._unsaved = checkpoint, False
         self._run, self._started = secrets.token_hex(8), time.time()
         self._roster, self._screen = Roster(), Screen()
+        self._best = Best()
         self._inbox: dict[str, Answer] = {}  # by site, for the iteration under way
         self._averaged = layout.averaged
         self._online: Collection[str] = ()
@@ -148,10 +151,14 @@ class Coordinator:
         if successor := self.method.successor:
             successor.last_round, self.method = self.method.last_round, successor
         if self._averaged.size:
-            names = sorted(self._roster.members(), key=site_order)
-            sites = [s for name in names if (s := self._roster.sites[name]).averaged is not None]
-            values = np.array([site.averaged for site in sites])
-            self._averaged = np.average(values, axis=0, weights=[site.rows for site in sites])
+            replies = [answers[name].reply for name in sorted(answers, key=site_order)]
+            values, rows = [reply.averaged for reply in replies], [reply.rows for reply in replies]
+            self._averaged = np.average(np.array(values), axis=0, weights=rows)
+
+    def note_scores(self, source: str, metrics: Mapping[str, Any]) -> None:
+        """How the current model did in the project's own evaluation."""
+        x = self.method.current()
+        self._best.note(source, metrics, len(self.history), x, self._averaged)
 
     def requests(self, nodes: Sequence[str]) -> dict[str, Request]:
         roster, number = self._roster, len(self.history) + 1
@@ -235,6 +242,7 @@ class Coordinator:
                 causes[node] = printable(fault, _LONGEST_REASON)
                 held = self._screen.suspicions.get(names[node])
                 known = causes[node] == roster.nodes[node].cause
+                known |= self.method.on_trial(names[node])
                 level = (
                     logging.INFO if known or (held and held.round == number) else logging.WARNING
                 )
@@ -251,7 +259,6 @@ class Coordinator:
             accepted[node] = reply
             if request.step != IDENTIFY and expected in (None, name):
                 self._inbox[name] = Answer(request, reply)
-                roster.sites[name].averaged = reply.averaged
         return accepted
 
     def _mismatch(
@@ -283,13 +290,18 @@ class Coordinator:
         verdict = verdict or Verdict(
             "max_rounds", f"not converged in {len(self.history)} rounds; {self.method.advice()}"
         )
+        outcome["parameters"], best = self.arrays(outcome["parameters"]), self._best
+        if verdict.status != "converged" and not self.all_native and (worse := best.verdict()):
+            assert best.x is not None
+            assert best.averaged is not None
+            outcome["parameters"] = self.layout.join(best.x, best.averaged)
+            verdict = Verdict(worse.status, f"{worse.message}; {self.method.advice()}")
         missing, members = roster.left_out(self._online), roster.members()
         if self._recalled is not None and self._recalled.status == "converged":
             missing, members = {}, list(roster.sites)
         sites = [name for name in self.method.sites() if name in members]
         ending = endings.conclude(verdict, roster, missing, self.rules.least_sites)
         runaway = None if verdict.runaway is None else self.arrays(verdict.runaway, cast=False)
-        outcome["parameters"] = self.arrays(outcome["parameters"])
         return Result(
             **outcome,
             status=ending.status,
@@ -307,7 +319,7 @@ class Coordinator:
         if self._checkpoint is None or not any(s.verified for s in self._roster.sites.values()):
             return
         snapshot = Snapshot(
-            self.method.state, self._roster, self._screen, self._inbox, self._averaged
+            self.method.state, self._roster, self._screen, self._inbox, self._averaged, self._best
         )
         if self.done and not self._has_failed():
             snapshot.verdict, snapshot.tol = self.method.verdict, self.method.settings.tol
@@ -324,7 +336,7 @@ class Coordinator:
     def resume(self, history: list[Record], snapshot: Snapshot) -> None:
         """The method has been built from the snapshot already."""
         self.history, self._averaged, self._inbox = history, snapshot.averaged, snapshot.inbox
-        self._roster, self._screen = snapshot.roster, snapshot.screen
+        self._roster, self._screen, self._best = snapshot.roster, snapshot.screen, snapshot.best
         whole = not self._roster.left_out(self._roster.nodes)
         self._roster.resume()
         if snapshot.verdict is not None and self.method.settings.tol >= snapshot.tol and whole:

@@ -7,7 +7,6 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.exchange import Reply
 from sadmm_flwr.text import quoted
@@ -55,7 +54,6 @@ class Site:
     fingerprint: float | None
     verified: bool = True  # False after a resume, until its data are seen to be the same
     seconds: float = 0.0
-    averaged: Array | None = None
 
     def has_data_of(self, reply: Reply) -> bool:
         if self.fingerprint is None or reply.fingerprint is None:

@@ -1,0 +1,48 @@
+"""The best model by the project's own evaluation, for clients that report no objective."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sadmm_flwr.arrays import Array
+from sadmm_flwr.methods.verdicts import Verdict
+
+
+@dataclass
+class Best:
+    measure: str = ""  # the first that was reported, such as "central accuracy"
+    score: float = math.nan
+    last: float = math.nan
+    round: int = 0
+    x: Array | None = None
+    averaged: Array | None = None
+
+    @property
+    def _is_accuracy(self) -> bool:
+        return "acc" in self.measure.lower()
+
+    def note(
+        self, source: str, metrics: Mapping[str, Any], number: int, x: Array, averaged: Array
+    ) -> None:
+        values = {f"{source} {k}": v for k, v in metrics.items() if isinstance(v, int | float)}
+        known = [name for word in ("acc", "loss") for name in values if word in name.lower()]
+        self.measure = self.measure or next(iter(known), "")
+        if self.measure not in values:
+            return
+        self.last = float(values[self.measure])
+        worse = self.last < self.score if self._is_accuracy else self.last > self.score
+        if math.isfinite(self.last) and not worse:
+            self.score, self.round, self.x, self.averaged = self.last, number, x, averaged
+
+    def verdict(self) -> Verdict | None:
+        """If the last model is worse than the best by more than the usual noise."""
+        margin = (0.05 if self._is_accuracy else 0.5) * abs(self.score)
+        if self.x is None or abs(self.last - self.score) <= margin:
+            return None
+        return Verdict(
+            "worsened",
+            f"the {self.measure} went from {self.score:.4g} in round {self.round} to "
+            f"{self.last:.4g}, so this is the model of round {self.round}; lower the clients' "
+            "learning rate or epochs",
+        )

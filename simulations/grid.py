@@ -1,0 +1,45 @@
+"""Runs a message strategy over a ClientApp in this process, which takes no start-up time."""
+
+from collections.abc import Iterable
+from typing import Any, cast
+
+from flwr.app import Context, Error, Message, RecordDict
+from flwr.clientapp import ClientApp
+from flwr.serverapp import Grid
+
+from sadmm_flwr.flower.internals import act_as
+
+
+class _DirectGrid:
+    def __init__(self, app: ClientApp, count: int) -> None:
+        self._app, self._replies = app, dict[str, Message]()
+        self._contexts = {
+            10 + place: Context(1, 10 + place, {"partition-id": place}, RecordDict(), {})
+            for place in range(count)
+        }
+
+    def get_node_ids(self) -> list[int]:
+        return list(self._contexts)
+
+    def push_messages(self, messages: Iterable[Message]) -> list[str]:
+        keys = []
+        for message in messages:
+            node = message.metadata.dst_node_id
+            keys.append(key := f"{node} {message.object_id}")
+            vars(message.metadata)["_message_id"] = key
+            try:
+                self._replies[key] = self._app(message, self._contexts[node])
+            except Exception as error:
+                self._replies[key] = Message(Error(2, repr(error)), reply_to=message)
+        return keys
+
+    def pull_messages(self, keys: Iterable[str]) -> list[Message]:
+        return [self._replies.pop(key) for key in keys]
+
+    def send_and_receive(self, messages: Iterable[Message], **_: Any) -> list[Message]:
+        return self.pull_messages(self.push_messages(messages))
+
+
+def direct_grid(app: ClientApp, count: int) -> Grid:
+    act_as(run=1, node=1)
+    return cast(Grid, _DirectGrid(app, count))
