@@ -8,10 +8,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from sadmm_flwr.deployment.client_app import table_client
     from sadmm_flwr.deployment.server_app import fit_tables
     from sadmm_flwr.errors import ConvergenceWarning, InputError, SADMMError
     from sadmm_flwr.fitting.model import load_model
-    from sadmm_flwr.fitting.site import table_client
     from sadmm_flwr.flower.client import SADMMClient
     from sadmm_flwr.flower.message_strategy import MessageSADMM
     from sadmm_flwr.flower.simulation import simulate
@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from sadmm_flwr.models.pytorch import from_torch, to_state_dict
     from sadmm_flwr.models.symbolic import CasadiProblem
     from sadmm_flwr.result import Result
+    from sadmm_flwr.study import fit
 
 __version__ = "0.1.0"
 
@@ -40,6 +41,7 @@ __all__ = [
     "SADMMError",
     "SharedCost",
     "SharedLoss",
+    "fit",
     "fit_tables",
     "from_torch",
     "load_model",
@@ -64,7 +66,8 @@ _MODULES = {
     "result": ("Result",),
     "deployment.server_app": ("fit_tables",),
     "fitting.model": ("load_model",),
-    "fitting.site": ("table_client",),
+    "study": ("fit",),
+    "deployment.client_app": ("table_client",),
 }
 
 

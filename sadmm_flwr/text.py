@@ -4,6 +4,7 @@ import re
 import unicodedata
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_COUNT = re.compile(r"\b\d+(?= of \d+ rows| missing values)")
 
 
 def printable(text: str, limit: int = 2000) -> str:
@@ -37,7 +38,22 @@ def csv_cell(text: str) -> str:
     return f"'{text}" if formula else text
 
 
-def figure(value: float | None) -> str:
+def figure(value: float | None, digits: int = 6) -> str:
     if value is None:
         return "–"
-    return f"{value:,}" if isinstance(value, int) else f"{value + 0.0:.6g}"
+    if isinstance(value, int) or 10**digits <= abs(value) + 0.5 < 1e9:
+        return f"{round(value):,}"
+    return f"{value + 0.0:.{digits}g}"
+
+
+def without_small_counts(note: str, least: int | None = 3) -> str:
+    """For the notes that count rows or missing values. None takes out every count."""
+    if least is None:
+        return re.sub(
+            r"\d+ of \d+ rows|line \d+", lambda m: "some rows" if "of" in m[0] else "a line", note
+        )
+
+    def replace(found: re.Match[str]) -> str:
+        return f"fewer than {least}" if int(found[0]) < least else found[0]
+
+    return _COUNT.sub(replace, note)

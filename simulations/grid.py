@@ -41,5 +41,5 @@ class _DirectGrid:
 
 
 def direct_grid(app: ClientApp, count: int) -> Grid:
-    act_as(run=1, node=1)
+    act_as(run=1)
     return cast(Grid, _DirectGrid(app, count))

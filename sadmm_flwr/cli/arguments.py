@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import re
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -11,17 +12,27 @@ from sadmm_flwr.text import printable
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        self._negative_number_matcher = re.compile(r"-\.?\d")  # so that --na -9,-99 is a value
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {printable(message)} (see {self.prog} --help)\n")
 
 
 class _Joined(argparse.Action):
-    """A list option may be repeated as well as comma-separated."""
+    """A list option may be repeated as well as comma-separated, or separated by its `const`."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, option: Any = None) -> None:
-        setattr(
-            namespace, self.dest, ",".join(filter(None, [getattr(namespace, self.dest), values]))
-        )
+        parts = filter(None, [getattr(namespace, self.dest), values])
+        setattr(namespace, self.dest, (self.const or ",").join(parts))
+
+
+def _penalty(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"must be a number or auto, not {text!r}") from None
 
 
 def _add_run_options(parser: argparse.ArgumentParser) -> None:
@@ -43,12 +54,29 @@ def _add_format_options(parser: argparse.ArgumentParser) -> None:
     add("--encoding", default="", help="such as cp1250")
     add("--decimal", default="", metavar=".|,", help="the decimal mark")
     add("--sheet", default="", help="a workbook's sheet; by default the first with a table")
+    add("--delimiter", default="", metavar="X", help="one sign, or tab or space")
+    add(
+        "--na",
+        action=_Joined,
+        default="",
+        metavar="CODES",
+        help="codes for missing: CODE, or COLUMN=CODE for one column. "
+        "The code `off` keeps built-in ones such as NA as categories",
+    )
+    add(
+        "--recode",
+        action=_Joined,
+        const=";",
+        default="",
+        metavar="RULE",
+        help="[SITE:]COLUMN:OLD=NEW,OLD=NEW replaces values, at one site or all; may be repeated",
+    )
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
-        "files", nargs="+", type=Path, metavar="FILE", help="a table for each site, or one to split"
+        "files", nargs="*", type=Path, metavar="FILE", help="a table for each site, or one to split"
     )
     add(
         "--target",
@@ -57,8 +85,13 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         help="a name, or a position from 0; -1 is the last",
     )
     add(
-        "--task", choices=("regression", "classification"), help="by default, found from the target"
+        "--task",
+        choices=("regression", "classification", "count", "survival"),
+        help="by default regression or classification, found from the target",
     )
+    add("--event", metavar="COLUMN", help="for survival: 1 for an event, 0 for a censored time")
+    add("--exposure", metavar="COLUMN", help="for counts: the time or size that each is out of")
+    add("--weights", metavar="COLUMN", help="a factor for each row's loss")
     add("--ignore", action=_Joined, metavar="COLUMNS", help="columns to leave out, such as an id")
     add(
         "--categorical",
@@ -74,15 +107,42 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     add("--clients", type=int, metavar="N", help="sites to split one file over (default 4)")
     add("--split", choices=("order", "shuffle", "sorted"), help="how to split it (default order)")
+    add("--site-column", metavar="COLUMN", help="split one file into the sites that this names")
+    add = parser.add_argument_group("remote sites").add_argument
+    add(
+        "--federation",
+        type=Path,
+        metavar="DIR",
+        help="of a running `sadmm serve`, in place of files",
+    )
+    add(
+        "--secure",
+        action="store_true",
+        help="see only masked sums over 3 or more sites; implies newton",
+    )
+    add(
+        "--wait-timeout",
+        type=float,
+        default=600.0,
+        metavar="S",
+        help="for sites to join (default 600)",
+    )
+    add("--round-timeout", type=float, default=120.0, metavar="S", help="for a reply (default 120)")
     add = parser.add_argument_group("model").add_argument
+    add(
+        "--errors",
+        choices=("model", "robust"),
+        help="standard errors, intervals and p-values; leaves out rows with missing values",
+    )
+    add("--site-effects", action="store_true", help="an unpenalised intercept for each site")
     add("--model", choices=("linear", "mlp"), help="linear, unless --hidden is given")
     add("--hidden", metavar="5[,5]", help="the widths of the hidden layers")
     add("--activation", help="sigmoid (default), tanh, softplus, silu or gelu")
     add(
         "--l1",
-        type=float,
-        metavar="X",
-        help="the weight of ‖x‖₁ against the summed loss (default 0)",
+        type=_penalty,
+        metavar="auto|X",
+        help="the weight of ‖x‖₁ against the summed loss (default 0); auto cross-validates",
     )
     add("--l2", type=float, metavar="X", help="the weight of ‖x‖² (default 0)")
     add("--penalize-bias", action="store_true", help="penalise the biases too")
@@ -124,6 +184,32 @@ def _add_reproduce(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, metavar="S", help="for ssadmm, and for the robot's start")
 
 
+def _add_serve(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("directory", type=Path, metavar="DIR", help="holds the keys and invitations")
+    add(
+        "--sites", action=_Joined, default="", metavar="NAMES", help="to invite, also while it runs"
+    )
+    add("--revoke", action=_Joined, default="", metavar="NAMES", help="sites to shut out")
+    add("--host", metavar="H", help="where to listen (default 127.0.0.1)")
+    add("--port", type=int, metavar="P", help="default 8443; 0 takes a free one")
+    add("--address", metavar="NAME:PORT", help="what the sites connect to (default H:P)")
+
+
+def _add_join(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("invitation", type=Path, metavar="INVITATION")
+    add("file", type=Path, nargs="?", metavar="FILE", help="this site's table")
+    add(
+        "--state",
+        type=Path,
+        metavar="DIR",
+        help="for the key and audit.jsonl (default: in the user's data folder)",
+    )
+    add("--rules", type=Path, metavar="FILE", help="this site's rules, in TOML")
+    add("--app", metavar="MODULE:NAME", help="serve this ClientApp of the site's own")
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="sadmm", description="Federated learning by sensitivity-assisted ADMM.")
     parser.add_argument("--version", action="version", version=f"sadmm-flwr {__version__}")
@@ -139,10 +225,12 @@ def build_parser() -> argparse.ArgumentParser:
     predict = command("predict", "print a trained model's predictions as CSV")
     _add_reproduce(reproduce)
     _add_fit(fit)
+    _add_serve(command("serve", "run the server that remote sites join"))
+    _add_join(join := command("join", "take part in a federation with this site's table"))
     predict.add_argument("directory", type=Path, metavar="DIR", help="the --out of a fit")
     predict.add_argument("file", type=Path, metavar="FILE")
     predict.add_argument("--probabilities", action="store_true", help="add a column for each class")
-    for each in (fit, predict):
+    for each in (fit, predict, join):
         _add_format_options(each)
     for each in (demo, reproduce, fit):
         _add_run_options(each)

@@ -11,10 +11,12 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
+from sadmm_flwr.fitting import wording
+from sadmm_flwr.fitting.outcome import Outcome
 from sadmm_flwr.methods.method import Record
 from sadmm_flwr.text import figure, printable
 
-_MOST_SITES_SHOWN = 12
+_MOST_SITES_SHOWN, _MOST_TERMS_SHOWN = 12, 30
 
 
 @contextmanager
@@ -46,7 +48,8 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     Console(width=None if sys.stdout.isatty() else 120).print(table)
 
 
-def print_summary(summary: dict[str, Any]) -> None:
+def print_outcome(outcome: Outcome) -> None:
+    summary, table = outcome.summary(), outcome.coefficients
     print(f"{summary['status']} after {summary['rounds']} rounds: {printable(summary['message'])}")
     print(
         f"{summary['task']} of {printable(summary['target'])}; "
@@ -54,9 +57,15 @@ def print_summary(summary: dict[str, Any]) -> None:
         f"{summary['nonzero_parameters']} of {summary['parameters']} parameters are not zero; "
         f"{summary['client_seconds']:.2f} s of client time\n"
     )
+    if outcome.path:
+        print(f"Cross-validation chose --l1 {figure(summary['l1'])}.\n")
+    if table and (table.errors or len(table.terms) <= _MOST_TERMS_SHOWN):
+        header, *terms = wording.cells(table)
+        print_table(header, terms)
+        print(*wording.captions(table), end="\n\n")
     keys = list(summary["metrics"])
     parts = ["", "test_"] if "test_metrics" in summary else [""]
-    sites = list(summary["sites"].items()) if len(summary["sites"]) <= _MOST_SITES_SHOWN else []
+    sites = list(summary["sites"].items()) if 1 < len(summary["sites"]) <= _MOST_SITES_SHOWN else []
     rows = []
     for name, site in [*sites, ("all", summary)]:
         rows.append([name])

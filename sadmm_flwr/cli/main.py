@@ -3,8 +3,10 @@
 import io
 import logging
 import os
+import shlex
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 
 from sadmm_flwr.cli.arguments import build_parser
 from sadmm_flwr.errors import SADMMError
@@ -13,6 +15,7 @@ from sadmm_flwr.text import printable
 # A command that works on local files should not call home unless it is told to.
 _ENVIRONMENT = {
     "FLWR_TELEMETRY_ENABLED": "0",
+    "FLWR_DISABLE_UPDATE_CHECK": "1",
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on any system, this keeps Ray on loopback
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0",
@@ -28,13 +31,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # labels must survive whatever the locale
     arguments = build_parser().parse_args(argv)
+    arguments.line = shlex.join(["sadmm", *(sys.argv[1:] if argv is None else argv)])
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)
     logger, handler = logging.getLogger("sadmm_flwr"), _Warnings(logging.WARNING)
     logger.addHandler(handler)
     try:
-        from sadmm_flwr.cli import commands  # slow, and --help does not need it
-
+        module = "federation" if arguments.command in ("serve", "join") else "commands"
+        commands = import_module(f"sadmm_flwr.cli.{module}")  # slow, and --help does not need it
         return int(getattr(commands, arguments.command)(arguments))
     except KeyboardInterrupt:
         resumable = arguments.command == "fit" and arguments.out

@@ -1,169 +1,177 @@
 """`sadmm fit` from the server's side: prepare, train, score. It is the same on every transport."""
 
-import json
 import logging
 import time
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from sadmm_flwr.arrays import Array, unflatten
-from sadmm_flwr.errors import ConvergenceWarning, InputError, SADMMError
-from sadmm_flwr.exchange import Reply
-from sadmm_flwr.fitting import site
-from sadmm_flwr.fitting.model import Model, network_for
-from sadmm_flwr.fitting.options import FitOptions, require_trainable
+from sadmm_flwr.arrays import Array, flatten, unflatten
+from sadmm_flwr.errors import ConvergenceWarning, SADMMError
+from sadmm_flwr.fitting import coefficients, inference, path, site
+from sadmm_flwr.fitting.channel import Channel, Federation, complaint
+from sadmm_flwr.fitting.model import Model
+from sadmm_flwr.fitting.options import FitOptions
 from sadmm_flwr.fitting.outcome import Outcome
+from sadmm_flwr.fitting.plan import Plan, make_plan
 from sadmm_flwr.fitting.scores import Score
-from sadmm_flwr.flower import wire
 from sadmm_flwr.methods import verdicts
-from sadmm_flwr.methods.ledger import site_order
 from sadmm_flwr.methods.method import Record
-from sadmm_flwr.methods.verdicts import Verdict
-from sadmm_flwr.models.network import Network
 from sadmm_flwr.result import Result
-from sadmm_flwr.rounds import checkpoint, endings
-from sadmm_flwr.tables.pooling import pool
-from sadmm_flwr.tables.preparation import Preparation
-from sadmm_flwr.tables.summary import Summary
-from sadmm_flwr.text import listed, printable, quoted
+from sadmm_flwr.rounds import endings
+from sadmm_flwr.text import figure, listed
 
 logger = logging.getLogger(__name__)
 
 CHECKPOINT = "checkpoint.npz"
-
-Parsed = TypeVar("Parsed")
-
-
-class Federation(Protocol):
-    open: bool  # sites may come and go
-
-    def ask(self, arrays: list[Array], config: dict[str, Any]) -> list[dict[str, Any]]:
-        """Send every site one fit message, and return the metrics of the replies."""
-
-    def train(
-        self, initial: list[Array], config: dict[str, Any], options: dict[str, Any], rounds: int
-    ) -> Result: ...
+_OVERDISPERSED = 1.5
 
 
 def fit(
     federation: Federation, options: FitOptions, on_round: Callable[[Record], None] | None = None
 ) -> Outcome:
-    started, notes = time.perf_counter(), list[str]()
-    job: dict[str, Any] = {
-        "selection": asdict(options.selection()),
-        "format": asdict(options.format()),
-    }
-    summaries = _gather(federation, [], job, site.SUMMARIZE, Summary.parse, notes)
-    if not summaries:
-        raise SADMMError("; ".join(["no site can answer", *notes[:5]]))
-    notes += [
-        f"{printable(name)}: {printable(n)}" for name, s in summaries.items() for n in s.notes
-    ]
-    path = Path(options.out) / CHECKPOINT if options.out else None
-    digests = {name: summary.digest for name, summary in summaries.items()}
-    preparation = pool(summaries, options.task, notes)
-    if path and options.resume:
-        preparation, digests = _recall(path, digests, federation.open)
-    for note in notes:
-        logger.warning("%s", note)
-    network = network_for(preparation, options.widths(), options.activation)
-    require_trainable(network.size)
-    job |= {"preparation": asdict(preparation), "network": asdict(network)}
-    tag = job["selection"] | job["network"] | {"preparation": job["preparation"], "data": digests}
-    solver = options.solver() | {"checkpoint": path, "resume": options.resume, "on_round": on_round}
-    initial = unflatten(network.initial(options.seed), network.shapes)
+    started, notes, solver = time.perf_counter(), list[str](), options.solver()
+    job = {"selection": asdict(options.selection()), "format": asdict(options.format())}
+    # So that a site whose rules forbid these says so before any figure has left it.
+    hessians = bool(options.errors) or options.l1 == "auto"
+    channel = Channel(federation, job | {"methods": [solver["method"], *["newton"] * hessians]})
+    checkpoint = Path(options.out) / CHECKPOINT if options.out else None
+    plan = make_plan(channel.summaries(notes), options, checkpoint, federation.least is None, notes)
+    _warn(notes)
+    channel.job |= {"preparation": asdict(plan.preparation), "network": asdict(plan.network)}
+    initial, chosen = plan.network.initial(options.seed), None
+    if options.l1 == "auto":
+        chosen = _choose_penalty(channel, plan, options.l2)
+        solver["l1"], initial = float(chosen.penalties[chosen.best]), chosen.parameters[chosen.best]
+    arguments = solver | {"checkpoint": checkpoint, "resume": options.resume, "on_round": on_round}
+    arguments |= {"tag": plan.tag, "free": unflatten(1 - plan.penalized, plan.network.shapes)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # the status says it
-        config = {site.JOB: json.dumps(job)}
-        result = federation.train(initial, config, solver | {"tag": tag}, options.rounds)
+        start = unflatten(initial, plan.network.shapes)
+        result = federation.train(start, channel.config(), arguments, options.rounds)
     if result.status == "failed":
         raise SADMMError(result.message)
-    _put_in_words(result, preparation, network, summaries)
+    model = Model(plan.preparation, plan.network, result.parameters)
+    _put_in_words(result, model, plan.summaries)
+    outcome = Outcome(model, result, {}, solver, notes, penalized=plan.penalized, path=chosen)
+    outcome.summaries, late = plan.summaries, list[str]()
+    penalized = bool(solver["l1"] or solver["l2"])
+    if not (model.network.activations or penalized):
+        model.parameters = coefficients.without_redundancy(model)
+    uncertainty = _uncertainty(channel, outcome, options.errors, late) if options.errors else None
+    if not model.network.activations:
+        outcome.coefficients = coefficients.tabulate(model, uncertainty)
+    outcome.scores = _scores(channel, model, result.sites, late)
+    late += _remarks(outcome)
+    _warn(late)
+    outcome.notes, outcome.exchanges = notes + late, channel.exchanges + result.rounds
+    outcome.seconds = time.perf_counter() - started
+    return outcome
 
-    def parse_scores(values: dict[str, Any]) -> dict[str, Score]:
-        parts = ("train", "test") if "test" in values else ("train",)
-        return {part: Score.parse(values[part], len(preparation.labels or ())) for part in parts}
 
-    late: list[str] = []
-    scores = _gather(federation, result.parameters, job, site.SCORE, parse_scores, late)
-    if unscored := [name for name in result.sites if name not in scores]:
-        late.append(f"the metrics lack {listed(unscored)}, which did not answer at the end")
-    for note in late:
+def _warn(notes: list[str]) -> None:
+    for note in notes:
         logger.warning("%s", note)
-    return Outcome(
-        Model(preparation, network, result.parameters),
-        result,
-        {name: scores[name] for name in result.sites if name in scores},
-        options.solver(),
-        notes + late,
-        time.perf_counter() - started,
+
+
+def _choose_penalty(channel: Channel, plan: Plan, l2: float) -> path.Path:
+    sites = list(plan.summaries)
+    channel.job["first folds"] = {name: place % path.FOLDS for place, name in enumerate(sites)}
+    return path.cross_validate(
+        lambda values, size: channel.total(site.PATH, values, size, sites),
+        plan.penalized,
+        l2,
+        plan.preparation.task == "regression",
     )
 
 
-def _put_in_words(
-    result: Result, preparation: Preparation, network: Network, expected: Iterable[str]
-) -> None:
+def _put_in_words(result: Result, model: Model, expected: Iterable[str]) -> None:
     """Say what only the job knows: the columns' names, and who was there before round 1."""
     if result.status == "separated" and result.runaway is not None:
-        weights = result.runaway[0]
-        sizes = np.ptp(weights, axis=0) if len(weights) > 1 else np.abs(weights[0])
-        columns = []
-        for feature in preparation.features:
-            own, sizes = np.split(sizes, [len(feature.inputs)])
-            columns.append((own.max(), feature.name))
-        names = [name for size, name in sorted(columns)[::-1] if size > 0.2 * max(columns)[0]]
+        names = coefficients.strongest_columns(model, result.runaway[0])
         result.message = verdicts.separation_message(f"the column(s) {listed(names)}")
     lost = [name for name in expected if name not in (*result.sites, *result.missing)]
     if lost and result.sites:
         result.missing |= dict.fromkeys(lost, "it left before its first round")
         if result.status != "incomplete":
-            ending = endings.incomplete(Verdict(result.status, result.message), result.missing)
+            verdict = verdicts.Verdict(result.status, result.message)
+            ending = endings.incomplete(verdict, result.missing)
             result.status, result.message = ending.status, ending.message
 
 
-def _gather(
-    federation: Federation,
-    arrays: list[Array],
-    job: dict[str, Any],
-    task: str,
-    parse: Callable[[Any], Parsed],
-    notes: list[str],
-) -> dict[str, Parsed]:
-    """The sound answers by site. The others are noted with their cause."""
-    answers = {}
-    for metrics in federation.ask(arrays, {site.JOB: json.dumps(job), site.TASK: task}):
-        name = str(metrics.get(wire.SITE, "?"))
-        if name in answers:
-            raise InputError(
-                f"two live nodes both claim to be the site {quoted(name)}; give each its own name"
-            )
-        try:
-            if error := wire.decode(Reply, metrics).get("error"):
-                raise ValueError(error)
-            answers[name] = parse(json.loads(metrics[site.ANSWER]))
-        except (ValueError, TypeError, KeyError, AttributeError, OverflowError) as error:
-            notes.append(f"site {quoted(name)} could not {task}: {printable(str(error), 600)}")
-    return {name: answers[name] for name in sorted(answers, key=site_order)}
+def _uncertainty(
+    channel: Channel, outcome: Outcome, kind: str, notes: list[str]
+) -> inference.Uncertainty | None:
+    model, result, settings = outcome.model, outcome.result, outcome.settings
+    obstacles = {
+        "an MLP has no coefficients to test": model.network.activations,
+        "a penalty shrinks the estimates, so the usual ones would be wrong": settings["l1"]
+        or settings["l2"],
+        "under separation no finite estimate exists": result.status == "separated",
+        f"the fit has not converged ({result.status})": result.status != "converged",
+    }
+    if obstacle := next((why for why, holds in obstacles.items() if holds), None):
+        notes.append(f"no standard errors or p-values: {obstacle}")
+        return None
+    x = flatten(model.parameters)
+    found, lacking = channel.sums(
+        site.INFORMATION, *inference.request(x, kind == "robust"), result.sites
+    )
+    if lacking:
+        notes.append(f"no standard errors or p-values: {complaint(lacking)}; --resume asks again")
+        return None
+    squared = model.preparation.task == "regression"
+    uncertainty = inference.uncertainty(
+        np.sum(list(found.values()), axis=0), model.network, squared
+    )
+    if uncertainty.freedom <= 0:
+        notes.append("no standard errors or p-values: there are no more rows than coefficients")
+        return None
+    model.parameters = unflatten(x + uncertainty.step, model.network.shapes)
+    return uncertainty
 
 
-def _recall(
-    path: Path, digests: dict[str, str], is_open: bool
-) -> tuple[Preparation, dict[str, str]]:
-    """The interrupted run's preparation, which must not change even if other sites are online."""
-    identity = checkpoint.identity_of(path)
-    if "data" not in identity:
-        raise InputError(f"the checkpoint {path} is not from a fit on tables")
-    stored = identity["data"]
-    names = stored.keys() & digests.keys() if is_open else stored.keys() | digests.keys()
-    changed = sorted(name for name in names if stored.get(name) != digests.get(name))
-    if changed or not names:
-        raise InputError(
-            f"the checkpoint {path} is from other data or columns: "
-            f"{listed(changed or list(digests))} differ from the run that wrote it"
+def _scores(
+    channel: Channel, model: Model, sites: list[str], notes: list[str]
+) -> dict[str, dict[str, Score]]:
+    classes = len(model.labels or ())
+    size = 2 * Score.empty(classes).to_vector().size
+    found, lacking = channel.sums(site.SCORE, flatten(model.parameters), size, sites)
+    if lacking:
+        notes.append(f"the metrics lack {complaint(lacking)}")
+
+    def parts(vector: Array) -> dict[str, Score]:
+        scores = [Score.from_vector(half, classes) for half in np.split(vector, 2)]
+        return {part: s for part, s in zip(("train", "test"), scores, strict=True) if s.rows > 0}
+
+    return {name: parts(vector) for name, vector in found.items()}
+
+
+def _remarks(outcome: Outcome) -> list[str]:
+    remarks, table, chosen, dispersion = (
+        [],
+        outcome.coefficients,
+        outcome.path,
+        outcome.dispersion(),
+    )
+    if table and table.collinear:
+        remarks.append(
+            f"{listed(table.collinear)} are collinear or constant, so their own effects cannot be "
+            "told and get no errors; leave one of them out with --ignore"
         )
-    return Preparation.parse(identity["preparation"]), stored
+    if dispersion and dispersion > _OVERDISPERSED:
+        cure = (
+            "the robust errors allow for that"
+            if table and table.errors == "robust"
+            else "use --errors robust, since the model's own are too small"
+        )
+        remarks.append(
+            f"the counts vary {figure(dispersion, 2)} times as much as Poisson's "
+            f"(overdispersion); {cure}"
+        )
+    if chosen and chosen.best == len(chosen.penalties) - 1:
+        remarks.append("the smallest penalty tried did best, so the model may need none")
+    return remarks

@@ -1,6 +1,6 @@
 """`sadmm fit` on this machine, with the tables as simulated sites."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,7 @@ from flwr.server import ClientManager
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.fitting import job
+from sadmm_flwr.fitting.channel import Federation
 from sadmm_flwr.fitting.options import FitOptions
 from sadmm_flwr.fitting.outcome import Outcome
 from sadmm_flwr.fitting.site import TableSite, part_name
@@ -17,22 +18,26 @@ from sadmm_flwr.flower import engines, simulation
 from sadmm_flwr.flower.strategy import SADMM
 from sadmm_flwr.methods.method import Record
 from sadmm_flwr.result import Result
+from sadmm_flwr.tables import codes
+from sadmm_flwr.tables.read import IN_MEMORY
 from sadmm_flwr.tables.summary import summarize
 from sadmm_flwr.tables.table import Table
+from sadmm_flwr.text import listed, quoted
 
 DEFAULT_CLIENTS = 4
 
 
 class Simulated:
-    open = False
+    least: int | None = None
 
     def __init__(self, manager: ClientManager, workers: int) -> None:
         self._manager, self._workers = manager, workers
 
-    def ask(self, arrays: list[Array], config: dict[str, Any]) -> list[dict[str, Any]]:
+    def ask(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> list[dict[str, Any]]:
         proxies = list(self._manager.all().values())
         return [
-            p.fit(FitIns(ndarrays_to_parameters(arrays), config), None, 0).metrics for p in proxies
+            p.fit(FitIns(ndarrays_to_parameters(list(arrays)), config), None, 0).metrics
+            for p in proxies
         ]
 
     def train(
@@ -46,19 +51,39 @@ class Simulated:
 
 
 def read_sites(
-    paths: Sequence[Path], options: FitOptions, clients: int | None, split: str | None
+    sources: Mapping[str, Any], options: FitOptions, clients: int | None, split: str | None
 ) -> dict[str, Table]:
-    """Several files are several sites; one file is split."""
-    selection = options.selection()
-    if len(paths) == 1:
-        table = selection.read(paths[0], options.format())
-        return split_sites(table, options, clients, split)
-    if clients not in (None, len(paths)) or split:
+    """Paths or data frames by name. Several are a site each, and one is split."""
+    selection, format = options.selection(), options.format()
+    require_known_sites(options, list(sources))
+    if options.site_column and (len(sources) > 1 or clients or split):
+        raise InputError("--site-column splits one file, in place of --clients and --split")
+    if len(sources) > 1 and (clients not in (None, len(sources)) or split):
         raise InputError("--clients and --split divide one file; several files are a site each")
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise InputError("a file is given twice, so its rows would count twice")
-    short = len({path.name for path in paths}) == len(paths)
-    return {p.name if short else str(p): selection.read(p, options.format()) for p in paths}
+    tables = {}
+    for name, source in sources.items():
+        try:
+            tables[name] = selection.read(source, format.at(name))
+        except InputError as error:  # a data frame has no name of its own
+            raise InputError(
+                str(error).replace(IN_MEMORY, name, not isinstance(source, str | Path))
+            ) from None
+    if len(tables) > 1:
+        return tables
+    (table,) = tables.values()
+    return (
+        selection.split_by_column(table)
+        if options.site_column
+        else split_sites(table, options, clients, split)
+    )
+
+
+def require_known_sites(options: FitOptions, sites: list[str]) -> None:
+    for rule in codes.parse_recodings(options.recode):
+        if rule.site is not None and not any(map(rule.holds_at, sites)):
+            raise InputError(
+                f"--recode names the site {quoted(rule.site)}, and there are {listed(sites)}"
+            )
 
 
 def split_sites(
@@ -74,12 +99,14 @@ def fit_sites(
     options: FitOptions,
     engine: str = "local",
     on_round: Callable[[Record], None] | None = None,
+    kind: type[TableSite] = TableSite,
+    wrap: Callable[[Federation], Federation] = lambda federation: federation,
 ) -> Outcome:
     if engine == "ray":  # a worker's error would come back wrapped in a traceback
         for table in tables.values():
             summarize(table, options.selection())
-    sites = [TableSite(name, lambda *_, table=table: table) for name, table in tables.items()]
+    sites = [kind(name, lambda *_, table=table: table) for name, table in tables.items()]
     workers = 1 if engine == "local" else len(sites)
     return engines.run(
-        lambda manager: job.fit(Simulated(manager, workers), options, on_round), sites, engine
+        lambda manager: job.fit(wrap(Simulated(manager, workers)), options, on_round), sites, engine
     )

@@ -1,53 +1,30 @@
 """A trained model with its preprocessing and names, and its file format."""
 
-from dataclasses import asdict, dataclass
+import warnings
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from sadmm_flwr.arrays import Array, flatten
 from sadmm_flwr.errors import InputError
-from sadmm_flwr.models.layered import NetworkProblem, decide
+from sadmm_flwr.models.layered import decide
 from sadmm_flwr.models.network import Network
 from sadmm_flwr.storage import reading_archive, write_archive
-from sadmm_flwr.tables import cells
 from sadmm_flwr.tables.options import Format
 from sadmm_flwr.tables.preparation import Preparation
 from sadmm_flwr.tables.read import read_table
-from sadmm_flwr.tables.table import Column, Table
+from sadmm_flwr.tables.table import Table
+from sadmm_flwr.text import listed
+from sadmm_flwr.validation import validated
 
 if TYPE_CHECKING:
     import torch
 
-VERSION = 1
+VERSION = 2
 FILE_NAME = "model.npz"
 _BLOCK_ROWS = 4096
-
-
-def network_for(preparation: Preparation, hidden: list[int], activation: str) -> Network:
-    classes = len(preparation.labels or ())
-    loss = {0: "squared", 2: "logistic"}.get(classes, "softmax")
-    widths = (len(preparation.inputs), *hidden, classes if loss == "softmax" else 1)
-    return Network(widths, (activation,) * len(hidden), (True,) * (len(hidden) + 1), loss)
-
-
-def parse_network(values: dict[str, Any]) -> Network:
-    widths, activations, biases = (tuple(values[k]) for k in ("widths", "activations", "biases"))
-    return Network(widths, activations, biases, values["loss"])
-
-
-def problem_for(network: Network, features: Array, targets: Array) -> NetworkProblem:
-    hidden, classes = network.widths[1:-1], network.widths[-1]
-    return NetworkProblem(
-        features,
-        targets,
-        loss=network.loss,
-        classes=classes,
-        hidden=hidden,
-        activation=network.activations,
-    )
 
 
 @dataclass
@@ -67,50 +44,81 @@ class Model:
     def input_names(self) -> list[str]:
         return self.preparation.inputs
 
-    def read(self, path: Path, options: Format) -> Table:
-        return read_table(path, options, self.preparation.plan, self.preparation.columns)
+    def read(self, data: Any, options: Format) -> Table:
+        """With the codes that it was trained under, and then those of `options`."""
+        preparation = self.preparation
+        na, recode = f"{preparation.na},{options.na}", f"{preparation.recode};{options.recode}"
+        options = replace(options, na=na, recode=recode)
+        return read_table(data, options, preparation.plan, preparation.columns)
+
+    def encode(self, table: Table, notes: list[str]) -> Array:
+        """The inputs. `notes` gets all that was not as in training."""
+        labels, target = self.labels, self.preparation.column(table, self.preparation.target)
+        unknown = (
+            target and labels and (target.positions(labels, self.preparation.unified) == -2).sum()
+        )
+        if unknown:
+            notes.append(
+                f"{unknown} rows have labels unknown to the model, which has "
+                f"{listed(labels or [])}; --recode changes them"
+            )
+        return self.preparation.encode_features(table, notes)
+
+    def _prepare(self, data: Any) -> tuple[Table, Array]:
+        table, notes = self.read(data, Format()), list[str]()
+        inputs = self.encode(table, notes)
+        for note in notes:
+            warnings.warn(f"{table.label}: {note}", stacklevel=3)
+        return table, inputs
 
     def transform(self, data: Any) -> Array:
         """The standardised inputs that the network, or its torch twin, takes."""
-        table = (
-            self.read(Path(data), Format()) if isinstance(data, str | Path) else self._table(data)
-        )
-        return self.preparation.encode_features(table, [])
+        return self._prepare(data)[1]
 
     def outputs(self, inputs: Array) -> Array:
         layers = self.network.layers(flatten(self.parameters))
         blocks = np.array_split(inputs, len(inputs) // _BLOCK_ROWS + 1)
         return np.hstack([self.network.forward(layers, block.T).outputs for block in blocks]).T
 
-    def decode(self, outputs: Array) -> Array:
+    def decode(self, outputs: Array, table: Table | None = None) -> Array:
+        """`table` has the exposures of a count; without them it is a rate."""
+        preparation = self.preparation
         if self.labels is not None:
             return np.array(self.labels)[decide(outputs)]
-        return outputs[:, 0] * self.preparation.target_scale + self.preparation.target_mean
+        index = outputs[:, 0] * preparation.target_scale + preparation.target_mean
+        if preparation.task == "regression":
+            return index
+        exposure = table and preparation.column(table, preparation.exposure)
+        return np.exp(index) * (exposure.values if exposure else 1)
 
     def predict(self, data: Any) -> Array:
-        """Predictions in the target's own units, or labels."""
-        return self.decode(self.outputs(self.transform(data)))
+        """Amounts, labels, expected counts, or hazards relative to the mean row's."""
+        table, inputs = self._prepare(data)
+        return self.decode(self.outputs(inputs), table)
 
     def predict_proba(self, data: Any) -> Array:
         """One column for each of `labels`."""
-        return self.probabilities(self.outputs(self.transform(data)))
+        return self.probabilities(self.outputs(self._prepare(data)[1]))
 
     def probabilities(self, outputs: Array) -> Array:
         from scipy.special import softmax
 
         if self.labels is None:
-            raise InputError("a regression has no class probabilities")
+            raise InputError("only a classification has class probabilities")
         return softmax(np.hstack([0 * outputs, outputs]) if len(self.labels) == 2 else outputs, 1)
 
     def coefficients(self) -> tuple[Array, Array]:
         """A linear model's weights (outputs, inputs) and intercepts, in the data's own units."""
         if self.network.activations:
             raise InputError("only a linear model has coefficients")
-        preparation, (weights, bias) = self.preparation, self.parameters
+        preparation, (weights, *bias) = self.preparation, self.parameters
         means = flatten([feature.means for feature in preparation.features])
         scales = flatten([feature.scales for feature in preparation.features])
         weights = weights * preparation.target_scale / scales
-        return weights, bias * preparation.target_scale + preparation.target_mean - weights @ means
+        if not bias:  # a survival model has none
+            return weights, np.zeros(1)
+        level = bias[0] * preparation.target_scale + preparation.target_mean
+        return weights, level - weights @ means
 
     def to_torch(self) -> "torch.nn.Sequential":
         """A float64 module from `transform`'s inputs to logits or the standardised target."""
@@ -121,43 +129,10 @@ class Model:
     def state_dict(self) -> "dict[str, torch.Tensor]":
         return self.to_torch().state_dict()
 
-    def _table(self, data: Any) -> Table:
-        named = hasattr(data, "keys")
-        if not named and np.ndim(data) != 2:
-            raise InputError(f"the data must have the shape (rows, columns), not {np.shape(data)}")
-        raw = dict(data.items()) if named else dict(enumerate(np.asarray(data, dtype=object).T))
-        names, values = list(map(str, raw)), list(raw.values())
-        places = self.preparation.locate(names, named, "the data")
-        columns = {
-            places[f.name]: _column(f.name, values[places[f.name]], f.categories is None)
-            for f in self.preparation.features
-        }
-        lengths = {len(column.values) for column in columns.values()}
-        if len(lengths) != 1:
-            raise InputError("the data's columns differ in length")
-        return Table("the data", names, named, columns, lengths.pop())
-
     def save(self, path: Path) -> None:
         content = {"preparation": asdict(self.preparation), "network": asdict(self.network)}
         arrays = {str(index): array for index, array in enumerate(self.parameters)}
         write_archive(path, "model", VERSION, content, arrays)
-
-
-def _column(name: str, values: ArrayLike, numeric: bool) -> Column:
-    if numeric:
-        try:
-            numbers = np.asarray(values, dtype=float)
-        except (TypeError, ValueError):
-            raise InputError(f"column {name!r} must hold numbers") from None
-        if numbers.ndim != 1 or np.isinf(numbers).any():
-            raise InputError(f"column {name!r} must be a vector without infinities")
-        return Column(numbers)
-    texts = [
-        "" if value is None else cells.word(str(value)) for value in np.asarray(values, object)
-    ]
-    words, codes = np.unique(texts, return_inverse=True)
-    missing = np.array([word.lower() in cells.MISSING for word in words], dtype=bool)
-    return Column(np.where(missing[codes], -1, codes), words.tolist())
 
 
 def load_model(path: str | Path) -> Model:
@@ -165,10 +140,8 @@ def load_model(path: str | Path) -> Model:
     path = Path(path)
     with reading_archive(path / FILE_NAME if path.is_dir() else path, "model", VERSION) as stored:
         content, arrays, _ = stored
-        preparation, network = (
-            Preparation.parse(content["preparation"]),
-            parse_network(content["network"]),
-        )
+        preparation = validated(Preparation, content["preparation"])
+        network = validated(Network, content["network"])
         parameters = [arrays[str(index)] for index in range(len(network.shapes))]
         fits = [array.shape for array in parameters] == network.shapes
         if not fits or len(preparation.inputs) != network.widths[0]:

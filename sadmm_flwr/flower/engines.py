@@ -58,7 +58,7 @@ def run(job: Job[Outcome], clients: Sequence[NumPyClient], engine: str) -> Outco
     """Call `job` with a client manager in which client i is the site named i."""
     require_choice("engine", engine, ("local", "ray"))
     # One BLAS thread: these matrices are too small for more, and both engines then round alike.
-    with _flower_logging_off(), threadpool_limits(1):
+    with flower_logging_off(), threadpool_limits(1):
         if engine == "ray":
             return _run_on_ray(job, clients)
         manager = SimpleClientManager()
@@ -68,7 +68,7 @@ def run(job: Job[Outcome], clients: Sequence[NumPyClient], engine: str) -> Outco
 
 
 @contextmanager
-def _flower_logging_off() -> Iterator[None]:
+def flower_logging_off() -> Iterator[None]:
     logger = logging.getLogger("flwr")
     level = logger.level
     logger.setLevel(logging.ERROR)

@@ -1,6 +1,6 @@
 """Sending on a Grid: prompt polling, and the records that a `NumPyClient` expects.
 
-This is the only module that relies on names which Flower does not document: the record keys below.
+Flower does not document the record keys below; tests/test_flower_internals.py fails if they move.
 """
 
 import logging
@@ -52,6 +52,12 @@ def from_numpy_client(call: str, content: RecordDict) -> Unpacked | None:
         return Unpacked([], rows, dict(content.metric_records["evaluateres.loss"]) | metrics)
     arrays = content.array_records["fitres.parameters"]
     return Unpacked([a.data for name, a in arrays.items() if name != _NO_ARRAYS], rows, metrics)
+
+
+def sign(content: RecordDict, site: str) -> None:
+    """Make a `NumPyClient`'s fit reply that of `site`, whatever it calls itself."""
+    if "fitres.metrics" in content.config_records:
+        content.config_records["fitres.metrics"]["site"] = site
 
 
 class _TooLarge(logging.Handler):

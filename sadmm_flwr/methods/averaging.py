@@ -25,7 +25,7 @@ from sadmm_flwr.methods.verdicts import Verdict
 
 logger = logging.getLogger(__name__)
 
-_DUAL_STEP, _DUAL_DECAY = 0.5, 0.9
+_DUAL_STEP, _DUAL_DECAY = 0.5, 0.97
 _EXACT_ENOUGH = 0.05  # of a site's move
 _LATEST_TEST = 30  # rounds
 _BLOW_UP = 1e3  # times the first move

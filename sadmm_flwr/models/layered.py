@@ -36,6 +36,7 @@ class NetworkProblem(Problem):
     bias : whether the layers have biases; one value, or one a layer
     basis : function φ from the features to an array of shape (rows, inputs)
     seed : for the weights that `get_parameters` offers
+    weights : a positive factor for each row's loss
     """
 
     def __init__(
@@ -50,6 +51,7 @@ class NetworkProblem(Problem):
         bias: bool | Sequence[bool] = True,
         basis: Callable[[Array], ArrayLike] | None = None,
         seed: int = 0,
+        weights: ArrayLike | None = None,
     ) -> None:
         inputs = finite_array("features", features)
         if basis is not None:
@@ -71,6 +73,8 @@ class NetworkProblem(Problem):
         self.quadratic = loss == "squared" and not hidden
         self.convex, self.layered = not hidden, bool(hidden)
         self.separable = self.classifier = loss != "squared" and not hidden
+        self._weights = checked_weights(weights, self.rows)
+        self.classifier &= self._weights is None or bool(self._weights.min() >= 1)
         self._seed = seed
         self._widest = max(self.network.widths)
         self._constant_hessian: Array | None = None
@@ -83,7 +87,11 @@ class NetworkProblem(Problem):
         return self.network.initial(self._seed)
 
     def _blocks(self, width: int) -> Iterable[tuple[Array, Array]]:
-        if self.rows * width <= _BLOCK_ENTRIES and self.network.loss != "softmax":
+        if (
+            self.rows * width <= _BLOCK_ENTRIES
+            and self.network.loss != "softmax"
+            and self._weights is None
+        ):
             return [(self._features, self._targets)]
         return self._cut(width)
 
@@ -94,6 +102,8 @@ class NetworkProblem(Problem):
             targets = self._targets[:, start : start + step]
             if self.network.loss == "softmax":
                 targets = (targets == np.arange(self.network.widths[-1])[:, None]).astype(float)
+            if self._weights is not None:
+                targets = np.vstack([targets, self._weights[start : start + step]])
             yield self._features[:, start : start + step], targets
 
     def loss(self, x: Array) -> float:
@@ -165,6 +175,16 @@ class NetworkProblem(Problem):
             accumulate(network.layers(diagonal), bends, [values**2 for values in sweep.inputs])
         return diagonal
 
+    def row_gradients(self, x: Array) -> Iterator[Array]:
+        """Of a linear model."""
+        network, layers = self.network, self.network.layers(x)
+        for features, targets in self._blocks(self.size):
+            sweep = network.forward(layers, features, 1)
+            network.backward(layers, sweep, targets, "gradient")
+            slopes = sweep.deltas[0]
+            by_weight = (slopes[:, None] * features).reshape(-1, slopes.shape[1])
+            yield np.vstack([by_weight, slopes]) if network.biases[0] else by_weight
+
     def margins(self, ray: Array) -> Array:
         logits, labels = self.outputs(ray), self._targets[0].astype(int)
         if self.network.loss == "logistic":
@@ -181,6 +201,15 @@ class NetworkProblem(Problem):
         if self.network.loss == "squared":
             return {"mse": self.loss(x) / self._targets.size}
         return {"accuracy": float(np.mean(decide(self.outputs(x)) == self._targets[0]))}
+
+
+def checked_weights(weights: ArrayLike | None, rows: int) -> Array | None:
+    if weights is None:
+        return None
+    values = finite_array("weights", weights)
+    if values.shape != (rows,) or values.min() <= 0:
+        raise InputError(f"weights must be {rows} positive numbers, one for each row")
+    return values
 
 
 def decide(logits: Array) -> Array:

@@ -93,10 +93,16 @@ class Network:
                 sweep.bends += terms[2:3]
         return sweep
 
+    def loss_terms(self, derive: str, outputs: Array, targets: Array, *more: Array) -> list[Array]:
+        """`loss_kernel` by row. A row of `targets` beyond the outputs' holds the rows' weights."""
+        width = self.widths[-1]
+        terms = loss_kernel(self.loss, width, derive)([*outputs, *targets[:width], *more])
+        return [term * targets[width] for term in terms] if len(targets) > width else terms
+
     def backward(self, layers: Layers, sweep: Sweep, targets: Array, derive: str) -> float:
         """Fill in the sweep's derivatives, as `loss_kernel` names them, and return the loss."""
         width = self.widths[-1]
-        terms = loss_kernel(self.loss, width, derive)([*sweep.outputs, *targets])
+        terms = self.loss_terms(derive, sweep.outputs, targets)
         if derive != "value":
             sweep.deltas = [np.array(terms[1 : width + 1])]
             sweep.loss_hessian = terms[width + 1 :]

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -63,6 +63,10 @@ class Problem(ABC):
     def hessian_diagonal(self, x: Array) -> Array | None:
         """The diagonal, or an estimate of it, if it costs about as much as a gradient."""
         return None
+
+    def row_gradients(self, x: Array) -> Iterator[Array]:
+        """Each row's share of the gradient, in blocks of shape (size, rows), for robust errors."""
+        raise NotImplementedError
 
     def margins(self, ray: Array) -> Array:
         """For a `separable` loss: what a move by `ray` gains, in logits, in each of its terms."""

@@ -5,7 +5,6 @@ from functools import cache
 import numpy as np
 
 from sadmm_flwr.arrays import Array
-from sadmm_flwr.models.functions import loss_kernel
 from sadmm_flwr.models.network import Layers, Network, Sweep, accumulate, pull_back
 
 
@@ -149,8 +148,7 @@ def add_product(
             fed.append(sweep.slopes[index - 1] * moves[-1])
             move += layers[index][0] @ fed[-1]
         moves.append(move)
-    product = loss_kernel(network.loss, network.widths[-1], "product")
-    changes = [np.array(product([*sweep.outputs, *targets, *moves[-1]]))]
+    changes = [np.array(network.loss_terms("product", sweep.outputs, targets, *moves[-1]))]
     for index in reversed(range(1, len(layers))):
         totals[index][0][:] += sweep.deltas[index] @ fed[index - 1].T
         change = pull_back(layers[index][0], changes[0])

@@ -16,10 +16,11 @@ from torch.utils.data import TensorDataset
 from sadmm_flwr.arrays import Array, flatten, unflatten
 from sadmm_flwr.errors import ConvergenceWarning, SADMMError, require_number
 from sadmm_flwr.fitting.datasets import published_table
-from sadmm_flwr.fitting.model import Model, network_for
+from sadmm_flwr.fitting.model import Model
 from sadmm_flwr.fitting.outcome import Outcome
 from sadmm_flwr.fitting.scores import score
 from sadmm_flwr.fitting.site import part_name
+from sadmm_flwr.fitting.tasks import Rows, network_for
 from sadmm_flwr.flower.client import SADMMClient
 from sadmm_flwr.flower.simulation import simulate
 from sadmm_flwr.flower.strategy import SADMM
@@ -85,19 +86,16 @@ def reproduce(
     tables = {part_name(index): part for index, part in enumerate(parts)}
     preparation = pool({site: summarize(t, selection) for site, t in tables.items()}, "auto", [])
     network, rows = network_for(preparation, [5], "sigmoid"), parts[0].rows
-    settings = _COMMON | experiment.settings | {"method": method, "seed": seed} | changes
+    settings: dict[str, Any] = _COMMON | experiment.settings | {"method": method, "seed": seed}
+    settings |= changes
     settings["stationarity_tolerance"] = tolerance * (rows if experiment.epsilon_per_sample else 1)
     strategy = SADMM(on_round=on_round, **settings)
 
     module = to_module(network, published_start(name, network, seed))
     loss = nn.CrossEntropyLoss() if preparation.labels else nn.MSELoss()
-    problems, targets = {}, {}
-    for site, table in tables.items():
-        features, targets[site] = (
-            preparation.encode_features(table, []),
-            preparation.encode_targets(table),
-        )
-        samples = TensorDataset(torch.from_numpy(features), torch.from_numpy(targets[site]))
+    problems, encoded = {}, {site: Rows.encode(preparation, t) for site, t in tables.items()}
+    for site, own in encoded.items():
+        samples = TensorDataset(torch.from_numpy(own.features), torch.from_numpy(own.outcomes[0]))
         problems[site] = from_torch(module, loss, samples)
     clients = [SADMMClient(problem, site=site) for site, problem in problems.items()]
     with warnings.catch_warnings():
@@ -114,7 +112,7 @@ def reproduce(
     for record in result.history:
         record.setdefault("lagrangian_per_sample", None)
         record["max_epsilon_per_sample"] = record["max_epsilon"] and record["max_epsilon"] / rows
-    x = flatten(result.parameters)
-    scores = {site: {"train": score(problems[site], targets[site], x)} for site in tables}
+    x, classes = flatten(result.parameters), len(preparation.labels or ())
+    scores = {site: {"train": score(problems[site], encoded[site], x, classes)} for site in tables}
     model = Model(preparation, network, result.parameters)
     return Outcome(model, result, scores, settings, [], time.perf_counter() - started, True)

@@ -7,20 +7,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from sadmm_flwr.arrays import Array
-from sadmm_flwr.fitting.scores import REACH, Score
+from sadmm_flwr.fitting.path import Path
 from sadmm_flwr.methods.method import Record
 
-_STEPS = {
-    "exact_solves": ("exact", "#d55e00"),
-    "sensitivity_steps": ("predicted", "#0072b2"),
-    "linearized_steps": ("linearised", "#009e73"),
-    "model_steps": ("Newton model", "#cc79a7"),
-}
+_BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#8a93a0"
 
 
 def _image(draw: Callable[[Axes], Any], height: float = 2.9) -> str:
@@ -58,33 +52,39 @@ def lines(history: list[Record], labels: dict[str, str]) -> str | None:
     return _image(draw) if series else None
 
 
-def steps(history: list[Record]) -> str:
+def calibration(groups: Array) -> str:
     def draw(axes: Axes) -> None:
-        edges, below = np.arange(len(history) + 1) + 0.5, np.zeros(len(history))
-        for key, (label, color) in _STEPS.items():
-            counts = np.array([record[key] for record in history])
-            if counts.any():
-                axes.stairs(
-                    below + counts, edges, baseline=below, fill=True, label=label, color=color
-                )
-                below = below + counts
-        axes.set(ylabel="sites", ylim=(0, 1.45 * max(below.max(), 1)))
-        axes.yaxis.set_major_locator(MaxNLocator(integer=True))
-        _by_round(axes)
+        axes.plot([0, 1], [0, 1], color=_GREY, linewidth=1, linestyle="--")
+        axes.plot(groups[:, 0], groups[:, 1], color=_BLUE, marker="o", clip_on=False)
+        axes.set(xlabel="predicted probability", ylabel="observed share", xlim=(0, 1), ylim=(0, 1))
 
     return _image(draw)
 
 
-def predicted_against_actual(score: Score, mean: float, scale: float) -> str:
+def _along_path(path: Path, label: str, plot: Callable[[Axes], Any]) -> str:
     def draw(axes: Axes) -> None:
-        edges = mean + scale * np.linspace(-REACH, REACH, len(score.grid) + 1)
-        counts = np.ma.masked_equal(score.grid.T, 0)
-        shades = LogNorm(0.3, max(counts.max(), 2))
-        mesh = axes.pcolormesh(edges, edges, counts, cmap="Blues", norm=shades, rasterized=True)
-        used = np.flatnonzero(score.grid.any(axis=0) | score.grid.any(axis=1))
-        limits = edges[used[0]], edges[used[-1] + 1]
-        axes.plot(limits, limits, color="#d55e00", linewidth=1)
-        axes.set(xlabel="actual", ylabel="predicted", xlim=limits, ylim=limits, aspect="equal")
-        axes.figure.colorbar(mesh, label="rows")
+        plot(axes)
+        axes.axvline(path.penalties[path.best], color=_ORANGE, linewidth=1, label="chosen")
+        axes.set(xlabel="ℓ1 penalty", ylabel=label, xscale="log")
+        axes.legend(frameon=False)
 
-    return _image(draw, 3.8)
+    return _image(draw)
+
+
+def path_errors(path: Path) -> str:
+    spread = path.losses.std(axis=0, ddof=1) / np.sqrt(len(path.losses))
+    style: dict[str, Any] = {"color": _BLUE, "marker": ".", "ecolor": _GREY, "elinewidth": 0.7}
+    return _along_path(
+        path,
+        "held-out loss a row",
+        lambda axes: axes.errorbar(path.penalties, path.errors, spread, **style),
+    )
+
+
+def path_coefficients(path: Path, penalized: Array | float) -> str:
+    curves = path.parameters[:, np.asarray(penalized) > 0]
+    return _along_path(
+        path,
+        "standardised coefficient",
+        lambda axes: axes.plot(path.penalties, curves, linewidth=1),
+    )

@@ -5,21 +5,24 @@ import io
 import json
 import tempfile
 from pathlib import Path
+from typing import Any
 
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.fitting.job import CHECKPOINT
 from sadmm_flwr.fitting.model import FILE_NAME
 from sadmm_flwr.fitting.outcome import Outcome
 from sadmm_flwr.storage import write_text
+from sadmm_flwr.text import csv_cell
 
 _HISTORY, _SUMMARY, _REPORT = "history.csv", "summary.json", "report.html"
+_COEFFICIENTS = "coefficients.csv"
 
 
 def claim(directory: Path, overwrite: bool, resume: bool = False) -> None:
     """Check, before any work is done, that the result can go there and would destroy nothing."""
     if resume and not (directory / CHECKPOINT).is_file():
         raise InputError(f"there is no checkpoint to resume in {directory}")
-    names = (FILE_NAME, _HISTORY, _SUMMARY, _REPORT, CHECKPOINT)
+    names = (FILE_NAME, _HISTORY, _SUMMARY, _REPORT, _COEFFICIENTS, CHECKPOINT)
     if not (overwrite or resume) and (found := [n for n in names if (directory / n).exists()]):
         also = ", or --resume to go on with it" if CHECKPOINT in found else ""
         raise InputError(
@@ -33,13 +36,26 @@ def claim(directory: Path, overwrite: bool, resume: bool = False) -> None:
 
 
 def write(directory: Path, outcome: Outcome) -> None:
+    outcome.model.save(directory / FILE_NAME)
+    _write_csv(directory / _HISTORY, outcome.result.history)
+    if outcome.coefficients:
+        _write_csv(directory / _COEFFICIENTS, outcome.table())
+    else:  # an earlier model's would pass for this one's
+        (directory / _COEFFICIENTS).unlink(missing_ok=True)
+    write_text(directory / _SUMMARY, json.dumps(outcome.summary(), indent=2) + "\n")
+    write_report(directory / _REPORT, outcome)
+
+
+def write_report(path: Path, outcome: Outcome) -> None:
     from sadmm_flwr.reports.report import render  # Matplotlib is slow to import
 
-    outcome.model.save(directory / FILE_NAME)
-    history, text = outcome.result.history, io.StringIO()
-    writer = csv.DictWriter(text, list({key: None for record in history for key in record}))
+    write_text(path, render(outcome))
+
+
+def _write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list({key: None for row in rows for key in row}))
     writer.writeheader()
-    writer.writerows(history)
-    write_text(directory / _HISTORY, text.getvalue())
-    write_text(directory / _SUMMARY, json.dumps(outcome.summary(), indent=2) + "\n")
-    write_text(directory / _REPORT, render(outcome))
+    for row in rows:
+        writer.writerow({k: csv_cell(v) if isinstance(v, str) else v for k, v in row.items()})
+    write_text(path, text.getvalue())

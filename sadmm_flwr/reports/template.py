@@ -10,86 +10,102 @@ TEMPLATE = r"""<!doctype html>
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{{ summary.target }}: sadmm report</title>
 <style>
-body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 64rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
-h1 { font-size: 1.6rem; margin-bottom: .2rem; }
-h2 { font-size: 1.15rem; margin-top: 2.2rem; }
-.quiet { color: #5a6472; }
-.status { border-left: 5px solid #b45309; background: #fff7e8; padding: .6rem 1rem; }
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 60rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; print-color-adjust: exact; -webkit-print-color-adjust: exact; }
+h1 { font-size: 1.6rem; margin-bottom: 0; }
+h2 { font-size: 1.15rem; margin: 2rem 0 .4rem; break-after: avoid; }
+p { margin: .4rem 0; }
+.quiet { color: #5a6472; font-size: .9em; }
+.status { border-left: 5px solid #b45309; background: #fff7e8; padding: .6rem 1rem; margin-top: 1rem; }
 .status.converged { border-color: #15803d; background: #effaf2; }
-dl { display: flex; flex-wrap: wrap; gap: .8rem 2.4rem; }
-dt { color: #5a6472; font-size: .85rem; }
-dd { margin: 0; font-size: 1.3rem; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal; }
-th, td { padding: .25rem .8rem; border-bottom: 1px solid #e1e5ea; text-align: right; }
+th, td { padding: .2rem .6rem; border-bottom: 1px solid #e1e5ea; text-align: right; }
+td { white-space: nowrap; }
 th:first-child { text-align: left; padding-left: 0; }
 tbody th { font-weight: normal; }
+tr, figure, .whole { break-inside: avoid; }
+.forest { width: 100%; }
+.plot { width: 32%; min-width: 10rem; padding: 0; }
+.plot svg { display: block; width: 100%; height: 1.9em; }
+.plot text { font-size: .8em; fill: #5a6472; text-anchor: middle; }
+.axis td, .axis th { border: 0; }
+.null { stroke: #8a93a0; }
+.positive .plot { color: #0072b2; }
+.negative .plot { color: #d55e00; }
 .zero { color: #8a93a0; }
 .hit { background: #e3f0fa; font-weight: 600; }
-.bar { display: block; height: .6rem; background: #0072b2; }
-.plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(26rem, 100%), 1fr)); gap: 1.2rem; }
+.beside { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(19rem, 100%), 1fr)); gap: 1rem 2rem; align-items: start; }
 figure { margin: 0; }
-figcaption { font-weight: 600; }
+figcaption, caption { font-weight: 600; text-align: left; }
 img { max-width: 100%; }
+footer { margin-top: 2rem; border-top: 1px solid #e1e5ea; }
+@page { margin: 16mm; }
+@media print { body { font-size: 12px; margin: 0; padding: 0; } .scroll { overflow: visible; } }
 </style>
 </head>
 <body>
-{% set names = {"mse": "MSE (standardised)" if standardized else "MSE", "r2": "R²", "accuracy": "accuracy"} %}
+{% set names = {"mse": "MSE (standardised)" if standardized else "MSE", "r2": "R²", "accuracy": "accuracy", "auc": "AUC", "deviance": "deviance", "concordance": "concordance within sites"} %}
 {% set tested = "test_metrics" in summary %}
-<h1>{{ summary.task | capitalize }} of <bdi>{{ summary.target }}</bdi></h1>
-<p class="quiet">{% if network.activations %}MLP {{ network.widths | join("-") }}, {{ network.activations[0] }}{% else %}Linear model{% endif %};
-method {{ summary.method }}; ℓ1 {{ settings.l1 | figure }}, ℓ2 {{ settings.get("l2", 0) | figure }};
-{{ summary.rows | figure }} training rows at {{ summary.sites | length }} site(s).</p>
-<p class="status {{ summary.status }}"><strong>{{ summary.status }}</strong> after {{ summary.rounds }} rounds: {{ summary.message }}.</p>
-<dl>
-{% for key, value in summary.metrics.items() %}<div><dt>training {{ names[key] }}</dt><dd>{{ value | figure }}</dd></div>{% endfor %}
-{% for key, value in summary.get("test_metrics", {}).items() %}<div><dt>test {{ names[key] }}</dt><dd>{{ value | figure }}</dd></div>{% endfor %}
-<div><dt>objective</dt><dd>{{ summary.objective | figure }}</dd></div>
-<div><dt>non-zero parameters</dt><dd>{{ summary.nonzero_parameters }} of {{ summary.parameters }}</dd></div>
-<div><dt>client time</dt><dd>{{ "%.2f" | format(summary.client_seconds) }} s</dd></div>
-<div><dt>total time</dt><dd>{{ "%.1f" | format(summary.seconds) }} s</dd></div>
-</dl>
-{% if not tested %}<p class="quiet">No rows were held out, so these figures may flatter the model. <code>--holdout 0.2</code> adds test figures.</p>{% endif %}
-{% if summary.notes %}
-<h2>Notes on the data</h2>
-<ul>{% for note in summary.notes %}<li>{{ note }}</li>{% endfor %}</ul>
+{% set network = model.network %}
+<h1>{{ title }} of <bdi>{{ summary.target }}</bdi></h1>
+<p class="quiet">{{ summary.rows | figure }} training rows{% if "all sites" in summary.sites %}, seen only as masked sums{% else %} at {{ summary.sites | length }} site{{ "s" if summary.sites | length != 1 }}{% endif %}
+{%- if network.activations %}; layers {{ network.widths | join("-") }}, {{ network.activations[0] }}{% endif %}
+{%- if summary.task == "survival" %}; stratified by site, with Efron's ties{% endif %}
+{%- if model.preparation.weights %}; weighted by <bdi>{{ model.preparation.weights }}</bdi>{% endif %}
+{%- if model.preparation.exposure %}; exposure <bdi>{{ model.preparation.exposure }}</bdi>{% endif %}
+{%- if settings.l1 %}; ℓ1 penalty {{ settings.l1 | figure }}{{ ", chosen by cross-validation" if path }}{% endif %}
+{%- if settings.get("l2") %}; ℓ2 penalty {{ settings.l2 | figure }}{% endif %}.</p>
+<p class="status {{ summary.status }}"><strong>{{ headline }}</strong><br>Status <code>{{ summary.status }}</code>: {{ summary.message }}.</p>
+{% if notes %}<ul>{% for note in notes %}<li>{{ note }}</li>{% endfor %}</ul>{% endif %}
+{% if forest %}
+<h2>Coefficients</h2>
+<div class="scroll"><table class="forest">
+<thead><tr><th>{{ forest.header[0] }}</th><th class="plot"></th>{% for name in forest.header[1:] %}<th>{{ name }}</th>{% endfor %}</tr></thead>
+<tbody>{% for line in forest.lines %}
+<tr class="{{ line.sign }}"><th><bdi>{{ line.cells[0] }}</bdi></th><td class="plot"><svg aria-hidden="true"><line class="null" x1="{{ forest.zero }}%" x2="{{ forest.zero }}%" y1="0" y2="100%"/>
+{%- if line.marks %}{% set ends = line.marks[1:] or [forest.zero, line.marks[0]] %}<line x1="{{ ends[0] }}%" x2="{{ ends[1] }}%" y1="50%" y2="50%" stroke="currentColor" stroke-width="{{ 2 if line.marks[1:] else 0.5 }}"/><circle cx="{{ line.marks[0] }}%" cy="50%" r="4" fill="currentColor"/>{% endif %}</svg></td>
+{%- for cell in line.cells[1:] %}<td>{{ cell }}</td>{% endfor %}</tr>
+{% endfor %}<tr class="axis"><th></th><td class="plot"><svg>{% for at, text in forest.ticks %}<line class="null" x1="{{ at }}%" x2="{{ at }}%" y1="0" y2="15%"/><text x="{{ at }}%" y="70%">{{ text }}</text>{% endfor %}</svg></td></tr></tbody>
+</table></div>
+<p class="quiet">{{ captions | join(" ") }} The plot shows the {{ (table.ratio or "effect") | replace("_", " ") }}{{ " and its 95% interval" if table.errors }} for one standard deviation of each numeric input, so that inputs can be compared.
+{% if forest.hidden %}Not shown: {{ forest.hidden }} terms that are zero or small; coefficients.csv has them all.{% endif %}</p>
 {% endif %}
+<div class="whole"><h2>Scores</h2>
+<div class="beside"><div><table>
+<thead><tr><th></th><th>training</th><th>baseline</th>{% if tested %}<th>test</th><th>baseline</th>{% endif %}</tr></thead>
+<tbody>{% for key, value in summary.metrics.items() %}<tr><th>{{ names[key] }}</th><td><strong>{{ value | figure }}</strong></td><td>{{ summary.baseline[key] | figure }}</td>
+{% if tested %}<td><strong>{{ summary.test_metrics[key] | figure }}</strong></td><td>{{ summary.test_baseline[key] | figure }}</td>{% endif %}</tr>{% endfor %}</tbody>
+</table>
+<p class="quiet">The baseline is a model without inputs.{% if "auc" in summary.metrics %} AUC and calibration come from binned counts.{% endif %}
+{% if "dispersion" in summary %}The dispersion is {{ summary.dispersion | figure }}; Poisson's is 1.{% endif %}
+{% if not tested %}No rows were held out, so these figures may flatter the model; <code>--holdout 0.2</code> adds test figures.{% endif %}</p>
+{% if confusion %}<div class="scroll"><table>
+<thead><tr><th>actual \ predicted</th>{% for label in model.labels %}<th>{{ label }}</th>{% endfor %}</tr></thead>
+<tbody>{% for row in confusion %}{% set actual = loop.index0 %}
+<tr><th>{{ model.labels[actual] }}</th>{% for cell in row %}<td class="{{ 'hit' if loop.index0 == actual else '' if cell else 'zero' }}">{{ cell | count }}</td>{% endfor %}</tr>
+{% endfor %}</tbody></table></div>{% endif %}</div>
+{% if calibration %}<figure><figcaption>Calibration, on the {{ "test" if tested else "training" }} rows</figcaption><img src="{{ calibration }}" alt="The observed share against the predicted probability"></figure>{% endif %}
+</div></div>
+{% if path %}<div class="whole"><h2>The choice of penalty</h2>
+<div class="beside"><figure><figcaption>Cross-validation error</figcaption><img src="{{ path[0] }}" alt="The held-out loss by penalty"></figure>
+<figure><figcaption>Path of the coefficients</figcaption><img src="{{ path[1] }}" alt="The coefficients by penalty"></figure></div></div>{% endif %}
 <h2>Sites</h2>
 <div class="scroll"><table>
-<thead><tr><th>site</th><th>training rows</th>{% for key in summary.metrics %}<th>{{ names[key] }}</th>{% endfor %}
+<thead><tr><th>site</th><th>training rows</th><th>rows left out</th><th>missing values filled in</th>{% for key in summary.metrics %}<th>{{ names[key] }}</th>{% endfor %}
 {% if tested %}<th>test rows</th>{% for key in summary.metrics %}<th>test {{ names[key] }}</th>{% endfor %}{% endif %}</tr></thead>
 <tbody>{% for name, site in summary.sites.items() %}
-<tr><th>{{ name }}</th><td>{{ site.rows | figure }}</td>{% for key in summary.metrics %}<td>{{ site.metrics.get(key) | figure }}</td>{% endfor %}
-{% if tested %}<td>{{ site.get("test_rows", 0) | figure }}</td>{% for key in summary.metrics %}<td>{{ site.get("test_metrics", {}).get(key) | figure }}</td>{% endfor %}{% endif %}</tr>
-{% endfor %}</tbody>
+<tr><th>{{ name }}</th><td>{{ site.rows | count }}</td><td>{{ site.get("dropped_rows", 0) | count }}</td><td>{{ gaps.get(name, 0) | count }}</td>
+{%- for key in summary.metrics %}<td>{{ (site.metrics.get(key) if site.rows >= fewest_scored else none) | figure }}</td>{% endfor %}
+{% if tested %}{% set rows = site.get("test_rows", 0) %}<td>{{ rows | count }}</td>{% for key in summary.metrics %}<td>{{ (site.test_metrics[key] if rows >= fewest_scored else none) | figure }}</td>{% endfor %}{% endif %}</tr>
+{% endfor %}{% for name in summary.missing_sites if name not in summary.sites %}<tr><th>{{ name }}</th><td>missing</td></tr>{% endfor %}</tbody>
 </table></div>
-{% if fit_plot %}
-<h2>Predicted against actual, on the {{ "test" if tested else "training" }} rows</h2>
-<img src="{{ fit_plot }}" alt="Row counts by actual and predicted value">
-<p class="quiet">Sites send counts on a grid, not rows. Values beyond four standard deviations fall in the outermost cells.</p>
-{% elif confusion %}
-<h2>Confusion matrix, on the {{ "test" if tested else "training" }} rows</h2>
-<div class="scroll"><table>
-<thead><tr><th>actual \ predicted</th>{% for label in labels %}<th>{{ label }}</th>{% endfor %}</tr></thead>
-<tbody>{% for row in confusion %}{% set actual = loop.index0 %}
-<tr><th>{{ labels[actual] }}</th>{% for count in row %}<td class="{{ 'hit' if loop.index0 == actual else '' if count else 'zero' }}">{{ count }}</td>{% endfor %}</tr>
-{% endfor %}</tbody>
-</table></div>
-{% endif %}
-{% if coefficients %}
-<h2>Coefficients</h2>
-<p class="quiet">The change in {{ "the logit of the class" if labels else "the target" }} for one unit of each input, in the data's own units. Bars compare the inputs for one standard deviation.</p>
-<div class="scroll"><table>
-<thead><tr><th>input</th>{% for name in coefficients.outputs %}<th>{{ name }}</th>{% endfor %}<th></th></tr></thead>
-<tbody>{% for name, values, strength in coefficients.rows %}
-<tr class="{{ '' if strength else 'zero' }}"><th>{{ name }}</th>{% for value in values %}<td>{{ value | figure }}</td>{% endfor %}<td><span class="bar" style="width: {{ '%.1f' | format(8 * strength) }}rem"></span></td></tr>
-{% endfor %}<tr><th>(intercept)</th>{% for value in coefficients.intercepts %}<td>{{ value | figure }}</td>{% endfor %}<td></td></tr></tbody>
-</table></div>
-{% endif %}
-<h2>The run</h2>
-<div class="plots">{% for title, image in plots.items() %}
+<p class="quiet">Counts of 1 or 2, and scores of fewer than {{ fewest_scored }} rows, are not shown.</p>
+<div class="whole"><h2>Convergence</h2>
+<p>{{ summary.rounds }} rounds of {{ summary.method }}, and {{ summary.exchanges }} exchanges in all, in {{ summary.seconds | figure(2) }} s. The objective is {{ summary.objective | figure(4) }}, and {{ summary.nonzero_parameters }} of {{ summary.parameters }} parameters are not zero.</p>
+<div class="beside">{% for title, image in plots.items() %}
 <figure><figcaption>{{ title }}</figcaption><img src="{{ image }}" alt="{{ title }}, by round"></figure>
-{% endfor %}</div>
+{% endfor %}</div></div>
+<footer class="quiet"><p>{{ date }}, sadmm-flwr {{ version }}{% if command %}<br><code>{{ command }}</code>{% endif %}</p></footer>
 </body>
 </html>
 """

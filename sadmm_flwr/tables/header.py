@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.tables import cells
-from sadmm_flwr.tables.options import MOST_COLUMNS
+from sadmm_flwr.tables.options import MOST_COLUMNS, Format
 from sadmm_flwr.tables.sources import Row
-from sadmm_flwr.text import quoted
 
 _MOST_TITLES = 25
+_MOST_EXTRA = 4
 
 
 @dataclass
@@ -19,10 +19,13 @@ class Head:
     named: bool
     start: int  # the index of the first data row in the sample
     titles: list[int]  # the lines skipped
+    line: int = 0  # of the header
+    extra: int = 0  # rows of questions or units under it
 
 
-def find_head(sample: list[Row], label: str, mode: str, expected: Collection[str]) -> Head:
+def find_head(sample: list[Row], label: str, options: Format, expected: Collection[str]) -> Head:
     """`expected` holds names that the header should have, if there is one."""
+    mode = options.header
     if not sample:
         raise InputError(f"{label} is empty")
     rows = [[cell.strip() for cell in row] for _, row in sample]
@@ -52,6 +55,8 @@ def find_head(sample: list[Row], label: str, mode: str, expected: Collection[str
         return len(row) < width or _used(row) > length or alone
 
     rows = [_uncommented(row, length) for row in rows[:_MOST_TITLES]] + rows[_MOST_TITLES:]
+    if mode != "no":
+        rows = _with_room_for_row_names(rows, length)
     keys = {cells.name_key(name) for name in expected if not cells.is_numeral(name)}
     leading = range(min(_MOST_TITLES, len(rows)))
     first = next((index for index in leading if not is_title(rows[index])), 0)
@@ -72,7 +77,11 @@ def find_head(sample: list[Row], label: str, mode: str, expected: Collection[str
         known = [i for i in candidates if keys & set(map(cells.name_key, rows[i]))]
         textual = [i for i in candidates if words(rows[i]) and not numerals(rows[i])]
         if known or textual:
-            header = known[0] if known else max(textual, key=lambda i: (sum(map(bool, rows[i])), i))
+            header = (
+                known[0]
+                if known
+                else max(textual, key=lambda i: (sum(map(bool, rows[i])), rows[i][0][:1] != "{", i))
+            )
         elif mode == "yes":
             header = first
         else:
@@ -85,11 +94,35 @@ def find_head(sample: list[Row], label: str, mode: str, expected: Collection[str
         )
     names = [" ".join(name.split()) for name in rows[header][: _used(rows[header])]]
     names += [""] * (width - len(names))
-    repeated = [key for key, n in Counter(map(cells.name_key, names)).items() if key and n > 1]
-    if repeated:
-        cause = f"{label}, line {sample[header][0]}: two columns have the same name"
-        raise InputError(f"{cause}, {quoted(repeated[0])}", cause)
-    return Head(names, True, header + 1, [number for number, _ in sample[:header]])
+    where = f"{label}, line {sample[header][0]}"
+    if "header" in options.untrusted and len(words(rows[header])) <= numerals(rows[header]):
+        raise InputError(
+            f"{where} may be data, and names leave the site; if it is the header, "
+            "the site has to set header to yes itself"
+        )
+
+    def is_extra(index: int) -> bool:
+        row, below = rows[index], rows[index + 1 :]
+        recurs = any(cell and [cell] == r[i : i + 1] for r in below for i, cell in enumerate(row))
+        return not (numerals(row) or recurs) and len(words(row)) > len(numeric) // 2
+
+    start = header + 1
+    while start < min(len(rows) - 1, header + 1 + _MOST_EXTRA) and is_extra(start):
+        start += 1
+    titles = [number for number, _ in sample[:header]]
+    return Head(names, True, start, titles, sample[header][0], start - header - 1)
+
+
+def _with_room_for_row_names(rows: list[list[str]], length: int) -> list[list[str]]:
+    """R's write.table gives its row names no place in the header."""
+    for index, row in enumerate(rows[:_MOST_TITLES]):
+        below = rows[index + 1 :]
+        if len(row) == length - 1 > 1 and all(map(_is_word, row)) and below:
+            full = all(len(other) == length for other in below) and any(r[-1] for r in below)
+            distinct = len({other[0] for other in below}) == len(below)
+            if full and distinct and any(map(cells.is_numeral, below[0])):
+                return [*rows[:index], ["", *row], *below]
+    return rows
 
 
 def _doubtful_header(

@@ -1,15 +1,18 @@
 """How to read a table, and the limits on what is read."""
 
 import codecs
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sadmm_flwr.errors import InputError, require_choice
+from sadmm_flwr.tables import codes
 
-MOST_BYTES = 2 * 10**9
+MOST_BYTES = 2 * 10**9  # unpacked
 MOST_WORKBOOK_BYTES = 500 * 10**6  # unpacked; a sheet is read whole
 MOST_COLUMNS = 2000
 MOST_CATEGORIES = 100  # in one column
 MOST_INPUTS = 5000  # after categories are expanded
+
+_NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
 @dataclass(frozen=True)
@@ -20,13 +23,34 @@ class Format:
     encoding: str = ""
     decimal: str = ""
     sheet: str = ""
+    delimiter: str = ""
+    na: str = ""
+    recode: str = ""
+    # The options that a coordinator chose, which may not bring out what the site keeps back.
+    untrusted: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         require_choice("header", self.header, ("auto", "yes", "no"))
         if self.decimal not in ("", ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}")
+        if (
+            len(self.separator) > 1
+            or self.separator.isalnum()
+            or self.separator in ('"', "\n", "\r", ".", "-")
+        ):
+            raise InputError(f"delimiter must be one sign, tab or space, not {self.delimiter!r}")
         try:
             b"".decode(codecs.lookup(self.encoding or "utf-8").name)
             "a".encode(self.encoding or "utf-8")
         except LookupError:
             raise InputError(f"unknown encoding {self.encoding!r}") from None
+        codes.parse_recodings(self.recode)
+
+    @property
+    def separator(self) -> str:
+        return _NAMED_DELIMITERS.get(self.delimiter.lower(), self.delimiter)
+
+    def at(self, site: str | None) -> "Format":
+        """With only the recodings that hold at `site`; None keeps those for all sites."""
+        rules = [rule for rule in codes.parse_recodings(self.recode) if rule.holds_at(site)]
+        return replace(self, recode=";".join(rule.text for rule in rules))

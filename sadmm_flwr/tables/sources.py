@@ -1,26 +1,28 @@
 """Text files and workbooks as one stream of numbered rows."""
 
 import csv
+import re
 import shlex
 import zipfile
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
 
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.tables import cells
-from sadmm_flwr.tables.decoding import detect_encoding
-from sadmm_flwr.tables.options import MOST_BYTES, MOST_WORKBOOK_BYTES, Format
+from sadmm_flwr.tables.decoding import choose_encoding
+from sadmm_flwr.tables.options import MOST_WORKBOOK_BYTES, Format
+from sadmm_flwr.tables.typed import cell_text
 from sadmm_flwr.text import listed, printable, quoted
 
 Row = tuple[int, list[str]]
 
 WHITESPACE = " "
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
+_SINGLE_QUOTED = re.compile(r"(^|[,;|\s])'[^']*'($|[,;|\s])")
 _SAMPLE_LINES = 60
 _LONGEST_LINE = 1 << 20
 
@@ -34,25 +36,18 @@ class Source:
 
 
 @contextmanager
-def open_source(path: Path, options: Format) -> Iterator[Source]:
-    label = printable(str(path))
+def open_source(
+    path: Path, label: str, options: Format, expected: Collection[str]
+) -> Iterator[Source]:
     try:
-        if path.exists() and not (path.is_file() or path.is_dir()):
-            raise InputError(f"{label} is a pipe or a device; save it as a file first")
-        if (size := path.stat().st_size) > MOST_BYTES:
-            raise InputError(
-                f"{label} has {size / 1e9:.1f} GB; the limit is {MOST_BYTES / 1e9:g} GB"
-            )
         with path.open("rb") as file:
             is_workbook = file.read(4) in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
         if is_workbook:
-            yield _workbook(path, label, options.sheet)
+            yield _workbook(path, label, options)
             return
-        encoding, guessed = (
-            (options.encoding, False) if options.encoding else detect_encoding(path, label)
-        )
+        encoding, guessed = choose_encoding(path, label, options, expected)
         with path.open(encoding=encoding, newline="") as text:
-            source = _text(iter(lambda: text.readline(_LONGEST_LINE), ""), label)
+            source = _text(iter(lambda: text.readline(_LONGEST_LINE), ""), label, options.separator)
             if guessed:
                 source.notes.append(
                     f"not UTF-8, so it was read as {encoding}; pass --encoding if that is wrong"
@@ -64,7 +59,7 @@ def open_source(path: Path, options: Format) -> Iterator[Source]:
         raise InputError(f"{label} is not valid {encoding}; pass the right --encoding") from None
 
 
-def _text(lines: Iterator[str], label: str) -> Source:
+def _text(lines: Iterator[str], label: str, delimiter: str) -> Source:
     head: list[str] = []
     filled: list[str] = []
     for line in lines:
@@ -76,18 +71,20 @@ def _text(lines: Iterator[str], label: str) -> Source:
             break
     first = head[0].strip().strip('"') if head else ""
     if len(first) == 5 and first.lower().startswith("sep="):  # Excel's hint
-        delimiter, head[0] = first[4], "\n"
-    else:
-        delimiter = max(_DELIMITERS, key=lambda candidate: _fit(filled, candidate))
-        delimiter = delimiter if _fit(filled, delimiter)[0] else "\t"  # a single column
-    return Source(label, _split(chain(head, lines), delimiter, label), delimiter)
+        delimiter, head[0] = delimiter or first[4], "\n"
+    single = sum(bool(_SINGLE_QUOTED.search(line)) for line in filled)
+    quote = "'" if single > 0.6 * len(filled) and not any('"' in line for line in filled) else '"'
+    if not delimiter:
+        delimiter = max(_DELIMITERS, key=lambda candidate: _fit(filled, candidate, quote))
+        delimiter = delimiter if _fit(filled, delimiter, quote)[0] else "\t"  # a single column
+    return Source(label, _split(chain(head, lines), delimiter, quote, label), delimiter)
 
 
-def _fit(lines: list[str], delimiter: str) -> tuple[bool, bool, float]:
+def _fit(lines: list[str], delimiter: str, quote: str) -> tuple[bool, bool, float]:
     """Whether the delimiter gives a table, whether it is regular, and its share of numbers."""
     rows = []
     try:
-        for _, row in _split(lines, delimiter, ""):
+        for _, row in _split(lines, delimiter, quote, ""):
             rows.append(row)
     except InputError:  # the sample may end inside a quoted cell
         pass
@@ -102,20 +99,32 @@ def _fit(lines: list[str], delimiter: str) -> tuple[bool, bool, float]:
         any(mark in cell for mark in ";|,") and not cells.is_numeral(cell) for cell in values
     )
     share = (numbers - (10 if delimiter == WHITESPACE else 0.1) * others) / len(values)
-    return True, count >= 0.8 * len(rows), share if delimiter != "\t" else 2.0
+    # A tab is hardly ever data, but it may be only one of the gaps between aligned numbers.
+    aligned = sum(
+        not cells.is_numeral(c) and len(c.split()) > 1 and all(map(cells.is_numeral, c.split()))
+        for c in values
+    )
+    return True, count >= 0.8 * len(rows), 2.0 if delimiter == "\t" and not aligned else share
 
 
-def _split(lines: Iterable[str], delimiter: str, label: str) -> Iterator[Row]:
+def _split(lines: Iterable[str], delimiter: str, quote: str, label: str) -> Iterator[Row]:
     if delimiter == WHITESPACE:
         for number, line in enumerate(lines, 1):
             try:
-                row = shlex.split(line.replace("'", "\\'")) if '"' in line else line.split()
+                row = (
+                    shlex.split(line.replace("'", "\\'") if quote == '"' else line)
+                    if quote in line
+                    else line.split()
+                )
             except ValueError:
                 raise InputError(f"{label}, line {number}: a quote is never closed") from None
             if row and row != ["\x1a"]:
                 yield number, row
         return
-    reader, start = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True), 1
+    reader, start = (
+        csv.reader(lines, delimiter=delimiter, quotechar=quote, skipinitialspace=True, strict=True),
+        1,
+    )
     try:
         for row in reader:
             if (row and row[0].strip(" \t\x1a\u00a0")) or "".join(row[1:]).strip():
@@ -125,7 +134,7 @@ def _split(lines: Iterable[str], delimiter: str, label: str) -> Iterator[Row]:
         raise InputError(f"{label}, line {start}: broken quoting ({error})") from None
 
 
-def _workbook(path: Path, label: str, wanted: str) -> Source:
+def _workbook(path: Path, label: str, options: Format) -> Source:
     from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     try:
@@ -141,6 +150,8 @@ def _workbook(path: Path, label: str, wanted: str) -> Source:
             workbook = CalamineWorkbook.from_filelike(file)
         names = workbook.sheet_names
         shown = [s.name for s in workbook.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
+        wanted = options.sheet
+        names = shown if "sheet" in options.untrusted else names
         candidates = (
             [n for n in names if cells.name_key(n) == cells.name_key(wanted)] if wanted else shown
         )
@@ -155,14 +166,8 @@ def _workbook(path: Path, label: str, wanted: str) -> Source:
             raise InputError(f"{label} has no sheet with a table")
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"{label} is not a readable workbook: {printable(str(error))}") from None
-    rows = ((number, list(map(_cell_text, row))) for number, row in enumerate(sheet.iter_rows(), 1))
+    rows = ((number, list(map(cell_text, row))) for number, row in enumerate(sheet.iter_rows(), 1))
     source = Source(label, (row for row in rows if "".join(row[1]).strip()))
     hint = f" of {len(names)}; --sheet picks another" if len(names) > 1 else ""
     source.notes.append(f"read the sheet {quoted(name)}{hint}")
     return source
-
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, bool):
-        return str(value).upper()
-    return cells.spell(value) if isinstance(value, float) else str(value)

@@ -1,8 +1,7 @@
 """What a site tells the server about its table: counts, means and categories, never rows."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -27,6 +26,25 @@ class ColumnSummary:
     mean: float = 0.0
     squares: float = 0.0  # about the mean
     counts: dict[str, int] | None = None  # of each category among the training rows
+    binary: bool = False  # its numbers are all 0 or 1
+    role: str = "input"  # or "target", or one of the selection's roles
+
+    def __post_init__(self) -> None:
+        sizes = [self.present, self.missing, *(self.counts or {}).values()]
+        finite = math.isfinite(self.mean) and 0 <= self.squares < math.inf
+        if not (finite and all(0 <= size < 10**12 for size in sizes)):
+            raise ValueError("its figures are not sound")
+
+    def levels(self) -> dict[str, int]:
+        """The counts, also of a binary column."""
+        if self.counts is not None or not self.binary:
+            return self.counts or {}
+        ones = round(self.mean * self.present)
+        return {
+            word: n
+            for word, n in (("0", self.present - ones), ("1", ones))
+            if n or not self.present
+        }
 
 
 @dataclass
@@ -37,50 +55,56 @@ class Summary:
     columns: list[ColumnSummary]
     digest: str
     notes: list[str]
+    part: bool = False  # cut from the same file as the other sites
+    dropped: int = 0  # rows that lack a value which they need; −1 for a few that the site hides
+    other_names: list[str] = field(default_factory=list)  # in a sum of summaries, every site's
 
-    @classmethod
-    def parse(cls, values: dict[str, Any]) -> "Summary":
-        """From JSON that a site sent. Raises ValueError, TypeError or KeyError if it is unsound."""
-        summary = cls(**values | {"columns": [ColumnSummary(**c) for c in values["columns"]]})
-        texts = [*summary.names, *summary.notes, summary.digest]
-        sound = all(isinstance(text, str) for text in texts)
-        for column in summary.columns:
-            sizes = [column.present, column.missing, *(column.counts or {}).values()]
-            sound &= all(isinstance(size, int) and 0 <= size < 10**12 for size in sizes)
-            sound &= math.isfinite(column.mean) and 0 <= column.squares < math.inf
-            sound &= column.position in range(len(summary.names))
-        if not sound or summary.target not in [column.position for column in summary.columns]:
-            raise ValueError("its summary is not sound")
-        return summary
+    def __post_init__(self) -> None:
+        positions = {column.position for column in self.columns}
+        if self.target not in positions or not positions <= set(range(len(self.names))):
+            raise ValueError("its columns do not fit its names")
+
+    @property
+    def rows(self) -> int:
+        """For training."""
+        return next(column.present for column in self.columns if column.position == self.target)
 
 
 def summarize(table: Table, selection: Selection) -> Summary:
-    training, target = ~selection.held_out(table.rows), selection.target_in(table)
-    notes, columns = list(table.notes), []
+    places = selection.roles_in(table.names, table.named, table.label)
+    places = {role: place for role, place in places.items() if place in table.columns}
+    training, roles = ~selection.held_out(table.rows), {p: role for role, p in places.items()}
+    notes, columns, target = list(table.notes), [], places["target"]
     for position, column in table.columns.items():
-        name, used = quoted(table.names[position]), column.present & training
-        present = int(used.sum())
-        summary = ColumnSummary(
-            position, present, table.rows - int(column.present.sum()), column.words is None
-        )
-        if summary.numeric and present:
-            values = column.values[used]
+        name, present = quoted(table.names[position]), column.present
+        used, known = present & training, int(present.sum())
+        summary = ColumnSummary(position, int(used.sum()), table.rows - known, column.words is None)
+        summary.role = roles.get(position, "input")
+        if summary.numeric and summary.present:
+            values = column.values if summary.present == table.rows else column.values[used]
             summary.mean = float(values.mean())
             summary.squares = float(np.square(values - summary.mean).sum())
+            summary.binary = 0 <= summary.mean <= 1 and bool(
+                ((column.values == 0) | (column.values == 1) | ~present).all()
+            )
         if not summary.numeric or (
             position == target and _has_labels(column, selection, table.label)
         ):
             summary.counts = _counts(column.as_words(), used)
         if not summary.numeric:
-            refuse_id(name, len(summary.counts or ()), table.rows - summary.missing, table.label)
-        elif (
-            position != target
-            and table.rows >= _ROWS_THAT_SHOW_AN_ID
-            and (np.diff(column.values) == 1).all()
-        ):
+            refuse_id(name, len(summary.counts or ()), known, table.label)
+        elif position not in roles and _counts_up(column.values):
             notes.append(f"column {name} counts up like an id; --ignore leaves it out")
         columns.append(summary)
-    return Summary(table.names, table.named, target, columns, table.digest(), notes)
+    dropped = 0 if table.kept is None else len(table.kept) - table.rows
+    return Summary(
+        table.names, table.named, target, columns, table.digest(), notes, table.part, dropped
+    )
+
+
+def _counts_up(values: Array) -> bool:
+    long = len(values) >= _ROWS_THAT_SHOW_AN_ID
+    return bool(long and values[1] - values[0] == 1 and (np.diff(values) == 1).all())
 
 
 def refuse_id(name: str, distinct: int, rows: int, where: str) -> None:
@@ -92,7 +116,7 @@ def refuse_id(name: str, distinct: int, rows: int, where: str) -> None:
 
 
 def _has_labels(target: Column, selection: Selection, label: str) -> bool:
-    if selection.task == "regression":
+    if selection.task not in ("auto", "classification"):
         return False
     distinct = np.unique(target.values)
     if selection.task == "auto":

@@ -8,7 +8,7 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError
-from sadmm_flwr.tables import cells
+from sadmm_flwr.tables import cells, spellings
 from sadmm_flwr.text import listed, quoted
 
 
@@ -18,6 +18,7 @@ class Column:
 
     values: Array
     words: list[str] | None = None
+    coded: dict[str, int] = field(default_factory=dict)  # rows that each of the user's codes met
 
     @property
     def present(self) -> Array:
@@ -30,10 +31,23 @@ class Column:
         codes = np.where(present, np.searchsorted(distinct, self.values), -1)
         return Column(codes, [cells.spell(value) for value in distinct.tolist()])
 
-    def positions(self, known: Sequence[str]) -> Array:
-        """Each row's place in `known`; −1 where it is missing and −2 where it is unknown."""
-        column, places = self.as_words(), {word: place for place, word in enumerate(known)}
-        return np.array([*(places.get(word, -2) for word in column.words or []), -1])[column.values]
+    def positions(self, known: Sequence[str], unified: bool = False) -> Array:
+        """Each row's place in `known`; −1 where it is missing and −2 where it is unknown.
+
+        `unified` lets other spellings of the same meaning count.
+        """
+        column = self.as_words()
+        places = spellings.places(column.words or [], known, unified)
+        return np.array([*(-2 if place is None else place for place in places), -1])[column.values]
+
+    def as_numbers(self, truths: bool = False) -> Array | None:
+        """None if it holds texts other than those that are missing among numbers."""
+        if self.words is None:
+            return self.values
+        meanings = dict.fromkeys(cells.MISSING_NUMBER, np.nan) | (cells.TRUTHS if truths else {})
+        if not all(word.lower() in meanings for word in self.words):
+            return None
+        return np.array([*(meanings[word.lower()] for word in self.words), np.nan])[self.values]
 
 
 @dataclass
@@ -44,9 +58,11 @@ class Table:
     columns: dict[int, Column]  # by position; those left out are absent
     rows: int
     notes: list[str] = field(default_factory=list)
+    part: bool = False  # one of several that were cut from one file
+    kept: Array | None = None  # which of the file's rows are left, if any were dropped
 
     def take(self, rows: Array | slice) -> "Table":
-        columns = {i: Column(c.values[rows], c.words) for i, c in self.columns.items()}
+        columns = {i: Column(c.values[rows], c.words, c.coded) for i, c in self.columns.items()}
         return replace(self, columns=columns, rows=len(next(iter(columns.values())).values))
 
     def digest(self) -> str:
@@ -61,6 +77,8 @@ class Table:
 def find_column(wanted: str, names: Sequence[str], named: bool, label: str) -> int:
     """A column by name, or else by position from 0; −1 is the last."""
     keys = [cells.name_key(name) for name in names]
+    if keys.count(cells.name_key(wanted)) > 1:
+        raise InputError(f"{label}: two columns have the name {quoted(wanted)}; give a position")
     if cells.name_key(wanted) in keys:
         return keys.index(cells.name_key(wanted))
     try:

@@ -1,0 +1,95 @@
+"""The two commands that run until they are stopped."""
+
+import hashlib
+import pkgutil
+import signal
+import sys
+from argparse import Namespace
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from platformdirs import user_data_path
+
+from sadmm_flwr.errors import InputError
+from sadmm_flwr.tables.codes import items
+from sadmm_flwr.text import printable
+
+_say = partial(print, flush=True)
+
+
+def serve(arguments: Namespace) -> int:
+    from sadmm_flwr.deployment.serve import serve
+
+    given = {k: v for k in ("host", "port", "address") if (v := getattr(arguments, k)) is not None}
+    serve(arguments.directory, items(arguments.sites), items(arguments.revoke), given, _say)
+    return 0
+
+
+def join(arguments: Namespace) -> int:
+    from threadpoolctl import threadpool_limits
+
+    from sadmm_flwr.deployment import audit
+    from sadmm_flwr.deployment.credentials import Invitation, private_folder
+    from sadmm_flwr.deployment.join import Node
+    from sadmm_flwr.deployment.locking import lock
+    from sadmm_flwr.flower.engines import flower_logging_off
+
+    invitation = Invitation.load(arguments.invitation)
+    federation = hashlib.sha256(invitation.authority.encode()).hexdigest()[:8]
+    state = arguments.state or user_data_path("sadmm-flwr") / f"{invitation.site}-{federation}"
+    config = {"site": invitation.site}
+    config |= {"data": str(arguments.file.absolute())} if arguments.file else {}
+    app = _own_app(arguments) if arguments.app else _table_app(arguments, invitation.site, state)
+    with lock(private_folder(state) / "join.lock") as alone:
+        if not alone:
+            raise InputError(f"another `sadmm join` is using {state}")
+        invitation.save(state / "invitation.toml")
+        _say(f"What leaves this site is logged in {printable(str(state / audit.FILE_NAME))}")
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
+        with (
+            suppress(KeyboardInterrupt),
+            flower_logging_off(),
+            threadpool_limits(None if arguments.app else 1),
+        ):
+            Node(invitation, app, config, state, _say).run()
+    return 0
+
+
+def _table_app(arguments: Namespace, name: str, state: Path) -> Any:
+    from flwr.clientapp import ClientApp
+
+    from sadmm_flwr.deployment.guarded_site import GuardedSite
+    from sadmm_flwr.deployment.rules import Rules, load_rules
+    from sadmm_flwr.fitting.options import FORMAT_OPTIONS
+    from sadmm_flwr.tables.options import Format
+
+    if arguments.file is None:
+        raise InputError("give this site's table, or --app MODULE:NAME")
+    if not arguments.file.is_file():
+        raise InputError(f"there is no file {arguments.file}")
+    own: dict[str, Any] = {
+        k: v for k in FORMAT_OPTIONS if (v := getattr(arguments, k)) not in ("", "auto")
+    }
+    Format(**own)
+    rules = load_rules(arguments.rules) if arguments.rules else Rules()
+    site = GuardedSite(name, arguments.file.absolute(), own, rules, state)
+    return ClientApp(lambda context: site.to_client())
+
+
+def _own_app(arguments: Namespace) -> Any:
+    from flwr.clientapp import ClientApp
+
+    if arguments.rules:
+        raise InputError(
+            "--rules cannot bind a ClientApp of your own; pass them to its table_client"
+        )
+    sys.path.append(str(Path.cwd()))
+    try:
+        app = pkgutil.resolve_name(arguments.app)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise InputError(f"cannot load the app {arguments.app}: {error}") from None
+    if not isinstance(app, ClientApp):
+        raise InputError(f"{arguments.app} is not a ClientApp")
+    return app

@@ -1,0 +1,73 @@
+"""`sadmm fit`'s site as the client of a stock SuperNode, or of a simulated one."""
+
+import hashlib
+import socket
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from flwr.app import Context
+from flwr.client import NumPyClient
+
+from sadmm_flwr.deployment.guarded_site import GuardedSite
+from sadmm_flwr.deployment.masked_site import MaskedSite
+from sadmm_flwr.deployment.rules import Rules, load_rules
+from sadmm_flwr.fitting.options import FORMAT_OPTIONS
+from sadmm_flwr.fitting.shelf import Shelf
+from sadmm_flwr.fitting.site import part_name
+from sadmm_flwr.tables.options import Format
+from sadmm_flwr.tables.selection import Selection
+from sadmm_flwr.tables.table import Table
+
+
+def table_client(context: Context) -> NumPyClient:
+    """The client of a node whose config names its table: `data`, and optionally `site` and `rules`.
+
+    In Flower's Simulation Engine, nodes share out the run config's `data` instead.
+    """
+    node, run = context.node_config, context.run_config
+    ray: Any = sys.modules.get("ray")  # a real node can have a partition id too
+    simulated = "data" not in node and "num-partitions" in node and ray and ray.is_initialized()
+    file = str((run if simulated else node).get("data", ""))
+    path = Path(file).expanduser().absolute() if file else None
+    where = hashlib.sha256(f"{socket.gethostname()} {path}".encode()).hexdigest()[:8]
+    name = str(
+        node.get("site", part_name(int(node["partition-id"])) if simulated else f"site {where}")
+    )
+    rules, state = _rules_of(node)
+    shelf = Shelf(
+        node.get("cache-dir"), path, f"{context.run_id} {name} {dict(node)} {dict(run)} {rules}"
+    )
+    client: MaskedSite
+    if simulated:
+        client = MaskedSite(
+            name, lambda selection, options: _part(context, path, selection, options), shelf
+        )
+    else:
+        own = {key: str(node[key]) for key in FORMAT_OPTIONS if key in node}
+        client = guarded = GuardedSite(name, path, own, rules, state, shelf)
+        guarded.audited = True
+    client.attach(context)
+    return client
+
+
+def _rules_of(node: Mapping[str, Any]) -> tuple[Rules | None, Path | None]:
+    """The log and what the rules remember go beside the rules' file, unless `state` is given."""
+    file, state = node.get("rules"), node.get("state")
+    rules = Rules() if file is True else load_rules(Path(file).expanduser()) if file else None
+    if not state and not isinstance(file, str):
+        return rules, None
+    directory = Path(state).expanduser() if state else Path(str(file)).expanduser().parent
+    directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return rules, directory
+
+
+def _part(context: Context, path: Path | None, selection: Selection, options: Format) -> Table:
+    from sadmm_flwr.fitting.datasets import sample_table
+
+    node, table = context.node_config, selection.read(path, options) if path else sample_table()
+    parts = selection.split(
+        table, int(node["num-partitions"]), str(context.run_config.get("split", "order"))
+    )
+    return parts[int(node["partition-id"])]

@@ -1,0 +1,52 @@
+"""A site's own rules, which no run can change."""
+
+import tomllib
+from dataclasses import dataclass, fields
+from pathlib import Path
+
+from sadmm_flwr.errors import InputError, require_choice, require_count, require_number
+from sadmm_flwr.methods.settings import METHODS
+from sadmm_flwr.text import listed, printable
+from sadmm_flwr.validation import validated
+
+
+@dataclass(frozen=True)
+class Rules:
+    """None allows all."""
+
+    columns: list[str] | None = None
+    targets: list[str] | None = None
+    methods: list[str] | None = None
+    sheets: list[str] | None = None
+    require_masking: bool = False
+    min_rows: int = 10
+    min_count: int = 3  # rows behind a label, a level or a count
+    max_parameters_per_row: float = 1 / 3
+
+    def __post_init__(self) -> None:
+        require_count("min_rows", self.min_rows)
+        require_count("min_count", self.min_count)
+        require_number(
+            "max_parameters_per_row", self.max_parameters_per_row, positive=True, infinite=True
+        )
+        for method in self.methods or ():
+            require_choice("a method", method, METHODS)
+
+
+def load_rules(path: Path) -> Rules:
+    """A key that is not known is an error, since a misspelt rule would protect nothing."""
+    try:
+        text = path.read_bytes()
+        utf16 = text[:2] in (b"\xff\xfe", b"\xfe\xff")
+        values = tomllib.loads(text.decode("utf-16" if utf16 else "utf-8-sig"))
+        values = {key.replace("-", "_"): value for key, value in values.items()}
+        known = [field.name for field in fields(Rules)]
+        if unknown := [key for key in values if key not in known]:
+            raise ValueError(
+                f"there is no rule {listed(unknown)}; the rules are {', '.join(known)}"
+            )
+        return validated(Rules, values)
+    except OSError as error:
+        raise InputError(f"cannot read the rules {path}: {error.strerror}") from None
+    except ValueError as error:
+        raise InputError(f"the rules {path} are not sound: {printable(str(error))}") from None

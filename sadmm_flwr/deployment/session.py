@@ -1,0 +1,97 @@
+"""The server's end of a line from another command: a fit's messages, or a change of sites."""
+
+import threading
+import time
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from typing import Any
+
+from flwr.app import Message
+
+from sadmm_flwr.deployment import desk, parcel
+from sadmm_flwr.errors import SADMMError
+from sadmm_flwr.flower import internals
+
+_IDENTITY = threading.Lock()  # Flower keeps the run of a new message in a global
+_LONGEST_PULL = 0.5
+_THE_SERVER = 1
+
+
+class Session:
+    def __init__(
+        self,
+        line: Connection,
+        link: internals.SuperLink,
+        nodes: dict[str, int],
+        change: Callable[[list[str], list[str]], list[str]],
+    ) -> None:
+        self._line, self._link, self._nodes, self._change = line, link, nodes, change
+        self._run: internals.Run | None = None
+        self._sent: dict[str, tuple[int, str | None]] = {}  # the node, and when it had connected
+
+    def attend(self) -> None:
+        try:
+            while True:
+                if self._line.poll(2):
+                    header, blocks = desk.receive(self._line)
+                    try:
+                        result, blocks = self._answer(header["call"], header["arguments"], blocks)
+                        desk.send(self._line, {"result": result}, blocks)
+                    except SADMMError as error:
+                        desk.send(self._line, {"error": str(error)})
+                if self._run:
+                    self._run.keep_alive()
+        except (EOFError, OSError):
+            pass
+        finally:
+            self._line.close()
+            if self._run:
+                self._run.finish()
+
+    def _answer(
+        self, call: str, arguments: dict[str, Any], blocks: list[bytes]
+    ) -> tuple[Any, list[bytes]]:
+        if call == "change":
+            return self._change(arguments["add"], arguments["revoke"]), []
+        if call == "invited":
+            return {node: name for name, node in dict(self._nodes).items()}, []
+        if call == "online":
+            return list(self._link.online()), []
+        self._run = self._run or internals.Run(self._link)
+        if call == "push":
+            return self._push(self._run, blocks[0], **arguments), []
+        return self._pull(self._run, arguments["keys"]) if call == "pull" else (self._run.id, [])
+
+    def _push(
+        self, run: internals.Run, content: bytes, node: int, kind: str, ttl: float
+    ) -> str | None:
+        with _IDENTITY:
+            internals.act_as(run.id)
+            message = Message(parcel.pack(content), node, kind, ttl=ttl)
+        if key := run.push(message):
+            self._sent[key] = node, self._link.online().get(node)
+        return key
+
+    def _pull(self, run: internals.Run, keys: list[str]) -> tuple[Any, list[bytes]]:
+        """For each reply its request's id, its sender and its error, and its content as a block."""
+        deadline, found, blocks = time.monotonic() + _LONGEST_PULL, [], []
+        while not (replies := run.pull(keys)) and time.monotonic() < deadline:
+            time.sleep(0.01)
+        online = self._link.online()
+        for key in keys:
+            (node, connected), content, error = self._sent[key], b"", None
+            if key not in replies and online.get(node) == connected:
+                continue
+            if key not in replies:  # a restart loses the message that it was working on
+                node, error = _THE_SERVER, "it lost its connection"
+            elif replies[key].has_error():
+                node, error = replies[key].metadata.src_node_id, replies[key].error.reason or ""
+            else:
+                try:
+                    content = parcel.unpack(replies[key].content) or b""
+                except SADMMError as mismatch:
+                    error = str(mismatch)
+            del self._sent[key]
+            found.append((key, node, error))
+            blocks.append(content)
+        return found, blocks
