@@ -10,17 +10,13 @@ import argparse
 import datetime
 import ipaddress
 import json
-import os
 import re
 import shutil
 import signal
 import socket
-import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -34,24 +30,9 @@ from cryptography.hazmat.primitives.serialization import (
     PublicFormat,
 )
 
+from simulations.processes import HOST, Processes, free_port, wait_until
+
 ROOT = Path(__file__).resolve().parents[1]
-HOST = "127.0.0.1"
-
-
-def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind((HOST, 0))
-        return int(probe.getsockname()[1])
-
-
-def wait_until(
-    condition: Callable[[], Any], what: str, seconds: float = 180, pause: float = 0.1
-) -> None:
-    deadline = time.monotonic() + seconds
-    while not condition():
-        if time.monotonic() > deadline:
-            raise TimeoutError(f"waited {seconds:g} s for {what}")
-        time.sleep(pause)
 
 
 def copy_app(target: Path, example: str = "tables") -> Path:
@@ -65,24 +46,13 @@ def copy_app(target: Path, example: str = "tables") -> Path:
     return target
 
 
-class Federation:
+class Federation(Processes):
     """A SuperLink and its SuperNodes, whose keys, logs and state live in `directory`."""
 
     def __init__(self, directory: Path, simulation: bool = False) -> None:
-        self.directory, self.port, self._simulation = directory, free_port(), simulation
-        self.processes: dict[str, subprocess.Popen[bytes]] = {}
+        super().__init__(directory, directory / "home")
+        self.port, self._simulation = free_port(), simulation
         self._node_ids: dict[str, str] = {}
-        self._environment = os.environ | {
-            "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
-            "FLWR_HOME": str(directory / "home"),
-            "FLWR_TELEMETRY_ENABLED": "0",
-            "FLWR_DISABLE_UPDATE_CHECK": "1",
-            "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
-            "FLWR_SUPEREXEC_TASK_POLL_INTERVAL": "0.2",
-            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # keeps Ray on loopback
-            "RAY_USAGE_STATS_ENABLED": "0",
-            "PYTHONUNBUFFERED": "1",
-        }
 
     def __enter__(self) -> Self:
         (self.directory / "home").mkdir(parents=True)
@@ -106,10 +76,6 @@ class Federation:
             raise
         return self
 
-    def __exit__(self, *_: object) -> None:
-        for name in reversed(list(self.processes)):
-            self.stop(name)
-
     def _listening(self) -> bool:
         if self.processes["superlink"].poll() is not None:
             raise RuntimeError(f"the SuperLink stopped:\n{self.log('superlink')}")
@@ -130,38 +96,6 @@ class Federation:
         private = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
         (self.directory / "server.key").write_bytes(private)
         (self.directory / "server.pem").write_bytes(certificate.public_bytes(Encoding.PEM))
-
-    def start(self, name: str, *command: str) -> None:
-        with (self.directory / f"{name}.log").open("ab") as log:
-            self.processes[name] = subprocess.Popen(
-                command,
-                cwd=self.directory,
-                env=self._environment,
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                start_new_session=True,  # so that its children can be stopped with it
-            )
-
-    def stop(self, name: str, sign: signal.Signals = signal.SIGTERM) -> None:
-        process = self.processes.pop(name)
-        with suppress(ProcessLookupError, subprocess.TimeoutExpired):
-            os.killpg(process.pid, sign)
-            process.wait(10)
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
-
-    def log(self, name: str) -> str:
-        return (self.directory / f"{name}.log").read_text(errors="replace")
-
-    def flwr(self, *arguments: str) -> dict[str, Any]:
-        command = ["flwr", *arguments, "--format", "json"]
-        done = subprocess.run(command, env=self._environment, capture_output=True, timeout=120)
-        answer = json.loads(done.stdout or "{}")
-        if not answer.get("success"):
-            raise RuntimeError(f"{' '.join(command)} failed: {answer or done.stderr.decode()}")
-        return dict(answer)
 
     def start_node(self, name: str, config: dict[str, Any], register: bool = True) -> None:
         """A node that was started before keeps its key, and so its node id."""
@@ -187,30 +121,6 @@ class Federation:
     def online(self) -> set[str]:
         nodes = self.flwr("supernode", "list", "here")["nodes"]
         return {str(node["node-id"]) for node in nodes if node["status"] == "online"}
-
-    def submit(self, app: Path, *options: str) -> str:
-        """Start a run, whose log goes to `log(run)`, and return its id."""
-        run = str(self.flwr("run", str(app), "here", *options)["run-id"])
-        self.start(run, "flwr", "log", run, "here", "--stream")
-        return run
-
-    def finish(self, run: str, seconds: float = 3600, echo: bool = False) -> str:
-        """Wait for the run and return its status; `flwr run` exits with 0 even if it failed."""
-        shown = 0
-
-        def ended() -> bool:
-            nonlocal shown
-            over = self.processes[run].poll() is not None
-            if echo:
-                print(text := self.log(run)[shown:], end="", flush=True)
-                shown += len(text)
-            return over and self._status(run).startswith("finished")
-
-        wait_until(ended, "the run to end", seconds)
-        return self._status(run)
-
-    def _status(self, run: str) -> str:
-        return str(self.flwr("list", "here", "--run-id", run)["runs"][0]["status"])
 
 
 def main() -> int:

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -27,6 +29,20 @@ def shared():
         stop = pytest.fail if os.environ.get("CI") else pytest.skip
         stop("needs the UCI data and the authors' traces in ../shared")
     return path
+
+
+def pip(*arguments):
+    options = ["--quiet", "--no-deps", "--no-build-isolation", "--no-index"]
+    subprocess.run([sys.executable, "-m", "pip", *arguments, *options], check=True)
+
+
+@pytest.fixture(scope="session")
+def installed(tmp_path_factory):
+    """A folder outside the checkout, with the project installed from its wheel."""
+    folder = tmp_path_factory.mktemp("wheel")
+    pip("wheel", ROOT, "--wheel-dir", folder)
+    pip("install", *folder.glob("*.whl"), "--target", folder / "site")
+    return folder / "site"
 
 
 @pytest.fixture

@@ -15,8 +15,9 @@ from conftest import ROOT
 
 from sadmm_flwr import load_model
 from sadmm_flwr.fitting.options import FitOptions
-from simulations.federation import Federation, wait_until
+from simulations.federation import Federation
 from simulations.one_message import TABLES, record_round
+from simulations.processes import wait_until
 
 
 def save(path, rows):

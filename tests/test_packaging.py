@@ -2,36 +2,27 @@ import json
 import os
 import subprocess
 import sys
-import zipfile
 
 import pytest
-from conftest import ROOT
+from conftest import ROOT, pip
 
 
-def pip(*arguments):
-    options = ["--quiet", "--no-deps", "--no-build-isolation", "--no-index"]
-    subprocess.run([sys.executable, "-m", "pip", *arguments, *options], check=True)
-
-
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_the_demo_runs_outside_the_checkout(source, tmp_path):
-    if source == "wheel":
-        pip("wheel", ROOT, "--wheel-dir", tmp_path)
-        (package,) = tmp_path.glob("*.whl")
-        folders = {name.split("/")[0] for name in zipfile.ZipFile(package).namelist()}
-        assert {name for name in folders if not name.endswith(".dist-info")} == {"sadmm_flwr"}
-    elif (ROOT / ".git").exists():
-        package = f"git+{ROOT.as_uri()}"
-    else:
-        pytest.skip("this copy is not a git repository")
-    pip("install", package, "--target", tmp_path / "site")
-    here = {
-        "cwd": tmp_path,
-        "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")},
-        "text": True,
-    }
+def require_a_demo(site, folder):
+    here = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(site)}, "text": True}
     locate = [sys.executable, "-c", "import sadmm_flwr; print(sadmm_flwr.__file__)"]
-    assert subprocess.check_output(locate, **here).startswith(str(tmp_path))
-    command = [tmp_path / "site" / "bin" / "sadmm", "demo", "--json", "--out", "out"]
+    assert subprocess.check_output(locate, **here).startswith(str(site))
+    command = [site / "bin" / "sadmm", "demo", "--json", "--out", "out"]
     assert json.loads(subprocess.check_output(command, **here))["status"] == "converged"
-    assert (tmp_path / "out" / "report.html").exists()
+    assert (folder / "out" / "report.html").exists()
+
+
+def test_the_demo_runs_from_the_wheel(installed, tmp_path):
+    folders = {path.name for path in installed.iterdir() if path.suffix != ".dist-info"}
+    assert folders == {"sadmm_flwr", "bin"}
+    require_a_demo(installed, tmp_path)
+
+
+@pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this copy is not a git repository")
+def test_the_demo_runs_from_git(tmp_path):
+    pip("install", f"git+{ROOT.as_uri()}", "--target", tmp_path / "site")
+    require_a_demo(tmp_path / "site", tmp_path)

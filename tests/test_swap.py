@@ -47,8 +47,8 @@ def test_sgd_with_momentum_does_as_well_as_under_fedprox(seed, caplog):
 
 
 def test_the_changed_client_beats_fedprox_on_sorted_sites():
-    cell = cnn.Cell(True, "sorted", 0.03, 0.0, 3)
-    assert cnn.accuracy(cell, 0, "changed client", 15) > cnn.accuracy(cell, 0, "FedProx", 15) + 0.02
+    cell = cnn.Cell(False, "sorted", 0.03, 0.9, 1)
+    assert cnn.accuracy(cell, 0, "changed client") > cnn.accuracy(cell, 0, "FedProx") + 0.02
 
 
 class Estimator(NumPyClient):
@@ -102,17 +102,17 @@ def test_a_client_that_solves_exactly_reaches_the_pooled_optimum(l1):
     np.testing.assert_allclose(fed.flat(result), fed.pooled("diabetes", l1=l1), atol=1e-6)
 
 
-@pytest.mark.parametrize("options", [{}, {"rho": 100.0, "tol": 1e-5}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"rho": 100.0, "l1": 20.0}], ids=str)
 def test_a_client_that_solves_roughly_is_never_converged(options):
     class Rough(plain_clients.Plain):
         def fit(self, parameters, config):
             found = plain_clients.descend(
-                self.features, self.targets, parameters, config["proximal_mu"], 20
+                self.features, self.targets, parameters, config["proximal_mu"], 10
             )
             return found, len(self.targets), {}
 
     result = simulate(SADMM(**options), [Rough(*block) for block in blocks()], 600)
-    assert np.abs(fed.flat(result) - fed.pooled("diabetes")).max() > 1e-3
+    assert np.abs(fed.flat(result) - fed.pooled("diabetes", l1=options.get("l1", 0))).max() > 1e-3
     assert result.status == ("inexact" if options else "max_rounds")
     assert "solve their subproblem" in result.message
 

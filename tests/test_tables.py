@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sadmm_flwr import InputError
-from sadmm_flwr.tables import cells, read, sources
+from sadmm_flwr.tables import cells, options, read
 from sadmm_flwr.tables.options import Format
 from sadmm_flwr.tables.pooling import pool
 from sadmm_flwr.tables.selection import Selection
@@ -24,14 +24,14 @@ ROWS = [
 ]
 
 
-def text(delimiter=",", decimal=".", missing="", header=HEADER, end="\n", **options):
+def text(delimiter=",", decimal=".", missing="", header=HEADER, end="\n", **dialect):
     def cell(value):
         if isinstance(value, float):
             return repr(value).replace(".", decimal)
         return missing if value is None else value
 
     buffer = io.StringIO()
-    writer = csv.writer(buffer, delimiter=delimiter, lineterminator=end, **options)
+    writer = csv.writer(buffer, delimiter=delimiter, lineterminator=end, **dialect)
     writer.writerows([header] * bool(header) + [list(map(cell, row)) for row in ROWS])
     return buffer.getvalue()
 
@@ -161,7 +161,7 @@ def test_a_column_may_start_empty_for_many_blocks(tmp_path, monkeypatch):
 
 
 def test_a_large_file_is_refused_unread(tmp_path, monkeypatch):
-    monkeypatch.setattr(sources, "MOST_BYTES", 10)
+    monkeypatch.setattr(options, "MOST_BYTES", 10)
     with pytest.raises(InputError, match="the limit is"):
         load(tmp_path, text())
 

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr.deployment import masking
-from sadmm_flwr.deployment.masked_site import MASKED
+from sadmm_flwr.deployment.masked_site import KEYS, MASKED, OUTLINE, PEERS
 from sadmm_flwr.fitting import site
 from sadmm_flwr.flower import wire
 
 FILE_NAME = "audit.jsonl"
 _LONGEST_OPTION = 300
+_ANSWERS = {site.SUMMARIZE: "summary", OUTLINE: "names of columns and levels", KEYS: "public key"}
 
 
 def record(directory: Path, run: int, asked: Mapping[str, Any], sent: Mapping[str, Any]) -> None:
@@ -39,11 +40,13 @@ def record(directory: Path, run: int, asked: Mapping[str, Any], sent: Mapping[st
 
 
 def _options(asked: Mapping[str, Any]) -> dict[str, Any]:
-    options = {
+    options: dict[str, Any] = {
         key.removeprefix(wire.PREFIX): value[:_LONGEST_OPTION] if isinstance(value, str) else value
         for key, value in asked.items()
-        if isinstance(value, str | int | float) and key != site.JOB
+        if isinstance(value, str | int | float) and key not in (site.JOB, PEERS)
     }
+    with suppress(KeyError, TypeError, ValueError):
+        options["masked with"] = list(json.loads(asked[PEERS]))
     with suppress(KeyError, TypeError, ValueError):
         job = json.loads(asked[site.JOB])
         chosen = job["selection"] | job["format"] | {k: job.get(k) for k in ("methods", "network")}
@@ -57,7 +60,8 @@ def _counts(sent: Mapping[str, Any], kind: str) -> dict[str, int]:
     for key, value in sent.items():
         name, count = key.removeprefix(wire.PREFIX), 1
         if key == site.ANSWER:
-            name, count = kind, _leaves(json.loads(value)) if value.startswith("{") else 1
+            name = _ANSWERS.get(kind, "the loss's traits")
+            count = _leaves(json.loads(value)) if value.startswith("{") else 1
         elif isinstance(value, bytes):
             name = f"{kind} sums" if key == site.SUMS else name
             count = len(value) // (masking.WIDTH if key == MASKED else 8)

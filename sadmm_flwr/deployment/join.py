@@ -32,6 +32,10 @@ _KEPT_RUNS = 4
 _NODE_FILE = "node.json"
 
 
+class _AlreadyOnline(ConnectionError):
+    """Another copy of the invitation is in use, or was until seconds ago."""
+
+
 class Node:
     def __init__(
         self,
@@ -62,6 +66,8 @@ class Node:
                         f"The server at {invitation.address} is not the one that sent the "
                         "invitation; trying again."
                     )
+                elif isinstance(error, _AlreadyOnline):
+                    self._tell("This site seems to be connected from elsewhere; trying again.")
                 else:
                     self._tell(f"Not connected to {invitation.address}; trying again.")
             time.sleep(_RETRY_SECONDS)
@@ -78,6 +84,8 @@ class Node:
         try:
             node = connection.activate()
         except httpx.HTTPStatusError as error:
+            if error.response.status_code == 412:
+                raise _AlreadyOnline from None
             if error.response.status_code not in (401, 403):
                 raise
             raise SADMMError(

@@ -125,6 +125,7 @@ class MaskedFederation:
         pooled = Summary(
             names, named, target, columns, digest.hexdigest(), notes, True, round(sums[0])
         )
+        pooled.members = self._sites
         pooled.other_names = [name for own in outlines.values() for name in own.names]
         return pooled
 

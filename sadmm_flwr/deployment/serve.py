@@ -135,10 +135,14 @@ def _run(
     said = members.change([], revoke)
 
     async def nodes_only(scope: dict[str, Any], receive: Any, send: Any) -> None:
-        if scope["path"] in internals.NODE_ROUTES and scope["method"] == "POST":
+        if scope["path"] not in internals.NODE_ROUTES or scope["method"] != "POST":
+            status, text = 403, b"This port serves nodes only.\n"
+        elif not link.knows(dict(scope["headers"])):  # Flower's answer would look like "try again"
+            status, text = 401, b"This key is not known.\n"
+        else:
             return await link.app(scope, receive, send)
-        await send({"type": "http.response.start", "status": 403, "headers": []})
-        return await send({"type": "http.response.body", "body": b"This port serves nodes only.\n"})
+        await send({"type": "http.response.start", "status": status, "headers": []})
+        return await send({"type": "http.response.body", "body": text})
 
     def announce() -> None:
         for line in [*said, *members.change(sites, [])]:

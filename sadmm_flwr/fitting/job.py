@@ -37,7 +37,8 @@ def fit(
     job = {"selection": asdict(options.selection()), "format": asdict(options.format())}
     # So that a site whose rules forbid these says so before any figure has left it.
     hessians = bool(options.errors) or options.l1 == "auto"
-    channel = Channel(federation, job | {"methods": [solver["method"], *["newton"] * hessians]})
+    methods = sorted({solver["method"], *["newton"] * hessians})
+    channel = Channel(federation, job | {"methods": methods})
     checkpoint = Path(options.out) / CHECKPOINT if options.out else None
     plan = make_plan(channel.summaries(notes), options, checkpoint, federation.least is None, notes)
     _warn(notes)
@@ -79,7 +80,8 @@ def _warn(notes: list[str]) -> None:
 
 def _choose_penalty(channel: Channel, plan: Plan, l2: float) -> path.Path:
     sites = list(plan.summaries)
-    channel.job["first folds"] = {name: place % path.FOLDS for place, name in enumerate(sites)}
+    members = [name for own in sites for name in plan.summaries[own].members or [own]]
+    channel.job["first folds"] = {name: place % path.FOLDS for place, name in enumerate(members)}
     return path.cross_validate(
         lambda values, size: channel.total(site.PATH, values, size, sites),
         plan.penalized,

@@ -112,6 +112,8 @@ class Outcome:
             "missing_sites": result.missing,
             "notes": self.notes,
         }
+        if members := [name for own in self.summaries.values() for name in own.members]:
+            summary["masked_sites"] = members
         if self.coefficients:
             summary |= {"errors": self.coefficients.errors, "coefficients": self.table()}
         if (dispersion := self.dispersion()) is not None:

@@ -14,7 +14,7 @@ from sadmm_flwr.models.problem import Problem
 from sadmm_flwr.tables.preparation import Preparation
 
 # For two classes, each one's logits leave a site as counts in these bins.
-_REACH, _BINS = 10.0, 200
+_REACH, _BINS = 10.0, 1000
 _CALIBRATION_GROUPS, _FEWEST_IN_GROUP = 10, 10
 
 Metrics = dict[str, float | None]

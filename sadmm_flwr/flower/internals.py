@@ -4,7 +4,8 @@ No other module imports them. tests/test_federation.py runs all of this on the r
 """
 
 import sys
-from collections.abc import Collection
+from base64 import b64decode
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -17,7 +18,7 @@ from flwr.proto.heartbeat_pb2 import SendNodeHeartbeatRequest
 from flwr.proto.node_pb2 import Node
 from flwr.proto.recorddict_pb2 import RecordDict as ProtoRecordDict
 from flwr.proto.run_pb2 import GetRunRequest
-from flwr.supercore.constant import NOOP_FEDERATION_ID, TaskType
+from flwr.supercore.constant import FLEET_HTTP_PUBLIC_KEY_HEADER, NOOP_FEDERATION_ID, TaskType
 from flwr.supercore.inflatable import inflatable_protobuf_utils as calls
 from flwr.supercore.inflatable.inflatable_object import (
     get_all_nested_objects,
@@ -168,6 +169,14 @@ class SuperLink:
         return int(
             self.state.create_node(NOOP_FLWR_AID, NOOP_ACCOUNT_NAME, public, HEARTBEAT_SECONDS)
         )
+
+    def knows(self, headers: Mapping[bytes, bytes]) -> bool:
+        """Whether a request names a registered key. Flower then checks its signature."""
+        try:
+            public = b64decode(headers.get(FLEET_HTTP_PUBLIC_KEY_HEADER.encode(), b""))
+        except ValueError:
+            return False
+        return self.state.get_node_id_by_public_key(public) is not None
 
     def revoke(self, node: int) -> None:
         self.state.delete_node(NOOP_FLWR_AID, node)

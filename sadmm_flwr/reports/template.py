@@ -48,7 +48,7 @@ footer { margin-top: 2rem; border-top: 1px solid #e1e5ea; }
 {% set tested = "test_metrics" in summary %}
 {% set network = model.network %}
 <h1>{{ title }} of <bdi>{{ summary.target }}</bdi></h1>
-<p class="quiet">{{ summary.rows | figure }} training rows{% if "all sites" in summary.sites %}, seen only as masked sums{% else %} at {{ summary.sites | length }} site{{ "s" if summary.sites | length != 1 }}{% endif %}
+<p class="quiet">{{ summary.rows | figure }} training rows{% if "masked_sites" in summary %} at {{ summary.masked_sites | join(", ") }}, seen only as masked sums{% else %} at {{ summary.sites | length }} site{{ "s" if summary.sites | length != 1 }}{% endif %}
 {%- if network.activations %}; layers {{ network.widths | join("-") }}, {{ network.activations[0] }}{% endif %}
 {%- if summary.task == "survival" %}; stratified by site, with Efron's ties{% endif %}
 {%- if model.preparation.weights %}; weighted by <bdi>{{ model.preparation.weights }}</bdi>{% endif %}

@@ -34,7 +34,7 @@ _PLAIN = {
 }
 _MONTH = "(jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\\.?"
 _DAYS = (
-    r"\d{1,4}([-/.]) ?\d{1,2}\1 ?\d{1,4}",
+    r"\d{1,4}(?P<mark>[-/.]) ?\d{1,2}(?P=mark) ?\d{1,4}",
     r"(19|20)\d\d[-/](0[1-9]|1[0-2])|\d\d?/(19|20)\d\d|\d{4}年\d\d?月.*",
     rf"(\d{{1,4}}(st|nd|rd|th)?[-/. ]*)?{_MONTH}[-/., ]*\d{{1,4}}((st|nd|rd|th)?[-/, ]+\d{{2,4}})?",
 )

@@ -57,7 +57,9 @@ class Summary:
     notes: list[str]
     part: bool = False  # cut from the same file as the other sites
     dropped: int = 0  # rows that lack a value which they need; −1 for a few that the site hides
-    other_names: list[str] = field(default_factory=list)  # in a sum of summaries, every site's
+    # A masked sum of summaries has its sites, and all their columns' names.
+    members: list[str] = field(default_factory=list)
+    other_names: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         positions = {column.position for column in self.columns}

@@ -1,0 +1,114 @@
+"""Processes on loopback with their logs in one folder. Everything that is started is stopped."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, Self
+
+HOST = "127.0.0.1"
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind((HOST, 0))
+        return int(probe.getsockname()[1])
+
+
+def wait_until(
+    condition: Callable[[], Any], what: str, seconds: float = 180, pause: float = 0.1
+) -> None:
+    deadline = time.monotonic() + seconds
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {seconds:g} s for {what}")
+        time.sleep(pause)
+
+
+class Processes:
+    def __init__(self, directory: Path, home: Path) -> None:
+        """The config.toml in `home` tells the `flwr` command where the SuperLink "here" is."""
+        directory.mkdir(parents=True, exist_ok=True)
+        self.directory = directory
+        self.processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._environment = os.environ | {
+            "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+            "FLWR_HOME": str(home),
+            "FLWR_TELEMETRY_ENABLED": "0",
+            "FLWR_DISABLE_UPDATE_CHECK": "1",
+            "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
+            "FLWR_SUPEREXEC_TASK_POLL_INTERVAL": "0.2",
+            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # keeps Ray on loopback
+            "RAY_USAGE_STATS_ENABLED": "0",
+            "PYTHONUNBUFFERED": "1",
+        }
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for name in reversed(list(self.processes)):
+            self.stop(name)
+
+    def start(self, name: str, *command: str) -> None:
+        with (self.directory / f"{name}.log").open("ab") as log:
+            self.processes[name] = subprocess.Popen(
+                command,
+                cwd=self.directory,
+                env=self._environment,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,  # so that its children can be stopped with it
+            )
+
+    def stop(self, name: str, sign: signal.Signals = signal.SIGTERM) -> None:
+        process = self.processes.pop(name)
+        with suppress(ProcessLookupError, subprocess.TimeoutExpired):
+            os.killpg(process.pid, sign)
+            process.wait(10)
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+    def log(self, name: str) -> str:
+        path = self.directory / f"{name}.log"
+        return path.read_text(errors="replace") if path.exists() else ""
+
+    def flwr(self, *arguments: str) -> dict[str, Any]:
+        command = ["flwr", *arguments, "--format", "json"]
+        done = subprocess.run(command, env=self._environment, capture_output=True, timeout=120)
+        answer = json.loads(done.stdout or "{}")
+        if not answer.get("success"):
+            raise RuntimeError(f"{' '.join(command)} failed: {answer or done.stderr.decode()}")
+        return dict(answer)
+
+    def submit(self, app: Path, *options: str) -> str:
+        """Start a run, whose log goes to `log(run)`, and return its id."""
+        run = str(self.flwr("run", str(app), "here", *options)["run-id"])
+        self.start(run, "flwr", "log", run, "here", "--stream")
+        return run
+
+    def finish(self, run: str, seconds: float = 3600, echo: bool = False) -> str:
+        """Wait for the run and return its status; `flwr run` exits with 0 even if it failed."""
+        shown = 0
+
+        def ended() -> bool:
+            nonlocal shown
+            over = self.processes[run].poll() is not None
+            if echo:
+                print(text := self.log(run)[shown:], end="", flush=True)
+                shown += len(text)
+            return over and self._status(run).startswith("finished")
+
+        wait_until(ended, "the run to end", seconds)
+        return self._status(run)
+
+    def _status(self, run: str) -> str:
+        return str(self.flwr("list", "here", "--run-id", run)["runs"][0]["status"])
