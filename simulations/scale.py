@@ -7,6 +7,7 @@ import tempfile
 import time
 import tracemalloc
 from collections.abc import Iterator
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 from sklearn.datasets import load_digits
 
 from sadmm_flwr import SADMM, NetworkProblem, SADMMClient, simulate
-from simulations.common import median_seconds, parse, print_table
+from simulations.common import median_seconds, parse, print_table, total
 from simulations.one_message import IDLE, TABLES, record_round
 
 Rows = Iterator[list[Any]]
@@ -109,6 +110,31 @@ def parameters(scratch: Path) -> Rows:
     ]
 
 
+def server(scratch: Path) -> Rows:
+    def measure(sites: int, size: int) -> tuple[float, float]:
+        """The server's seconds for 20 rounds, and the megabytes of its state."""
+        features, targets = synthetic(20 * sites, size)
+        parts = [(features[i::sites], targets[i::sites] > 0) for i in range(sites)]
+        clients = [SADMMClient(NetworkProblem(*part, loss="logistic")) for part in parts]
+        strategy, started = SADMM(l1=0.1, l2=0.1, tol=0), time.perf_counter()
+        own = -total(simulate(strategy, clients, 20), "client_seconds") + time.perf_counter()
+        return own - started, array_bytes(strategy.driver.running.method.state) / 1e6
+
+    base = measure(8, 2000)
+    for what, grown in (("8 → 80 sites", (80, 2000)), ("2,000 → 20,000 parameters", (8, 20000))):
+        seconds, memory = measure(*grown)
+        yield growth(f"The server's time for 20 rounds, {what}", base[0], seconds)
+        yield ["Its state", f"{base[1]:.1f} MB → {memory:.1f} MB, {memory / base[1]:.1f}×"]
+
+
+def array_bytes(value: Any) -> int:
+    if isinstance(value, np.ndarray):
+        return value.nbytes
+    value = vars(value) if is_dataclass(value) else value
+    parts = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return sum(map(array_bytes, parts))
+
+
 def message(scratch: Path) -> Rows:
     code = record_round(save(scratch / "site.csv", *synthetic(2392, 4)), scratch)
     idle, ours = (median_seconds(lambda: process(app + code), 9) for app in (IDLE, TABLES))  # noqa: B023
@@ -119,7 +145,7 @@ def message(scratch: Path) -> Rows:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (table, rows, clients, parameters, message)}
+    parts = {part.__name__: part for part in (table, rows, clients, parameters, server, message)}
     arguments = parse(__doc__, parts)
     with tempfile.TemporaryDirectory() as scratch:
         found = (row for name in arguments.only for row in parts[name](Path(scratch)))

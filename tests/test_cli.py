@@ -13,7 +13,7 @@ import pytest
 import torch
 from sklearn.linear_model import Lasso, LinearRegression
 
-from sadmm_flwr import InputError, load_model
+from sadmm_flwr import load_model
 from sadmm_flwr.tables.selection import Selection
 
 
@@ -235,16 +235,6 @@ def test_a_killed_fit_resumes(fit, table, tmp_path, sign):
     assert (resumed["status"], resumed["rounds"]) == ("converged", unbroken["rounds"])
 
 
-def test_model_format_1_still_opens(tmp_path):
-    """Written by a fit of y = 2 a + 3 [colour is red] + 1 on four rows."""
-    path = Path(__file__).parent / "formats" / "model-1.npz"
-    predicted = load_model(path).predict({"a": [10, 0], "colour": ["red", "blue"]})
-    np.testing.assert_allclose(predicted, [24, 1], atol=1e-6)
-    (tmp_path / "model.npz").write_bytes(path.read_bytes()[:-40])
-    with pytest.raises(InputError, match="damaged"):
-        load_model(tmp_path)
-
-
 def test_the_uci_files_work_as_they_are(fit, shared):
     sheet = fit(shared / "data" / "Folds5x2_pp.xlsx", "--target", "PE")
     assert sheet["metrics"] == fit(shared / "data" / "ccpp.csv", "--target", "PE")["metrics"]
@@ -253,7 +243,9 @@ def test_the_uci_files_work_as_they_are(fit, shared):
     assert (robot["task"], robot["rows"]) == ("classification", 5456)
 
 
-def test_demo(sadmm):
+def test_demo(sadmm, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     code, out, _ = sadmm("demo")
     assert (code, out.count("converged")) == (0, 3)
+    assert "Calibration" in (tmp_path / "sadmm-demo.html").read_text(encoding="utf-8")
     assert json.loads(sadmm("demo", "--json")[1])["metrics"]["accuracy"] > 0.98

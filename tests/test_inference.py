@@ -268,3 +268,10 @@ def test_the_outputs_agree_and_keep_text_as_text(sadmm, tmp_path):
     chances = load_model(tmp_path / "o").predict_proba(FRAME.rename(columns={"dose": name}))[:, 1]
     expected = roc_auc_score(FRAME.ill == "yes", chances)
     assert outcome.summary()["metrics"]["auc"] == pytest.approx(expected, abs=2e-3)
+
+
+def test_counts_that_fit_exactly_converge():
+    a, years = np.array([0, 1, 2, 0, 1, 2, 1, 0]), np.array([1, 2, 1, 3, 1, 2, 4, 1])
+    ours = fit({"a": a, "years": years, "n": years * 2**a}, "n", task="count", exposure="years")
+    assert ours.status == "converged"
+    assert ours.table()[0]["rate_ratio"] == pytest.approx(2)

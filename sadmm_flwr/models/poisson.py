@@ -14,18 +14,24 @@ from sadmm_flwr.models.kernel import Kernel
 @cache
 def _kernel() -> Kernel:
     """Half the deviance, which is the negative log-likelihood less that of a perfect fit."""
-    return derivatives(lambda z, y, log_y, w: w * (ca.exp(z) - y - y * (z - log_y)), 4)
+
+    def loss(z: ca.SX, y: ca.SX, log_y: ca.SX, none: ca.SX, weight: ca.SX) -> ca.SX:
+        miss = z - log_y  # in this form, a close fit loses no digits
+        return weight * ((y + none) * ca.expm1(miss) - y * miss + none)
+
+    return derivatives(loss, 5)
 
 
 class PoissonProblem(IndexProblem):
     def __init__(self, features: Array, counts: Array, offsets: Array, weights: Array) -> None:
         super().__init__(features, intercept=True)
         self.counts, self.offsets, self.weights = counts, offsets, weights
-        self._logarithms = np.log(np.where(counts > 0, counts, 1.0))
+        self._none = 1.0 * (counts == 0)
+        self._logarithms = np.log(counts + self._none)
 
     def _terms(self, x: Array) -> list[Array]:
         index = x @ self.inputs + self.offsets
-        return _kernel()([index, self.counts, self._logarithms, self.weights])
+        return _kernel()([index, self.counts, self._logarithms, self._none, self.weights])
 
     def gradient(self, x: Array) -> tuple[float, Array]:
         losses, slopes, _ = self._terms(x)

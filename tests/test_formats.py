@@ -1,0 +1,44 @@
+"""Files that earlier releases wrote. test_checkpoints.py has the strategies' checkpoints."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from sadmm_flwr import InputError, fit, load_model
+
+FORMATS = Path(__file__).parent / "formats"
+
+
+def test_model_format_1_still_opens(tmp_path):
+    """Written by a fit of y = 2 a + 3 [colour is red] + 1 on four rows."""
+    path = FORMATS / "model-1.npz"
+    predicted = load_model(path).predict({"a": [10, 0], "colour": ["red", "blue"]})
+    np.testing.assert_allclose(predicted, [24, 1], atol=1e-6)
+    (tmp_path / "model.npz").write_bytes(path.read_bytes()[:-40])
+    with pytest.raises(InputError, match="damaged"):
+        load_model(tmp_path)
+
+
+def test_model_format_1_keeps_its_own_reading():
+    """To it, another case is another category."""
+    with pytest.warns(UserWarning, match="1 unknown categories"):
+        predicted = load_model(FORMATS / "model-1.npz").predict({"a": [0], "colour": ["RED"]})
+    np.testing.assert_allclose(predicted, [2.5], atol=1e-6)
+
+
+def test_model_format_2_still_opens():
+    """Written by a fit of counts = years · 2^a · 3^[smoker], with −9 for missing."""
+    rows = {"a": [3, 0], "smoker": ["Y", "N"], "years": [2, 5]}
+    np.testing.assert_allclose(load_model(FORMATS / "model-2.npz").predict(rows), [48, 5], 1e-5)
+
+
+def test_a_fit_resumes_from_checkpoint_format_1(tmp_path):
+    """Written by `sadmm fit` on this table with --target y --clients 2 --rounds 4."""
+    lines = [f"{k * 7 % 11},{'rgb'[k % 3]},{['no', 'yes'][k * k % 5 < 2]}\n" for k in range(40)]
+    (table := tmp_path / "table.csv").write_text("".join(["a,colour,y\n", *lines]))
+    shutil.copy(FORMATS / "checkpoint-1-fit.npz", tmp_path / "checkpoint.npz")
+    resumed = fit(table, "y", clients=2, out=tmp_path, resume=True)
+    assert resumed.status == "converged" and resumed.result.history[0]["exact_solves"] == 2
+    assert resumed.objective() == pytest.approx(fit(table, "y").objective(), rel=1e-9)
