@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_COUNT = re.compile(r"\b\d+(?= of \d+ rows| missing values)")
+_COUNT = re.compile(r"\b(\d+)(?: of \d+(?= rows)|(?= missing values))")
 
 
 def printable(text: str, limit: int = 2000) -> str:
@@ -31,6 +32,15 @@ def listed(names: list[str], most: int = 8) -> str:
     return ", ".join(quoted(name) for name in names[:most]) + more
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def alphabetical(names: Iterable[str]) -> list[str]:
+    """With site 9 before site 10."""
+    return sorted(names, key=lambda name: (re.sub(r"\d+", lambda m: m[0].zfill(20), name), name))
+
+
 def csv_cell(text: str) -> str:
     """A spreadsheet would run a cell that starts like a formula, so an apostrophe goes first."""
     text = printable(text)
@@ -41,7 +51,7 @@ def csv_cell(text: str) -> str:
 def figure(value: float | None, digits: int = 6) -> str:
     if value is None:
         return "–"
-    if isinstance(value, int) or 10**digits <= abs(value) + 0.5 < 1e9:
+    if isinstance(value, int) or 10**digits <= abs(value) + 0.5 < 10 ** (digits + 3):
         return f"{round(value):,}"
     return f"{value + 0.0:.{digits}g}"
 
@@ -54,6 +64,6 @@ def without_small_counts(note: str, least: int | None = 3) -> str:
         )
 
     def replace(found: re.Match[str]) -> str:
-        return f"fewer than {least}" if int(found[0]) < least else found[0]
+        return f"fewer than {least}" if int(found[1]) < least else found[0]
 
     return _COUNT.sub(replace, note)

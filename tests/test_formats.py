@@ -1,12 +1,15 @@
 """Files that earlier releases wrote. test_checkpoints.py has the strategies' checkpoints."""
 
+import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from sadmm_flwr import InputError, fit, load_model
+from sadmm_flwr.deployment.credentials import Folder, Invitation
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -42,3 +45,13 @@ def test_a_fit_resumes_from_checkpoint_format_1(tmp_path):
     resumed = fit(table, "y", clients=2, out=tmp_path, resume=True)
     assert resumed.status == "converged" and resumed.result.history[0]["exact_solves"] == 2
     assert resumed.objective() == pytest.approx(fit(table, "y").objective(), rel=1e-9)
+
+
+def test_invitation_format_1_still_opens(tmp_path):
+    """The sample holds no key, so that no secret is in the repository."""
+    (folder := Folder(tmp_path)).certify("127.0.0.1")
+    fresh, text = folder.enrol("north", "a:1"), (FORMATS / "invitation-1.toml").read_text()
+    for mark, value in (('"AUTHORITY"', fresh.authority), ('"KEY"', fresh.key)):
+        text = text.replace(mark, json.dumps(value))
+    (tmp_path / "north.toml").write_text(text)
+    assert Invitation.load(tmp_path / "north.toml") == replace(fresh, address="127.0.0.1:8443")

@@ -50,7 +50,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
 
 def print_outcome(outcome: Outcome) -> None:
     summary, table = outcome.summary(), outcome.coefficients
-    print(f"{summary['status']} after {summary['rounds']} rounds: {printable(summary['message'])}")
+    print(outcome.headline())
     print(
         f"{summary['task']} of {printable(summary['target'])}; "
         f"objective {figure(summary['objective'])}; "

@@ -4,7 +4,6 @@ import datetime
 import ipaddress
 import json
 import re
-import tomllib
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -12,6 +11,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from sadmm_flwr.deployment.settings_file import read_toml
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.storage import write_text
 from sadmm_flwr.text import printable, quoted
@@ -70,11 +70,8 @@ class Invitation:
     @classmethod
     def load(cls, path: Path) -> "Invitation":
         try:
-            text = path.read_bytes()
-            values = tomllib.loads(
-                text.decode("utf-16" if text[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-            )
-            if values.get("version", VERSION) > VERSION:
+            values = read_toml(path)
+            if isinstance(values.get("version"), int) and values["version"] > VERSION:
                 raise ValueError("it is from a newer release; upgrade sadmm-flwr")
             invitation = validated(cls, values)
             invitation.private_key(), x509.load_pem_x509_certificate(invitation.authority.encode())

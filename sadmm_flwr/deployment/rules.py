@@ -1,9 +1,9 @@
 """A site's own rules, which no run can change."""
 
-import tomllib
 from dataclasses import dataclass, fields
 from pathlib import Path
 
+from sadmm_flwr.deployment.settings_file import read_toml
 from sadmm_flwr.errors import InputError, require_choice, require_count, require_number
 from sadmm_flwr.methods.settings import METHODS
 from sadmm_flwr.text import listed, printable
@@ -36,10 +36,7 @@ class Rules:
 def load_rules(path: Path) -> Rules:
     """A key that is not known is an error, since a misspelt rule would protect nothing."""
     try:
-        text = path.read_bytes()
-        utf16 = text[:2] in (b"\xff\xfe", b"\xfe\xff")
-        values = tomllib.loads(text.decode("utf-16" if utf16 else "utf-8-sig"))
-        values = {key.replace("-", "_"): value for key, value in values.items()}
+        values = {key.replace("-", "_"): value for key, value in read_toml(path).items()}
         known = [field.name for field in fields(Rules)]
         if unknown := [key for key in values if key not in known]:
             raise ValueError(

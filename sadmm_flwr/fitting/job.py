@@ -22,7 +22,7 @@ from sadmm_flwr.methods import verdicts
 from sadmm_flwr.methods.method import Record
 from sadmm_flwr.result import Result
 from sadmm_flwr.rounds import endings
-from sadmm_flwr.text import figure, listed
+from sadmm_flwr.text import alphabetical, figure, listed
 
 logger = logging.getLogger(__name__)
 
@@ -80,7 +80,7 @@ def _warn(notes: list[str]) -> None:
 
 def _choose_penalty(channel: Channel, plan: Plan, l2: float) -> path.Path:
     sites = list(plan.summaries)
-    members = [name for own in sites for name in plan.summaries[own].members or [own]]
+    members = alphabetical(name for own in sites for name in plan.summaries[own].members or [own])
     channel.job["first folds"] = {name: place % path.FOLDS for place, name in enumerate(members)}
     return path.cross_validate(
         lambda values, size: channel.total(site.PATH, values, size, sites),

@@ -16,7 +16,7 @@ from sadmm_flwr.fitting.scores import Score
 from sadmm_flwr.methods.penalties import ElasticNet
 from sadmm_flwr.result import Result
 from sadmm_flwr.tables.summary import Summary
-from sadmm_flwr.text import printable
+from sadmm_flwr.text import alphabetical, counted, printable
 
 
 @dataclass(repr=False)
@@ -106,14 +106,14 @@ class Outcome:
             "sites": {
                 name: self._describe(*map(self.scores.get(name, {}).get, ("train", "test")))
                 | ({"dropped_rows": self.summaries[name].dropped} if name in self.summaries else {})
-                for name in result.sites
+                for name in alphabetical(result.sites)
             },
             "retired_sites": result.retired,
             "missing_sites": result.missing,
             "notes": self.notes,
         }
         if members := [name for own in self.summaries.values() for name in own.members]:
-            summary["masked_sites"] = members
+            summary["masked_sites"] = alphabetical(members)
         if self.coefficients:
             summary |= {"errors": self.coefficients.errors, "coefficients": self.table()}
         if (dispersion := self.dispersion()) is not None:
@@ -125,11 +125,12 @@ class Outcome:
             }
         return summary
 
-    def _headline(self) -> str:
-        return f"{self.status} after {self.result.rounds} rounds: {printable(self.message)}"
+    def headline(self) -> str:
+        rounds = counted(self.result.rounds, "round")
+        return f"{self.status} after {rounds}: {printable(self.message)}"
 
     def __repr__(self) -> str:
-        lines = [self._headline()]
+        lines = [self.headline()]
         if self.coefficients:
             cells = wording.cells(self.coefficients)
             widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
@@ -143,7 +144,7 @@ class Outcome:
         def tagged(tag: str, texts: list[str]) -> str:
             return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
 
-        page = tagged("p", [self._headline()])
+        page = tagged("p", [self.headline()])
         if self.coefficients:
             header, *rows = wording.cells(self.coefficients)
             body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)

@@ -17,7 +17,7 @@ from sadmm_flwr.tables import cells, codes
 from sadmm_flwr.tables.pooling import pool
 from sadmm_flwr.tables.preparation import Feature, Preparation
 from sadmm_flwr.tables.summary import Summary
-from sadmm_flwr.text import listed, printable, quoted
+from sadmm_flwr.text import alphabetical, listed, printable, quoted
 from sadmm_flwr.validation import validated
 
 # A checkpoint of format 1 has these, and the selection's later fields count only if they are set.
@@ -101,7 +101,7 @@ def _site_feature(
     if not roles and name in map(cells.name_key, preparation.columns):
         name = "site of the federation"
     feature = Feature.of_counts(
-        name, {site: s.rows for site, s in summaries.items()}, reference=True
+        name, {site: summaries[site].rows for site in alphabetical(summaries)}, reference=True
     )
     feature.site = True
     return feature

@@ -28,6 +28,7 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_DIV: np.divide,
     ca.OP_NEG: np.negative,
     ca.OP_SQ: np.square,
+    ca.OP_EXPM1: np.expm1,
     ca.OP_LOG: np.log,
     ca.OP_TANH: np.tanh,
     ca.OP_FMAX: lambda first, second, out=None: np.maximum(first, second, out=out),

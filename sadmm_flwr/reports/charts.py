@@ -14,7 +14,7 @@ from sadmm_flwr.arrays import Array
 from sadmm_flwr.fitting.path import Path
 from sadmm_flwr.methods.method import Record
 
-_BLUE, _ORANGE, _GREY = "#0072b2", "#d55e00", "#8a93a0"
+_BLUE, _GREY = "#0072b2", "#8a93a0"
 
 
 def _image(draw: Callable[[Axes], Any], height: float = 2.9) -> str:
@@ -49,7 +49,7 @@ def lines(history: list[Record], labels: dict[str, str]) -> str | None:
         axes.set_yscale("log" if values.max() > 8 * values.min() else "linear")
         _by_round(axes)
 
-    return _image(draw) if series else None
+    return _image(draw) if series and len(history) > 1 else None
 
 
 def calibration(groups: Array) -> str:
@@ -64,7 +64,7 @@ def calibration(groups: Array) -> str:
 def _along_path(path: Path, label: str, plot: Callable[[Axes], Any]) -> str:
     def draw(axes: Axes) -> None:
         plot(axes)
-        axes.axvline(path.penalties[path.best], color=_ORANGE, linewidth=1, label="chosen")
+        axes.axvline(path.penalties[path.best], color="black", linestyle="--", label="chosen")
         axes.set(xlabel="ℓ1 penalty", ylabel=label, xscale="log")
         axes.legend(frameon=False)
 

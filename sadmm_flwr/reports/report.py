@@ -10,7 +10,7 @@ from sadmm_flwr.fitting import wording
 from sadmm_flwr.fitting.outcome import Outcome
 from sadmm_flwr.reports import charts, forest
 from sadmm_flwr.reports.template import TEMPLATE
-from sadmm_flwr.text import figure, printable, without_small_counts
+from sadmm_flwr.text import counted, figure, printable, without_small_counts
 
 _FEWEST = 3  # rows behind a count that is shown
 _FEWEST_SCORED = 10  # rows behind a site's own scores
@@ -86,5 +86,6 @@ def render(outcome: Outcome) -> str:
     environment.filters |= {
         "figure": _figure,
         "count": _count,
+        "counted": counted,
     }
     return environment.from_string(TEMPLATE).render(values)

@@ -25,6 +25,7 @@ th:first-child { text-align: left; padding-left: 0; }
 tbody th { font-weight: normal; }
 tr, figure, .whole { break-inside: avoid; }
 .forest { width: 100%; }
+.forest th:first-child { min-width: 12em; }
 .plot { width: 32%; min-width: 10rem; padding: 0; }
 .plot svg { display: block; width: 100%; height: 1.9em; }
 .plot text { font-size: .8em; fill: #5a6472; text-anchor: middle; }
@@ -48,7 +49,7 @@ footer { margin-top: 2rem; border-top: 1px solid #e1e5ea; }
 {% set tested = "test_metrics" in summary %}
 {% set network = model.network %}
 <h1>{{ title }} of <bdi>{{ summary.target }}</bdi></h1>
-<p class="quiet">{{ summary.rows | figure }} training rows{% if "masked_sites" in summary %} at {{ summary.masked_sites | join(", ") }}, seen only as masked sums{% else %} at {{ summary.sites | length }} site{{ "s" if summary.sites | length != 1 }}{% endif %}
+<p class="quiet">{{ summary.rows | figure }} training rows{% if "masked_sites" in summary %} at {{ summary.masked_sites | join(", ") }}, seen only as masked sums{% else %} at {{ summary.sites | length | counted("site") }}{% endif %}
 {%- if network.activations %}; layers {{ network.widths | join("-") }}, {{ network.activations[0] }}{% endif %}
 {%- if summary.task == "survival" %}; stratified by site, with Efron's ties{% endif %}
 {%- if model.preparation.weights %}; weighted by <bdi>{{ model.preparation.weights }}</bdi>{% endif %}
@@ -68,7 +69,7 @@ footer { margin-top: 2rem; border-top: 1px solid #e1e5ea; }
 {% endfor %}<tr class="axis"><th></th><td class="plot"><svg>{% for at, text in forest.ticks %}<line class="null" x1="{{ at }}%" x2="{{ at }}%" y1="0" y2="15%"/><text x="{{ at }}%" y="70%">{{ text }}</text>{% endfor %}</svg></td></tr></tbody>
 </table></div>
 <p class="quiet">{{ captions | join(" ") }} The plot shows the {{ (table.ratio or "effect") | replace("_", " ") }}{{ " and its 95% interval" if table.errors }} for one standard deviation of each numeric input, so that inputs can be compared.
-{% if forest.hidden %}Not shown: {{ forest.hidden }} terms that are zero or small; coefficients.csv has them all.{% endif %}</p>
+{% if forest.hidden %}Not shown, as zero or small: {{ forest.hidden | counted("term") }}; coefficients.csv has them all.{% endif %}</p>
 {% endif %}
 <div class="whole"><h2>Scores</h2>
 <div class="beside"><div><table>
@@ -101,7 +102,7 @@ footer { margin-top: 2rem; border-top: 1px solid #e1e5ea; }
 </table></div>
 <p class="quiet">Counts of 1 or 2, and scores of fewer than {{ fewest_scored }} rows, are not shown.</p>
 <div class="whole"><h2>Convergence</h2>
-<p>{{ summary.rounds }} rounds of {{ summary.method }}, and {{ summary.exchanges }} exchanges in all, in {{ summary.seconds | figure(2) }} s. The objective is {{ summary.objective | figure(4) }}, and {{ summary.nonzero_parameters }} of {{ summary.parameters }} parameters are not zero.</p>
+<p>{{ summary.rounds | counted("round") }} of {{ summary.method }}, and {{ summary.exchanges }} exchanges in all, in {{ summary.seconds | figure(2) }} s. The objective is {{ summary.objective | figure(4) }}, and {{ summary.nonzero_parameters }} of {{ summary.parameters }} parameters are not zero.</p>
 <div class="beside">{% for title, image in plots.items() %}
 <figure><figcaption>{{ title }}</figcaption><img src="{{ image }}" alt="{{ title }}, by round"></figure>
 {% endfor %}</div></div>

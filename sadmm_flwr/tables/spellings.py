@@ -9,6 +9,7 @@ from sadmm_flwr.tables import cells
 from sadmm_flwr.text import listed, quoted
 
 _SURELY_SEEN = 5  # rows that a level would have, if the sites were alike
+_HALF_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
 
 def are_truths(words: Collection[str]) -> bool:
@@ -21,7 +22,8 @@ def are_truths(words: Collection[str]) -> bool:
 
 
 def _meaning(word: str, truths: bool) -> str | int:
-    return cells.TRUTHS.get(word.casefold(), word.casefold()) if truths else word.casefold()
+    key = word.translate(_HALF_WIDTH).casefold()
+    return cells.TRUTHS.get(key, key) if truths else key
 
 
 def unify(levels: Sequence[Collection[str]]) -> dict[str, str]:
