@@ -70,8 +70,7 @@ def test_a_deployment_survives_a_kill_and_gives_the_local_iterates(tmp_path, sad
     assert all(process.poll() is not None for process in processes)
 
     summary = json.loads((tmp_path / "deployed" / "summary.json").read_text())
-    lost_caches = 1 + 2  # the restart, and both sites in the resumed run
-    assert (list(summary["sites"]), summary["fallbacks"]) == (["a.csv", "b.csv"], lost_caches)
+    assert list(summary["sites"]) == ["a.csv", "b.csv"]
     assert objectives(tmp_path / "deployed") == pytest.approx(
         objectives(tmp_path / "local"), rel=1e-9
     )

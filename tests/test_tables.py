@@ -152,6 +152,8 @@ def test_options_settle_what_is_doubtful(tmp_path):
     assert values(load(tmp_path, "a,b,y\n2024-01-05,1,2\n", ignore=["A"])) == [[1, 2]]
     book = workbook([["a", "y"], [1, 2]], [["a", "y"], [3, 4]])
     assert values(load(tmp_path, book, format={"sheet": "s1"})) == [[3, 4]]
+    with pytest.raises(InputError, match="is empty"):
+        load(tmp_path, workbook([["a", "y"], [1, 2]], []), format={"sheet": "s1"})
 
 
 def test_a_column_may_start_empty_for_many_blocks(tmp_path, monkeypatch):

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
@@ -18,6 +18,12 @@ class Matrix(Protocol):
     def __matmul__(self, vector: Array, /) -> Array: ...
 
     def diagonal(self) -> Array: ...
+
+
+@runtime_checkable
+class Restrictable(Protocol):
+    def restricted(self, places: Array) -> Matrix:
+        """Only these rows and columns."""
 
 
 class Penalty(ABC):
@@ -58,24 +64,36 @@ class Penalty(ABC):
     def minimize_model(self, center: Array, gradient: Array, hessian: Matrix) -> Array:
         """argmin h(x) + gradient·d + ½ dᵀ hessian d with d = x − center.
 
-        Accelerated proximal gradient steps with restarts, scaled by the diagonal.
+        Accelerated proximal gradient steps with restarts, scaled by the diagonal. A large matrix is
+        cut down to the parameters that h lets move; the others have their turn in the next round.
         """
-        diagonal = hessian.diagonal()
-        units, vector = np.sqrt(diagonal), np.cos(np.arange(center.size))
+        diagonal, part = hessian.diagonal(), hessian
+        places: Array | slice = slice(None)
+        if isinstance(hessian, Restrictable):
+            moving = self.face(center, gradient, diagonal)[0]
+            if not moving.any():
+                return center
+            if not moving.all():
+                places = np.flatnonzero(moving)
+                part = hessian.restricted(places)
+        start, own = center[places], diagonal[places]
+        units, vector = np.sqrt(own), np.cos(np.arange(own.size))
         for _ in range(_POWER_STEPS):
-            vector = (hessian @ (vector / units)) / units / norm(vector)
-        stiffness, x, ahead, streak = 1.2 * norm(vector) * diagonal, center, center, 0
-        first = None
+            vector = (part @ (vector / units)) / units / norm(vector)
+        stiffness, force = 1.2 * norm(vector) * diagonal, np.zeros(center.size)
+        x, ahead, streak, first = start, start, 0, None
         for _ in range(_MOST_PROXIMAL_STEPS):
-            slope = gradient + hessian @ (ahead - center)
-            moved = self.shrink(stiffness * ahead - slope, stiffness)
+            force[places] = stiffness[places] * ahead - gradient[places] - part @ (ahead - start)
+            moved = self.shrink(force, stiffness)[places]
             length = norm(units * (moved - ahead))
             first = first or length
-            if length <= 1e-3 * first:
-                return moved
-            streak = 0 if (diagonal * (ahead - moved)) @ (moved - x) > 0 else streak + 1
+            streak = 0 if (own * (ahead - moved)) @ (moved - x) > 0 else streak + 1
             x, ahead = moved, moved + streak / (streak + 3) * (moved - x)
-        return x
+            if length <= 1e-3 * first:
+                break
+        found = center.copy()
+        found[places] = x
+        return found
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ _MOST_DENSE_ENTRIES = 1 << 25  # over all sites
 _PAIRS = 24
 _SIZING = 4
 _DAMPING = 0.05
+_CACHED_ENTRIES = 1 << 18
 
 
 def _inner(first: Array, second: Array) -> Array:
@@ -64,19 +65,26 @@ class LimitedMemory:
             sizes = (changes**2 / diagonals[:, None]).sum(axis=2) + 1e-300
             diagonals *= np.clip(np.exp(np.log(sizes / bends).mean(axis=1)), 1e-2, 10)[:, None]
         vectors, signs = np.zeros((sites, 2 * pairs, size)), np.tile([-1.0, 1.0], pairs)
-        for k in range(pairs):
-            step, change, known = self.steps[:, k], self.changes[:, k], vectors[:, : 2 * k]
-            weights = (known @ step[:, :, None])[:, :, 0] * signs[: 2 * k]
-            expected = diagonals * step + (weights[:, None] @ known)[:, 0]
-            before, after = _inner(expected, step), _inner(change, step)
-            # Powell's damping keeps B_i definite where the site's curvature is not.
-            low = after < _DAMPING * before
-            share = np.where(low, (1 - _DAMPING) * before / np.where(low, before - after, 1.0), 1.0)
-            change = share[:, None] * change + (1 - share[:, None]) * expected
-            sound = before > 0
-            for place, vector in ((2 * k, expected), (2 * k + 1, change)):
-                vectors[sound, place] = vector[sound] / np.sqrt(_inner(vector, step)[sound, None])
+        batch = max(_CACHED_ENTRIES // max(2 * pairs * size, 1), 1)
+        for part in (slice(first, first + batch) for first in range(0, sites, batch)):
+            _unroll(self.steps[part], self.changes[part], diagonals[part], signs, vectors[part])
         return LowRank(diagonals, vectors, signs)
+
+
+def _unroll(steps: Array, changes: Array, diagonals: Array, signs: Array, vectors: Array) -> None:
+    """Fill in `vectors`, two for each pair."""
+    for k in range(steps.shape[1]):
+        step, change, known = steps[:, k], changes[:, k], vectors[:, : 2 * k]
+        weights = (known @ step[:, :, None])[:, :, 0] * signs[: 2 * k]
+        expected = diagonals * step + (weights[:, None] @ known)[:, 0]
+        before, after = _inner(expected, step), _inner(change, step)
+        # Powell's damping keeps B_i definite where the site's curvature is not.
+        low = after < _DAMPING * before
+        share = np.where(low, (1 - _DAMPING) * before / np.where(low, before - after, 1.0), 1.0)
+        change = share[:, None] * change + (1 - share[:, None]) * expected
+        sound = before > 0
+        for place, vector in ((2 * k, expected), (2 * k + 1, change)):
+            vectors[sound, place] = vector[sound] / np.sqrt(_inner(vector, step)[sound, None])
 
 
 @dataclass
@@ -98,6 +106,9 @@ class LowRank:
     def diagonal(self) -> Array:
         """Of the part that the pairs correct, which is all that scaling needs."""
         return self.diagonals.sum(axis=0)
+
+    def restricted(self, places: Array) -> "LowRank":
+        return LowRank(self.diagonals[:, places], self.vectors.take(places, axis=2), self.signs)
 
     def damped(self, diagonal: Array) -> "LowRank":
         return LowRank((self.diagonal() + diagonal)[None], self.vectors, self.signs)

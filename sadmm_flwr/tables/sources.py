@@ -166,7 +166,8 @@ def _workbook(path: Path, label: str, options: Format) -> Source:
             raise InputError(f"{label} has no sheet with a table")
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"{label} is not a readable workbook: {printable(str(error))}") from None
-    rows = ((number, list(map(cell_text, row))) for number, row in enumerate(sheet.iter_rows(), 1))
+    stored = sheet.iter_rows() if sheet.height else ()  # some releases panic on an empty sheet
+    rows = ((number, list(map(cell_text, row))) for number, row in enumerate(stored, 1))
     source = Source(label, (row for row in rows if "".join(row[1]).strip()))
     hint = f" of {len(names)}; --sheet picks another" if len(names) > 1 else ""
     source.notes.append(f"read the sheet {quoted(name)}{hint}")
