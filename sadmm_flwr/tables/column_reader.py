@@ -101,7 +101,8 @@ class ColumnReader:
         if joined.isascii() and "_" not in joined and (self._decimal == "." or "." not in joined):
             plain = column if self._decimal == "." else joined.replace(",", ".").split("\0")
             try:
-                values = np.array([float(cell or "nan") for cell in plain])
+                filled = plain if all(plain) else [cell or "nan" for cell in plain]
+                values = np.fromiter(map(float, filled), float, len(filled))
                 if len(values) == len(column) and not (np.abs(values) > LARGEST).any():
                     return values
             except ValueError:
@@ -145,7 +146,7 @@ class ColumnReader:
                         f"is one of more than {MOST_CATEGORIES} different texts, the limit; "
                         "if the column is an id or free text, leave it out with --ignore",
                     )
-        return np.array([self._indices[cell] for cell in column], dtype=np.int32)
+        return np.fromiter(map(self._indices.__getitem__, column), np.int32, len(column))
 
     def finish(self) -> Column:
         if self._undecided:  # whether "none" is a category, only the other sites can tell

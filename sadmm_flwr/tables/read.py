@@ -26,7 +26,7 @@ Block = tuple[Sequence[int], list[Sequence[str]]]
 
 IN_MEMORY = "the data"
 _SAMPLE_ROWS = 300
-_BLOCK_CELLS = 40_000
+_BLOCK_CELLS = 4_000  # larger blocks keep the garbage collector busy
 _MOST_FOOTERS = 3
 _ROW_NAMES = ("", "unnamed: 0", "...1")  # as they are written, and as pandas and readr read them
 
@@ -172,13 +172,13 @@ def _without_footers(
 
 
 def _transposed(block: list[Row], width: int, label: str) -> Block:
-    for line, row in block:
+    lines, body = zip(*block, strict=True)
+    for line, row in block if set(map(len, body)) != {width} else ():
         if len(row) != width and (len(row) < width or "".join(row[width:]).strip()):
             raise InputError(
                 f"{label}, line {line}: {len(row)} cells, where the table has {width}; "
                 "fix the line, or pass --delimiter"
             )
-    lines, body = zip(*block, strict=True)
     return lines, list(zip(*body, strict=False))
 
 

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 
@@ -47,7 +48,9 @@ def open_source(
             return
         encoding, guessed = choose_encoding(path, label, options, expected)
         with path.open(encoding=encoding, newline="") as text:
-            source = _text(iter(lambda: text.readline(_LONGEST_LINE), ""), label, options.separator)
+            source = _text(
+                iter(partial(text.readline, _LONGEST_LINE), ""), label, options.separator
+            )
             if guessed:
                 source.notes.append(
                     f"not UTF-8, so it was read as {encoding}; pass --encoding if that is wrong"
