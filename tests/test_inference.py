@@ -107,6 +107,21 @@ def test_cox_robust_errors(weights):
     require_agreement(ours, inputs, theirs.params_.to_numpy(), theirs.standard_errors_.to_numpy())
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_cox_robust_errors_with_ties():
+    """The sandwich sums the squares of what each row's weight does to lifelines' estimate."""
+    frame = FRAME[:30][["dose", "months", "died", "site"]]
+
+    def estimate(weights):
+        options = {"strata": "site", "weights_col": "w", "fit_options": {"precision": 1e-13}}
+        return CoxPHFitter().fit(frame.assign(w=weights), "months", "died", **options).params_.dose
+
+    base, step = estimate(np.ones(30)), 1e-4
+    effects = [(estimate(1 + step * row) - base) / step for row in np.eye(30)]
+    ours = fit(frame, "months", task="survival", event="died", site_column="site", errors="robust")
+    require_agreement(ours, ["dose"], np.array([base]), np.array([np.linalg.norm(effects)]))
+
+
 @pytest.mark.parametrize("target", ["amount", "ill", "visits", "exact"])
 def test_the_intervals_cover_the_truth(target):
     generator, hits = np.random.default_rng(1), []
