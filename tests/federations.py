@@ -45,6 +45,8 @@ def pooled(name, l1=0.0, l2=0.0):
         model = linear_model.LogisticRegression(
             C=1 / l1, l1_ratio=1, solver="saga", tol=1e-11, max_iter=200_000, random_state=0
         )
+        if getattr(model, "penalty", None) == "l2":  # before 1.8, l1_ratio alone has no effect
+            model.set_params(penalty="elasticnet")
     elif l1:
         alpha = (l1 + 2 * l2) / (2 * len(targets))
         model = linear_model.ElasticNet(

@@ -43,7 +43,7 @@ def require_agreement(outcome, names, estimates, errors):
 @pytest.mark.parametrize("target", ["amount", "ill", "visits"])
 def test_generalised_linear_models(target, options, errors):
     inputs = design(FRAME, *["site"] * ("site_effects" in options))
-    weights = FRAME.weight if "weights" in options else np.ones(len(FRAME))
+    weights = FRAME.weight.to_numpy() if "weights" in options else np.ones(len(FRAME))
     columns = [target, *["weight"] * ("weights" in options)]
     if target == "amount":
         model = sm.WLS(FRAME.amount, inputs, weights)
@@ -51,7 +51,9 @@ def test_generalised_linear_models(target, options, errors):
         model = sm.GLM(FRAME.ill == "yes", inputs, sm.families.Binomial(), var_weights=weights)
     else:
         family = sm.families.Poisson()
-        model = sm.GLM(FRAME.visits, inputs, family, exposure=FRAME.years, var_weights=weights)
+        model = sm.GLM(
+            FRAME.visits, inputs, family, exposure=FRAME.years.to_numpy(), var_weights=weights
+        )
         options, columns = options | {"task": "count", "exposure": "years"}, [*columns, "years"]
     theirs = model.fit(cov_type=COVARIANCE[errors])
     ours = fit(by_site(FRAME, *columns), target, errors=errors, **options)

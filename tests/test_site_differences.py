@@ -10,7 +10,7 @@ import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from sklearn import datasets
 from studies import INPUTS, study
@@ -64,6 +64,11 @@ SAME = {
     "a column of one site": (B.assign(note="x"), {"ignore": ["note"]}, ""),
     "repeated names": (pd.concat([B, *[B.age.rename("ok?")] * 2], axis=1), {"ignore": "ok?"}, ""),
     "single quotes": (text(B, quotechar="'", quoting=1), {}, ""),
+    "decimal commas at both ends": (
+        text(B[["age", "arm", "smoker", "ill", "dose"]], sep=";", decimal=","),
+        {},
+        "",
+    ),
     "other order": (B[B.columns[::-1]], {}, ""),
 }
 
@@ -263,7 +268,7 @@ def exports(draw, frame):
 WITH_GAPS = B.assign(dose=B.dose.mask(GAPS), arm=B.arm.mask(B.index == 5))
 
 
-@settings(max_examples=60, derandomize=True, database=None, deadline=None)
+@settings(max_examples=60, derandomize=True, database=None, deadline=None, phases=[Phase.generate])
 @given(exports(A), exports(WITH_GAPS))
 def test_any_two_dialects_give_the_clean_model(tmp_path_factory, first, second):
     assert fitted(tmp_path_factory.mktemp("sites"), second, first).objective() == objective(

@@ -24,6 +24,8 @@ Row = tuple[int, list[str]]
 WHITESPACE = " "
 _DELIMITERS = ("\t", ";", "|", ",", WHITESPACE)
 _SINGLE_QUOTED = re.compile(r"(^|[,;|\s])'[^']*'($|[,;|\s])")
+# What a split at decimal commas leaves of cells with another delimiter, such as 5;red;3.
+_TORN = re.compile(r"\d+[;|].*[^\d;|]|.*[^\d;|].*[;|]-?\d+$")
 _SAMPLE_LINES = 60
 _LONGEST_LINE = 1 << 20
 
@@ -101,7 +103,8 @@ def _fit(lines: list[str], delimiter: str, quote: str) -> tuple[bool, bool, floa
     others = sum(
         any(mark in cell for mark in ";|,") and not cells.is_numeral(cell) for cell in values
     )
-    share = (numbers - (10 if delimiter == WHITESPACE else 0.1) * others) / len(values)
+    torn = sum(bool(_TORN.match(cell)) for cell in values if len(cell) < 500)
+    share = (numbers - 2 * torn - (10 if delimiter == WHITESPACE else 0.1) * others) / len(values)
     # A tab is hardly ever data, but it may be only one of the gaps between aligned numbers.
     aligned = sum(
         not cells.is_numeral(c) and len(c.split()) > 1 and all(map(cells.is_numeral, c.split()))
