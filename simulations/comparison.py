@@ -229,9 +229,7 @@ def main() -> None:
         print_table([title, *STARTS], rows)
     arguments.out.mkdir(parents=True, exist_ok=True)
     draw(best, scenarios, arguments.out / "comparison-all.png")
-    draw(
-        best, [("ccpp", "sorted", 4), ("robot", "Dirichlet", 32)], arguments.out / "comparison.png"
-    )
+    draw(best, [("ccpp", "sorted", 4), ("robot", "order", 32)], arguments.out / "comparison.png")
 
 
 if __name__ == "__main__":
