@@ -78,3 +78,8 @@ def reading_archive(
         raise InputError(f"the {kind} {path} is damaged: {error}") from None
     except (NotImplementedError, RuntimeError) as error:  # a header that claims encryption
         raise InputError(f"the {kind} {path} is damaged: {error}") from None
+
+
+def private_folder(path: Path) -> Path:
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return path

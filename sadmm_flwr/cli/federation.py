@@ -31,10 +31,11 @@ def join(arguments: Namespace) -> int:
     from threadpoolctl import threadpool_limits
 
     from sadmm_flwr.deployment import audit
-    from sadmm_flwr.deployment.credentials import Invitation, private_folder
+    from sadmm_flwr.deployment.credentials import Invitation
     from sadmm_flwr.deployment.join import Node
     from sadmm_flwr.deployment.locking import lock
     from sadmm_flwr.flower.engines import flower_logging_off
+    from sadmm_flwr.storage import private_folder
 
     invitation = Invitation.load(arguments.invitation)
     federation = hashlib.sha256(invitation.authority.encode()).hexdigest()[:8]

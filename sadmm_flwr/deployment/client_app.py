@@ -16,6 +16,7 @@ from sadmm_flwr.deployment.rules import Rules, load_rules
 from sadmm_flwr.fitting.options import FORMAT_OPTIONS
 from sadmm_flwr.fitting.shelf import Shelf
 from sadmm_flwr.fitting.site import part_name
+from sadmm_flwr.storage import private_folder
 from sadmm_flwr.tables.options import Format
 from sadmm_flwr.tables.selection import Selection
 from sadmm_flwr.tables.table import Table
@@ -59,8 +60,7 @@ def _rules_of(node: Mapping[str, Any]) -> tuple[Rules | None, Path | None]:
     if not state and not isinstance(file, str):
         return rules, None
     directory = Path(state).expanduser() if state else Path(str(file)).expanduser().parent
-    directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-    return rules, directory
+    return rules, private_folder(directory)
 
 
 def _part(context: Context, path: Path | None, selection: Selection, options: Format) -> Table:

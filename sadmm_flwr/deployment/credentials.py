@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from sadmm_flwr.deployment.settings_file import read_toml
 from sadmm_flwr.errors import InputError
-from sadmm_flwr.storage import write_text
+from sadmm_flwr.storage import private_folder, write_text
 from sadmm_flwr.text import printable, quoted
 from sadmm_flwr.validation import validated
 
@@ -22,11 +22,6 @@ LOOPBACK = "127.0.0.1"
 _NAME = re.compile(r"\w[\w.-]{0,62}")
 _PEM = serialization.Encoding.PEM
 _YEARS = 10
-
-
-def private_folder(path: Path) -> Path:
-    path.mkdir(mode=0o700, parents=True, exist_ok=True)
-    return path
 
 
 def write_secret(path: Path, text: str) -> None:

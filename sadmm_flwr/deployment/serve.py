@@ -25,7 +25,6 @@ from sadmm_flwr.deployment.credentials import (
     LOOPBACK,
     Folder,
     Invitation,
-    private_folder,
     require_site_name,
     split_address,
     write_secret,
@@ -34,6 +33,7 @@ from sadmm_flwr.deployment.locking import lock
 from sadmm_flwr.deployment.session import Session
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.flower import internals
+from sadmm_flwr.storage import private_folder
 
 DEFAULT_PORT = 8443
 _SETTINGS = "federation.json"

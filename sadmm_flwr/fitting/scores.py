@@ -46,7 +46,8 @@ class Score:
 
     @classmethod
     def from_vector(cls, vector: Array, classes: int) -> "Score":
-        arrays = [cls.empty(classes).confusion, np.zeros(classes), cls.empty(classes).bins]
+        empty = cls.empty(classes)
+        arrays = [empty.confusion, empty.classes, empty.bins]
         *parts, numbers = np.split(vector, np.cumsum([array.size for array in arrays]))
         confusion, counts, bins = (p.reshape(a.shape) for p, a in zip(parts, arrays, strict=True))
         return cls(confusion, counts, bins, *numbers.tolist())

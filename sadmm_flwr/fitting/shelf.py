@@ -10,7 +10,7 @@ import numpy as np
 from platformdirs import user_cache_path
 
 from sadmm_flwr.arrays import Array
-from sadmm_flwr.storage import replacing
+from sadmm_flwr.storage import private_folder, replacing
 
 _ARRAYS = 4
 _OURS = re.compile(r"\.?sadmm-[0-9a-f]{32}-\d+\.npy(\.[0-9a-f]+\.part)?")
@@ -42,7 +42,7 @@ class Shelf:
 
     def put(self, job: str, arrays: list[Array]) -> None:
         with suppress(OSError):
-            self._directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+            private_folder(self._directory)
             for path, array in zip(self._paths(job), arrays, strict=True):
                 with replacing(path, 0o600) as file:
                     np.save(file, array, allow_pickle=False)

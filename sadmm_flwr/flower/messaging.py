@@ -16,6 +16,7 @@ from flwr.app import ArrayRecord, ConfigRecord, Message, RecordDict
 from flwr.serverapp import Grid
 
 from sadmm_flwr.arrays import Array
+from sadmm_flwr.flower import wire
 
 FIT, EVALUATE = "fit", "evaluate"
 _NO_ARRAYS = "_empty"
@@ -57,7 +58,7 @@ def from_numpy_client(call: str, content: RecordDict) -> Unpacked | None:
 def sign(content: RecordDict, site: str) -> None:
     """Make a `NumPyClient`'s fit reply that of `site`, whatever it calls itself."""
     if "fitres.metrics" in content.config_records:
-        content.config_records["fitres.metrics"]["site"] = site
+        content.config_records["fitres.metrics"][wire.SITE] = site
 
 
 class _TooLarge(logging.Handler):
@@ -131,7 +132,3 @@ class Post:
             time.sleep(pause)
             pause = min(1.3 * pause, _POLL_SECONDS[1])
         return replies
-
-
-def exchange(grid: Grid, messages: Iterable[Message], timeout: float) -> dict[int, Message]:
-    return Post(grid, timeout).exchange(messages)

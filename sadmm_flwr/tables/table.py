@@ -40,14 +40,13 @@ class Column:
         places = spellings.places(column.words or [], known, unified)
         return np.array([*(-2 if place is None else place for place in places), -1])[column.values]
 
-    def as_numbers(self, truths: bool = False) -> Array | None:
+    def as_numbers(self) -> Array | None:
         """None if it holds texts other than those that are missing among numbers."""
         if self.words is None:
             return self.values
-        meanings = dict.fromkeys(cells.MISSING_NUMBER, np.nan) | (cells.TRUTHS if truths else {})
-        if not all(word.lower() in meanings for word in self.words):
+        if not all(word.lower() in cells.MISSING_NUMBER for word in self.words):
             return None
-        return np.array([*(meanings[word.lower()] for word in self.words), np.nan])[self.values]
+        return np.full(len(self.values), np.nan)
 
 
 @dataclass
