@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from sadmm_flwr.flower.message_strategy import MessageSADMM
     from sadmm_flwr.flower.simulation import simulate
     from sadmm_flwr.flower.strategy import SADMM
-    from sadmm_flwr.methods.sharing import FixedTotal, SharedCost, SharedLoss
+    from sadmm_flwr.methods.admm.sharing import FixedTotal, SharedCost, SharedLoss
     from sadmm_flwr.models.feature_block import FeatureBlock
     from sadmm_flwr.models.layered import NetworkProblem
     from sadmm_flwr.models.proximal import proximal_term
@@ -52,7 +52,7 @@ __all__ = [
 ]
 
 _MODULES = {
-    "methods.sharing": ("FixedTotal", "SharedCost", "SharedLoss"),
+    "methods.admm.sharing": ("FixedTotal", "SharedCost", "SharedLoss"),
     "errors": ("ConvergenceWarning", "InputError", "SADMMError"),
     "flower.client": ("SADMMClient",),
     "flower.message_strategy": ("MessageSADMM",),

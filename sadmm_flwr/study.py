@@ -57,7 +57,7 @@ class Study:
         return outcome
 
     def _remotely(self, directory: Path, on_round: OnRound) -> Outcome:
-        from sadmm_flwr.deployment.desk import Desk, DeskGrid
+        from sadmm_flwr.deployment.control import ControlGrid, ControlSocket
 
         options = self.options
         if self.clients or self.split or options.site_column or self.engine != "local":
@@ -65,8 +65,12 @@ class Study:
                 "--clients, --split, --site-column and --engine are for files on this machine, "
                 "not for --federation"
             )
-        with closing(Desk(directory)) as desk, threadpool_limits(1), engines.flower_logging_off():
-            grid = DeskGrid(desk)
+        with (
+            closing(ControlSocket(directory)) as control,
+            threadpool_limits(1),
+            engines.flower_logging_off(),
+        ):
+            grid = ControlGrid(control)
             require_known_sites(options, list(grid.invited().values()))
             count, least = len(grid.invited()), FEWEST_SITES if options.secure else 1
             if count < least:

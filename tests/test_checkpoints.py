@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from sadmm_flwr import SADMM, InputError, simulate
-from sadmm_flwr.fitting.shelf import Shelf
+from sadmm_flwr.fitting.cache import RowCache
 from sadmm_flwr.storage import replacing
 
 
@@ -156,14 +156,14 @@ def test_two_writers_do_not_share_a_draft(tmp_path):
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"the first"]
 
 
-def test_the_shelf_is_private_and_removes_only_its_own_files(tmp_path):
-    shelf, folder = Shelf(tmp_path, None, "key"), tmp_path / "encoded"
-    shelf.put("abandoned", [np.ones(2)] * 4)
+def test_the_cache_is_private_and_removes_only_its_own_files(tmp_path):
+    cache, folder = RowCache(tmp_path, None, "key"), tmp_path / "encoded"
+    cache.put("abandoned", [np.ones(2)] * 4)
     (folder / "mine.npy").write_bytes(b"")
     before = set(folder.iterdir())
     for path in before:
         os.utime(path, (0, 0))
-    shelf.put("current", [np.ones(2)] * 4)
+    cache.put("current", [np.ones(2)] * 4)
     after = set(folder.iterdir())
     assert before & after == {folder / "mine.npy"}
     assert {path.stat().st_mode & 0o777 for path in after - before} == {0o600}

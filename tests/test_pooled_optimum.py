@@ -237,9 +237,9 @@ def test_divergence_is_reported_and_auto_avoids_it():
 
 
 def test_a_run_recovers_when_its_rho_is_too_small(monkeypatch):
-    monkeypatch.setattr("sadmm_flwr.methods.tuning.CONVEXITY_MARGIN", 1.05)
-    monkeypatch.setattr("sadmm_flwr.methods.tuning._MOST_CAUTION", 1.0)
-    monkeypatch.setattr("sadmm_flwr.methods.tuning._BALANCING_RATE", 0.0)
+    monkeypatch.setattr("sadmm_flwr.methods.admm.tuning.CONVEXITY_MARGIN", 1.05)
+    monkeypatch.setattr("sadmm_flwr.methods.admm.tuning._MOST_CAUTION", 1.0)
+    monkeypatch.setattr("sadmm_flwr.methods.admm.tuning._BALANCING_RATE", 0.0)
     result = simulate(SADMM(accelerate=False), saddle_sites(), 1000)
     assert "restart" in [record["update"] for record in result.history]
     assert result.status == "converged"

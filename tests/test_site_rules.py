@@ -10,7 +10,7 @@ from flwr.app import Context, Message, Metadata, RecordDict
 from studies import INPUTS, study, write
 
 from sadmm_flwr import InputError, SADMMError, table_client
-from sadmm_flwr.deployment import masking, parcel
+from sadmm_flwr.deployment import envelope, masking
 from sadmm_flwr.deployment.guarded_site import GuardedSite
 from sadmm_flwr.deployment.join import Node
 from sadmm_flwr.deployment.masked_federation import MaskedFederation
@@ -180,13 +180,13 @@ def answer(state, content):
 
 
 def test_another_protocol_is_refused_in_words(tmp_path):
-    (content := parcel.pack(b""))["sadmm-parcel"]["protocol"] = 99
+    (content := envelope.pack(b""))["sadmm-parcel"]["protocol"] = 99
     assert "version 99 came" in answer(tmp_path, content).error.reason
 
 
 def test_nothing_leaves_if_the_log_cannot_be_written(tmp_path):
-    assert answer(tmp_path, parcel.pack(b"")).has_content()
-    assert answer(tmp_path / "gone", parcel.pack(b"")).has_error()
+    assert answer(tmp_path, envelope.pack(b"")).has_content()
+    assert answer(tmp_path / "gone", envelope.pack(b"")).has_error()
 
 
 def shares(vectors):

@@ -13,8 +13,8 @@ from flwr.client import NumPyClient
 from sadmm_flwr.deployment.guarded_site import GuardedSite
 from sadmm_flwr.deployment.masked_site import MaskedSite
 from sadmm_flwr.deployment.rules import Rules, load_rules
+from sadmm_flwr.fitting.cache import RowCache
 from sadmm_flwr.fitting.options import FORMAT_OPTIONS
-from sadmm_flwr.fitting.shelf import Shelf
 from sadmm_flwr.fitting.site import part_name
 from sadmm_flwr.storage import private_folder
 from sadmm_flwr.tables.options import Format
@@ -37,17 +37,17 @@ def table_client(context: Context) -> NumPyClient:
         node.get("site", part_name(int(node["partition-id"])) if simulated else f"site {where}")
     )
     rules, state = _rules_of(node)
-    shelf = Shelf(
+    cache = RowCache(
         node.get("cache-dir"), path, f"{context.run_id} {name} {dict(node)} {dict(run)} {rules}"
     )
     client: MaskedSite
     if simulated:
         client = MaskedSite(
-            name, lambda selection, options: _part(context, path, selection, options), shelf
+            name, lambda selection, options: _part(context, path, selection, options), cache
         )
     else:
         own = {key: str(node[key]) for key in FORMAT_OPTIONS if key in node}
-        client = guarded = GuardedSite(name, path, own, rules, state, shelf)
+        client = guarded = GuardedSite(name, path, own, rules, state, cache)
         guarded.audited = True
     client.attach(context)
     return client

@@ -16,13 +16,13 @@ from sadmm_flwr.deployment.rules import Rules
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.exchange import IDENTIFY, LINEARIZED, MODEL, PROBE, Request
 from sadmm_flwr.fitting import site
+from sadmm_flwr.fitting.cache import RowCache
 from sadmm_flwr.fitting.options import FORMAT_OPTIONS
-from sadmm_flwr.fitting.shelf import Shelf
 from sadmm_flwr.fitting.site import Metrics
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.client import refusal
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
-from sadmm_flwr.methods.inspection import PROBES_A_ROUND
+from sadmm_flwr.methods.trust_region.inspection import PROBES_A_ROUND
 from sadmm_flwr.tables import cells
 from sadmm_flwr.tables.options import Format
 from sadmm_flwr.tables.preparation import Preparation
@@ -44,9 +44,9 @@ class GuardedSite(MaskedSite):
         own: Mapping[str, str],
         rules: Rules | None,
         state: Path | None,
-        shelf: Shelf | None = None,
+        cache: RowCache | None = None,
     ) -> None:
-        super().__init__(name, lambda selection, options: selection.read(path, options), shelf)
+        super().__init__(name, lambda selection, options: selection.read(path, options), cache)
         self._path, self._own, self._rules, self._state = path, own, rules, state
         self.least_count = rules.min_count if rules else 1
         self._least = rules.min_count if rules else disclosure.FEWEST_ROWS

@@ -15,7 +15,7 @@ import httpx
 import numpy as np
 from flwr.app import ArrayRecord, Context, Error, Message, RecordDict
 
-from sadmm_flwr.deployment import audit, parcel
+from sadmm_flwr.deployment import audit, envelope
 from sadmm_flwr.deployment.credentials import Invitation, write_secret
 from sadmm_flwr.errors import SADMMError
 from sadmm_flwr.flower import internals, wire
@@ -140,7 +140,7 @@ class Node:
         """Nothing leaves that the log does not have."""
         asked: dict[str, Any] = {}
         try:
-            if (packed := parcel.unpack(message.content)) is not None:
+            if (packed := envelope.unpack(message.content)) is not None:
                 message.content = internals.deserialize(packed)
             asked = _flat(message.content)
             reply = self._app(message, context)
@@ -151,7 +151,7 @@ class Node:
             )
             audit.record(self._state, context.run_id, asked, sent)
             if packed is not None and reply.has_content():
-                reply.content = parcel.pack(internals.serialize(reply.content))
+                reply.content = envelope.pack(internals.serialize(reply.content))
             return reply
         except Exception as error:
             ours = isinstance(error, SADMMError)

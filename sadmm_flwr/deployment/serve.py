@@ -20,7 +20,7 @@ from typing import Any
 import uvicorn
 from cryptography.hazmat.primitives.serialization import load_pem_public_key
 
-from sadmm_flwr.deployment import desk
+from sadmm_flwr.deployment import control
 from sadmm_flwr.deployment.credentials import (
     LOOPBACK,
     Folder,
@@ -89,7 +89,9 @@ def serve(
                 f"a server already runs in {directory}; only --sites and --revoke can change it"
             )
         else:
-            for line in desk.Desk(directory).call("change", add=sites, revoke=revoke)[0]:
+            for line in control.ControlSocket(directory).call("change", add=sites, revoke=revoke)[
+                0
+            ]:
                 say(line)
 
 
@@ -151,14 +153,14 @@ def _run(
 
     with Listener((LOOPBACK, 0), authkey=secret, backlog=16) as listener:
         running = {"port": listener.address[1], "secret": secret.hex()}
-        write_secret(folder.path / desk.FILE_NAME, json.dumps(running))
+        write_secret(folder.path / control.FILE_NAME, json.dumps(running))
         threading.Thread(target=_attend, args=(listener, link, members), daemon=True).start()
         try:
             asyncio.run(
                 _listen_until_stopped(folder, {private: link.app, public: nodes_only}, announce)
             )
         finally:
-            (folder.path / desk.FILE_NAME).unlink(missing_ok=True)
+            (folder.path / control.FILE_NAME).unlink(missing_ok=True)
 
 
 def _superlink(folder: Folder, port: int) -> internals.SuperLink:
@@ -189,7 +191,7 @@ def _attend(listener: Listener, link: internals.SuperLink, members: Membership) 
     while True:
         with suppress(AuthenticationError, EOFError, ConnectionError):
             session = Session(
-                desk.without_delay(listener.accept()), link, members.nodes, members.change
+                control.without_delay(listener.accept()), link, members.nodes, members.change
             )
             threading.Thread(target=session.attend, daemon=True).start()
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from flwr.app import Message
 
-from sadmm_flwr.deployment import desk, parcel
+from sadmm_flwr.deployment import control, envelope
 from sadmm_flwr.errors import SADMMError
 from sadmm_flwr.flower import internals
 
@@ -33,12 +33,12 @@ class Session:
         try:
             while True:
                 if self._line.poll(2):
-                    header, blocks = desk.receive(self._line)
+                    header, blocks = control.receive(self._line)
                     try:
                         result, blocks = self._answer(header["call"], header["arguments"], blocks)
-                        desk.send(self._line, {"result": result}, blocks)
+                        control.send(self._line, {"result": result}, blocks)
                     except SADMMError as error:
-                        desk.send(self._line, {"error": str(error)})
+                        control.send(self._line, {"error": str(error)})
                 if self._run:
                     self._run.keep_alive()
         except (EOFError, OSError):
@@ -67,7 +67,7 @@ class Session:
     ) -> str | None:
         with _IDENTITY:
             internals.act_as(run.id)
-            message = Message(parcel.pack(content), node, kind, ttl=ttl)
+            message = Message(envelope.pack(content), node, kind, ttl=ttl)
         if key := run.push(message):
             self._sent[key] = node, self._link.online().get(node)
         return key
@@ -88,7 +88,7 @@ class Session:
                 node, error = replies[key].metadata.src_node_id, replies[key].error.reason or ""
             else:
                 try:
-                    content = parcel.unpack(replies[key].content) or b""
+                    content = envelope.unpack(replies[key].content) or b""
                 except SADMMError as mismatch:
                     error = str(mismatch)
             del self._sent[key]

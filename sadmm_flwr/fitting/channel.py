@@ -11,7 +11,7 @@ from sadmm_flwr.errors import InputError, SADMMError
 from sadmm_flwr.exchange import Reply
 from sadmm_flwr.fitting import site
 from sadmm_flwr.flower import wire
-from sadmm_flwr.methods.ledger import site_order
+from sadmm_flwr.methods.method import site_order
 from sadmm_flwr.result import Result
 from sadmm_flwr.tables.summary import Summary
 from sadmm_flwr.text import printable, quoted

@@ -13,8 +13,8 @@ from flwr.common import NDArrays, Scalar
 from sadmm_flwr.arrays import Array, flatten
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.fitting import inference, path
+from sadmm_flwr.fitting.cache import RowCache
 from sadmm_flwr.fitting.scores import Score, score
-from sadmm_flwr.fitting.shelf import Shelf
 from sadmm_flwr.fitting.tasks import Rows, problem_for
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.client import SADMMClient
@@ -50,12 +50,12 @@ class _Loaded:
 
 
 class TableSite(NumPyClient):
-    """`shelf` keeps the encoded arrays for a process that lives for one message only."""
+    """`cache` keeps the encoded arrays for a process that lives for one message only."""
 
     least_count = 1  # of the rows behind a cell of the scores
 
-    def __init__(self, name: str, load: Loader, shelf: Shelf | None = None) -> None:
-        self.site, self._load, self._shelf = name, load, shelf
+    def __init__(self, name: str, load: Loader, cache: RowCache | None = None) -> None:
+        self.site, self._load, self._cache = name, load, cache
         self.context: Context | None = None
         self._loaded: _Loaded | None = None
 
@@ -95,7 +95,7 @@ class TableSite(NumPyClient):
                 tuple(shape[k]) for k in ("widths", "activations", "biases")
             )
             network = Network(widths, activations, biases, shape["loss"])
-            arrays = (self._shelf and self._shelf.get(job)) or self._encode(job, preparation)
+            arrays = (self._cache and self._cache.get(job)) or self._encode(job, preparation)
             training, held_out = Rows(*arrays[:2]), Rows(*arrays[2:])
             self.require_fit_for(network.size, len(training))
             problem = problem_for(preparation, network, training)
@@ -115,8 +115,8 @@ class TableSite(NumPyClient):
         for rows in (~held, held) if held.any() else (slice(None), slice(0)):
             encoded = Rows.encode(preparation, table.take(rows), self.site)
             arrays += [encoded.features, encoded.outcomes]
-        if self._shelf:
-            self._shelf.put(job, arrays)
+        if self._cache:
+            self._cache.put(job, arrays)
         return arrays
 
     def _sums(self, job: str, task: str, values: Array) -> Array:
@@ -140,8 +140,8 @@ class TableSite(NumPyClient):
         for each in scores if self.least_count > 1 else ():
             each.coarsen(self.least_count)
         self.unload()  # this is a run's last request
-        if self._shelf:
-            self._shelf.discard(job)
+        if self._cache:
+            self._cache.discard(job)
         return flatten([each.to_vector() for each in scores])
 
 

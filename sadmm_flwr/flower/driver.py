@@ -18,12 +18,11 @@ from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import ConvergenceWarning, InputError, SADMMError, require_number
 from sadmm_flwr.flower import wire
 from sadmm_flwr.layout import Layout
+from sadmm_flwr.methods.admm.sharing import Sharing
 from sadmm_flwr.methods.choice import choose
-from sadmm_flwr.methods.ledger import site_order
-from sadmm_flwr.methods.method import Record
+from sadmm_flwr.methods.method import Record, site_order
 from sadmm_flwr.methods.penalties import ElasticNet, Penalty
 from sadmm_flwr.methods.settings import Settings
-from sadmm_flwr.methods.sharing import Sharing
 from sadmm_flwr.result import Result
 from sadmm_flwr.rounds.checkpoint import Checkpoint
 from sadmm_flwr.rounds.coordinator import Coordinator, Rules

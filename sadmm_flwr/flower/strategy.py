@@ -27,9 +27,9 @@ from sadmm_flwr.errors import require_count, require_number
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.driver import Driver, numbers
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
+from sadmm_flwr.methods.admm.sharing import Sharing
 from sadmm_flwr.methods.method import Record
 from sadmm_flwr.methods.penalties import Penalty
-from sadmm_flwr.methods.sharing import Sharing
 from sadmm_flwr.result import Result
 
 Config = dict[str, Scalar]

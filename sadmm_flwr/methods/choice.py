@@ -2,16 +2,16 @@
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError
-from sadmm_flwr.methods.averaging import Averaging, AveragingState
-from sadmm_flwr.methods.coupling import Consensus
-from sadmm_flwr.methods.descent import DescentState
-from sadmm_flwr.methods.iteration import Admm, AdmmState
-from sadmm_flwr.methods.learning import Learning, LearningState
+from sadmm_flwr.methods.admm.coupling import Consensus
+from sadmm_flwr.methods.admm.iteration import Admm, AdmmState
+from sadmm_flwr.methods.admm.sharing import Sharing
+from sadmm_flwr.methods.fedprox.averaging import Averaging, AveragingState
 from sadmm_flwr.methods.method import Method
-from sadmm_flwr.methods.newton import Newton
 from sadmm_flwr.methods.penalties import Penalty
 from sadmm_flwr.methods.settings import Settings
-from sadmm_flwr.methods.sharing import Sharing
+from sadmm_flwr.methods.trust_region.descent import DescentState
+from sadmm_flwr.methods.trust_region.newton import Newton
+from sadmm_flwr.methods.trust_region.quasi_newton import Learning, LearningState
 from sadmm_flwr.models.problem import require_dense_fits
 
 State = AdmmState | AveragingState | LearningState | DescentState

@@ -15,6 +15,11 @@ from sadmm_flwr.methods.verdicts import Verdict
 Record: TypeAlias = dict[str, Any]
 
 
+def site_order(name: str) -> tuple[int, str]:
+    """Sums run in this order, so that they do not depend on the order of the replies."""
+    return len(name), name
+
+
 @dataclass
 class Answer:
     request: Request

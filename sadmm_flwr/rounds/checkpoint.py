@@ -18,11 +18,11 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array, flatten
 from sadmm_flwr.errors import InputError
-from sadmm_flwr.methods.averaging import AveragingState
-from sadmm_flwr.methods.descent import DescentState
-from sadmm_flwr.methods.iteration import AdmmState
-from sadmm_flwr.methods.learning import LearningState
+from sadmm_flwr.methods.admm.iteration import AdmmState
+from sadmm_flwr.methods.fedprox.averaging import AveragingState
 from sadmm_flwr.methods.method import Answer, Record
+from sadmm_flwr.methods.trust_region.descent import DescentState
+from sadmm_flwr.methods.trust_region.quasi_newton import LearningState
 from sadmm_flwr.methods.verdicts import Verdict
 from sadmm_flwr.rounds import migration
 from sadmm_flwr.rounds.best import Best

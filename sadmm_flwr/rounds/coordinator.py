@@ -13,8 +13,7 @@ from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.exchange import IDENTIFY, MODEL, Reply, Request
 from sadmm_flwr.layout import Layout
-from sadmm_flwr.methods.ledger import site_order
-from sadmm_flwr.methods.method import Answer, Method, Record
+from sadmm_flwr.methods.method import Answer, Method, Record, site_order
 from sadmm_flwr.methods.verdicts import Verdict
 from sadmm_flwr.result import Result
 from sadmm_flwr.rounds import endings

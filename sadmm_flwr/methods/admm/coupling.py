@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr.arrays import Array
-from sadmm_flwr.methods.ledger import Ledger, Pairs
+from sadmm_flwr.methods.admm.ledger import Ledger, Pairs
 from sadmm_flwr.methods.penalties import Penalty
 
 

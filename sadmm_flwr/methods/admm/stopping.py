@@ -9,10 +9,10 @@ import numpy as np
 from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.exchange import EXACT, PROBE, Reply, Request
 from sadmm_flwr.methods import verdicts
-from sadmm_flwr.methods.admm import Iterates
-from sadmm_flwr.methods.coupling import Consensus, Coupling
-from sadmm_flwr.methods.inspection import Inspection, Kind, Place
+from sadmm_flwr.methods.admm.algorithm import Iterates
+from sadmm_flwr.methods.admm.coupling import Consensus, Coupling
 from sadmm_flwr.methods.method import Traits
+from sadmm_flwr.methods.trust_region.inspection import Inspection, Kind, Place
 from sadmm_flwr.methods.verdicts import Verdict
 from sadmm_flwr.scaling import metric
 

@@ -4,14 +4,14 @@ import logging
 from dataclasses import dataclass, field
 
 from sadmm_flwr.arrays import Array
-from sadmm_flwr.methods import admm
-from sadmm_flwr.methods.acceleration import Acceleration
-from sadmm_flwr.methods.admm import Iterates
-from sadmm_flwr.methods.coupling import Coupling
-from sadmm_flwr.methods.residuals import Residuals
+from sadmm_flwr.methods.admm import algorithm
+from sadmm_flwr.methods.admm.acceleration import Acceleration
+from sadmm_flwr.methods.admm.algorithm import Iterates
+from sadmm_flwr.methods.admm.coupling import Coupling
+from sadmm_flwr.methods.admm.residuals import Residuals
+from sadmm_flwr.methods.admm.watchdog import Watchdog
 from sadmm_flwr.methods.settings import Settings
 from sadmm_flwr.methods.verdicts import Verdict
-from sadmm_flwr.methods.watchdog import Watchdog
 
 logger = logging.getLogger(__name__)
 
@@ -75,5 +75,5 @@ class Recovery:
             iterates.targets = iterates.start[None] if dog.best is None else dog.best
             iterates.basis.points[:], iterates.basis.gradients[:] = iterates.targets, 0.0
         if not (astray and coupling.shared):
-            admm.collect(iterates, coupling, iterates.basis)
+            algorithm.collect(iterates, coupling, iterates.basis)
         dog.forgive()

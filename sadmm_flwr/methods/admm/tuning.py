@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sadmm_flwr.arrays import Array, norm
-from sadmm_flwr.methods.coupling import Coupling
-from sadmm_flwr.methods.ledger import Ledger, Pairs
+from sadmm_flwr.methods.admm.coupling import Coupling
+from sadmm_flwr.methods.admm.ledger import Ledger, Pairs
 from sadmm_flwr.scaling import CONVEXITY_MARGIN, START_SCALE, metric
 
 _BALANCING_RATE = 0.1

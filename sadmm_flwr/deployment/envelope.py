@@ -13,11 +13,11 @@ def pack(content: bytes) -> RecordDict:
     return RecordDict({_KEY: ConfigRecord({"protocol": PROTOCOL, "content": content})})
 
 
-def unpack(parcel: RecordDict) -> bytes | None:
+def unpack(envelope: RecordDict) -> bytes | None:
     """None if it is an ordinary message."""
-    if _KEY not in parcel.config_records:
+    if _KEY not in envelope.config_records:
         return None
-    record = parcel.config_records[_KEY]
+    record = envelope.config_records[_KEY]
     if record.get("protocol") != PROTOCOL:
         raise SADMMError(
             f"the coordinator and the site run releases that cannot work together: protocol "

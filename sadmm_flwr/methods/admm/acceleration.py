@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sadmm_flwr.arrays import norm
-from sadmm_flwr.methods import admm
-from sadmm_flwr.methods.admm import Iterates
-from sadmm_flwr.methods.anderson import Anderson, Iterate, merit
-from sadmm_flwr.methods.coupling import Coupling
-from sadmm_flwr.methods.tuning import Tuner
+from sadmm_flwr.methods.admm import algorithm
+from sadmm_flwr.methods.admm.algorithm import Iterates
+from sadmm_flwr.methods.admm.anderson import Anderson, Iterate, merit
+from sadmm_flwr.methods.admm.coupling import Coupling
+from sadmm_flwr.methods.admm.tuning import Tuner
 
 
 @dataclass
@@ -24,7 +24,7 @@ class Acceleration:
         worse = (tune or anderson.leaped) and self._is_worse(iterate, iterates, coupling)
         if worse and anderson.leaped and anderson.accepted is not None:
             anderson.reject(iterate)
-            admm.collect(iterates, coupling, anderson.accepted.pairs)
+            algorithm.collect(iterates, coupling, anderson.accepted.pairs)
             return "rejected"
         if worse and ledger.native.all():
             tuner.stumble()
@@ -35,7 +35,7 @@ class Acceleration:
         if not leap:
             anderson.memory.clear()
         basis = anderson.leap(coupling, ledger.rho, live, tuner.convex) if leap else iterate.pairs
-        admm.collect(iterates, coupling, basis)
+        algorithm.collect(iterates, coupling, basis)
         return "accelerated" if leap and anderson.leaped else "plain"
 
     def _is_worse(self, iterate: Iterate, iterates: Iterates, coupling: Coupling) -> bool:

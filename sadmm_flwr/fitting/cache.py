@@ -17,7 +17,7 @@ _OURS = re.compile(r"\.?sadmm-[0-9a-f]{32}-\d+\.npy(\.[0-9a-f]+\.part)?")
 _ABANDONED_SECONDS = 7 * 24 * 3600
 
 
-class Shelf:
+class RowCache:
     """Only a cache: when it cannot be read or written, the table is parsed instead."""
 
     def __init__(self, directory: object, source: Path | None, key: str) -> None:

@@ -14,12 +14,24 @@ import numpy as np
 from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.exchange import PROBE, Request
 from sadmm_flwr.methods import verdicts
-from sadmm_flwr.methods.inspection import Finding, Inspection, Kind, Place, objective_noise
-from sadmm_flwr.methods.ledger import site_order
-from sadmm_flwr.methods.method import Answer, Method, Record, Traits, relative_stationarity
+from sadmm_flwr.methods.method import (
+    Answer,
+    Method,
+    Record,
+    Traits,
+    relative_stationarity,
+    site_order,
+)
 from sadmm_flwr.methods.penalties import Penalty
 from sadmm_flwr.methods.settings import Settings
-from sadmm_flwr.methods.trust import Curvature, Stored, trust_step
+from sadmm_flwr.methods.trust_region.inspection import (
+    Finding,
+    Inspection,
+    Kind,
+    Place,
+    objective_noise,
+)
+from sadmm_flwr.methods.trust_region.step import Curvature, Stored, trust_step
 from sadmm_flwr.methods.verdicts import Verdict
 
 _FIRST_RADIUS = 0.1  # of the start's size

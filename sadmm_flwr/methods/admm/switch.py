@@ -8,7 +8,7 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.exchange import EXACT, LINEARIZED, SENSITIVITY
-from sadmm_flwr.methods.ledger import Ledger
+from sadmm_flwr.methods.admm.ledger import Ledger
 from sadmm_flwr.methods.settings import Settings
 
 # The automatic R lets a site's residual grow this much from one iteration to the next.

@@ -12,15 +12,20 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.exchange import EXACT, SENSITIVITY, Request
-from sadmm_flwr.methods.averaging import Averaging
-from sadmm_flwr.methods.coupling import Consensus
-from sadmm_flwr.methods.descent import Descent, DescentState, Measurement
-from sadmm_flwr.methods.inspection import PROBES_A_ROUND, Inspection, Place
-from sadmm_flwr.methods.iteration import Admm
-from sadmm_flwr.methods.ledger import row_of
+from sadmm_flwr.methods.admm.coupling import Consensus
+from sadmm_flwr.methods.admm.iteration import Admm
+from sadmm_flwr.methods.admm.ledger import row_of
+from sadmm_flwr.methods.fedprox.averaging import Averaging
 from sadmm_flwr.methods.method import Answer, Record
-from sadmm_flwr.methods.site_curvature import DenseMemory, LimitedMemory, LowRank, new_memory
-from sadmm_flwr.methods.trust import Curvature
+from sadmm_flwr.methods.trust_region.descent import Descent, DescentState, Measurement
+from sadmm_flwr.methods.trust_region.hessian_approximation import (
+    DenseMemory,
+    LimitedMemory,
+    LowRank,
+    new_memory,
+)
+from sadmm_flwr.methods.trust_region.inspection import PROBES_A_ROUND, Inspection, Place
+from sadmm_flwr.methods.trust_region.step import Curvature
 
 _STEPS_TO_SUSPECT = 12
 _STEPS_TO_PROBE = 10

@@ -8,19 +8,20 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.exchange import LINEARIZED, Request
-from sadmm_flwr.methods import admm, verdicts
-from sadmm_flwr.methods.acceleration import Acceleration
-from sadmm_flwr.methods.admm import Iterates
-from sadmm_flwr.methods.coupling import Consensus, Coupling
-from sadmm_flwr.methods.ledger import row_of
+from sadmm_flwr.methods import verdicts
+from sadmm_flwr.methods.admm import algorithm
+from sadmm_flwr.methods.admm.acceleration import Acceleration
+from sadmm_flwr.methods.admm.algorithm import Iterates
+from sadmm_flwr.methods.admm.coupling import Consensus, Coupling
+from sadmm_flwr.methods.admm.ledger import row_of
+from sadmm_flwr.methods.admm.recovery import Recovery
+from sadmm_flwr.methods.admm.residuals import Residuals, measure
+from sadmm_flwr.methods.admm.stopping import Phase, Stopping
+from sadmm_flwr.methods.admm.switch import Switch
+from sadmm_flwr.methods.admm.watchdog import Watchdog
 from sadmm_flwr.methods.method import Answer, Method, Record, Traits
-from sadmm_flwr.methods.recovery import Recovery
-from sadmm_flwr.methods.residuals import Residuals, measure
 from sadmm_flwr.methods.settings import Settings
-from sadmm_flwr.methods.stopping import Phase, Stopping
-from sadmm_flwr.methods.switch import Switch
 from sadmm_flwr.methods.verdicts import Verdict
-from sadmm_flwr.methods.watchdog import Watchdog
 
 _FOREIGN_PROOF = 0.03
 
@@ -45,7 +46,7 @@ class Admm(Method):
     def begin(self, count: int) -> None:
         settings = self.settings
         if settings.order == "algorithm" and settings.rho != "auto" and self.coupling.shared:
-            admm.open_with_collector(self.state.iterates, self.coupling, settings, count)
+            algorithm.open_with_collector(self.state.iterates, self.coupling, settings, count)
 
     def sites(self) -> list[str]:
         return self.state.iterates.ledger.sites
@@ -60,7 +61,7 @@ class Admm(Method):
         settings, state, shared = self.settings, self.state, self.coupling.shared
         iterates, row = state.iterates, row_of(site, self.sites())
         if row is None:
-            request = admm.first_request(
+            request = algorithm.first_request(
                 iterates.targets[0] if shared else iterates.start, settings
             )
         elif state.stopping.phase == Phase.INSPECTING:
@@ -68,7 +69,9 @@ class Admm(Method):
         elif state.stopping.phase == Phase.RECHECKING:
             return state.stopping.recheck_request(iterates, row)
         else:
-            request = admm.request(iterates, iterates.targets[0 if shared else row], row, settings)
+            request = algorithm.request(
+                iterates, iterates.targets[0 if shared else row], row, settings
+            )
         request.step = state.switch.step(settings, iterates.ledger, row, number)
         if request.step == LINEARIZED and row is not None:
             request.start = iterates.ledger.points[row].copy()
@@ -112,7 +115,7 @@ class Admm(Method):
         live = np.array([site in answers for site in self.sites()])
         for row in np.flatnonzero(live).tolist():
             answer = answers[self.sites()[row]]
-            admm.enter(iterates.ledger, row, answer.request, answer.reply, self.settings)
+            algorithm.enter(iterates.ledger, row, answer.request, answer.reply, self.settings)
             if answer.reply.released is not None:
                 state.released[self.sites()[row]] = answer.reply.released
         if not np.array_equal(live, iterates.live):
@@ -135,7 +138,7 @@ class Admm(Method):
             self._reindex([name for name in self.sites() if name != site])
             self.state.released.pop(site, None)
             if self.sites():
-                admm.collect(self.state.iterates, self.coupling, self.state.iterates.basis)
+                algorithm.collect(self.state.iterates, self.coupling, self.state.iterates.basis)
 
     def _stop(self, found: Residuals, sent: Array, traits: Traits, complete: bool) -> str | None:
         """The kind of update, if the iterations end or pause here."""

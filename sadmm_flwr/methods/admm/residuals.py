@@ -7,8 +7,8 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.exchange import Reply
-from sadmm_flwr.methods.coupling import Coupling
-from sadmm_flwr.methods.ledger import Ledger, Pairs
+from sadmm_flwr.methods.admm.coupling import Coupling
+from sadmm_flwr.methods.admm.ledger import Ledger, Pairs
 from sadmm_flwr.methods.method import Record, relative_stationarity
 from sadmm_flwr.methods.settings import Settings
 from sadmm_flwr.scaling import metric

@@ -7,11 +7,7 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.exchange import Reply
-
-
-def site_order(name: str) -> tuple[int, str]:
-    """Sums run in this order, so that they do not depend on the order of the replies."""
-    return len(name), name
+from sadmm_flwr.methods.method import site_order
 
 
 def row_of(site: str | None, sites: list[str]) -> int | None:

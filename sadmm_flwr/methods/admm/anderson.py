@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sadmm_flwr.arrays import Array, norm
-from sadmm_flwr.methods.coupling import Coupling
-from sadmm_flwr.methods.ledger import Pairs
+from sadmm_flwr.methods.admm.coupling import Coupling
+from sadmm_flwr.methods.admm.ledger import Pairs
 
 _MEMORY = 40
 _MEMORY_NONCONVEX = 20  # old iterates mislead sooner when the curvature changes

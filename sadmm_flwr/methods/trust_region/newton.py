@@ -6,10 +6,10 @@ import numpy as np
 
 from sadmm_flwr.arrays import symmetric
 from sadmm_flwr.exchange import MODEL, Request
-from sadmm_flwr.methods.descent import Descent, Measurement
-from sadmm_flwr.methods.inspection import Inspection, Place, examine
 from sadmm_flwr.methods.method import Answer
-from sadmm_flwr.methods.trust import Stored
+from sadmm_flwr.methods.trust_region.descent import Descent, Measurement
+from sadmm_flwr.methods.trust_region.inspection import Inspection, Place, examine
+from sadmm_flwr.methods.trust_region.step import Stored
 
 
 class Newton(Descent):

@@ -38,7 +38,7 @@ def without_delay(line: Connection) -> Connection:
     return line
 
 
-class Desk:
+class ControlSocket:
     def __init__(self, directory: Path) -> None:
         self._directory = directory
         try:
@@ -69,26 +69,26 @@ class Desk:
         return header["result"], blocks
 
 
-class DeskGrid:
+class ControlGrid:
     """The part of Flower's Grid that a fit uses, for a run that lasts as long as the line."""
 
-    def __init__(self, desk: Desk) -> None:
-        self._desk, self._names = desk, dict[int, str]()
-        internals.act_as(desk.call("open")[0])
+    def __init__(self, control: ControlSocket) -> None:
+        self._control, self._names = control, dict[int, str]()
+        internals.act_as(control.call("open")[0])
 
     def invited(self) -> dict[int, str]:
         """Those at the first call, so that a site which is added in mid-run stays out of it."""
         self._names = self._names or {
-            int(n): name for n, name in self._desk.call("invited")[0].items()
+            int(n): name for n, name in self._control.call("invited")[0].items()
         }
         return self._names
 
     def get_node_ids(self) -> list[int]:
-        return [node for node in self._desk.call("online")[0] if node in self.invited()]
+        return [node for node in self._control.call("online")[0] if node in self.invited()]
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
         return [
-            self._desk.call(
+            self._control.call(
                 "push",
                 [internals.serialize(m.content)],
                 node=m.metadata.dst_node_id,
@@ -99,7 +99,7 @@ class DeskGrid:
         ]
 
     def pull_messages(self, keys: Iterable[str]) -> list[Message]:
-        found, blocks = self._desk.call("pull", keys=list(keys))
+        found, blocks = self._control.call("pull", keys=list(keys))
         replies = []
         for (key, node, error), block in zip(found, blocks, strict=True):
             try:

@@ -16,8 +16,8 @@ import numpy as np
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.exchange import Reply, Request
-from sadmm_flwr.methods.coupling import Coupling
-from sadmm_flwr.methods.ledger import Ledger, Pairs
+from sadmm_flwr.methods.admm.coupling import Coupling
+from sadmm_flwr.methods.admm.ledger import Ledger, Pairs
 from sadmm_flwr.methods.settings import Settings
 
 

@@ -10,8 +10,8 @@ from sadmm_flwr.arrays import Array, finite_array
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.exchange import Request
 from sadmm_flwr.local.solver import LocalSolver
-from sadmm_flwr.methods.coupling import Coupling
-from sadmm_flwr.methods.ledger import Ledger, Pairs
+from sadmm_flwr.methods.admm.coupling import Coupling
+from sadmm_flwr.methods.admm.ledger import Ledger, Pairs
 from sadmm_flwr.models.functions import loss_kernel
 from sadmm_flwr.models.layered import checked_targets
 from sadmm_flwr.models.problem import Problem

@@ -1,0 +1,1 @@
+"""Clients that are not ours, which begin as under FedProx."""

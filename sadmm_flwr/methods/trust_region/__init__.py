@@ -1,0 +1,1 @@
+"""The default method and `newton`: trust-region steps on the pooled objective."""
