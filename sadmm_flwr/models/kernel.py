@@ -13,29 +13,83 @@ import casadi as ca
 import numpy as np
 
 from sadmm_flwr.arrays import Array
+from sadmm_flwr.errors import InputError
 
 
-def _erf(values: Array, out: Array | None = None) -> Array:
-    from scipy.special import erf  # a slow import that only GELU needs
+def _special(name: str) -> Callable[..., Array]:
+    def operation(values: Array, out: Array | None = None) -> Array:
+        from scipy import special  # a slow import that few expressions need
 
-    return erf(values, out)
+        return getattr(special, name)(values, out)
+
+    return operation
+
+
+def _as_number(test: np.ufunc) -> Callable[..., Array]:
+    """CasADi's truth values are 0.0 and 1.0, and take part in arithmetic."""
+    return lambda *operands: test(*operands[: test.nin]).astype(np.float64)
 
 
 _OPERATIONS: dict[int, Callable[..., Any]] = {
+    ca.OP_ASSIGN: np.positive,
     ca.OP_ADD: np.add,
     ca.OP_SUB: np.subtract,
     ca.OP_MUL: np.multiply,
     ca.OP_DIV: np.divide,
     ca.OP_NEG: np.negative,
     ca.OP_SQ: np.square,
+    ca.OP_SQRT: np.sqrt,
+    ca.OP_POW: np.power,
+    ca.OP_CONSTPOW: np.power,
+    ca.OP_HYPOT: np.hypot,
     ca.OP_EXPM1: np.expm1,
     ca.OP_LOG: np.log,
+    ca.OP_LOG1P: np.log1p,
+    ca.OP_SIN: np.sin,
+    ca.OP_COS: np.cos,
+    ca.OP_TAN: np.tan,
+    ca.OP_ASIN: np.arcsin,
+    ca.OP_ACOS: np.arccos,
+    ca.OP_ATAN: np.arctan,
+    ca.OP_ATAN2: np.arctan2,
+    ca.OP_SINH: np.sinh,
+    ca.OP_COSH: np.cosh,
     ca.OP_TANH: np.tanh,
+    ca.OP_ASINH: np.arcsinh,
+    ca.OP_ACOSH: np.arccosh,
+    ca.OP_ATANH: np.arctanh,
+    ca.OP_ERF: _special("erf"),
+    ca.OP_ERFINV: _special("erfinv"),
+    ca.OP_FABS: np.fabs,
+    ca.OP_SIGN: np.sign,
+    ca.OP_COPYSIGN: np.copysign,
+    ca.OP_FLOOR: np.floor,
+    ca.OP_CEIL: np.ceil,
+    ca.OP_FMOD: np.fmod,
+    ca.OP_REMAINDER: lambda first, second, out=None: first - second * np.rint(first / second),
     ca.OP_FMAX: lambda first, second, out=None: np.maximum(first, second, out=out),
-    ca.OP_ERF: _erf,
+    ca.OP_FMIN: lambda first, second, out=None: np.minimum(first, second, out=out),
+    ca.OP_LT: _as_number(np.less),
+    ca.OP_LE: _as_number(np.less_equal),
+    ca.OP_EQ: _as_number(np.equal),
+    ca.OP_NE: _as_number(np.not_equal),
+    ca.OP_NOT: _as_number(np.logical_not),
+    ca.OP_AND: _as_number(np.logical_and),
+    ca.OP_OR: _as_number(np.logical_or),
+    ca.OP_IF_ELSE_ZERO: lambda condition, value, out=None: np.where(condition, value, 0.0),
 }
 # Operations that are a binary one with a constant first operand.
 _WITH_CONSTANT = {ca.OP_TWICE: (np.multiply, 2.0), ca.OP_INV: (np.divide, 1.0)}
+
+
+def _operation(code: int) -> Callable[..., Any]:
+    if code not in _OPERATIONS:
+        name = next(name for name in dir(ca) if name[:3] == "OP_" and getattr(ca, name) == code)
+        raise InputError(
+            f"CasADi's operation {name} cannot run over arrays; write the expression with "
+            "arithmetic, elementary functions, comparisons and if_else"
+        )
+    return _OPERATIONS[code]
 
 
 class Kernel:
@@ -60,6 +114,9 @@ class Kernel:
             else:
                 places[writes[0]] = self._translate(code, [places[slot] for slot in reads])
         self._program = self._schedule()
+        self._branches = any(
+            operation is _OPERATIONS[ca.OP_IF_ELSE_ZERO] for operation, _, _ in self._program
+        )
 
     def _add(self, constant: float | None = None) -> int:
         self._values.append(constant)
@@ -74,7 +131,7 @@ class Kernel:
             operation, constant = _WITH_CONSTANT[code]
             return self._call(operation, self._add(constant), *operands)
         if code != ca.OP_EXP:
-            return self._call(_OPERATIONS[code], *operands)
+            return self._call(_operation(code), *operands)
         # exp is most of a gradient's cost. exp2 is faster, and its factor can take in a sign.
         factor, source = math.log2(math.e), self._calls.get(operands[0])
         if source and source[0] is np.negative:
@@ -94,6 +151,12 @@ class Kernel:
         return program[::-1]
 
     def __call__(self, inputs: Sequence[Array]) -> list[Array]:
+        if self._branches:  # both sides of if_else are computed, even where one is undefined
+            with np.errstate(all="ignore"):
+                return self._run(inputs)
+        return self._run(inputs)
+
+    def _run(self, inputs: Sequence[Array]) -> list[Array]:
         values = self._values.copy()
         values[: len(inputs)] = inputs
         for operation, operands, target in self._program:
