@@ -11,6 +11,10 @@ ACTIVATIONS = {
     "softplus": lambda z: ca.log(1 + ca.exp(z)),
     "silu": lambda z: z / (1 + ca.exp(-z)),
     "gelu": lambda z: z * (1 + ca.erf(z / np.sqrt(2))) / 2,
+    "relu": lambda z: ca.if_else(z > 0, z, 0),
+    "leaky_relu": lambda z: ca.if_else(z > 0, z, z / 100),
+    "leaky_relu:0.2": lambda z: ca.if_else(z > 0, z, z / 5),
+    "elu": lambda z: ca.if_else(z > 0, z, ca.exp(z) - 1),
     "identity": lambda z: z,
 }
 

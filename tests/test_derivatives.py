@@ -1,10 +1,18 @@
+import subprocess
+import sys
+import tracemalloc
+
+import casadi as ca
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import ACTIVATIONS, whole_derivatives
+from scipy import sparse
 
+from sadmm_flwr import InputError
 from sadmm_flwr.models import layered
+from sadmm_flwr.models.kernel import Kernel
 from sadmm_flwr.models.layered import NetworkProblem
 
 
@@ -17,19 +25,20 @@ from sadmm_flwr.models.layered import NetworkProblem
     loss=st.sampled_from(["squared", "logistic", "softmax"]),
     rows=st.sampled_from([1, 3, 17]),
     scale=st.sampled_from([0.0, 0.7, 0.7, 0.7]),
+    container=st.sampled_from([np.asarray, np.asarray, sparse.csr_matrix, sparse.coo_array]),
 )
 def test_fast_derivatives_equal_the_whole_expression(
-    seed, inputs, outputs, hidden, loss, rows, scale
+    seed, inputs, outputs, hidden, loss, rows, scale, container
 ):
     rng = np.random.default_rng(seed)
-    features = rng.normal(size=(rows, inputs))
+    features = rng.normal(size=(rows, inputs)) * (rng.random((rows, inputs)) < 0.8)
     targets = {
         "squared": rng.normal(size=(rows, outputs)),
         "logistic": rng.integers(2, size=rows),
         "softmax": rng.integers(outputs + 1, size=rows),
     }[loss]
     problem = NetworkProblem(
-        features,
+        container(features),
         targets,
         loss=loss,
         classes=outputs + 1,
@@ -47,6 +56,16 @@ def test_fast_derivatives_equal_the_whole_expression(
     np.testing.assert_allclose(problem.hessian(x)[1], gradient.ravel(), **close)
     np.testing.assert_allclose(problem.hessian(x)[2], hessian, **close)
     np.testing.assert_allclose(problem.hessian_operator(x)(along), hessian @ along, **close)
+    places = rng.permutation(problem.size)[: rng.integers(problem.size + 1)]
+    block = hessian[np.ix_(places, places)]
+    np.testing.assert_allclose(problem.hessian_block(x, places)[1], gradient.ravel(), **close)
+    np.testing.assert_allclose(problem.hessian_block(x, places)[2], block, **close)
+    product = problem.block_operator(x, places)(along[places])
+    np.testing.assert_allclose(product, block @ along[places], **close)
+    if not hidden:
+        np.testing.assert_allclose(problem.hessian_diagonal(x), hessian.diagonal(), **close)
+        shares = np.hstack(list(problem.row_gradients(x)))
+        np.testing.assert_allclose(shares.sum(axis=1), gradient.ravel(), **close)
 
 
 def test_row_blocks_add_up(monkeypatch):
@@ -69,3 +88,84 @@ def test_losses_do_not_overflow(loss, x):
     assert value == pytest.approx(1e4)
     assert gradient[-1] == pytest.approx(1)
     assert np.isfinite(hessian).all()
+
+
+UNARY = "sqrt log1p expm1 fabs sign floor ceil sin cos tan asin acos atan sinh cosh asinh atanh"
+EXPRESSIONS = {
+    **{name: lambda a, b, name=name: getattr(ca, name)(a * b * b) for name in UNARY.split()},
+    **{
+        name: lambda a, b, name=name: getattr(ca, name)(a + 1, b * 2)
+        for name in ("power", "atan2", "hypot", "fmod", "remainder", "copysign", "fmin", "fmax")
+    },
+    "inverses": lambda a, b: ca.acosh(a + 1) * ca.erfinv(b / 2),  # CasADi loses digits at -0.7
+    "constant powers": lambda a, b: a**2.5 + 2**b,
+    "comparisons": lambda a, b: a * ((a < b) - (a <= -b) - ca.eq(a, 0.5) + ca.ne(b, 0.5)),
+    "logic": lambda a, b: ca.logic_and(a > b, ca.logic_or(b > 0, ca.logic_not(a > 0.6))) * a,
+    "an undefined branch": lambda a, b: ca.if_else(b > 0, ca.sqrt(b) * a, a * a),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", EXPRESSIONS)
+def test_a_kernel_computes_what_casadi_does(name):
+    symbols = ca.SX.sym("x", 2)
+    value = EXPRESSIONS[name](*ca.vertsplit(symbols))
+    hessian, gradient = ca.hessian(value, symbols)
+    outputs = ca.vertcat(value, gradient, ca.vec(hessian))
+    points = np.array([[0.1, 0.5, 0.5, 0.9, 0.7], [0.8, 0.5, -0.7, -0.2, 0.3]])
+    expected = np.array(ca.Function("f", [symbols], [outputs]).map(5)(points))
+    np.testing.assert_allclose(Kernel(symbols, outputs)(list(points)), expected, atol=1e-12)
+
+
+def test_a_kernel_names_an_operation_that_it_cannot_run():
+    x = ca.SX.sym("x")
+    inner = ca.Function("inner", [x], [ca.sin(x)], {"never_inline": True})
+    with pytest.raises(InputError, match="OP_CALL"):
+        Kernel(x, inner(x))
+
+
+def test_only_a_jump_in_the_slope_is_a_kink():
+    def smooth(activation):
+        return NetworkProblem([[1.0]], [1.0], hidden=[2], activation=activation).smooth
+
+    assert not any(map(smooth, ["relu", "leaky_relu", "elu:0.5"]))
+    assert all(map(smooth, ["elu", "tanh", "leaky_relu:1"]))
+    with pytest.raises(InputError, match="number after its colon"):
+        smooth("elu:steep")
+
+
+@pytest.mark.parametrize("container", [np.asarray, np.asfortranarray, sparse.csc_array])
+def test_a_wide_model_takes_little_memory(container):
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(100, 20_000)) * (rng.random((100, 20_000)) < 0.02)
+    labels, places = rng.integers(2, size=100), np.array([20_000, *range(0, 20_000, 400)])
+    x, along = np.zeros((2, 20_001))
+    x[places], along[places] = rng.normal(size=(2, len(places)))
+    given = container(features)
+    tracemalloc.start()
+    problem = NetworkProblem(given, labels, loss="logistic")
+    _, gradient, block = problem.hessian_block(x, places)
+    diagonal, product = problem.hessian_diagonal(x), problem.hessian_operator(x)(along)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < features.nbytes / 4
+    design = np.column_stack([features, np.ones(100)])
+    odds = 1 / (1 + np.exp(-design @ x))
+    weighted = design.T * odds * (1 - odds)
+    np.testing.assert_allclose(gradient, (odds - labels) @ design, atol=1e-10)
+    np.testing.assert_allclose(block, weighted[places] @ design[:, places], atol=1e-10)
+    np.testing.assert_allclose(diagonal, (weighted * design.T).sum(axis=1), atol=1e-10)
+    np.testing.assert_allclose(product, weighted @ (design @ along), atol=1e-10)
+
+
+def test_a_gap_in_sparse_features_is_located():
+    with pytest.raises(InputError, match=r"NaN or infinity, first at index \[1, 2\]"):
+        NetworkProblem(sparse.csr_array([[1, 0, 0], [0, 0, np.nan]]), [1, 2])
+
+
+def test_dense_features_do_not_import_scipy():
+    code = (
+        "import sys; from sadmm_flwr import NetworkProblem; p = NetworkProblem([[1.0]], [1.0]); "
+        "p.hessian(p.start()); assert 'scipy' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -74,7 +74,6 @@ def test_the_result_loads_back():
 @pytest.mark.parametrize(
     ("model", "loss", "cause"),
     [
-        (mlp(nn.ReLU()), nn.CrossEntropyLoss(), "ReLU.*Softplus"),
         (mlp(nn.Dropout()), nn.CrossEntropyLoss(), "Dropout.*l1 or l2"),
         (mlp(nn.Conv1d(1, 1, 1)), nn.CrossEntropyLoss(), "Conv1d.*proximal_term"),
         (mlp(nn.Softplus(beta=2)), nn.CrossEntropyLoss(), "Softplus"),

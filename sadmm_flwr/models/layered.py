@@ -8,10 +8,19 @@ from numpy.typing import ArrayLike
 
 from sadmm_flwr.arrays import Array, finite_array
 from sadmm_flwr.errors import InputError, require_choice
-from sadmm_flwr.models.functions import LOSSES
+from sadmm_flwr.models.features import (
+    WIDE,
+    Features,
+    by_input,
+    checked_features,
+    dense,
+    is_sparse,
+    sums_of_squares,
+)
+from sadmm_flwr.models.functions import LOSSES, has_kink
 from sadmm_flwr.models.network import Layers, Network, Sweep, accumulate
 from sadmm_flwr.models.problem import Problem
-from sadmm_flwr.models.second_order import HessianSum, add_product
+from sadmm_flwr.models.second_order import HessianSum, LinearBlock, add_product
 
 # Entries in a block's widest temporary: small enough for the cache, large enough for NumPy.
 _BLOCK_ENTRIES = 1 << 17
@@ -25,14 +34,16 @@ class NetworkProblem(Problem):
 
     Parameters
     ----------
-    features : array of shape (rows, inputs)
+    features : array of shape (rows, inputs); a `scipy.sparse` one stays sparse
     targets : array of shape (rows,) or (rows, outputs)
         Numbers for "squared", 0 or 1 for "logistic", class indices from 0 for "softmax".
     loss : "squared", "logistic" or "softmax"
     classes : int
         The number of classes over all sites. Required for "softmax".
     hidden : widths of the hidden layers; none gives a linear model
-    activation : "sigmoid", "tanh", "softplus", "silu", "gelu" or "identity"; one, or one a layer
+    activation : one name, or one a layer
+        "sigmoid", "tanh", "softplus", "silu", "gelu", "relu", "leaky_relu", "elu" or "identity".
+        "leaky_relu:0.2" and "elu:0.5" set the constants of those two.
     bias : whether the layers have biases; one value, or one a layer
     basis : function φ from the features to an array of shape (rows, inputs)
     seed : for the weights that `get_parameters` offers
@@ -41,7 +52,7 @@ class NetworkProblem(Problem):
 
     def __init__(
         self,
-        features: ArrayLike,
+        features: ArrayLike | Features,
         targets: ArrayLike,
         *,
         loss: str = "squared",
@@ -53,13 +64,11 @@ class NetworkProblem(Problem):
         seed: int = 0,
         weights: ArrayLike | None = None,
     ) -> None:
-        inputs = finite_array("features", features)
+        inputs = checked_features("features", features)
         if basis is not None:
-            inputs = finite_array("basis(features)", basis(inputs))
-        if inputs.ndim != 2 or not inputs.size:
-            raise InputError(f"features must have the shape (rows, inputs), not {inputs.shape}")
-        self.rows = len(inputs)
-        self._features = inputs.T if inputs.strides[0] == 8 else np.ascontiguousarray(inputs.T)
+            inputs = checked_features("basis(features)", basis(inputs))
+        self._features = by_input(inputs)
+        self.rows = inputs.shape[0]
         self._targets, outputs = checked_targets(targets, self.rows, loss, classes)
         self.network = Network(
             widths=(inputs.shape[1], *hidden, outputs),
@@ -76,8 +85,12 @@ class NetworkProblem(Problem):
         self._weights = checked_weights(weights, self.rows)
         self.classifier &= self._weights is None or bool(self._weights.min() >= 1)
         self._seed = seed
-        self._widest = max(self.network.widths)
+        self.smooth = not any(map(has_kink, self.network.activations))
+        # Blocks of rows keep the features in the cache between passes, if they can fit there.
+        uncached = is_sparse(inputs) or inputs.shape[1] >= WIDE
+        self._widest = max(self.network.widths[1:] if uncached else self.network.widths)
         self._constant_hessian: Array | None = None
+        self._constant_diagonal: Array | None = None
 
     @property
     def dense_up_to(self) -> int:
@@ -86,7 +99,7 @@ class NetworkProblem(Problem):
     def start(self) -> Array:
         return self.network.initial(self._seed)
 
-    def _blocks(self, width: int) -> Iterable[tuple[Array, Array]]:
+    def _blocks(self, width: int) -> Iterable[tuple[Features, Array]]:
         if (
             self.rows * width <= _BLOCK_ENTRIES
             and self.network.loss != "softmax"
@@ -95,7 +108,7 @@ class NetworkProblem(Problem):
             return [(self._features, self._targets)]
         return self._cut(width)
 
-    def _cut(self, width: int) -> Iterator[tuple[Array, Array]]:
+    def _cut(self, width: int) -> Iterator[tuple[Features, Array]]:
         count = -(-self.rows // max(_FEWEST_ROWS, _BLOCK_ENTRIES // width))
         step = -(-self.rows // count)
         for start in range(0, self.rows, step):
@@ -104,7 +117,7 @@ class NetworkProblem(Problem):
                 targets = (targets == np.arange(self.network.widths[-1])[:, None]).astype(float)
             if self._weights is not None:
                 targets = np.vstack([targets, self._weights[start : start + step]])
-            yield self._features[:, start : start + step], targets
+            yield self._features[:, start : start + step] if count > 1 else self._features, targets
 
     def loss(self, x: Array) -> float:
         network, layers = self.network, self.network.layers(x)
@@ -134,12 +147,45 @@ class NetworkProblem(Problem):
         if self._constant_hessian is not None:
             return *self.gradient(x), self._constant_hessian
         total = HessianSum(self.network, self.network.layers(x))
-        width = max(self._widest, max(self.network.widths[1:]) ** 2 // 8)
+        width = max(*self.network.widths, max(self.network.widths[1:]) ** 2 // 8)
         loss, gradient = self._sweep_all(x, width, total)
         hessian = total.matrix()
         if self.quadratic:
             self._constant_hessian = hessian
         return loss, gradient, hessian
+
+    def hessian_block(self, x: Array, places: Array) -> tuple[float, Array, Array]:
+        """The loss, its whole gradient, and the Hessian on the parameters at `places`."""
+        block = np.zeros((len(places), len(places)))
+        if self.layered:
+            multiply = self.block_operator(x, places)
+            for row, unit in zip(block, np.eye(len(places)), strict=True):
+                row[:] = multiply(unit)
+        else:
+            for part in self._linear_blocks(x, places):
+                block += part.matrix()
+        return *self.gradient(x), block
+
+    def block_operator(self, x: Array, places: Array) -> Callable[[Array], Array]:
+        """Products with `hessian_block`'s matrix. A linear model reads only those columns."""
+        if not self.layered:
+            parts = list(self._linear_blocks(x, places))
+            return lambda vector: np.sum([part.multiply(vector) for part in parts], axis=0)
+        whole = self.hessian_operator(x)
+
+        def multiply(vector: Array) -> Array:
+            padded = np.zeros(x.size)
+            padded[places] = vector
+            return whole(padded)[places]
+
+        return multiply
+
+    def _linear_blocks(self, x: Array, places: Array) -> Iterator[LinearBlock]:
+        network, layers = self.network, self.network.layers(x)
+        for features, targets in self._blocks(max(self._widest, len(places) // 8)):
+            sweep = network.forward(layers, features)
+            network.backward(layers, sweep, targets, "hessian")
+            yield LinearBlock(network, sweep, np.asarray(places, dtype=np.intp))
 
     def _second_order_sweeps(self, layers: Layers, skip: int) -> Iterator[tuple[Sweep, Array]]:
         for features, targets in islice(self._blocks(self._widest), skip, None):
@@ -164,15 +210,21 @@ class NetworkProblem(Problem):
 
     def hessian_diagonal(self, x: Array) -> Array:
         """Exact for a linear model. An MLP's leaves out what one unit does through another."""
+        if self._constant_diagonal is not None:
+            return self._constant_diagonal.copy()
         network, layers, diagonal = self.network, self.network.layers(x), np.zeros(x.size)
-        rows, columns = np.triu_indices(network.widths[-1])
         for features, targets in self._blocks(self._widest):
             sweep = network.forward(layers, features, 1)
-            network.backward(layers, sweep, targets, "hessian")
-            bends = [np.array([sweep.loss_hessian[k] for k in np.flatnonzero(rows == columns)])]
-            for (weights, _), slope in zip(layers[:0:-1], sweep.slopes[::-1], strict=True):
-                bends.insert(0, slope**2 * (weights.T**2 @ bends[0]))
-            accumulate(network.layers(diagonal), bends, [values**2 for values in sweep.inputs])
+            network.backward(layers, sweep, targets, "diagonal")
+            curvature = np.array(sweep.loss_hessian)
+            for index, (weights, bias) in reversed(list(enumerate(network.layers(diagonal)))):
+                weights += sums_of_squares(curvature, sweep.inputs[index])
+                if bias is not None:
+                    bias += curvature.sum(axis=1)
+                if index:
+                    curvature = sweep.slopes[index - 1] ** 2 * (layers[index][0].T ** 2 @ curvature)
+        if self.quadratic:
+            self._constant_diagonal = diagonal.copy()
         return diagonal
 
     def row_gradients(self, x: Array) -> Iterator[Array]:
@@ -182,7 +234,7 @@ class NetworkProblem(Problem):
             sweep = network.forward(layers, features, 1)
             network.backward(layers, sweep, targets, "gradient")
             slopes = sweep.deltas[0]
-            by_weight = (slopes[:, None] * features).reshape(-1, slopes.shape[1])
+            by_weight = (slopes[:, None] * dense(features)).reshape(-1, slopes.shape[1])
             yield np.vstack([by_weight, slopes]) if network.biases[0] else by_weight
 
     def margins(self, ray: Array) -> Array:

@@ -12,7 +12,8 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array, Shape
 from sadmm_flwr.errors import InputError, require_choice, require_count
-from sadmm_flwr.models.functions import ACTIVATIONS, LOSSES, activation_kernel, loss_kernel
+from sadmm_flwr.models.features import Features, weighted_sums
+from sadmm_flwr.models.functions import LOSSES, activation_kernel, loss_kernel, parse_activation
 
 Layers = list[tuple[Array, Array | None]]
 
@@ -21,10 +22,10 @@ Layers = list[tuple[Array, Array | None]]
 class Sweep:
     """What one pass over a block of rows leaves behind, layer by layer."""
 
-    inputs: list[Array]
+    inputs: list[Features]
     outputs: Array = field(init=False)
     slopes: list[Array] = field(default_factory=list)  # σ′ of the hidden layers
-    bends: list[Array] = field(default_factory=list)  # σ″, times the loss's slope after `backward`
+    curvatures: list[Array] = field(default_factory=list)  # σ″; `backward` adds the loss's slope
     deltas: list[Array] = field(default_factory=list)  # the loss's gradient by pre-activation
     loss_hessian: list[Array] = field(default_factory=list)
 
@@ -43,7 +44,7 @@ class Network:
         for width in self.widths:
             require_count("a layer's width", width)
         for activation in self.activations:
-            require_choice("activation", activation, ACTIVATIONS)
+            parse_activation(activation)
         if not len(self.widths) - 1 == len(self.biases) == len(self.activations) + 1:
             raise InputError("a network needs one activation for each hidden layer")
 
@@ -80,17 +81,17 @@ class Network:
                 weights[:] = generator.uniform(-bound, bound, weights.shape)
         return x
 
-    def forward(self, layers: Layers, features: Array, order: int = 0) -> Sweep:
+    def forward(self, layers: Layers, features: Features, order: int = 0) -> Sweep:
         sweep = Sweep([features])
         for index, (weights, bias) in enumerate(layers):
-            sweep.outputs = weights @ sweep.inputs[-1]
+            sweep.outputs = weighted_sums(weights, sweep.inputs[-1])
             if bias is not None:
                 sweep.outputs += bias[:, None]
             if index < len(self.activations):
                 terms = activation_kernel(self.activations[index], order)([sweep.outputs])
                 sweep.inputs.append(terms[0])
                 sweep.slopes += terms[1:2]
-                sweep.bends += terms[2:3]
+                sweep.curvatures += terms[2:3]
         return sweep
 
     def loss_terms(self, derive: str, outputs: Array, targets: Array, *more: Array) -> list[Array]:
@@ -108,8 +109,8 @@ class Network:
             sweep.loss_hessian = terms[width + 1 :]
             for index in reversed(range(len(self.activations))):
                 upstream = pull_back(layers[index + 1][0], sweep.deltas[0])
-                if sweep.bends:
-                    sweep.bends[index] = sweep.bends[index] * upstream
+                if sweep.curvatures:
+                    sweep.curvatures[index] = sweep.curvatures[index] * upstream
                 upstream *= sweep.slopes[index]
                 sweep.deltas.insert(0, upstream)
         return float(terms[0].sum())

@@ -17,6 +17,7 @@ from torch.utils.data import (
 
 from sadmm_flwr.arrays import Array, flatten, norm, unflatten
 from sadmm_flwr.errors import InputError
+from sadmm_flwr.models.functions import parse_activation
 from sadmm_flwr.models.layered import NetworkProblem
 from sadmm_flwr.models.network import Network
 
@@ -26,6 +27,9 @@ _ACTIVATIONS: dict[str, type[nn.Module]] = {
     "softplus": nn.Softplus,
     "silu": nn.SiLU,
     "gelu": nn.GELU,
+    "relu": nn.ReLU,
+    "leaky_relu": nn.LeakyReLU,
+    "elu": nn.ELU,
     "identity": nn.Identity,
 }
 _LOSSES = {nn.MSELoss: "squared", nn.BCEWithLogitsLoss: "logistic", nn.CrossEntropyLoss: "softmax"}
@@ -243,7 +247,8 @@ def to_module(network: Network, parameters: Sequence[Array]) -> nn.Sequential:
     for index, bias in enumerate(network.biases):
         inputs, units = network.widths[index : index + 2]
         layers.append(nn.utils.skip_init(nn.Linear, inputs, units, bias, dtype=torch.float64))
-        layers += [_ACTIVATIONS[name]() for name in network.activations[index : index + 1]]
+        for name, constants in map(parse_activation, network.activations[index : index + 1]):
+            layers.append(_ACTIVATIONS[name](*constants))
     module = nn.Sequential(*layers)
     module.load_state_dict(to_state_dict(module, parameters))
     return module

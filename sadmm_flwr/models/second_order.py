@@ -1,10 +1,12 @@
 """A network's exact Hessian and Hessian-vector product, put together with matrix products."""
 
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
 
 from sadmm_flwr.arrays import Array
+from sadmm_flwr.models.features import dense, weighted_sums
 from sadmm_flwr.models.network import Layers, Network, Sweep, accumulate, pull_back
 
 
@@ -35,7 +37,7 @@ def _own_block(pairs: Array, inputs: Array) -> Array:
     return np.asarray((pairs @ products.T)[:, _pair_index(len(inputs))])
 
 
-def _lower_pairs(weights: Array, mixed: Array, slope: Array, bend: Array) -> Array:
+def _lower_pairs(weights: Array, mixed: Array, slope: Array, curvature: Array) -> Array:
     """Each sample's Hessian by the pre-activations one layer down, as an upper triangle."""
     units, rows = slope.shape
     pairs = np.empty((units * (units + 1) // 2, rows))
@@ -47,7 +49,7 @@ def _lower_pairs(weights: Array, mixed: Array, slope: Array, bend: Array) -> Arr
         else:
             np.matmul(weights[:, unit], mixed[:, unit:].reshape(len(weights), -1), out=part.ravel())
             part *= slope[unit]
-        part[0] += bend[unit]
+        part[0] += curvature[unit]
         start += units - unit
     return pairs
 
@@ -74,7 +76,7 @@ class HessianSum:
         rows = sweep.outputs.shape[1]
         inputs = [
             np.concatenate([values, np.ones((1, rows))]) if bias else values
-            for values, bias in zip(sweep.inputs, self._network.biases, strict=True)
+            for values, bias in zip(map(dense, sweep.inputs), self._network.biases, strict=True)
         ]
         pairs = np.array(sweep.loss_hessian)
         for layer in reversed(range(len(inputs))):
@@ -83,7 +85,7 @@ class HessianSum:
                 weights, slope = self._layers[layer][0], sweep.slopes[layer - 1]
                 mixed = _descend(pairs[_pair_index(len(weights))], weights, slope)
                 self._add_cross_blocks(layer, mixed, sweep, inputs)
-                pairs = _lower_pairs(weights, mixed, slope, sweep.bends[layer - 1])
+                pairs = _lower_pairs(weights, mixed, slope, sweep.curvatures[layer - 1])
 
     def _add_cross_blocks(
         self, layer: int, mixed: Array, sweep: Sweep, inputs: list[Array]
@@ -134,6 +136,46 @@ def _layout(network: Network) -> tuple[list[slice], Array]:
     return spans, np.argsort(np.concatenate(positions))
 
 
+class LinearBlock:
+    """A block of rows' share of a linear model's Hessian, on the parameters at `places` only."""
+
+    def __init__(self, network: Network, sweep: Sweep, places: Array) -> None:
+        inputs, outputs = network.widths
+        is_bias = places >= inputs * outputs
+        units = np.where(is_bias, places - inputs * outputs, places // inputs)
+        self._size, self._pairs = len(places), sweep.loss_hessian
+        self._pair_index = _pair_index(outputs)
+        # By output: which of the places feed it, and the inputs that they multiply.
+        self._groups: dict[int, tuple[Array, Array]] = {}
+        for unit in np.unique(units):
+            members = np.flatnonzero(units == unit)
+            values = dense(sweep.inputs[0][places[members] % inputs])
+            values[is_bias[members]] = 1.0
+            self._groups[unit] = members, values
+
+    def _pairs_with(self, unit: int) -> Iterator[tuple[int, Array]]:
+        return ((other, self._pairs[self._pair_index[unit, other]]) for other in self._groups)
+
+    def matrix(self) -> Array:
+        matrix = np.empty((self._size, self._size))
+        for unit, (members, values) in self._groups.items():
+            for other, pair in self._pairs_with(unit):
+                if other <= unit:
+                    partners, their_values = self._groups[other]
+                    block = (values * pair) @ their_values.T
+                    matrix[np.ix_(members, partners)] = block
+                    matrix[np.ix_(partners, members)] = block.T
+        return matrix
+
+    def multiply(self, vector: Array) -> Array:
+        moves = {unit: vector[members] @ values for unit, (members, values) in self._groups.items()}
+        product = np.empty(self._size)
+        for unit, (members, values) in self._groups.items():
+            change = sum(pair * moves[other] for other, pair in self._pairs_with(unit))
+            product[members] = values @ change
+        return product
+
+
 def add_product(
     network: Network, layers: Layers, sweep: Sweep, targets: Array, along: Layers, totals: Layers
 ) -> None:
@@ -141,7 +183,7 @@ def add_product(
     moves: list[Array] = []  # of the pre-activations
     fed: list[Array] = []  # of the hidden layers' outputs
     for index, (weights, bias) in enumerate(along):
-        move = weights @ sweep.inputs[index]
+        move = weighted_sums(weights, sweep.inputs[index])
         if bias is not None:
             move += bias[:, None]
         if index:
@@ -154,6 +196,6 @@ def add_product(
         change = pull_back(layers[index][0], changes[0])
         change += pull_back(along[index][0], sweep.deltas[index])
         change *= sweep.slopes[index - 1]
-        change += sweep.bends[index - 1] * moves[index - 1]
+        change += sweep.curvatures[index - 1] * moves[index - 1]
         changes.insert(0, change)
     accumulate(totals, changes, sweep.inputs)
