@@ -49,7 +49,7 @@ def require_no_rows(summary: Summary) -> None:
 def require_common_codes(table: Table, asked: Format, least: int) -> None:
     """A run that drops or changes the rows of one value sets them apart from the rest."""
     for place, column in table.columns.items():
-        theirs = Codes.of(asked.na, asked.recode, table.names[place], place).changes
+        theirs = Codes.of(asked.na, asked.recode, table.names, place).keys
         for code, rows in column.coded.items():
             usual = oddities.is_usual_code(code) and not 0 <= float(code) < 999
             if code in theirs and rows < least and not usual and code not in cells.MISSING_NUMBER:

@@ -1,7 +1,7 @@
 """A trained model with its preprocessing and names, and its file format."""
 
 import warnings
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +14,7 @@ from sadmm_flwr.models.network import Network
 from sadmm_flwr.storage import reading_archive, write_archive
 from sadmm_flwr.tables.options import Format
 from sadmm_flwr.tables.preparation import Preparation
-from sadmm_flwr.tables.read import read_table
+from sadmm_flwr.tables.read import Training, read_table
 from sadmm_flwr.tables.table import Table
 from sadmm_flwr.text import listed
 from sadmm_flwr.validation import validated
@@ -47,9 +47,11 @@ class Model:
     def read(self, data: Any, options: Format) -> Table:
         """With the codes that it was trained under, and then those of `options`."""
         preparation = self.preparation
-        na, recode = f"{preparation.na},{options.na}", f"{preparation.recode};{options.recode}"
-        options = replace(options, na=na, recode=recode)
-        return read_table(data, options, preparation.plan, preparation.columns)
+        training = Training(
+            preparation.na, preparation.recode, preparation.columns, preparation.locate
+        )
+        plan, expected = preparation.plan, preparation.columns
+        return read_table(data, options, plan, expected, keep_empty_rows=True, training=training)
 
     def encode(self, table: Table, notes: list[str]) -> Array:
         """The inputs. `notes` gets all that was not as in training."""

@@ -1,10 +1,14 @@
-"""What a cell's text means: a number, a missing value or a word."""
+"""Reads a cell's text as a number, a missing value or a word."""
 
+import datetime
 import math
 import re
 import string
 import unicodedata
 from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
 
 # Format 1 of the model knew only these among texts.
 FIRST_MISSING = frozenset(("", "?", "na", "n/a", "#n/a", "nan", "null", "<na>", "\\n"))
@@ -35,6 +39,7 @@ _PLAIN = {
 _MONTH = "(jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\\.?"
 _DAYS = (
     r"\d{1,4}(?P<mark>[-/.]) ?\d{1,2}(?P=mark) ?\d{1,4}",
+    r"-?\d+ days?,? \+?\d\d?:\d\d",
     r"(19|20)\d\d[-/](0[1-9]|1[0-2])|\d\d?/(19|20)\d\d|\d{4}年\d\d?月.*",
     rf"(\d{{1,4}}(st|nd|rd|th)?[-/. ]*)?{_MONTH}[-/., ]*\d{{1,4}}((st|nd|rd|th)?[-/, ]+\d{{2,4}})?",
 )
@@ -94,16 +99,32 @@ def are_choices(column: Iterable[str]) -> bool:
     return ascending and bool(later) and later != {5} and max(later) <= 20
 
 
-def decimal_evidence(cells: Iterable[str]) -> tuple[dict[str, int], int | None]:
-    """How many cells fit one mark alone, and the first that fits both with different values."""
-    counts, ambiguous = dict.fromkeys(_PATTERNS, 0), None
-    for index, cell in enumerate(cells):
+def decimal_evidence(cells: Iterable[str]) -> dict[str, int]:
+    """For each decimal mark, the number of cells that are numbers under that mark alone."""
+    counts = dict.fromkeys(_PATTERNS, 0)
+    for cell in cells:
         fits = [mark for mark, pattern in _PATTERNS.items() if pattern.fullmatch(cell)]
         if len(fits) == 1:
             counts[fits[0]] += 1
-        elif fits and ambiguous is None and ("," in cell or "." in cell):
-            ambiguous = index
-    return counts, ambiguous
+    return counts
+
+
+def text_of(value: Any) -> str:
+    """A typed value as a cell's text, which is empty if the value is missing."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool | np.bool_):
+        return str(value).upper()
+    if value is None or str(value) in ("nan", "NaT", "<NA>"):
+        return ""
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, datetime.date | datetime.time | np.datetime64):
+        return str(value)
+    try:
+        return Exact(spell(float(value)))
+    except (TypeError, ValueError):
+        return str(value)
 
 
 def word(cell: str) -> str:
@@ -118,5 +139,5 @@ def spell(value: float) -> str:
 
 
 def name_key(name: str) -> str:
-    """Column names match whatever their case and padding."""
+    """The form in which names are compared: without case and padding."""
     return " ".join(unicodedata.normalize("NFKC", name).replace("\ufeff", "").casefold().split())

@@ -8,7 +8,6 @@ import numpy as np
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.tables import cells
-from sadmm_flwr.tables.codes import Codes
 from sadmm_flwr.tables.options import MOST_CATEGORIES
 from sadmm_flwr.tables.table import Column
 from sadmm_flwr.text import quoted
@@ -16,6 +15,8 @@ from sadmm_flwr.text import quoted
 # What a column is to be read as.
 AUTO, TARGET, NUMBERS, TRUTHS = "auto", "auto, and needed", "numbers", "numbers, or yes and no"
 WORDS, ANY_WORDS, FIRST_WORDS = "words", "any number of words", "words, as format 1 read them"
+TYPED = "auto, and needed, with any number of words"
+DETECTED = (AUTO, TARGET, TYPED)
 TEXTS = (WORDS, ANY_WORDS, FIRST_WORDS)
 
 LARGEST = 1e150  # its square is still finite
@@ -29,31 +30,48 @@ _DISGUISES = (
 
 
 class ColumnReader:
-    def __init__(self, where: str, name: str, kind: str, decimal: str, codes: Codes) -> None:
-        """`where` goes before a line's number."""
-        self._where, self._name, self._kind, self._decimal = where, name, kind, decimal
-        self._optional, self._codes = kind in (AUTO, WORDS), codes
+    """Collects one column, block by block. The first filled cells settle a detected kind."""
+
+    def __init__(self, where: str, name: str, kind: str, built_in: bool = True) -> None:
+        """`where` goes before a line's number. With `built_in`, texts such as NA are missing."""
+        self._where, self.name, self.kind, self._decimal = where, name, kind, "."
+        self._optional = kind in (AUTO, WORDS)
         self._missing = cells.FIRST_MISSING if kind == FIRST_WORDS else cells.MISSING
-        self._missing = self._missing if codes.built_in else frozenset([""])
+        self._missing = self._missing if built_in else frozenset([""])
         self._chunks: list[Array] = []
         self._undecided: list[tuple[Sequence[str], Sequence[int]]] = []
         self._indices: dict[str, int] = {}  # by raw cell
-        self._words: dict[str, int] = {}
+        self.words: dict[str, int] = {}
 
     def refuse(self, line: int, cell: str, cause: str, column: Sequence[str] = ()) -> InputError:
-        """With `column`, the ways out that would work for it are added."""
+        """The error for a cell. With `column`, it names the options that would help."""
         distinct = len(set(column))
         few = distinct <= max(_FEW_LEVELS, min(len(column) / 2, MOST_CATEGORIES / 2))
         if column and self._optional:
             cause += f", or name the column in {'--categorical or ' * few}--ignore"
-        where = f"{self._where} {line}, column {quoted(self._name)}"
+        where = f"{self._where} {line}, column {quoted(self.name)}"
         return InputError(f"{where}: {quoted(cell)} {cause}", f"{where}: a cell {cause}")
 
-    def add(self, column: Sequence[str], lines: Sequence[int]) -> None:
-        column = self._codes.apply(column, self._decimal)
-        if self._kind in (AUTO, TARGET):
-            self._kind = self._detect(column, lines) or self._kind
-        if self._kind in (AUTO, TARGET):
+    def is_missing(self, word: str) -> bool:
+        return word.lower() in self._missing
+
+    def expect_words(self) -> None:
+        """Settle a detected kind as categories."""
+        self.kind = ANY_WORDS if self.kind == TYPED else WORDS
+
+    def numbers(self) -> Array:
+        """The values that a numeric column has so far."""
+        return np.concatenate([np.empty(0), *self._chunks])
+
+    def add(self, column: Sequence[str], lines: Sequence[int], decimal: str) -> None:
+        self._decimal = decimal
+        if self.kind in DETECTED:
+            detected = self._detect(column, lines)
+            if detected == WORDS:
+                self.expect_words()
+            elif detected:
+                self.kind = detected
+        if self.kind in DETECTED:
             # Equal cells share one string, so a long empty stretch costs little.
             same: dict[str, str] = {}
             self._undecided.append(([same.setdefault(cell, cell) for cell in column], lines))
@@ -61,7 +79,7 @@ class ColumnReader:
             self._read([*self._undecided, (column, lines)])
 
     def _read(self, blocks: list[tuple[Sequence[str], Sequence[int]]]) -> None:
-        read = self._categories if self._kind in TEXTS else self._numbers
+        read = self._categories if self.kind in TEXTS else self._numbers
         self._chunks += [read(*block) for block in blocks]
         self._undecided = []
 
@@ -110,7 +128,7 @@ class ColumnReader:
         values = np.empty(len(column))
         for index, cell in enumerate(column):
             value = cells.number(cell, self._decimal)
-            if value is None and self._kind == TRUTHS:
+            if value is None and self.kind == TRUTHS:
                 value = cells.TRUTHS.get(cell.strip().lower())
             if value is None or abs(value) > LARGEST:
                 raise self._not_a_number(lines[index], cell.strip(), column)
@@ -135,11 +153,11 @@ class ColumnReader:
         for cell in dict.fromkeys(column):
             if cell not in self._indices:
                 word = cells.word(cell)
-                missing = word.lower() in self._missing
+                missing = self.is_missing(word)
                 self._indices[cell] = (
-                    -1 if missing else self._words.setdefault(word, len(self._words))
+                    -1 if missing else self.words.setdefault(word, len(self.words))
                 )
-                if len(self._words) > MOST_CATEGORIES and self._kind == WORDS:
+                if len(self.words) > MOST_CATEGORIES and self.kind == WORDS:
                     raise self.refuse(
                         lines[column.index(cell)],
                         cell,
@@ -151,8 +169,8 @@ class ColumnReader:
     def finish(self) -> Column:
         if self._undecided:  # whether "none" is a category, only the other sites can tell
             found = {cell.strip().lower() for block, _ in self._undecided for cell in block}
-            self._kind = WORDS if found - self._missing else NUMBERS
+            self.kind = WORDS if found - self._missing else NUMBERS
             self._read(self._undecided)
         values, self._chunks = np.concatenate(self._chunks), []
-        words = list(self._words) if self._kind in TEXTS else None
-        return Column(values, words, dict(self._codes.uses))
+        words = list(self.words) if self.kind in TEXTS else None
+        return Column(values, words)

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 from sadmm_flwr.errors import InputError
-from sadmm_flwr.tables import cells
+from sadmm_flwr.tables import cells, codes
 from sadmm_flwr.tables.options import MOST_COLUMNS, Format
 from sadmm_flwr.tables.sources import Row
 
@@ -24,7 +24,7 @@ class Head:
 
 
 def find_head(sample: list[Row], label: str, options: Format, expected: Collection[str]) -> Head:
-    """`expected` holds names that the header should have, if there is one."""
+    """Find the header among the first rows. `expected` holds names that it should have."""
     mode = options.header
     if not sample:
         raise InputError(f"{label} is empty")
@@ -101,8 +101,13 @@ def find_head(sample: list[Row], label: str, options: Format, expected: Collecti
             "the site has to set header to yes itself"
         )
 
+    own_codes = {replacement.old for replacement in codes.replacements(options.na, options.recode)}
+
     def is_extra(index: int) -> bool:
+        """Whether the row holds questions or units. One that may be data is left to be read."""
         row, below = rows[index], rows[index + 1 :]
+        if any(codes.key_of(row[i]) in own_codes or _is_value(row[i]) for i in words(row)):
+            return False
         recurs = any(cell and [cell] == r[i : i + 1] for r in below for i, cell in enumerate(row))
         return not (numerals(row) or recurs) and len(words(row)) > len(numeric) // 2
 
@@ -114,7 +119,7 @@ def find_head(sample: list[Row], label: str, options: Format, expected: Collecti
 
 
 def _with_room_for_row_names(rows: list[list[str]], length: int) -> list[list[str]]:
-    """R's write.table gives its row names no place in the header."""
+    """Pad a header that has no cell for the row names, as R's write.table writes it."""
     for index, row in enumerate(rows[:_MOST_TITLES]):
         below = rows[index + 1 :]
         if len(row) == length - 1 > 1 and all(map(_is_word, row)) and below:
@@ -149,12 +154,16 @@ def _is_word(cell: str) -> bool:
     return not cells.is_numeral(cell) and cell.lower() not in cells.MISSING_NUMBER
 
 
+def _is_value(cell: str) -> bool:
+    return cells.is_limit(cell) or cells.is_amount(cell) and not cell.startswith("(")
+
+
 def _mostly_numbers(column: list[str]) -> bool:
     return sum(map(cells.is_numeral, column)) > sum(map(_is_word, column))
 
 
 def _uncommented(row: list[str], length: int) -> list[str]:
-    """NumPy writes its header as a comment."""
+    """Remove the comment sign that NumPy puts before its header."""
     if row[0] == "#" and len(row) == length + 1:
         return row[1:]
     return [row[0].removeprefix("# "), *row[1:]] if len(row) == length > 1 else row

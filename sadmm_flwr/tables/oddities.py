@@ -1,8 +1,7 @@
-"""What stands among the data and is none: totals, and codes such as −999."""
+"""Warns of numbers that look like codes for missing values, such as −999."""
 
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,55 +10,17 @@ from sadmm_flwr.tables import cells
 from sadmm_flwr.tables.table import Table
 from sadmm_flwr.text import quoted
 
-_SUMMARIES = "total|totals|totale|totaal|sum|summe|gesamt|insgesamt|mean|average|итого|合计|合計"
-_SUMMARY = re.compile(rf"((grand|sub|overall)[ -]?)?({_SUMMARIES})( .{{0,20}})?:?", re.I)
 _CODE = re.compile(r"-?(9+\d|9|8{2,}|7{2,}|6{3,})(\.9+)?|-[1-8]|-1{3,}|-10{3,}")
-
-
-def is_summary_label(cell: str) -> bool:
-    return bool(_SUMMARY.fullmatch(cell.strip()))
 
 
 def is_usual_code(text: str) -> bool:
     return bool(_CODE.fullmatch(text))
 
 
-def without_sums(table: Table) -> Table:
-    """Drop a row that is the sum of the others, whatever it is called and wherever it stands."""
-    numeric = [column.values for column in table.columns.values() if column.words is None]
-    found = [row for values in numeric if (row := _sum_among(values)) is not None]
-    row = max(found, key=found.count, default=None)
-    if row is None or found.count(row) < min(2, len(numeric)):
-        return table
-    notes = [*table.notes, "skipped a row that holds the totals of the others"]
-    return replace(table.take(np.arange(table.rows) != row), notes=notes)
-
-
-def _sum_among(values: Array) -> int | None:
-    half = np.nansum(values) / 2
-    if not half or not max(np.fmax.reduce(values), -np.fmin.reduce(values)) >= 0.999 * abs(half):
-        return None
-    close = np.flatnonzero(np.abs(values - half) <= 1e-4 * abs(half))
-    enough = np.count_nonzero(np.nan_to_num(values)) > 5 and abs(half) > 0.1 * np.nansum(
-        np.abs(values)
-    )
-    return int(close[0]) if len(close) == 1 and enough else None
-
-
 def suspicions(table: Table) -> Iterator[str]:
-    """Warnings, which hold no cell other than a usual code."""
+    """A warning for each column with such codes. It quotes no cell but the code."""
     for column, name in ((c, table.names[place]) for place, c in table.columns.items()):
-        if column.words is not None:
-            counts = np.bincount(column.values[column.present], minlength=len(column.words))
-            labels = [
-                w for w, n in zip(column.words, counts, strict=True) if 0 < n <= table.rows / 10
-            ]
-            if any(
-                "total" in word.lower().replace("-", " ").replace("sub", "").split()
-                for word in labels
-            ):
-                yield f"column {quoted(name)} has rows labelled as totals; remove them if they are"
-        elif found := _far_codes(column.values):
+        if column.words is None and (found := _far_codes(column.values)):
             yield (
                 f"column {quoted(name)} repeats {' and '.join(found)}, far from its other values; "
                 f"if that stands for missing, pass --na={','.join(found)}"

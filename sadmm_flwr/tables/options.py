@@ -26,8 +26,10 @@ class Format:
     delimiter: str = ""
     na: str = ""
     recode: str = ""
-    # The options that a coordinator chose, which may not bring out what the site keeps back.
+    # The options that a coordinator chose, which must not reveal what the site keeps back.
     untrusted: tuple[str, ...] = ()
+    # With all sites in one table, a recoding for a site holds in the rows that name it here.
+    site_column: str = ""
 
     def __post_init__(self) -> None:
         require_choice("header", self.header, ("auto", "yes", "no"))
@@ -51,6 +53,6 @@ class Format:
         return _NAMED_DELIMITERS.get(self.delimiter.lower(), self.delimiter)
 
     def at(self, site: str | None) -> "Format":
-        """With only the recodings that hold at `site`; None keeps those for all sites."""
+        """The same with only the recodings that hold at `site`; None keeps those for all sites."""
         rules = [rule for rule in codes.parse_recodings(self.recode) if rule.holds_at(site)]
         return replace(self, recode=";".join(rule.text for rule in rules))

@@ -90,7 +90,7 @@ class Selection:
     def read(self, data: Any, options: Format) -> Table:
         """A path or a data frame, without the rows that cannot be used."""
         expected = [self.target, *self.ignore, *self.categorical]
-        table = oddities.without_sums(read_table(data, options, self.plan, expected, footers=True))
+        table = read_table(data, options, self.plan, expected)
         table.notes += oddities.suspicions(table)
         usable, roles = (
             np.ones(table.rows, dtype=bool),

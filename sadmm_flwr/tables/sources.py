@@ -1,4 +1,4 @@
-"""Text files and workbooks as one stream of numbered rows."""
+"""Opens a text file or a workbook as a stream of numbered rows."""
 
 import csv
 import re
@@ -16,7 +16,6 @@ from sadmm_flwr.errors import InputError
 from sadmm_flwr.tables import cells
 from sadmm_flwr.tables.decoding import choose_encoding
 from sadmm_flwr.tables.options import MOST_WORKBOOK_BYTES, Format
-from sadmm_flwr.tables.typed import cell_text
 from sadmm_flwr.text import listed, printable, quoted
 
 Row = tuple[int, list[str]]
@@ -36,6 +35,9 @@ class Source:
     rows: Iterator[Row]  # without the empty ones
     delimiter: str | None = None  # None for a workbook
     notes: list[str] = field(default_factory=list)
+    # The numbers of the lines that `rows` has passed over so far.
+    empty_rows: list[int] = field(default_factory=list)  # with cells, all of them empty
+    blank_lines: list[int] = field(default_factory=list)
 
 
 @contextmanager
@@ -82,14 +84,16 @@ def _text(lines: Iterator[str], label: str, delimiter: str) -> Source:
     if not delimiter:
         delimiter = max(_DELIMITERS, key=lambda candidate: _fit(filled, candidate, quote))
         delimiter = delimiter if _fit(filled, delimiter, quote)[0] else "\t"  # a single column
-    return Source(label, _split(chain(head, lines), delimiter, quote, label), delimiter)
+    source = Source(label, iter(()), delimiter)
+    source.rows = _split(chain(head, lines), delimiter, quote, source)
+    return source
 
 
 def _fit(lines: list[str], delimiter: str, quote: str) -> tuple[bool, bool, float]:
     """Whether the delimiter gives a table, whether it is regular, and its share of numbers."""
     rows = []
     try:
-        for _, row in _split(lines, delimiter, quote, ""):
+        for _, row in _split(lines, delimiter, quote, Source("", iter(()))):
             rows.append(row)
     except InputError:  # the sample may end inside a quoted cell
         pass
@@ -113,7 +117,9 @@ def _fit(lines: list[str], delimiter: str, quote: str) -> tuple[bool, bool, floa
     return True, count >= 0.8 * len(rows), 2.0 if delimiter == "\t" and not aligned else share
 
 
-def _split(lines: Iterable[str], delimiter: str, quote: str, label: str) -> Iterator[Row]:
+def _split(lines: Iterable[str], delimiter: str, quote: str, source: Source) -> Iterator[Row]:
+    """The rows that have a value. The other lines are noted in `source`."""
+    label = source.label
     if delimiter == WHITESPACE:
         for number, line in enumerate(lines, 1):
             try:
@@ -135,6 +141,10 @@ def _split(lines: Iterable[str], delimiter: str, quote: str, label: str) -> Iter
         for row in reader:
             if (row and row[0].strip(" \t\x1a\u00a0")) or "".join(row[1:]).strip():
                 yield start, row
+            elif len(row) > 1 or row == [""]:
+                source.empty_rows.append(start)
+            else:
+                source.blank_lines.append(start)
             start = reader.line_num + 1
     except csv.Error as error:
         raise InputError(f"{label}, line {start}: broken quoting ({error})") from None
@@ -173,8 +183,17 @@ def _workbook(path: Path, label: str, options: Format) -> Source:
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"{label} is not a readable workbook: {printable(str(error))}") from None
     stored = sheet.iter_rows() if sheet.height else ()  # some releases panic on an empty sheet
-    rows = ((number, list(map(cell_text, row))) for number, row in enumerate(stored, 1))
-    source = Source(label, (row for row in rows if "".join(row[1]).strip()))
+    source = Source(label, iter(()))
+    source.rows = _filled_rows(stored, source.empty_rows)
     hint = f" of {len(names)}; --sheet picks another" if len(names) > 1 else ""
     source.notes.append(f"read the sheet {quoted(name)}{hint}")
     return source
+
+
+def _filled_rows(stored: Iterable[Iterable[object]], empty_rows: list[int]) -> Iterator[Row]:
+    for number, values in enumerate(stored, 1):
+        row = [cells.text_of(value) for value in values]
+        if "".join(row).strip():
+            yield number, row
+        else:
+            empty_rows.append(number)

@@ -1,6 +1,7 @@
 """A table in memory, column by column."""
 
 import hashlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -19,6 +20,8 @@ class Column:
     values: Array
     words: list[str] | None = None
     coded: dict[str, int] = field(default_factory=dict)  # rows that each of the user's codes met
+    order: list[str] | None = None  # of the words, if declared; it may name some that never occur
+    codes: dict[str, float] | None = None  # the words' numbers: of value labels, or their own
 
     @property
     def present(self) -> Array:
@@ -38,15 +41,26 @@ class Column:
         """
         column = self.as_words()
         places = spellings.places(column.words or [], known, unified)
+        if self.codes and None in places:  # a model may know the codes, and not their labels
+            spelled = [cells.spell(self.codes.get(w, math.nan)) for w in column.words or []]
+            by_code = spellings.places(spelled, known, unified=False)
+            places = by_code if _extends(by_code, places) else places
         return np.array([*(-2 if place is None else place for place in places), -1])[column.values]
 
     def as_numbers(self) -> Array | None:
-        """None if it holds texts other than those that are missing among numbers."""
+        """Its numbers or codes. None if it has words without codes that do not mean missing."""
         if self.words is None:
             return self.values
+        if self.codes and all(word in self.codes for word in self.words):
+            return np.array([*(self.codes[word] for word in self.words), np.nan])[self.values]
         if not all(word.lower() in cells.MISSING_NUMBER for word in self.words):
             return None
         return np.full(len(self.values), np.nan)
+
+
+def _extends(places: list[int | None], others: list[int | None]) -> bool:
+    """Whether `places` agrees with all that `others` has found."""
+    return all(other in (None, place) for place, other in zip(places, others, strict=True))
 
 
 @dataclass
@@ -59,13 +73,23 @@ class Table:
     notes: list[str] = field(default_factory=list)
     part: bool = False  # one of several that were cut from one file
     kept: Array | None = None  # which of the file's rows are left, if any were dropped
+    skipped: int = 0  # rows of totals, which were read and are not among `rows`
+    matched: set[str] = field(default_factory=set)  # those of `codes.declared` that met a cell
 
     def take(self, rows: Array | slice) -> "Table":
-        columns = {i: Column(c.values[rows], c.words, c.coded) for i, c in self.columns.items()}
+        columns = {i: replace(c, values=c.values[rows]) for i, c in self.columns.items()}
         return replace(self, columns=columns, rows=len(next(iter(columns.values())).values))
 
+    def with_empty_rows(self, before: Array) -> "Table":
+        """The table with a row of missing values before each of these rows."""
+        columns = {
+            i: replace(c, values=np.insert(c.values, before, np.nan if c.words is None else -1))
+            for i, c in self.columns.items()
+        }
+        return replace(self, columns=columns, rows=self.rows + len(before))
+
     def digest(self) -> str:
-        """Tells this table's contents from another's."""
+        """A hash of the table's contents."""
         digest = hashlib.sha256()
         for column in self.columns.values():
             digest.update(np.ascontiguousarray(column.values).data)

@@ -1,7 +1,6 @@
-"""Tables whose columns have types: data frames, and Parquet, Stata, SPSS and SAS files."""
+"""Reads the files whose columns have types: Parquet, Stata, SPSS and SAS."""
 
-import datetime
-from dataclasses import dataclass, field
+import re
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,10 @@ import numpy as np
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.tables import cells
+from sadmm_flwr.tables.categories import Categories, Level, partly_labelled
+from sadmm_flwr.tables.frames import Frame, categories_of
 from sadmm_flwr.tables.unpacking import require_size
-from sadmm_flwr.text import printable, quoted
+from sadmm_flwr.text import printable
 
 # By the first bytes: the format's name, and pyreadstat's reader.
 _FORMATS = {
@@ -23,66 +24,21 @@ _FORMATS = {
     b"HEADER RECORD*******LIB": ("SAS transport", "read_xport"),
     bytes(12) + b"\xc2\xea\x81\x60": ("SAS", "read_sas7bdat"),
 }
-_BY_SUFFIX = {".dta": ("Stata", "read_dta"), ".por": ("SPSS", "read_por")}
+# A portable SPSS file is text in lines of 80. Its signature follows a banner and a code table.
+_PORTABLE = re.compile(rb".{456}SPSSPORT", re.S)
 _CHUNK_CELLS = 10**7
 
 
-@dataclass
-class Typed:
-    """A column of floats has NaN for missing; any other holds objects, with None."""
-
-    label: str
-    names: list[str]
-    columns: list[Any]
-    named: bool = True
-    notes: list[str] = field(default_factory=list)
-
-
-def cell_text(value: Any) -> str:
-    if isinstance(value, str):
-        return value
-    if isinstance(value, bool | np.bool_):
-        return str(value).upper()
-    if value is None or str(value) in ("nan", "NaT", "<NA>"):
-        return ""
-    if isinstance(value, bytes):
-        return value.decode(errors="replace")
-    if isinstance(value, datetime.date | datetime.time | np.datetime64):
-        return str(value)
-    try:
-        return cells.Exact(cells.spell(float(value)))
-    except (TypeError, ValueError):
-        return str(value)
-
-
-def as_array(column: Any, name: str) -> Array:
-    values = np.asarray(column, dtype=object if isinstance(column, list | tuple) else None)
-    if values.ndim != 1:
-        raise InputError(f"column {quoted(name)} must be a vector")
-    return values.astype(float, copy=False) if values.dtype.kind in "fiu" else values
-
-
-def from_memory(data: Any, label: str) -> Typed:
-    """A data frame, a dictionary of columns, or an array of rows."""
-    if hasattr(data, "keys"):
-        pairs = list(data.items())
-    elif hasattr(data, "column_names") or hasattr(data, "get_columns"):  # Arrow and Polars
-        pairs = [(name, data[name]) for name in getattr(data, "column_names", None) or data.columns]
-    elif np.ndim(data) == 2:
-        rows = data if isinstance(data, np.ndarray) else np.asarray(data, dtype=object)
-        return Typed(label, [f"column {k}" for k in range(rows.shape[1])], list(rows.T), False)
-    else:
-        raise InputError(f"{label} must have the shape (rows, columns), not {np.shape(data)}")
-    return Typed(label, [" ".join(str(name).split()) for name, _ in pairs], [c for _, c in pairs])
-
-
-def from_file(path: Path, label: str, encoding: str) -> Typed | None:
+def from_file(path: Path, label: str, encoding: str) -> Frame | None:
     """None if the file is of none of these formats."""
     with path.open("rb") as file:
-        head = file.read(32)
+        head = file.read(512)
     found = next((found for magic, found in _FORMATS.items() if head.startswith(magic)), None)
-    if found is None and b"\0" in head:
-        found = _BY_SUFFIX.get(path.suffix.lower())
+    if found is None and b"\0" in head[:32] and path.suffix.lower() == ".dta":
+        found = "Stata", "read_dta"  # older releases have no signature
+    portable = head.translate(None, b"\r\n")
+    if _PORTABLE.match(portable) or (path.suffix.lower() == ".por" and b"SPSS" in portable):
+        found, encoding = ("SPSS", "read_por"), ""
     if found is None:
         return None
     kind, reader = found
@@ -104,7 +60,7 @@ def from_file(path: Path, label: str, encoding: str) -> Typed | None:
         raise InputError(f"{cause}: {printable(str(error))}", cause) from None
 
 
-def _parquet(file: Any, label: str) -> Typed:
+def _parquet(file: Any, label: str) -> Frame:
     about, schema = file.metadata, file.schema_arrow
     stored = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
     require_size(label, max(stored, 8 * about.num_rows * about.num_columns), "unpacks to")
@@ -112,18 +68,47 @@ def _parquet(file: Any, label: str) -> Typed:
     batches, size = [], 0
     for batch in file.iter_batches(8192, columns=names):  # repeated texts are stored once
         require_size(label, size := size + batch.nbytes, "unpacks to")
-        batches.append([_from_arrow(column) for column in batch.columns])
-    return Typed(label, names, [np.concatenate(parts) for parts in zip(*batches, strict=True)])
+        batches.append(batch)
+    if not batches:
+        return Frame(label, names, [])
+    columns = import_module("pyarrow").Table.from_batches(batches).columns
+    described = (schema.pandas_metadata or {}).get("columns", ())
+    categorical = {c["field_name"] for c in described if c["pandas_type"] == "categorical"}
+    return Frame(
+        label,
+        names,
+        [
+            _with_categories(column, schema.field(name), name in categorical)
+            for name, column in zip(names, columns, strict=True)
+        ],
+    )
 
 
-def _from_arrow(column: Any) -> Array:
-    if str(column.type).startswith(("int", "uint", "float", "double")):
-        return np.asarray(column.to_numpy(zero_copy_only=False), dtype=float)
-    return np.fromiter(column.to_pylist(), dtype=object, count=len(column))
+def _with_categories(column: Any, field: Any, categorical: bool) -> Any:
+    """Restore the categories that pandas and Polars describe only in a Parquet file's metadata."""
+    for key, text in (field.metadata or {}).items():
+        if key.startswith(b"_PL_ENUM_VALUES"):
+            return categories_of(column.to_pylist(), _polars_levels(text))
+        if key.startswith(b"_PL_CATEGORICAL"):
+            return categories_of(column.to_pylist(), None)
+    if categorical and not str(field.type).startswith("dictionary"):
+        values = column.to_pylist()  # Parquet keeps the order of texts only
+        return categories_of(values, sorted(set(values) - {None}))
+    return column
 
 
-def _statistical(read: Any, path: Path, label: str, encoding: str) -> Typed:
-    """Declared missing values come back as missing."""
+def _polars_levels(text: bytes) -> list[str]:
+    """Each level is written as its length in bytes, a semicolon and its text."""
+    levels = []
+    while text:
+        size, _, text = text.partition(b";")
+        levels.append(text[: int(size)].decode())
+        text = text[int(size) :]
+    return levels
+
+
+def _statistical(read: Any, path: Path, label: str, encoding: str) -> Frame:
+    """Read a file with pyreadstat. Its declared missing values come back as missing."""
     options = {"output_format": "dict"} | ({"encoding": encoding} if encoding else {})
     about = read(str(path), metadataonly=True, **options)[1]
     widths = [about.variable_storage_width.get(name) or 8 for name in about.column_names]
@@ -135,20 +120,32 @@ def _statistical(read: Any, path: Path, label: str, encoding: str) -> Typed:
         require_size(label, len(parts) * step * width, "unpacks to")
         chunk = read(str(path), row_offset=len(parts) * step, row_limit=step, **options)[0]
         parts.append([_numbers_if_possible(values) for values in chunk.values()])
-    typed = Typed(
+    frame = Frame(
         label, list(about.column_names), [np.concatenate(p) for p in zip(*parts, strict=True)]
     )
-    for place, name in enumerate(typed.names):
-        labels, values = about.variable_value_labels.get(name), typed.columns[place].tolist()
-        known = {value for value in values if cell_text(value)} if labels else set()
-        if labels and known <= labels.keys():
-            typed.columns[place] = [labels.get(value) for value in values]
-        elif labels and known & labels.keys():
-            typed.notes.append(
-                f"only some values of {quoted(name)} have a label, so its codes are read as they "
-                "are; name those that stand for missing in --na"
-            )
-    return typed
+    for place, name in enumerate(frame.names):
+        if labels := about.variable_value_labels.get(name):
+            frame.columns[place] = _labelled(frame.columns[place], labels, name, frame.notes)
+    return frame
+
+
+def _labelled(
+    values: Array, labels: dict[Any, str], name: str, notes: list[str]
+) -> Array | Categories:
+    """A column with value labels, as levels in the order of their codes."""
+    codes = values.tolist()
+    occurring = {code for code in codes if code == code and code not in (None, "")}  # not NaN
+    if not occurring & labels.keys():
+        return values
+    numeric = values.dtype == float
+    if not (numeric or occurring <= labels.keys()):
+        notes.append(partly_labelled(name))
+        return values
+    # Stata labels its missing values too, under letters.
+    declared = sorted(occurring | {code for code in labels if isinstance(code, str) != numeric})
+    places = {code: place for place, code in enumerate(declared)}
+    levels = [Level(labels.get(code, "").strip(), cells.text_of(code)) for code in declared]
+    return Categories(np.array([places.get(code, -1) for code in codes]), levels)
 
 
 def _numbers_if_possible(values: Any) -> Array:

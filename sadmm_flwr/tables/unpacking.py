@@ -1,4 +1,4 @@
-"""Compressed tables. They are unpacked to disk, so that their size is known before reading."""
+"""Unpacks compressed tables to disk, so that their size is known before reading."""
 
 import bz2
 import gzip
