@@ -52,12 +52,12 @@ def read_categories(
     recoder = _Recoder(source.levels, codes)
     rows = list(zip(source.indices.tolist(), sites or repeat(None), strict=False))
     levels = {row: recoder.level(*row, count) for row, count in Counter(rows).items()}
-    occurring = {level for level in levels.values() if level.word}
+    occurring = {level for level in levels.values() if not reader.is_missing(level.word)}
     labelled = all(level.label for level in occurring)
     if reader.kind in DETECTED and occurring:
         if source.numeric or labelled or not all(level.has_number for level in occurring):
             reader.expect_words()
-        elif any(level.label for level in occurring):
+        elif any(level.label and level.has_number for level in levels.values()):
             notes.append(partly_labelled(reader.name))
     if reader.kind in TEXTS:
         texts = {row: level.word for row, level in levels.items()}
@@ -95,12 +95,12 @@ def _are_truths(levels: set[Level]) -> bool:
 
 def _labels_are_values(occurring: set[Level], declared: list[Level], kind: str) -> bool:
     """Whether the labels say more than the codes: 1 = "10" and 2 = "20", or 1 = no and 2 = yes."""
-    present = {level for level in occurring if level.word.lower() not in cells.MISSING}
-    if kind == TRUTHS and _are_truths(present):
+    if kind == TRUTHS and _are_truths(occurring):
         labels = [level.word for level in declared if level.word.lower() not in cells.MISSING]
         return spellings.are_truths([word for word in labels if not cells.is_numeral(word)])
-    numerals = [cells.is_numeral(level.word) for level in present]
-    return any(numerals) and all(cells.number(level.word, ".") is not None for level in present)
+    return all(cells.number(level.word, ".") is not None for level in occurring) and any(
+        cells.is_numeral(level.word) for level in occurring
+    )
 
 
 class _Recoder:

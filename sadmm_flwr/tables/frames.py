@@ -83,6 +83,8 @@ def _categories(series: "nw.Series[Any]") -> Array | Categories:
         return categories_of(series.to_list(), list(series.dtype.categories))
     if series.implementation.is_polars():  # only its Enum has an order
         return categories_of(series.to_list(), None)
+    if series.implementation.is_pandas() and not hasattr(series.to_native(), "cat"):
+        return values_of(series.to_arrow(), series.name)  # pandas on Arrow's types
     return categories_of(series.to_list(), series.cat.get_categories().to_list())
 
 

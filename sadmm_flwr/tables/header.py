@@ -54,6 +54,15 @@ def find_head(sample: list[Row], label: str, options: Format, expected: Collecti
         alone = filled == 1 and bool(row[0]) and width > 1 and (0 in numeric or not numeric)
         return len(row) < width or _used(row) > length or alone
 
+    own_codes = {replacement.old for replacement in codes.replacements(options.na, options.recode)}
+
+    def may_be_data(index: int) -> bool:
+        """Whether a row of texts has a cell that recurs below, a user's code, or such as <5."""
+        row, below = rows[index], rows[index + 1 :]
+        recurs = any(cell and [cell] == r[i : i + 1] for r in below for i, cell in enumerate(row))
+        texts = [row[i] for i in words(row)]
+        return recurs or any(codes.key_of(text) in own_codes or _is_value(text) for text in texts)
+
     rows = [_uncommented(row, length) for row in rows[:_MOST_TITLES]] + rows[_MOST_TITLES:]
     if mode != "no":
         rows = _with_room_for_row_names(rows, length)
@@ -76,6 +85,7 @@ def find_head(sample: list[Row], label: str, options: Format, expected: Collecti
         ]
         known = [i for i in candidates if keys & set(map(cells.name_key, rows[i]))]
         textual = [i for i in candidates if words(rows[i]) and not numerals(rows[i])]
+        textual = [i for i in textual if not may_be_data(i)] or textual[:1]
         if known or textual:
             header = (
                 known[0]
@@ -101,15 +111,10 @@ def find_head(sample: list[Row], label: str, options: Format, expected: Collecti
             "the site has to set header to yes itself"
         )
 
-    own_codes = {replacement.old for replacement in codes.replacements(options.na, options.recode)}
-
     def is_extra(index: int) -> bool:
-        """Whether the row holds questions or units. One that may be data is left to be read."""
-        row, below = rows[index], rows[index + 1 :]
-        if any(codes.key_of(row[i]) in own_codes or _is_value(row[i]) for i in words(row)):
-            return False
-        recurs = any(cell and [cell] == r[i : i + 1] for r in below for i, cell in enumerate(row))
-        return not (numerals(row) or recurs) and len(words(row)) > len(numeric) // 2
+        """Whether the row holds questions or units."""
+        row = rows[index]
+        return not (numerals(row) or may_be_data(index)) and len(words(row)) > len(numeric) // 2
 
     start = header + 1
     while start < min(len(rows) - 1, header + 1 + _MOST_EXTRA) and is_extra(start):

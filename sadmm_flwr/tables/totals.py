@@ -69,7 +69,7 @@ class Evidence:
 
 def _rounds_to(exact: float, value: float) -> bool:
     digits = next((digits for digits in range(7) if round(value, digits) == value), 7)
-    return bool(abs(exact - value) <= max(0.5 * 10.0**-digits, _TOLERANCE * abs(exact)))
+    return bool(abs(exact - value) <= 0.5 * 10.0**-digits + _TOLERANCE * abs(exact))
 
 
 def find_row_of_sums(table: Table) -> tuple[int, Evidence] | None:
