@@ -9,7 +9,15 @@ from sadmm_flwr import SADMM, NetworkProblem, SADMMClient, simulate
 
 LASTING = ("raises", "garbage", "vanishes")
 FAULTS = (None, None, None, "flaky", "absurd", "absurd", *LASTING)
-FIELDS = ("consensus-loss", "consensus-gradient", "epsilon", "loss", "gradient", "hessian", "bend")
+FIELDS = (
+    "consensus-loss",
+    "consensus-gradient",
+    "epsilon",
+    "loss",
+    "gradient",
+    "hessian",
+    "gradient-change",
+)
 
 
 class Study:

@@ -5,11 +5,12 @@ import shutil
 import zipfile
 from pathlib import Path
 
+import casadi as ca
 import federations as fed
 import numpy as np
 import pytest
 
-from sadmm_flwr import SADMM, InputError, simulate
+from sadmm_flwr import SADMM, CasadiProblem, InputError, SADMMClient, simulate
 from sadmm_flwr.fitting.cache import RowCache
 from sadmm_flwr.storage import replacing
 
@@ -107,7 +108,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(path, monkeypatch, caplog):
 
 
 @pytest.mark.parametrize("method", ["sadmm", "newton"])
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_format_still_opens(version, method, tmp_path):
     """The files were written by `run(path, rounds=5, method=method, fraction_fit=0.5)`."""
     stored = shutil.copy(
@@ -116,6 +117,20 @@ def test_every_format_still_opens(version, method, tmp_path):
     result = run(stored, resume=True, method=method)
     assert [record["replies"] for record in result.history[:5]] == [2] * 5
     np.testing.assert_allclose(fed.flat(result), fed.pooled("breast_cancer", l1=4.0), atol=1e-5)
+
+
+@pytest.mark.parametrize("doing", ["inspecting", "escaping"])
+def test_format_2_resumes_at_a_saddle(doing, tmp_path):
+    """The files are from the first and second round of this problem, which starts at its saddle."""
+    x = ca.SX.sym("x", 2)
+    losses = [(x[0] ** 2 - 1) ** 2 + k * x[1] ** 2 + x[1] ** 4 for k in (1, 2)]
+    stored = shutil.copy(Path(__file__).parent / "formats" / f"checkpoint-2-{doing}.npz", tmp_path)
+    resumed, unbroken = (
+        simulate(strategy, [SADMMClient(CasadiProblem(x, loss)) for loss in losses], 50)
+        for strategy in (SADMM(checkpoint=stored, resume=True), SADMM())
+    )
+    assert (resumed.status, resumed.rounds) == ("converged", unbroken.rounds)
+    np.testing.assert_allclose(np.abs(fed.flat(resumed)), [1, 0], atol=1e-7)
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "newton"}, {"method": "admm"}], ids=str)

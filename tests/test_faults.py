@@ -106,7 +106,8 @@ def metric(key, value):
         (metric("gradient", np.full(31, 1e40).tobytes()), "absurdly large"),
         (metric("gradient", bytes(16)), "2 entries"),
         (metric("loss", "low"), "type"),
-        (metric("protocol", 2), "incompatible"),
+        (metric("protocol", 1), "upgrade it at the site"),
+        (metric("protocol", 99), "upgrade it at the server"),
     ],
 )
 def test_a_corrupt_reply_is_set_aside_and_named(damage, cause, method, caplog):

@@ -15,7 +15,9 @@ from sadmm_flwr.layout import Layout
 
 PREFIX = "sadmm-"
 SITE = "site"  # unprefixed, so that any client can name itself
-_PROTOCOL, _VERSION = PREFIX + "protocol", 1
+_PROTOCOL, _VERSION = PREFIX + "protocol", 2
+# How an array's entries are stored, by the suffix of its key.
+_STORAGE = {"": "<f8", ":int": "<i4"}
 _IN_FLOWER_FIELDS = {
     "anchor",
     "solution",
@@ -43,11 +45,13 @@ _SCHEMAS = {Request: _schema(Request), Reply: _schema(Reply)}
 
 
 def encode(message: Request | Reply) -> dict[str, Scalar]:
-    values: dict[str, Scalar] = {_PROTOCOL: _VERSION}
+    # An error goes without a version, so that a server of any release can show it.
+    values: dict[str, Scalar] = {} if getattr(message, "error", None) else {_PROTOCOL: _VERSION}
     for name, key, kind, default in _SCHEMAS[type(message)]:
         value = getattr(message, name)
         if kind is bytes and value is not None:
-            values[key] = value.astype("<f8", copy=False).tobytes()
+            suffix, data = _pack(name, value)
+            values[key + suffix] = data
         elif value != default:
             values[key] = kind(value)
     return values
@@ -59,15 +63,42 @@ def is_ours(values: Mapping[str, Any]) -> bool:
 
 def decode(message: type, values: Mapping[str, Any]) -> dict[str, Any]:
     """The keyword arguments of a `Request` or `Reply`; ValueError if they are malformed."""
-    if values.get(_PROTOCOL, _VERSION) != _VERSION:
-        raise ValueError("the server and the site run incompatible releases of sadmm-flwr")
+    _require_same_protocol(message, values.get(_PROTOCOL, _VERSION))
     found = {}
     for name, key, kind, _ in _SCHEMAS[message]:
-        if (value := values.get(key)) is not None:
+        for suffix in _STORAGE if kind is bytes else ("",):
+            if (value := values.get(key + suffix)) is None:
+                continue
             if not isinstance(value, kind):
                 raise ValueError(f"its {name} is not of the type {kind.__name__}")
-            found[name] = np.frombuffer(value, dtype="<f8") if kind is bytes else value
+            found[name] = _unpack(suffix, value) if kind is bytes else value
+            break
     return found
+
+
+def _require_same_protocol(message: type, version: Any) -> None:
+    if version != _VERSION:
+        sender, receiver = ("server", "site") if message is Request else ("site", "server")
+        older = receiver if isinstance(version, int) and version > _VERSION else sender
+        raise ValueError(
+            "the server and the site run incompatible releases of sadmm-flwr; "
+            f"upgrade it at the {older}"
+        )
+
+
+def _pack(name: str, array: Array) -> tuple[str, bytes]:
+    suffix = ":int" if name == "subset" else ""
+    return suffix, array.astype(_STORAGE[suffix], copy=False).tobytes()
+
+
+def _unpack(suffix: str, data: bytes) -> Array:
+    return np.frombuffer(data, _STORAGE[suffix])
+
+
+def describe(key: str, data: bytes) -> tuple[str, int]:
+    """The name and the number of entries of an encoded array."""
+    name, colon, storage = key.removeprefix(PREFIX).partition(":")
+    return name, len(data) // np.dtype(_STORAGE[colon + storage]).itemsize
 
 
 def read_reply(

@@ -87,11 +87,11 @@ class MatrixFreeCurvature:
             if done(residual):
                 break
             product = self.multiply(direction) + rho * direction
-            bend = direction @ product
-            if not bend > 0:
-                return x if x.any() else direction * fit / (fit - bend), False
-            x += fit / bend * direction
-            residual -= fit / bend * product
+            curvature = direction @ product
+            if not curvature > 0:
+                return x if x.any() else direction * fit / (fit - curvature), False
+            x += fit / curvature * direction
+            residual -= fit / curvature * product
             previous, fit = fit, residual @ (residual / rho)
             direction = residual / rho + fit / previous * direction
         return x, True

@@ -41,11 +41,23 @@ def products(curvature: Curvature, request: Request) -> Array | None:
     return np.concatenate([curvature.multiply(probe) for probe in probes])
 
 
-def probe(problem: Problem, point: Point, curvature: Curvature, request: Request) -> Reply:
+def first_order(problem: Problem, point: Point, request: Request) -> Reply:
+    """The part of a probe that needs no Hessian."""
     reply = Reply(point.x, step=PROBE)
     if not math.isfinite(point.loss):
         return reply
     reply.loss, reply.gradient = point.loss, point.gradient
+    if request.ray is not None and problem.separable:
+        margins = problem.margins(request.ray)
+        reply.gaining = int((margins > _GAINING).sum())
+        reply.losing = int((margins < _LOSING).sum())
+    return reply
+
+
+def probe(problem: Problem, point: Point, curvature: Curvature, request: Request) -> Reply:
+    reply = first_order(problem, point, request)
+    if reply.loss is None:
+        return reply
     reply.products = products(curvature, request)
     if request.adaptive:
         reply.curvature = curvature.diagonal()
@@ -55,10 +67,4 @@ def probe(problem: Problem, point: Point, curvature: Curvature, request: Request
         # Separation wears the curvature away, so the measure is the one before any fit.
         if problem.separable and (first := problem.hessian_diagonal(0 * point.x)) is not None:
             reply.curvature = np.maximum(reply.curvature, first)
-    if request.ray is not None and problem.separable:
-        margins = problem.margins(request.ray)
-        reply.gaining, reply.losing = (
-            int((margins > _GAINING).sum()),
-            int((margins < _LOSING).sum()),
-        )
     return reply

@@ -123,9 +123,9 @@ class Predictor:
 def _secant_solve(curvature: Curvature, secant: Array, right: Array, rho: Array) -> Array:
     """Solve with an old Hessian, after one BFGS update that makes it right along the last step."""
     step, change = secant[0], secant[1] + rho * secant[0]
-    bend = step @ change
-    if not 0 < bend < math.inf:
+    step_curvature = step @ change
+    if not 0 < step_curvature < math.inf:
         return curvature.solve(right, rho, 0.0)
-    along = step @ right / bend
+    along = step @ right / step_curvature
     rest = curvature.solve(right - along * change, rho, 0.0)
-    return rest + (along - change @ rest / bend) * step
+    return rest + (along - change @ rest / step_curvature) * step

@@ -16,6 +16,7 @@ from sadmm_flwr.exchange import (
     MODEL,
     PROBE,
     SENSITIVITY,
+    TRAITS,
     Reply,
     Request,
 )
@@ -26,6 +27,7 @@ from sadmm_flwr.local.curvature import Curvature, DenseCurvature
 from sadmm_flwr.local.ipopt import Ipopt
 from sadmm_flwr.local.linearized import linearized_step
 from sadmm_flwr.local.predictor import Predictor
+from sadmm_flwr.local.restricted import RestrictedProblem
 from sadmm_flwr.local.steps import FallbackError, Point, Work
 from sadmm_flwr.local.subproblem import Subproblem
 from sadmm_flwr.models.problem import Problem, require_dense_fits
@@ -47,6 +49,7 @@ class LocalSolver:
             self._constrained = ActiveSetPredictor(problem, problem.constraints)
         self._predictor: Predictor
         self._ipopt: dict[bool, Ipopt] = {}  # by whether it gets Hessians
+        self._working_set: _WorkingSet | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LocalSolver, (self.problem,)  # a simulation's worker builds its own IPOPT
@@ -55,35 +58,52 @@ class LocalSolver:
         started, problem = time.perf_counter(), self.problem
         require_supported(problem, {MODEL: "newton", LINEARIZED: "ladmm"}.get(request.step, ""))
         with np.errstate(all="ignore"):  # a step that overflows is caught by its residual
-            self._prepare(request)
-            if request.step == IDENTIFY:
-                reply = Reply(request.anchor, step=IDENTIFY)
-            elif request.step == MODEL:
-                reply = measurements.model(problem, request)
-            elif request.step == PROBE:
-                reply = self._probe(request)
-            elif request.teach and not (self._constrained or self._mapped):
-                reply = self._teach(request)
+            self._check_cache(request)
+            if request.subset is None:
+                reply = self._reply(request)
             else:
-                reply = self._proximal(request)
-            for flag in ("quadratic", "convex", "layered", "separable", "classifier"):
-                setattr(reply, flag, bool(getattr(problem, flag)))
+                reply = self._reply_on_subset(request, request.subset)
+        for name in TRAITS:
+            setattr(reply, name, bool(getattr(problem, name)))
         reply.rows, reply.round = problem.rows, request.round
         reply.fingerprint, reply.private = self.cache.fingerprint, self._mapped
         reply.constrained = self._constrained is not None
         reply.seconds = time.perf_counter() - started
         return reply
 
-    def _prepare(self, request: Request) -> None:
-        dense = self._size <= self.problem.dense_up_to if request.dense is None else request.dense
-        if dense:
-            require_dense_fits(self._size, "hessian='dense'", "leave hessian at 'auto'")
+    def _check_cache(self, request: Request) -> None:
         if request.run != self.cache.run or self.cache.fingerprint is None:
             kept = self.cache if request.run == self.cache.run else Cache(request.run)
             self.cache, kept.fingerprint = kept, self._fingerprint()
         elif request.step == PROBE:
             self._require_own(self.cache)
+
+    def _reply(self, request: Request) -> Reply:
+        dense = self._size <= self.problem.dense_up_to if request.dense is None else request.dense
+        if dense:
+            require_dense_fits(self._size, "hessian='dense'", "leave hessian at 'auto'")
         self._predictor = Predictor(self.problem, self.cache, dense)
+        if request.step == IDENTIFY:
+            return Reply(request.anchor, step=IDENTIFY)
+        if request.step == MODEL:
+            return measurements.model(self.problem, request)
+        if request.step == PROBE:
+            return self._probe(request)
+        if request.secant and not (self._constrained or self._mapped):
+            return self._secant_step(request)
+        return self._proximal(request)
+
+    def _reply_on_subset(self, request: Request, subset: Array) -> Reply:
+        """The working set has a solver of its own, which lasts while the set and the data do."""
+        kept = self._working_set
+        if kept is None or kept.cache is not self.cache or not kept.is_for(request.anchor, subset):
+            kept = self._working_set = _WorkingSet(self.problem, request.anchor, subset, self.cache)
+        inner = request.restricted()
+        reply = kept.solver._reply(inner)
+        reply.solution = kept.embed(reply.solution)
+        if request.full_gradient and (reply.loss, reply.consensus_loss) != (None, None):
+            reply.full_gradient = self.problem.gradient(kept.embed(inner.center))[1]
+        return reply
 
     def _fingerprint(self) -> float | None:
         probe = 0.5 + 0.25 * np.sin(np.arange(self._size))
@@ -110,6 +130,9 @@ class LocalSolver:
 
     def _probe(self, request: Request) -> Reply:
         x, last = request.anchor, self.cache.point
+        if request.probes is None and not request.adaptive:
+            point = Point(x, *self.problem.gradient(x))
+            return measurements.first_order(self.problem, point, request)
         if self._constrained:
             assert request.rho is not None
             hessian = self._constrained.face_hessian(
@@ -122,9 +145,9 @@ class LocalSolver:
         except FallbackError:
             return Reply(x, step=PROBE)
 
-    def _teach(self, request: Request) -> Reply:
+    def _secant_step(self, request: Request) -> Reply:
         """The predictor from x_0, with the change of the gradient along it."""
-        x = request.anchor if request.consensus is None else request.consensus
+        x = request.center
         reply, work = Reply(x, step=SENSITIVITY), Work()
         try:
             point, curvature = self._predictor.measure(x)
@@ -143,18 +166,23 @@ class LocalSolver:
         )
         once = self.problem.convex and not self.problem.quadratic
         reply.solution = x - curvature.predict(point.gradient + subproblem.pull(x), rho, once)
-        reply.bend = curvature.multiply(reply.solution - x)
+        reply.gradient_change = curvature.multiply(reply.solution - x)
         if request.step == EXACT or request.tolerance not in (None, math.inf):
             self.cache.point = point
             with suppress(SolveError):  # so small a rho may leave the subproblem without a minimum
                 solved, reply.step, reply.fallback = self._step(subproblem, request, work)
-                reply.solution, reply.bend = solved.x, solved.gradient - point.gradient
+                reply.solution, reply.gradient_change = solved.x, solved.gradient - point.gradient
                 reply.epsilon = norm(solved.gradient + subproblem.pull(solved.x))
             reply.correctors = work.correctors
         elif self.problem.quadratic:
-            reply.epsilon = norm(point.gradient + reply.bend + subproblem.pull(reply.solution))
+            reply.epsilon = norm(
+                point.gradient + reply.gradient_change + subproblem.pull(reply.solution)
+            )
         if request.rho is None:  # the other sites may need the plain collector, which takes this
-            reply.gradient, reply.concavity = point.gradient + reply.bend, curvature.concavity(rho)
+            reply.gradient, reply.concavity = (
+                point.gradient + reply.gradient_change,
+                curvature.concavity(rho),
+            )
         self.cache.point = None
         self._predictor.forget()
         return reply
@@ -191,7 +219,7 @@ class LocalSolver:
             if request.step == SENSITIVITY and self.cache.point is not None:
                 tracker = self._constrained or self._predictor
                 return tracker.track(self.cache.point, subproblem, request, work), SENSITIVITY, None
-            fallback = "lost cache" if request.step == SENSITIVITY and not request.teach else None
+            fallback = "lost cache" if request.step == SENSITIVITY and not request.secant else None
             if direct:  # one Newton step from anywhere is the exact solve
                 start = self._evaluated(self._start(request))
                 exact = Request(request.anchor, tolerance=0.0)
@@ -224,7 +252,7 @@ class LocalSolver:
             return request.start
         if self.cache.point is not None:
             return self.cache.point.x
-        x = request.anchor if request.consensus is None else request.consensus
+        x = request.center
         if self._mapped or not math.isfinite(self.problem.loss(x)):
             return self.problem.start()
         return x
@@ -250,13 +278,20 @@ class LocalSolver:
             reply.gradient = point.gradient
 
     def _report_consensus(self, reply: Reply, request: Request) -> None:
-        consensus = request.anchor if request.consensus is None else request.consensus
+        consensus = request.center
         if request.certify and not self._constrained:
             loss, gradient = self.problem.gradient(consensus)
             reply.consensus_gradient = gradient if np.isfinite(gradient).all() else None
         else:
             loss = self.problem.loss(consensus)
         reply.consensus_loss = loss if math.isfinite(loss) else None
+
+
+class _WorkingSet(RestrictedProblem):
+    def __init__(self, whole: Problem, x: Array, places: Array, cache: Cache) -> None:
+        super().__init__(whole, x, places)
+        self.cache = cache  # the whole problem's, which is replaced when the run or the data change
+        self.solver = LocalSolver(whole.restricted(x, places) or self)
 
 
 def require_supported(problem: Problem, method: str) -> None:

@@ -9,12 +9,13 @@ from sadmm_flwr.methods.fedprox.averaging import Averaging, AveragingState
 from sadmm_flwr.methods.method import Method
 from sadmm_flwr.methods.penalties import Penalty
 from sadmm_flwr.methods.settings import Settings
-from sadmm_flwr.methods.trust_region.descent import DescentState
-from sadmm_flwr.methods.trust_region.newton import Newton
-from sadmm_flwr.methods.trust_region.quasi_newton import Learning, LearningState
+from sadmm_flwr.methods.trust_region.default import QuasiNewtonDescent, QuasiNewtonState
+from sadmm_flwr.methods.trust_region.descent import Descent
+from sadmm_flwr.methods.trust_region.newton import NewtonState
 from sadmm_flwr.models.problem import require_dense_fits
 
-State = AdmmState | AveragingState | LearningState | DescentState
+# A checkpoint stores any of these, under the name of its class.
+MethodState = AdmmState | AveragingState | NewtonState | QuasiNewtonState
 
 
 def choose(
@@ -22,7 +23,7 @@ def choose(
     penalty: Penalty,
     sharing: Sharing | None,
     start: Array,
-    state: State | None = None,
+    state: MethodState | None = None,
 ) -> Method:
     if sharing is not None and sharing.size not in (None, start.size):
         raise InputError(
@@ -33,11 +34,11 @@ def choose(
     method: Method
     if settings.method == "newton":
         require_dense_fits(start.size, "newton", "use the method sadmm")
-        method = Newton(settings, penalty, DescentState(start, start))
+        method = Descent(settings, penalty, NewtonState(start, start))
     elif isinstance(state, AveragingState):
         method = Averaging(settings, penalty, start)
-    elif sharing is None and settings.learns and not isinstance(state, AdmmState):
-        method = Learning(settings, penalty, LearningState(start, start))
+    elif sharing is None and settings.quasi_newton and not isinstance(state, AdmmState):
+        method = QuasiNewtonDescent(settings, penalty, QuasiNewtonState(start, start))
     else:
         method = Admm(settings, sharing or Consensus(penalty), start)
     method.state = state or method.state

@@ -28,13 +28,14 @@ class Answer:
 
 @dataclass
 class Traits:
-    """What the sites have said of their problems, and holds for the sum."""
+    """The flags of `Problem` that hold at every site, and so for the sum of their losses."""
 
     quadratic: bool = False
     convex: bool = False
     layered: bool = False
     separable: bool = False
     classifier: bool = False
+    smooth: bool = True
 
     @classmethod
     def of(cls, replies: Collection[Reply]) -> "Traits":

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -33,6 +33,14 @@ class Penalty(ABC):
     overridden for speed or exactness.
     """
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        """An override of either `unpenalized` or `spared` serves for both."""
+        super().__init_subclass__(**options)
+        names = ("unpenalized", "spared")
+        method = next(vars(base)[n] for base in cls.__mro__ for n in names if n in vars(base))
+        for name in names:
+            setattr(cls, name, method)
+
     @abstractmethod
     def value(self, x: Array) -> float: ...
 
@@ -40,10 +48,12 @@ class Penalty(ABC):
     def shrink(self, force: Array, stiffness: Array) -> Array:
         """argmin h(x) + Σ_j ½ stiffness_j x_j² − force_j x_j, entry by entry."""
 
-    def spared(self, size: int) -> Array:
-        """The mask of the parameters on which h has no hold."""
+    def unpenalized(self, size: int) -> Array:
+        """The mask of the parameters that h does not depend on."""
         far = np.full(size, 1e3)
         return np.all([self.shrink(side, np.ones(size)) == side for side in (far, -far)], axis=0)
+
+    spared = unpenalized  # its name in earlier releases
 
     def slopes(self, force: Array, stiffness: Array) -> Array:
         """The derivative of `shrink` by the force; zero where h pins a parameter."""
@@ -109,7 +119,7 @@ class ElasticNet(Penalty):
     def shrink(self, force: Array, stiffness: Array) -> Array:
         return np.asarray((force - np.clip(force, -self.l1, self.l1)) / (stiffness + 2 * self.l2))
 
-    def spared(self, size: int) -> Array:
+    def unpenalized(self, size: int) -> Array:
         return (self.l1 == 0) & (self.l2 == 0)
 
     def slopes(self, force: Array, stiffness: Array) -> Array:

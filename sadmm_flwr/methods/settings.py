@@ -82,8 +82,8 @@ class Settings:
         return self.rho == "auto" and self.method != "ladmm"
 
     @property
-    def learns(self) -> bool:
-        """Whether the collector may learn the sites' curvature."""
+    def quasi_newton(self) -> bool:
+        """Whether the quasi-Newton method may take the place of Algorithm 1's collector."""
         plain = self.initial_local is None and not self.initial_dual
         return self.method == "sadmm" and self.adaptive and self.accelerated and plain
 

@@ -22,7 +22,7 @@ def require_dense_fits(size: int, asked: str, way_out: str) -> None:
 
 
 class Problem(ABC):
-    """A site's smooth loss J_i, as a function of one flat float64 vector."""
+    """A site's loss J_i, as a function of one flat float64 vector."""
 
     shapes: list[Shape]  # of the arrays that the site exchanges
     rows: int = 1
@@ -31,6 +31,7 @@ class Problem(ABC):
     layered: bool = False  # a network's weights, which all have one unit
     separable: bool = False  # the loss may fall for ever along a ray; see `margins`
     classifier: bool = False  # a loss below log 2 means that every row is classed rightly
+    smooth: bool = True  # False if the gradient jumps, as at ReLU's kink
 
     @property
     def size(self) -> int:
@@ -62,6 +63,23 @@ class Problem(ABC):
 
     def hessian_diagonal(self, x: Array) -> Array | None:
         """The diagonal, or an estimate of it, if it costs about as much as a gradient."""
+        return None
+
+    def hessian_block(self, x: Array, places: Array) -> tuple[float, Array, Array]:
+        """The loss, its whole gradient, and the Hessian's rows and columns `places`."""
+        if x.size <= self.dense_up_to:
+            loss, gradient, hessian = self.hessian(x)
+            return loss, gradient, hessian[np.ix_(places, places)]
+        multiply, block = self.hessian_operator(x), np.empty((places.size, places.size))
+        for row, place in enumerate(places):
+            block[row] = multiply(np.eye(1, x.size, place)[0])[places]
+        return *self.gradient(x), (block + block.T) / 2
+
+    def restricted(self, x: Array, places: Array) -> "Problem | None":
+        """The loss as a function of the parameters `places` alone, with the others as in `x`.
+
+        Only for speed, where a model can leave out the columns outside a working set.
+        """
         return None
 
     def row_gradients(self, x: Array) -> Iterator[Array]:

@@ -12,17 +12,14 @@ import os
 import zlib
 from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from sadmm_flwr.arrays import Array, flatten
 from sadmm_flwr.errors import InputError
-from sadmm_flwr.methods.admm.iteration import AdmmState
-from sadmm_flwr.methods.fedprox.averaging import AveragingState
+from sadmm_flwr.methods.choice import MethodState
 from sadmm_flwr.methods.method import Answer, Record
-from sadmm_flwr.methods.trust_region.descent import DescentState
-from sadmm_flwr.methods.trust_region.quasi_newton import LearningState
 from sadmm_flwr.methods.verdicts import Verdict
 from sadmm_flwr.rounds import migration
 from sadmm_flwr.rounds.best import Best
@@ -34,9 +31,9 @@ from sadmm_flwr.validation import validated
 
 logger = logging.getLogger(__name__)
 
-VERSION = 2
+VERSION = 3
 _RECENT_ROUNDS = 12
-_STATES = {kind.__name__: kind for kind in (AdmmState, AveragingState, DescentState, LearningState)}
+_STATES = {kind.__name__: kind for kind in get_args(MethodState)}
 
 
 @dataclass
@@ -104,10 +101,9 @@ class Checkpoint:
         with reading_archive(self._path, "checkpoint", VERSION) as (content, arrays, version):
             self._require_same_run(content["identity"])
             state = _unpack(content["state"], [arrays["values"]])
-            if version == 1:
-                content["kind"], state = migration.from_version_1(state, content["identity"])
+            kind, state = migration.upgrade(version, content, state)
             snapshot = validated(Snapshot, state)
-            snapshot.method = validated(_STATES[content["kind"]], snapshot.method)
+            snapshot.method = validated(_STATES[kind], snapshot.method)
             older = self._read_log(validated(_Logged, content.get("logged", {})))
             return older + validated(list[Record], content["history"]), snapshot
 
@@ -142,7 +138,7 @@ def _pack(value: Any, arrays: list[Array]) -> Any:
     """JSON in which each array is its shape. Their entries go to `arrays`, in this order."""
     if isinstance(value, np.ndarray):
         arrays.append(value)
-        return {"array": value.shape, "bool": value.dtype == bool}
+        return {"array": value.shape, "bool": value.dtype == bool, "int": value.dtype.kind == "i"}
     if isinstance(value, list):
         return [_pack(item, arrays) for item in value]
     if is_dataclass(value):
@@ -160,5 +156,6 @@ def _unpack(value: Any, rest: list[Array]) -> Any:
         return value
     if "array" in value:
         entries, rest[0] = np.split(rest[0], [math.prod(value["array"])])
-        return entries.reshape(value["array"]).astype(bool if value["bool"] else float)
+        kind = bool if value["bool"] else int if value.get("int") else float
+        return entries.reshape(value["array"]).astype(kind)
     return {key: _unpack(item, rest) for key, item in value["items"].items()}

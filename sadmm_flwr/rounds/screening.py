@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sadmm_flwr.arrays import Array, norm
-from sadmm_flwr.exchange import IDENTIFY, MODEL, PROBE, Reply, Request
+from sadmm_flwr.exchange import IDENTIFY, MODEL, PROBE, QUANTITIES, Reply, Request, Unit
 from sadmm_flwr.text import quoted
 
 logger = logging.getLogger(__name__)
@@ -21,17 +21,13 @@ _LARGEST = 1e150
 _MOST_ROWS = 10**12
 _SURPRISE = 1e6  # times all that is known
 _LIKENESS = 1e3
-# The fields that share a unit, and how many times the known they can be under any choice of units.
-_FAMILIES = {
-    "length": (("solution",), 1e24),
-    "averaged": (("averaged",), 1e24),
-    "loss": (("loss", "consensus_loss"), 1e48),
-    "force": (("gradient", "consensus_gradient", "epsilon", "bend"), 1e48),
-    "curvature": (("curvature", "hessian", "rho", "products"), 1e48),
-    "concavity": (("concavity",), math.inf),
+# How many times the known a quantity can be, under any choice of units for the data.
+_WIDEST = {Unit.LENGTH: 1e24, Unit.AVERAGED: 1e24, Unit.CONCAVITY: math.inf}
+_WIDEST_SQUARED = 1e48
+_FAMILIES: dict[str, list[str]] = {
+    unit.value: [name for name, quantity in QUANTITIES.items() if quantity.unit == unit]
+    for unit in Unit
 }
-_OTHERS = ("released", "seconds", "fingerprint")
-_LIKE_ANCHOR = ("solution", "gradient", "consensus_gradient", "rho", "curvature", "bend")
 
 Sizes = dict[str, float]
 
@@ -83,7 +79,7 @@ class Screen:
             if len(repeated) == len(large) and any(
                 families.get(f, 0.0) > size / _LIKENESS for f, size in earlier.sizes.items()
             ):
-                large = {f: v for f, v in large.items() if v > _FAMILIES[f][1] * known[f] > 0}
+                large = {f: v for f, v in large.items() if v > _widest(f) * known[f] > 0}
             else:
                 logger.warning(
                     "Round %d: set aside the reply of site %s: %s",
@@ -91,14 +87,21 @@ class Screen:
                 )
         if not large:
             return None
-        name = max(_FAMILIES[next(iter(large))][0], key=lambda name: sizes.get(name, 0.0))
+        name = max(_FAMILIES[next(iter(large))], key=lambda name: sizes.get(name, 0.0))
         cause = f"its {name} is absurdly large ({sizes[name]:.3g})"
         self.suspicions[site] = Suspicion(number, large, cause)
         return cause
 
 
+def _widest(family: str) -> float:
+    return _WIDEST.get(Unit(family), _WIDEST_SQUARED)
+
+
 def _largest(values: Array | float) -> float:
-    return float(np.abs(values).max(initial=0.0) if isinstance(values, np.ndarray) else abs(values))
+    if isinstance(values, np.ndarray):
+        return float(np.abs(values).max(initial=0.0))
+    # A whole number may be beyond the range of a float.
+    return float(min(abs(values), 10**300) if isinstance(values, int) else abs(values))
 
 
 def _expected(request: Request) -> Sizes:
@@ -107,13 +110,12 @@ def _expected(request: Request) -> Sizes:
     if reach := _largest(request.anchor):
         known["length"] = reach
         if request.rho is not None:
-            known["force"] = _largest(request.rho * request.anchor)
+            known["force"] = _largest(request.rho * request.restricted().anchor)
     return known
 
 
 def _sizes(request: Request, reply: Reply) -> Sizes:
-    names = [name for members, _ in _FAMILIES.values() for name in members]
-    values = {name: getattr(reply, name) for name in (*names, *_OTHERS)}
+    values = {name: getattr(reply, name) for name in QUANTITIES}
     sizes = {name: _largest(value) for name, value in values.items() if value is not None}
     if "products" in sizes and request.probes is not None:
         sizes["products"] /= _largest(request.probes) or 1.0
@@ -123,7 +125,7 @@ def _sizes(request: Request, reply: Reply) -> Sizes:
 def _by_family(sizes: Sizes) -> Sizes:
     return {
         family: max(found)
-        for family, (members, _) in _FAMILIES.items()
+        for family, members in _FAMILIES.items()
         if (found := [sizes[name] for name in members if name in sizes])
     }
 
@@ -140,32 +142,33 @@ def _fault(request: Request, reply: Reply, sizes: Sizes) -> str | None:
             return f"its {name} holds NaN or infinity"
         if size > _LARGEST:
             return f"its {name} is absurdly large ({size:.3g})"
-    count = request.anchor.size
-    expected = dict.fromkeys(_LIKE_ANCHOR, count) | {"hessian": count * (count + 1) // 2}
-    expected["products"] = 0 if request.probes is None else request.probes.size
-    for name, wanted in expected.items():
-        if (value := getattr(reply, name)) is not None and value.size != wanted:
+    for name in sizes:
+        quantity, value = QUANTITIES[name], getattr(reply, name)
+        if quantity.entries and value.size != (wanted := quantity.entries(request)):
             return f"its {name} has {value.size} entries, not {wanted}"
+        if quantity.nonnegative and np.min(value) < 0:
+            return f"its {name} is negative"
     if lacking := [name for name in _required(request, reply) if getattr(reply, name) is None]:
         return f"its {lacking[0]} is missing; does it run the same release of sadmm-flwr?"
     if reply.rho is not None and (request.rho is not None or not (reply.rho > 0).all()):
         return "its rho makes no sense"
-    negative = reply.curvature is not None and reply.curvature.min() < 0
-    return "its curvature report makes no sense" if negative or (reply.concavity or 0) < 0 else None
+    return None
 
 
 def _required(request: Request, reply: Reply) -> list[str]:
-    if not reply.native or request.step in (IDENTIFY, MODEL):
+    """A site whose loss overflows at the point asked owes nothing."""
+    if not reply.native or request.step == IDENTIFY:
         return []
-    if request.step == PROBE:
-        asked = {"gradient": True, "curvature": request.adaptive}
-        asked["products"] = request.probes is not None
-        return [name for name, wanted in asked.items() if wanted and reply.loss is not None]
-    first = ["rho"] if request.rho is None else []
-    if request.teach and not (reply.constrained or reply.private):
-        taught = ["consensus_gradient", "curvature", "bend", *first]
-        return [] if reply.consensus_loss is None else taught
-    return first
+    if request.step in (MODEL, PROBE):
+        measured = [name for name, quantity in QUANTITIES.items() if quantity.measured(request)]
+        return [] if reply.loss is None else measured
+    owed = ["rho"] if request.rho is None else []
+    if request.full_gradient and reply.consensus_loss is not None:
+        owed.append("full_gradient")
+    if request.secant and not (reply.constrained or reply.private):
+        owed += ["consensus_gradient", "curvature", "gradient_change"]
+        return [] if reply.consensus_loss is None else owed
+    return owed
 
 
 def _contradiction(request: Request, reply: Reply) -> str | None:
@@ -176,8 +179,9 @@ def _contradiction(request: Request, reply: Reply) -> str | None:
     elif reply.gradient is not None and reply.epsilon is not None:
         rho = request.rho if reply.rho is None else reply.rho
         if rho is not None:
-            epsilon = norm(reply.gradient + rho * (reply.solution - request.anchor))
-            rounding = norm(reply.gradient) + norm(rho * request.anchor) + epsilon
+            anchor, solution = request.restricted().anchor, reply.restricted(request).solution
+            epsilon = norm(reply.gradient + rho * (solution - anchor))
+            rounding = norm(reply.gradient) + norm(rho * anchor) + epsilon
             if abs(epsilon - reply.epsilon) > 1e-9 * rounding:
                 return "its epsilon does not fit its solution and gradient"
     return None

@@ -220,7 +220,7 @@ class Admm(Method):
         iterates = self.state.iterates
         if not isinstance(self.coupling, Consensus) or iterates.ledger.constrained.any():
             return False
-        return bool(self.coupling.penalty.spared(iterates.start.size).all())
+        return bool(self.coupling.penalty.unpenalized(iterates.start.size).all())
 
     def current(self) -> Array:
         targets = self.state.iterates.targets

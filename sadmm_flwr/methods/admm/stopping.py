@@ -100,7 +100,7 @@ class Stopping:
             if found.kind == Kind.SADDLE:
                 return verdicts.SADDLE
             # These methods try no step along a flat direction, so it may lead down.
-            flat = found.singular and place.spared.all() and not place.traits.convex
+            flat = found.singular and place.unpenalized.all() and not place.traits.convex
             return verdicts.PLATEAU if flat else verdicts.CONVERGED
         if self.strictness <= (1 / 30 if found.kind == Kind.UNRESOLVED else _TIGHTEST / asked):
             if found.ray is not None:
@@ -118,14 +118,16 @@ class Stopping:
         gradients = np.array([reply.gradient for reply in replies])
         objective = math.fsum(r.loss or 0.0 for r in replies) + coupling.value(self.candidate)
         zeros, every = np.zeros(x.size), np.ones(x.size, dtype=bool)
-        residual, moving, bend, spared, start = zeros, every, zeros, ~every, zeros
+        residual, moving, curvature, free, start = zeros, every, zeros, ~every, zeros
         if isinstance(coupling, Consensus):
             penalty, gradient = coupling.penalty, iterates.ledger.gradients.sum(axis=0)
             if not iterates.ledger.constrained.any():
-                gradient, spared, start = gradients.sum(0), penalty.spared(x.size), iterates.start
+                gradient, free = gradients.sum(0), penalty.unpenalized(x.size)
+                start = iterates.start
                 residual = penalty.stationarity(x, gradient, scale)
-            moving, bend = penalty.face(x, gradient, scale)
+            moving, curvature = penalty.face(x, gradient, scale)
         forces = coupling.total(np.abs(gradients)).ravel()
+        largest = scale + curvature
         return Place(
-            x, objective, residual, forces, scale, scale + bend, moving, bend, spared, start, traits
+            x, objective, residual, forces, scale, largest, moving, curvature, free, start, traits
         )

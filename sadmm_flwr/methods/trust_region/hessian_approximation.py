@@ -1,4 +1,4 @@
-"""The collector's picture of each site's Hessian, built from pairs (s, ∇²J_i s)."""
+"""Quasi-Newton approximations of each site's Hessian, built from pairs (s, ∇²J_i s)."""
 
 from dataclasses import dataclass
 
@@ -34,12 +34,12 @@ class DenseMemory:
         self.matrices *= factors[:, :, None] * factors[:, None]
         self.diagonals = diagonals
 
-    def learn(self, steps: Array, changes: Array, scale: Array) -> None:
+    def update(self, steps: Array, changes: Array, scale: Array) -> None:
         errors = changes - np.einsum("ijk,ik->ij", self.matrices, steps)
-        bends, sizes = _inner(errors, steps), _inner(errors, errors / scale)
-        sound = np.abs(bends) > 1e-8 * np.sqrt(sizes) * np.sqrt(_inner(steps, steps * scale))
+        curvatures, sizes = _inner(errors, steps), _inner(errors, errors / scale)
+        sound = np.abs(curvatures) > 1e-8 * np.sqrt(sizes) * np.sqrt(_inner(steps, steps * scale))
         sound &= sizes > 1e-28 * _inner(steps, steps * scale)  # or it is rounding error
-        weighted = errors / np.where(sound, bends, np.inf)[:, None]
+        weighted = errors / np.where(sound, curvatures, np.inf)[:, None]
         self.matrices += weighted[:, :, None] * errors[:, None]
 
 
@@ -51,7 +51,7 @@ class LimitedMemory:
     changes: Array
     diagonals: Array
 
-    def learn(self, steps: Array, changes: Array, scale: Array) -> None:
+    def update(self, steps: Array, changes: Array, scale: Array) -> None:
         self.steps = np.concatenate([self.steps[:, 1 - _PAIRS :], steps[:, None]], axis=1)
         self.changes = np.concatenate([self.changes[:, 1 - _PAIRS :], changes[:, None]], axis=1)
 
@@ -61,9 +61,9 @@ class LimitedMemory:
         diagonals = self.diagonals + floor
         if pairs:  # the diagonal is only right in shape, so the last pairs set its size
             steps, changes = self.steps[:, -_SIZING:], self.changes[:, -_SIZING:]
-            bends = np.abs((steps * changes).sum(axis=2)) + 1e-300
+            curvatures = np.abs((steps * changes).sum(axis=2)) + 1e-300
             sizes = (changes**2 / diagonals[:, None]).sum(axis=2) + 1e-300
-            diagonals *= np.clip(np.exp(np.log(sizes / bends).mean(axis=1)), 1e-2, 10)[:, None]
+            diagonals *= np.clip(np.exp(np.log(sizes / curvatures).mean(axis=1)), 1e-2, 10)[:, None]
         vectors, signs = np.zeros((sites, 2 * pairs, size)), np.tile([-1.0, 1.0], pairs)
         batch = max(_CACHED_ENTRIES // max(2 * pairs * size, 1), 1)
         for part in (slice(first, first + batch) for first in range(0, sites, batch)):

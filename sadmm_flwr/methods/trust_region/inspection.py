@@ -11,13 +11,13 @@ from enum import StrEnum
 import numpy as np
 
 from sadmm_flwr.arrays import Array, norm
-from sadmm_flwr.exchange import Reply
+from sadmm_flwr.exchange import PROBE, Reply, Request
 from sadmm_flwr.methods.method import Traits
+from sadmm_flwr.methods.trust_region.measurement import ROUNDING, objective_noise
 
 PROBES_A_ROUND = 8
 MOST_PROBES = 64
 _FLAT = 1e-13  # an eigenvalue below this share of the largest is rounding error
-_ROUNDING = 1e-13
 _VISIBLE_RAY = 0.05  # a tenth of a logit in one row
 
 
@@ -39,16 +39,16 @@ class Place:
     residual: Array  # of the stationarity condition
     forces: Array  # Σ_i |∇J_i|
     scale: Array  # a positive stand-in for the Hessian's diagonal
-    reach: Array  # the largest such diagonal of the run
+    largest_diagonal: Array  # of the run
     moving: Array  # the parameters that the penalty does not pin
-    bend: Array  # the penalty's curvature
-    spared: Array  # the parameters without a penalty
+    penalty_curvature: Array
+    unpenalized: Array
     start: Array
     traits: Traits
 
     @property
     def units(self) -> Array:
-        return np.sqrt(self.scale + self.bend)
+        return np.sqrt(self.scale + self.penalty_curvature)
 
     @property
     def noise(self) -> float:
@@ -59,17 +59,13 @@ class Place:
         """How much a Newton step may still promise at a point that is right to `tol`."""
         size = norm(self.units * self.x)
         rounding = size + norm(self.units * self.start) + norm(self.forces / self.units)
-        return tol**2 * min(abs(self.objective), size**2) + (_ROUNDING * rounding) ** 2
+        return tol**2 * min(abs(self.objective), size**2) + (ROUNDING * rounding) ** 2
 
     def least_slope(self, tol: float) -> float:
         """The slope, in `units`, below which a direction need not be looked at."""
         size, forces = norm(self.units * self.x), norm(self.forces / self.units)
         spread = min(math.sqrt(abs(self.objective)), size) + forces
         return 1e-6 * max(tol, 1e-7) * spread
-
-
-def objective_noise(objective: float, size: float) -> float:
-    return _ROUNDING * abs(objective) + 1e-2 * _ROUNDING * size * math.sqrt(abs(objective))
 
 
 @dataclass
@@ -91,8 +87,8 @@ class Finding:
         """For a point that no step improves: whether what is left is within `tol` of F."""
         size = norm(place.units * place.x)
         small = self.gain <= tol * min(abs(place.objective), size**2) + (1e-12 * size) ** 2
-        reach = np.sqrt(place.reach)
-        return small and norm(reach * self.step) <= math.sqrt(tol) * norm(reach * place.x)
+        weights = np.sqrt(place.largest_diagonal)
+        return small and norm(weights * self.step) <= math.sqrt(tol) * norm(weights * place.x)
 
     def after_ray(self, gaining: int, losing: int) -> "Finding":
         """Given how many rows' fit improves along the ray, and how many rows' worsens."""
@@ -115,30 +111,30 @@ def examine(place: Place, basis: Array, hessian: Array, tol: float) -> Finding:
     found = Finding(
         Kind.MINIMUM, step, gain, singular=bool(flat.any()), flat_slope=norm(slopes[flat])
     )
-    reach = np.sqrt(place.reach)
-    size = norm(reach * place.x) + norm(reach * place.start) + norm(place.forces / reach)
+    weights = np.sqrt(place.largest_diagonal)
+    size = norm(weights * place.x) + norm(weights * place.start) + norm(place.forces / weights)
     if found.flat_slope > place.least_slope(tol):
         found.kind = Kind.UNRESOLVED
     elif gain > place.allowance(tol):
         found.kind = Kind.UNFINISHED
-    elif norm(reach * step) > math.sqrt(tol) * size:
+    elif norm(weights * step) > math.sqrt(tol) * size:
         found.kind = Kind.RECEDING
     if not traits.convex and values[0] < -1e2 * _FLAT * top:
         found.doubt = directions[0] / units
         if values[0] < -math.sqrt(tol) and found.kind != Kind.UNRESOLVED:
             found.kind = Kind.SADDLE
-    elif not traits.convex and flat.any() and place.spared.all():
+    elif not traits.convex and flat.any() and place.unpenalized.all():
         found.doubt = directions[flat].sum(axis=0) / math.sqrt(flat.sum()) / units
     if traits.separable and not found.is_far(place):
         idle = (directions[flat] @ (units * place.x)) @ directions[flat] / units
-        ray = (step + idle) * place.spared
+        ray = (step + idle) * place.unpenalized
         found.ray = ray if norm(units * ray) > _VISIBLE_RAY else None
     return found
 
 
 @dataclass
 class Inspection:
-    """Learns the pooled Hessian at a place from a few products a round.
+    """Measures the pooled Hessian at a place from a few products a round.
 
     Up to `MOST_PROBES` moving parameters it sees every direction, and past that a Krylov space.
     """
@@ -165,6 +161,12 @@ class Inspection:
 
     def probes(self) -> Array:
         return self.pending / self.place.units
+
+    def request(self) -> Request:
+        """What to ask of every site next, under a consensus."""
+        if self.finding is not None:
+            return Request(self.place.x, PROBE, ray=self.finding.ray)
+        return Request(self.place.x, PROBE, probes=self.probes().ravel())
 
     def _tangent(self, vector: Array) -> Array:
         if self.ties == 1:
@@ -203,7 +205,7 @@ class Inspection:
 
     def _absorb(self, products: Array, tol: float) -> None:
         place = self.place
-        images = (products + place.bend * self.probes()) / place.units
+        images = (products + place.penalty_curvature * self.probes()) / place.units
         images = np.array([self._tangent(row) for row in images]).reshape(images.shape)
         self.basis = np.vstack([self.basis, self.pending])
         self.images = np.vstack([self.images, images])
@@ -213,7 +215,7 @@ class Inspection:
         unexplained = place.residual / place.units + moved @ self.images
         self._extend([unexplained, *images])
         # Only convexity rules out a surprise in a direction without a slope.
-        tame = place.traits.convex and not (place.traits.separable and place.spared.all())
+        tame = place.traits.convex and not (place.traits.separable and place.unpenalized.all())
         enough = tame and norm(unexplained) <= place.least_slope(tol)
         far = place.traits.separable and found.is_far(place)
         if enough or far or not len(self.pending) or found.kind == Kind.SADDLE:

@@ -1,25 +1,33 @@
-"""A federated proximal Newton method, which steps on the sum of the sites' quadratic models."""
+"""`newton`'s curvature: the sum of the sites' exact Hessians."""
 
 import math
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from sadmm_flwr.arrays import symmetric
+from sadmm_flwr.arrays import Array, symmetric
 from sadmm_flwr.exchange import MODEL, Request
-from sadmm_flwr.methods.method import Answer
-from sadmm_flwr.methods.trust_region.descent import Descent, Measurement
+from sadmm_flwr.methods.method import Answer, Traits
+from sadmm_flwr.methods.penalties import Penalty
+from sadmm_flwr.methods.settings import Settings
+from sadmm_flwr.methods.trust_region.descent import DescentState
+from sadmm_flwr.methods.trust_region.hessian import Hessian, convexified
 from sadmm_flwr.methods.trust_region.inspection import Inspection, Place, examine
+from sadmm_flwr.methods.trust_region.measurement import Measurement
+from sadmm_flwr.methods.trust_region.search import Search
 from sadmm_flwr.methods.trust_region.step import Stored
 
 
-class Newton(Descent):
-    update = "newton"
+@dataclass
+class ExactHessian(Hessian):
+    label = "newton"
 
-    def _ask(self, site: str | None, number: int) -> Request:
-        return Request(self.state.trial, MODEL)
+    def request(
+        self, site: str | None, trial: Array, search: Search | None, settings: Settings
+    ) -> Request:
+        return Request(trial, MODEL)
 
-    def _pool(self, answers: dict[str, Answer]) -> Measurement | None:
-        x = self.state.trial
+    def pool(self, x: Array, answers: dict[str, Answer], penalty: Penalty) -> Measurement | None:
         losses, gradients, packed = {}, [], np.zeros(x.size * (x.size + 1) // 2)
         for site, answer in answers.items():
             reply = answer.reply
@@ -29,26 +37,35 @@ class Newton(Descent):
             gradients.append(reply.gradient)
             packed += reply.hessian
         hessian = symmetric(packed, x.size)
-        self.state.concave |= bool((hessian.diagonal() < 0).any())
-        objective = math.fsum(losses.values()) + self.penalty.value(x)
-        gradient, forces = np.sum(gradients, 0), np.abs(gradients).sum(0)
-        diagonal = np.abs(hessian.diagonal())
-        return Measurement(x, objective, gradient, forces, diagonal, losses, hessian)
-
-    def _curvature(self, base: Measurement) -> Stored:
-        return (
-            self._convexified(base.detail, base)
-            if not self.state.traits.convex
-            else Stored(base.detail)
+        self.concave |= bool((hessian.diagonal() < 0).any())
+        return Measurement(
+            center=x,
+            objective=math.fsum(losses.values()) + penalty.value(x),
+            gradient=np.sum(gradients, 0),
+            forces=np.abs(gradients).sum(0),
+            diagonal=np.abs(hessian.diagonal()),
+            losses=losses,
+            detail=hessian,
+            traits=Traits.of([answer.reply for answer in answers.values()]),
         )
 
-    def _inspect(self, place: Place) -> Inspection:
-        assert self.state.accepted is not None
-        hessian = (
-            (self.state.accepted.detail + np.diag(place.bend)) / place.units / place.units[:, None]
-        )
+    def propose(self, search: Search, penalty: Penalty) -> Array:
+        matrix = search.base.detail
+        if search.base.traits.convex:
+            return search.step(penalty, Stored(matrix))
+        return search.step(penalty, convexified(matrix, search, penalty))
+
+    def inspect(
+        self, place: Place, trial: Array, search: Search, penalty: Penalty, tol: float
+    ) -> Inspection:
+        """The Hessian is at hand, so this takes no round."""
+        hessian = search.accepted.detail + np.diag(place.penalty_curvature)
+        hessian = hessian / place.units / place.units[:, None]
         basis, none = np.eye(place.x.size)[place.moving], np.zeros((0, place.x.size))
-        found = examine(
-            place, basis, hessian[np.ix_(place.moving, place.moving)], self.settings.tol
-        )
+        found = examine(place, basis, hessian[np.ix_(place.moving, place.moving)], tol)
         return Inspection(place, none, none, none, finding=found)
+
+
+@dataclass
+class NewtonState(DescentState):
+    hessian: ExactHessian = field(default_factory=ExactHessian)

@@ -14,7 +14,7 @@ _MOST_TRIES = 25
 
 
 class Curvature(Protocol):
-    """The pooled Hessian, or what stands for it."""
+    """The pooled Hessian, or an approximation of it."""
 
     slack: float  # by how much of the radius a step may miss it
 
@@ -54,7 +54,7 @@ class Stored:
 class Step:
     point: Array
     damping: float  # μ
-    promised: float  # the decrease of F that the model predicts
+    predicted: float  # the decrease of F, by the model
 
 
 def trust_step(

@@ -1,0 +1,140 @@
+"""When a trust-region run ends: its progress, the escape from a saddle, and the verdict."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sadmm_flwr.arrays import Array, norm
+from sadmm_flwr.methods import verdicts
+from sadmm_flwr.methods.method import relative_stationarity
+from sadmm_flwr.methods.penalties import Penalty
+from sadmm_flwr.methods.settings import Settings
+from sadmm_flwr.methods.trust_region.inspection import Finding, Kind, Place
+from sadmm_flwr.methods.trust_region.measurement import Measurement
+from sadmm_flwr.methods.trust_region.search import Search, positive
+from sadmm_flwr.methods.verdicts import Verdict
+
+_IDLE_TO_STALL = 10
+_MOST_SETBACKS = 3
+
+
+def place_of(search: Search, penalty: Penalty, start: Array) -> Place:
+    """The accepted point, as the inspection needs it."""
+    at, traits = search.accepted, search.accepted.traits
+    largest = search.scale if traits.layered else positive(search.largest_diagonal)
+    scale = largest if traits.layered or traits.separable else positive(at.diagonal)
+    moving, penalty_curvature = penalty.face(at.center, at.gradient, scale)
+    return Place(
+        x=at.center,
+        objective=at.objective,
+        residual=search.residual(penalty),
+        forces=at.forces,
+        scale=scale,
+        largest_diagonal=largest + penalty_curvature,
+        moving=moving,
+        penalty_curvature=penalty_curvature,
+        unpenalized=penalty.unpenalized(scale.size),
+        start=start,
+        traits=traits,
+    )
+
+
+def without_minimum(place: Place, search: Search) -> Verdict | None:
+    """The verdict, if the objective alone shows that no minimum exists."""
+    if place.traits.classifier and place.unpenalized.all() and place.objective < math.log(2):
+        return verdicts.separated(place.x, place.scale)
+    return verdicts.UNBOUNDED if place.objective < search.lowest else None
+
+
+@dataclass
+class Escape:
+    """Tries points along a direction in which the curvature is not clearly positive."""
+
+    place: Place
+    finding: Finding
+    points: list[Array]  # still to try
+
+    @classmethod
+    def along(cls, direction: Array, place: Place, finding: Finding) -> "Escape":
+        size = max(0.1 * norm(place.units * place.x), 0.5 * math.sqrt(abs(place.objective)))
+        # Against a clear negative curvature either side will do.
+        sides, tries = ((1,), 10) if finding.kind == Kind.SADDLE else ((1, -1), 4)
+        shares = [side * 0.6 * 0.1**k for k in range(tries) for side in sides]
+        moves = [(size or 1.0) * share * direction for share in shares]
+        return cls(place, finding, [place.x + move * place.moving for move in moves])
+
+    def succeeded(self, tried: Measurement, tol: float) -> bool:
+        least = self.place.noise + self.place.allowance(tol) + self.finding.gain
+        return tried.objective < self.place.objective - least
+
+    def is_over(self, tried: Measurement | None) -> bool:
+        """Where the loss is level, nearer points would show nothing more."""
+        level = tried is not None and tried.objective <= self.place.objective + self.place.noise
+        return not self.points or (level and self.finding.kind != Kind.SADDLE)
+
+
+@dataclass
+class Progress:
+    """Counts what tells slow progress from none."""
+
+    idle: int = 0  # iterations without a gain above rounding
+    least_error: float = math.inf  # the least relative stationarity residual
+    steps: int = 0  # accepted since the last inspection
+    setbacks: int = 0  # inspections since the last real gain
+    unresolved: int = 0  # inspections in a row that met a slope without curvature
+    flat_slope: float = 0.0  # the last such slope
+
+    @property
+    def stalled(self) -> bool:
+        return self.idle >= _IDLE_TO_STALL
+
+    def restart(self) -> None:
+        self.idle, self.setbacks, self.least_error = 0, 0, math.inf
+
+    def reopen(self) -> None:
+        self.idle = self.setbacks = self.unresolved = 0
+
+    def note_gain(self, gain: float, noise: float) -> None:
+        self.idle = 0 if gain > noise else self.idle + 1
+        if gain > 1e3 * noise:
+            self.setbacks = 0
+
+    def note_error(self, place: Place, settings: Settings) -> float:
+        """Return the relative stationarity residual. Halving it counts as progress."""
+        size = np.abs(place.x) + 1e-3 * np.abs(place.start)
+        error = relative_stationarity(place.residual, place.forces, size, place.scale, settings)
+        if error < 0.5 * self.least_error:
+            self.least_error, self.idle = error, 0
+        return error
+
+    def conclude(
+        self, found: Finding, place: Place, tol: float, degenerate: bool
+    ) -> Verdict | None:
+        """The verdict after an inspection, or None to go on.
+
+        `degenerate` says that the run has met negative curvature, or has lost some that it had.
+        """
+        kind, self.setbacks = found.kind, self.setbacks + 1
+        exhausted = self.setbacks > _MOST_SETBACKS
+        stuck = kind == Kind.UNRESOLVED and found.flat_slope > 0.8 * self.flat_slope
+        self.unresolved, self.flat_slope = self.unresolved + 1 if stuck else 0, found.flat_slope
+        if kind == Kind.UNFINISHED and (self.stalled or exhausted):
+            kind = Kind.MINIMUM if found.is_rounding_error(place, tol) else kind
+        if kind == Kind.SADDLE:
+            return verdicts.SADDLE
+        if kind == Kind.MINIMUM:
+            # Parameters that repeat each other are harmless in a convex loss. Elsewhere a flat
+            # direction means that a part of the model has died.
+            doubtful = place.unpenalized.all() and not place.traits.convex and found.singular
+            return verdicts.PLATEAU if doubtful and degenerate else verdicts.CONVERGED
+        if kind == Kind.SEPARATED or (kind == Kind.RECEDING and exhausted):
+            if found.ray is None:
+                return verdicts.PLATEAU
+            return verdicts.separated(found.ray, place.scale)
+        if self.unresolved >= _MOST_SETBACKS:
+            return verdicts.ILL_CONDITIONED
+        if exhausted and self.stalled:
+            return verdicts.STALLED
+        self.idle = 0
+        return None
