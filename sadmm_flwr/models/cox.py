@@ -1,7 +1,8 @@
-"""Cox's partial likelihood at one site, with Efron's ties. Each site is a stratum of its own.
+"""Cox's partial likelihood at one site, with Efron's ties. No stratum spans two sites.
 
-The rows are sorted from the latest time down, so each risk set is a prefix and its sums are running
-sums. With d events tied, the k-th has the risk set's sum less k/d of the tied rows' own.
+The rows and the event times are sorted by stratum, and from the latest time down, so each row is at
+risk over one range of event times. With d events tied, the k-th has the risk set's sum less k/d of
+the tied rows' own.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,6 +15,9 @@ import numpy as np
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.models.index import IndexProblem, derivatives, weighted_gram
 from sadmm_flwr.models.kernel import Kernel
+from sadmm_flwr.models.ranges import Ranges
+
+_SAME_TIME = 1.5e-8  # as a share of the mean time; closer ones differ by rounding, as in R
 
 
 @cache
@@ -33,40 +37,62 @@ class _Sweep:
 
 
 class CoxProblem(IndexProblem):
-    def __init__(self, features: Array, times: Array, events: Array, weights: Array) -> None:
-        order = np.lexsort((events, -times))  # a censored row is at risk at its own time
+    """A row is at risk after its start, up to and at its time. `strata` are whole numbers."""
+
+    def __init__(
+        self,
+        features: Array,
+        times: Array,
+        events: Array,
+        weights: Array,
+        starts: Array | None = None,
+        offsets: Array | None = None,
+        strata: Array | None = None,
+    ) -> None:
+        strata = np.zeros(len(times)) if strata is None else strata
+        strata = np.unique(strata, return_inverse=True)[1]
+        exits, entries = _places_in_time(times, starts, strata)
+        self._order = order = np.lexsort((events, exits))  # the censored outlive a tied event
         super().__init__(features.T[:, order].T, intercept=False)
         self.inputs -= self.inputs.mean(axis=1, keepdims=True)  # changes nothing but the rounding
-        times, self._weights = times[order], weights[order]
+        exits, self._entries, self._weights = exits[order], entries[order], weights[order]
+        self._offsets = 0.0 if offsets is None else offsets[order]
+        self._stratum_sizes = np.bincount(strata)
         self._events = np.flatnonzero(events[order])
-        _, self._firsts, self._group, sizes = np.unique(
-            -times[self._events], return_index=True, return_inverse=True, return_counts=True
+        self._times, self._firsts, self._group, self._sizes = np.unique(
+            exits[self._events], return_index=True, return_inverse=True, return_counts=True
         )
-        self._sizes, self._ends = sizes, self._events[self._firsts + sizes - 1]
-        self._shares = (np.arange(len(self._events)) - self._firsts[self._group]) / sizes[
-            self._group
-        ]
-        self._event_weights = self._tied(self._weights[self._events]) / sizes[self._group]
+        self._risk_sets = Ranges(
+            np.searchsorted(self._times, exits),
+            np.searchsorted(self._times, self._entries),
+            len(self._times),
+        )
+        sizes = self._sizes[self._group]
+        self._shares = (np.arange(len(self._events)) - self._firsts[self._group]) / sizes
+        self._event_weights = self._tied(self._weights[self._events]) / sizes
+
+    def _by_time(self, values: Array) -> Array:
+        """From a value for each event, the sum at each time."""
+        return np.add.reduceat(values, self._firsts) if len(values) else values
 
     def _tied(self, values: Array) -> Array:
         """For each event, the sum of `values` over the events at its time."""
-        return np.add.reduceat(values, self._firsts)[self._group] if len(values) else values
+        return self._by_time(values)[self._group]
 
     def _at_risk(self, values: Array) -> Array:
         """From a value for each row, Efron's sum for each event."""
-        whole = np.cumsum(values)[self._ends][self._group]
+        whole = self._risk_sets.covering(values)[self._group]
         return whole - self._shares * self._tied(values[self._events])
 
     def _spread(self, values: Array) -> Array:
         """The transpose of `_at_risk`."""
-        ends = np.bincount(self._ends[self._group], values, self.rows).astype(float)
-        spread = np.cumsum(ends[::-1])[::-1]
+        spread = self._risk_sets.within(self._by_time(values))
         spread[self._events] -= self._tied(self._shares * values)
         return spread
 
     def _sweep(self, x: Array) -> _Sweep:
-        index = x @ self.inputs
-        index -= index.max()
+        index, sizes = x @ self.inputs + self._offsets, self._stratum_sizes
+        index -= np.repeat(np.maximum.reduceat(index, np.cumsum(sizes) - sizes), sizes)
         risks, *by_index = _kernels()[0]([index, self._weights])
         sums = self._at_risk(risks)
         terms, *by_sum = _kernels()[1]([sums, self._event_weights])
@@ -109,7 +135,7 @@ class CoxProblem(IndexProblem):
         return np.abs(own + self._moments(sweep) ** 2 @ sweep.bends)
 
     def row_gradients(self, x: Array) -> Iterator[Array]:
-        """The score residuals, with their sign turned."""
+        """The score residuals, with their sign turned, in the order that the rows were given."""
         sweep, events = self._sweep(x), self._events
         exposure, residuals = self._spread(sweep.slopes), np.empty(self.inputs.shape)
         for values, means, own in zip(
@@ -118,20 +144,41 @@ class CoxProblem(IndexProblem):
             own[:] = sweep.risk_slopes * (values * exposure - self._spread(sweep.slopes * means))
             expected = self._tied(means) / self._sizes[self._group]
             own[events] -= self._weights[events] * (values[events] - expected)
-        yield residuals
+        yield residuals[:, np.argsort(self._order)]
 
     def margins(self, ray: Array) -> Array:
         """How each event's index gains on the highest and the lowest in its risk set."""
-        change, ends = ray @ self.inputs, self._ends[self._group]
-        rivals = np.maximum.accumulate(change)[ends], np.minimum.accumulate(change)[ends]
-        return np.concatenate([change[self._events] - rival for rival in rivals])
+        change = ray @ self.inputs
+        highest, lowest = (sign * self._risk_sets.largest(sign * change) for sign in (1, -1))
+        own = change[self._events]
+        return np.concatenate([own - highest[self._group], own - lowest[self._group]])
 
     def concordance(self, x: Array) -> tuple[float, float]:
         """Harrell's: of the pairs whose order is known, how many x has right, and all of them."""
-        ranks = np.unique(x @ self.inputs, return_inverse=True)[1]
-        outlived, own = self._events[self._firsts][self._group], ranks[self._events]
-        below = _count_below(ranks, np.tile(outlived, 2), np.concatenate([own, own + 1]))
-        return float(below.sum()) / 2, float(outlived.sum())
+        ranks = np.unique(x @ self.inputs + self._offsets, return_inverse=True)[1]
+        own = ranks[self._events]
+
+        def right(ranks: Array, lengths: Array) -> float:
+            below = _count_below(ranks, np.tile(lengths, 2), np.concatenate([own, own + 1]))
+            return float(below.sum()) / 2
+
+        # The rows before an event outlive it, but for those of other strata or a later start.
+        before = self._events[self._firsts][self._group]
+        by_entry = np.argsort(self._entries, kind="stable")
+        absent = np.searchsorted(self._entries[by_entry], self._times[self._group], side="right")
+        excess = right(ranks[by_entry], absent) if absent.any() else 0.0
+        return right(ranks, before) - excess, float((before - absent).sum())
+
+
+def _places_in_time(times: Array, starts: Array | None, strata: Array) -> tuple[Array, Array]:
+    """Each row's exit and entry as whole numbers, which rise by stratum and then back in time."""
+    given = times if starts is None else np.concatenate([times, starts])
+    distinct, places = np.unique(-given, return_inverse=True)
+    apart = np.diff(distinct) > _SAME_TIME * np.abs(distinct).mean()
+    places = np.concatenate([[0], np.cumsum(apart)])[places]
+    exits, origin = places[: len(times)], len(distinct)
+    entries = origin if starts is None else np.maximum(places[len(times) :], exits + 1)
+    return strata * (origin + 1) + exits, strata * (origin + 1) + entries
 
 
 def _count_below(values: Array, lengths: Array, limits: Array) -> Array:
