@@ -1,0 +1,55 @@
+"""The order of a category's levels, which decides its reference."""
+
+from collections.abc import Collection, Sequence
+
+from sadmm_flwr.errors import InputError
+from sadmm_flwr.tables import cells, spellings
+from sadmm_flwr.tables.formula.evaluation import of_constants
+from sadmm_flwr.tables.formula.tree import Expression
+from sadmm_flwr.text import listed, quoted
+
+
+def arranged(
+    expression: Expression, found: Collection[str], order: Sequence[str] = ()
+) -> list[str]:
+    """`found` are the levels that some site has, and `order` is what the files declare."""
+    operation, arguments = expression.operation, expression.arguments
+    if operation == "cut" or (operation == "factor" and arguments[1].arguments):
+        order = of_constants().declared_levels(expression)
+    elif operation == "factor":
+        return arranged(arguments[0], found, order)
+    elif operation == "relevel":
+        return _with_reference(arranged(arguments[0], found, order), expression)
+    declared = [level for level in dict.fromkeys(order) if level in found]
+    return declared + _sorted(set(found) - set(declared))
+
+
+def _sorted(levels: Collection[str]) -> list[str]:
+    """As R sorts in an English locale: signs, digits, then letters whatever their case."""
+    if all(cells.is_numeral(level) or level.casefold() in cells.TRUTHS for level in levels):
+        return spellings.ordered(levels)
+
+    def key(level: str) -> tuple[list[tuple[bool, bool, str]], str]:
+        return [(c.isalnum(), c.isalpha(), c) for c in level.casefold()], level.swapcase()
+
+    return sorted(levels, key=key)
+
+
+def _with_reference(levels: list[str], relevel: Expression) -> list[str]:
+    given = relevel.arguments[1]
+    wanted = "".join(of_constants().texts([given]))
+    place = spellings.places([wanted], levels, unified=True)[0]
+    if given.operation == "number" and wanted in map(str, range(1, len(levels) + 1)):
+        # R takes a number for a position from 1, and patsy for a level.
+        if place not in (None, int(wanted) - 1):
+            raise InputError(
+                f"the reference {wanted} of {relevel.arguments[0]} could be a level or a position; "
+                f"write '{wanted}' or {quoted(levels[int(wanted) - 1])}"
+            )
+        place = int(wanted) - 1
+    if place is None:
+        raise InputError(
+            f"{relevel.arguments[0]} has no level {quoted(wanted)} to take as the reference; "
+            f"it has {listed(levels, 20)}"
+        )
+    return [levels[place], *levels[:place], *levels[place + 1 :]]
