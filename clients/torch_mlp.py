@@ -9,7 +9,8 @@ from sklearn.preprocessing import scale
 from torch import nn
 from torch.utils.data import TensorDataset
 
-from sadmm_flwr import NetworkProblem, SADMMClient, from_torch
+from sadmm_flwr import SADMMClient, from_torch
+from sadmm_flwr.models.problem import Problem
 
 
 def make_model() -> nn.Sequential:
@@ -17,7 +18,7 @@ def make_model() -> nn.Sequential:
     return nn.Sequential(nn.Linear(13, 4), nn.Tanh(), nn.Linear(4, 3))
 
 
-def make_problem(site: int) -> NetworkProblem:
+def make_problem(site: int) -> Problem:
     features, labels = load_wine(return_X_y=True)
     data = TensorDataset(torch.tensor(scale(features)[site::4]), torch.tensor(labels[site::4]))
     return from_torch(make_model(), nn.CrossEntropyLoss(), data)

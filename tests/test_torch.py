@@ -1,8 +1,13 @@
+import copy
+import pickle
+from functools import partial
+
 import federations as fed
 import numpy as np
 import pytest
 import torch
 from torch import nn
+from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
 
 from sadmm_flwr import (
@@ -24,7 +29,18 @@ def mlp(*middle):
 
 
 @pytest.mark.parametrize(
-    "activation", [nn.Sigmoid, nn.Tanh, nn.Softplus, nn.SiLU, nn.GELU, nn.Identity]
+    "activation",
+    [
+        nn.Sigmoid,
+        nn.Tanh,
+        nn.Softplus,
+        nn.SiLU,
+        nn.GELU,
+        nn.Identity,
+        nn.ReLU,
+        nn.LeakyReLU,
+        nn.ELU,
+    ],
 )
 @pytest.mark.parametrize("loss", [nn.MSELoss, nn.CrossEntropyLoss, nn.BCEWithLogitsLoss])
 def test_the_problem_is_torchs_loss(activation, loss):
@@ -45,6 +61,137 @@ def test_the_problem_is_torchs_loss(activation, loss):
     np.testing.assert_allclose(
         gradient, torch.cat([p.grad.ravel() for p in model.parameters()]), atol=1e-9
     )
+
+
+class Net(nn.Module):
+    """Its layers are defined in another order than they are used."""
+
+    def __init__(self, forward, outputs=3, **more):
+        super().__init__()
+        self.last, self.first, self.steps = nn.Linear(5, outputs), nn.Linear(4, 5), forward
+        for name, module in more.items():
+            self.add_module(name, module)
+
+    def forward(self, x):
+        return self.steps(self, x)
+
+
+def plain(net, x):
+    return net.last(F.relu(net.first(x.view(x.size(0), -1))))
+
+
+def with_control_flow(net, x):
+    rows, _ = x.shape
+    hidden = net.first(torch.flatten(x, 1) if x.dim() > 2 else x / 2).relu_()
+    return F.log_softmax(net.last(F.dropout(hidden, training=net.training).reshape(rows, 5)), dim=1)
+
+
+def under_no_grad(net, x):
+    with torch.no_grad():
+        x = net.first(x).sin()
+    return net.last(x)
+
+
+def batch_norm(width, kind=nn.BatchNorm1d, **options):
+    layer = kind(width, **options).eval()
+    for tensor in layer.state_dict().values():
+        if tensor.is_floating_point():
+            tensor.uniform_(0.5, 2)
+    return layer
+
+
+def frozen(*layers):
+    return nn.Sequential(*layers).requires_grad_(False)
+
+
+def frozen_cnn():
+    norm = batch_norm(2, nn.BatchNorm2d).train()
+    front = frozen(nn.Unflatten(1, (1, 2, 2)), nn.Conv2d(1, 2, 2, padding=1), norm, nn.MaxPool2d(2))
+    return nn.Sequential(front, nn.Flatten(), nn.Linear(2, 3))
+
+
+CLASS_WEIGHTS = torch.tensor([0.5, 0.0, 3.0]).double()
+SEVERAL = (FEATURES[:, :3] > 0).double()
+SETUPS = {
+    "own forward": (lambda: Net(plain), F.cross_entropy, LABELS),
+    "control flow": (lambda: Net(with_control_flow), F.nll_loss, LABELS),
+    "a front under no_grad": (lambda: Net(under_no_grad), F.cross_entropy, LABELS),
+    "constants": (lambda: mlp(nn.LeakyReLU(0.2, True), nn.ELU(0.5)), F.cross_entropy, LABELS),
+    "dropout": (lambda: mlp(nn.ReLU(True), nn.Dropout()), F.cross_entropy, LABELS),
+    "BatchNorm": (lambda: mlp(batch_norm(3), nn.Tanh()), F.cross_entropy, LABELS),
+    "BatchNorm everywhere": (
+        lambda: nn.Sequential(batch_norm(4), mlp(nn.ELU(), batch_norm(3, affine=False))),
+        F.cross_entropy,
+        LABELS,
+    ),
+    "a frozen CNN": (frozen_cnn, F.cross_entropy, LABELS),
+    "a frozen middle": (lambda: mlp(nn.Tanh(), frozen(nn.Linear(3, 3))), F.cross_entropy, LABELS),
+    "class weights": (mlp, partial(F.cross_entropy, weight=CLASS_WEIGHTS), LABELS),
+    "smoothing": (mlp, partial(F.cross_entropy, weight=CLASS_WEIGHTS, label_smoothing=0.1), LABELS),
+    "probabilities": (mlp, F.cross_entropy, FEATURES[:, :3].softmax(1)),
+    "LogSoftmax": (
+        lambda: mlp().append(nn.LogSoftmax(1)),
+        partial(F.nll_loss, weight=CLASS_WEIGHTS),
+        LABELS,
+    ),
+    "Sigmoid": (
+        lambda: Net(lambda net, x: torch.sigmoid(plain(net, x)).squeeze(), 1),
+        F.binary_cross_entropy,
+        SEVERAL[:, 0],
+    ),
+    "several labels": (
+        mlp,
+        partial(F.binary_cross_entropy_with_logits, pos_weight=CLASS_WEIGHTS),
+        SEVERAL,
+    ),
+    "a last activation": (lambda: mlp().append(nn.Sigmoid()), F.mse_loss, SEVERAL),
+}
+
+
+@pytest.mark.filterwarnings("ignore:from_torch")
+@pytest.mark.parametrize("name", SETUPS)
+def test_ordinary_models_have_torchs_derivatives(name):
+    torch.manual_seed(0)
+    make, loss, targets = SETUPS[name]
+    model = make().double()
+    before = copy.deepcopy(model.state_dict())
+    problem = from_torch(model, loss, DataLoader(TensorDataset(FEATURES, targets), 149, True))
+    assert model.training
+    torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
+    expected = loss(model.eval()(FEATURES), targets, reduction="sum")
+    free = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    slopes = torch.autograd.grad(expected, free, create_graph=True, allow_unused=True)
+    trained = [p for p, slope in zip(free, slopes, strict=True) if slope is not None]
+    gradient = torch.cat([slope.ravel() for slope in slopes if slope is not None])
+    along = torch.randn_like(gradient)
+    product = torch.cat([part.ravel() for part in torch.autograd.grad(gradient @ along, trained)])
+    problem, x = pickle.loads(pickle.dumps(problem)), problem.start()  # as for Ray's workers
+    assert problem.loss(x) == pytest.approx(expected.item())
+    np.testing.assert_allclose(problem.gradient(x)[1], gradient.detach(), atol=1e-9)
+    np.testing.assert_allclose(problem.hessian_operator(x)(along.numpy()), product, atol=1e-8)
+    np.testing.assert_allclose(problem.hessian(x)[2] @ along.numpy(), product, atol=1e-8)
+
+
+def test_what_differs_from_training_in_torch_is_said_once():
+    class Augmented(TensorDataset):
+        def __getitem__(self, index):
+            return FEATURES[index] + torch.randn(4), LABELS[index]
+
+    model = nn.Sequential(nn.Dropout(), frozen_cnn(), nn.Dropout(), nn.Linear(3, 3))
+    loader, losses = DataLoader(Augmented(LABELS), 32, shuffle=True), []
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="dropout is off.*drawn once.*statistics") as notes:
+            problem = from_torch(model, nn.CrossEntropyLoss(), loader)
+        assert len(notes) == 1
+        losses.append(problem.loss(problem.start()))
+    assert losses[0] == losses[1]
+
+
+@pytest.mark.parametrize("name", ["several labels", "class weights"])
+def test_separation_is_seen_under_any_targets(name):
+    data = TensorDataset(FEATURES, SETUPS[name][2])
+    problem = from_torch(nn.Linear(4, 3), SETUPS[name][1], data)
+    assert simulate(SADMM(), [SADMMClient(problem)], 200).status == "separated"
 
 
 def test_every_kind_of_batch_gives_the_same_problem():
@@ -71,16 +218,29 @@ def test_the_result_loads_back():
     assert (model(FEATURES.float()).argmax(1) == LABELS).float().mean() > 0.96
 
 
+CONV = r"layer conv \(Conv1d\).*requires_grad_\(False\).*proximal_term"
+
+
 @pytest.mark.parametrize(
     ("model", "loss", "cause"),
     [
-        (mlp(nn.Dropout()), nn.CrossEntropyLoss(), "Dropout.*l1 or l2"),
-        (mlp(nn.Conv1d(1, 1, 1)), nn.CrossEntropyLoss(), "Conv1d.*proximal_term"),
-        (mlp(nn.Softplus(beta=2)), nn.CrossEntropyLoss(), "Softplus"),
+        (Net(lambda n, x: n.conv(x[:, None]), conv=nn.Conv1d(1, 1, 1)), F.cross_entropy, CONV),
+        (mlp(nn.LayerNorm(3)), F.cross_entropy, r"layer 1 \(LayerNorm\).*freeze"),
+        (mlp(frozen(nn.LayerNorm(3))), F.cross_entropy, r"layer 1.0 \(LayerNorm\)"),
+        (mlp(nn.BatchNorm1d(3)), F.cross_entropy, r"BatchNorm1d.*model.eval\(\)"),
+        (mlp(nn.ReLU6(inplace=True)), F.cross_entropy, "ReLU6.*use ReLU"),
+        (mlp(nn.Softplus(beta=2)), nn.CrossEntropyLoss(), "Softplus.*beta=2"),
         (mlp().append(nn.Softmax(1)), nn.CrossEntropyLoss(), "Softmax.*raw outputs"),
-        (mlp().append(nn.Sigmoid()), nn.CrossEntropyLoss(), "end with a Linear"),
-        (mlp(), nn.L1Loss(), "L1Loss"),
-        (mlp(), nn.CrossEntropyLoss(label_smoothing=0.1), "plain"),
+        (mlp().append(nn.LogSoftmax(0)), nn.NLLLoss(), "differs"),
+        (mlp(), nn.NLLLoss(), "LogSoftmax with NLLLoss"),
+        (mlp(), nn.MultiMarginLoss(), "MultiMarginLoss.*use MSELoss"),
+        (mlp(), lambda z, y: F.cross_entropy(z, y) + z.square().sum(), "square in the loss"),
+        (Net(lambda n, x: plain(n, x) + x[:, :3]), F.cross_entropy, "add in Net"),
+        (Net(lambda n, x: plain(n, x).mul_(2)), F.cross_entropy, "mul in Net"),
+        (Net(lambda n, x: plain(n, x - x.mean(0))), F.cross_entropy, "other rows of a batch"),
+        (mlp().requires_grad_(False), F.cross_entropy, "no parameter"),
+        (mlp(), nn.CrossEntropyLoss, r"CrossEntropyLoss\(\)"),
+        (nn.Linear(4, 2), F.cross_entropy, "class indices, 0 to 1"),
         (nn.Linear(5, 3), nn.CrossEntropyLoss(), "the data need"),
     ],
 )
@@ -100,6 +260,10 @@ def test_the_proximal_term_pulls_towards_the_anchor(key):
     assert model.weight.grad[0].tolist() == pytest.approx([1, 1])
 
 
+def clip_unseen(module, inputs, output):
+    output.data.clamp_(max=4)
+
+
 def tied(model):
     model[2].weight = model[0].weight
 
@@ -108,14 +272,16 @@ def tied(model):
     ("change", "cause"),
     [
         (tied, r"shared \(tied\) parameter 2.weight"),
-        (lambda model: model[2].bias.requires_grad_(False), "frozen parameter 2.bias"),
+        (lambda model: nn.utils.parametrizations.weight_norm(model[2]), "weight_norm"),
         (lambda model: model[0].weight.register_hook(torch.tril), "hooked parameter 0.weight"),
         (lambda model: setattr(model[1], "threshold", 1), "threshold=1"),
-        (lambda model: model[1].register_forward_hook(lambda _, __, y: y.clamp(max=4)), "differs"),
-        (lambda model: model.register_forward_pre_hook(lambda _, x: 2 * x[0]), "differs"),
+        (lambda model: model[1].register_forward_hook(lambda _, __, y: y.clamp(max=4)), "use ReLU"),
+        (lambda model: model[1].register_full_backward_hook(lambda _, x, __: x), "backward hook"),
+        (lambda model: model[1].register_forward_hook(clip_unseen), "differs"),
     ],
 )
 def test_what_would_train_another_model_is_refused(change, cause):
+    torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(3, 3), nn.Softplus(), nn.Linear(3, 3))
     data = TensorDataset(torch.rand(12, 3), torch.arange(12) % 3)
     assert from_torch(model, nn.CrossEntropyLoss(), data).rows == 12

@@ -49,8 +49,9 @@ _TAKE_A_CONSTANT = ("leaky_relu", "elu")
 # These are flat to 1e-40 below this input, where their `exp` would go on to overflow.
 _FLAT_BELOW = {"sigmoid": -100.0, "silu": -100.0}
 
+# Each gives one term for the sample, or one for each of its outputs.
 LOSSES: dict[str, Callable[[ca.SX, ca.SX, ca.SX], ca.SX]] = {
-    "squared": lambda z, y, shift: ca.sumsqr(z - y),
+    "squared": lambda z, y, shift: (z - y) ** 2,
     "logistic": lambda z, y, shift: _softplus(z, shift) - y * z,
     "softmax": _cross_entropy,
 }
@@ -90,15 +91,21 @@ def activation_kernel(activation: str, order: int) -> Kernel:
 
 
 @cache
-def loss_kernel(name: str, width: int, derive: str) -> Kernel:
+def loss_kernel(name: str, width: int, derive: str, weighted: bool = False) -> Kernel:
     """The loss of one sample with `width` outputs z and targets y.
 
     `derive` is "value": (z, y) → loss; "gradient": also the gradient; "hessian": also the upper
     triangle, row by row; "diagonal": only the diagonal of that; or "product": (z, y, t) → the
-    Hessian times t, alone.
+    Hessian times t, alone. If `weighted`, y is followed by a weight for each output's term.
     """
-    z, y, shift = ca.SX.sym("z", width), ca.SX.sym("y", width), ca.SX.sym("shift")
-    inputs, terms = [z, y], [LOSSES[name](z, y, shift)]
+    z, y = ca.SX.sym("z", width), ca.SX.sym("y", width)
+    largest = ca.fmax(z, 0) if name == "logistic" else reduce(ca.fmax, ca.vertsplit(z))
+    shift = ca.SX.sym("shift", largest.numel())
+    inputs, parts = [z, y], LOSSES[name](z, y, shift)
+    if weighted:
+        inputs.append(ca.SX.sym("weights", width))
+        parts = parts * inputs[-1]
+    terms = [ca.sum1(parts)]
     if derive != "value":
         terms.append(ca.gradient(terms[0], z))
     if derive == "hessian":
@@ -108,6 +115,5 @@ def loss_kernel(name: str, width: int, derive: str) -> Kernel:
         terms.append(ca.diag(ca.jacobian(terms[1], z)))
     if derive == "product":
         inputs.append(ca.SX.sym("t", width))
-        terms = [ca.jtimes(terms[1], z, inputs[2])]
-    largest = ca.fmax(z, 0) if name == "logistic" else reduce(ca.fmax, ca.vertsplit(z))
+        terms = [ca.jtimes(terms[1], z, inputs[-1])]
     return Kernel(ca.vertcat(*inputs), ca.substitute(ca.vertcat(*terms), shift, largest))

@@ -69,7 +69,7 @@ class NetworkProblem(Problem):
             inputs = checked_features("basis(features)", basis(inputs))
         self._features = by_input(inputs)
         self.rows = inputs.shape[0]
-        self._targets, outputs = checked_targets(targets, self.rows, loss, classes)
+        outputs = self._take_targets(targets, weights, loss, classes)
         self.network = Network(
             widths=(inputs.shape[1], *hidden, outputs),
             activations=(
@@ -82,7 +82,6 @@ class NetworkProblem(Problem):
         self.quadratic = loss == "squared" and not hidden
         self.convex, self.layered = not hidden, bool(hidden)
         self.separable = self.classifier = loss != "squared" and not hidden
-        self._weights = checked_weights(weights, self.rows)
         self.classifier &= self._weights is None or bool(self._weights.min() >= 1)
         self._seed = seed
         self.smooth = not any(map(has_kink, self.network.activations))
@@ -91,6 +90,21 @@ class NetworkProblem(Problem):
         self._widest = max(self.network.widths[1:] if uncached else self.network.widths)
         self._constant_hessian: Array | None = None
         self._constant_diagonal: Array | None = None
+
+    def _take_targets(
+        self, targets: ArrayLike, weights: ArrayLike | None, loss: str, classes: int | None
+    ) -> int:
+        """Keep the targets and the rows' weights, and return the number of outputs."""
+        self._targets, outputs = checked_targets(targets, self.rows, loss, classes)
+        self._weights = checked_weights(weights, self.rows)
+        return outputs
+
+    def _target_block(self, rows: slice) -> Array:
+        """A row for each output, and below them the weights, if any."""
+        targets = self._targets[:, rows]
+        if self.network.loss == "softmax":
+            targets = (targets == np.arange(self.network.widths[-1])[:, None]).astype(float)
+        return targets if self._weights is None else np.vstack([targets, self._weights[rows]])
 
     @property
     def dense_up_to(self) -> int:
@@ -112,12 +126,8 @@ class NetworkProblem(Problem):
         count = -(-self.rows // max(_FEWEST_ROWS, _BLOCK_ENTRIES // width))
         step = -(-self.rows // count)
         for start in range(0, self.rows, step):
-            targets = self._targets[:, start : start + step]
-            if self.network.loss == "softmax":
-                targets = (targets == np.arange(self.network.widths[-1])[:, None]).astype(float)
-            if self._weights is not None:
-                targets = np.vstack([targets, self._weights[start : start + step]])
-            yield self._features[:, start : start + step] if count > 1 else self._features, targets
+            rows = slice(start, start + step)
+            yield self._features[:, rows] if count > 1 else self._features, self._target_block(rows)
 
     def loss(self, x: Array) -> float:
         network, layers = self.network, self.network.layers(x)

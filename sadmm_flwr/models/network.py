@@ -95,8 +95,10 @@ class Network:
         return sweep
 
     def loss_terms(self, derive: str, outputs: Array, targets: Array, *more: Array) -> list[Array]:
-        """`loss_kernel` by row. A row of `targets` beyond the outputs' holds the rows' weights."""
+        """`loss_kernel` by row. Below its targets, `targets` may hold a weight, or one for each."""
         width = self.widths[-1]
+        if len(targets) > width + 1:
+            return loss_kernel(self.loss, width, derive, True)([*outputs, *targets, *more])
         terms = loss_kernel(self.loss, width, derive)([*outputs, *targets[:width], *more])
         return [term * targets[width] for term in terms] if len(targets) > width else terms
 

@@ -1,25 +1,32 @@
 """To and from PyTorch, which defines models and loads data but never differentiates for us."""
 
 import copy
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
-from torch.utils.data import (
-    DataLoader,
-    Dataset,
-    IterableDataset,
-    RandomSampler,
-    WeightedRandomSampler,
-)
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, Dataset
 
 from sadmm_flwr.arrays import Array, flatten, norm, unflatten
 from sadmm_flwr.errors import InputError
+from sadmm_flwr.frozen import Frozen
 from sadmm_flwr.models.functions import parse_activation
-from sadmm_flwr.models.layered import NetworkProblem
 from sadmm_flwr.models.network import Network
+from sadmm_flwr.models.reparametrized import Reparametrized
+from sadmm_flwr.models.soft_targets import SoftTargetProblem
+from sadmm_flwr.models.tracing.batches import Keys, batches
+from sadmm_flwr.models.tracing.conversion import (
+    Layers,
+    Rows,
+    as_array,
+    parameters_of,
+    rows_of,
+    split_loss,
+)
+from sadmm_flwr.models.tracing.recorder import OTHER_WAY, Call, Recorder
 
 _ACTIVATIONS: dict[str, type[nn.Module]] = {
     "sigmoid": nn.Sigmoid,
@@ -32,214 +39,225 @@ _ACTIVATIONS: dict[str, type[nn.Module]] = {
     "elu": nn.ELU,
     "identity": nn.Identity,
 }
-_LOSSES = {nn.MSELoss: "squared", nn.BCEWithLogitsLoss: "logistic", nn.CrossEntropyLoss: "softmax"}
-_TARGET_KEYS = ("label", "labels", "target", "y")
-_OTHER_WAY = "keep your own training loop and add sadmm_flwr.proximal_term to its loss"
+_DROPOUT = "dropout is off, as in evaluation, so regularise with the strategy's l2"
+_STATISTICS = "the frozen BatchNorm layers use their running statistics, as in evaluation"
+_ONE_DRAW = "the data's random transforms are drawn once, the same way in every round"
+_CHECKED_ROWS = 128
+_LARGEST_LOGIT = 15.0  # at which Sigmoid and BCELoss still keep the digits that the check needs
 
 
-class _TorchProblem(NetworkProblem):
+class _FromTorch:
+    """What a converted problem keeps of the model."""
+
     weights: Array
+    frozen: Frozen  # the rest of its state_dict
 
     def start(self) -> Array:
         return self.weights.copy()
 
 
+class _PlainProblem(_FromTorch, SoftTargetProblem):
+    pass
+
+
+class _FoldedProblem(_FromTorch, Reparametrized):
+    pass
+
+
 def from_torch(
     model: nn.Module,
-    loss: nn.Module,
+    loss: Callable[[Any, Tensor], Tensor],
     data: Dataset[Any] | DataLoader[Any],
     *,
-    keys: tuple[str | Sequence[str], str] | None = None,
-) -> NetworkProblem:
-    """Turn linear layers with smooth activations, a loss and a site's data into a problem.
+    keys: Keys = None,
+) -> _PlainProblem | _FoldedProblem:
+    """Turn an MLP, which may follow a frozen front of any kind, its loss and data into a problem.
 
-    `loss` is an `MSELoss`, `BCEWithLogitsLoss` or `CrossEntropyLoss`; it is always summed over the
-    samples. Samples are (features, target) tuples or dictionaries. For dictionaries, `keys` names
-    the feature key or keys and the target key; the default target is "label", with all the rest as
-    features. The model's present weights are the problem's starting point.
+    `loss` is a module or function that ends in torch's squared error or one of its cross-entropies;
+    it is always summed over the samples. Samples are (features, target) tuples or dictionaries.
+    For dictionaries, `keys` names the feature key or keys and the target key; the default target is
+    "label", with all the rest as features. The problem's arrays are the trained ones of the
+    `state_dict`, and their present values are its starting point.
     """
-    linears, activations = _read_layers(model)
-    name = _LOSSES.get(type(loss))
-    weighted = any(getattr(loss, key, None) is not None for key in ("weight", "pos_weight"))
-    if name is None or weighted or getattr(loss, "label_smoothing", None):
-        raise InputError(
-            f"cannot treat the loss {loss}: use a plain MSELoss, BCEWithLogitsLoss or "
-            f"CrossEntropyLoss, or {_OTHER_WAY}"
-        )
-    features, targets = read_samples(data, keys)
-    if name == "softmax" and (targets == getattr(loss, "ignore_index", None)).any():
-        raise InputError(
-            f"cannot treat the loss's ignore_index: leave those rows out, or {_OTHER_WAY}"
-        )
-    problem = _TorchProblem(
-        features,
-        targets,
-        loss=name,
-        classes=linears[-1].out_features,
-        hidden=[layer.out_features for layer in linears[:-1]],
-        activation=activations,
-        bias=[layer.bias is not None for layer in linears],
-    )
-    weights = [tensor.cpu().double().numpy() for tensor in model.state_dict().values()]
-    if [array.shape for array in weights] != problem.shapes:
-        raise InputError(
-            f"the model's arrays have the shapes {[array.shape for array in weights]}, "
-            f"but the data need {problem.shapes}"
-        )
-    problem.weights = flatten(weights)
-    _require_same_as_torch(model, loss, problem, features, targets)
+    if not isinstance(model, nn.Module) or not callable(loss) or isinstance(loss, type):
+        raise InputError("from_torch takes a model and a loss, such as nn.CrossEntropyLoss()")
+    twin = _Twin(model, loss)
+    with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
+        torch.default_generator.manual_seed(0)
+        problem = _convert(model, twin, data, keys)
+    if twin.notes:
+        warnings.warn(f"from_torch: {'; '.join(sorted(twin.notes))}", stacklevel=2)
     return problem
 
 
-def _require_same_as_torch(
-    model: nn.Module, loss: nn.Module, problem: _TorchProblem, features: Array, targets: Array
-) -> None:
-    """Compare the loss and gradient on a batch, also at large weights, where layers saturate."""
-    rows = np.unique(np.linspace(0, len(features) - 1, 256).astype(int))
-    rows = np.union1d(rows, np.unique(targets[:, 0], return_index=True)[1][:256])
-    network = problem.network
-    ours = NetworkProblem(
-        *(features[rows], targets[rows]),
-        loss=network.loss,
-        classes=network.widths[-1],
-        hidden=network.widths[1:-1],
-        activation=network.activations,
-        bias=network.biases,
+class _Twin:
+    """A copy of the model that runs under a `Recorder`."""
+
+    def __init__(self, model: nn.Module, loss: Callable[[Any, Tensor], Tensor]) -> None:
+        self.model, self._loss = copy.deepcopy(model).cpu(), loss
+        self.notes: set[str] = set()  # where the problem is not what training in torch would see
+        for module in self.model.modules():
+            arrays = [*module.parameters(), *module.buffers()]
+            if module.training and arrays and not any(array.requires_grad for array in arrays):
+                self._evaluate(module)
+        frozen = (p for p in self.model.parameters() if not p.requires_grad)
+        self._dtype = next((p.dtype for p in frozen if p.is_floating_point()), None)
+
+    def _evaluate(self, frozen: nn.Module) -> None:
+        for part in frozen.modules():
+            if part.training and getattr(part, "running_mean", None) is not None:
+                self.notes.add(_STATISTICS)
+            if isinstance(rate := getattr(part, "dropout", None), float) and rate:
+                self.notes.add(_DROPOUT)  # inside an LSTM or attention
+        frozen.eval()
+
+    def run(self, inputs: Tensor, targets: Tensor) -> tuple[Tensor, list[Call]]:
+        """The summed loss, and the calls that led to it."""
+        inputs = inputs.clone()  # a forward may change it in place
+        if inputs.is_floating_point():
+            inputs = (inputs[:, None] if inputs.ndim == 1 else inputs).to(dtype=self._dtype)
+        recorder = Recorder(self.model, len(inputs))
+        try:
+            with recorder:
+                value = self._loss(self.model(inputs), targets)
+        except InputError:
+            raise
+        except (RuntimeError, TypeError, ValueError, IndexError, AttributeError) as error:
+            raise InputError(f"the model and its loss do not run on these data: {error}") from error
+        if recorder.saw_dropout:
+            self.notes.add(_DROPOUT)
+        return value, recorder.calls_to(value)
+
+
+def _convert(
+    model: nn.Module, twin: _Twin, data: Any, keys: Keys
+) -> _PlainProblem | _FoldedProblem:
+    rows, sample, calls = _read(twin, data, keys)
+    body, loss = split_loss(calls)
+    state = twin.model.state_dict(keep_vars=True)
+    used = {tensor for tensor in parameters_of(body) if tensor.requires_grad}
+    trained = {name: tensor for name, tensor in state.items() if tensor in used}
+    if len(set(trained.values())) < len(used):
+        raise InputError(f"cannot treat a parameter outside the model's state_dict: {OTHER_WAY}")
+    _require_plain_parameters(model, list(trained))
+    layers = Layers(body, list(trained.values()), rows.features.shape[1])
+
+    def build(rows: Rows) -> _PlainProblem | _FoldedProblem:
+        inner = _PlainProblem(
+            rows.features, rows.targets, loss=loss, weights=rows.weights, **layers.architecture
+        )
+        shapes = [tuple(tensor.shape) for tensor in trained.values()]
+        if layers.plain:
+            return inner
+        return _FoldedProblem(inner, layers.parameters, layers.weights, shapes)
+
+    problem = build(rows)
+    problem.weights = flatten([as_array(tensor) for tensor in trained.values()])
+    problem.frozen = Frozen(
+        {place: _stored(state[name]) for place, name in enumerate(state) if name not in trained}
     )
-    twin, criterion = copy.deepcopy(model).cpu().double().train(), copy.deepcopy(loss)
-    criterion.reduction = "sum"  # type: ignore[assignment]
-    inputs, wanted = torch.tensor(features[rows]), torch.tensor(targets[rows])
-    wanted = wanted[:, 0].long() if network.loss == "softmax" else wanted
-    for x in (problem.weights, 3 * np.random.default_rng(0).normal(size=problem.size)):
-        twin.load_state_dict(to_state_dict(twin, unflatten(x, problem.shapes)))
-        with torch.enable_grad():
-            value = criterion(twin(inputs), wanted)
-            slopes = torch.autograd.grad(value, list(twin.parameters()), materialize_grads=True)
-        expected, found = flatten([value.item(), *slopes]), flatten(ours.gradient(x))
-        if expected.shape != found.shape or not norm(found - expected) <= 1e-6 * norm(expected):
-            raise InputError(
-                "the converted model's loss or gradient differs from torch's, so something in it "
-                f"(a hook, a subclass, a layer's option) cannot be treated: {_OTHER_WAY}"
-            )
+    _require_same_as_torch(twin, sample, rows, list(trained.values()), build)
+    return problem
 
 
-def _leaves(module: nn.Module) -> list[nn.Module]:
-    if type(module).forward is not nn.Sequential.forward:
-        return [module]
-    return [leaf for child in module for leaf in _leaves(child)]  # type: ignore[attr-defined]
+def _stored(tensor: Tensor) -> Array:
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).detach().numpy()
 
 
-def _read_layers(model: nn.Module) -> tuple[list[nn.Linear], list[str]]:
-    names = {kind: name for name, kind in _ACTIVATIONS.items()}
-    linears: list[nn.Linear] = []
-    activations: list[str] = []
-    _require_plain_parameters(model)
-    for layer in _leaves(model):
-        usual = getattr(layer, "beta", 1) == 1 and getattr(layer, "approximate", "none") == "none"
-        if not usual or getattr(layer, "threshold", 20) < 20 and type(layer) is nn.Softplus:
-            raise InputError(f"cannot treat {layer}: use its default options, or {_OTHER_WAY}")
-        if type(layer) is nn.Linear:
-            activations += ["identity"] * (len(linears) - len(activations))
-            linears.append(layer)
-        elif type(layer) is nn.Identity or (type(layer) is nn.Flatten and not linears):
-            continue
-        elif type(layer) in names and len(activations) < len(linears):
-            activations.append(names[type(layer)])
-        else:
-            raise InputError(f"cannot treat the layer {type(layer).__name__}: {_instead(layer)}")
-    if not linears or len(activations) == len(linears):
-        raise InputError("the model must end with a Linear layer; the loss takes raw outputs")
-    return linears, activations
+def _read(twin: _Twin, data: Any, keys: Keys) -> tuple[Rows, tuple[Tensor, Tensor], list[Call]]:
+    """Run the model over the data. Returns all rows, and the first batch with its calls."""
+    parts: list[Rows] = []
+    reader = batches(data, keys)  # which shuffles now, if at all
+    before = torch.get_rng_state()
+    for batch in reader:
+        if not torch.equal(before, torch.get_rng_state()):
+            twin.notes.add(_ONE_DRAW)
+        calls = twin.run(*batch)[1]
+        if not parts:
+            sample, first = batch, calls
+        if _signature(calls) != _signature(first):
+            raise InputError(f"cannot treat a model whose layers depend on the batch: {OTHER_WAY}")
+        parts.append(rows_of(calls, len(batch[0])))
+        before = torch.get_rng_state()
+    if not parts:
+        raise InputError("the data hold no samples")
+    weights = [part.weights for part in parts if part.weights is not None]
+    rows = Rows(
+        np.concatenate([part.features for part in parts]),
+        np.concatenate([part.targets for part in parts]),
+        np.concatenate(weights) if weights else None,
+    )
+    return rows, sample, first
 
 
-def _require_plain_parameters(model: nn.Module) -> None:
-    places = set()
-    for name, parameter in model.named_parameters(remove_duplicate=False):
+def _signature(calls: list[Call]) -> list[str | int]:
+    return [*(call.name for call in calls), *map(id, parameters_of(calls[:-1]))]
+
+
+def _require_plain_parameters(model: nn.Module, trained: list[str]) -> None:
+    state, places = model.state_dict(keep_vars=True), set()
+    for name in trained:
         kinds = {
-            "shared (tied)": parameter.data_ptr() in places,
-            "frozen": not parameter.requires_grad,
-            "hooked": bool(getattr(parameter, "_backward_hooks", None)),
+            "shared (tied)": state[name].data_ptr() in places,
+            "hooked": bool(getattr(state[name], "_backward_hooks", None)),
         }
         if kind := next((kind for kind, found in kinds.items() if found), None):
-            raise InputError(f"cannot treat the {kind} parameter {name}: {_OTHER_WAY}")
-        places.add(parameter.data_ptr())
+            raise InputError(f"cannot treat the {kind} parameter {name}: {OTHER_WAY}")
+        places.add(state[name].data_ptr())
 
 
-def _instead(layer: nn.Module) -> str:
-    name = type(layer).__name__
-    if "LU" in name:
-        return f"use a smooth activation (Softplus, SiLU, GELU, Tanh, Sigmoid), or {_OTHER_WAY}"
-    if "Dropout" in name:
-        return f"remove it and regularise with l1 or l2, or {_OTHER_WAY}"
-    if "Softmax" in name:
-        return "remove it; CrossEntropyLoss takes raw outputs"
-    return f"use an nn.Sequential of Linear layers with one smooth activation each, or {_OTHER_WAY}"
-
-
-def read_samples(
-    data: Any, keys: tuple[str | Sequence[str], str] | None = None
-) -> tuple[Array, Array]:
-    """All features and targets of a `Dataset` or `DataLoader`."""
-    if isinstance(data, DataLoader):
-        _require_every_row_once(data)
-    if not isinstance(data, DataLoader | IterableDataset) and not hasattr(data, "__getitem__"):
-        raise InputError(f"data must be a Dataset or a DataLoader, not {type(data).__name__}")
-    loader = data
-    if not isinstance(data, DataLoader):  # its own generator leaves torch's global one alone
-        loader = DataLoader(data, batch_size=4096, generator=torch.Generator())
-    batches = [_split_batch(batch, keys) for batch in loader]
-    if not batches:
-        raise InputError("the data hold no samples")
-    features, targets = zip(*batches, strict=True)
-    return np.concatenate(features), np.concatenate(targets)
-
-
-def _require_every_row_once(loader: DataLoader[Any]) -> None:
-    samplers = [loader, loader.batch_sampler, loader.sampler]
-    samplers += [getattr(sampler, "sampler", None) for sampler in samplers]
-    if any(getattr(sampler, "drop_last", False) for sampler in samplers):
-        raise InputError(
-            "the DataLoader drops its last batch (drop_last), and those rows would be lost"
-        )
-    for sampler in samplers:
-        some = type(sampler) is RandomSampler and len(sampler) != len(sampler.data_source)
-        if (
-            some
-            or isinstance(sampler, WeightedRandomSampler)
-            or getattr(sampler, "replacement", False)
-        ):
-            raise InputError("the DataLoader draws its rows at random; pass its dataset instead")
-
-
-def _split_batch(batch: Any, keys: tuple[str | Sequence[str], str] | None) -> tuple[Array, Array]:
-    if isinstance(batch, Mapping):
-        target = keys[1] if keys else next((key for key in _TARGET_KEYS if key in batch), "")
-        inputs = keys[0] if keys else [key for key in batch if key != target]
-        inputs = [inputs] if isinstance(inputs, str) else inputs
-        if not inputs or not {target, *inputs} <= batch.keys():
+def _require_same_as_torch(
+    twin: _Twin,
+    sample: tuple[Tensor, Tensor],
+    rows: Rows,
+    trained: list[Tensor],
+    build: Callable[[Rows], _PlainProblem | _FoldedProblem],
+) -> None:
+    """Compare the loss and gradient on part of a batch, also where large weights saturate."""
+    count = min(-(-len(sample[0]) // 2), _CHECKED_ROWS)
+    inputs, targets = sample[0][:count], sample[1][:count]
+    calls = twin.run(inputs, targets)[1]
+    again = rows_of(calls, count)
+    for first, second in zip(vars(rows).values(), vars(again).values(), strict=True):
+        if first is not None and not norm(first[:count] - second) <= 1e-3 * norm(second):
             raise InputError(
-                f"the batches have the keys {list(batch)}; pass keys=(features, target)"
+                "the frozen front or the loss is random, or depends on the other rows of a batch: "
+                f"call model.eval(), or {OTHER_WAY}"
             )
-        return np.hstack([_matrix(batch[key]) for key in inputs]), _matrix(batch[target])
-    if not isinstance(batch, Sequence) or len(batch) != 2:
-        raise InputError("each sample must be a (features, target) pair or a dictionary")
-    return _matrix(batch[0]), _matrix(batch[1])
+    ours = build(again)
+    direction = np.random.default_rng(0).normal(size=ours.size)
+    for x in (0.2 * direction, 3 * direction, -3 * direction):
+        if calls[-1].name == "binary_cross_entropy":
+            while x.any() and np.abs(ours.outputs(x)).max() > _LARGEST_LOGIT:
+                x /= 2
+        for tensor, values in zip(trained, unflatten(x, ours.shapes), strict=True):
+            tensor.data = torch.tensor(values)
+        value = twin.run(inputs, targets)[0]
+        slopes = torch.autograd.grad(value, trained, materialize_grads=True)
+        expected, found = flatten([value.item(), *slopes]), flatten(ours.gradient(x))
+        if not norm(found - expected) <= 1e-6 * norm(expected):
+            raise InputError(
+                "the converted model's loss or gradient differs from torch's, so something in it "
+                f"(a hook, a subclass, a layer's option) cannot be treated: {OTHER_WAY}"
+            )
 
 
-def _matrix(values: Any) -> Array:
-    if isinstance(values, list) and isinstance(values[0], torch.Tensor):
-        values = torch.stack(values, dim=1)  # the default collation turns a list inside out
-    if not isinstance(values, torch.Tensor | np.ndarray):
-        raise InputError("features and targets must be numeric; pass keys= to leave others out")
-    return torch.as_tensor(values).detach().cpu().double().reshape(len(values), -1).numpy()
+def to_state_dict(model: nn.Module, parameters: Sequence[Array]) -> dict[str, Tensor]:
+    """A result's `parameters`, named for `model.load_state_dict`.
 
-
-def to_state_dict(model: nn.Module, parameters: Sequence[Array]) -> dict[str, torch.Tensor]:
-    """A result's `parameters`, named for `model.load_state_dict`."""
-    names = list(model.state_dict())
+    They are the whole `state_dict`, or only the parameters that require a gradient. The model
+    then supplies the rest.
+    """
+    state = model.state_dict(keep_vars=True)
+    trained = [name for name, tensor in state.items() if tensor.requires_grad]
+    names = list(state) if len(parameters) == len(state) else trained
     if len(names) != len(parameters):
-        raise InputError(f"the model has {len(names)} arrays, and the result {len(parameters)}")
-    return {name: torch.tensor(array) for name, array in zip(names, parameters, strict=True)}
+        raise InputError(
+            f"the model has {len(state)} arrays, of which {len(trained)} require a gradient, and "
+            f"the result has {len(parameters)}; freeze those that the loss does not depend on"
+        )
+    given = {name: torch.tensor(array) for name, array in zip(names, parameters, strict=True)}
+    return {name: tensor.detach().clone() for name, tensor in state.items()} | given
 
 
 def to_module(network: Network, parameters: Sequence[Array]) -> nn.Sequential:

@@ -1,0 +1,1 @@
+"""Reads a torch model, its loss and its data, by watching torch run them."""
