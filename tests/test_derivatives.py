@@ -60,8 +60,12 @@ def test_fast_derivatives_equal_the_whole_expression(
     block = hessian[np.ix_(places, places)]
     np.testing.assert_allclose(problem.hessian_block(x, places)[1], gradient.ravel(), **close)
     np.testing.assert_allclose(problem.hessian_block(x, places)[2], block, **close)
-    product = problem.block_operator(x, places)(along[places])
-    np.testing.assert_allclose(product, block @ along[places], **close)
+    places = np.sort(places)
+    zero_elsewhere = x * np.isin(np.arange(x.size), places)
+    if narrow := problem.restricted(zero_elsewhere, places):
+        expected = problem.hessian_block(zero_elsewhere, places)
+        np.testing.assert_allclose(narrow.gradient(x[places])[1], expected[1][places], **close)
+        np.testing.assert_allclose(narrow.hessian(x[places])[2], expected[2], **close)
     if not hidden:
         np.testing.assert_allclose(problem.hessian_diagonal(x), hessian.diagonal(), **close)
         shares = np.hstack(list(problem.row_gradients(x)))
@@ -148,6 +152,9 @@ def test_a_wide_model_takes_little_memory(container):
     diagonal, product = problem.hessian_diagonal(x), problem.hessian_operator(x)(along)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
+    assert problem.restricted(x, np.sort(places)).loss(x[np.sort(places)]) == pytest.approx(
+        problem.loss(x)
+    )
     assert peak < features.nbytes / 4
     design = np.column_stack([features, np.ones(100)])
     odds = 1 / (1 + np.exp(-design @ x))

@@ -1,6 +1,8 @@
 """Linear, logistic and softmax models and MLPs on a site's rows: the fast derivative path."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -20,7 +22,7 @@ from sadmm_flwr.models.features import (
 from sadmm_flwr.models.functions import LOSSES, has_kink
 from sadmm_flwr.models.network import Layers, Network, Sweep, accumulate
 from sadmm_flwr.models.problem import Problem
-from sadmm_flwr.models.second_order import HessianSum, LinearBlock, add_product
+from sadmm_flwr.models.second_order import HessianSum, add_product, linear_block
 
 # Entries in a block's widest temporary: small enough for the cache, large enough for NumPy.
 _BLOCK_ENTRIES = 1 << 17
@@ -67,27 +69,30 @@ class NetworkProblem(Problem):
         inputs = checked_features("features", features)
         if basis is not None:
             inputs = checked_features("basis(features)", basis(inputs))
-        self._features = by_input(inputs)
-        self.rows = inputs.shape[0]
+        inputs = by_input(inputs)
+        self.rows = inputs.shape[1]
         outputs = self._take_targets(targets, weights, loss, classes)
-        self.network = Network(
-            widths=(inputs.shape[1], *hidden, outputs),
+        network = Network(
+            widths=(inputs.shape[0], *hidden, outputs),
             activations=(
                 (activation,) * len(hidden) if isinstance(activation, str) else tuple(activation)
             ),
             biases=(bias,) * (len(hidden) + 1) if isinstance(bias, bool) else tuple(bias),
             loss=loss,
         )
-        self.shapes = self.network.shapes
+        self._use(inputs, network)
         self.quadratic = loss == "squared" and not hidden
         self.convex, self.layered = not hidden, bool(hidden)
         self.separable = self.classifier = loss != "squared" and not hidden
         self.classifier &= self._weights is None or bool(self._weights.min() >= 1)
         self._seed = seed
         self.smooth = not any(map(has_kink, self.network.activations))
+
+    def _use(self, features: Features, network: Network) -> None:
+        self._features, self.network, self.shapes = features, network, network.shapes
         # Blocks of rows keep the features in the cache between passes, if they can fit there.
-        uncached = is_sparse(inputs) or inputs.shape[1] >= WIDE
-        self._widest = max(self.network.widths[1:] if uncached else self.network.widths)
+        uncached = is_sparse(features) or features.shape[0] >= WIDE
+        self._widest = max(network.widths[1:] if uncached else network.widths)
         self._constant_hessian: Array | None = None
         self._constant_diagonal: Array | None = None
 
@@ -165,37 +170,28 @@ class NetworkProblem(Problem):
         return loss, gradient, hessian
 
     def hessian_block(self, x: Array, places: Array) -> tuple[float, Array, Array]:
-        """The loss, its whole gradient, and the Hessian on the parameters at `places`."""
-        block = np.zeros((len(places), len(places)))
         if self.layered:
-            multiply = self.block_operator(x, places)
-            for row, unit in zip(block, np.eye(len(places)), strict=True):
-                row[:] = multiply(unit)
-        else:
-            for part in self._linear_blocks(x, places):
-                block += part.matrix()
-        return *self.gradient(x), block
-
-    def block_operator(self, x: Array, places: Array) -> Callable[[Array], Array]:
-        """Products with `hessian_block`'s matrix. A linear model reads only those columns."""
-        if not self.layered:
-            parts = list(self._linear_blocks(x, places))
-            return lambda vector: np.sum([part.multiply(vector) for part in parts], axis=0)
-        whole = self.hessian_operator(x)
-
-        def multiply(vector: Array) -> Array:
-            padded = np.zeros(x.size)
-            padded[places] = vector
-            return whole(padded)[places]
-
-        return multiply
-
-    def _linear_blocks(self, x: Array, places: Array) -> Iterator[LinearBlock]:
+            return super().hessian_block(x, places)
         network, layers = self.network, self.network.layers(x)
-        for features, targets in self._blocks(max(self._widest, len(places) // 8)):
+        block = np.zeros((places.size, places.size))
+        for features, targets in self._blocks(max(self._widest, places.size // 8)):
             sweep = network.forward(layers, features)
             network.backward(layers, sweep, targets, "hessian")
-            yield LinearBlock(network, sweep, np.asarray(places, dtype=np.intp))
+            block += linear_block(network, sweep, places)
+        return *self.gradient(x), block
+
+    def restricted(self, x: Array, places: Array) -> Problem | None:
+        """With one output and zeros elsewhere, it is the same model on fewer columns."""
+        inputs = self.network.widths[0]
+        columns = places[places < inputs]
+        if self.network.widths[1:] != (1,) or not columns.size or np.delete(x, places).any():
+            return None
+        narrow, has_bias = copy.copy(self), columns.size < places.size
+        narrow._use(
+            by_input(self._features[columns].T),
+            replace(self.network, widths=(columns.size, 1), biases=(has_bias,)),
+        )
+        return narrow
 
     def _second_order_sweeps(self, layers: Layers, skip: int) -> Iterator[tuple[Sweep, Array]]:
         for features, targets in islice(self._blocks(self._widest), skip, None):

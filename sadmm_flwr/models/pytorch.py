@@ -55,6 +55,9 @@ class _FromTorch:
     def start(self) -> Array:
         return self.weights.copy()
 
+    def restricted(self, x: Array, places: Array) -> None:
+        return None  # a copy on fewer columns would still start from all of `weights`
+
 
 class _PlainProblem(_FromTorch, SoftTargetProblem):
     pass

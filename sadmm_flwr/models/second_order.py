@@ -1,7 +1,7 @@
 """A network's exact Hessian and Hessian-vector product, put together with matrix products."""
 
-from collections.abc import Iterator
 from functools import cache
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -136,44 +136,21 @@ def _layout(network: Network) -> tuple[list[slice], Array]:
     return spans, np.argsort(np.concatenate(positions))
 
 
-class LinearBlock:
-    """A block of rows' share of a linear model's Hessian, on the parameters at `places` only."""
-
-    def __init__(self, network: Network, sweep: Sweep, places: Array) -> None:
-        inputs, outputs = network.widths
-        is_bias = places >= inputs * outputs
-        units = np.where(is_bias, places - inputs * outputs, places // inputs)
-        self._size, self._pairs = len(places), sweep.loss_hessian
-        self._pair_index = _pair_index(outputs)
-        # By output: which of the places feed it, and the inputs that they multiply.
-        self._groups: dict[int, tuple[Array, Array]] = {}
-        for unit in np.unique(units):
-            members = np.flatnonzero(units == unit)
-            values = dense(sweep.inputs[0][places[members] % inputs])
-            values[is_bias[members]] = 1.0
-            self._groups[unit] = members, values
-
-    def _pairs_with(self, unit: int) -> Iterator[tuple[int, Array]]:
-        return ((other, self._pairs[self._pair_index[unit, other]]) for other in self._groups)
-
-    def matrix(self) -> Array:
-        matrix = np.empty((self._size, self._size))
-        for unit, (members, values) in self._groups.items():
-            for other, pair in self._pairs_with(unit):
-                if other <= unit:
-                    partners, their_values = self._groups[other]
-                    block = (values * pair) @ their_values.T
-                    matrix[np.ix_(members, partners)] = block
-                    matrix[np.ix_(partners, members)] = block.T
-        return matrix
-
-    def multiply(self, vector: Array) -> Array:
-        moves = {unit: vector[members] @ values for unit, (members, values) in self._groups.items()}
-        product = np.empty(self._size)
-        for unit, (members, values) in self._groups.items():
-            change = sum(pair * moves[other] for other, pair in self._pairs_with(unit))
-            product[members] = values @ change
-        return product
+def linear_block(network: Network, sweep: Sweep, places: Array) -> Array:
+    """A sweep's share of a linear model's Hessian, on the parameters at `places` only."""
+    inputs, outputs = network.widths
+    is_bias = places >= inputs * outputs
+    units = np.where(is_bias, places - inputs * outputs, places // inputs)
+    values = dense(sweep.inputs[0][places % inputs])
+    values[is_bias] = 1.0
+    members = {unit: np.flatnonzero(units == unit) for unit in np.unique(units)}
+    matrix = np.empty((places.size, places.size))
+    for unit, other in combinations_with_replacement(members, 2):
+        rows, columns = members[unit], members[other]
+        pair = sweep.loss_hessian[_pair_index(outputs)[unit, other]]
+        block = (values[rows] * pair) @ values[columns].T
+        matrix[np.ix_(rows, columns)], matrix[np.ix_(columns, rows)] = block, block.T
+    return matrix
 
 
 def add_product(
