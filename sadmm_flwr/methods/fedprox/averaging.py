@@ -16,7 +16,7 @@ from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.exchange import EXACT, Request
 from sadmm_flwr.methods.admm.coupling import Consensus
 from sadmm_flwr.methods.admm.iteration import Admm
-from sadmm_flwr.methods.fedprox.proximal_test import Heeding
+from sadmm_flwr.methods.fedprox.trials import Heeding
 from sadmm_flwr.methods.method import Answer, Method, Record, site_order
 from sadmm_flwr.methods.penalties import Penalty
 from sadmm_flwr.methods.settings import Settings
