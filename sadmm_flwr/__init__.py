@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from sadmm_flwr.result import Result
     from sadmm_flwr.study import fit
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SADMM",

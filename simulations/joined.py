@@ -15,9 +15,13 @@ class Joined(Processes):
         super().__init__(directory, self.folder / "flwr")
         self._sadmm = str(package / "bin" / "sadmm") if package else "sadmm"
         self._environment |= {"PYTHONPATH": str(package)} if package else {}
+        # By a process's name: a command to run in place of `sadmm`, and more variables.
+        self.launchers: dict[str, list[str]] = {}
+        self.environments: dict[str, dict[str, str]] = {}
 
     def command(self, name: str, *arguments: object) -> None:
-        self.start(name, self._sadmm, *map(str, arguments))
+        launcher = self.launchers.get(name, [self._sadmm])
+        self.start(name, *launcher, *map(str, arguments), environment=self.environments.get(name))
 
     def await_line(self, name: str, line: str, before: int = 0) -> None:
         def said() -> bool:

@@ -47,6 +47,7 @@ class Processes:
             "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # keeps Ray on loopback
             "RAY_USAGE_STATS_ENABLED": "0",
             "PYTHONUNBUFFERED": "1",
+            "no_proxy": HOST,
         }
 
     def __enter__(self) -> Self:
@@ -56,12 +57,12 @@ class Processes:
         for name in reversed(list(self.processes)):
             self.stop(name)
 
-    def start(self, name: str, *command: str) -> None:
+    def start(self, name: str, *command: str, environment: dict[str, str] | None = None) -> None:
         with (self.directory / f"{name}.log").open("ab") as log:
             self.processes[name] = subprocess.Popen(
                 command,
                 cwd=self.directory,
-                env=self._environment,
+                env=self._environment | (environment or {}),
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,

@@ -2,26 +2,41 @@
 
 import json
 import os
+import shutil
 import signal
 import ssl
+from contextlib import closing
 from dataclasses import replace
+from importlib.util import find_spec
+from pathlib import Path
 
 import httpx
 import numpy as np
+import pandas as pd
 import pytest
+from field import Proxy, launcher, link_site_group
 from studies import study, write
 
-from sadmm_flwr import fit, load_model
+from sadmm_flwr import SADMMError, __version__, fit, load_model
+from sadmm_flwr.deployment.control import ControlSocket
 from sadmm_flwr.deployment.credentials import Folder, Invitation
 from simulations.federation import copy_app
 from simulations.joined import Joined
 from simulations.processes import wait_until
 
+FORMATS = Path(__file__).parent / "formats"
 OWN_APP = """
+from pathlib import Path
 from flwr.clientapp import ClientApp
 from sadmm_flwr import table_client
 
-app = ClientApp(lambda context: table_client(context).to_client())
+def leave_in_round_1(message, context, call_next):
+    config = message.content.config_records.get("fitins.config", {})
+    if config.get("server-round") == 1 and Path("leave").exists():
+        raise KeyboardInterrupt
+    return call_next(message, context)
+
+app = ClientApp(lambda context: table_client(context).to_client(), mods=[leave_in_round_1])
 """
 
 
@@ -36,6 +51,23 @@ def start(federation, files):
         federation.join(file.stem, file)
 
 
+def install_small(federation, site, installed, seconds_ahead=0):
+    """The site can import only the package and the dependency group `site`."""
+    packages = link_site_group(federation.directory / "small")
+    federation.launchers[site] = launcher(seconds_ahead, ["-S"])
+    federation.environments[site] = {"PYTHONPATH": f"{installed}{os.pathsep}{packages}"}
+
+
+def behind(proxy):
+    return {"https_proxy": proxy, "no_proxy": "", "NO_PROXY": ""}
+
+
+def status(sadmm, federation):
+    code, shown, errors = sadmm("status", federation.folder, "--json")
+    assert code == 0, errors
+    return json.loads(shown)
+
+
 def is_gone(group):
     try:
         os.killpg(group, 0)
@@ -44,10 +76,17 @@ def is_gone(group):
     return False
 
 
-def test_a_study_from_three_commands(installed, tmp_path):
-    files = write(tmp_path, study(), "ill")
-    with Joined(tmp_path, installed) as federation:
+def test_a_study_from_three_commands(installed, tmp_path, sadmm):
+    """Every site has a wrong clock. One has the small install, and two are behind proxies."""
+    files, socks = write(tmp_path, study(), "ill"), "socks5" if find_spec("socksio") else "http"
+    with Proxy("other") as proxy, Joined(tmp_path, installed) as federation:
+        install_small(federation, "s0", installed, seconds_ahead=8)
+        federation.launchers |= {"s1": launcher(-400), "s2": launcher(3600)}
+        federation.environments["s1"] = behind(f"http://site:secret@{proxy.address}")
+        federation.environments["s2"] = behind(f"{socks}://{proxy.address}")
         start(federation, files)
+        federation.await_line("s1", f"proxy {proxy.address} wants a valid user name and password")
+        proxy.password = None
         for options in ({"errors": "robust"}, {"errors": "robust", "secure": True}, {"l1": "auto"}):
             flags = [f"--{k}" if v is True else f"--{k}={v}" for k, v in options.items()]
             remote = federation.fit("--target", "ill", *flags, "--out", "out", "--overwrite")
@@ -59,10 +98,19 @@ def test_a_study_from_three_commands(installed, tmp_path):
                 assert {k: theirs[k] for k in numbers} == pytest.approx(numbers, rel=1e-5, abs=1e-7)
         assert (tmp_path / "out" / "report.html").exists()
 
+        assert set(proxy.calls) == {"http", socks} and "secret" not in federation.log("s1")
+        assert "s ahead of the server's" in federation.log("s0")
+        assert "s behind the server's" in federation.log("s1")
+
         lines = audit(federation, "s0")
         assert (lines[0]["request"], lines[0]["options"]["target"]) == ("summarize", "ill")
         sent = {line["request"]: line["sent"] for line in reversed(lines)}
         assert sent["information"]["information sums"] == 2 + 6 + 2 * 21
+
+        sites = status(sadmm, federation)["sites"]
+        assert [(s["online"], s["release"]) for s in sites.values()] == [(True, __version__)] * 3
+        assert sites["s2"]["rules"]["min_count"] == 3
+        assert audit(federation, "s0")[-1]["request"] == "status"
 
         secret = [federation.folder, tmp_path / "state-s0"]
         owned = [
@@ -85,10 +133,23 @@ def test_a_study_from_three_commands(installed, tmp_path):
         failed = federation.run("fit", "--federation", federation.folder, *waiting)
         assert failed.returncode == 1 and "'s2' did not join" in failed.stderr
 
+        before = status(sadmm, federation)["sites"]
+        assert [site["online"] for site in before.values()] == [True, True, False]
+
+        with (
+            closing(ControlSocket(federation.folder)) as control,
+            pytest.raises(SADMMError, match="this command must upgrade"),
+        ):
+            control.call("open")  # as `sadmm fit` of 0.1.0 does
+
         server = federation.processes["server"]
         server.terminate()
         assert server.wait(30) == 0
         wait_until(lambda: is_gone(server.pid), "the server's children to end", 10)
+        after = status(sadmm, federation)
+        assert not after["serving"] and after["sites"]["s2"] == before["s2"]
+        assert before["s2"]["last_seen"] >= sites["s2"]["last_seen"]
+        assert before["s2"]["rules"] == sites["s2"]["rules"]
 
 
 def test_a_fit_survives_the_kill_of_a_site_and_of_the_server(installed, tmp_path):
@@ -99,7 +160,9 @@ def test_a_fit_survives_the_kill_of_a_site_and_of_the_server(installed, tmp_path
         wait_until(lambda: len(audit(federation, "s0")) >= goal, "more rounds", pause=0.01)
 
     with Joined(tmp_path, installed) as federation:
-        start(federation, files)
+        install_small(federation, "s2", installed)
+        pd.read_csv(files[2]).to_excel(workbook := tmp_path / "s2.xlsx", index=False)
+        start(federation, [*files[:2], workbook])
         federation.command("fit", "fit", "--federation", federation.folder, *options)
         await_requests(5)
         federation.stop("s1", signal.SIGKILL)
@@ -120,7 +183,8 @@ def test_a_fit_survives_the_kill_of_a_site_and_of_the_server(installed, tmp_path
 
 def test_who_gets_in_and_what_they_can_do(installed, tmp_path):
     files, marker = write(tmp_path, study(), "amount"), tmp_path / "executed"
-    with Joined(tmp_path, installed) as federation:
+    with Proxy() as proxy, Joined(tmp_path, installed) as federation:
+        federation.environments["server"] = behind(f"http://{proxy.address}")
         start(federation, files[:2])
         invitation = Invitation.load(federation.invitation("s0"))
 
@@ -141,7 +205,24 @@ def test_who_gets_in_and_what_they_can_do(installed, tmp_path):
         assert federation.run("serve", federation.folder, "--sites", "s2").returncode == 0
         (tmp_path / "own.py").write_text(OWN_APP)
         federation.join("s2", files[2], "--app", "own:app")
-        assert list(federation.fit("--target", "amount")["sites"]) == ["s0", "s1", "s2"]
+        federation.await_line("s2", "Joined")
+
+        (tmp_path / "leave").touch()
+        options = "--target", "amount", "--out", "left"
+        done = federation.run(
+            "fit", "--federation", federation.folder, *options, "--wait-timeout", 2
+        )
+        assert done.returncode == 3 and "waiting for" not in done.stderr, done.stderr
+        assert "the model lacks site 's2' (it lost its connection);" in done.stdout
+        others = fit(files[:2], "amount").model
+        predicted = [model.predict(files[0]) for model in (load_model(tmp_path / "left"), others)]
+        np.testing.assert_allclose(*predicted, rtol=1e-5)
+        (tmp_path / "leave").unlink()
+        federation.stop("s2")
+        federation.join("s2", files[2], "--app", "own:app")
+        resumed = federation.fit(*options, "--resume")
+        assert (resumed["status"], list(resumed["sites"])) == ("converged", ["s0", "s1", "s2"])
+
         assert federation.run("serve", federation.folder, "--revoke", "s2").returncode == 0
         for name in ("stranger", "s2"):
             assert federation.processes[name].wait(60) == 1
@@ -154,4 +235,42 @@ def test_who_gets_in_and_what_they_can_do(installed, tmp_path):
         assert federation.finish(run, 300) == "finished:completed", federation.log(run)
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert (summary["status"], list(summary["sites"])) == ("converged", ["s0", "s1"])
-    assert not marker.exists()
+    assert not marker.exists() and not proxy.calls
+
+
+def unpack_samples(federation):
+    """Copy the samples of format 1, with new keys and certificates where they have a mark."""
+    (made := Folder(federation.directory / "made")).certify("127.0.0.1")
+    values = {"KEY": made.enrol("north", "a:1").key, "PUBLIC_KEY": made.sites()["north"].decode()}
+    marks = {"AUTHORITY": "authority.pem", "AUTHORITY_KEY": "authority.key"}
+    marks |= {"SERVER": "server.pem", "SERVER_KEY": "server.key"}
+    values |= {mark: (made.path / name).read_text() for mark, name in marks.items()}
+    state = federation.directory / "state-north"
+    for sample, folder in (("federation-1", federation.folder), ("site-state-1", state)):
+        for path in shutil.copytree(FORMATS / sample, folder).rglob("*.*"):
+            if path.suffix in (".pem", ".key", ".pub"):
+                path.write_text(values[path.read_text()])
+            for mark in ("AUTHORITY", "KEY") if path.suffix == ".toml" else ():
+                path.write_text(path.read_text().replace(f'"{mark}"', json.dumps(values[mark])))
+    return state
+
+
+def test_the_folders_of_format_1_still_work(installed, tmp_path, sadmm):
+    """Written by 0.1.0 for a fit of this table with --target y --ignore dose."""
+    lines = [f"{40 + k * 7 % 23},{'' if k == 5 else k * k % 13},{k * 5 % 17}\n" for k in range(30)]
+    (table := tmp_path / "north.csv").write_text("".join(["age,dose,y\n", *lines]))
+    with Joined(tmp_path, installed) as federation:
+        state = unpack_samples(federation)
+        earlier, invited = audit(federation, "north"), Invitation.load(state / "invitation.toml")
+        assert list(status(sadmm, federation)["sites"]) == ["north"]
+        federation.serve("--port", 0)
+        assert Invitation.load(federation.invitation("north")).key == invited.key
+        federation.join("north", table)
+        # The site remembers the earlier run, which had one row more.
+        with pytest.raises(SADMMError, match="earlier run"):
+            fit(federation=federation.folder, target="dose")
+        again = fit(federation=federation.folder, target="y", ignore=["dose"])
+    assert again.objective() == pytest.approx(25.23432638459967, rel=1e-9)
+    assert audit(federation, "north")[: len(earlier)] == earlier
+    for folder in (federation.folder, state):
+        assert json.loads((folder / "format.json").read_text())["version"] == 1

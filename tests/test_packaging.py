@@ -5,6 +5,10 @@ import sys
 
 import pytest
 from conftest import ROOT, pip
+from field import PROJECT, site_group
+from packaging.requirements import Requirement
+
+from sadmm_flwr import __version__
 
 
 def require_a_demo(site, folder):
@@ -14,6 +18,17 @@ def require_a_demo(site, folder):
     command = [site / "bin" / "sadmm", "demo", "--json", "--out", "out"]
     assert json.loads(subprocess.check_output(command, **here))["status"] == "converged"
     assert (folder / "out" / "report.html").exists()
+
+
+def test_the_site_group_is_a_small_part_of_the_dependencies():
+    """test_federation.py serves fits from it."""
+    assert PROJECT["project"]["version"] == __version__
+    whole, site = (
+        {(need.name, need.specifier) for need in map(Requirement, lines)}
+        for lines in (PROJECT["project"]["dependencies"], PROJECT["dependency-groups"]["site"])
+    )
+    assert site < whole
+    assert not site_group().keys() & {"torch", "ray", "scikit-learn", "matplotlib", "pandas"}
 
 
 def test_the_demo_runs_from_the_wheel(installed, tmp_path):

@@ -12,7 +12,7 @@ from studies import INPUTS, study, write
 from sadmm_flwr import InputError, SADMMError, table_client
 from sadmm_flwr.deployment import envelope, masking
 from sadmm_flwr.deployment.guarded_site import GuardedSite
-from sadmm_flwr.deployment.join import Node
+from sadmm_flwr.deployment.join import JoinedSite
 from sadmm_flwr.deployment.masked_federation import MaskedFederation
 from sadmm_flwr.deployment.masked_site import MASKED, ROUND_FIELDS
 from sadmm_flwr.deployment.rules import Rules, load_rules
@@ -175,13 +175,15 @@ def test_unsound_rules_are_an_error(text, tmp_path):
 
 def answer(state, content):
     message = Message(content, metadata=Metadata(1, "id", 1, 2, "", "", 1e10, 60.0, "train"))
-    node = Node(None, lambda asked, _: Message(RecordDict(), reply_to=asked), {}, state, print)
+    node = JoinedSite(
+        None, lambda asked, _: Message(RecordDict(), reply_to=asked), {}, state, print
+    )
     return node.answer(message, Context(1, 2, {}, RecordDict(), {}))
 
 
 def test_another_protocol_is_refused_in_words(tmp_path):
     (content := envelope.pack(b""))["sadmm-parcel"]["protocol"] = 99
-    assert "version 99 came" in answer(tmp_path, content).error.reason
+    assert "the site must upgrade" in answer(tmp_path, content).error.reason
 
 
 def test_nothing_leaves_if_the_log_cannot_be_written(tmp_path):

@@ -1,11 +1,13 @@
-"""The two commands that run until they are stopped."""
+"""The commands `serve`, `join` and `status`. Each returns the exit code."""
 
 import hashlib
+import json
 import pkgutil
 import signal
 import sys
 from argparse import Namespace
 from contextlib import suppress
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -30,20 +32,23 @@ def serve(arguments: Namespace) -> int:
 def join(arguments: Namespace) -> int:
     from threadpoolctl import threadpool_limits
 
-    from sadmm_flwr.deployment import audit
+    from sadmm_flwr.deployment import audit, folder_format
     from sadmm_flwr.deployment.credentials import Invitation
-    from sadmm_flwr.deployment.join import Node
+    from sadmm_flwr.deployment.join import JoinedSite
     from sadmm_flwr.deployment.locking import lock
     from sadmm_flwr.flower.engines import flower_logging_off
-    from sadmm_flwr.storage import private_folder
 
     invitation = Invitation.load(arguments.invitation)
     federation = hashlib.sha256(invitation.authority.encode()).hexdigest()[:8]
     state = arguments.state or user_data_path("sadmm-flwr") / f"{invitation.site}-{federation}"
     config = {"site": invitation.site}
     config |= {"data": str(arguments.file.absolute())} if arguments.file else {}
-    app = _own_app(arguments) if arguments.app else _table_app(arguments, invitation.site, state)
-    with lock(private_folder(state) / "join.lock") as alone:
+    if arguments.app:
+        app, profile = _own_app(arguments), None
+    else:
+        app, profile = _table_app(arguments, invitation.site, state)
+    folder_format.stamp(state, folder_format.SITE_STATE)
+    with lock(state / "join.lock") as alone:
         if not alone:
             raise InputError(f"another `sadmm join` is using {state}")
         invitation.save(state / "invitation.toml")
@@ -54,11 +59,21 @@ def join(arguments: Namespace) -> int:
             flower_logging_off(),
             threadpool_limits(None if arguments.app else 1),
         ):
-            Node(invitation, app, config, state, _say).run()
+            JoinedSite(invitation, app, config, state, _say, profile).run()
     return 0
 
 
-def _table_app(arguments: Namespace, name: str, state: Path) -> Any:
+def status(arguments: Namespace) -> int:
+    from sadmm_flwr.cli.status_text import status_text
+    from sadmm_flwr.deployment.status import survey
+
+    found = survey(arguments.directory)
+    print(json.dumps(asdict(found)) if arguments.json else status_text(found, arguments.directory))
+    return 0
+
+
+def _table_app(arguments: Namespace, name: str, state: Path) -> tuple[Any, Any]:
+    """The ClientApp that serves the site's table, and the function that gives its profile."""
     from flwr.clientapp import ClientApp
 
     from sadmm_flwr.deployment.guarded_site import GuardedSite
@@ -76,7 +91,7 @@ def _table_app(arguments: Namespace, name: str, state: Path) -> Any:
     Format(**own)
     rules = load_rules(arguments.rules) if arguments.rules else Rules()
     site = GuardedSite(name, arguments.file.absolute(), own, rules, state)
-    return ClientApp(lambda context: site.to_client())
+    return ClientApp(lambda context: site.to_client()), lambda: {"rules": asdict(rules)}
 
 
 def _own_app(arguments: Namespace) -> Any:

@@ -1,7 +1,7 @@
 """How other commands on the coordinator's machine talk to a running `sadmm serve`.
 
-The line is a loopback socket whose secret is in the federation's folder. A call is a JSON header
-and some blocks of bytes, and never a pickle.
+The control socket is on loopback, and its secret is in the federation's folder. A call is a JSON
+header and some blocks of bytes, and never a pickle.
 """
 
 import json
@@ -14,11 +14,18 @@ from typing import Any
 
 from flwr.app import Error, Message
 
+from sadmm_flwr import __version__
+from sadmm_flwr.deployment import envelope
 from sadmm_flwr.deployment.credentials import LOOPBACK
 from sadmm_flwr.errors import SADMMError
 from sadmm_flwr.flower import internals, messaging
 
 FILE_NAME = "running.json"
+SERVER, COMMAND = "the running `sadmm serve`", "this command"  # in messages about releases
+
+
+class NotRunningError(SADMMError):
+    """No `sadmm serve` runs in the folder."""
 
 
 def send(line: Connection, header: dict[str, Any], blocks: Sequence[bytes] = ()) -> None:
@@ -32,20 +39,22 @@ def receive(line: Connection) -> tuple[dict[str, Any], list[bytes]]:
 
 
 def without_delay(line: Connection) -> Connection:
-    """Or each small block would wait 40 ms for the last one's acknowledgement."""
+    """Set TCP_NODELAY, or each small block waits 40 ms for the last one's acknowledgement."""
     with socket.fromfd(line.fileno(), socket.AF_INET, socket.SOCK_STREAM) as twin:
         twin.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return line
 
 
 class ControlSocket:
+    """A command's connection to the `sadmm serve` that runs in `directory`."""
+
     def __init__(self, directory: Path) -> None:
         self._directory = directory
         try:
             running = json.loads((directory / FILE_NAME).read_text())
             line = Client((LOOPBACK, running["port"]), authkey=bytes.fromhex(running["secret"]))
         except (OSError, EOFError, AuthenticationError):
-            raise SADMMError(
+            raise NotRunningError(
                 f"no server runs in {directory}; start `sadmm serve {directory}`"
             ) from None
         self._line = without_delay(line)
@@ -68,16 +77,23 @@ class ControlSocket:
             raise SADMMError(header["error"])
         return header["result"], blocks
 
+    def open_run(self) -> int:
+        """Start a run and return its id. A server of another protocol is an error."""
+        opened = self.call("open", protocol=envelope.PROTOCOL, release=__version__)[0]
+        if not isinstance(opened, dict):  # 0.1.0 compares nothing, and answers with the id alone
+            raise SADMMError(envelope.mismatch(envelope.FIRST, SERVER, envelope.OURS, COMMAND))
+        return int(opened["run"])
+
 
 class ControlGrid:
-    """The part of Flower's Grid that a fit uses, for a run that lasts as long as the line."""
+    """The part of Flower's Grid that a fit uses, for a run that lasts until the socket closes."""
 
     def __init__(self, control: ControlSocket) -> None:
         self._control, self._names = control, dict[int, str]()
-        internals.act_as(control.call("open")[0])
+        internals.act_as(control.open_run())
 
     def invited(self) -> dict[int, str]:
-        """Those at the first call, so that a site which is added in mid-run stays out of it."""
+        """The sites by node, as at the first call, so that one added in mid-run stays out."""
         self._names = self._names or {
             int(n): name for n, name in self._control.call("invited")[0].items()
         }

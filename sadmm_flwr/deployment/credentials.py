@@ -100,6 +100,8 @@ def split_address(address: str) -> tuple[str, int]:
 
 
 class Folder:
+    """The files in a federation's folder."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.authority, self._authority_key = path / "authority.pem", path / "authority.key"
@@ -107,6 +109,14 @@ class Folder:
 
     def invitation(self, name: str) -> Path:
         return self.path / "invitations" / f"{name}.toml"
+
+    def contact(self, name: str) -> Path:
+        """When the server last heard from the site, and the site's release."""
+        return self.path / "contacts" / f"{name}.json"
+
+    def profile(self, name: str) -> Path:
+        """The site's last answer to `sadmm status`."""
+        return self.path / "profiles" / f"{name}.json"
 
     def _public_key(self, name: str) -> Path:
         return self.path / "sites" / f"{name}.pub"
@@ -130,10 +140,11 @@ class Folder:
         if name not in self.sites():
             raise InputError(f"the federation has no site {quoted(name)}")
         self._public_key(name).unlink()
-        self.invitation(name).unlink(missing_ok=True)
+        for path in (self.invitation(name), self.contact(name), self.profile(name)):
+            path.unlink(missing_ok=True)
 
     def certify(self, host: str) -> None:
-        """A new certificate for the server, under an authority that is made once."""
+        """Write a new certificate for the server, and the authority if there is none yet."""
         if not self.authority.exists():
             key = ec.generate_private_key(ec.SECP384R1())
             write_secret(self._authority_key, _key_text(key))
@@ -149,7 +160,7 @@ class Folder:
 def _certificate(
     key: ec.EllipticCurvePrivateKey, signer: ec.EllipticCurvePrivateKey, hosts: list[str]
 ) -> str:
-    """The server's for `hosts`, or without any the authority's own."""
+    """The server's certificate for `hosts`, or the authority's own if there are none."""
 
     def named(text: str) -> x509.Name:
         return x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, text)])

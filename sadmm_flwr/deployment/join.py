@@ -15,7 +15,8 @@ import httpx
 import numpy as np
 from flwr.app import ArrayRecord, Context, Error, Message, RecordDict
 
-from sadmm_flwr.deployment import audit, envelope
+from sadmm_flwr import __version__
+from sadmm_flwr.deployment import audit, envelope, proxies, status
 from sadmm_flwr.deployment.credentials import Invitation, write_secret
 from sadmm_flwr.errors import SADMMError
 from sadmm_flwr.flower import internals, wire
@@ -30,13 +31,23 @@ _PAUSES, _PAUSE_SHARE = (0.04, 0.5), 0.2
 _RETRY_SECONDS = 1.0
 _KEPT_RUNS = 4
 _NODE_FILE = "node.json"
+_NETWORK_ERRORS: tuple[type[Exception], ...] = (
+    httpx.HTTPError,
+    ConnectionError,
+    *proxies.SOCKS_ERRORS,
+)
 
 
 class _AlreadyOnline(ConnectionError):
     """Another copy of the invitation is in use, or was until seconds ago."""
 
 
-class Node:
+class JoinedSite:
+    """Connects to the invitation's server, and answers its messages with `app`.
+
+    `profile` tells `sadmm status` the site's columns and rules.
+    """
+
     def __init__(
         self,
         invitation: Invitation,
@@ -44,32 +55,29 @@ class Node:
         config: dict[str, Any],
         state: Path,
         say: Callable[[str], None],
+        profile: Callable[[], dict[str, Any]] | None = None,
     ) -> None:
         self._invitation, self._app, self._config = invitation, app, config
-        self._state, self._say = state, say
+        self._state, self._say, self._profile = state, say, profile
         self._contexts: dict[int, Context] = {}  # by run
         self._said = ""
 
     def run(self) -> None:
-        """Until it is interrupted, or its key is refused."""
+        """Serve and reconnect, until the process is interrupted or its key is refused."""
         invitation = self._invitation
+        proxies.require_usable()
         while True:
             connection = internals.NodeConnection(
-                invitation.address, invitation.authority.encode(), invitation.private_key()
+                invitation.address,
+                invitation.authority.encode(),
+                invitation.private_key(),
+                {envelope.RELEASE_HEADER: __version__},
             )
             try:
                 with closing(connection):
                     self._attend(connection, self._activate(connection))
-            except (httpx.HTTPError, ConnectionError) as error:
-                if "CERTIFICATE_VERIFY_FAILED" in str(error):
-                    self._tell(
-                        f"The server at {invitation.address} is not the one that sent the "
-                        "invitation; trying again."
-                    )
-                elif isinstance(error, _AlreadyOnline):
-                    self._tell("This site seems to be connected from elsewhere; trying again.")
-                else:
-                    self._tell(f"Not connected to {invitation.address}; trying again.")
+            except _NETWORK_ERRORS as error:
+                self._tell(f"{_diagnosis(error, invitation.address)}; trying again.")
             time.sleep(_RETRY_SECONDS)
 
     def _tell(self, news: str) -> None:
@@ -79,21 +87,30 @@ class Node:
 
     def _activate(self, connection: internals.NodeConnection) -> int:
         path = self._state / _NODE_FILE
-        with suppress(OSError, ValueError, httpx.HTTPStatusError):  # after a crash it seems online
-            connection.deactivate(int(json.loads(path.read_text())))
         try:
             node = connection.activate()
         except httpx.HTTPStatusError as error:
             if error.response.status_code == 412:
+                # After a crash it still seems online.
+                with suppress(OSError, ValueError, TypeError, httpx.HTTPStatusError):
+                    connection.deactivate(int(json.loads(path.read_text())))
+                    return self._activate(connection)
                 raise _AlreadyOnline from None
             if error.response.status_code not in (401, 403):
                 raise
             raise SADMMError(
                 f"the server at {self._invitation.address} does not accept this site's key: it "
-                "has been revoked or is another federation's, or this machine's clock is wrong"
+                "has been revoked or is another federation's"
             ) from None
         write_secret(path, json.dumps(node))
-        self._tell(f"Joined {self._invitation.address} as {self._invitation.site}. Ctrl-C leaves.")
+        news = f"Joined {self._invitation.address} as {self._invitation.site}. Ctrl-C leaves."
+        if ahead := connection.clock_ahead:
+            news += (
+                f"\nThis machine's clock is about {abs(ahead):,.0f} s "
+                f"{'ahead of' if ahead > 0 else 'behind'} the server's. Requests are signed with "
+                "the server's time, and the audit log keeps this machine's."
+            )
+        self._tell(news)
         return node
 
     def _attend(self, connection: internals.NodeConnection, node: int) -> None:
@@ -101,7 +118,7 @@ class Node:
 
         def beat() -> None:  # on a thread of its own, since an answer may take minutes
             while not stopped.wait(internals.HEARTBEAT_SECONDS / 2):
-                with suppress(httpx.HTTPError, RuntimeError):
+                with suppress(*_NETWORK_ERRORS, RuntimeError):
                     connection.beat()
 
         threading.Thread(target=beat, daemon=True).start()
@@ -109,11 +126,10 @@ class Node:
             while True:
                 try:
                     if (message := connection.pull()) is not None:
-                        connection.push(
-                            self.answer(message, self._context(connection, message, node))
-                        )
+                        reply = self.answer(message, self._context(connection, message, node))
+                        connection.push(reply, message)
                         last = time.monotonic()
-                except httpx.HTTPError:
+                except _NETWORK_ERRORS:
                     raise
                 except Exception as error:  # Flower's, about a message that expired or is damaged
                     logger.warning("Dropped a message: %s", type(error).__name__)
@@ -121,29 +137,34 @@ class Node:
                 time.sleep(min(max(pause, _PAUSES[0]), _PAUSES[1]))
         finally:
             stopped.set()
-            with suppress(httpx.HTTPError):
+            with suppress(*_NETWORK_ERRORS):
                 connection.deactivate(node)
 
     def _context(
         self, connection: internals.NodeConnection, message: Message, node: int
     ) -> Context:
         run = message.metadata.run_id
+        internals.act_as(run, node)
+        if message.metadata.message_type == status.MESSAGE_TYPE:  # must not displace a fit's
+            return Context(run, node, self._config, RecordDict(), {})
         if run not in self._contexts:
             self._contexts = dict(list(self._contexts.items())[1 - _KEPT_RUNS :])
             self._contexts[run] = Context(
                 run, node, self._config, RecordDict(), connection.run_config(run)
             )
-        internals.act_as(run, node)
         return self._contexts[run]
 
     def answer(self, message: Message, context: Context) -> Message:
-        """Nothing leaves that the log does not have."""
+        """The reply to a message. It is an error unless the audit log has recorded it."""
         asked: dict[str, Any] = {}
         try:
-            if (packed := envelope.unpack(message.content)) is not None:
+            if (packed := envelope.unpack(message.content, envelope.COORDINATOR)) is not None:
                 message.content = internals.deserialize(packed)
             asked = _flat(message.content)
-            reply = self._app(message, context)
+            if message.metadata.message_type == status.MESSAGE_TYPE:
+                reply = status.answer(message, self._profile() if self._profile else {})
+            else:
+                reply = self._app(message, context)
             sent = (
                 {wire.PREFIX + "error": reply.error.reason}
                 if reply.has_error()
@@ -166,8 +187,32 @@ class Node:
             return Message(Error(2, cause), reply_to=message)
 
 
+def _diagnosis(error: Exception, address: str) -> str:
+    """Why there is no connection to the server at `address`."""
+    cause, proxy = printable(str(error), 200) or type(error).__name__, proxies.in_use(address)
+    if isinstance(error, _AlreadyOnline):
+        return "This site seems to be connected from elsewhere"
+    if "certificate is not yet valid" in cause or "certificate has expired" in cause:
+        return (
+            f"The certificate of {address} is not valid by this machine's clock, which says "
+            f"{time.strftime('%Y-%m-%d')}; check the clock"
+        )
+    if "CERTIFICATE_VERIFY_FAILED" in cause:
+        inspected = f", or the proxy {proxy} inspects TLS and must exempt it" if proxy else ""
+        return f"The server at {address} is not the one that sent the invitation{inspected}"
+    if isinstance(error, httpx.ProxyError) and cause.startswith("407"):
+        return (
+            f"The proxy {proxy} wants a valid user name and password (407); set "
+            "HTTPS_PROXY=http://USER:PASSWORD@HOST:PORT"
+        )
+    if isinstance(error, httpx.HTTPStatusError):
+        cause = f"HTTP {error.response.status_code}"
+    route = f" through the proxy {proxy}" if proxy else ""
+    return f"Not connected to {address}{route} ({cause})"
+
+
 def _flat(content: RecordDict) -> dict[str, Any]:
-    """A record of arrays stands as an array of as many entries, without taking their memory."""
+    """All records' values in one dictionary. An ArrayRecord becomes a stand-in of its size."""
     flat: dict[str, Any] = {}
     for name, record in content.items():
         if isinstance(record, ArrayRecord):
@@ -179,7 +224,7 @@ def _flat(content: RecordDict) -> dict[str, Any]:
 
 
 def _entries(shape: tuple[int, ...], data: bytes) -> int:
-    """A `NumPyClient`'s arrays have their shape in their bytes only."""
+    """The size of an array. A `NumPyClient`'s has its shape in its bytes only."""
     if shape or not data.startswith(b"\x93NUMPY"):
         return math.prod(shape) if data else 0
     return int(np.load(io.BytesIO(data)).size)

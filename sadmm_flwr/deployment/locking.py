@@ -1,4 +1,4 @@
-"""One process to a folder."""
+"""A file lock, which keeps a second process out of a folder."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress

@@ -1,4 +1,4 @@
-"""Sites behind a Grid, as the job sees them."""
+"""The `Federation` of a fit whose sites are reached through a Flower Grid."""
 
 import logging
 import time
@@ -26,6 +26,8 @@ _RESTART_SECONDS = 90.0  # a stock SuperLink refuses a crashed node's key for up
 
 @dataclass(frozen=True)
 class Pace:
+    """The timeouts of a remote fit in seconds, and the share of the nodes asked in a round."""
+
     round_timeout: float = 120.0
     wait_timeout: float = 600.0
     retire_after: float = 600.0
@@ -36,15 +38,24 @@ class Pace:
             limit = 1 if name == "fraction_train" else float("inf")
             require_number(name.replace("_", "-"), value, positive=True, at_most=limit)
 
+    @property
+    def grace(self) -> float:
+        """The seconds that a running fit waits for a site that went offline."""
+        return min(_RESTART_SECONDS, self.wait_timeout)
+
 
 class OpenFederation:
-    """Whichever nodes are online, as long as there are `least` of them."""
+    """Uses the nodes that are online, of which `least` must answer."""
 
     def __init__(self, grid: Grid, pace: Pace, least: int | None) -> None:
         self.least, self._grid, self._pace = least, grid, pace
 
     def nodes(self) -> dict[int, str]:
         return {node: f"node {node}" for node in self._grid.get_node_ids()}
+
+    def invited(self) -> dict[int, str]:
+        """The sites whose names are known before they answer, by node."""
+        return {}
 
     def ask(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> list[dict[str, Any]]:
         nodes, post = self.nodes(), messaging.Post(self._grid, self._pace.round_timeout)
@@ -70,8 +81,9 @@ class OpenFederation:
             **options,
         )
         strategy.driver.overwrite = True  # the output directory has been claimed
-        strategy.driver.rules.least_sites = self.least or 1
-        strategy.driver.rules.least_grace = min(_RESTART_SECONDS, pace.wait_timeout)
+        attendance = strategy.driver.attendance
+        attendance.least_sites, attendance.least_grace = self.least or 1, pace.grace
+        attendance.invited = {str(node): name for node, name in self.invited().items()}
         start = ArrayRecord(initial)
         return strategy.start(
             self._grid, start, rounds, pace.round_timeout, ConfigRecord(config)
@@ -79,27 +91,41 @@ class OpenFederation:
 
 
 class InvitedFederation(OpenFederation):
-    """Needs every site that `invited` names, by its node."""
+    """Needs every site that `invited` names, by its node, until training starts.
+
+    From then on a site that stays away makes the result incomplete, and does not end the fit.
+    """
 
     def __init__(self, grid: Grid, pace: Pace, invited: Callable[[], dict[int, str]]) -> None:
         super().__init__(grid, pace, None)
-        self._invited, self._gone = invited, set[str]()
+        self._invited = invited
+        self._awaited: set[str] | None = None  # None until training starts: all are needed
+
+    def invited(self) -> dict[int, str]:
+        return self._invited()
 
     def nodes(self) -> dict[int, str]:
+        if self._awaited is None:
+            if missing := self._await(set(self.invited().values()), self._pace.wait_timeout):
+                raise SADMMError(
+                    f"the site(s) {listed(missing, 50)} did not join in "
+                    f"{self._pace.wait_timeout:g} s; start `sadmm join` there, or revoke them"
+                )
+            return self.invited()
+        self._awaited -= set(self._await(self._awaited, self._pace.grace))
+        return {node: name for node, name in self.invited().items() if name in self._awaited}
+
+    def _online(self) -> set[str]:
+        online = set(self._grid.get_node_ids())
+        return {name for node, name in self.invited().items() if node in online}
+
+    def _await(self, names: set[str], seconds: float) -> list[str]:
+        """Wait for these sites to be online, and return those that are not after `seconds`."""
         started, announced = time.monotonic(), False
         while True:
-            invited, online = self._invited(), set(self._grid.get_node_ids())
-            missing = sorted(
-                {name for node, name in invited.items() if node not in online} - self._gone
-            )
-            waited = time.monotonic() - started
-            if not missing:
-                return {node: name for node, name in invited.items() if node in online}
-            if waited >= self._pace.wait_timeout:
-                raise SADMMError(
-                    f"the site(s) {listed(missing, 50)} did not join in {waited:.0f} s; "
-                    "start `sadmm join` there, or revoke them"
-                )
+            missing, waited = sorted(names - self._online()), time.monotonic() - started
+            if not missing or waited >= seconds:
+                return missing
             if waited > 1 and not announced:
                 logger.warning("waiting for the site(s) %s to join", listed(missing, 50))
                 announced = True
@@ -108,12 +134,13 @@ class InvitedFederation(OpenFederation):
     def train(
         self, initial: list[Array], config: dict[str, Any], options: dict[str, Any], rounds: int
     ) -> Result:
+        self._awaited = self._online()  # the rounds wait for the others
         # A site whose rules forbid the model says so now, and not in every round.
         causes = gather(self, config | {site.TASK: site.CHECK}, dict)[1]
         if refusals := {name: cause for name, cause in causes.items() if cause != SILENT}:
             raise SADMMError(complaint(refusals))
         result = super().train(initial, config, options, rounds)
-        self._gone = set(result.missing)
+        self._awaited = set(result.sites)
         return result
 
 

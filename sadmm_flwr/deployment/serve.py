@@ -18,9 +18,8 @@ from pathlib import Path
 from typing import Any
 
 import uvicorn
-from cryptography.hazmat.primitives.serialization import load_pem_public_key
 
-from sadmm_flwr.deployment import control
+from sadmm_flwr.deployment import control, envelope, folder_format, proxies
 from sadmm_flwr.deployment.credentials import (
     LOOPBACK,
     Folder,
@@ -30,10 +29,10 @@ from sadmm_flwr.deployment.credentials import (
     write_secret,
 )
 from sadmm_flwr.deployment.locking import lock
+from sadmm_flwr.deployment.membership import Membership
 from sadmm_flwr.deployment.session import Session
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.flower import internals
-from sadmm_flwr.storage import private_folder
 
 DEFAULT_PORT = 8443
 _SETTINGS = "federation.json"
@@ -41,43 +40,18 @@ _SETTINGS = "federation.json"
 Say = Callable[[str], None]
 
 
-class Membership:
-    """Keeps the SuperLink's nodes and the folder's sites the same."""
-
-    def __init__(self, folder: Folder, link: internals.SuperLink, address: str) -> None:
-        self._folder, self._link, self._address = folder, link, address
-        self._lock, self.nodes = threading.Lock(), dict[str, int]()
-
-    def change(self, add: list[str], revoke: list[str]) -> list[str]:
-        """Returns what to tell the user."""
-        folder, said = self._folder, []
-        with self._lock:
-            for name in revoke:
-                folder.revoke(name)
-                if name in self.nodes:
-                    self._link.revoke(self.nodes.pop(name))
-                said.append(f"Revoked {name}.")
-            new = [folder.enrol(name, self._address) for name in add if name not in folder.sites()]
-            for name, public in folder.sites().items():
-                if name not in self.nodes:
-                    key: Any = load_pem_public_key(public)
-                    self.nodes[name] = self._link.register(key)
-            for invitation in new:
-                invitation.save(folder.invitation(invitation.site))
-                said.append(
-                    f"Invited {invitation.site}: give it {folder.invitation(invitation.site)}"
-                )
-        return said
-
-
 def serve(
     directory: Path, sites: list[str], revoke: list[str], given: dict[str, Any], say: Say
 ) -> None:
-    """`given` may have the host, the port and the address; a restart keeps the last ones."""
+    """Run the server, or change the sites of one that runs.
+
+    `given` may have the host, the port and the address; a restart keeps the last ones.
+    """
     sites, folder = list(dict.fromkeys(map(require_site_name, sites))), Folder(directory)
     if not (sites or folder.authority.exists()):
         raise InputError(f"{directory} holds no federation yet; name its sites with --sites a,b,c")
-    with lock(private_folder(directory) / "serve.lock") as alone:
+    folder_format.stamp(directory, folder_format.FEDERATION)
+    with lock(directory / "serve.lock") as alone:
         if alone and revoke and not sites:
             for name in revoke:
                 folder.revoke(name)
@@ -89,9 +63,8 @@ def serve(
                 f"a server already runs in {directory}; only --sites and --revoke can change it"
             )
         else:
-            for line in control.ControlSocket(directory).call("change", add=sites, revoke=revoke)[
-                0
-            ]:
+            said, _ = control.ControlSocket(directory).call("change", add=sites, revoke=revoke)
+            for line in said:
                 say(line)
 
 
@@ -132,19 +105,11 @@ def _run(
     folder: Folder, sites: list[str], revoke: list[str], given: dict[str, Any], say: Say
 ) -> None:
     (public, address), private = _settle_address(folder, given), _listen(LOOPBACK, 0)
+    proxies.bypass_for_loopback()
     link = _superlink(folder, private.getsockname()[1])
     members, secret = Membership(folder, link, address), secrets.token_bytes(32)
     said = members.change([], revoke)
-
-    async def nodes_only(scope: dict[str, Any], receive: Any, send: Any) -> None:
-        if scope["path"] not in internals.NODE_ROUTES or scope["method"] != "POST":
-            status, text = 403, b"This port serves nodes only.\n"
-        elif not link.knows(dict(scope["headers"])):  # Flower's answer would look like "try again"
-            status, text = 401, b"This key is not known.\n"
-        else:
-            return await link.app(scope, receive, send)
-        await send({"type": "http.response.start", "status": status, "headers": []})
-        return await send({"type": "http.response.body", "body": text})
+    apps = {private: link.app, public: _nodes_only(link, members)}
 
     def announce() -> None:
         for line in [*said, *members.change(sites, [])]:
@@ -156,15 +121,39 @@ def _run(
         write_secret(folder.path / control.FILE_NAME, json.dumps(running))
         threading.Thread(target=_attend, args=(listener, link, members), daemon=True).start()
         try:
-            asyncio.run(
-                _listen_until_stopped(folder, {private: link.app, public: nodes_only}, announce)
-            )
+            asyncio.run(_listen_until_stopped(folder, apps, announce))
         finally:
             (folder.path / control.FILE_NAME).unlink(missing_ok=True)
+            members.save_contacts()
+
+
+def _nodes_only(link: internals.SuperLink, members: Membership) -> Any:
+    """The ASGI app of the public port. It also notes when each site was last heard from."""
+
+    async def app(scope: dict[str, Any], receive: Any, send: Any) -> None:
+        async def refuse(status: int, text: bytes) -> None:
+            await send({"type": "http.response.start", "status": status, "headers": []})
+            await send({"type": "http.response.body", "body": text})
+
+        if scope["path"] not in internals.NODE_ROUTES or scope["method"] != "POST":
+            return await refuse(403, b"This port serves nodes only.\n")
+        headers = dict(scope["headers"])
+        if (node := link.node_of(headers)) is None:  # Flower's answer would look like "try again"
+            return await refuse(401, b"This key is not known.\n")
+
+        async def send_and_note(event: Any) -> None:
+            if event.get("status") == 200:  # so Flower has accepted the signature
+                release = headers.get(envelope.RELEASE_HEADER.encode(), b"")
+                members.note_contact(node, release.decode("latin-1"))
+            await send(event)
+
+        return await link.app(scope, receive, send_and_note)
+
+    return app
 
 
 def _superlink(folder: Folder, port: int) -> internals.SuperLink:
-    """`flwr run` reaches it with FLWR_HOME set to the folder's "flwr"."""
+    """Make the SuperLink, which `flwr run` reaches with FLWR_HOME set to the folder's "flwr"."""
     home, authority = folder.path.absolute() / "flwr", str(folder.authority.absolute())
     write_secret(
         home / "config.toml",
@@ -190,9 +179,7 @@ def _superlink(folder: Folder, port: int) -> internals.SuperLink:
 def _attend(listener: Listener, link: internals.SuperLink, members: Membership) -> None:
     while True:
         with suppress(AuthenticationError, EOFError, ConnectionError):
-            session = Session(
-                control.without_delay(listener.accept()), link, members.nodes, members.change
-            )
+            session = Session(control.without_delay(listener.accept()), link, members)
             threading.Thread(target=session.attend, daemon=True).start()
 
 
@@ -204,7 +191,7 @@ class _Server(uvicorn.Server):
 async def _listen_until_stopped(
     folder: Folder, apps: dict[socket.socket, Any], announce: Callable[[], None]
 ) -> None:
-    """The first app's lifespan starts and stops Flower's executor."""
+    """Serve each app on its socket. The first one's lifespan starts and stops Flower's executor."""
     options: dict[str, Any] = {
         "ssl_certfile": folder.certificate,
         "ssl_keyfile": folder.key,

@@ -1,14 +1,14 @@
-"""The server's end of a line from another command: a fit's messages, or a change of sites."""
+"""The server's end of a control socket: it passes on a run's messages, and changes the sites."""
 
 import threading
 import time
-from collections.abc import Callable
 from multiprocessing.connection import Connection
 from typing import Any
 
 from flwr.app import Message
 
 from sadmm_flwr.deployment import control, envelope
+from sadmm_flwr.deployment.membership import Membership
 from sadmm_flwr.errors import SADMMError
 from sadmm_flwr.flower import internals
 
@@ -18,14 +18,10 @@ _THE_SERVER = 1
 
 
 class Session:
-    def __init__(
-        self,
-        line: Connection,
-        link: internals.SuperLink,
-        nodes: dict[str, int],
-        change: Callable[[list[str], list[str]], list[str]],
-    ) -> None:
-        self._line, self._link, self._nodes, self._change = line, link, nodes, change
+    """Answers the calls of one `ControlSocket` until it closes."""
+
+    def __init__(self, line: Connection, link: internals.SuperLink, members: Membership) -> None:
+        self._line, self._link, self._members = line, link, members
         self._run: internals.Run | None = None
         self._sent: dict[str, tuple[int, str | None]] = {}  # the node, and when it had connected
 
@@ -52,15 +48,29 @@ class Session:
         self, call: str, arguments: dict[str, Any], blocks: list[bytes]
     ) -> tuple[Any, list[bytes]]:
         if call == "change":
-            return self._change(arguments["add"], arguments["revoke"]), []
+            return self._members.change(arguments["add"], arguments["revoke"]), []
         if call == "invited":
-            return {node: name for name, node in dict(self._nodes).items()}, []
+            return {node: name for name, node in dict(self._members.nodes).items()}, []
         if call == "online":
             return list(self._link.online()), []
-        self._run = self._run or internals.Run(self._link)
-        if call == "push":
+        if call == "save contacts":
+            self._members.save_contacts()
+            return None, []
+        if call == "open":
+            return {"run": self._open(envelope.Release.of(arguments)).id}, []
+        if call == "push" and self._run:
             return self._push(self._run, blocks[0], **arguments), []
-        return self._pull(self._run, arguments["keys"]) if call == "pull" else (self._run.id, [])
+        if call == "pull" and self._run:
+            return self._pull(self._run, arguments["keys"])
+        raise SADMMError(f"{control.SERVER} is too old for this command; upgrade and restart it")
+
+    def _open(self, theirs: envelope.Release) -> internals.Run:
+        if theirs.protocol != envelope.PROTOCOL:
+            raise SADMMError(
+                envelope.mismatch(theirs, control.COMMAND, envelope.OURS, control.SERVER)
+            )
+        self._run = self._run or internals.Run(self._link)
+        return self._run
 
     def _push(
         self, run: internals.Run, content: bytes, node: int, kind: str, ttl: float
@@ -80,15 +90,17 @@ class Session:
         online = self._link.online()
         for key in keys:
             (node, connected), content, error = self._sent[key], b"", None
-            if key not in replies and online.get(node) == connected:
+            lost = online.get(node) != connected  # a restart too loses the message in hand
+            if key not in replies and not lost:
                 continue
-            if key not in replies:  # a restart loses the message that it was working on
+            if key not in replies or (lost and replies[key].metadata.src_node_id == _THE_SERVER):
                 node, error = _THE_SERVER, "it lost its connection"
             elif replies[key].has_error():
-                node, error = replies[key].metadata.src_node_id, replies[key].error.reason or ""
+                node = replies[key].metadata.src_node_id
+                error = envelope.reworded(replies[key].error.reason or "")
             else:
                 try:
-                    content = envelope.unpack(replies[key].content) or b""
+                    content = envelope.unpack(replies[key].content, envelope.SITE) or b""
                 except SADMMError as mismatch:
                     error = str(mismatch)
             del self._sent[key]

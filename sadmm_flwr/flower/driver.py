@@ -25,7 +25,7 @@ from sadmm_flwr.methods.penalties import ElasticNet, Penalty
 from sadmm_flwr.methods.settings import Settings
 from sadmm_flwr.result import Result
 from sadmm_flwr.rounds.checkpoint import Checkpoint
-from sadmm_flwr.rounds.coordinator import Coordinator, Rules
+from sadmm_flwr.rounds.coordinator import Attendance, Coordinator
 from sadmm_flwr.shift import pack_shift
 
 _POLL_SECONDS = 0.1
@@ -65,7 +65,7 @@ class Driver:
         if options.penalty is not None and (self.settings.l1 or self.settings.l2):
             raise InputError("a penalty of your own takes the place of l1 and l2")
         self._tag = json.loads(json.dumps(dict(options.tag or {})))
-        self.rules = Rules(options.retire_after)
+        self.attendance = Attendance(options.retire_after)
         self.overwrite = False  # an existing checkpoint goes once there is a new one
         self.coordinator: Coordinator | None = None
 
@@ -98,7 +98,7 @@ class Driver:
             elif path.exists() and not self.overwrite:
                 raise InputError(f"{path} exists; pass resume=True, or remove it to start anew")
         method.last_round = last_round
-        self.coordinator = Coordinator(method, layout, self.rules, store)
+        self.coordinator = Coordinator(method, layout, self.attendance, store)
         self.coordinator.on_round = options.on_round
         if stored is not None:
             self.coordinator.resume(*stored)

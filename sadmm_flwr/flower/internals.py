@@ -1,24 +1,39 @@
-"""The names that Flower does not make public: a node's connection, and the SuperLink's inside.
+"""Wraps the parts of Flower that are not public: a node's connection and the SuperLink's state.
 
 No other module imports them. tests/test_federation.py runs all of this on the real thing.
 """
 
+import datetime
 import sys
-from base64 import b64decode
-from collections.abc import Collection, Mapping
+from base64 import b64decode, b64encode
+from collections.abc import Callable, Collection, Mapping
+from email.utils import parsedate_to_datetime
 from typing import Any
 
+import httpx
 from cryptography.hazmat.primitives.asymmetric import ec
 from flwr.app import Error, Message, Metadata, RecordDict
 from flwr.app.message import remove_content_from_message
 from flwr.common import serde
-from flwr.common.constant import NOOP_ACCOUNT_NAME, NOOP_FLWR_AID, SUPERLINK_NODE_ID, SubStatus
+from flwr.common.constant import (
+    NOOP_ACCOUNT_NAME,
+    NOOP_FLWR_AID,
+    SUPERLINK_NODE_ID,
+    TIMESTAMP_HEADER,
+    SubStatus,
+)
 from flwr.proto import fleet_pb2 as fleet
 from flwr.proto.heartbeat_pb2 import SendNodeHeartbeatRequest
 from flwr.proto.node_pb2 import Node
 from flwr.proto.recorddict_pb2 import RecordDict as ProtoRecordDict
 from flwr.proto.run_pb2 import GetRunRequest
-from flwr.supercore.constant import FLEET_HTTP_PUBLIC_KEY_HEADER, NOOP_FEDERATION_ID, TaskType
+from flwr.supercore.constant import (
+    FLEET_HTTP_PUBLIC_KEY_HEADER,
+    FLEET_HTTP_SIGNATURE_HEADER,
+    NOOP_FEDERATION_ID,
+    TaskType,
+)
+from flwr.supercore.date import now
 from flwr.supercore.inflatable import inflatable_protobuf_utils as calls
 from flwr.supercore.inflatable.inflatable_object import (
     get_all_nested_objects,
@@ -31,10 +46,11 @@ from flwr.supercore.inflatable.inflatable_utils import (
     pull_and_inflate_object_from_tree,
     push_objects,
 )
-from flwr.supercore.primitives.asymmetric import public_key_to_bytes
+from flwr.supercore.primitives.asymmetric import public_key_to_bytes, sign_message
 from flwr.supercore.task_identity import TaskIdentity
 
 HEARTBEAT_SECONDS = 10.0  # the least that the SuperLink takes
+_CLOCK_TOLERANCE = 3.0  # seconds; a Date header lags by up to 2, and the SuperLink allows 5
 # All that a node needs. The bundle is for stock SuperNodes; `join` never asks for it.
 NODE_ROUTES = frozenset(
     f"/v1/fleet/{name}"
@@ -70,21 +86,66 @@ def deserialize(data: bytes) -> RecordDict:
     return serde.recorddict_from_proto(ProtoRecordDict.FromString(data))
 
 
-class NodeConnection:
-    """A SuperNode's calls to the SuperLink. They raise httpx's errors, and never retry."""
+class _Signer:
+    """Signs each request with the node's key and the time, as Flower's own interceptor does.
 
-    def __init__(self, address: str, authority: bytes, key: ec.EllipticCurvePrivateKey) -> None:
+    The SuperLink answers 401 if the time is over 5 s ahead of its own, or 305 s behind. The request
+    is then signed again by the answer's Date header, so a second 401 is about the key.
+    """
+
+    def __init__(self, key: ec.EllipticCurvePrivateKey, headers: Mapping[str, str]) -> None:
+        public = b64encode(public_key_to_bytes(key.public_key())).decode()
+        self._key, self._headers = key, {**headers, FLEET_HTTP_PUBLIC_KEY_HEADER: public}
+        self.ahead = 0.0  # the seconds by which this machine's clock is ahead of the server's
+
+    def intercept(self, context: Any, send: Callable[[Any], httpx.Response]) -> httpx.Response:
+        signed_ahead = self._sign(context.request)
+        response = send(context)
+        if response.status_code == 401 and "date" in response.headers:
+            ahead = (now() - parsedate_to_datetime(response.headers["date"])).total_seconds()
+            if abs(ahead - signed_ahead) > _CLOCK_TOLERANCE:
+                self.ahead = ahead
+                self._sign(context.request)
+                return send(context)
+        return response
+
+    def _sign(self, request: httpx.Request) -> float:
+        """Returns the correction that it applied, which another thread may change."""
+        ahead = self.ahead
+        time = (now() - datetime.timedelta(seconds=ahead)).isoformat()
+        signature = b64encode(sign_message(self._key, time.encode())).decode()
+        request.headers.update(self._headers)
+        request.headers.update({TIMESTAMP_HEADER: time, FLEET_HTTP_SIGNATURE_HEADER: signature})
+        return ahead
+
+
+class NodeConnection:
+    """A SuperNode's calls to the SuperLink, each with `headers`. They raise httpx's errors."""
+
+    def __init__(
+        self,
+        address: str,
+        authority: bytes,
+        key: ec.EllipticCurvePrivateKey,
+        headers: Mapping[str, str],
+    ) -> None:
         from flwr.supernode import fleet_http_connection as stock
 
         names: Any = stock
+        self._signer = _Signer(key, headers)
         interceptors = [
             names.RuntimeVersionHttpInterceptor(component_name="SuperNode"),
-            names.NodeAuthHttpInterceptor(key, key.public_key()),
+            self._signer,
         ]
         self._client = names.FleetHttpClient.from_server_address(
             address, False, authority, interceptors=interceptors
         )
         self._public, self._node = public_key_to_bytes(key.public_key()), Node()
+
+    @property
+    def clock_ahead(self) -> float:
+        """Seconds that this clock is ahead of the server's, or 0 while the server accepts it."""
+        return self._signer.ahead
 
     def close(self) -> None:
         self._client.close()
@@ -104,7 +165,7 @@ class NodeConnection:
         return bool(self._client.SendNodeHeartbeat(request).success)
 
     def run_config(self, run: int) -> dict[str, Any]:
-        """What `flwr run -c` set. The defaults are in the bundle."""
+        """The values that `flwr run -c` set, without the defaults in the bundle."""
         found = self._client.GetRun(GetRunRequest(node=self._node, run_id=run)).run
         return dict(serde.run_from_proto(found).override_config)
 
@@ -126,7 +187,12 @@ class NodeConnection:
         vars(message.metadata)["_message_id"] = about.message_id
         return message
 
-    def push(self, reply: Message) -> None:
+    def push(self, reply: Message, asked: Message) -> None:
+        # By this machine's clock the reply might seem expired, so it takes its request's times.
+        reply.metadata.created_at, reply.metadata.ttl = (
+            asked.metadata.created_at,
+            asked.metadata.ttl,
+        )
         with no_object_id_recompute():
             vars(reply.metadata)["_message_id"] = reply.object_id
             request = fleet.PushMessagesRequest(
@@ -148,7 +214,7 @@ class NodeConnection:
 
 
 class SuperLink:
-    """Flower's own, as an ASGI app in this process. `arguments` are `flower-superlink`'s."""
+    """Flower's SuperLink as an ASGI app in this process, with `flower-superlink`'s arguments."""
 
     def __init__(self, arguments: list[str]) -> None:
         from importlib import import_module
@@ -170,13 +236,13 @@ class SuperLink:
             self.state.create_node(NOOP_FLWR_AID, NOOP_ACCOUNT_NAME, public, HEARTBEAT_SECONDS)
         )
 
-    def knows(self, headers: Mapping[bytes, bytes]) -> bool:
-        """Whether a request names a registered key. Flower then checks its signature."""
+    def node_of(self, headers: Mapping[bytes, bytes]) -> int | None:
+        """The node whose key a request names, if any. Flower then checks its signature."""
         try:
             public = b64decode(headers.get(FLEET_HTTP_PUBLIC_KEY_HEADER.encode(), b""))
         except ValueError:
-            return False
-        return self.state.get_node_id_by_public_key(public) is not None
+            return None
+        return self.state.get_node_id_by_public_key(public)
 
     def revoke(self, node: int) -> None:
         self.state.delete_node(NOOP_FLWR_AID, node)
@@ -230,7 +296,7 @@ class Run:
         whole = {}
         for key in self._arrived.keys() & set(keys):
             reply = self._arrived[key]
-            if not reply.has_error():
+            if reply.metadata.src_node_id != SUPERLINK_NODE_ID:  # its own errors have no parts
                 tree = self._store.get_object_tree(reply.metadata.message_id)
                 parts = {
                     t.object_id: self._store.get(t.object_id) for t in iterate_object_tree(tree)

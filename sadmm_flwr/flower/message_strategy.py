@@ -101,7 +101,7 @@ class MessageSADMM(FedAvg):
         require_number("fraction_evaluate", fraction_evaluate, at_most=1)
         available = 2 if min_available_nodes is None else min_available_nodes
         require_count("min_available_nodes", available, least=0)
-        self.driver.rules.least_sites = max(min_available_nodes or 1, min_train_nodes or 1)
+        self.driver.attendance.least_sites = max(min_available_nodes or 1, min_train_nodes or 1)
         super().__init__(
             fraction_train,
             fraction_evaluate,

@@ -46,7 +46,7 @@ def simulate(
 
 
 def _check_federation(strategy: SADMM, clients: list[NumPyClient], initial: Parameters) -> None:
-    if len(clients) < (least := strategy.driver.rules.least_sites):
+    if len(clients) < (least := strategy.driver.attendance.least_sites):
         raise InputError(
             f"the strategy needs {least} clients, but there are {len(clients)} clients"
         )

@@ -109,7 +109,7 @@ class SADMM(FedAvg):
         require_number("fraction_evaluate", fraction_evaluate, at_most=1)
         available = 2 if min_available_clients is None else min_available_clients
         require_count("min_available_clients", available, least=0)
-        self.driver.rules.least_sites = max(min_available_clients or 1, min_fit_clients or 1)
+        self.driver.attendance.least_sites = max(min_available_clients or 1, min_fit_clients or 1)
         if isinstance(initial_parameters, list | tuple):
             initial_parameters = ndarrays_to_parameters(list(initial_parameters))
         fewest = min(available, 2)
@@ -160,7 +160,7 @@ class SADMM(FedAvg):
 
         nodes = []
         if not driver.running.done:
-            least = max(self.min_available_clients, driver.rules.least_sites)
+            least = max(self.min_available_clients, driver.attendance.least_sites)
             nodes = driver.choose(
                 online, least, lambda count: max(self.num_fit_clients(count)[0], 1)
             )

@@ -1,10 +1,10 @@
-"""Runs a method round by round over sites that come, go and misbehave."""
+"""Runs a method round by round, and handles sites that are late, absent or faulty."""
 
 import logging
 import secrets
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from sadmm_flwr.rounds import endings
 from sadmm_flwr.rounds.best import Best
 from sadmm_flwr.rounds.checkpoint import Checkpoint, Snapshot
 from sadmm_flwr.rounds.records import tally
-from sadmm_flwr.rounds.roster import PATIENCE, Roster, State, identity_clash
+from sadmm_flwr.rounds.roster import PATIENCE, NodeState, Roster, identity_clash
 from sadmm_flwr.rounds.screening import Screen
 from sadmm_flwr.text import printable, quoted
 
@@ -32,19 +32,22 @@ _FINAL = ("failed", "infeasible", "diverged")  # whoever else might still answer
 
 
 @dataclass
-class Rules:
+class Attendance:
+    """Which sites a run needs, and how long it waits for them."""
+
     retire_after: float
     least_sites: int = 1
     least_grace: float = 3.0  # seconds to wait for a site that went offline
+    invited: dict[str, str] = field(default_factory=dict)  # site names by node, if known up front
 
 
 class Coordinator:
     """Call `wanted`, `requests` and `receive` once a round. Nodes are named by strings."""
 
     def __init__(
-        self, method: Method, layout: Layout, rules: Rules, checkpoint: Checkpoint | None
+        self, method: Method, layout: Layout, attendance: Attendance, checkpoint: Checkpoint | None
     ) -> None:
-        self.method, self.layout, self.rules = method, layout, rules
+        self.method, self.layout, self.attendance = method, layout, attendance
         self.history: list[Record] = []
         self.accepted: dict[str, Reply] = {}  # by node, in the last round
         self.on_round: Callable[[Record], None] | None = None
@@ -65,15 +68,15 @@ class Coordinator:
         if verdict is None or verdict.status in _FINAL:
             return verdict is not None
         states = [node.state for node in self._roster.nodes.values()]
-        return State.ABSENT not in states and not self._is_recognising
+        return NodeState.ABSENT not in states and not self._is_recognising
 
     @property
     def _is_recognising(self) -> bool:
-        """A resumed run that had converged only checks that the sites' data are the same."""
+        """Whether a resumed run that had converged still has sites' data to verify."""
         if self._recalled is None or self.method.verdict is None:
             return False
         nodes, sites = self._roster.nodes, self._roster.sites.values()
-        strangers = any(node.state == State.NEW for node in nodes.values())
+        strangers = any(node.state == NodeState.NEW for node in nodes.values())
         return strangers or any(not site.verified and nodes[site.node].awaited for site in sites)
 
     def has_rounds_left(self, most: int) -> bool:
@@ -92,7 +95,7 @@ class Coordinator:
         return name is not None and not self._roster.sites[name].native
 
     def unawaited(self) -> list[str]:
-        """The online nodes that are asked only in case they are back."""
+        """The online nodes that are still asked, but that a round does not wait for."""
         return [node for node in self._online if not self._roster.nodes[node].awaited]
 
     def label(self, node: str) -> str:
@@ -103,15 +106,16 @@ class Coordinator:
         roster, self._online = self._roster, set(online)
         # Waiting for a site that left costs at most as long as the run has taken so far.
         quiet = [n.silent_since for n in roster.nodes.values() if n.awaited and n.silent_since]
-        grace = max(self.rules.least_grace, min(quiet, default=self._started) - self._started)
-        self._drop(roster.observe(self._online, grace, self.rules.retire_after))
+        grace = max(self.attendance.least_grace, min(quiet, default=self._started) - self._started)
+        invited, retire_after = self.attendance.invited, self.attendance.retire_after
+        self._drop(roster.observe(self._online, invited, grace, retire_after))
         self._settle()
         nodes = {node: roster.nodes[node] for node in online}
         if self._is_recognising:
             verified = {site.node for site in roster.sites.values() if site.verified}
             return [node for node, known in nodes.items() if known.awaited and node not in verified]
         if self.method.verdict is not None:
-            return [node for node, known in nodes.items() if known.state == State.ABSENT]
+            return [node for node, known in nodes.items() if known.state == NodeState.ABSENT]
         lacking = [node for node in online if roster.site_of(node) not in self._inbox]
         due = [node for node in lacking if nodes[node].is_due(len(self.history) + 1)]
         return due if due or any(known.awaited for known in nodes.values()) else lacking
@@ -131,7 +135,7 @@ class Coordinator:
         return self.method.verdict is not None and self.method.verdict.status in _FINAL
 
     def _settle(self) -> None:
-        """Step if no site is still worth waiting for; at the end, give up on the absent."""
+        """Take a step once no awaited site is missing. At the end, retire the absent sites."""
         roster = self._roster
         lacking = [n for n in roster.nodes.values() if n.awaited and n.site not in self._inbox]
         waiting = lacking and self.method.waits(self.all_native)
@@ -140,7 +144,7 @@ class Coordinator:
         if self.method.verdict is not None and not self._has_failed():
             for node, known in roster.nodes.items():
                 hopeless = node not in self._online or known.misses >= _LAST_CALLS
-                if known.state == State.ABSENT and hopeless:
+                if known.state == NodeState.ABSENT and hopeless:
                     self._drop(roster.retire(node))
 
     def _step(self, complete: bool) -> None:
@@ -155,16 +159,17 @@ class Coordinator:
             self._averaged = np.average(np.array(values), axis=0, weights=rows)
 
     def note_scores(self, source: str, metrics: Mapping[str, Any]) -> None:
-        """How the current model did in the project's own evaluation."""
+        """Record the current model's scores from the user's own evaluation."""
         x = self.method.current()
         self._best.note(source, metrics, len(self.history), x, self._averaged)
 
     def requests(self, nodes: Sequence[str]) -> dict[str, Request]:
         roster, number = self._roster, len(self.history) + 1
         if number == 1:
-            for node in self._online:
+            founders = {*self._online, *self.attendance.invited}
+            for node in founders:
                 roster.nodes[node].founder = True
-            self.method.begin(len(self._online))
+            self.method.begin(len(founders))
         self._asked, self._asked_at, recognising = {}, time.time(), self._is_recognising
         for node in nodes:
             name, roster.nodes[node].asked_in = roster.site_of(node), number
@@ -183,7 +188,7 @@ class Coordinator:
     def receive(
         self, replies: Sequence[tuple[str, Reply]], errors: Sequence[str], all_or_none: bool = False
     ) -> Record:
-        """Take a round's replies by node, and the errors that the transport pins on no node."""
+        """Take a round's replies by node, and the transport's error messages."""
         number, earlier, recognising = (
             len(self.history) + 1,
             dict(self._inbox),
@@ -237,7 +242,7 @@ class Coordinator:
         for node, fault in zip(nodes, faults, strict=True):
             reply, label = fresh[node], f"site {quoted(names[node])}"
             if fault := fault or self._mismatch(node, reply, label, fresh.keys()):
-                roster.nodes[node].claimed = reply.site
+                roster.nodes[node].claimed = reply.site or self.attendance.invited.get(node)
                 causes[node] = printable(fault, _LONGEST_REASON)
                 held = self._screen.suspicions.get(names[node])
                 known = causes[node] == roster.nodes[node].cause
@@ -299,7 +304,7 @@ class Coordinator:
         if self._recalled is not None and self._recalled.status == "converged":
             missing, members = {}, list(roster.sites)
         sites = [name for name in self.method.sites() if name in members]
-        ending = endings.conclude(verdict, roster, missing, self.rules.least_sites)
+        ending = endings.conclude(verdict, roster, missing, self.attendance.least_sites)
         runaway = None if verdict.runaway is None else self.arrays(verdict.runaway, cast=False)
         return Result(
             **outcome,
@@ -333,7 +338,7 @@ class Coordinator:
             self._unsaved = True
 
     def resume(self, history: list[Record], snapshot: Snapshot) -> None:
-        """The method has been built from the snapshot already."""
+        """Restore a checkpoint's state. The method must already be built from `snapshot`."""
         self.history, self._averaged, self._inbox = history, snapshot.averaged, snapshot.inbox
         self._roster, self._screen, self._best = snapshot.roster, snapshot.screen, snapshot.best
         whole = not self._roster.left_out(self._roster.nodes)

@@ -1,7 +1,7 @@
 """Turns a method's verdict into the run's status, which also says who took part."""
 
 from sadmm_flwr.methods.verdicts import Verdict
-from sadmm_flwr.rounds.roster import Roster, State
+from sadmm_flwr.rounds.roster import NodeState, Roster
 from sadmm_flwr.text import listed, quoted
 
 _MOST_NAMED = 5
@@ -37,7 +37,9 @@ def conclude(verdict: Verdict, roster: Roster, missing: dict[str, str], least: i
         return Verdict("failed", f"{counts}; {without(missing)}")
     if missing:
         return incomplete(verdict, missing)
-    late = [n.site for n in roster.nodes.values() if n.site and n.state == State.LATE and n.cause]
+    late = [
+        n.site for n in roster.nodes.values() if n.site and n.state == NodeState.LATE and n.cause
+    ]
     if late and verdict.status != "converged":
         return Verdict(verdict.status, f"{verdict.message}; no fresh answer from {listed(late)}")
     return verdict

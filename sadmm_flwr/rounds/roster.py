@@ -1,9 +1,9 @@
-"""Who takes part: sites, which last, and the Flower nodes that speak for them, which may not."""
+"""The sites of a run, and their Flower nodes. A site can come back as another node."""
 
 import logging
 import math
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 
@@ -16,7 +16,7 @@ logger = logging.getLogger(__name__)
 PATIENCE = 5  # requests missed in a row
 
 
-class State(StrEnum):
+class NodeState(StrEnum):
     NEW = "new"  # no valid answer yet; waited for
     SERVING = "serving"
     LATE = "late"  # missed a request, or went offline; still waited for
@@ -27,21 +27,21 @@ class State(StrEnum):
 
 @dataclass
 class Node:
-    state: State = State.NEW
+    state: NodeState = NodeState.NEW
     site: str | None = None  # the one that it last spoke for
-    founder: bool = False  # online in round 1, so it cannot be a known site under a new id
+    founder: bool = False  # there in round 1, so it cannot be a known site under a new id
     misses: int = 0  # in a row
     silent_since: float | None = None
     asked_in: int = 0
-    claimed: str | None = None  # the name in a reply that did not count
+    claimed: str | None = None  # the name in its invitation, or in a reply that did not count
     cause: str = ""  # of its last miss
 
     @property
     def awaited(self) -> bool:
-        return self.state in (State.NEW, State.SERVING, State.LATE)
+        return self.state in (NodeState.NEW, NodeState.SERVING, NodeState.LATE)
 
     def is_due(self, number: int) -> bool:
-        """One that keeps missing is asked ever more rarely, since each miss may cost a timeout."""
+        """Whether to ask it in this round. The pauses grow, since a miss may cost a timeout."""
         return self.awaited or number - self.asked_in >= 2 ** min(self.misses - PATIENCE, 5)
 
 
@@ -69,19 +69,21 @@ class Roster:
 
     def members(self) -> list[str]:
         """The sites that are not retired."""
-        return [n for n, site in self.sites.items() if self.nodes[site.node].state != State.RETIRED]
+        return [
+            n for n, site in self.sites.items() if self.nodes[site.node].state != NodeState.RETIRED
+        ]
 
     def site_of(self, node: str) -> str | None:
         """The site that `node` speaks for now."""
         known = self.nodes.get(node)
-        return None if known is None or known.state == State.REPLACED else known.site
+        return None if known is None or known.state == NodeState.REPLACED else known.site
 
     def name_of(self, node: str) -> str:
         known = self.nodes.get(node, Node())
         return known.site or known.claimed or node
 
     def must_identify(self, node: str) -> bool:
-        """Whether the node might be a known site, whose dual a blind request would ignore."""
+        """Whether to ask for its name first: it might be a known site, which has a dual."""
         known = self.nodes[node]
         unheard_founder = known.founder and known.site is None
         if self.site_of(node) or unheard_founder:
@@ -100,51 +102,56 @@ class Roster:
             if displaced or (site.node in answered and self.nodes[site.node].site == name):
                 raise identity_clash(name, site.node, node)
             if self.nodes[site.node].site == name:
-                self.nodes[site.node].state = State.REPLACED
+                self.nodes[site.node].state = NodeState.REPLACED
             logger.info("Site %s is back as node %s", quoted(name), node)
         if known.site not in (None, name) and self.sites[known.site or ""].node == node:
             self._orphan(known.site or "")
         site.node, site.verified = node, True
         site.native, site.fingerprint = reply.native, site.fingerprint or reply.fingerprint
         site.rows, site.seconds = reply.rows, site.seconds + reply.seconds
-        self.nodes[node] = Node(State.SERVING, name, known.founder, asked_in=known.asked_in)
+        self.nodes[node] = Node(NodeState.SERVING, name, known.founder, asked_in=known.asked_in)
         return name
 
     def _orphan(self, name: str) -> None:
-        """Its node now speaks for another site, so it is as if that node had gone offline."""
+        """Treat a site as offline, because its node now answers for another site."""
         self.sites[name].node = f"{name} (no node)"
-        self.nodes[self.sites[name].node] = Node(State.LATE, name)
+        self.nodes[self.sites[name].node] = Node(NodeState.LATE, name)
 
     def miss(self, node: str, asked_at: float, cause: str) -> None:
         known = self.nodes[node]
         known.misses, known.cause = known.misses + 1, cause
         known.silent_since = known.silent_since or asked_at
         if known.awaited and known.misses >= PATIENCE:
-            known.state = State.ABSENT
-        elif known.state == State.SERVING:
-            known.state = State.LATE
+            known.state = NodeState.ABSENT
+        elif known.state == NodeState.SERVING:
+            known.state = NodeState.LATE
 
-    def observe(self, online: Collection[str], grace: float, retire_after: float) -> list[str]:
+    def observe(
+        self, online: Collection[str], invited: Mapping[str, str], grace: float, retire_after: float
+    ) -> list[str]:
         """Note who is online, and return the sites that this retires."""
         now, retired = time.time(), []
+        for node, name in invited.items():
+            self.nodes.setdefault(node, Node(claimed=name))
         for node in online:
             self.nodes.setdefault(node, Node())
         for node, known in self.nodes.items():
             if node not in online and known.awaited:
                 if known.silent_since is None:
                     known.silent_since, known.cause = now, "it went offline"
-                # One that has never answered has no rows in the model to wait for.
-                waited = known.site is None or now - known.silent_since >= grace
-                known.state = State.ABSENT if waited else State.LATE
+                # A stranger that has never answered has no rows in the model to wait for.
+                stranger = known.site is None and node not in invited
+                waited = stranger or now - known.silent_since >= grace
+                known.state = NodeState.ABSENT if waited else NodeState.LATE
             if known.silent_since is not None and now - known.silent_since >= retire_after:
                 retired += self.retire(node)
         return retired
 
     def retire(self, node: str) -> list[str]:
         known = self.nodes[node]
-        if known.state in (State.RETIRED, State.REPLACED):
+        if known.state in (NodeState.RETIRED, NodeState.REPLACED):
             return []
-        known.state, known.misses = State.RETIRED, max(known.misses, PATIENCE)
+        known.state, known.misses = NodeState.RETIRED, max(known.misses, PATIENCE)
         if known.site is None:
             return []
         logger.warning(
@@ -157,7 +164,7 @@ class Roster:
         found, founders = {}, sum(known.founder for known in self.nodes.values())
         for node, known in self.nodes.items():
             if known.site is not None:
-                lost = known.state in (State.ABSENT, State.RETIRED)
+                lost = known.state in (NodeState.ABSENT, NodeState.RETIRED)
             else:  # unless it has since come back under another id
                 unexplained = node in online or len(self.sites) < founders
                 lost = bool(known.cause) and unexplained and known.claimed not in self.sites
@@ -166,11 +173,11 @@ class Roster:
         return found
 
     def resume(self) -> None:
-        """The time that the server was down does not count against the sites."""
+        """Reset the misses, so that the server's downtime does not count against the sites."""
         for known in self.nodes.values():
             known.misses, known.silent_since, known.asked_in = 0, None, 0
-            if known.state in (State.SERVING, State.ABSENT):
-                known.state = State.NEW if known.site is None else State.LATE
+            if known.state in (NodeState.SERVING, NodeState.ABSENT):
+                known.state = NodeState.NEW if known.site is None else NodeState.LATE
         for site in self.sites.values():
             site.verified = False
 
