@@ -79,6 +79,12 @@ def test_every_kind_of_frame_reads_alike(name, tmp_path):
     assert table.notes == ["column 'wait' holds durations, read as days"]
 
 
+@pytest.mark.parametrize(("unit", "days"), [("ms", 1 / 86_400_000), ("W", 7), ("Y", 365.2425)])
+def test_durations_are_days_whatever_their_resolution(unit, days):
+    column = read({"wait": np.array([1, 2], f"m8[{unit}]")}).columns[0]
+    assert cells(column) == pytest.approx([days, 2 * days])
+
+
 def test_numbers_that_are_categories(tmp_path):
     frame = pd.DataFrame({"region": pd.Categorical([3, 1, None, 20], [20, 1, 3])})
     column = read(frame).columns[0]

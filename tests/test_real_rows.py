@@ -67,6 +67,7 @@ def test_totals_above_the_data(tmp_path):
     [
         ("9,Total knee,a,64,1\n10,Total knee,b,58,0\n11,Total knee,a,77,2", ""),
         ("9,Total knee,,64,7", "line 10 is labelled like a total"),
+        ("9,Total,,64,7", "line 10 is labelled like a total"),
         ("9,Total,a,64,7", "line 10 is labelled like a total"),
         ("9,Average,b,62,1", "line 10 is labelled like a total"),
         (",Total,,480,9", "line 10 is labelled like a total"),

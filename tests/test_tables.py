@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sadmm_flwr import InputError
-from sadmm_flwr.tables import cells, options, read
+from sadmm_flwr.tables import cells, options, row_reader
 from sadmm_flwr.tables.options import Format
 from sadmm_flwr.tables.pooling import pool
 from sadmm_flwr.tables.selection import Selection
@@ -157,7 +157,7 @@ def test_options_settle_what_is_doubtful(tmp_path):
 
 
 def test_a_column_may_start_empty_for_many_blocks(tmp_path, monkeypatch):
-    monkeypatch.setattr(read, "_BLOCK_CELLS", 1)
+    monkeypatch.setattr(row_reader, "_BLOCK_CELLS", 1)
     table = load(tmp_path, "a,b,y\n" + ",,1\n" * 700 + "red,2.5,1\n")
     assert values(table) == [[None, None, 1]] * 700 + [["red", 2.5, 1]]
 

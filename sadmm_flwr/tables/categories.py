@@ -129,7 +129,8 @@ class _Recoder:
             return Level(str(new))
         if isinstance(new, cells.Exact):
             return Level(code=cells.Exact(key))
-        return Level(new, "" if key in cells.TRUTHS else level.code)
+        # A level that becomes no or yes counts as 0 or 1. An F may be a sex.
+        return Level(new, "" if key in cells.TRUTHS and len(key) > 1 else level.code)
 
     def in_order(self, occurring: dict[tuple[int, str | None], Level]) -> list[Level]:
         """The levels after recoding. A new one takes the place of the first that became it."""

@@ -52,11 +52,14 @@ def values_of(column: Any, name: str) -> Array | Categories:
     elif series.dtype in (nw.Categorical, nw.Enum):
         return _categories(series)
     elif series.dtype.is_integer() or series.dtype.is_float() or series.dtype == nw.Duration:
-        values = series.to_numpy()
+        wide = series.dtype in (nw.Int128, nw.UInt128)  # NumPy has no such type
+        values = (series.cast(nw.Float64) if wide else series).to_numpy()
     else:
         values = np.fromiter(series.to_list(), dtype=object, count=len(series))
     if values.ndim != 1:
         raise InputError(f"column {quoted(name)} must be a vector")
+    if values.dtype in ("m8[M]", "m8[Y]"):  # NumPy gives them their mean length only on request
+        return values.astype("m8[s]")
     if values.dtype == object and _are_durations(values):
         return np.array([v if cells.text_of(v) else None for v in values], dtype="m8[us]")
     return values.astype(float, copy=False) if values.dtype.kind in "fiu" else values

@@ -54,15 +54,16 @@ class Evidence:
 
     @property
     def is_conclusive(self) -> bool:
+        """Whether the row can only be totals. One number may be the others' sum by chance."""
         all_agree = self.sums >= 2 and not self.other_numbers
         label = _LABEL.fullmatch(self.labels[0]) if self.labels else None
         if label is None:
             return all_agree and not self.shared_words
         if all_agree:
             return True
-        if self.shared_words or self.sums + self.means < self.other_numbers:
+        if self.shared_words or self.sums + self.means <= self.other_numbers:
             return False
-        if label["more"]:
+        if label["more"]:  # "Total knee" is a category, and "Total of wards" is none
             return self.sums >= 2
         return self.means >= 2 if label["mean"] else self.sums >= 1
 
@@ -97,6 +98,10 @@ def _sum_among(values: Array) -> int | None:
     enough = np.count_nonzero(np.nan_to_num(values)) > _FEWEST_TERMS
     cancelling = abs(half) <= 0.1 * np.nansum(np.abs(values))
     return int(close[0]) if len(close) == 1 and enough and not cancelling else None
+
+
+def sum_warning(row: str) -> str:
+    return f"{row} holds the sum of the others, and was kept as data; remove it if it is a total"
 
 
 def label_warnings(table: Table) -> Iterator[str]:
