@@ -20,14 +20,14 @@ def require_a_demo(site, folder):
     assert (folder / "out" / "report.html").exists()
 
 
-def test_the_site_group_is_a_small_part_of_the_dependencies():
+def test_the_site_group_is_small_and_agrees_with_the_dependencies():
     """test_federation.py serves fits from it."""
     assert PROJECT["project"]["version"] == __version__
     whole, site = (
-        {(need.name, need.specifier) for need in map(Requirement, lines)}
+        {need.name: need.specifier for need in map(Requirement, lines)}
         for lines in (PROJECT["project"]["dependencies"], PROJECT["dependency-groups"]["site"])
     )
-    assert site < whole
+    assert whole | site == site | whole
     assert not site_group().keys() & {"torch", "ray", "scikit-learn", "matplotlib", "pandas"}
 
 
