@@ -11,14 +11,17 @@ if TYPE_CHECKING:
     from sadmm_flwr.deployment.client_app import table_client
     from sadmm_flwr.deployment.server_app import fit_tables
     from sadmm_flwr.errors import ConvergenceWarning, InputError, SADMMError
-    from sadmm_flwr.fitting.model import load_model
+    from sadmm_flwr.fitting.fit_result import FitResult
+    from sadmm_flwr.fitting.model import Model, load_model
     from sadmm_flwr.flower.client import SADMMClient
     from sadmm_flwr.flower.message_strategy import MessageSADMM
     from sadmm_flwr.flower.simulation import simulate
     from sadmm_flwr.flower.strategy import SADMM
     from sadmm_flwr.methods.admm.sharing import FixedTotal, SharedCost, SharedLoss
+    from sadmm_flwr.methods.penalties import Penalty
     from sadmm_flwr.models.feature_block import FeatureBlock
     from sadmm_flwr.models.layered import NetworkProblem
+    from sadmm_flwr.models.problem import Problem
     from sadmm_flwr.models.proximal import proximal_term
     from sadmm_flwr.models.pytorch import from_torch, to_state_dict
     from sadmm_flwr.models.symbolic import CasadiProblem
@@ -32,10 +35,14 @@ __all__ = [
     "CasadiProblem",
     "ConvergenceWarning",
     "FeatureBlock",
+    "FitResult",
     "FixedTotal",
     "InputError",
     "MessageSADMM",
+    "Model",
     "NetworkProblem",
+    "Penalty",
+    "Problem",
     "Result",
     "SADMMClient",
     "SADMMError",
@@ -65,7 +72,10 @@ _MODULES = {
     "models.symbolic": ("CasadiProblem",),
     "result": ("Result",),
     "deployment.server_app": ("fit_tables",),
-    "fitting.model": ("load_model",),
+    "fitting.model": ("Model", "load_model"),
+    "fitting.fit_result": ("FitResult",),
+    "methods.penalties": ("Penalty",),
+    "models.problem": ("Problem",),
     "study": ("fit",),
     "deployment.client_app": ("table_client",),
 }

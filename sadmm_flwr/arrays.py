@@ -1,7 +1,7 @@
 """Array types, and moves between a model's list of arrays and one flat vector."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +11,7 @@ from sadmm_flwr.errors import InputError
 
 Array: TypeAlias = NDArray[Any]
 Shape: TypeAlias = tuple[int, ...]
+Sums: TypeAlias = dict[str, Array]  # figures that add up over rows and sites, by name
 
 
 def flatten(arrays: Sequence[ArrayLike]) -> Array:
@@ -24,6 +25,18 @@ def unflatten(vector: Array, shapes: Sequence[Shape]) -> list[Array]:
         arrays.append(vector[start:stop].reshape(shape))
         start = stop
     return arrays
+
+
+def as_sums(**figures: ArrayLike) -> Sums:
+    return {name: np.asarray(value, dtype=float) for name, value in figures.items()}
+
+
+def add_up(parts: Iterable[Sums]) -> Sums:
+    """A figure that a part lacks counts as zero there."""
+    total: Sums = {}
+    for part in parts:
+        total |= {name: np.asarray(total.get(name, 0.0) + value) for name, value in part.items()}
+    return total
 
 
 def norm(array: Array) -> float:

@@ -1,134 +1,145 @@
 """`fit`: a whole study from its tables or its federation to the result on disk."""
 
+import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass, field, fields
-from os import PathLike
+from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
 from flwr.serverapp import Grid
 from threadpoolctl import threadpool_limits
 
+from sadmm_flwr.declarations import declared, parse_options
+from sadmm_flwr.deployment import files, simulated
 from sadmm_flwr.deployment.masked_federation import MaskedFederation
-from sadmm_flwr.deployment.masked_site import MaskedSite
 from sadmm_flwr.deployment.masking import FEWEST_SITES
+from sadmm_flwr.deployment.pipeline import TableSite
 from sadmm_flwr.deployment.remote import InvitedFederation, Pace
 from sadmm_flwr.errors import ConvergenceWarning, InputError
-from sadmm_flwr.fitting import job
-from sadmm_flwr.fitting.local import fit_sites, read_sites, require_known_sites
-from sadmm_flwr.fitting.options import FitOptions
-from sadmm_flwr.fitting.outcome import Outcome
-from sadmm_flwr.fitting.site import part_name
+from sadmm_flwr.families import target_of
+from sadmm_flwr.fitting import job as fitting
+from sadmm_flwr.fitting.channel import Federation
+from sadmm_flwr.fitting.fit_result import FitResult
+from sadmm_flwr.fitting.options import Sources, Study
 from sadmm_flwr.flower import engines
-from sadmm_flwr.methods.method import Record
+from sadmm_flwr.queries.job import Job
 from sadmm_flwr.reports import output
+from sadmm_flwr.tables.sample import Sample, redraw
+from sadmm_flwr.tables.summary import summarize
 
-OnRound = Callable[[Record], None] | None
-
-
-@dataclass
-class Study:
-    options: FitOptions
-    sites: Any = None
-    federation: str | PathLike[str] | None = None
-    clients: int | None = None
-    split: str | None = None
-    engine: str = "local"
-    pace: Pace = field(default_factory=Pace)
-    command: str = ""
-
-    def run(self, on_round: OnRound = None) -> Outcome:
-        options, sources = self.options, _by_name(self.sites)
-        if bool(sources) == (self.federation is not None):
-            raise InputError("give either the sites' tables or --federation DIR")
-        if options.out:
-            output.claim(Path(options.out), options.overwrite, options.resume)
-        if self.federation is not None:
-            outcome = self._remotely(Path(self.federation), on_round)
-        else:
-            tables = read_sites(sources, options, self.clients, self.split)
-            masking: Any = (MaskedSite, MaskedFederation) if options.secure else ()
-            outcome = fit_sites(tables, options, self.engine, on_round, *masking)
-        outcome.command = self.command
-        if options.out:
-            output.write(Path(options.out), outcome)
-        return outcome
-
-    def _remotely(self, directory: Path, on_round: OnRound) -> Outcome:
-        from sadmm_flwr.deployment.control import ControlGrid, ControlSocket
-
-        options = self.options
-        if self.clients or self.split or options.site_column or self.engine != "local":
-            raise InputError(
-                "--clients, --split, --site-column and --engine are for files on this machine, "
-                "not for --federation"
-            )
-        with (
-            closing(ControlSocket(directory)) as control,
-            threadpool_limits(1),
-            engines.flower_logging_off(),
-        ):
-            grid = ControlGrid(control)
-            require_known_sites(options, list(grid.invited().values()))
-            count, least = len(grid.invited()), FEWEST_SITES if options.secure else 1
-            if count < least:
-                who = "--secure" if options.secure else "a fit"
-                raise InputError(f"the federation has {count} site(s), and {who} needs {least}")
-            sites = InvitedFederation(cast(Grid, grid), self.pace, grid.invited)
-            return job.fit(MaskedFederation(sites) if options.secure else sites, options, on_round)
+Outcome = TypeVar("Outcome")
+Arguments = ParamSpec("Arguments")
+Work = Callable[[Federation], Outcome]
 
 
-def _is_table(value: Any) -> bool:
-    return isinstance(value, str | PathLike | Mapping) or hasattr(value, "columns")
+def consult(work: Work[Outcome], sources: Sources, job: Job) -> Outcome:
+    """Call `work` with the sites, wherever they are."""
+    if bool(files.by_name(sources.sites)) == (sources.federation is not None):
+        raise InputError("give either the sites' tables or --federation DIR")
+    pace = Pace(sources.round_timeout, sources.wait_timeout)
+    if sources.federation is None:
+        return consult_samples(work, files.read_sites(sources, job), job, sources.engine)
+    return _remotely(work, sources, job, pace)
 
 
-def _by_name(sites: Any) -> dict[str, Any]:
-    """Files are named by their names, and data frames by their places."""
-    if isinstance(sites, Mapping) and all(map(_is_table, sites.values())):
-        return {str(name): source for name, source in sites.items()}
-    sources = [] if sites is None else list(sites) if isinstance(sites, list | tuple) else [sites]
-    paths = [Path(source) for source in sources if isinstance(source, str | PathLike)]
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise InputError("a file is given twice, so its rows would count twice")
-    short = len({path.name for path in paths}) == len(paths)
-
-    def name(place: int, source: Any) -> str:
-        if not isinstance(source, str | PathLike):
-            return part_name(place)
-        return Path(source).name if short else str(source)
-
-    return {name(place, source): source for place, source in enumerate(sources)}
-
-
-def fit(
-    sites: Any = None,
-    target: str | int | None = None,
-    *,
-    federation: str | PathLike[str] | None = None,
-    clients: int | None = None,
-    split: str | None = None,
-    engine: str = "local",
-    wait_timeout: float = Pace.wait_timeout,
-    round_timeout: float = Pace.round_timeout,
-    **options: Any,
+def consult_samples(
+    work: Work[Outcome], samples: dict[str, Sample], job: Job, engine: str = "local"
 ) -> Outcome:
+    if job.parts_draw_test_rows:
+        samples = {name: redraw(sample, job.selection) for name, sample in samples.items()}
+    if engine == "ray":  # a worker's error would come back wrapped in a traceback
+        for sample in samples.values():
+            summarize(sample, target_of(job.task))
+    sites = [TableSite(name, partial(_given, sample)) for name, sample in samples.items()]
+    return simulated.run(lambda own: work(_as_asked(own, job)), sites, engine)
+
+
+def _given(sample: Sample, job: Job) -> Sample:
+    return sample
+
+
+def _as_asked(federation: Federation, job: Job) -> Federation:
+    return MaskedFederation(federation) if job.secure else federation
+
+
+def _remotely(work: Work[Outcome], sources: Sources, job: Job, pace: Pace) -> Outcome:
+    from sadmm_flwr.deployment.control import ControlGrid, ControlSocket
+
+    if sources.clients or sources.split or job.selection.site_column or sources.engine != "local":
+        raise InputError(
+            "--clients, --split, --site-column and --engine are for files on this machine, "
+            "not for --federation"
+        )
+    socket = ControlSocket(Path(sources.federation or ""))
+    with closing(socket), threadpool_limits(1), engines.flower_logging_off():
+        grid = ControlGrid(socket)
+        files.require_known_sites(job.format, list(grid.invited().values()))
+        count, least = len(grid.invited()), FEWEST_SITES if job.secure else 1
+        if count < least:
+            who = "--secure" if job.secure else "a fit"
+            raise InputError(f"the federation has {count} site(s), and {who} needs {least}")
+        return work(_as_asked(InvitedFederation(cast(Grid, grid), pace, grid.invited), job))
+
+
+def run(study: Study, command: str, on_round: fitting.OnRound = None) -> FitResult:
+    if study.out:
+        output.claim(Path(study.out), study.overwrite, study.resume)
+    work = partial(fitting.fit, options=study, on_round=on_round)
+    fitted = consult(work, study, fitting.job_of(study))
+    fitted.command = command
+    if study.out:
+        output.write(Path(study.out), fitted)
+    return fitted
+
+
+def _with_arguments_of(
+    options: Callable[Arguments, Any],
+) -> Callable[[Callable[[Any, str], Outcome]], Callable[Arguments, Outcome]]:
+    """Give a function the signature and the help of a dataclass of declared options.
+
+    The function gets them parsed, and the call as text.
+    """
+    whole, described = inspect.signature(options), declared(options)
+    public = {"sites", *(each.name for each, _ in described)}
+    signature = whole.replace(parameters=[p for p in whole.parameters.values() if p.name in public])
+
+    def decorate(function: Callable[[Any, str], Outcome]) -> Callable[Arguments, Outcome]:
+        def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Outcome:
+            try:
+                given = signature.bind(*args, **kwargs).arguments
+            except TypeError as error:
+                raise TypeError(f"{function.__name__}() {error}") from None
+            sites = given.pop("sites", None)
+            shown = ", ".join(f"{name}={value!r}" for name, value in given.items())
+            parsed = parse_options(cast(Any, options), given, sites=sites)
+            return function(parsed, f"{function.__name__}(…, {shown})")
+
+        lines = [f"    {each.name} : {declaration.help}\n" for each, declaration in described]
+        call.__name__ = call.__qualname__ = function.__name__
+        call.__module__, call.__doc__ = (
+            function.__module__,
+            f"{function.__doc__}{''.join(lines)[4:]}",
+        )
+        returns = inspect.signature(function).return_annotation
+        vars(call)["__signature__"] = signature.replace(return_annotation=returns)
+        return call
+
+    return decorate
+
+
+@_with_arguments_of(Study)
+def fit(study: Study, command: str) -> FitResult:
     """`sadmm fit` in Python. The result prints as a table of coefficients.
 
-    `sites` is a list of paths or data frames, a dictionary of them by name, or one to split.
-    `options` are the command's, with underscores: `errors="robust"`, `l1="auto"`, `task="count"`,
-    `site_effects=True`, `ignore=["id"]`, `out="run"` and so on.
+    The options are the command's, with underscores. One that takes commas may be a list.
+
+    Parameters
+    ----------
+    sites : a list of paths or data frames, a dictionary of them by name, or one to split
     """
-    if unknown := options.keys() - {option.name for option in fields(FitOptions)}:
-        raise TypeError(f"fit() got an unexpected keyword argument {min(unknown)!r}")
-    if target is None:
-        raise InputError("name the target column: fit(sites, target=...)")
-    given = ", ".join(f"{key}={value!r}" for key, value in ({"target": target} | options).items())
-    parsed, pace = FitOptions.parse(options | {"target": target}), Pace(round_timeout, wait_timeout)
-    outcome = Study(
-        parsed, sites, federation, clients, split, engine, pace, f"fit(…, {given})"
-    ).run()
-    if outcome.status != "converged":
-        warnings.warn(f"{outcome.status}: {outcome.message}", ConvergenceWarning, stacklevel=2)
-    return outcome
+    fitted = run(study, command)
+    if fitted.status != "converged":
+        warnings.warn(f"{fitted.status}: {fitted.message}", ConvergenceWarning, stacklevel=3)
+    return fitted

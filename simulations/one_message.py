@@ -9,10 +9,9 @@ from flwr.client import NumPyClient
 from flwr.common import ndarrays_to_parameters
 
 from sadmm_flwr import table_client
+from sadmm_flwr.deployment import simulated
 from sadmm_flwr.fitting import job
-from sadmm_flwr.fitting.local import Simulated
 from sadmm_flwr.fitting.options import FitOptions
-from sadmm_flwr.flower import engines
 
 TABLES = "from clients.tables import client_fn\n"
 IDLE = """
@@ -55,11 +54,8 @@ def record_round(table: Path, scratch: Path) -> str:
             raise _Recorded
 
     with suppress(_Recorded):  # the run must not reach its end, where the site clears its cache
-        engines.run(
-            lambda manager: job.fit(Simulated(manager, 1), FitOptions(hidden="5"), stop),
-            [Recorder()],
-            "local",
-        )
+        options = FitOptions("-1", hidden="5")
+        simulated.run(lambda sites: job.fit(sites, options, stop), [Recorder()])
     return _REPLAY.format(path=str(path))
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from sadmm_flwr.fitting.outcome import Outcome
+from sadmm_flwr.fitting.fit_result import FitResult
 from sadmm_flwr.paper.experiments import EXPERIMENTS, reproduce
 from simulations.common import parse, print_table
 
@@ -15,7 +15,7 @@ STYLES = ("-", "--", ":", "-.", "--", "-")
 
 
 def draw(
-    runs: dict[str, Outcome],
+    runs: dict[str, FitResult],
     shown: list[str],
     panels: dict[str, str],
     path: Path,
@@ -25,11 +25,11 @@ def draw(
     figure = Figure(figsize=(13, 3.6 * rows), layout="constrained")
     *plots, legend = figure.subplots(rows, 3).flat[: len(panels) + 1]
     for axes, (column, title) in zip(plots, panels.items(), strict=True):
-        for index, (label, outcome) in enumerate(runs.items()):
+        for index, (label, fitted) in enumerate(runs.items()):
             # An exact solve's ε is rounding noise, which would flatten the rest of the plot.
             points = [
                 (r["round"], r[column] if r[column] > 1e-8 else None)
-                for r in outcome.result.history[:rounds]
+                for r in fitted.result.history[:rounds]
             ]
             if label in shown:
                 axes.semilogy(

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from sadmm_flwr import SADMM, CasadiProblem, InputError, SADMMClient, simulate
-from sadmm_flwr.fitting.cache import RowCache
+from sadmm_flwr.queries.cache import RowCache
 from sadmm_flwr.storage import replacing
 
 

@@ -14,7 +14,6 @@ import torch
 from sklearn.linear_model import Lasso, LinearRegression
 
 from sadmm_flwr import load_model
-from sadmm_flwr.tables.selection import Selection
 
 
 def write(path, header, rows):
@@ -134,13 +133,15 @@ def test_predict_reproduces_the_metrics(fit, sadmm, table, numbers, tmp_path):
 def test_held_out_rows_take_no_part_in_training(fit, table, numbers):
 
     summary = fit(table, "--target", "y", "--holdout", 0.2)
-    held = np.tile(Selection("y", holdout=0.2).held_out(50), 4)
+    held = np.isin(range(200), np.random.default_rng([0, 200]).permutation(200)[:40])
     model = LinearRegression().fit(numbers[~held, :3], numbers[~held, 3])
     assert (summary["rows"], summary["test_rows"]) == (160, 40)
     assert summary["test_metrics"]["r2"] == pytest.approx(
         model.score(numbers[held, :3], numbers[held, 3])
     )
-    assert all(site["test_rows"] == 10 for site in summary["sites"].values())
+    assert [s["test_rows"] for s in summary["sites"].values()] == held.reshape(4, -1).sum(
+        1
+    ).tolist()
 
 
 def test_users_text_stays_text(sadmm, tmp_path):

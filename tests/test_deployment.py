@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import tomllib
-from dataclasses import fields
 
 import federations as fed
 import numpy as np
@@ -14,6 +13,7 @@ import pytest
 from conftest import ROOT
 
 from sadmm_flwr import load_model
+from sadmm_flwr.declarations import declared, parse_options
 from sadmm_flwr.fitting.options import FitOptions
 from simulations.federation import Federation
 from simulations.one_message import TABLES, record_round
@@ -100,5 +100,5 @@ assert not {"torch", "scipy", "sklearn", "matplotlib"} & set(sys.modules)
 
 def test_the_run_config_offers_every_option_of_fit():
     config = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["flwr"]["app"]["config"]
-    assert {field.name.replace("_", "-") for field in fields(FitOptions)} <= config.keys()
-    assert FitOptions.parse(config) == FitOptions()
+    assert {field.name.replace("_", "-") for field, _ in declared(FitOptions)} <= config.keys()
+    assert parse_options(FitOptions, config) == FitOptions("-1")

@@ -41,8 +41,11 @@ def test_the_snippets_run(page, sadmm, tmp_path, monkeypatch):
         if isinstance(step, str):
             exec(compile(step, page.name, "exec"), names)
         elif not reproduces(step):
-            code, _, errors = sadmm(*step)
+            code, printed, errors = sadmm(*step)
             assert code == 0, errors
+            if step[0] == "fit":  # the manual says where it lets the rounds run out
+                expected = "max_rounds" if "--rounds" in step else "converged"
+                assert printed.splitlines()[1].startswith(f"{expected} after"), step
 
 
 @pytest.mark.parametrize(

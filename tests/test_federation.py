@@ -105,7 +105,7 @@ def test_a_study_from_three_commands(installed, tmp_path, sadmm):
         lines = audit(federation, "s0")
         assert (lines[0]["request"], lines[0]["options"]["target"]) == ("summarize", "ill")
         sent = {line["request"]: line["sent"] for line in reversed(lines)}
-        assert sent["information"]["information sums"] == 2 + 6 + 2 * 21
+        assert sent["information"]["information sums"] == 3 + 6 + 2 * 21
 
         sites = status(sadmm, federation)["sites"]
         assert [(s["online"], s["release"]) for s in sites.values()] == [(True, __version__)] * 3

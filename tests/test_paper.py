@@ -9,9 +9,8 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import numpy as np
 import pytest
 
+from sadmm_flwr import fit
 from sadmm_flwr.fitting import datasets
-from sadmm_flwr.fitting.local import fit_sites, split_sites
-from sadmm_flwr.fitting.options import FitOptions
 from sadmm_flwr.paper.experiments import reproduce
 
 
@@ -61,12 +60,10 @@ def test_robot(shared):
     ],
 )
 def test_the_defaults_need_few_rounds_on_sorted_rows(shared, name, goal, method, rounds):
-    table, summaries = datasets.published_table(name, shared / "data"), []
+    table, summaries = shared / "data" / datasets.PUBLISHED[name].files[0], []
+    options = {"hidden": [5], "l1": 1.0, "penalize_bias": True, "method": method, "split": "sorted"}
     for seed in range(5):  # one exchange goes to the summaries
-        options = FitOptions(
-            hidden="5", l1=1.0, penalize_bias=True, method=method, rounds=rounds - 1, seed=seed
-        )
-        summaries.append(fit_sites(split_sites(table, options, 4, "sorted"), options).summary())
+        summaries.append(fit(table, -1, rounds=rounds - 1, seed=seed, **options).summary())
     assert np.median([summary["objective"] for summary in summaries]) <= goal
     share = sum(s["sensitivity_steps"] for s in summaries) / sum(4 * s["rounds"] for s in summaries)
     assert share >= 0.8 if method == "sadmm" else share == 0

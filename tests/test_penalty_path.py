@@ -31,10 +31,8 @@ PROBLEMS = {
 def test_it_picks_what_scikit_learn_picks(name):
     inputs, targets = PROBLEMS[name]
     ours = fit(pd.DataFrame(inputs).add_prefix("x").assign(y=targets), "y", clients=3, l1="auto")
-    parts = np.array_split(targets, 3)
-    folds = PredefinedSplit(
-        np.concatenate([(k + np.arange(len(p))) % 5 for k, p in enumerate(parts)])
-    )
+    order = np.argsort(targets, kind="stable") if targets.dtype == bool else range(len(targets))
+    folds = PredefinedSplit(np.argsort(order) % 5)
     inputs, grid = (inputs - inputs.mean(0)) / inputs.std(0, ddof=1), ours.path.penalties
     if targets.dtype == bool:
         options = {"penalty": "l1", "solver": "saga", "scoring": "neg_log_loss", "tol": 1e-6}

@@ -1,7 +1,6 @@
 """What a coordinator's options can and cannot get out of a remote site."""
 
 import json
-from dataclasses import asdict
 
 import numpy as np
 import openpyxl
@@ -10,16 +9,20 @@ from flwr.app import Context, Message, Metadata, RecordDict
 from studies import INPUTS, study, write
 
 from sadmm_flwr import InputError, SADMMError, table_client
+from sadmm_flwr.declarations import parse_options
 from sadmm_flwr.deployment import envelope, masking
-from sadmm_flwr.deployment.guarded_site import GuardedSite
+from sadmm_flwr.deployment.guard import Guard
 from sadmm_flwr.deployment.join import JoinedSite
+from sadmm_flwr.deployment.keys import MASKED
 from sadmm_flwr.deployment.masked_federation import MaskedFederation
-from sadmm_flwr.deployment.masked_site import MASKED, ROUND_FIELDS
+from sadmm_flwr.deployment.pipeline import TableSite
 from sadmm_flwr.deployment.rules import Rules, load_rules
-from sadmm_flwr.fitting import job, site
-from sadmm_flwr.fitting.local import Simulated
+from sadmm_flwr.deployment.simulated import Simulated
+from sadmm_flwr.fitting import job
 from sadmm_flwr.fitting.options import FitOptions
 from sadmm_flwr.flower import engines
+from sadmm_flwr.queries.query import ANSWER, JOB
+from sadmm_flwr.queries.summary import Summarize
 
 FRAME = study()
 TABLE = FRAME[[*INPUTS, "ill"]]
@@ -27,10 +30,8 @@ TABLE = FRAME[[*INPUTS, "ill"]]
 
 def ask(client, target="ill", **options):
     """All that the client says to a request for its summary."""
-    options = FitOptions.parse(options | {"target": target})
-    request = {"selection": asdict(options.selection()), "format": asdict(options.format())}
-    config = {site.JOB: json.dumps(request), site.TASK: site.SUMMARIZE}
-    return client.fit([], config)[2]
+    options = parse_options(FitOptions, options | {"target": target})
+    return client.fit([], {JOB: job.job_of(options).encode()} | Summarize().config())[2]
 
 
 def refusal(client, **options):
@@ -38,7 +39,7 @@ def refusal(client, **options):
 
 
 def run(clients, **options):
-    options = FitOptions.parse({"target": "ill"} | options)
+    options = parse_options(FitOptions, {"target": "ill"} | options)
     wrap = MaskedFederation if options.secure else lambda federation: federation
     return engines.run(lambda m: job.fit(wrap(Simulated(m, 1)), options), clients, "local")
 
@@ -47,7 +48,7 @@ def run(clients, **options):
 def joined(tmp_path):
     def make(frame=TABLE, name="a", **rules):
         frame.to_csv(tmp_path / f"{name}.csv", index=False)
-        return GuardedSite(name, tmp_path / f"{name}.csv", {}, Rules(**rules), tmp_path)
+        return TableSite(name, Guard(name, tmp_path / f"{name}.csv", {}, Rules(**rules), tmp_path))
 
     return make
 
@@ -81,7 +82,7 @@ def test_a_row_does_not_leave_as_the_header(tmp_path):
 def test_holdouts_and_seeds_cannot_be_differenced(tmp_path):
     TABLE.to_csv(path := tmp_path / "a.csv", index=False)
     draws = [(share, seed) for share in (0.005, 0.01, 0.2, 0.205, 0.21) for seed in (0, 1)]
-    summaries = [json.loads(ask(stock(path), holdout=h, seed=s)[site.ANSWER]) for h, s in draws]
+    summaries = [json.loads(ask(stock(path), holdout=h, seed=s)[ANSWER]) for h, s in draws]
     seen = sorted({(s["columns"][0]["present"], s["columns"][0]["mean"]) for s in summaries})
     assert np.diff([rows for rows, _ in seen] + [len(TABLE)]).min() >= 3
 
@@ -145,8 +146,8 @@ def test_columns_that_are_not_allowed_are_not_even_named(joined):
 
 def test_no_released_count_rests_on_fewer_than_three_rows(joined):
     score = run([joined(TABLE[:40])]).scores["a"]["train"]
-    counts = np.concatenate([score.bins.ravel(), score.confusion.ravel(), score.classes])
-    assert score.bins.sum() == 40 and counts[counts > 0].min() >= 3
+    counts = np.concatenate([score["bins"].ravel(), score["confusion"].ravel(), score["classes"]])
+    assert score["bins"].sum() == 40 and counts[counts > 0].min() >= 3
 
 
 def test_a_stock_node_can_opt_in(tmp_path):
@@ -213,16 +214,20 @@ def test_no_subset_and_no_mask_twice():
     assert maskers[0].mask(np.ones(20), peers, 2) != found[0]
 
 
-class Watched(GuardedSite):
+class Watched(TableSite):
     """Keeps what left, and the numbers behind it."""
 
     def __init__(self, path):
-        super().__init__(path.stem, path, {}, Rules(require_masking=True), path.parent)
-        self.sent, self.own = [], []
+        super().__init__(
+            path.stem, Guard(path.stem, path, {}, Rules(require_masking=True), path.parent)
+        )
+        self.sent, self.own, mask = [], [], self._keyring.mask
 
-    def _values(self, *arguments):
-        self.own.append(super()._values(*arguments))
-        return self.own[-1]
+        def keep(sums, config):
+            self.own += map(np.ravel, sums.values())
+            return mask(sums, config)
+
+        self._keyring.mask = keep
 
     def fit(self, parameters, config):
         self.sent.append(super().fit(parameters, config))
@@ -234,10 +239,10 @@ def test_under_masks_no_sites_own_numbers_reach_the_server(tmp_path):
     assert run(clients, secure=True, errors="robust").status == "converged"
     for client in clients:
         assert all(not arrays and not rows for arrays, rows, _ in client.sent)
-        assert {key for *_, sent in client.sent for key in sent} == {"site", site.ANSWER, MASKED}
-        public = " ".join(sent.get(site.ANSWER, "") for *_, sent in client.sent)
+        assert {key for *_, sent in client.sent for key in sent} == {"site", ANSWER, MASKED}
+        public = " ".join(sent.get(ANSWER, "") for *_, sent in client.sent)
         masked = b"".join(sent.get(MASKED, b"") for *_, sent in client.sent)
-        secrets = [v for own in client.own for v in own[len(ROUND_FIELDS) :].tolist() if v % 1]
+        secrets = [v for own in client.own for v in own.tolist() if v % 1]
         assert len(secrets) > 100
         for value in secrets:
             assert np.float64(value).tobytes() not in masked and repr(value) not in public

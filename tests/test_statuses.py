@@ -9,7 +9,7 @@ import pytest
 from random_studies import LASTING, Study
 
 from sadmm_flwr import SADMM, CasadiProblem, FixedTotal, NetworkProblem, SADMMClient, simulate
-from sadmm_flwr.fitting.site import TableSite
+from sadmm_flwr.deployment.pipeline import TableSite
 from simulations.problems import made_up_curves, nist_curves
 
 DESCENTS = [{}, {"method": "newton"}]

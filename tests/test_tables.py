@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sadmm_flwr import InputError
+from sadmm_flwr import InputError, families
 from sadmm_flwr.tables import cells, options, row_reader
 from sadmm_flwr.tables.options import Format
-from sadmm_flwr.tables.pooling import pool
+from sadmm_flwr.tables.sample import draw
 from sadmm_flwr.tables.selection import Selection
 from sadmm_flwr.tables.summary import summarize
 
@@ -183,9 +183,8 @@ def test_pooled_preparation_equals_that_of_the_pooled_table(tmp_path):
     table, selection = load(tmp_path, "a,colour,constant,y\n" + "".join(lines)), Selection("y")
     parts = [table.take(rows) for rows in (slice(3), slice(3, 10), slice(10, None))]
     notes = []
-    preparation = pool(
-        {str(i): summarize(p, selection) for i, p in enumerate(parts)}, "auto", notes
-    )
+    summaries = {str(i): summarize(draw(part, selection)) for i, part in enumerate(parts)}
+    preparation = families.prepare(summaries, "auto", notes).preparation
     raw = np.column_stack([numbers[:, 0], *(colours == colour for colour in "bgr")])
     expected = np.nan_to_num((raw - np.nanmean(raw, 0)) / np.nanstd(raw, 0, ddof=1))
     encoded = np.vstack([preparation.encode_features(part, []) for part in parts])

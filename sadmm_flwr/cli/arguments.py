@@ -1,14 +1,21 @@
-"""The command line's grammar. Defaults live with the options that they fill."""
+"""The command line's grammar. The options of a fit are declared where they are used."""
 
 import argparse
 import math
 import re
+from collections.abc import Collection, Sequence
+from numbers import Real
 from pathlib import Path
 from typing import Any, NoReturn
 
 from sadmm_flwr import __version__
+from sadmm_flwr.declarations import declared
+from sadmm_flwr.fitting.options import Study
 from sadmm_flwr.methods.settings import METHODS
+from sadmm_flwr.tables.options import Format
 from sadmm_flwr.text import printable
+
+_FIRST_GROUPS = ("columns", "model", "sites", "solver")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -28,138 +35,44 @@ class _Joined(argparse.Action):
         setattr(namespace, self.dest, (self.const or ",").join(parts))
 
 
-def _penalty(text: str) -> float | str:
-    try:
-        return text if text == "auto" else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"must be a number or auto, not {text!r}") from None
+def _add_declared(parser: argparse.ArgumentParser, kind: type, only: Collection[str] = ()) -> None:
+    """The options that the dataclass `kind` declares, or `only` some of them."""
+    options = [pair for pair in declared(kind) if not only or pair[0].name in only]
+    titles = [*_FIRST_GROUPS, *(declaration.group for _, declaration in options)]
+    groups = {title: parser.add_argument_group(title) for title in dict.fromkeys(titles)}
+    for field, declaration in options:
+        default, text = field.default, declaration.help
+        how: dict[str, Any] = {"action": "store_true"}
+        if not isinstance(default, bool):
+            kind_of_value = declaration.parse or (
+                type(default) if isinstance(default, Real) else str
+            )
+            how = {"metavar": declaration.metavar, "type": kind_of_value}
+            how |= {"choices": list(declaration.choices)} if declaration.choices else {}
+            how |= (
+                {"action": _Joined, "const": declaration.separator} if declaration.separator else {}
+            )
+            if default not in (None, "", (), "auto"):
+                text += (
+                    f" (default {default:g})"
+                    if isinstance(default, float)
+                    else f" (default {default})"
+                )
+        flag = "--" + field.name.replace("_", "-")
+        groups[declaration.group].add_argument(flag, help=text, **how)
 
 
-def _add_run_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("running").add_argument
-    add(
-        "--engine",
-        choices=("local", "ray"),
-        default="local",
-        help="ray is Flower's Simulation Engine",
-    )
-    add("--out", metavar="DIR", help="write the model, history, summary and report here")
-    add("--overwrite", action="store_true", help="replace an earlier result in DIR")
-    add("--json", action="store_true", help="print one JSON object and nothing else")
-
-
-def _add_format_options(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("file format (detected unless given)").add_argument
-    add("--header", choices=("auto", "yes", "no"), default="auto")
-    add("--encoding", default="", help="such as cp1250")
-    add("--decimal", default="", metavar=".|,", help="the decimal mark")
-    add("--sheet", default="", help="a workbook's sheet; by default the first with a table")
-    add("--delimiter", default="", metavar="X", help="one sign, or tab or space")
-    add(
-        "--na",
-        action=_Joined,
-        default="",
-        metavar="CODES",
-        help="codes for missing: CODE, or COLUMN=CODE for one column. "
-        "The code `off` keeps built-in ones such as NA as categories",
-    )
-    add(
-        "--recode",
-        action=_Joined,
-        const=";",
-        default="",
-        metavar="RULE",
-        help="[SITE:]COLUMN:OLD=NEW,OLD=NEW replaces values, at one site or all; may be repeated",
+def _add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--json", action="store_true", help="print one JSON object and nothing else"
     )
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
+    parser.add_argument(
         "files", nargs="*", type=Path, metavar="FILE", help="a table for each site, or one to split"
     )
-    add(
-        "--target",
-        required=True,
-        metavar="COLUMN",
-        help="a name, or a position from 0; -1 is the last",
-    )
-    add(
-        "--task",
-        choices=("regression", "classification", "count", "survival"),
-        help="by default regression or classification, found from the target",
-    )
-    add("--event", metavar="COLUMN", help="for survival: 1 for an event, 0 for a censored time")
-    add("--exposure", metavar="COLUMN", help="for counts: the time or size that each is out of")
-    add("--weights", metavar="COLUMN", help="a factor for each row's loss")
-    add("--ignore", action=_Joined, metavar="COLUMNS", help="columns to leave out, such as an id")
-    add(
-        "--categorical",
-        action=_Joined,
-        metavar="COLUMNS",
-        help="columns whose values are categories",
-    )
-    add(
-        "--holdout",
-        type=float,
-        metavar="SHARE",
-        help="the share of each site's rows kept for testing",
-    )
-    add("--clients", type=int, metavar="N", help="sites to split one file over (default 4)")
-    add("--split", choices=("order", "shuffle", "sorted"), help="how to split it (default order)")
-    add("--site-column", metavar="COLUMN", help="split one file into the sites that this names")
-    add = parser.add_argument_group("remote sites").add_argument
-    add(
-        "--federation",
-        type=Path,
-        metavar="DIR",
-        help="of a running `sadmm serve`, in place of files",
-    )
-    add(
-        "--secure",
-        action="store_true",
-        help="see only masked sums over 3 or more sites; implies newton",
-    )
-    add(
-        "--wait-timeout",
-        type=float,
-        default=600.0,
-        metavar="S",
-        help="for sites to join (default 600)",
-    )
-    add("--round-timeout", type=float, default=120.0, metavar="S", help="for a reply (default 120)")
-    add = parser.add_argument_group("model").add_argument
-    add(
-        "--errors",
-        choices=("model", "robust"),
-        help="standard errors, intervals and p-values; leaves out rows with missing values",
-    )
-    add("--site-effects", action="store_true", help="an unpenalised intercept for each site")
-    add("--model", choices=("linear", "mlp"), help="linear, unless --hidden is given")
-    add("--hidden", metavar="5[,5]", help="the widths of the hidden layers")
-    add("--activation", help="sigmoid (default), tanh, softplus, silu or gelu")
-    add(
-        "--l1",
-        type=_penalty,
-        metavar="auto|X",
-        help="the weight of ‖x‖₁ against the summed loss (default 0); auto cross-validates",
-    )
-    add("--l2", type=float, metavar="X", help="the weight of ‖x‖² (default 0)")
-    add("--penalize-bias", action="store_true", help="penalise the biases too")
-    add = parser.add_argument_group("solver").add_argument
-    add("--method", choices=METHODS, help="default sadmm")
-    add("--rho", metavar="auto|X", help="ADMM's penalty (default auto)")
-    add("--rounds", type=int, metavar="K", help="the most rounds (default 500)")
-    add(
-        "--tol",
-        type=float,
-        metavar="X",
-        help="the relative residual to stop at; 0 never stops early",
-    )
-    add(
-        "--seed", type=int, metavar="S", help="for the start, the split and the holdout (default 0)"
-    )
-    add("--resume", action="store_true", help="go on from the checkpoint in --out")
+    _add_declared(parser, Study)
 
 
 def _add_reproduce(parser: argparse.ArgumentParser) -> None:
@@ -233,8 +146,20 @@ def build_parser() -> argparse.ArgumentParser:
     predict.add_argument("directory", type=Path, metavar="DIR", help="the --out of a fit")
     predict.add_argument("file", type=Path, metavar="FILE")
     predict.add_argument("--probabilities", action="store_true", help="add a column for each class")
-    for each in (fit, predict, join):
-        _add_format_options(each)
+    for each in (predict, join):
+        _add_declared(each, Format)
+    for each in (demo, reproduce):
+        _add_declared(each, Study, only=("engine", "out", "overwrite"))
+        each.set_defaults(engine=Study.engine)
     for each in (demo, reproduce, fit):
-        _add_run_options(each)
+        _add_json(each)
     return parser
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """An option that is not given is None."""
+    parser = build_parser()
+    arguments = parser.parse_args(argv)
+    if arguments.command == "fit" and not arguments.target:
+        parser.error("fit needs --target")
+    return arguments

@@ -6,23 +6,24 @@ import logging
 import sys
 from argparse import Namespace
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from sadmm_flwr import study
 from sadmm_flwr.arrays import flatten
 from sadmm_flwr.cli import display
-from sadmm_flwr.deployment.remote import Pace
+from sadmm_flwr.declarations import parse_options
+from sadmm_flwr.deployment.files import made_up_sites
+from sadmm_flwr.fitting import job as fitting
 from sadmm_flwr.fitting.datasets import demo_table
-from sadmm_flwr.fitting.local import fit_sites, split_sites
+from sadmm_flwr.fitting.fit_result import FitResult
 from sadmm_flwr.fitting.model import Model, load_model
-from sadmm_flwr.fitting.options import FORMAT_OPTIONS, FitOptions
-from sadmm_flwr.fitting.outcome import Outcome
-from sadmm_flwr.fitting.scores import score
-from sadmm_flwr.fitting.tasks import Rows, problem_for
+from sadmm_flwr.fitting.options import FitOptions, Study
 from sadmm_flwr.reports import output
-from sadmm_flwr.study import Study
 from sadmm_flwr.tables.options import Format
+from sadmm_flwr.tables.sample import draw
 from sadmm_flwr.tables.table import Table
 from sadmm_flwr.text import csv_cell, figure, printable
 
@@ -37,22 +38,22 @@ def _claim(arguments: Namespace) -> None:
         output.claim(Path(arguments.out), arguments.overwrite)
 
 
-def _keep(arguments: Namespace, outcome: Outcome) -> Outcome:
-    outcome.command = arguments.line
+def _keep(arguments: Namespace, fitted: FitResult) -> FitResult:
+    fitted.command = arguments.line
     if arguments.out:
-        output.write(Path(arguments.out), outcome)
-    return outcome
+        output.write(Path(arguments.out), fitted)
+    return fitted
 
 
-def _deliver(arguments: Namespace, outcome: Outcome, table: bool = True) -> int:
+def _deliver(arguments: Namespace, fitted: FitResult, table: bool = True) -> int:
     if arguments.json:
-        print(json.dumps(outcome.summary()))
+        print(json.dumps(fitted.summary()))
     else:
         if table:
-            display.print_outcome(outcome)
+            display.print_result(fitted)
         if arguments.out:
             print(f"\nThe model and report.html are in {printable(arguments.out)}")
-    return _EXIT_CODES.get(outcome.result.status, 0)
+    return _EXIT_CODES.get(fitted.result.status, 0)
 
 
 def demo(arguments: Namespace) -> int:
@@ -64,12 +65,14 @@ def demo(arguments: Namespace) -> int:
             "by diagnosis and split over four sites, so three of them see one class only.\n",
             flush=True,
         )
-    outcomes, table = [], demo_table()
+    results, table = [], demo_table()
     for method in ["sadmm"] if alone else ["sadmm", "admm", "newton"]:
-        options = FitOptions(method=method, l1=1.0, rounds=200)
-        sites = split_sites(table, options, split="sorted")
+        options = FitOptions("-1", method=method, l1=1.0, rounds=200)
+        job = fitting.job_of(options)
+        sites = made_up_sites(draw(table, options), job, how="sorted")
         with display.progress(method, options.rounds, not arguments.json) as advance:
-            outcomes.append(fit_sites(sites, options, arguments.engine, advance))
+            work = partial(fitting.fit, options=options, on_round=advance)
+            results.append(study.consult_samples(work, sites, job, arguments.engine))
     if not arguments.json:
         print()
         rows = [
@@ -81,16 +84,16 @@ def demo(arguments: Namespace) -> int:
                 f"{s['metrics']['accuracy']:.1%}",
             ]
             + [s["exact_solves"], f"{s['client_seconds']:.2f} s"]
-            for s in map(Outcome.summary, outcomes)
+            for s in map(FitResult.summary, results)
         ]
         header = ["method", "status", "rounds", "objective", "accuracy", "IPOPT", "client time"]
         display.print_table(header, rows)
-    outcome = _keep(arguments, outcomes[0])
+    fitted = _keep(arguments, results[0])
     if not (arguments.out or arguments.json):
         with suppress(OSError):  # the demo is no worse for a folder that it cannot write to
-            output.write_report(_DEMO_REPORT, outcome)
+            output.write_report(_DEMO_REPORT, fitted)
             print(f"\nThe report is in {_DEMO_REPORT}")
-    return _deliver(arguments, outcome, table=False)
+    return _deliver(arguments, fitted, table=False)
 
 
 def reproduce(arguments: Namespace) -> int:
@@ -99,7 +102,7 @@ def reproduce(arguments: Namespace) -> int:
     _claim(arguments)
     rounds = arguments.rounds or experiments.EXPERIMENTS[arguments.experiment].rounds
     with display.progress(arguments.method, rounds, sys.stderr.isatty()) as advance:
-        outcome = experiments.reproduce(
+        fitted = experiments.reproduce(
             arguments.experiment,
             arguments.data,
             arguments.method,
@@ -109,24 +112,19 @@ def reproduce(arguments: Namespace) -> int:
             engine=arguments.engine,
             on_round=advance,
         )
-    return _deliver(arguments, _keep(arguments, outcome))
+    return _deliver(arguments, _keep(arguments, fitted))
 
 
 def fit(arguments: Namespace) -> int:
-    options = FitOptions.parse(vars(arguments))
-    study = Study(
-        options, arguments.files, arguments.federation, arguments.clients, arguments.split
-    )
-    study.engine, study.command = arguments.engine, arguments.line
-    study.pace = Pace(arguments.round_timeout, arguments.wait_timeout)
+    options = parse_options(Study, vars(arguments), sites=arguments.files)
     with display.progress(
         options.solver()["method"], options.rounds, sys.stderr.isatty()
     ) as advance:
-        outcome = study.run(advance)
+        fitted = study.run(options, arguments.line, advance)
     on_screen = sys.stdout.isatty() and not arguments.json  # the summary then says it
-    if outcome.result.status != "converged" and not on_screen:
-        logger.warning("%s", outcome.result.message)
-    code = _deliver(arguments, outcome)
+    if fitted.result.status != "converged" and not on_screen:
+        logger.warning("%s", fitted.result.message)
+    code = _deliver(arguments, fitted)
     if not arguments.out and not arguments.json:
         print("\nNothing was saved; --out DIR keeps the model and writes a report.")
     return code
@@ -134,20 +132,15 @@ def fit(arguments: Namespace) -> int:
 
 def predict(arguments: Namespace) -> int:
     model = load_model(arguments.directory)
-    options = Format(**{name: getattr(arguments, name) for name in FORMAT_OPTIONS}).at(
-        arguments.file.name
-    )
+    print(model.statement, file=sys.stderr)
+    options = parse_options(Format, vars(arguments)).at(arguments.file.name)
     table = model.read(arguments.file, options)
     notes = list(table.notes)
     if table.named != model.preparation.named:
         notes.append(
             "only one of this and the training file has a header, so columns go by position"
         )
-    outputs, survival = (
-        model.outputs(model.encode(table, notes)),
-        model.preparation.task == "survival",
-    )
-    header = ["relative hazard" if survival else model.preparation.target]
+    outputs, header = model.outputs(model.encode(table, notes)), [model.family.predicted]
     predictions = model.decode(outputs, table).tolist()
     if model.labels:
         cells = {label: csv_cell(label) for label in model.labels}
@@ -170,23 +163,13 @@ def predict(arguments: Namespace) -> int:
 
 def _print_metrics(model: Model, table: Table) -> None:
     """On stderr, over the rows that have a target which the model knows."""
-    preparation = model.preparation
-    target = preparation.column(table, preparation.target)
-    if target is None or (model.labels is None and target.words is not None):
-        return
-    known = (
-        target.positions(model.labels, preparation.unified) >= 0 if model.labels else target.present
-    )
-    for name in filter(None, (preparation.event, preparation.exposure, preparation.weights)):
-        if (column := preparation.column(table, name)) is not None:
-            known = known & (column.present if name == preparation.event else column.values > 0)
-        elif name != preparation.weights:
-            return
-    if np.any(known):
-        rows = Rows.encode(preparation, table.take(known))
-        problem, x = problem_for(preparation, model.network, rows), flatten(model.parameters)
-        metrics = score(problem, rows, x, len(model.labels or ())).metrics(
-            preparation, preparation.target_scale
-        )
-        shown = ", ".join(f"{name} {figure(value)}" for name, value in metrics.items())
+    family = model.family
+    outcomes = family.outcomes(table)
+    known = np.all([~np.isnan(values) for values in outcomes.values()], axis=0)
+    for role in outcomes.keys() & {"weights", "exposure"}:
+        known &= outcomes[role] > 0
+    if known.any():
+        rows = family.encode(table.take(known))
+        score = family.score(family.problem(model.network, rows), rows, flatten(model.parameters))
+        shown = ", ".join(f"{name} {figure(v)}" for name, v in family.metrics(score).items())
         print(f"on the {len(rows)} rows with a known target: {shown}", file=sys.stderr)

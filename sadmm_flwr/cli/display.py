@@ -12,7 +12,7 @@ from rich.table import Table
 from rich.text import Text
 
 from sadmm_flwr.fitting import wording
-from sadmm_flwr.fitting.outcome import Outcome
+from sadmm_flwr.fitting.fit_result import FitResult
 from sadmm_flwr.methods.method import Record
 from sadmm_flwr.text import figure, printable
 
@@ -48,21 +48,23 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     Console(width=None if sys.stdout.isatty() else 120).print(table)
 
 
-def print_outcome(outcome: Outcome) -> None:
-    summary, table = outcome.summary(), outcome.coefficients
-    print(outcome.headline())
+def print_result(fitted: FitResult) -> None:
+    summary, table = fitted.summary(), fitted.coefficients
+    print(fitted.model.statement, fitted.headline(), sep="\n")
     print(
-        f"{summary['task']} of {printable(summary['target'])}; "
         f"objective {figure(summary['objective'])}; "
         f"{summary['nonzero_parameters']} of {summary['parameters']} parameters are not zero; "
         f"{summary['client_seconds']:.2f} s of client time\n"
     )
-    if outcome.path:
+    if fitted.path:
         print(f"Cross-validation chose --l1 {figure(summary['l1'])}.\n")
     if table and (table.errors or len(table.terms) <= _MOST_TERMS_SHOWN):
         header, *terms = wording.cells(table)
         print_table(header, terms)
         print(*wording.captions(table), end="\n\n")
+    if counts := wording.row_counts(fitted.accounts()):
+        print_table(counts[0], counts[1:])
+        print()
     keys = list(summary["metrics"])
     parts = ["", "test_"] if "test_metrics" in summary else [""]
     sites = list(summary["sites"].items()) if 1 < len(summary["sites"]) <= _MOST_SITES_SHOWN else []

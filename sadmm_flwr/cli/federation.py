@@ -76,21 +76,21 @@ def _table_app(arguments: Namespace, name: str, state: Path) -> tuple[Any, Any]:
     """The ClientApp that serves the site's table, and the function that gives its profile."""
     from flwr.clientapp import ClientApp
 
-    from sadmm_flwr.deployment.guarded_site import GuardedSite
+    from sadmm_flwr.deployment.guard import Guard
+    from sadmm_flwr.deployment.pipeline import TableSite
     from sadmm_flwr.deployment.rules import Rules, load_rules
-    from sadmm_flwr.fitting.options import FORMAT_OPTIONS
-    from sadmm_flwr.tables.options import Format
+    from sadmm_flwr.tables.options import FORMAT_OPTIONS, Format
 
     if arguments.file is None:
         raise InputError("give this site's table, or --app MODULE:NAME")
     if not arguments.file.is_file():
         raise InputError(f"there is no file {arguments.file}")
     own: dict[str, Any] = {
-        k: v for k in FORMAT_OPTIONS if (v := getattr(arguments, k)) not in ("", "auto")
+        k: v for k in FORMAT_OPTIONS if (v := getattr(arguments, k)) not in (None, "", "auto")
     }
     Format(**own)
     rules = load_rules(arguments.rules) if arguments.rules else Rules()
-    site = GuardedSite(name, arguments.file.absolute(), own, rules, state)
+    site = TableSite(name, Guard(name, arguments.file.absolute(), own, rules, state))
     return ClientApp(lambda context: site.to_client()), lambda: {"rules": asdict(rules)}
 
 

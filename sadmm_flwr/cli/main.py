@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from sadmm_flwr.cli.arguments import build_parser
+from sadmm_flwr.cli.arguments import parse
 from sadmm_flwr.errors import SADMMError
 from sadmm_flwr.text import printable
 
@@ -30,7 +30,7 @@ class _Warnings(logging.Handler):
 def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # labels must survive whatever the locale
-    arguments = build_parser().parse_args(argv)
+    arguments = parse(argv)
     arguments.line = shlex.join(["sadmm", *(sys.argv[1:] if argv is None else argv)])
     for name, value in _ENVIRONMENT.items():
         os.environ.setdefault(name, value)

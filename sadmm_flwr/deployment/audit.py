@@ -11,20 +11,20 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr.deployment import masking
-from sadmm_flwr.deployment.masked_site import KEYS, MASKED, OUTLINE, PEERS
-from sadmm_flwr.fitting import site
+from sadmm_flwr.deployment.keys import KEYS, MASKED, PEERS
 from sadmm_flwr.flower import wire
+from sadmm_flwr.queries import query
 
 FILE_NAME = "audit.jsonl"
 _LONGEST_OPTION = 300
-_ANSWERS = {site.SUMMARIZE: "summary", OUTLINE: "names of columns and levels", KEYS: "public key"}
+_ANSWERS = {"summarize": "summary", "outline": "names of columns and levels", KEYS: "public key"}
 
 
 def record(directory: Path, run: int, asked: Mapping[str, Any], sent: Mapping[str, Any]) -> None:
     """Both are flat, with arrays among their values. It raises if the line cannot be kept."""
     refusal = sent.get(wire.PREFIX + "error")
     step = asked.get(wire.PREFIX + "step", "sensitivity") if wire.is_ours(asked) else "message"
-    kind = asked.get(site.TASK, step)
+    kind = asked.get(query.TASK, step)
     line = {
         "time": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
         "run": str(run),
@@ -43,13 +43,17 @@ def _options(asked: Mapping[str, Any]) -> dict[str, Any]:
     options: dict[str, Any] = {
         key.removeprefix(wire.PREFIX): value[:_LONGEST_OPTION] if isinstance(value, str) else value
         for key, value in asked.items()
-        if isinstance(value, str | int | float) and key not in (site.JOB, PEERS)
+        if isinstance(value, str | int | float) and key not in (query.JOB, query.ARGUMENTS, PEERS)
     }
     with suppress(KeyError, TypeError, ValueError):
         options["masked with"] = list(json.loads(asked[PEERS]))
     with suppress(KeyError, TypeError, ValueError):
-        job = json.loads(asked[site.JOB])
-        chosen = job["selection"] | job["format"] | {k: job.get(k) for k in ("methods", "network")}
+        job = json.loads(asked[query.JOB])
+        chosen = (
+            job["selection"]
+            | job["format"]
+            | {k: job.get(k) for k in ("task", "methods", "hidden")}
+        )
         options |= {key: value for key, value in chosen.items() if value}
     return options
 
@@ -59,12 +63,15 @@ def _counts(sent: Mapping[str, Any], kind: str) -> dict[str, int]:
     counts: dict[str, int] = {}
     for key, value in sent.items():
         name, count = key.removeprefix(wire.PREFIX), 1
-        if key == site.ANSWER:
-            name = _ANSWERS.get(kind, "the loss's traits")
+        if key == query.ANSWER and kind not in _ANSWERS:
+            continue  # the shapes of the sums
+        if key == query.ANSWER:
+            name = _ANSWERS[kind]
             count = _leaves(json.loads(value)) if value.startswith("{") else 1
         elif isinstance(value, bytes):
-            name = f"{kind} sums" if key == site.SUMS else name
-            count = len(value) // (masking.WIDTH if key == MASKED else 8)
+            name, count = wire.describe(key, value)
+            name = f"{kind} sums" if key == query.SUMS else name
+            count = len(value) // masking.WIDTH if key == MASKED else count
         elif isinstance(value, list | np.ndarray):
             count = int(np.size(value))
         if count and name not in ("protocol", "round", "step", wire.SITE):

@@ -10,16 +10,15 @@ from typing import Any
 from flwr.app import Context
 from flwr.client import NumPyClient
 
-from sadmm_flwr.deployment.guarded_site import GuardedSite
-from sadmm_flwr.deployment.masked_site import MaskedSite
+from sadmm_flwr.deployment.guard import Guard
+from sadmm_flwr.deployment.pipeline import TableSite
 from sadmm_flwr.deployment.rules import Rules, load_rules
-from sadmm_flwr.fitting.cache import RowCache
-from sadmm_flwr.fitting.options import FORMAT_OPTIONS
-from sadmm_flwr.fitting.site import part_name
+from sadmm_flwr.families import target_of
+from sadmm_flwr.queries.cache import RowCache
+from sadmm_flwr.queries.job import Job
 from sadmm_flwr.storage import private_folder
-from sadmm_flwr.tables.options import Format
-from sadmm_flwr.tables.selection import Selection
-from sadmm_flwr.tables.table import Table
+from sadmm_flwr.tables.options import FORMAT_OPTIONS
+from sadmm_flwr.tables.sample import Sample, draw, part_name, split
 
 
 def table_client(context: Context) -> NumPyClient:
@@ -40,15 +39,11 @@ def table_client(context: Context) -> NumPyClient:
     cache = RowCache(
         node.get("cache-dir"), path, f"{context.run_id} {name} {dict(node)} {dict(run)} {rules}"
     )
-    client: MaskedSite
     if simulated:
-        client = MaskedSite(
-            name, lambda selection, options: _part(context, path, selection, options), cache
-        )
+        client = TableSite(name, lambda job: _part(context, path, job), cache)
     else:
         own = {key: str(node[key]) for key in FORMAT_OPTIONS if key in node}
-        client = guarded = GuardedSite(name, path, own, rules, state, cache)
-        guarded.audited = True
+        client = TableSite(name, Guard(name, path, own, rules, state), cache, log=state)
     client.attach(context)
     return client
 
@@ -63,11 +58,11 @@ def _rules_of(node: Mapping[str, Any]) -> tuple[Rules | None, Path | None]:
     return rules, private_folder(directory)
 
 
-def _part(context: Context, path: Path | None, selection: Selection, options: Format) -> Table:
+def _part(context: Context, path: Path | None, job: Job) -> Sample:
     from sadmm_flwr.fitting.datasets import sample_table
 
-    node, table = context.node_config, selection.read(path, options) if path else sample_table()
-    parts = selection.split(
-        table, int(node["num-partitions"]), str(context.run_config.get("split", "order"))
-    )
-    return parts[int(node["partition-id"])]
+    node, selection, target = context.node_config, job.selection, target_of(job.task)
+    table = selection.read(path, job.format.at(None), target) if path else sample_table()
+    count, how = int(node["num-partitions"]), str(context.run_config.get("split", "order"))
+    parts = split(draw(table, selection, target), count, how, selection.seed)
+    return parts[part_name(int(node["partition-id"]))]

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from sadmm_flwr.arrays import Array
 from sadmm_flwr.deployment.rules import Rules
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.storage import replacing
 from sadmm_flwr.tables import cells, oddities
 from sadmm_flwr.tables.codes import Codes
 from sadmm_flwr.tables.options import Format
+from sadmm_flwr.tables.sample import Sample
 from sadmm_flwr.tables.summary import ColumnSummary, Summary
 from sadmm_flwr.tables.table import Table
 from sadmm_flwr.text import quoted
@@ -81,8 +81,9 @@ class RowSets:
     def __init__(self, directory: Path, source: Path) -> None:
         self._directory, self._source = directory, source
 
-    def admit(self, table: Table, training: Array, least: int) -> None:
-        kept = np.ones(table.rows, dtype=bool) if table.kept is None else table.kept
+    def admit(self, sample: Sample, size: int, least: int) -> None:
+        kept, training = np.zeros(size, dtype=bool), ~sample.held_out
+        kept[sample.places] = True
         with self._source.open("rb") as file:
             name = hashlib.file_digest(file, "sha256").hexdigest()[:16]
         path = self._directory / f"rows-{name}-{len(kept)}.npy"

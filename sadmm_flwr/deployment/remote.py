@@ -11,11 +11,11 @@ from flwr.serverapp import Grid
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import SADMMError, require_number
-from sadmm_flwr.fitting import site
 from sadmm_flwr.fitting.channel import SILENT, complaint, gather
 from sadmm_flwr.flower import messaging
 from sadmm_flwr.flower.client import refusal
 from sadmm_flwr.flower.message_strategy import MessageSADMM
+from sadmm_flwr.queries.summary import Outline
 from sadmm_flwr.result import Result
 from sadmm_flwr.text import listed
 
@@ -136,7 +136,7 @@ class InvitedFederation(OpenFederation):
     ) -> Result:
         self._awaited = self._online()  # the rounds wait for the others
         # A site whose rules forbid the model says so now, and not in every round.
-        causes = gather(self, config | {site.TASK: site.CHECK}, dict)[1]
+        causes = gather(self, config | Outline().config(), dict)[1]
         if refusals := {name: cause for name, cause in causes.items() if cause != SILENT}:
             raise SADMMError(complaint(refusals))
         result = super().train(initial, config, options, rounds)

@@ -11,6 +11,7 @@ from flwr.common import log
 from flwr.serverapp import Grid
 from threadpoolctl import threadpool_limits
 
+from sadmm_flwr.declarations import parse_options
 from sadmm_flwr.deployment.masked_federation import MaskedFederation
 from sadmm_flwr.deployment.remote import OpenFederation, Pace
 from sadmm_flwr.errors import require_count
@@ -34,12 +35,12 @@ def fit_tables(grid: Grid, context: Context) -> dict[str, Any]:
 
     The nodes run `table_client`. docs/deployment.md lists the config's keys.
     """
-    config: dict[str, Any] = {"min-sites": 2} | dict(context.run_config)
+    config: dict[str, Any] = {"min-sites": 2, "target": "-1"} | dict(context.run_config)
     if not config.get("resume"):
         config["out"] = config.get("out") or f"results/run-{context.run_id}"
     if config.get("out"):
         config["out"] = Path(str(config["out"])).expanduser().absolute()
-    options = FitOptions.parse(config)
+    options = parse_options(FitOptions, config)
     directory = Path(options.out)
     output.claim(directory, options.overwrite, options.resume)
     require_count("min-sites", config["min-sites"])
@@ -48,14 +49,14 @@ def fit_tables(grid: Grid, context: Context) -> dict[str, Any]:
     _await_sites(grid, config["min-sites"], pace.wait_timeout)
     federation = OpenFederation(grid, pace, config["min-sites"])
     with threadpool_limits(1):
-        outcome = job.fit(MaskedFederation(federation) if options.secure else federation, options)
-    outcome.command = "flwr run"
-    output.write(directory, outcome)
-    summary = outcome.summary()
+        fitted = job.fit(MaskedFederation(federation) if options.secure else federation, options)
+    fitted.command = "flwr run"
+    output.write(directory, fitted)
+    summary = fitted.summary()
     log(
         logging.INFO,
         "The model covers %s: %s",
-        listed(outcome.result.sites, 50),
+        listed(fitted.result.sites, 50),
         summary["metrics"],
     )
     log(logging.INFO, "The model and the report are in %s", directory)

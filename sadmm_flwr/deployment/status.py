@@ -15,8 +15,8 @@ from sadmm_flwr.deployment import envelope, folder_format
 from sadmm_flwr.deployment.control import ControlGrid, ControlSocket, NotRunningError
 from sadmm_flwr.deployment.credentials import Folder, write_secret
 from sadmm_flwr.errors import InputError
-from sadmm_flwr.fitting.site import TASK
 from sadmm_flwr.flower import messaging
+from sadmm_flwr.queries.query import TASK
 from sadmm_flwr.validation import validated
 
 MESSAGE_TYPE = "query.sadmm_status"

@@ -1,47 +1,28 @@
-"""A linear model as a table of terms, in the data's own units."""
+"""A linear model's table of terms, with what can be said of each."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from sadmm_flwr.arrays import Array, flatten
-from sadmm_flwr.fitting.inference import Uncertainty
+from sadmm_flwr.arrays import Array, flatten, unflatten
+from sadmm_flwr.fitting.inference import Analysis, Uncertainty
 from sadmm_flwr.fitting.model import Model
-from sadmm_flwr.tables.preparation import Feature
-
-INTERCEPT = "(intercept)"
-_RATIOS = {"classification": "odds_ratio", "count": "rate_ratio", "survival": "hazard_ratio"}
-
-
-@dataclass
-class Term:
-    name: str
-    estimate: float
-    outcome: str | None = None  # the class, where there are more than two
-    reference: str | None = None  # the level that a category is compared with
-    spread: float = 1.0  # a numeric input's standard deviation
-    std_error: float | None = None
-    lower: float | None = None
-    upper: float | None = None
-    p_value: float | None = None
+from sadmm_flwr.fitting.terms import Term, TermMap, drop_aliased, moved_by, without_redundancy
+from sadmm_flwr.text import listed
 
 
 @dataclass
 class Coefficients:
     terms: list[Term]
     ratio: str | None  # what the exponential of an estimate is
-    errors: str | None
     reference_class: str | None
-
-    @property
-    def collinear(self) -> list[str]:
-        found = [t.name for t in self.terms if self.errors and t.std_error is None]
-        return [name for name in dict.fromkeys(found) if name != INTERCEPT]
+    errors: str | None = None
+    notes: list[str] = field(default_factory=list)
 
     def rows(self) -> list[dict[str, Any]]:
         """As coefficients.csv has them."""
-        rows = []
+        rows, has_references = [], any(term.reference for term in self.terms)
         for term in self.terms:
             row: dict[str, Any] = {"term": term.name, "estimate": term.estimate}
             if self.errors:
@@ -55,7 +36,7 @@ class Coefficients:
                     "ratio_lower": exponential(term.lower),
                     "ratio_upper": exponential(term.upper),
                 }
-            if any(other.reference for other in self.terms):
+            if has_references:
                 row["reference"] = term.reference
             rows.append(row | ({"class": term.outcome} if term.outcome else {}))
         return rows
@@ -65,98 +46,73 @@ def exponential(value: float | None) -> float | None:
     return None if value is None or value > 700 else float(np.exp(value))
 
 
-def _reference(feature: Feature) -> str | None:
-    categories = feature.categories or []
-    return categories[0] if len(feature.indicated) < len(categories) else None
+def tabulate(model: Model, penalized: bool) -> Coefficients:
+    """The estimates alone."""
+    terms, labels = TermMap(model, not penalized), model.labels or []
+    for term, value in zip(terms.terms, terms.values(flatten(model.parameters)), strict=True):
+        term.estimate = float(value) + 0.0
+    if penalized and len(labels) > 2:
+        return Coefficients(terms.terms, None, None)
+    return Coefficients(terms.terms, model.family.ratio, labels[0] if labels else None)
 
 
-def tabulate(model: Model, uncertainty: Uncertainty | None) -> Coefficients:
-    """With errors, each class is compared with the first."""
-    preparation, (weights, intercepts) = model.preparation, model.coefficients()
-    labels, has_intercept = preparation.labels or [], model.network.biases[0]
-    several = len(labels) > 2
-    estimates = np.c_[weights, intercepts] if has_intercept else weights
-    contrasts = np.eye(len(estimates))
-    if several and uncertainty:
-        contrasts = contrasts[1:] - contrasts[0]
-    described = [
-        (name, _reference(feature), 1.0 if feature.categories or feature.binary else scale)
-        for feature in preparation.features
-        for name, scale in zip(feature.inputs, feature.scales, strict=True)
-    ] + [(INTERCEPT, None, 1.0)] * has_intercept
-    outcomes: list[Any] = labels[-len(contrasts) :] if several else [None]
-    terms = [
-        Term(name, float(estimate) + 0.0, outcome, reference, spread if spread < np.inf else 1.0)
-        for outcome, own in zip(outcomes, contrasts @ estimates, strict=True)
-        for (name, reference, spread), estimate in zip(described, own, strict=True)
-    ]
+def tabulate_analysis(
+    model: Model, analysis: Analysis, uncertainty: Uncertainty | None
+) -> Coefficients:
+    """The model takes the analysis's estimate. Terms without one do not affect the others."""
+    terms = TermMap(model, compared=True)
+    x, aliased = drop_aliased(terms, analysis.x, analysis.collinear)
+    model.parameters = unflatten(x, [array.shape for array in model.parameters])
+    model.parameters = without_redundancy(model)
+    table, matrix = tabulate(model, penalized=False), terms.matrix()
+    constant, collinear = ~matrix.any(axis=1), moved_by(matrix, analysis.collinear)
+    unbounded = moved_by(matrix, analysis.unbounded) & ~collinear
+    without_estimate = constant | unbounded | np.isin(range(len(matrix)), aliased)
+    for place in np.flatnonzero(without_estimate):
+        table.terms[place].estimate = None
+    table.notes += _collinearity_notes(model, table.terms, collinear, aliased)
+    if unbounded.any():
+        table.notes.append(f"no finite estimate exists for {_named(table.terms, unbounded)}")
     if uncertainty:
-        _add_errors(terms, _linear_map(model, contrasts), uncertainty)
-    compared = bool(labels and (uncertainty or not several))
-    ratio = _RATIOS.get(preparation.task) if compared or not labels else None
-    return Coefficients(
-        terms, ratio, uncertainty.kind if uncertainty else None, labels[0] if compared else None
-    )
+        known = ~(without_estimate | collinear)
+        unsupported = known & moved_by(matrix, uncertainty.unsupported)
+        _add_errors(table, matrix, uncertainty, known & ~unsupported)
+        if unsupported.any():
+            table.notes.append(
+                f"no robust error for {_named(table.terms, unsupported)}: the estimate rests on "
+                "one row, or on rows without residuals"
+            )
+    return table
 
 
-def _linear_map(model: Model, contrasts: Array) -> Array:
-    """From the flat parameters to the terms."""
-    features, scale = model.preparation.features, model.preparation.target_scale
-    scales, means = flatten([f.scales for f in features]), flatten([f.means for f in features])
-    by_weight = np.diag(1 / scales)
-    if not model.network.biases[0]:
-        return scale * np.kron(contrasts, by_weight)
-    by_weight, by_bias = np.vstack([by_weight, -means / scales]), np.eye(len(means) + 1)[:, -1:]
-    return scale * np.hstack([np.kron(contrasts, by_weight), np.kron(contrasts, by_bias)])
+def _named(terms: list[Term], which: Array | list[int]) -> str:
+    return listed(list(dict.fromkeys(terms[k].name for k in np.arange(len(terms))[which])), 12)
 
 
-def _add_errors(terms: list[Term], mapping: Array, uncertainty: Uncertainty) -> None:
+def _collinearity_notes(
+    model: Model, terms: list[Term], collinear: Array, aliased: list[int]
+) -> list[str]:
+    involved = collinear & np.array([bool(term.column) for term in terms])
+    if not aliased:
+        return []
+    if involved.sum() == len(aliased):
+        within = " within each site" * model.family.stratified
+        return [f"{_named(terms, aliased)}: constant{within}, so the model has no effect for it"]
+    return [
+        f"{_named(terms, involved)} are collinear, so their own effects cannot be told and get no "
+        f"errors; {_named(terms, aliased)} got no effect, and the others' estimates include "
+        "theirs; --ignore leaves a column out"
+    ]
+
+
+def _add_errors(table: Coefficients, matrix: Array, uncertainty: Uncertainty, known: Array) -> None:
     from scipy import special
 
-    errors = np.sqrt(np.abs(np.einsum("ij,ij->i", mapping @ uncertainty.covariance, mapping)))
-    blind, lengths = uncertainty.undetermined, np.linalg.norm(mapping, axis=1)
-    reach = np.abs(mapping @ blind.T / np.linalg.norm(blind, axis=1)).max(axis=1, initial=0.0)
-    freedom = min(uncertainty.freedom, 1e15)
+    table.errors, freedom = uncertainty.kind, min(uncertainty.freedom, 1e15)
+    errors = np.sqrt(np.abs(np.einsum("ij,ij->i", matrix @ uncertainty.covariance, matrix)))
     quantile = float(special.stdtrit(freedom, 0.975))
-    for term, error, known in zip(terms, errors.tolist(), reach < 1e-5 * lengths, strict=True):
-        if known and error >= 0:
+    for term, error, is_known in zip(table.terms, errors.tolist(), known, strict=True):
+        if is_known and term.estimate is not None and error > 0:
             term.std_error = error
-            term.lower, term.upper = (
-                term.estimate - quantile * error,
-                term.estimate + quantile * error,
-            )
-            term.p_value = float(
-                2 * special.stdtr(freedom, -abs(term.estimate) / (error or 1e-300))
-            )
-
-
-def without_redundancy(model: Model) -> list[Array]:
-    """Of an unpenalised model's equal optima, the smallest, so that the split does not show.
-
-    All levels' indicators add up to the intercept, and all classes' logits may shift alike.
-    """
-    weights, *bias = (array.copy() for array in model.parameters)
-    start = 0
-    for feature in model.preparation.features:
-        own, scales = weights[:, start : start + len(feature.inputs)], np.array(feature.scales)
-        own[:, np.isinf(scales)], scales[np.isinf(scales)] = 0.0, 0.0
-        if feature.categories and _reference(feature) is None and scales.any():
-            own -= np.outer(own @ scales, scales) / (scales @ scales)
-        start += len(feature.inputs)
-    return [array - array.mean(axis=0) * (len(weights) > 1) for array in (weights, *bias)]
-
-
-def strongest_columns(model: Model, direction: Array) -> list[str]:
-    """The columns that do the most to the logits along `direction`, which is like the weights."""
-    direction = direction - direction.mean(axis=0) * (len(direction) > 1)
-    sizes = {}
-    for feature in model.preparation.features:
-        own, direction = np.split(direction, [len(feature.inputs)], axis=1)
-        variance = own**2
-        if feature.categories:  # a common shift of all levels does nothing
-            effects, shares = own / feature.scales, np.array(feature.means)
-            variance = effects**2 @ shares - (effects @ shares) ** 2
-        sizes[feature.name] = float(variance.sum())
-    return [
-        n for n in sorted(sizes, key=lambda n: -sizes[n]) if sizes[n] > 0.04 * max(sizes.values())
-    ]
+            term.lower, term.upper = (term.estimate + side * quantile * error for side in (-1, 1))
+            term.p_value = float(2 * special.stdtr(freedom, -abs(term.estimate) / error))

@@ -1,55 +1,112 @@
-"""Standard errors, from one exchange of the sites' Hessians and squared row gradients."""
+"""What the pooled Hessian says of an unpenalised fit: its errors, and what has no estimate."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from sadmm_flwr.arrays import Array, flatten, symmetric
-from sadmm_flwr.models.network import Network
-from sadmm_flwr.models.problem import Problem, require_dense_fits
+from sadmm_flwr.arrays import Array, Sums, symmetric
 
 _COLLINEAR = 1e-12  # an eigenvalue, as a share of the largest
+_WORN_AWAY = 1e-8  # a curvature, as a share of that before any fit
+_NO_RESIDUAL = 1e-8  # a variance of the rows' gradients, as a share of the largest
+_PERFECT = 1e-14  # a loss for each row, where a model without inputs has about 1
+_MOST_STEPS = 45
 
-
-def request(x: Array, robust: bool) -> tuple[Array, int]:
-    """What to send, and how many numbers come back."""
-    require_dense_fits(x.size, "--errors", "use fewer inputs")
-    return np.append(x, robust), 2 + x.size + (1 + robust) * x.size * (x.size + 1) // 2
-
-
-def information(problem: Problem, values: Array) -> Array:
-    """A site's answer."""
-    x, robust = values[:-1], values[-1]
-    loss, gradient, hessian = problem.hessian(x)
-    matrices = [hessian]
-    if robust:
-        matrices.append(np.sum([block @ block.T for block in problem.row_gradients(x)], axis=0))
-    return flatten([problem.rows, loss, gradient, *(m[np.triu_indices(x.size)] for m in matrices)])
+Measure = Callable[[Array], Sums]  # the sum of all sites' `Information` at a point
 
 
 @dataclass
 class Uncertainty:
     kind: str  # "model" or "robust"
     covariance: Array  # of the standardised parameters
-    undetermined: Array  # rows: the directions that the data say nothing about
-    freedom: float  # of Student's t; infinite for the normal distribution
-    step: Array  # Newton's, which takes the estimate to the last digits
+    freedom: float = np.inf  # of Student's t; infinite for the normal distribution
+    # The directions in which no row has a residual, as when one row alone decides.
+    unsupported: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
 
-def uncertainty(sums: Array, network: Network, squared: bool) -> Uncertainty:
-    """`squared` says that the loss is a sum of squares, whose variance is to be estimated."""
-    size = network.size
-    (rows, loss), gradient, packed = np.split(sums, [2, 2 + size])
-    hessian, *meat = (symmetric(part, size) for part in packed.reshape(-1, size * (size + 1) // 2))
-    units = np.sqrt(np.where(hessian.diagonal() > 1e-20 * rows, hessian.diagonal(), 1.0))
-    values, vectors = np.linalg.eigh(hessian / units / units[:, None])
-    known, vectors = values > _COLLINEAR * values[-1], vectors / units[:, None]
-    inverse = (vectors[:, known] / values[known]) @ vectors[:, known].T
-    undetermined, step = vectors[:, ~known].T, -inverse @ gradient
-    if meat:
-        return Uncertainty("robust", inverse @ meat[0] @ inverse, undetermined, np.inf, step)
-    if not squared:
-        return Uncertainty("model", inverse, undetermined, np.inf, step)
-    freedom = rows - known.sum()
-    variance = loss / freedom if freedom > 0 else np.nan
-    return Uncertainty("model", 2 * variance * inverse, undetermined, freedom, step)
+@dataclass
+class Analysis:
+    """Directions are rows, in the standardised parameters."""
+
+    x: Array  # the estimate, taken to its last digits
+    sums: Sums  # from just before the last step there
+    basis: Array  # of the directions with an estimate; the Hessian in it is the identity
+    collinear: Array  # the directions that the data say nothing about
+    unbounded: Array  # those in which the loss falls for ever
+
+    @property
+    def loss(self) -> float:
+        return float(self.sums["loss"]) - _decrement(self.sums, self.basis) / 2
+
+
+def analyse(measure: Measure, x: Array, separated: bool) -> Analysis:
+    """Under separation, Newton steps go on until the finite terms have settled."""
+    sums = measure(x)
+    basis, collinear = _whiten(sums)
+    for _ in range(_MOST_STEPS):
+        if _decrement(sums, basis) <= _tolerance(sums, separated):
+            break
+        step = _newton_step(sums, basis)
+        for length in (1.0, 0.25, 0.0625):
+            if (tried := measure(x + length * step))["loss"] < sums["loss"]:
+                break
+        else:
+            break
+        x, sums = x + length * step, tried
+        basis, collinear = _whiten(sums)
+    unbounded = np.zeros((0, x.size))
+    if separated:
+        first, collinear = _whiten(measure(0 * x))
+        shares, vectors = np.linalg.eigh(first @ symmetric(sums["hessian"], x.size) @ first.T)
+        finite, directions = shares > _WORN_AWAY, vectors.T @ first
+        basis, unbounded = directions[finite] / np.sqrt(shares[finite, None]), directions[~finite]
+    return Analysis(x + _newton_step(sums, basis), sums, basis, collinear, unbounded)
+
+
+def _tolerance(sums: Sums, separated: bool) -> float:
+    """Of the squared Newton step, which is in standard errors."""
+    mean_loss, mean_weight = sums["loss"] / sums["weight"], sums["weight"] / sums["rows"]
+    if separated:
+        return float(1e-10 * mean_weight)
+    # A residual that should be zero must be seen to be.
+    share = 1e-9 if "squares" in sums else 1e-6
+    return float(share * mean_weight * np.clip(mean_loss, _PERFECT, 1))
+
+
+def _whiten(sums: Sums) -> tuple[Array, Array]:
+    """A basis in which the Hessian is the identity, and the directions in which it is zero."""
+    hessian = symmetric(sums["hessian"], sums["gradient"].size)
+    curved = hessian.diagonal() > 1e-14 * sums["weight"]  # the rest is rounding error
+    units = np.sqrt(np.where(curved, hessian.diagonal(), 1.0))
+    values, vectors = np.linalg.eigh(hessian * np.outer(curved / units, curved / units))
+    known, directions = values > _COLLINEAR * max(values[-1], 1.0), vectors.T / units
+    return directions[known] / np.sqrt(values[known, None]), directions[~known]
+
+
+def _newton_step(sums: Sums, basis: Array) -> Array:
+    return -(basis @ sums["gradient"]) @ basis
+
+
+def _decrement(sums: Sums, basis: Array) -> float:
+    return float(np.square(basis @ sums["gradient"]).sum())
+
+
+def uncertainty(analysis: Analysis, least_squares: bool) -> Uncertainty | str:
+    """The errors, or else why there are none."""
+    sums, basis = analysis.sums, analysis.basis
+    robust, freedom = "squares" in sums, float(sums["rows"]) - len(basis)
+    if not len(basis):
+        return "no term has a finite estimate"
+    if not (robust or least_squares):  # the likelihood fixes the variance
+        return Uncertainty("model", basis.T @ basis)
+    if freedom <= 0:
+        return "there are no more rows than coefficients"
+    if analysis.loss <= _PERFECT * sums["weight"]:
+        return "the fit is perfect, so there are no residuals to estimate them from"
+    if not robust:
+        return Uncertainty("model", 2 * analysis.loss / freedom * basis.T @ basis, freedom)
+    squares = basis @ symmetric(sums["squares"], basis.shape[1]) @ basis.T
+    variances, vectors = np.linalg.eigh(squares)
+    unsupported = vectors.T[variances <= _NO_RESIDUAL * variances[-1]] @ basis
+    return Uncertainty("robust", basis.T @ squares @ basis, unsupported=unsupported)

@@ -1,76 +1,83 @@
-"""`sadmm fit` from the server's side: prepare, train, score. It is the same on every transport."""
+"""`sadmm fit` from the coordinator's side: prepare, train, analyse, score, on any transport."""
 
 import logging
+import math
 import time
 import warnings
 from collections.abc import Callable, Iterable
-from dataclasses import asdict
-from pathlib import Path
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
-import numpy as np
-
-from sadmm_flwr.arrays import Array, flatten, unflatten
+from sadmm_flwr.arrays import Array, Sums, flatten, unflatten
+from sadmm_flwr.declarations import part_of
 from sadmm_flwr.errors import ConvergenceWarning, SADMMError
-from sadmm_flwr.fitting import coefficients, inference, path, site
+from sadmm_flwr.fitting import coefficients, inference, intake, path, separation, terms
 from sadmm_flwr.fitting.channel import Channel, Federation, complaint
+from sadmm_flwr.fitting.fit_result import FitResult
 from sadmm_flwr.fitting.model import Model
 from sadmm_flwr.fitting.options import FitOptions
-from sadmm_flwr.fitting.outcome import Outcome
-from sadmm_flwr.fitting.plan import Plan, make_plan
-from sadmm_flwr.fitting.scores import Score
+from sadmm_flwr.fitting.plan import Plan, checkpoint_of, make_plan, parts_draw_test_rows, resumed
 from sadmm_flwr.methods import verdicts
 from sadmm_flwr.methods.method import Record
+from sadmm_flwr.queries.information import Information
+from sadmm_flwr.queries.job import Job
+from sadmm_flwr.queries.scores import Scores
 from sadmm_flwr.result import Result
 from sadmm_flwr.rounds import endings
-from sadmm_flwr.text import alphabetical, figure, listed
+from sadmm_flwr.tables.options import Format
+from sadmm_flwr.tables.selection import Selection
 
 logger = logging.getLogger(__name__)
 
-CHECKPOINT = "checkpoint.npz"
-_OVERDISPERSED = 1.5
+OnRound = Callable[[Record], None] | None
+
+_MOST_CHECKED = 1000  # parameters whose Hessian is asked for only to find collinear columns
+_NO_ERRORS = "no standard errors or p-values"
 
 
-def fit(
-    federation: Federation, options: FitOptions, on_round: Callable[[Record], None] | None = None
-) -> Outcome:
+def job_of(options: FitOptions) -> Job:
+    folds = options.l1 == "auto"
+    methods = {options.solver()["method"], *["newton"] * bool(options.errors or folds)}
+    return Job(
+        part_of(options, Selection),
+        part_of(options, Format),
+        options.task,
+        hidden=options.widths(),
+        activation=options.activation,
+        methods=sorted(methods),
+        folds=folds,
+        secure=options.secure,
+        parts_draw_test_rows=parts_draw_test_rows(options),
+    )
+
+
+def fit(federation: Federation, options: FitOptions, on_round: OnRound = None) -> FitResult:
     started, notes, solver = time.perf_counter(), list[str](), options.solver()
-    job = {"selection": asdict(options.selection()), "format": asdict(options.format())}
-    # So that a site whose rules forbid these says so before any figure has left it.
-    hessians = bool(options.errors) or options.l1 == "auto"
-    methods = sorted({solver["method"], *["newton"] * hessians})
-    channel = Channel(federation, job | {"methods": methods})
-    checkpoint = Path(options.out) / CHECKPOINT if options.out else None
-    plan = make_plan(channel.summaries(notes), options, checkpoint, federation.least is None, notes)
+    channel = Channel(federation, job_of(options))
+    summaries = channel.summaries(notes)
+    notes += intake.review(summaries, options, options)
+    plan = make_plan(summaries, options, federation.least is None, notes)
     _warn(notes)
-    channel.job |= {"preparation": asdict(plan.preparation), "network": asdict(plan.network)}
+    channel.job = replace(channel.job, preparation=plan.family.preparation)
     initial, chosen = plan.network.initial(options.seed), None
     if options.l1 == "auto":
-        chosen = _choose_penalty(channel, plan, options.l2)
-        solver["l1"], initial = float(chosen.penalties[chosen.best]), chosen.parameters[chosen.best]
-    arguments = solver | {"checkpoint": checkpoint, "resume": options.resume, "on_round": on_round}
-    arguments |= {"tag": plan.tag, "free": unflatten(1 - plan.penalized, plan.network.shapes)}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # the status says it
-        start = unflatten(initial, plan.network.shapes)
-        result = federation.train(start, channel.config(), arguments, options.rounds)
-    if result.status == "failed":
-        raise SADMMError(result.message)
-    model = Model(plan.preparation, plan.network, result.parameters)
-    _put_in_words(result, model, plan.summaries)
-    outcome = Outcome(model, result, {}, solver, notes, penalized=plan.penalized, path=chosen)
-    outcome.summaries, late = plan.summaries, list[str]()
-    penalized = bool(solver["l1"] or solver["l2"])
-    if not (model.network.activations or penalized):
-        model.parameters = coefficients.without_redundancy(model)
-    uncertainty = _uncertainty(channel, outcome, options.errors, late) if options.errors else None
-    if not model.network.activations:
-        outcome.coefficients = coefficients.tabulate(model, uncertainty)
-    outcome.scores = _scores(channel, model, result.sites, late)
-    late += _remarks(outcome)
+        chosen = path.cross_validate(channel, plan, summaries, options.l2)
+        solver["l1"] = resumed(options).get("l1", float(chosen.penalties[chosen.best]))
+        initial = chosen.parameters[chosen.best]
+    result = _train(channel, plan, initial, solver | {"on_round": on_round}, options)
+    model = Model(plan.family.preparation, plan.network, result.parameters)
+    _put_in_words(result, model, summaries)
+    channel.sites, late = result.sites, list[str]()
+    fitted = FitResult(model, result, {}, solver, notes, penalized=plan.penalized, path=chosen)
+    fitted.summaries = summaries
+    fitted.coefficients = _coefficients(channel, fitted, options.errors, late)
+    fitted.scores = _scores(channel, model, late)
+    late += _remarks(fitted)
     _warn(late)
-    outcome.notes, outcome.exchanges = notes + late, channel.exchanges + result.rounds
-    outcome.seconds = time.perf_counter() - started
-    return outcome
+    fitted.notes, fitted.exchanges = notes + late, channel.exchanges + result.rounds
+    fitted.seconds = time.perf_counter() - started
+    return fitted
 
 
 def _warn(notes: list[str]) -> None:
@@ -78,23 +85,25 @@ def _warn(notes: list[str]) -> None:
         logger.warning("%s", note)
 
 
-def _choose_penalty(channel: Channel, plan: Plan, l2: float) -> path.Path:
-    sites = list(plan.summaries)
-    members = alphabetical(name for own in sites for name in plan.summaries[own].members or [own])
-    channel.job["first folds"] = {name: place % path.FOLDS for place, name in enumerate(members)}
-    return path.cross_validate(
-        lambda values, size: channel.total(site.PATH, values, size, sites),
-        plan.penalized,
-        l2,
-        plan.preparation.task == "regression",
-    )
+def _train(
+    channel: Channel, plan: Plan, initial: Array, solver: dict[str, Any], options: FitOptions
+) -> Result:
+    shapes = plan.network.shapes
+    arguments = solver | {"checkpoint": checkpoint_of(options), "resume": options.resume}
+    arguments |= {"tag": plan.tag, "free": unflatten(1 - plan.penalized, shapes)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # the status says it
+        start = unflatten(initial, shapes)
+        result = channel.federation.train(start, channel.config(), arguments, options.rounds)
+    if result.status == "failed":
+        raise SADMMError(result.message)
+    return result
 
 
 def _put_in_words(result: Result, model: Model, expected: Iterable[str]) -> None:
     """Say what only the job knows: the columns' names, and who was there before round 1."""
     if result.status == "separated" and result.runaway is not None:
-        names = coefficients.strongest_columns(model, result.runaway[0])
-        result.message = verdicts.separation_message(f"the column(s) {listed(names)}")
+        result.message = separation.explain(model, result.runaway[0])
     lost = [name for name in expected if name not in (*result.sites, *result.missing)]
     if lost and result.sites:
         result.missing |= dict.fromkeys(lost, "it left before its first round")
@@ -104,76 +113,64 @@ def _put_in_words(result: Result, model: Model, expected: Iterable[str]) -> None
             result.status, result.message = ending.status, ending.message
 
 
-def _uncertainty(
-    channel: Channel, outcome: Outcome, kind: str, notes: list[str]
-) -> inference.Uncertainty | None:
-    model, result, settings = outcome.model, outcome.result, outcome.settings
-    obstacles = {
-        "an MLP has no coefficients to test": model.network.activations,
-        "a penalty shrinks the estimates, so the usual ones would be wrong": settings["l1"]
-        or settings["l2"],
-        "under separation no finite estimate exists": result.status == "separated",
-        f"the fit has not converged ({result.status})": result.status != "converged",
-    }
-    if obstacle := next((why for why, holds in obstacles.items() if holds), None):
-        notes.append(f"no standard errors or p-values: {obstacle}")
-        return None
-    x = flatten(model.parameters)
-    found, lacking = channel.sums(
-        site.INFORMATION, *inference.request(x, kind == "robust"), result.sites
-    )
-    if lacking:
-        notes.append(f"no standard errors or p-values: {complaint(lacking)}; --resume asks again")
-        return None
-    squared = model.preparation.task == "regression"
-    uncertainty = inference.uncertainty(
-        np.sum(list(found.values()), axis=0), model.network, squared
-    )
-    if uncertainty.freedom <= 0:
-        notes.append("no standard errors or p-values: there are no more rows than coefficients")
-        return None
-    model.parameters = unflatten(x + uncertainty.step, model.network.shapes)
-    return uncertainty
+def _coefficients(
+    channel: Channel, fitted: FitResult, errors: str, notes: list[str]
+) -> coefficients.Coefficients | None:
+    model, penalized = fitted.model, bool(fitted.settings["l1"] or fitted.settings["l2"])
+    if not (model.network.activations or penalized):
+        model.parameters = terms.without_redundancy(model)
+    analysis = _obstacle(fitted, penalized) or _analyse(channel, fitted, errors, notes)
+    if isinstance(analysis, str):
+        notes += [f"{_NO_ERRORS}: {analysis}"] * bool(errors)
+        return None if model.network.activations else coefficients.tabulate(model, penalized)
+    found = inference.uncertainty(analysis, model.family.least_squares) if errors else None
+    if isinstance(found, str):
+        notes.append(f"{_NO_ERRORS}: {found}")
+        found = None
+    table = coefficients.tabulate_analysis(model, analysis, found)
+    notes += table.notes
+    return table
 
 
-def _scores(
-    channel: Channel, model: Model, sites: list[str], notes: list[str]
-) -> dict[str, dict[str, Score]]:
-    classes = len(model.labels or ())
-    size = 2 * Score.empty(classes).to_vector().size
-    found, lacking = channel.sums(site.SCORE, flatten(model.parameters), size, sites)
+def _obstacle(fitted: FitResult, penalized: bool) -> str | None:
+    """Why the Hessian at the model says nothing of its terms."""
+    result = fitted.result
+    if fitted.model.network.activations:
+        return "an MLP has no coefficients to test"
+    if penalized:
+        return "a penalty shrinks the estimates, so the usual ones would be wrong"
+    if result.status == "separated" and (result.objective or 0.0) < math.log(2):
+        return "under complete separation no finite estimate exists"
+    if result.status not in ("converged", "separated"):
+        return f"the fit has not converged ({result.status})"
+    return None
+
+
+def _analyse(
+    channel: Channel, fitted: FitResult, errors: str, notes: list[str]
+) -> inference.Analysis | str:
+    """Or why it failed."""
+    x, query = flatten(fitted.model.parameters), partial(Information, robust=errors == "robust")
+    try:
+        if not errors and x.size > _MOST_CHECKED:
+            raise SADMMError(f"there are more than {_MOST_CHECKED:,} parameters")
+        separated = fitted.status == "separated"
+        return inference.analyse(lambda at: channel.total(query(at)), x, separated)
+    except SADMMError as error:
+        notes += [f"the columns were not checked for collinearity: {error}"] * (not errors)
+        return f"{error}; --resume asks again"
+
+
+def _scores(channel: Channel, model: Model, notes: list[str]) -> dict[str, dict[str, Sums]]:
+    found, lacking = channel.ask(Scores(flatten(model.parameters)))
     if lacking:
         notes.append(f"the metrics lack {complaint(lacking)}")
-
-    def parts(vector: Array) -> dict[str, Score]:
-        scores = [Score.from_vector(half, classes) for half in np.split(vector, 2)]
-        return {part: s for part, s in zip(("train", "test"), scores, strict=True) if s.rows > 0}
-
-    return {name: parts(vector) for name, vector in found.items()}
+    return {name: Scores.by_part(sums) for name, sums in found.items()}
 
 
-def _remarks(outcome: Outcome) -> list[str]:
-    remarks, table, chosen, dispersion = (
-        [],
-        outcome.coefficients,
-        outcome.path,
-        outcome.dispersion(),
-    )
-    if table and table.collinear:
-        remarks.append(
-            f"{listed(table.collinear)} are collinear or constant, so their own effects cannot be "
-            "told and get no errors; leave one of them out with --ignore"
-        )
-    if dispersion and dispersion > _OVERDISPERSED:
-        cure = (
-            "the robust errors allow for that"
-            if table and table.errors == "robust"
-            else "use --errors robust, since the model's own are too small"
-        )
-        remarks.append(
-            f"the counts vary {figure(dispersion, 2)} times as much as Poisson's "
-            f"(overdispersion); {cure}"
-        )
+def _remarks(fitted: FitResult) -> list[str]:
+    table, chosen = fitted.coefficients, fitted.path
+    remarks = fitted.model.family.remarks(fitted.figures(), table.errors if table else None)
     if chosen and chosen.best == len(chosen.penalties) - 1:
         remarks.append("the smallest penalty tried did best, so the model may need none")
     return remarks

@@ -9,7 +9,8 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array, flatten
 from sadmm_flwr.errors import InputError
-from sadmm_flwr.models.layered import decide
+from sadmm_flwr.families import Family, family_of
+from sadmm_flwr.families.classification import Classification
 from sadmm_flwr.models.network import Network
 from sadmm_flwr.storage import reading_archive, write_archive
 from sadmm_flwr.tables.options import Format
@@ -22,7 +23,7 @@ from sadmm_flwr.validation import validated
 if TYPE_CHECKING:
     import torch
 
-VERSION = 2
+VERSION = 3
 FILE_NAME = "model.npz"
 _BLOCK_ROWS = 4096
 
@@ -37,6 +38,16 @@ class Model:
     parameters: list[Array]
 
     @property
+    def family(self) -> Family:
+        return family_of(self.preparation)
+
+    @property
+    def statement(self) -> str:
+        """What is modelled, in one line."""
+        family = self.family
+        return f"{'MLP' if self.network.activations else family.title} of {family.subject}"
+
+    @property
     def labels(self) -> list[str] | None:
         return self.preparation.labels
 
@@ -47,11 +58,10 @@ class Model:
     def read(self, data: Any, options: Format) -> Table:
         """With the codes that it was trained under, and then those of `options`."""
         preparation = self.preparation
-        training = Training(
-            preparation.na, preparation.recode, preparation.columns, preparation.locate
-        )
-        plan, expected = preparation.plan, preparation.columns
-        return read_table(data, options, plan, expected, keep_empty_rows=True, training=training)
+        codes = preparation.na, preparation.recode
+        training = Training(*codes, preparation.columns, preparation.locate, not preparation.days)
+        kinds, expected = preparation.kinds, preparation.columns
+        return read_table(data, options, kinds, expected, keep_empty_rows=True, training=training)
 
     def encode(self, table: Table, notes: list[str]) -> Array:
         """The inputs. `notes` gets all that was not as in training."""
@@ -67,7 +77,8 @@ class Model:
         return self.preparation.encode_features(table, notes)
 
     def _prepare(self, data: Any) -> tuple[Table, Array]:
-        table, notes = self.read(data, Format()), list[str]()
+        table = self.read(data, Format())
+        notes = table.notes if table.skipped else []  # or the answers would not line up
         inputs = self.encode(table, notes)
         for note in notes:
             warnings.warn(f"{table.label}: {note}", stacklevel=3)
@@ -84,14 +95,7 @@ class Model:
 
     def decode(self, outputs: Array, table: Table | None = None) -> Array:
         """`table` has the exposures of a count; without them it is a rate."""
-        preparation = self.preparation
-        if self.labels is not None:
-            return np.array(self.labels)[decide(outputs)]
-        index = outputs[:, 0] * preparation.target_scale + preparation.target_mean
-        if preparation.task == "regression":
-            return index
-        exposure = table and preparation.column(table, preparation.exposure)
-        return np.exp(index) * (exposure.values if exposure else 1)
+        return self.family.predict(outputs, table)
 
     def predict(self, data: Any) -> Array:
         """Amounts, labels, expected counts, or hazards relative to the mean row's."""
@@ -103,11 +107,9 @@ class Model:
         return self.probabilities(self.outputs(self._prepare(data)[1]))
 
     def probabilities(self, outputs: Array) -> Array:
-        from scipy.special import softmax
-
-        if self.labels is None:
+        if not isinstance(family := self.family, Classification):
             raise InputError("only a classification has class probabilities")
-        return softmax(np.hstack([0 * outputs, outputs]) if len(self.labels) == 2 else outputs, 1)
+        return family.probabilities(outputs)
 
     def coefficients(self) -> tuple[Array, Array]:
         """A linear model's weights (outputs, inputs) and intercepts, in the data's own units."""
@@ -132,7 +134,8 @@ class Model:
         return self.to_torch().state_dict()
 
     def save(self, path: Path) -> None:
-        content = {"preparation": asdict(self.preparation), "network": asdict(self.network)}
+        layers = {"widths": self.network.widths, "activations": self.network.activations}
+        content = {"preparation": asdict(self.preparation), "network": layers}
         arrays = {str(index): array for index, array in enumerate(self.parameters)}
         write_archive(path, "model", VERSION, content, arrays)
 
@@ -143,9 +146,9 @@ def load_model(path: str | Path) -> Model:
     with reading_archive(path / FILE_NAME if path.is_dir() else path, "model", VERSION) as stored:
         content, arrays, _ = stored
         preparation = validated(Preparation, content["preparation"])
-        network = validated(Network, content["network"])
+        widths, activations = (content["network"][key] for key in ("widths", "activations"))
+        network = family_of(preparation).network(widths[1:-1], next(iter(activations), ""))
         parameters = [arrays[str(index)] for index in range(len(network.shapes))]
-        fits = [array.shape for array in parameters] == network.shapes
-        if not fits or len(preparation.inputs) != network.widths[0]:
+        if [array.shape for array in parameters] != network.shapes:
             raise ValueError("its arrays do not fit its network")
         return Model(preparation, network, parameters)

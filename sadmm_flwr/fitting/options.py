@@ -1,57 +1,68 @@
-"""The options of `sadmm fit`, from the command line or from a run config."""
+"""The options of `sadmm fit`. Those on files and columns are declared in tables/."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import KW_ONLY, dataclass
+from os import PathLike
 from typing import Any
 
+from sadmm_flwr import families
+from sadmm_flwr.declarations import option
 from sadmm_flwr.errors import InputError, require_choice, require_count
-from sadmm_flwr.methods.settings import Settings
+from sadmm_flwr.methods.settings import METHODS, Settings
 from sadmm_flwr.models.functions import ACTIVATIONS
 from sadmm_flwr.tables.codes import items
 from sadmm_flwr.tables.options import Format
+from sadmm_flwr.tables.sample import SPLITS
 from sadmm_flwr.tables.selection import Selection
 
-FORMAT_OPTIONS = ("header", "encoding", "decimal", "sheet", "delimiter", "na", "recode")
-_MOST_PARAMETERS = 2 * 10**6
+_MODELS = ("auto", "linear", "mlp")
+
+
+def number_or_auto(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Output:
+    out: str = option("", "running", "write the model, summary and report here", "DIR")
+    overwrite: bool = option(False, "running", "replace an earlier result in DIR")
 
 
 @dataclass(frozen=True)
-class FitOptions:
-    target: str = "-1"
-    task: str = "auto"
-    model: str = "auto"
-    hidden: str = ""
-    activation: str = "sigmoid"
-    method: str = "sadmm"
-    rho: str = "auto"
-    l1: float | str = 0.0
-    l2: float = 0.0
-    penalize_bias: bool = False
-    rounds: int = 500
-    tol: float = Settings.tol
-    seed: int = 0
-    holdout: float = 0.0
-    ignore: str = ""
-    categorical: str = ""
-    header: str = "auto"
-    encoding: str = ""
-    decimal: str = ""
-    sheet: str = ""
-    delimiter: str = ""
-    na: str = ""
-    recode: str = ""
-    event: str = ""
-    exposure: str = ""
-    weights: str = ""
-    site_column: str = ""
-    site_effects: bool = False
-    errors: str = ""
-    secure: bool = False
-    out: str = ""
-    overwrite: bool = False
-    resume: bool = False
+class FitOptions(Output, Selection, Format):
+    """All that a run config can set too."""
+
+    _: KW_ONLY
+    task: str = option(
+        families.AUTO,
+        "model",
+        "by default regression or classification, found from the target",
+        choices=families.FAMILIES,
+    )
+    site_effects: bool = option(False, "model", "an unpenalised intercept for each site")
+    model: str = option("auto", "model", "linear, unless --hidden is given", choices=_MODELS[1:])
+    hidden: str = option("", "model", "the widths of the hidden layers", "5[,5]")
+    activation: str = option("sigmoid", "model", f"one of {', '.join(ACTIVATIONS)}", "NAME")
+    l1: float | str = option(
+        0.0,
+        "model",
+        "the weight of ‖x‖₁ against the summed loss; auto cross-validates",
+        "auto|X",
+        parse=number_or_auto,
+    )
+    l2: float = option(0.0, "model", "the weight of ‖x‖²", "X")
+    penalize_bias: bool = option(False, "model", "penalise the biases too")
+    method: str = option("sadmm", "solver", "how the sites' steps are combined", choices=METHODS)
+    rho: str = option("auto", "solver", "ADMM's penalty", "auto|X")
+    rounds: int = option(500, "solver", "the most rounds", "K")
+    tol: float = option(Settings.tol, "solver", "the relative residual to stop at; 0 never", "X")
+    resume: bool = option(False, "solver", "go on from the checkpoint in --out")
+    secure: bool = option(False, "sites", "see only masked sums of 3 or more; implies newton")
 
     def __post_init__(self) -> None:
+        Selection.__post_init__(self)
+        Format.__post_init__(self)
+        if not self.target:
+            raise InputError("name the target column with --target, or in Python target=")
         require_count("rounds", self.rounds)
         require_choice("activation", self.activation, ACTIVATIONS)
         if self.resume and not self.out:
@@ -59,58 +70,36 @@ class FitOptions:
         if self.resume and self.overwrite:
             raise InputError("--resume and --overwrite exclude each other")
         Settings(**self.solver())
-        self.format(), self.selection()
-        if self.errors:
-            require_choice("errors", self.errors, ("model", "robust"))
-        linear_only = {
-            f"--task {self.task}": self.task in ("count", "survival"),
-            "--l1 auto": self.l1 == "auto",
-            "--site-effects": self.site_effects,
-        }
-        if self.widths() and (needs := [name for name, given in linear_only.items() if given]):
-            raise InputError(f"{needs[0]} needs a linear model")
-        if self.site_effects and self.task == "survival":
-            raise InputError(
-                "a survival model has a baseline hazard for each site already; "
-                "leave out --site-effects"
-            )
+        for family in families.candidates(self.task):
+            self._require_fit_for(family)
+        if self.widths() and (self.l1 == "auto" or self.site_effects):
+            needs = "--site-effects" if self.site_effects else "--l1 auto"
+            raise InputError(f"{needs} needs a linear model")
         if self.secure and self.site_effects:
             raise InputError("--site-effects would show each site's own sums, which --secure hides")
         if self.secure and self.method not in ("sadmm", "newton"):
             raise InputError(f"--secure implies the method newton, so it cannot run {self.method}")
 
-    @classmethod
-    def parse(cls, values: Mapping[str, Any]) -> "FitOptions":
-        """Take the options among `values`, whose keys may have dashes."""
-        given = {key.replace("-", "_"): value for key, value in values.items() if value is not None}
-        found: dict[str, Any] = {}
-        for field in fields(cls):
-            value = given.get(field.name, field.default)
-            if field.type is bool and not isinstance(value, bool):
-                raise InputError(f"{field.name} must be true or false, not {value!r}")
-            found[field.name] = _text(field.name, value) if field.type is str else value
-        return cls(**found)
-
-    def format(self) -> Format:
-        return Format(**{name: getattr(self, name) for name in FORMAT_OPTIONS})
-
-    def selection(self) -> Selection:
-        ignore, categorical = items(self.ignore), items(self.categorical)
-        roles = self.event, self.exposure, self.weights, self.site_column
-        return Selection(
-            self.target,
-            self.task,
-            ignore,
-            categorical,
-            self.holdout,
-            self.seed,
-            *roles,
-            bool(self.errors),
-        )
+    def _require_fit_for(self, family: type[families.Family]) -> None:
+        takers: dict[str, list[str]] = {}
+        for task, other in families.FAMILIES.items():
+            for role in (*other.needs, *other.takes):
+                takers.setdefault(role, []).append(task)
+        for role, tasks in takers.items():
+            if role in family.needs and not getattr(self, role):
+                raise InputError(f"--task {self.task} needs --{role} COLUMN")
+            if family.task not in tasks and getattr(self, role):
+                raise InputError(f"--{role} needs --task {' or '.join(tasks)}")
+        if self.widths() and not family.hidden_layers:
+            raise InputError(f"--task {self.task} needs a linear model")
+        if self.site_effects and family.stratified:
+            raise InputError(
+                f"a {self.task} model has a baseline for each site; leave out --site-effects"
+            )
 
     def widths(self) -> list[int]:
         """Of the hidden layers."""
-        require_choice("model", self.model, ("auto", "linear", "mlp"))
+        require_choice("model", self.model, _MODELS)
         parts = items(self.hidden)
         if not all(part.isdecimal() and int(part) > 0 for part in parts):
             raise InputError(f"hidden must be layer widths such as 5 or 8,4, not {self.hidden!r}")
@@ -121,7 +110,7 @@ class FitOptions:
     def solver(self) -> dict[str, Any]:
         """The strategy's keyword arguments."""
         try:
-            rho: float | str = self.rho if self.rho == "auto" else float(self.rho)
+            rho = number_or_auto(self.rho)
         except ValueError:
             raise InputError(f"rho must be 'auto' or a positive number, not {self.rho!r}") from None
         names = ("method", "l1", "l2", "penalize_bias", "tol", "seed")
@@ -132,18 +121,26 @@ class FitOptions:
         return solver | ({"l1": 0.0} if self.l1 == "auto" else {})
 
 
-def _text(name: str, value: Any) -> str:
-    """In Python, an option with commas in it may be a list."""
-    if not isinstance(value, list | tuple):
-        return str(value)
-    if name == "recode":
-        return ";".join(value)
-    return ",".join('"{}"'.format(str(item).replace('"', '""')) for item in value)
+@dataclass(frozen=True)
+class Sources:
+    """Where the sites are, unless a ServerApp has them already."""
+
+    sites: Any = None  # paths or data frames: a list, a dictionary by name, or one to split
+    _: KW_ONLY
+    clients: int | None = option(
+        None, "sites", "made-up sites to split one file over (default 4)", "N", parse=int
+    )
+    split: str | None = option(None, "sites", "how to split it (default order)", choices=SPLITS)
+    federation: str | PathLike[str] | None = option(
+        None, "sites", "the folder of a running `sadmm serve`, in place of files", "DIR"
+    )
+    wait_timeout: float = option(600.0, "sites", "seconds to wait for them to join", "S")
+    round_timeout: float = option(120.0, "sites", "seconds to wait for a reply", "S")
+    engine: str = option(
+        "local", "running", "ray is Flower's Simulation Engine", choices=("local", "ray")
+    )
 
 
-def require_trainable(parameters: int) -> None:
-    if parameters > _MOST_PARAMETERS:
-        raise InputError(
-            f"the model would have {parameters:,} parameters, and the limit is "
-            f"{_MOST_PARAMETERS:,}; use narrower layers"
-        )
+@dataclass(frozen=True)
+class Study(FitOptions, Sources):
+    """The arguments of `fit`."""

@@ -9,47 +9,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sadmm_flwr.arrays import Array, flatten, symmetric
+from sadmm_flwr.arrays import Array, Sums, flatten, symmetric
 from sadmm_flwr.errors import InputError
+from sadmm_flwr.fitting.channel import Channel
+from sadmm_flwr.fitting.plan import Plan
 from sadmm_flwr.methods.penalties import ElasticNet
-from sadmm_flwr.models.problem import Problem
+from sadmm_flwr.queries.folds import FOLDS, FoldModels
+from sadmm_flwr.tables.summary import Summary
+from sadmm_flwr.text import alphabetical
 
-FOLDS = 5  # fold number FOLDS holds no row out
 PENALTIES, _SPAN = 30, 1e-3
 MOST_PARAMETERS = 400
 _BATCH, _EXCHANGES_A_BATCH, _MOST_EXCHANGES = 6, 5, 31
+_MOST_DEALS, _MOST_NULL_STEPS = 6, 12
 _TOLERANCE = 1e-8
-_OVERFLOW = 1e100
 
-Total = Callable[[Array, int], Array]  # sends numbers, and returns the sum of so many
-
-
-def evaluate(whole: Problem, part: Callable[[Array], Problem], first: int, values: Array) -> Array:
-    """A site's answer. Its rows go to the folds in turn, starting with fold `first`.
-
-    A query is a fold, whether derivatives are wanted, and a point.
-    """
-    queries, upper = values.reshape(-1, 2 + whole.size), np.triu_indices(whole.size)
-    folds, answers = (first + np.arange(whole.rows)) % FOLDS, [np.zeros(0)] * len(queries)
-    for fold in np.unique(queries[:, 0]):
-        rows = folds != fold
-        problem = whole if rows.all() else part(rows) if rows.any() else None
-        for index in np.flatnonzero(queries[:, 0] == fold):
-            derive, x = queries[index, 1], queries[index, 2:]
-            found = np.zeros(_answer_size(whole.size, bool(derive)))
-            if problem is not None and derive:
-                loss, gradient, hessian = problem.hessian(x)
-                found[2:] = flatten([loss, gradient, hessian[upper]])
-            elif problem is not None:
-                found[2] = problem.loss(x)
-            # For a partial likelihood too, what the held-out rows add is this difference.
-            found[:2] = rows.sum(), 0.0 if problem is whole else whole.loss(x) - found[2]
-            answers[index] = np.where(np.abs(found) < _OVERFLOW, found, _OVERFLOW)
-    return np.concatenate(answers)
-
-
-def _answer_size(size: int, derive: bool) -> int:
-    return 3 + derive * (size + size * (size + 1) // 2)
+Points = list[tuple[int, Array]]  # each with the fold that it leaves out
 
 
 @dataclass
@@ -95,7 +70,7 @@ class _Fit:
 
 
 @dataclass
-class Path:
+class PenaltyPath:
     """Largest penalty first. It ends where the fits did not converge in the exchanges allowed."""
 
     penalties: Array
@@ -111,37 +86,91 @@ class Path:
         return int(self.errors.argmin())
 
 
-def _measure(total: Total, points: list[tuple[int, Array]], derive: bool) -> list[_Quadratic]:
-    size = points[0][1].size
-    queries = flatten([[fold, derive, *x] for fold, x in points])
-    sums = total(queries, len(points) * _answer_size(size, derive)).reshape(len(points), -1)
+@dataclass
+class _Folds:
+    """The sites' rows as they were dealt to the folds."""
+
+    channel: Channel
+    first_folds: dict[str, int]
+
+    def ask(self, points: Points, derivatives: bool) -> Sums:
+        folds, models = [fold for fold, _ in points], flatten([x for _, x in points])
+        return self.channel.total(FoldModels(folds, models, derivatives, self.first_folds))
+
+    def measure(self, points: Points, derivatives: bool = True) -> list[_Quadratic]:
+        return _quadratics(points, self.ask(points, derivatives))
+
+
+def _quadratics(points: Points, sums: Sums) -> list[_Quadratic]:
     models = []
-    for (_, x), own in zip(points, sums, strict=True):
-        (rows, held_out, loss), gradient, packed = np.split(own, [3, 3 + size])
-        hessian = symmetric(packed, size) if derive else packed
-        models.append(_Quadratic(x, rows, held_out, loss, gradient, hessian))
+    for k, (_, x) in enumerate(points):
+        rows, held_out, loss = (float(sums[name][k]) for name in ("rows", "held_out", "loss"))
+        packed = sums["hessian"][k]
+        hessian = symmetric(packed, x.size) if packed.size else packed
+        models.append(_Quadratic(x, rows, held_out, loss, sums["gradient"][k], hessian))
     return models
 
 
-def _largest_penalty(model: _Quadratic, penalized: Array) -> float:
-    """The least at which every penalised parameter is zero, by the quadratic model."""
-    free = penalized == 0
-    step = np.linalg.lstsq(model.hessian[np.ix_(free, free)], -model.gradient[free])[0]
-    return float(np.abs(model.gradient + model.hessian[:, free] @ step)[~free].max()) or 1.0
+def _deal(
+    channel: Channel, plan: Plan, summaries: dict[str, Summary]
+) -> tuple[_Folds, list[_Quadratic]]:
+    """Folds that each have their share of a rare class, and their models at zero.
+
+    Each site deals its own rows evenly. If the sites' few still meet in the same folds, they begin
+    at other ones.
+    """
+    sites = alphabetical(name for site, own in summaries.items() for name in own.members or [site])
+    made_up = any(own.made_up for own in summaries.values())  # then they are dealt as one
+    points = [(fold, np.zeros(plan.network.size)) for fold in range(FOLDS + 1)]
+    generator, deals = np.random.default_rng(0), []
+    firsts = np.arange(len(sites)) * (not made_up)
+    for _ in range(1 if made_up else _MOST_DEALS):
+        folds = _Folds(channel, dict(zip(sites, (firsts % FOLDS).tolist(), strict=True)))
+        sums = folds.ask(points, True)
+        reached, rows = (sums["strata"] > 0).sum(axis=1), sums["strata"].sum(axis=1)
+        shortfall = (np.minimum(rows, FOLDS) - reached).sum() + FOLDS * (reached == 1).sum()
+        deals.append((shortfall, folds, sums))
+        if not shortfall:
+            break
+        firsts = generator.integers(FOLDS, size=len(sites))
+    _, folds, sums = min(deals, key=lambda deal: deal[0])
+    for name, counts in zip(plan.family.stratum_names, sums["strata"], strict=True):
+        if np.count_nonzero(counts) == 1:
+            raise InputError(
+                f"--l1 auto needs {name} in two folds or more, and too few rows have it; "
+                "give --l1 a number"
+            )
+    return folds, _quadratics(points, sums)
 
 
-def cross_validate(total: Total, penalized: Array, l2: float, quadratic: bool) -> Path:
+def _largest_penalty(folds: _Folds, model: _Quadratic, penalized: Array, quadratic: bool) -> float:
+    """The least at which every penalised parameter is zero: the largest slope at the null model."""
+    free, found = penalized == 0, 0.0
+    for _ in range(_MOST_NULL_STEPS):
+        step = np.zeros(free.size)
+        step[free] = np.linalg.lstsq(model.hessian[np.ix_(free, free)], -model.gradient[free])[0]
+        last, found = found, float(np.abs(model.gradient + model.hessian @ step)[~free].max())
+        if quadratic or not step.any() or abs(found - last) <= 1e-6 * found:
+            break
+        (model,) = folds.measure([(FOLDS, model.center + step)])
+    return found * (1 + 2e-5) or 1.0  # the margin covers the grid's rounding
+
+
+def cross_validate(
+    channel: Channel, plan: Plan, summaries: dict[str, Summary], l2: float
+) -> PenaltyPath:
+    penalized, quadratic = plan.penalized, plan.family.least_squares
     if penalized.size > MOST_PARAMETERS:
         raise InputError(
             f"--l1 auto sends Hessians for many models at once, so it takes up to "
             f"{MOST_PARAMETERS} parameters, not {penalized.size:,}; give --l1 a number"
         )
-    origins = _measure(total, [(fold, np.zeros(penalized.size)) for fold in range(FOLDS + 1)], True)
+    folds, origins = _deal(channel, plan, summaries)
     rows = origins[-1].rows
     if min(rows - origin.rows for origin in origins[:-1]) < 2:
         raise InputError(f"--l1 auto needs two rows or more in each of {FOLDS} folds")
-    grid = _largest_penalty(origins[-1], penalized) * np.geomspace(1, _SPAN, PENALTIES)
-    grid = np.array([float(f"{value:.6g}") for value in grid])
+    largest = _largest_penalty(folds, origins[-1], penalized, quadratic)
+    grid = np.array([float(f"{v:.6g}") for v in largest * np.geomspace(1, _SPAN, PENALTIES)])
 
     def begin(l1: float, models: list[_Quadratic]) -> list[_Fit]:
         fits = []
@@ -153,30 +182,30 @@ def cross_validate(total: Total, penalized: Array, l2: float, quadratic: bool) -
         return fits
 
     table = (
-        _solve_exactly(total, [begin(l1, origins) for l1 in grid])
+        _solve_exactly(folds, [begin(l1, origins) for l1 in grid])
         if quadratic
-        else _follow(total, grid, begin, origins)
+        else _follow(folds, grid, begin, origins)
     )
     if not table:
         raise InputError("--l1 auto found no fit that converges; give --l1 a number")
     losses = np.array(
         [[fit.model.held_out / (rows - fit.model.rows) for fit in fits[:-1]] for fits in table]
     )
-    return Path(grid[: len(table)], losses.T, np.array([fits[-1].trial for fits in table]))
+    return PenaltyPath(grid[: len(table)], losses.T, np.array([fits[-1].trial for fits in table]))
 
 
-def _solve_exactly(total: Total, table: list[list[_Fit]]) -> list[list[_Fit]]:
+def _solve_exactly(folds: _Folds, table: list[list[_Fit]]) -> list[list[_Fit]]:
     """The first models are exact, so only the held-out losses are still to be asked for."""
     fits = [fit for own in table for fit in own[:-1]]
     for fit, tried in zip(
-        fits, _measure(total, [(f.fold, f.trial) for f in fits], False), strict=True
+        fits, folds.measure([(f.fold, f.trial) for f in fits], False), strict=True
     ):
         fit.model = tried
     return table
 
 
 def _follow(
-    total: Total,
+    folds: _Folds,
     grid: Array,
     begin: Callable[[float, list[_Quadratic]], list[_Fit]],
     origins: list[_Quadratic],
@@ -192,7 +221,7 @@ def _follow(
             break
         active, age = [fit for fits in table for fit in fits if not fit.done], age + 1
         for fit, tried in zip(
-            active, _measure(total, [(f.fold, f.trial) for f in active], True), strict=True
+            active, folds.measure([(f.fold, f.trial) for f in active]), strict=True
         ):
             fit.take(tried)
     finished = [all(fit.done for fit in fits) for fits in table]

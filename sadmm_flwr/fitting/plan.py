@@ -6,118 +6,127 @@ from typing import Any
 
 import numpy as np
 
+from sadmm_flwr import families
 from sadmm_flwr.arrays import Array, unflatten
+from sadmm_flwr.declarations import part_of
 from sadmm_flwr.errors import InputError
-from sadmm_flwr.fitting.options import FitOptions, require_trainable
-from sadmm_flwr.fitting.tasks import network_for
+from sadmm_flwr.fitting.options import FitOptions
 from sadmm_flwr.layout import Layout
 from sadmm_flwr.models.network import Network
+from sadmm_flwr.models.problem import require_dense_fits
 from sadmm_flwr.rounds import checkpoint
-from sadmm_flwr.tables import cells, codes
-from sadmm_flwr.tables.pooling import pool
+from sadmm_flwr.tables import cells
+from sadmm_flwr.tables.options import Format
 from sadmm_flwr.tables.preparation import Feature, Preparation
+from sadmm_flwr.tables.selection import Selection
 from sadmm_flwr.tables.summary import Summary
-from sadmm_flwr.text import alphabetical, listed, printable, quoted
+from sadmm_flwr.text import alphabetical, listed
 from sadmm_flwr.validation import validated
 
-# A checkpoint of format 1 has these, and the selection's later fields count only if they are set.
+CHECKPOINT = "checkpoint.npz"
+_MOST_PARAMETERS = 2 * 10**6
+# A checkpoint of format 1 has these, and the later options count only if they are set.
 _ALWAYS_TAGGED = ("target", "task", "ignore", "categorical", "holdout", "seed")
+_ONE_DRAW = "one draw of test rows"
 
 
 @dataclass
 class Plan:
-    summaries: dict[str, Summary]
-    preparation: Preparation
+    family: families.Family
     network: Network
     penalized: Array  # 1 where the penalty applies
     tag: dict[str, Any]  # what a resumed run must share with this one
 
 
+def checkpoint_of(options: FitOptions) -> Path | None:
+    return Path(options.out) / CHECKPOINT if options.out else None
+
+
+def resumed(options: FitOptions) -> dict[str, Any]:
+    """The settings of the run that this one goes on with, if any."""
+    path = checkpoint_of(options)
+    if not (path and options.resume):
+        return {}
+    identity = checkpoint.identity_of(path)
+    if "data" not in identity:
+        raise InputError(f"the checkpoint {path} is not from a fit on tables")
+    return identity
+
+
+def parts_draw_test_rows(options: FitOptions) -> bool:
+    """Up to checkpoint format 2, a file was split first. Such a run keeps its test rows."""
+    earlier = resumed(options)
+    return bool(earlier and options.holdout and _ONE_DRAW not in earlier)
+
+
 def make_plan(
-    summaries: dict[str, Summary],
-    options: FitOptions,
-    path: Path | None,
-    closed: bool,
-    notes: list[str],
+    summaries: dict[str, Summary], options: FitOptions, closed: bool, notes: list[str]
 ) -> Plan:
     """`closed` says that no site may come or go."""
-    for name, summary in summaries.items():
-        where = "" if summary.part else f"{printable(name)}: "
-        notes += [where + printable(note) for note in summary.notes]
-    _require_named_columns(summaries, options)
-    preparation = pool(summaries, options.task, notes, references=bool(options.errors))
-    preparation.na, preparation.recode = options.na, options.format().at(None).recode
-    if options.site_effects and len(summaries) > 1:
+    family = families.prepare(summaries, options.task, notes, references=options.complete)
+    preparation, made_up = family.preparation, any(own.made_up for own in summaries.values())
+    if made_up and family.stratified:
+        raise InputError(f"made-up sites would change a {family.task} model; use a single one")
+    preparation.na, preparation.recode = options.na, part_of(options, Format).at(None).recode
+    if options.site_effects and (made_up or len(summaries) == 1):
+        notes.append(
+            "the rows are all of one site, so there are no site effects; see --site-column"
+        )
+    elif options.site_effects:
         preparation.features.append(_site_feature(summaries, options, preparation))
-    stored = {
-        "preparation": asdict(preparation),
-        "data": {n: s.digest for n, s in summaries.items()},
-    }
-    if path and options.resume:
-        stored = _recall(path, stored["data"], closed)
-        preparation = validated(Preparation, stored["preparation"])
-    network = network_for(preparation, options.widths(), options.activation)
-    require_trainable(network.size)
-    penalized = Layout(unflatten(np.zeros(network.size), network.shapes)).penalized(
-        None, options.penalize_bias
-    )
-    if (last := preparation.features[-1]).site:
+    stored = {"preparation": asdict(preparation), "data": dict.fromkeys(summaries)}
+    if earlier := resumed(options):
+        # The preparation must not change even if other sites are online.
+        _require_same_sites(list(earlier["data"]), list(summaries), closed)
+        stored = {key: earlier[key] for key in stored}
+        family = families.family_of(validated(Preparation, stored["preparation"]))
+    network = family.network(options.widths(), options.activation)
+    _require_trainable(network, options)
+    layout = Layout(unflatten(np.zeros(network.size), network.shapes))
+    penalized = layout.penalized(None, options.penalize_bias)
+    if (last := family.preparation.features[-1]).site:
         network.layers(penalized)[0][0][:, -len(last.inputs) :] = 0
-    given = asdict(options.selection()) | {"site_effects": options.site_effects}
-    tag = {key: value for key, value in given.items() if value or key in _ALWAYS_TAGGED}
-    return Plan(summaries, preparation, network, penalized, tag | asdict(network) | stored)
+    return Plan(family, network, penalized, _tag(options) | asdict(network) | stored)
 
 
-def _require_named_columns(summaries: dict[str, Summary], options: FitOptions) -> None:
-    """A column that an option names may be at some sites only, but not at none."""
-    names = list(
-        {
-            name: None
-            for summary in summaries.values()
-            for name in (*summary.names, *summary.other_names)
-            if name
-        }
-    )
-    keys, width = set(map(cells.name_key, names)), max(len(s.names) for s in summaries.values())
-    hidden = any("" in summary.names + summary.other_names for summary in summaries.values())
-    for name in (*options.selection().ignore, *codes.named_columns(options.na, options.recode)):
-        placed = name.lstrip("-").isdigit() and -width <= int(name) < width
-        if cells.name_key(name) not in keys and not placed and not hidden:
-            raise InputError(
-                f"there is no column {quoted(name)}; the sites have {listed(names, 20)}"
-            )
+def _tag(options: FitOptions) -> dict[str, Any]:
+    given = asdict(part_of(options, Selection))
+    given |= {"task": options.task, "site_effects": options.site_effects}
+    given["complete"] = bool(given.pop("errors"))  # their kind may change
+    given[_ONE_DRAW] = bool(options.holdout) and not parts_draw_test_rows(options)
+    return {key: value for key, value in given.items() if value or key in _ALWAYS_TAGGED}
+
+
+def _require_trainable(network: Network, options: FitOptions) -> None:
+    if network.size > _MOST_PARAMETERS:
+        raise InputError(
+            f"the model would have {network.size:,} parameters, and the limit is "
+            f"{_MOST_PARAMETERS:,}; use narrower layers"
+        )
+    if options.errors and not (network.activations or options.l1 or options.l2):
+        require_dense_fits(network.size, "--errors", "use fewer inputs")
+
+
+def _require_same_sites(earlier: list[str], now: list[str], closed: bool) -> None:
+    """Whether each still has the same rows shows in its first reply."""
+    changed = sorted(set(earlier) ^ set(now))
+    if (closed and changed) or not set(earlier) & set(now):
+        raise InputError(
+            f"the checkpoint is from other data: only one of the two runs has {listed(changed)}"
+        )
 
 
 def _site_feature(
     summaries: dict[str, Summary], options: FitOptions, preparation: Preparation
 ) -> Feature:
-    reference = next(iter(summaries.values()))
-    roles = (
-        options.selection().roles_in(preparation.columns, preparation.named, "the table")
-        if options.site_column
-        else {}
-    )
-    name = reference.names[roles["site_column"]] if roles else "site"
-    if not roles and name in map(cells.name_key, preparation.columns):
+    name = "site"
+    if options.site_column:
+        roles = options.roles_in(preparation.columns, preparation.named, "the table")
+        name = preparation.columns[roles["site_column"]]
+    elif name in map(cells.name_key, preparation.columns):
         name = "site of the federation"
     feature = Feature.of_counts(
         name, {site: summaries[site].rows for site in alphabetical(summaries)}, reference=True
     )
     feature.site = True
     return feature
-
-
-def _recall(path: Path, digests: dict[str, Any], closed: bool) -> dict[str, Any]:
-    """The interrupted run's preparation, which must not change even if other sites are online."""
-    identity = checkpoint.identity_of(path)
-    if "data" not in identity:
-        raise InputError(f"the checkpoint {path} is not from a fit on tables")
-    stored = identity["data"]
-    names = stored.keys() | digests.keys() if closed else stored.keys() & digests.keys()
-    changed = sorted(name for name in names if stored.get(name) != digests.get(name))
-    if changed or not names:
-        raise InputError(
-            f"the checkpoint {path} is from other data or columns: "
-            f"{listed(changed or list(digests))} differ from the run that wrote it"
-        )
-    return {"preparation": identity["preparation"], "data": stored}

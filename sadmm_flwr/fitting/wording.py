@@ -1,6 +1,8 @@
-"""The table of coefficients as text, the same in the terminal, in Python and in the report."""
+"""A result's tables as text, the same in the terminal, in Python and in the report."""
 
-from sadmm_flwr.fitting.coefficients import INTERCEPT, Coefficients, Term, exponential
+from sadmm_flwr.fitting.coefficients import Coefficients, exponential
+from sadmm_flwr.fitting.terms import INTERCEPT, Term
+from sadmm_flwr.tables.accounts import Account
 from sadmm_flwr.text import figure, printable, quoted
 
 _ERRORS = {"model": "the model's own", "robust": "robust (the HC0 sandwich)"}
@@ -45,3 +47,26 @@ def captions(table: Coefficients) -> list[str]:
     if table.errors:
         lines.append(f"Standard errors are {_ERRORS[table.errors]}.")
     return [" ".join(lines)]
+
+
+def row_counts(accounts: dict[str, Account]) -> list[list[str]]:
+    """The header, each site that left out a row, and the total; nothing if all rows were used."""
+    shown = {name: account for name, account in accounts.items() if account.dropped}
+    if not shown:
+        return []
+    rows = [["rows at", "read", "used", "left out"]]
+    for name, account in shown.items():
+        causes = "; ".join(f"{entry.rows:,}: {entry}" for entry in account.causes)
+        rows.append([printable(name, 80), figure(account.read), figure(account.used), causes])
+    if len(accounts) > 1:
+        read, used = (sum(getattr(a, key) for a in accounts.values()) for key in ("read", "used"))
+        rows.append(["all sites", figure(read), figure(used), figure(read - used)])
+    return rows
+
+
+def aligned(cells: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return [
+        "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])])
+        for first, *rest in cells
+    ]

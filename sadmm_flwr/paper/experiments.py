@@ -13,21 +13,19 @@ import torch
 from torch import nn
 from torch.utils.data import TensorDataset
 
+from sadmm_flwr import families
 from sadmm_flwr.arrays import Array, flatten, unflatten
 from sadmm_flwr.errors import ConvergenceWarning, SADMMError, require_number
 from sadmm_flwr.fitting.datasets import published_table
+from sadmm_flwr.fitting.fit_result import FitResult
 from sadmm_flwr.fitting.model import Model
-from sadmm_flwr.fitting.outcome import Outcome
-from sadmm_flwr.fitting.scores import score
-from sadmm_flwr.fitting.site import part_name
-from sadmm_flwr.fitting.tasks import Rows, network_for
 from sadmm_flwr.flower.client import SADMMClient
 from sadmm_flwr.flower.simulation import simulate
 from sadmm_flwr.flower.strategy import SADMM
 from sadmm_flwr.methods.method import Record
 from sadmm_flwr.models.network import Network
 from sadmm_flwr.models.pytorch import from_torch, to_module
-from sadmm_flwr.tables.pooling import pool
+from sadmm_flwr.tables.sample import draw, split
 from sadmm_flwr.tables.selection import Selection
 from sadmm_flwr.tables.summary import summarize
 
@@ -78,14 +76,14 @@ def reproduce(
     engine: str = "local",
     on_round: Callable[[Record], None] | None = None,
     **changes: Any,
-) -> Outcome:
+) -> FitResult:
     """`tolerance` is D in the paper's units; infinity takes no correctors."""
     require_number("D", tolerance, positive=True, infinite=True)
     started, experiment, selection = time.perf_counter(), EXPERIMENTS[name], Selection("-1")
-    parts = selection.split(published_table(name, data), 4, "order")
-    tables = {part_name(index): part for index, part in enumerate(parts)}
-    preparation = pool({site: summarize(t, selection) for site, t in tables.items()}, "auto", [])
-    network, rows = network_for(preparation, [5], "sigmoid"), parts[0].rows
+    parts = split(draw(published_table(name, data), selection), 4)
+    family = families.prepare({site: summarize(own) for site, own in parts.items()}, "auto", [])
+    preparation, network = family.preparation, family.network([5], "sigmoid")
+    rows = next(iter(parts.values())).table.rows
     settings: dict[str, Any] = _COMMON | experiment.settings | {"method": method, "seed": seed}
     settings |= changes
     settings["stationarity_tolerance"] = tolerance * (rows if experiment.epsilon_per_sample else 1)
@@ -93,9 +91,9 @@ def reproduce(
 
     module = to_module(network, published_start(name, network, seed))
     loss = nn.CrossEntropyLoss() if preparation.labels else nn.MSELoss()
-    problems, encoded = {}, {site: Rows.encode(preparation, t) for site, t in tables.items()}
+    problems, encoded = {}, {site: family.encode(part.table) for site, part in parts.items()}
     for site, own in encoded.items():
-        samples = TensorDataset(torch.from_numpy(own.features), torch.from_numpy(own.outcomes[0]))
+        samples = TensorDataset(torch.from_numpy(own.features), torch.from_numpy(own["target"]))
         problems[site] = from_torch(module, loss, samples)
     clients = [SADMMClient(problem, site=site) for site, problem in problems.items()]
     with warnings.catch_warnings():
@@ -112,7 +110,7 @@ def reproduce(
     for record in result.history:
         record.setdefault("lagrangian_per_sample", None)
         record["max_epsilon_per_sample"] = record["max_epsilon"] and record["max_epsilon"] / rows
-    x, classes = flatten(result.parameters), len(preparation.labels or ())
-    scores = {site: {"train": score(problems[site], encoded[site], x, classes)} for site in tables}
+    x = flatten(result.parameters)
+    scores = {site: {"train": family.score(problems[site], encoded[site], x)} for site in parts}
     model = Model(preparation, network, result.parameters)
-    return Outcome(model, result, scores, settings, [], time.perf_counter() - started, True)
+    return FitResult(model, result, scores, settings, [], time.perf_counter() - started, True)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from sadmm_flwr.arrays import Array
-from sadmm_flwr.fitting.path import Path
+from sadmm_flwr.fitting.path import PenaltyPath
 from sadmm_flwr.methods.method import Record
 
 _BLUE, _GREY = "#0072b2", "#8a93a0"
@@ -61,7 +61,7 @@ def calibration(groups: Array) -> str:
     return _image(draw)
 
 
-def _along_path(path: Path, label: str, plot: Callable[[Axes], Any]) -> str:
+def _along_path(path: PenaltyPath, label: str, plot: Callable[[Axes], Any]) -> str:
     def draw(axes: Axes) -> None:
         plot(axes)
         axes.axvline(path.penalties[path.best], color="black", linestyle="--", label="chosen")
@@ -71,7 +71,7 @@ def _along_path(path: Path, label: str, plot: Callable[[Axes], Any]) -> str:
     return _image(draw)
 
 
-def path_errors(path: Path) -> str:
+def path_errors(path: PenaltyPath) -> str:
     spread = path.losses.std(axis=0, ddof=1) / np.sqrt(len(path.losses))
     style: dict[str, Any] = {"color": _BLUE, "marker": ".", "ecolor": _GREY, "elinewidth": 0.7}
     return _along_path(
@@ -81,7 +81,7 @@ def path_errors(path: Path) -> str:
     )
 
 
-def path_coefficients(path: Path, penalized: Array | float) -> str:
+def path_coefficients(path: PenaltyPath, penalized: Array | float) -> str:
     curves = path.parameters[:, np.asarray(penalized) > 0]
     return _along_path(
         path,

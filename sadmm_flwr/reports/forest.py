@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from sadmm_flwr.fitting import wording
-from sadmm_flwr.fitting.coefficients import INTERCEPT, Coefficients
+from sadmm_flwr.fitting.coefficients import Coefficients
+from sadmm_flwr.fitting.terms import INTERCEPT
 from sadmm_flwr.text import figure
 
 _MOST_TERMS = 60
@@ -57,7 +58,11 @@ def lay_out(table: Coefficients) -> Forest:
         ticks = [(v, figure(float(v), 3)) for v in MaxNLocator(4).tick_values(low, high)]
     signs = {1: "positive", -1: "negative", 0: "zero"}
     lines = [
-        Line(cells[k], signs[int(np.sign(table.terms[k].estimate))], list(map(place, effects[k])))
+        Line(
+            cells[k],
+            signs[int(np.sign(table.terms[k].estimate or 0))],
+            list(map(place, effects[k])),
+        )
         for k in shown
     ]
     visible = [(place(at), text) for at, text in ticks if 4 <= place(at) <= 96]

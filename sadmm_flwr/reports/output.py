@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from sadmm_flwr.errors import InputError
-from sadmm_flwr.fitting.job import CHECKPOINT
+from sadmm_flwr.fitting.fit_result import FitResult
 from sadmm_flwr.fitting.model import FILE_NAME
-from sadmm_flwr.fitting.outcome import Outcome
+from sadmm_flwr.fitting.plan import CHECKPOINT
 from sadmm_flwr.storage import write_text
 from sadmm_flwr.text import csv_cell
 
@@ -35,21 +35,21 @@ def claim(directory: Path, overwrite: bool, resume: bool = False) -> None:
         raise InputError(f"cannot write to {directory}: {error.strerror}") from None
 
 
-def write(directory: Path, outcome: Outcome) -> None:
-    outcome.model.save(directory / FILE_NAME)
-    _write_csv(directory / _HISTORY, outcome.result.history)
-    if outcome.coefficients:
-        _write_csv(directory / _COEFFICIENTS, outcome.table())
+def write(directory: Path, fitted: FitResult) -> None:
+    fitted.model.save(directory / FILE_NAME)
+    _write_csv(directory / _HISTORY, fitted.result.history)
+    if fitted.coefficients:
+        _write_csv(directory / _COEFFICIENTS, fitted.table())
     else:  # an earlier model's would pass for this one's
         (directory / _COEFFICIENTS).unlink(missing_ok=True)
-    write_text(directory / _SUMMARY, json.dumps(outcome.summary(), indent=2) + "\n")
-    write_report(directory / _REPORT, outcome)
+    write_text(directory / _SUMMARY, json.dumps(fitted.summary(), indent=2) + "\n")
+    write_report(directory / _REPORT, fitted)
 
 
-def write_report(path: Path, outcome: Outcome) -> None:
+def write_report(path: Path, fitted: FitResult) -> None:
     from sadmm_flwr.reports.report import render  # Matplotlib is slow to import
 
-    write_text(path, render(outcome))
+    write_text(path, render(fitted))
 
 
 def _write_csv(path: Path, rows: list[dict[str, Any]]) -> None:

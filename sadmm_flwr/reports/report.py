@@ -6,8 +6,9 @@ from typing import Any
 import jinja2
 
 from sadmm_flwr import __version__
+from sadmm_flwr.families import risk_bins
 from sadmm_flwr.fitting import wording
-from sadmm_flwr.fitting.outcome import Outcome
+from sadmm_flwr.fitting.fit_result import FitResult
 from sadmm_flwr.reports import charts, forest
 from sadmm_flwr.reports.template import TEMPLATE
 from sadmm_flwr.text import counted, figure, printable, without_small_counts
@@ -24,13 +25,6 @@ _HEADLINES = {
     "separated": "The predictions are usable, but some coefficients are not.",
 }
 _LOCAL_OPTIMUM = "The fit is complete: this is a local optimum for all sites' rows together."
-_MODELS = {
-    "squared": "Linear regression",
-    "logistic": "Logistic regression",
-    "softmax": "Multinomial regression",
-    "count": "Poisson regression",
-    "survival": "Cox regression",
-}
 
 
 def _figure(value: float | None, digits: int = 3) -> str:
@@ -38,25 +32,22 @@ def _figure(value: float | None, digits: int = 3) -> str:
 
 
 def _count(value: float) -> str:
-    """A negative count is one that its site hid."""
     return f"<{_FEWEST}" if value and value < _FEWEST else figure(round(value))
 
 
-def render(outcome: Outcome) -> str:
-    model, table, path = outcome.model, outcome.coefficients, outcome.path
-    network, shown = model.network, outcome.pooled("test") or outcome.pooled("train")
-    headline = _HEADLINES.get(outcome.status, "The fit is not complete, so do not rely on it yet.")
-    groups = shown.calibration() if shown and shown.bins.size else None
-    plots = {title: charts.lines(outcome.result.history, keys) for title, keys in _PLOTS.items()}
+def render(fitted: FitResult) -> str:
+    model, table, path = fitted.model, fitted.coefficients, fitted.path
+    network, shown = model.network, fitted.pooled("test") or fitted.pooled("train") or {}
+    headline = _HEADLINES.get(fitted.status, "The fit is not complete, so do not rely on it yet.")
+    groups = risk_bins.calibration(shown["bins"], float(shown["rows"])) if "bins" in shown else None
+    plots = {title: charts.lines(fitted.result.history, keys) for title, keys in _PLOTS.items()}
     values: dict[str, Any] = {
-        "summary": outcome.summary(),
-        "title": "MLP"
-        if network.activations
-        else _MODELS.get(model.preparation.task, _MODELS[network.loss]),
+        "summary": fitted.summary(),
+        "details": model.family.details,
         "headline": _LOCAL_OPTIMUM
-        if network.activations and outcome.status == "converged"
+        if network.activations and fitted.status == "converged"
         else headline,
-        "settings": outcome.settings,
+        "settings": fitted.settings,
         "model": model,
         "forest": table and forest.lay_out(table),
         "table": table,
@@ -64,19 +55,24 @@ def render(outcome: Outcome) -> str:
         "calibration": charts.calibration(groups)
         if groups is not None and len(groups) > 1
         else None,
-        "confusion": shown.confusion.tolist()
-        if shown and shown.confusion.sum() == shown.rows
+        "confusion": shown["confusion"].tolist()
+        if "confusion" in shown and shown["confusion"].sum() == shown["rows"]
         else None,
         "path": path
-        and [charts.path_errors(path), charts.path_coefficients(path, outcome.penalized)],
-        "gaps": {n: sum(c.missing for c in s.columns) for n, s in outcome.summaries.items()},
-        "notes": [without_small_counts(note, _FEWEST) for note in outcome.notes],
+        and [charts.path_errors(path), charts.path_coefficients(path, fitted.penalized)],
+        "gaps": {n: sum(c.missing for c in s.columns) for n, s in fitted.summaries.items()},
+        "left_out": [
+            (site, str(entry), entry.rows)
+            for site, account in fitted.accounts().items()
+            for entry in account.causes
+        ],
+        "notes": [without_small_counts(note, _FEWEST) for note in fitted.notes],
         "plots": {title: image for title, image in plots.items() if image},
-        "standardized": outcome.standardized,
+        "standardized": fitted.standardized,
         "fewest_scored": _FEWEST_SCORED,
         "date": datetime.date.today().isoformat(),
         "version": __version__,
-        "command": outcome.command,
+        "command": fitted.command,
     }
     environment = jinja2.Environment(
         autoescape=True,

@@ -48,12 +48,10 @@ footer { margin-top: 2rem; border-top: 1px solid #e1e5ea; }
 {% set names = {"mse": "MSE (standardised)" if standardized else "MSE", "r2": "R²", "accuracy": "accuracy", "auc": "AUC", "deviance": "deviance", "concordance": "concordance within sites"} %}
 {% set tested = "test_metrics" in summary %}
 {% set network = model.network %}
-<h1>{{ title }} of <bdi>{{ summary.target }}</bdi></h1>
+<h1><bdi>{{ summary.modelled }}</bdi></h1>
 <p class="quiet">{{ summary.rows | figure }} training rows{% if "masked_sites" in summary %} at {{ summary.masked_sites | join(", ") }}, seen only as masked sums{% else %} at {{ summary.sites | length | counted("site") }}{% endif %}
 {%- if network.activations %}; layers {{ network.widths | join("-") }}, {{ network.activations[0] }}{% endif %}
-{%- if summary.task == "survival" %}; stratified by site, with Efron's ties{% endif %}
-{%- if model.preparation.weights %}; weighted by <bdi>{{ model.preparation.weights }}</bdi>{% endif %}
-{%- if model.preparation.exposure %}; exposure <bdi>{{ model.preparation.exposure }}</bdi>{% endif %}
+{%- for detail in details %}; <bdi>{{ detail }}</bdi>{% endfor %}
 {%- if settings.l1 %}; ℓ1 penalty {{ settings.l1 | figure }}{{ ", chosen by cross-validation" if path }}{% endif %}
 {%- if settings.get("l2") %}; ℓ2 penalty {{ settings.l2 | figure }}{% endif %}.</p>
 <p class="status {{ summary.status }}"><strong>{{ headline }}</strong><br>Status <code>{{ summary.status }}</code>: {{ summary.message }}.</p>
@@ -74,7 +72,7 @@ footer { margin-top: 2rem; border-top: 1px solid #e1e5ea; }
 <div class="whole"><h2>Scores</h2>
 <div class="beside"><div><table>
 <thead><tr><th></th><th>training</th><th>baseline</th>{% if tested %}<th>test</th><th>baseline</th>{% endif %}</tr></thead>
-<tbody>{% for key, value in summary.metrics.items() %}<tr><th>{{ names[key] }}</th><td><strong>{{ value | figure }}</strong></td><td>{{ summary.baseline[key] | figure }}</td>
+<tbody>{% for key, value in summary.metrics.items() %}<tr><th>{{ names.get(key, key) }}</th><td><strong>{{ value | figure }}</strong></td><td>{{ summary.baseline[key] | figure }}</td>
 {% if tested %}<td><strong>{{ summary.test_metrics[key] | figure }}</strong></td><td>{{ summary.test_baseline[key] | figure }}</td>{% endif %}</tr>{% endfor %}</tbody>
 </table>
 <p class="quiet">The baseline is a model without inputs.{% if "auc" in summary.metrics %} AUC and calibration come from binned counts.{% endif %}
@@ -92,14 +90,18 @@ footer { margin-top: 2rem; border-top: 1px solid #e1e5ea; }
 <figure><figcaption>Path of the coefficients</figcaption><img src="{{ path[1] }}" alt="The coefficients by penalty"></figure></div></div>{% endif %}
 <h2>Sites</h2>
 <div class="scroll"><table>
-<thead><tr><th>site</th><th>training rows</th><th>rows left out</th><th>missing values filled in</th>{% for key in summary.metrics %}<th>{{ names[key] }}</th>{% endfor %}
-{% if tested %}<th>test rows</th>{% for key in summary.metrics %}<th>test {{ names[key] }}</th>{% endfor %}{% endif %}</tr></thead>
+<thead><tr><th>site</th><th>training rows</th><th>missing values filled in</th>{% for key in summary.metrics %}<th>{{ names.get(key, key) }}</th>{% endfor %}
+{% if tested %}<th>test rows</th>{% for key in summary.metrics %}<th>test {{ names.get(key, key) }}</th>{% endfor %}{% endif %}</tr></thead>
 <tbody>{% for name, site in summary.sites.items() %}
-<tr><th>{{ name }}</th><td>{{ site.rows | count }}</td><td>{{ site.get("dropped_rows", 0) | count }}</td><td>{{ gaps.get(name, 0) | count }}</td>
+<tr><th>{{ name }}</th><td>{{ site.rows | count }}</td><td>{{ gaps.get(name, 0) | count }}</td>
 {%- for key in summary.metrics %}<td>{{ (site.metrics.get(key) if site.rows >= fewest_scored else none) | figure }}</td>{% endfor %}
 {% if tested %}{% set rows = site.get("test_rows", 0) %}<td>{{ rows | count }}</td>{% for key in summary.metrics %}<td>{{ (site.test_metrics[key] if rows >= fewest_scored else none) | figure }}</td>{% endfor %}{% endif %}</tr>
 {% endfor %}{% for name in summary.missing_sites if name not in summary.sites %}<tr><th>{{ name }}</th><td>missing</td></tr>{% endfor %}</tbody>
 </table></div>
+{% if left_out %}<div class="scroll"><table>
+<thead><tr><th>rows left out at</th><th>because</th><th>rows</th></tr></thead>
+<tbody>{% for site, cause, rows in left_out %}<tr><th>{{ site }}</th><td><bdi>{{ cause }}</bdi></td><td>{{ rows | count }}</td></tr>{% endfor %}</tbody>
+</table></div>{% endif %}
 <p class="quiet">Counts of 1 or 2, and scores of fewer than {{ fewest_scored }} rows, are not shown.</p>
 <div class="whole"><h2>Convergence</h2>
 <p>{{ summary.rounds | counted("round") }} of {{ summary.method }}, and {{ summary.exchanges }} exchanges in all, in {{ summary.seconds | figure(2) }} s. The objective is {{ summary.objective | figure(4) }}, and {{ summary.nonzero_parameters }} of {{ summary.parameters }} parameters are not zero.</p>

@@ -3,6 +3,7 @@
 import codecs
 from dataclasses import dataclass, replace
 
+from sadmm_flwr.declarations import declared, option
 from sadmm_flwr.errors import InputError, require_choice
 from sadmm_flwr.tables import codes
 
@@ -15,17 +16,33 @@ MOST_INPUTS = 5000  # after categories are expanded
 _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
 
-@dataclass(frozen=True)
+_GROUP = "file format (detected unless given)"
+
+
+@dataclass(frozen=True, kw_only=True)
 class Format:
     """Overrides for what the reader otherwise detects."""
 
-    header: str = "auto"
-    encoding: str = ""
-    decimal: str = ""
-    sheet: str = ""
-    delimiter: str = ""
-    na: str = ""
-    recode: str = ""
+    header: str = option("auto", _GROUP, "whether it has one", choices=("auto", "yes", "no"))
+    encoding: str = option("", _GROUP, "such as cp1250")
+    decimal: str = option("", _GROUP, "the decimal mark", ".|,")
+    sheet: str = option("", _GROUP, "a workbook's sheet; by default the first with a table")
+    delimiter: str = option("", _GROUP, "one sign, or tab or space", "X")
+    na: str = option(
+        "",
+        _GROUP,
+        "codes for missing: CODE, or COLUMN=CODE for one column. "
+        "The code `off` keeps built-in ones such as NA as categories",
+        "CODES",
+        separator=",",
+    )
+    recode: str = option(
+        "",
+        _GROUP,
+        "[SITE:]COLUMN:OLD=NEW,OLD=NEW replaces values, at one site or all; may be repeated",
+        "RULE",
+        separator=";",
+    )
     # The options that a coordinator chose, which must not reveal what the site keeps back.
     untrusted: tuple[str, ...] = ()
     # With all sites in one table, a recoding for a site holds in the rows that name it here.
@@ -52,7 +69,14 @@ class Format:
     def separator(self) -> str:
         return _NAMED_DELIMITERS.get(self.delimiter.lower(), self.delimiter)
 
+    def codes(self) -> list[str]:
+        """Those of `na` and `recode` that ought to match a cell, named as in `Table.matched`."""
+        return codes.declared(self.na, self.recode)
+
     def at(self, site: str | None) -> "Format":
         """The same with only the recodings that hold at `site`; None keeps those for all sites."""
         rules = [rule for rule in codes.parse_recodings(self.recode) if rule.holds_at(site)]
         return replace(self, recode=";".join(rule.text for rule in rules))
+
+
+FORMAT_OPTIONS = tuple(each.name for each, _ in declared(Format))

@@ -9,7 +9,7 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError
-from sadmm_flwr.tables import cells
+from sadmm_flwr.tables import cells, codes
 from sadmm_flwr.tables.column_reader import ANY_WORDS, FIRST_WORDS, NUMBERS, TARGET, TRUTHS
 from sadmm_flwr.tables.table import Column, Table
 from sadmm_flwr.text import listed, quoted
@@ -63,6 +63,7 @@ class Preparation:
     exposure: str = ""
     weights: str = ""
     unified: bool = False  # other spellings of a category count; not so in format 1
+    days: bool = False  # the unit of durations; up to format 2 it was the nanosecond
     na: str = ""
     recode: str = ""
 
@@ -104,7 +105,7 @@ class Preparation:
             f"{len(self.columns)} of the training file, or those without the target"
         )
 
-    def plan(self, names: list[str], named: bool, label: str) -> dict[int, str]:
+    def kinds(self, names: list[str], named: bool, label: str) -> dict[int, str]:
         words = ANY_WORDS if self.unified else FIRST_WORDS
         kinds = {
             f.name: words if f.categories else TRUTHS if f.binary else NUMBERS
@@ -137,6 +138,7 @@ class Preparation:
             elif missing := table.rows - int(column.present.sum()):
                 notes.append(f"{missing} missing values in {name} took the pooled mean")
             if feature.categories is not None:
+                column = _as_sites(column, feature.categories) if feature.site else column
                 positions = column.positions(feature.categories, self.unified)
                 known, skipped = positions >= 0, len(feature.categories) - len(feature.indicated)
                 raw = [positions == skipped + k for k in range(len(feature.indicated))]
@@ -152,16 +154,13 @@ class Preparation:
                 )
         return encoded.T
 
-    def encode_targets(self, table: Table) -> Array:
-        """Standardised numbers, class indices, counts or times."""
-        column = self.column(table, self.target)
-        if column is None or (self.labels is None and column.words is not None):
-            raise InputError(f"{table.label} has no usable target column {quoted(self.target)}")
-        if self.task == "regression":
-            return (column.values - self.target_mean) / self.target_scale
-        if self.labels is None:
-            return column.values
-        positions = column.positions(self.labels, self.unified)
-        if (positions < 0).any():
-            raise InputError(f"{table.label} has a label that no site had when the run began")
-        return positions.astype(float)
+
+def _as_sites(column: Column, sites: list[str]) -> Column:
+    """A table may call the site Denmark.csv just Denmark."""
+
+    def site(word: str) -> str:
+        found = [name for name in sites if codes.names_site(word, name)]
+        return found[0] if len(found) == 1 else word
+
+    column = column.as_words()
+    return Column(column.values, [site(word) for word in column.words or ()])

@@ -1,56 +1,73 @@
-"""Which columns and rows of a table a model trains on."""
+"""Which columns of a table a model reads, and in which roles."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import numpy as np
-
 from sadmm_flwr.arrays import Array
+from sadmm_flwr.declarations import option
 from sadmm_flwr.errors import InputError, require_choice, require_count, require_number
-from sadmm_flwr.tables import cells, oddities, spellings
+from sadmm_flwr.tables import cells, oddities
+from sadmm_flwr.tables.codes import items
 from sadmm_flwr.tables.column_reader import ANY_WORDS, AUTO, NUMBERS, TARGET, TRUTHS, WORDS
 from sadmm_flwr.tables.options import Format
 from sadmm_flwr.tables.read import read_table
 from sadmm_flwr.tables.table import Table, find_column
-from sadmm_flwr.text import quoted
 
-SPLITS = ("order", "shuffle", "sorted")
+ERRORS = ("model", "robust")
+# The columns that are neither the target nor inputs, and what each is read as.
+ROLES = {"event": TRUTHS, "exposure": NUMBERS, "weights": NUMBERS, "site_column": ANY_WORDS}
 
 
-TASKS = ("auto", "regression", "classification", "count", "survival")
-ROLES = ("event", "exposure", "weights")
+@dataclass(frozen=True)
+class Target:
+    """What a family of models asks of the target column."""
+
+    kind: str = TARGET  # what it is read as
+    classes: bool | None = None  # whether its numbers are labels; None decides by their values
+    # From its values to what they should have been, or None if they are sound.
+    check: Callable[[Array], str | None] = lambda values: None
 
 
 @dataclass(frozen=True)
 class Selection:
-    target: str
-    task: str = "auto"
-    ignore: list[str] = field(default_factory=list)
-    categorical: list[str] = field(default_factory=list)
-    holdout: float = 0.0
-    seed: int = 0
-    event: str = ""
-    exposure: str = ""
-    weights: str = ""
-    site_column: str = ""
-    complete: bool = False  # leave out the rows with any missing value
-    visible: list[str] | None = None  # the only columns that the site lets be read
+    target: str = option("", "columns", "a name, or a position from 0; -1 is the last", "COLUMN")
+    _: KW_ONLY
+    event: str = option("", "columns", "for survival: 1 for an event, 0 if censored", "COLUMN")
+    exposure: str = option("", "columns", "for counts: the time or size of each", "COLUMN")
+    weights: str = option("", "columns", "a factor for each row's loss", "COLUMN")
+    ignore: Sequence[str] = option(
+        (), "columns", "columns to leave out, such as an id", "COLUMNS", separator=","
+    )
+    categorical: Sequence[str] = option(
+        (), "columns", "columns whose values are categories", "COLUMNS", separator=","
+    )
+    site_column: str = option("", "sites", "split one file into the sites it names", "COLUMN")
+    errors: str = option(
+        "",
+        "model",
+        "standard errors, intervals and p-values; leaves out rows with missing values",
+        choices=ERRORS,
+    )
+    holdout: float = option(0.0, "model", "the share of the rows kept for testing", "SHARE")
+    seed: int = option(0, "solver", "for the start, the split and the holdout", "S")
 
     def __post_init__(self) -> None:
-        require_choice("task", self.task, TASKS)
+        for name in ("ignore", "categorical"):
+            object.__setattr__(self, name, as_names(getattr(self, name)))
         require_number("holdout", self.holdout, at_most=0.9)
         require_count("seed", self.seed, least=0)
-        if (self.task == "survival") != bool(self.event):
-            raise InputError("--task survival and --event COLUMN need each other")
-        if self.exposure and self.task != "count":
-            raise InputError("--exposure needs --task count")
+        if self.errors:
+            require_choice("errors", self.errors, ERRORS)
 
-    def target_in(self, table: Table) -> int:
-        return find_column(self.target, table.names, table.named, table.label)
+    @property
+    def complete(self) -> bool:
+        """Whether a row with any missing value is left out. Means would understate the errors."""
+        return bool(self.errors)
 
     def roles_in(self, names: list[str], named: bool, label: str) -> dict[str, int]:
         """The places of the columns that are no inputs."""
-        given = {role: getattr(self, role) for role in ("target", *ROLES, "site_column")}
+        given = {role: getattr(self, role) for role in ("target", *ROLES)}
         places = {
             role: find_column(name, names, named, label) for role, name in given.items() if name
         }
@@ -58,7 +75,34 @@ class Selection:
             raise InputError(f"one column cannot serve as two of {', '.join(places)}")
         return places
 
-    def plan(self, names: list[str], named: bool, label: str) -> dict[int, str]:
+    def roles(self, table: Table) -> dict[str, int]:
+        places = self.roles_in(table.names, table.named, table.label)
+        return {role: place for role, place in places.items() if place in table.columns}
+
+    def read(
+        self,
+        data: Any,
+        options: Format,
+        target: Target | None = None,
+        allowed: Collection[str] | None = None,
+    ) -> Table:
+        """All rows of a path or a data frame. Only the `allowed` columns are read, if given."""
+
+        def kinds(names: list[str], named: bool, label: str) -> dict[int, str]:
+            return self._kinds(names, named, label, target or Target(), allowed)
+
+        table = read_table(data, options, kinds, [self.target, *self.ignore, *self.categorical])
+        table.notes += oddities.suspicions(table)
+        return table
+
+    def _kinds(
+        self,
+        names: list[str],
+        named: bool,
+        label: str,
+        target: Target,
+        allowed: Collection[str] | None,
+    ) -> dict[int, str]:
         keys, roles = [cells.name_key(name) for name in names], self.roles_in(names, named, label)
         ignored = {
             place for place, key in enumerate(keys) if key in map(cells.name_key, self.ignore)
@@ -69,107 +113,19 @@ class Selection:
         if clash := [role for role, place in roles.items() if place in ignored]:
             raise InputError(f"the {clash[0].replace('_', ' ')} cannot be left out")
         words = {find_column(name, names, named, label) for name in self.categorical}
-        if self.visible is not None:
-            allowed = {cells.name_key(name) for name in self.visible}
-            hidden = {p for p, key in enumerate(keys) if not {key, str(p)} & allowed}
+        if allowed is not None:
+            visible = {cells.name_key(name) for name in allowed}
+            hidden = {p for p, key in enumerate(keys) if not {key, str(p)} & visible}
             if hidden & {*roles.values(), *words}:
                 raise InputError("the site's rules do not allow a column that the run names")
             ignored |= hidden
         kinds = {p: WORDS if p in words else AUTO for p in range(len(names)) if p not in ignored}
         if len(kinds) <= len(roles):
             raise InputError(f"{label} has no column besides the target")
-        amount = self.task in ("count", "survival")
-        special = {
-            "target": NUMBERS if amount else TARGET,
-            "event": TRUTHS,
-            "site_column": ANY_WORDS,
-        }
-        own = {place: special.get(role, NUMBERS) for role, place in roles.items()}
-        return kinds | own | ({roles["target"]: WORDS} if roles["target"] in words else {})
-
-    def read(self, data: Any, options: Format) -> Table:
-        """A path or a data frame, without the rows that cannot be used."""
-        expected = [self.target, *self.ignore, *self.categorical]
-        table = read_table(data, options, self.plan, expected)
-        table.notes += oddities.suspicions(table)
-        usable, roles = (
-            np.ones(table.rows, dtype=bool),
-            self.roles_in(table.names, table.named, table.label),
-        )
-        needs = {
-            role.replace("_", " "): self._usable(table, role, place)
-            for role, place in roles.items()
-        }
-        if self.complete:
-            needs["value in some input"] = np.all(
-                [c.present for c in table.columns.values()], axis=0
-            )
-        for what, rows in needs.items():
-            if not (usable & rows).any():
-                raise InputError(f"{table.label}: every row has no {what}, so the table is empty")
-            if dropped := int((usable & ~rows).sum()):
-                table.notes.append(f"dropped {dropped} of {table.rows} rows, which have no {what}")
-            usable &= rows
-        return table if usable.all() else replace(table.take(usable), kept=usable)
-
-    def _usable(self, table: Table, role: str, place: int) -> Array:
-        column = table.columns[place]
-        values, wanted = column.values[column.present], ""
-        if role == "event" and not np.isin(values, (0, 1)).all():
-            wanted = "1 for an event and 0 for a censored time; --recode changes other codes"
-        elif role in ("exposure", "weights") and (values < 0).any():
-            wanted = "no negative number"
-        elif role == "target" and self.task in ("count", "survival") and (values < 0).any():
-            wanted = "no negative number; --na names codes for missing"
-        elif role == "target" and self.task == "count" and (values % 1).any():
-            wanted = "whole numbers; for a rate, give the count and --exposure"
-        if wanted:
-            raise InputError(
-                f"{table.label}: the {role} {quoted(table.names[place])} must hold {wanted}"
-            )
-        return column.values > 0 if role in ("exposure", "weights") else column.present
-
-    def held_out(self, rows: int) -> Array:
-        """The mask of a site's test rows."""
-        mask = np.zeros(rows, dtype=bool)
-        if count := int(self.holdout * rows):
-            mask[np.random.default_rng([self.seed, rows]).permutation(rows)[:count]] = True
-        return mask
-
-    def split(self, table: Table, count: int, how: str) -> list[Table]:
-        """One table as `count` sites."""
-        require_count("clients", count)
-        require_choice("split", how, SPLITS)
-        if count > table.rows:
-            raise InputError(f"{table.label} has {table.rows} rows, too few for {count} clients")
-        if how == "shuffle":
-            table = table.take(np.random.default_rng(self.seed).permutation(table.rows))
-        if how == "sorted":
-            target = table.columns[self.target_in(table)]
-            keys = target.values if target.words is None else target.positions(sorted(target.words))
-            table = table.take(np.argsort(keys, kind="stable"))
-        sizes = [len(part) for part in np.array_split(np.empty((table.rows, 0)), count)]
-        ends = np.cumsum(sizes).tolist()
-        return _as_parts(
-            [table.take(slice(e - size, e)) for e, size in zip(ends, sizes, strict=True)]
-        )
-
-    def split_by_column(self, table: Table) -> dict[str, Table]:
-        """A site for each value of the site column, which itself is left out."""
-        place = self.roles_in(table.names, table.named, table.label)["site_column"]
-        column = table.columns[place]
-        rest = replace(table, columns={p: c for p, c in table.columns.items() if p != place})
-        chosen = spellings.unify([column.words or []])
-        names = spellings.ordered(set(chosen.values()))
-        positions = column.positions(names, unified=True)
-        order = np.argsort(positions, kind="stable")
-        groups = np.split(order, np.cumsum(np.bincount(positions, minlength=len(names)))[:-1])
-        used = {name: rows for name, rows in zip(names, groups, strict=True) if rows.size}
-        return dict(zip(used, _as_parts([rest.take(rows) for rows in used.values()]), strict=True))
+        by_role = ROLES | {"target": WORDS if roles["target"] in words else target.kind}
+        return kinds | {place: by_role[role] for role, place in roles.items()}
 
 
-def _as_parts(tables: list[Table]) -> list[Table]:
-    """The notes are about the file, so once is enough."""
-    return [
-        replace(t, part=True, notes=[] if k else t.notes, kept=None) for k, t in enumerate(tables)
-    ]
+def as_names(value: Any) -> list[str]:
+    """From a list, or from a text with commas."""
+    return list(map(str, value)) if isinstance(value, list | tuple) else items(str(value))

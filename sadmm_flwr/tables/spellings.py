@@ -1,5 +1,6 @@
 """One meaning in several spellings: case, and the family of yes and no."""
 
+import graphlib
 import itertools
 import re
 from collections import defaultdict
@@ -49,6 +50,23 @@ def ordered(words: Collection[str]) -> list[str]:
     return sorted(words)
 
 
+def merged_order(words: Collection[str], declared: Sequence[Sequence[str]]) -> list[str] | None:
+    """`words` in an order that fits all `declared` ones, or None if those contradict each other.
+
+    Words that nobody declared come last.
+    """
+    known = ordered({word for own in declared for word in own})
+    before: dict[str, set[str]] = {word: set() for word in known}
+    for own in declared:
+        for earlier, later in itertools.pairwise(dict.fromkeys(own)):
+            before[later].add(earlier)
+    try:
+        merged = list(graphlib.TopologicalSorter(before).static_order())
+    except graphlib.CycleError:
+        return None
+    return [word for word in merged if word in words] + ordered(set(words) - before.keys())
+
+
 def places(words: Sequence[str], known: Sequence[str], unified: bool) -> list[int | None]:
     exact = {word: place for place, word in enumerate(known)}
     if not unified:
@@ -62,6 +80,15 @@ def places(words: Sequence[str], known: Sequence[str], unified: bool) -> list[in
     return [exact.get(w, a[0] if len(a) == 1 else None) for w, a in zip(words, alike, strict=True)]
 
 
+def look_alikes(words: Collection[str]) -> str:
+    """Names the words that differ only in punctuation, if there are any."""
+    groups = defaultdict[str, list[str]](list)
+    for word in sorted(words):
+        if not cells.is_numeral(word) and word[-1] not in "+-":  # as A+ is not A-
+            groups[re.sub(r"[\W_]", "", word.casefold())].append(word)
+    return "; ".join(listed(group) for group in groups.values() if len(group) > 1)
+
+
 def disagreement(name: str, counts: dict[str, dict[str, int]], target: bool) -> str | None:
     """A warning if the sites' levels, by site and once unified, do not look like one coding.
 
@@ -69,12 +96,6 @@ def disagreement(name: str, counts: dict[str, dict[str, int]], target: bool) -> 
     """
     kinds = {frozenset(own): site for site, own in reversed(counts.items()) if own}
     words = {word for own in kinds for word in own}
-    bare = {
-        re.sub(r"[\W_]", "", word.casefold())
-        for word in words
-        if not cells.is_numeral(word) and word[-1] not in "+-"
-    }
-    alike = len(bare) < sum(not cells.is_numeral(word) and word[-1] not in "+-" for word in words)
 
     def surely_lacks(site: str, other: str) -> bool:
         rows, others = sum(counts[site].values()), sum(counts[other].values())
@@ -87,7 +108,7 @@ def disagreement(name: str, counts: dict[str, dict[str, int]], target: bool) -> 
         not a & b or (surely_lacks(kinds[a], kinds[b]) and surely_lacks(kinds[b], kinds[a]))
         for a, b in itertools.combinations(list(kinds)[:50], 2)
     )
-    if not (alike or apart):
+    if not (apart or look_alikes(words)):
         return None
     shown = [
         f"{quoted(site)} has {listed(ordered(own))}" for site, own in list(counts.items())[:12]

@@ -7,9 +7,11 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError
+from sadmm_flwr.tables.accounts import Account
 from sadmm_flwr.tables.options import MOST_CATEGORIES
-from sadmm_flwr.tables.selection import Selection
-from sadmm_flwr.tables.table import Column, Table
+from sadmm_flwr.tables.sample import Sample
+from sadmm_flwr.tables.selection import Target
+from sadmm_flwr.tables.table import Column
 from sadmm_flwr.text import quoted
 
 # A numeric target with at most this many whole values is taken for class labels.
@@ -28,6 +30,7 @@ class ColumnSummary:
     counts: dict[str, int] | None = None  # of each category among the training rows
     binary: bool = False  # its numbers are all 0 or 1
     role: str = "input"  # or "target", or one of the selection's roles
+    order: list[str] | None = None  # of its categories, if the table declares one
 
     def __post_init__(self) -> None:
         sizes = [self.present, self.missing, *(self.counts or {}).values()]
@@ -53,10 +56,11 @@ class Summary:
     named: bool
     target: int
     columns: list[ColumnSummary]
-    digest: str
     notes: list[str]
-    part: bool = False  # cut from the same file as the other sites
-    dropped: int = 0  # rows that lack a value which they need; −1 for a few that the site hides
+    accounts: dict[str, Account] = field(default_factory=dict)  # as `Sample` has them
+    matched: list[str] = field(default_factory=list)  # the user's codes that met a cell
+    shares_file: bool = False  # with the other sites
+    made_up: bool = False  # one file was cut into sites at no real border
     # A masked sum of summaries has its sites, and all their columns' names.
     members: list[str] = field(default_factory=list)
     other_names: list[str] = field(default_factory=list)
@@ -72,16 +76,20 @@ class Summary:
         return next(column.present for column in self.columns if column.position == self.target)
 
 
-def summarize(table: Table, selection: Selection) -> Summary:
-    places = selection.roles_in(table.names, table.named, table.label)
-    places = {role: place for role, place in places.items() if place in table.columns}
-    training, roles = ~selection.held_out(table.rows), {p: role for role, p in places.items()}
-    notes, columns, target = list(table.notes), [], places["target"]
+def summarize(sample: Sample, target: Target | None = None) -> Summary:
+    """What is judged by the values, such as which are labels, is judged on the whole file."""
+    table, training, whole = sample.table, ~sample.held_out, (sample.whole or sample).table
+    roles = {place: role for role, place in sample.roles.items()}
+    notes, columns, classes = list(table.notes), [], (target or Target()).classes
     for position, column in table.columns.items():
-        name, present = quoted(table.names[position]), column.present
+        name, present, everywhere = (
+            quoted(table.names[position]),
+            column.present,
+            whole.columns[position],
+        )
         used, known = present & training, int(present.sum())
         summary = ColumnSummary(position, int(used.sum()), table.rows - known, column.words is None)
-        summary.role = roles.get(position, "input")
+        summary.role, summary.order = roles.get(position, "input"), column.order
         if summary.numeric and summary.present:
             values = column.values if summary.present == table.rows else column.values[used]
             summary.mean = float(values.mean())
@@ -90,17 +98,21 @@ def summarize(table: Table, selection: Selection) -> Summary:
                 ((column.values == 0) | (column.values == 1) | ~present).all()
             )
         if not summary.numeric or (
-            position == target and _has_labels(column, selection, table.label)
+            summary.role == "target" and _has_labels(everywhere, classes, table.label)
         ):
-            summary.counts = _counts(column.as_words(), used)
+            # A category that only held-out rows have is listed with a count of zero.
+            summary.counts = dict.fromkeys(_counts(everywhere), 0) | _counts(column, used)
         if not summary.numeric:
-            refuse_id(name, len(summary.counts or ()), known, table.label)
-        elif position not in roles and _counts_up(column.values):
+            refuse_id(name, len(summary.counts or ()), int(everywhere.present.sum()), table.label)
+        elif position not in roles and _counts_up(everywhere.values):
             notes.append(f"column {name} counts up like an id; --ignore leaves it out")
         columns.append(summary)
-    dropped = 0 if table.kept is None else len(table.kept) - table.rows
     return Summary(
-        table.names, table.named, target, columns, table.digest(), notes, table.part, dropped
+        *(table.names, table.named, sample.roles["target"], columns, notes),
+        accounts=sample.accounts,
+        matched=sorted(table.matched),
+        shares_file=sample.shares_file,
+        made_up=sample.whole is not None and whole.rows > table.rows,
     )
 
 
@@ -117,23 +129,23 @@ def refuse_id(name: str, distinct: int, rows: int, where: str) -> None:
         )
 
 
-def _has_labels(target: Column, selection: Selection, label: str) -> bool:
-    if selection.task not in ("auto", "classification"):
+def _has_labels(target: Column, classes: bool | None, label: str) -> bool:
+    if classes is False:
         return False
-    distinct = np.unique(target.values)
-    if selection.task == "auto":
-        return len(distinct) <= MOST_NUMERIC_CLASSES and bool((distinct % 1 == 0).all())
-    if len(distinct) > MOST_CATEGORIES:
+    if classes is None and (target.values % 1).any():
+        return False
+    distinct = len(np.unique(target.values))
+    if classes and distinct > MOST_CATEGORIES:
         raise InputError(
-            f"{label}: the target has {len(distinct):,} different values, and the limit is "
+            f"{label}: the target has {distinct:,} different values, and the limit is "
             f"{MOST_CATEGORIES} classes; is this a regression?"
         )
-    return True
+    return classes or distinct <= MOST_NUMERIC_CLASSES
 
 
-def _counts(column: Column, used: Array) -> dict[str, int]:
-    """A category that occurs only in held-out rows is listed with a count of zero."""
+def _counts(column: Column, rows: Array | None = None) -> dict[str, int]:
+    """Of the categories that occur among `rows`, or at all."""
+    column = column.as_words()
     words = column.words or []
-    counts = np.bincount(column.values[used], minlength=len(words))
-    occurring = np.unique(column.values[column.present]).tolist()
-    return dict(sorted((words[code], int(counts[code])) for code in occurring))
+    counts = np.bincount(column.values[column.present if rows is None else rows], None, len(words))
+    return dict(sorted((words[code], int(counts[code])) for code in np.flatnonzero(counts)))

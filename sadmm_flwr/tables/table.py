@@ -1,6 +1,5 @@
 """A table in memory, column by column."""
 
-import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -71,8 +70,6 @@ class Table:
     columns: dict[int, Column]  # by position; those left out are absent
     rows: int
     notes: list[str] = field(default_factory=list)
-    part: bool = False  # one of several that were cut from one file
-    kept: Array | None = None  # which of the file's rows are left, if any were dropped
     skipped: int = 0  # rows of totals, which were read and are not among `rows`
     matched: set[str] = field(default_factory=set)  # those of `codes.declared` that met a cell
 
@@ -87,14 +84,6 @@ class Table:
             for i, c in self.columns.items()
         }
         return replace(self, columns=columns, rows=self.rows + len(before))
-
-    def digest(self) -> str:
-        """A hash of the table's contents."""
-        digest = hashlib.sha256()
-        for column in self.columns.values():
-            digest.update(np.ascontiguousarray(column.values).data)
-            digest.update(repr(column.words).encode())
-        return digest.hexdigest()
 
 
 def find_column(wanted: str, names: Sequence[str], named: bool, label: str) -> int:

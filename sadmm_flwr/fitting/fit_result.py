@@ -2,37 +2,38 @@
 
 import html
 import math
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from sadmm_flwr.arrays import Array, flatten
-from sadmm_flwr.fitting import wording
+from sadmm_flwr.arrays import Array, Sums, add_up, flatten
+from sadmm_flwr.families import family_of
+from sadmm_flwr.fitting import intake, wording
 from sadmm_flwr.fitting.coefficients import Coefficients
 from sadmm_flwr.fitting.model import Model
-from sadmm_flwr.fitting.path import Path
-from sadmm_flwr.fitting.scores import Score
+from sadmm_flwr.fitting.path import PenaltyPath
 from sadmm_flwr.methods.penalties import ElasticNet
 from sadmm_flwr.result import Result
+from sadmm_flwr.tables.accounts import Account
 from sadmm_flwr.tables.summary import Summary
 from sadmm_flwr.text import alphabetical, counted, printable
 
 
 @dataclass(repr=False)
-class Outcome:
-    """What `fit` returns. It prints as the status and the table of coefficients."""
+class FitResult:
+    """What `fit` returns. It prints what is modelled, the status and the coefficients."""
 
     model: Model
     result: Result
-    scores: dict[str, dict[str, Score]]  # by site, then "train" or "test"
+    scores: dict[str, dict[str, Sums]]  # by site, then "train" or "test"
     settings: dict[str, Any]
     notes: list[str]
     seconds: float = 0.0
     standardized: bool = False  # report the squared error in standard deviations
     penalized: Array | float = 1.0  # 1 where the penalty applies
     coefficients: Coefficients | None = None
-    path: Path | None = None
+    path: PenaltyPath | None = None
     summaries: dict[str, Summary] = field(default_factory=dict)
     exchanges: int = 0
     command: str = ""
@@ -52,27 +53,31 @@ class Outcome:
         """The rows of coefficients.csv, ready for `pandas.DataFrame`."""
         return self.coefficients.rows() if self.coefficients else []
 
-    def pooled(self, part: str) -> Score | None:
-        vectors = [parts[part].to_vector() for parts in self.scores.values() if part in parts]
-        classes = len(self.model.labels or ())
-        return Score.from_vector(np.sum(vectors, axis=0), classes) if vectors else None
+    def pooled(self, part: str) -> Sums | None:
+        return add_up(parts[part] for parts in self.scores.values() if part in parts) or None
+
+    def figures(self) -> dict[str, float]:
+        """The family's own, such as the dispersion of counts."""
+        train, size = self.pooled("train"), np.count_nonzero(flatten(self.model.parameters))
+        return self.model.family.figures(train, int(size)) if train else {}
 
     def dispersion(self) -> float | None:
-        """Of counts: Pearson's χ² for each degree of freedom."""
-        train, size = self.pooled("train"), np.count_nonzero(flatten(self.model.parameters))
-        if self.model.preparation.task != "count" or train is None or train.rows <= size:
-            return None
-        return float(train.squares / (train.rows - size) * train.rows / train.weight)
+        return self.figures().get("dispersion")
 
-    def _describe(self, train: Score | None, test: Score | None) -> dict[str, Any]:
+    def accounts(self) -> dict[str, Account]:
+        return intake.accounts_of(self.summaries)
+
+    def _describe(self, train: Sums | None, test: Sums | None) -> dict[str, Any]:
         preparation = self.model.preparation
-        scale = 1.0 if self.standardized else preparation.target_scale
+        family = family_of(
+            replace(preparation, target_scale=1.0) if self.standardized else preparation
+        )
         found: dict[str, Any] = {"rows": 0, "metrics": {}}
         for prefix, score in (("", train), ("test_", test)):
             if score:
-                found[f"{prefix}rows"] = round(score.rows)
-                found[f"{prefix}metrics"] = score.metrics(preparation, scale)
-                found[f"{prefix}baseline"] = score.baseline(preparation, scale)
+                found[f"{prefix}rows"] = round(float(score["rows"]))
+                found[f"{prefix}metrics"] = family.metrics(score)
+                found[f"{prefix}baseline"] = family.baseline(score)
         return found
 
     def objective(self) -> float | None:
@@ -81,13 +86,15 @@ class Outcome:
             return self.result.objective
         mask = np.broadcast_to(self.penalized, x.shape)
         penalty = ElasticNet(settings["l1"] * mask, settings.get("l2", 0.0) * mask)
-        return train.loss + penalty.value(x)
+        return float(train["loss"]) + penalty.value(x)
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
         result, x = self.result, flatten(self.model.parameters)
         counters = ("exact_solves", "sensitivity_steps", "correctors", "fallbacks")
+        accounts = self.accounts()
         summary = {
+            "modelled": self.model.statement,
             "status": result.status,
             "message": result.message,
             "method": self.settings["method"],
@@ -105,8 +112,16 @@ class Outcome:
             "seconds": self.seconds,
             "sites": {
                 name: self._describe(*map(self.scores.get(name, {}).get, ("train", "test")))
-                | ({"dropped_rows": self.summaries[name].dropped} if name in self.summaries else {})
+                | {"dropped_rows": accounts[name].dropped if name in accounts else 0}
                 for name in alphabetical(result.sites)
+            },
+            "row_counts": {
+                name: {
+                    "read": own.read,
+                    "used": own.used,
+                    "left_out": list(map(asdict, own.causes)),
+                }
+                for name, own in accounts.items()
             },
             "retired_sites": result.retired,
             "missing_sites": result.missing,
@@ -116,8 +131,7 @@ class Outcome:
             summary["masked_sites"] = alphabetical(members)
         if self.coefficients:
             summary |= {"errors": self.coefficients.errors, "coefficients": self.table()}
-        if (dispersion := self.dispersion()) is not None:
-            summary["dispersion"] = dispersion
+        summary |= self.figures()
         if self.path:
             summary["path"] = {
                 "l1": self.path.penalties.tolist(),
@@ -130,25 +144,26 @@ class Outcome:
         return f"{self.status} after {rounds}: {printable(self.message)}"
 
     def __repr__(self) -> str:
-        lines = [self.headline()]
+        lines = [self.model.statement, self.headline()]
         if self.coefficients:
-            cells = wording.cells(self.coefficients)
-            widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-            for first, *rest in cells:
-                others = [cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True)]
-                lines.append("  ".join([first.ljust(widths[0]), *others]))
+            lines += wording.aligned(wording.cells(self.coefficients))
             lines += wording.captions(self.coefficients)
+        lines += wording.aligned(wording.row_counts(self.accounts()))
         return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
 
     def _repr_html_(self) -> str:
         def tagged(tag: str, texts: list[str]) -> str:
             return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
 
-        page = tagged("p", [self.headline()])
+        def table(cells: list[list[str]]) -> str:
+            body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in cells[1:])
+            head = f"<thead><tr>{tagged('th', cells[0])}</tr></thead>"
+            return f"<table>{head}<tbody>{body}</tbody></table>"
+
+        page = tagged("p", [self.model.statement, self.headline()])
         if self.coefficients:
-            header, *rows = wording.cells(self.coefficients)
-            body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows)
-            page += f"<table><thead><tr>{tagged('th', header)}</tr></thead>"
-            page += f"<tbody>{body}</tbody></table>"
+            page += table(wording.cells(self.coefficients))
             page += tagged("p", wording.captions(self.coefficients))
+        if counts := wording.row_counts(self.accounts()):
+            page += table(counts)
         return page + tagged("p", [f"Note: {note}" for note in self.notes])

@@ -1,0 +1,91 @@
+"""From the user's files or data frames to the rows of each site."""
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from sadmm_flwr import families
+from sadmm_flwr.errors import InputError
+from sadmm_flwr.fitting.options import Sources
+from sadmm_flwr.queries.job import Job
+from sadmm_flwr.tables import codes
+from sadmm_flwr.tables.options import Format
+from sadmm_flwr.tables.read import IN_MEMORY
+from sadmm_flwr.tables.sample import Sample, draw, part_name, split, split_by_column
+from sadmm_flwr.text import listed, quoted
+
+DEFAULT_CLIENTS = 4
+
+
+def by_name(sites: Any) -> dict[str, Any]:
+    """Files are named by their names, and data frames by their places."""
+    if isinstance(sites, Mapping) and all(map(_is_table, sites.values())):
+        return {str(name): source for name, source in sites.items()}
+    sources = [] if sites is None else list(sites) if isinstance(sites, list | tuple) else [sites]
+    paths = [Path(source) for source in sources if isinstance(source, str | PathLike)]
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("a file is given twice, so its rows would count twice")
+    short = len({path.name for path in paths}) == len(paths)
+
+    def name(place: int, source: Any) -> str:
+        if not isinstance(source, str | PathLike):
+            return part_name(place)
+        return Path(source).name if short else str(source)
+
+    return {name(place, source): source for place, source in enumerate(sources)}
+
+
+def _is_table(value: Any) -> bool:
+    return isinstance(value, str | PathLike | Mapping) or hasattr(value, "columns")
+
+
+def read_sites(sources: Sources, job: Job) -> dict[str, Sample]:
+    """Several tables are a site each, and one is split."""
+    named, selection, target = by_name(sources.sites), job.selection, families.target_of(job.task)
+    if selection.site_column and (len(named) > 1 or sources.clients or sources.split):
+        raise InputError("--site-column splits one file, in place of --clients and --split")
+    if len(named) > 1 and (sources.clients not in (None, len(named)) or sources.split):
+        raise InputError("--clients and --split divide one file; several files are a site each")
+    if not selection.site_column:
+        require_known_sites(job.format, list(named))
+    samples: dict[str, Sample] = {}
+    for name, source in named.items():
+        is_file = isinstance(source, str | PathLike)
+        try:
+            if selection.site_column:
+                table = selection.read(source, job.format, target)
+                samples = split_by_column(table, selection, target)
+                lost = [site for sample in samples.values() for site in sample.accounts]
+                require_known_sites(job.format, [*samples, *filter(None, lost), name])
+                return samples
+            table = selection.read(source, job.format.at(name), target)
+            samples[name] = draw(table, selection, target)
+        except InputError as error:  # a data frame has no name of its own
+            raise InputError(str(error).replace(IN_MEMORY, name, not is_file)) from None
+    if len(samples) > 1:
+        return samples
+    (whole,) = samples.values()
+    return made_up_sites(whole, job, sources.clients, sources.split)
+
+
+def made_up_sites(
+    whole: Sample, job: Job, clients: int | None = None, how: str | None = None
+) -> dict[str, Sample]:
+    if any(family.stratified for family in families.candidates(job.task)):
+        if clients not in (None, 1) or how:
+            whole.table.notes.append(
+                f"the file is not split, since made-up sites would change a {job.task} model; "
+                "--site-column gives it real ones"
+            )
+        clients = 1
+    count = min(DEFAULT_CLIENTS, whole.table.rows) if clients is None else clients
+    return split(whole, count, how or "order", job.selection.seed)
+
+
+def require_known_sites(format: Format, sites: list[str]) -> None:
+    for rule in codes.parse_recodings(format.recode):
+        if rule.site is not None and not any(map(rule.holds_at, sites)):
+            raise InputError(
+                f"--recode names the site {quoted(rule.site)}, and there are {listed(sites)}"
+            )

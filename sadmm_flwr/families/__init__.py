@@ -1,0 +1,63 @@
+"""The families of models of `sadmm fit`. Each is one module here, and is found by itself."""
+
+import pkgutil
+from importlib import import_module
+
+from sadmm_flwr.errors import InputError
+from sadmm_flwr.families.classification import Classification
+from sadmm_flwr.families.family import FAMILIES, Family
+from sadmm_flwr.families.regression import Regression
+from sadmm_flwr.tables.pooling import Pooled
+from sadmm_flwr.tables.preparation import Preparation
+from sadmm_flwr.tables.selection import Target
+from sadmm_flwr.tables.summary import MOST_NUMERIC_CLASSES, Summary
+from sadmm_flwr.text import quoted
+
+__all__ = ["AUTO", "FAMILIES", "Family", "candidates", "family_of", "prepare", "target_of"]
+
+AUTO = "auto"
+
+for _module in pkgutil.iter_modules(__path__):
+    import_module(f"{__name__}.{_module.name}")
+
+
+def candidates(task: str) -> list[type[Family]]:
+    """The families that `task` may turn out to mean."""
+    if task != AUTO and task not in FAMILIES:
+        raise InputError(f"task must be one of {', '.join([AUTO, *FAMILIES])}, not {task!r}")
+    return [Regression, Classification] if task == AUTO else [FAMILIES[task]]
+
+
+def target_of(task: str) -> Target:
+    return Target() if task == AUTO else candidates(task)[0].target
+
+
+def family_of(preparation: Preparation) -> Family:
+    return candidates(preparation.task)[0](preparation)
+
+
+def prepare(
+    summaries: dict[str, Summary], task: str, notes: list[str], references: bool = False
+) -> Family:
+    """The family, with the preparation that the pooled table would give."""
+    pooled = Pooled.of(summaries, notes)
+    family = family_of(pooled.preparation(_detect(pooled) if task == AUTO else task, references))
+    family.prepare(pooled)
+    return family
+
+
+def _detect(pooled: Pooled) -> str:
+    (name,) = pooled.with_role("target")
+    columns = pooled.columns[name].values()
+    if any(column.counts is None for column in columns):
+        return Regression.task
+    if all(column.numeric for column in columns):
+        distinct = len({word for column in columns for word in column.counts or ()})
+        if distinct > min(MOST_NUMERIC_CLASSES, sum(column.present for column in columns) / 2):
+            return Regression.task
+        if distinct > 2:
+            pooled.notes.append(
+                f"the {distinct} whole values of {quoted(name)} are taken for classes; "
+                "--task regression takes them for amounts, and --task count for counts"
+            )
+    return Classification.task

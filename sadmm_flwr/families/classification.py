@@ -1,0 +1,91 @@
+"""Logistic regression for two classes, and multinomial regression for more."""
+
+from typing import cast
+
+import numpy as np
+
+from sadmm_flwr.arrays import Array, Sums, as_sums
+from sadmm_flwr.errors import InputError
+from sadmm_flwr.families import risk_bins
+from sadmm_flwr.families.family import Family, Metrics, Rows
+from sadmm_flwr.families.regression import network_problem
+from sadmm_flwr.models.layered import NetworkProblem, decide
+from sadmm_flwr.models.network import Network
+from sadmm_flwr.models.problem import Problem
+from sadmm_flwr.tables.pooling import Pooled
+from sadmm_flwr.tables.selection import Target
+from sadmm_flwr.tables.table import Column, Table
+from sadmm_flwr.text import listed, quoted
+
+
+class Classification(Family):
+    task = "classification"
+    target = Target(classes=True)
+    ratio = "odds_ratio"
+    hidden_layers = True
+
+    @property
+    def labels(self) -> list[str]:
+        return self.preparation.labels or []
+
+    @property
+    def title(self) -> str:
+        return "Logistic regression" if len(self.labels) == 2 else "Multinomial regression"
+
+    @property
+    def subject(self) -> str:
+        first, *others = self.labels
+        name = quoted(self.preparation.target)
+        return f"the odds of {listed(others)} against {quoted(first)} in {name}"
+
+    def prepare(self, pooled: Pooled) -> None:
+        self.preparation.labels = list(pooled.counts(self.preparation.target))
+        if len(self.labels) < 2:
+            raise InputError(f"the target {quoted(self.preparation.target)} has one class only")
+
+    def output_layer(self) -> tuple[int, str]:
+        return (1, "logistic") if len(self.labels) == 2 else (len(self.labels), "softmax")
+
+    def targets(self, column: Column) -> Array:
+        positions = column.positions(self.labels, self.preparation.unified)
+        return np.where(positions < 0, np.nan, positions)
+
+    def problem(self, network: Network, rows: Rows) -> Problem:
+        return network_problem(network, rows, bool(self.preparation.weights))
+
+    def predict(self, outputs: Array, table: Table | None) -> Array:
+        return np.array(self.labels)[decide(outputs)]
+
+    def probabilities(self, outputs: Array) -> Array:
+        from scipy.special import softmax
+
+        return softmax(np.hstack([0 * outputs, outputs]) if len(self.labels) == 2 else outputs, 1)
+
+    @property
+    def stratum_names(self) -> list[str]:
+        return [f"the class {quoted(label)}" for label in self.labels]
+
+    def strata(self, outcomes: dict[str, Array]) -> Array:
+        return outcomes["target"].astype(int)
+
+    def score(self, problem: Problem, rows: Rows, x: Array, least: int = 1) -> Sums:
+        """`confusion` counts rows, by actual and predicted class. The rest is weighted."""
+        logits, size = cast(NetworkProblem, problem).outputs(x), len(self.labels)
+        actual, weights, predicted = rows["target"].astype(int), rows["weights"], decide(logits)
+        confusion = np.bincount(actual * size + predicted, None, size**2).reshape(size, size)
+        own = as_sums(
+            right=weights @ (actual == predicted),
+            classes=np.bincount(actual, weights, size) * (confusion.sum(axis=1) >= least),
+            confusion=confusion * ((confusion == 0) | (confusion >= least)).all(),
+        )
+        if size == 2:
+            own["bins"] = risk_bins.count(logits[:, 0], actual, weights, least)
+        return super().score(problem, rows, x) | own
+
+    def metrics(self, score: Sums) -> Metrics:
+        accuracy: Metrics = {"accuracy": float(score["right"] / score["weight"])}
+        return accuracy | ({"auc": risk_bins.auc(score["bins"])} if "bins" in score else {})
+
+    def baseline(self, score: Sums) -> Metrics:
+        accuracy: Metrics = {"accuracy": float(score["classes"].max() / score["weight"])}
+        return accuracy | ({"auc": 0.5} if "bins" in score else {})

@@ -1,0 +1,99 @@
+"""Poisson regression, with the logarithm of an exposure as its offset."""
+
+import math
+from typing import cast
+
+import numpy as np
+
+from sadmm_flwr.arrays import Array, Sums, as_sums
+from sadmm_flwr.families.family import Family, Metrics, Rows, no_negatives, require_events
+from sadmm_flwr.models.network import Network
+from sadmm_flwr.models.poisson import PoissonProblem
+from sadmm_flwr.models.problem import Problem
+from sadmm_flwr.tables.column_reader import NUMBERS
+from sadmm_flwr.tables.pooling import Pooled
+from sadmm_flwr.tables.selection import Target
+from sadmm_flwr.tables.table import Table
+from sadmm_flwr.text import figure, quoted
+
+_OVERDISPERSED = 1.5
+
+
+def _check(values: Array) -> str | None:
+    whole = "whole numbers; for a rate, give the count and --exposure"
+    return no_negatives(values) or (whole if (values % 1).any() else None)
+
+
+class Count(Family):
+    task = "count"
+    target = Target(NUMBERS, classes=False, check=_check)
+    takes = ("weights", "exposure")
+    ratio = "rate_ratio"
+
+    title = "Poisson regression"
+
+    @property
+    def subject(self) -> str:
+        target, exposure = self.preparation.target, self.preparation.exposure
+        return f"the rate of {quoted(target)} for each {quoted(exposure) if exposure else 'row'}"
+
+    def prepare(self, pooled: Pooled) -> None:
+        """The model is about the departure from the overall rate."""
+        preparation = self.preparation
+        exposure = pooled.moments(preparation.exposure)[0] if preparation.exposure else 1
+        preparation.target_mean = math.log(require_events(pooled, preparation.target) / exposure)
+
+    def problem(self, network: Network, rows: Rows) -> Problem:
+        offsets = self.preparation.target_mean + np.log(rows["exposure"])
+        return PoissonProblem(rows.features, rows["target"], offsets, rows["weights"])
+
+    def predict(self, outputs: Array, table: Table | None) -> Array:
+        """The expected count; without exposures, the rate."""
+        exposure = table and self.preparation.column(table, self.preparation.exposure)
+        rates = np.exp(outputs[:, 0] + self.preparation.target_mean)
+        return rates * (exposure.values if exposure else 1)
+
+    @property
+    def stratum_names(self) -> list[str]:
+        return ["a count of 0", "a count above 0"]
+
+    def strata(self, outcomes: dict[str, Array]) -> Array:
+        return (outcomes["target"] > 0).astype(int)
+
+    def score(self, problem: Problem, rows: Rows, x: Array, least: int = 1) -> Sums:
+        poisson, counts, weights = cast(PoissonProblem, problem), rows["target"], rows["weights"]
+        means = np.exp(x @ poisson.inputs + poisson.offsets)
+        return super().score(problem, rows, x) | as_sums(
+            total=weights @ counts,
+            pearson=weights @ ((counts - means) ** 2 / np.maximum(means, 1e-300)),
+            null_loss=problem.loss(0 * x),
+            null_total=weights @ np.exp(poisson.offsets),
+        )
+
+    def metrics(self, score: Sums) -> Metrics:
+        return {"deviance": 2 * float(score["loss"])}
+
+    def baseline(self, score: Sums) -> Metrics:
+        total, expected = float(score["total"]), float(score["null_total"])
+        refit = total * math.log(total / expected) if total else 0.0
+        return {"deviance": 2 * (float(score["null_loss"]) - expected + total - refit)}
+
+    def figures(self, score: Sums, parameters: int) -> dict[str, float]:
+        """Pearson's χ² for each degree of freedom."""
+        rows = float(score["rows"])
+        if rows <= parameters:
+            return {}
+        return {
+            "dispersion": float(score["pearson"] / (rows - parameters) * rows / score["weight"])
+        }
+
+    def remarks(self, figures: dict[str, float], errors: str | None) -> list[str]:
+        if (dispersion := figures.get("dispersion", 0.0)) <= _OVERDISPERSED:
+            return []
+        cure = (
+            "the robust errors allow for that"
+            if errors == "robust"
+            else "use --errors robust, since the model's own are too small"
+        )
+        times = figure(dispersion, 2)
+        return [f"the counts vary {times} times as much as Poisson's (overdispersion); {cure}"]

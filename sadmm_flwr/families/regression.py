@@ -1,0 +1,75 @@
+"""Least squares on a standardised target."""
+
+from sadmm_flwr.arrays import Array, Sums, as_sums
+from sadmm_flwr.errors import InputError
+from sadmm_flwr.families.family import Family, Metrics, Rows
+from sadmm_flwr.models.layered import NetworkProblem
+from sadmm_flwr.models.network import Network
+from sadmm_flwr.models.problem import Problem
+from sadmm_flwr.tables.column_reader import TARGET
+from sadmm_flwr.tables.pooling import Pooled
+from sadmm_flwr.tables.selection import Target
+from sadmm_flwr.tables.table import Column, Table
+from sadmm_flwr.text import quoted
+
+
+class Regression(Family):
+    task = "regression"
+    target = Target(TARGET, classes=False)
+    hidden_layers = least_squares = True
+
+    title = "Linear regression"
+
+    @property
+    def subject(self) -> str:
+        return f"the mean of {quoted(self.preparation.target)}"
+
+    def prepare(self, pooled: Pooled) -> None:
+        preparation, name = self.preparation, self.preparation.target
+        if not all(column.numeric for column in pooled.columns[name].values()):
+            raise InputError(f"the target {quoted(name)} holds text, so this is no regression")
+        preparation.target_mean, preparation.target_scale = pooled.moments(name)
+        if not preparation.target_scale:
+            raise InputError(f"the target {quoted(name)} is constant")
+
+    def targets(self, column: Column) -> Array:
+        preparation = self.preparation
+        return (super().targets(column) - preparation.target_mean) / preparation.target_scale
+
+    def problem(self, network: Network, rows: Rows) -> Problem:
+        return network_problem(network, rows, bool(self.preparation.weights))
+
+    def predict(self, outputs: Array, table: Table | None) -> Array:
+        return outputs[:, 0] * self.preparation.target_scale + self.preparation.target_mean
+
+    def score(self, problem: Problem, rows: Rows, x: Array, least: int = 1) -> Sums:
+        targets, weights = rows["target"], rows["weights"]
+        own = as_sums(total=weights @ targets, squares=weights @ targets**2)
+        return super().score(problem, rows, x) | own
+
+    def metrics(self, score: Sums) -> Metrics:
+        spread = _spread(score)
+        r2 = float(1 - score["loss"] / spread) if spread > 1e-12 * score["squares"] else None
+        return {"mse": self._mean_square(float(score["loss"]), score), "r2": r2}
+
+    def baseline(self, score: Sums) -> Metrics:
+        return {"mse": self._mean_square(_spread(score), score), "r2": 0.0}
+
+    def _mean_square(self, squares: float, score: Sums) -> float:
+        return float(squares / score["weight"] * self.preparation.target_scale**2)
+
+
+def _spread(score: Sums) -> float:
+    return float(score["squares"] - score["total"] ** 2 / score["weight"])
+
+
+def network_problem(network: Network, rows: Rows, weighted: bool) -> NetworkProblem:
+    return NetworkProblem(
+        rows.features,
+        rows["target"],
+        loss=network.loss,
+        classes=network.widths[-1],
+        hidden=network.widths[1:-1],
+        activation=network.activations,
+        weights=rows["weights"] if weighted else None,
+    )

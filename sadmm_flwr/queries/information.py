@@ -1,0 +1,34 @@
+"""The Hessian at a model, and the squared gradients of the rows, for standard errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sadmm_flwr.arrays import Array, Sums, as_sums
+from sadmm_flwr.models.problem import require_dense_fits
+from sadmm_flwr.queries.query import Disclosure, SumQuery
+from sadmm_flwr.queries.site import Site
+
+
+@dataclass(frozen=True)
+class Information(SumQuery):
+    """The matrices leave as their upper triangles, row by row."""
+
+    name = "information"
+    x: Array
+    robust: bool = False
+
+    def discloses(self) -> Disclosure:
+        squares = ", and the summed squares of the rows' gradients" * self.robust
+        return Disclosure(f"the loss, its gradient and its Hessian{squares}", methods=("newton",))
+
+    def compute(self, site: Site) -> Sums:
+        problem, weights = site.problem, site.training["weights"]
+        require_dense_fits(problem.size, "--errors", "use fewer inputs")
+        (loss, gradient, hessian), upper = problem.hessian(self.x), np.triu_indices(problem.size)
+        sums = as_sums(rows=problem.rows, weight=weights.sum(), loss=loss, gradient=gradient)
+        sums["hessian"] = hessian[upper]
+        if self.robust:
+            blocks = problem.row_gradients(self.x)
+            sums["squares"] = np.sum([block @ block.T for block in blocks], axis=0)[upper]
+        return sums

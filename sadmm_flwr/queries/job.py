@@ -1,0 +1,40 @@
+"""What all requests of one run have in common."""
+
+import json
+from dataclasses import asdict, dataclass, field
+
+from sadmm_flwr.families import AUTO
+from sadmm_flwr.tables.options import Format
+from sadmm_flwr.tables.preparation import Preparation
+from sadmm_flwr.tables.selection import Selection
+
+
+@dataclass(frozen=True)
+class Job:
+    selection: Selection
+    format: Format = field(default_factory=Format)
+    task: str = AUTO
+    hidden: list[int] = field(default_factory=list)
+    activation: str = "sigmoid"
+    # These two let a site whose rules forbid them say so before any figure has left it.
+    methods: list[str] = field(default_factory=list)
+    folds: bool = False
+    secure: bool = False
+    parts_draw_test_rows: bool = False  # as made-up sites did up to checkpoint format 2
+    preparation: Preparation | None = None  # once the summaries are in
+
+    def encode(self) -> str:
+        return json.dumps(asdict(self))
+
+    @classmethod
+    def decode(cls, text: str) -> "Job":
+        values = json.loads(text)
+        values["selection"] = Selection(**values["selection"])
+        values["format"] = Format(**values["format"] | {"untrusted": ()})
+        values["preparation"] = values["preparation"] and Preparation.parse(values["preparation"])
+        return cls(**values)
+
+    def reads_as(self, other: "Job") -> bool:
+        """Whether both use the same rows and columns of a table."""
+        own = self.selection, self.format, self.task
+        return own == (other.selection, other.format, other.task)

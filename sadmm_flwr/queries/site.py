@@ -1,0 +1,119 @@
+"""A site's rows under one job, in each form that a query may need."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from flwr.app import Context
+
+from sadmm_flwr.arrays import Array
+from sadmm_flwr.errors import InputError
+from sadmm_flwr.families import Family, family_of, target_of
+from sadmm_flwr.families.family import Rows
+from sadmm_flwr.flower.client import SADMMClient
+from sadmm_flwr.models.network import Network
+from sadmm_flwr.models.problem import Problem
+from sadmm_flwr.queries.cache import RowCache
+from sadmm_flwr.queries.job import Job
+from sadmm_flwr.tables.sample import Sample
+from sadmm_flwr.tables.summary import Summary, summarize
+
+Loader = Callable[[Job], Sample]
+
+
+class Site:
+    """Each form is made when it is first needed.
+
+    `cache` keeps the encoded rows for a process that lives for one message only.
+    """
+
+    def __init__(self, name: str, job: Job, load: Loader, cache: RowCache | None = None) -> None:
+        self.name, self.job, self._load, self._cache = name, job, load, cache
+        self.least_count = 1  # of the rows behind a count that it sends
+        self.context: Context | None = None
+        self.client: SADMMClient | None = None  # once the training has begun
+
+    def under(self, job: Job) -> "Site":
+        """The same site for the run's next job, without reading the table again."""
+        site = Site(self.name, job, self._load, self._cache)
+        if job.reads_as(self.job):
+            vars(site).update({k: v for k, v in vars(self).items() if k in ("sample", "summary")})
+        return site
+
+    @cached_property
+    def sample(self) -> Sample:
+        return self._load(self.job)
+
+    @cached_property
+    def summary(self) -> Summary:
+        return summarize(self.sample, target_of(self.job.task))
+
+    @cached_property
+    def family(self) -> Family:
+        if self.job.preparation is None:
+            raise InputError("it was asked about a model before the run had one")
+        return family_of(self.job.preparation)
+
+    @cached_property
+    def network(self) -> Network:
+        return self.family.network(self.job.hidden, self.job.activation)
+
+    @property
+    def training(self) -> Rows:
+        return self._rows[0]
+
+    @property
+    def held_out(self) -> Rows:
+        return self._rows[1]
+
+    @cached_property
+    def problem(self) -> Problem:
+        """On the training rows."""
+        return self.problem_on(self.training)
+
+    def problem_on(self, rows: Rows) -> Problem:
+        return self.family.problem(self.network, rows)
+
+    def forget(self) -> None:
+        """At the end of a run."""
+        if self._cache:
+            self._cache.discard(self.job.encode())
+
+    @cached_property
+    def _rows(self) -> tuple[Rows, Rows]:
+        key = self.job.encode()
+        if self._cache and (arrays := self._cache.get(key)):
+            return _unpacked(*arrays[:2]), _unpacked(*arrays[2:])
+        training, held_out = self._encode()
+        if self._cache:
+            self._cache.put(key, [*_packed(training), *_packed(held_out)])
+        return training, held_out
+
+    def _encode(self) -> tuple[Rows, Rows]:
+        family, sample = self.family, self.sample
+        for feature in family.preparation.features:
+            if feature.site and self.name not in (feature.categories or ()):
+                raise InputError("it joined after the site effects were laid out")
+        rows, held = family.encode(sample.table, self.name), sample.held_out
+        if self.job.folds:
+            rows.outcomes["turn"] = self._turns()
+        return rows.take(~held) if held.any() else rows, rows.take(held)
+
+    def _turns(self) -> Array:
+        """The order in which the training rows are dealt to the folds: stratum by stratum."""
+        whole = self.sample.whole or self.sample
+        strata = self.family.strata(self.family.outcomes(whole.table))
+        turns = np.empty(len(strata))
+        turns[np.lexsort((strata, whole.held_out))] = np.arange(len(strata))
+        return turns[self.sample.places] if self.sample.whole else turns
+
+
+def _packed(rows: Rows) -> list[Array]:
+    outcomes = np.empty(len(rows), [(role, float) for role in rows.outcomes])
+    for role, values in rows.outcomes.items():
+        outcomes[role] = values
+    return [rows.features, outcomes]
+
+
+def _unpacked(features: Array, outcomes: Array) -> Rows:
+    return Rows(features, {role: np.array(outcomes[role]) for role in outcomes.dtype.names or ()})
