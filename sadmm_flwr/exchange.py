@@ -9,6 +9,8 @@ from dataclasses import dataclass, field, fields, replace
 from enum import StrEnum
 from typing import Any
 
+import numpy as np
+
 from sadmm_flwr.arrays import Array
 
 EXACT = "exact"
@@ -48,6 +50,7 @@ class Request:
     exact_on_active_change: bool = False
     adaptive: bool = False  # report the gradient and the curvature at the solution
     secant: bool = False  # step from x_0, and report how the gradient changes on the way
+    single_precision: bool = False  # round the quantities that are declared `approximate`
     certify: bool = False  # report the gradient at the consensus
     release: bool = False  # report the private variables
     full_gradient: bool = False  # with a `subset`: report the gradient at x_0 by all parameters
@@ -101,6 +104,7 @@ class Quantity:
     unit: Unit | None = None  # None exempts it from the comparison of sizes
     entries: Callable[[Request], int] | None = None  # of an array, if the request fixes them
     nonnegative: bool = False
+    approximate: bool = False  # in a secant step, only the Hessian approximation depends on it
     adds_up: bool = False  # the sum over sites is what one site with all rows would report
     # Whether a site that could evaluate its loss owes it, in reply to MODEL or PROBE.
     measured: Callable[[Request], bool] = _never
@@ -146,6 +150,7 @@ class Reply:
     curvature: Array | None = _vector(
         Unit.CURVATURE,
         nonnegative=True,
+        approximate=True,
         adds_up=True,
         measured=lambda request: request.step == PROBE and request.adaptive,
     )
@@ -160,10 +165,12 @@ class Reply:
     products: Array | None = _quantity(
         Unit.CURVATURE,
         entries=lambda request: 0 if request.probes is None else request.probes.size,
+        approximate=True,
         adds_up=True,
         measured=lambda request: request.step == PROBE and request.probes is not None,
     )
-    gradient_change: Array | None = _vector(Unit.FORCE)  # from x_0 to the solution
+    # From x_0 to the solution. It is left out where `implied_change` gives it.
+    gradient_change: Array | None = _vector(Unit.FORCE, approximate=True)
     # The rows whose fit improves along the ray, and those whose fit worsens.
     gaining: int | None = _quantity(nonnegative=True, adds_up=True)
     losing: int | None = _quantity(nonnegative=True, adds_up=True)
@@ -193,6 +200,12 @@ class Reply:
     def native(self) -> bool:
         return self.step is not None
 
+    def implied_change(self, request: Request) -> Array:
+        """The `gradient_change` of a step that solves its subproblem, or its Newton system."""
+        if request.rho is None or self.consensus_gradient is None:
+            raise ValueError("only a secant step with a given rho implies a change of the gradient")
+        return np.asarray(request.rho * (request.anchor - self.solution) - self.consensus_gradient)
+
     def restricted(self, request: Request) -> "Reply":
         """The reply to `request.restricted()`."""
         if request.subset is None:
@@ -203,4 +216,5 @@ class Reply:
 QUANTITIES: dict[str, Quantity] = {
     each.name: each.metadata["quantity"] for each in fields(Reply) if "quantity" in each.metadata
 }
+APPROXIMATE = tuple(name for name, quantity in QUANTITIES.items() if quantity.approximate)
 TRAITS = tuple(each.name for each in fields(Reply) if "trait" in each.metadata)

@@ -6,6 +6,8 @@ from scipy.optimize import minimize
 from scipy.special import expit, logsumexp, softmax
 
 from sadmm_flwr import SADMM, NetworkProblem, SADMMClient, simulate
+from sadmm_flwr.exchange import Reply
+from sadmm_flwr.flower import wire
 
 LASTING = ("raises", "garbage", "vanishes")
 FAULTS = (None, None, None, "flaky", "absurd", "absurd", *LASTING)
@@ -68,10 +70,13 @@ class Study:
         if self.fault == "garbage":
             return [array * np.nan for array in arrays], rows, metrics
         if self.fault == "absurd" and number == self.when:
-            for key in metrics.keys() & self.fields:
-                value = metrics[key]
-                if isinstance(value, bytes):
-                    metrics[key] = (np.frombuffer(value) * self.factor).tobytes()
+            reply = wire.decode(Reply, metrics)
+            for key in self.fields:
+                value = reply.get(key.removeprefix("sadmm-").replace("-", "_"))
+                if value is None:
+                    continue
+                if isinstance(value, np.ndarray):
+                    metrics[key] = (value * self.factor).tobytes()
                 else:
                     metrics[key] = float(value * self.factor)
         return arrays, rows, metrics

@@ -6,14 +6,17 @@ import federations as fed
 import numpy as np
 import pytest
 from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
 
-from sadmm_flwr import InputError, NetworkProblem, summation
+from sadmm_flwr import SADMM, InputError, NetworkProblem, SADMMClient, simulate, summation
 from sadmm_flwr.exchange import MODEL, PROBE, QUANTITIES, TRAITS, Reply, Request
 from sadmm_flwr.flower import wire
 from sadmm_flwr.local.solver import LocalSolver
 from sadmm_flwr.methods.method import Traits
 from sadmm_flwr.methods.penalties import ElasticNet
+from sadmm_flwr.methods.trust_region.quasi_newton import QuasiNewton
 from sadmm_flwr.models.problem import Problem
+from sadmm_flwr.precision import HALF, SINGLE, rounded
 from sadmm_flwr.rounds.screening import Screen
 
 X, SUBSET = 0.1 * np.cos(np.arange(31)), np.array([2, 5, 30])
@@ -106,6 +109,57 @@ def test_a_site_names_the_side_that_must_upgrade_in_words_that_any_server_reads(
     metrics = client.fit(client.get_parameters({}), {"sadmm-protocol": 1})[2]
     assert metrics.keys() == {"sadmm-error"}
     assert metrics["sadmm-error"].endswith("upgrade it at the server")
+
+
+@pytest.mark.parametrize(
+    ("unit", "bits", "width"),
+    [(1, HALF, 2), (1, SINGLE, 4), (1, 53, 8), (1e60, HALF, 8), (1e-60, SINGLE, 8)],
+)
+def test_the_wire_takes_the_narrowest_type_that_loses_nothing(unit, bits, width):
+    probes = rounded(unit * X, bits)
+    np.testing.assert_allclose(probes, unit * X, rtol=2.0**-bits)
+    sent = wire.encode(Request(X, probes=probes))
+    np.testing.assert_array_equal(wire.decode(Request, sent)["probes"], probes)
+    key = next(key for key in sent if "probes" in key)
+    assert (wire.describe(key, sent[key]), len(sent[key])) == (("probes", 31), 31 * width)
+
+
+class Metered(SADMMClient):
+    """Counts the payload in both directions, and has lost its cache before every message."""
+
+    payload = 0
+
+    def fit(self, parameters, config):
+        self._solver.restore_cache({})
+        arrays, rows, metrics = super().fit(parameters, config)
+        self.payload += sum(array.nbytes for array in (*parameters, *arrays))
+        values = (*config.values(), *metrics.values())
+        self.payload += sum(len(v) if isinstance(v, bytes | str) else 8 for v in values)
+        return arrays, rows, metrics
+
+
+def test_a_logistic_fit_of_180_inputs_takes_under_700_kb_a_site():
+    draw = np.random.default_rng(7)
+    features = draw.normal(size=(2400, 180)) + draw.normal(size=(2400, 1))
+    labels = features @ draw.normal(0, 0.2, 180) + draw.logistic(size=2400) > 0
+    parts = np.array_split(np.argsort(labels, kind="stable"), 8)
+    sites = [Metered(NetworkProblem(features[i], labels[i], loss="logistic")) for i in parts]
+    result = simulate(SADMM(l2=1.0), sites)
+    pooled = LogisticRegression(C=0.5, solver="newton-cholesky", tol=1e-12).fit(features, labels)
+    assert result.status == "converged"
+    np.testing.assert_allclose(fed.flat(result), [*pooled.coef_[0], *pooled.intercept_], atol=1e-6)
+    assert max(site.payload for site in sites) < 700_000
+
+
+def test_the_predictors_pairs_can_be_left_out_and_are_missed(monkeypatch):
+    def run():
+        return simulate(SADMM(l2=1.0), fed.clients("breast_cancer", "sorted"))
+
+    usual = run()
+    monkeypatch.setattr(QuasiNewton, "_use_predictor_pairs", False)
+    without = run()
+    assert without.objective == pytest.approx(usual.objective, rel=1e-10)
+    assert without.rounds > usual.rounds
 
 
 def test_a_penalty_may_still_override_spared():

@@ -10,14 +10,15 @@ import numpy as np
 from flwr.common import Scalar
 
 from sadmm_flwr.arrays import Array, Shape
-from sadmm_flwr.exchange import Reply, Request
+from sadmm_flwr.exchange import APPROXIMATE, Reply, Request
 from sadmm_flwr.layout import Layout
 
 PREFIX = "sadmm-"
 SITE = "site"  # unprefixed, so that any client can name itself
 _PROTOCOL, _VERSION = PREFIX + "protocol", 2
-# How an array's entries are stored, by the suffix of its key.
-_STORAGE = {"": "<f8", ":int": "<i4"}
+# How an array's entries are stored, by the suffix of its key. bfloat16 is float32's upper half.
+_STORAGE = {"": "<f8", ":float32": "<f4", ":bfloat16": "<u2", ":int": "<i4"}
+_ROUNDED = {"rho", "probes", *APPROXIMATE}
 _IN_FLOWER_FIELDS = {
     "anchor",
     "solution",
@@ -87,12 +88,23 @@ def _require_same_protocol(message: type, version: Any) -> None:
 
 
 def _pack(name: str, array: Array) -> tuple[str, bytes]:
-    suffix = ":int" if name == "subset" else ""
-    return suffix, array.astype(_STORAGE[suffix], copy=False).tobytes()
+    """In the narrowest type that loses nothing."""
+    if name == "subset":
+        return ":int", array.astype("<i4").tobytes()
+    if name in _ROUNDED:
+        with np.errstate(over="ignore"):
+            single = array.astype("<f4")
+        if (single == array).all():
+            lower, upper = single.view("<u2").reshape(-1, 2).T
+            return (":float32", single.tobytes()) if lower.any() else (":bfloat16", upper.tobytes())
+    return "", array.astype("<f8", copy=False).tobytes()
 
 
 def _unpack(suffix: str, data: bytes) -> Array:
-    return np.frombuffer(data, _STORAGE[suffix])
+    stored = np.frombuffer(data, _STORAGE[suffix])
+    if suffix == ":bfloat16":
+        stored = (stored.astype(np.uint32) << 16).view(np.float32)
+    return stored if suffix == ":int" else stored.astype(np.float64, copy=False)
 
 
 def describe(key: str, data: bytes) -> tuple[str, int]:

@@ -10,6 +10,7 @@ import numpy as np
 from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.errors import InputError, SolveError
 from sadmm_flwr.exchange import (
+    APPROXIMATE,
     EXACT,
     IDENTIFY,
     LINEARIZED,
@@ -31,9 +32,11 @@ from sadmm_flwr.local.restricted import RestrictedProblem
 from sadmm_flwr.local.steps import FallbackError, Point, Work
 from sadmm_flwr.local.subproblem import Subproblem
 from sadmm_flwr.models.problem import Problem, require_dense_fits
+from sadmm_flwr.precision import SINGLE, rounded
 from sadmm_flwr.scaling import CONVEXITY_MARGIN, START_SCALE, metric
 
 _POLISH = 1e-3
+_SINGLE_ERROR, _DOUBLE_ERROR = 1e-7, 1e-14  # relative, of an implied change of the gradient
 
 
 class LocalSolver:
@@ -183,6 +186,8 @@ class LocalSolver:
                 point.gradient + reply.gradient_change,
                 curvature.concavity(rho),
             )
+        else:
+            _shorten(reply, request)
         self.cache.point = None
         self._predictor.forget()
         return reply
@@ -292,6 +297,20 @@ class _WorkingSet(RestrictedProblem):
         super().__init__(whole, x, places)
         self.cache = cache  # the whole problem's, which is replaced when the run or the data change
         self.solver = LocalSolver(whole.restricted(x, places) or self)
+
+
+def _shorten(reply: Reply, request: Request) -> None:
+    """Leave out of a secant step's reply what the server can work out, and round the rest."""
+    if reply.gradient_change is not None and request.rho is not None:
+        # Rounding error spoils the implied change of a very short step, so it is checked.
+        units, change = np.sqrt(request.rho), reply.gradient_change
+        error = norm((reply.implied_change(request) - change) / units)
+        allowed = _SINGLE_ERROR if request.single_precision else _DOUBLE_ERROR
+        if error <= allowed * norm(change / units):
+            reply.gradient_change = None
+    for name in APPROXIMATE if request.single_precision else ():
+        if (values := getattr(reply, name)) is not None:
+            setattr(reply, name, rounded(values, SINGLE))
 
 
 def require_supported(problem: Problem, method: str) -> None:

@@ -162,11 +162,12 @@ def _required(request: Request, reply: Reply) -> list[str]:
     if request.step in (MODEL, PROBE):
         measured = [name for name, quantity in QUANTITIES.items() if quantity.measured(request)]
         return [] if reply.loss is None else measured
-    owed = ["rho"] if request.rho is None else []
+    first = request.rho is None
+    owed = ["rho"] if first else []
     if request.full_gradient and reply.consensus_loss is not None:
         owed.append("full_gradient")
     if request.secant and not (reply.constrained or reply.private):
-        owed += ["consensus_gradient", "curvature", "gradient_change"]
+        owed += ["consensus_gradient", "curvature", *(["gradient_change"] if first else [])]
         return [] if reply.consensus_loss is None else owed
     return owed
 

@@ -14,6 +14,7 @@ from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.exchange import PROBE, Reply, Request
 from sadmm_flwr.methods.method import Traits
 from sadmm_flwr.methods.trust_region.measurement import ROUNDING, objective_noise
+from sadmm_flwr.precision import SINGLE, rounded
 
 PROBES_A_ROUND = 8
 MOST_PROBES = 64
@@ -160,7 +161,14 @@ class Inspection:
         return inspection
 
     def probes(self) -> Array:
-        return self.pending / self.place.units
+        probes = self.pending / self.place.units
+        # Any vectors near these span as good a space, and float32 halves their bytes.
+        return rounded(probes, SINGLE) if self._is_partial else probes
+
+    @property
+    def _is_partial(self) -> bool:
+        """Whether it sees only a Krylov space, of a consensus."""
+        return self.ties == 1 and int(self.place.moving.sum()) > MOST_PROBES
 
     def request(self) -> Request:
         """What to ask of every site next, under a consensus."""
@@ -203,10 +211,19 @@ class Inspection:
         products = products.reshape(len(replies), len(self.pending), -1)
         self._absorb(products.sum(axis=0) if self.ties == 1 else np.hstack(list(products)), tol)
 
+    def _orthonormalized(self, rows: Array, images: Array) -> tuple[Array, Array]:
+        """Undo what rounding did to the rows' orthogonality, in them and in their images alike."""
+        overlaps = rows @ self.basis.T
+        rows, images = rows - overlaps @ self.basis, images - overlaps @ self.images
+        factor = np.linalg.cholesky(rows @ rows.T)
+        return np.linalg.solve(factor, rows), np.linalg.solve(factor, images)
+
     def _absorb(self, products: Array, tol: float) -> None:
         place = self.place
         images = (products + place.penalty_curvature * self.probes()) / place.units
         images = np.array([self._tangent(row) for row in images]).reshape(images.shape)
+        if self._is_partial:
+            self.pending, images = self._orthonormalized(self.probes() * place.units, images)
         self.basis = np.vstack([self.basis, self.pending])
         self.images = np.vstack([self.images, images])
         hessian = self.basis @ self.images.T

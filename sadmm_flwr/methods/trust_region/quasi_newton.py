@@ -27,9 +27,10 @@ from sadmm_flwr.methods.trust_region.hessian_approximation import (
 from sadmm_flwr.methods.trust_region.inspection import PROBES_A_ROUND, Inspection, Place
 from sadmm_flwr.methods.trust_region.measurement import Measurement
 from sadmm_flwr.methods.trust_region.search import Search
+from sadmm_flwr.precision import HALF, rounded
 
 _STEPS_TO_SUSPECT = 12
-_STEPS_TO_PROBE = 10
+_STEPS_TO_PROBE, _MOST_STEPS_TO_PROBE = 10, 20
 _LEAST_RHO = 1e-3  # in units of D over the sites
 
 
@@ -64,8 +65,12 @@ class QuasiNewton(Hessian):
         if (row := row_of(site, sites)) is None:
             return request
         request.rho = (search.damping + _LEAST_RHO) * search.scale / len(sites)
-        request.anchor, request.consensus = trial - models.duals[row] / request.rho, trial
         request.probes = models.probes
+        if _tolerates_rounding(models, search.accepted.traits):
+            # The site gets these very numbers, so its pairs stay true.
+            request.rho, request.single_precision = rounded(request.rho, HALF), True
+            request.probes = None if models.probes is None else rounded(models.probes, HALF)
+        request.anchor, request.consensus = trial - models.duals[row] / request.rho, trial
         if settings.switch_radius is not None:
             distance = settings.switch_distance(models.distances, row)
             request.step = EXACT if distance > settings.switch_radius else SENSITIVITY
@@ -73,7 +78,7 @@ class QuasiNewton(Hessian):
 
     def pool(self, x: Array, answers: dict[str, Answer], penalty: Penalty) -> Measurement | None:
         replies = [answer.reply for answer in answers.values()]
-        if any(r.consensus_loss is None or r.gradient_change is None for r in replies):
+        if any(reply.consensus_loss is None for reply in replies):
             return None
         losses = {site: answer.reply.consensus_loss or 0.0 for site, answer in answers.items()}
         gradients = np.array([reply.consensus_gradient for reply in replies])
@@ -112,7 +117,7 @@ class QuasiNewton(Hessian):
         self.models.distances = distances
         self.update_from_probes(answers, search)
         if self._use_predictor_pairs:
-            changes = np.array([reply.gradient_change for reply in replies])
+            changes = np.array([_gradient_change(answer) for answer in answers.values()])
             self.models.memory.update(moves, changes, search.scale)
 
     def update_from_probes(self, answers: dict[str, Answer], search: Search) -> None:
@@ -142,7 +147,7 @@ class QuasiNewton(Hessian):
         move = trial - base.center
         models.duals, models.probes = -(base.detail + matrices.times(move)), move
         self.proposals += 1
-        if base.traits.convex and self.proposals > _STEPS_TO_PROBE:
+        if base.traits.convex and self.proposals > _steps_before_probes(base):
             flat = self._flat_directions(PROBES_A_ROUND - 1, search, penalty)
             models.probes = np.concatenate([*flat, move])
         return trial
@@ -174,6 +179,25 @@ class QuasiNewton(Hessian):
     ) -> Inspection:
         flat = self._flat_directions(PROBES_A_ROUND // 2, search, penalty)
         return Inspection.open(place, [trial - place.x, *flat])
+
+
+def _steps_before_probes(base: Measurement) -> int:
+    """Products are wasted while the Hessian still changes, and a large model's cost the most."""
+    if base.traits.quadratic:
+        return _STEPS_TO_PROBE
+    return min(max(base.center.size // 9, _STEPS_TO_PROBE), _MOST_STEPS_TO_PROBE)
+
+
+def _tolerates_rounding(models: SiteModels, traits: Traits) -> bool:
+    """Exact pairs give a quadratic its exact Hessian, and curve fits are often ill-conditioned."""
+    if isinstance(models.memory, LimitedMemory):
+        return True
+    return (traits.convex or traits.layered) and not traits.quadratic
+
+
+def _gradient_change(answer: Answer) -> Array:
+    reported = answer.reply.gradient_change
+    return answer.reply.implied_change(answer.request) if reported is None else reported
 
 
 def _least_rho(search: Search) -> Array:
