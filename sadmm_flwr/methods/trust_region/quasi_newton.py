@@ -27,10 +27,11 @@ from sadmm_flwr.methods.trust_region.hessian_approximation import (
 from sadmm_flwr.methods.trust_region.inspection import PROBES_A_ROUND, Inspection, Place
 from sadmm_flwr.methods.trust_region.measurement import Measurement
 from sadmm_flwr.methods.trust_region.search import Search
-from sadmm_flwr.precision import HALF, rounded
+from sadmm_flwr.precision import HALF, SINGLE, rounded
 
 _STEPS_TO_SUSPECT = 12
 _STEPS_TO_PROBE, _MOST_STEPS_TO_PROBE = 10, 20
+_MANY_PARAMETERS = 64  # with fewer, coarse probes cost rounds
 _LEAST_RHO = 1e-3  # in units of D over the sites
 
 
@@ -69,7 +70,9 @@ class QuasiNewton(Hessian):
         if _tolerates_rounding(models, search.accepted.traits):
             # The site gets these very numbers, so its pairs stay true.
             request.rho, request.single_precision = rounded(request.rho, HALF), True
-            request.probes = None if models.probes is None else rounded(models.probes, HALF)
+            bulky = search.accepted.traits.convex and trial.size > _MANY_PARAMETERS
+            if models.probes is not None:
+                request.probes = rounded(models.probes, HALF if bulky else SINGLE)
         request.anchor, request.consensus = trial - models.duals[row] / request.rho, trial
         if settings.switch_radius is not None:
             distance = settings.switch_distance(models.distances, row)
