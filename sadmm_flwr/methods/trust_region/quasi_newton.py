@@ -192,10 +192,10 @@ def _steps_before_probes(base: Measurement) -> int:
 
 
 def _tolerates_rounding(models: SiteModels, traits: Traits) -> bool:
-    """Exact pairs give a quadratic its exact Hessian, and curve fits are often ill-conditioned."""
+    """Exact pairs give a quadratic its exact Hessian. A non-convex path is sensitive to them."""
     if isinstance(models.memory, LimitedMemory):
         return True
-    return (traits.convex or traits.layered) and not traits.quadratic
+    return traits.convex and not traits.quadratic
 
 
 def _gradient_change(answer: Answer) -> Array:
