@@ -18,6 +18,8 @@ SENSITIVITY = "sensitivity"
 LINEARIZED = "linearized"
 MODEL = "model"  # loss, gradient and Hessian at the anchor
 PROBE = "probe"  # loss and gradient at the anchor, and the Hessian times any `probes`
+SURVEY = "survey"  # the orders of magnitude of the parameters and of the loss
+RESPONSE = "response"  # more `responses` of the last solution
 IDENTIFY = "identify"  # only the site's name
 
 
@@ -44,6 +46,11 @@ class Request:
     probes: Array | None = None  # vectors, end to end, to multiply by the Hessian at x_0
     ray: Array | None = None  # a direction that may separate the classes
     subset: Array | None = None  # the working set: increasing indices of parameters
+    lengths: Array | None = None  # the parameters' natural ones as far as known, and else zero
+    barrier: float = 0.0  # the weight of a logarithmic barrier on the site's inequalities
+    responses: int = 0  # report how the solution moves with this many entries of the anchor,
+    first_response: int = 0  # from this one on
+    tentative: bool = False  # a subproblem without a solution is the request's fault
     native: bool = False  # the site is known to be a `SADMMClient`
     fresh_hessian: bool = False
     dense: bool | None = None  # None decides by size
@@ -64,6 +71,15 @@ class Request:
     def center(self) -> Array:
         """x_0, of a request without a subset."""
         return self.anchor if self.consensus is None else self.consensus
+
+    @property
+    def whole_center(self) -> Array:
+        """x_0, of any request."""
+        if self.subset is None or self.consensus is None:
+            return self.center
+        x = self.anchor.copy()
+        x[self.subset] = self.consensus
+        return x
 
     def on_subset(self, x: Array, subset: Array, full_gradient: bool = True) -> "Request":
         """This request, written for the parameters `subset`, with the others held as in `x`."""
@@ -178,6 +194,16 @@ class Reply:
     # The least multiple of rho that makes the subproblem convex.
     concavity: float | None = _quantity(Unit.CONCAVITY, nonnegative=True)
     epsilon: float | None = _quantity(Unit.FORCE)
+    # The largest share of its own terms by which x_0 breaks one of the site's constraints.
+    violation: float | None = _quantity(nonnegative=True)
+    # Of the loss within the constraints, at the solution; in a survey, the gradient's sizes.
+    subgradient: Array | None = _vector(Unit.FORCE)
+    # Rows of ∂solution/∂anchor, with both measured in 1/√rho.
+    responses: Array | None = _quantity(entries=lambda request: request.responses * request.size)
+    barrier_term: float | None = _quantity()
+    drift: Array | None = _vector(Unit.LENGTH)  # ∂solution/∂log(barrier)
+    lengths: Array | None = _quantity(entries=lambda request: request.size, nonnegative=True)
+    energy: float | None = _quantity(nonnegative=True)  # the loss's change over those lengths
     correctors: int = 0
     qp_solves: int = 0
     fallback: str | None = None  # why an exact solve replaced the sensitivity step

@@ -107,10 +107,10 @@ def test_the_qp_runs_only_when_the_active_set_changes():
     assert [reply.solution[0] for reply in replies] == pytest.approx([0.5, 1, 1, 0.2, 0.1])
 
 
-def test_degenerate_constraints_fall_back():
+def test_the_predictor_takes_dependent_constraints():
     project = projector(lambda x: x[0] + 1, lambda x: 2 * x[0] + 2)
     reply = project(3.0, 1.0)
-    assert reply.fallback == "degenerate constraints"
+    assert reply.step == "sensitivity"
     assert reply.solution == pytest.approx([-1, 1])
 
 

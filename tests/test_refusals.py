@@ -90,7 +90,6 @@ def test_a_federation_that_cannot_work_is_refused_before_round_1():
         ({"free": [True]}, diabetes, "1 masks, for 2 arrays"),
         ({"min_available_clients": 5}, diabetes, "there are 4 clients"),
         ({}, [], "one or more"),
-        ({"method": "newton"}, bounded, "cannot honour constraints"),
         ({"method": "ladmm"}, bounded, "cannot honour constraints"),
         ({"coupling": FixedTotal([1, 2, 3])}, bounded, "3 entries"),
         ({}, [SADMMClient(FeatureBlock(np.eye(3)))], "SharedLoss"),

@@ -66,8 +66,12 @@ def test_a_start_at_a_saddle_is_left_or_named(cost, lowest):
 def test_saddles_under_constraints_and_sharing():
     x = ca.SX.sym("x")
     boxed = [CasadiProblem(x, ca.cos(x), lower=-5, upper=5), CasadiProblem(x, ca.cos(x))]
-    assert fit(boxed).status == "saddle"
-    assert fit([CasadiProblem(x, ca.cos(x))] * 2, coupling=FixedTotal(0)).status == "saddle"
+    for options in (*DESCENTS, {"method": "admm"}):
+        result = fit(boxed, **options)
+        assert (result.status, result.objective) == ("converged", pytest.approx(-2))
+    traders = [CasadiProblem(x, ca.cos(x))] * 2
+    assert fit(traders, coupling=FixedTotal(0)).objective == pytest.approx(-2)
+    assert fit(traders, coupling=FixedTotal(0), method="admm").status == "saddle"
     cornered = fit([CasadiProblem(x, -x * x, lower=-1, upper=2, start=1), CasadiProblem(x, -x * x)])
     assert (cornered.status, cornered.parameters[0]) == ("converged", pytest.approx([2]))
 

@@ -61,8 +61,6 @@ def probe(problem: Problem, point: Point, curvature: Curvature, request: Request
     reply.products = products(curvature, request)
     if request.adaptive:
         reply.curvature = curvature.diagonal()
-        if problem.constraints:  # without the stiffness that stands for them
-            reply.curvature = np.abs(problem.hessian(point.x)[2].diagonal())
         reply.concavity = curvature.concavity(metric(reply.curvature, True))
         # Separation wears the curvature away, so the measure is the one before any fit.
         if problem.separable and (first := problem.hessian_diagonal(0 * point.x)) is not None:

@@ -14,8 +14,8 @@ class RestrictedProblem(Problem):
     """J_i as a function of the parameters `places`; the others keep their values in `x`."""
 
     def __init__(self, whole: Problem, x: Array, places: Array) -> None:
-        if whole.constraints or whole.output_map is not None:
-            raise InputError("a working set needs a problem without constraints or a coupling")
+        if whole.output_map is not None:
+            raise InputError("a working set needs a problem that holds all the features")
         indices = places.dtype.kind == "i" and places.size and (np.diff(places) > 0).all()
         if not (indices and places[0] >= 0 and places[-1] < x.size):
             raise InputError(f"a working set must be increasing indices below {x.size}")

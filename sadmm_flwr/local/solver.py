@@ -3,12 +3,13 @@
 import math
 import time
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from sadmm_flwr.arrays import Array, norm
-from sadmm_flwr.errors import InputError, SolveError
+from sadmm_flwr.errors import InputError, SADMMError, SolveError
 from sadmm_flwr.exchange import (
     APPROXIMATE,
     EXACT,
@@ -17,14 +18,15 @@ from sadmm_flwr.exchange import (
     MODEL,
     PROBE,
     SENSITIVITY,
+    SURVEY,
     TRAITS,
     Reply,
     Request,
 )
 from sadmm_flwr.local import measurements
-from sadmm_flwr.local.active_set import ActiveSetPredictor
 from sadmm_flwr.local.cache import Cache
-from sadmm_flwr.local.curvature import Curvature, DenseCurvature
+from sadmm_flwr.local.constrained.site import ConstrainedSite
+from sadmm_flwr.local.curvature import Curvature
 from sadmm_flwr.local.ipopt import Ipopt
 from sadmm_flwr.local.linearized import linearized_step
 from sadmm_flwr.local.predictor import Predictor
@@ -44,34 +46,59 @@ class LocalSolver:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.cache = problem, Cache()
-        self._mapped = problem.output_map is not None
-        self._size = problem.size if problem.output_map is None else problem.output_map.shape[1]
-        self._constrained = None
-        if problem.constraints:
-            require_dense_fits(self._size, "a problem with constraints", "use fewer variables")
-            self._constrained = ActiveSetPredictor(problem, problem.constraints)
+        self._size = problem.program.start.size if problem.constrained else problem.size
+        self._private = self._constrained.program.private if problem.constrained else 0
         self._predictor: Predictor
         self._ipopt: dict[bool, Ipopt] = {}  # by whether it gets Hessians
         self._working_set: _WorkingSet | None = None
+
+    @cached_property
+    def _constrained(self) -> ConstrainedSite:
+        """A site without constraints needs it too, if another one has some."""
+        return ConstrainedSite(self.problem)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LocalSolver, (self.problem,)  # a simulation's worker builds its own IPOPT
 
     def answer(self, request: Request) -> Reply:
         started, problem = time.perf_counter(), self.problem
-        require_supported(problem, {MODEL: "newton", LINEARIZED: "ladmm"}.get(request.step, ""))
+        require_supported(problem, "ladmm" if request.step == LINEARIZED else "")
         with np.errstate(all="ignore"):  # a step that overflows is caught by its residual
             self._check_cache(request)
-            if request.subset is None:
-                reply = self._reply(request)
-            else:
-                reply = self._reply_on_subset(request, request.subset)
+            reply = self._dispatch(request)
         for name in TRAITS:
             setattr(reply, name, bool(getattr(problem, name)))
         reply.rows, reply.round = problem.rows, request.round
-        reply.fingerprint, reply.private = self.cache.fingerprint, self._mapped
-        reply.constrained = self._constrained is not None
+        reply.fingerprint, reply.private = self.cache.fingerprint, problem.output_map is not None
+        reply.constrained = problem.constrained
         reply.seconds = time.perf_counter() - started
+        return reply
+
+    def local_solution(self) -> Array:
+        """The private variables that go with the site's last answer."""
+        if not self._private:
+            raise InputError("the problem has no local variables; declare them with local=")
+        if self.cache.point is None:
+            raise SADMMError("the site has not solved for its local variables yet")
+        return self.cache.point.x[-self._private :].copy()
+
+    def _dispatch(self, request: Request) -> Reply:
+        if request.step == IDENTIFY:
+            return Reply(request.anchor, step=IDENTIFY)
+        # The trust-region methods ask for the loss alone, as long as they keep within constraints.
+        relaxed = request.secant or request.step == MODEL
+        relaxed |= request.step == PROBE and request.rho is None
+        constrained = self.problem.constrained
+        if request.step == SURVEY or request.responses or (constrained and not relaxed):
+            return self._constrained.answer(request, self.cache)
+        if constrained and not self._constrained.relaxable:
+            return Reply(request.anchor, step=SURVEY)
+        if request.subset is None:
+            reply = self._reply(request)
+        else:
+            reply = self._reply_on_subset(request, request.subset)
+        if constrained:
+            reply.violation = self._constrained.violation(request.whole_center)
         return reply
 
     def _check_cache(self, request: Request) -> None:
@@ -86,13 +113,11 @@ class LocalSolver:
         if dense:
             require_dense_fits(self._size, "hessian='dense'", "leave hessian at 'auto'")
         self._predictor = Predictor(self.problem, self.cache, dense)
-        if request.step == IDENTIFY:
-            return Reply(request.anchor, step=IDENTIFY)
         if request.step == MODEL:
             return measurements.model(self.problem, request)
         if request.step == PROBE:
             return self._probe(request)
-        if request.secant and not (self._constrained or self._mapped):
+        if request.secant:
             return self._secant_step(request)
         return self._proximal(request)
 
@@ -111,6 +136,11 @@ class LocalSolver:
     def _fingerprint(self) -> float | None:
         probe = 0.5 + 0.25 * np.sin(np.arange(self._size))
         with np.errstate(all="ignore"):
+            if self._private:
+                program = self.problem.program
+                parts = [program.linearize(at) for at in (probe, program.start)]
+                sums = [part.loss + float(part.values.sum()) for part in parts]
+                return next((value for value in sums if abs(value) < 1e100), None)
             value = self.problem.loss(probe)
             if self.problem.output_map is not None:
                 value += norm(self.problem.output_map @ probe)
@@ -132,17 +162,10 @@ class LocalSolver:
         self._require_own(Cache.from_arrays(arrays))
 
     def _probe(self, request: Request) -> Reply:
-        x, last = request.anchor, self.cache.point
+        x = request.anchor
         if request.probes is None and not request.adaptive:
             point = Point(x, *self.problem.gradient(x))
             return measurements.first_order(self.problem, point, request)
-        if self._constrained:
-            assert request.rho is not None
-            hessian = self._constrained.face_hessian(
-                x, last.multipliers if last else None, request.rho
-            )
-            point = Point(x, *self.problem.gradient(x))
-            return measurements.probe(self.problem, point, DenseCurvature(hessian), request)
         try:
             return measurements.probe(self.problem, *self._predictor.measure(x), request)
         except FallbackError:
@@ -197,19 +220,13 @@ class LocalSolver:
         subproblem, work = Subproblem(self.problem, request.anchor, rho), Work()
         point, step, fallback = self._step(subproblem, request, work)
         self.cache.point = point
-        reply = Reply(subproblem.output(point.x), step=step, loss=point.loss, fallback=fallback)
+        reply = Reply(point.x, step=step, loss=point.loss, fallback=fallback)
         reply.correctors, reply.qp_solves = work.correctors, work.qp_solves
         reply.rho = rho if request.rho is None else None
-        if request.release and self._mapped:
-            reply.released = self.problem.released(point.x)
-        if self._constrained:
-            reply.epsilon = self._constrained.epsilon(point, subproblem)
-        else:
-            reply.epsilon = norm(point.gradient + subproblem.pull(point.x))
-        if request.adaptive and not self._mapped:
+        reply.epsilon = norm(point.gradient + subproblem.pull(point.x))
+        if request.adaptive:
             self._report_curvature(reply, point, rho)
-        if not self._mapped:
-            self._report_consensus(reply, request)
+        self._report_consensus(reply, request)
         return reply
 
     def _step(
@@ -219,11 +236,11 @@ class LocalSolver:
             start = self._evaluated(self._start(request))
             return linearized_step(start, subproblem, request, self.cache), LINEARIZED, None
         fallback = None
-        direct = self.problem.quadratic and self._predictor.dense and not self._constrained
+        direct = self.problem.quadratic and self._predictor.dense
         try:
             if request.step == SENSITIVITY and self.cache.point is not None:
-                tracker = self._constrained or self._predictor
-                return tracker.track(self.cache.point, subproblem, request, work), SENSITIVITY, None
+                point = self._predictor.track(self.cache.point, subproblem, request, work)
+                return point, SENSITIVITY, None
             fallback = "lost cache" if request.step == SENSITIVITY and not request.secant else None
             if direct:  # one Newton step from anywhere is the exact solve
                 start = self._evaluated(self._start(request))
@@ -234,15 +251,11 @@ class LocalSolver:
         return self._solve_exactly(subproblem, request), EXACT, fallback
 
     def _solve_exactly(self, subproblem: Subproblem, request: Request) -> Point:
-        dense = self._predictor.dense or self._constrained is not None
+        dense = self._predictor.dense
         if dense not in self._ipopt:
-            self._ipopt[dense] = Ipopt(self.problem, self._size, dense)
-        x, multipliers = self._ipopt[dense].solve(
-            subproblem, self._start(request), request.adaptive
-        )
+            self._ipopt[dense] = Ipopt(self._size, dense)
+        x = self._ipopt[dense].solve(subproblem, self._start(request), request.adaptive)
         self._predictor.forget()
-        if self._constrained:
-            return self._constrained.identify(x, multipliers, subproblem)
         point = Point(x, *subproblem.loss_and_gradient(x))
         if not self._predictor.dense:
             error = norm(point.gradient + subproblem.pull(x))
@@ -258,7 +271,7 @@ class LocalSolver:
         if self.cache.point is not None:
             return self.cache.point.x
         x = request.center
-        if self._mapped or not math.isfinite(self.problem.loss(x)):
+        if not math.isfinite(self.problem.loss(x)):
             return self.problem.start()
         return x
 
@@ -268,23 +281,21 @@ class LocalSolver:
         return Point(x, *self.problem.gradient(x))
 
     def _first_rho(self, request: Request) -> Array:
-        if not self._mapped:
-            with suppress(FallbackError):
-                return _first_rho(self._predictor.curvature(self._start(request), fresh=True))
+        with suppress(FallbackError):
+            return _first_rho(self._predictor.curvature(self._start(request), fresh=True))
         return np.ones(request.anchor.size)
 
     def _report_curvature(self, reply: Reply, point: Point, rho: Array) -> None:
         try:
-            curvature = self._predictor.curvature(point.x, fresh=self._constrained is not None)
+            curvature = self._predictor.curvature(point.x)
         except FallbackError as reason:
             raise SolveError(f"{reason} at the local solution") from None
         reply.curvature, reply.concavity = curvature.diagonal(), curvature.concavity(rho)
-        if not self._constrained:
-            reply.gradient = point.gradient
+        reply.gradient = point.gradient
 
     def _report_consensus(self, reply: Reply, request: Request) -> None:
         consensus = request.center
-        if request.certify and not self._constrained:
+        if request.certify:
             loss, gradient = self.problem.gradient(consensus)
             reply.consensus_gradient = gradient if np.isfinite(gradient).all() else None
         else:
@@ -314,8 +325,8 @@ def _shorten(reply: Reply, request: Request) -> None:
 
 
 def require_supported(problem: Problem, method: str) -> None:
-    if problem.constraints and method in ("newton", "ladmm"):
-        raise InputError(f"{method} cannot honour constraints; use sadmm, ssadmm or admm")
+    if problem.constrained and method == "ladmm":
+        raise InputError(f"{method} cannot honour constraints; use sadmm, newton, ssadmm or admm")
 
 
 def _first_rho(curvature: Curvature) -> Array:

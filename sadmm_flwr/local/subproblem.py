@@ -7,10 +7,14 @@ import numpy as np
 from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.local.steps import Point
 from sadmm_flwr.models.problem import Problem
+from sadmm_flwr.models.program import Pattern
 
 
 class Subproblem:
-    """L_i(x) = J_i(x) + ½ Σ_j rho_j ((C x)_j − anchor_j)². Most problems have C = I."""
+    """L_i(x) = J_i(x) + ½ Σ_j rho_j ((C x)_j − anchor_j)².
+
+    C is the identity, unless the problem has an `output_map` or private variables.
+    """
 
     def __init__(self, problem: Problem, anchor: Array, rho: Array) -> None:
         self.problem, self.anchor, self.rho = problem, anchor, rho
@@ -20,12 +24,14 @@ class Subproblem:
         self._last_hessian: tuple[Array, Array] | None = None
 
     def output(self, x: Array) -> Array:
-        return x if self._map is None else self._map @ x
+        return x[: self.anchor.size] if self._map is None else self._map @ x
 
     def pull(self, x: Array) -> Array:
         """The gradient of the proximal term."""
         if self._pulled is None or self._pulled[0] is not x:
             force = self.rho * (self.output(x) - self.anchor)
+            if self._map is None and x.size > force.size:
+                force = np.concatenate([force, np.zeros(x.size - force.size)])
             self._pulled = x, force if self._map is None else force @ self._map
         return self._pulled[1]
 
@@ -39,6 +45,18 @@ class Subproblem:
         """The Hessian of the proximal term."""
         return np.diag(self.rho) if self._map is None else (self._map.T * self.rho) @ self._map
 
+    def stiffness_on(self, pattern: Pattern) -> Array:
+        """The same, as the values of a sparse matrix."""
+        if self._map is not None:
+            return np.asarray(self.stiffness[pattern.rows, pattern.columns])
+        values = np.zeros(pattern.rows.size)
+        values[pattern.diagonal[: self.rho.size]] = self.rho
+        return values
+
+    def spring(self, x: Array) -> float:
+        """The proximal term."""
+        return 0.5 * float(self.rho @ (self.output(x) - self.anchor) ** 2)
+
     def loss_and_gradient(self, x: Array) -> tuple[float, Array]:
         """Of J_i alone. IPOPT asks for each point more than once."""
         if self._last is None or not np.array_equal(x, self._last[0]):
@@ -46,7 +64,7 @@ class Subproblem:
         return self._last[1:]
 
     def value(self, point: Point) -> float:
-        return point.loss + 0.5 * float(self.rho @ (self.output(point.x) - self.anchor) ** 2)
+        return point.loss + self.spring(point.x)
 
     def gradient(self, x: Array) -> tuple[float, Array]:
         point = Point(x, *self.loss_and_gradient(x))

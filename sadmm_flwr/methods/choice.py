@@ -5,6 +5,8 @@ from sadmm_flwr.errors import InputError
 from sadmm_flwr.methods.admm.coupling import Consensus
 from sadmm_flwr.methods.admm.iteration import Admm, AdmmState
 from sadmm_flwr.methods.admm.sharing import Sharing
+from sadmm_flwr.methods.constrained.method import Constrained, ConstrainedState
+from sadmm_flwr.methods.constrained.relaxation import Relaxed
 from sadmm_flwr.methods.fedprox.averaging import Averaging, AveragingState
 from sadmm_flwr.methods.method import Method
 from sadmm_flwr.methods.penalties import Penalty
@@ -15,7 +17,15 @@ from sadmm_flwr.methods.trust_region.newton import NewtonState
 from sadmm_flwr.models.problem import require_dense_fits
 
 # A checkpoint stores any of these, under the name of its class.
-MethodState = AdmmState | AveragingState | NewtonState | QuasiNewtonState
+MethodState = AdmmState | AveragingState | ConstrainedState | NewtonState | QuasiNewtonState
+
+
+class _Default(Relaxed, QuasiNewtonDescent):
+    pass
+
+
+class _Newton(Relaxed, Descent):
+    pass
 
 
 def choose(
@@ -31,15 +41,35 @@ def choose(
         )
     if settings.hessian == "dense" and sharing is None:
         require_dense_fits(start.size, "hessian='dense'", "leave hessian at 'auto'")
-    method: Method
-    if settings.method == "newton":
+    newton, coupling = settings.method == "newton", sharing or Consensus(penalty)
+    if newton:
         require_dense_fits(start.size, "newton", "use the method sadmm")
-        method = Descent(settings, penalty, NewtonState(start, start))
-    elif isinstance(state, AveragingState):
+
+    def admm(x: Array) -> Method:
+        if newton:
+            raise InputError("newton needs every site to be a SADMMClient with all the features")
+        return Admm(settings, coupling, x)
+
+    def constrained(x: Array, able: bool) -> Method:
+        if able and Constrained.fits(settings, coupling, x.size):
+            return Constrained(settings, coupling, ConstrainedState(start, x), lambda: admm(x))
+        return admm(x)
+
+    method: Method
+    if isinstance(state, AveragingState):
         method = Averaging(settings, penalty, start)
-    elif sharing is None and settings.quasi_newton and not isinstance(state, AdmmState):
-        method = QuasiNewtonDescent(settings, penalty, QuasiNewtonState(start, start))
+    elif isinstance(state, ConstrainedState):
+        method = constrained(start, True)
+    elif isinstance(state, AdmmState) or not (newton or settings.quasi_newton):
+        method = admm(start)
+    elif sharing is not None:
+        method = constrained(start, True)
     else:
-        method = Admm(settings, sharing or Consensus(penalty), start)
+        relaxed: Relaxed = (
+            _Newton(settings, penalty, NewtonState(start, start))
+            if newton
+            else _Default(settings, penalty, QuasiNewtonState(start, start))
+        )
+        method, relaxed.constrained = relaxed, constrained
     method.state = state or method.state
     return method

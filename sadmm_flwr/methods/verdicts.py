@@ -37,6 +37,23 @@ PLATEAU = Verdict(
 UNBOUNDED = Verdict(
     "diverged", "the loss keeps falling as the parameters grow, so it has no minimum; add l1 or l2"
 )
+NO_MINIMUM = Verdict(
+    "diverged", "the objective keeps falling within the constraints, so it has no minimum; bound it"
+)
+STALLED_UNDER_CONSTRAINTS = Verdict(
+    "stalled",
+    "no step brings the sites closer together or lowers the objective, as happens where the active "
+    "constraints are degenerate; start from other initial parameters, or try a larger tol",
+)
+
+
+def infeasible(gap: float, place: int, proven: bool) -> Verdict:
+    where = "" if proven else " near any of the starts that were tried"
+    return Verdict(
+        "infeasible",
+        f"the sites' constraints cannot all hold together{where}: a gap of {gap:.3g} in the "
+        f"parameter at {place} remains however hard it is penalised; relax them",
+    )
 
 
 def separation_message(culprits: str) -> str:

@@ -1,13 +1,15 @@
 """A site that holds some columns of every row."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sadmm_flwr.arrays import Array, finite_array
 from sadmm_flwr.errors import InputError, require_number
-from sadmm_flwr.models.problem import Constraints, Problem
+from sadmm_flwr.models.problem import Problem
+from sadmm_flwr.models.program import DenseProgram, Program
 
 
 class FeatureBlock(Problem):
@@ -28,12 +30,14 @@ class FeatureBlock(Problem):
         self.rows, self.shapes = len(matrix), [(len(matrix),)]
         self._l1, self._l2 = l1, l2
         self._map = np.hstack([matrix, -matrix]) if l1 else matrix
-        count = self._map.shape[1]
-        self._bounds = Constraints(np.full(count, 0 if l1 else -np.inf), np.full(count, np.inf))
 
     @property
-    def constraints(self) -> Constraints:
-        return self._bounds
+    def constrained(self) -> bool:
+        return True
+
+    @cached_property
+    def program(self) -> Program:
+        return DenseProgram(self, lower=0.0 if self._l1 else -np.inf)
 
     @property
     def output_map(self) -> Array:

@@ -3,11 +3,13 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 
 from sadmm_flwr.arrays import Array, Shape
 from sadmm_flwr.errors import InputError
+from sadmm_flwr.models.program import DenseProgram, Program
 
 # A dense Hessian of this order takes 128 MB; its factors and messages take several times that.
 DENSE_LIMIT = 4000
@@ -95,8 +97,13 @@ class Problem(ABC):
         return {}
 
     @property
-    def constraints(self) -> "Constraints | None":
-        return None
+    def constrained(self) -> bool:
+        """Whether the `program` has constraints, bounds or private variables."""
+        return False
+
+    @cached_property
+    def program(self) -> Program:
+        return DenseProgram(self)
 
     @property
     def output_map(self) -> Array | None:
@@ -106,19 +113,3 @@ class Problem(ABC):
     def released(self, x: Array) -> Array:
         """What a site with an `output_map` hands over when the run ends."""
         return x
-
-
-class Constraints:
-    """lower ≤ x ≤ upper. A subclass adds c(x) ≤ 0, with equality in the rows marked `equal`."""
-
-    def __init__(self, lower: Array, upper: Array, equal: Array | None = None) -> None:
-        self.lower, self.upper = lower, upper
-        self.equal = np.zeros(0, dtype=bool) if equal is None else equal
-
-    def linearize(self, x: Array) -> tuple[Array, Array]:
-        """c(x) and its Jacobian."""
-        return np.zeros(0), np.zeros((0, x.size))
-
-    def curvature(self, x: Array, multipliers: Array) -> Array:
-        """The Hessian of multipliers · c(x)."""
-        return np.zeros((x.size, x.size))

@@ -8,9 +8,10 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sadmm_flwr.arrays import Array, finite_array, norm, symmetric
+from sadmm_flwr.arrays import Array, finite_array, symmetric
 from sadmm_flwr.errors import InputError, require_count
-from sadmm_flwr.models.problem import Constraints, Problem
+from sadmm_flwr.models.problem import Problem
+from sadmm_flwr.models.program import Linearization, Pattern, Program
 
 
 def _call(function: ca.Function, *arguments: Array) -> list[Array]:
@@ -40,6 +41,16 @@ def _function(what: str, inputs: list[Any], outputs: list[Any]) -> ca.Function:
     return function
 
 
+def _symbols(function: ca.Function) -> tuple[list[Any], Any]:
+    """A function's inputs and its value."""
+    inputs = function.sx_in() if function.is_a("SXFunction") else function.mx_in()
+    return inputs, function.call(inputs, True)[0]
+
+
+def _entries(matrix: Any) -> Any:
+    return ca.vec(matrix.nz[:]) if matrix.nnz() else ca.DM(0, 1)
+
+
 def _column(expressions: Any) -> Any:
     if expressions is None:
         return ca.DM(0, 1)
@@ -53,51 +64,131 @@ def _vector(name: str, values: ArrayLike, size: int) -> Array:
     return np.broadcast_to(array, size).copy()
 
 
+def _box(prefix: str, size: int, start: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Array:
+    """The start, moved within its bounds, and the bounds, as three rows."""
+    low, high = _vector(f"{prefix}lower", lower, size), _vector(f"{prefix}upper", upper, size)
+    if (empty := (low > high) | (low == np.inf) | (high == -np.inf)).any():
+        raise InputError(f"{prefix}lower exceeds {prefix}upper at index {int(np.argmax(empty))}")
+    first = _vector(f"{prefix}start", finite_array(f"{prefix}start", start), size)
+    return np.array([np.clip(first, low, high), low, high])
+
+
+def _joined(x: Any, local: Any) -> Any:
+    """The shared symbols, and then the private ones."""
+    _require_symbol("x", x)
+    if local is None:
+        return x
+    _require_symbol("local", local)
+    if type(local) is not type(x):
+        raise InputError(f"local must be {type(x).__name__} symbols, like x")
+    if local.numel() and ca.depends_on(local, x):
+        raise InputError("a symbol is both in x and in local")
+    return ca.vertcat(x, local)
+
+
 def _require_symbol(name: str, symbol: Any) -> None:
     if not (isinstance(symbol, ca.SX | ca.MX) and symbol.is_valid_input() and symbol.is_column()):
         raise InputError(f"{name} must be a column of CasADi symbols, such as SX.sym('{name}', 3)")
 
 
-def _independent(x: Any, equalities: Any, start: Array) -> Any:
-    """Without the equalities that are sums of others, on which IPOPT and the predictor fail."""
-    if equalities.numel() < 2:
-        return equalities
-    values = _function("constraints", [x], [equalities])(x)
-    linear = _function("constraints", [x], [values, ca.jacobian(values, x).T])
-    generator, samples = np.random.default_rng(0), []
-    for _ in range(3):
-        point = generator.uniform(0.5, 1.5, start.size) * np.where(start == 0, 1.0, start)
-        value, jacobian = _call(linear, point)
-        samples += [value[:, None], jacobian.reshape(-1, start.size)]
-    rows = np.hstack(samples)
-    if not np.isfinite(rows).all():
-        return equalities
-    # Each column counts alike, so that the units of x do not matter.
-    rows /= np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
-    rows /= np.maximum(np.abs(rows).max(axis=0), 1e-300)
-    kept: list[int] = []
-    for index, row in enumerate(rows):
-        weights = np.linalg.lstsq(rows[kept].T, row)[0]
-        if norm(row - weights @ rows[kept]) > 1e-13 * norm(row):
-            kept.append(index)
-    return equalities[kept] if kept else ca.DM(0, 1)
+class _Objective:
+    """Σ term(u, a row of data), or the term alone, with its derivatives.
+
+    Only functions are kept: unlike symbols, they can travel to a simulation's workers.
+    """
+
+    def __init__(self, term: ca.Function, data: Array | None = None) -> None:
+        self.term, self.data = term, [] if data is None else [np.ascontiguousarray(data)]
+        inputs, value = _symbols(term)
+        self.quadratic = bool(ca.is_quadratic(value, inputs[0]))
+
+    def summed(self, function: ca.Function) -> ca.Function:
+        """Sum over the rows, which are the last input.
+
+        One sample is differentiated and then summed, since the derivative of a map is far slower.
+        """
+        if not self.data:
+            return function
+        shared, outputs = list(range(function.n_in() - 1)), list(range(function.n_out()))
+        return function.map("summed", "serial", len(self.data[0]), shared, outputs)
+
+    @cached_property
+    def gradient(self) -> ca.Function:
+        inputs, loss = _symbols(self.term)
+        return self.summed(_function("gradient", inputs, [loss, ca.gradient(loss, inputs[0])]))
+
+    @cached_property
+    def hessian(self) -> ca.Function:
+        inputs, loss = _symbols(self.term)
+        hessian, gradient = ca.hessian(loss, inputs[0])
+        upper = ca.densify(hessian).T[ca.Sparsity.lower(hessian.size1())].nz[:]
+        return self.summed(_function("hessian", inputs, [loss, gradient, upper]))
+
+    @cached_property
+    def sparse_hessian(self) -> tuple[ca.Function, Any]:
+        """The function of its entries, and their rows and columns."""
+        inputs, loss = _symbols(self.term)
+        hessian = ca.hessian(loss, inputs[0])[0]
+        function = self.summed(_function("hessian", inputs, [_entries(hessian)]))
+        return function, hessian.sparsity().get_triplet()
+
+    @cached_property
+    def product(self) -> ca.Function:
+        (x, *sample), loss = _symbols(self.term)
+        along = type(x).sym("along", x.numel())
+        product = ca.jtimes(ca.gradient(loss, x), x, along)
+        return self.summed(_function("product", [x, along, *sample], [product]))
 
 
-class _SymbolicConstraints(Constraints):
-    def __init__(self, x: Any, values: Any, lower: Array, upper: Array, equal: Array) -> None:
-        super().__init__(lower, upper, equal)
-        values = _function("constraints", [x], [values])(x)
-        weights = type(x).sym("multipliers", len(equal))
-        self._linear = _function("constraints", [x], [values, ca.jacobian(values, x).T])
-        bend = ca.hessian(ca.dot(weights, values), x)[0]
-        self._curvature = _function("constraints", [x, weights], [bend])
+class _SymbolicProgram(Program):
+    def __init__(
+        self,
+        objective: _Objective,
+        constraints: ca.Function,
+        equal: Array,
+        box: Array,
+        private: int,
+    ) -> None:
+        self.objective, self.equal, self.private = objective, equal, private
+        self.start, self.lower, self.upper = box
+        (u,), values = _symbols(constraints)
+        self.linear = not equal.size or bool(ca.is_linear(values, u))
+        jacobian, weights = ca.jacobian(values, u), type(u).sym("multipliers", equal.size)
+        self._linear = _function("constraints", [u], [values, _entries(jacobian)])
+        rows, columns = jacobian.sparsity().get_triplet()
+        self._jacobian = Pattern.of(rows, columns, (equal.size, u.numel()))
+        curvature = ca.hessian(ca.dot(weights, values), u)[0]
+        self._curvature = _function("constraints", [u, weights], [_entries(curvature)])
+        self._curved = curvature.sparsity().get_triplet()
 
-    def linearize(self, x: Array) -> tuple[Array, Array]:
-        values, jacobian = _call(self._linear, x)
-        return values, jacobian.reshape(-1, x.size)
+    @property
+    def jacobian_pattern(self) -> Pattern:
+        return self._jacobian
 
-    def curvature(self, x: Array, multipliers: Array) -> Array:
-        return _call(self._curvature, x, multipliers)[0].reshape(x.size, x.size)
+    @cached_property
+    def hessian_pattern(self) -> Pattern:
+        size, own = self.start.size, self.objective.sparse_hessian[1]
+        rows, columns = ([*own[k], *self._curved[k], *range(size)] for k in (0, 1))
+        return Pattern.of(rows, columns, (size, size))
+
+    @cached_property
+    def _places(self) -> list[Array]:
+        parts = self.objective.sparse_hessian[1], self._curved
+        return [self.hessian_pattern.places(*part) for part in parts]
+
+    def linearize(self, u: Array) -> Linearization:
+        loss, gradient = _call(self.objective.gradient, u, *self.objective.data)
+        values, jacobian = _call(self._linear, u) if self.equal.size else np.zeros((2, 0))
+        return Linearization(float(loss[0]), gradient, values, jacobian)
+
+    def hessian(self, u: Array, multipliers: Array, weight: float = 1.0) -> Array:
+        values, objective = np.zeros(self.hessian_pattern.rows.size), self.objective
+        of_loss, of_constraints = self._places
+        if weight and of_loss.size:
+            values[of_loss] = weight * _call(objective.sparse_hessian[0], u, *objective.data)[0]
+        if of_constraints.size and multipliers.any():
+            values[of_constraints] += _call(self._curvature, u, multipliers)[0]
+        return values
 
 
 class CasadiProblem(Problem):
@@ -106,11 +197,14 @@ class CasadiProblem(Problem):
     Parameters
     ----------
     x : column of CasADi symbols
-    objective : scalar expression in x, twice differentiable
-    constraints : expressions g(x) ≤ 0
+    objective : scalar expression in x and `local`, twice differentiable
+    constraints : expressions g ≤ 0
     equalities : expressions that must be 0
     lower, upper : bounds on x; one number, or one for each entry
     start : the point that `get_parameters` offers; zero by default
+    local : column of CasADi symbols
+        The site's own variables. They never leave it; `SADMMClient.local_solution` gives them.
+    local_start, local_lower, local_upper : as `start`, `lower` and `upper`, for `local`
     rows : the number of samples behind the objective, for reports
     """
 
@@ -124,33 +218,31 @@ class CasadiProblem(Problem):
         lower: ArrayLike = -np.inf,
         upper: ArrayLike = np.inf,
         start: ArrayLike = 0.0,
+        local: Any = None,
+        local_start: ArrayLike = 0.0,
+        local_lower: ArrayLike = -np.inf,
+        local_upper: ArrayLike = np.inf,
         rows: int = 1,
     ) -> None:
-        _require_symbol("x", x)
+        u = _joined(x, local)
         require_count("rows", rows)
-        size = x.numel()
-        self.shapes, self.rows = [(size,)], rows
-        # Only functions are kept: unlike symbols, they can travel to a simulation's workers.
-        self._loss = _function("objective", [x], [objective])
+        self.shapes, self.rows = [(x.numel(),)], rows
+        self._loss = _function("objective", [u], [objective])
         if self._loss.numel_out(0) != 1:
             raise InputError(f"the objective must be a scalar, not {self._loss.size_out(0)}")
-        self._term, self._data = self._loss, list[Array]()  # the loss is Σ term(x, a row of data)
-        self.quadratic = bool(ca.is_quadratic(type(x)(objective), x))
-        low, high = _vector("lower", lower, size), _vector("upper", upper, size)
-        if (low > high).any():
-            raise InputError(f"lower exceeds upper at index {int(np.argmax(low > high))}")
-        self._start = np.clip(_vector("start", finite_array("start", start), size), low, high)
-        below, zero = _column(constraints), _column(equalities)
-        zero = _independent(x, zero, self._start)
-        equal = np.arange(below.numel() + zero.numel()) >= below.numel()
-        self._constraints: Constraints | None = None
-        if equal.size:
-            self._constraints = _SymbolicConstraints(x, ca.vertcat(below, zero), low, high, equal)
-        elif np.isfinite([low, high]).any():
-            self._constraints = Constraints(low, high)
         if _holds_nan(self._loss):
             raise InputError("the objective contains NaN or infinity; check the data in it")
-        self._flat_constraints = not equal.size or ca.is_linear(type(x)(ca.vertcat(below, zero)), x)
+        self._objective = _Objective(self._loss)
+        self._private = u.numel() - x.numel()
+        if local is None and (
+            np.any(local_start) or np.isfinite(np.r_[local_lower, local_upper]).any()
+        ):
+            raise InputError("local_start, local_lower and local_upper need the symbols `local`")
+        own = _box("local_", self._private, local_start, local_lower, local_upper)
+        self._box = np.hstack([_box("", x.numel(), start, lower, upper), own])
+        below, zero = _column(constraints), _column(equalities)
+        self._equal = np.arange(below.numel() + zero.numel()) >= below.numel()
+        self._constraints = _function("constraints", [u], [_column([below, zero])])
 
     @classmethod
     def from_samples(
@@ -158,87 +250,70 @@ class CasadiProblem(Problem):
     ) -> "CasadiProblem":
         """Sum `loss`, an expression in `x` and the symbols `sample`, over the rows of `data`.
 
-        `options` are the constructor's, such as `constraints` or `lower`.
+        `options` are the constructor's, such as `constraints`, `lower` or `local`.
         """
-        _require_symbol("x", x)
+        u = _joined(x, options.get("local"))
         _require_symbol("sample", sample)
         table = finite_array("data", data)
         table = table[:, None] if table.ndim == 1 else table
         if table.ndim != 2 or table.shape[1] != sample.numel() or not len(table):
             raise InputError(f"data must be (rows, {sample.numel()}), not {table.shape}")
-        term = _function("loss", [x, sample], [loss])
+        term = _function("loss", [u, sample], [loss])
         if term.numel_out(0) != 1 or _holds_nan(term):
             raise InputError("the loss must be a scalar without NaN or infinity in it")
-        problem, whole = cls(x, 0, rows=len(table), **options), ca.MX.sym("x", x.numel())
-        problem._term, problem._data = term, [np.ascontiguousarray(table)]
-        problem._loss = ca.Function("objective", [whole], [problem._summed(term)(whole, table.T)])
-        problem.quadratic = bool(ca.is_quadratic(type(x)(loss), x))
+        problem, whole = cls(x, 0, rows=len(table), **options), ca.MX.sym("x", u.numel())
+        problem._objective = _Objective(term, table)
+        total = problem._objective.summed(term)(whole, table.T)
+        problem._loss = ca.Function("objective", [whole], [total])
         return problem
+
+    @property
+    def quadratic(self) -> bool:  # type: ignore[override]
+        return self._objective.quadratic
 
     @cached_property
     def convex(self) -> bool:  # type: ignore[override]
-        if not (self.quadratic and self._flat_constraints and self.size <= self.dense_up_to):
+        if not self.quadratic or (not self.constrained and self.size > self.dense_up_to):
             return False
-        hessian = self.hessian(self._start)[2]
-        units = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1e-100))
-        return bool(np.linalg.eigvalsh(hessian / units / units[:, None])[0] > -1e-13 * self.size)
+        if not self.program.linear:
+            return False
+        pattern, size = self.program.hessian_pattern, self.program.start.size
+        hessian = self.program.hessian(self.program.start, np.zeros(self._equal.size))
+        diagonal = hessian[pattern.diagonal]
+        units = np.sqrt(np.where(diagonal > 0, diagonal, 1e-100))
+        hessian /= units[pattern.rows] * units[pattern.columns]
+        hessian[pattern.diagonal] += 1e-13 * self.size
+        return pattern.positive_eigenvalues(hessian) == size
 
     @property
-    def constraints(self) -> Constraints | None:
-        return self._constraints
+    def constrained(self) -> bool:
+        return bool(self._private or self._equal.size or np.isfinite(self._box[1:]).any())
+
+    @cached_property
+    def program(self) -> Program:
+        return _SymbolicProgram(
+            self._objective, self._constraints, self._equal, self._box, self._private
+        )
 
     def start(self) -> Array:
-        return self._start.copy()
-
-    def _symbols(self) -> tuple[list[Any], Any]:
-        """The term's inputs, x first, and its value."""
-        term = self._term
-        inputs = term.sx_in() if term.is_a("SXFunction") else term.mx_in()
-        return inputs, term.call(inputs, True)[0]
-
-    def _summed(self, function: ca.Function) -> ca.Function:
-        """Sum over the rows, which are the last input.
-
-        One sample is differentiated and then summed, since the derivative of a map is far slower.
-        """
-        if not self._data:
-            return function
-        shared, outputs = list(range(function.n_in() - 1)), list(range(function.n_out()))
-        return function.map("summed", "serial", self.rows, shared, outputs)
-
-    @cached_property
-    def _gradient(self) -> ca.Function:
-        inputs, loss = self._symbols()
-        return self._summed(_function("gradient", inputs, [loss, ca.gradient(loss, inputs[0])]))
-
-    @cached_property
-    def _hessian(self) -> ca.Function:
-        inputs, loss = self._symbols()
-        hessian, gradient = ca.hessian(loss, inputs[0])
-        upper = ca.densify(hessian).T[ca.Sparsity.lower(self.size)].nz[:]
-        return self._summed(_function("hessian", inputs, [loss, gradient, upper]))
-
-    @cached_property
-    def _product(self) -> ca.Function:
-        (x, *sample), loss = self._symbols()
-        along = type(x).sym("along", self.size)
-        product = ca.jtimes(ca.gradient(loss, x), x, along)
-        return self._summed(_function("product", [x, along, *sample], [product]))
+        return self._box[0, : self.size].copy()
 
     def loss(self, x: Array) -> float:
+        if self._private:
+            raise InputError("a site with local variables has no loss in x alone")
         return float(_call(self._loss, x)[0][0])
 
     def gradient(self, x: Array) -> tuple[float, Array]:
-        loss, gradient = _call(self._gradient, x, *self._data)
+        loss, gradient = _call(self._objective.gradient, x, *self._objective.data)
         return float(loss[0]), gradient
 
     def hessian(self, x: Array) -> tuple[float, Array, Array]:
-        loss, gradient, upper = _call(self._hessian, x, *self._data)
+        loss, gradient, upper = _call(self._objective.hessian, x, *self._objective.data)
         return float(loss[0]), gradient, symmetric(upper, x.size)
 
     def hessian_operator(self, x: Array) -> Callable[[Array], Array]:
-        at = x.copy()
-        return lambda vector: _call(self._product, at, vector, *self._data)[0]
+        at, objective = x.copy(), self._objective
+        return lambda vector: _call(objective.product, at, vector, *objective.data)[0]
 
 
 def _holds_nan(function: ca.Function) -> bool:

@@ -2,7 +2,16 @@
 
 import math
 
-from sadmm_flwr.exchange import EXACT, LINEARIZED, MODEL, PROBE, SENSITIVITY, Reply
+from sadmm_flwr.exchange import (
+    EXACT,
+    LINEARIZED,
+    MODEL,
+    PROBE,
+    RESPONSE,
+    SENSITIVITY,
+    SURVEY,
+    Reply,
+)
 from sadmm_flwr.methods.method import Record
 
 _MEASURES = ("objective", "primal_residual", "dual_residual", "augmented_lagrangian")
@@ -21,7 +30,7 @@ def tally(number: int, replies: list[Reply], asked: int) -> Record:
         "sensitivity_steps": steps.count(SENSITIVITY),
         "linearized_steps": steps.count(LINEARIZED),
         "model_steps": steps.count(MODEL),
-        "probes": steps.count(PROBE),
+        "probes": sum(map(steps.count, (PROBE, SURVEY, RESPONSE))),
         "correctors": sum(reply.correctors for reply in replies),
         "qp_solves": sum(reply.qp_solves for reply in replies),
         "fallbacks": sum(reply.fallback is not None for reply in replies),

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sadmm_flwr.arrays import Array, norm
-from sadmm_flwr.exchange import IDENTIFY, MODEL, PROBE, QUANTITIES, Reply, Request, Unit
+from sadmm_flwr.exchange import IDENTIFY, MODEL, PROBE, QUANTITIES, SURVEY, Reply, Request, Unit
 from sadmm_flwr.text import quoted
 
 logger = logging.getLogger(__name__)
@@ -111,6 +111,8 @@ def _expected(request: Request) -> Sizes:
         known["length"] = reach
         if request.rho is not None:
             known["force"] = _largest(request.rho * request.restricted().anchor)
+            if request.responses:  # constraints may take a loss from nothing to this at once
+                known["loss"] = _largest(request.rho * request.anchor**2)
     return known
 
 
@@ -159,6 +161,12 @@ def _required(request: Request, reply: Reply) -> list[str]:
     """A site whose loss overflows at the point asked owes nothing."""
     if not reply.native or request.step == IDENTIFY:
         return []
+    if request.step == SURVEY:
+        return [] if reply.private else ["lengths", "subgradient", "curvature"]
+    if request.responses:
+        return [] if reply.loss is None else ["subgradient", "responses"]
+    if reply.step == SURVEY:  # a site that cannot leave its constraints aside
+        return []
     if request.step in (MODEL, PROBE):
         measured = [name for name, quantity in QUANTITIES.items() if quantity.measured(request)]
         return [] if reply.loss is None else measured
@@ -166,7 +174,7 @@ def _required(request: Request, reply: Reply) -> list[str]:
     owed = ["rho"] if first else []
     if request.full_gradient and reply.consensus_loss is not None:
         owed.append("full_gradient")
-    if request.secant and not (reply.constrained or reply.private):
+    if request.secant:
         owed += ["consensus_gradient", "curvature", *(["gradient_change"] if first else [])]
         return [] if reply.consensus_loss is None else owed
     return owed
@@ -174,6 +182,12 @@ def _required(request: Request, reply: Reply) -> list[str]:
 
 def _contradiction(request: Request, reply: Reply) -> str | None:
     """What a site reports twice over must agree."""
+    if request.rho is not None and reply.subgradient is not None and reply.responses is not None:
+        roots = np.sqrt(request.rho)
+        parts = reply.subgradient / roots, reply.solution * roots, -request.anchor * roots
+        allowed = 1e-6 * sum(map(norm, parts)) + 2 * norm((reply.epsilon or 0.0) / roots)
+        if norm(np.sum(parts, axis=0)) > allowed:
+            return "its subgradient does not fit its solution"
     if reply.native and request.step in (MODEL, PROBE):
         if not np.array_equal(reply.solution, request.anchor):
             return "it answers for another point than the one asked"

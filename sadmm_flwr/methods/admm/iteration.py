@@ -19,11 +19,13 @@ from sadmm_flwr.methods.admm.residuals import Residuals, measure
 from sadmm_flwr.methods.admm.stopping import Phase, Stopping
 from sadmm_flwr.methods.admm.switch import Switch
 from sadmm_flwr.methods.admm.watchdog import Watchdog
+from sadmm_flwr.methods.constrained.method import Constrained, ConstrainedState
 from sadmm_flwr.methods.method import Answer, Method, Record, Traits
 from sadmm_flwr.methods.settings import Settings
 from sadmm_flwr.methods.verdicts import Verdict
 
 _FOREIGN_PROOF = 0.03
+_VIOLATION = 100.0  # that a site may report at the consensus, in multiples of tol
 
 
 @dataclass
@@ -158,14 +160,17 @@ class Admm(Method):
         collected = state.acceleration.anderson.accepted is not None
         if not (small and checked and collected and (found.certificate or 0.0) <= tol):
             return None
+        if self._hand_over():
+            return "inspecting"
+        if found.violation > _VIOLATION * self.settings.tol:
+            return None
         dog.best, dog.best_objective = sent, found.known_objective()
-        # With constraints or split variables, only a saddle can be looked for.
-        plain = self.coupling.shared and not ledger.constrained.any()
+        # With split variables, only a saddle can be looked for.
         if (
             complete
             and ledger.native.all()
             and not ledger.private.any()
-            and (plain or not traits.convex)
+            and (self.coupling.shared or not traits.convex)
         ):
             stopping.phase, stopping.candidate = Phase.INSPECTING, sent
             return "inspecting"
@@ -174,6 +179,20 @@ class Admm(Method):
             return "inspecting"
         self.verdict = verdicts.CONVERGED
         return "converged"
+
+    def _hand_over(self) -> bool:
+        """Under constraints, residuals that are small beside ρ prove little, and neither do large
+        ones that stay. Where it can, the method that knows the sites' sensitivities decides.
+        """
+        settings, coupling, iterates = self.settings, self.coupling, self.state.iterates
+        ledger, start = iterates.ledger, iterates.start
+        able = ledger.native.all() and not ledger.private.any()
+        if able and ledger.constrained.any() and Constrained.fits(settings, coupling, start.size):
+            state = ConstrainedState.after_admm(iterates, coupling.shared)
+            self.successor = Constrained(
+                settings, coupling, state, lambda: Admm(settings, coupling, start)
+            )
+        return self.successor is not None
 
     def _inspect(self, answers: dict[str, Answer]) -> Record:
         state, stopping = self.state, self.state.stopping
@@ -200,6 +219,8 @@ class Admm(Method):
             self.verdict = recovery.press(
                 state.iterates, state.acceleration, settings, found.primal
             )
+            if self.verdict is not None and self._hand_over():
+                self.verdict = None
         elif recovery.in_trouble(state.iterates):
             if recovery.may_restart(settings):
                 recovery.restart(state.iterates, state.acceleration, self.coupling)
@@ -241,6 +262,8 @@ class Admm(Method):
         ledger, recovery = self.state.iterates.ledger, self.state.recovery
         if recovery.standing_apart:
             return "the sites stay apart, so their constraints may exclude each other (infeasible)"
+        if ledger.constrained.any() and ledger.native.all() and not ledger.private.any():
+            return "allow more rounds, or try the method newton"
         if (
             self.settings.adaptive
             and (ledger.native & ~ledger.quadratic).any()

@@ -26,6 +26,7 @@ class Residuals:
     objective: float | None = None
     stationarity: float | None = None  # of the pooled problem at x_0
     certificate: float | None = None  # the same, relative
+    violation: float = 0.0  # the largest that a site reports at x_0
 
     @property
     def primal(self) -> float:
@@ -93,6 +94,7 @@ def measure(
         if loss is None
         else loss + coupling.value(targets) + float(np.vdot(0.5 * rho * gap - gradients, gap)),
         rho=float(rho.mean()),
+        violation=max((reply.violation or 0.0 for reply in replies), default=0.0),
     )
     losses = [reply.loss if reply.private else reply.consensus_loss for reply in replies]
     if replies and None not in losses:

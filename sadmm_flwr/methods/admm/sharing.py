@@ -92,10 +92,12 @@ class SharedCost(Sharing):
     def __init__(self, cost: Problem) -> None:
         if not isinstance(cost, Problem):
             raise InputError(f"the shared cost must be a CasadiProblem, not {type(cost).__name__}")
-        self._cost, self._solver, self.size = cost, LocalSolver(cost), cost.size
+        if cost.constrained and cost.program.private:
+            raise InputError("the shared cost cannot have local variables")
+        self._cost, self.solver, self.size = cost, LocalSolver(cost), cost.size
 
     def settle(self, wish: Array, stiffness: Array) -> Array:
-        return self._solver.answer(Request(wish, rho=stiffness, tolerance=0.0)).solution
+        return self.solver.answer(Request(wish, rho=stiffness, tolerance=0.0)).solution
 
     def value(self, targets: Array) -> float:
         return self._cost.loss(targets.sum(axis=0))

@@ -38,7 +38,10 @@ class Stopping:
         assert self.candidate is not None
         own = iterates.ledger.constrained[row] or not coupling.shared
         request = Request(iterates.ledger.points[row] if own else self.candidate[0], PROBE)
-        request.rho = iterates.ledger.rho[row]
+        ledger = iterates.ledger
+        request.rho = ledger.rho[row]
+        if ledger.constrained[row]:  # the anchor of that solution
+            request.consensus = ledger.points[row] + ledger.gradients[row] / ledger.rho[row]
         if self.inspection is None:
             request.adaptive = True
         elif self.inspection.finding is not None:
@@ -82,8 +85,8 @@ class Stopping:
         if any(reply.loss is None for reply in replies):
             return verdicts.STALLED
         if self.inspection is None:
-            exact = coupling.shared and not iterates.ledger.constrained.any()
-            if not exact and not any(reply.concavity for reply in replies):
+            doubtful = any(reply.concavity or reply.constrained for reply in replies)
+            if not (coupling.shared or doubtful):
                 return verdicts.CONVERGED
             ties = 1 if coupling.shared else len(replies)
             if not coupling.shared and ties == 1:
@@ -120,11 +123,10 @@ class Stopping:
         zeros, every = np.zeros(x.size), np.ones(x.size, dtype=bool)
         residual, moving, curvature, free, start = zeros, every, zeros, ~every, zeros
         if isinstance(coupling, Consensus):
-            penalty, gradient = coupling.penalty, iterates.ledger.gradients.sum(axis=0)
+            penalty, gradient, start = coupling.penalty, gradients.sum(axis=0), iterates.start
+            residual = penalty.stationarity(x, gradient, scale)
             if not iterates.ledger.constrained.any():
-                gradient, free = gradients.sum(0), penalty.unpenalized(x.size)
-                start = iterates.start
-                residual = penalty.stationarity(x, gradient, scale)
+                free = penalty.unpenalized(x.size)
             moving, curvature = penalty.face(x, gradient, scale)
         forces = coupling.total(np.abs(gradients)).ravel()
         largest = scale + curvature

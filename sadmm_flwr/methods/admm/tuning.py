@@ -55,7 +55,8 @@ class Tuner:
         measured = ledger.measured[:, None]
         # A site that sees little curvature here may see much at the next anchor.
         pooled = ledger.curvature.sum(axis=0) * (ledger.rows / ledger.rows.sum())[:, None]
-        share = np.where(ledger.quadratic, 0.0, _POOLED_SHARE)[:, None]
+        informed = ledger.quadratic & ledger.curvature.any(axis=1)
+        share = np.where(informed, 0.0, _POOLED_SHARE)[:, None]
         blend = metric((1 - share) * ledger.curvature + share * pooled, self.convex)
         shape = np.where(measured, blend, ledger.first_rho / START_SCALE)
         floor = ledger.concavity * np.exp(np.log(ledger.rho / shape).mean(axis=1))

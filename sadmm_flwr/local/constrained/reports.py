@@ -1,0 +1,68 @@
+"""What a site with constraints says of itself: nothing here names a constraint or a multiplier."""
+
+import numpy as np
+
+from sadmm_flwr.arrays import Array, norm
+from sadmm_flwr.exchange import SURVEY, Reply, Request
+from sadmm_flwr.local.constrained.kkt import Kkt, Model
+from sadmm_flwr.local.constrained.units import natural_lengths
+from sadmm_flwr.models.program import Program
+from sadmm_flwr.scaling import START_SCALE, metric
+
+
+def survey(program: Program, u: Array, shared: int, known: Array | None = None) -> Reply:
+    """The orders of magnitude of the shared variables and of the loss, at `u`."""
+    lengths, energy = natural_lengths(program, u, np.zeros(0) if known is None else known)
+    curvature = program.hessian(u, np.zeros(program.equal.size))[program.hessian_pattern.diagonal]
+    forces, curvature = (
+        np.nan_to_num(np.abs(part[:shared]), posinf=0.0)
+        for part in (program.linearize(u).gradient, curvature)
+    )
+    reply = Reply(u[:shared], step=SURVEY, subgradient=forces, curvature=curvature)
+    reply.lengths, reply.energy = lengths[:shared], energy
+    return reply
+
+
+def natural_curvature(program: Program, u: Array, shared: int) -> Array:
+    """The Hessian's diagonal. Where that is zero, what the loss and the constraints suggest."""
+    diagonal = program.hessian(u, np.zeros(program.equal.size))[program.hessian_pattern.diagonal]
+    curvature = np.nan_to_num(np.abs(diagonal[:shared]), posinf=0.0)
+    if curvature.all():
+        return curvature
+    lengths, energy = natural_lengths(program, program.start, np.zeros(0))
+    natural = np.nan_to_num(energy / lengths[:shared] ** 2, posinf=0.0) / START_SCALE
+    return np.where(curvature > 0, curvature, natural)
+
+
+def first_rho(program: Program, u: Array, shared: int) -> Array:
+    return START_SCALE * metric(natural_curvature(program, u, shared), convex=True)
+
+
+def violation(kkt: Kkt, u: Array, rounding: Array | float = 0.0) -> float:
+    """The largest share of its own terms by which a constraint or a bound is broken, up to 1."""
+    here = kkt.linearize(u)
+    excess = np.where(kkt.equal, np.abs(here.values), np.maximum(here.values, 0.0))
+    if not excess.any():
+        return 0.0
+    terms = kkt.jacobians.times(np.abs(here.jacobian), np.abs(u) + 1e-6 * (rounding + kkt.lengths))
+    return float(np.nan_to_num(excess / (terms + excess), nan=1.0)[excess != 0].max())
+
+
+def subgradient(kkt: Kkt, model: Model, shared: int) -> Array:
+    """ρ (anchor − x), without the digits that this difference would lose."""
+    forces = kkt.jacobians.transposed_times(model.here.jacobian, model.multipliers)
+    return np.asarray((model.here.gradient + forces)[:shared])
+
+
+def add_sensitivities(reply: Reply, kkt: Kkt, model: Model, request: Request) -> None:
+    assert request.rho is not None
+    roots, shared = np.sqrt(request.rho), request.size
+    forces = np.diag(roots)[request.first_response :][: request.responses]
+    reply.responses = (kkt.responses(model, forces) * roots).ravel()
+    reply.subgradient = subgradient(kkt, model, shared)
+    left = norm(reply.subgradient + request.rho * (reply.solution - request.anchor))
+    reply.epsilon = max(reply.epsilon or 0.0, left)
+    if model.barrier:
+        slacks = (model.duals.slacks * model.row_units)[~kkt.equal]
+        reply.barrier_term = -model.barrier * float(np.log(slacks).sum())
+        reply.drift = kkt.drift(model)[:shared]

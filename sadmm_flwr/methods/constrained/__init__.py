@@ -1,0 +1,1 @@
+"""The default and `newton` under constraints, private variables or a coupling."""
