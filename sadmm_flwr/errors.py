@@ -20,6 +20,10 @@ class InputError(SADMMError, ValueError):
         self.shareable = shareable or message
 
 
+class FormulaError(InputError):
+    """Its message has three lines, each of them printable: the cause, the text, and a marker."""
+
+
 class SolveError(SADMMError):
     """A local problem that IPOPT could not solve."""
 

@@ -57,7 +57,7 @@ def consult_samples(
 
 
 def _given(sample: Sample, job: Job) -> Sample:
-    return sample
+    return sample.under(job.selection, target_of(job.task))
 
 
 def _as_asked(federation: Federation, job: Job) -> Federation:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sadmm_flwr.tables.column_reader import AUTO
-from sadmm_flwr.tables.formula import design, levels
+from sadmm_flwr.tables.formula import design, frame, levels
 from sadmm_flwr.tables.formula.evaluation import Evaluation, constant_number
 from sadmm_flwr.tables.formula.terms import parse_formula
 from sadmm_flwr.tables.options import Format
@@ -37,13 +37,14 @@ def random_terms(rng, atoms, operators=("+", "+", "*", ":"), depth=3):
     return f"({text})" if rng.random() < 0.5 else text
 
 
-def as_table(frame):
-    return read_table(frame, Format(), lambda names, *_: dict.fromkeys(range(len(names)), AUTO))
+def as_table(data):
+    return read_table(data, Format(), lambda names, *_: dict.fromkeys(range(len(names)), AUTO))
 
 
-def columns_of(text, frame, table=None):
+def columns_of(text, data, table=None):
     """By name. NumPy gives the statistics that the sites would."""
-    formula, evaluation = parse_formula(text, list(frame)), Evaluation(table or as_table(frame))
+    table = table or as_table(data)
+    formula, evaluation = parse_formula(text, list(data)), Evaluation(table)
 
     def statistic(node):
         values, *share = evaluation.numbers(node.arguments[0]), *node.arguments[1:]
@@ -65,5 +66,8 @@ def columns_of(text, frame, table=None):
         formula = formula.substituted({node: statistic(node) for node in formula.statistics})
     formula = formula.mapped(with_levels)
     names = [column.name for column in design.lay_out(formula)]
-    built = dict(zip(names, design.build(formula, evaluation, len(frame)), strict=True))
-    return ({"(Intercept)": np.ones(len(frame))} if formula.intercept else {}) | built
+    columns, built = frame.columns_of(formula, table, True), np.empty((len(names), len(data)))
+    inputs = [columns[k] for k, slot in enumerate(frame.slots(formula)) if slot.role == frame.INPUT]
+    design.build(formula, inputs, built)
+    intercept = {"(Intercept)": np.ones(len(data))} if formula.intercept else {}
+    return intercept | dict(zip(names, built, strict=True))

@@ -1,5 +1,6 @@
 import json
 import random
+import warnings
 from dataclasses import asdict
 
 import formulaic
@@ -9,7 +10,6 @@ import pytest
 from formulas import as_table, columns_of, made_up, random_terms
 
 from sadmm_flwr.errors import InputError
-from sadmm_flwr.tables.formula import rows
 from sadmm_flwr.tables.formula.evaluation import Evaluation
 from sadmm_flwr.tables.formula.terms import parse_filter, parse_formula
 from sadmm_flwr.tables.formula.tree import Formula
@@ -87,20 +87,6 @@ def test_precedence_and_missing_values_are_as_in_r(expression, expected):
     np.testing.assert_array_equal(Evaluation(as_table(frame)).numbers(target.expression), expected)
 
 
-def test_values_outside_a_domain_are_counted_by_name():
-    frame = {"y": [1.0] * 5, "u": [0, -1, NA, 1, 9]}
-    text = "y ~ log(u) + ifelse(u > 0, sqrt(u), 0) + cut(u, c(-5, 0, 5))"
-    gaps = rows.gaps(parse_formula(text, list(frame)).variables[::2], Evaluation(as_table(frame)))
-    assert {cause: np.flatnonzero(mask).tolist() for cause, mask in gaps.items()} == {
-        "where log(u) is undefined or infinite": [0, 1],
-        "which have no value of 'log(u)'": [2],
-        "where u is outside the breaks of cut()": [4],
-        "which have no value of 'cut(u, c(-5, 0, 5))'": [2],
-    }
-    guarded = parse_formula(text, list(frame)).variables[1:2]
-    assert [mask.sum() for mask in rows.gaps(guarded, Evaluation(as_table(frame))).values()] == [1]
-
-
 @pytest.mark.parametrize(
     ("text", "place", "cause"),
     [
@@ -172,6 +158,7 @@ def nearly_right(rng, depth=3):
 
 
 def test_any_text_gets_columns_or_a_clear_error():
+    warnings.simplefilter("ignore", RuntimeWarning)  # of the test's own statistics
     rng, table, built = random.Random(0), as_table(SMALL), 0
     attempts = [
         lambda text: columns_of(f"y ~ {text}", SMALL, table),

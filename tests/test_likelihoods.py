@@ -74,7 +74,7 @@ def test_likelihoods_and_their_derivatives(textbook):
     problem = PROBLEMS[textbook]
     x, along = np.random.default_rng(1).normal(size=(2, problem.size)) / 4
     loss, gradient, hessian = problem.hessian(x)
-    found = problem.log_likelihood(x) if isinstance(problem, PoissonProblem) else -loss
+    found = (problem.perfect_log_likelihood() if isinstance(problem, PoissonProblem) else 0) - loss
     assert found == pytest.approx(textbook(x, WEIGHTS), rel=1e-12)
     close = {"rtol": 1e-6, "atol": 1e-6}
     np.testing.assert_allclose(gradient, -differences(lambda x: textbook(x, WEIGHTS), x), **close)

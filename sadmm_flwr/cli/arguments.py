@@ -160,6 +160,6 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """An option that is not given is None."""
     parser = build_parser()
     arguments = parser.parse_args(argv)
-    if arguments.command == "fit" and not arguments.target:
-        parser.error("fit needs --target")
+    if arguments.command == "fit" and not (arguments.target or arguments.formula):
+        parser.error("fit needs --target or --formula")
     return arguments

@@ -140,7 +140,7 @@ def predict(arguments: Namespace) -> int:
         notes.append(
             "only one of this and the training file has a header, so columns go by position"
         )
-    outputs, header = model.outputs(model.encode(table, notes)), [model.family.predicted]
+    outputs, header = model.outputs(model.encode(table, notes), table), [model.family.predicted]
     predictions = model.decode(outputs, table).tolist()
     if model.labels:
         cells = {label: csv_cell(label) for label in model.labels}
@@ -150,7 +150,7 @@ def predict(arguments: Namespace) -> int:
     columns = [predictions]
     if arguments.probabilities:
         columns += model.probabilities(outputs).T.tolist()
-        header += [f"P({label})" for label in model.labels or ()]
+        header += [f"P({label})" for label in model.family.classes]
     for note in notes:
         logger.warning("%s: %s", table.label, note)
     writer = csv.writer(sys.stdout, lineterminator="\n")
@@ -166,8 +166,9 @@ def _print_metrics(model: Model, table: Table) -> None:
     family = model.family
     outcomes = family.outcomes(table)
     known = np.all([~np.isnan(values) for values in outcomes.values()], axis=0)
-    for role in outcomes.keys() & {"weights", "exposure"}:
+    for role in outcomes.keys() & {"weights", "exposure", "trials"}:
         known &= outcomes[role] > 0
+    known &= outcomes["target"] > outcomes.get("start", -np.inf)
     if known.any():
         rows = family.encode(table.take(known))
         score = family.score(family.problem(model.network, rows), rows, flatten(model.parameters))

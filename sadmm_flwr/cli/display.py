@@ -50,7 +50,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
 
 def print_result(fitted: FitResult) -> None:
     summary, table = fitted.summary(), fitted.coefficients
-    print(fitted.model.statement, fitted.headline(), sep="\n")
+    print(fitted.model.statement, *fitted.facts(), fitted.headline(), sep="\n")
     print(
         f"objective {figure(summary['objective'])}; "
         f"{summary['nonzero_parameters']} of {summary['parameters']} parameters are not zero; "
@@ -62,6 +62,9 @@ def print_result(fitted: FitResult) -> None:
         header, *terms = wording.cells(table)
         print_table(header, terms)
         print(*wording.captions(table), end="\n\n")
+    if table and (tests := wording.joint_tests(table)):
+        print_table(tests[0], tests[1:])
+        print()
     if counts := wording.row_counts(fitted.accounts()):
         print_table(counts[0], counts[1:])
         print()

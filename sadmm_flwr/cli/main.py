@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from sadmm_flwr.cli.arguments import parse
-from sadmm_flwr.errors import SADMMError
+from sadmm_flwr.errors import FormulaError, SADMMError
 from sadmm_flwr.text import printable
 
 # A command that works on local files should not call home unless it is told to.
@@ -49,6 +49,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # the reader, such as `head`, has what it wanted
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+    except FormulaError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
     except (SADMMError, OSError, MemoryError, UnicodeError) as error:
         print(f"error: {printable(str(error) or 'out of memory')}", file=sys.stderr)
         return 1

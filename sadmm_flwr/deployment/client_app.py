@@ -64,5 +64,8 @@ def _part(context: Context, path: Path | None, job: Job) -> Sample:
     node, selection, target = context.node_config, job.selection, target_of(job.task)
     table = selection.read(path, job.format.at(None), target) if path else sample_table()
     count, how = int(node["num-partitions"]), str(context.run_config.get("split", "order"))
-    parts = split(draw(table, selection, target), count, how, selection.seed)
+    whole = draw(table, selection, target)
+    if selection.awaits_parsing:
+        return whole
+    parts = split(whole, count, how, selection.seed)
     return parts[part_name(int(node["partition-id"]))]

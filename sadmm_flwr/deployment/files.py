@@ -7,12 +7,13 @@ from typing import Any
 
 from sadmm_flwr import families
 from sadmm_flwr.errors import InputError
+from sadmm_flwr.fitting.formulas import parsed_job
 from sadmm_flwr.fitting.options import Sources
 from sadmm_flwr.queries.job import Job
 from sadmm_flwr.tables import codes
 from sadmm_flwr.tables.options import Format
 from sadmm_flwr.tables.read import IN_MEMORY
-from sadmm_flwr.tables.sample import Sample, draw, part_name, split, split_by_column
+from sadmm_flwr.tables.sample import Header, Sample, draw, part_name, split, split_by_column
 from sadmm_flwr.text import listed, quoted
 
 DEFAULT_CLIENTS = 4
@@ -42,7 +43,11 @@ def _is_table(value: Any) -> bool:
 
 def read_sites(sources: Sources, job: Job) -> dict[str, Sample]:
     """Several tables are a site each, and one is split."""
-    named, selection, target = by_name(sources.sites), job.selection, families.target_of(job.task)
+    named = by_name(sources.sites)
+    if job.selection.awaits_parsing:
+        tables = [job.selection.read(source, job.format.at(n)) for n, source in named.items()]
+        job = parsed_job(job, [Header(table.names, table.named) for table in tables])
+    selection, target = job.selection, families.target_of(job.task)
     if selection.site_column and (len(named) > 1 or sources.clients or sources.split):
         raise InputError("--site-column splits one file, in place of --clients and --split")
     if len(named) > 1 and (sources.clients not in (None, len(named)) or sources.split):

@@ -80,14 +80,16 @@ class Guard:
                 name if place in table.columns or _among(name, allowed) else ""
                 for place, name in enumerate(table.names)
             ]
+        if selection.awaits_parsing:  # only the header was read
+            return draw(table, selection)
         # Two draws of the test rows would differ in a row or two, so there is one draw.
         share = disclosure.safe_holdout(selection.holdout, table.rows, self._least)
         if selection.holdout and (share, 0) != (selection.holdout, selection.seed):
             table.notes.append(f"the site draws its own test rows, a share of {share:g}")
         sample = draw(table, replace(selection, holdout=share, seed=0), target)
-        name = table.names[sample.roles["target"]]
-        if rules and rules.targets is not None and not _among(name, rules.targets):
-            raise InputError(f"its rules do not allow the target {quoted(selection.target)}")
+        for name in selection.target_columns(table.names, table.named, table.label):
+            if rules and rules.targets is not None and not _among(name, rules.targets):
+                raise InputError(f"its rules do not allow the target {quoted(name)}")
         disclosure.require_common_codes(table, asked, self._least)
         summary = summarize(sample, target)
         if rules:

@@ -20,7 +20,7 @@ from sadmm_flwr.fitting.channel import SILENT, Federation, complaint, gather
 from sadmm_flwr.flower import wire
 from sadmm_flwr.methods.method import Record
 from sadmm_flwr.queries.job import Job
-from sadmm_flwr.queries.query import ANSWER, JOB, SUMS, TASK, pack
+from sadmm_flwr.queries.query import ANSWER, JOB, SUMS, TASK, from_config, pack
 from sadmm_flwr.queries.summary import Moments, Outline, Summarize, Wanted, cause_key
 from sadmm_flwr.queries.training import Round
 from sadmm_flwr.result import Result
@@ -46,6 +46,8 @@ class MaskedFederation:
     def ask(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> list[dict[str, Any]]:
         if config[TASK] == Summarize.name:
             return [Summarize().reply(self._summary(config))[2] | {wire.SITE: EVERYONE}]
+        if not from_config(config).discloses().figures:
+            return list(self._exchange(config, arrays, masked=False).values())
         return [self.total(config) | {wire.SITE: EVERYONE}]
 
     def _everyone(
@@ -127,7 +129,9 @@ class MaskedFederation:
             matched=[code for code, sites in matched if sites],
             shares_file=True,
             members=self._sites,
-            other_names=[name for own in outlines.values() for name in own.names],
+            other_names=[
+                name for own in outlines.values() for name in own.other_names or own.names
+            ],
         )
 
     def train(

@@ -3,10 +3,13 @@
 import pkgutil
 from importlib import import_module
 
+from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError
+from sadmm_flwr.families.binomial import Binomial
 from sadmm_flwr.families.classification import Classification
 from sadmm_flwr.families.family import FAMILIES, Family
 from sadmm_flwr.families.regression import Regression
+from sadmm_flwr.tables.formula.tree import Formula
 from sadmm_flwr.tables.pooling import Pooled
 from sadmm_flwr.tables.preparation import Preparation
 from sadmm_flwr.tables.selection import Target
@@ -32,24 +35,37 @@ def target_of(task: str) -> Target:
     return Target() if task == AUTO else candidates(task)[0].target
 
 
-def family_of(preparation: Preparation) -> Family:
-    return candidates(preparation.task)[0](preparation)
+def family_of(preparation: Preparation, moves: Array | float = 0.0) -> Family:
+    return candidates(preparation.task)[0](preparation, moves)
 
 
 def prepare(
-    summaries: dict[str, Summary], task: str, notes: list[str], references: bool = False
+    summaries: dict[str, Summary],
+    task: str,
+    notes: list[str],
+    references: bool = False,
+    formula: Formula | None = None,
 ) -> Family:
     """The family, with the preparation that the pooled table would give."""
-    pooled = Pooled.of(summaries, notes)
-    family = family_of(pooled.preparation(_detect(pooled) if task == AUTO else task, references))
+    pooled = Pooled.of(summaries, notes, formula)
+    if task == AUTO:
+        task = _detect(pooled)
+    elif task == Classification.task and _holds_amounts(pooled):
+        task = Binomial.task  # only shares with weights get that far
+    family = family_of(pooled.preparation(task, references))
     family.prepare(pooled)
     return family
+
+
+def _holds_amounts(pooled: Pooled) -> bool:
+    (name,) = pooled.with_role("target")
+    return any(column.counts is None for column in pooled.columns[name].values())
 
 
 def _detect(pooled: Pooled) -> str:
     (name,) = pooled.with_role("target")
     columns = pooled.columns[name].values()
-    if any(column.counts is None for column in columns):
+    if _holds_amounts(pooled):
         return Regression.task
     if all(column.numeric for column in columns):
         distinct = len({word for column in columns for word in column.counts or ()})

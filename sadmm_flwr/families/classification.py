@@ -9,6 +9,7 @@ from sadmm_flwr.errors import InputError
 from sadmm_flwr.families import risk_bins
 from sadmm_flwr.families.family import Family, Metrics, Rows
 from sadmm_flwr.families.regression import network_problem
+from sadmm_flwr.models.binomial import BinomialProblem
 from sadmm_flwr.models.layered import NetworkProblem, decide
 from sadmm_flwr.models.network import Network
 from sadmm_flwr.models.problem import Problem
@@ -21,6 +22,7 @@ from sadmm_flwr.text import listed, quoted
 class Classification(Family):
     task = "classification"
     target = Target(classes=True)
+    understands = ("offset",)
     ratio = "odds_ratio"
     hidden_layers = True
 
@@ -38,10 +40,21 @@ class Classification(Family):
         name = quoted(self.preparation.target)
         return f"the odds of {listed(others)} against {quoted(first)} in {name}"
 
+    @property
+    def compared_classes(self) -> list[str]:
+        return self.labels
+
     def prepare(self, pooled: Pooled) -> None:
-        self.preparation.labels = list(pooled.counts(self.preparation.target))
-        if len(self.labels) < 2:
+        if len(self._take_labels(pooled)) > 2 and self.preparation.offset:
+            raise InputError("offset() has no meaning for more than two classes without an order")
+
+    def _take_labels(self, pooled: Pooled) -> dict[str, int]:
+        """Returns their counts."""
+        counts = pooled.counts(self.preparation.target)
+        if len(counts) < 2:
             raise InputError(f"the target {quoted(self.preparation.target)} has one class only")
+        self.preparation.labels = list(counts)
+        return counts
 
     def output_layer(self) -> tuple[int, str]:
         return (1, "logistic") if len(self.labels) == 2 else (len(self.labels), "softmax")
@@ -51,6 +64,11 @@ class Classification(Family):
         return np.where(positions < 0, np.nan, positions)
 
     def problem(self, network: Network, rows: Rows) -> Problem:
+        if self.preparation.offset:
+            if network.activations:
+                raise InputError("offset() in a classification needs a linear model")
+            events, weights = rows["target"], rows["weights"]
+            return BinomialProblem(rows.features, events, rows.offsets, weights, *network.biases)
         return network_problem(network, rows, bool(self.preparation.weights))
 
     def predict(self, outputs: Array, table: Table | None) -> Array:
@@ -68,9 +86,15 @@ class Classification(Family):
     def strata(self, outcomes: dict[str, Array]) -> Array:
         return outcomes["target"].astype(int)
 
+    def logits(self, problem: Problem, x: Array) -> Array:
+        """Of a site's rows: one column for two classes, or else one for each."""
+        if isinstance(problem, BinomialProblem):
+            return problem.index(x)[:, None]
+        return cast(NetworkProblem, problem).outputs(x)
+
     def score(self, problem: Problem, rows: Rows, x: Array, least: int = 1) -> Sums:
         """`confusion` counts rows, by actual and predicted class. The rest is weighted."""
-        logits, size = cast(NetworkProblem, problem).outputs(x), len(self.labels)
+        logits, size = self.logits(problem, x), len(self.labels)
         actual, weights, predicted = rows["target"].astype(int), rows["weights"], decide(logits)
         confusion = np.bincount(actual * size + predicted, None, size**2).reshape(size, size)
         own = as_sums(
@@ -81,6 +105,12 @@ class Classification(Family):
         if size == 2:
             own["bins"] = risk_bins.count(logits[:, 0], actual, weights, least)
         return super().score(problem, rows, x) | own
+
+    def figures(self, score: Sums, parameters: int) -> dict[str, float]:
+        """The events are the second of two classes, unless a site has held back a small count."""
+        counts = score["classes"]
+        whole = len(counts) == 2 and np.isclose(counts.sum(), score["weight"], rtol=1e-9)
+        return {"events": float(counts[1])} if whole else {}
 
     def metrics(self, score: Sums) -> Metrics:
         accuracy: Metrics = {"accuracy": float(score["right"] / score["weight"])}

@@ -6,7 +6,15 @@ from typing import cast
 import numpy as np
 
 from sadmm_flwr.arrays import Array, Sums, as_sums
-from sadmm_flwr.families.family import Family, Metrics, Rows, no_negatives, require_events
+from sadmm_flwr.families.family import (
+    Family,
+    Metrics,
+    Rows,
+    dispersion,
+    no_negatives,
+    overdispersion,
+    require_events,
+)
 from sadmm_flwr.models.network import Network
 from sadmm_flwr.models.poisson import PoissonProblem
 from sadmm_flwr.models.problem import Problem
@@ -14,20 +22,22 @@ from sadmm_flwr.tables.column_reader import NUMBERS
 from sadmm_flwr.tables.pooling import Pooled
 from sadmm_flwr.tables.selection import Target
 from sadmm_flwr.tables.table import Table
-from sadmm_flwr.text import figure, quoted
-
-_OVERDISPERSED = 1.5
+from sadmm_flwr.text import quoted
 
 
 def _check(values: Array) -> str | None:
-    whole = "whole numbers; for a rate, give the count and --exposure"
+    whole = (
+        "whole numbers; for a rate, give the count and --exposure; for other amounts, "
+        "use --task count with --errors robust"
+    )
     return no_negatives(values) or (whole if (values % 1).any() else None)
 
 
 class Count(Family):
     task = "count"
-    target = Target(NUMBERS, classes=False, check=_check)
+    target = Target(NUMBERS, classes=False, check=_check, robust_check=no_negatives)
     takes = ("weights", "exposure")
+    understands = ("offset",)
     ratio = "rate_ratio"
 
     title = "Poisson regression"
@@ -35,17 +45,24 @@ class Count(Family):
     @property
     def subject(self) -> str:
         target, exposure = self.preparation.target, self.preparation.exposure
+        if self.preparation.offset and not exposure:
+            return f"the rate of {quoted(target)}"
         return f"the rate of {quoted(target)} for each {quoted(exposure) if exposure else 'row'}"
 
     def prepare(self, pooled: Pooled) -> None:
         """The model is about the departure from the overall rate."""
         preparation = self.preparation
         exposure = pooled.moments(preparation.exposure)[0] if preparation.exposure else 1
-        preparation.target_mean = math.log(require_events(pooled, preparation.target) / exposure)
+        offset = pooled.moments(preparation.offset)[0] if preparation.offset else 0
+        rate = math.log(require_events(pooled, preparation.target) / exposure) - offset
+        preparation.target_mean = rate if preparation.centered else 0.0
+
+    def offsets(self, rows: Rows) -> Array:
+        return self.preparation.target_mean + np.log(rows["exposure"]) + rows.offsets
 
     def problem(self, network: Network, rows: Rows) -> Problem:
-        offsets = self.preparation.target_mean + np.log(rows["exposure"])
-        return PoissonProblem(rows.features, rows["target"], offsets, rows["weights"])
+        counts, weights = rows["target"], rows["weights"]
+        return PoissonProblem(rows.features, counts, self.offsets(rows), weights, *network.biases)
 
     def predict(self, outputs: Array, table: Table | None) -> Array:
         """The expected count; without exposures, the rate."""
@@ -62,9 +79,11 @@ class Count(Family):
 
     def score(self, problem: Problem, rows: Rows, x: Array, least: int = 1) -> Sums:
         poisson, counts, weights = cast(PoissonProblem, problem), rows["target"], rows["weights"]
-        means = np.exp(x @ poisson.inputs + poisson.offsets)
+        means = np.exp(poisson.index(x))
         return super().score(problem, rows, x) | as_sums(
-            total=weights @ counts,
+            events=weights @ counts,
+            fractions=(counts % 1).any(),
+            constant=poisson.perfect_log_likelihood(),
             pearson=weights @ ((counts - means) ** 2 / np.maximum(means, 1e-300)),
             null_loss=problem.loss(0 * x),
             null_total=weights @ np.exp(poisson.offsets),
@@ -74,26 +93,19 @@ class Count(Family):
         return {"deviance": 2 * float(score["loss"])}
 
     def baseline(self, score: Sums) -> Metrics:
-        total, expected = float(score["total"]), float(score["null_total"])
+        total, expected = float(score["events"]), float(score["null_total"])
         refit = total * math.log(total / expected) if total else 0.0
         return {"deviance": 2 * (float(score["null_loss"]) - expected + total - refit)}
 
+    def log_likelihood(self, score: Sums) -> float | None:
+        """Amounts that are not whole have none."""
+        return None if score["fractions"] > 0.5 else super().log_likelihood(score)
+
     def figures(self, score: Sums, parameters: int) -> dict[str, float]:
-        """Pearson's χ² for each degree of freedom."""
         rows = float(score["rows"])
-        if rows <= parameters:
-            return {}
-        return {
-            "dispersion": float(score["pearson"] / (rows - parameters) * rows / score["weight"])
-        }
+        found = dispersion(float(score["pearson"] * rows / score["weight"]), rows, parameters)
+        return found | ({} if score["fractions"] > 0.5 else super().figures(score, parameters))
 
     def remarks(self, figures: dict[str, float], errors: str | None) -> list[str]:
-        if (dispersion := figures.get("dispersion", 0.0)) <= _OVERDISPERSED:
-            return []
-        cure = (
-            "the robust errors allow for that"
-            if errors == "robust"
-            else "use --errors robust, since the model's own are too small"
-        )
-        times = figure(dispersion, 2)
-        return [f"the counts vary {times} times as much as Poisson's (overdispersion); {cure}"]
+        other = " or --task negative-binomial"
+        return overdispersion(figures, errors, "the counts", "Poisson's", other)

@@ -6,17 +6,20 @@ from typing import ClassVar
 
 import numpy as np
 
-from sadmm_flwr.arrays import Array, Sums, as_sums
+from sadmm_flwr.arrays import Array, Shape, Sums, as_sums
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.models.network import Network
 from sadmm_flwr.models.problem import Problem
+from sadmm_flwr.tables import cells
 from sadmm_flwr.tables.pooling import Pooled
 from sadmm_flwr.tables.preparation import Preparation
 from sadmm_flwr.tables.selection import Target
 from sadmm_flwr.tables.table import Column, Table
-from sadmm_flwr.text import quoted
+from sadmm_flwr.text import figure, quoted
 
 Metrics = dict[str, float | None]
+
+_OVERDISPERSED = 1.5
 
 FAMILIES: dict[str, type["Family"]] = {}
 
@@ -34,6 +37,10 @@ class Rows:
     def __getitem__(self, role: str) -> Array:
         return self.outcomes[role]
 
+    @property
+    def offsets(self) -> Array:
+        return self.outcomes.get("offset", np.zeros(len(self)))
+
     def take(self, rows: Array | slice) -> "Rows":
         outcomes = {role: values[rows] for role, values in self.outcomes.items()}
         return Rows(self.features.T[:, rows].T, outcomes)
@@ -46,6 +53,7 @@ class Family(ABC):
     target: ClassVar[Target]
     needs: ClassVar[tuple[str, ...]] = ()  # roles of columns, besides the target
     takes: ClassVar[tuple[str, ...]] = ("weights",)  # those that it can do without
+    understands: ClassVar[tuple[str, ...]] = ()  # those that only a formula gives, such as "offset"
     ratio: ClassVar[str | None] = None  # what the exponential of a coefficient is
     hidden_layers: ClassVar[bool] = False  # it may be an MLP
     least_squares: ClassVar[bool] = False  # the loss is a sum of squares of unknown variance
@@ -56,8 +64,22 @@ class Family(ABC):
         if "task" in vars(cls):
             FAMILIES[cls.task] = cls
 
-    def __init__(self, preparation: Preparation) -> None:
-        self.preparation = preparation
+    def __init__(self, preparation: Preparation, moves: Array | float = 0.0) -> None:
+        """Extra parameters follow the network's, as `moves` from the preparation's `origins`."""
+        self.preparation, self._moves = preparation, moves
+
+    @property
+    def extras(self) -> Array:
+        return np.array(self.preparation.origins) + self._moves
+
+    @property
+    def cut_points(self) -> list[str]:
+        """The names of the extra parameters, if they stand where an intercept would."""
+        return []
+
+    @classmethod
+    def has_intercept(cls) -> bool:
+        return not cls.stratified
 
     @property
     @abstractmethod
@@ -77,6 +99,10 @@ class Family(ABC):
     def predict(self, outputs: Array, table: Table | None) -> Array:
         """From the network's outputs, of shape (rows, outputs), and the table that gave them."""
 
+    def information(self, problem: Problem, x: Array) -> tuple[float, Array, Array]:
+        """The loss, its gradient, and the curvature that errors and cross-validation go by."""
+        return problem.hessian(x)
+
     def prepare(self, pooled: Pooled) -> None:  # noqa: B027
         """Put into the preparation what it needs to know of the pooled target."""
 
@@ -84,8 +110,26 @@ class Family(ABC):
         """The map from the inputs to the outputs. Only `NetworkProblem` reads its loss."""
         outputs, loss = self.output_layer()
         widths = (len(self.preparation.inputs), *hidden, outputs)
-        biases = (not self.stratified,) * (len(hidden) + 1)
-        return Network(widths, (activation,) * len(hidden), biases, loss)
+        bias = self.has_intercept() and (self.preparation.centered or bool(hidden))
+        return Network(widths, (activation,) * len(hidden), (bias,) * (len(hidden) + 1), loss)
+
+    def shapes(self, network: Network) -> list[Shape]:
+        """Of all parameters."""
+        extras = len(self.preparation.origins)
+        return [*network.shapes, (extras,)] if extras else network.shapes
+
+    @property
+    def classes(self) -> list[str]:
+        """What `probabilities` has a column for."""
+        return self.preparation.labels or []
+
+    @property
+    def compared_classes(self) -> list[str]:
+        """Those whose odds the coefficients compare with the first one's."""
+        return []
+
+    def probabilities(self, outputs: Array) -> Array:
+        raise InputError("only a classification has class probabilities")
 
     def output_layer(self) -> tuple[int, str]:
         return 1, "squared"
@@ -96,9 +140,10 @@ class Family(ABC):
         return np.full(len(column.values), np.nan) if numbers is None else numbers
 
     def outcomes(self, table: Table) -> dict[str, Array]:
-        """NaN where a needed value is missing or unknown. A role that is not given is all ones."""
+        """NaN where a needed value is missing or unknown. An option that is not given is ones."""
         preparation, found = self.preparation, {}
-        for role in dict.fromkeys(("target", "weights", *self.needs, *self.takes)):
+        given = [role for role in self.understands if getattr(preparation, role)]
+        for role in dict.fromkeys(("target", "weights", *self.needs, *self.takes, *given)):
             name = getattr(preparation, role)
             if column := name and preparation.column(table, name):
                 found[role] = self.targets(column) if role == "target" else column.values
@@ -135,8 +180,28 @@ class Family(ABC):
         """The metrics of a model without inputs."""
         return dict.fromkeys(self.metrics(score))
 
+    def log_likelihood(self, score: Sums) -> float | None:
+        """A score's "constant" is the part of it that the loss leaves out."""
+        return float(score.get("constant", 0.0) - score["loss"])
+
+    def sample_size(self, score: Sums) -> float:
+        """For the BIC."""
+        return float(score["rows"])
+
+    @property
+    def likelihood_of(self) -> tuple[object, ...]:
+        """What two models must share for their likelihoods to be compared."""
+        own, formula = self.preparation, self.preparation.formula
+        roles = own.target, own.event, own.start, own.trials, own.weights
+        strata = {variable.expression for variable in formula.strata} if formula else set()
+        return self.task, [cells.name_key(name) for name in roles], strata
+
     def figures(self, score: Sums, parameters: int) -> dict[str, float]:
         """Further entries of the summary, from the training rows' score."""
+        return {"events": float(score["events"])} if "events" in score else {}
+
+    def error_figures(self, errors: Array) -> dict[str, float]:
+        """More of them, from the standard errors of the extra parameters."""
         return {}
 
     def remarks(self, figures: dict[str, float], errors: str | None) -> list[str]:
@@ -151,7 +216,8 @@ class Family(ABC):
     @property
     def details(self) -> list[str]:
         """What a reader must know of the model besides its title."""
-        roles = {"weighted by": self.preparation.weights, "exposure": self.preparation.exposure}
+        own = self.preparation
+        roles = {"weighted by": own.weights, "exposure": own.exposure, "offset": own.offset}
         return [f"{words} {quoted(name)}" for words, name in roles.items() if name]
 
 
@@ -160,6 +226,25 @@ def require_events(pooled: Pooled, name: str) -> float:
     if not (mean := pooled.moments(name)[0]):
         raise InputError(f"{quoted(name)} is 0 in every row")
     return mean
+
+
+def dispersion(pearson: float, rows: float, parameters: int) -> dict[str, float]:
+    """Pearson's χ² for each degree of freedom."""
+    return {"dispersion": pearson / (rows - parameters)} if rows > parameters else {}
+
+
+def overdispersion(
+    figures: dict[str, float], errors: str | None, what: str, expected: str, other: str = ""
+) -> list[str]:
+    """The remark on a large dispersion. `other` offers another cure."""
+    if (times := figures.get("dispersion", 0.0)) <= _OVERDISPERSED:
+        return []
+    cure = (
+        "the robust errors allow for that"
+        if errors == "robust"
+        else f"use --errors robust{other}, since the model's own are too small"
+    )
+    return [f"{what} vary {figure(times, 2)} times as much as {expected} (overdispersion); {cure}"]
 
 
 def no_negatives(values: Array) -> str | None:

@@ -1,5 +1,9 @@
 """Least squares on a standardised target."""
 
+import math
+
+import numpy as np
+
 from sadmm_flwr.arrays import Array, Sums, as_sums
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.families.family import Family, Metrics, Rows
@@ -16,6 +20,7 @@ from sadmm_flwr.text import quoted
 class Regression(Family):
     task = "regression"
     target = Target(TARGET, classes=False)
+    understands = ("offset",)
     hidden_layers = least_squares = True
 
     title = "Linear regression"
@@ -28,13 +33,21 @@ class Regression(Family):
         preparation, name = self.preparation, self.preparation.target
         if not all(column.numeric for column in pooled.columns[name].values()):
             raise InputError(f"the target {quoted(name)} holds text, so this is no regression")
-        preparation.target_mean, preparation.target_scale = pooled.moments(name)
+        mean, preparation.target_scale = pooled.moments(name)
+        offset = pooled.moments(preparation.offset)[0] if preparation.offset else 0.0
+        preparation.target_mean = mean - offset if preparation.centered else 0.0
         if not preparation.target_scale:
             raise InputError(f"the target {quoted(name)} is constant")
 
     def targets(self, column: Column) -> Array:
         preparation = self.preparation
         return (super().targets(column) - preparation.target_mean) / preparation.target_scale
+
+    def outcomes(self, table: Table) -> dict[str, Array]:
+        found = super().outcomes(table)
+        if "offset" in found:
+            found["target"] -= found.pop("offset") / self.preparation.target_scale
+        return found
 
     def problem(self, network: Network, rows: Rows) -> Problem:
         return network_problem(network, rows, bool(self.preparation.weights))
@@ -45,7 +58,17 @@ class Regression(Family):
     def score(self, problem: Problem, rows: Rows, x: Array, least: int = 1) -> Sums:
         targets, weights = rows["target"], rows["weights"]
         own = as_sums(total=weights @ targets, squares=weights @ targets**2)
-        return super().score(problem, rows, x) | own
+        return super().score(problem, rows, x) | own | as_sums(constant=np.log(weights).sum() / 2)
+
+    def log_likelihood(self, score: Sums) -> float | None:
+        """Of normal errors, at the variance that is most likely."""
+        rows, squares = (
+            float(score["rows"]),
+            float(score["loss"]) * self.preparation.target_scale**2,
+        )
+        if squares <= 0:
+            return None
+        return float(score["constant"]) - rows / 2 * (math.log(2 * math.pi * squares / rows) + 1)
 
     def metrics(self, score: Sums) -> Metrics:
         spread = _spread(score)
@@ -71,5 +94,6 @@ def network_problem(network: Network, rows: Rows, weighted: bool) -> NetworkProb
         classes=network.widths[-1],
         hidden=network.widths[1:-1],
         activation=network.activations,
+        bias=network.biases,
         weights=rows["weights"] if weighted else None,
     )

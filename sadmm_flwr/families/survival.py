@@ -15,13 +15,12 @@ from sadmm_flwr.tables.selection import Target
 from sadmm_flwr.tables.table import Table
 from sadmm_flwr.text import quoted
 
-_ROUND_OFF = np.finfo(float).eps ** 0.5  # as a share of the mean time, as in R's coxph
-
 
 class Survival(Family):
     task = "survival"
     target = Target(NUMBERS, classes=False, check=no_negatives)
     needs = ("event",)
+    understands = ("start", "offset", "strata")
     ratio = "hazard_ratio"
     stratified = True
 
@@ -35,7 +34,10 @@ class Survival(Family):
 
     @property
     def details(self) -> list[str]:
-        return ["stratified by site, with Efron's ties", *super().details]
+        own = self.preparation
+        strata = f"site and {quoted(own.strata)}" if own.strata else "site"
+        entry = [f"at risk from {quoted(own.start)} on"] * bool(own.start)
+        return [f"stratified by {strata}, with Efron's ties", *entry, *super().details]
 
     def prepare(self, pooled: Pooled) -> None:
         require_events(pooled, self.preparation.event)
@@ -43,7 +45,8 @@ class Survival(Family):
     def problem(self, network: Network, rows: Rows) -> Problem:
         # An input that is constant at this site becomes exactly 0, and not rounding error.
         features = rows.features - rows.features[0]
-        return CoxProblem(features, tied(rows["target"]), rows["event"], rows["weights"])
+        more = map(rows.outcomes.get, ("start", "offset", "strata"))
+        return CoxProblem(features, rows["target"], rows["event"], rows["weights"], *more)
 
     def predict(self, outputs: Array, table: Table | None) -> Array:
         """Relative to the mean row's hazard."""
@@ -58,17 +61,14 @@ class Survival(Family):
 
     def score(self, problem: Problem, rows: Rows, x: Array, least: int = 1) -> Sums:
         right, pairs = cast(CoxProblem, problem).concordance(x)
-        return super().score(problem, rows, x) | as_sums(right=right, pairs=pairs)
+        own = as_sums(right=right, pairs=pairs, events=rows["event"].sum())
+        return super().score(problem, rows, x) | own
+
+    def sample_size(self, score: Sums) -> float:
+        return float(score["events"])
 
     def metrics(self, score: Sums) -> Metrics:
         return {"concordance": float(score["right"] / score["pairs"]) if score["pairs"] else None}
 
     def baseline(self, score: Sums) -> Metrics:
         return {"concordance": 0.5}
-
-
-def tied(times: Array) -> Array:
-    """Times that differ only by round-off all become the earliest of them."""
-    distinct, places = np.unique(times, return_inverse=True)
-    starts = np.append(True, np.diff(distinct) > _ROUND_OFF * np.abs(distinct).mean())
-    return distinct[starts][np.cumsum(starts) - 1][places]

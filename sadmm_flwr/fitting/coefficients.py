@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr.arrays import Array, flatten, unflatten
+from sadmm_flwr.fitting.hypotheses import Estimate, JointTest, joint_test
 from sadmm_flwr.fitting.inference import Analysis, Uncertainty
 from sadmm_flwr.fitting.model import Model
 from sadmm_flwr.fitting.terms import Term, TermMap, drop_aliased, moved_by, without_redundancy
@@ -19,6 +20,19 @@ class Coefficients:
     reference_class: str | None
     errors: str | None = None
     notes: list[str] = field(default_factory=list)
+    rank: int | None = None  # the parameters that an unpenalised fit determines
+    covariance: Array | None = None  # of the terms; NaN for those without an error
+    freedom: float = np.inf  # of Student's t
+    tests: list[JointTest] = field(default_factory=list)
+    figures: dict[str, float] = field(default_factory=dict)  # the family's, from the errors
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{t.outcome}: {t.name}" if t.outcome else t.name for t in self.terms]
+
+    @property
+    def estimates(self) -> Array:
+        return np.array([term.estimate for term in self.terms], dtype=float)
 
     def rows(self) -> list[dict[str, Any]]:
         """As coefficients.csv has them."""
@@ -48,7 +62,7 @@ def exponential(value: float | None) -> float | None:
 
 def tabulate(model: Model, penalized: bool) -> Coefficients:
     """The estimates alone."""
-    terms, labels = TermMap(model, not penalized), model.labels or []
+    terms, labels = TermMap(model, not penalized), model.family.compared_classes
     for term, value in zip(terms.terms, terms.values(flatten(model.parameters)), strict=True):
         term.estimate = float(value) + 0.0
     if penalized and len(labels) > 2:
@@ -65,11 +79,15 @@ def tabulate_analysis(
     model.parameters = unflatten(x, [array.shape for array in model.parameters])
     model.parameters = without_redundancy(model)
     table, matrix = tabulate(model, penalized=False), terms.matrix()
-    constant, collinear = ~matrix.any(axis=1), moved_by(matrix, analysis.collinear)
+    constant, collinear = (
+        np.count_nonzero(matrix, axis=1) == 0,
+        moved_by(matrix, analysis.collinear),
+    )
     unbounded = moved_by(matrix, analysis.unbounded) & ~collinear
     without_estimate = constant | unbounded | np.isin(range(len(matrix)), aliased)
     for place in np.flatnonzero(without_estimate):
         table.terms[place].estimate = None
+    table.rank = len(analysis.basis) + len(analysis.unbounded)
     table.notes += _collinearity_notes(model, table.terms, collinear, aliased)
     if unbounded.any():
         table.notes.append(f"no finite estimate exists for {_named(table.terms, unbounded)}")
@@ -77,6 +95,9 @@ def tabulate_analysis(
         known = ~(without_estimate | collinear)
         unsupported = known & moved_by(matrix, uncertainty.unsupported)
         _add_errors(table, matrix, uncertainty, known & ~unsupported)
+        table.tests = _joint_tests(table, constant)
+        extras = uncertainty.covariance.diagonal()[model.network.size :]
+        table.figures = model.family.error_figures(np.sqrt(extras))
         if unsupported.any():
             table.notes.append(
                 f"no robust error for {_named(table.terms, unsupported)}: the estimate rests on "
@@ -92,27 +113,42 @@ def _named(terms: list[Term], which: Array | list[int]) -> str:
 def _collinearity_notes(
     model: Model, terms: list[Term], collinear: Array, aliased: list[int]
 ) -> list[str]:
-    involved = collinear & np.array([bool(term.column) for term in terms])
     if not aliased:
         return []
+    involved = collinear & np.array([bool(term.column) for term in terms])
     if involved.sum() == len(aliased):
         within = " within each site" * model.family.stratified
         return [f"{_named(terms, aliased)}: constant{within}, so the model has no effect for it"]
+    way_on = "leave a term out" if model.preparation.formula else "--ignore leaves a column out"
     return [
         f"{_named(terms, involved)} are collinear, so their own effects cannot be told and get no "
         f"errors; {_named(terms, aliased)} got no effect, and the others' estimates include "
-        "theirs; --ignore leaves a column out"
+        f"theirs; {way_on}"
     ]
 
 
 def _add_errors(table: Coefficients, matrix: Array, uncertainty: Uncertainty, known: Array) -> None:
-    from scipy import special
+    covariance = matrix @ uncertainty.covariance @ matrix.T
+    known = known & (covariance.diagonal() > 0)
+    table.covariance = np.where(np.outer(known, known), (covariance + covariance.T) / 2, np.nan)
+    table.errors, table.freedom = uncertainty.kind, uncertainty.freedom
+    for term, error in zip(table.terms, np.sqrt(table.covariance.diagonal()).tolist(), strict=True):
+        if term.estimate is not None and error > 0:
+            found = Estimate.of(term.estimate, error, table.freedom)
+            term.std_error, term.p_value = error, found.p_value
+            term.lower, term.upper = found.lower, found.upper
 
-    table.errors, freedom = uncertainty.kind, min(uncertainty.freedom, 1e15)
-    errors = np.sqrt(np.abs(np.einsum("ij,ij->i", matrix @ uncertainty.covariance, matrix)))
-    quantile = float(special.stdtrit(freedom, 0.975))
-    for term, error, is_known in zip(table.terms, errors.tolist(), known, strict=True):
-        if is_known and term.estimate is not None and error > 0:
-            term.std_error = error
-            term.lower, term.upper = (term.estimate + side * quantile * error for side in (-1, 1))
-            term.p_value = float(2 * special.stdtr(freedom, -abs(term.estimate) / error))
+
+def _joint_tests(table: Coefficients, constant: Array) -> list[JointTest]:
+    """Of the terms with several columns, if each of those that vary has an error."""
+    assert table.covariance is not None
+    members: dict[str, list[int]] = {}
+    for place, term in enumerate(table.terms):
+        if term.column and not constant[place]:
+            members.setdefault(term.column, []).append(place)
+    tests = (
+        joint_test(name, table.estimates[own], table.covariance[np.ix_(own, own)], table.freedom)
+        for name, own in members.items()
+        if len(own) > 1 and all(table.terms[place].std_error for place in own)
+    )
+    return list(filter(None, tests))

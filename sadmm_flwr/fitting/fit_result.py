@@ -9,8 +9,10 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array, Sums, add_up, flatten
 from sadmm_flwr.families import family_of
-from sadmm_flwr.fitting import intake, wording
+from sadmm_flwr.fitting import description, intake, wording
+from sadmm_flwr.fitting.answers import Answers
 from sadmm_flwr.fitting.coefficients import Coefficients
+from sadmm_flwr.fitting.curves import SplineCurve, spline_curves
 from sadmm_flwr.fitting.model import Model
 from sadmm_flwr.fitting.path import PenaltyPath
 from sadmm_flwr.methods.penalties import ElasticNet
@@ -21,7 +23,7 @@ from sadmm_flwr.text import alphabetical, counted, printable
 
 
 @dataclass(repr=False)
-class FitResult:
+class FitResult(Answers):
     """What `fit` returns. It prints what is modelled, the status and the coefficients."""
 
     model: Model
@@ -37,6 +39,8 @@ class FitResult:
     summaries: dict[str, Summary] = field(default_factory=dict)
     exchanges: int = 0
     command: str = ""
+    where: str = ""
+    statistics: dict[str, float] = field(default_factory=dict)  # pooled, in the formula's terms
 
     @property
     def status(self) -> str:
@@ -49,6 +53,9 @@ class FitResult:
     def predict(self, data: Any) -> Array:
         return self.model.predict(data)
 
+    def predict_proba(self, data: Any) -> Array:
+        return self.model.predict_proba(data)
+
     def table(self) -> list[dict[str, Any]]:
         """The rows of coefficients.csv, ready for `pandas.DataFrame`."""
         return self.coefficients.rows() if self.coefficients else []
@@ -56,10 +63,38 @@ class FitResult:
     def pooled(self, part: str) -> Sums | None:
         return add_up(parts[part] for parts in self.scores.values() if part in parts) or None
 
+    def training_score(self) -> Sums | None:
+        return self.pooled("train") if len(self.scores) >= len(self.result.sites) else None
+
     def figures(self) -> dict[str, float]:
-        """The family's own, such as the dispersion of counts."""
-        train, size = self.pooled("train"), np.count_nonzero(flatten(self.model.parameters))
-        return self.model.family.figures(train, int(size)) if train else {}
+        """The likelihood, and the family's own, such as the events or the dispersion of counts."""
+        train, table = self.pooled("train"), self.coefficients
+        size = (table and table.rank) or int(np.count_nonzero(flatten(self.model.parameters)))
+        found = self.model.family.figures(train, size) if train else {}
+        for count in found.keys() & {"events", "trials"}:  # shares are seldom stored exactly
+            if abs(found[count] - round(found[count])) < 1e-3:
+                found[count] = round(found[count])
+        likelihood = {"log_likelihood": self.llf, "aic": self.aic, "bic": self.bic}
+        found |= {name: value for name, value in likelihood.items() if value is not None}
+        return found | (table.figures if table else {})
+
+    def curves(self) -> list[SplineCurve]:
+        return spline_curves(self.model.preparation.formula, self.coefficients)
+
+    @property
+    def site_count(self) -> int | None:
+        """None if they were made up from one table."""
+        if any(own.made_up for own in self.summaries.values()):
+            return None
+        return sum(len(own.members) for own in self.summaries.values()) or len(self.result.sites)
+
+    def methods(self) -> str:
+        """A paragraph for a paper."""
+        return description.methods(self)
+
+    def facts(self) -> list[str]:
+        """The lines that stand above the table of coefficients."""
+        return description.facts(self)
 
     def dispersion(self) -> float | None:
         return self.figures().get("dispersion")
@@ -81,8 +116,8 @@ class FitResult:
         return found
 
     def objective(self) -> float | None:
-        train, settings, x = self.pooled("train"), self.settings, flatten(self.model.parameters)
-        if train is None or len(self.scores) < len(self.result.sites):
+        train, settings, x = self.training_score(), self.settings, flatten(self.model.parameters)
+        if train is None:
             return self.result.objective
         mask = np.broadcast_to(self.penalized, x.shape)
         penalty = ElasticNet(settings["l1"] * mask, settings.get("l2", 0.0) * mask)
@@ -131,7 +166,14 @@ class FitResult:
             summary["masked_sites"] = alphabetical(members)
         if self.coefficients:
             summary |= {"errors": self.coefficients.errors, "coefficients": self.table()}
-        summary |= self.figures()
+            summary["joint_tests"] = list(map(asdict, self.coefficients.tests))
+        if formula := self.model.preparation.formula:
+            summary |= {"formula": formula.text, "statistics": self.statistics}
+            summary["splines"] = list(map(asdict, self.curves()))
+        summary |= {"where": self.where} if self.where else {}
+        # JSON has no infinity, which is a negative binomial's theta at Poisson's limit.
+        summary |= {key: v if math.isfinite(v) else None for key, v in self.figures().items()}
+        summary["methods"] = self.methods()
         if self.path:
             summary["path"] = {
                 "l1": self.path.penalties.tolist(),
@@ -144,10 +186,11 @@ class FitResult:
         return f"{self.status} after {rounds}: {printable(self.message)}"
 
     def __repr__(self) -> str:
-        lines = [self.model.statement, self.headline()]
+        lines = [self.model.statement, *self.facts(), self.headline()]
         if self.coefficients:
             lines += wording.aligned(wording.cells(self.coefficients))
             lines += wording.captions(self.coefficients)
+            lines += wording.aligned(wording.joint_tests(self.coefficients))
         lines += wording.aligned(wording.row_counts(self.accounts()))
         return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
 
@@ -160,10 +203,11 @@ class FitResult:
             head = f"<thead><tr>{tagged('th', cells[0])}</tr></thead>"
             return f"<table>{head}<tbody>{body}</tbody></table>"
 
-        page = tagged("p", [self.model.statement, self.headline()])
+        page = tagged("p", [self.model.statement, *self.facts(), self.headline()])
         if self.coefficients:
             page += table(wording.cells(self.coefficients))
             page += tagged("p", wording.captions(self.coefficients))
+            page += table(tests) if (tests := wording.joint_tests(self.coefficients)) else ""
         if counts := wording.row_counts(self.accounts()):
             page += table(counts)
         return page + tagged("p", [f"Note: {note}" for note in self.notes])

@@ -12,7 +12,7 @@ from typing import Any
 from sadmm_flwr.arrays import Array, Sums, flatten, unflatten
 from sadmm_flwr.declarations import part_of
 from sadmm_flwr.errors import ConvergenceWarning, SADMMError
-from sadmm_flwr.fitting import coefficients, inference, intake, path, separation, terms
+from sadmm_flwr.fitting import coefficients, formulas, inference, intake, path, separation, terms
 from sadmm_flwr.fitting.channel import Channel, Federation, complaint
 from sadmm_flwr.fitting.fit_result import FitResult
 from sadmm_flwr.fitting.model import Model
@@ -55,12 +55,16 @@ def job_of(options: FitOptions) -> Job:
 def fit(federation: Federation, options: FitOptions, on_round: OnRound = None) -> FitResult:
     started, notes, solver = time.perf_counter(), list[str](), options.solver()
     channel = Channel(federation, job_of(options))
+    formulas.parse_at_sites(channel)
+    options = replace(options, task=channel.job.task)  # which checks the options against it
+    formulas.settle_statistics(channel, notes, resumed(options).get("statistics", ()))
+    options = replace(options, parsed=channel.job.selection.parsed)
     summaries = channel.summaries(notes)
     notes += intake.review(summaries, options, options)
-    plan = make_plan(summaries, options, federation.least is None, notes)
+    plan = make_plan(channel, summaries, options, notes)
     _warn(notes)
     channel.job = replace(channel.job, preparation=plan.family.preparation)
-    initial, chosen = plan.network.initial(options.seed), None
+    initial, chosen = plan.initial(options.seed), None
     if options.l1 == "auto":
         chosen = path.cross_validate(channel, plan, summaries, options.l2)
         solver["l1"] = resumed(options).get("l1", float(chosen.penalties[chosen.best]))
@@ -70,7 +74,8 @@ def fit(federation: Federation, options: FitOptions, on_round: OnRound = None) -
     _put_in_words(result, model, summaries)
     channel.sites, late = result.sites, list[str]()
     fitted = FitResult(model, result, {}, solver, notes, penalized=plan.penalized, path=chosen)
-    fitted.summaries = summaries
+    fitted.summaries, fitted.where = summaries, options.where
+    fitted.statistics = formulas.described_statistics(options.parsed)
     fitted.coefficients = _coefficients(channel, fitted, options.errors, late)
     fitted.scores = _scores(channel, model, late)
     late += _remarks(fitted)
@@ -88,7 +93,7 @@ def _warn(notes: list[str]) -> None:
 def _train(
     channel: Channel, plan: Plan, initial: Array, solver: dict[str, Any], options: FitOptions
 ) -> Result:
-    shapes = plan.network.shapes
+    shapes = plan.shapes
     arguments = solver | {"checkpoint": checkpoint_of(options), "resume": options.resume}
     arguments |= {"tag": plan.tag, "free": unflatten(1 - plan.penalized, shapes)}
     with warnings.catch_warnings():

@@ -10,14 +10,13 @@ import numpy as np
 from sadmm_flwr.arrays import Array, flatten
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.families import Family, family_of
-from sadmm_flwr.families.classification import Classification
 from sadmm_flwr.models.network import Network
 from sadmm_flwr.storage import reading_archive, write_archive
 from sadmm_flwr.tables.options import Format
 from sadmm_flwr.tables.preparation import Preparation
 from sadmm_flwr.tables.read import Training, read_table
 from sadmm_flwr.tables.table import Table
-from sadmm_flwr.text import listed
+from sadmm_flwr.text import listed, quoted
 from sadmm_flwr.validation import validated
 
 if TYPE_CHECKING:
@@ -39,7 +38,12 @@ class Model:
 
     @property
     def family(self) -> Family:
-        return family_of(self.preparation)
+        return family_of(self.preparation, self.parameters[-1] if self.preparation.origins else 0.0)
+
+    @property
+    def _layers(self) -> list[Array]:
+        """The parameters without the family's extra ones."""
+        return self.parameters[: len(self.network.shapes)]
 
     @property
     def statement(self) -> str:
@@ -61,7 +65,8 @@ class Model:
         codes = preparation.na, preparation.recode
         training = Training(*codes, preparation.columns, preparation.locate, not preparation.days)
         kinds, expected = preparation.kinds, preparation.columns
-        return read_table(data, options, kinds, expected, keep_empty_rows=True, training=training)
+        table = read_table(data, options, kinds, expected, keep_empty_rows=True, training=training)
+        return preparation.framed(table)
 
     def encode(self, table: Table, notes: list[str]) -> Array:
         """The inputs. `notes` gets all that was not as in training."""
@@ -74,6 +79,8 @@ class Model:
                 f"{unknown} rows have labels unknown to the model, which has "
                 f"{listed(labels or [])}; --recode changes them"
             )
+        if (name := self.preparation.offset) and not self.preparation.column(table, name):
+            notes.append(f"it lacks the columns of the offset {quoted(name)}, which is taken as 0")
         return self.preparation.encode_features(table, notes)
 
     def _prepare(self, data: Any) -> tuple[Table, Array]:
@@ -88,34 +95,39 @@ class Model:
         """The standardised inputs that the network, or its torch twin, takes."""
         return self._prepare(data)[1]
 
-    def outputs(self, inputs: Array) -> Array:
-        layers = self.network.layers(flatten(self.parameters))
+    def outputs(self, inputs: Array, table: Table | None = None) -> Array:
+        """`table` has the offsets."""
+        layers, own = self.network.layers(flatten(self.parameters)), self.preparation
         blocks = np.array_split(inputs, len(inputs) // _BLOCK_ROWS + 1)
-        return np.hstack([self.network.forward(layers, block.T).outputs for block in blocks]).T
+        outputs = np.hstack([self.network.forward(layers, block.T).outputs for block in blocks]).T
+        if table and own.offset and (offsets := own.column(table, own.offset)):
+            if self.labels and not offsets.present.all():
+                raise InputError(f"{table.label}: the offset {quoted(own.offset)} has gaps")
+            outputs += offsets.values[:, None] / own.target_scale
+        return outputs
 
     def decode(self, outputs: Array, table: Table | None = None) -> Array:
         """`table` has the exposures of a count; without them it is a rate."""
         return self.family.predict(outputs, table)
 
     def predict(self, data: Any) -> Array:
-        """Amounts, labels, expected counts, or hazards relative to the mean row's."""
+        """Amounts, labels as text, shares, expected counts, or hazards against the mean row's."""
         table, inputs = self._prepare(data)
-        return self.decode(self.outputs(inputs), table)
+        return self.decode(self.outputs(inputs, table), table)
 
     def predict_proba(self, data: Any) -> Array:
-        """One column for each of `labels`."""
-        return self.probabilities(self.outputs(self._prepare(data)[1]))
+        """One column for each of `labels`; for shares, one for a failure and one for an event."""
+        table, inputs = self._prepare(data)
+        return self.probabilities(self.outputs(inputs, table))
 
     def probabilities(self, outputs: Array) -> Array:
-        if not isinstance(family := self.family, Classification):
-            raise InputError("only a classification has class probabilities")
-        return family.probabilities(outputs)
+        return self.family.probabilities(outputs)
 
     def coefficients(self) -> tuple[Array, Array]:
         """A linear model's weights (outputs, inputs) and intercepts, in the data's own units."""
         if self.network.activations:
             raise InputError("only a linear model has coefficients")
-        preparation, (weights, *bias) = self.preparation, self.parameters
+        preparation, (weights, *bias) = self.preparation, self._layers
         means = flatten([feature.means for feature in preparation.features])
         scales = flatten([feature.scales for feature in preparation.features])
         weights = weights * preparation.target_scale / scales
@@ -128,7 +140,7 @@ class Model:
         """A float64 module from `transform`'s inputs to logits or the standardised target."""
         from sadmm_flwr.models.pytorch import to_module
 
-        return to_module(self.network, self.parameters)
+        return to_module(self.network, self._layers)
 
     def state_dict(self) -> "dict[str, torch.Tensor]":
         return self.to_torch().state_dict()
@@ -147,8 +159,9 @@ def load_model(path: str | Path) -> Model:
         content, arrays, _ = stored
         preparation = validated(Preparation, content["preparation"])
         widths, activations = (content["network"][key] for key in ("widths", "activations"))
-        network = family_of(preparation).network(widths[1:-1], next(iter(activations), ""))
-        parameters = [arrays[str(index)] for index in range(len(network.shapes))]
-        if [array.shape for array in parameters] != network.shapes:
+        family = family_of(preparation)
+        network = family.network(widths[1:-1], next(iter(activations), ""))
+        parameters = [arrays[str(index)] for index in range(len(family.shapes(network)))]
+        if [array.shape for array in parameters] != family.shapes(network):
             raise ValueError("its arrays do not fit its network")
         return Model(preparation, network, parameters)

@@ -61,8 +61,11 @@ class FitOptions(Output, Selection, Format):
     def __post_init__(self) -> None:
         Selection.__post_init__(self)
         Format.__post_init__(self)
-        if not self.target:
-            raise InputError("name the target column with --target, or in Python target=")
+        if not (self.target or self.formula):
+            raise InputError("give --target or --formula; in Python, target= or formula=")
+        # A run config's target is -1 unless it is set.
+        if self.formula and (self.event or self.target not in ("", "-1")):
+            raise InputError("--formula names the outcome itself; leave out --target and --event")
         require_count("rounds", self.rounds)
         require_choice("activation", self.activation, ACTIVATIONS)
         if self.resume and not self.out:
@@ -86,7 +89,7 @@ class FitOptions(Output, Selection, Format):
             for role in (*other.needs, *other.takes):
                 takers.setdefault(role, []).append(task)
         for role, tasks in takers.items():
-            if role in family.needs and not getattr(self, role):
+            if role in family.needs and not (getattr(self, role) or self.formula):
                 raise InputError(f"--task {self.task} needs --{role} COLUMN")
             if family.task not in tasks and getattr(self, role):
                 raise InputError(f"--{role} needs --task {' or '.join(tasks)}")

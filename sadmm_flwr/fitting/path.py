@@ -121,7 +121,7 @@ def _deal(
     """
     sites = alphabetical(name for site, own in summaries.items() for name in own.members or [site])
     made_up = any(own.made_up for own in summaries.values())  # then they are dealt as one
-    points = [(fold, np.zeros(plan.network.size)) for fold in range(FOLDS + 1)]
+    points = [(fold, np.zeros(plan.penalized.size)) for fold in range(FOLDS + 1)]
     generator, deals = np.random.default_rng(0), []
     firsts = np.arange(len(sites)) * (not made_up)
     for _ in range(1 if made_up else _MOST_DEALS):

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr import families
-from sadmm_flwr.arrays import Array, unflatten
+from sadmm_flwr.arrays import Array, Shape, unflatten
 from sadmm_flwr.declarations import part_of
 from sadmm_flwr.errors import InputError
+from sadmm_flwr.fitting import formulas
+from sadmm_flwr.fitting.channel import Channel
 from sadmm_flwr.fitting.options import FitOptions
 from sadmm_flwr.layout import Layout
 from sadmm_flwr.models.network import Network
@@ -37,6 +39,13 @@ class Plan:
     penalized: Array  # 1 where the penalty applies
     tag: dict[str, Any]  # what a resumed run must share with this one
 
+    @property
+    def shapes(self) -> list[Shape]:
+        return self.family.shapes(self.network)
+
+    def initial(self, seed: int) -> Array:
+        return np.pad(self.network.initial(seed), (0, len(self.family.extras)))
+
 
 def checkpoint_of(options: FitOptions) -> Path | None:
     return Path(options.out) / CHECKPOINT if options.out else None
@@ -60,14 +69,21 @@ def parts_draw_test_rows(options: FitOptions) -> bool:
 
 
 def make_plan(
-    summaries: dict[str, Summary], options: FitOptions, closed: bool, notes: list[str]
+    channel: Channel, summaries: dict[str, Summary], options: FitOptions, notes: list[str]
 ) -> Plan:
-    """`closed` says that no site may come or go."""
-    family = families.prepare(summaries, options.task, notes, references=options.complete)
+    formula, closed = options.resolved, channel.federation.least is None  # no site may come or go
+    family = families.prepare(summaries, options.task, notes, options.complete, formula)
     preparation, made_up = family.preparation, any(own.made_up for own in summaries.values())
     if made_up and family.stratified:
         raise InputError(f"made-up sites would change a {family.task} model; use a single one")
     preparation.na, preparation.recode = options.na, part_of(options, Format).at(None).recode
+    if formula:
+        preparation.columns, preparation.named = formulas.header_of(summaries)
+        if options.site_effects and not formula.intercept:
+            raise InputError("--site-effects needs a formula with an intercept")
+        if not (formula.terms or formula.intercept):
+            raise InputError("the formula has neither a term nor an intercept")
+        formulas.standardize(channel, preparation, notes)
     if options.site_effects and (made_up or len(summaries) == 1):
         notes.append(
             "the rows are all of one site, so there are no site effects; see --site-column"
@@ -86,11 +102,13 @@ def make_plan(
     penalized = layout.penalized(None, options.penalize_bias)
     if (last := family.preparation.features[-1]).site:
         network.layers(penalized)[0][0][:, -len(last.inputs) :] = 0
+    penalized = np.pad(penalized, (0, len(family.extras)))
     return Plan(family, network, penalized, _tag(options) | asdict(network) | stored)
 
 
 def _tag(options: FitOptions) -> dict[str, Any]:
     given = asdict(part_of(options, Selection))
+    given["statistics"] = (given.pop("parsed") or {}).get("statistics")
     given |= {"task": options.task, "site_effects": options.site_effects}
     given["complete"] = bool(given.pop("errors"))  # their kind may change
     given[_ONE_DRAW] = bool(options.holdout) and not parts_draw_test_rows(options)

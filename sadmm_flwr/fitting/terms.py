@@ -1,25 +1,35 @@
 """From a linear model's standardised parameters to its terms, in the data's own units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import StrEnum
 
 import numpy as np
 
 from sadmm_flwr.arrays import Array, flatten
 from sadmm_flwr.fitting.model import Model
+from sadmm_flwr.tables.formula import design
+from sadmm_flwr.tables.formula.tree import Formula
 from sadmm_flwr.tables.preparation import Feature
 
-INTERCEPT = "(intercept)"
 _NEGLIGIBLE = 1e-5  # the cosine between a term and a direction
+
+
+class Kind(StrEnum):
+    EFFECT = "effect"
+    SPLINE = "spline"  # one column of a spline, which means nothing alone
+    SITE = "site"
+    BASELINE = "baseline"  # an intercept or a cut point
 
 
 @dataclass
 class Term:
     name: str
-    column: str = ""  # the feature that it is of
+    column: str = ""  # the feature, or the formula's term, that it is of
     level: str | None = None
     outcome: str | None = None  # the class, where there are more than two
     reference: str | None = None  # the level that a category is compared with
     spread: float = 1.0  # a numeric input's standard deviation
+    kind: Kind = Kind.EFFECT
     estimate: float | None = None
     std_error: float | None = None
     lower: float | None = None
@@ -35,33 +45,39 @@ class TermMap:
 
     def __init__(self, model: Model, compared: bool) -> None:
         self._model, self._compared = model, compared
-        preparation, labels = model.preparation, model.labels or []
+        preparation, labels = model.preparation, model.family.compared_classes
         self._scales = flatten([feature.scales for feature in preparation.features])
         self._means = flatten([feature.means for feature in preparation.features])
         self._intercept = model.network.biases[0]
         self._against_first_class = compared and len(labels) > 2
         outcomes = labels[int(compared) :] if len(labels) > 2 else [None]
-        self.terms = [
-            term
-            for outcome in outcomes
-            for term in [
-                *(t for feature in preparation.features for t in self._terms_of(feature, outcome)),
-                *[Term(INTERCEPT, outcome=outcome)] * self._intercept,
-            ]
+        # A formula's terms have R's names and order.
+        intercept = ["(Intercept)" if preparation.formula else "(intercept)"] * self._intercept
+        baselines = [Term(n, kind=Kind.BASELINE) for n in intercept or model.family.cut_points]
+        self._first = bool(preparation.formula and self._intercept)
+        built = _built_terms(preparation.formula) if preparation.formula else []
+        slopes = [
+            replace(term, spread=feature.scales[0] if feature.scales[0] < np.inf else 1.0)
+            for term, feature in zip(built, preparation.features, strict=False)
         ]
+        for feature in preparation.features[len(built) :]:
+            slopes += self._terms_of(feature) if feature.name else []
+        own = baselines + slopes if self._first else slopes + baselines
+        self.terms = [replace(term, outcome=outcome) for outcome in outcomes for term in own]
 
     def _loses_first_level(self, feature: Feature) -> bool:
         return self._compared and 1 < len(feature.indicated) == len(feature.categories or ())
 
-    def _terms_of(self, feature: Feature, outcome: str | None) -> list[Term]:
+    def _terms_of(self, feature: Feature) -> list[Term]:
         if not feature.categories:
             spreads = [1.0 if feature.binary or s == np.inf else s for s in feature.scales]
             pairs = zip(feature.inputs, spreads, strict=True)
-            return [Term(name, feature.name, None, outcome, spread=s) for name, s in pairs]
+            return [Term(name, feature.name, spread=s) for name, s in pairs]
         pairs_ = list(zip(feature.inputs, feature.indicated, strict=True))
         levels = pairs_[int(self._loses_first_level(feature)) :]
         reference = feature.categories[0] if len(levels) < len(feature.categories) else None
-        return [Term(name, feature.name, level, outcome, reference) for name, level in levels]
+        kind = Kind.SITE if feature.site else Kind.EFFECT
+        return [Term(n, feature.name, level, None, reference, kind=kind) for n, level in levels]
 
     def changes(self, directions: Array) -> Array:
         """For each row, a move of the parameters, the change of every term."""
@@ -75,19 +91,39 @@ class TermMap:
         for feature, own in zip(preparation.features, np.split(weights, ends, 2), strict=False):
             if self._loses_first_level(feature):
                 levels, own = levels + own[..., 0], own[..., 1:] - own[..., :1]
-            parts.append(own)
-        values = np.concatenate(parts + [levels[..., None]] * self._intercept, axis=2)
+            parts += [own] * bool(feature.name)
+        baselines = levels[..., None] if self._intercept else weights[..., :0]
+        if cuts := len(self._model.family.cut_points):
+            baselines = directions[:, None, -cuts:] - levels[..., None]
+        values = np.concatenate([baselines, *parts] if self._first else [*parts, baselines], axis=2)
         if self._against_first_class:
             values = values[:, 1:] - values[:, :1]
         return values.reshape(len(directions), len(self.terms))
 
     def values(self, x: Array) -> Array:
-        intercepts = np.array([term.name == INTERCEPT and not term.column for term in self.terms])
-        return self.changes(x[None])[0] + intercepts * self._model.preparation.target_mean
+        preparation, values = self._model.preparation, self.changes(x[None])[0]
+        origins = preparation.origins if self._model.family.cut_points else preparation.target_mean
+        values[[k for k, term in enumerate(self.terms) if term.kind == Kind.BASELINE]] += origins
+        return values
 
     def matrix(self) -> Array:
         """Of shape (terms, parameters)."""
         return self.changes(np.eye(flatten(self._model.parameters).size)).T
+
+
+def _built_terms(formula: Formula) -> list[Term]:
+    columns, terms = design.lay_out(formula), []
+    whole = {column.term for column in columns if not any(column.pieces)}
+    for column in columns:
+        term = Term(column.name, formula.term_label(column.term))
+        first, *others = (formula.variables[place] for place in column.term)
+        if first.levels and not others:
+            term.level = first.levels[column.pieces[0]]
+            term.reference = None if column.term in whole else first.levels[0]
+        if any(variable.expression.operation == "ns" for variable in (first, *others)):
+            term.kind = Kind.SPLINE
+        terms.append(term)
+    return terms
 
 
 def cosines(matrix: Array, directions: Array) -> Array:

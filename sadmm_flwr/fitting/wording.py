@@ -1,19 +1,42 @@
 """A result's tables as text, the same in the terminal, in Python and in the report."""
 
+import math
+
 from sadmm_flwr.fitting.coefficients import Coefficients, exponential
-from sadmm_flwr.fitting.terms import INTERCEPT, Term
+from sadmm_flwr.fitting.terms import Kind, Term
 from sadmm_flwr.tables.accounts import Account
 from sadmm_flwr.text import figure, printable, quoted
 
 _ERRORS = {"model": "the model's own", "robust": "robust (the HC0 sandwich)"}
+_LEVELS = (0.1, 0.05, 0.01, 0.001)
+_MOST_DIGITS = 10
 
 
-def _interval(lower: float | None, upper: float | None) -> str:
-    return "–" if lower is None else f"{figure(lower, 3)} to {figure(upper, 3)}"
+def _rounded(value: float | None, digits: int) -> str:
+    """Zeros at the end stay, since they are digits too."""
+    if value is None or not 1e-4 <= abs(value) < 10 ** (digits - 1):
+        return figure(value, digits)
+    return f"{value:#.{digits}g}".removesuffix(".")
 
 
-def _p_value(value: float | None) -> str:
-    return "<0.001" if value is not None and value < 0.001 else figure(value, 2)
+def _digits(lower: float | None, upper: float | None, null: float) -> int:
+    """Enough to show an interval's width, and on which side of `null` each end lies."""
+    if lower is None or upper is None:
+        return 3
+    for digits in range(3, _MOST_DIGITS):
+        shown = {end: float(f"{end:.{digits}g}") for end in (lower, upper)}
+        unit = 10.0 ** (math.floor(math.log10(max(abs(lower), abs(upper), 1e-300))) + 1 - digits)
+        if upper - lower >= 3 * unit and all(near != null for near in shown.values()):
+            return digits
+    return _MOST_DIGITS
+
+
+def p_value(value: float | None) -> str:
+    """Never rounded to a usual level of significance."""
+    if value is None or value < 0.001:
+        return "–" if value is None else "<0.001"
+    texts = [f"{value:#.{digits}g}" for digits in range(2, _MOST_DIGITS)]
+    return next((text for text in texts if float(text) not in _LEVELS), texts[0])
 
 
 def _name(term: Term) -> str:
@@ -27,23 +50,38 @@ def cells(table: Coefficients) -> list[list[str]]:
     header += [table.ratio.replace("_", " ")] if table.ratio else []
     rows = [header + ["95% interval", "p"] * bool(table.errors)]
     for term in table.terms:
-        row, ends = [_name(term), figure(term.estimate, 3)], (term.lower, term.upper)
-        row += [figure(term.std_error, 3)] if table.errors else []
-        if table.ratio:
-            row.append(figure(exponential(term.estimate), 3))
-            ends = exponential(term.lower), exponential(term.upper)
-        row += [_interval(*ends), _p_value(term.p_value)] if table.errors else []
-        if table.ratio and term.name == INTERCEPT:  # its exponential is no ratio
-            place = 2 + bool(table.errors)
-            row[place : 2 * place - 1] = [""] * (place - 1)
-        rows.append(row)
+        own = _digits(term.lower, term.upper, 0.0)
+        row = [_name(term), _rounded(term.estimate, own)]
+        row += [_rounded(term.std_error, 3)] if table.errors else []
+        shown = [term.estimate, term.lower, term.upper]
+        shown = list(map(exponential, shown)) if table.ratio else shown
+        digits = _digits(shown[1], shown[2], 1.0) if table.ratio else own
+        middle, lower, upper = (_rounded(value, digits) for value in shown)
+        effect = [middle] * bool(table.ratio)
+        effect += ["–" if term.lower is None else f"{lower} to {upper}"] * bool(table.errors)
+        if table.ratio and term.kind in (Kind.BASELINE, Kind.SPLINE):  # its exponential is no ratio
+            effect = [""] * len(effect)
+        rows.append(row + effect + [p_value(term.p_value)] * bool(table.errors))
     return rows
+
+
+def joint_tests(table: Coefficients) -> list[list[str]]:
+    """The header and a row for each term of several columns; nothing if there is none."""
+    by_f = table.freedom < math.inf
+    rows = [
+        [printable(t.term, 80), _rounded(t.chi2 / t.df if by_f else t.chi2, 3), str(t.df)]
+        + [p_value(t.p_value)]
+        for t in table.tests
+    ]
+    return [["joint Wald test of", "F" if by_f else "χ²", "df", "p"], *rows] if rows else []
 
 
 def captions(table: Coefficients) -> list[str]:
     lines = ["Estimates are for one unit of each input, in the data's own units."]
     if table.reference_class is not None:
         lines.append(f"The odds are against the class {quoted(table.reference_class)}.")
+    if any(term.kind == Kind.BASELINE and "|" in term.name for term in table.terms):
+        lines.append("A cut point a|b is c in logit P(a or lower) = c − the terms.")
     if table.errors:
         lines.append(f"Standard errors are {_ERRORS[table.errors]}.")
     return [" ".join(lines)]

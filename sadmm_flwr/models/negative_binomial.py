@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from sadmm_flwr.arrays import Array
-from sadmm_flwr.models.index import ExtraTerms, RowTerms, derivatives
+from sadmm_flwr.models.index import ExtraTerms, RowTerms, derivatives, weighted_gram
 from sadmm_flwr.models.kernel import Kernel
 from sadmm_flwr.models.poisson import PoissonProblem
 
@@ -84,3 +84,14 @@ class NegativeBinomialProblem(PoissonProblem):
         hessian = np.full((1, 1), (by_s_twice + bend).sum())
         extra = ExtraTerms((by_s + slope)[None], mixed[None], hessian)
         return RowTerms(losses + loss, slopes, bends), extra
+
+    def information(self, x: Array) -> tuple[float, Array, Array]:
+        """As `hessian`, with Fisher's expected information for the weights, as R's glm.nb has it.
+
+        In expectation they are independent of s. The matrix is never indefinite.
+        """
+        own, extra = self._at(x)
+        variance_weights = self.weights / (np.exp(-self.index(x)) + (self._origin + x[-1]) ** 2)
+        matrix = np.pad(weighted_gram(self.inputs, variance_weights), (0, 1))
+        matrix[-1, -1] = abs(extra.hessian.item())
+        return *self._totals(own, extra), matrix

@@ -41,8 +41,9 @@ class PoissonProblem(RowwiseProblem):
         change = self._split(ray)[0]
         return np.where(self.counts == 0, -change, -np.abs(change))
 
-    def log_likelihood(self, x: Array) -> float:
+    def perfect_log_likelihood(self) -> float:
+        """The log-likelihood is this less the loss."""
         from scipy.special import gammaln
 
-        perfect = self.counts * (self._logarithms - 1) - gammaln(self.counts + 1)
-        return float(self.weights @ perfect) - self.loss(x)
+        by_row = self.counts * (self._logarithms - 1) - gammaln(self.counts + 1)
+        return float(self.weights @ by_row)

@@ -40,7 +40,8 @@ class FoldModels(SumQuery):
             for k in np.flatnonzero(np.array(self.folds) == fold):
                 sums["rows"][k] = rows.sum()
                 if problem and self.derivatives:
-                    sums["loss"][k], sums["gradient"][k], hessian = problem.hessian(points[k])
+                    loss, gradient, hessian = site.family.information(problem, points[k])
+                    sums["loss"][k], sums["gradient"][k] = loss, gradient
                     sums["hessian"][k] = hessian[upper]
                 elif problem:
                     sums["loss"][k] = problem.loss(points[k])

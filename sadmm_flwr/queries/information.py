@@ -25,7 +25,8 @@ class Information(SumQuery):
     def compute(self, site: Site) -> Sums:
         problem, weights = site.problem, site.training["weights"]
         require_dense_fits(problem.size, "--errors", "use fewer inputs")
-        (loss, gradient, hessian), upper = problem.hessian(self.x), np.triu_indices(problem.size)
+        loss, gradient, hessian = site.family.information(problem, self.x)
+        upper = np.triu_indices(problem.size)
         sums = as_sums(rows=problem.rows, weight=weights.sum(), loss=loss, gradient=gradient)
         sums["hessian"] = hessian[upper]
         if self.robust:

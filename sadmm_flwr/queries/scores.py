@@ -1,5 +1,6 @@
 """How well the model does on the training rows and on the held-out ones."""
 
+import zlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,8 @@ import numpy as np
 from sadmm_flwr.arrays import Array, Sums
 from sadmm_flwr.queries.query import Disclosure, SumQuery
 from sadmm_flwr.queries.site import Site
+
+CHECKSUMS = 1 << 24
 
 
 @dataclass(frozen=True)
@@ -17,7 +20,8 @@ class Scores(SumQuery):
 
     def discloses(self) -> Disclosure:
         return Disclosure(
-            "summed losses and targets, a confusion matrix, and counts in bins of predicted risk"
+            "summed losses and targets, a confusion matrix, counts in bins of predicted risk, and "
+            "a checksum of the positions of the rows used"
         )
 
     def compute(self, site: Site) -> Sums:
@@ -28,6 +32,7 @@ class Scores(SumQuery):
             if len(held)
             else {name: np.zeros_like(value) for name, value in parts["train"].items()}
         )
+        parts["train"]["checksum"] = np.array(_checksum(site))
         return {f"{part} {k}": value for part, own in parts.items() for k, value in own.items()}
 
     @staticmethod
@@ -38,3 +43,14 @@ class Scores(SumQuery):
             part, _, name = key.partition(" ")
             parts.setdefault(part, {})[name] = value
         return {part: own for part, own in parts.items() if own["rows"] > 0}
+
+
+def _checksum(site: Site) -> float:
+    """Tells whether two fits used the same rows. It holds no value of theirs."""
+    sample = site.sample
+    places = sample.places[~sample.held_out]
+    places, name = (sample.whole.places[places], "") if sample.whole else (places, site.name)
+    mixed = places.astype(np.uint64) + np.uint64(zlib.crc32(name.encode()) << 32)
+    for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB, 1):  # SplitMix64's scrambling
+        mixed = (mixed ^ mixed >> np.uint64(30)) * np.uint64(factor)
+    return float(mixed.sum() % CHECKSUMS)

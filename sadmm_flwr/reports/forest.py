@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from sadmm_flwr.fitting import wording
 from sadmm_flwr.fitting.coefficients import Coefficients
-from sadmm_flwr.fitting.terms import INTERCEPT
+from sadmm_flwr.fitting.terms import Kind
 from sadmm_flwr.text import figure
 
 _MOST_TERMS = 60
@@ -36,7 +36,7 @@ def lay_out(table: Coefficients) -> Forest:
     header, *cells = wording.cells(table)
     effects = [
         []
-        if t.name == INTERCEPT
+        if t.kind == Kind.BASELINE
         else [t.spread * v for v in (t.estimate, t.lower, t.upper) if v is not None]
         for t in table.terms
     ]

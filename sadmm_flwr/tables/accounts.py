@@ -2,10 +2,20 @@
 
 from dataclasses import dataclass, field
 
+from sadmm_flwr.arrays import Array
 from sadmm_flwr.text import listed, printable, quoted
 
 MISSING, ZERO, TOTALS = "is missing", "is 0", "a row of totals"
 NO_SITE = "(no site)"  # the rows of one file whose site is not known
+
+
+@dataclass
+class Need:
+    """What a row must meet to be used, and the cause under which it is counted if it does not."""
+
+    column: str
+    cause: str
+    met: Array
 
 
 @dataclass

@@ -8,9 +8,10 @@ from typing import Any
 
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.tables import cells, spellings
+from sadmm_flwr.tables.formula import design, frame, levels
+from sadmm_flwr.tables.formula.tree import Formula, Variable
 from sadmm_flwr.tables.options import MOST_CATEGORIES, MOST_INPUTS
-from sadmm_flwr.tables.preparation import Feature, Preparation
-from sadmm_flwr.tables.selection import ROLES
+from sadmm_flwr.tables.preparation import ROLES, Feature, Preparation
 from sadmm_flwr.tables.summary import ColumnSummary, Summary, refuse_id
 from sadmm_flwr.text import listed, quoted
 
@@ -25,11 +26,14 @@ class Pooled:
     columns: dict[str, BySite]
     separate: bool  # the sites have files of their own, which may be coded differently
     notes: list[str]
+    formula: Formula | None = None  # whose model frame the columns are
 
     @classmethod
-    def of(cls, summaries: dict[str, Summary], notes: list[str]) -> "Pooled":
+    def of(
+        cls, summaries: dict[str, Summary], notes: list[str], formula: Formula | None = None
+    ) -> "Pooled":
         separate = not all(summary.shares_file for summary in summaries.values())
-        return cls(*align(summaries, notes), separate, notes)
+        return cls(*align(summaries, notes), separate, notes, formula)
 
     def with_role(self, role: str) -> list[str]:
         return [n for n, own in self.columns.items() if next(iter(own.values())).role == role]
@@ -39,10 +43,14 @@ class Pooled:
 
         The family of `task` fills in the target's labels or scale.
         """
-        features = [self._feature(name, references) for name in self.with_role("input")]
-        roles: dict[str, Any] = {
-            role: name for role in ("target", *ROLES) for name in self.with_role(role)
-        }
+        roles: dict[str, Any] = {role: name for role in ROLES for name in self.with_role(role)}
+        if self.formula:
+            roles["formula"] = formula = self._with_levels(self.formula)
+            # A model without terms has one input without a name, which is always 0.
+            features = [Feature(column.name, [0.0], [1.0]) for column in design.lay_out(formula)]
+            features = features or [Feature("", [0.0], [math.inf])]
+        else:
+            features = [self._feature(name, references) for name in self.with_role("input")]
         names, named = self.reference.names, self.reference.named
         preparation = Preparation(names, named, features, task=task, **roles)
         preparation.unified = preparation.days = True
@@ -52,10 +60,31 @@ class Pooled:
             )
         return preparation
 
+    def _with_levels(self, formula: Formula) -> Formula:
+        variables: list[Variable] = []
+        for name, variable in zip(frame.input_names(formula), formula.variables, strict=True):
+            if any(column.counts for column in self.columns[name].values()):
+                variable = replace(variable, levels=tuple(self.counts(name)))
+            if variable.levels and len(variable.levels) < 2:
+                raise InputError(
+                    f"{quoted(name)} is {quoted(variable.levels[0])} in every row that is used, so "
+                    "it can have no effect; take it out of the formula"
+                )
+            if variable.expression.operation == "ns":
+                design.spline_knots(variable.expression)
+            variables.append(variable)
+        return replace(formula, variables=tuple(variables))
+
+    def present(self, name: str) -> int:
+        return sum(column.present for column in self.columns[name].values())
+
+    def is_ordered(self, name: str) -> bool:
+        """Whether a table or a formula declares the order of its levels."""
+        return any(column.order for column in self.columns[name].values())
+
     def moments(self, name: str) -> tuple[float, float]:
         """The pooled mean and sample standard deviation; zero for a constant column."""
-        columns = self.columns[name].values()
-        count = sum(column.present for column in columns)
+        columns, count = self.columns[name].values(), self.present(name)
         mean = math.fsum(column.present * column.mean for column in columns) / max(count, 1)
         squares = math.fsum(c.squares + c.present * (c.mean - mean) ** 2 for c in columns)
         deviation = math.sqrt(squares / max(count - 1, 1))
@@ -93,6 +122,9 @@ class Pooled:
         if not alike and (warning := spellings.disagreement(name, compared, is_target)):
             notes.append(warning)
         order = level_order(name, by_site, counts, chosen, notes)
+        for slot in frame.slots(self.formula) if self.formula else ():
+            if slot.name == name:
+                order = levels.arranged(slot.expression, order, order * self.is_ordered(name))
         return {word: counts[word] for word in order}
 
     def _feature(self, name: str, reference: bool) -> Feature:

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,16 @@ import numpy as np
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.tables import cells, codes
-from sadmm_flwr.tables.column_reader import ANY_WORDS, FIRST_WORDS, NUMBERS, TARGET, TRUTHS
+from sadmm_flwr.tables.column_reader import ANY_WORDS, FIRST_WORDS, NUMBERS, TARGET, TRUTHS, TYPED
+from sadmm_flwr.tables.formula import design, frame, reading
+from sadmm_flwr.tables.formula.tree import Formula, columns_of
 from sadmm_flwr.tables.table import Column, Table
 from sadmm_flwr.text import listed, quoted
+from sadmm_flwr.validation import validated
+
+# The fields of a preparation that name a column. Those after the weights only a formula has.
+ROLES = ("target", "event", "exposure", "weights", "start", "trials", "offset", "strata")
+_SITE = "(site)"  # the column of a model frame that names the site of a row to predict
 
 
 @dataclass
@@ -66,15 +73,28 @@ class Preparation:
     days: bool = False  # the unit of durations; up to format 2 it was the nanosecond
     na: str = ""
     recode: str = ""
+    # With a formula, the features are its built columns, and the roles name its frame's.
+    formula: Formula | None = None
+    start: str = ""
+    trials: str = ""
+    offset: str = ""
+    strata: str = ""
+    origins: list[float] = field(default_factory=list)  # of the family's extra parameters
 
     def __post_init__(self) -> None:
-        self.task = "classification" if self.labels else self.task
+        self.task = "classification" if self.labels and self.task == "regression" else self.task
 
     @classmethod
     def parse(cls, values: dict[str, Any]) -> "Preparation":
         """Unchecked, since a site that starts afresh for every message has no time for it."""
         features: Any = [Feature(**item) for item in values["features"]]
-        return cls(**{**values, "features": features})
+        formula = values.get("formula") and validated(Formula, values["formula"])
+        return cls(**{**values, "features": features, "formula": formula})
+
+    @property
+    def centered(self) -> bool:
+        """Without an intercept to take it up, a shift of the inputs would change the model."""
+        return self.formula is None or self.formula.intercept
 
     @property
     def inputs(self) -> list[str]:
@@ -84,6 +104,9 @@ class Preparation:
         """Where the inputs stand among `names`, and the other columns if they are there."""
         wanted = [feature.name for feature in self.features if not feature.site]
         others = [self.target, self.event, self.exposure, self.weights]
+        if self.formula:
+            wanted = columns_of(self.formula.variables)
+            others = columns_of([*self.formula.roles.values(), *self.formula.strata])
         others = [*filter(None, others), *(f.name for f in self.features if f.site)]
         if named and self.named:
             places = {cells.name_key(name): place for place, name in enumerate(names)}
@@ -106,13 +129,39 @@ class Preparation:
         )
 
     def kinds(self, names: list[str], named: bool, label: str) -> dict[int, str]:
+        places = self.locate(names, named, label)
+        if self.formula:
+            texts = reading.trained_as_text(self.formula, self.labels)
+            texts |= {cells.name_key(f.name) for f in self.features if f.site} - {
+                cells.name_key(name) for name in self.formula.columns
+            }
+            return {
+                p: ANY_WORDS if cells.name_key(n) in texts else TYPED for n, p in places.items()
+            }
         words = ANY_WORDS if self.unified else FIRST_WORDS
         kinds = {
             f.name: words if f.categories else TRUTHS if f.binary else NUMBERS
             for f in self.features
         }
         kinds |= {self.event: TRUTHS, self.target: words if self.labels else TARGET}
-        return {p: kinds.get(name, NUMBERS) for name, p in self.locate(names, named, label).items()}
+        return {p: kinds.get(name, NUMBERS) for name, p in places.items()}
+
+    def framed(self, table: Table) -> Table:
+        """A table that was read with `kinds`, with the columns that the model takes."""
+        if self.formula is None:
+            return table
+        places = self.locate(table.names, table.named, table.label)
+        own = {place: table.columns[place] for place in places.values()}
+        names = {place: name for name, place in places.items()}
+        source = replace(
+            table, names=[names.get(p, "") for p in range(len(table.names))], columns=own
+        )
+        columns = frame.columns_of(self.formula, source, amounts=self.labels is None)
+        labels = [slot.name for slot in frame.slots(self.formula)]
+        if (last := self.features[-1]).site and last.name in places:
+            columns[len(labels)] = own[places[last.name]]
+            labels.append(_SITE)
+        return replace(table, names=labels, columns=columns or own)
 
     def column(self, table: Table, name: str) -> Column | None:
         place = self._places(table).get(name)
@@ -120,16 +169,19 @@ class Preparation:
 
     def _places(self, table: Table) -> dict[str, int]:
         """A column that was not read may repeat the name of one that was."""
+        if self.formula:
+            return {table.names[place]: place for place in table.columns}
         names = [name if place in table.columns else "" for place, name in enumerate(table.names)]
         return self.locate(names, table.named, table.label)
 
     def encode_features(self, table: Table, notes: list[str], site: str | None = None) -> Array:
         """Standardised inputs of shape (rows, inputs). What is missing takes the pooled mean."""
         places, encoded = self._places(table), np.zeros((len(self.inputs), table.rows))
-        rows = iter(encoded)
-        for feature in self.features:
+        built = self._build(self.formula, table, encoded, notes) if self.formula else 0
+        rows = iter(encoded[built:])
+        for feature in self.features[built:]:
             name = quoted(feature.name)
-            column = table.columns.get(places.get(feature.name, -1))
+            column = table.columns.get(places.get(_SITE if self.formula else feature.name, -1))
             if feature.site and site is not None:
                 column = Column(np.zeros(table.rows, dtype=int), [site])
             if column is None:
@@ -153,6 +205,29 @@ class Preparation:
                     values - mean, scale, out=next(rows), where=True if known.all() else known
                 )
         return encoded.T
+
+    def _build(self, formula: Formula, table: Table, encoded: Array, notes: list[str]) -> int:
+        """Fill in the first inputs from a model frame, and return how many they are."""
+        places, names = self._places(table), frame.input_names(formula)
+        if absent := [name for name in names if name not in places]:
+            raise InputError(f"the model frame of {table.label} lacks {listed(absent)}")
+        columns = [table.columns[places[name]] for name in names]
+        for variable, column in zip(formula.variables, columns, strict=True):
+            name = quoted(variable.label)
+            if missing := table.rows - int(column.present.sum()):
+                notes.append(
+                    f"{missing} missing or undefined values in {name} took the pooled mean"
+                )
+            if variable.levels and (
+                unknown := (column.positions(variable.levels, True) == -2).sum()
+            ):
+                notes.append(f"{unknown} unknown categories in {name} took the pooled mean")
+        count = design.build(formula, columns, encoded)
+        for values, feature in zip(encoded[:count], self.features, strict=False):
+            np.copyto(values, feature.means[0], where=np.isnan(values))
+            values -= feature.means[0] * self.centered
+            values /= feature.scales[0]
+        return max(count, 1)
 
 
 def _as_sites(column: Column, sites: list[str]) -> Column:

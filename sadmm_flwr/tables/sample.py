@@ -7,7 +7,11 @@ import numpy as np
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError, require_choice, require_count
 from sadmm_flwr.tables import accounts, spellings
-from sadmm_flwr.tables.accounts import Account, LeftOut
+from sadmm_flwr.tables.accounts import Account, LeftOut, Need
+from sadmm_flwr.tables.formula import frame
+from sadmm_flwr.tables.formula.evaluation import Evaluation
+from sadmm_flwr.tables.formula.rows import filter_needs, formula_needs, unmatched
+from sadmm_flwr.tables.formula.tree import Parsed
 from sadmm_flwr.tables.selection import Selection, Target
 from sadmm_flwr.tables.table import Column, Table
 from sadmm_flwr.text import quoted
@@ -17,8 +21,16 @@ OWN = ""  # the key of a site's own account
 
 
 @dataclass
+class Header:
+    """The columns of the file. Those that a site's rules hide have empty names."""
+
+    names: list[str] = field(default_factory=list)
+    named: bool = True
+
+
+@dataclass
 class Sample:
-    table: Table  # only the rows that can be used
+    table: Table  # only the rows that can be used; with a formula, its model frame
     roles: dict[str, int]  # the places of the columns that are no inputs
     held_out: Array  # the mask of the test rows
     places: Array  # of its rows in the table as it was read, or else in `whole`
@@ -26,48 +38,109 @@ class Sample:
     accounts: dict[str, Account] = field(default_factory=dict)
     shares_file: bool = False  # with the other sites
     whole: "Sample | None" = None  # what it is a made-up part of
+    header: Header = field(default_factory=Header)
+    source: Table | None = None  # of a model frame: the same rows, with the file's columns
+    frames: dict[tuple[float, ...], "Sample"] = field(default_factory=dict)  # see `under`
+
+    def under(self, selection: Selection, target: Target) -> "Sample":
+        """The same rows once more of the formula's statistics are known."""
+        if not (selection.parsed and (statistics := selection.parsed.statistics)):
+            return self
+        if self.whole:
+            whole = self.whole.under(selection, target)
+            return replace(
+                self, table=whole.table.take(self.places), roles=whole.roles, whole=whole
+            )
+        if statistics not in self.frames:
+            assert self.source is not None
+            table, roles = _framed(self.source, selection, target)
+            self.frames = {statistics: replace(self, table=table, roles=roles, frames={})}
+        return self.frames[statistics]
 
 
 def draw(table: Table, selection: Selection, target: Target | None = None) -> Sample:
     """Leave out the rows that cannot be used, and choose the test rows."""
-    sample = _usable(table, selection, target or Target())
+    if selection.awaits_parsing:
+        none = np.zeros(0, dtype=bool)
+        return Sample(table, {}, none, none, header=Header(table.names, table.named))
+    table, needs = _examined(table, selection, target or Target())
+    sample = _usable(table, needs, selection, target or Target())
     _require_rows(table.label, [sample])
     return sample
 
 
-def _usable(table: Table, selection: Selection, target: Target) -> Sample:
-    roles, usable = selection.roles(table), np.ones(table.rows, dtype=bool)
-    account = Account(table.rows + table.skipped, [LeftOut("", accounts.TOTALS, table.skipped)])
-    needs = []
-    if target.classes is False and (labelled := table.columns[roles["target"]]).codes:
+def _examined(table: Table, selection: Selection, target: Target) -> tuple[Table, list[Need]]:
+    """The table without the columns that only a filter reads, and what its rows must meet."""
+    parsed, evaluation, needs = selection.parsed or Parsed(), Evaluation(table), list[Need]()
+    if parsed.where:
+        needs += filter_needs(parsed.where, evaluation)
+    if parsed.formula:
+        needs += formula_needs(parsed.formula, evaluation)
+    table = replace(table, notes=table.notes + unmatched(evaluation))
+    if parsed.formula:
+        return table, needs
+    roles, ignored = (
+        selection.roles(table),
+        selection.ignored(table.names, table.named, table.label),
+    )
+    columns = {place: table.columns[place] for place in sorted(table.columns.keys() - ignored)}
+    if target.classes is False and (labelled := columns[roles["target"]]).codes:
         numbers = labelled.as_numbers()
-        amounts = {roles["target"]: labelled if numbers is None else Column(numbers)}
-        table = replace(table, columns=table.columns | amounts)
+        columns[roles["target"]] = labelled if numbers is None else Column(numbers)
     for role, place in roles.items():
-        column = table.columns[place]
-        if wanted := _fault(role, column.values[column.present], target):
+        if role != "site_column":
+            needs.append(Need(table.names[place], accounts.MISSING, columns[place].present))
+        if role in ("exposure", "weights"):
+            needs.append(Need(table.names[place], accounts.ZERO, columns[place].values != 0))
+    if selection.complete:
+        inputs = [place for place in columns if place not in roles.values()]
+        needs += [Need(table.names[p], accounts.MISSING, columns[p].present) for p in inputs]
+    return replace(table, columns=columns), needs
+
+
+def _usable(table: Table, needs: list[Need], selection: Selection, target: Target) -> Sample:
+    usable, left_out = np.ones(table.rows, dtype=bool), {("", accounts.TOTALS): table.skipped}
+    for need in needs:
+        key = need.column, need.cause
+        left_out[key] = left_out.get(key, 0) + int((usable & ~need.met).sum())
+        usable &= need.met
+    causes = [LeftOut(*key, rows) for key, rows in left_out.items()]
+    source = table if usable.all() else table.take(usable)
+    own, roles = _framed(source, selection, target)
+    return Sample(
+        *(own, roles, _test_rows(own.rows, selection), np.flatnonzero(usable)),
+        accounts={OWN: Account(table.rows + table.skipped, causes)},
+        header=Header(table.names, table.named),
+        source=None if own is source else source,
+    )
+
+
+def _framed(table: Table, selection: Selection, target: Target) -> tuple[Table, dict[str, int]]:
+    """The columns that the model takes, and the places of its roles, whose values are checked."""
+    if formula := selection.resolved:
+        table = frame.model_frame(formula, table, amounts=target.classes is False)
+        slots = enumerate(frame.slots(formula))
+        roles = {s.role: place for place, s in slots if s.role not in (frame.INPUT, frame.ARGUMENT)}
+    else:
+        roles = selection.roles(table)
+    check = (selection.errors == "robust" and target.robust_check) or target.check
+    for role, place in roles.items():
+        values = table.columns[place].values
+        if wanted := check(values) if role == "target" else _fault(role, values):
             name = quoted(table.names[place])
             raise InputError(f"{table.label}: the {role} {name} must hold {wanted}")
-        needs.append((place, accounts.MISSING, column.present))
-        if role in ("exposure", "weights"):
-            needs.append((place, accounts.ZERO, column.values != 0))
-    if selection.complete:
-        inputs = [place for place in table.columns if place not in roles.values()]
-        needs += [(place, accounts.MISSING, table.columns[place].present) for place in inputs]
-    for place, cause, sound in needs:
-        account.left_out.append(LeftOut(table.names[place], cause, int((usable & ~sound).sum())))
-        usable &= sound
-    table = table if usable.all() else table.take(usable)
-    held_out = _test_rows(table.rows, selection)
-    return Sample(table, roles, held_out, np.flatnonzero(usable), {OWN: account})
+    return table, roles
 
 
-def _fault(role: str, values: Array, target: Target) -> str | None:
+def _fault(role: str, values: Array) -> str | None:
     if role == "event" and not np.isin(values, (0, 1)).all():
-        return "1 for an event and 0 for a censored time; --recode changes other codes"
-    if role in ("exposure", "weights") and (values < 0).any():
+        return (
+            "1 for an event and 0 for a censored time; --recode changes other codes, and a formula "
+            "can name the event's, as in Surv(time, status == 2)"
+        )
+    if role in ("exposure", "weights", "trials") and (values < 0).any():
         return "no negative number"
-    return target.check(values) if role == "target" else None
+    return None
 
 
 def _require_rows(label: str, samples: list[Sample]) -> None:
@@ -106,7 +179,8 @@ def split(whole: Sample, count: int, how: str = "order", seed: int = 0) -> dict[
         if whole.held_out[rows].all():
             raise InputError(f"--holdout leaves one of {count} clients no rows to train on")
         own = table.take(slice(rows[0], rows[-1] + 1) if how == "order" else rows)
-        parts.append(Sample(own, whole.roles, whole.held_out[rows], rows, {}, True, whole))
+        held_out = whole.held_out[rows]
+        parts.append(Sample(own, whole.roles, held_out, rows, {}, True, whole, whole.header))
     parts[0].accounts = {table.label: whole.accounts[OWN]}
     return {part_name(index): part for index, part in enumerate(parts)}
 
@@ -119,9 +193,10 @@ def redraw(part: Sample, selection: Selection) -> Sample:
 
 
 def split_by_column(table: Table, selection: Selection, target: Target) -> dict[str, Sample]:
-    """A site for each value of the site column, which itself is left out."""
+    """A site for each value of the site column, which is no input unless a formula names it."""
     place = selection.roles(table)["site_column"]
-    column, name = table.columns[place], table.names[place]
+    column, name = table.columns[place].as_words(), table.names[place]
+    table, needs = _examined(table, selection, target)
     names, positions = _site_names(column)
     notes = list(table.notes)
     if alike := spellings.look_alikes(names):
@@ -129,16 +204,16 @@ def split_by_column(table: Table, selection: Selection, target: Target) -> dict[
             f"in {quoted(name)}, {alike} look alike and are taken for different sites; "
             "--recode can merge them"
         )
-    others = {p: c for p, c in table.columns.items() if p != place}
+    others = {p: c for p, c in table.columns.items() if p != place or selection.formula}
     rest, order = (
         replace(table, columns=others, notes=notes, skipped=0),
         positions.argsort(0, "stable"),
     )
     siteless, *groups = np.split(order, np.searchsorted(positions[order], range(len(names))))
-    samples = {
-        site: replace(_usable(rest.take(rows), selection, target), shares_file=True)
-        for site, rows in zip(names, groups, strict=True)
-    }
+    samples = {}
+    for site, rows in zip(names, groups, strict=True):
+        own = [replace(need, met=need.met[rows]) for need in needs]
+        samples[site] = replace(_usable(rest.take(rows), own, selection, target), shares_file=True)
     if not samples:
         raise InputError(f"{table.label}: in every row {quoted(name)} is missing")
     _require_rows(table.label, list(samples.values()))

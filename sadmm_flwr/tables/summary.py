@@ -61,9 +61,8 @@ class Summary:
     matched: list[str] = field(default_factory=list)  # the user's codes that met a cell
     shares_file: bool = False  # with the other sites
     made_up: bool = False  # one file was cut into sites at no real border
-    # A masked sum of summaries has its sites, and all their columns' names.
-    members: list[str] = field(default_factory=list)
-    other_names: list[str] = field(default_factory=list)
+    members: list[str] = field(default_factory=list)  # the sites of a masked sum of summaries
+    other_names: list[str] = field(default_factory=list)  # of their files' or its file's columns
 
     def __post_init__(self) -> None:
         positions = {column.position for column in self.columns}
@@ -81,6 +80,7 @@ def summarize(sample: Sample, target: Target | None = None) -> Summary:
     table, training, whole = sample.table, ~sample.held_out, (sample.whole or sample).table
     roles = {place: role for role, place in sample.roles.items()}
     notes, columns, classes = list(table.notes), [], (target or Target()).classes
+    weighted = "weights" in sample.roles
     for position, column in table.columns.items():
         name, present, everywhere = (
             quoted(table.names[position]),
@@ -98,11 +98,11 @@ def summarize(sample: Sample, target: Target | None = None) -> Summary:
                 ((column.values == 0) | (column.values == 1) | ~present).all()
             )
         if not summary.numeric or (
-            summary.role == "target" and _has_labels(everywhere, classes, table.label)
+            summary.role == "target" and _has_labels(everywhere, classes, weighted, table.label)
         ):
             # A category that only held-out rows have is listed with a count of zero.
             summary.counts = dict.fromkeys(_counts(everywhere), 0) | _counts(column, used)
-        if not summary.numeric:
+        if not summary.numeric and summary.role != "strata":
             refuse_id(name, len(summary.counts or ()), int(everywhere.present.sum()), table.label)
         elif position not in roles and _counts_up(everywhere.values):
             notes.append(f"column {name} counts up like an id; --ignore leaves it out")
@@ -112,6 +112,7 @@ def summarize(sample: Sample, target: Target | None = None) -> Summary:
         accounts=sample.accounts,
         matched=sorted(table.matched),
         shares_file=sample.shares_file,
+        other_names=sample.header.names if sample.header.names != table.names else [],
         made_up=sample.whole is not None and whole.rows > table.rows,
     )
 
@@ -129,11 +130,15 @@ def refuse_id(name: str, distinct: int, rows: int, where: str) -> None:
         )
 
 
-def _has_labels(target: Column, classes: bool | None, label: str) -> bool:
+def _has_labels(target: Column, classes: bool | None, weighted: bool, label: str) -> bool:
     if classes is False:
         return False
-    if classes is None and (target.values % 1).any():
-        return False
+    if (target.values % 1).any():
+        shares = bool(((target.values >= 0) & (target.values <= 1)).all())
+        if classes is None or (shares and weighted):
+            return False
+        if shares and len(np.unique(target.values)) > MOST_NUMERIC_CLASSES:
+            raise InputError(f"{label}: the target holds shares; name their trials in --weights")
     distinct = len(np.unique(target.values))
     if classes and distinct > MOST_CATEGORIES:
         raise InputError(

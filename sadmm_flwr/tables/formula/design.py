@@ -9,10 +9,11 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError
-from sadmm_flwr.tables.formula.evaluation import Evaluation, of_constants
+from sadmm_flwr.tables.formula.evaluation import of_constants
 from sadmm_flwr.tables.formula.splines import natural_spline
 from sadmm_flwr.tables.formula.tree import Expression, Formula, Variable
 from sadmm_flwr.tables.options import MOST_INPUTS
+from sadmm_flwr.tables.table import Column
 from sadmm_flwr.text import quoted
 
 
@@ -87,34 +88,35 @@ class _Indicators(Sequence[Array]):
     """Made when they are needed, since a category may have many levels."""
 
     def __init__(self, positions: Array, count: int) -> None:
-        self._positions, self._count = np.where(positions < 0, np.nan, positions), count
+        self._positions, self._count = positions, count
+        self._gaps = np.where(positions < 0, np.nan, 0.0)
 
     def __len__(self) -> int:
         return self._count
 
     def __getitem__(self, level: int) -> Array:  # type: ignore[override]
-        return 1 - np.minimum(np.abs(self._positions - level), 1)
+        return (self._positions == level) + self._gaps
 
 
-def _pieces(variable: Variable, evaluation: Evaluation) -> Sequence[Array] | Array:
-    expression = variable.expression
+def _pieces(variable: Variable, column: Column) -> Sequence[Array] | Array:
     if variable.levels is not None:
-        positions = evaluation.words(expression).positions(variable.levels, unified=True)
-        return _Indicators(positions, len(variable.levels))
-    if expression.operation == "ns":
-        return natural_spline(
-            evaluation.numbers(expression.arguments[0]), *spline_knots(expression)
-        )
-    return [evaluation.numbers(expression)]
+        return _Indicators(column.positions(variable.levels, unified=True), len(variable.levels))
+    if (values := column.as_numbers()) is None:
+        raise InputError(f"{quoted(variable.label)} holds text, not numbers")
+    if variable.expression.operation == "ns":
+        return natural_spline(values, *spline_knots(variable.expression))
+    return [values]
 
 
-def build(formula: Formula, evaluation: Evaluation, rows: int) -> Array:
-    """Of shape (columns, rows). What is missing, undefined or of an unknown level is not finite."""
+def build(formula: Formula, variables: list[Column], built: Array) -> int:
+    """From the frame's inputs, fill the first rows of `built`, and return how many they are.
+
+    What is missing or of an unknown level is NaN.
+    """
     columns = lay_out(formula)
-    with np.errstate(all="ignore"):
-        pieces = [_pieces(variable, evaluation) for variable in formula.variables]
-        built = np.ones((len(columns), rows))
-        for values, column in zip(built, columns, strict=True):
-            for place, piece in zip(column.term, column.pieces, strict=True):
-                values *= pieces[place][piece]
-    return built
+    pieces = [_pieces(*pair) for pair in zip(formula.variables, variables, strict=True)]
+    for values, column in zip(built[: len(columns)], columns, strict=True):
+        values[:] = 1
+        for place, piece in zip(column.term, column.pieces, strict=True):
+            values *= pieces[place][piece]
+    return len(columns)

@@ -52,6 +52,9 @@ class Evaluation:
         self.undefined: dict[Expression, Array] = {}
         self.unmatched: dict[Expression, list[str]] = {}
 
+    def can_evaluate(self, expression: Expression) -> bool:
+        return all(cells.name_key(name) in self._columns for name in expression.columns)
+
     def column(self, expression: Expression) -> Column:
         """With a value for each row."""
         found = self._evaluate(expression)
@@ -76,8 +79,9 @@ class Evaluation:
         return self._as_numbers(self._evaluate(expression), expression)
 
     def _as_numbers(self, column: Column, expression: Expression) -> Array:
-        if column.words is None:
-            return column.values
+        if (numbers := column.as_numbers()) is not None:
+            return numbers
+        assert column.words is not None
         values = [cells.number(word, ".") for word in column.words]
         if None in values and spellings.are_truths([*column.words, "true", "false"]):
             values = [cells.TRUTHS.get(word.casefold()) for word in column.words]
@@ -162,11 +166,12 @@ class Evaluation:
     def _places(self, column: Column, source: Expression, items: Sequence[Expression]) -> Array:
         """Each row's place among the constants; negative if it has none."""
         literals = [self._evaluate(item) for item in items]
-        if column.words is None and all(literal.words is None for literal in literals):
+        numbers = column.as_numbers()
+        if numbers is not None and all(literal.words is None for literal in literals):
             wanted = np.array([*(literal.values[0] for literal in literals), np.nan])
             order = np.argsort(wanted, kind="stable")
-            near = order[np.searchsorted(wanted[order], column.values)]
-            return np.where(wanted[near] == column.values, near, -1)
+            near = order[np.searchsorted(wanted[order], numbers)]
+            return np.where(wanted[near] == numbers, near, -1)
         texts = [(self.texts([item]) or [""])[0] for item in items]
         places = _positions(_as_words(column, source), texts)
         seen = np.bincount(places[places >= 0], minlength=len(texts))
@@ -197,6 +202,8 @@ class Evaluation:
 
     def _cut(self, node: Expression) -> Column:
         values, (breaks, right, lowest) = self._amounts(node.arguments[0]), self._intervals(node)
+        if self._amounts(node.arguments[5])[0]:  # a site's rules may have hidden the true extremes
+            values = np.clip(values, breaks[0], breaks[-1])
         places = np.searchsorted(breaks, values, side="left" if right else "right") - 1
         if lowest:
             places[values == breaks[0 if right else -1]] = 0 if right else len(breaks) - 2
@@ -208,7 +215,7 @@ class Evaluation:
         breaks = np.sort(self.constants(node.arguments[1]))
         if len(breaks) < 2 or not (breaks[1:] > breaks[:-1]).all():
             raise InputError(f"the breaks of {node} must be different numbers; give them yourself")
-        right, lowest = (bool(self._amounts(flag)[0]) for flag in node.arguments[3:])
+        right, lowest = (bool(self._amounts(flag)[0]) for flag in node.arguments[3:5])
         return breaks, right, lowest
 
     def declared_levels(self, node: Expression) -> list[str]:
@@ -246,7 +253,9 @@ def _positions(column: Column, known: list[str]) -> Array:
 
 def _labelled(places: Array, names: list[str]) -> Column:
     words = list(dict.fromkeys(names))
-    return Column(np.array([*map(words.index, names), -1])[np.maximum(places, -1)], words)
+    return Column(
+        np.array([*map(words.index, names), -1])[np.maximum(places, -1)], words, order=words
+    )
 
 
 def _interval_names(breaks: Array, right: bool, lowest: bool) -> list[str]:

@@ -233,9 +233,10 @@ class Translator:
         parameters = "x", "breaks", "labels", "include.lowest", "right"
         given = self._arguments(node, *parameters, needed=2)
         values, breaks = given["x"], _as_list(given["breaks"]).arguments
+        low, high = _quantile(values, 0), _quantile(values, 1)
+        spans_all = len(breaks) < 2 or (breaks[0], breaks[-1]) == (low, high)
         if len(breaks) < 2:  # so many intervals of one width, and a little more at both ends
             count = _whole(given["breaks"], "the number of intervals", least=2)
-            low, high = _quantile(values, 0), _quantile(values, 1)
             shares = [-0.001, *(k / count for k in range(1, count)), 1.001]
             width = call("-", high, low)
             breaks = tuple(call("+", low, call("*", width, number(share))) for share in shares)
@@ -243,7 +244,9 @@ class Translator:
         if labels.arguments and len(labels.arguments) != len(breaks) - 1:
             raise InputError(f"labels must name each of the {len(breaks) - 1} intervals")
         closed = given.get("right", _TRUE), given.get("include.lowest", _FALSE)
-        return call("cut", values, call("c", *breaks), labels, *closed)
+        return call(
+            "cut", values, call("c", *breaks), labels, *closed, _TRUE if spans_all else _FALSE
+        )
 
     def _spline(self, node: Syntax) -> Expression:
         given = self._arguments(node, "x", "df", "knots", "Boundary.knots")

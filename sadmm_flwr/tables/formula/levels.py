@@ -13,13 +13,12 @@ def arranged(
     expression: Expression, found: Collection[str], order: Sequence[str] = ()
 ) -> list[str]:
     """`found` are the levels that some site has, and `order` is what the files declare."""
-    operation, arguments = expression.operation, expression.arguments
-    if operation == "cut" or (operation == "factor" and arguments[1].arguments):
+    if expression.operation == "relevel":
+        return _with_reference(arranged(expression.arguments[0], found, order), expression)
+    if expression.operation == "factor" and not expression.arguments[1].arguments:
+        return arranged(expression.arguments[0], found, order)
+    if expression.operation in ("factor", "cut"):
         order = of_constants().declared_levels(expression)
-    elif operation == "factor":
-        return arranged(arguments[0], found, order)
-    elif operation == "relevel":
-        return _with_reference(arranged(arguments[0], found, order), expression)
     declared = [level for level in dict.fromkeys(order) if level in found]
     return declared + _sorted(set(found) - set(declared))
 

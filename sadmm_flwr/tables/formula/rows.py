@@ -1,41 +1,60 @@
 """Which rows a filter keeps and a formula can use, and why the others are left out."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 
 import numpy as np
 
 from sadmm_flwr.arrays import Array
+from sadmm_flwr.tables import accounts
+from sadmm_flwr.tables.accounts import Need
 from sadmm_flwr.tables.formula.evaluation import Evaluation
-from sadmm_flwr.tables.formula.tree import STATISTICS, Expression, Variable
+from sadmm_flwr.tables.formula.tree import STATISTICS, Expression, Formula, Variable
 from sadmm_flwr.text import listed, quoted
 
+FILTERED = "--where is not met"
 _FORGIVING = ("is.na", "ifelse", "%in%", "&", "|")  # may have a value where an argument has none
-_OUTSIDE = {"factor": "is none of the levels", "cut": "is outside the breaks"}
+_PARTIAL = ("/", "^", "%%", "%/%", "log", "log1p", "log2", "log10", "sqrt", "exp")
 
 
-def gaps(variables: Iterable[Variable], evaluation: Evaluation) -> dict[str, Array]:
-    """The rows in which a variable has no value, by cause. A cause goes on from "3 rows, "."""
-    found: dict[str, Array] = {}
-    for variable in variables:
-        lacking = ~_usable(variable.expression, evaluation)
-        if not lacking.any():
-            continue
-        causes = {}
-        for node in variable.expression.nodes():
-            if node in evaluation.undefined:
-                causes[_undefined(node)] = lacking & evaluation.undefined[node]
-                lacking &= ~evaluation.undefined[node]
-        causes[f"which have no value of {quoted(variable.label)}"] = lacking
-        for cause, rows in causes.items():
-            if rows.any():
-                found[cause] = rows | found.get(cause, False)
-    return found
+def filter_needs(condition: Expression, evaluation: Evaluation) -> Iterator[Need]:
+    yield Need("", FILTERED, evaluation.numbers(condition) != 0)
+    yield from _value_needs(Variable("--where", condition), evaluation)
 
 
-def _undefined(node: Expression) -> str:
-    if node.operation in _OUTSIDE:
-        return f"where {node.arguments[0]} {_OUTSIDE[node.operation]} of {node.operation}()"
-    return f"where {node} is undefined or infinite"
+def formula_needs(formula: Formula, evaluation: Evaluation) -> Iterator[Need]:
+    roles = {role: v for role, v in formula.roles.items() if not v.expression.pending}
+    for role in ("weights", "exposure", "trials"):
+        if role in roles:
+            nonzero = evaluation.numbers(roles[role].expression) != 0
+            yield Need(roles[role].label, accounts.ZERO, nonzero)
+    for variable in formula.everything:
+        yield from _value_needs(variable, evaluation)
+    if "start" in roles and "target" in roles:
+        start, stop = (evaluation.numbers(roles[role].expression) for role in ("start", "target"))
+        yield Need(roles["target"].label, "is not after the start", stop > start)
+
+
+def _value_needs(variable: Variable, evaluation: Evaluation) -> Iterator[Need]:
+    """Every cause that could leave it without a value, whether or not a row has it."""
+    usable = _usable(variable.expression, evaluation)
+    nodes = [n for n in dict.fromkeys(variable.expression.nodes()) if not n.constant]
+    for node in nodes:
+        if node.operation == "column":
+            present = evaluation.column(node).present
+            yield Need(str(node.value), accounts.MISSING, usable | present)
+    for node in reversed(nodes):  # the innermost first
+        if described := _outside_domain(node):
+            yield Need(*described, usable | ~evaluation.undefined.get(node, np.False_))
+    if variable.expression.operation != "column":
+        yield Need(variable.label, "has no value", usable)
+
+
+def _outside_domain(node: Expression) -> tuple[str, str] | None:
+    if node.operation == "cut":
+        return str(node.arguments[0]), "is outside the breaks of cut()"
+    if node.operation == "factor" and node.arguments[1].arguments:
+        return str(node.arguments[0]), "is none of the levels of factor()"
+    return (str(node), "is undefined or infinite") if node.operation in _PARTIAL else None
 
 
 def _usable(expression: Expression, evaluation: Evaluation) -> Array:

@@ -10,7 +10,7 @@ from typing import Any
 
 from lark import Lark, Token, Transformer, UnexpectedCharacters, UnexpectedToken, v_args
 
-from sadmm_flwr.errors import InputError
+from sadmm_flwr.errors import FormulaError, InputError
 from sadmm_flwr.tables import cells
 from sadmm_flwr.text import printable, quoted
 
@@ -110,10 +110,6 @@ class Mistake(Exception):
     @classmethod
     def at(cls, node: Syntax, cause: str) -> "Mistake":
         return cls(cause, node.start, node.end)
-
-
-class FormulaError(InputError):
-    """Its message has three lines, each of them printable: the cause, the text, and a marker."""
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from sadmm_flwr.tables import cells
 from sadmm_flwr.tables.formula import tree
 from sadmm_flwr.tables.formula.expressions import Translator, bind
 from sadmm_flwr.tables.formula.syntax import Mistake, Syntax, blaming, parse, showing, written
-from sadmm_flwr.tables.formula.tree import Expression, Formula, Variable, call
+from sadmm_flwr.tables.formula.tree import Expression, Formula, Variable, call, number
 
 _MOST_STEPS = 500_000  # of the algebra, so that no text takes long
 _OPERATORS = ("*", ":", "/", "%in%")
@@ -38,10 +38,12 @@ def parse_filter(text: str, columns: Sequence[str]) -> Expression:
         return condition
 
 
-def require_well_formed(option: str, text: str) -> None:
-    """What can be said before any table is read."""
-    with showing(option, text):
-        parse(text)
+def _as_event(event: Variable) -> Variable:
+    """R takes 1 and 2 for 0 and 1. Only all sites together can tell, as one may have only 1s."""
+    if event.expression.logical:
+        return event
+    has_twos = call(">", call("mean", event.expression), number(1))
+    return Variable(event.label, call("-", event.expression, has_twos))
 
 
 @dataclass
@@ -94,6 +96,7 @@ class _Algebra:
                 raise Mistake.at(node, "write Surv(time, event) or Surv(start, stop, event)")
             roles = ("start", "target", "event")[-len(parts) :]
             self._roles = dict(zip(roles, map(self._variable, parts), strict=True))
+            self._roles["event"] = _as_event(self._roles["event"])
         elif node.matches("call", "cbind"):
             given = bind(node, "events", "failures", needed=2)
             events, failures = self._variable(given["events"]), self._variable(given["failures"])

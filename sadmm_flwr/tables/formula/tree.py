@@ -1,12 +1,11 @@
 """A formula as a tree of closed operations. Every node checks itself when it is made."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from sadmm_flwr.errors import InputError
-from sadmm_flwr.tables import cells
 from sadmm_flwr.tables.options import MOST_CATEGORIES
 from sadmm_flwr.text import printable, quoted
 
@@ -36,11 +35,12 @@ _SIGNATURES: dict[str, tuple[str, ...]] = {
     "quantile": (_AMOUNT, _CONSTANT),
     "factor": (_ANY, _LIST, _LIST),  # levels, labels
     "relevel": (_ANY, _CONSTANT),
-    "cut": (_AMOUNT, _LIST, _LIST, _CONSTANT, _CONSTANT),  # breaks, labels, right, include.lowest
+    # Breaks, labels, right, include.lowest, and whether the outer breaks stand for the extremes.
+    "cut": (_AMOUNT, _LIST, _LIST, _CONSTANT, _CONSTANT, _CONSTANT),
     "ns": (_AMOUNT, _LIST, _LIST),  # inner knots, boundary knots
 }
 
-ROLES = ("target", "event", "start", "trials", "offset", "weights", "group")
+ROLES = ("target", "event", "start", "trials", "offset", "weights", "exposure", "group")
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,13 @@ class Expression:
             fits &= self.operation not in (*CATEGORIES, "text")
         if not fits:
             raise InputError(f"{self} stands where {kind} is needed")
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        return hash((self.operation, self.arguments, self.value))
 
     @cached_property
     def depth(self) -> int:
@@ -218,6 +225,48 @@ class Formula:
         return self.mapped(lambda v: replace(v, expression=v.expression.substituted(numbers)))
 
 
-def columns_of(variables: list[Variable]) -> list[str]:
-    names = (name for variable in variables for name in variable.expression.columns)
-    return list({cells.name_key(name): name for name in names}.values())
+@dataclass(frozen=True)
+class Parsed:
+    """All that a site goes by of `--formula` and `--where`.
+
+    The statistics stay apart from the formula, so that they cannot change which rows are used.
+    """
+
+    formula: Formula | None = None
+    where: Expression | None = None
+    statistics: tuple[float, ...] = ()  # as far as they are known, in the order that they came up
+
+    def __post_init__(self) -> None:
+        if self.where:
+            self.where.require(_AMOUNT)
+
+    @cached_property
+    def _substituted(self) -> tuple[Formula | None, dict[Expression, float]]:
+        formula, values, numbers = self.formula, self.statistics, dict[Expression, float]()
+        while values:
+            if not (formula and 0 < len(ready := formula.statistics) <= len(values)):
+                raise InputError("the statistics do not fit the formula")
+            numbers |= dict(zip(ready, values, strict=False))
+            formula, values = formula.substituted(numbers), values[len(ready) :]
+        return formula, numbers
+
+    @property
+    def resolved(self) -> Formula | None:
+        return self._substituted[0]
+
+    @property
+    def numbers(self) -> dict[Expression, float]:
+        return self._substituted[1]
+
+    @property
+    def expressions(self) -> list[Expression]:
+        variables = self.formula.everything if self.formula else []
+        return [*(variable.expression for variable in variables), *filter(None, [self.where])]
+
+    @property
+    def columns(self) -> list[str]:
+        return list({name: None for each in self.expressions for name in each.columns})
+
+
+def columns_of(variables: Iterable[Variable]) -> list[str]:
+    return list({name: None for variable in variables for name in variable.expression.columns})

@@ -1,0 +1,122 @@
+"""A result in sentences: the facts above its table, and a paragraph of methods."""
+
+import math
+from typing import TYPE_CHECKING
+
+from sadmm_flwr import __version__
+from sadmm_flwr.tables import accounts
+from sadmm_flwr.tables.formula.rows import FILTERED
+from sadmm_flwr.text import counted, figure, printable
+
+if TYPE_CHECKING:
+    from sadmm_flwr.fitting.fit_result import FitResult
+
+_MOST_STATISTICS = 12
+
+
+def size(fitted: "FitResult") -> str:
+    """Such as "213 rows with 151 events at 18 sites"."""
+    train, figures = fitted.pooled("train"), fitted.figures()
+    text = counted(round(float(train["rows"])), "row") if train else "the rows"
+    if "events" in figures:
+        weighted = fitted.model.preparation.weights and not fitted.model.family.stratified
+        kind = "weighted " * bool(weighted and "trials" not in figures)
+        text += f" with {figure(figures['events'])} {kind}event{'s' * (figures['events'] != 1)}"
+    if "trials" in figures:
+        text += f" in {figure(figures['trials'])} trials"
+    return text + (f" at {counted(fitted.site_count, 'site')}" if fitted.site_count else "")
+
+
+def likelihood(figures: dict[str, float]) -> list[str]:
+    names = {"log_likelihood": "log-likelihood", "aic": "AIC", "bic": "BIC"}
+    parts = [f"{name} {figures[key]:,.2f}" for key, name in names.items() if key in figures]
+    if (theta := figures.get("theta")) is not None:
+        error = figures.get("theta_std_error")
+        shown = "infinite" if math.isinf(theta) else figure(theta, 4)
+        parts.append(f"theta {shown}" + (f" (std. error {figure(error, 3)})" if error else ""))
+    return parts
+
+
+def facts(fitted: "FitResult") -> list[str]:
+    formula = fitted.model.preparation.formula
+    lines = [formula.text] if formula else []
+    lines += [f"where {fitted.where}"] * bool(fitted.where)
+    lines += [f"with {_statistics(fitted)}"] * bool(fitted.statistics)
+    return list(map(printable, [*lines, "; ".join([size(fitted), *likelihood(fitted.figures())])]))
+
+
+def _statistics(fitted: "FitResult") -> str:
+    shown = [f"{name} = {value:.6g}" for name, value in fitted.statistics.items()]
+    return ", ".join(shown[:_MOST_STATISTICS]) + " and others" * (len(shown) > _MOST_STATISTICS)
+
+
+def methods(fitted: "FitResult") -> str:
+    sentences = [*_model(fitted), *_rows(fitted), *_estimation(fitted), *_inference(fitted)]
+    return printable(" ".join(sentences), 10**5)
+
+
+def _model(fitted: "FitResult") -> list[str]:
+    model, formula = fitted.model, fitted.model.preparation.formula
+    details = "; ".join(model.family.details)
+    sentences = [
+        f"{model.statement} was fitted to {size(fitted)}{f' ({details})' * bool(details)}."
+    ]
+    if formula:
+        sentences.append(f"In R's notation, the model was {formula.text}.")
+    else:
+        names = [feature.name for feature in model.preparation.features if not feature.site]
+        shown = ", ".join(names) if len(names) <= 20 else f"{len(names):,} columns"
+        sentences.append(f"The inputs were {shown}.")
+    if model.preparation.features[-1].site:
+        sentences.append("Each site had an intercept of its own.")
+    for curve in {curve.term: curve for curve in fitted.curves()}.values():
+        low, *inner, high = (f"{knot:.4g}" for knot in curve.knots)
+        knots = f"knots at {', '.join(inner)} and " * bool(inner)
+        sentences.append(
+            f"The natural cubic spline of {curve.argument} had {knots}boundary knots at {low} and "
+            f"{high}."
+        )
+    return sentences
+
+
+def _rows(fitted: "FitResult") -> list[str]:
+    causes = [entry for account in fitted.accounts().values() for entry in account.causes]
+    faulty = sum(e.rows for e in causes if e.cause not in (FILTERED, accounts.TOTALS))
+    sentences = [f"Only rows with {fitted.where} were eligible."] * bool(fitted.where)
+    if faulty:
+        rows = f"{faulty:,}" if faulty >= 3 else "fewer than 3"
+        sentences.append(f"We left out {rows} rows with missing or unusable values.")
+    if any(column.missing for own in fitted.summaries.values() for column in own.columns):
+        sentences.append("Missing inputs were replaced by their pooled means.")
+    if test := fitted.pooled("test"):
+        sentences.append(f"Another {round(float(test['rows'])):,} rows were held out for testing.")
+    return sentences
+
+
+def _estimation(fitted: "FitResult") -> list[str]:
+    family, settings = fitted.model.family, fitted.settings
+    criterion = "maximum partial likelihood" if family.stratified else "maximum likelihood"
+    criterion = "least squares" if family.least_squares else criterion
+    weights = {"ℓ1": settings["l1"], "ℓ2": settings.get("l2")}
+    if penalties := [f"an {name} penalty of {w:.4g}" for name, w in weights.items() if w]:
+        chosen = " (ℓ1 chosen by five-fold cross-validation)" * bool(fitted.path)
+        criterion += f" with {' and '.join(penalties)} on standardised inputs{chosen}"
+    text = f"The model was estimated by {criterion} in sadmm-flwr {__version__}"
+    if (fitted.site_count or 1) > 1:
+        masked = any(own.members for own in fitted.summaries.values())
+        text += f", from {'masked ' * masked}sums over each site's rows, without pooling the rows"
+    ending = [f"The fit did not converge to a finite optimum of all rows ({fitted.status})."]
+    return [f"{text}.", *ending * (fitted.status != "converged")]
+
+
+def _inference(fitted: "FitResult") -> list[str]:
+    if not ((table := fitted.coefficients) and table.errors):
+        return []
+    source = "robust (HC0 sandwich)" if table.errors == "robust" else "model-based"
+    by_t = table.freedom < math.inf
+    law = f"Student's t with {table.freedom:,.0f} degrees of freedom" if by_t else "Wald's method"
+    return [
+        f"Standard errors are {source}; 95% confidence intervals and two-sided p-values use {law}.",
+        *[f"Terms of several columns have joint {'F' if by_t else 'Wald'} tests."]
+        * bool(table.tests),
+    ]

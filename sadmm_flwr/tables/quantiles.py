@@ -1,0 +1,123 @@
+"""Quantiles of all sites' values, from their counts below shared edges.
+
+Each exchange narrows the range that holds a wanted rank some hundredfold. The edges are round
+decimals, so a value with few digits is met exactly after two or three.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sadmm_flwr.arrays import Array
+
+_MOST_EDGES, _MOST_EXCHANGES = 1000, 12
+
+# From each column's edges to its pooled `counts_at` them.
+Counter = Callable[[dict[str, Array]], dict[str, Array]]
+
+
+def counts_at(ordered: Array, edges: Array) -> Array:
+    """Of shape (2, edges): how many of the sorted values are below each edge, and up to it."""
+    return np.array([ordered.searchsorted(edges, "left"), ordered.searchsorted(edges, "right")])
+
+
+def blurred(values: Array, least: int) -> Array:
+    """Sorted, with neighbours replaced by their mean until `least` rows or more share each value.
+
+    It does not depend on the edges, so no choice of them can show a single row's value.
+    """
+    if least <= 1 or not len(values):
+        return np.sort(values)
+    distinct, counts = np.unique(values, return_counts=True)
+    starts, held = [0], 0
+    for place, count in enumerate(counts.tolist(), 1):
+        held += count
+        if held >= least:
+            starts.append(place)
+            held = 0
+    starts = starts[:-1] or [0]  # the last group takes the rest
+    sizes, firsts = np.add.reduceat(counts, starts), distinct[starts]
+    above = (distinct - np.repeat(firsts, np.diff([*starts, len(distinct)]))) * counts
+    return np.repeat(firsts + np.add.reduceat(above, starts) / sizes, sizes)
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """One column's pooled figures, and the shares to find."""
+
+    count: int
+    mean: float
+    deviation: float
+    shares: Sequence[float]
+
+
+@dataclass
+class _Bracket:
+    """The value of `rank`, from 1, is above `low` and at most `high`."""
+
+    rank: int
+    low: float
+    high: float
+
+    def edges(self) -> Array:
+        power = math.ceil(math.log10((self.high - self.low) / _MOST_EDGES))
+        largest = max(abs(self.low), abs(self.high)) / 10.0**power
+        if largest > 2**52 or abs(power) > 22:  # too fine for exact decimals
+            return np.linspace(self.low, self.high, _MOST_EDGES)
+        steps = np.arange(self.low // 10.0**power, self.high // 10.0**power + 2)
+        return steps * 10.0**power if power > 0 else steps / 10.0**-power
+
+    def narrow(self, edges: Array, counts: Array) -> None:
+        below, up_to = counts
+        self.low = max([self.low, *edges[up_to < self.rank][-1:]])
+        if (reached := np.flatnonzero(up_to >= self.rank)).size:
+            self.high = min(self.high, edges[reached[0]])
+            if below[reached[0]] < self.rank:
+                self.low = self.high
+
+    @property
+    def settled(self) -> bool:
+        return self.high <= max(np.nextafter(self.low, np.inf), self.low + 1e-300)
+
+
+def pooled_quantiles(wanted: dict[str, Wanted], count: Counter) -> dict[str, list[float]]:
+    """Interpolated as by R and NumPy."""
+    brackets = {name: _brackets(own) for name, own in wanted.items()}
+    for _ in range(_MOST_EXCHANGES):
+        unsettled = {
+            name: [b for b in own.values() if not b.settled] for name, own in brackets.items()
+        }
+        edges = {
+            name: np.unique(np.concatenate([bracket.edges() for bracket in own]))
+            for name, own in unsettled.items()
+            if own
+        }
+        if not edges:
+            break
+        for name, counts in count(edges).items():
+            for bracket in unsettled[name]:
+                bracket.narrow(edges[name], counts.round())
+    return {
+        name: [_interpolated(brackets[name], _place(own, share)) for share in own.shares]
+        for name, own in wanted.items()
+    }
+
+
+def _place(wanted: Wanted, share: float) -> float:
+    place = 1 + share * (wanted.count - 1)
+    return round(place) if math.isclose(place, round(place), rel_tol=1e-14) else place
+
+
+def _brackets(wanted: Wanted) -> dict[int, _Bracket]:
+    # No value is more than √n deviations from the mean.
+    reach = wanted.deviation * math.sqrt(wanted.count) + 1e-9 * abs(wanted.mean)
+    places = [_place(wanted, share) for share in wanted.shares]
+    ranks = {rank for place in places for rank in (math.floor(place), math.ceil(place))}
+    return {rank: _Bracket(rank, wanted.mean - reach, wanted.mean + reach) for rank in ranks}
+
+
+def _interpolated(brackets: dict[int, _Bracket], place: float) -> float:
+    lower, upper = brackets[math.floor(place)].high, brackets[math.ceil(place)].high
+    return float(lower + place % 1 * (upper - lower))
