@@ -24,6 +24,10 @@ class FormulaError(InputError):
     """Its message has three lines, each of them printable: the cause, the text, and a marker."""
 
 
+class UnknownColumnError(InputError):
+    """A remote site adds the names of the columns that it offers."""
+
+
 class SolveError(SADMMError):
     """A local problem that IPOPT could not solve."""
 

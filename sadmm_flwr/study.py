@@ -4,16 +4,19 @@ import inspect
 import warnings
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, ParamSpec, TypeVar, cast
 
+from filelock import FileLock
 from flwr.serverapp import Grid
 from threadpoolctl import threadpool_limits
 
 from sadmm_flwr.declarations import declared, parse_options
-from sadmm_flwr.deployment import files, simulated
-from sadmm_flwr.deployment.masked_federation import MaskedFederation
+from sadmm_flwr.deployment import files, rehearsal, simulated
+from sadmm_flwr.deployment.consent import ConsentingFederation
 from sadmm_flwr.deployment.masking import FEWEST_SITES
 from sadmm_flwr.deployment.pipeline import TableSite
 from sadmm_flwr.deployment.remote import InvitedFederation, Pace
@@ -27,7 +30,9 @@ from sadmm_flwr.flower import engines
 from sadmm_flwr.queries.job import Job
 from sadmm_flwr.reports import output
 from sadmm_flwr.tables.sample import Sample, redraw
+from sadmm_flwr.tables.selection import as_names
 from sadmm_flwr.tables.summary import summarize
+from sadmm_flwr.text import listed
 
 Outcome = TypeVar("Outcome")
 Arguments = ParamSpec("Arguments")
@@ -38,55 +43,75 @@ def consult(work: Work[Outcome], sources: Sources, job: Job) -> Outcome:
     """Call `work` with the sites, wherever they are."""
     if bool(files.by_name(sources.sites)) == (sources.federation is not None):
         raise InputError("give either the sites' tables or --federation DIR")
+    if sources.state and not sources.rules:
+        raise InputError("--state is for the sites of a rehearsal, so it needs --rules")
     pace = Pace(sources.round_timeout, sources.wait_timeout)
-    if sources.federation is None:
-        return consult_samples(work, files.read_sites(sources, job), job, sources.engine)
-    return _remotely(work, sources, job, pace)
+    job = replace(job, without=as_names(sources.without))
+    if sources.federation is not None:
+        return _remotely(work, sources, job, pace)
+    if sources.rules:
+        return _rehearsed(work, sources, job)
+    return consult_samples(work, files.read_sites(sources, job), job, sources.engine)
 
 
 def consult_samples(
     work: Work[Outcome], samples: dict[str, Sample], job: Job, engine: str = "local"
 ) -> Outcome:
     if job.parts_draw_test_rows:
-        samples = {name: redraw(sample, job.selection) for name, sample in samples.items()}
+        samples = {
+            n: redraw(own, job.selection) if own.whole else own for n, own in samples.items()
+        }
     if engine == "ray":  # a worker's error would come back wrapped in a traceback
         for sample in samples.values():
             summarize(sample, target_of(job.task))
     sites = [TableSite(name, partial(_given, sample)) for name, sample in samples.items()]
-    return simulated.run(lambda own: work(_as_asked(own, job)), sites, engine)
+    return simulated.run(lambda own: work(ConsentingFederation(own, job)), sites, engine)
 
 
 def _given(sample: Sample, job: Job) -> Sample:
     return sample.under(job.selection, target_of(job.task))
 
 
-def _as_asked(federation: Federation, job: Job) -> Federation:
-    return MaskedFederation(federation) if job.secure else federation
+def _rehearsed(work: Work[Outcome], sources: Sources, job: Job) -> Outcome:
+    with TemporaryDirectory() as scratch:
+        sites = rehearsal.guarded_sites(sources, job, Path(sources.state or scratch))
+        patience = sources.wait_timeout if sources.state else 0.0  # or nobody could approve
+        return simulated.run(lambda own: work(ConsentingFederation(own, job, patience)), sites)
 
 
 def _remotely(work: Work[Outcome], sources: Sources, job: Job, pace: Pace) -> Outcome:
     from sadmm_flwr.deployment.control import ControlGrid, ControlSocket
 
-    if sources.clients or sources.split or job.selection.site_column or sources.engine != "local":
+    local = sources.clients, sources.split, job.selection.site_column, sources.rules
+    if any(local) or sources.engine != "local":
         raise InputError(
-            "--clients, --split, --site-column and --engine are for files on this machine, "
-            "not for --federation"
+            "--clients, --split, --site-column, --rules and --engine are for files on this "
+            "machine, not for --federation"
         )
-    socket = ControlSocket(Path(sources.federation or ""))
-    with closing(socket), threadpool_limits(1), engines.flower_logging_off():
+    folder = Path(sources.federation or "")
+    with (
+        closing(ControlSocket(folder)) as socket,
+        threadpool_limits(1),
+        engines.flower_logging_off(),
+    ):
         grid = ControlGrid(socket)
-        files.require_known_sites(job.format, list(grid.invited().values()))
-        count, least = len(grid.invited()), FEWEST_SITES if job.secure else 1
-        if count < least:
+        invited, least = list(grid.invited().values()), FEWEST_SITES if job.secure else 1
+        files.require_known_sites(job.format, invited)
+        if len(invited) < least:
             who = "--secure" if job.secure else "a fit"
-            raise InputError(f"the federation has {count} site(s), and {who} needs {least}")
-        return work(_as_asked(InvitedFederation(cast(Grid, grid), pace, grid.invited), job))
+            raise InputError(f"the federation has {len(invited)} site(s), and {who} needs {least}")
+        grid.keep_only(files.taking_part(invited, job.without))
+        sites = InvitedFederation(cast(Grid, grid), pace, grid.invited)
+        turn = FileLock(folder / "consent.lock", mode=0o600)
+        return work(ConsentingFederation(sites, job, pace.wait_timeout, turn))
 
 
 def run(study: Study, command: str, on_round: fitting.OnRound = None) -> FitResult:
     if study.out:
         output.claim(Path(study.out), study.overwrite, study.resume)
-    work = partial(fitting.fit, options=study, on_round=on_round)
+    without = as_names(study.without)
+    said = [f"the model is without the site(s) {listed(without, 50)}, as asked"] * bool(without)
+    work = partial(fitting.fit, options=study, on_round=on_round, said=said)
     fitted = consult(work, study, fitting.job_of(study))
     fitted.command = command
     if study.out:

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from field import Proxy, launcher, link_site_group
-from studies import study, write
+from studies import INPUTS, study, write
 
 from sadmm_flwr import SADMMError, __version__, fit, load_model
 from sadmm_flwr.deployment.control import ControlSocket
@@ -87,7 +87,11 @@ def test_a_study_from_three_commands(installed, tmp_path, sadmm):
         start(federation, files)
         federation.await_line("s1", f"proxy {proxy.address} wants a valid user name and password")
         proxy.password = None
-        for options in ({"errors": "robust"}, {"errors": "robust", "secure": True}, {"l1": "auto"}):
+        for options in (
+            {"errors": "robust"},
+            {"errors": "robust", "secure": True},
+            {"l1": "auto", "secure": True},
+        ):
             flags = [f"--{k}" if v is True else f"--{k}={v}" for k, v in options.items()]
             remote = federation.fit("--target", "ill", *flags, "--out", "out", "--overwrite")
             local = fit(files, "ill", **options).summary()
@@ -103,13 +107,15 @@ def test_a_study_from_three_commands(installed, tmp_path, sadmm):
         assert "s behind the server's" in federation.log("s1")
 
         lines = audit(federation, "s0")
-        assert (lines[0]["request"], lines[0]["options"]["target"]) == ("summarize", "ill")
+        assert [line["request"] for line in lines[:3]] == ["greeting", "consent", "summarize"]
+        assert (lines[2]["options"]["target"], lines[2]["columns"]) == ("ill", [*INPUTS, "ill"])
         sent = {line["request"]: line["sent"] for line in reversed(lines)}
         assert sent["information"]["information sums"] == 3 + 6 + 2 * 21
 
         sites = status(sadmm, federation)["sites"]
         assert [(s["online"], s["release"]) for s in sites.values()] == [(True, __version__)] * 3
         assert sites["s2"]["rules"]["min_count"] == 3
+        assert sites["s0"]["columns"].items() >= {"age": "number", "arm": "category"}.items()
         assert audit(federation, "s0")[-1]["request"] == "status"
 
         secret = [federation.folder, tmp_path / "state-s0"]
@@ -272,5 +278,5 @@ def test_the_folders_of_format_1_still_work(installed, tmp_path, sadmm):
         again = fit(federation=federation.folder, target="y", ignore=["dose"])
     assert again.objective() == pytest.approx(25.23432638459967, rel=1e-9)
     assert audit(federation, "north")[: len(earlier)] == earlier
-    for folder in (federation.folder, state):
-        assert json.loads((folder / "format.json").read_text())["version"] == 1
+    for folder, version in ((federation.folder, 1), (state, 2)):
+        assert json.loads((folder / "format.json").read_text())["version"] == version

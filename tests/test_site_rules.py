@@ -1,27 +1,29 @@
 """What a coordinator's options can and cannot get out of a remote site."""
 
+import hashlib
 import json
+import re
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from flwr.app import Context, Message, Metadata, RecordDict
-from studies import INPUTS, study, write
+from studies import INPUTS, by_site, study, write
 
-from sadmm_flwr import InputError, SADMMError, table_client
+from sadmm_flwr import InputError, SADMMError, fit, table_client
 from sadmm_flwr.declarations import parse_options
-from sadmm_flwr.deployment import envelope, masking
+from sadmm_flwr.deployment import envelope, simulated
+from sadmm_flwr.deployment.consent import ConsentingFederation
 from sadmm_flwr.deployment.guard import Guard
 from sadmm_flwr.deployment.join import JoinedSite
-from sadmm_flwr.deployment.keys import MASKED
-from sadmm_flwr.deployment.masked_federation import MaskedFederation
 from sadmm_flwr.deployment.pipeline import TableSite
 from sadmm_flwr.deployment.rules import Rules, load_rules
-from sadmm_flwr.deployment.simulated import Simulated
+from sadmm_flwr.deployment.source import Source
 from sadmm_flwr.fitting import job
 from sadmm_flwr.fitting.options import FitOptions
-from sadmm_flwr.flower import engines
-from sadmm_flwr.queries.query import ANSWER, JOB
+from sadmm_flwr.queries.query import ANSWER, JOB, SumQuery
 from sadmm_flwr.queries.summary import Summarize
 
 FRAME = study()
@@ -40,17 +42,41 @@ def refusal(client, **options):
 
 def run(clients, **options):
     options = parse_options(FitOptions, {"target": "ill"} | options)
-    wrap = MaskedFederation if options.secure else lambda federation: federation
-    return engines.run(lambda m: job.fit(wrap(Simulated(m, 1)), options), clients, "local")
+    return simulated.run(
+        lambda own: job.fit(ConsentingFederation(own, job.job_of(options)), options), clients
+    )
 
 
 @pytest.fixture
 def joined(tmp_path):
     def make(frame=TABLE, name="a", **rules):
-        frame.to_csv(tmp_path / f"{name}.csv", index=False)
-        return TableSite(name, Guard(name, tmp_path / f"{name}.csv", {}, Rules(**rules), tmp_path))
+        frame.to_csv(path := tmp_path / f"{name}.csv", index=False)
+        (state := tmp_path / name).mkdir(exist_ok=True)
+        return TableSite(name, Guard(Source(name, path, {}, Rules(**rules)), state), log=state)
 
     return make
+
+
+@pytest.fixture
+def trio(joined):
+    """The three sites of a frame. `rules` are the first one's."""
+
+    def make(frame, *columns, **rules):
+        sites = by_site(frame, *columns).items()
+        return [joined(own, name, **({} if k else rules)) for k, (name, own) in enumerate(sites)]
+
+    return make
+
+
+def log(state):
+    return [json.loads(line) for line in (state / "audit.jsonl").read_text().splitlines()]
+
+
+def planted(values, others=0):
+    """A column that has `values` in the first rows of the site s0."""
+    column = pd.Series(others, FRAME.index, dtype=object)
+    column[FRAME.index[FRAME.site == "s0"][: len(values)]] = values
+    return column
 
 
 def stock(path, run_config=None, **node):
@@ -121,21 +147,24 @@ def test_two_choices_of_rows_may_not_differ_by_one(joined):
 @pytest.mark.parametrize(
     ("frame", "rules", "options", "cause"),
     [
-        (TABLE[:9], {}, {}, "10 training rows"),
-        (TABLE.assign(arm=["rare"] * 2 + ["usual"] * 238), {}, {}, "3 rows or more behind"),
-        (TABLE.assign(flag=[1] + [0] * 239), {}, {}, "3 rows or more behind"),
-        (TABLE, {}, {"hidden": [20]}, "parameters for each"),
-        (TABLE, {"targets": ["smoker"]}, {}, "not allow the target"),
-        (TABLE, {"columns": ["age", "dose"]}, {}, "not allow a column"),
+        (TABLE[:9], {}, {}, "min_rows: it needs 10 training rows"),
+        (TABLE.assign(arm=["rare"] * 2 + ["usual"] * 238), {}, {}, "min_count: .* 'arm' has fewer"),
+        (TABLE.assign(flag=[1] + [0] * 239), {}, {}, "min_count: .* 'flag' .*--ignore flag"),
+        (TABLE.assign(lab=[1.5, 2.5] + [None] * 238), {}, {}, "min_count: .* 'lab'"),
+        (TABLE.assign(lab=[1.5] * 4 + [2.5] * 236), {"min_count": 5}, {}, "'lab' has fewer than 5"),
+        (TABLE, {}, {"hidden": [20]}, "max_parameters_per_row: .*smaller model"),
+        (TABLE, {"targets": ["smoker"]}, {}, "not allow the target 'ill'.*choose one of smoker"),
+        (TABLE, {"columns": ["age", "dose"]}, {}, "not allow a column.*offers are 'age', 'dose'"),
         (TABLE, {"methods": ["sadmm"]}, {"method": "newton"}, "not allow the method newton"),
         (TABLE, {"methods": ["sadmm"]}, {"errors": "model"}, "--errors"),
-        (TABLE, {"require_masking": True}, {}, "pass --secure"),
+        (TABLE, {"require_masking": True}, {}, "require_masking: .*pass --secure"),
     ],
 )
-def test_the_rules_refuse(frame, rules, options, cause, joined):
+def test_the_rules_refuse(frame, rules, options, cause, joined, tmp_path):
     with pytest.raises(SADMMError, match=cause) as raised:
         run([joined(frame, **rules)], **options)
     assert "'rare'" not in str(raised.value)
+    assert not any(line["sent"].keys() - {"greeting"} for line in log(tmp_path / "a"))
 
 
 def test_columns_that_are_not_allowed_are_not_even_named(joined):
@@ -148,6 +177,204 @@ def test_no_released_count_rests_on_fewer_than_three_rows(joined):
     score = run([joined(TABLE[:40])]).scores["a"]["train"]
     counts = np.concatenate([score["bins"].ravel(), score["confusion"].ravel(), score["classes"]])
     assert score["bins"].sum() == 40 and counts[counts > 0].min() >= 3
+
+
+NOISE = np.random.default_rng(0).normal(size=len(FRAME))
+
+
+@pytest.mark.parametrize("secure", [False, True])
+@pytest.mark.parametrize(
+    ("column", "options"),
+    [
+        (planted([1]), {"recode": "z:0=2"}),
+        (planted([50], 5), {}),
+        (planted([50, -40], 5), {}),
+        (planted([50], 5) + NOISE / 100, {}),
+        (planted([50, 60], 5) + NOISE / 100, {}),
+        (FRAME.age + planted([1]), {}),
+        (FRAME.age + planted([1e-5]), {}),
+        (planted([1e6], 1) + NOISE**2, {"weights": "z"}),
+        (planted(["odd"], "usual"), {}),
+    ],
+)
+def test_no_column_sets_a_row_apart_whatever_its_values(column, options, secure):
+    sites = by_site(FRAME.assign(z=column.infer_objects()), "z", "amount")
+    with pytest.raises(
+        SADMMError, match="site 's0': refused by its rule min_count: .*'z'"
+    ) as raised:
+        fit(sites, "amount", rules="default", secure=secure, **options)
+    assert "odd" not in str(raised.value)
+
+
+def test_a_level_of_one_site_is_not_hidden_by_the_masks(trio):
+    sites = trio(FRAME.assign(sex=FRAME.index % 2), "sex", "ill", require_masking=True)
+    assert run(sites, secure=True, categorical="sex").status == "converged"
+    with pytest.raises(SADMMError, match="site 's0'.*require_masking: fewer than 3 sites.*'sex'"):
+        run(sites, secure=True, categorical="sex", recode="s0:sex:0=f,1=m")
+    with pytest.raises(SADMMError, match="site 's0'.*require_masking: .*own sums"):
+        run(sites, secure=True, recode="s0:sex:0=2")
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("secure", [False, True])
+def test_runs_with_and_without_a_site_do_not_unmask_it(order, secure, trio):
+    sites = trio(study(sites=4), "ill", require_masking=True)
+    (first, masked), (second, also) = [(sites, True), (sites[1:], secure)][::order]
+    assert run(first, secure=masked).status == "converged"
+    with pytest.raises(SADMMError, match="require_masking: .*earlier"):
+        run(second, secure=also)
+    assert run(first, secure=masked, errors="model").status == "converged"
+
+
+def test_only_a_site_that_relied_on_the_masks_cannot_be_left_out(tmp_path):
+    frame = study(sites=4)
+    sites = by_site(frame.assign(site=["tiny"] * 2 + [*frame.site[2:]]), "amount")
+    options = {"rules": "default", "state": tmp_path, "secure": True}
+    assert fit(sites, "amount", **options).status == "converged"
+    assert "without the site(s) 's1'" in fit(sites, "amount", without="s1", **options).notes[0]
+    with pytest.raises(SADMMError, match="earlier masked run had the site.s. 'tiny'"):
+        fit(sites, "amount", without=["s1", "tiny"], **options)
+
+
+def test_small_sites_and_rare_levels_take_part_under_masks(joined, tmp_path):
+    frame = FRAME[:60].assign(site=np.arange(60) // 2, chol=(200 + 20 * NOISE[:60]).round())
+    frame.loc[[0, 10, 20], "arm"] = "rare"
+    theirs = smf.ols("chol ~ age + dose + arm + smoker", frame).fit()
+    options = {"site_column": "site", "rules": "default", "errors": "model"}
+    with pytest.raises(SADMMError, match="min_rows: .*pass --secure"):
+        fit(frame[[*INPUTS, "site", "chol"]], "chol", **options)
+    ours = fit(frame[[*INPUTS, "site", "chol"]], "chol", secure=True, **options)
+    (row,) = (row for row in ours.table() if row["term"] == "arm = rare")
+    assert row["estimate"] == pytest.approx(theirs.params["arm[T.rare]"])
+    sites = [
+        joined(FRAME[k::3][:8][["dose", "amount"]], str(k), pooled_counts=bool(k)) for k in range(3)
+    ]
+    with pytest.raises(SADMMError, match="site '0': refused by its rule min_rows"):
+        run(sites, target="amount", secure=True)
+
+
+def test_the_lung_study_over_its_institutions(shared, tmp_path):
+    """R: coxph(Surv(time, status) ~ age + sex + strata(inst), lung), and then with wt.loss."""
+    options = {"site_column": "inst", "rules": "default", "state": tmp_path, "secure": True}
+    for inputs, estimates, errors in (
+        (["age", "sex"], [0.0192048983, -0.4923515187], [0.00987322481, 0.18156342931]),
+        (
+            ["age", "sex", "wt.loss"],
+            [0.02353495, -0.51603555, -0.00169838],
+            [0.01041452, 0.19061734, 0.00684806],
+        ),
+    ):
+        formula = f"Surv(time, status) ~ {' + '.join(inputs)}"
+        ours = fit(shared / "studies" / "cancer.csv", formula=formula, errors="model", **options)
+        assert len(ours.summary()["masked_sites"]) == 18
+        np.testing.assert_allclose([row["estimate"] for row in ours.table()], estimates, rtol=1e-5)
+        np.testing.assert_allclose([row["std_error"] for row in ours.table()], errors, rtol=1e-5)
+
+
+def test_a_refused_run_leaves_no_mark(trio, tmp_path):
+    frame = FRAME.assign(dose=FRAME.dose.where(FRAME.index != FRAME.index[FRAME.site == "s1"][0]))
+    sites = trio(frame, "ill", targets=["smoker"])
+    with pytest.raises(SADMMError, match="site 's0'"):
+        run(sites, ignore="dose", errors="model")
+    assert {key for line in log(tmp_path / "s1") for key in line["sent"]} <= {"greeting", "consent"}
+    assert run(sites[1:], errors="model").status == "converged"
+
+
+def test_each_way_on_after_a_crude_model_works(sadmm, tmp_path):
+    frame = study(sites=4)
+    gaps = [own.index[: 1 + 9 * (name != "s0")] for name, own in frame.groupby("site")]
+    frame.loc[np.concatenate(gaps), "dose"] = np.nan
+    files = [path.rename(path.with_suffix(".txt")) for path in write(tmp_path, frame, "amount")]
+
+    def attempt(state, *more):
+        options = [
+            "--target",
+            "amount",
+            "--rules",
+            "default",
+            "--errors",
+            "model",
+            "--json",
+            "--state",
+        ]
+        return sadmm("fit", *files, "--ignore", "arm,smoker", *options, tmp_path / state, *more)
+
+    for state in "abc":
+        assert attempt(state, "--ignore", "dose")[0] == 0
+    code, _, error = attempt("a")
+    assert code == 1 and "differ from an earlier run's" in error
+    assert "pass --secure" in error and "pass --without s0.txt" in error
+    assert attempt("b", "--secure")[0] == attempt("c", "--without", "s0")[0] == 0
+
+    token, state = re.search(r"sadmm allow (\w+)", error)[1], tmp_path / "a" / "s0.txt"
+    assert f"{token} at s0.txt: target amount" in sadmm("allow", "--state", state)[1]
+    assert sadmm("allow", "123", "--state", state)[0] == 1
+    assert sadmm("allow", token, "--state", state)[0] == 0
+    assert log(state)[-1]["request"] == "allow" and "earlier run" in log(state)[-1]["overrides"]
+    assert (attempt("a", "--ignore", "age")[0], attempt("a")[0]) == (1, 0)
+
+
+def test_rare_levels_can_be_merged():
+    sites = by_site(FRAME.assign(arm=planted(["odd"], None).fillna(FRAME.arm)), "amount")
+    with pytest.raises(SADMMError, match="'arm' .*merge rare levels with --recode"):
+        fit(sites, "amount", rules="default")
+    assert fit(sites, "amount", rules="default", recode="arm:odd=low").status == "converged"
+
+
+def test_an_approval_is_for_one_run(joined, sadmm, tmp_path, monkeypatch):
+    site, state = joined(TABLE.assign(flag=[1] + [0] * 239), require_approval=True), tmp_path / "a"
+
+    def allow(error):
+        assert (
+            sadmm("allow", re.search(r"sadmm allow (\w+)", str(error))[1], "--state", state)[0] == 0
+        )
+
+    for options, cause in (({"ignore": "flag"}, "waits for its operator"), ({"l2": 1}, "'flag'")):
+        with pytest.raises(SADMMError, match=cause) as raised:
+            run([site], **options)
+        allow(raised.value)
+        with pytest.raises(SADMMError, match="waits for its operator"):
+            run([site], ignore="flag,age")
+        assert run([site], **options).status == "converged"
+        with pytest.raises(SADMMError, match=cause):
+            run([site], **options)
+
+    (rules := tmp_path / "rules.toml").write_text("require_approval = true")
+    state = tmp_path / "rehearsed" / "a.csv"
+    monkeypatch.setattr("time.sleep", lambda seconds: seconds and allow(log(state)[-1]["refused"]))
+    waited = fit(tmp_path / "a.csv", "ill", ignore="flag", rules=rules, state=state.parent)
+    assert waited.status == "converged"
+
+
+def test_the_log_has_the_columns_the_file_and_the_rules(trio, tmp_path):
+    run(trio(FRAME, "ill", min_count=4), secure=True, ignore="age")
+    lines = log(tmp_path / "s0")
+    digest = hashlib.sha256((tmp_path / "s0.csv").read_bytes()).hexdigest()
+    for line in (line for line in lines if "masked" in line["sent"]):
+        assert line["columns"] == ["dose", "arm", "smoker", "ill"] and line["discloses"]
+        assert (line["file_sha256"], line["rules"]["min_count"]) == (digest, 4)
+    assert {tuple(line["sent"]) for line in lines if line["request"] == "model"} == {("masked",)}
+
+
+def test_no_hash_of_the_table_leaves(joined):
+    assert not re.search(r"[0-9a-f]{32}", ask(joined())[ANSWER])
+
+
+def test_a_query_must_say_what_it_discloses():
+    class Silent(SumQuery):
+        def compute(self, site):
+            return {}
+
+    with pytest.raises(TypeError, match="discloses"):
+        Silent()
+
+
+def test_the_profile_has_the_allowed_columns_and_their_kinds(tmp_path):
+    extra = {"id": [f"p{k}" for k in FRAME.index], "born": "1970-01-02", "secret": 1}
+    TABLE.assign(**extra).to_csv(path := tmp_path / "a.csv", index=False)
+    rules = Rules(columns=["age", "arm", "ill", "id", "born"])
+    kinds = {"age": "number", "arm": "category", "ill": "yes/no", "id": "text", "born": "date"}
+    assert Guard(Source("a", path, {}, rules), tmp_path).profile()["columns"] == kinds
 
 
 def test_a_stock_node_can_opt_in(tmp_path):
@@ -192,79 +419,31 @@ def test_nothing_leaves_if_the_log_cannot_be_written(tmp_path):
     assert answer(tmp_path / "gone", envelope.pack(b"")).has_error()
 
 
-def shares(vectors):
-    maskers = [masking.Masker.fresh() for _ in vectors]
-    peers = {str(k): masker.public for k, masker in enumerate(maskers)}
-    return [m.mask(v, peers, 1) for m, v in zip(maskers, vectors, strict=True)], maskers, peers
+@pytest.mark.parametrize("secure", [False, True])
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("amount ~ I(dose < 900)", None),
+        ("amount ~ age + I(age + (dose > 900))", None),
+        ("amount ~ pmin(dose, 20)", "amount ~ pmin(dose, 21)"),
+        ("amount ~ age", "I(amount * (dose < 900)) ~ age"),
+    ],
+)
+def test_no_formula_sets_a_row_apart(first, second, secure, tmp_path):
+    sites = by_site(
+        FRAME.assign(dose=planted([999], None).fillna(FRAME.dose).astype(float)), "amount"
+    )
+    options = {"rules": "default", "state": tmp_path, "secure": secure}
+    if second:
+        assert fit(sites, formula=first, **options).status == "converged"
+    with pytest.raises(SADMMError, match="site 's0': refused by its rule min_count"):
+        fit(sites, formula=second or first, **options)
 
 
-def test_masked_sums_are_exact_at_any_scale():
-    vectors = np.array([[1e300, 1e-300, 0.1, 5e-324], [-1e300, 2e-300, 0.2, 0], [1.0, 0, -0.3, 0]])
-    assert masking.unmask(shares(vectors)[0]).tolist() == [1.0, 1e-300 + 2e-300, 2.0**-55, 5e-324]
-
-
-def test_no_subset_and_no_mask_twice():
-    found, maskers, peers = shares(np.ones((3, 20)))
-    with pytest.raises(ValueError, match="do not cancel"):
-        masking.unmask(found[:2])
-    with pytest.raises(InputError, match="twice"):
-        maskers[0].mask(np.ones(20), peers, 1)
-    with pytest.raises(InputError, match="2 others"):
-        maskers[0].mask(np.ones(20), dict(list(peers.items())[:2]), 2)
-    assert maskers[0].mask(np.ones(20), peers, 2) != found[0]
-
-
-class Watched(TableSite):
-    """Keeps what left, and the numbers behind it."""
-
-    def __init__(self, path):
-        super().__init__(
-            path.stem, Guard(path.stem, path, {}, Rules(require_masking=True), path.parent)
-        )
-        self.sent, self.own, mask = [], [], self._keyring.mask
-
-        def keep(sums, config):
-            self.own += map(np.ravel, sums.values())
-            return mask(sums, config)
-
-        self._keyring.mask = keep
-
-    def fit(self, parameters, config):
-        self.sent.append(super().fit(parameters, config))
-        return self.sent[-1]
-
-
-def test_under_masks_no_sites_own_numbers_reach_the_server(tmp_path):
-    clients = [Watched(path) for path in write(tmp_path, FRAME, "ill")]
-    assert run(clients, secure=True, errors="robust").status == "converged"
-    for client in clients:
-        assert all(not arrays and not rows for arrays, rows, _ in client.sent)
-        assert {key for *_, sent in client.sent for key in sent} == {"site", ANSWER, MASKED}
-        public = " ".join(sent.get(ANSWER, "") for *_, sent in client.sent)
-        masked = b"".join(sent.get(MASKED, b"") for *_, sent in client.sent)
-        secrets = [v for own in client.own for v in own.tolist() if v % 1]
-        assert len(secrets) > 100
-        for value in secrets:
-            assert np.float64(value).tobytes() not in masked and repr(value) not in public
-            assert masking._fixed(value) not in masked
-
-
-def test_a_dropout_fails_safely(tmp_path, monkeypatch):
-    monkeypatch.setattr("time.sleep", lambda seconds: None)
-    clients = [Watched(path) for path in write(tmp_path, study(sites=4), "ill")]
-    asked = []
-
-    class Leaky(Simulated):
-        def ask(self, config, arrays=()):
-            asked.append(config)
-            return super().ask(config, arrays)[: 4 if len(asked) < 7 else 3]
-
-    options = FitOptions(target="ill", secure=True)
-    with pytest.raises(SADMMError, match="site 's3'.*nothing was unmasked"):
-        engines.run(lambda m: job.fit(MaskedFederation(Leaky(m, 1)), options), clients, "local")
-    assert {len(json.loads(c["sadmm-peers"])) for c in asked if "sadmm-peers" in c} == {4}
-
-
-def test_masks_need_three_sites(tmp_path):
-    with pytest.raises(InputError, match="3 sites or more"):
-        run([Watched(path) for path in write(tmp_path, study(sites=2), "ill")], secure=True)
+def test_the_same_rows_as_an_earlier_run_can_be_had_again(tmp_path):
+    sites = by_site(FRAME.assign(dose=FRAME.dose.where(FRAME.index != 7)), "amount")
+    options = {"rules": "default", "state": tmp_path}
+    assert fit(sites, formula="amount ~ age + dose", **options).status == "converged"
+    with pytest.raises(SADMMError, match="same rows.*--where"):
+        fit(sites, formula="amount ~ age", **options)
+    assert fit(sites, formula="amount ~ age", where="!is.na(dose)", **options).status == "converged"

@@ -1,4 +1,4 @@
-"""The commands `serve`, `join` and `status`. Each returns the exit code."""
+"""The commands `serve`, `join`, `status` and `allow`. Each returns the exit code."""
 
 import hashlib
 import json
@@ -16,7 +16,7 @@ from platformdirs import user_data_path
 
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.tables.codes import items
-from sadmm_flwr.text import printable
+from sadmm_flwr.text import printable, quoted
 
 _say = partial(print, flush=True)
 
@@ -72,6 +72,38 @@ def status(arguments: Namespace) -> int:
     return 0
 
 
+def allow(arguments: Namespace) -> int:
+    from sadmm_flwr.deployment.approvals import Approvals
+
+    default = sorted(user_data_path("sadmm-flwr").glob("*/"))
+    sites = [Approvals(state) for state in ([arguments.state] if arguments.state else default)]
+    waiting = [(site, request) for site in sites for request in site.requests()]
+    chosen = [pair for pair in waiting if arguments.run in (None, pair[1].token)]
+    if arguments.run and len(chosen) != 1:
+        cause = "several sites on this machine have" if chosen else "no site here has"
+        raise InputError(
+            f"{cause} a request for {quoted(arguments.run)}; name one with --state DIR"
+        )
+    for site, request in chosen:
+        if arguments.run:
+            site.allow(request)
+        options = ", ".join(f"{name} {value}" for name, value in request.options.items())
+        print(
+            printable(
+                f"{'Allowed ' * bool(arguments.run)}{request.token} at {request.site}: {options}"
+            )
+        )
+        if request.objection:
+            print(
+                printable(
+                    f"  Allowing it sets the rules aside for one run, against {request.objection}"
+                )
+            )
+    if not chosen:
+        print("No run waits for approval.")
+    return 0
+
+
 def _table_app(arguments: Namespace, name: str, state: Path) -> tuple[Any, Any]:
     """The ClientApp that serves the site's table, and the function that gives its profile."""
     from flwr.clientapp import ClientApp
@@ -79,6 +111,7 @@ def _table_app(arguments: Namespace, name: str, state: Path) -> tuple[Any, Any]:
     from sadmm_flwr.deployment.guard import Guard
     from sadmm_flwr.deployment.pipeline import TableSite
     from sadmm_flwr.deployment.rules import Rules, load_rules
+    from sadmm_flwr.deployment.source import Source
     from sadmm_flwr.tables.options import FORMAT_OPTIONS, Format
 
     if arguments.file is None:
@@ -90,8 +123,14 @@ def _table_app(arguments: Namespace, name: str, state: Path) -> tuple[Any, Any]:
     }
     Format(**own)
     rules = load_rules(arguments.rules) if arguments.rules else Rules()
-    site = TableSite(name, Guard(name, arguments.file.absolute(), own, rules, state))
-    return ClientApp(lambda context: site.to_client()), lambda: {"rules": asdict(rules)}
+    guard = Guard(Source(name, arguments.file.absolute(), own, rules), state)
+    site = TableSite(name, guard)
+
+    def client(context: Any) -> Any:
+        site.attach(context)
+        return site.to_client()
+
+    return ClientApp(client), guard.profile
 
 
 def _own_app(arguments: Namespace) -> Any:

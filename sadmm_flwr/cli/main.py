@@ -37,7 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     logger, handler = logging.getLogger("sadmm_flwr"), _Warnings(logging.WARNING)
     logger.addHandler(handler)
     try:
-        module = "federation" if arguments.command in ("serve", "join", "status") else "commands"
+        remote = arguments.command in ("serve", "join", "status", "allow")
+        module = "federation" if remote else "commands"
         commands = import_module(f"sadmm_flwr.cli.{module}")  # slow, and --help does not need it
         return int(getattr(commands, arguments.command)(arguments))
     except KeyboardInterrupt:

@@ -5,56 +5,87 @@ import json
 import os
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from flwr.app import ConfigRecord, Context
 
 from sadmm_flwr.deployment import masking
-from sadmm_flwr.deployment.keys import KEYS, MASKED, PEERS
+from sadmm_flwr.deployment.keys import GROUP, MASKED, PEERS
 from sadmm_flwr.flower import wire
 from sadmm_flwr.queries import query
+from sadmm_flwr.queries.job import Job
 
 FILE_NAME = "audit.jsonl"
 _LONGEST_OPTION = 300
-_ANSWERS = {"summarize": "summary", "outline": "names of columns and levels", KEYS: "public key"}
+_DETAILS = wire.PREFIX + "audit"
+_UNLOGGED = (query.JOB, query.ARGUMENTS, PEERS, GROUP)
 
 
-def record(directory: Path, run: int, asked: Mapping[str, Any], sent: Mapping[str, Any]) -> None:
-    """Both are flat, with arrays among their values. It raises if the line cannot be kept."""
+def record(
+    directory: Path,
+    run: int,
+    asked: Mapping[str, Any],
+    sent: Mapping[str, Any],
+    details: Mapping[str, Any] | None = None,
+) -> None:
+    """`asked` and `sent` are flat, and may hold arrays. It raises if the line cannot be kept."""
     refusal = sent.get(wire.PREFIX + "error")
     step = asked.get(wire.PREFIX + "step", "sensitivity") if wire.is_ours(asked) else "message"
-    kind = asked.get(query.TASK, step)
-    line = {
-        "time": datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds"),
-        "run": str(run),
-        "request": str(kind)[:_LONGEST_OPTION],
-        "options": _options(asked),
-        "sent": {} if refusal else _counts(sent, str(kind)[:_LONGEST_OPTION]),
-        "refused": refusal,
-    }
+    kind = str(asked.get(query.TASK, step))[:_LONGEST_OPTION]
+    line: dict[str, Any] = {"run": str(run), "request": kind, "options": _options(asked)}
+    line |= {"sent": {} if refusal else _counts(sent, kind), "refused": refusal}
+    _append(directory, line | dict(details or {}) | ({"discloses": None} if refusal else {}))
+
+
+def record_approval(
+    directory: Path, token: str, options: Mapping[str, Any], objection: str | None
+) -> None:
+    line = {"run": token, "request": "allow", "options": options, "sent": {}, "refused": None}
+    _append(directory, line | {"overrides": objection})
+
+
+def _append(directory: Path, line: Mapping[str, Any]) -> None:
+    now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+    # JSON has no infinity, which a rule may be set to.
+    plain = json.loads(json.dumps({"time": now, **line}), parse_constant=str)
     with open(directory / FILE_NAME, "a", opener=lambda p, flags: os.open(p, flags, 0o600)) as file:
-        file.write(json.dumps(line) + "\n")
+        file.write(json.dumps(plain) + "\n")
         file.flush()
         os.fsync(file.fileno())
+
+
+def leave_details(context: Context, details: Mapping[str, Any]) -> None:
+    """From a table's site, for the process that logs its whole messages."""
+    context.state[_DETAILS] = ConfigRecord({"details": json.dumps(details)})
+
+
+def take_details(context: Context) -> dict[str, Any]:
+    left = context.state.pop(_DETAILS, None)
+    return json.loads(str(left["details"])) if left else {}
+
+
+def options_of(job: Job) -> dict[str, Any]:
+    """Those that are set."""
+    chosen = vars(job.selection) | {"parsed": None} | asdict(job.format)
+    chosen |= {
+        k: getattr(job, k) for k in ("task", "methods", "hidden", "folds", "secure", "sites")
+    }
+    return {key: value for key, value in chosen.items() if value and value != "auto"}
 
 
 def _options(asked: Mapping[str, Any]) -> dict[str, Any]:
     options: dict[str, Any] = {
         key.removeprefix(wire.PREFIX): value[:_LONGEST_OPTION] if isinstance(value, str) else value
         for key, value in asked.items()
-        if isinstance(value, str | int | float) and key not in (query.JOB, query.ARGUMENTS, PEERS)
+        if isinstance(value, str | int | float) and key not in _UNLOGGED
     }
     with suppress(KeyError, TypeError, ValueError):
         options["masked with"] = list(json.loads(asked[PEERS]))
     with suppress(KeyError, TypeError, ValueError):
-        job = json.loads(asked[query.JOB])
-        chosen = (
-            job["selection"]
-            | job["format"]
-            | {k: job.get(k) for k in ("task", "methods", "hidden")}
-        )
-        options |= {key: value for key, value in chosen.items() if value}
+        options |= options_of(Job.decode(asked[query.JOB]))
     return options
 
 
@@ -63,11 +94,10 @@ def _counts(sent: Mapping[str, Any], kind: str) -> dict[str, int]:
     counts: dict[str, int] = {}
     for key, value in sent.items():
         name, count = key.removeprefix(wire.PREFIX), 1
-        if key == query.ANSWER and kind not in _ANSWERS:
-            continue  # the shapes of the sums
-        if key == query.ANSWER:
-            name = _ANSWERS[kind]
-            count = _leaves(json.loads(value)) if value.startswith("{") else 1
+        if key == query.ANSWER:  # beside sums, it has only their shapes
+            name, count = kind, 0 if sent.keys() & {query.SUMS, MASKED} else _entries(value)
+        elif key == "num_examples":  # Flower's field, which is 0 unless the row count leaves
+            name, count = "row count", int(bool(value))
         elif isinstance(value, bytes):
             name, count = wire.describe(key, value)
             name = f"{kind} sums" if key == query.SUMS else name
@@ -79,7 +109,10 @@ def _counts(sent: Mapping[str, Any], kind: str) -> dict[str, int]:
     return counts
 
 
-def _leaves(value: Any) -> int:
-    if isinstance(value, dict | list):
-        return sum(map(_leaves, value.values() if isinstance(value, dict) else value))
-    return 1
+def _entries(text: str) -> int:
+    def leaves(value: Any) -> int:
+        if isinstance(value, dict | list):
+            return sum(map(leaves, value.values() if isinstance(value, dict) else value))
+        return 1
+
+    return leaves(json.loads(text)) if text.startswith("{") else 1

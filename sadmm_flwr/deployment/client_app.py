@@ -9,10 +9,12 @@ from typing import Any
 
 from flwr.app import Context
 from flwr.client import NumPyClient
+from platformdirs import user_data_path
 
 from sadmm_flwr.deployment.guard import Guard
 from sadmm_flwr.deployment.pipeline import TableSite
 from sadmm_flwr.deployment.rules import Rules, load_rules
+from sadmm_flwr.deployment.source import Source
 from sadmm_flwr.families import target_of
 from sadmm_flwr.queries.cache import RowCache
 from sadmm_flwr.queries.job import Job
@@ -43,7 +45,8 @@ def table_client(context: Context) -> NumPyClient:
         client = TableSite(name, lambda job: _part(context, path, job), cache)
     else:
         own = {key: str(node[key]) for key in FORMAT_OPTIONS if key in node}
-        client = TableSite(name, Guard(name, path, own, rules, state), cache, log=state)
+        folder = state or user_data_path("sadmm-flwr") / f"node-{where}"
+        client = TableSite(name, Guard(Source(name, path, own, rules), folder), cache, log=state)
     client.attach(context)
     return client
 

@@ -6,7 +6,7 @@ header and some blocks of bytes, and never a pickle.
 
 import json
 import socket
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from multiprocessing import AuthenticationError
 from multiprocessing.connection import Client, Connection
 from pathlib import Path
@@ -98,6 +98,9 @@ class ControlGrid:
             int(n): name for n, name in self._control.call("invited")[0].items()
         }
         return self._names
+
+    def keep_only(self, names: Collection[str]) -> None:
+        self._names = {node: name for node, name in self.invited().items() if name in names}
 
     def get_node_ids(self) -> list[int]:
         return [node for node in self._control.call("online")[0] if node in self.invited()]

@@ -11,9 +11,10 @@ from sadmm_flwr.fitting.formulas import parsed_job
 from sadmm_flwr.fitting.options import Sources
 from sadmm_flwr.queries.job import Job
 from sadmm_flwr.tables import codes
+from sadmm_flwr.tables.accounts import NO_SITE, WITHOUT, Account, LeftOut
 from sadmm_flwr.tables.options import Format
 from sadmm_flwr.tables.read import IN_MEMORY
-from sadmm_flwr.tables.sample import Header, Sample, draw, part_name, split, split_by_column
+from sadmm_flwr.tables.sample import OWN, Header, Sample, draw, part_name, split, split_by_column
 from sadmm_flwr.text import listed, quoted
 
 DEFAULT_CLIENTS = 4
@@ -54,6 +55,7 @@ def read_sites(sources: Sources, job: Job) -> dict[str, Sample]:
         raise InputError("--clients and --split divide one file; several files are a site each")
     if not selection.site_column:
         require_known_sites(job.format, list(named))
+        named = {name: named[name] for name in taking_part(list(named), job.without)}
     samples: dict[str, Sample] = {}
     for name, source in named.items():
         is_file = isinstance(source, str | PathLike)
@@ -63,12 +65,12 @@ def read_sites(sources: Sources, job: Job) -> dict[str, Sample]:
                 samples = split_by_column(table, selection, target)
                 lost = [site for sample in samples.values() for site in sample.accounts]
                 require_known_sites(job.format, [*samples, *filter(None, lost), name])
-                return samples
+                return without_sites(samples, job.without)
             table = selection.read(source, job.format.at(name), target)
             samples[name] = draw(table, selection, target)
         except InputError as error:  # a data frame has no name of its own
             raise InputError(str(error).replace(IN_MEMORY, name, not is_file)) from None
-    if len(samples) > 1:
+    if len(samples) > 1 or job.without:
         return samples
     (whole,) = samples.values()
     return made_up_sites(whole, job, sources.clients, sources.split)
@@ -86,6 +88,41 @@ def made_up_sites(
         clients = 1
     count = min(DEFAULT_CLIENTS, whole.table.rows) if clients is None else clients
     return split(whole, count, how or "order", job.selection.seed)
+
+
+def taking_part(sites: list[str], without: list[str]) -> list[str]:
+    """The sites that `--without` does not name."""
+    left_out = []
+    for name in without:
+        found = [name] if name in sites else [s for s in sites if codes.names_site(name, s)]
+        if len(found) != 1:
+            raise InputError(
+                f"--without {quoted(name)} must name one site, and there are {listed(sites, 30)}"
+            )
+        left_out += found
+    if not (others := [site for site in sites if site not in left_out]):
+        raise InputError("--without leaves no site")
+    return others
+
+
+def without_sites(samples: dict[str, Sample], without: list[str]) -> dict[str, Sample]:
+    """Of the sites of one file. The rows of those that are left out stay accounted for."""
+    accounts = {
+        site if name == OWN else name: account
+        for site, sample in samples.items()
+        for name, account in sample.accounts.items()
+    }
+    names = taking_part([name for name in accounts if name != NO_SITE], without)
+    kept = {site: sample for site, sample in samples.items() if site in names}
+    if not kept:
+        raise InputError("--without leaves no site that has a row to use")
+    first = next(iter(kept.values()))
+    for name, account in accounts.items():
+        if name not in (*names, NO_SITE):
+            account = Account(account.read, [LeftOut("", WITHOUT, account.read)])
+        if name not in kept:
+            first.accounts[name] = account
+    return kept
 
 
 def require_known_sites(format: Format, sites: list[str]) -> None:

@@ -16,7 +16,7 @@ class FolderFormat:
     version: int  # the one that this release writes, and the newest that it reads
 
 
-FEDERATION, SITE_STATE = FolderFormat("federation", 1), FolderFormat("site state", 1)
+FEDERATION, SITE_STATE = FolderFormat("federation", 1), FolderFormat("site state", 2)
 
 
 def require_readable(folder: Path, ours: FolderFormat) -> int | None:

@@ -1,143 +1,228 @@
-"""A table at a remote site, where the coordinator's options are not to be trusted."""
+"""A site's rules at work: its consent to a job, and the check of every request."""
 
 import logging
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from sadmm_flwr.deployment import disclosure
+import numpy as np
+
+from sadmm_flwr.deployment.approvals import Approvals, token_of
+from sadmm_flwr.deployment.disclosure import evidence as summed
+from sadmm_flwr.deployment.disclosure import judgement, levels
+from sadmm_flwr.deployment.disclosure.evidence import Evidence, Subset, Variable
+from sadmm_flwr.deployment.disclosure.objections import Objection, Way
+from sadmm_flwr.deployment.history import Entry, History
 from sadmm_flwr.deployment.rules import Rules
-from sadmm_flwr.errors import InputError
-from sadmm_flwr.families import target_of
+from sadmm_flwr.deployment.source import Source, among
+from sadmm_flwr.errors import InputError, UnknownColumnError
 from sadmm_flwr.queries.job import Job
-from sadmm_flwr.queries.query import Query
+from sadmm_flwr.queries.query import Disclosure
 from sadmm_flwr.queries.site import Site
-from sadmm_flwr.tables import cells
-from sadmm_flwr.tables.options import FORMAT_OPTIONS, Format
-from sadmm_flwr.tables.preparation import Preparation
-from sadmm_flwr.tables.sample import Sample, draw
-from sadmm_flwr.tables.summary import Summary, summarize
-from sadmm_flwr.tables.table import Table
-from sadmm_flwr.text import printable, quoted
+from sadmm_flwr.text import listed, printable, quoted
 
 logger = logging.getLogger(__name__)
 
+WAITING = "it waits for its operator to run"
+
 
 class Guard:
-    """`own` has the site's own format options. `rules` need `state`, a folder that lasts."""
+    """`state` is a folder that lasts. A site without rules only keeps its rows from being named."""
 
-    def __init__(
-        self,
-        name: str,
-        path: Path | None,
-        own: Mapping[str, str],
-        rules: Rules | None,
-        state: Path | None,
-    ) -> None:
-        self._name, self._path, self._own, self._rules, self._state = name, path, own, rules, state
-        self._least = rules.min_count if rules else disclosure.FEWEST_ROWS
-        self._stamp: tuple[int, ...] = ()
+    def __init__(self, source: Source, state: Path) -> None:
+        self.source, self.rules, self._name = source, source.rules, source.name
+        self.history, self._approvals = History(state), Approvals(state)
+        self._logged = ""  # the last error, which a waiting run repeats
 
-    def file_has_changed(self) -> bool:
-        if self._path is None:
-            raise InputError("the node config names no table; add data='/path/to/table.csv'")
-        status, before = self._path.stat() if self._path.exists() else None, self._stamp
-        self._stamp = (status.st_size, status.st_mtime_ns, status.st_ino) if status else ()
-        return self._stamp != before
+    def profile(self) -> dict[str, Any]:
+        """For `sadmm status`."""
+        rules = {"rules": self.rules and asdict(self.rules)}
+        try:
+            return rules | {"columns": self.source.kinds()}
+        except Exception as error:
+            return rules | {"error": self.shareable(error)}
 
     def shareable(self, error: Exception) -> str:
         """Log the whole error here, and return what of it may leave the site."""
         if not isinstance(error, InputError):
             logger.exception("Site %s failed", self._name)
             return f"{type(error).__name__}; the site's own log has the details"
-        logger.error("%s", error)
-        return error.shareable.replace(printable(str(self._path)), "its file")
+        if str(error) != self._logged:
+            logger.error("%s", error)
+        self._logged, known = str(error), ""
+        if isinstance(error, UnknownColumnError):
+            with suppress(InputError):
+                known = f"; the columns that it offers are {listed(list(self.source.kinds()), 30)}"
+        return self.source.without_path(error.shareable) + known
 
-    def _format(self, asked: Format) -> Format:
-        own = dict(self._own)
-        if self._rules and self._rules.sheets is not None and "sheet" not in own:
-            own["sheet"] = asked.sheet or next(iter(self._rules.sheets), "")
-            if not _among(own["sheet"], self._rules.sheets):
-                raise InputError(f"its rules do not allow the sheet {quoted(own['sheet'])}")
-        # The site's codes come last, so they win.
-        own["na"] = f"{asked.na},{own.get('na', '')}"
-        own["recode"] = f"{asked.recode};{own.get('recode', '')}"
-        untrusted = tuple(name for name in FORMAT_OPTIONS if name not in own)
-        return Format(
-            **{name: getattr(asked, name) for name in untrusted} | own, untrusted=untrusted
-        ).at(self._name)
-
-    def load(self, job: Job) -> Sample:
-        rules, asked, selection = self._rules, job.format.at(self._name), job.selection
-        if selection.site_column:
-            raise InputError("--site-column is for a trial on one machine")
-        target, allowed = target_of(job.task), rules.columns if rules else None
-        table = selection.read(self._path, self._format(asked), target, allowed)
-        table.matched &= set(job.format.codes())
-        if allowed is not None:
-            table.names = [
-                name if place in table.columns or _among(name, allowed) else ""
-                for place, name in enumerate(table.names)
-            ]
-        if selection.awaits_parsing:  # only the header was read
-            return draw(table, selection)
-        # Two draws of the test rows would differ in a row or two, so there is one draw.
-        share = disclosure.safe_holdout(selection.holdout, table.rows, self._least)
-        if selection.holdout and (share, 0) != (selection.holdout, selection.seed):
-            table.notes.append(f"the site draws its own test rows, a share of {share:g}")
-        sample = draw(table, replace(selection, holdout=share, seed=0), target)
-        for name in selection.target_columns(table.names, table.named, table.label):
-            if rules and rules.targets is not None and not _among(name, rules.targets):
-                raise InputError(f"its rules do not allow the target {quoted(name)}")
-        disclosure.require_common_codes(table, asked, self._least)
-        summary = summarize(sample, target)
-        if rules:
-            disclosure.require_enough_rows(summary, rules)
-        disclosure.require_no_rows(summary)
-        if rules and self._state and self._path:
-            disclosure.RowSets(self._state, self._path).admit(sample, table.rows, rules.min_count)
-        return sample
-
-    def admit(self, query: Query[Any], site: Site, masked: bool) -> None:
-        """By what is asked for, and not only by what the run calls its method."""
-        rules, disclosed, preparation = self._rules, query.discloses(), site.job.preparation
-        if rules is None:
+    def admit(self, site: Site, disclosure: Disclosure, peers: list[str] | None) -> None:
+        """Raise unless the answer may leave. `peers` are the sites of a masked sum."""
+        job, stamp = site.job, self.source.stamp()
+        site.least_count = self.rules.min_count if self.rules else 1
+        if not disclosure.figures:
             return
-        site.least_count = rules.min_count
-        if rules.require_masking and disclosed.figures and not masked:
-            raise InputError("its rules require masking; pass --secure")
-        needs = [*((method,) for method in site.job.methods), *filter(None, [disclosed.methods])]
-        for either in needs if rules.methods is not None else ():
-            if not set(either) & set(rules.methods or ()):
+        if job.secure != (peers is not None) or set(peers or job.sites) != set(job.sites):
+            raise InputError("the request is not masked as its run was said to be")
+        self.refuse(job, lambda: self._methods([disclosure.methods]))
+        if self.history.begin(job, stamp):
+            self._approvals.use(job)
+        elif self.rules is None:
+            self._require_no_rows_named(site)
+        elif job.secure:
+            raise InputError(
+                "its consent no longer holds, since its file has changed or another run has "
+                "begun; run again"
+            )
+        else:
+            self.consent_alone(site)
+            self.admit(site, disclosure, peers)
+
+    def consent_alone(self, site: Site) -> None:
+        """To a job whose figures leave unmasked."""
+        variables = summed.own_variables(site)
+        self.refuse(site.job, lambda: self._on_options(site))
+        self.refuse(site.job, lambda: self.own_objections(site, variables))
+        self._require_no_rows_named(site)
+        self.require_approval(site.job)
+        self.agree(site, variables, [])
+
+    def consent_to_options(self, site: Site) -> None:
+        """The first step under masks, before even the names of levels leave."""
+        self.refuse(site.job, lambda: self._on_options(site))
+        if self.rules is None:
+            self._require_no_rows_named(site)
+        elif not self.rules.pooled_counts:
+            self.refuse(site.job, lambda: self.own_objections(site, summed.own_variables(site)))
+        self.require_approval(site.job)
+
+    def agree(self, site: Site, variables: list[Variable], protected: list[str]) -> None:
+        widths = [subset.widths for subset in summed.subsets_of(site, variables)]
+        entry = Entry.of(site.job, self.source.digest(), variables, widths)
+        self.history.agree(site.job, self.source.stamp(), replace(entry, protected=protected))
+
+    def refuse(self, job: Job, objections: Callable[[], Iterator[Objection]]) -> None:
+        """Raise the first objection, unless the operator has allowed this run in spite of one."""
+        if self.rules is None or ((granted := self._approvals.granted(job)) and granted.objection):
+            return
+        if objection := next(objections(), None):
+            self._approvals.request(self._name, job, str(objection))
+            words = objection.explained(self._name, job, self.rules, token_of(job))
+            raise InputError(f"{words} with --state {self._approvals.directory}", words)
+
+    def require_approval(self, job: Job) -> None:
+        if self.rules and self.rules.require_approval and not self._approvals.granted(job):
+            self._approvals.request(self._name, job, None)
+            words = f"{WAITING} `sadmm allow {token_of(job)}`"
+            raise InputError(f"{words} with --state {self._approvals.directory}", words)
+
+    def _require_no_rows_named(self, site: Site) -> None:
+        """What holds whatever the rules, and that no operator can allow."""
+        levels.require_no_ids(site.summary)
+        counts = summed.counts_of(site, levels.FEWEST_ROWS) if self.rules is None else {}
+        if few := [what for what, rows in counts.items() if 0 < rows < levels.FEWEST_ROWS]:
+            raise InputError(
+                f"{few[0]} meets fewer than {levels.FEWEST_ROWS} rows; the site can set it itself"
+            )
+
+    def _on_options(self, site: Site) -> Iterator[Objection]:
+        rules, job = self.rules or Rules(), site.job
+        if rules.require_masking and not job.secure:
+            yield Objection("require_masking", "its sums may leave only under masks", Way.SECURE)
+        yield from self._methods([(method,) for method in job.methods])
+        if rules.targets is not None:
+            for name in _targets(site):
+                if not among(name, rules.targets):
+                    text = f"it does not allow the target {quoted(name)}"
+                    yield Objection("targets", text, Way.ALLOWED, rules.targets)
+        if absent := self._absent_protected(job):
+            text = (
+                f"an earlier masked run had the site(s) {listed(absent)}, whose sums the "
+                "difference would give away"
+            )
+            yield Objection("require_masking", text, Way.SAME_SITES)
+
+    def _methods(self, needs: list[tuple[str, ...]]) -> Iterator[Objection]:
+        allowed = self.rules.methods if self.rules else None
+        for either in filter(None, needs) if allowed is not None else ():
+            if not set(either) & set(allowed or ()):
                 also = ", which --errors, --l1 auto and --secure need too" * (either == ("newton",))
-                raise InputError(
-                    f"its rules do not allow the method {printable(either[0], 20)}{also}"
-                )
-        if preparation:
-            _require_as_summarized(preparation, site.sample.table, site.summary)
-            if site.network.size > rules.max_parameters_per_row * len(site.training) + 1e-9:
-                raise InputError(
-                    f"its rules allow {rules.max_parameters_per_row:.3g} parameters for each of "
-                    f"its rows, and {site.network.size:,} are too many; use fewer inputs or a "
-                    "smaller model"
-                )
+                text = f"it does not allow the method {printable(either[0], 20)}{also}"
+                yield Objection("methods", text, Way.ALLOWED, allowed or [])
+
+    def _absent_protected(self, job: Job) -> list[str]:
+        """Such a site is not asked, so those that were masked with it refuse in its place."""
+        protected: set[str] = set()
+        for entry in self.history.entries():
+            if entry.table == self.source.digest():
+                # One that an allowed run has lacked already has nothing more to lose.
+                protected = protected & set(Job.decode(entry.job).sites) | set(entry.protected)
+        return sorted(protected - {*job.sites, self._name})
+
+    def own_objections(self, site: Site, variables: list[Variable]) -> Iterator[Objection]:
+        """As if this site's sums left by themselves."""
+        rules, evidence = self.rules or Rules(), self.evidence(site, variables)
+        yield from judgement.alone(replace(evidence, earlier=evidence.known, known=[]), rules)
+        entries = [own for own in self.earlier(site.job) if Job.decode(own.job).secure]
+        if masked := [subset for entry in entries for subset in self._rebuilt(entry)]:
+            yield from judgement.alone(
+                replace(evidence, earlier=evidence.known + masked, known=[]), rules
+            )
+
+    def earlier(self, job: Job) -> list[Entry]:
+        """Summaries are held against earlier summaries, and a design against earlier designs."""
+        entries, designed = self.history.entries(), job.preparation is not None
+        return [e for e in entries if (Job.decode(e.job).preparation is not None) == designed]
+
+    def evidence(
+        self,
+        site: Site,
+        variables: list[Variable],
+        masked: dict[str, list[list[int]]] | None = None,
+    ) -> Evidence:
+        """`masked` has the earlier masked jobs of all sites, with their subsets' widths."""
+        digest = self.source.digest()
+        entries = {entry.key: entry for entry in self.earlier(site.job) if entry.table == digest}
+        unmasked = [entry for entry in entries.values() if not Job.decode(entry.job).secure]
+        known = [subset for entry in unmasked for subset in self._rebuilt(entry)]
+        known += [Subset.bare("", rows) for rows in self.history.released_row_sets(digest)]
+        earlier = [
+            subset
+            for key, widths in (masked or {}).items()
+            for subset in (self._rebuilt(entries[key]) if key in entries else _no_rows(widths))
+        ]
+        parameters, counts = (
+            summed.parameters_of(site, variables),
+            summed.counts_of(site, self.source.least),
+        )
+        return Evidence(summed.subsets_of(site, variables), parameters, counts, earlier, known)
+
+    def _rebuilt(self, entry: Entry) -> list[Subset]:
+        """An earlier job's columns, from its options. None of its rows if the file has changed."""
+        if entry.table == self.source.digest():
+            with suppress(InputError, KeyError):  # the site's own options or rules have changed
+                site = Site(self._name, Job.decode(entry.job), self.source.load)
+                subsets = summed.subsets_of(site, entry.variables)
+                if [subset.widths for subset in subsets] == entry.widths:
+                    return subsets
+        return _no_rows(entry.widths)
+
+    def circumstances(self) -> dict[str, Any]:
+        """For the audit log."""
+        found: dict[str, Any] = {"file_sha256": None, "rules": self.rules and asdict(self.rules)}
+        with suppress(InputError, OSError):
+            found["file_sha256"] = self.source.digest()
+        return found
 
 
-def _among(name: str, allowed: list[str]) -> bool:
-    return cells.name_key(name) in map(cells.name_key, allowed)
+def _no_rows(widths: list[list[int]]) -> list[Subset]:
+    return [Subset.bare("", np.zeros(0, dtype=int), *own) for own in widths]
 
 
-def _require_as_summarized(preparation: Preparation, table: Table, summary: Summary) -> None:
-    """One that takes a number for a category, or another target, would pass by the checks."""
-    places = {id(column): place for place, column in table.columns.items()}
-    columns = {column.position: column for column in summary.columns}
-
-    def own(name: str) -> Any:
-        return columns.get(places.get(id(preparation.column(table, name)), -1))
-
-    worded = [f.name for f in preparation.features if f.categories and not f.site]
-    worded += [preparation.target] * bool(preparation.labels)
-    sound = all(own(name) and (own(name).levels() or not own(name).present) for name in worded)
-    if not sound or own(preparation.target) is not columns[summary.target]:
+def _targets(site: Site) -> list[str]:
+    sample, preparation = site.sample, site.job.preparation
+    target = sample.table.columns[sample.roles["target"]]
+    if preparation and preparation.column(sample.table, preparation.target) is not target:
         raise InputError("the run's preparation does not fit its table; start the run anew")
+    return site.job.selection.target_columns(sample.header.names, sample.header.named, "its table")

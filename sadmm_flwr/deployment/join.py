@@ -170,7 +170,7 @@ class JoinedSite:
                 if reply.has_error()
                 else _flat(reply.content)
             )
-            audit.record(self._state, context.run_id, asked, sent)
+            audit.record(self._state, context.run_id, asked, sent, audit.take_details(context))
             if packed is not None and reply.has_content():
                 reply.content = envelope.pack(internals.serialize(reply.content))
             return reply

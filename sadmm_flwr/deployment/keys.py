@@ -1,20 +1,21 @@
 """A site's keys for masks, one for each run that is under way."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from flwr.app import ConfigRecord, RecordDict
 
-from sadmm_flwr.arrays import Sums, flatten
-from sadmm_flwr.deployment.masking import Masker
+from sadmm_flwr.arrays import Array
+from sadmm_flwr.deployment.masking import Group, Masker
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.flower import wire
-from sadmm_flwr.queries.query import ANSWER, Message, layout
 
-KEYS = "keys"  # the request for a public key
-PEERS, NUMBER, MASKED = (wire.PREFIX + key for key in ("peers", "number", "masked"))
+# Keys of a request: the sites' public keys, the exchange's number, and the sealed group key.
+PEERS, NUMBER, GROUP = (wire.PREFIX + key for key in ("peers", "number", "group"))
+MASKED = wire.PREFIX + "masked"
 NO_KEY = "it has restarted, and lost its key for the masks"
 _RECORD = wire.PREFIX + "masker-"
 _KEPT = 32
@@ -36,18 +37,40 @@ class Keyring:
     def _keep(self, masker: Masker) -> None:
         self._state[_RECORD + masker.public] = ConfigRecord(dict(vars(masker)))
 
-    def _among(self, peers: Mapping[str, str]) -> Masker:
-        for public in peers.values():
+    def peers(self, config: Mapping[str, Any]) -> "Peers":
+        keys = json.loads(config[PEERS])
+        for public in keys.values():
             if _RECORD + public in self._state:
                 stored: Any = self._state[_RECORD + public]
-                return Masker(**stored)
+                return Peers(Masker(**stored), keys, config, self._keep)
         raise InputError(NO_KEY)
 
-    def mask(self, sums: Sums, config: Mapping[str, Any]) -> Message:
-        """The site's share of the sum over the peers that `config` names."""
-        peers = json.loads(config[PEERS])
-        masker = self._among(peers)
-        values = np.nan_to_num(flatten(list(sums.values())), nan=1e300, posinf=1e300, neginf=1e300)
-        share = masker.mask(values, peers, int(config[NUMBER]))
-        self._keep(masker)
-        return [], 0, {ANSWER: layout(sums), MASKED: share}
+
+@dataclass
+class Peers:
+    """The sites of one masked exchange, as one of them sees them."""
+
+    masker: Masker
+    keys: dict[str, str]  # by site
+    config: Mapping[str, Any]
+    keep: Callable[[Masker], None]
+
+    def mask(self, values: Array) -> bytes:
+        values = np.nan_to_num(values, nan=1e300, posinf=1e300, neginf=1e300)
+        share = self.masker.mask(values, self.keys, int(self.config[NUMBER]))
+        self.keep(self.masker)
+        return share
+
+    def deal_group_key(self) -> dict[str, str]:
+        return self.masker.deal_group_key(self.keys)
+
+    def group(self) -> Group:
+        return self.masker.group(self.keys, json.loads(self.config[GROUP]))
+
+    def blind(self, values: Array) -> bytes:
+        """A share of a sum that only the sites can read. One of them adds a mask that stays."""
+        share, leads = self.mask(values), self.masker.leads(self.keys)
+        return self.group().blind(share, int(self.config[NUMBER])) if leads else share
+
+    def unblind(self, total: bytes) -> Array:
+        return self.group().unblind(total, len(self.keys))

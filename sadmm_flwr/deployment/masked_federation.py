@@ -2,9 +2,9 @@
 
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from flwr.client import NumPyClient
@@ -13,15 +13,16 @@ from flwr.common import NDArrays
 from sadmm_flwr import summation
 from sadmm_flwr.arrays import Array, Sums
 from sadmm_flwr.deployment import masking, simulated
-from sadmm_flwr.deployment.keys import KEYS, MASKED, NO_KEY, NUMBER, PEERS
-from sadmm_flwr.errors import InputError, SADMMError
+from sadmm_flwr.deployment.keys import GROUP, MASKED, NO_KEY, NUMBER, PEERS
+from sadmm_flwr.deployment.steps import SEALED, GroupKey, Outline, PooledConsent, PublicKey
+from sadmm_flwr.errors import SADMMError
 from sadmm_flwr.fitting import intake
 from sadmm_flwr.fitting.channel import SILENT, Federation, complaint, gather
 from sadmm_flwr.flower import wire
-from sadmm_flwr.methods.method import Record
+from sadmm_flwr.methods.method import Record, site_order
 from sadmm_flwr.queries.job import Job
 from sadmm_flwr.queries.query import ANSWER, JOB, SUMS, TASK, from_config, pack
-from sadmm_flwr.queries.summary import Moments, Outline, Summarize, Wanted, cause_key
+from sadmm_flwr.queries.summary import Moments, Summarize, Wanted, cause_key
 from sadmm_flwr.queries.training import Round
 from sadmm_flwr.result import Result
 from sadmm_flwr.tables import spellings
@@ -34,76 +35,107 @@ from sadmm_flwr.text import printable
 EVERYONE = "all sites"
 _ATTEMPTS = 4
 
+Answers = dict[str, dict[str, Any]]  # by site
+Outcome = TypeVar("Outcome")
+
+
+class _Dropout(Exception):
+    """A site was silent, or has lost its key."""
+
 
 class MaskedFederation:
     least: int | None = None
 
     def __init__(self, inner: Federation) -> None:
         self._inner, self._number = inner, 0
-        self._sites: list[str] = []  # fixed by the first exchange: no subset is ever asked
-        self._keys: dict[str, str] = {}
+        self._keys: dict[str, str] = {}  # what every masked request carries
+        self._outlined: tuple[str, dict[str, Summary]] = "", {}  # the last job, and its outlines
 
     def ask(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> list[dict[str, Any]]:
         if config[TASK] == Summarize.name:
             return [Summarize().reply(self._summary(config))[2] | {wire.SITE: EVERYONE}]
         if not from_config(config).discloses().figures:
-            return list(self._exchange(config, arrays, masked=False).values())
+            return self._inner.ask(config, arrays)
         return [self.total(config) | {wire.SITE: EVERYONE}]
 
-    def _everyone(
-        self, config: dict[str, Any], arrays: Sequence[Array]
-    ) -> dict[str, dict[str, Any]] | str:
-        """All sites' answers, or who dropped out. Any other fault ends the run."""
+    def _everyone(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> Answers:
+        """Of the job's sites: no subset of them is ever asked. A refusal ends the run."""
         answers, causes = gather(self._inner, config, dict, arrays)
-        names = self._sites or [*answers, *causes]
+        names = Job.decode(config[JOB]).sites
         lacking = {name: causes.get(name, SILENT) for name in names if name not in answers}
         if faults := {n: c for n, c in lacking.items() if c not in (SILENT, NO_KEY)}:
             raise SADMMError(complaint(faults))
-        return complaint(lacking) if lacking else {name: answers[name] for name in names}
+        if lacking:
+            raise _Dropout(complaint(lacking))
+        return {name: answers[name] for name in sorted(names, key=site_order)}
 
-    def _exchange(
-        self, config: dict[str, Any], arrays: Sequence[Array], masked: bool
-    ) -> dict[str, dict[str, Any]]:
-        """A failed attempt's shares are useless without the missing one, and are dropped."""
+    def _exchange(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> Answers:
+        self._number += 1
+        return self._everyone(config | self._keys | {NUMBER: self._number}, arrays)
+
+    def _with_keys(self, config: dict[str, Any], exchanges: Callable[[], Outcome]) -> Outcome:
+        """If a site drops out, the shares are useless, and all begin again under new keys."""
+        job, cause = {JOB: config[JOB]}, ""
         for attempt in range(_ATTEMPTS):
             time.sleep(attempt)
-            found: dict[str, dict[str, Any]] | str = {}
-            if masked and not self._keys:
-                found = self._everyone(config | {TASK: KEYS}, [])
-                if not isinstance(found, str):
-                    self._keys = {name: str(own[ANSWER]) for name, own in found.items()}
-            if not isinstance(found, str):
-                self._number += 1
-                extra = {PEERS: json.dumps(self._keys), NUMBER: self._number} if masked else {}
-                found = self._everyone(config | extra, arrays)
-            if not isinstance(found, str):
-                return found
-            self._keys = {}
+            try:
+                if not self._keys:
+                    found = self._everyone(job | PublicKey().config())
+                    self._keys = {PEERS: json.dumps({n: own[ANSWER] for n, own in found.items()})}
+                    dealt = self._exchange(job | GroupKey().config()).values()
+                    self._keys[GROUP] = max((own[ANSWER] for own in dealt), key=len)
+                return exchanges()
+            except _Dropout as dropout:
+                self._keys, cause = {}, str(dropout)
+            except SADMMError:
+                raise
+            except (KeyError, TypeError, ValueError) as error:
+                raise SADMMError(f"a masked answer is not sound: {printable(str(error))}") from None
         raise SADMMError(
-            f"{found}; a masked sum needs every site, so nothing was unmasked; "
+            f"{cause}; a masked sum needs every site, so nothing was unmasked; "
             "--resume goes on once it is back"
         )
 
     def total(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> dict[str, Any]:
         """The answer that one site with all rows would give to a `SumQuery`."""
-        answers = list(self._exchange(config, arrays, masked=True).values())
-        try:
+
+        def exchange() -> dict[str, Any]:
+            answers = list(self._exchange(config, arrays).values())
             total = masking.unmask(answer[MASKED] for answer in answers)
             return {ANSWER: answers[0][ANSWER], SUMS: pack(total)}
-        except (KeyError, TypeError, ValueError) as error:
-            raise SADMMError(f"the masked sum is not sound: {printable(str(error))}") from None
+
+        return self._with_keys(config, exchange)
 
     def _outlines(self, config: dict[str, Any]) -> dict[str, Summary]:
-        found = self._exchange(config | Outline().config(), [], masked=False)
-        if len(found) < masking.FEWEST_SITES:
-            raise InputError(
-                f"--secure needs {masking.FEWEST_SITES} sites or more, and there are {len(found)}"
-            )
-        self._sites = list(found)
-        try:
-            return {name: Outline().read(metrics) for name, metrics in found.items()}
-        except (KeyError, TypeError, ValueError) as error:
-            raise SADMMError(f"a site's outline is not sound: {printable(str(error))}") from None
+        def ask(step: Outline) -> Answers:
+            return self._exchange({JOB: config[JOB]} | step.config())
+
+        def exchanges() -> dict[str, Summary]:
+            # Sorted, the sealed texts are in no site's order.
+            tallies = sorted(own[SEALED] for own in ask(Outline()).values())
+            names = sorted(own[SEALED] for own in ask(Outline(tallies)).values())
+            return {n: Summarize().read(own) for n, own in ask(Outline(tallies, names)).items()}
+
+        if self._outlined[0] != config[JOB]:
+            self._outlined = config[JOB], self._with_keys(config, exchanges)
+        return self._outlined[1]
+
+    def obtain_consent(self, config: dict[str, Any], earlier: dict[str, list[list[int]]]) -> None:
+        """Let the sites judge their pooled counts. Raises if one of them refuses."""
+        columns = []
+        if Job.decode(config[JOB]).preparation is None:
+            pooled = Pooled.of(self._outlines(config), [])
+            columns = [_wanted(name, pooled) for name in pooled.columns]
+
+        def exchanges() -> None:
+            totals: list[bytes] = []
+            for _ in range(2):
+                answers = self._exchange(config | PooledConsent(columns, earlier, *totals).config())
+                shares = [own[MASKED] for own in answers.values()]
+                totals.append(masking.blinded_total(shares, self._number))
+            self._exchange(config | PooledConsent(columns, earlier, *totals).config())
+
+        self._with_keys(config, exchanges)
 
     def _summary(self, config: dict[str, Any]) -> Summary:
         outlines = self._outlines(config)
@@ -128,7 +160,7 @@ class MaskedFederation:
             accounts={OWN: account},
             matched=[code for code, sites in matched if sites],
             shares_file=True,
-            members=self._sites,
+            members=list(outlines),
             other_names=[
                 name for own in outlines.values() for name in own.other_names or own.names
             ],

@@ -10,18 +10,19 @@ from flwr.common import NDArrays, Scalar
 from sadmm_flwr.arrays import flatten
 from sadmm_flwr.deployment import audit
 from sadmm_flwr.deployment.guard import Guard
-from sadmm_flwr.deployment.keys import KEYS, PEERS, Keyring
+from sadmm_flwr.deployment.keys import MASKED, PEERS, Keyring
+from sadmm_flwr.deployment.steps import STEPS, Party, Step
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.client import refusal
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
 from sadmm_flwr.queries.cache import RowCache
 from sadmm_flwr.queries.job import Job
-from sadmm_flwr.queries.query import ANSWER, JOB, TASK, Message, Query, from_config
+from sadmm_flwr.queries.query import ANSWER, JOB, TASK, Message, Query, from_config, layout
 from sadmm_flwr.queries.site import Loader, Site
 from sadmm_flwr.queries.training import Round
 
-_KEPT_JOBS = 2  # so that two runs at once do not read the table for every message
+_KEPT_RUNS = 2  # so that two at once do not read the table for every message
 
 
 class TableSite(NumPyClient):
@@ -39,8 +40,9 @@ class TableSite(NumPyClient):
     ) -> None:
         self.site, self._cache, self._log = name, cache, log
         self._guard = source if isinstance(source, Guard) else None
-        self._load = source.load if isinstance(source, Guard) else source
-        self._keyring, self._sites = Keyring(), dict[str, Site]()
+        self._load = source.source.load if isinstance(source, Guard) else source
+        self._keyring, self._stamp = Keyring(), ""
+        self._runs: dict[str, tuple[str, Site]] = {}  # each one's latest job, as text too
         self.context: Context | None = None
 
     def attach(self, context: Context) -> None:
@@ -48,40 +50,65 @@ class TableSite(NumPyClient):
 
     def fit(self, parameters: NDArrays, config: dict[str, Scalar]) -> Message:
         refuse_privacy_wrappers()
+        details: dict[str, Any] = {}
         try:
-            arrays, rows, metrics = self._answer(parameters, config)
+            arrays, rows, metrics = self._answer(parameters, config, details)
             reply: Message = arrays, rows, metrics | {wire.SITE: self.site}
         except Exception as error:
             if self._guard is None:
                 raise
             reply = refusal(self._guard.shareable(error), self.site)
+        if self._guard:
+            details |= self._guard.circumstances()
+        if self.context:
+            audit.leave_details(self.context, details)
         if self._log:
-            run = self.context.run_id if self.context else 0
-            audit.record(self._log, run, config, reply[2] | {"arrays": flatten(reply[0])})
+            sent = reply[2] | {"arrays": flatten(reply[0]), "num_examples": reply[1]}
+            audit.record(
+                self._log, self.context.run_id if self.context else 0, config, sent, details
+            )
         return reply
 
-    def _answer(self, parameters: NDArrays, config: dict[str, Any]) -> Message:
+    def _answer(
+        self, parameters: NDArrays, config: dict[str, Any], details: dict[str, Any]
+    ) -> Message:
+        """`details` gets what the audit log cannot see in the message."""
         if JOB not in config:
             raise InputError("the server does not run `sadmm fit`, which this client needs")
-        if config.get(TASK) == KEYS:
-            return [], 0, {ANSWER: self._keyring.fresh()}
-        query: Query[Any] = from_config(config) if TASK in config else Round(parameters, config)
-        site, masked = self._site(config[JOB]), PEERS in config
+        site, query = self._site(config[JOB]), None
+        try:
+            if config.get(TASK) in STEPS:
+                step = Step.from_config(config)
+                details["discloses"] = step.discloses
+                return [], 0, step.take(Party(site, self._guard, self._keyring, config))
+            query = from_config(config) if TASK in config else Round(parameters, config)
+            details["discloses"] = query.discloses().what
+            return self._compute(query, site, config)
+        finally:
+            details["columns"] = site.columns_read()
+            if query and query.ends_run:
+                self._runs.pop(site.job.run)[1].forget()
+
+    def _compute(self, query: Query[Any], site: Site, config: dict[str, Any]) -> Message:
+        peers = self._keyring.peers(config) if PEERS in config else None
         if self._guard:
-            self._guard.admit(query, site, masked)
+            self._guard.admit(site, query.discloses(), list(peers.keys) if peers else None)
         answer = query.compute(site)
-        if query.ends_run:
-            self._sites.pop(config[JOB]).forget()
-        return self._keyring.mask(query.summands(answer), config) if masked else query.reply(answer)
+        if peers is None:
+            return query.reply(answer)
+        sums = query.summands(answer)
+        return [], 0, {ANSWER: layout(sums), MASKED: peers.mask(flatten(list(sums.values())))}
 
     def _site(self, text: str) -> Site:
-        if self._guard and self._guard.file_has_changed():
-            self._sites.clear()
-        if text not in self._sites:
-            job, site = Job.decode(text), None
-            for earlier in [key for key, own in self._sites.items() if own.job.reads_as(job)]:
-                site = self._sites.pop(earlier).under(job)
-            self._sites = dict(list(self._sites.items())[1 - _KEPT_JOBS :])
-            self._sites[text] = site or Site(self.site, job, self._load, self._cache)
-        self._sites[text].context = self.context
-        return self._sites[text]
+        if self._guard and (stamp := self._guard.source.stamp()) != self._stamp:
+            self._stamp, self._runs = stamp, {}
+        site = next((site for known, site in self._runs.values() if known == text), None)
+        if site is None:
+            job = Job.decode(text)
+            earlier = self._runs.pop(job.run, None)
+            site = (
+                earlier[1].under(job) if earlier else Site(self.site, job, self._load, self._cache)
+            )
+            self._runs = dict(list(self._runs.items())[1 - _KEPT_RUNS :]) | {job.run: (text, site)}
+        site.context = self.context
+        return site

@@ -11,11 +11,10 @@ from flwr.serverapp import Grid
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import SADMMError, require_number
-from sadmm_flwr.fitting.channel import SILENT, complaint, gather
+from sadmm_flwr.fitting.channel import SILENT
 from sadmm_flwr.flower import messaging
 from sadmm_flwr.flower.client import refusal
 from sadmm_flwr.flower.message_strategy import MessageSADMM
-from sadmm_flwr.queries.summary import Outline
 from sadmm_flwr.result import Result
 from sadmm_flwr.text import listed
 
@@ -135,10 +134,6 @@ class InvitedFederation(OpenFederation):
         self, initial: list[Array], config: dict[str, Any], options: dict[str, Any], rounds: int
     ) -> Result:
         self._awaited = self._online()  # the rounds wait for the others
-        # A site whose rules forbid the model says so now, and not in every round.
-        causes = gather(self, config | Outline().config(), dict)[1]
-        if refusals := {name: cause for name, cause in causes.items() if cause != SILENT}:
-            raise SADMMError(complaint(refusals))
         result = super().train(initial, config, options, rounds)
         self._awaited = set(result.sites)
         return result

@@ -19,6 +19,8 @@ class Rules:
     methods: list[str] | None = None
     sheets: list[str] | None = None
     require_masking: bool = False
+    require_approval: bool = False
+    pooled_counts: bool = True  # under masks, the limits below are for all sites' rows together
     min_rows: int = 10
     min_count: int = 3  # rows behind a label, a level or a count
     max_parameters_per_row: float = 1 / 3

@@ -12,7 +12,7 @@ from flwr.serverapp import Grid
 from threadpoolctl import threadpool_limits
 
 from sadmm_flwr.declarations import parse_options
-from sadmm_flwr.deployment.masked_federation import MaskedFederation
+from sadmm_flwr.deployment.consent import ConsentingFederation
 from sadmm_flwr.deployment.remote import OpenFederation, Pace
 from sadmm_flwr.errors import require_count
 from sadmm_flwr.fitting import job
@@ -49,7 +49,9 @@ def fit_tables(grid: Grid, context: Context) -> dict[str, Any]:
     _await_sites(grid, config["min-sites"], pace.wait_timeout)
     federation = OpenFederation(grid, pace, config["min-sites"])
     with threadpool_limits(1):
-        fitted = job.fit(MaskedFederation(federation) if options.secure else federation, options)
+        fitted = job.fit(
+            ConsentingFederation(federation, job.job_of(options), pace.wait_timeout), options
+        )
     fitted.command = "flwr run"
     output.write(directory, fitted)
     summary = fitted.summary()

@@ -13,12 +13,12 @@ from sadmm_flwr.queries.query import JOB, Query
 from sadmm_flwr.queries.summary import Summarize
 from sadmm_flwr.result import Result
 from sadmm_flwr.tables.summary import Summary
-from sadmm_flwr.text import printable, quoted
+from sadmm_flwr.text import listed, printable, quoted
 
 Parsed = TypeVar("Parsed")
 
 SILENT = "no answer in time"
-_ATTEMPTS = 3
+_ATTEMPTS, _MOST_CAUSES = 3, 3
 
 
 class Federation(Protocol):
@@ -56,7 +56,9 @@ def gather(
 
 
 def complaint(causes: dict[str, str]) -> str:
-    return "; ".join(f"site {quoted(name)}: {cause}" for name, cause in list(causes.items())[:5])
+    named = [f"site {quoted(name)}: {cause}" for name, cause in causes.items()]
+    others = list(causes)[_MOST_CAUSES:]
+    return "; ".join(named[:_MOST_CAUSES] + [f"nor do {listed(others)} answer"] * bool(others))
 
 
 class Channel:

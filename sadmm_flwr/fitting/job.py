@@ -52,8 +52,11 @@ def job_of(options: FitOptions) -> Job:
     )
 
 
-def fit(federation: Federation, options: FitOptions, on_round: OnRound = None) -> FitResult:
-    started, notes, solver = time.perf_counter(), list[str](), options.solver()
+def fit(
+    federation: Federation, options: FitOptions, on_round: OnRound = None, said: Iterable[str] = ()
+) -> FitResult:
+    """`said` has the caller's own notes."""
+    started, notes, solver = time.perf_counter(), list(said), options.solver()
     channel = Channel(federation, job_of(options))
     formulas.parse_at_sites(channel)
     options = replace(options, task=channel.job.task)  # which checks the options against it

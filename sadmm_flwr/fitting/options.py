@@ -1,5 +1,6 @@
 """The options of `sadmm fit`. Those on files and columns are declared in tables/."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from os import PathLike
 from typing import Any
@@ -137,7 +138,14 @@ class Sources:
     federation: str | PathLike[str] | None = option(
         None, "sites", "the folder of a running `sadmm serve`, in place of files", "DIR"
     )
-    wait_timeout: float = option(600.0, "sites", "seconds to wait for them to join", "S")
+    without: Sequence[str] = option((), "sites", "sites to leave out", "NAMES", separator=",")
+    rules: str | PathLike[str] | None = option(
+        None, "sites", "rehearse these rules at every file's site", "FILE|default"
+    )
+    state: str | PathLike[str] | None = option(
+        None, "sites", "where rehearsed sites keep their logs and remember earlier runs", "DIR"
+    )
+    wait_timeout: float = option(600.0, "sites", "seconds to wait for them to join or approve", "S")
     round_timeout: float = option(120.0, "sites", "seconds to wait for a reply", "S")
     engine: str = option(
         "local", "running", "ray is Flower's Simulation Engine", choices=("local", "ray")

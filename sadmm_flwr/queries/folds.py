@@ -7,16 +7,16 @@ import numpy as np
 from sadmm_flwr.arrays import Array, Sums
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.queries.query import Disclosure, SumQuery
+from sadmm_flwr.queries.site import FOLDS as FOLDS
 from sadmm_flwr.queries.site import Site
 
-FOLDS = 5  # fold number FOLDS holds no row out
 _OVERFLOW = 1e100
 
 
 @dataclass(frozen=True)
 class FoldModels(SumQuery):
     name = "path"
-    folds: list[int]  # the one that each model leaves out
+    folds: list[int]  # the one that each model leaves out; FOLDS for none
     points: Array  # the models, end to end
     derivatives: bool
     first_folds: dict[str, int]  # by site, the fold that is dealt its first row
@@ -29,7 +29,7 @@ class FoldModels(SumQuery):
         if not site.job.folds:
             raise InputError("it was asked about folds in a run that has none")
         whole, training, count = site.problem, site.training, len(self.folds)
-        folds = (training["turn"].astype(int) + self.first_folds.get(site.name, 0)) % FOLDS
+        folds = site.folds(self.first_folds.get(site.name, 0))
         points, upper = self.points.reshape(count, whole.size), np.triu_indices(whole.size)
         sums: Sums = {name: np.zeros(count) for name in ("rows", "loss", "held_out")}
         sums["gradient"] = np.zeros((count, whole.size * self.derivatives))

@@ -21,6 +21,9 @@ class Job:
     folds: bool = False
     secure: bool = False
     parts_draw_test_rows: bool = False  # as made-up sites did up to checkpoint format 2
+    without: list[str] = field(default_factory=list)  # sites that the user left out
+    run: str = ""  # the same for all jobs of one run
+    sites: list[str] = field(default_factory=list)  # that take part, in alphabetical order
     preparation: Preparation | None = None  # once the summaries are in
 
     def encode(self) -> str:

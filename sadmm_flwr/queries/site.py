@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from flwr.app import Context
@@ -18,6 +19,8 @@ from sadmm_flwr.queries.job import Job
 from sadmm_flwr.tables.sample import Sample
 from sadmm_flwr.tables.summary import Summary, summarize
 
+FOLDS = 5
+
 Loader = Callable[[Job], Sample]
 
 
@@ -32,6 +35,7 @@ class Site:
         self.least_count = 1  # of the rows behind a count that it sends
         self.context: Context | None = None
         self.client: SADMMClient | None = None  # once the training has begun
+        self.memo: dict[str, Any] = {}  # what a request leaves for the next one
 
     def under(self, job: Job) -> "Site":
         """The same site for the run's next job, without reading the table again."""
@@ -73,6 +77,20 @@ class Site:
 
     def problem_on(self, rows: Rows) -> Problem:
         return self.family.problem(self.network, rows)
+
+    def folds(self, first: int) -> Array:
+        """Each training row's fold, if the first is dealt to the fold `first`."""
+        if self.job.secure:  # the pooled folds are judged once, so they must not change
+            first = self.job.sites.index(self.name) if self.sample.whole is None else 0
+        return (self.training["turn"].astype(int) + first) % FOLDS
+
+    def columns_read(self) -> list[str] | None:
+        """None as long as the table has not been read."""
+        if "sample" not in vars(self):
+            return None
+        table, parsed = self.sample.source or self.sample.table, self.job.selection.parsed
+        names = [table.names[place] for place in table.columns]
+        return list(dict.fromkeys([*names, *(parsed.columns if parsed else ())]))
 
     def forget(self) -> None:
         """At the end of a run."""

@@ -7,7 +7,7 @@ import numpy as np
 from sadmm_flwr.arrays import Sums, as_sums
 from sadmm_flwr.queries.query import Disclosure, RecordQuery, SumQuery
 from sadmm_flwr.queries.site import Site
-from sadmm_flwr.tables import cells
+from sadmm_flwr.tables import cells, spellings
 from sadmm_flwr.tables.accounts import Account, LeftOut
 from sadmm_flwr.tables.sample import OWN
 from sadmm_flwr.tables.summary import Summary
@@ -25,41 +25,30 @@ class Summarize(RecordQuery[Summary]):
     record = Summary
 
     def discloses(self) -> Disclosure:
-        return Disclosure(f"the outline, {_FIGURES}")
+        return Disclosure(f"the columns' and levels' names, the reader's warnings, {_FIGURES}")
 
     def compute(self, site: Site) -> Summary:
         notes = [without_small_counts(note, site.least_count) for note in site.summary.notes]
         return replace(site.summary, notes=notes)
 
 
-@dataclass(frozen=True)
-class Outline(RecordQuery[Summary]):
-    """A summary whose figures are all zero."""
-
-    name = "outline"
-    record = Summary
-
-    def discloses(self) -> Disclosure:
-        what = "the names and kinds of the columns, their levels' names, and the reader's warnings"
-        return Disclosure(what, figures=False)
-
-    def compute(self, site: Site) -> Summary:
-        summary = site.summary
-        columns = [
-            replace(
-                column,
-                present=int(column.present > 0 and not column.binary),
-                missing=0,
-                mean=0.0,
-                squares=0.0,
-                counts=column.counts and dict.fromkeys(column.counts, 0),
-            )
-            for column in summary.columns
-        ]
-        causes = [replace(e, rows=0) for own in summary.accounts.values() for e in own.left_out]
-        notes = [without_small_counts(note, None) for note in summary.notes]
-        accounts = {OWN: Account(0, causes)}
-        return replace(summary, columns=columns, notes=notes, accounts=accounts, matched=[])
+def outline(summary: Summary) -> Summary:
+    """What cannot be summed: the names of the columns and levels, and the kinds of the columns."""
+    columns = [
+        replace(
+            column,
+            present=int(column.present > 0 and not column.binary),
+            missing=0,
+            mean=0.0,
+            squares=0.0,
+            counts=column.counts and dict.fromkeys(column.counts, 0),
+        )
+        for column in summary.columns
+    ]
+    causes = [replace(e, rows=0) for own in summary.accounts.values() for e in own.left_out]
+    notes = [without_small_counts(note, None) for note in summary.notes]
+    accounts = {OWN: Account(0, causes)}
+    return replace(summary, columns=columns, notes=notes, accounts=accounts, matched=[])
 
 
 @dataclass
@@ -69,6 +58,11 @@ class Wanted:
     positions: dict[str, int]  # by site
     words: list[str]  # to count
     center: float = 0.0  # of the squares
+
+    @property
+    def levels(self) -> list[str]:
+        """The words, in one spelling each."""
+        return list(dict.fromkeys(spellings.unify([self.words]).values()))
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from sadmm_flwr.arrays import Array
 from sadmm_flwr.text import listed, printable, quoted
 
 MISSING, ZERO, TOTALS = "is missing", "is 0", "a row of totals"
+WITHOUT = "--without names its site"
 NO_SITE = "(no site)"  # the rows of one file whose site is not known
 
 
@@ -54,7 +55,7 @@ def notes_on(accounts: dict[str, Account]) -> list[str]:
     faults = {
         name: entries
         for name, account in accounts.items()
-        if (entries := [entry for entry in account.causes if entry.cause != TOTALS])
+        if (entries := [entry for entry in account.causes if entry.cause not in (TOTALS, WITHOUT)])
     }
 
     def causes(names: list[str]) -> str:

@@ -186,9 +186,7 @@ def split(whole: Sample, count: int, how: str = "order", seed: int = 0) -> dict[
 
 
 def redraw(part: Sample, selection: Selection) -> Sample:
-    """A made-up site that draws its own test rows, as in the runs of checkpoint formats 1 and 2."""
-    if part.whole is None:
-        return part
+    """With test rows that are drawn among its own rows."""
     return replace(part, held_out=_test_rows(part.table.rows, selection), whole=None)
 
 
@@ -197,7 +195,7 @@ def split_by_column(table: Table, selection: Selection, target: Target) -> dict[
     place = selection.roles(table)["site_column"]
     column, name = table.columns[place].as_words(), table.names[place]
     table, needs = _examined(table, selection, target)
-    names, positions = _site_names(column)
+    names, positions = site_names(column)
     notes = list(table.notes)
     if alike := spellings.look_alikes(names):
         notes.append(
@@ -227,7 +225,7 @@ def split_by_column(table: Table, selection: Selection, target: Target) -> dict[
     return sites
 
 
-def _site_names(column: Column) -> tuple[list[str], Array]:
+def site_names(column: Column) -> tuple[list[str], Array]:
     """The names that occur, and each row's place among them; −1 where it has none."""
     words = [(column.words or [])[code] for code in np.unique(column.values[column.present])]
     names = spellings.ordered(set(spellings.unify([words]).values()))

@@ -7,7 +7,13 @@ from typing import Any
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.declarations import option
-from sadmm_flwr.errors import InputError, require_choice, require_count, require_number
+from sadmm_flwr.errors import (
+    InputError,
+    UnknownColumnError,
+    require_choice,
+    require_count,
+    require_number,
+)
 from sadmm_flwr.tables import cells, oddities
 from sadmm_flwr.tables.codes import items
 from sadmm_flwr.tables.column_reader import ANY_WORDS, AUTO, NUMBERS, TARGET, TRUTHS, TYPED, WORDS
@@ -192,7 +198,9 @@ class Selection:
             keys = enumerate(map(cells.name_key, names))
             hidden = {place for place, key in keys if not {key, str(place)} & visible}
             if hidden & {*roles.values(), *words, *used}:
-                raise InputError("the site's rules do not allow a column that the run names")
+                raise UnknownColumnError(
+                    "its rule columns does not allow a column that the run names"
+                )
             ignored |= hidden
         in_trees = {place: WORDS if place in words else TYPED for place in used}
         if self.formula:
@@ -214,7 +222,7 @@ class _HeaderFound(Exception):
 def _places_of(columns: list[str], names: list[str], label: str) -> list[int]:
     keys = set(map(cells.name_key, names))
     if absent := [name for name in columns if cells.name_key(name) not in keys]:
-        raise InputError(f"{label} lacks the column(s) {listed(absent)}")
+        raise UnknownColumnError(f"{label} lacks the column(s) {listed(absent)}")
     return [find_column(name, names, True, label) for name in columns]
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sadmm_flwr.arrays import Array
-from sadmm_flwr.errors import InputError
+from sadmm_flwr.errors import InputError, UnknownColumnError
 from sadmm_flwr.tables import cells, spellings
 from sadmm_flwr.text import listed, quoted
 
@@ -98,7 +98,7 @@ def find_column(wanted: str, names: Sequence[str], named: bool, label: str) -> i
     except ValueError:
         cause = f"{label} has no column {quoted(wanted)}"
         if named:
-            raise InputError(f"{cause}; it has {listed(list(names), 20)}", cause) from None
+            raise UnknownColumnError(f"{cause}; it has {listed(list(names), 20)}", cause) from None
         raise InputError(f"{cause}: it has no header, so give a position, such as -1") from None
     if not -len(names) <= position < len(names):
         raise InputError(f"{label} has {len(names)} columns, so none at position {position}")

@@ -1,0 +1,273 @@
+"""Holds the evidence against a site's rules.
+
+It takes two passes of sums over the rows. A site that judges alone uses its own. Under masks they
+are added up over all sites, so the counts and leverages are the pooled ones.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from sadmm_flwr.arrays import Array, Sums, as_sums
+from sadmm_flwr.deployment.disclosure.evidence import Columns, Evidence, Subset
+from sadmm_flwr.deployment.disclosure.objections import Objection, Way
+from sadmm_flwr.deployment.disclosure.spans import PooledSpan, Span
+from sadmm_flwr.deployment.masking import FEWEST_SITES
+from sadmm_flwr.deployment.rules import Rules
+from sadmm_flwr.text import listed, quoted
+
+# The kinds of span.
+_DESIGN, _SUBSETS, _OUTCOME = "design", "subsets", "outcome"
+_WITH_EARLIER, _EARLIER_OUTCOME = "earlier", "earlier-outcome"
+
+
+def alone(evidence: Evidence, rules: Rules) -> Iterator[Objection]:
+    """The objections of a site whose sums leave unmasked."""
+    judgement = Judgement(evidence, first_pass(evidence))
+    return judgement.objections(judgement.second_pass(), rules, masked=False)
+
+
+def first_pass(evidence: Evidence) -> Sums:
+    """The columns' means, the commonest values of the new ones, and what tells repeats."""
+    sums = as_sums(counts=list(evidence.counts.values()), known=bool(evidence.known))
+    for place, subset in enumerate([*evidence.subsets, *evidence.earlier]):
+        values, weights = _all_columns(subset), subset.weights
+        # Sums with these arbitrary factors are equal only for equal columns.
+        factors = np.cos(1.0 + subset.rows * 0.6180339887 * (1 + subset.rows % 7))
+        sums |= as_sums(
+            **{
+                f"rows {place}": [len(factors), factors.sum(), factors @ weights],
+                f"present {place}": (~np.isnan(values)).sum(axis=0),
+                f"total {place}": np.nansum(values, axis=0),
+                f"signature {place}": [factors @ np.nan_to_num(own) for own in values.T],
+            }
+        )
+        if place < len(evidence.subsets):
+            sums[f"votes {place}"] = np.array([_votes(own) for own in values.T]).reshape(-1, 64)
+    return sums
+
+
+def _all_columns(subset: Subset) -> Array:
+    return np.hstack([subset.inputs.values, subset.outcomes.values]) + 0.0  # without a −0
+
+
+def _votes(values: Array) -> Array:
+    """For each bit of the median, plus or minus the rows that have this value.
+
+    A value that nearly all rows share is the median at most sites, and so wins every bit.
+    """
+    if not (values := values[~np.isnan(values)]).size:
+        return np.zeros(64)
+    median = np.partition(values, values.size // 2)[values.size // 2, None]
+    return (2.0 * np.unpackbits(median.view(np.uint8)) - 1) * (values == median).sum()
+
+
+@dataclass
+class Judgement:
+    evidence: Evidence
+    first: Sums  # the first pass, over all sites that judge together
+
+    def second_pass(self) -> Sums:
+        sums = {name: span.gram() for name, span in self._spans.items()}
+        for place in range(len(self.evidence.subsets)):
+            apart = self._apart(place)
+            sums[f"apart {place}"] = np.array([apart, apart > 0], dtype=float)
+        sums["differences"] = np.array([self._differences, self._differences > 0], dtype=float)
+        return sums
+
+    def objections(self, second: Sums, rules: Rules, masked: bool) -> Iterator[Objection]:
+        """A site objects only for its own rows."""
+        yield from self._sizes(rules)
+        hidden = masked and rules.require_masking
+        for place in range(len(self.evidence.subsets)):
+            yield from self._columns(place, second[f"apart {place}"], rules.min_count, hidden)
+        yield from self._row_sets(second["differences"], rules.min_count, hidden)
+        for name, span in self._spans.items():
+            yield from _combinations(name, PooledSpan(span, second[name]), rules.min_count, hidden)
+        # These sums were this site's own, so no other site's rows cover for them.
+        for subset in self.evidence.known:
+            span = self._outcomes_beside(subset, _own_means(subset))
+            yield from _combinations(
+                _EARLIER_OUTCOME, PooledSpan(span, span.gram()), rules.min_count
+            )
+
+    def _sizes(self, rules: Rules) -> Iterator[Objection]:
+        evidence, rows, least = self.evidence, self.first["rows 0"][0], rules.min_count
+        if rows < rules.min_rows:
+            yield Objection("min_rows", f"it needs {rules.min_rows} training rows or more")
+        if evidence.parameters > rules.max_parameters_per_row * rows + 1e-9:
+            yield Objection(
+                "max_parameters_per_row",
+                f"it allows {rules.max_parameters_per_row:.3g} parameters for each training row, "
+                f"and {evidence.parameters:,} or more are too many",
+                Way.SMALLER,
+            )
+        for (what, own), count in zip(evidence.counts.items(), self.first["counts"], strict=True):
+            if own and count < least:
+                yield Objection("min_count", f"{what} meets fewer than {least} rows", Way.OPTION)
+        for place, subset in enumerate(evidence.subsets[1:], 1):
+            if subset.rows.size and self.first[f"rows {place}"][0] < least:
+                yield Objection("min_count", f"{subset.title}: fewer than {least}", Way.SUBSETS)
+
+    def _apart(self, place: int) -> Array:
+        """For each column, this site's rows that differ from the commonest value."""
+        values = _all_columns(self.evidence.subsets[place])
+        commonest = np.packbits(self.first[f"votes {place}"] > 0, axis=1).view(float).ravel()
+        return ((values != commonest) & ~np.isnan(values)).sum(axis=0)
+
+    def _columns(self, place: int, pooled: Array, least: int, hidden: bool) -> Iterator[Objection]:
+        subset, present = self.evidence.subsets[place], self.first[f"present {place}"]
+        names, (apart, sites) = [*subset.inputs.names, *subset.outcomes.names], pooled
+        own, has_values = self._apart(place) > 0, ~np.isnan(_all_columns(subset)).all(axis=0)
+        where, way = (f" in {subset.title}", Way.SUBSETS) if place else ("", Way.COLUMN)
+        if (few := (own & (apart < least)) | (has_values & (present < least))).any():
+            found = _chosen(names, few)
+            text = f"a level or a value of {listed(found)} has fewer than {least} rows{where}"
+            yield Objection("min_count", text, way, found)
+        if hidden and (bare := own & (sites < FEWEST_SITES)).any():
+            found = _chosen(names, bare)
+            text = (
+                f"fewer than {FEWEST_SITES} sites contribute to a level or a value of "
+                f"{listed(found)}{where}, so the masks would not hide its sums"
+            )
+            yield Objection("require_masking", text, way, found)
+
+    @cached_property
+    def _differences(self) -> Array:
+        """For each subset, this site's rows that are in it or in each earlier one, but not both.
+
+        The last is the fewest such rows among the known subsets.
+        """
+        evidence, found = self.evidence, []
+        for subset in evidence.subsets:
+            earlier, known = (
+                [np.setxor1d(subset.rows, other.rows, assume_unique=True).size for other in others]
+                for others in (evidence.earlier, evidence.known)
+            )
+            found.append([*earlier, min([subset.rows.size, *known])])
+        return np.array(found)
+
+    def _row_sets(self, pooled: Array, least: int, hidden: bool) -> Iterator[Objection]:
+        (rows, sites), own = pooled, self._differences > 0
+        # Rows that an earlier run had exactly, as one that was allowed, give nothing new away.
+        own &= (rows > 0).all(axis=1, keepdims=True)
+        if (own & (rows < least)).any():
+            text = f"its rows differ from an earlier run's by fewer than {least}"
+            yield Objection("min_count", f"{text}, which would give those away", Way.SAME_ROWS)
+        if hidden and (own & (sites < FEWEST_SITES)).any():
+            text = f"the run differs from an earlier run at fewer than {FEWEST_SITES} sites"
+            yield Objection("require_masking", f"{text}, which would unmask them", Way.SAME_ROWS)
+
+    @cached_property
+    def _size(self) -> int:
+        evidence = self.evidence
+        subsets = [*evidence.subsets, *evidence.earlier, *evidence.known]
+        return max(subset.rows.max(initial=-1) for subset in subsets) + 1
+
+    def _means(self, place: int) -> Array:
+        return self.first[f"total {place}"] / np.maximum(self.first[f"present {place}"], 1)
+
+    @cached_property
+    def _spans(self) -> dict[str, Span]:
+        evidence, count = self.evidence, len(self.evidence.subsets)
+        training, earlier = evidence.subsets[0], range(count, count + len(evidence.earlier))
+        new, old = self._inputs(range(count)), self._inputs(earlier)
+        spans = {_DESIGN: _span([], self._inputs(range(1)), self._size)}
+        if count > 1:
+            spans[_SUBSETS] = _span([], new, self._size)
+        outcomes = _centred(training.outcomes, self._means(0)[training.widths[0] :])
+        for place, (name, values) in enumerate(outcomes):
+            spans[f"{_OUTCOME} {place}"] = Span(np.c_[np.ones(len(values)), values], ["", name])
+        if old or self.first["known"]:
+            both = _span(old, new, self._size)
+            known = [_scattered(own, _own_means(own), self._size) for own in evidence.known]
+            columns = [values for own in known for _, values in own]
+            spans[_WITH_EARLIER] = both.beyond(np.array(columns).T) if columns else both
+        seen = {self._signature(0, slice(training.widths[0], None))}
+        for place, subset in zip(earlier, evidence.earlier, strict=True):
+            signature = self._signature(place, slice(subset.widths[0], None))
+            if subset.outcomes.names and signature not in seen:
+                seen.add(signature)
+                spans[f"{_EARLIER_OUTCOME} {place}"] = self._outcomes_beside(
+                    subset, self._means(place)
+                )
+        return spans
+
+    def _signature(self, place: int, columns: slice) -> tuple[float, ...]:
+        return (*self.first[f"rows {place}"], *self.first[f"signature {place}"][columns])
+
+    def _inputs(self, places: range) -> list[tuple[str, Array]]:
+        """The columns of these subsets, without those that several runs have in common."""
+        subsets, found = [*self.evidence.subsets, *self.evidence.earlier], []
+        seen: set[tuple[float, ...]] = set()
+        for place in places:
+            keys = [(k, *self._signature(place, slice(0))) for k in (0.0, 1.0)]
+            keys += [
+                (2.0, *self._signature(place, slice(k, k + 1)))
+                for k in range(subsets[place].widths[0])
+            ]
+            columns = _scattered(subsets[place], self._means(place), self._size)
+            found += [column for key, column in zip(keys, columns, strict=True) if key not in seen]
+            seen.update(keys)
+        return found
+
+    def _outcomes_beside(self, other: Subset, means: Array) -> Span:
+        """On the rows that both runs have. A target that differs in one row gives that row away."""
+        own = self.evidence.subsets[0]
+        _, ours, theirs = np.intersect1d(own.rows, other.rows, True, return_indices=True)
+        old = _centred(other.outcomes.take(theirs), means[other.widths[0] :])
+        new = _centred(own.outcomes.take(ours), self._means(0)[own.widths[0] :])
+        return _span([("", np.ones(len(ours))), *old], new, len(ours))
+
+
+def _own_means(subset: Subset) -> Array:
+    values = _all_columns(subset)
+    return np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1)
+
+
+def _centred(columns: Columns, means: Array) -> list[tuple[str, Array]]:
+    values = np.nan_to_num(columns.values - means[: len(columns.names)])
+    values[np.abs(values) <= 1e-13 * np.abs(means[: len(columns.names)])] = 0  # a mean's rounding
+    return list(zip(columns.names, values.T, strict=True))
+
+
+def _scattered(subset: Subset, means: Array, size: int) -> list[tuple[str, Array]]:
+    """The ones, the weights and the weighted inputs, over all rows of the table."""
+    weighted = [(name, own * subset.weights) for name, own in _centred(subset.inputs, means)]
+    found = []
+    for name, values in [("", np.ones(len(subset.rows))), ("", subset.weights), *weighted]:
+        found.append((name, np.zeros(size)))
+        found[-1][1][subset.rows] = values
+    return found
+
+
+def _span(old: list[tuple[str, Array]], new: list[tuple[str, Array]], size: int) -> Span:
+    columns = Columns.of([*old, *new], size)
+    return Span(columns.values, columns.names, len(old))
+
+
+def _chosen(names: list[str], mask: Array) -> list[str]:
+    return list(dict.fromkeys(names[k] for k in np.flatnonzero(mask)))
+
+
+def _combinations(
+    name: str, span: PooledSpan, least: int, hidden: bool = False
+) -> Iterator[Objection]:
+    earlier = name.split()[0] in (_WITH_EARLIER, _EARLIER_OUTCOME)
+    way = Way.SAME_ROWS if earlier else Way.SUBSETS if name == _SUBSETS else Way.COLUMN
+
+    def subject(columns: list[str]) -> str:
+        which = " and ".join(map(quoted, columns[:4])) or "the choice of rows or weights"
+        if name == _SUBSETS:
+            return f"among the test rows or in a fold, {which}"
+        return f"beside an earlier run's sums, {which}" if earlier else which
+
+    if least > 1 and (found := span.lone_row()) is not None:
+        yield Objection("min_count", f"{subject(found)} would single out a row", way, found)
+    if least > 2 and not earlier and (found := span.lone_pair()) is not None:
+        yield Objection("min_count", f"{subject(found)} would single out two rows", way, found)
+    if hidden and (found := span.lone_site()) is not None:
+        text = f"{subject(found)} would give this site's own sums away"
+        yield Objection("require_masking", text, way, found)

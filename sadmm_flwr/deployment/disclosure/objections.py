@@ -1,0 +1,49 @@
+"""A site's refusal in words. It names the rule, the columns and the ways on, and never a value."""
+
+import shlex
+from dataclasses import dataclass, field
+from enum import Enum
+
+from sadmm_flwr.deployment.masking import FEWEST_SITES
+from sadmm_flwr.deployment.rules import Rules
+from sadmm_flwr.queries.job import Job
+from sadmm_flwr.text import printable
+
+
+class Way(Enum):
+    """What the analyst can change."""
+
+    NONE = ""
+    COLUMN = "merge rare levels with --recode, or leave the column out with --ignore {columns}"
+    OPTION = "do without it, or have the site set the code itself"
+    SMALLER = "use fewer inputs or a smaller model"
+    SUBSETS = "do without --holdout, and give --l1 a number"
+    SAME_ROWS = (
+        "use the same rows, sites and codes as the earlier run: --where '!is.na(COLUMN)' leaves "
+        "out the rows that it lacked, and with --target and no --errors, means fill the gaps"
+    )
+    SAME_SITES = "include that site again"
+    SECURE = "pass --secure"
+    ALLOWED = "choose one of {columns}"
+
+
+@dataclass
+class Objection:
+    rule: str
+    text: str
+    way: Way = Way.NONE
+    columns: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        return f"{self.rule}: {self.text}"
+
+    def explained(self, site: str, job: Job, rules: Rules, token: str) -> str:
+        columns = printable(shlex.quote(",".join(self.columns)), 200)
+        ways = [self.way.value.format(columns=columns)] if self.way.value else []
+        counted = self.rule in ("min_rows", "min_count", "max_parameters_per_row")
+        if counted and rules.pooled_counts and not job.secure and len(job.sites) >= FEWEST_SITES:
+            ways.insert(0, "pass --secure, under which all sites' rows are counted together")
+        if len(job.sites) > (FEWEST_SITES if job.secure else 1) and self.way != Way.SAME_SITES:
+            ways.append(f"pass --without {printable(shlex.quote(site), 100)}")
+        ways.append(f"have its operator run `sadmm allow {token}`")
+        return f"refused by its rule {self}. To go on, {'; or '.join(ways)}"
