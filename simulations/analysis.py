@@ -56,8 +56,11 @@ def measure(model: str, rows: int) -> tuple[float, float, float, float]:
     columns = outcomes(model, inputs @ np.linspace(-0.3, 0.3, INPUTS), generator)
     table = {f"x{k}": column.copy() for k, column in enumerate(inputs.T)} | columns
 
+    parts = [slice(k * rows // SITES, (k + 1) * rows // SITES) for k in range(SITES)]
+    sites = [{name: column[part] for name, column in table.items()} for part in parts]
+
     def ours() -> Any:
-        return fit(table, "y", clients=SITES, errors="model", **OPTIONS[model]).table()
+        return fit(sites, "y", errors="model", **OPTIONS[model]).table()
 
     own, terms = min((timed(ours) for _ in range(2)), key=lambda run: run[0])
     runs = [

@@ -37,6 +37,14 @@ def test_model_format_2_still_opens():
     np.testing.assert_allclose(load_model(FORMATS / "model-2.npz").predict(rows), [48, 5], 1e-5)
 
 
+def test_model_format_3_still_opens():
+    """An ordinal fit with a spline, a scale, an interaction and a cut. R's polr gave the values."""
+    model = load_model(FORMATS / "model-3.npz")
+    chances = model.predict_proba({"a": [2, 9], "colour": ["g", "r"]})
+    expected = [[0.1970037, 0.3960521, 0.4069442], [0.2365985, 0.4114154, 0.3519861]]
+    np.testing.assert_allclose(chances, expected, atol=1e-5)
+
+
 def test_a_fit_resumes_from_checkpoint_format_1(tmp_path):
     """Written by `sadmm fit` on this table with --target y --clients 2 --rounds 4."""
     lines = [f"{k * 7 % 11},{'rgb'[k % 3]},{['no', 'yes'][k * k % 5 < 2]}\n" for k in range(40)]

@@ -50,7 +50,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
 
 def print_result(fitted: FitResult) -> None:
     summary, table = fitted.summary(), fitted.coefficients
-    print(fitted.model.statement, *fitted.facts(), fitted.headline(), sep="\n")
+    print(fitted.model.statement, fitted.headline(), *fitted.facts(), sep="\n")
     print(
         f"objective {figure(summary['objective'])}; "
         f"{summary['nonzero_parameters']} of {summary['parameters']} parameters are not zero; "

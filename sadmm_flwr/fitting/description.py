@@ -41,12 +41,12 @@ def facts(fitted: "FitResult") -> list[str]:
     formula = fitted.model.preparation.formula
     lines = [formula.text] if formula else []
     lines += [f"where {fitted.where}"] * bool(fitted.where)
-    lines += [f"with {_statistics(fitted)}"] * bool(fitted.statistics)
+    lines += [f"with {_statistics(fitted.statistics)}"] * bool(fitted.statistics)
     return list(map(printable, [*lines, "; ".join([size(fitted), *likelihood(fitted.figures())])]))
 
 
-def _statistics(fitted: "FitResult") -> str:
-    shown = [f"{name} = {value:.6g}" for name, value in fitted.statistics.items()]
+def _statistics(values: dict[str, float]) -> str:
+    shown = [f"{name} = {value:.6g}" for name, value in values.items()]
     return ", ".join(shown[:_MOST_STATISTICS]) + " and others" * (len(shown) > _MOST_STATISTICS)
 
 
@@ -67,6 +67,10 @@ def _model(fitted: "FitResult") -> list[str]:
         names = [feature.name for feature in model.preparation.features if not feature.site]
         shown = ", ".join(names) if len(names) <= 20 else f"{len(names):,} columns"
         sentences.append(f"The inputs were {shown}.")
+    if plain := {
+        name: v for name, v in fitted.statistics.items() if not name.startswith("quantile")
+    }:
+        sentences.append(f"Over the rows fitted, {_statistics(plain)}.")
     if model.preparation.features[-1].site:
         sentences.append("Each site had an intercept of its own.")
     for curve in {curve.term: curve for curve in fitted.curves()}.values():

@@ -186,7 +186,7 @@ class FitResult(Answers):
         return f"{self.status} after {rounds}: {printable(self.message)}"
 
     def __repr__(self) -> str:
-        lines = [self.model.statement, *self.facts(), self.headline()]
+        lines = [self.model.statement, self.headline(), *self.facts()]
         if self.coefficients:
             lines += wording.aligned(wording.cells(self.coefficients))
             lines += wording.captions(self.coefficients)
@@ -203,7 +203,7 @@ class FitResult(Answers):
             head = f"<thead><tr>{tagged('th', cells[0])}</tr></thead>"
             return f"<table>{head}<tbody>{body}</tbody></table>"
 
-        page = tagged("p", [self.model.statement, *self.facts(), self.headline()])
+        page = tagged("p", [self.model.statement, self.headline(), *self.facts()])
         if self.coefficients:
             page += table(wording.cells(self.coefficients))
             page += tagged("p", wording.captions(self.coefficients))

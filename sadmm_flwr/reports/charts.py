@@ -11,8 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from sadmm_flwr.arrays import Array
+from sadmm_flwr.fitting.curves import SplineCurve
 from sadmm_flwr.fitting.path import PenaltyPath
 from sadmm_flwr.methods.method import Record
+from sadmm_flwr.reports.forest import ticks
 
 _BLUE, _GREY = "#0072b2", "#8a93a0"
 
@@ -57,6 +59,21 @@ def calibration(groups: Array) -> str:
         axes.plot([0, 1], [0, 1], color=_GREY, linewidth=1, linestyle="--")
         axes.plot(groups[:, 0], groups[:, 1], color=_BLUE, marker="o", clip_on=False)
         axes.set(xlabel="predicted probability", ylabel="observed share", xlim=(0, 1), ylim=(0, 1))
+
+    return _image(draw)
+
+
+def spline(curve: SplineCurve, ratio: str | None) -> str:
+    def draw(axes: Axes) -> None:
+        axes.axhline(0, color=_GREY, linewidth=1, linestyle="--")
+        if curve.lower and curve.upper:
+            axes.fill_between(curve.values, curve.lower, curve.upper, color=_BLUE, alpha=0.2, lw=0)
+        axes.plot(curve.values, curve.effects, color=_BLUE)
+        at_the_foot: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False}
+        axes.plot(curve.knots, [0] * len(curve.knots), "^", color=_GREY, **at_the_foot)
+        axes.set_ylabel((ratio or "difference").replace("_", " "))
+        if marked := ticks(*axes.get_ylim(), bool(ratio)):
+            axes.set_yticks(*zip(*marked, strict=True))
 
     return _image(draw)
 

@@ -1,18 +1,19 @@
-"""Where each term stands in the forest plot, in percent of its width."""
+"""Where each term stands in the forest plot, in percent of its width. It draws what is printed."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from sadmm_flwr.fitting import wording
 from sadmm_flwr.fitting.coefficients import Coefficients
-from sadmm_flwr.fitting.terms import Kind
+from sadmm_flwr.fitting.terms import Kind, Term
 from sadmm_flwr.text import figure
 
 _MOST_TERMS = 60
 _MARGIN = 8.0
-_RATIO_STEPS = (1.02, 1.05, 1.1, 1.25, 1.5, 2.0, 3.0, 5.0, 10.0, 100.0, 1e4, 1e10, 1e30, 1e100)
+_MOST_TICKS = 6
 
 
 @dataclass
@@ -31,39 +32,69 @@ class Forest:
     hidden: int
 
 
-def lay_out(table: Coefficients) -> Forest:
-    """Numeric inputs are drawn for one standard deviation, so that they can be compared."""
-    header, *cells = wording.cells(table)
-    effects = [
-        []
-        if t.kind == Kind.BASELINE
-        else [t.spread * v for v in (t.estimate, t.lower, t.upper) if v is not None]
-        for t in table.terms
-    ]
-    order = list(range(len(effects)))
-    if not table.errors:  # a long list reads best with the strongest first
-        order.sort(key=lambda k: -abs(effects[k][0]) if effects[k] else 1)
-        order = [k for k in order if not effects[k] or effects[k][0]]
-    shown = order if table.errors else order[:_MOST_TERMS]
-    values = [0.0, *(value for k in shown for value in effects[k])]
+def lay_out(table: Coefficients, terms: list[Term]) -> Forest | None:
+    """Of some of the table's terms. Ratios are on a logarithmic axis."""
+    if not terms:
+        return None
+    shown = terms if table.errors else _strongest(terms)
+    header, *cells = wording.cells(replace(table, terms=shown))
+    effects = [_effect(term) for term in shown]
+    values = [0.0, *(value for own in effects for value in own)]
     low, high = (min(values), max(values)) if any(values) else (-1.0, 1.0)
 
     def place(value: float) -> float:
         return _MARGIN + (100 - 2 * _MARGIN) * (value - low) / (high - low)
 
-    if table.ratio:
-        step = next((s for s in _RATIO_STEPS if high - low <= 5 * np.log(s)), _RATIO_STEPS[-1])
-        ticks = [(k * np.log(step), figure(step**k, 2 if step > 1.4 else 3)) for k in range(-3, 4)]
-    else:
-        ticks = [(v, figure(float(v), 3)) for v in MaxNLocator(4).tick_values(low, high)]
     signs = {1: "positive", -1: "negative", 0: "zero"}
     lines = [
-        Line(
-            cells[k],
-            signs[int(np.sign(table.terms[k].estimate or 0))],
-            list(map(place, effects[k])),
-        )
-        for k in shown
+        Line(own, signs[int(np.sign(term.estimate or 0))], list(map(place, effect)))
+        for term, own, effect in zip(shown, cells, effects, strict=True)
     ]
-    visible = [(place(at), text) for at, text in ticks if 4 <= place(at) <= 96]
-    return Forest(header, lines, visible, place(0.0), len(effects) - len(shown))
+    reach = (high - low) * 0.04
+    marked = ticks(low - reach, high + reach, bool(table.ratio)) if any(effects) else []
+    visible = [(place(at), text) for at, text in marked]
+    return Forest(header, lines, visible, place(0.0), len(terms) - len(shown))
+
+
+def _effect(term: Term) -> list[float]:
+    if term.kind in (Kind.BASELINE, Kind.SPLINE):
+        return []
+    return [value for value in (term.estimate, term.lower, term.upper) if value is not None]
+
+
+def _strongest(terms: list[Term]) -> list[Term]:
+    """A long list reads best by the effect of one standard deviation, and without zeros."""
+    slopes = [term for term in terms if term.kind != Kind.BASELINE and term.estimate != 0]
+    slopes.sort(key=lambda term: -abs(term.spread * (term.estimate or 0)))
+    return slopes[:_MOST_TERMS] + [term for term in terms if term.kind == Kind.BASELINE]
+
+
+def ticks(low: float, high: float, ratios: bool) -> list[tuple[float, str]]:
+    """Round values from `low` to `high`, with their labels. Ratios stand at their logarithms."""
+    if not ratios:
+        found = [(float(at), float(at)) for at in MaxNLocator(4).tick_values(low, high)]
+    elif high - low < math.log(4):
+        locator = MaxNLocator(_MOST_TICKS - 1, steps=[1, 2, 2.5, 5, 10])
+        values = locator.tick_values(math.exp(low), math.exp(high))
+        found = [(math.log(value), float(value)) for value in values if value > 0]
+    else:
+        found = _by_decades(max(low, -690), min(high, 690))
+    return [(at, figure(value)) for at, value in found if low <= at <= high]
+
+
+def _by_decades(low: float, high: float) -> list[tuple[float, float]]:
+    """The finest of the usual series that is not crowded."""
+    first, last = math.floor(low / math.log(10)), math.ceil(high / math.log(10))
+    series: list[tuple[tuple[float, ...], int]] = [
+        ((1, 1.5, 2, 3, 5, 7), 1),
+        ((1, 2, 5), 1),
+        ((1, 3), 1),
+        *(((1,), 2**k) for k in range(10)),
+    ]
+    for factors, step in series:
+        powers = [power for power in range(first, last + 1) if power % step == 0]
+        values = [factor * 10.0**power for power in powers for factor in factors]
+        found = [(math.log(value), value) for value in values if low <= math.log(value) <= high]
+        if len(found) <= _MOST_TICKS:
+            break
+    return found

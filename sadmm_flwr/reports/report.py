@@ -1,14 +1,16 @@
 """One self-contained page about a run, which leads with the answer."""
 
 import datetime
+from dataclasses import replace
 from typing import Any
 
 import jinja2
 
 from sadmm_flwr import __version__
 from sadmm_flwr.families import risk_bins
-from sadmm_flwr.fitting import wording
+from sadmm_flwr.fitting import description, wording
 from sadmm_flwr.fitting.fit_result import FitResult
+from sadmm_flwr.fitting.terms import Kind
 from sadmm_flwr.reports import charts, forest
 from sadmm_flwr.reports.template import TEMPLATE
 from sadmm_flwr.text import counted, figure, printable, without_small_counts
@@ -35,6 +37,24 @@ def _count(value: float) -> str:
     return f"<{_FEWEST}" if value and value < _FEWEST else figure(round(value))
 
 
+def _terms(fitted: FitResult) -> dict[str, Any]:
+    """A spline's curve stands in for its columns, and the sites' effects stand apart."""
+    if (table := fitted.coefficients) is None:
+        return {"forest": None, "site_forest": None, "splines": [], "tests": []}
+    curves = fitted.curves()
+    drawn = {curve.term for curve in curves}
+    sites = [term for term in table.terms if term.kind == Kind.SITE]
+    named = [replace(term, name=term.level or "", reference=None) for term in sites]
+    others = [term for term in table.terms if term.kind != Kind.SITE and term.column not in drawn]
+    return {
+        "forest": forest.lay_out(table, others),
+        "site_forest": forest.lay_out(table, named),
+        "first_site": sites and sites[0].reference,
+        "splines": [(curve, charts.spline(curve, table.ratio)) for curve in curves],
+        "tests": wording.joint_tests(table),
+    }
+
+
 def render(fitted: FitResult) -> str:
     model, table, path = fitted.model, fitted.coefficients, fitted.path
     network, shown = model.network, fitted.pooled("test") or fitted.pooled("train") or {}
@@ -49,7 +69,9 @@ def render(fitted: FitResult) -> str:
         else headline,
         "settings": fitted.settings,
         "model": model,
-        "forest": table and forest.lay_out(table),
+        "size": description.size(fitted),
+        "likelihood": description.likelihood(fitted.figures()),
+        **_terms(fitted),
         "table": table,
         "captions": wording.captions(table) if table else [],
         "calibration": charts.calibration(groups)

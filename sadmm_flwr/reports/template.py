@@ -45,30 +45,49 @@ footer { margin-top: 2rem; border-top: 1px solid #e1e5ea; }
 </style>
 </head>
 <body>
-{% set names = {"mse": "MSE (standardised)" if standardized else "MSE", "r2": "R²", "accuracy": "accuracy", "auc": "AUC", "deviance": "deviance", "concordance": "concordance within sites"} %}
+{% set names = {"mse": "MSE (standardised)" if standardized else "MSE", "r2": "R²", "accuracy": "accuracy", "auc": "AUC", "deviance": "deviance", "loss": "loss a row", "concordance": "concordance within sites"} %}
 {% set tested = "test_metrics" in summary %}
 {% set network = model.network %}
 <h1><bdi>{{ summary.modelled }}</bdi></h1>
-<p class="quiet">{{ summary.rows | figure }} training rows{% if "masked_sites" in summary %} at {{ summary.masked_sites | join(", ") }}, seen only as masked sums{% else %} at {{ summary.sites | length | counted("site") }}{% endif %}
+{% if "formula" in summary %}<p><code><bdi>{{ summary.formula }}</bdi></code></p>{% endif %}
+<p class="quiet">{{ size }}{% if "masked_sites" in summary %} ({{ summary.masked_sites | join(", ") }}), seen only as masked sums{% endif %}
+{%- if "where" in summary %}; rows with <code><bdi>{{ summary.where }}</bdi></code>{% endif %}
 {%- if network.activations %}; layers {{ network.widths | join("-") }}, {{ network.activations[0] }}{% endif %}
 {%- for detail in details %}; <bdi>{{ detail }}</bdi>{% endfor %}
 {%- if settings.l1 %}; ℓ1 penalty {{ settings.l1 | figure }}{{ ", chosen by cross-validation" if path }}{% endif %}
 {%- if settings.get("l2") %}; ℓ2 penalty {{ settings.l2 | figure }}{% endif %}.</p>
 <p class="status {{ summary.status }}"><strong>{{ headline }}</strong><br>Status <code>{{ summary.status }}</code>: {{ summary.message }}.</p>
 {% if notes %}<ul>{% for note in notes %}<li>{{ note }}</li>{% endfor %}</ul>{% endif %}
-{% if forest %}
-<h2>Coefficients</h2>
-<div class="scroll"><table class="forest">
+{% macro plotted(forest) %}<div class="scroll"><table class="forest">
 <thead><tr><th>{{ forest.header[0] }}</th><th class="plot"></th>{% for name in forest.header[1:] %}<th>{{ name }}</th>{% endfor %}</tr></thead>
 <tbody>{% for line in forest.lines %}
 <tr class="{{ line.sign }}"><th><bdi>{{ line.cells[0] }}</bdi></th><td class="plot"><svg aria-hidden="true"><line class="null" x1="{{ forest.zero }}%" x2="{{ forest.zero }}%" y1="0" y2="100%"/>
 {%- if line.marks %}{% set ends = line.marks[1:] or [forest.zero, line.marks[0]] %}<line x1="{{ ends[0] }}%" x2="{{ ends[1] }}%" y1="50%" y2="50%" stroke="currentColor" stroke-width="{{ 2 if line.marks[1:] else 0.5 }}"/><circle cx="{{ line.marks[0] }}%" cy="50%" r="4" fill="currentColor"/>{% endif %}</svg></td>
 {%- for cell in line.cells[1:] %}<td>{{ cell }}</td>{% endfor %}</tr>
 {% endfor %}<tr class="axis"><th></th><td class="plot"><svg>{% for at, text in forest.ticks %}<line class="null" x1="{{ at }}%" x2="{{ at }}%" y1="0" y2="15%"/><text x="{{ at }}%" y="70%">{{ text }}</text>{% endfor %}</svg></td></tr></tbody>
-</table></div>
-<p class="quiet">{{ captions | join(" ") }} The plot shows the {{ (table.ratio or "effect") | replace("_", " ") }}{{ " and its 95% interval" if table.errors }} for one standard deviation of each numeric input, so that inputs can be compared.
+</table></div>{% endmacro %}
+{% if forest %}
+<h2>Coefficients</h2>
+{{ plotted(forest) }}
+<p class="quiet">{{ captions | join(" ") }} The plot shows the printed {{ (table.ratio or "estimate") | replace("_", " ") }}{{ " and its 95% interval" if table.errors }}{{ ", on a logarithmic axis" if table.ratio }}.
 {% if forest.hidden %}Not shown, as zero or small: {{ forest.hidden | counted("term") }}; coefficients.csv has them all.{% endif %}</p>
 {% endif %}
+{% if splines %}<div class="whole"><h2>Splines</h2>
+<div class="beside">{% for curve, image in splines %}
+<figure><figcaption><bdi>{{ curve.argument }}</bdi>, against {{ curve.reference | figure(4) }}{% if curve.outcome %}, for <bdi>{{ curve.outcome }}</bdi>{% endif %}</figcaption><img src="{{ image }}" alt="The effect of {{ curve.argument }} over its range">
+<p class="quiet">{{ "The band is the pointwise 95% interval. " if curve.lower }}Triangles mark the knots.{{ " The spline is also part of an interaction: this is its curve where the other variables are 0 or at their reference." if curve.interacts }}</p></figure>
+{% endfor %}</div></div>{% endif %}
+{% if tests %}<div class="whole"><h2>Terms of several columns</h2>
+<div class="scroll"><table>
+<thead><tr>{% for name in tests[0] %}<th>{{ name }}</th>{% endfor %}</tr></thead>
+<tbody>{% for row in tests[1:] %}<tr><th><bdi>{{ row[0] }}</bdi></th>{% for cell in row[1:] %}<td>{{ cell }}</td>{% endfor %}</tr>{% endfor %}</tbody>
+</table></div></div>{% endif %}
+{% if site_forest %}<h2>Site effects</h2>
+{{ plotted(site_forest) }}
+<p class="quiet">Each site against <bdi>{{ first_site }}</bdi>, at equal values of the terms.{% if site_forest.hidden %} Not shown: {{ site_forest.hidden | counted("site") }}; coefficients.csv has them all.{% endif %}</p>
+{% endif %}
+<div class="whole"><h2>Methods</h2>
+<p>{{ summary.methods }}</p></div>
 <div class="whole"><h2>Scores</h2>
 <div class="beside"><div><table>
 <thead><tr><th></th><th>training</th><th>baseline</th>{% if tested %}<th>test</th><th>baseline</th>{% endif %}</tr></thead>
@@ -76,7 +95,8 @@ footer { margin-top: 2rem; border-top: 1px solid #e1e5ea; }
 {% if tested %}<td><strong>{{ summary.test_metrics[key] | figure }}</strong></td><td>{{ summary.test_baseline[key] | figure }}</td>{% endif %}</tr>{% endfor %}</tbody>
 </table>
 <p class="quiet">The baseline is a model without inputs.{% if "auc" in summary.metrics %} AUC and calibration come from binned counts.{% endif %}
-{% if "dispersion" in summary %}The dispersion is {{ summary.dispersion | figure }}; Poisson's is 1.{% endif %}
+{% if likelihood %}On the training rows: {{ likelihood | join("; ") }}.{% endif %}
+{% if "dispersion" in summary %}The dispersion is {{ summary.dispersion | figure }}, where the model expects 1.{% endif %}
 {% if not tested %}No rows were held out, so these figures may flatter the model; <code>--holdout 0.2</code> adds test figures.{% endif %}</p>
 {% if confusion %}<div class="scroll"><table>
 <thead><tr><th>actual \ predicted</th>{% for label in model.labels %}<th>{{ label }}</th>{% endfor %}</tr></thead>

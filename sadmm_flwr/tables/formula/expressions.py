@@ -227,7 +227,10 @@ class Translator:
             raise Mistake.at(contrast, "the only contrast is Treatment(reference)")
         if not contrast or not contrast.parts:
             return category
-        return call("relevel", category, self._arguments(contrast, "reference")["reference"])
+        reference = self._arguments(contrast, "reference")["reference"]
+        if reference.operation == "number":  # a level, where R's relevel would take a position
+            reference = Expression("text", (), cells.spell(_known(reference)))
+        return call("relevel", category, reference)
 
     def _cut(self, node: Syntax) -> Expression:
         parameters = "x", "breaks", "labels", "include.lowest", "right"

@@ -39,7 +39,7 @@ def _with_reference(levels: list[str], relevel: Expression) -> list[str]:
     wanted = "".join(of_constants().texts([given]))
     place = spellings.places([wanted], levels, unified=True)[0]
     if given.operation == "number" and wanted in map(str, range(1, len(levels) + 1)):
-        # R takes a number for a position from 1, and patsy for a level.
+        # R takes a number for a position from 1, which is easily mistaken for a level.
         if place not in (None, int(wanted) - 1):
             raise InputError(
                 f"the reference {wanted} of {relevel.arguments[0]} could be a level or a position; "

@@ -11,19 +11,12 @@ from sadmm_flwr.tables.table import Table
 _FEW_LEVELS = 12
 
 
-def _as_category(expression: Expression) -> str | None:
-    """The column whose own values are the expression's levels."""
-    while expression.operation in ("factor", "relevel"):
-        expression = expression.arguments[0]
-    return str(expression.value) if expression.operation == "column" else None
-
-
 def _compared_with_text(expressions: list[Expression]) -> Iterator[str]:
     for node in (node for expression in expressions for node in expression.nodes()):
         if node.operation in ("==", "!=", "%in%", "factor"):
             items = [item for a in node.arguments[:2] for item in (a, *a.arguments)]
             if any(i.operation == "text" and not _is_plain_number(str(i.value)) for i in items):
-                yield from filter(None, map(_as_category, node.arguments[:2]))
+                yield from filter(None, (a.category_of for a in node.arguments[:2]))
 
 
 def _is_plain_number(word: str) -> bool:
@@ -36,7 +29,7 @@ def trained_as_text(formula: Formula, labels: list[str] | None) -> set[str]:
     found = set(_compared_with_text([variable.expression for variable in formula.everything]))
     target = replace(formula.roles["target"], levels=tuple(labels) if labels else None)
     for variable in (*formula.variables, target):
-        name = _as_category(variable.expression)
+        name = variable.expression.category_of
         if name and not all(map(_is_plain_number, variable.levels or ())):
             found.add(name)
     return set(map(cells.name_key, found))
@@ -50,9 +43,7 @@ def mixed_categories(parsed: Parsed, as_text: Table) -> set[int]:
     named = set(_compared_with_text(parsed.expressions))
     if formula := parsed.formula:
         wrapped = [v for v in formula.variables if v.expression.operation != "column"]
-        named |= set(
-            filter(None, (_as_category(v.expression) for v in [*wrapped, *formula.strata]))
-        )
+        named |= set(filter(None, (v.expression.category_of for v in [*wrapped, *formula.strata])))
     found, keys = set(), set(map(cells.name_key, named))
     for place, column in as_text.columns.items():
         values = {word: cells.number(word, ".") for word in column.words or ()}

@@ -104,7 +104,9 @@ class _Algebra:
             self._roles["target"] = Variable(str(node), call("/", events.expression, trials))
             self._roles["trials"] = Variable(f"{events.label} + {failures.label}", trials)
         else:
-            self._roles["target"] = self._variable(node)
+            target = self._variable(node)
+            name = target.expression.category_of or target.label  # as it heads the predictions
+            self._roles["target"] = Variable(name, target.expression)
 
     def _terms(self, node: Syntax, depth: int, outermost: bool = False) -> _Terms:
         if depth > tree.MOST_DEPTH:

@@ -118,6 +118,13 @@ class Expression:
     def columns(self) -> list[str]:
         return list({str(node.value): 0 for node in self.nodes() if node.operation == "column"})
 
+    @property
+    def category_of(self) -> str | None:
+        """The column that it is, or whose own values are its levels."""
+        if self.operation in ("factor", "relevel"):
+            return self.arguments[0].category_of
+        return str(self.value) if self.operation == "column" else None
+
     def substituted(self, numbers: Mapping["Expression", float]) -> "Expression":
         """With `numbers` in place of those statistics."""
         if not self.pending:
