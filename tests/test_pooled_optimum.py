@@ -202,7 +202,7 @@ def test_a_new_penalty_is_one_class():
 
 def test_past_a_few_hundred_parameters_the_server_keeps_no_matrix(tmp_path):
     generator = np.random.default_rng(0)
-    features = generator.normal(size=(900, 320))
+    features = generator.normal(size=(900, 700))
     targets = features[:, :20].sum(axis=1) + generator.normal(size=900)
     sites = [SADMMClient(NetworkProblem(features[i::2], targets[i::2])) for i in range(2)]
     result = simulate(SADMM(l1=90.0, checkpoint=tmp_path / "state"), sites)
@@ -210,7 +210,7 @@ def test_past_a_few_hundred_parameters_the_server_keeps_no_matrix(tmp_path):
     assert result.status == "converged"
     np.testing.assert_allclose(result.parameters[0][0], lasso.coef_, atol=1e-6)
     np.testing.assert_array_equal(result.parameters[0][0] == 0, lasso.coef_ == 0)
-    assert (tmp_path / "state").stat().st_size < 8 * 321**2 / 2
+    assert (tmp_path / "state").stat().st_size < 8 * 701**2 / 2
 
 
 def test_tol_zero_never_stops():

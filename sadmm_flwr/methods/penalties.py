@@ -2,14 +2,17 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol
 
 import numpy as np
 
 from sadmm_flwr.arrays import Array, norm
+from sadmm_flwr.methods.orthants import minimize_with_l1
+from sadmm_flwr.methods.systems import LowRank, system_of
 
 _MOST_PROXIMAL_STEPS = 400
 _POWER_STEPS = 12
+_RIGID = 2.0**200  # a power of two, so that it scales without rounding
 
 
 class Matrix(Protocol):
@@ -18,12 +21,6 @@ class Matrix(Protocol):
     def __matmul__(self, vector: Array, /) -> Array: ...
 
     def diagonal(self) -> Array: ...
-
-
-@runtime_checkable
-class Restrictable(Protocol):
-    def restricted(self, places: Array) -> Matrix:
-        """Only these rows and columns."""
 
 
 class Penalty(ABC):
@@ -67,9 +64,19 @@ class Penalty(ABC):
 
     def face(self, x: Array, gradient: Array, curvature: Array) -> tuple[Array, Array]:
         """The mask of the parameters that h lets move from `x`, and h's curvature in them."""
-        slopes = self.slopes(curvature * x - gradient, curvature)
-        moving = slopes > 0
-        return moving, np.maximum(1 / np.where(moving, slopes, np.inf) - curvature, 0.0)
+        force = curvature * x - gradient
+        slopes = self.slopes(force, curvature)
+        # A parameter that is heading for a bound or a kink is pinned only once it is there.
+        on_its_way = np.abs(self.shrink(force, curvature) - x) > 1e-14 * np.abs(x)
+        own = np.maximum(1 / np.where(slopes > 0, slopes, np.inf) - curvature, 0.0)
+        return (slopes > 0) | on_its_way, own
+
+    def nearest_allowed(self, x: Array) -> Array:
+        """`x` within any bounds that h sets."""
+        stiffness = np.full(x.size, _RIGID)
+        with np.errstate(all="ignore"):
+            nearest = self.shrink(stiffness * x, stiffness)
+        return np.where(np.isfinite(nearest), nearest, x)
 
     def minimize_model(self, center: Array, gradient: Array, hessian: Matrix) -> Array:
         """argmin h(x) + gradient·d + ½ dᵀ hessian d with d = x − center.
@@ -79,7 +86,7 @@ class Penalty(ABC):
         """
         diagonal, part = hessian.diagonal(), hessian
         places: Array | slice = slice(None)
-        if isinstance(hessian, Restrictable):
+        if isinstance(hessian, LowRank):
             moving = self.face(center, gradient, diagonal)[0]
             if not moving.any():
                 return center
@@ -134,56 +141,7 @@ class ElasticNet(Penalty):
         return np.where(x == 0, at_zero, smooth + self.l1 * np.sign(x))
 
     def minimize_model(self, center: Array, gradient: Array, hessian: Matrix) -> Array:
-        """An active-set method, if the matrix is stored.
-
-        It solves on one orthant at a time, so bad conditioning costs it no iterations.
-        """
-        if not isinstance(hessian, np.ndarray):
+        if not isinstance(hessian, np.ndarray | LowRank):
             return super().minimize_model(center, gradient, hessian)
-        matrix = hessian + np.diag(2 * self.l2)
-        x, slope = center.copy(), gradient + 2 * self.l2 * center
-        settled = False  # x minimises the model on its own orthant
-        for _ in range(100 + 10 * x.size):
-            entering = (x == 0) & (self.l1 > 0) & (np.abs(slope) > self.l1 * (1 + 1e-12))
-            if settled and not entering.any():
-                break
-            signs = np.where(entering, -np.sign(slope), np.sign(x))
-            step = self._orthant_step(matrix, slope, signs, entering)
-            if settled and not step[entering].any():
-                break
-            moved, settled = self._advance(matrix, slope, x, step, signs)
-            x, slope = moved, slope + matrix @ (moved - x)
-        return x
-
-    def _orthant_step(self, matrix: Array, slope: Array, signs: Array, entering: Array) -> Array:
-        active = (signs != 0) | (self.l1 == 0)
-        while True:
-            step = np.zeros(slope.size)
-            force = (slope + self.l1 * signs)[active]
-            part = matrix[np.ix_(active, active)]
-            units = np.sqrt(part.diagonal())  # pivoting depends on the units
-            step[active] = -np.linalg.solve(part / units / units[:, None], force / units) / units
-            contrary = entering & (step * signs < 0)
-            if not contrary.any():
-                return step
-            active &= ~contrary
-
-    def _advance(
-        self, matrix: Array, slope: Array, x: Array, step: Array, signs: Array
-    ) -> tuple[Array, bool]:
-        """Go along `step`, leaving at zero whatever would cross it; say whether nothing did."""
-        crossing = (self.l1 > 0) & ((x + step) * signs < 0)
-        if not crossing.any():
-            return x + step, True
-        reach = np.full(x.size, np.inf)
-        reach[crossing] = -x[crossing] / step[crossing]
-        first = float(reach.min())
-        # The first crossing always descends; going further drops many coordinates at once.
-        lengths = [length for length in (1.0, 0.5, 0.25) if length > first] + [first]
-        points = [np.where(reach <= length, 0.0, x + length * step) for length in lengths]
-
-        def model(point: Array) -> float:
-            change = point - x
-            return float(change @ (slope + 0.5 * matrix @ change) + self.l1 @ np.abs(point))
-
-        return min(points, key=model), False
+        system = system_of(hessian, 2 * self.l2)
+        return minimize_with_l1(system, center, gradient + 2 * self.l2 * center, self.l1)

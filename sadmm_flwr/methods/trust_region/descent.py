@@ -44,6 +44,7 @@ class Descent(Method):
 
     def __init__(self, settings: Settings, penalty: Penalty, state: DescentState) -> None:
         self.settings, self.penalty, self.state = settings, penalty, state
+        state.trial = penalty.nearest_allowed(state.trial)  # no step could beat a forbidden start
 
     def sites(self) -> list[str]:
         return self.state.sites
@@ -78,7 +79,8 @@ class Descent(Method):
         if state.inspection is not None:
             return state.inspection.request()
         request = state.hessian.request(site, state.trial, state.search, self.settings)
-        if state.search is not None and not state.measuring:
+        # On a saddle there are no forces, by which a ceiling could tell a far point.
+        if state.search is not None and not state.measuring and state.escape is None:
             request.ceiling = state.search.ceiling(site, state.trial)
         return request
 
@@ -194,11 +196,14 @@ class Descent(Method):
         place = place_of(search, self.penalty, state.start)
         stationary = progress.note_error(place, self.settings) <= tol
         negligible = place.allowance(tol) + 1e-15 * abs(self.penalty.value(place.x))
-        promising = not abs(search.predicted) <= negligible
+        promise = abs(search.predicted) / max(negligible, 1e-300)
         if verdict := without_minimum(place, search):
             self._end(verdict)
+        elif not place.traits.smooth:  # no gradient need vanish, and the Hessian proves nothing
+            if verdict := progress.settle(place.objective, tol):
+                self._end(verdict)
         elif progress.stalled or state.hessian.wants_inspection(
-            place, stationary, promising, progress.steps
+            place, stationary, promise, progress.steps
         ):
             progress.steps = 0
             self._follow(

@@ -42,8 +42,8 @@ class Hessian(ABC):
     ) -> Inspection:
         """Begin to inspect `place`, from which the next step would have gone to `trial`."""
 
-    def wants_inspection(self, place: Place, stationary: bool, promising: bool, steps: int) -> bool:
-        """`promising`: the next step should gain more than `tol` allows to be left.
+    def wants_inspection(self, place: Place, stationary: bool, promise: float, steps: int) -> bool:
+        """`promise` is what the next step should gain, over what `tol` allows to be left.
 
         `steps` have been accepted since the last inspection.
         """

@@ -62,6 +62,10 @@ class Place:
         rounding = size + norm(self.units * self.start) + norm(self.forces / self.units)
         return tol**2 * min(abs(self.objective), size**2) + (ROUNDING * rounding) ** 2
 
+    def is_held(self, tol: float) -> bool:
+        """Whether the parameters that an inspection leaves out are really at rest."""
+        return norm((self.residual / self.units)[~self.moving]) ** 2 <= self.allowance(tol)
+
     def least_slope(self, tol: float) -> float:
         """The slope, in `units`, below which a direction need not be looked at."""
         size, forces = norm(self.units * self.x), norm(self.forces / self.units)

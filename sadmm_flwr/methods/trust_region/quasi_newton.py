@@ -17,21 +17,18 @@ from sadmm_flwr.methods.admm.ledger import row_of
 from sadmm_flwr.methods.method import Answer, Traits
 from sadmm_flwr.methods.penalties import Penalty
 from sadmm_flwr.methods.settings import Settings
+from sadmm_flwr.methods.trust_region.dense_memory import DenseMemory
 from sadmm_flwr.methods.trust_region.hessian import Hessian, convexified
-from sadmm_flwr.methods.trust_region.hessian_approximation import (
-    DenseMemory,
-    LimitedMemory,
-    LowRank,
-    new_memory,
-)
 from sadmm_flwr.methods.trust_region.inspection import PROBES_A_ROUND, Inspection, Place
+from sadmm_flwr.methods.trust_region.limited_memory import Approximation, LimitedMemory
 from sadmm_flwr.methods.trust_region.measurement import Measurement
 from sadmm_flwr.methods.trust_region.search import Search
 from sadmm_flwr.precision import HALF, SINGLE, rounded
 
 _STEPS_TO_SUSPECT = 12
-_STEPS_TO_PROBE, _MOST_STEPS_TO_PROBE = 10, 20
+_FEWEST_STEPS_TO_PROBE, _STEPS_TO_PROBE, _MOST_STEPS_TO_PROBE = 4, 10, 20
 _MANY_PARAMETERS = 64  # with fewer, coarse probes cost rounds
+_LIMITED_PROMISE = 0.02  # a limited memory sees only a part of what is left to gain
 _LEAST_RHO = 1e-3  # in units of D over the sites
 
 
@@ -111,7 +108,8 @@ class QuasiNewton(Hessian):
         moves = np.array([reply.solution for reply in replies]) - tried.center
         distances = np.linalg.norm(moves, axis=1)
         if self.models is None:
-            self.models = SiteModels(new_memory(diagonals), -tried.detail, distances)
+            kind = DenseMemory if DenseMemory.suits(*diagonals.shape) else LimitedMemory
+            self.models = SiteModels(kind.begin(diagonals), -tried.detail, distances)
         elif isinstance(self.models.memory, LimitedMemory):
             if improved:
                 self.models.memory.diagonals = diagonals
@@ -121,7 +119,7 @@ class QuasiNewton(Hessian):
         self.update_from_probes(answers, search)
         if self._use_predictor_pairs:
             changes = np.array([_gradient_change(answer) for answer in answers.values()])
-            self.models.memory.update(moves, changes, search.scale)
+            self.models.memory.update(moves, changes, search.scale, tried.traits)
 
     def update_from_probes(self, answers: dict[str, Answer], search: Search) -> None:
         probes = next(iter(answers.values())).request.probes
@@ -130,64 +128,67 @@ class QuasiNewton(Hessian):
             return
         probes = probes.reshape(-1, search.scale.size)
         products = np.array(reported).reshape(len(answers), *probes.shape)
-        for index, probe in enumerate(probes):
-            steps = np.tile(probe, (len(answers), 1))
-            self.models.memory.update(steps, products[:, index], search.scale)
+        self.models.memory.update_all(probes, products, search.scale, search.accepted.traits)
         curvatures = (products.sum(axis=0) * probes).sum(axis=1)
         self.concave |= bool((curvatures < -1e-9 * (probes**2 @ search.scale)).any())
 
     def propose(self, search: Search, penalty: Penalty) -> Array:
         if (models := self.models) is None:
             return search.base.center
-        base, by_site = search.base, models.memory
-        matrices: DenseMemory | LowRank
-        if isinstance(by_site, LimitedMemory):
-            matrices = by_site.unrolled(_least_rho(search))
+        base = search.base
+        matrices = self._matrices(models, search)
+        if isinstance(matrices, Approximation):
             trial = search.step(penalty, matrices)
         else:
-            matrices = by_site
-            trial = search.step(penalty, convexified(by_site.matrices.sum(axis=0), search, penalty))
+            trial = search.step(penalty, convexified(matrices.pooled(), search, penalty))
         move = trial - base.center
         models.duals, models.probes = -(base.detail + matrices.times(move)), move
         self.proposals += 1
-        if base.traits.convex and self.proposals > _steps_before_probes(base):
-            flat = self._flat_directions(PROBES_A_ROUND - 1, search, penalty)
+        if base.traits.convex and self.proposals > _steps_before_probes(base, models):
+            flat = self._flat_directions(PROBES_A_ROUND - 1, matrices, search, penalty)
             models.probes = np.concatenate([*flat, move])
         return trial
 
-    def _flat_directions(self, count: int, search: Search, penalty: Penalty) -> list[Array]:
+    def _matrices(self, models: SiteModels, search: Search) -> DenseMemory | Approximation:
+        if isinstance(models.memory, LimitedMemory):
+            return models.memory.approximation(_least_rho(search))
+        return models.memory
+
+    def _flat_directions(
+        self, count: int, matrices: DenseMemory | Approximation, search: Search, penalty: Penalty
+    ) -> list[Array]:
         """Random directions that favour low curvature, where an error in B matters most."""
-        if self.models is None or not isinstance(self.models.memory, DenseMemory):
-            return []
         at, units = search.accepted, np.sqrt(search.scale)
-        moving = penalty.face(at.center, at.gradient, search.scale)[0]
-        matrix = self.models.memory.matrices.sum(axis=0) / units / units[:, None]
-        values, vectors = np.linalg.eigh(matrix[np.ix_(moving, moving)])
-        mixtures = np.random.default_rng(self.proposals).normal(size=(count, len(values)))
-        weighted = mixtures / np.sqrt(np.abs(values) + 1e-6) @ vectors.T
-        directions = np.zeros((min(count, len(values)), units.size))
+        moving, curvature = penalty.face(at.center, at.gradient, search.scale)
+        mixtures = np.random.default_rng(self.proposals).normal(size=(count, moving.sum()))
+        directions = np.zeros((min(mixtures.shape), units.size))
+        weighted = matrices.flattened(mixtures, moving, units, curvature)
         directions[:, moving] = weighted[: len(directions)]
         return [direction / norm(direction) / units for direction in directions]
 
-    def wants_inspection(self, place: Place, stationary: bool, promising: bool, steps: int) -> bool:
+    def wants_inspection(self, place: Place, stationary: bool, promise: float, steps: int) -> bool:
         """An inspection costs rounds, so it waits until the approximation promises nothing more."""
-        if stationary and not promising:
+        limited = self.models is not None and isinstance(self.models.memory, LimitedMemory)
+        if stationary and promise <= (_LIMITED_PROMISE if limited else 1.0):
             return True
         # Slow progress may mean separation, or a problem that is too ill-conditioned.
-        suspect = stationary or (place.traits.separable and bool(place.unpenalized.all()))
+        suspect = stationary and not (limited and place.traits.convex)
+        suspect |= place.traits.separable and bool(place.unpenalized.all())
         return suspect and steps >= _STEPS_TO_SUSPECT
 
     def inspect(
         self, place: Place, trial: Array, search: Search, penalty: Penalty, tol: float
     ) -> Inspection:
-        flat = self._flat_directions(PROBES_A_ROUND // 2, search, penalty)
+        flat = []
+        if self.models is not None and isinstance(self.models.memory, DenseMemory):
+            flat = self._flat_directions(PROBES_A_ROUND // 2, self.models.memory, search, penalty)
         return Inspection.open(place, [trial - place.x, *flat])
 
 
-def _steps_before_probes(base: Measurement) -> int:
+def _steps_before_probes(base: Measurement, models: SiteModels) -> int:
     """Products are wasted while the Hessian still changes, and a large model's cost the most."""
     if base.traits.quadratic:
-        return _STEPS_TO_PROBE
+        return _STEPS_TO_PROBE if isinstance(models.memory, DenseMemory) else _FEWEST_STEPS_TO_PROBE
     return min(max(base.center.size // 9, _STEPS_TO_PROBE), _MOST_STEPS_TO_PROBE)
 
 

@@ -1,7 +1,7 @@
 """When a trust-region run ends: its progress, the escape from a saddle, and the verdict."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from sadmm_flwr.methods.verdicts import Verdict
 
 _IDLE_TO_STALL = 10
 _MOST_SETBACKS = 3
+_STEPS_TO_SETTLE = 10
 
 
 def place_of(search: Search, penalty: Penalty, start: Array) -> Place:
@@ -37,6 +38,16 @@ def place_of(search: Search, penalty: Penalty, start: Array) -> Place:
         unpenalized=penalty.unpenalized(scale.size),
         start=start,
         traits=traits,
+    )
+
+
+def settled(share: float) -> Verdict:
+    """A success that claims no optimum."""
+    return Verdict(
+        "settled",
+        f"the objective has levelled off: the last {_STEPS_TO_SETTLE} steps lowered it by less "
+        f"than {100 * share:.2g}%. A loss with kinks, such as ReLU's, has no test for an optimum, "
+        "so this is its normal end; a smaller tol trains longer",
     )
 
 
@@ -84,16 +95,18 @@ class Progress:
     setbacks: int = 0  # inspections since the last real gain
     unresolved: int = 0  # inspections in a row that met a slope without curvature
     flat_slope: float = 0.0  # the last such slope
+    objectives: list[float] = field(default_factory=list)  # the first and the last, at kinks
 
     @property
     def stalled(self) -> bool:
         return self.idle >= _IDLE_TO_STALL
 
     def restart(self) -> None:
-        self.idle, self.setbacks, self.least_error = 0, 0, math.inf
+        self.idle, self.setbacks, self.least_error, self.objectives = 0, 0, math.inf, []
 
     def reopen(self) -> None:
         self.idle = self.setbacks = self.unresolved = 0
+        del self.objectives[1:]
 
     def note_gain(self, gain: float, noise: float) -> None:
         self.idle = 0 if gain > noise else self.idle + 1
@@ -108,6 +121,18 @@ class Progress:
             self.least_error, self.idle = error, 0
         return error
 
+    def settle(self, objective: float, tol: float) -> Verdict | None:
+        """The verdict for a loss with kinks, once further steps gain next to nothing."""
+        self.objectives.append(objective)
+        if len(self.objectives) <= _STEPS_TO_SETTLE + 1:
+            return None
+        del self.objectives[1 : -_STEPS_TO_SETTLE - 1]
+        (first, earlier, *_), share = self.objectives, min(10 * math.sqrt(tol), 0.1)
+        # A perfect fit falls by the same share for ever, so it is held against its start.
+        if earlier - objective > share * max(abs(objective), tol * abs(first)):
+            return None
+        return settled(share)
+
     def conclude(
         self, found: Finding, place: Place, tol: float, degenerate: bool
     ) -> Verdict | None:
@@ -121,6 +146,8 @@ class Progress:
         self.unresolved, self.flat_slope = self.unresolved + 1 if stuck else 0, found.flat_slope
         if kind == Kind.UNFINISHED and (self.stalled or exhausted):
             kind = Kind.MINIMUM if found.is_rounding_error(place, tol) else kind
+        if kind == Kind.MINIMUM and not place.is_held(tol):
+            kind = Kind.UNFINISHED
         if kind == Kind.SADDLE:
             return verdicts.SADDLE
         if kind == Kind.MINIMUM:
