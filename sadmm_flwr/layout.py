@@ -1,7 +1,9 @@
 """Which of a model's arrays are optimised, which are averaged, and which go unpenalised."""
 
+import copy
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,6 +33,7 @@ class Layout:
         self._optimized = [
             index not in chosen and dtype.kind == "f" for index, dtype in enumerate(self.dtypes)
         ]
+        self._precision: type[np.floating[Any]] = np.float64
         self.start, self.averaged = self.split(arrays)
         if not self.start.size:
             raise InputError("the initial parameters hold no floating-point array to optimise")
@@ -78,11 +81,19 @@ class Layout:
             raise InputError(f"the masks in free do not fit the shapes {self.shapes}") from None
         return np.asarray(1.0 - self.split(masks)[0])
 
+    def narrowed(self) -> "Layout":
+        """This layout, with optimised vectors in float32 if the model has no more digits."""
+        layout, pairs = copy.copy(self), zip(self.dtypes, self._optimized, strict=True)
+        if all(dtype.itemsize <= 4 for dtype, chosen in pairs if chosen):
+            layout._precision = np.float32
+        return layout
+
     def split(self, arrays: Sequence[Array]) -> tuple[Array, Array]:
         pairs = list(zip(arrays, self._optimized, strict=True))
-        return flatten([a for a, chosen in pairs if chosen]), flatten(
-            [a for a, chosen in pairs if not chosen]
-        )
+        optimized = [np.ravel(array) for array, chosen in pairs if chosen] or [np.zeros(0)]
+        with np.errstate(over="ignore"):  # such a reply is set aside for its infinities
+            x = np.concatenate(optimized, dtype=self._precision)
+        return x, flatten([array for array, chosen in pairs if not chosen])
 
     def join(self, x: Array, averaged: Array, cast: bool = True) -> list[Array]:
         """The arrays, in their own dtypes unless `cast` is off."""

@@ -5,14 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from sadmm_flwr.arrays import Array, flatten
+from sadmm_flwr.arrays import Array
 
 _SHIFT, _SIZES = "sadmm-shift", "sadmm-shift-sizes"
 
 
+def half_precision(shift: Array) -> Array:
+    """As a shift travels, which is plenty for SGD."""
+    return np.clip(shift, -6e4, 6e4).astype(np.float16)
+
+
 def pack_shift(arrays: Sequence[Array]) -> dict[str, bytes]:
     sizes = np.array([array.size for array in arrays], dtype="<i8")
-    return {_SHIFT: flatten(arrays).astype("<f2").tobytes(), _SIZES: sizes.tobytes()}
+    entries = np.concatenate([array.ravel() for array in arrays], dtype="<f2")
+    return {_SHIFT: entries.tobytes(), _SIZES: sizes.tobytes()}
 
 
 def unpack_shift(config: Mapping[str, Any]) -> list[Array]:
@@ -20,4 +26,4 @@ def unpack_shift(config: Mapping[str, Any]) -> list[Array]:
     if _SHIFT not in config:
         return []
     ends = np.cumsum(np.frombuffer(config[_SIZES], dtype="<i8"))
-    return np.split(np.frombuffer(config[_SHIFT], dtype="<f2").astype(float), ends[:-1])
+    return np.split(np.frombuffer(config[_SHIFT], dtype="<f2").astype(np.float32), ends[:-1])

@@ -1,9 +1,10 @@
-"""Trains a torch MLP with exact second derivatives, and loads the result back."""
+"""Trains a ReLU MLP on sites with different labels: `FedAvg(...)` becomes `MessageSADMM(...)`."""
 
+import torch
 from flwr.app import ArrayRecord, Context
 from flwr.serverapp import Grid, ServerApp
 
-from clients.torch_mlp import make_model
+from clients.torch_mlp import SITES, Net
 from sadmm_flwr import MessageSADMM
 
 app = ServerApp()
@@ -11,8 +12,8 @@ app = ServerApp()
 
 @app.main()
 def main(grid: Grid, context: Context) -> None:
-    model = make_model()
-    strategy = MessageSADMM(l1=0.5, tol=1e-3, min_available_nodes=4)
-    result = strategy.start(grid, ArrayRecord(model.state_dict()), num_rounds=300)
-    model.load_state_dict(result.arrays.to_torch_state_dict())
-    print(result.status, "objective:", result.details.objective)
+    torch.manual_seed(0)
+    strategy = MessageSADMM(l2=0.05, min_available_nodes=SITES)
+    result = strategy.start(grid, ArrayRecord(Net().state_dict()), num_rounds=20)
+    scores = result.evaluate_metrics_clientapp[result.details.rounds]
+    print(f"Test accuracy {scores['accuracy']:.4f}, objective {result.details.objective:.4f}")

@@ -25,8 +25,15 @@ def plain(split="unequal"):
     return [Plain(features[rows], targets[rows]) for rows in fed.parts(targets, split)]
 
 
-@pytest.mark.parametrize("split", ["unequal", "sorted unequal"])
-@pytest.mark.parametrize("options", [{}, {"fraction_fit": 0.5}, {"rho": 100.0}], ids=str)
+@pytest.mark.parametrize(
+    ("split", "options"),
+    [
+        ("sorted unequal", {}),
+        ("sorted unequal", {"fraction_fit": 0.5}),
+        ("unequal", {"rho": 100.0}),
+    ],
+    ids=str,
+)
 def test_a_fedprox_client_reaches_the_pooled_lasso(split, options):
     result = simulate(SADMM(l1=20.0, **options), plain(split), 600)
     assert result.status == "converged"

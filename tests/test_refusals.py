@@ -54,7 +54,7 @@ def test_a_misspelt_argument_is_named():
         ([["a"], ["b"]], [0, 1], {}, "array of numbers"),
         ([[1], [2]], [-1, 1], {"loss": "logistic"}, "0 to 1"),
         ([[1], [2]], [0, 1], {"loss": "softmax"}, "classes="),
-        ([[1], [2]], [0, 1], {"hidden": [2], "activation": "relu"}, "activation must be one of"),
+        ([[1], [2]], [0, 1], {"hidden": [2], "activation": "step"}, "activation must be one of"),
         ([[1], [2]], [0, 1], {"hidden": [0]}, "width"),
     ],
 )

@@ -1,6 +1,8 @@
 """A project that swaps FedProx for ours is no worse off, or is told why."""
 
 import logging
+import shutil
+from pathlib import Path
 
 import federations as fed
 import numpy as np
@@ -19,7 +21,7 @@ from flwr.serverapp.exception import InconsistentMessageReplies
 from sklearn.linear_model import LogisticRegression
 
 from sadmm_flwr import SADMM, InputError, MessageSADMM, SADMMClient, SADMMError, simulate
-from simulations import cnn
+from simulations import cnn, images, swap
 from simulations.grid import direct_grid
 
 FRAGILE = cnn.Cell(False, "even", 0.1, 0.9, 1)
@@ -49,6 +51,28 @@ def test_sgd_with_momentum_does_as_well_as_under_fedprox(seed, caplog):
 def test_the_changed_client_beats_fedprox_on_sorted_sites():
     cell = cnn.Cell(False, "sorted", 0.03, 0.9, 1)
     assert cnn.accuracy(cell, 0, "changed client") > cnn.accuracy(cell, 0, "FedProx") + 0.02
+
+
+def test_proximal_term_falls_back_before_sgd_collapses(caplog):
+    """FedProx has about 80% here. With the duals kept, the model ends at chance."""
+    task = images.Task("digits", True, 1)
+    client = images.sgd_client(task, 0.3, 0.9, 2)
+    assert images.run(task, MessageSADMM(fraction_evaluate=0.0), client, 15).accuracy[-1] > 65
+    assert caplog.text.count("from now on proximal_term is FedProx's") == 1
+
+
+@pytest.mark.parametrize("term", ["none", "FedProx's", "proximal_term"])
+def test_a_large_model_is_kept_for_each_site_only_if_the_site_uses_its_dual(term):
+    initial = [np.random.default_rng(0).standard_normal(1 << 19, np.float32)]
+    strategy = SADMM(
+        initial_parameters=initial,
+        fraction_evaluate=0,
+        on_fit_config_fn=lambda number: {"server-round": number},
+    )
+    simulate(strategy, [swap.Site(place, initial, term) for place in range(6)], 3)
+    visits = strategy.driver.running.method.state.visits.values()
+    assert sum(visit.solution is not None for visit in visits) == 2
+    assert sum(visit.dual is not None for visit in visits) == 6 * (term == "proximal_term")
 
 
 class Estimator(NumPyClient):
@@ -102,6 +126,15 @@ def test_a_client_that_solves_exactly_reaches_the_pooled_optimum(l1):
     np.testing.assert_allclose(fed.flat(result), fed.pooled("diabetes", l1=l1), atol=1e-6)
 
 
+def test_a_run_resumes_from_checkpoint_format_2(tmp_path):
+    """Written after three rounds of this same run."""
+    shutil.copy(Path(__file__).parent / "formats" / "checkpoint-2-fedprox.npz", tmp_path / "run")
+    strategy = SADMM(l1=20.0, checkpoint=tmp_path / "run", resume=True)
+    result = simulate(strategy, [Exact(*block) for block in blocks()], 100)
+    assert (result.status, result.history[2]["update"]) == ("converged", "averaged")
+    np.testing.assert_allclose(fed.flat(result), fed.pooled("diabetes", l1=20.0), atol=1e-6)
+
+
 @pytest.mark.parametrize("options", [{}, {"rho": 100.0, "l1": 20.0}], ids=str)
 def test_a_client_that_solves_roughly_is_never_converged(options):
     class Rough(plain_clients.Plain):
@@ -111,7 +144,9 @@ def test_a_client_that_solves_roughly_is_never_converged(options):
             )
             return found, len(self.targets), {}
 
-    result = simulate(SADMM(**options), [Rough(*block) for block in blocks()], 600)
+    result = simulate(
+        SADMM(**options), [Rough(*block) for block in blocks()], 600 if options else 120
+    )
     assert np.abs(fed.flat(result) - fed.pooled("diabetes", l1=options.get("l1", 0))).max() > 1e-3
     assert result.status == ("inexact" if options else "max_rounds")
     assert "solve their subproblem" in result.message

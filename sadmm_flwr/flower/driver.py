@@ -5,7 +5,7 @@ import json
 import logging
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -16,15 +16,16 @@ from numpy.typing import ArrayLike
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import ConvergenceWarning, InputError, SADMMError, require_number
+from sadmm_flwr.exchange import Reply
 from sadmm_flwr.flower import wire
-from sadmm_flwr.layout import Layout
+from sadmm_flwr.flower.global_model import FROZEN, GlobalModel, stored_places
 from sadmm_flwr.methods.admm.sharing import Sharing
 from sadmm_flwr.methods.choice import choose
 from sadmm_flwr.methods.method import Record, site_order
 from sadmm_flwr.methods.penalties import ElasticNet, Penalty
 from sadmm_flwr.methods.settings import Settings
 from sadmm_flwr.result import Result
-from sadmm_flwr.rounds.checkpoint import Checkpoint
+from sadmm_flwr.rounds.checkpoint import Checkpoint, identity_of
 from sadmm_flwr.rounds.coordinator import Attendance, Coordinator
 from sadmm_flwr.shift import pack_shift
 
@@ -48,6 +49,16 @@ class Options:
     on_round: Callable[[Record], None] | None
 
 
+@dataclass
+class Instruction:
+    """What one node is sent."""
+
+    arrays: list[Array]  # nodes with the same anchor share this list
+    request: dict[str, Scalar]  # which only a `SADMMClient` reads
+    shift: dict[str, bytes]  # which only `proximal_term` reads
+    proximal_mu: float
+
+
 class Driver:
     """Built from a strategy's arguments, of which it takes those that are not Flower's own."""
 
@@ -68,6 +79,8 @@ class Driver:
         self.attendance = Attendance(options.retire_after)
         self.overwrite = False  # an existing checkpoint goes once there is a new one
         self.coordinator: Coordinator | None = None
+        self.model: GlobalModel
+        self._published: list[bytes] | None = None  # the arrays that Flower's loop was last given
 
     @property
     def running(self) -> Coordinator:
@@ -76,13 +89,22 @@ class Driver:
         return self.coordinator
 
     def begin(
-        self, arrays: Sequence[Array], names: Sequence[str] | None, last_round: int | None
+        self,
+        arrays: Sequence[Array],
+        names: Sequence[str] | None,
+        last_round: int | None,
+        frozen: Sequence[int] = (),
     ) -> Coordinator:
         settings, options = self.settings, self.options
         if not arrays:
             raise InputError("no initial parameters: pass them, or implement get_parameters")
-        layout = Layout(arrays, names, options.averaged)
-        penalized = layout.penalized(options.free, settings.penalize_bias)
+        if options.resume and options.checkpoint is not None:
+            frozen = stored_places(identity_of(Path(options.checkpoint)))
+        self.model, self._published = GlobalModel(arrays, names, options.averaged, frozen), None
+        layout, free = self.model.layout, options.free
+        if free is not None and len(free) == len(arrays):
+            free = self.model.frozen.remove(free)
+        penalized = layout.penalized(free, settings.penalize_bias)
         penalty = options.penalty or ElasticNet(settings.l1 * penalized, settings.l2 * penalized)
         method, store, stored = (
             choose(settings, penalty, options.coupling, layout.start),
@@ -91,7 +113,7 @@ class Driver:
         )
         if options.checkpoint is not None:
             path = Path(options.checkpoint)
-            store = Checkpoint(path, self._identity(layout, penalized))
+            store = Checkpoint(path, self._identity(penalized))
             if options.resume:
                 stored = store.load()
                 method = choose(settings, penalty, options.coupling, layout.start, stored[1].method)
@@ -104,10 +126,11 @@ class Driver:
             self.coordinator.resume(*stored)
         return self.coordinator
 
-    def _identity(self, layout: Layout, penalized: Array) -> dict[str, Any]:
+    def _identity(self, penalized: Array) -> dict[str, Any]:
         options, settings = self.options, asdict(self.settings)
         identity = self._tag | {k: v for k, v in settings.items() if k not in _FREE_TO_CHANGE}
-        identity["the model's shapes"] = str(layout.shapes)
+        identity["the model's shapes"] = str(self.model.layout.shapes)
+        identity |= self.model.identity()
         identity["the mask of free parameters"] = hashlib.sha256(penalized.data).hexdigest()[:12]
         identity["the coupling"] = options.coupling and options.coupling.identity()
         if options.penalty is not None:
@@ -144,25 +167,97 @@ class Driver:
         generator = np.random.default_rng([self.settings.seed, len(self.running.history)])
         return [nodes[index] for index in sorted(generator.permutation(len(nodes))[:count])]
 
-    def instructions(
-        self, nodes: list[str]
-    ) -> dict[str, tuple[list[Array], dict[str, Scalar], float]]:
-        """For each node: the anchor as the model's arrays, our config, and FedProx's mu."""
-        coordinator, messages = self.running, {}
-        for node, request in coordinator.requests(nodes).items():
-            arrays = coordinator.arrays(request.anchor, cast=not request.native)
-            if not request.native:  # the dual update must see the anchor as it was rounded
-                request.anchor = coordinator.layout.split(arrays)[0]
-            config = {} if coordinator.is_foreign(node) else wire.encode(request)
+    def instructions(self, nodes: list[str]) -> dict[str, Instruction]:
+        coordinator, frozen, instructions = self.running, self.model.frozen, {}
+        layout = self.model.layout.narrowed() if coordinator.averages else self.model.layout
+        requests = coordinator.requests(nodes)
+        anchors = [request.anchor for request in requests.values()]  # alive, so their ids differ
+        shared: dict[tuple[int, bool], tuple[list[Array], Array]] = {}
+        for (node, request), anchor in zip(requests.items(), anchors, strict=True):
+            if (key := (id(anchor), request.native)) not in shared:
+                arrays = coordinator.arrays(anchor, cast=not request.native)
+                # The dual update must see the anchor as it was rounded.
+                rounded = anchor if request.native else layout.split(arrays)[0]
+                shared[key] = frozen.insert(arrays), rounded
+            arrays, request.anchor = shared[key]
+            ours, shift = {}, {}
+            if not coordinator.is_foreign(node):
+                ours = wire.encode(request) | ({FROZEN: frozen.places} if frozen.arrays else {})
             if request.shift is not None:
-                layout = coordinator.layout
-                config |= pack_shift(layout.join(request.shift, 0 * layout.averaged, cast=False))
-            messages[node] = arrays, config, float(request.proximal_mu)
-        return messages
+                parts = layout.join(request.shift, 0 * layout.averaged, cast=False)
+                shift = pack_shift(frozen.insert(parts, zeros=True))
+            instructions[node] = Instruction(arrays, ours, shift, float(request.proximal_mu))
+        return instructions
+
+    def read_reply(self, tensors: Sequence[bytes], rows: Any, metrics: Mapping[str, Any]) -> Reply:
+        return self.model.read_reply(tensors, rows, metrics, narrow=self.running.averages)
+
+    def begins_again(self, metrics: Iterable[Mapping[str, Any]]) -> bool:
+        """Start anew, if the first replies say that the sites train only some of the arrays."""
+        coordinator = self.running
+        for places in () if coordinator.history else map(self.model.more_to_freeze, metrics):
+            if places is not None:
+                model, last_round = self.model, coordinator.method.last_round
+                self.begin(model.initial(), model.names, last_round, places)
+                return True
+        return False
+
+    def arrays(self) -> list[Array]:
+        """The whole model after the last round."""
+        coordinator = self.running
+        trained = coordinator.result().parameters if coordinator.done else coordinator.arrays()
+        return self.model.frozen.insert(trained)
+
+    def publish(self, tensors: Sequence[bytes]) -> None:
+        """Note the serialised `arrays` that go to Flower's loop, where a subclass may edit them."""
+        self._published = list(tensors)
+
+    def adopt(self, tensors: Sequence[bytes], decode: Callable[[], list[Array]]) -> None:
+        """Go on from the arrays that have come back from Flower's loop, as FedAvg would."""
+        published, self._published = self._published, list(tensors)
+        if published in (None, self._published):
+            return
+        arrays, ours, coordinator = decode(), self.arrays(), self.running
+        if [array.shape for array in arrays] != [array.shape for array in ours]:
+            raise InputError("a subclass or wrapper of the strategy has changed the model's shapes")
+        changed = {i for i, array in enumerate(arrays) if not np.array_equal(array, ours[i])}
+        if changed and not coordinator.history:
+            self.begin(arrays, self.model.names, coordinator.method.last_round)
+        elif changed & set(self.model.frozen.arrays):
+            raise InputError("a subclass or wrapper of the strategy has changed a frozen array")
+        elif changed:
+            coordinator.replace_model(self.model.frozen.remove(arrays))
+
+    def round_metrics(self, record: Record, every_field: bool) -> dict[str, Any]:
+        """What the round adds to the project's own metrics."""
+        numbers = {key: value for key, value in record.items() if isinstance(value, int | float)}
+        if self.running.averages:
+            return {}
+        return numbers if every_field else {key: value for key, value in numbers.items() if value}
+
+    def ended_well(self, result: Result) -> bool:
+        """A run that goes as under FedProx has nothing to reach but its last round."""
+        return result.status == "converged" or (
+            result.status == "max_rounds" and self.running.averages
+        )
+
+    def log_ending(self, result: Result) -> None:
+        well = self.ended_well(result)
+        if well and self.running.averages:  # what there was to say has been said
+            log(logging.INFO, "Finished %d rounds", result.rounds)
+        else:
+            level = logging.INFO if well else logging.WARNING
+            log(level, "%s after %d rounds: %s", result.status, result.rounds, result.message)
+
+    def outcome(self) -> Result:
+        result, frozen = self.running.result(), self.model.frozen
+        result.parameters = frozen.insert(result.parameters)
+        result.runaway = result.runaway and frozen.insert(result.runaway, zeros=True)
+        return result
 
     def result(self) -> Result:
-        result = self.running.result()
-        if result.status != "converged":
+        result = self.outcome()
+        if not self.ended_well(result):
             warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
         return result
 
@@ -189,12 +284,7 @@ def _plain(value: Any) -> Any:
 def _require_sharing_fits(options: Options, settings: Settings) -> None:
     if not isinstance(options.coupling, Sharing):
         raise InputError("coupling must be a FixedTotal, SharedCost or SharedLoss")
-    if settings.method == "newton" or settings.order == "published":
-        raise InputError("newton and order='published' are for consensus problems only")
+    if settings.order == "published":
+        raise InputError("order='published' is for consensus problems only")
     if settings.l1 or settings.l2 or options.penalty:
         raise InputError("with a coupling, penalties belong in the sites' own problems")
-
-
-def numbers(record: Mapping[str, Any]) -> dict[str, Any]:
-    """The part of a round's record that Flower's metrics can hold."""
-    return {key: value for key, value in record.items() if isinstance(value, int | float)}

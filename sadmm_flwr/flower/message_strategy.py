@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,14 +18,16 @@ from flwr.serverapp.strategy import Result as FlowerResult
 from numpy.typing import ArrayLike
 
 from sadmm_flwr.arrays import Array
-from sadmm_flwr.errors import require_count, require_number
+from sadmm_flwr.errors import InputError, require_count, require_number
 from sadmm_flwr.exchange import Reply
 from sadmm_flwr.flower import messaging, wire
-from sadmm_flwr.flower.driver import Driver, numbers
+from sadmm_flwr.flower.driver import Driver
+from sadmm_flwr.flower.messaging import Post
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
 from sadmm_flwr.methods.admm.sharing import Sharing
 from sadmm_flwr.methods.method import Record
 from sadmm_flwr.methods.penalties import Penalty
+from sadmm_flwr.methods.settings import Settings
 from sadmm_flwr.result import Result
 from sadmm_flwr.text import printable
 
@@ -118,9 +120,15 @@ class MessageSADMM(FedAvg):
         self._unsent: dict[int, str] = {}  # why a node's message of this round did not get through
         self._is_numpy_client: dict[int, bool] = {}
         self._asked: dict[str, int] = {}  # the node, by the id of its request in this round
+        self._pending = False  # between our own configure_train and aggregate_train
+        self._silent: Collection[
+            str
+        ] = ()  # who may have failed; the others' silence is a subclass's
 
     def summary(self) -> None:
-        log(logging.INFO, "\t├──> %s", self.driver.settings)
+        usual, settings = vars(Settings()), vars(self.driver.settings)
+        if chosen := [f"{key}={value}" for key, value in settings.items() if value != usual[key]]:
+            log(logging.INFO, "\t├──> %s", ", ".join(chosen))
         super().summary()
 
     def start(
@@ -141,55 +149,88 @@ class MessageSADMM(FedAvg):
         require_count("num_rounds", num_rounds)
         log(logging.INFO, "Starting %s strategy:", type(self).__name__)
         self.summary()
-        initial = initial_arrays.to_numpy_ndarrays(), list(initial_arrays)
-        coordinator, result = self.driver.begin(*initial, num_rounds), FlowerResult()
-        patience = self.driver.options.retire_after if timeout is None else math.inf
-        post = messaging.Post(grid, _LONGEST_ROUND if timeout is None else timeout, patience)
-        arrays, number = self._record(coordinator.arrays()), len(coordinator.history)
+        driver, result = self.driver, FlowerResult()
+        driver.begin(initial_arrays.to_numpy_ndarrays(), list(initial_arrays), num_rounds)
+        patience = driver.options.retire_after if timeout is None else math.inf
+        post = Post(grid, _LONGEST_ROUND if timeout is None else timeout, patience)
+        # The same records serve every round, so that a subclass's changes to them last.
+        train_config = ConfigRecord() if train_config is None else train_config
+        evaluate_config = ConfigRecord() if evaluate_config is None else evaluate_config
+        arrays, number = self._published(), len(driver.running.history)
         while True:
             if evaluate_fn and (scores := evaluate_fn(number, arrays)) is not None:
                 result.evaluate_metrics_serverapp[number] = _logged("Central evaluation", scores)
-                coordinator.note_scores("central", scores)
-            if not coordinator.has_rounds_left(num_rounds):
+                driver.running.note_scores("central", scores)
+            if not driver.running.has_rounds_left(num_rounds):
                 break
-            number = len(coordinator.history) + 1 if self.fraction_train else number + 1
-            messages = self.configure_train(number, arrays, train_config or ConfigRecord(), grid)
-            if messages:
-                replies = post.exchange(messages, map(int, coordinator.unawaited()))
-                self._asked = {m.metadata.reply_to_message_id: n for n, m in replies.items()}
-                self._unsent = post.refused
-                trained, metrics = self.aggregate_train(number, replies.values())
-                arrays = trained or arrays
-                result.train_metrics_clientapp[number] = metrics or MetricRecord()
+            number = len(driver.running.history) + 1 if self.fraction_train else number + 1
+            if trained := self._train(number, arrays, train_config, grid, post):
+                arrays, result.train_metrics_clientapp[number] = trained
             elif self.fraction_train or number > num_rounds:
                 break
-            messages = self.configure_evaluate(
-                number, arrays, evaluate_config or ConfigRecord(), grid
-            )
-            replies = post.exchange(messages, map(int, coordinator.unawaited()))
+            messages = self.configure_evaluate(number, arrays, evaluate_config, grid)
+            replies = post.exchange(messages, map(int, driver.running.unawaited()))
             if replies and (scores := self.aggregate_evaluate(number, replies.values())):
                 result.evaluate_metrics_clientapp[number] = _logged("Clients' evaluation", scores)
-        details = self.driver.result()
+        details = driver.outcome()
+        driver.log_ending(details)
         result.arrays = self._record(details.parameters)
-        level = logging.INFO if details.status == "converged" else logging.WARNING
-        log(level, "%s after %d rounds: %s", details.status, details.rounds, details.message)
         return MessageResult(**vars(result), status=details.status, details=details)
 
+    def _train(
+        self, number: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid, post: Post
+    ) -> tuple[ArrayRecord, MetricRecord] | None:
+        """A round of training, or None if there is nothing more to ask."""
+        self._pending = False
+        messages = list(self.configure_train(number, arrays, config, grid))
+        coordinator, sent = self.driver.running, {str(m.metadata.dst_node_id) for m in messages}
+        if not (messages or self._pending):
+            return None
+        if not self._pending or not sent <= {*coordinator.asked}:
+            raise InputError(
+                "configure_train must return messages from super().configure_train; to pick nodes "
+                "yourself, set fraction_train=1.0 and leave out the others' messages"
+            )
+        replies = post.exchange(messages, map(int, coordinator.unawaited()))
+        self._asked = {m.metadata.reply_to_message_id: n for n, m in replies.items()}
+        self._unsent = post.refused
+        self._silent = sent - {str(node) for node, m in replies.items() if not m.has_error()}
+        trained, metrics = self.aggregate_train(number, list(replies.values()))
+        if self._pending:
+            raise InputError("aggregate_train must call super().aggregate_train, or use FedAvg")
+        if self.driver.running is not coordinator:  # it has learned which arrays are frozen
+            return self._train(number, arrays, config, grid, post)
+        arrays = arrays if trained is None else trained
+        self._adopt(arrays)
+        return arrays, metrics or MetricRecord()
+
     def _record(self, arrays: list[Array]) -> ArrayRecord:
-        names = self.driver.running.layout.names
+        names = self.driver.model.names
         return ArrayRecord({n: FlowerArray(array) for n, array in zip(names, arrays, strict=True)})
 
+    def _published(self) -> ArrayRecord:
+        record = self._record(self.driver.arrays())
+        self.driver.publish([array.data for array in record.values()])
+        return record
+
+    def _adopt(self, arrays: ArrayRecord) -> None:
+        names = self.driver.model.names
+        ordered = [arrays[name] for name in (names if {*names} == {*arrays} else arrays)]
+        self.driver.adopt([a.data for a in ordered], lambda: [a.numpy() for a in ordered])
+
     def _content(
-        self, node: int, call: str, arrays: list[Array], config: dict[str, Any]
+        self, node: int, call: str, arrays: ArrayRecord, config: ConfigRecord, ours: dict[str, Any]
     ) -> RecordDict:
+        """In the form that the node reads, or in both until that is known."""
         records: dict[str, Any] = {}
         numpy_client = self._is_numpy_client.get(node)
         if not numpy_client:
-            records[self.arrayrecord_key] = self._record(arrays)
-            records[self.configrecord_key] = ConfigRecord(config)
+            records = {self.arrayrecord_key: arrays, self.configrecord_key: config}
+            records |= {messaging.OURS: ConfigRecord(ours)} if ours else {}
         if numpy_client is not False:
             older = {"proximal_mu": config["proximal-mu"]} if "proximal-mu" in config else {}
-            records |= messaging.numpy_client_records(call, arrays, config | older)
+            merged = {**config, **older, **ours}
+            records |= messaging.numpy_client_records(call, arrays.values(), merged)
         return RecordDict(records)
 
     def configure_train(
@@ -199,6 +240,7 @@ class MessageSADMM(FedAvg):
         refuse_privacy_wrappers()
         if driver.coordinator is None:  # a wrapping strategy runs the loop
             driver.begin(arrays.to_numpy_ndarrays(), list(arrays), None)
+        self._adopt(arrays)
         if driver.running.done or not self.fraction_train:
             return []
         nodes = driver.choose(
@@ -206,24 +248,38 @@ class MessageSADMM(FedAvg):
             max(self.min_available_nodes, self.min_train_nodes),
             lambda count: max(int(count * self.fraction_train), self.min_train_nodes, 1),
         )
-        messages = []
-        for node, (anchor, ours, mu) in driver.instructions(nodes).items():
-            merged = {**config, **ours, "server-round": server_round, "proximal-mu": mu}
-            content = self._content(int(node), messaging.FIT, anchor, merged)
+        config["server-round"], config["proximal-mu"] = server_round, float(self.proximal_mu)
+        instructions, records, messages = driver.instructions(nodes), dict[int, ArrayRecord](), []
+        for node, sent in instructions.items():
+            if id(sent.arrays) not in records:
+                records[id(sent.arrays)] = self._record(sent.arrays)
+            own = config  # as under FedAvg, unless this node is to get other values
+            if sent.shift or sent.proximal_mu != config["proximal-mu"]:
+                own = ConfigRecord({**config, **sent.shift, "proximal-mu": sent.proximal_mu})
+            anchor = records[id(sent.arrays)]
+            content = self._content(int(node), messaging.FIT, anchor, own, sent.request)
             messages.append(Message(content, int(node), MessageType.TRAIN))
+        self._pending, self._silent = bool(messages), set(nodes)
         return messages
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        coordinator, messages = self.driver.running, list(replies)
-        if coordinator.done:
+        driver, coordinator, messages = self.driver, self.driver.running, list(replies)
+        self._pending = False
+        answers = [message for message in messages if not message.has_error()]
+        records = (record for m in answers for record in m.content.config_records.values())
+        if coordinator.done or driver.begins_again(records):
             return None, None
-        read = {str(m.metadata.src_node_id): self._read(m) for m in messages if not m.has_error()}
+        read = {str(message.metadata.src_node_id): self._read(message) for message in answers}
         errors = [self._cause(message) for message in messages if message.has_error()]
         errors += [f"{coordinator.label(str(node))}: {why}" for node, why in self._unsent.items()]
-        record = coordinator.receive([(node, reply) for node, (reply, _) in read.items()], errors)
-        metrics = numbers(record)
+        record = coordinator.receive(
+            [(node, reply) for node, (reply, _) in read.items()],
+            errors,
+            left_out={*coordinator.asked} - {*read, *self._silent},
+        )
+        metrics = driver.round_metrics(record, every_field=self._has_only_our_clients)
         log(logging.INFO, "[ROUND %d] %s", server_round, _progress(record))
         contents = [read[node][1] for node in coordinator.accepted]
         # Clients that report different metrics, or none, must not end the run.
@@ -232,8 +288,12 @@ class MessageSADMM(FedAvg):
             if with_weights:
                 theirs = self.train_metrics_aggr_fn(contents, self.weighted_by_key)
                 metrics |= _logged("Clients' training", theirs)
-        model = coordinator.result().parameters if coordinator.done else coordinator.arrays()
-        return self._record(model), MetricRecord(metrics)
+        return self._published(), MetricRecord(metrics)
+
+    @property
+    def _has_only_our_clients(self) -> bool:
+        """As opposed to a project's own functions, which may call `SADMMClient.handle`."""
+        return self.driver.running.all_native and all(self._is_numpy_client.values())
 
     def _cause(self, failure: Message) -> str:
         # The SuperLink answers in its own name for a node that is gone.
@@ -242,7 +302,7 @@ class MessageSADMM(FedAvg):
 
     def _read(self, message: Message) -> tuple[Reply, RecordDict]:
         """The reply, and its content as a metrics function expects it."""
-        layout, content = self.driver.running.layout, message.content
+        model, content = self.driver.model, message.content
         try:
             found = messaging.from_numpy_client(messaging.FIT, content)
             self._is_numpy_client[message.metadata.src_node_id] = found is not None
@@ -253,17 +313,19 @@ class MessageSADMM(FedAvg):
                     raise ValueError("it must hold exactly one ArrayRecord")
                 (arrays,) = content.array_records.values()
                 # A list of arrays comes back numbered, whatever names it went out with.
-                names = list(arrays) if all(map(str.isdigit, arrays)) else layout.names
+                names = model.names if len(arrays) == len(model.names) else model.layout.names
+                names = list(arrays) if all(map(str.isdigit, arrays)) else names
                 if sorted(names) != sorted(arrays):
                     raise ValueError("its arrays have other names than the model's")
                 values = _metrics(content)
                 for record in content.config_records.values():
                     values |= record
-                tensors = [arrays[name].data for name in names]
-                found = messaging.Unpacked(tensors, self._weight(message), values)
+                rows = values.get(messaging.ROWS)
+                rows = self._weight(message) if rows is None else rows
+                found = messaging.Unpacked([arrays[name].data for name in names], rows, values)
         except (KeyError, ValueError) as error:
             return Reply(np.zeros(0), error=str(error)), content
-        return wire.read_reply(layout, found.tensors, found.rows, found.metrics), content
+        return self.driver.read_reply(found.tensors, found.rows, found.metrics), content
 
     def _weight(self, message: Message) -> Any:
         weight = _metrics(message.content).get(self.weighted_by_key)
@@ -287,14 +349,16 @@ class MessageSADMM(FedAvg):
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
         # Our own clients send their loss with the fit reply, which saves this second exchange.
-        if not self.fraction_evaluate or (self.driver.running.all_native and not self._evaluates):
+        if not self.fraction_evaluate or (self._has_only_our_clients and not self._evaluates):
             return []
         online = [str(node) for node in grid.get_node_ids()]
         count = max(int(len(online) * self.fraction_evaluate), self.min_evaluate_nodes)
-        model, merged = arrays.to_numpy_ndarrays(), {**config, "server-round": server_round}
+        config["server-round"] = server_round
         return [
             Message(
-                self._content(node, messaging.EVALUATE, model, merged), node, MessageType.EVALUATE
+                self._content(node, messaging.EVALUATE, arrays, config, {}),
+                node,
+                MessageType.EVALUATE,
             )
             for node in map(int, self.driver.sample(online, count))
         ]

@@ -7,7 +7,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,8 @@ from sadmm_flwr.arrays import Array
 from sadmm_flwr.flower import wire
 
 FIT, EVALUATE = "fit", "evaluate"
+OURS = "sadmm"  # the ConfigRecord that only a `SADMMClient` and the strategy read
+ROWS = wire.PREFIX + "rows"  # in it, whatever the strategy's weighted_by_key
 _NO_ARRAYS = "_empty"
 _TOO_LARGE = "it is too large (HTTP 413), so use a smaller model, or sadmm in place of newton"
 _POLL_SECONDS = (0.005, 0.2)
@@ -32,11 +34,12 @@ class Unpacked:
 
 
 def numpy_client_records(
-    call: str, arrays: Sequence[Array], config: Mapping[str, Any]
+    call: str, arrays: Iterable[Array | FlowerArray], config: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The records that make a `NumPyClient` run `fit` or `evaluate`."""
     scalars = {key: value for key, value in config.items() if not isinstance(value, list)}
-    record = ArrayRecord({str(index): FlowerArray(array) for index, array in enumerate(arrays)})
+    packed = (array if isinstance(array, FlowerArray) else FlowerArray(array) for array in arrays)
+    record = ArrayRecord({str(index): array for index, array in enumerate(packed)})
     return {f"{call}ins.parameters": record, f"{call}ins.config": ConfigRecord(scalars)}
 
 

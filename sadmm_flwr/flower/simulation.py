@@ -12,7 +12,7 @@ from flwr.server.strategy import Strategy
 
 from sadmm_flwr.errors import InputError, require_count
 from sadmm_flwr.flower import engines
-from sadmm_flwr.flower.client import SADMMClient, require_shapes
+from sadmm_flwr.flower.client import SADMMClient
 from sadmm_flwr.flower.strategy import SADMM
 from sadmm_flwr.local.solver import require_supported
 from sadmm_flwr.result import Result
@@ -55,7 +55,7 @@ def _check_federation(strategy: SADMM, clients: list[NumPyClient], initial: Para
     method = strategy.driver.settings.method
     for client in clients:
         if isinstance(client, SADMMClient):
-            require_shapes(shapes, client.problem)
+            client.require_shapes(shapes)
             require_supported(client.problem, method)
             if client.problem.output_map is not None and strategy.driver.options.coupling is None:
                 raise InputError("a FeatureBlock needs a strategy with coupling=SharedLoss(...)")

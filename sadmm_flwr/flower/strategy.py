@@ -1,6 +1,5 @@
 """The strategy for `flwr.server.strategy`."""
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,6 @@ from flwr.common import (
     NDArrays,
     Parameters,
     Scalar,
-    log,
     ndarrays_to_parameters,
     parameters_to_ndarrays,
 )
@@ -25,7 +23,7 @@ from numpy.typing import ArrayLike
 
 from sadmm_flwr.errors import require_count, require_number
 from sadmm_flwr.flower import wire
-from sadmm_flwr.flower.driver import Driver, numbers
+from sadmm_flwr.flower.driver import Driver
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
 from sadmm_flwr.methods.admm.sharing import Sharing
 from sadmm_flwr.methods.method import Record
@@ -135,7 +133,7 @@ class SADMM(FedAvg):
         return f"SADMM(method={self.driver.settings.method!r})"
 
     def result(self) -> Result:
-        """The run so far. Warns with a `ConvergenceWarning` unless it has converged."""
+        """The run so far. Warns with a `ConvergenceWarning` if it fell short."""
         return self.driver.result()
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
@@ -152,6 +150,7 @@ class SADMM(FedAvg):
         refuse_privacy_wrappers()
         if driver.coordinator is None:
             driver.begin(parameters_to_ndarrays(parameters), None, None)
+        self._adopt(parameters)
         proxies: dict[str, ClientProxy] = {}
 
         def online() -> list[str]:
@@ -166,13 +165,18 @@ class SADMM(FedAvg):
             )
         self._idle = not nodes
         extra = self.on_fit_config_fn(server_round) if self.on_fit_config_fn and nodes else {}
-        return [
-            (
-                proxies[node],
-                FitIns(ndarrays_to_parameters(arrays), extra | config | {"proximal_mu": mu}),
-            )
-            for node, (arrays, config, mu) in driver.instructions(nodes).items()
-        ]
+        instructions, serialized = driver.instructions(nodes), dict[int, list[bytes]]()
+        messages = []
+        for node, sent in instructions.items():
+            if id(sent.arrays) not in serialized:
+                serialized[id(sent.arrays)] = ndarrays_to_parameters(sent.arrays).tensors
+            config = {**extra, **sent.request, **sent.shift, "proximal_mu": sent.proximal_mu}
+            anchor = Parameters(list(serialized[id(sent.arrays)]), "numpy.ndarray")
+            messages.append((proxies[node], FitIns(anchor, config)))
+        return messages
+
+    def _adopt(self, parameters: Parameters) -> None:
+        self.driver.adopt(parameters.tensors, lambda: parameters_to_ndarrays(parameters))
 
     def aggregate_fit(
         self,
@@ -180,13 +184,12 @@ class SADMM(FedAvg):
         results: list[tuple[ClientProxy, FitRes]],
         failures: list[tuple[ClientProxy, FitRes] | BaseException],
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
-        coordinator = self.driver.running
-        layout = coordinator.layout
+        driver, coordinator = self.driver, self.driver.running
+        if driver.begins_again(res.metrics for _, res in results):
+            self._idle = True
+            return None, {}
         replies = [
-            (
-                proxy.cid,
-                wire.read_reply(layout, res.parameters.tensors, res.num_examples, res.metrics),
-            )
+            (proxy.cid, driver.read_reply(res.parameters.tensors, res.num_examples, res.metrics))
             for proxy, res in results
         ]
         errors = [
@@ -195,8 +198,10 @@ class SADMM(FedAvg):
             else f"{type(failure).__name__}: {failure}"
             for failure in failures
         ]
-        record = coordinator.receive(replies, errors, all_or_none=not self.accept_failures)
-        metrics = numbers(record)
+        # Flower turns every request into a result or a failure, so the rest were never sent.
+        left_out = set() if failures else {*coordinator.asked} - {node for node, _ in replies}
+        record = coordinator.receive(replies, errors, not self.accept_failures, left_out)
+        metrics = driver.round_metrics(record, every_field=coordinator.all_native)
         reports = [
             (
                 res.num_examples,
@@ -207,12 +212,12 @@ class SADMM(FedAvg):
         ]
         if self.fit_metrics_aggregation_fn and reports:
             metrics |= self.fit_metrics_aggregation_fn(reports)
-        if not coordinator.done:
-            return ndarrays_to_parameters(coordinator.arrays()), metrics
-        result = coordinator.result()
-        level = logging.INFO if result.status == "converged" else logging.WARNING
-        log(level, "Ended in round %d, %s: %s", result.rounds, result.status, result.message)
-        return ndarrays_to_parameters(result.parameters), metrics | {"status": result.status}
+        parameters = ndarrays_to_parameters(driver.arrays())
+        driver.publish(parameters.tensors)
+        if coordinator.done:
+            driver.log_ending(result := coordinator.result())
+            metrics["status"] = result.status
+        return parameters, metrics
 
     def configure_evaluate(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
@@ -229,6 +234,8 @@ class SADMM(FedAvg):
     def evaluate(
         self, server_round: int, parameters: Parameters
     ) -> tuple[float, dict[str, Scalar]] | None:
+        if self.driver.coordinator is not None and self.driver.coordinator.averages:
+            self._adopt(parameters)  # the last round's edit reaches no other method
         scores = None if self._idle else super().evaluate(server_round, parameters)
         if scores is not None and self.driver.coordinator is not None:
             self.driver.coordinator.note_scores("central", {"loss": scores[0]} | scores[1])

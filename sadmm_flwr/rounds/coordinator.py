@@ -13,6 +13,7 @@ from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.exchange import IDENTIFY, MODEL, Reply, Request
 from sadmm_flwr.layout import Layout
+from sadmm_flwr.methods.fedprox.averaging import Averaging
 from sadmm_flwr.methods.method import Answer, Method, Record, site_order
 from sadmm_flwr.methods.verdicts import Verdict
 from sadmm_flwr.result import Result
@@ -85,6 +86,27 @@ class Coordinator:
     @property
     def all_native(self) -> bool:
         return all(site.native for site in self._roster.sites.values())
+
+    @property
+    def averages(self) -> bool:
+        """Whether the run goes as under FedProx, and so has no stopping test."""
+        return isinstance(self.method, Averaging)
+
+    def replace_model(self, arrays: Sequence[Array]) -> None:
+        """Go on from a model that a subclass or a wrapper of the strategy has edited."""
+        if not isinstance(self.method, Averaging):
+            raise InputError(
+                "a subclass or wrapper of the strategy has changed the model's arrays, but these "
+                "clients solve for the pooled optimum, whose search cannot take up another model; "
+                "give the strategy l1, l2 or a penalty instead, or use FedAvg"
+            )
+        x, self._averaged = self.layout.split(arrays)
+        self.method.replace_model(x)
+
+    @property
+    def asked(self) -> Collection[str]:
+        """The nodes whose replies the round under way expects."""
+        return self._asked.keys()
 
     @property
     def has_sites(self) -> bool:
@@ -171,6 +193,7 @@ class Coordinator:
                 roster.nodes[node].founder = True
             self.method.begin(len(founders))
         self._asked, self._asked_at, recognising = {}, time.time(), self._is_recognising
+        self.accepted = {}
         for node in nodes:
             name, roster.nodes[node].asked_in = roster.site_of(node), number
             request = self.method.request(name, number)
@@ -186,7 +209,11 @@ class Coordinator:
         return self.layout.join(self.method.current() if x is None else x, self._averaged, cast)
 
     def receive(
-        self, replies: Sequence[tuple[str, Reply]], errors: Sequence[str], all_or_none: bool = False
+        self,
+        replies: Sequence[tuple[str, Reply]],
+        errors: Sequence[str],
+        all_or_none: bool = False,
+        left_out: Collection[str] = (),
     ) -> Record:
         """Take a round's replies by node, and the transport's error messages."""
         number, earlier, recognising = (
@@ -196,6 +223,7 @@ class Coordinator:
         )
         causes: dict[str, str] = {}
         accepted = self.accepted = self._accept(replies, number, causes)
+        self._excuse(left_out, causes)
         if all_or_none and len(accepted) < len(self._asked):
             self._inbox = earlier
         errors = [printable(error, _LONGEST_REASON) for error in errors]
@@ -225,6 +253,16 @@ class Coordinator:
         if self.on_round:
             self.on_round(record)
         return record
+
+    def _excuse(self, left_out: Collection[str], causes: dict[str, str]) -> None:
+        """Nodes that the strategy itself passed over miss nothing, unless the method needs all."""
+        for node in left_out:
+            if self.method.waits(self.all_native):
+                causes[node] = "a subclass of the strategy left it out"
+                continue
+            del self._asked[node]
+            if isinstance(self.method, Averaging):
+                self.method.withdraw(self._roster.name_of(node))
 
     def _accept(
         self, replies: Sequence[tuple[str, Reply]], number: int, causes: dict[str, str]
@@ -291,8 +329,9 @@ class Coordinator:
     def result(self) -> Result:
         roster, outcome = self._roster, self.method.outcome()
         verdict = self.method.verdict or self._recalled
+        ran = "finished" if self.averages else "not converged in"
         verdict = verdict or Verdict(
-            "max_rounds", f"not converged in {len(self.history)} rounds; {self.method.advice()}"
+            "max_rounds", f"{ran} {len(self.history)} rounds; {self.method.advice()}"
         )
         outcome["parameters"], best = self.arrays(outcome["parameters"]), self._best
         if verdict.status != "converged" and not self.all_native and (worse := best.verdict()):

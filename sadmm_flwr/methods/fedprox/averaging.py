@@ -7,6 +7,8 @@ solve exactly are handed over to ADMM.
 """
 
 import logging
+import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,11 +18,12 @@ from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.exchange import EXACT, Request
 from sadmm_flwr.methods.admm.coupling import Consensus
 from sadmm_flwr.methods.admm.iteration import Admm
-from sadmm_flwr.methods.fedprox.trials import Heeding
+from sadmm_flwr.methods.fedprox.trials import Trials
 from sadmm_flwr.methods.method import Answer, Method, Record, site_order
 from sadmm_flwr.methods.penalties import Penalty
 from sadmm_flwr.methods.settings import Settings
 from sadmm_flwr.methods.verdicts import Verdict
+from sadmm_flwr.shift import half_precision
 
 logger = logging.getLogger(__name__)
 
@@ -28,6 +31,12 @@ _DUAL_STEP, _DUAL_DECAY = 0.5, 0.97
 _EXACT_ENOUGH = 0.05  # of a site's move
 _LATEST_TEST = 30  # rounds
 _BLOW_UP = 1e3  # times the first move
+# How far a site's move may outgrow its first one, against the median site's growth, before its SGD
+# counts as unstable. Moves also grow, unevenly, as a network leaves its first plateau. So the limit
+# is tight only for clients that follow much of their shift, which shows a high rate.
+_SURGE, _SURGE_AT_HIGH_RATE, _HIGH_RATE = 2.2, 1.45, 0.3
+_LARGEST_GROWTH = 6.0  # whatever the other sites do
+_WITNESS_ENTRIES = 1 << 20  # the witnesses' number times the model's size; two at least
 _IGNORED = (
     "the clients ignore the proximal term, so they are averaged as by FedAvg, without any penalty; "
     "add sadmm_flwr.proximal_term to their loss, or use SADMMClient"
@@ -36,19 +45,24 @@ _IGNORED = (
 
 @dataclass
 class Visit:
-    """A site's last ordinary answer."""
+    """A site's last ordinary answer.
 
-    anchor: Array
-    solution: Array
-    shift: Array  # that went with the anchor
-    dual: Array  # λ_i/ρ_i
+    Only witnesses, on which the trials and the test for exactness run, have their vectors kept.
+    """
+
+    move: float = 0.0  # its length
+    first_move: float = 0.0
+    anchor: Array | None = None
+    solution: Array | None = None
+    shift: Array | None = None  # that went with the anchor
+    dual: Array | None = None  # λ_i/ρ_i, if the clients use it
 
 
 @dataclass
 class AveragingState:
     consensus: Array
     visits: dict[str, Visit] = field(default_factory=dict)
-    heeding: Heeding = field(default_factory=Heeding)
+    heeding: Trials = field(default_factory=Trials)
     testing: bool = False  # this round asks whether the clients solve exactly
     proximal: int = 0  # rounds in a row in which every site moved as an exact solver would
     rounds: int = 0
@@ -73,23 +87,31 @@ class Averaging(Method):
         return self.state.heeding.site == site
 
     def drop(self, site: str) -> None:
+        self.withdraw(site)
         self.state.visits.pop(site, None)
+
+    def withdraw(self, site: str) -> None:
+        """The site's request was not sent, so its silence says nothing."""
+        if self.on_trial(site):
+            self.state.heeding.site = None
+
+    def replace_model(self, x: Array) -> None:
+        self.state.consensus = x
 
     def request(self, site: str | None, number: int) -> Request:
         state, mu = self.state, self.settings.proximal_mu
-        request, visit = (
-            Request(state.consensus, EXACT, proximal_mu=mu),
-            state.visits.get(site or ""),
-        )
+        request = Request(state.consensus, EXACT, proximal_mu=mu)
+        visit = state.visits.get(site or "")
         if site is None or visit is None or not mu or state.heeding.heeds is False:
             return request
-        if state.testing:  # half the distance at twice the μ has the same exact solution
-            request.anchor, request.shift = (visit.anchor + visit.solution) / 2, visit.shift / 2
-            request.proximal_mu = 2 * mu
-        elif trial := state.heeding.trial_mu(site, mu):
-            request.proximal_mu = trial
-        else:  # in half precision, which is plenty for SGD
-            request.shift = np.clip(-visit.dual, -6e4, 6e4).astype(np.float16).astype(float)
+        if visit.anchor is not None and visit.solution is not None:
+            if state.testing:  # half the distance at twice the μ has the same exact solution
+                request.anchor, request.proximal_mu = (visit.anchor + visit.solution) / 2, 2 * mu
+                request.shift = None if visit.shift is None else visit.shift / 2
+                return request
+            if state.heeding.pose(site, request, norm(visit.solution - visit.anchor)):
+                return request
+        request.shift = None if visit.dual is None else -visit.dual
         return request
 
     def step(self, answers: dict[str, Answer], complete: bool) -> Record:
@@ -99,71 +121,112 @@ class Averaging(Method):
             self.successor = Admm(self.settings, Consensus(self.penalty), state.consensus)
             return {"update": "restart"}
         state.rounds, before, tried = state.rounds + 1, state.consensus, state.heeding.site
+        tested = state.testing and bool(self._witnesses(answers))
         points = {site: answer.reply.solution for site, answer in answers.items()}
-        moves = {
-            site: norm(points[site] - answer.request.anchor) for site, answer in answers.items()
-        }
-        growth = {
-            site: move / (norm(visit.solution - visit.anchor) or 1e-300)
-            for site, move in moves.items()
-            if (visit := state.visits.get(site))
-        }
-        stand_in = state.heeding.judge(growth) and tried in points
-        if stand_in and tried is not None:  # what it would have done without the trial
-            points[tried] = before + state.visits[tried].solution - state.visits[tried].anchor
+        moves = {site: norm(points[site] - a.request.anchor) for site, a in answers.items()}
+        if tried is not None and (stand_in := self._judge(tried, answers, moves)) is not None:
+            points[tried] = stand_in
             del moves[tried]
-        if tried is not None and state.heeding.heeds is False:
-            logger.warning("%s", _IGNORED[0].upper() + _IGNORED[1:])
-        rows = np.array([answer.reply.rows for answer in answers.values()], dtype=float)
-        mean = np.average(np.array(list(points.values())), axis=0, weights=rows)
-        stiffness = np.full(mean.size, self.settings.proximal_mu * rows.sum())
-        penalized = self.settings.proximal_mu and not state.heeding.doubtful
-        shrinks = penalized and not self.penalty.spared(mean.size).all()
-        state.consensus = self.penalty.shrink(stiffness * mean, stiffness) if shrinks else mean
-        self._remember({site: answers[site] for site in moves}, mean, tried is None)
-        typical = float(np.median([*moves.values()] or [state.first_move]))
-        self._watch(before, typical)
-        primal = norm(np.array([norm(point - state.consensus) for point in points.values()]))
+        rows = [answer.reply.rows for answer in answers.values()]
+        mean = _weighted_mean(list(points.values()), rows)
+        stiffness = self.settings.proximal_mu * sum(rows)
+        state.consensus = self._penalized(mean, stiffness)
+        self._remember({site: answers[site] for site in moves}, moves, mean, tried is None)
+        self._fall_back_if_unstable()
+        self._watch(before, float(np.median([*moves.values()] or [state.first_move])), tested)
+        center = state.consensus.astype(mean.dtype, copy=False)
+        primal = math.hypot(*(norm(point - center) for point in points.values()))
+        return {"update": "averaged", "primal_residual": primal, "rho": stiffness / len(rows)}
+
+    def _witnesses(self, sites: Iterable[str]) -> dict[str, tuple[Array, Array]]:
+        """The last anchor and solution of those of `sites` that are witnesses."""
         return {
-            "update": "averaged",
-            "primal_residual": primal,
-            "rho": float(stiffness[0] / len(rows)),
+            site: (visit.anchor, visit.solution)
+            for site in sites
+            if (visit := self.state.visits.get(site))
+            and visit.anchor is not None
+            and visit.solution is not None
         }
+
+    def _judge(
+        self, site: str, answers: dict[str, Answer], moves: dict[str, float]
+    ) -> Array | None:
+        """If the trial has changed the site's answer, what that would have been without it."""
+        state, trials, answer = self.state, self.state.heeding, answers.get(site)
+        anchor, solution = self._witnesses([site])[site]
+        growth = [
+            move / visit.move
+            for other, move in moves.items()
+            if other != site and (visit := state.visits.get(other)) and visit.move
+        ]
+        move = None if answer is None else answer.reply.solution - answer.request.anchor
+        usual_move = solution - anchor
+        changed = trials.judge(move, usual_move, growth)
+        if trials.heeds is False:
+            logger.warning("%s", _IGNORED[0].upper() + _IGNORED[1:])
+        return answer.request.anchor + usual_move if answer and changed else None
+
+    def _penalized(self, mean: Array, stiffness: float) -> Array:
+        x = mean.astype(np.float64)
+        if not stiffness or self.state.heeding.doubtful or self.penalty.unpenalized(x.size).all():
+            return x
+        return self.penalty.shrink(stiffness * x, np.full(x.size, stiffness))
 
     def _proves_exact(self, answers: dict[str, Answer]) -> bool:
-        state = self.state
-        pairs = [
-            (a.reply.solution, state.visits[s]) for s, a in answers.items() if s in state.visits
-        ]
-        return bool(state.testing and pairs) and all(
-            norm(x - visit.solution)
-            <= _EXACT_ENOUGH * norm(visit.solution - visit.anchor) + 1e-9 * norm(x)
-            for x, visit in pairs
+        witnesses = self._witnesses(answers) if self.state.testing else {}
+        return bool(witnesses) and all(
+            norm(answers[site].reply.solution - solution)
+            <= _EXACT_ENOUGH * norm(solution - anchor) + 1e-9 * norm(solution)
+            for site, (anchor, solution) in witnesses.items()
         )
 
-    def _remember(self, answers: dict[str, Answer], mean: Array, ordinary: bool) -> None:
+    def _remember(
+        self, answers: dict[str, Answer], moves: dict[str, float], mean: Array, ordinary: bool
+    ) -> None:
         state, firm = self.state, []
+        witnesses = self._witnesses(state.visits)
+        vacancies = max(2, _WITNESS_ENTRIES // mean.size) - len(witnesses)
         for site, answer in answers.items():
-            anchor, solution, visit = (
-                answer.request.anchor,
-                answer.reply.solution,
-                state.visits.get(site),
-            )
-            dual = _DUAL_STEP * (solution - mean)
-            if visit is not None:
+            anchor, solution = answer.request.anchor, answer.reply.solution
+            visit = state.visits.setdefault(site, Visit())
+            visit.move, visit.first_move = moves[site], visit.first_move or moves[site]
+            if site in witnesses:
                 # An exact solver of a convex loss follows its anchor, and never overshoots it.
-                moved, pulled = solution - visit.solution, anchor - visit.anchor
-                firm.append(moved @ moved <= 1.001 * moved @ pulled)
-                dual += _DUAL_DECAY * visit.dual
-            shift = 0 * anchor if answer.request.shift is None else answer.request.shift
-            state.visits[site] = Visit(anchor, solution, shift, dual)
+                moved, pulled = solution - witnesses[site][1], anchor - witnesses[site][0]
+                firm.append(moved @ moved <= 1.001 * (moved @ pulled))
+            if site in witnesses or vacancies > 0:
+                vacancies -= site not in witnesses
+                visit.anchor, visit.solution, visit.shift = anchor, solution, answer.request.shift
+            visit.dual = self._dual(visit, solution, mean) if state.heeding.uses_shift else None
         if firm:
             state.proximal = state.proximal + 1 if all(firm) and ordinary else 0
 
-    def _watch(self, before: Array, move: float) -> None:
+    def _dual(self, visit: Visit, solution: Array, mean: Array) -> Array:
+        dual = _DUAL_STEP * (solution - mean)
+        if visit.dual is not None:
+            dual += _DUAL_DECAY * visit.dual.astype(dual.dtype)
+        return half_precision(dual)
+
+    def _fall_back_if_unstable(self) -> None:
+        """Near the highest rate that SGD can take, the duals push a site over it."""
+        state = self.state
+        growth = [v.move / v.first_move for v in state.visits.values() if v.first_move]
+        if not (state.heeding.uses_shift and growth):
+            return
+        surge = _SURGE_AT_HIGH_RATE if state.heeding.followed > _HIGH_RATE else _SURGE
+        if max(growth) > min(surge * max(1.0, float(np.median(growth))), _LARGEST_GROWTH):
+            state.heeding.uses_shift = False
+            for visit in state.visits.values():
+                visit.dual = None
+            logger.warning(
+                "A client's steps are growing, so from now on proximal_term is FedProx's term; "
+                "at a lower learning rate it would go on correcting the clients' drift"
+            )
+
+    def _watch(self, before: Array, move: float, tested: bool) -> None:
         """Decide whether the next round is a test, and notice a run that blows up."""
         state = self.state
-        if state.testing:
+        if tested:
             state.earliest_test = max(3 * state.rounds, _LATEST_TEST)
         still = norm(state.consensus - before) <= 1e-2 * move
         likely = state.proximal >= 2 or still or state.rounds >= _LATEST_TEST
@@ -195,3 +258,11 @@ class Averaging(Method):
             "so they are averaged as by FedProx, which has no stopping test; judge the model by "
             "its evaluation"
         )
+
+
+def _weighted_mean(points: list[Array], rows: list[int]) -> Array:
+    """In the precision of the points, and with no copy of them all."""
+    mean = np.zeros_like(points[0])
+    for point, count in zip(points, rows, strict=True):
+        mean += count / sum(rows) * point
+    return mean

@@ -1,0 +1,86 @@
+"""The project's whole list of arrays, of which a run optimises or averages all but the frozen."""
+
+import hashlib
+from collections.abc import Mapping, Sequence
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+
+from sadmm_flwr.arrays import Array
+from sadmm_flwr.exchange import Reply
+from sadmm_flwr.flower import wire
+from sadmm_flwr.frozen import Frozen
+from sadmm_flwr.layout import Layout
+
+# In a request, the places of the arrays that the server holds fixed. A site whose own differ
+# refuses, and names them under the same key.
+FROZEN = wire.PREFIX + "frozen"
+
+
+class GlobalModel:
+    """`places` are frozen, and so is an array with infinities, such as an attention mask."""
+
+    def __init__(
+        self,
+        arrays: Sequence[Array],
+        names: Sequence[str] | None,
+        averaged: Sequence[int | str] | None,
+        places: Sequence[int],
+    ) -> None:
+        self.names = list(names or map(str, range(len(arrays))))
+        self.frozen = Frozen({i: a for i, a in enumerate(arrays) if i in places or _is_mask(a)})
+        if averaged is not None:
+            named = dict(enumerate(self.names))
+            gone = [self.names[place] for place in self.frozen.arrays]
+            keys = (named.get(key, key) if isinstance(key, int) else key for key in averaged)
+            averaged = [key for key in keys if key not in gone]
+        self.layout = Layout(self.frozen.remove(arrays), self.frozen.remove(self.names), averaged)
+
+    def initial(self) -> list[Array]:
+        return self.frozen.insert(self.layout.join(self.layout.start, self.layout.averaged))
+
+    def identity(self) -> dict[str, str]:
+        """For a checkpoint, which does not store the frozen arrays."""
+        digest = hashlib.sha256()
+        for array in self.frozen.arrays.values():
+            digest.update(array.tobytes())
+        found = {"the frozen arrays": self.frozen.places, "their hash": digest.hexdigest()[:12]}
+        return found if self.frozen.arrays else {}
+
+    def more_to_freeze(self, metrics: Mapping[str, Any]) -> list[int] | None:
+        """The places that a site asks to have frozen, if they go beyond the present ones."""
+        asked = str(metrics.get(FROZEN, "")).split()
+        places = [place for place in range(len(self.names)) if str(place) in asked]
+        beyond = set(places) > set(self.frozen.arrays) and len(places) < len(self.names)
+        return places if beyond else None
+
+    def read_reply(
+        self, tensors: Sequence[bytes], rows: Any, metrics: Mapping[str, Any], narrow: bool
+    ) -> Reply:
+        """A reply may leave the frozen arrays out. With `narrow`, float32 is not widened."""
+        whole = len(tensors) == len(self.names)
+        layout = self.layout.narrowed() if narrow else self.layout
+        reply = wire.read_reply(
+            layout, self.frozen.remove(tensors) if whole else tensors, rows, metrics
+        )
+        for place, array in self.frozen.arrays.items() if whole and not reply.error else ():
+            if not _holds(tensors[place], array):
+                cause = f"it changed the array {self.names[place]}, which is frozen or infinite"
+                return Reply(np.zeros(0), site=reply.site, error=cause)
+        return reply
+
+
+def stored_places(identity: Mapping[str, Any]) -> list[int]:
+    return list(map(int, identity.get("the frozen arrays", "").split()))
+
+
+def _is_mask(array: Array) -> bool:
+    return array.dtype.kind == "f" and bool(np.isinf(array).any() and not np.isnan(array).any())
+
+
+def _holds(tensor: bytes, array: Array) -> bool:
+    try:
+        return np.array_equal(wire.read_array(tensor, array.shape), array)
+    except (ValueError, TypeError, OverflowError, SyntaxError, TokenError):
+        return False
