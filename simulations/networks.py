@@ -21,15 +21,16 @@ from simulations.common import parse, print_table
 from simulations.images import ROUNDS, Curve, Task, Train, images, run, sgd, sgd_client
 
 TUNING_SEED, SEEDS = 0, (20, 21, 22)
-EPOCHS, MOMENTUM = 2, 0.9
+MOMENTUM = 0.9
+EPOCHS = {"digits": 2, "mnist": 1}  # a round, which makes 10 and 13 steps
 # Each peer's strategy, the name and values of its own setting, and its clients' rates.
 PEERS: dict[str, tuple[Any, str, tuple[float, ...], tuple[float, ...]]] = {
-    "FedAvg": (stock.FedAvg, "fraction_train", (1.0,), (0.02, 0.05, 0.1, 0.2)),
-    "FedProx": (stock.FedProx, "proximal_mu", (0.01, 0.1), (0.05, 0.1, 0.2)),
-    "FedAvgM": (stock.FedAvgM, "server_momentum", (0.7, 0.9), (0.02, 0.05, 0.1)),
-    "FedAdam": (stock.FedAdam, "eta", (0.01, 0.03), (0.02, 0.05, 0.1)),
+    "FedAvg": (stock.FedAvg, "fraction_train", (1.0,), (0.05, 0.1, 0.2, 0.3)),
+    "FedProx": (stock.FedProx, "proximal_mu", (0.01, 0.1), (0.1, 0.2)),
+    "FedAvgM": (stock.FedAvgM, "server_momentum", (0.7, 0.9), (0.05, 0.1)),
+    "FedAdam": (stock.FedAdam, "eta", (0.01, 0.03), (0.02, 0.1)),
 }
-POOLED = list(itertools.product((0.02, 0.05, 0.1), (0.0, 1e-3)))  # rate and weight decay
+POOLED = list(itertools.product((0.05, 0.1), (0.0, 1e-3)))  # rate and weight decay
 
 Trainer = Callable[[Task], Curve]
 
@@ -68,7 +69,7 @@ def ours(l2: float, task: Task) -> Curve:
 def peer(name: str, value: float, rate: float, task: Task) -> Curve:
     kind, setting = PEERS[name][:2]
     strategy = kind(fraction_evaluate=0.0, **{setting: value})
-    return run(task, strategy, sgd_client(task, rate, MOMENTUM, EPOCHS))
+    return run(task, strategy, sgd_client(task, rate, MOMENTUM, EPOCHS[task.data]))
 
 
 def pooled(rate: float, decay: float, task: Task) -> Curve:
@@ -77,7 +78,7 @@ def pooled(rate: float, decay: float, task: Task) -> Curve:
     optimizer = torch.optim.SGD(model.parameters(), rate, MOMENTUM, weight_decay=decay)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, ROUNDS)
     for _ in range(ROUNDS):
-        sgd(model, task.pooled, optimizer, EPOCHS)
+        sgd(model, task.pooled, optimizer, EPOCHS[task.data])
         schedule.step()
     return Curve([task.accuracy(model)])
 
