@@ -5,6 +5,9 @@ from typing import Any
 
 from sadmm_flwr.arrays import Array
 
+# "settled" is the normal end of a loss with kinks, at which no test shows an optimum.
+SUCCESSES = ("converged", "settled")
+
 
 @dataclass
 class Result:
@@ -29,6 +32,10 @@ class Result:
     intercept: float | None = field(default=None, repr=False)
     missing: dict[str, str] = field(default_factory=dict)  # the sites left out, with the cause
     runaway: list[Array] | None = field(default=None, repr=False)  # what separates the classes
+
+    @property
+    def succeeded(self) -> bool:
+        return self.status in SUCCESSES
 
     @property
     def rounds(self) -> int:

@@ -218,6 +218,18 @@ def test_the_result_loads_back():
     assert (model(FEATURES.float()).argmax(1) == LABELS).float().mean() > 0.96
 
 
+@pytest.mark.filterwarnings("error::sadmm_flwr.ConvergenceWarning")
+def test_a_relu_network_ends_without_a_warning():
+    model = mlp(nn.ReLU())
+    data = [TensorDataset(FEATURES[i : i + 50], LABELS[i : i + 50]) for i in (0, 50, 100)]
+    clients = [SADMMClient(from_torch(model, F.cross_entropy, part)) for part in data]
+    early, late = (simulate(SADMM(l2=0.1), clients, rounds) for rounds in (5, 300))
+    assert (early.status, early.succeeded) == ("max_rounds", False)
+    assert (late.status, late.succeeded) == ("settled", True)
+    model.load_state_dict(to_state_dict(model, late.parameters))
+    assert (model(FEATURES.float()).argmax(1) == LABELS).float().mean() > 0.96
+
+
 CONV = r"layer conv \(Conv1d\).*requires_grad_\(False\).*proximal_term"
 
 

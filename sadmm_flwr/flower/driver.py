@@ -236,14 +236,12 @@ class Driver:
         return numbers if every_field else {key: value for key, value in numbers.items() if value}
 
     def ended_well(self, result: Result) -> bool:
-        """A run that goes as under FedProx has nothing to reach but its last round."""
-        return result.status == "converged" or (
-            result.status == "max_rounds" and self.running.averages
-        )
+        ran_out = result.status == "max_rounds"
+        return result.succeeded or (ran_out and not self.running.can_converge)
 
     def log_ending(self, result: Result) -> None:
         well = self.ended_well(result)
-        if well and self.running.averages:  # what there was to say has been said
+        if well and not result.succeeded:
             log(logging.INFO, "Finished %d rounds", result.rounds)
         else:
             level = logging.INFO if well else logging.WARNING

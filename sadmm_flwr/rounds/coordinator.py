@@ -16,7 +16,7 @@ from sadmm_flwr.layout import Layout
 from sadmm_flwr.methods.fedprox.averaging import Averaging
 from sadmm_flwr.methods.method import Answer, Method, Record, site_order
 from sadmm_flwr.methods.verdicts import Verdict
-from sadmm_flwr.result import Result
+from sadmm_flwr.result import SUCCESSES, Result
 from sadmm_flwr.rounds import endings
 from sadmm_flwr.rounds.best import Best
 from sadmm_flwr.rounds.checkpoint import Checkpoint, Snapshot
@@ -61,6 +61,7 @@ class Coordinator:
         self._online: Collection[str] = ()
         self._asked: dict[str, Request] = {}
         self._asked_at = 0.0
+        self._has_kinks = False
         self._recalled: Verdict | None = None  # of a resumed run, until it takes another round
 
     @property
@@ -89,8 +90,13 @@ class Coordinator:
 
     @property
     def averages(self) -> bool:
-        """Whether the run goes as under FedProx, and so has no stopping test."""
+        """Whether the run goes as under FedProx."""
         return isinstance(self.method, Averaging)
+
+    @property
+    def can_converge(self) -> bool:
+        """Whether any test could show an optimum. If not, using up the rounds is a normal end."""
+        return not (self.averages or self._has_kinks)
 
     def replace_model(self, arrays: Sequence[Array]) -> None:
         """Go on from a model that a subclass or a wrapper of the strategy has edited."""
@@ -224,6 +230,7 @@ class Coordinator:
         causes: dict[str, str] = {}
         accepted = self.accepted = self._accept(replies, number, causes)
         self._excuse(left_out, causes)
+        self._has_kinks |= not all(reply.smooth for reply in accepted.values())
         if all_or_none and len(accepted) < len(self._asked):
             self._inbox = earlier
         errors = [printable(error, _LONGEST_REASON) for error in errors]
@@ -329,7 +336,7 @@ class Coordinator:
     def result(self) -> Result:
         roster, outcome = self._roster, self.method.outcome()
         verdict = self.method.verdict or self._recalled
-        ran = "finished" if self.averages else "not converged in"
+        ran = "not converged in" if self.can_converge else "finished"
         verdict = verdict or Verdict(
             "max_rounds", f"{ran} {len(self.history)} rounds; {self.method.advice()}"
         )
@@ -340,7 +347,7 @@ class Coordinator:
             outcome["parameters"] = self.layout.join(best.x, best.averaged)
             verdict = Verdict(worse.status, f"{worse.message}; {self.method.advice()}")
         missing, members = roster.left_out(self._online), roster.members()
-        if self._recalled is not None and self._recalled.status == "converged":
+        if self._recalled is not None and self._recalled.status in SUCCESSES:
             missing, members = {}, list(roster.sites)
         sites = [name for name in self.method.sites() if name in members]
         ending = endings.conclude(verdict, roster, missing, self.attendance.least_sites)
@@ -384,7 +391,7 @@ class Coordinator:
         self._roster.resume()
         if snapshot.verdict is not None and self.method.settings.tol >= snapshot.tol and whole:
             self._recalled = snapshot.verdict
-        if self._recalled is not None and self._recalled.status == "converged":
+        if self._recalled is not None and self._recalled.status in SUCCESSES:
             self.method.verdict = self._recalled
         elif snapshot.verdict is not None:
             self.method.reopen()

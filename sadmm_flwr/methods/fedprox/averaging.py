@@ -36,7 +36,7 @@ _BLOW_UP = 1e3  # times the first move
 # is tight only for clients that follow much of their shift, which shows a high rate.
 _SURGE, _SURGE_AT_HIGH_RATE, _HIGH_RATE = 2.2, 1.45, 0.3
 _LARGEST_GROWTH = 6.0  # whatever the other sites do
-_WITNESS_ENTRIES = 1 << 20  # the witnesses' number times the model's size; two at least
+_TRACKED_ENTRIES = 1 << 20  # the tracked sites' number times the model's size; two sites at least
 _IGNORED = (
     "the clients ignore the proximal term, so they are averaged as by FedAvg, without any penalty; "
     "add sadmm_flwr.proximal_term to their loss, or use SADMMClient"
@@ -47,7 +47,7 @@ _IGNORED = (
 class Visit:
     """A site's last ordinary answer.
 
-    Only witnesses, on which the trials and the test for exactness run, have their vectors kept.
+    Its vectors are kept only for a few tracked sites, on which trials and tests are run.
     """
 
     move: float = 0.0  # its length
@@ -121,7 +121,7 @@ class Averaging(Method):
             self.successor = Admm(self.settings, Consensus(self.penalty), state.consensus)
             return {"update": "restart"}
         state.rounds, before, tried = state.rounds + 1, state.consensus, state.heeding.site
-        tested = state.testing and bool(self._witnesses(answers))
+        tested = state.testing and bool(self._tracked(answers))
         points = {site: answer.reply.solution for site, answer in answers.items()}
         moves = {site: norm(points[site] - a.request.anchor) for site, a in answers.items()}
         if tried is not None and (stand_in := self._judge(tried, answers, moves)) is not None:
@@ -138,8 +138,8 @@ class Averaging(Method):
         primal = math.hypot(*(norm(point - center) for point in points.values()))
         return {"update": "averaged", "primal_residual": primal, "rho": stiffness / len(rows)}
 
-    def _witnesses(self, sites: Iterable[str]) -> dict[str, tuple[Array, Array]]:
-        """The last anchor and solution of those of `sites` that are witnesses."""
+    def _tracked(self, sites: Iterable[str]) -> dict[str, tuple[Array, Array]]:
+        """The last anchor and solution of those of `sites` that are tracked."""
         return {
             site: (visit.anchor, visit.solution)
             for site in sites
@@ -153,7 +153,7 @@ class Averaging(Method):
     ) -> Array | None:
         """If the trial has changed the site's answer, what that would have been without it."""
         state, trials, answer = self.state, self.state.heeding, answers.get(site)
-        anchor, solution = self._witnesses([site])[site]
+        anchor, solution = self._tracked([site])[site]
         growth = [
             move / visit.move
             for other, move in moves.items()
@@ -173,29 +173,29 @@ class Averaging(Method):
         return self.penalty.shrink(stiffness * x, np.full(x.size, stiffness))
 
     def _proves_exact(self, answers: dict[str, Answer]) -> bool:
-        witnesses = self._witnesses(answers) if self.state.testing else {}
-        return bool(witnesses) and all(
+        tracked = self._tracked(answers) if self.state.testing else {}
+        return bool(tracked) and all(
             norm(answers[site].reply.solution - solution)
             <= _EXACT_ENOUGH * norm(solution - anchor) + 1e-9 * norm(solution)
-            for site, (anchor, solution) in witnesses.items()
+            for site, (anchor, solution) in tracked.items()
         )
 
     def _remember(
         self, answers: dict[str, Answer], moves: dict[str, float], mean: Array, ordinary: bool
     ) -> None:
         state, firm = self.state, []
-        witnesses = self._witnesses(state.visits)
-        vacancies = max(2, _WITNESS_ENTRIES // mean.size) - len(witnesses)
+        tracked = self._tracked(state.visits)
+        vacancies = max(2, _TRACKED_ENTRIES // mean.size) - len(tracked)
         for site, answer in answers.items():
             anchor, solution = answer.request.anchor, answer.reply.solution
             visit = state.visits.setdefault(site, Visit())
             visit.move, visit.first_move = moves[site], visit.first_move or moves[site]
-            if site in witnesses:
+            if site in tracked:
                 # An exact solver of a convex loss follows its anchor, and never overshoots it.
-                moved, pulled = solution - witnesses[site][1], anchor - witnesses[site][0]
+                moved, pulled = solution - tracked[site][1], anchor - tracked[site][0]
                 firm.append(moved @ moved <= 1.001 * (moved @ pulled))
-            if site in witnesses or vacancies > 0:
-                vacancies -= site not in witnesses
+            if site in tracked or vacancies > 0:
+                vacancies -= site not in tracked
                 visit.anchor, visit.solution, visit.shift = anchor, solution, answer.request.shift
             visit.dual = self._dual(visit, solution, mean) if state.heeding.uses_shift else None
         if firm:
