@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from sadmm_flwr.models.pytorch import from_torch, to_state_dict
     from sadmm_flwr.models.symbolic import CasadiProblem
     from sadmm_flwr.result import Result
-    from sadmm_flwr.study import fit
+    from sadmm_flwr.study import curves, describe, fit
 
 __version__ = "0.2.0"
 
@@ -48,6 +48,8 @@ __all__ = [
     "SADMMError",
     "SharedCost",
     "SharedLoss",
+    "curves",
+    "describe",
     "fit",
     "fit_tables",
     "from_torch",
@@ -76,7 +78,7 @@ _MODULES = {
     "fitting.fit_result": ("FitResult",),
     "methods.penalties": ("Penalty",),
     "models.problem": ("Problem",),
-    "study": ("fit",),
+    "study": ("curves", "describe", "fit"),
     "deployment.client_app": ("table_client",),
 }
 

@@ -1,6 +1,5 @@
-"""`fit`: a whole study from its tables or its federation to the result on disk."""
+"""`fit`, `describe` and `curves`: from the tables or the federation to the result on disk."""
 
-import inspect
 import warnings
 from collections.abc import Callable
 from contextlib import closing
@@ -8,40 +7,46 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, ParamSpec, TypeVar, cast
+from typing import TypeVar, cast
 
 from filelock import FileLock
 from flwr.serverapp import Grid
 from threadpoolctl import threadpool_limits
 
-from sadmm_flwr.declarations import declared, parse_options
+from sadmm_flwr.declarations import with_arguments_of
 from sadmm_flwr.deployment import files, rehearsal, simulated
 from sadmm_flwr.deployment.consent import ConsentingFederation
 from sadmm_flwr.deployment.masking import FEWEST_SITES
 from sadmm_flwr.deployment.pipeline import TableSite
 from sadmm_flwr.deployment.remote import InvitedFederation, Pace
+from sadmm_flwr.descriptive import table_one
+from sadmm_flwr.descriptive.curves import SurvivalCurves, survival_curves
+from sadmm_flwr.descriptive.display import Display
+from sadmm_flwr.descriptive.options import CurvesOptions, DescribeOptions
+from sadmm_flwr.descriptive.table_one import TableOne
 from sadmm_flwr.errors import ConvergenceWarning, InputError
 from sadmm_flwr.families import target_of
 from sadmm_flwr.fitting import job as fitting
-from sadmm_flwr.fitting.channel import Federation
+from sadmm_flwr.fitting.channel import Channel, Federation
 from sadmm_flwr.fitting.fit_result import FitResult
 from sadmm_flwr.fitting.options import Sources, Study
 from sadmm_flwr.flower import engines
 from sadmm_flwr.queries.job import Job
 from sadmm_flwr.reports import output
+from sadmm_flwr.tables.naming import by_name
 from sadmm_flwr.tables.sample import Sample, redraw
 from sadmm_flwr.tables.selection import as_names
 from sadmm_flwr.tables.summary import summarize
 from sadmm_flwr.text import listed
 
 Outcome = TypeVar("Outcome")
-Arguments = ParamSpec("Arguments")
+Shown = TypeVar("Shown", bound=Display)
 Work = Callable[[Federation], Outcome]
 
 
 def consult(work: Work[Outcome], sources: Sources, job: Job) -> Outcome:
     """Call `work` with the sites, wherever they are."""
-    if bool(files.by_name(sources.sites)) == (sources.federation is not None):
+    if bool(by_name(sources.sites)) == (sources.federation is not None):
         raise InputError("give either the sites' tables or --federation DIR")
     if sources.state and not sources.rules:
         raise InputError("--state is for the sites of a rehearsal, so it needs --rules")
@@ -106,12 +111,15 @@ def _remotely(work: Work[Outcome], sources: Sources, job: Job, pace: Pace) -> Ou
         return work(ConsentingFederation(sites, job, pace.wait_timeout, turn))
 
 
+def _said(sources: Sources) -> list[str]:
+    without = as_names(sources.without)
+    return [f"the result is without the site(s) {listed(without, 50)}, as asked"] * bool(without)
+
+
 def run(study: Study, command: str, on_round: fitting.OnRound = None) -> FitResult:
     if study.out:
         output.claim(Path(study.out), study.overwrite, study.resume)
-    without = as_names(study.without)
-    said = [f"the model is without the site(s) {listed(without, 50)}, as asked"] * bool(without)
-    work = partial(fitting.fit, options=study, on_round=on_round, said=said)
+    work = partial(fitting.fit, options=study, on_round=on_round, said=_said(study))
     fitted = consult(work, study, fitting.job_of(study))
     fitted.command = command
     if study.out:
@@ -119,42 +127,7 @@ def run(study: Study, command: str, on_round: fitting.OnRound = None) -> FitResu
     return fitted
 
 
-def _with_arguments_of(
-    options: Callable[Arguments, Any],
-) -> Callable[[Callable[[Any, str], Outcome]], Callable[Arguments, Outcome]]:
-    """Give a function the signature and the help of a dataclass of declared options.
-
-    The function gets them parsed, and the call as text.
-    """
-    whole, described = inspect.signature(options), declared(options)
-    public = {"sites", *(each.name for each, _ in described)}
-    signature = whole.replace(parameters=[p for p in whole.parameters.values() if p.name in public])
-
-    def decorate(function: Callable[[Any, str], Outcome]) -> Callable[Arguments, Outcome]:
-        def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Outcome:
-            try:
-                given = signature.bind(*args, **kwargs).arguments
-            except TypeError as error:
-                raise TypeError(f"{function.__name__}() {error}") from None
-            sites = given.pop("sites", None)
-            shown = ", ".join(f"{name}={value!r}" for name, value in given.items())
-            parsed = parse_options(cast(Any, options), given, sites=sites)
-            return function(parsed, f"{function.__name__}(…, {shown})")
-
-        lines = [f"    {each.name} : {declaration.help}\n" for each, declaration in described]
-        call.__name__ = call.__qualname__ = function.__name__
-        call.__module__, call.__doc__ = (
-            function.__module__,
-            f"{function.__doc__}{''.join(lines)[4:]}",
-        )
-        returns = inspect.signature(function).return_annotation
-        vars(call)["__signature__"] = signature.replace(return_annotation=returns)
-        return call
-
-    return decorate
-
-
-@_with_arguments_of(Study)
+@with_arguments_of(Study)
 def fit(study: Study, command: str) -> FitResult:
     """`sadmm fit` in Python. The result prints as a table of coefficients.
 
@@ -168,3 +141,51 @@ def fit(study: Study, command: str) -> FitResult:
     if fitted.status != "converged":
         warnings.warn(f"{fitted.status}: {fitted.message}", ConvergenceWarning, stacklevel=3)
     return fitted
+
+
+def _survey(
+    options: DescribeOptions | CurvesOptions,
+    command: str,
+    kind: type[Shown],
+    ask: Callable[[Channel, list[str]], Shown],
+) -> Shown:
+    job = options.job()
+    if options.out:
+        output.claim_for(Path(options.out), kind.name, options.overwrite)
+    result = consult(lambda sites: ask(Channel(sites, job), _said(options)), options, job)
+    result.coverage.command = command
+    fitting.warn(result.notes)
+    if options.out:
+        output.write_descriptive(Path(options.out), result)
+    return result
+
+
+def run_describe(options: DescribeOptions, command: str) -> TableOne:
+    return _survey(options, command, TableOne, partial(table_one.describe, by_site=options.by_site))
+
+
+def run_curves(options: CurvesOptions, command: str) -> SurvivalCurves:
+    times = options.listed_times()
+    return _survey(options, command, SurvivalCurves, partial(survival_curves, times=times))
+
+
+@with_arguments_of(DescribeOptions)
+def describe(options: DescribeOptions, command: str) -> TableOne:
+    """`sadmm describe` in Python. The result prints, and has `table()` and `summary()`.
+
+    Parameters
+    ----------
+    sites : a list of paths or data frames, a dictionary of them by name, or one
+    """
+    return run_describe(options, command)
+
+
+@with_arguments_of(CurvesOptions)
+def curves(options: CurvesOptions, command: str) -> SurvivalCurves:
+    """`sadmm curves` in Python. The result prints, and has `table()` and `summary()`.
+
+    Parameters
+    ----------
+    sites : a list of paths or data frames, a dictionary of them by name, or one
+    """
+    return run_curves(options, command)

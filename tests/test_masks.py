@@ -9,6 +9,7 @@ import pytest
 from studies import study, write
 
 from sadmm_flwr import InputError, SADMMError
+from sadmm_flwr.arrays import flatten
 from sadmm_flwr.deployment import masking, simulated
 from sadmm_flwr.deployment.consent import ConsentingFederation
 from sadmm_flwr.deployment.guard import Guard
@@ -80,7 +81,11 @@ def run(clients, wrap=lambda sites: sites, turn=None, **options):
 
 def test_no_sites_own_numbers_reach_the_server(tmp_path, monkeypatch):
     own, mask = [], Peers.mask
-    monkeypatch.setattr(Peers, "mask", lambda peers, v: own.extend(v.tolist()) or mask(peers, v))
+    monkeypatch.setattr(
+        Peers,
+        "mask",
+        lambda peers, v: own.extend(flatten([*v.values()]).tolist()) or mask(peers, v),
+    )
     clients = [Watched(path) for path in write(tmp_path, study(), "ill")]
     assert run(clients, errors="robust").status == "converged"
     replies = [reply for client in clients for reply in client.sent]

@@ -12,8 +12,9 @@ import pandas as pd
 import pytest
 from formulas import random_terms
 
-from sadmm_flwr import SADMMError, fit
+from sadmm_flwr import SADMMError, curves, describe, fit
 from sadmm_flwr.families.regression import Regression
+from sadmm_flwr.queries.query import QUERIES, SumQuery
 
 ROWS, SITES = 120, 3
 ATOMS = [
@@ -140,3 +141,61 @@ def test_no_row_can_be_solved_for(seed, attack, tmp_path):
         accepted += count
         leaks_without_rules = leaks_without_rules or 0 in attack(frame, runs)[1]
     assert accepted >= 4 and leaks_without_rules
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_no_figure_of_a_description_or_a_curve_rests_on_the_planted_row_alone(
+    seed, monkeypatch, tmp_path
+):
+    generator, answers, accepted = np.random.default_rng(seed), [], 0
+    monkeypatch.setattr(SumQuery, "read", recording(SumQuery.read, answers))
+    for trial in range(8):
+        frame = table(generator).assign(died=lambda own: own.y % 2)
+        frame["y"] = frame.y.where(frame.index > 0, 1151)
+        by = generator.choice(["trio", "pair", "ward", "flag", "w", "died"])
+        options = {"site_column": "site", "rules": "default", "state": tmp_path / str(trial)}
+        options |= {"secure": bool(trial % 2), "where": generator.choice([*FILTERS, "", "", ""])}
+        for ask, own in (
+            (describe, {"columns": "y", "by": by}),
+            (curves, {"formula": f"Surv(y, died) ~ {by}"}),
+        ):
+            answers.clear()
+            with suppress(SADMMError):
+                ask(frame, **options, **own)
+                accepted += 1
+            for query, sums in answers:
+                for counts in COUNTS[query.name](query, sums):
+                    assert not ((counts > 0) & (counts < 3)).any(), (query.name, options, own)
+    assert accepted >= 2
+
+
+def recording(read, answers):
+    def record(query, metrics):
+        answers.append((query, read(query, metrics)))
+        return answers[-1][1]
+
+    return record
+
+
+def steps(sums, sizes):
+    """Of the cumulative counts at each column's edges."""
+    parts = np.split(sums["counts"], np.cumsum(sizes), axis=1)
+    return [np.diff(part.T.ravel()) for part in parts]
+
+
+# By query, the numbers of rows behind its figures.
+COUNTS = {
+    "moments": lambda query, sums: [sums["moments"][:, 0], sums["counts"]],
+    "group moments": lambda query, sums: [sums["rows"], sums["0"][:, 0]],
+    "ranks": lambda query, sums: steps(sums, list(query.sizes.values())),
+    "group ranks": lambda query, sums: steps(sums, query.sizes),
+    "event counts": lambda query, sums: [sums["counts"]],
+    "log-rank": lambda query, sums: [sums["observed"]],
+}
+
+
+def test_every_query_is_covered():
+    """A new query must be added to one of the tests above, and then to this list."""
+    of_a_fit = {"header", "summarize", "design moments", "path", "information", "score"}
+    installed = {name for name, kind in QUERIES.items() if kind.__module__.startswith("sadmm_flwr")}
+    assert installed == of_a_fit | COUNTS.keys()

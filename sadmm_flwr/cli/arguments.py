@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from sadmm_flwr import __version__
 from sadmm_flwr.declarations import declared
+from sadmm_flwr.descriptive.options import CurvesOptions, DescribeOptions
 from sadmm_flwr.fitting.options import Study
 from sadmm_flwr.methods.settings import METHODS
 from sadmm_flwr.tables.options import Format
@@ -68,11 +69,11 @@ def _add_json(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_fit(parser: argparse.ArgumentParser) -> None:
+def _add_study(parser: argparse.ArgumentParser, kind: type) -> None:
     parser.add_argument(
         "files", nargs="*", type=Path, metavar="FILE", help="a table for each site, or one to split"
     )
-    _add_declared(parser, Study)
+    _add_declared(parser, kind)
 
 
 def _add_reproduce(parser: argparse.ArgumentParser) -> None:
@@ -134,10 +135,13 @@ def build_parser() -> argparse.ArgumentParser:
 
     demo = command("demo", "train on a bundled data set split over four sites")
     reproduce = command("reproduce", "run one of the paper's experiments")
+    describe = command("describe", "tabulate the columns of all sites' rows: the paper's Table 1")
+    curves = command("curves", "draw survival curves by group, with the log-rank test")
     fit = command("fit", "train a model on your own tables")
     predict = command("predict", "print a trained model's predictions as CSV")
     _add_reproduce(reproduce)
-    _add_fit(fit)
+    for each, kind in ((describe, DescribeOptions), (curves, CurvesOptions), (fit, Study)):
+        _add_study(each, kind)
     _add_serve(command("serve", "run the server that remote sites join"))
     _add_join(join := command("join", "take part in a federation with this site's table"))
     status = command("status", "show a federation's sites, with their columns and rules")
@@ -154,7 +158,7 @@ def build_parser() -> argparse.ArgumentParser:
     for each in (demo, reproduce):
         _add_declared(each, Study, only=("engine", "out", "overwrite"))
         each.set_defaults(engine=Study.engine)
-    for each in (demo, reproduce, fit):
+    for each in (demo, reproduce, describe, curves, fit):
         _add_json(each)
     return parser
 

@@ -1,4 +1,4 @@
-"""The commands that fit and predict. Each returns the exit code."""
+"""The commands that describe, fit and predict. Each returns the exit code."""
 
 import csv
 import json
@@ -16,6 +16,8 @@ from sadmm_flwr.arrays import flatten
 from sadmm_flwr.cli import display
 from sadmm_flwr.declarations import parse_options
 from sadmm_flwr.deployment.files import made_up_sites
+from sadmm_flwr.descriptive.display import Display
+from sadmm_flwr.descriptive.options import CurvesOptions, DescribeOptions
 from sadmm_flwr.fitting import job as fitting
 from sadmm_flwr.fitting.datasets import demo_table
 from sadmm_flwr.fitting.fit_result import FitResult
@@ -128,6 +130,23 @@ def fit(arguments: Namespace) -> int:
     if not arguments.out and not arguments.json:
         print("\nNothing was saved; --out DIR keeps the model and writes a report.")
     return code
+
+
+def describe(arguments: Namespace) -> int:
+    options = parse_options(DescribeOptions, vars(arguments), sites=arguments.files)
+    return _show(arguments, study.run_describe(options, arguments.line))
+
+
+def curves(arguments: Namespace) -> int:
+    options = parse_options(CurvesOptions, vars(arguments), sites=arguments.files)
+    return _show(arguments, study.run_curves(options, arguments.line))
+
+
+def _show(arguments: Namespace, result: Display) -> int:
+    print(json.dumps(result.summary()) if arguments.json else result.text())
+    if arguments.out and not arguments.json:
+        print(f"\n{result.name}.html, .csv and .json are in {printable(arguments.out)}")
+    return 0
 
 
 def predict(arguments: Namespace) -> int:

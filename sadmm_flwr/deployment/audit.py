@@ -71,7 +71,8 @@ def options_of(job: Job) -> dict[str, Any]:
     """Those that are set."""
     chosen = vars(job.selection) | {"parsed": None} | asdict(job.format)
     chosen |= {
-        k: getattr(job, k) for k in ("task", "methods", "hidden", "folds", "secure", "sites")
+        k: getattr(job, k)
+        for k in ("purpose", "task", "methods", "hidden", "folds", "secure", "sites")
     }
     return {key: value for key, value in chosen.items() if value and value != "auto"}
 

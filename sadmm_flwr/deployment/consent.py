@@ -48,7 +48,7 @@ class ConsentingFederation:
         self._inner: Federation = self._masked or sites
         self.least = self._inner.least
         self._run, self._agreed = secrets.token_hex(8), ""
-        self._has_rules: dict[str, bool] = {}  # by site
+        self._min_counts: dict[str, int | None] = {}  # by site; None for one without rules
 
     def ask(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> list[dict[str, Any]]:
         config = self._addressed(config)
@@ -73,20 +73,22 @@ class ConsentingFederation:
 
     def _addressed(self, config: dict[str, Any]) -> dict[str, Any]:
         """With the run's name and its sites in the job."""
-        if not self._has_rules:
-            self._has_rules = self._answers(config, Greeting())
-            if self._masked and (count := len(self._has_rules)) < FEWEST_SITES:
+        if not self._min_counts:
+            self._min_counts = self._answers(config, Greeting())
+            if self._masked and (count := len(self._min_counts)) < FEWEST_SITES:
                 raise InputError(
                     f"--secure needs {FEWEST_SITES} sites or more, and there are {count}"
                 )
+            if self._masked:
+                self._masked.least_count = max(int(n or 1) for n in self._min_counts.values())
         job = Job.decode(config[JOB])
         job = replace(
-            job, run=self._run, sites=alphabetical(self._has_rules), without=self._without
+            job, run=self._run, sites=alphabetical(self._min_counts), without=self._without
         )
         return config | {JOB: job.encode()}
 
     def _obtain(self, config: dict[str, Any], turn: ExitStack) -> None:
-        if self._agreed == config[JOB] or not any(self._has_rules.values()):
+        if self._agreed == config[JOB] or not any(self._min_counts.values()):
             return
         job = {JOB: config[JOB]}
         answers = self._answers(job, Consent(), turn)

@@ -1,9 +1,6 @@
 """From the user's files or data frames to the rows of each site."""
 
-from collections.abc import Mapping
 from os import PathLike
-from pathlib import Path
-from typing import Any
 
 from sadmm_flwr import families
 from sadmm_flwr.errors import InputError
@@ -12,34 +9,13 @@ from sadmm_flwr.fitting.options import Sources
 from sadmm_flwr.queries.job import Job
 from sadmm_flwr.tables import codes
 from sadmm_flwr.tables.accounts import NO_SITE, WITHOUT, Account, LeftOut
+from sadmm_flwr.tables.naming import by_name
 from sadmm_flwr.tables.options import Format
 from sadmm_flwr.tables.read import IN_MEMORY
-from sadmm_flwr.tables.sample import OWN, Header, Sample, draw, part_name, split, split_by_column
+from sadmm_flwr.tables.sample import OWN, Header, Sample, draw, split, split_by_column
 from sadmm_flwr.text import listed, quoted
 
 DEFAULT_CLIENTS = 4
-
-
-def by_name(sites: Any) -> dict[str, Any]:
-    """Files are named by their names, and data frames by their places."""
-    if isinstance(sites, Mapping) and all(map(_is_table, sites.values())):
-        return {str(name): source for name, source in sites.items()}
-    sources = [] if sites is None else list(sites) if isinstance(sites, list | tuple) else [sites]
-    paths = [Path(source) for source in sources if isinstance(source, str | PathLike)]
-    if len({path.resolve() for path in paths}) < len(paths):
-        raise InputError("a file is given twice, so its rows would count twice")
-    short = len({path.name for path in paths}) == len(paths)
-
-    def name(place: int, source: Any) -> str:
-        if not isinstance(source, str | PathLike):
-            return part_name(place)
-        return Path(source).name if short else str(source)
-
-    return {name(place, source): source for place, source in enumerate(sources)}
-
-
-def _is_table(value: Any) -> bool:
-    return isinstance(value, str | PathLike | Mapping) or hasattr(value, "columns")
 
 
 def read_sites(sources: Sources, job: Job) -> dict[str, Sample]:

@@ -18,7 +18,7 @@ from sadmm_flwr.deployment.history import Entry, History
 from sadmm_flwr.deployment.rules import Rules
 from sadmm_flwr.deployment.source import Source, among
 from sadmm_flwr.errors import InputError, UnknownColumnError
-from sadmm_flwr.queries.job import Job
+from sadmm_flwr.queries.job import DESCRIBE, Job
 from sadmm_flwr.queries.query import Disclosure
 from sadmm_flwr.queries.site import Site
 from sadmm_flwr.text import listed, printable, quoted
@@ -131,7 +131,7 @@ class Guard:
         if rules.require_masking and not job.secure:
             yield Objection("require_masking", "its sums may leave only under masks", Way.SECURE)
         yield from self._methods([(method,) for method in job.methods])
-        if rules.targets is not None:
+        if rules.targets is not None and job.purpose != DESCRIBE:
             for name in _targets(site):
                 if not among(name, rules.targets):
                     text = f"it does not allow the target {quoted(name)}"

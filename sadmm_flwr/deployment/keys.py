@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 from flwr.app import ConfigRecord, RecordDict
 
-from sadmm_flwr.arrays import Array
+from sadmm_flwr.arrays import Sums, flatten, unflatten
 from sadmm_flwr.deployment.masking import Group, Masker
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.flower import wire
 
 # Keys of a request: the sites' public keys, the exchange's number, and the sealed group key.
 PEERS, NUMBER, GROUP = (wire.PREFIX + key for key in ("peers", "number", "group"))
+# For a query that merges cells: the fewest rows that any site allows in one, and the blinded sum.
+LEAST, BLINDED = wire.PREFIX + "least", wire.PREFIX + "blinded"
 MASKED = wire.PREFIX + "masked"
 NO_KEY = "it has restarted, and lost its key for the masks"
 _RECORD = wire.PREFIX + "masker-"
@@ -55,8 +57,12 @@ class Peers:
     config: Mapping[str, Any]
     keep: Callable[[Masker], None]
 
-    def mask(self, values: Array) -> bytes:
-        values = np.nan_to_num(values, nan=1e300, posinf=1e300, neginf=1e300)
+    @property
+    def leads(self) -> bool:
+        return self.masker.leads(self.keys)
+
+    def mask(self, sums: Sums) -> bytes:
+        values = np.nan_to_num(flatten(list(sums.values())), nan=1e300, posinf=1e300, neginf=1e300)
         share = self.masker.mask(values, self.keys, int(self.config[NUMBER]))
         self.keep(self.masker)
         return share
@@ -67,10 +73,12 @@ class Peers:
     def group(self) -> Group:
         return self.masker.group(self.keys, json.loads(self.config[GROUP]))
 
-    def blind(self, values: Array) -> bytes:
+    def blind(self, sums: Sums) -> bytes:
         """A share of a sum that only the sites can read. One of them adds a mask that stays."""
-        share, leads = self.mask(values), self.masker.leads(self.keys)
-        return self.group().blind(share, int(self.config[NUMBER])) if leads else share
+        share = self.mask(sums)
+        return self.group().blind(share, int(self.config[NUMBER])) if self.leads else share
 
-    def unblind(self, total: bytes) -> Array:
-        return self.group().unblind(total, len(self.keys))
+    def unblind(self, total: bytes, own: Sums) -> Sums:
+        """All sites' sum, in the shapes of this site's part of it."""
+        values = self.group().unblind(total, len(self.keys))
+        return dict(zip(own, unflatten(values, [part.shape for part in own.values()]), strict=True))

@@ -13,7 +13,7 @@ from flwr.common import NDArrays
 from sadmm_flwr import summation
 from sadmm_flwr.arrays import Array, Sums
 from sadmm_flwr.deployment import masking, simulated
-from sadmm_flwr.deployment.keys import GROUP, MASKED, NO_KEY, NUMBER, PEERS
+from sadmm_flwr.deployment.keys import BLINDED, GROUP, LEAST, MASKED, NO_KEY, NUMBER, PEERS
 from sadmm_flwr.deployment.steps import SEALED, GroupKey, Outline, PooledConsent, PublicKey
 from sadmm_flwr.errors import SADMMError
 from sadmm_flwr.fitting import intake
@@ -48,15 +48,18 @@ class MaskedFederation:
 
     def __init__(self, inner: Federation) -> None:
         self._inner, self._number = inner, 0
+        self.least_count = 1  # the largest of the sites' rules
         self._keys: dict[str, str] = {}  # what every masked request carries
         self._outlined: tuple[str, dict[str, Summary]] = "", {}  # the last job, and its outlines
 
     def ask(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> list[dict[str, Any]]:
         if config[TASK] == Summarize.name:
             return [Summarize().reply(self._summary(config))[2] | {wire.SITE: EVERYONE}]
-        if not from_config(config).discloses().figures:
+        query = from_config(config)
+        if not query.discloses().figures:
             return self._inner.ask(config, arrays)
-        return [self.total(config) | {wire.SITE: EVERYONE}]
+        merged = query.merges_cells and self.least_count > 1
+        return [self.total(config, merged=merged) | {wire.SITE: EVERYONE}]
 
     def _everyone(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> Answers:
         """Of the job's sites: no subset of them is ever asked. A refusal ends the run."""
@@ -96,15 +99,26 @@ class MaskedFederation:
             "--resume goes on once it is back"
         )
 
-    def total(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> dict[str, Any]:
+    def total(
+        self, config: dict[str, Any], arrays: Sequence[Array] = (), merged: bool = False
+    ) -> dict[str, Any]:
         """The answer that one site with all rows would give to a `SumQuery`."""
 
         def exchange() -> dict[str, Any]:
-            answers = list(self._exchange(config, arrays).values())
+            asked = config
+            if merged:
+                asked = config | {LEAST: self.least_count}
+                asked |= {BLINDED: self._blinded(asked)}
+            answers = list(self._exchange(asked, arrays).values())
             total = masking.unmask(answer[MASKED] for answer in answers)
             return {ANSWER: answers[0][ANSWER], SUMS: pack(total)}
 
         return self._with_keys(config, exchange)
+
+    def _blinded(self, config: dict[str, Any]) -> bytes:
+        """A sum that only the sites can read."""
+        shares = [own[MASKED] for own in self._exchange(config).values()]
+        return masking.blinded_total(shares, self._number)
 
     def _outlines(self, config: dict[str, Any]) -> dict[str, Summary]:
         def ask(step: Outline) -> Answers:
@@ -130,9 +144,9 @@ class MaskedFederation:
         def exchanges() -> None:
             totals: list[bytes] = []
             for _ in range(2):
-                answers = self._exchange(config | PooledConsent(columns, earlier, *totals).config())
-                shares = [own[MASKED] for own in answers.values()]
-                totals.append(masking.blinded_total(shares, self._number))
+                totals.append(
+                    self._blinded(config | PooledConsent(columns, earlier, *totals).config())
+                )
             self._exchange(config | PooledConsent(columns, earlier, *totals).config())
 
         self._with_keys(config, exchanges)

@@ -10,7 +10,7 @@ from flwr.common import NDArrays, Scalar
 from sadmm_flwr.arrays import flatten
 from sadmm_flwr.deployment import audit
 from sadmm_flwr.deployment.guard import Guard
-from sadmm_flwr.deployment.keys import MASKED, PEERS, Keyring
+from sadmm_flwr.deployment.keys import BLINDED, LEAST, MASKED, PEERS, Keyring
 from sadmm_flwr.deployment.steps import STEPS, Party, Step
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.flower import wire
@@ -94,10 +94,19 @@ class TableSite(NumPyClient):
         if self._guard:
             self._guard.admit(site, query.discloses(), list(peers.keys) if peers else None)
         answer = query.compute(site)
+        merges = query.merges_cells and self._guard is not None
         if peers is None:
-            return query.reply(answer)
-        sums = query.summands(answer)
-        return [], 0, {ANSWER: layout(sums), MASKED: peers.mask(flatten(list(sums.values())))}
+            least = site.least_count
+            return query.reply(query.merge_cells(answer, least) if merges and least > 1 else answer)
+        sums, least = query.summands(answer), int(config.get(LEAST, 1))
+        if merges and least < site.least_count:
+            raise InputError("it was asked for smaller counts than its rules allow")
+        if merges and least > 1:  # the sites merge the pooled cells, and then one sends them
+            if BLINDED not in config:
+                return [], 0, {MASKED: peers.blind(sums)}
+            pooled = query.merge_cells(peers.unblind(config[BLINDED], sums), least)
+            sums = {name: values * peers.leads for name, values in pooled.items()}
+        return [], 0, {ANSWER: layout(sums), MASKED: peers.mask(sums)}
 
     def _site(self, text: str) -> Site:
         if self._guard and (stamp := self._guard.source.stamp()) != self._stamp:

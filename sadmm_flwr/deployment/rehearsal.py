@@ -18,6 +18,7 @@ from sadmm_flwr.fitting.options import Sources
 from sadmm_flwr.queries.job import Job
 from sadmm_flwr.storage import private_folder
 from sadmm_flwr.tables.column_reader import ANY_WORDS
+from sadmm_flwr.tables.naming import by_name
 from sadmm_flwr.tables.read import read_table
 from sadmm_flwr.tables.sample import Sample, site_names, split_by_column
 from sadmm_flwr.tables.table import find_column
@@ -32,7 +33,7 @@ def guarded_sites(sources: Sources, job: Job, state: Path) -> list[TableSite]:
     rules = Rules() if sources.rules == DEFAULT else load_rules(Path(sources.rules or ""))
     named = {
         name: Path(data) if isinstance(data, str | PathLike) else data
-        for name, data in files.by_name(sources.sites).items()
+        for name, data in by_name(sources.sites).items()
     }
     tables: list[Source] = [Source(name, data, {}, rules) for name, data in named.items()]
     if job.selection.site_column:

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, ClassVar
 
-from sadmm_flwr.arrays import Sums, as_sums, flatten, unflatten
+from sadmm_flwr.arrays import Sums, as_sums
 from sadmm_flwr.deployment.disclosure import judgement
 from sadmm_flwr.deployment.disclosure.evidence import Evidence, Variable
 from sadmm_flwr.deployment.disclosure.levels import Levels
@@ -75,10 +75,11 @@ class Step(ABC):
 
 @dataclass(frozen=True)
 class Greeting(Step):
-    name, discloses = "greeting", "its name, and whether it has rules"
+    name, discloses = "greeting", "its name, and its rule min_count if it has rules"
 
     def take(self, party: Party) -> dict[str, Any]:
-        return {ANSWER: json.dumps(bool(party.guard and party.guard.rules))}
+        rules = party.guard.rules if party.guard else None
+        return {ANSWER: json.dumps(rules.min_count if rules else None)}
 
 
 @dataclass(frozen=True)
@@ -158,13 +159,13 @@ class PooledConsent(Step):
         variables = [Variable(own.positions[site.name], own.levels) for own in self.columns]
         evidence, own = self._evidence(party, variables)
         if not self.first:
-            return {MASKED: peers.blind(flatten(list(own.values())))}
-        first = _like(own, peers, self.first)
+            return {MASKED: peers.blind(own)}
+        first = peers.unblind(self.first, own)
         judge = judgement.Judgement(evidence, first)
         own = judge.second_pass()
         if not self.second:
-            return {MASKED: peers.blind(flatten(list(own.values())))}
-        second = _like(own, peers, self.second)
+            return {MASKED: peers.blind(own)}
+        second = peers.unblind(self.second, own)
         if rules := guard.rules:
             guard.refuse(site.job, lambda: judge.objections(second, rules, masked=True))
         flags = zip(site.job.sites, first["protected"], strict=True)
@@ -186,12 +187,6 @@ class PooledConsent(Step):
                 ),
             )
         return site.memo.pop(self.name) if self.second else site.memo[self.name]
-
-
-def _like(own: Sums, peers: Peers, blinded: bytes) -> Sums:
-    """All sites' sum, in the shapes of this site's part of it."""
-    totals = unflatten(peers.unblind(blinded), [values.shape for values in own.values()])
-    return dict(zip(own, totals, strict=True))
 
 
 def _guard(party: Party) -> Guard:

@@ -150,14 +150,7 @@ class FitResult(Answers):
                 | {"dropped_rows": accounts[name].dropped if name in accounts else 0}
                 for name in alphabetical(result.sites)
             },
-            "row_counts": {
-                name: {
-                    "read": own.read,
-                    "used": own.used,
-                    "left_out": list(map(asdict, own.causes)),
-                }
-                for name, own in accounts.items()
-            },
+            "row_counts": {name: own.figures() for name, own in accounts.items()},
             "retired_sites": result.retired,
             "missing_sites": result.missing,
             "notes": self.notes,

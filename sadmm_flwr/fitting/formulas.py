@@ -12,12 +12,12 @@ from sadmm_flwr.errors import InputError, SADMMError
 from sadmm_flwr.fitting.channel import Channel, complaint
 from sadmm_flwr.queries.design_moments import DesignMoments
 from sadmm_flwr.queries.header import ColumnNames
-from sadmm_flwr.queries.job import Job
+from sadmm_flwr.queries.job import CURVES, Job
 from sadmm_flwr.queries.ranks import Ranks
 from sadmm_flwr.tables import quantiles
 from sadmm_flwr.tables.formula import frame
 from sadmm_flwr.tables.formula.evaluation import constant_number
-from sadmm_flwr.tables.formula.tree import Expression, Formula, Parsed, Variable
+from sadmm_flwr.tables.formula.tree import CATEGORIES, Expression, Formula, Parsed, Variable
 from sadmm_flwr.tables.layout import ROW_NAMES
 from sadmm_flwr.tables.pooling import Pooled
 from sadmm_flwr.tables.preparation import Preparation
@@ -56,11 +56,30 @@ def parsed_job(job: Job, headers: Collection[Header]) -> Job:
     formula = _formula(selection, columns) if selection.formula else None
     where = parse_filter(selection.where, names) if selection.where else None
     task = job.task
+    if formula and job.purpose == CURVES:
+        formula = _as_groups(formula)
     if formula:
         task = _implied_task(formula, task)
         require_understood(formula, families.candidates(task))
         formula = replace(formula, intercept=formula.intercept or not _has_intercept(task))
     return replace(job, selection=replace(selection, parsed=Parsed(formula, where)), task=task)
+
+
+def _as_groups(formula: Formula) -> Formula:
+    """Of survival curves, whose variables are all categories."""
+    parts = [*formula.roles.keys() - {"target", "event"}, *["strata"] * bool(formula.strata)]
+    if parts or "event" not in formula.roles:
+        raise InputError(
+            "curves take Surv(time, event) ~ GROUPS, without a start, offset or strata"
+        )
+
+    def as_factor(variable: Variable) -> Variable:
+        expression, none = variable.expression, Expression("c")
+        if expression.operation in CATEGORIES:
+            return variable
+        return replace(variable, expression=Expression("factor", (expression, none, none)))
+
+    return replace(formula, variables=tuple(map(as_factor, formula.variables)))
 
 
 def _has_intercept(task: str) -> bool:

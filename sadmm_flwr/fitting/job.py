@@ -65,7 +65,7 @@ def fit(
     summaries = channel.summaries(notes)
     notes += intake.review(summaries, options, options)
     plan = make_plan(channel, summaries, options, notes)
-    _warn(notes)
+    warn(notes)
     channel.job = replace(channel.job, preparation=plan.family.preparation)
     initial, chosen = plan.initial(options.seed), None
     if options.l1 == "auto":
@@ -82,13 +82,13 @@ def fit(
     fitted.coefficients = _coefficients(channel, fitted, options.errors, late)
     fitted.scores = _scores(channel, model, late)
     late += _remarks(fitted)
-    _warn(late)
+    warn(late)
     fitted.notes, fitted.exchanges = notes + late, channel.exchanges + result.rounds
     fitted.seconds = time.perf_counter() - started
     return fitted
 
 
-def _warn(notes: list[str]) -> None:
+def warn(notes: list[str]) -> None:
     for note in notes:
         logger.warning("%s", note)
 

@@ -24,7 +24,7 @@ def number_or_auto(text: str) -> float | str:
 
 @dataclass(frozen=True, kw_only=True)
 class Output:
-    out: str = option("", "running", "write the model, summary and report here", "DIR")
+    out: str = option("", "running", "write the result and its report here", "DIR")
     overwrite: bool = option(False, "running", "replace an earlier result in DIR")
 
 

@@ -170,13 +170,18 @@ class CoxProblem(IndexProblem):
         return right(ranks, before) - excess, float((before - absent).sum())
 
 
+def time_ranks(times: Array) -> Array:
+    """From 0 for the earliest. Times that differ only by rounding share one."""
+    distinct, places = np.unique(times, return_inverse=True)
+    apart = np.diff(distinct) > _SAME_TIME * np.abs(distinct).mean()
+    return np.concatenate([[0], np.cumsum(apart)])[places]
+
+
 def _places_in_time(times: Array, starts: Array | None, strata: Array) -> tuple[Array, Array]:
     """Each row's exit and entry as whole numbers, which rise by stratum and then back in time."""
     given = times if starts is None else np.concatenate([times, starts])
-    distinct, places = np.unique(-given, return_inverse=True)
-    apart = np.diff(distinct) > _SAME_TIME * np.abs(distinct).mean()
-    places = np.concatenate([[0], np.cumsum(apart)])[places]
-    exits, origin = places[: len(times)], len(distinct)
+    places = time_ranks(-given)
+    exits, origin = places[: len(times)], places.max() + 1
     entries = origin if starts is None else np.maximum(places[len(times) :], exits + 1)
     return strata * (origin + 1) + exits, strata * (origin + 1) + entries
 

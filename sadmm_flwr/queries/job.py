@@ -8,12 +8,15 @@ from sadmm_flwr.tables.options import Format
 from sadmm_flwr.tables.preparation import Preparation
 from sadmm_flwr.tables.selection import Selection
 
+FIT, DESCRIBE, CURVES = "fit", "describe", "curves"
+
 
 @dataclass(frozen=True)
 class Job:
     selection: Selection
     format: Format = field(default_factory=Format)
     task: str = AUTO
+    purpose: str = FIT
     hidden: list[int] = field(default_factory=list)
     activation: str = "sigmoid"
     # These two let a site whose rules forbid them say so before any figure has left it.

@@ -39,6 +39,7 @@ class Query(ABC, Generic[Answer]):
     """A subclass is a dataclass of the request's arguments: JSON values, and flat arrays."""
 
     name: ClassVar[str]
+    merges_cells: ClassVar[bool] = False  # it overrides `merge_cells`
     ends_run: ClassVar[bool] = False  # the site can drop its rows from memory afterwards
 
     def __init_subclass__(cls) -> None:
@@ -58,6 +59,10 @@ class Query(ABC, Generic[Answer]):
     @abstractmethod
     def read(self, metrics: Mapping[str, Any]) -> Answer:
         """At the coordinator. Raises KeyError, TypeError or ValueError if it is not sound."""
+
+    def merge_cells(self, sums: Any, least: int) -> Any:
+        """The answer without a count below `least`. Under masks it is given all sites' sum."""
+        return sums
 
     def summands(self, answer: Answer) -> Sums:
         """The answer as numbers that add up over the sites, so that they can be masked."""

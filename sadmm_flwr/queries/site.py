@@ -15,7 +15,7 @@ from sadmm_flwr.flower.client import SADMMClient
 from sadmm_flwr.models.network import Network
 from sadmm_flwr.models.problem import Problem
 from sadmm_flwr.queries.cache import RowCache
-from sadmm_flwr.queries.job import Job
+from sadmm_flwr.queries.job import CURVES, Job
 from sadmm_flwr.tables.sample import Sample
 from sadmm_flwr.tables.summary import Summary, summarize
 
@@ -83,6 +83,20 @@ class Site:
         if self.job.secure:  # the pooled folds are judged once, so they must not change
             first = self.job.sites.index(self.name) if self.sample.whole is None else 0
         return (self.training["turn"].astype(int) + first) % FOLDS
+
+    def grouping(self) -> list[int]:
+        """The places of the columns whose levels' rows get sums of their own."""
+        sample = self.sample
+        if self.job.purpose == CURVES:
+            inputs = [place for place in sample.table.columns if place not in sample.roles.values()]
+            return [] if self.awaits_statistics else inputs
+        return [sample.roles["by"]] if "by" in sample.roles else []
+
+    @property
+    def awaits_statistics(self) -> bool:
+        """Then its columns are only the arguments of a formula's means and quantiles."""
+        formula = self.job.selection.resolved
+        return bool(formula and formula.statistics)
 
     def columns_read(self) -> list[str] | None:
         """None as long as the table has not been read."""

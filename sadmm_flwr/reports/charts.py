@@ -19,8 +19,8 @@ from sadmm_flwr.reports.forest import ticks
 _BLUE, _GREY = "#0072b2", "#8a93a0"
 
 
-def _image(draw: Callable[[Axes], Any], height: float = 2.9) -> str:
-    figure = Figure(figsize=(4.8, height), layout="constrained")
+def image(draw: Callable[[Axes], Any], height: float = 2.9, width: float = 4.8) -> str:
+    figure = Figure(figsize=(width, height), layout="constrained")
     axes = figure.add_subplot()
     axes.spines[["top", "right"]].set_visible(False)
     draw(axes)
@@ -51,7 +51,7 @@ def lines(history: list[Record], labels: dict[str, str]) -> str | None:
         axes.set_yscale("log" if values.max() > 8 * values.min() else "linear")
         _by_round(axes)
 
-    return _image(draw) if series and len(history) > 1 else None
+    return image(draw) if series and len(history) > 1 else None
 
 
 def calibration(groups: Array) -> str:
@@ -60,7 +60,7 @@ def calibration(groups: Array) -> str:
         axes.plot(groups[:, 0], groups[:, 1], color=_BLUE, marker="o", clip_on=False)
         axes.set(xlabel="predicted probability", ylabel="observed share", xlim=(0, 1), ylim=(0, 1))
 
-    return _image(draw)
+    return image(draw)
 
 
 def spline(curve: SplineCurve, ratio: str | None) -> str:
@@ -75,7 +75,7 @@ def spline(curve: SplineCurve, ratio: str | None) -> str:
         if marked := ticks(*axes.get_ylim(), bool(ratio)):
             axes.set_yticks(*zip(*marked, strict=True))
 
-    return _image(draw)
+    return image(draw)
 
 
 def _along_path(path: PenaltyPath, label: str, plot: Callable[[Axes], Any]) -> str:
@@ -85,7 +85,7 @@ def _along_path(path: PenaltyPath, label: str, plot: Callable[[Axes], Any]) -> s
         axes.set(xlabel="ℓ1 penalty", ylabel=label, xscale="log")
         axes.legend(frameon=False)
 
-    return _image(draw)
+    return image(draw)
 
 
 def path_errors(path: PenaltyPath) -> str:

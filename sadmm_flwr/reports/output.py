@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from sadmm_flwr.descriptive.display import Display
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.fitting.fit_result import FitResult
 from sadmm_flwr.fitting.model import FILE_NAME
@@ -22,8 +23,12 @@ def claim(directory: Path, overwrite: bool, resume: bool = False) -> None:
     """Check, before any work is done, that the result can go there and would destroy nothing."""
     if resume and not (directory / CHECKPOINT).is_file():
         raise InputError(f"there is no checkpoint to resume in {directory}")
-    names = (FILE_NAME, _HISTORY, _SUMMARY, _REPORT, _COEFFICIENTS, CHECKPOINT)
-    if not (overwrite or resume) and (found := [n for n in names if (directory / n).exists()]):
+    names = [FILE_NAME, _HISTORY, _SUMMARY, _REPORT, _COEFFICIENTS, CHECKPOINT]
+    _claim(directory, names, overwrite or resume)
+
+
+def _claim(directory: Path, names: list[str], overwrite: bool) -> None:
+    if not overwrite and (found := [n for n in names if (directory / n).exists()]):
         also = ", or --resume to go on with it" if CHECKPOINT in found else ""
         raise InputError(
             f"{directory} already holds a result ({found[0]}); pass --overwrite to replace it{also}"
@@ -44,6 +49,19 @@ def write(directory: Path, fitted: FitResult) -> None:
         (directory / _COEFFICIENTS).unlink(missing_ok=True)
     write_text(directory / _SUMMARY, json.dumps(fitted.summary(), indent=2) + "\n")
     write_report(directory / _REPORT, fitted)
+
+
+def claim_for(directory: Path, name: str, overwrite: bool) -> None:
+    """For a description or curves, whose files can lie beside a fit's."""
+    _claim(directory, [f"{name}.{suffix}" for suffix in ("csv", "json", "html")], overwrite)
+
+
+def write_descriptive(directory: Path, result: Display) -> None:
+    from sadmm_flwr.reports.descriptive import render
+
+    _write_csv(directory / f"{result.name}.csv", result.table())
+    write_text(directory / f"{result.name}.json", json.dumps(result.summary(), indent=2) + "\n")
+    write_text(directory / f"{result.name}.html", render(result))
 
 
 def write_report(path: Path, fitted: FitResult) -> None:

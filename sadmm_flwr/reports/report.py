@@ -1,19 +1,15 @@
 """One self-contained page about a run, which leads with the answer."""
 
-import datetime
 from dataclasses import replace
 from typing import Any
 
-import jinja2
-
-from sadmm_flwr import __version__
 from sadmm_flwr.families import risk_bins
 from sadmm_flwr.fitting import description, wording
 from sadmm_flwr.fitting.fit_result import FitResult
 from sadmm_flwr.fitting.terms import Kind
-from sadmm_flwr.reports import charts, forest
+from sadmm_flwr.reports import charts, forest, page
 from sadmm_flwr.reports.template import TEMPLATE
-from sadmm_flwr.text import counted, figure, printable, without_small_counts
+from sadmm_flwr.text import counted, figure, without_small_counts
 
 _FEWEST = 3  # rows behind a count that is shown
 _FEWEST_SCORED = 10  # rows behind a site's own scores
@@ -92,18 +88,7 @@ def render(fitted: FitResult) -> str:
         "plots": {title: image for title, image in plots.items() if image},
         "standardized": fitted.standardized,
         "fewest_scored": _FEWEST_SCORED,
-        "date": datetime.date.today().isoformat(),
-        "version": __version__,
-        "command": fitted.command,
     }
-    environment = jinja2.Environment(
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=lambda value: printable(value, 10**9) if type(value) is str else value,
-    )
-    environment.filters |= {
-        "figure": _figure,
-        "count": _count,
-        "counted": counted,
-    }
-    return environment.from_string(TEMPLATE).render(values)
+    filters: dict[str, Any] = {"figure": _figure, "count": _count, "counted": counted}
+    title = f"{model.preparation.target}: sadmm report"
+    return page.render(TEMPLATE, title, fitted.command, values, filters)

@@ -1,6 +1,7 @@
 """What became of every row that was read."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from typing import Any
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.text import listed, printable, quoted
@@ -44,6 +45,9 @@ class Account:
     def dropped(self) -> int:
         return sum(entry.rows for entry in self.left_out)
 
+    def figures(self) -> dict[str, Any]:
+        return {"read": self.read, "used": self.used, "left_out": list(map(asdict, self.causes))}
+
     @property
     def used(self) -> int:
         """For training and for testing."""
@@ -66,11 +70,11 @@ def notes_on(accounts: dict[str, Account]) -> list[str]:
         return []
     dropped = sum(entry.rows for entries in faults.values() for entry in entries)
     sites = list(faults)
-    if len(sites) == 1:
+    if len(sites) == 1 and sites != [NO_SITE]:
         note = f"{printable(sites[0])}: dropped {dropped} of {accounts[sites[0]].read} rows"
     else:
         read = sum(account.read for account in accounts.values())
-        note = f"dropped {dropped} of {read} rows, at {len(sites)} sites"
+        note = f"dropped {dropped} of {read} rows" + f", at {len(sites)} sites" * (len(sites) > 1)
     notes = [f"{note}, in which {causes(sites)}"]
     if lost := [name for name in sites if not accounts[name].used and name != NO_SITE]:
         notes.append(

@@ -192,7 +192,8 @@ def align(summaries: dict[str, Summary], notes: list[str]) -> tuple[Summary, dic
                 f"{first} lacks the column(s) {listed(extra)} of {quoted(site)}; "
                 "--ignore leaves them out"
             )
-        if keys[cells.name_key(names[summary.target])] != reference.names[reference.target]:
+        target = None if summary.target is None else keys[cells.name_key(names[summary.target])]
+        if reference.target is not None and target != reference.names[reference.target]:
             raise InputError(
                 f"the target's position is another column at {quoted(site)}; give its name"
             )

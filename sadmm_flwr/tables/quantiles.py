@@ -51,6 +51,7 @@ class Wanted:
     mean: float
     deviation: float
     shares: Sequence[float]
+    resolution: float = 0.0  # by how much a value may be too high
 
 
 @dataclass
@@ -60,12 +61,13 @@ class _Bracket:
     rank: int
     low: float
     high: float
+    resolution: float
 
-    def edges(self) -> Array:
-        power = math.ceil(math.log10((self.high - self.low) / _MOST_EDGES))
+    def edges(self, most: int) -> Array:
+        power = math.ceil(math.log10((self.high - self.low) / most))
         largest = max(abs(self.low), abs(self.high)) / 10.0**power
         if largest > 2**52 or abs(power) > 22:  # too fine for exact decimals
-            return np.linspace(self.low, self.high, _MOST_EDGES)
+            return np.linspace(self.low, self.high, most)
         steps = np.arange(self.low // 10.0**power, self.high // 10.0**power + 2)
         return steps * 10.0**power if power > 0 else steps / 10.0**-power
 
@@ -79,10 +81,14 @@ class _Bracket:
 
     @property
     def settled(self) -> bool:
-        return self.high <= max(np.nextafter(self.low, np.inf), self.low + 1e-300)
+        return self.high <= max(np.nextafter(self.low, np.inf), self.low + 1e-300) or (
+            self.high - self.low <= 1.001 * self.resolution
+        )
 
 
-def pooled_quantiles(wanted: dict[str, Wanted], count: Counter) -> dict[str, list[float]]:
+def pooled_quantiles(
+    wanted: dict[str, Wanted], count: Counter, most_edges: int = _MOST_EDGES
+) -> dict[str, list[float]]:
     """Interpolated as by R and NumPy."""
     brackets = {name: _brackets(own) for name, own in wanted.items()}
     for _ in range(_MOST_EXCHANGES):
@@ -90,7 +96,7 @@ def pooled_quantiles(wanted: dict[str, Wanted], count: Counter) -> dict[str, lis
             name: [b for b in own.values() if not b.settled] for name, own in brackets.items()
         }
         edges = {
-            name: np.unique(np.concatenate([bracket.edges() for bracket in own]))
+            name: np.unique(np.concatenate([bracket.edges(most_edges) for bracket in own]))
             for name, own in unsettled.items()
             if own
         }
@@ -115,7 +121,10 @@ def _brackets(wanted: Wanted) -> dict[int, _Bracket]:
     reach = wanted.deviation * math.sqrt(wanted.count) + 1e-9 * abs(wanted.mean)
     places = [_place(wanted, share) for share in wanted.shares]
     ranks = {rank for place in places for rank in (math.floor(place), math.ceil(place))}
-    return {rank: _Bracket(rank, wanted.mean - reach, wanted.mean + reach) for rank in ranks}
+    return {
+        rank: _Bracket(rank, wanted.mean - reach, wanted.mean + reach, wanted.resolution)
+        for rank in ranks
+    }
 
 
 def _interpolated(brackets: dict[int, _Bracket], place: float) -> float:

@@ -171,7 +171,7 @@ def split(whole: Sample, count: int, how: str = "order", seed: int = 0) -> dict[
     if how == "shuffle":
         order = np.random.default_rng(seed).permutation(table.rows)
     if how == "sorted":
-        target = table.columns[whole.roles["target"]]
+        target = table.columns[whole.roles.get("target", min(table.columns))]
         keys = target.values if target.words is None else target.positions(sorted(target.words))
         order = np.argsort(keys, kind="stable")
     parts = []

@@ -27,7 +27,13 @@ from sadmm_flwr.validation import validated
 
 ERRORS = ("model", "robust")
 # The columns that are neither the target nor inputs, and what each is read as.
-ROLES = {"event": TRUTHS, "exposure": NUMBERS, "weights": NUMBERS, "site_column": ANY_WORDS}
+ROLES = {
+    "event": TRUTHS,
+    "exposure": NUMBERS,
+    "weights": NUMBERS,
+    "site_column": ANY_WORDS,
+    "by": WORDS,
+}
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,9 @@ class Selection:
     )
     holdout: float = option(0.0, "model", "the share of the rows kept for testing", "SHARE")
     seed: int = option(0, "solver", "for the start, the split and the holdout", "S")
+    # Without a model there is no target, and these columns are read; all if the list is empty.
+    described: list[str] | None = None
+    by: str = ""  # the column of their groups
     parsed: Parsed | None = None  # a site goes by this, and only ever shows the two texts
 
     def __post_init__(self) -> None:
@@ -131,6 +140,7 @@ class Selection:
 
         # A filter or a formula that is still text has the names among its words.
         expected = [self.target, *self.ignore, *self.categorical, *self._words()]
+        expected += [self.by, *(self.described or ())]
         try:
             table = read_table(data, options, kinds, expected)
         except _HeaderFound as found:
@@ -175,6 +185,12 @@ class Selection:
         ignored = {
             place for place, key in enumerate(keys) if key in map(cells.name_key, self.ignore)
         }
+        if self.described:
+            wanted = {find_column(name, names, named, label) for name in self.described}
+            ignored |= set(range(len(names))) - {
+                *wanted,
+                *self.roles_in(names, named, label).values(),
+            }
         for name in self.ignore:  # a name may be another site's, which the server checks
             if cells.name_key(name) not in keys and (not named or name.lstrip("-").isdigit()):
                 ignored.add(find_column(name, names, named, label))
@@ -197,7 +213,8 @@ class Selection:
             visible = {cells.name_key(name) for name in allowed}
             keys = enumerate(map(cells.name_key, names))
             hidden = {place for place, key in keys if not {key, str(place)} & visible}
-            if hidden & {*roles.values(), *words, *used}:
+            asked = {find_column(name, names, named, label) for name in self.described or ()}
+            if hidden & {*roles.values(), *words, *used, *asked}:
                 raise UnknownColumnError(
                     "its rule columns does not allow a column that the run names"
                 )
@@ -207,8 +224,9 @@ class Selection:
             return dict.fromkeys(roles.values(), ANY_WORDS) | in_trees
         kinds = {p: WORDS if p in words else AUTO for p in range(len(names)) if p not in ignored}
         if len(kinds) <= len(roles):
-            raise InputError(f"{label} has no column besides the target")
-        by_role = ROLES | {"target": WORDS if roles["target"] in words else target.kind}
+            wanted = "to describe" if self.described is not None else "besides the target"
+            raise InputError(f"{label} has no column {wanted}")
+        by_role = ROLES | {"target": WORDS if roles.get("target") in words else target.kind}
         return in_trees | kinds | {place: by_role[role] for role, place in roles.items()}
 
 

@@ -54,7 +54,7 @@ class ColumnSummary:
 class Summary:
     names: list[str]
     named: bool
-    target: int
+    target: int | None  # None in a description
     columns: list[ColumnSummary]
     notes: list[str]
     accounts: dict[str, Account] = field(default_factory=dict)  # as `Sample` has them
@@ -66,12 +66,12 @@ class Summary:
 
     def __post_init__(self) -> None:
         positions = {column.position for column in self.columns}
-        if self.target not in positions or not positions <= set(range(len(self.names))):
+        if self.target not in (*positions, None) or not positions <= set(range(len(self.names))):
             raise ValueError("its columns do not fit its names")
 
     @property
     def rows(self) -> int:
-        """For training."""
+        """For training a model."""
         return next(column.present for column in self.columns if column.position == self.target)
 
 
@@ -108,7 +108,7 @@ def summarize(sample: Sample, target: Target | None = None) -> Summary:
             notes.append(f"column {name} counts up like an id; --ignore leaves it out")
         columns.append(summary)
     return Summary(
-        *(table.names, table.named, sample.roles["target"], columns, notes),
+        *(table.names, table.named, sample.roles.get("target"), columns, notes),
         accounts=sample.accounts,
         matched=sorted(table.matched),
         shares_file=sample.shares_file,

@@ -6,12 +6,15 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.families.family import Rows
+from sadmm_flwr.queries.job import FIT
 from sadmm_flwr.queries.site import FOLDS, Site
 from sadmm_flwr.tables import cells, codes, oddities, spellings
+from sadmm_flwr.tables.groups import combinations, group_of_rows
 from sadmm_flwr.tables.sample import Sample
 from sadmm_flwr.tables.table import Column
 from sadmm_flwr.text import quoted
 
+GROUP = "a group"
 _NOT_SUMMED = ("turn", "strata")  # these only number the rows' folds and strata
 
 
@@ -87,25 +90,33 @@ def subsets_of(site: Site, variables: list[Variable]) -> list[Subset]:
         training = _design(site, site.training, sample.places[~held])
         test = _design(site, site.held_out, sample.places[held])
     else:
-        whole = _main_effects(sample, variables, _has_only_statistics(site))
+        # Without a model, no column is multiplied by another.
+        whole = _main_effects(sample, variables, job.purpose != FIT or site.awaits_statistics)
         training, test = whole.take("", ~held), whole.take("", held)
-    subsets = [training]
+    subsets = [training] + (_groups(site, variables, training) if job.purpose != FIT else [])
     if job.selection.holdout:
         # Their loss holds each input times the target. Their scores hide rare classes themselves.
         subsets.append(
-            replace(test, title="the test rows", outcomes=Columns.of([], len(test.rows)))
+            replace(test, title="the set of test rows", outcomes=Columns.of([], len(test.rows)))
         )
-        subsets.append(Subset.bare("the training and test rows", sample.places))
+        subsets.append(Subset.bare("the set of all rows", sample.places))
     if job.folds and job.preparation:
         folds = site.folds(0)
         subsets += [training.take("a fold of --l1 auto", folds == k) for k in range(FOLDS)]
     return subsets
 
 
-def _has_only_statistics(site: Site) -> bool:
-    """Then its columns are a formula's arguments, which are never multiplied by the target."""
-    formula = site.job.selection.resolved
-    return bool(formula and formula.statistics)
+def _groups(site: Site, variables: list[Variable], whole: Subset) -> list[Subset]:
+    table, levels = site.sample.table, {own.position: own.levels for own in variables}
+    # The sites may have the columns in different orders, and the groups must be in one.
+    columns = [(table.columns[p], levels[p]) for p in levels if p in site.grouping()]
+    if not columns:
+        return []
+    groups, count = (
+        group_of_rows(columns, table.rows),
+        len(combinations([own for _, own in columns])),
+    )
+    return [whole.take(GROUP, groups == k) for k in range(count)]
 
 
 def _main_effects(sample: Sample, variables: list[Variable], one_by_one: bool) -> Subset:
@@ -142,6 +153,8 @@ def _design(site: Site, rows: Rows, places: Array) -> Subset:
 
 def parameters_of(site: Site, variables: list[Variable]) -> int:
     """The model's, or before there is one the fewest that it can have."""
+    if site.job.purpose != FIT:
+        return 0
     if site.job.preparation:
         return site.network.size + len(site.job.preparation.origins)
     roles = site.sample.roles.values()

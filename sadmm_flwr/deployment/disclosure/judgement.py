@@ -11,11 +11,12 @@ from functools import cached_property
 import numpy as np
 
 from sadmm_flwr.arrays import Array, Sums, as_sums
-from sadmm_flwr.deployment.disclosure.evidence import Columns, Evidence, Subset
+from sadmm_flwr.deployment.disclosure.evidence import GROUP, Columns, Evidence, Subset
 from sadmm_flwr.deployment.disclosure.objections import Objection, Way
 from sadmm_flwr.deployment.disclosure.spans import PooledSpan, Span
 from sadmm_flwr.deployment.masking import FEWEST_SITES
 from sadmm_flwr.deployment.rules import Rules
+from sadmm_flwr.tables.cells import name_key
 from sadmm_flwr.text import listed, quoted
 
 # The kinds of span.
@@ -73,8 +74,9 @@ class Judgement:
         sums = {name: span.gram() for name, span in self._spans.items()}
         for place in range(len(self.evidence.subsets)):
             apart = self._apart(place)
+            differences = self._differences[place]
             sums[f"apart {place}"] = np.array([apart, apart > 0], dtype=float)
-        sums["differences"] = np.array([self._differences, self._differences > 0], dtype=float)
+            sums[f"differences {place}"] = np.array([differences, differences > 0], dtype=float)
         return sums
 
     def objections(self, second: Sums, rules: Rules, masked: bool) -> Iterator[Objection]:
@@ -83,7 +85,9 @@ class Judgement:
         hidden = masked and rules.require_masking
         for place in range(len(self.evidence.subsets)):
             yield from self._columns(place, second[f"apart {place}"], rules.min_count, hidden)
-        yield from self._row_sets(second["differences"], rules.min_count, hidden)
+        for place in range(len(self.evidence.subsets)):
+            pooled = second[f"differences {place}"]
+            yield from self._row_sets(place, pooled, rules.min_count, hidden)
         for name, span in self._spans.items():
             yield from _combinations(name, PooledSpan(span, second[name]), rules.min_count, hidden)
         # These sums were this site's own, so no other site's rows cover for them.
@@ -109,7 +113,9 @@ class Judgement:
                 yield Objection("min_count", f"{what} meets fewer than {least} rows", Way.OPTION)
         for place, subset in enumerate(evidence.subsets[1:], 1):
             if subset.rows.size and self.first[f"rows {place}"][0] < least:
-                yield Objection("min_count", f"{subset.title}: fewer than {least}", Way.SUBSETS)
+                yield Objection(
+                    "min_count", f"{subset.title} has fewer than {least} rows", _way(subset)
+                )
 
     def _apart(self, place: int) -> Array:
         """For each column, this site's rows that differ from the commonest value."""
@@ -121,7 +127,7 @@ class Judgement:
         subset, present = self.evidence.subsets[place], self.first[f"present {place}"]
         names, (apart, sites) = [*subset.inputs.names, *subset.outcomes.names], pooled
         own, has_values = self._apart(place) > 0, ~np.isnan(_all_columns(subset)).all(axis=0)
-        where, way = (f" in {subset.title}", Way.SUBSETS) if place else ("", Way.COLUMN)
+        where, way = f" in {subset.title}" * bool(place), _way(subset)
         if (few := (own & (apart < least)) | (has_values & (present < least))).any():
             found = _chosen(names, few)
             text = f"a level or a value of {listed(found)} has fewer than {least} rows{where}"
@@ -135,26 +141,31 @@ class Judgement:
             yield Objection("require_masking", text, way, found)
 
     @cached_property
-    def _differences(self) -> Array:
-        """For each subset, this site's rows that are in it or in each earlier one, but not both.
+    def _differences(self) -> list[Array]:
+        """For each subset, by earlier subset: this site's rows that are in only one of the two.
 
-        The last is the fewest such rows among the known subsets.
+        After these come, for each column, the rows that have a value of it in only one of them.
+        The last earlier subset stands for the known ones, with the least of their differences.
         """
         evidence, found = self.evidence, []
+        earlier, known = (
+            list(map(_rows_by_column, own)) for own in (evidence.earlier, evidence.known)
+        )
         for subset in evidence.subsets:
-            earlier, known = (
-                [np.setxor1d(subset.rows, other.rows, assume_unique=True).size for other in others]
-                for others in (evidence.earlier, evidence.known)
-            )
-            found.append([*earlier, min([subset.rows.size, *known])])
-        return np.array(found)
+            own = _rows_by_column(subset)
+            nothing = dict.fromkeys(own, np.zeros(0, dtype=int))
+            nearest = np.min([_differing(own, other) for other in (nothing, *known)], axis=0)
+            found.append(np.array([*(_differing(own, other) for other in earlier), nearest]))
+        return found
 
-    def _row_sets(self, pooled: Array, least: int, hidden: bool) -> Iterator[Objection]:
-        (rows, sites), own = pooled, self._differences > 0
+    def _row_sets(self, place: int, pooled: Array, least: int, hidden: bool) -> Iterator[Objection]:
+        (rows, sites), own = pooled, self._differences[place] > 0
         # Rows that an earlier run had exactly, as one that was allowed, give nothing new away.
-        own &= (rows > 0).all(axis=1, keepdims=True)
-        if (own & (rows < least)).any():
-            text = f"its rows differ from an earlier run's by fewer than {least}"
+        own &= (rows > 0).all(axis=0)
+        if (few := (own & (rows < least)).any(axis=0)).any():
+            name = list(_rows_by_column(self.evidence.subsets[place]))[few.argmax()]
+            which = f"its rows with a value of {quoted(name)}" if name else "its rows"
+            text = f"{which} differ from an earlier run's by fewer than {least}"
             yield Objection("min_count", f"{text}, which would give those away", Way.SAME_ROWS)
         if hidden and (own & (sites < FEWEST_SITES)).any():
             text = f"the run differs from an earlier run at fewer than {FEWEST_SITES} sites"
@@ -220,6 +231,32 @@ class Judgement:
         old = _centred(other.outcomes.take(theirs), means[other.widths[0] :])
         new = _centred(own.outcomes.take(ours), self._means(0)[own.widths[0] :])
         return _span([("", np.ones(len(ours))), *old], new, len(ours))
+
+
+def _way(subset: Subset) -> Way:
+    return {"": Way.COLUMN, GROUP: Way.GROUPS}.get(subset.title, Way.SUBSETS)
+
+
+def _rows_by_column(subset: Subset) -> dict[str, Array]:
+    """The rows that have a value of each of the table's columns, and under "" all rows."""
+    names, values = [*subset.inputs.names, *subset.outcomes.names], _all_columns(subset)
+    places = {name_key(name): place for place, name in enumerate(names)}
+    found = {name: subset.rows[~np.isnan(values[:, place])] for name, place in places.items()}
+    return {"": subset.rows} | found
+
+
+def _differing(own: dict[str, Array], other: dict[str, Array]) -> list[int]:
+    """A column that the other lacks differs in all its rows."""
+    whole = np.setxor1d(own[""], other[""], assume_unique=True).size
+
+    def count(name: str, rows: Array) -> int:
+        if name not in other:
+            return rows.size
+        if (rows.size, other[name].size) == (own[""].size, other[""].size):
+            return whole
+        return np.setxor1d(rows, other[name], assume_unique=True).size
+
+    return [count(name, rows) for name, rows in own.items()]
 
 
 def _own_means(subset: Subset) -> Array:

@@ -18,6 +18,7 @@ class Way(Enum):
     OPTION = "do without it, or have the site set the code itself"
     SMALLER = "use fewer inputs or a smaller model"
     SUBSETS = "do without --holdout, and give --l1 a number"
+    GROUPS = "merge levels with --recode, choose other groups, or leave the column out"
     SAME_ROWS = (
         "use the same rows, sites and codes as the earlier run: --where '!is.na(COLUMN)' leaves "
         "out the rows that it lacked, and with --target and no --errors, means fill the gaps"
