@@ -2,7 +2,6 @@
 
 import itertools
 import logging
-import multiprocessing
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -19,7 +18,7 @@ from sklearn.datasets import load_digits
 from torch import nn
 
 from sadmm_flwr import SADMM, MessageSADMM, proximal_term, simulate
-from simulations.common import parse, print_table, quiet
+from simulations.common import parse, print_table
 from simulations.grid import direct_grid
 
 SITES, ROUNDS, MU, BATCH = 4, 25, 0.1, 32
@@ -128,18 +127,13 @@ def accuracy(cell: Cell, seed: int, variant: str, rounds: int = ROUNDS) -> float
     return float((load(model, found).eval()(images[:360]).argmax(1) == labels[:360]).float().mean())
 
 
-def start_worker() -> None:
-    quiet()
-    torch.set_num_threads(1)
-    logging.disable(logging.WARNING)
-
-
 def main() -> None:
     parse(__doc__)
-    grid = (False, True), ("even", "sorted"), (0.01, 0.03, 0.1), (0.0, 0.9), (1, 3)
+    torch.set_num_threads(1)
+    logging.disable(logging.WARNING)
+    grid = (False, True), ("even", "sorted"), (0.03, 0.1), (0.0, 0.9), (1,)
     cells = [Cell(*values) for values in itertools.product(*grid)]
-    with multiprocessing.get_context("spawn").Pool(initializer=start_worker) as pool:
-        found = pool.starmap(accuracy, itertools.product(cells, SEEDS, VARIANTS), chunksize=4)
+    found = list(itertools.starmap(accuracy, itertools.product(cells, SEEDS, VARIANTS)))
     # By BatchNorm and split, then the optimiser's settings, then the variant.
     means = 100 * np.reshape(found, (4, -1, len(SEEDS), len(VARIANTS))).mean(axis=2)
     rows = (

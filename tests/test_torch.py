@@ -135,7 +135,7 @@ SETUPS = {
         LABELS,
     ),
     "Sigmoid": (
-        lambda: Net(lambda net, x: torch.sigmoid(plain(net, x)).squeeze(), 1),
+        lambda: Net(lambda net, x: torch.sigmoid(plain(net, x))[:, 0], 1),
         F.binary_cross_entropy,
         SEVERAL[:, 0],
     ),
@@ -251,6 +251,9 @@ CONV = r"layer conv \(Conv1d\).*requires_grad_\(False\).*proximal_term"
         (Net(lambda n, x: plain(n, x).mul_(2)), F.cross_entropy, "mul in Net"),
         (Net(lambda n, x: plain(n, x - x.mean(0))), F.cross_entropy, "other rows of a batch"),
         (mlp().requires_grad_(False), F.cross_entropy, "no parameter"),
+        (nn.Linear(4, 1), F.binary_cross_entropy_with_logits, "between 0 and 1"),
+        (nn.LazyLinear(3), F.cross_entropy, "run it once"),
+        (Net(lambda n, x: (plain(n, x), x)), F.cross_entropy, "one tensor, not a tuple"),
         (mlp(), nn.CrossEntropyLoss, r"CrossEntropyLoss\(\)"),
         (nn.Linear(4, 2), F.cross_entropy, "class indices, 0 to 1"),
         (nn.Linear(5, 3), nn.CrossEntropyLoss(), "the data need"),

@@ -84,6 +84,8 @@ def from_torch(
     """
     if not isinstance(model, nn.Module) or not callable(loss) or isinstance(loss, type):
         raise InputError("from_torch takes a model and a loss, such as nn.CrossEntropyLoss()")
+    if any(map(nn.parameter.is_lazy, model.parameters())):
+        raise InputError("the model has lazy layers without weights; run it once on a batch first")
     twin = _Twin(model, loss)
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
         torch.default_generator.manual_seed(0)

@@ -18,6 +18,8 @@ class SoftTargetProblem(NetworkProblem):
         self, targets: ArrayLike, weights: ArrayLike | None, loss: str, classes: int | None
     ) -> int:
         self._targets = np.ascontiguousarray(finite_array("targets", targets).T)
+        if loss != "squared" and not 0 <= self._targets.min() <= self._targets.max() <= 1:
+            raise InputError(f"{loss} targets must lie between 0 and 1")
         self._weights = None if weights is None else finite_array("weights", weights).T
         if self._weights is not None and self._weights.min() < 0:
             raise InputError("the loss has a negative weight")

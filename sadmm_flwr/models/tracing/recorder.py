@@ -96,6 +96,8 @@ class Recorder(TorchFunctionMode):
         if name in _CASTS and first in self._histories:
             return first
         history = self._histories.get(first) if isinstance(first, Tensor) else None
+        if history and name == "getitem" and func(*args).numel() == args[0].numel():
+            name = "squeeze"  # as in outputs[:, 0]
         if history and name in (*_RESHAPES, *(_REDUCTIONS if history[-1].name in LOSSES else ())):
             result = func(*args, **kwargs)
             self._histories[result] = history
@@ -113,6 +115,8 @@ class Recorder(TorchFunctionMode):
         names = ("input", *_ARGUMENTS[name])
         given = dict(zip(names, args, strict=False)) | kwargs
         source = given["input"]
+        if not isinstance(source, Tensor):
+            raise self._refusal(name, f"give it one tensor, not a {type(source).__name__}")
         history = self.calls_to(source) if source.requires_grad else []
         self._require_convertible(name, given)
         call = Call(name, {key: _double(value) for key, value in given.items()})
