@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from sadmm_flwr import ConvergenceWarning, Result
+from sadmm_flwr import ConvergenceWarning, Result, SADMMClient
 from sadmm_flwr.arrays import Array
+from sadmm_flwr.exchange import Reply, Request
 from sadmm_flwr.fitting.datasets import published_table
 from sadmm_flwr.models.problem import Problem
 
@@ -48,7 +49,7 @@ def paper_data(name: str, directory: Path | None) -> tuple[Array, Array, dict[st
     return features, labels, {"hidden": [5], "loss": "softmax", "classes": len(target.words)}
 
 
-def quasi_newton(problem: Problem, l1: Array, rounds: int) -> Array:
+def quasi_newton(problem: Problem, l1: Array, rounds: int, goal: float = -np.inf) -> Array:
     """The objective at each of L-BFGS-B's evaluations of the summed gradient, a round each.
 
     x is split into two non-negative parts where `l1` applies. It restarts when it gives up.
@@ -66,10 +67,29 @@ def quasi_newton(problem: Problem, l1: Array, rounds: int) -> Array:
     start, free = problem.start(), l1 == 0
     parts = np.concatenate([np.where(free, start, start.clip(0)), (-start).clip(0) * ~free])
     bounds = [(None if f else 0, None) for f in free] + [(0, 0 if f else None) for f in free]
-    while len(objectives) < rounds:
+
+    def stop_at_goal(parts: Array) -> None:
+        if min(objectives) <= goal:
+            raise StopIteration
+
+    while len(objectives) < rounds and min(objectives, default=np.inf) > goal:
         options = {"maxfun": rounds - len(objectives), "maxcor": 50, "ftol": 0, "gtol": 0}
-        parts = minimize(evaluate, parts, jac=True, bounds=bounds, options=options).x
+        parts = minimize(
+            evaluate, parts, jac=True, bounds=bounds, options=options, callback=stop_at_goal
+        ).x
     return np.array(objectives[:rounds])
+
+
+class TimedClient(SADMMClient):
+    """Counts the processor time of its steps. A record's `client_seconds` is wall time."""
+
+    seconds = 0.0
+
+    def _answer(self, request: Request) -> Reply:
+        started = time.process_time()
+        reply = super()._answer(request)
+        self.seconds += time.process_time() - started
+        return reply
 
 
 def total(result: Result, column: str) -> float:
@@ -80,12 +100,14 @@ def sensitivity_share(result: Result) -> float:
     return total(result, "sensitivity_steps") / total(result, "replies")
 
 
-def median_seconds(function: Callable[[], Any], repeats: int) -> float:
+def median_seconds(
+    function: Callable[[], Any], repeats: int, clock: Callable[[], float] = time.process_time
+) -> float:
     times = []
     for _ in range(repeats):
-        started = time.perf_counter()
+        started = clock()
         function()
-        times.append(time.perf_counter() - started)
+        times.append(clock() - started)
     return float(np.median(times))
 
 

@@ -2,9 +2,8 @@
 
 import itertools
 import logging
-import multiprocessing
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Iterator, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +13,12 @@ from flwr.common import NDArrays, ndarrays_to_parameters
 from flwr.server.strategy import FedAdam, FedAvg, FedProx
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
-from rich.console import Console
-from rich.progress import track
 
 from sadmm_flwr import SADMM, NetworkProblem, SADMMClient, simulate
 from sadmm_flwr.arrays import Array, flatten, unflatten
-from simulations.common import paper_data, parse, print_table, quasi_newton, quiet
+from simulations.common import paper_data, parse, print_table, quasi_newton
 
-ROUNDS, LOCAL_STEPS, L1 = 100, 20, 1.0
-BYTE_BUDGET = 20_000  # a site, both directions
-ROUNDS_IN_BUDGET = 42  # of the thriftiest method, on the smaller model
+ROUNDS, LOCAL_STEPS, L1, SITES = 50, 20, 1.0, 4
 # Where each baseline's search starts, and the steps of √3 that it may go either way.
 STARTS: dict[str, dict[str, float]] = {
     "sadmm": {},
@@ -37,7 +32,7 @@ STARTS: dict[str, dict[str, float]] = {
 REACH = 10
 STOCK = {"FedAvg": FedAvg, "FedProx": FedProx, "FedAdam": FedAdam}
 
-Scenario = tuple[str, str, int]
+Scenario = tuple[str, str]  # the data, and how their rows are split
 Curve = tuple[Array, Array]  # the best objective so far, and bytes a site, by round
 
 
@@ -72,38 +67,21 @@ class Metered(NumPyClient):
         return reply
 
 
-def split_rows(targets: Array, split: str, count: int) -> list[Array]:
-    order = np.argsort(targets, kind="stable")
-    if split != "Dirichlet":
-        return np.array_split(order if split == "sorted" else np.arange(len(targets)), count)
-    generator, sites = np.random.default_rng(0), np.zeros(len(targets), dtype=int)
-    classes = np.unique(targets)
-    groups = (
-        np.array_split(order, 10)
-        if len(classes) > 10
-        else [np.flatnonzero(targets == c) for c in classes]
-    )
-    for group in groups:
-        sites[group] = generator.choice(count, len(group), p=generator.dirichlet([0.5] * count))
-    sites[:count] = np.arange(count)  # no site is empty
-    return [np.flatnonzero(sites == site) for site in range(count)]
+data = cache(paper_data)
 
 
 def run(
-    directory: Path | None, scenario: Scenario, method: str, settings: dict[str, float], rounds: int
+    directory: Path | None, scenario: Scenario, method: str, settings: dict[str, float]
 ) -> Curve:
-    name, split, count = scenario
-    features, targets, network = paper_data(name, directory)
+    features, targets, network = data(scenario[0], directory)
     pooled = NetworkProblem(features, targets, **network)
     if method == "L-BFGS-B":  # x goes out, and the loss and the gradient come back
-        found = quasi_newton(pooled, np.full(pooled.size, L1), rounds)
-        return np.fmin.accumulate([found[0], *found]), 8 * (2 * pooled.size + 1) * np.arange(
-            rounds + 1
-        )
-    problems = [
-        NetworkProblem(features[i], targets[i], **network)
-        for i in split_rows(targets, split, count)
-    ]
+        found = quasi_newton(pooled, np.full(pooled.size, L1), ROUNDS)
+        sent = 8 * (2 * pooled.size + 1) * np.arange(ROUNDS + 1)
+        return np.fmin.accumulate([found[0], *found]), sent
+    order = np.argsort(targets, kind="stable") if scenario[1] == "sorted" else range(len(targets))
+    parts = np.array_split(order, SITES)
+    problems = [NetworkProblem(features[i], targets[i], **network) for i in parts]
     objectives, traffic = [], []
 
     def record(number: int, arrays: NDArrays, config: Any) -> None:
@@ -122,54 +100,48 @@ def run(
         strategy = STOCK[method](**options, **{k: v for k, v in settings.items() if k != "rate"})
     else:
         sites = [Metered(SADMMClient(problem)) for problem in problems]
-        rho = settings["rho_per_row"] * pooled.rows / count if settings else "auto"
+        rho = settings["rho_per_row"] * pooled.rows / SITES if settings else "auto"
         kind = "admm" if settings else method
         strategy = SADMM(method=kind, rho=rho, l1=L1, penalize_bias=True, **options)
-    simulate(strategy, sites, rounds)
+    simulate(strategy, sites, ROUNDS)
     return np.fmin.accumulate(objectives), np.array(traffic)
 
 
-def tune(directory: Path | None, task: tuple[Scenario, str]) -> tuple[Curve, float, bool]:
-    """The best curve by rounds, the best objective by bytes, and whether both are interior.
+def tune(directory: Path | None, scenario: Scenario, method: str, budget: float) -> list[Curve]:
+    """The curves of the settings that are best after all rounds, and within `budget` bytes.
 
-    The search moves by factors of 3 and then of √3, until no neighbour is better.
+    The search starts from the best of a coarse grid, and moves by factors of 3 and then of √3
+    until no neighbour is better.
     """
-    scenario, method = task
-    start, curves = STARTS[method], dict[tuple[int, ...], Curve]()
+    start = STARTS[method]
 
-    def curve(place: tuple[int, ...], rounds: int) -> Curve:
-        if place not in curves:
-            settings = {k: v * 3 ** (p / 2) for (k, v), p in zip(start.items(), place, strict=True)}
-            curves[place] = run(directory, scenario, method, settings, rounds)
-        return curves[place]
+    @cache
+    def curve(place: tuple[int, ...]) -> Curve:
+        settings = {k: v * 3 ** (p / 2) for (k, v), p in zip(start.items(), place, strict=True)}
+        return run(directory, scenario, method, settings)
 
-    def by_rounds(place: tuple[int, ...]) -> float:
-        return float(curve(place, ROUNDS)[0][-1])
+    def search(limit: float) -> Curve:
+        def score(place: tuple[int, ...]) -> float:
+            return within(curve(place), limit)
 
-    def by_bytes(place: tuple[int, ...]) -> float:
-        objective, traffic = curve(place, ROUNDS_IN_BUDGET)
-        return float(objective[traffic <= BYTE_BUDGET][-1])
-
-    def search(score: Callable[[tuple[int, ...]], float]) -> tuple[int, ...]:
-        best = min(curves or [(0,) * len(start)], key=score)
+        best = min(itertools.product((0, -4, 4), repeat=len(start)), key=score)
         for stride in (2, 1):
-            while True:
-                moves = itertools.product((0, -stride, stride), repeat=len(start))
-                places = [
-                    tuple(np.add(best, move).tolist())
-                    for move in moves
-                    if stride == 1 or np.count_nonzero(move) < 2
-                ]
-                found = min((p for p in places if max(map(abs, p), default=0) <= REACH), key=score)
-                if score(found) > score(best) - 0.5:  # the tables show whole numbers
-                    best = found
-                    break
-                best = found
-        return best
+            gain = np.inf
+            while gain > 0.5:  # the table shows whole numbers
+                moves = stride * np.vstack([np.eye(len(start)), -np.eye(len(start))]).astype(int)
+                places = [tuple(np.add(best, move).tolist()) for move in moves]
+                found = min([best, *(p for p in places if max(map(abs, p)) <= REACH)], key=score)
+                best, gain = found, score(best) - score(found)
+        if max(map(abs, best), default=0) == REACH:
+            print(f"The best setting of {method} for {scenario} is at the edge of the search")
+        return curve(best)
 
-    first = search(by_rounds)
-    second = search(by_bytes)
-    return curves[first], by_bytes(second), max(map(abs, first + second), default=0) < REACH
+    return [search(np.inf), search(budget)]
+
+
+def within(curve: Curve, limit: float) -> float:
+    objective, traffic = curve
+    return float(objective[traffic <= limit][-1])
 
 
 def draw(best: dict[Scenario, dict[str, Curve]], shown: list[Scenario], path: Path) -> None:
@@ -185,7 +157,7 @@ def draw(best: dict[Scenario, dict[str, Curve]], shown: list[Scenario], path: Pa
         by_round.set(
             xlabel="round", ylabel="best objective so far", ylim=(0.96 * lowest, 5 * lowest)
         )
-        by_round.set_title("{}, {} split, {} sites".format(*scenario), loc="left")
+        by_round.set_title("{}, {} split".format(*scenario), loc="left")
         by_round.yaxis.set_major_formatter(LogFormatter())
         by_round.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(2, 1)))
         by_bytes.set(xlabel="kB a site, both directions")
@@ -198,38 +170,25 @@ def draw(best: dict[Scenario, dict[str, Curve]], shown: list[Scenario], path: Pa
     figure.savefig(path, dpi=100)
 
 
-def start_worker() -> None:
-    quiet()
-    logging.getLogger("sadmm_flwr").setLevel(logging.ERROR)
-
-
 def main() -> None:
     arguments = parse(__doc__)
-    scenarios = list(
-        itertools.product(("ccpp", "robot"), ("order", "sorted", "Dirichlet"), (4, 32))
-    )
-    tasks = list(itertools.product(scenarios, STARTS))
-    with multiprocessing.get_context("spawn").Pool(initializer=start_worker) as pool:
-        pending = pool.imap(partial(tune, arguments.data), tasks)
-        found = list(track(pending, "Searches", len(tasks), console=Console(stderr=True)))
-    best: dict[Scenario, dict[str, Curve]] = {scenario: {} for scenario in scenarios}
-    thrifty: dict[Scenario, dict[str, float]] = {scenario: {} for scenario in scenarios}
-    for (scenario, method), (curve, within, interior) in zip(tasks, found, strict=True):
-        best[scenario][method], thrifty[scenario][method] = curve, within
-        if not interior:
-            print(f"The best setting of {method} for {scenario} is at the edge of the search")
-    final = {s: {method: curve[0][-1] for method, curve in best[s].items()} for s in scenarios}
-    for title, table in (
-        (f"After {ROUNDS} rounds", final),
-        (f"After {BYTE_BUDGET // 1000} kB", thrifty),
-    ):
-        rows = (
-            [", ".join(map(str, s)), *(f"{v:.0f}" for v in table[s].values())] for s in scenarios
-        )
-        print_table([title, *STARTS], rows)
+    logging.getLogger("sadmm_flwr").setLevel(logging.ERROR)
+    best: dict[Scenario, dict[str, Curve]] = {}
+
+    def rows() -> Iterator[list[str]]:
+        for scenario in itertools.product(("ccpp", "robot"), ("order", "sorted")):
+            budget = run(arguments.data, scenario, "L-BFGS-B", {})[1][-1]
+            found = {method: tune(arguments.data, scenario, method, budget) for method in STARTS}
+            best[scenario] = {method: curves[0] for method, curves in found.items()}
+            limits = {f"{ROUNDS} rounds": np.inf, f"{budget / 1e3:.0f} kB": budget}
+            for index, (title, limit) in enumerate(limits.items()):
+                values = [round(within(curves[index], limit)) for curves in found.values()]
+                cells = [f"**{v}**" if v == min(values) else str(v) for v in values]
+                yield [", ".join(scenario), title, *cells]
+
+    print_table(["Data and split", "After", *STARTS], rows())
     arguments.out.mkdir(parents=True, exist_ok=True)
-    draw(best, scenarios, arguments.out / "comparison-all.png")
-    draw(best, [("ccpp", "sorted", 4), ("robot", "order", 32)], arguments.out / "comparison.png")
+    draw(best, [("ccpp", "order"), ("robot", "sorted")], arguments.out / "comparison.png")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Rounds that the defaults need, beside L-BFGS-B on the summed gradient."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,10 @@ import numpy as np
 from sadmm_flwr import SADMM, Result, SADMMClient, simulate
 from sadmm_flwr.arrays import unflatten
 from sadmm_flwr.layout import Layout
+from sadmm_flwr.methods.method import Record
 from sadmm_flwr.models.problem import Problem
 from simulations import problems
-from simulations.common import paper_data, parse, print_table, quasi_newton, total
+from simulations.common import paper_data, parse, print_table, quasi_newton
 
 GOALS = {"ccpp": 597.0, "robot": 360.0}
 SEEDS = range(5)
@@ -22,16 +24,33 @@ def fit(sites: Sequence[Problem], rounds: int, **options: Any) -> Result:
     return simulate(SADMM(**options), [SADMMClient(site) for site in sites], rounds)
 
 
-def rounds_to(goal: float, objectives: Result | Any) -> float:
+def rounds_to(goal: float, history: list[Record]) -> float:
     """With the exchange of summaries that `sadmm fit` starts with."""
-    if isinstance(objectives, Result):
-        objectives = [record["objective"] or np.inf for record in objectives.history]
+    objectives = (record["objective"] or np.inf for record in history)
     return next((k + 2 for k, value in enumerate(objectives) if value <= goal), np.inf)
+
+
+class _Reached(Exception):
+    """Ends a run of which nothing more is needed."""
+
+
+def fit_to(goal: float, sites: Sequence[Problem], rounds: int, **options: Any) -> list[Record]:
+    """The records up to the first whose objective is at most `goal`."""
+    history = []
+
+    def note(record: Record) -> None:
+        history.append(record)
+        if (record["objective"] or np.inf) <= goal:
+            raise _Reached
+
+    with suppress(_Reached):
+        fit(sites, rounds, on_round=note, **options)
+    return history
 
 
 def by_gradients(pooled: Problem, goal: float, rounds: int, biases: bool = False) -> float:
     mask = Layout(unflatten(pooled.start(), pooled.shapes)).penalized(None, biases)
-    return rounds_to(goal, quasi_newton(pooled, mask, rounds))
+    return rounds_to(goal, [{"objective": f} for f in quasi_newton(pooled, mask, rounds, goal)])
 
 
 def spread(counts: Sequence[float]) -> str:
@@ -49,11 +68,19 @@ def networks(directory: Path | None) -> Table:
     for name, goal in GOALS.items():
         rows = paper_rows(name, directory)
         pooled = [rows.sites(1, hidden=[5], seed=seed) for seed in SEEDS]
-        newton = spread([rounds_to(goal, fit(p, 60, method="newton", **options)) for p in pooled])
+        newton = spread(
+            [rounds_to(goal, fit_to(goal, p, 60, method="newton", **options)) for p in pooled]
+        )
         theirs = spread([by_gradients(p[0], goal, 400, biases=True) for p in pooled])
         for sort, count in ((False, 4), (True, 4), (True, 32)):
-            runs = [fit(rows.sites(count, sort, hidden=[5], seed=s), 80, **options) for s in SEEDS]
-            share = min(total(run, "sensitivity_steps") / total(run, "replies") for run in runs)
+            runs = [
+                fit_to(goal, rows.sites(count, sort, hidden=[5], seed=s), 80, **options)
+                for s in SEEDS
+            ]
+            share = min(
+                sum(r["sensitivity_steps"] for r in run) / sum(r["replies"] for r in run)
+                for run in runs
+            )
             title = f"{name}, F ≤ {goal:g}, {'sorted' if sort else 'order'}, {count}"
             yield [
                 title,
@@ -80,7 +107,7 @@ def convex(directory: Path | None) -> Table:
         )
         assert newton.status == ours.status == "converged"
         goal = (newton.objective or 0.0) * (1 + 1e-6)
-        counts = rounds_to(goal, ours), ours.rounds + 1, rounds_to(goal, newton)
+        counts = rounds_to(goal, ours.history), ours.rounds + 1, rounds_to(goal, newton.history)
         yield [
             f"{rows.name} ({rows.loss})",
             role,
@@ -96,10 +123,14 @@ def mlps(directory: Path | None) -> Table:
         for seed in SEEDS:
             pooled = rows.sites(1, hidden=[6], seed=seed)
             newton = fit(pooled, 150, l1=1.0, method="newton", tol=1e-4)
-            ours = fit(rows.sites(16, hidden=[6], seed=seed), 150, l1=1.0, tol=1e-4)
             goal = 1.02 * (newton.objective or 0.0)
+            ours = fit_to(goal, rows.sites(16, hidden=[6], seed=seed), 150, l1=1.0, tol=1e-4)
             counts.append(
-                [rounds_to(goal, ours), rounds_to(goal, newton), by_gradients(pooled[0], goal, 400)]
+                [
+                    rounds_to(goal, ours),
+                    rounds_to(goal, newton.history),
+                    by_gradients(pooled[0], goal, 400),
+                ]
             )
         yield [rows.name, role, *map(spread, zip(*counts, strict=True))]
 

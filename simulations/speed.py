@@ -13,8 +13,15 @@ from sadmm_flwr import SADMM, CasadiProblem, NetworkProblem, Result, SADMMClient
 from sadmm_flwr.arrays import Array, flatten
 from sadmm_flwr.models.problem import Problem
 from sadmm_flwr.paper.experiments import published_start
-from simulations.common import median_seconds, paper_data, parse, print_table, standardize, total
-from simulations.rounds import GOALS, fit, paper_rows
+from simulations.common import (
+    TimedClient,
+    median_seconds,
+    paper_data,
+    parse,
+    print_table,
+    standardize,
+)
+from simulations.rounds import fit
 
 Rows = Iterator[list[Any]]
 ROUNDS, RHO, SITE_ROWS = 200, 100.0, 2392
@@ -58,31 +65,14 @@ def power_plant(directory: Path | None) -> Rows:
         strategy = SADMM(
             rho=RHO, l1=1.0, penalize_bias=True, tol=0, initial_parameters=start, **options
         )
-        result = simulate(strategy, list(map(SADMMClient, problems)), ROUNDS)
-        seconds = total(result, "client_seconds")
+        clients = list(map(TimedClient, problems))
+        result, seconds = simulate(strategy, clients, ROUNDS), sum(c.seconds for c in clients)
         return [seconds, pooled.metrics(flatten(result.parameters))["mse"]]
 
     paper = {"stationarity_tolerance": 0.01 * SITE_ROWS}  # its D
-    ours, exact = np.median([[run(**paper), run(method="admm")] for _ in range(7)], axis=0)
+    ours, exact = np.median([[run(**paper), run(method="admm")] for _ in range(3)], axis=0)
     mse = f"MSE {ours[1]:.4f} and {exact[1]:.4f}"
     yield compare(f"A step at the paper's settings, against warm IPOPT ({mse})", ours[0], exact[0])
-
-
-def to_the_goal(directory: Path | None) -> Rows:
-    def seconds(rows: Any, seed: int, rounds: int, **options: Any) -> float:
-        sites = rows.sites(4, False, hidden=[5], seed=seed)
-        history = fit(sites, rounds, l1=1.0, penalize_bias=True, **options).history
-        reached = [r["round"] for r in history if (r["objective"] or np.inf) <= GOALS[rows.name]]
-        return sum(record["client_seconds"] for record in history[: min(reached, default=rounds)])
-
-    for name, rounds in (("ccpp", 200), ("robot", 600)):
-        rows = paper_rows(name, directory)
-        times = [
-            [seconds(rows, s, 80), seconds(rows, s, rounds, method="admm", rho=RHO)]
-            for s in range(5)
-        ]
-        work = f"The defaults to F ≤ {GOALS[name]:g} on {name}, against warm exact ADMM"
-        yield compare(work, *np.median(times, axis=0))
 
 
 class PlainMap(Problem):
@@ -158,9 +148,9 @@ def against_dask_glm(directory: Path | None) -> Rows:
     dask.config.set(scheduler="synchronous")  # its fastest on so little data
 
     def attempt(limit: int, **setting: float) -> tuple[float, Array]:
-        started, never = time.perf_counter(), {"abstol": 0.0, "reltol": 0.0, "normalize": False}
+        started, never = time.process_time(), {"abstol": 0.0, "reltol": 0.0, "normalize": False}
         found = admm(*arrays, regularizer="l1", lamduh=1.0, max_iter=limit, **never, **setting)
-        return time.perf_counter() - started, found
+        return time.process_time() - started, found
 
     # The setting that is ahead after 100 iterations, and then the fewest that reach the gap.
     grid = [
@@ -188,8 +178,7 @@ def against_dask_glm(directory: Path | None) -> Rows:
 
 def main() -> None:
     parts = {
-        part.__name__: part
-        for part in (derivatives, power_plant, to_the_goal, own_model, against_dask_glm)
+        part.__name__: part for part in (derivatives, power_plant, own_model, against_dask_glm)
     }
     arguments = parse(__doc__, parts)
     rows = (row for name in arguments.only for row in parts[name](arguments.data))

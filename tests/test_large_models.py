@@ -88,6 +88,13 @@ def test_no_cliff_where_the_dense_memory_ends():
     assert rounds[1] <= 1.3 * rounds[0]
 
 
+def test_the_state_of_a_large_model_holds_no_matrix(tmp_path):
+    features, targets = correlated(60, 2500)
+    sites = sorted_sites(features, targets > 0, 2, loss="logistic")
+    assert simulate(SADMM(l2=1.0, checkpoint=tmp_path / "state"), sites, 6).rounds == 6
+    assert (tmp_path / "state").stat().st_size < 8 * 2500**2 / 10
+
+
 def test_it_converges_when_no_site_has_room_for_a_pair(monkeypatch):
     monkeypatch.setattr(limited_memory, "BUDGET", 4 * 8 * 321 * 14)
     assert capacity(8, 321, True) == (0, 14)

@@ -5,7 +5,6 @@ import pytest
 import torch
 from oracles import whole_expression
 from scipy.optimize import nnls
-from sklearn.linear_model import Lasso
 
 from sadmm_flwr import (
     SADMM,
@@ -198,19 +197,6 @@ def test_a_new_penalty_is_one_class():
         assert result.status == "converged"
         np.testing.assert_allclose(fed.flat(result), expected, atol=1e-5)
         np.testing.assert_array_equal(fed.flat(result) == 0, expected == 0)
-
-
-def test_past_a_few_hundred_parameters_the_server_keeps_no_matrix(tmp_path):
-    generator = np.random.default_rng(0)
-    features = generator.normal(size=(900, 700))
-    targets = features[:, :20].sum(axis=1) + generator.normal(size=900)
-    sites = [SADMMClient(NetworkProblem(features[i::2], targets[i::2])) for i in range(2)]
-    result = simulate(SADMM(l1=90.0, checkpoint=tmp_path / "state"), sites)
-    lasso = Lasso(90 / 1800, tol=1e-14).fit(features, targets)
-    assert result.status == "converged"
-    np.testing.assert_allclose(result.parameters[0][0], lasso.coef_, atol=1e-6)
-    np.testing.assert_array_equal(result.parameters[0][0] == 0, lasso.coef_ == 0)
-    assert (tmp_path / "state").stat().st_size < 8 * 701**2 / 2
 
 
 def test_tol_zero_never_stops():

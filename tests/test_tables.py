@@ -132,7 +132,7 @@ def test_a_guessed_code_page_is_announced(tmp_path):
         ("a,y\n2024-01-05,1\n2024-01-06,2\n", "line 2, column 'a'.*date.*--ignore"),
         ("a,y\n12%,1\n15%,2\n", "line 2, column 'a'.*plain number"),
         ("a,y\n" + "".join(f"id{i},1\n" for i in range(500)), "line 102, column 'a'.*--ignore"),
-        (",".join(["1"] * 2001), "2,001 columns; the limit is 2,000"),
+        (",".join(["1"] * 30001), "30,001 columns; the limit is 30,000"),
         ("a,y\nü,1\nü,2\nü,3\n".encode() + b"\xff,4\n", "line 5: a byte that is not UTF-8"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "no text table"),
         (b"PK\x03\x04 broken", "not a readable workbook"),

@@ -14,10 +14,13 @@ from sadmm_flwr.methods.settings import Settings
 from sadmm_flwr.methods.trust_region.default import QuasiNewtonDescent, QuasiNewtonState
 from sadmm_flwr.methods.trust_region.descent import Descent
 from sadmm_flwr.methods.trust_region.newton import NewtonState
+from sadmm_flwr.methods.trust_region.working_sets import WorkingSets, WorkingSetState, is_wide
 from sadmm_flwr.models.problem import require_dense_fits
 
 # A checkpoint stores any of these, under the name of its class.
-MethodState = AdmmState | AveragingState | ConstrainedState | NewtonState | QuasiNewtonState
+MethodState = (
+    AdmmState | AveragingState | ConstrainedState | NewtonState | QuasiNewtonState | WorkingSetState
+)
 
 
 class _Default(Relaxed, QuasiNewtonDescent):
@@ -42,8 +45,6 @@ def choose(
     if settings.hessian == "dense" and sharing is None:
         require_dense_fits(start.size, "hessian='dense'", "leave hessian at 'auto'")
     newton, coupling = settings.method == "newton", sharing or Consensus(penalty)
-    if newton:
-        require_dense_fits(start.size, "newton", "use the method sadmm")
 
     def admm(x: Array) -> Method:
         if newton:
@@ -55,6 +56,17 @@ def choose(
             return Constrained(settings, coupling, ConstrainedState(start, x), lambda: admm(x))
         return admm(x)
 
+    def whole(x: Array) -> Method:
+        if newton:
+            require_dense_fits(x.size, "newton", "use the method sadmm")
+        relaxed: Relaxed = (
+            _Newton(settings, penalty, NewtonState(x, x))
+            if newton
+            else _Default(settings, penalty, QuasiNewtonState(x, x))
+        )
+        relaxed.constrained = constrained
+        return relaxed
+
     method: Method
     if isinstance(state, AveragingState):
         method = Averaging(settings, penalty, start)
@@ -64,12 +76,9 @@ def choose(
         method = admm(start)
     elif sharing is not None:
         method = constrained(start, True)
+    elif isinstance(state, WorkingSetState | None) and is_wide(penalty):
+        method = WorkingSets(settings, penalty, state or WorkingSetState(start), whole)
     else:
-        relaxed: Relaxed = (
-            _Newton(settings, penalty, NewtonState(start, start))
-            if newton
-            else _Default(settings, penalty, QuasiNewtonState(start, start))
-        )
-        method, relaxed.constrained = relaxed, constrained
+        method = whole(start)
     method.state = state or method.state
     return method

@@ -28,7 +28,7 @@ class DenseSystem:
 
     def __init__(self, matrix: Array) -> None:
         self._matrix, self.most_solves = matrix, 200 + 20 * len(matrix)
-        self._units = np.sqrt(matrix.diagonal())  # pivoting depends on the units
+        self._units = np.sqrt(np.abs(matrix.diagonal()))  # pivoting depends on the units
         self._order, self._upper = np.zeros(0, dtype=int), np.zeros((0, 0))
 
     def __matmul__(self, vector: Array, /) -> Array:
@@ -146,6 +146,8 @@ class LowRankSystem:
 
 def system_of(matrix: Array | LowRank, diagonal: Array) -> System:
     """Of the matrix plus a diagonal."""
-    if isinstance(matrix, LowRank):
+    if not isinstance(matrix, LowRank):
+        return DenseSystem(matrix + np.diag(diagonal))
+    if len(matrix.vectors) < diagonal.size:
         return LowRankSystem(matrix.plus(diagonal))
-    return DenseSystem(matrix + np.diag(diagonal))
+    return DenseSystem(matrix.plus(diagonal).dense())

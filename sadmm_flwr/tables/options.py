@@ -9,9 +9,10 @@ from sadmm_flwr.tables import codes
 
 MOST_BYTES = 2 * 10**9  # unpacked
 MOST_WORKBOOK_BYTES = 500 * 10**6  # unpacked; a sheet is read whole
-MOST_COLUMNS = 2000
+MOST_COLUMNS = 30_000
 MOST_CATEGORIES = 100  # in one column
-MOST_INPUTS = 5000  # after categories are expanded
+MOST_INPUTS = 50_000  # after categories are expanded
+MOST_BUILT_COLUMNS = 5000  # by a formula, whose products can grow fast
 
 _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 

@@ -17,7 +17,7 @@ from sadmm_flwr.methods.admm.ledger import row_of
 from sadmm_flwr.methods.method import Answer, Traits
 from sadmm_flwr.methods.penalties import Penalty
 from sadmm_flwr.methods.settings import Settings
-from sadmm_flwr.methods.trust_region.dense_memory import DenseMemory
+from sadmm_flwr.methods.trust_region.dense_memory import DenseMemory, Inheritance
 from sadmm_flwr.methods.trust_region.hessian import Hessian, convexified
 from sadmm_flwr.methods.trust_region.inspection import PROBES_A_ROUND, Inspection, Place
 from sadmm_flwr.methods.trust_region.limited_memory import Approximation, LimitedMemory
@@ -50,6 +50,8 @@ class QuasiNewton(Hessian):
 
     models: SiteModels | None = None  # None until a point has been measured
     proposals: int = 0
+    working_set: bool = False  # the parameters are a few of many
+    inheritance: Inheritance | None = None  # until `models` take it over
 
     def request(
         self, site: str | None, trial: Array, search: Search | None, settings: Settings
@@ -57,6 +59,11 @@ class QuasiNewton(Hessian):
         request = Request(trial, SENSITIVITY, proximal_mu=settings.proximal_mu)
         request.secant = request.adaptive = request.certify = True
         settings.instruct(request)
+        if self.inheritance is not None:  # the new columns have the most to teach
+            generator = np.random.default_rng(self.proposals)
+            probes = rounded(generator.normal(size=(PROBES_A_ROUND, trial.size)), HALF)
+            probes[:, self.inheritance.places] = 0.0
+            request.probes = probes.ravel()
         if search is None or (models := self.models) is None:
             return request
         sites = list(search.accepted.losses)
@@ -93,6 +100,13 @@ class QuasiNewton(Hessian):
             traits=Traits.of(replies),
         )
 
+    def carried(self, old: Array, new: Array) -> "QuasiNewton":
+        """To go on with in the working set `new`, after `old`."""
+        known = None
+        if self.models is not None and isinstance(self.models.memory, DenseMemory):
+            known = self.models.memory.bequeathed(old, new)
+        return QuasiNewton(proposals=self.proposals, working_set=True, inheritance=known)
+
     def reset(self) -> None:
         self.models = None
 
@@ -108,8 +122,13 @@ class QuasiNewton(Hessian):
         moves = np.array([reply.solution for reply in replies]) - tried.center
         distances = np.linalg.norm(moves, axis=1)
         if self.models is None:
-            kind = DenseMemory if DenseMemory.suits(*diagonals.shape) else LimitedMemory
-            self.models = SiteModels(kind.begin(diagonals), -tried.detail, distances)
+            dense = DenseMemory.suits(len(replies), tried.center.size, self.working_set)
+            memory = (
+                DenseMemory.begin(diagonals, self.inheritance)
+                if dense
+                else LimitedMemory.begin(diagonals)
+            )
+            self.models, self.inheritance = SiteModels(memory, -tried.detail, distances), None
         elif isinstance(self.models.memory, LimitedMemory):
             if improved:
                 self.models.memory.diagonals = diagonals
@@ -144,7 +163,9 @@ class QuasiNewton(Hessian):
         move = trial - base.center
         models.duals, models.probes = -(base.detail + matrices.times(move)), move
         self.proposals += 1
-        if base.traits.convex and self.proposals > _steps_before_probes(base, models):
+        # Beside the whole model's vectors, a working set's probes cost next to nothing.
+        due = self.working_set or self.proposals > _steps_before_probes(base, models)
+        if base.traits.convex and due:
             flat = self._flat_directions(PROBES_A_ROUND - 1, matrices, search, penalty)
             models.probes = np.concatenate([*flat, move])
         return trial

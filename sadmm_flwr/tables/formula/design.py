@@ -12,7 +12,7 @@ from sadmm_flwr.errors import InputError
 from sadmm_flwr.tables.formula.evaluation import of_constants
 from sadmm_flwr.tables.formula.splines import natural_spline
 from sadmm_flwr.tables.formula.tree import Expression, Formula, Variable
-from sadmm_flwr.tables.options import MOST_INPUTS
+from sadmm_flwr.tables.options import MOST_BUILT_COLUMNS
 from sadmm_flwr.tables.table import Column
 from sadmm_flwr.text import quoted
 
@@ -31,10 +31,10 @@ def lay_out(formula: Formula) -> list[BuiltColumn]:
     names, columns = [_piece_names(v) for v in formula.variables], list[BuiltColumn]()
     for term, contrasted in zip(formula.terms, _contrasts(formula), strict=True):
         ranges = [range(place in contrasted, len(names[place])) for place in term]
-        if len(columns) + math.prod(map(len, ranges)) > MOST_INPUTS:
+        if len(columns) + math.prod(map(len, ranges)) > MOST_BUILT_COLUMNS:
             raise InputError(
                 f"with {quoted(formula.term_label(term))}, the formula has more than "
-                f"{MOST_INPUTS:,} columns, the limit"
+                f"{MOST_BUILT_COLUMNS:,} columns, the limit"
             )
         for backwards in product(*reversed(ranges)):  # the first variable changes fastest
             pieces = backwards[::-1]
