@@ -4,6 +4,8 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
+FEWEST_SHOWN = 3  # rows behind a count in a report
+
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _COUNT = re.compile(r"\b(\d+)(?: of \d+(?= rows)|(?= missing values))")
 
@@ -54,6 +56,10 @@ def figure(value: float | None, digits: int = 6) -> str:
     if isinstance(value, int) or 10**digits <= abs(value) + 0.5 < 10 ** (digits + 3):
         return f"{round(value):,}"
     return f"{value + 0.0:.{digits}g}"
+
+
+def is_small(count: float) -> bool:
+    return 0 < count < FEWEST_SHOWN
 
 
 def without_small_counts(note: str, least: int | None = 3) -> str:

@@ -68,3 +68,27 @@ def test_the_page_keeps_terms_splines_and_sites_apart(result):
     events = (study().ill == "yes").sum()
     assert f"240 rows with {events} events at 3 sites" in sections["Methods"]
     assert "knots at 3 and boundary knots at 1 and 6" in sections["Methods"]
+
+
+def test_no_hidden_count_follows_from_the_totals():
+    frame = study(sites=3)
+    frame.loc[:1, "site"] = "tiny"
+    frame.loc[frame.index[frame.site == "s0"][:1], "age"] = np.nan
+    frame.loc[frame.index[frame.site == "s1"][:4], "age"] = np.nan
+    result = fit(frame, formula="amount ~ age", site_column="site")
+    page, used = report.render(result), frame.dropna().site.value_counts()
+    shown = dict(re.findall(r"<tr><th>(tiny|s\d)</th><td>([–\d]+)</td>", page))
+    assert shown == {site: str(rows) for site, rows in used[:2].items()} | dict.fromkeys(
+        used.index[2:], "–"
+    )
+    assert re.findall(r"is missing</bdi></td><td>(.*?)<", page) == ["–", "–"]
+    assert "dropped 5 rows" in page and "240" not in re.sub(r'src=".*?"', "", page)
+
+
+def test_scores_say_what_a_site_held_back():
+    result = fit(study(), formula="ill ~ age", clients=1)
+    family, score = result.model.family, result.pooled("train")
+    score = score | {"classes": score["classes"] - [0, 2], "bins": score["bins"] * 0.97}
+    figures = family.figures(score, 2)
+    assert family.baseline(score)["accuracy"] is None and "events" not in figures
+    assert "up to 5% of the training rows" in family.remarks(figures, None)[0]

@@ -1,5 +1,6 @@
 """Logistic regression for two classes, and multinomial regression for more."""
 
+import math
 from typing import cast
 
 import numpy as np
@@ -107,15 +108,32 @@ class Classification(Family):
         return super().score(problem, rows, x) | own
 
     def figures(self, score: Sums, parameters: int) -> dict[str, float]:
-        """The events are the second of two classes, unless a site has held back a small count."""
-        counts = score["classes"]
-        whole = len(counts) == 2 and np.isclose(counts.sum(), score["weight"], rtol=1e-9)
-        return {"events": float(counts[1])} if whole else {}
+        """The events are the second of two classes."""
+        if len(self.labels) != 2:
+            return {}
+        found = {"events": float(score["classes"][1])} if _has_all_classes(score) else {}
+        lacking = 1 - float(score["bins"].sum() / score["weight"])
+        return found | ({"share_without_auc": lacking} if lacking > 1e-9 else {})
+
+    def remarks(self, figures: dict[str, float], errors: str | None) -> list[str]:
+        if (share := figures.get("share_without_auc")) is None:
+            return []
+        percent = math.ceil(20 * share) * 5  # coarse, or it would give the counts away
+        return [
+            f"the AUC and the calibration leave out up to {percent}% of the training rows, whose "
+            "class is too rare at their site for its rules"
+        ]
 
     def metrics(self, score: Sums) -> Metrics:
         accuracy: Metrics = {"accuracy": float(score["right"] / score["weight"])}
         return accuracy | ({"auc": risk_bins.auc(score["bins"])} if "bins" in score else {})
 
     def baseline(self, score: Sums) -> Metrics:
-        accuracy: Metrics = {"accuracy": float(score["classes"].max() / score["weight"])}
+        commonest = float(score["classes"].max() / score["weight"])
+        accuracy: Metrics = {"accuracy": commonest if _has_all_classes(score) else None}
         return accuracy | ({"auc": 0.5} if "bins" in score else {})
+
+
+def _has_all_classes(score: Sums) -> bool:
+    """Not so if a site has held back a small count."""
+    return math.isclose(score["classes"].sum(), score["weight"], rel_tol=1e-9)

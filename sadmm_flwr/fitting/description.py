@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from sadmm_flwr import __version__
 from sadmm_flwr.tables import accounts
 from sadmm_flwr.tables.formula.rows import FILTERED
-from sadmm_flwr.text import counted, figure, printable
+from sadmm_flwr.text import counted, figure, is_small, printable
 
 if TYPE_CHECKING:
     from sadmm_flwr.fitting.fit_result import FitResult
@@ -85,15 +85,18 @@ def _model(fitted: "FitResult") -> list[str]:
 
 def _rows(fitted: "FitResult") -> list[str]:
     causes = [entry for account in fitted.accounts().values() for entry in account.causes]
-    faulty = sum(e.rows for e in causes if e.cause not in (FILTERED, accounts.TOTALS))
+    faulty = sum(
+        e.rows for e in causes if e.cause not in (FILTERED, accounts.TOTALS, accounts.WITHOUT)
+    )
     sentences = [f"Only rows with {fitted.where} were eligible."] * bool(fitted.where)
     if faulty:
-        rows = f"{faulty:,}" if faulty >= 3 else "fewer than 3"
+        rows = "the" if any(is_small(entry.rows) for entry in causes) else f"{faulty:,}"
         sentences.append(f"We left out {rows} rows with missing or unusable values.")
     if any(column.missing for own in fitted.summaries.values() for column in own.columns):
         sentences.append("Missing inputs were replaced by their pooled means.")
     if test := fitted.pooled("test"):
-        sentences.append(f"Another {round(float(test['rows'])):,} rows were held out for testing.")
+        rows = "Other" if is_small(held := round(float(test["rows"]))) else f"Another {held:,}"
+        sentences.append(f"{rows} rows were held out for testing.")
     return sentences
 
 

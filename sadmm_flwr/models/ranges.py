@@ -62,18 +62,28 @@ class Ranges:
 
 
 def _accumulate(operation: np.ufunc, values: Array, block: int, forward: bool) -> None:
-    view = values.reshape(-1, block)[:, :: 1 if forward else -1]
-    operation.accumulate(view, axis=1, out=view)
+    if block > 1:
+        view = values.reshape(-1, block)[:, :: 1 if forward else -1]
+        operation.accumulate(view, axis=1, out=view)
 
 
 def _cut(starts: Array, stops: Array, size: int) -> Iterator[_Pieces]:
     filled, lasts = starts < stops, stops - 1
     to_the_end = np.flatnonzero(filled & (stops == size))
     yield _Pieces(size, True, to_the_end, starts[to_the_end])
+    rest = np.flatnonzero(filled & (stops < size))
+    rest = rest[np.argsort((stops - starts)[rest], kind="stable")]
+    # The shortest are listed position by position, while that is cheaper than two more passes.
+    lengths = (stops - starts)[rest]
+    count = np.searchsorted(np.cumsum(lengths), 2 * size, side="right")
+    owners, ends = np.repeat(rest[:count], lengths[:count]), np.cumsum(lengths[:count])
+    back = np.repeat(ends, lengths[:count]) - np.arange(len(owners))
+    yield _Pieces(1, True, owners, stops[owners] - back)
     # The highest bit in which a range's two ends differ tells the blocks that it lies across.
-    levels = np.where(filled & (stops < size), np.frexp(starts ^ lasts)[1], -1)
-    for level in range(levels.max(initial=-1) + 1):
-        owners, block = np.flatnonzero(levels == level), 1 << max(level - 1, 0)
+    rest = np.sort(rest[count:])
+    levels = np.frexp(starts[rest] ^ lasts[rest])[1]
+    for level in np.unique(levels).tolist():
+        owners, block = rest[levels == level], 1 << max(level - 1, 0)
         yield _Pieces(block, True, owners, starts[owners])
         if level:
             yield _Pieces(block, False, owners, lasts[owners])

@@ -3,15 +3,16 @@
 from dataclasses import replace
 from typing import Any
 
+from sadmm_flwr.arrays import Sums
 from sadmm_flwr.families import risk_bins
 from sadmm_flwr.fitting import description, wording
 from sadmm_flwr.fitting.fit_result import FitResult
 from sadmm_flwr.fitting.terms import Kind
 from sadmm_flwr.reports import charts, forest, page
+from sadmm_flwr.reports.small_counts import shown_counts
 from sadmm_flwr.reports.template import TEMPLATE
-from sadmm_flwr.text import counted, figure, without_small_counts
+from sadmm_flwr.text import counted, figure, is_small
 
-_FEWEST = 3  # rows behind a count that is shown
 _FEWEST_SCORED = 10  # rows behind a site's own scores
 _PLOTS = {
     "Objective": {"objective": "objective F"},
@@ -29,8 +30,12 @@ def _figure(value: float | None, digits: int = 3) -> str:
     return figure(value, digits)
 
 
-def _count(value: float) -> str:
-    return f"<{_FEWEST}" if value and value < _FEWEST else figure(round(value))
+def _confusion(score: Sums) -> list[list[int]] | None:
+    """Whole or not at all: with the accuracy and the events, one cell gives the others."""
+    if "confusion" not in score or round(score["confusion"].sum() - score["rows"]):
+        return None
+    cells = score["confusion"].round().astype(int)
+    return None if any(map(is_small, cells.flat)) else cells.tolist()
 
 
 def _terms(fitted: FitResult) -> dict[str, Any]:
@@ -73,22 +78,14 @@ def render(fitted: FitResult) -> str:
         "calibration": charts.calibration(groups)
         if groups is not None and len(groups) > 1
         else None,
-        "confusion": shown["confusion"].tolist()
-        if "confusion" in shown and shown["confusion"].sum() == shown["rows"]
-        else None,
+        "confusion": _confusion(shown),
         "path": path
         and [charts.path_errors(path), charts.path_coefficients(path, fitted.penalized)],
-        "gaps": {n: sum(c.missing for c in s.columns) for n, s in fitted.summaries.items()},
-        "left_out": [
-            (site, str(entry), entry.rows)
-            for site, account in fitted.accounts().items()
-            for entry in account.causes
-        ],
-        "notes": [without_small_counts(note, _FEWEST) for note in fitted.notes],
+        "counts": shown_counts(fitted),
         "plots": {title: image for title, image in plots.items() if image},
         "standardized": fitted.standardized,
         "fewest_scored": _FEWEST_SCORED,
     }
-    filters: dict[str, Any] = {"figure": _figure, "count": _count, "counted": counted}
+    filters: dict[str, Any] = {"figure": _figure, "counted": counted}
     title = f"{model.preparation.target}: sadmm report"
     return page.render(TEMPLATE, title, fitted.command, values, filters)

@@ -14,7 +14,7 @@ TEMPLATE = r"""{% set names = {"mse": "MSE (standardised)" if standardized else 
 {%- if settings.l1 %}; ℓ1 penalty {{ settings.l1 | figure }}{{ ", chosen by cross-validation" if path }}{% endif %}
 {%- if settings.get("l2") %}; ℓ2 penalty {{ settings.l2 | figure }}{% endif %}.</p>
 <p class="status {{ summary.status }}"><strong>{{ headline }}</strong><br>Status <code>{{ summary.status }}</code>: {{ summary.message }}.</p>
-{% if notes %}<ul>{% for note in notes %}<li>{{ note }}</li>{% endfor %}</ul>{% endif %}
+{% if counts.notes %}<ul>{% for note in counts.notes %}<li>{{ note }}</li>{% endfor %}</ul>{% endif %}
 {% macro plotted(forest) %}<div class="scroll"><table class="forest">
 <thead><tr><th>{{ forest.header[0] }}</th><th class="plot"></th>{% for name in forest.header[1:] %}<th>{{ name }}</th>{% endfor %}</tr></thead>
 <tbody>{% for line in forest.lines %}
@@ -58,7 +58,7 @@ TEMPLATE = r"""{% set names = {"mse": "MSE (standardised)" if standardized else 
 {% if confusion %}<div class="scroll"><table>
 <thead><tr><th>actual \ predicted</th>{% for label in model.labels %}<th>{{ label }}</th>{% endfor %}</tr></thead>
 <tbody>{% for row in confusion %}{% set actual = loop.index0 %}
-<tr><th>{{ model.labels[actual] }}</th>{% for cell in row %}<td class="{{ 'hit' if loop.index0 == actual else '' if cell else 'zero' }}">{{ cell | count }}</td>{% endfor %}</tr>
+<tr><th>{{ model.labels[actual] }}</th>{% for cell in row %}<td class="{{ 'hit' if loop.index0 == actual else '' if cell else 'zero' }}">{{ cell | figure }}</td>{% endfor %}</tr>
 {% endfor %}</tbody></table></div>{% endif %}</div>
 {% if calibration %}<figure><figcaption>Calibration, on the {{ "test" if tested else "training" }} rows</figcaption><img src="{{ calibration }}" alt="The observed share against the predicted probability"></figure>{% endif %}
 </div></div>
@@ -70,16 +70,16 @@ TEMPLATE = r"""{% set names = {"mse": "MSE (standardised)" if standardized else 
 <thead><tr><th>site</th><th>training rows</th><th>missing values filled in</th>{% for key in summary.metrics %}<th>{{ names.get(key, key) }}</th>{% endfor %}
 {% if tested %}<th>test rows</th>{% for key in summary.metrics %}<th>test {{ names.get(key, key) }}</th>{% endfor %}{% endif %}</tr></thead>
 <tbody>{% for name, site in summary.sites.items() %}
-<tr><th>{{ name }}</th><td>{{ site.rows | count }}</td><td>{{ gaps.get(name, 0) | count }}</td>
+<tr><th>{{ name }}</th><td>{{ counts.rows.get(name) | figure }}</td><td>{{ counts.gaps.get(name, 0) | figure }}</td>
 {%- for key in summary.metrics %}<td>{{ (site.metrics.get(key) if site.rows >= fewest_scored else none) | figure }}</td>{% endfor %}
-{% if tested %}{% set rows = site.get("test_rows", 0) %}<td>{{ rows | count }}</td>{% for key in summary.metrics %}<td>{{ (site.test_metrics[key] if rows >= fewest_scored else none) | figure }}</td>{% endfor %}{% endif %}</tr>
+{% if tested %}{% set rows = site.get("test_rows", 0) %}<td>{{ counts.test_rows.get(name, 0) | figure }}</td>{% for key in summary.metrics %}<td>{{ (site.test_metrics[key] if rows >= fewest_scored else none) | figure }}</td>{% endfor %}{% endif %}</tr>
 {% endfor %}{% for name in summary.missing_sites if name not in summary.sites %}<tr><th>{{ name }}</th><td>missing</td></tr>{% endfor %}</tbody>
 </table></div>
-{% if left_out %}<div class="scroll"><table>
+{% if counts.left_out %}<div class="scroll"><table>
 <thead><tr><th>rows left out at</th><th>because</th><th>rows</th></tr></thead>
-<tbody>{% for site, cause, rows in left_out %}<tr><th>{{ site }}</th><td><bdi>{{ cause }}</bdi></td><td>{{ rows | count }}</td></tr>{% endfor %}</tbody>
+<tbody>{% for (site, cause), rows in counts.left_out.items() %}<tr><th>{{ site }}</th><td><bdi>{{ cause }}</bdi></td><td>{{ rows | figure }}</td></tr>{% endfor %}</tbody>
 </table></div>{% endif %}
-<p class="quiet">Counts of 1 or 2, and scores of fewer than {{ fewest_scored }} rows, are not shown.</p>
+<p class="quiet">A dash hides a count of 1 or 2, a count that would give one away, or a score of fewer than {{ fewest_scored }} rows. A confusion matrix with such a count is left out.</p>
 <div class="whole"><h2>Convergence</h2>
 <p>{{ summary.rounds | counted("round") }} of {{ summary.method }}, and {{ summary.exchanges }} exchanges in all, in {{ summary.seconds | figure(2) }} s. The objective is {{ summary.objective | figure(4) }}, and {{ summary.nonzero_parameters }} of {{ summary.parameters }} parameters are not zero.</p>
 <div class="beside">{% for title, image in plots.items() %}
