@@ -287,4 +287,9 @@ def test_quantiles_from_counts_are_exact_unless_the_values_are_blurred(digits):
 
     np.testing.assert_allclose(found(1), np.quantile(values, shares), 1e-14)
     assert found(5)[-1] < values.max()
-    np.testing.assert_allclose(found(5)[1:3], np.quantile(values, shares[1:3]), 0.03)
+    np.testing.assert_allclose(found(5)[1:3], np.quantile(values, shares[1:3]), 0.1)
+
+
+def test_blurred_values_carry_nothing_in_their_last_digits():
+    ids, secrets = 1000.0 * np.arange(90), np.random.default_rng(0).integers(300, size=90)
+    np.testing.assert_array_equal(quantiles.blurred(ids + secrets, 3), quantiles.blurred(ids, 3))

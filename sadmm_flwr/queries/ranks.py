@@ -22,7 +22,7 @@ class Ranks(SumQuery):
     def discloses(self) -> Disclosure:
         return Disclosure(
             "how many values of a column lie below given edges, after neighbouring values have "
-            "been replaced by their mean until enough rows share each"
+            "been replaced by their rounded mean until enough rows share each"
         )
 
     def compute(self, site: Site) -> Sums:

@@ -13,6 +13,7 @@ import numpy as np
 from sadmm_flwr.arrays import Array
 
 _MOST_EDGES, _MOST_EXCHANGES = 1000, 12
+_COARSEST = 0.05  # the step of blurred values, as a share of their deviation
 
 # From each column's edges to its pooled `counts_at` them.
 Counter = Callable[[dict[str, Array]], dict[str, Array]]
@@ -26,7 +27,8 @@ def counts_at(ordered: Array, edges: Array) -> Array:
 def blurred(values: Array, least: int) -> Array:
     """Sorted, with neighbours replaced by their mean until `least` rows or more share each value.
 
-    It does not depend on the edges, so no choice of them can show a single row's value.
+    It does not depend on the edges, so no choice of them can show a single row's value. The means
+    are rounded, or an expression such as 1000 · id + x could carry x in its last digits.
     """
     if least <= 1 or not len(values):
         return np.sort(values)
@@ -40,7 +42,17 @@ def blurred(values: Array, least: int) -> Array:
     starts = starts[:-1] or [0]  # the last group takes the rest
     sizes, firsts = np.add.reduceat(counts, starts), distinct[starts]
     above = (distinct - np.repeat(firsts, np.diff([*starts, len(distinct)]))) * counts
-    return np.repeat(firsts + np.add.reduceat(above, starts) / sizes, sizes)
+    means = firsts + np.add.reduceat(above, starts) / sizes
+    return np.repeat(_rounded(means, _COARSEST * float(values.std())), sizes)
+
+
+def _rounded(values: Array, most: float) -> Array:
+    """To the largest step of 1, 2 or 5 times a power of ten that is at most `most`."""
+    if not most > 1e-300:
+        return values
+    power = math.floor(math.log10(most))
+    factor = max(k for k in (1, 2, 5) if k == 1 or k * 10.0**power <= most)
+    return np.round(values / factor, -power) * factor
 
 
 @dataclass(frozen=True)
