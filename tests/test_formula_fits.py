@@ -179,6 +179,11 @@ def test_a_likelihood_ratio_refuses_as_many_other_rows():
     large = fitted("ill ~ age + arm", frame)
     with pytest.raises(InputError, match=r"different rows or sites \(239 and 239"):
         large.compare_lr_test(fitted("ill ~ dose", frame))
+    twins = FRAME.index[FRAME.ill == "yes"][:2]
+    with pytest.raises(InputError, match="different rows"):
+        fitted("ill ~ age + arm", FRAME.drop(twins[0])).compare_lr_test(
+            fitted("ill ~ age", FRAME.drop(twins[1]))
+        )
     assert large.compare_lr_test(fitted("ill ~ arm", frame, where="!is.na(age)", clients=3)).df == 1
 
 

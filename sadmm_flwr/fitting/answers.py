@@ -152,14 +152,22 @@ class Answers(ABC):
         return self.coefficients.rank, self.llf
 
     def _require_same_rows(self, other: "Answers") -> None:
-        ours, theirs = self.training_score() or {}, other.training_score() or {}
-        if (
-            self.nobs != other.nobs
-            or round(float(ours["checksum"] - theirs["checksum"])) % CHECKSUMS
-        ):
+        if self.model.family.likelihood_of != other.model.family.likelihood_of:
+            raise InputError("the two fits differ in their family, outcome, weights or strata")
+        ours, theirs = self._marks(), other._marks()
+        shared = [(ours[name], theirs[name]) for name in ours.keys() & theirs.keys()]
+        if not all(np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-9, 1e-9) for a, b in shared):
             raise InputError(
                 f"the two fits used different rows or sites ({self.nobs} and {other.nobs} rows); "
                 "give both the same, as with where='!is.na(x)' for a column that only one has"
             )
-        if self.model.family.likelihood_of != other.model.family.likelihood_of:
-            raise InputError("the two fits differ in their family, outcome, weights or strata")
+
+    def _marks(self) -> dict[tuple[str, ...], ArrayLike]:
+        """What depends on the rows alone. Two tables can have other rows at the same positions."""
+        score, preparation = self.training_score() or {}, self.model.preparation
+        marks: dict[tuple[str, ...], ArrayLike] = {
+            (name,): score[name] for name in score.keys() & {"rows", "weight", "events", "classes"}
+        }
+        marks["checksum",] = round(float(score["checksum"])) % CHECKSUMS
+        marks["deviation",] = preparation.target_scale
+        return marks | {("means", *own.inputs): own.means for own in preparation.features}
