@@ -62,7 +62,7 @@ def test_a_spline_is_drawn_as_the_model_predicts_it(result):
 
 def test_the_page_keeps_terms_splines_and_sites_apart(result):
     sections = dict(re.findall(r"<h2>(.*?)</h2>(.*?)(?=<h2>|<footer)", report.render(result), re.S))
-    assert "armlow (vs high)" in sections["Coefficients"]
+    assert "arm = low (vs high)" in sections["Coefficients"]
     assert "ns(dose" not in sections["Coefficients"] and "<img" in sections["Splines"]
     assert ">s1<" in sections["Site effects"] and ">s1<" not in sections["Coefficients"]
     events = (study().ill == "yes").sum()

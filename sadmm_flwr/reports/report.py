@@ -46,7 +46,11 @@ def _terms(fitted: FitResult) -> dict[str, Any]:
     drawn = {curve.term for curve in curves}
     sites = [term for term in table.terms if term.kind == Kind.SITE]
     named = [replace(term, name=term.level or "", reference=None) for term in sites]
-    others = [term for term in table.terms if term.kind != Kind.SITE and term.column not in drawn]
+    others = [
+        replace(term, name=f"{term.column} = {term.level}") if term.level else term
+        for term in table.terms
+        if term.kind != Kind.SITE and term.column not in drawn
+    ]
     return {
         "forest": forest.lay_out(table, others),
         "site_forest": forest.lay_out(table, named),
