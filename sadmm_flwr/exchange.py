@@ -48,9 +48,8 @@ class Request:
     subset: Array | None = None  # the working set: increasing indices of parameters
     lengths: Array | None = None  # the parameters' natural ones as far as known, and else zero
     barrier: float = 0.0  # the weight of a logarithmic barrier on the site's inequalities
-    responses: int = 0  # report how the solution moves with this many entries of the anchor,
+    responses: int = 0  # report this many entries of the solution's derivative by the anchor,
     first_response: int = 0  # from this one on
-    tentative: bool = False  # a subproblem without a solution is the request's fault
     native: bool = False  # the site is known to be a `SADMMClient`
     fresh_hessian: bool = False
     dense: bool | None = None  # None decides by size
@@ -80,6 +79,10 @@ class Request:
         x = self.anchor.copy()
         x[self.subset] = self.consensus
         return x
+
+    def wanted_responses(self, matrix: Array) -> Array:
+        upper = matrix[np.triu_indices(len(matrix))]
+        return upper[self.first_response : self.first_response + self.responses]
 
     def on_subset(self, x: Array, subset: Array, full_gradient: bool = True) -> "Request":
         """This request, written for the parameters `subset`, with the others held as in `x`."""
@@ -198,8 +201,8 @@ class Reply:
     violation: float | None = _quantity(nonnegative=True)
     # Of the loss within the constraints, at the solution; in a survey, the gradient's sizes.
     subgradient: Array | None = _vector(Unit.FORCE)
-    # Rows of ∂solution/∂anchor, with both measured in 1/√rho.
-    responses: Array | None = _quantity(entries=lambda request: request.responses * request.size)
+    # Of the upper triangle of ∂solution/∂anchor, with both measured in 1/√rho.
+    responses: Array | None = _quantity(entries=lambda request: request.responses)
     barrier_term: float | None = _quantity()
     drift: Array | None = _vector(Unit.LENGTH)  # ∂solution/∂log(barrier)
     lengths: Array | None = _quantity(entries=lambda request: request.size, nonnegative=True)
@@ -216,6 +219,7 @@ class Reply:
     classifier: bool = _trait()
     smooth: bool = _trait(default=True)
     constrained: bool = False
+    convex_set: bool = False  # in a survey: the constraints are known to be convex
     private: bool = False
     released: Array | None = _quantity()
     seconds: float = _quantity(default=0.0, adds_up=True)

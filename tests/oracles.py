@@ -43,3 +43,14 @@ def whole_derivatives(network, features, targets):
     x, loss = whole_expression(network, features, targets)
     hessian, gradient = ca.hessian(loss, x)
     return ca.Function("whole", [x], [loss, gradient, hessian])
+
+
+def central(x, objective, below=(), zero=(), **limits):
+    """One IPOPT solve of a pooled problem: the solution, and the multipliers of the equalities."""
+    below, zero = ca.vertcat(*below), ca.vertcat(*zero)
+    ipopt = {"print_level": 0, "sb": "yes", "tol": 1e-12, "bound_relax_factor": 0}
+    program = {"x": x, "f": objective, "g": ca.vertcat(zero, below)}
+    solver = ca.nlpsol("central", "ipopt", program, {"print_time": False, "ipopt": ipopt})
+    found = solver(lbg=[0] * zero.numel() + [-np.inf] * below.numel(), ubg=0, **limits)
+    assert solver.stats()["success"]
+    return found["x"].full().ravel(), found["lam_g"].full().ravel()[: zero.numel()]

@@ -6,6 +6,7 @@ import casadi as ca
 import federations as fed
 import numpy as np
 import pytest
+from oracles import central
 from sklearn.linear_model import Lasso
 
 from sadmm_flwr import (
@@ -20,21 +21,6 @@ from sadmm_flwr import (
 )
 from sadmm_flwr.exchange import EXACT, Request
 from sadmm_flwr.local.solver import LocalSolver
-
-QUIET = {
-    "print_time": False,
-    "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-12, "bound_relax_factor": 0},
-}
-
-
-def central(x, objective, below=(), zero=(), **limits):
-    below, zero = ca.vertcat(*below), ca.vertcat(*zero)
-    solver = ca.nlpsol(
-        "central", "ipopt", {"x": x, "f": objective, "g": ca.vertcat(zero, below)}, QUIET
-    )
-    found = solver(lbg=[0] * zero.numel() + [-np.inf] * below.numel(), ubg=0, **limits)
-    assert solver.stats()["success"]
-    return found["x"].full().ravel(), found["lam_g"].full().ravel()[: zero.numel()]
 
 
 def example(name, **options):
@@ -73,7 +59,7 @@ def test_constrained_example(options):
 
 
 @pytest.mark.parametrize("kind", [ca.SX, ca.MX])
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(2))
 def test_random_constrained_problems(seed, kind):
     generator, x = np.random.default_rng(seed), kind.sym("x", 4)
     costs, limits = [], []

@@ -6,6 +6,7 @@ import casadi as ca
 import federations as fed
 import numpy as np
 import pytest
+from random_programs import Program
 from random_studies import LASTING, Study
 
 from sadmm_flwr import SADMM, CasadiProblem, FixedTotal, NetworkProblem, SADMMClient, simulate
@@ -29,6 +30,15 @@ def test_random_studies_agree_with_a_pooled_solve(seed, method):
         gap, distance = study.errors(result)
         assert gap < 1e-9, study
         assert distance < 1e-4, study
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_random_programs_agree_with_a_pooled_solve(seed):
+    program = Program(seed)
+    result, clients = program.run()
+    assert result.status == ("converged" if program.feasible else "infeasible"), program
+    if program.feasible:
+        assert max(program.errors(result, clients)) < 1e-6, program
 
 
 @pytest.mark.parametrize("options", [*DESCENTS, {"method": "admm"}, {"method": "ssadmm"}], ids=str)

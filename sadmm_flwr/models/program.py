@@ -54,7 +54,9 @@ class Pattern:
         kept = values != 0
         starts = np.searchsorted(self.columns[kept], np.arange(self.shape[1] + 1))
         places = self.rows[kept].astype(np.int32), starts.astype(np.int32)
-        return csc_array((values[kept], *places), shape=self.shape)
+        matrix = csc_array((values[kept], *places), shape=self.shape)
+        matrix.has_canonical_format = True
+        return matrix
 
     def positive_eigenvalues(self, values: Array) -> int:
         """Their number, by Sylvester's law, for a symmetric matrix with a full diagonal."""
@@ -95,6 +97,11 @@ class Program(ABC):
     linear: bool = True  # the constraints are
 
     @property
+    def convex_set(self) -> bool:
+        """Whether the feasible set is known to be convex, so that a local finding holds for all."""
+        return self.linear
+
+    @property
     @abstractmethod
     def jacobian_pattern(self) -> Pattern: ...
 
@@ -109,6 +116,15 @@ class Program(ABC):
     @abstractmethod
     def hessian(self, u: Array, multipliers: Array, weight: float = 1.0) -> Array:
         """Of weight · J + multipliers · c, on the `hessian_pattern`."""
+
+    def is_convex(self, multipliers: Array, weight: float) -> bool:
+        """Whether that Hessian is positive semidefinite at the start."""
+        pattern, hessian = self.hessian_pattern, self.hessian(self.start, multipliers, weight)
+        diagonal = hessian[pattern.diagonal]
+        units = np.sqrt(np.where(diagonal > 0, diagonal, 1e-100))
+        hessian /= units[pattern.rows] * units[pattern.columns]
+        hessian[pattern.diagonal] += 1e-13 * min(units.size, 1000)
+        return pattern.positive_eigenvalues(hessian) == units.size
 
     def excess(self, values: Array) -> Array:
         """By how much each constraint is violated."""

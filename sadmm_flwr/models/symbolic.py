@@ -13,6 +13,8 @@ from sadmm_flwr.errors import InputError, require_count
 from sadmm_flwr.models.problem import Problem
 from sadmm_flwr.models.program import Linearization, Pattern, Program
 
+_MOST_QUADRICS = 100  # that are tested for convexity one by one
+
 
 def _call(function: ca.Function, *arguments: Array) -> list[Array]:
     """Evaluate a function with dense outputs, without CasADi's slow conversions."""
@@ -101,6 +103,7 @@ class _Objective:
         self.term, self.data = term, [] if data is None else [np.ascontiguousarray(data)]
         inputs, value = _symbols(term)
         self.quadratic = bool(ca.is_quadratic(value, inputs[0]))
+        self._entries: Array | None = None
 
     def summed(self, function: ca.Function) -> ca.Function:
         """Sum over the rows, which are the last input.
@@ -132,6 +135,11 @@ class _Objective:
         function = self.summed(_function("hessian", inputs, [_entries(hessian)]))
         return function, hessian.sparsity().get_triplet()
 
+    def hessian_entries(self, u: Array) -> Array:
+        if self._entries is None or not self.quadratic:
+            self._entries = _call(self.sparse_hessian[0], u, *self.data)[0]
+        return self._entries
+
     @cached_property
     def product(self) -> ca.Function:
         (x, *sample), loss = _symbols(self.term)
@@ -152,14 +160,23 @@ class _SymbolicProgram(Program):
         self.objective, self.equal, self.private = objective, equal, private
         self.start, self.lower, self.upper = box
         (u,), values = _symbols(constraints)
-        self.linear = not equal.size or bool(ca.is_linear(values, u))
         jacobian, weights = ca.jacobian(values, u), type(u).sym("multipliers", equal.size)
+        self._nonlinear = np.flatnonzero(ca.which_depends(values, u, 2, True) if equal.size else [])
+        self.linear = not self._nonlinear.size
+        self._quadratic = self.linear or bool(ca.is_linear(_entries(jacobian), u))
         self._linear = _function("constraints", [u], [values, _entries(jacobian)])
         rows, columns = jacobian.sparsity().get_triplet()
         self._jacobian = Pattern.of(rows, columns, (equal.size, u.numel()))
         curvature = ca.hessian(ca.dot(weights, values), u)[0]
         self._curvature = _function("constraints", [u, weights], [_entries(curvature)])
         self._curved = curvature.sparsity().get_triplet()
+
+    @cached_property
+    def convex_set(self) -> bool:
+        rows, every = self._nonlinear, np.arange(self.equal.size)
+        if not self._quadratic or self.equal[rows].any() or rows.size > _MOST_QUADRICS:
+            return False
+        return all(self.is_convex((every == row) * 1.0, 0.0) for row in rows)
 
     @property
     def jacobian_pattern(self) -> Pattern:
@@ -185,7 +202,7 @@ class _SymbolicProgram(Program):
         values, objective = np.zeros(self.hessian_pattern.rows.size), self.objective
         of_loss, of_constraints = self._places
         if weight and of_loss.size:
-            values[of_loss] = weight * _call(objective.sparse_hessian[0], u, *objective.data)[0]
+            values[of_loss] = weight * objective.hessian_entries(u)
         if of_constraints.size and multipliers.any():
             values[of_constraints] += _call(self._curvature, u, multipliers)[0]
         return values
@@ -275,15 +292,7 @@ class CasadiProblem(Problem):
     def convex(self) -> bool:  # type: ignore[override]
         if not self.quadratic or (not self.constrained and self.size > self.dense_up_to):
             return False
-        if not self.program.linear:
-            return False
-        pattern, size = self.program.hessian_pattern, self.program.start.size
-        hessian = self.program.hessian(self.program.start, np.zeros(self._equal.size))
-        diagonal = hessian[pattern.diagonal]
-        units = np.sqrt(np.where(diagonal > 0, diagonal, 1e-100))
-        hessian /= units[pattern.rows] * units[pattern.columns]
-        hessian[pattern.diagonal] += 1e-13 * self.size
-        return pattern.positive_eigenvalues(hessian) == size
+        return self.program.linear and self.program.is_convex(np.zeros(self._equal.size), 1.0)
 
     @property
     def constrained(self) -> bool:

@@ -17,6 +17,10 @@ _OPTIONS = {"max_iter": 300, "diverging_iterates_tol": 1e15, "mu_strategy": "ada
 _MOST_ENTRIES = 4_000_000  # of the dense matrix in which dependent equalities are looked for
 
 
+class UnboundedError(SolveError):
+    """A subproblem whose objective falls without end."""
+
+
 def _sparsity(pattern: Pattern, kept: Any = slice(None)) -> ca.Sparsity:
     rows, columns = pattern.rows[kept].tolist(), pattern.columns[kept].tolist()
     return ca.Sparsity.triplet(*pattern.shape, rows, columns)
@@ -50,7 +54,8 @@ class InteriorPoint(CallbackIpopt):
         if status == "Infeasible_Problem_Detected":
             raise InfeasibleError("IPOPT found no point that meets the site's constraints")
         if status not in self.SOLVED:
-            raise SolveError(f"IPOPT did not solve the local problem: {status}")
+            kind = UnboundedError if status == "Diverging_Iterates" else SolveError
+            raise kind(f"IPOPT did not solve the local problem: {status}")
         u = np.clip(self._origin + found["x"] * self._units, program.lower, program.upper)
         bounds = kkt.sides * (found["lam_x"] / self._units)[kkt.bounded]
         multipliers = np.concatenate([found["lam_g"] / self._row_units, bounds]) * self._energy

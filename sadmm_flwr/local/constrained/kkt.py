@@ -82,9 +82,13 @@ class Kkt:
         self._fitted: tuple[Array, Array] | None = None  # a rho, and the units that go with it
 
     @cached_property
+    def natural(self) -> tuple[Array, float]:
+        """Each variable's natural length, or zero, and the loss's change over those."""
+        return natural_lengths(self.program, self.program.start)
+
+    @property
     def lengths(self) -> Array:
-        """Each variable's natural length, or zero."""
-        return natural_lengths(self.program, self.program.start, np.zeros(0))[0]
+        return self.natural[0]
 
     def linearize(self, u: Array) -> Linearization:
         here = self.program.linearize(u)
@@ -188,9 +192,10 @@ class Kkt:
         opening = (gaps + self.jacobians.times(model.jacobian, step)) * (duals.activity < 1)
         return step, roots * found[self.size :] + opening
 
-    def is_minimum(self, model: Model) -> bool:
-        """Whether the Hessian has no negative curvature along the active constraints."""
+    def is_minimum(self, model: Model, margin: Array | float = 0.0) -> bool:
+        """Whether the scaled curvature along the active constraints is at least `margin`."""
         entries = self._entries(model, model.duals.activity, _INERTIA_REGULARISATION)
+        entries[self._pattern.diagonal[: self.size]] -= margin
         return self._pattern.positive_eigenvalues(entries) == self.size
 
     def responses(self, model: Model, forces: Array) -> Array:

@@ -6,36 +6,38 @@ from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.exchange import SURVEY, Reply, Request
 from sadmm_flwr.local.constrained.kkt import Kkt, Model
 from sadmm_flwr.local.constrained.units import natural_lengths
-from sadmm_flwr.models.program import Program
 from sadmm_flwr.scaling import START_SCALE, metric
 
 
-def survey(program: Program, u: Array, shared: int, known: Array | None = None) -> Reply:
+def survey(kkt: Kkt, u: Array, shared: int, known: Array | None = None) -> Reply:
     """The orders of magnitude of the shared variables and of the loss, at `u`."""
-    lengths, energy = natural_lengths(program, u, np.zeros(0) if known is None else known)
+    program = kkt.program
+    usual = known is None and np.array_equal(u, program.start)
+    lengths, energy = kkt.natural if usual else natural_lengths(program, u, known)
     curvature = program.hessian(u, np.zeros(program.equal.size))[program.hessian_pattern.diagonal]
     forces, curvature = (
         np.nan_to_num(np.abs(part[:shared]), posinf=0.0)
         for part in (program.linearize(u).gradient, curvature)
     )
     reply = Reply(u[:shared], step=SURVEY, subgradient=forces, curvature=curvature)
-    reply.lengths, reply.energy = lengths[:shared], energy
+    reply.lengths, reply.energy, reply.convex_set = lengths[:shared], energy, program.convex_set
     return reply
 
 
-def natural_curvature(program: Program, u: Array, shared: int) -> Array:
+def natural_curvature(kkt: Kkt, u: Array, shared: int) -> Array:
     """The Hessian's diagonal. Where that is zero, what the loss and the constraints suggest."""
+    program = kkt.program
     diagonal = program.hessian(u, np.zeros(program.equal.size))[program.hessian_pattern.diagonal]
     curvature = np.nan_to_num(np.abs(diagonal[:shared]), posinf=0.0)
     if curvature.all():
         return curvature
-    lengths, energy = natural_lengths(program, program.start, np.zeros(0))
+    lengths, energy = kkt.natural
     natural = np.nan_to_num(energy / lengths[:shared] ** 2, posinf=0.0) / START_SCALE
     return np.where(curvature > 0, curvature, natural)
 
 
-def first_rho(program: Program, u: Array, shared: int) -> Array:
-    return START_SCALE * metric(natural_curvature(program, u, shared), convex=True)
+def first_rho(kkt: Kkt, u: Array, shared: int) -> Array:
+    return START_SCALE * metric(natural_curvature(kkt, u, shared), convex=True)
 
 
 def violation(kkt: Kkt, u: Array, rounding: Array | float = 0.0) -> float:
@@ -57,8 +59,8 @@ def subgradient(kkt: Kkt, model: Model, shared: int) -> Array:
 def add_sensitivities(reply: Reply, kkt: Kkt, model: Model, request: Request) -> None:
     assert request.rho is not None
     roots, shared = np.sqrt(request.rho), request.size
-    forces = np.diag(roots)[request.first_response :][: request.responses]
-    reply.responses = (kkt.responses(model, forces) * roots).ravel()
+    sensitivity = kkt.responses(model, np.diag(roots)) * roots
+    reply.responses = request.wanted_responses((sensitivity + sensitivity.T) / 2)
     reply.subgradient = subgradient(kkt, model, shared)
     left = norm(reply.subgradient + request.rho * (reply.solution - request.anchor))
     reply.epsilon = max(reply.epsilon or 0.0, left)

@@ -7,7 +7,7 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InfeasibleError, SolveError
-from sadmm_flwr.exchange import PROBE, RESPONSE, SURVEY, Reply, Request
+from sadmm_flwr.exchange import EXACT, PROBE, RESPONSE, SURVEY, Reply, Request
 from sadmm_flwr.local.cache import Cache
 from sadmm_flwr.local.constrained import reports
 from sadmm_flwr.local.constrained.kkt import Model
@@ -43,15 +43,16 @@ class ConstrainedSite:
             return Reply(request.anchor, step=SURVEY)
         if request.step == SURVEY:
             start = self._solver.start(None, request, mapped=False)
-            return reports.survey(self.program, start, request.size, request.lengths)
+            return reports.survey(self._kkt, start, request.size, request.lengths)
         if request.step == PROBE:
             return self._probe(request, cache)
         try:
             return self._proximal(request, cache)
         except SolveError as error:
-            if isinstance(error, InfeasibleError) or not request.tentative:
+            if isinstance(error, InfeasibleError) or not request.responses:
                 raise
-        return Reply(request.anchor, step=request.step, fallback="no solution")
+            # A larger rho may well give the subproblem a minimum.
+            return Reply(request.anchor, step=EXACT, fallback=str(error))
 
     def _solve(self, request: Request, rho: Array, cache: Cache) -> tuple[Model, Reply]:
         subproblem, work = Subproblem(self.problem, request.anchor, rho), Work()
@@ -83,7 +84,7 @@ class ConstrainedSite:
         loss = self.program.linearize(at_consensus).loss
         reply.consensus_loss = loss if math.isfinite(loss) else None
         if request.adaptive:
-            reply.curvature = reports.natural_curvature(self.program, model.u, request.size)
+            reply.curvature = reports.natural_curvature(self._kkt, model.u, request.size)
             reply.concavity = self._concavity(model.u, rho)
         return reply
 
@@ -91,7 +92,7 @@ class ConstrainedSite:
         if self._mapped:
             return np.ones(request.size)
         start = self._solver.start(None, request, mapped=False)
-        rho = reports.first_rho(self.program, start, request.size)
+        rho = reports.first_rho(self._kkt, start, request.size)
         return rho * max(1.0, CONVEXITY_MARGIN * self._concavity(start, rho))
 
     def _concavity(self, u: Array, rho: Array) -> float:
@@ -105,7 +106,7 @@ class ConstrainedSite:
         assert request.rho is not None
         again = replace(request, anchor=request.center, step=RESPONSE, consensus=request.anchor)
         model = self._solve(again, request.rho, cache)[0]
-        curvature = reports.natural_curvature(self.program, model.u, request.size)
+        curvature = reports.natural_curvature(self._kkt, model.u, request.size)
         reply = Reply(request.anchor, step=PROBE, loss=model.here.loss)
         reply.gradient = reports.subgradient(self._kkt, model, request.size)
         reply.curvature = curvature if request.adaptive else None

@@ -8,13 +8,14 @@ import numpy as np
 from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.errors import InfeasibleError, SolveError
 from sadmm_flwr.exchange import EXACT, RESPONSE, SENSITIVITY, Request
-from sadmm_flwr.local.constrained.interior_point import InteriorPoint
+from sadmm_flwr.local.constrained.interior_point import InteriorPoint, UnboundedError
 from sadmm_flwr.local.constrained.kkt import Kkt, Model
 from sadmm_flwr.local.constrained.predictor import track
 from sadmm_flwr.local.steps import FallbackError, Point, Work
 from sadmm_flwr.local.subproblem import Subproblem
 from sadmm_flwr.models.program import Program
 
+_FLAT = 1e-7
 _SCATTER = (0.1, 0.5, 1.0, 3.0, 10.0)  # of further starts, in natural lengths
 
 
@@ -71,11 +72,15 @@ class ConstrainedSolver:
     def _solve_exactly(self, subproblem: Subproblem, last: Point | None, request: Request) -> Model:
         start = self.start(last, request, subproblem.problem.output_map is not None)
         try:
-            return self._solve_from(start, subproblem)
+            model = self._solve_from(start, subproblem)
         except SolveError as error:
-            failure = error
-        # IPOPT's findings are local, and it stays on a line of symmetry. So try other starts.
-        feasible = last is not None
+            return self._solve_elsewhere(start, subproblem, last is not None, error)
+        return model if last is not None else self._past_inflection(model, subproblem)
+
+    def _solve_elsewhere(
+        self, start: Array, subproblem: Subproblem, feasible: bool, failure: SolveError
+    ) -> Model:
+        """IPOPT's findings are local, and it stays on a line of symmetry. So try other starts."""
         for scatter in _SCATTER:
             other = self._scattered(start, scatter)
             try:
@@ -88,13 +93,38 @@ class ConstrainedSolver:
                 if not isinstance(error, InfeasibleError):
                     continue
                 failure = error
-                if self.program.linear:
+                if self.program.convex_set:
                     break
         raise failure
 
+    def _past_inflection(self, model: Model, subproblem: Subproblem) -> Model:
+        """The server cannot see that the loss is flat in a private variable, so the site looks."""
+        if subproblem.problem.convex or not self.program.private:
+            return model
+        lengths, energy = self.kkt.natural
+        flat = np.where(lengths > 0, _FLAT * energy * (model.units / lengths) ** 2, 0.0) + _FLAT
+        private = np.arange(flat.size) >= subproblem.rho.size
+        if self.kkt.is_minimum(model, flat * private):
+            return model
+
+        def value(found: Model) -> float:
+            return found.here.loss + subproblem.spring(found.u)
+
+        best, move = model, (self._scattered(model.u, 0.3) - model.u) * private
+        for start in (model.u + move, model.u - move):
+            try:
+                best = min(best, self._solve_from(start, subproblem), key=value)
+            except UnboundedError:
+                raise
+            except SolveError:
+                continue
+        return best if value(best) < value(model) - 1e-12 * (energy + abs(value(model))) else model
+
     def _scattered(self, u: Array, scatter: float) -> Array:
         lengths = self.kkt.lengths
-        lengths = np.where(lengths > 0, lengths, np.where(u == 0, 1.0, u))
+        lengths = np.where(
+            lengths > 0, lengths, np.where(self.program.start == 0, 1.0, self.program.start)
+        )
         return u + scatter * lengths * np.random.default_rng(int(10 * scatter)).normal(size=u.size)
 
     def _solve_from(self, start: Array, subproblem: Subproblem) -> Model:

@@ -14,6 +14,7 @@ from sadmm_flwr.models.program import Linearization, Pattern, Program
 _RIDGE = 1e-9
 _UNBOUNDED = 1e19  # many models write infinity as 1e20
 _REWEIGHTINGS = 3
+_MOST_SCANS = 64
 
 
 class _Fit:
@@ -64,11 +65,54 @@ class _Fit:
         return np.exp(np.clip(found[:count], -300, 300)), determined[:count]
 
 
-def natural_lengths(program: Program, u: Array, known: Array) -> tuple[Array, float]:
+def natural_lengths(program: Program, u: Array, known: Array | None = None) -> tuple[Array, float]:
     """How far each variable may have to move from `u`, and what the loss changes by on the way.
 
-    `known` has the lengths of the first variables as far as others know them. Zero is unknown.
+    `known` has the lengths of the first variables as far as all sites together know them.
+    Zero is unknown, there and in the result.
     """
+    given = np.zeros(u.size)
+    if known is not None:
+        given[: known.size] = known
+    lengths, energy = _fitted_lengths(program, u, given)
+    # At a start of zeros, the derivatives may vanish. Moving away shows more.
+    unknown, here = np.flatnonzero(lengths == 0), program.linearize(u)
+    curvature = program.hessian(u, np.zeros(program.equal.size))[program.hessian_pattern.diagonal]
+    for place in unknown[:_MOST_SCANS]:
+        last_resort = known is not None and not (here.gradient[place] or curvature[place])
+        given[place] = _scanned_length(program, u, here, place, (energy or 1.0) * last_resort)
+    if given[unknown].any():
+        lengths, energy = _fitted_lengths(program, u, given)
+    if not energy:
+        moved = np.clip(
+            u + lengths * np.where(u < program.upper, 0.5, -0.5), program.lower, program.upper
+        )
+        energy = float(np.nan_to_num(abs(program.linearize(moved).loss - here.loss), posinf=0.0))
+    return lengths, energy
+
+
+def _scanned_length(
+    program: Program, u: Array, here: Linearization, place: int, energy: float
+) -> float:
+    """The least move that changes a value or a slope by half, or the loss by a given `energy`."""
+    before = np.concatenate([here.gradient, here.values, here.jacobian])
+    direction = np.eye(1, u.size, place)[0] * (1 if u[place] < program.upper[place] else -1)
+
+    def shows(length: float) -> bool:
+        there = program.linearize(u + length * direction)
+        change = np.abs(np.concatenate([there.gradient, there.values, there.jacobian]) - before)
+        steady = (change < np.abs(before) / 2)[before != 0].all()
+        return not (steady and (not energy or abs(there.loss - here.loss) < energy))
+
+    if not any(map(shows, (1e24, 2e24, 3e24))):  # a wave may look the same at one of them
+        return 0.0
+    coarse = next(
+        length for length in 10.0 ** np.arange(-24, 29, 2) if shows(length) or length > 1e25
+    )
+    return next((length for length in coarse / np.array([30, 10, 3]) if shows(length)), coarse)
+
+
+def _fitted_lengths(program: Program, u: Array, known: Array) -> tuple[Array, float]:
     size, count, pattern = u.size, program.equal.size, program.jacobian_pattern
     here, every, fit = program.linearize(u), np.arange(size), _Fit(size + count + 1)
     energy = size + count
@@ -85,7 +129,7 @@ def natural_lengths(program: Program, u: Array, known: Array) -> tuple[Array, fl
     ):
         fit.want((distance < _UNBOUNDED) / distance, every, weight=0.5)
     fit.want(1 / u, every, weight=0.3)
-    fit.want(1 / known, every[: known.size], weight=3.0)
+    fit.want(1 / known, every, weight=3.0)
     scales, determined = fit.solve()
     scales = np.where(determined, scales, 0.0)
     return scales[:size], float(scales[energy])

@@ -23,11 +23,11 @@ class Barrier:
     steps: int = 0  # accepted under this weight
     retreats: int = 0
 
-    def after_rejection(self, rejections: int) -> bool:
-        """Whether the weight was raised."""
+    def after_rejection(self, rejections: int, at_stake: float) -> bool:
+        """Whether the weight was raised. `at_stake` is what the step was to change the merit by."""
         before = self.weight
         if not self.weight:
-            self.weight = self.first
+            self.weight = min(self.first, at_stake)
         elif rejections == 2 and self.stages and self.retreats < _MOST_RETREATS:
             self.weight, self.retreats = self.weight / _SHRINK, self.retreats + 1
         if self.weight != before:

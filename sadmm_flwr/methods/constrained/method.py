@@ -20,21 +20,24 @@ from sadmm_flwr.methods.admm.coupling import Coupling
 from sadmm_flwr.methods.admm.ledger import row_of
 from sadmm_flwr.methods.constrained import server_term, stopping, survey
 from sadmm_flwr.methods.constrained.barrier import Barrier
-from sadmm_flwr.methods.constrained.search import Merit, Search
+from sadmm_flwr.methods.constrained.escape import Escape
+from sadmm_flwr.methods.constrained.search import Search
 from sadmm_flwr.methods.constrained.solutions import Solutions, Ties
 from sadmm_flwr.methods.constrained.step import Step
 from sadmm_flwr.methods.constrained.survey import Scales
 from sadmm_flwr.methods.method import Answer, Method, Record, site_order
 from sadmm_flwr.methods.settings import Settings
+from sadmm_flwr.methods.verdicts import Verdict
+from sadmm_flwr.text import printable, quoted
 
 MOST_PARAMETERS = 256  # of the default, whose messages must stay linear in their number
-_RESPONSES_A_ROUND = 8
-_ROUNDS_A_STEP = 4  # at most, for which a larger model gets more responses a round
+_VECTORS_A_ROUND = 8  # the default's share of the sensitivities, as much as the inspection's probes
+_ROUNDS_A_STEP = 4  # at most, for which a model past 63 parameters sends more
 _FIRST_BARRIER = 0.1  # of a site's share of the energy
-_MOST_FAILURES = 8  # in a row; then the site's error is its answer
+_MOST_FAILURES = 10  # in a row, each with ten times the rho
 _IDLE_TO_STALL = 10
 _RESTARTS = 3  # before constraints that may not be convex are called infeasible
-_ESCAPES = (0.3, -0.3, 3e-3, -3e-3)  # in natural lengths
+_MOST_ESCAPES = 20
 
 
 class Phase(StrEnum):
@@ -53,15 +56,17 @@ class ConstrainedState:
     sites: list[str] = field(default_factory=list)
     phase: Phase = Phase.SURVEY
     convex: bool = False
+    convex_set: bool = False
     lengths: Array | None = None  # what a first survey found, for the second
     scales: Scales | None = None
     search: Search | None = None
     accepted: Solutions | None = None  # and waiting for the rest of its sensitivities
-    escapes: list[Array] = field(default_factory=list)  # moves still to try
-    escaped_from: float = math.inf  # the objective there
+    escape: Escape | None = None
+    escapes: int = 0
     failures: int = 0
     restarts: int = 0
     was_feasible: bool = False
+    lacks_a_site: bool = False  # that took part before
     first_loss: float = 0.0
 
     @classmethod
@@ -125,24 +130,21 @@ class Constrained(Method):
             request.anchor = first + state.gradients[row] / state.scales.rho
         if search is not None:
             anchors, points = search.trial()
-            if state.phase == Phase.ESCAPE:
-                anchors = anchors + state.escapes[0]
-            request = Request(
-                anchors[row],
-                EXACT if settings.method == "admm" else SENSITIVITY,
-                rho=search.base.rho,
-            )
+            if state.phase == Phase.ESCAPE and state.escape is not None:
+                anchors = anchors + state.escape.move
+            step = EXACT if settings.method == "admm" else SENSITIVITY
+            request = Request(anchors[row], step, rho=search.base.rho, lengths=state.scales.lengths)
             request.consensus = points.mean(axis=0) if self._ties.consensus else None
-            request.lengths = state.scales.lengths
             request.barrier = search.barrier.weight
-            request.start = search.base.answers[row] if search.rejections else None
+            if search.rejections or state.phase != Phase.SEARCH:
+                request.start = search.base.answers[row]
         settings.instruct(request)
-        request.tolerance, request.tentative = None, state.failures < _MOST_FAILURES
+        request.tolerance = None  # Newton's method needs the solutions to rounding level
         if state.accepted is not None:
             request.step, request.first_response = RESPONSE, state.accepted.known
-        size = request.size
-        most = max(_RESPONSES_A_ROUND, math.ceil(size / _ROUNDS_A_STEP))
-        request.responses = size - request.first_response
+        entries = request.size * (request.size + 1) // 2
+        most = max(_VECTORS_A_ROUND * request.size, math.ceil(entries / _ROUNDS_A_STEP))
+        request.responses = entries - request.first_response
         if settings.method != "newton":
             request.responses = min(request.responses, most)
         return request
@@ -155,7 +157,9 @@ class Constrained(Method):
             return {"update": "restart"}
         if sites != state.sites:
             origin = self.current() if self._ties.consensus else None
+            lacking = bool(set(state.sites) - set(sites))
             state = self.state = ConstrainedState(state.start, origin, sites=sites)
+            state.lacks_a_site = lacking
             if any(reply.step != SURVEY for reply in replies):
                 return {"update": "restart"}
         if self._has_term:
@@ -170,11 +174,12 @@ class Constrained(Method):
     def _read_survey(self, replies: list[Reply]) -> None:
         state, lengths = self.state, survey.known_lengths(replies)
         # A site that ties two parameters can measure one once it knows the other's length.
-        if state.lengths is None and lengths.any() and not lengths.all():
+        if state.lengths is None and not lengths.all():
             state.lengths = lengths
             return
         state.scales, state.phase = survey.scales(replies), Phase.SEARCH
         state.convex = all(reply.convex for reply in replies)
+        state.convex_set = all(reply.convex_set for reply in replies)
         if state.points is None:
             state.points = np.tile(self.current(), (len(replies), 1))
             if not self._ties.consensus:
@@ -183,8 +188,11 @@ class Constrained(Method):
     def _read_solutions(self, replies: list[Reply]) -> str:
         state, search, scales = self.state, self.state.search, self.state.scales
         assert scales is not None
-        if any(reply.loss is None for reply in replies):
-            return self._back_off()
+        for site, reply in zip([*state.sites, "server"], replies, strict=False):
+            if reply.loss is None:
+                return self._back_off(
+                    f"site {quoted(site)}: {printable(reply.fallback or '', 200)}"
+                )
         if state.accepted is not None:
             moved = np.array([reply.solution for reply in replies]) - state.accepted.answers
             if norm(moved * state.accepted.roots) > 1e-6 * norm(state.accepted.points):
@@ -196,11 +204,15 @@ class Constrained(Method):
         else:
             tried = Solutions.of(replies, search.base.rho, search.barrier.weight)
             if state.phase == Phase.RETURN:
-                return self._conclude(search, tried)
+                state.phase, base = Phase.SEARCH, search.base
+                size = norm(base.points) + norm(base.gradients) + norm(scales.lengths * base.roots)
+                if norm(tried.points - base.points) <= 1e-6 * size:  # and not on another branch
+                    self._conclude()
+                return "inspecting"
             if state.phase == Phase.ESCAPE and not self._has_escaped(search, tried):
                 return "rejected"
             if state.phase == Phase.SEARCH and self._ran_apart(search, tried):
-                return self._back_off()
+                return self._back_off("the sites run apart")
             if not search.judge(tried):
                 return "rejected"
             state.accepted = tried
@@ -216,30 +228,32 @@ class Constrained(Method):
         reach = norm(self.state.scales.lengths * tried.roots) + norm(search.base.points)
         return not self.state.convex and after > 3 * max(before, reach)
 
-    def _back_off(self) -> str:
+    def _back_off(self, cause: str) -> str:
         state = self.state
         assert state.scales is not None
         state.accepted, state.failures = None, state.failures + 1
         if state.phase == Phase.ESCAPE:
-            self._next_escape()
+            self._skip_escape()
         elif state.search is None:
             state.scales.rho = 10 * state.scales.rho
         else:
             state.search.back_off()
-        if state.failures > 2 * _MOST_FAILURES:
-            self.verdict = verdicts.STALLED
+        if state.failures > _MOST_FAILURES:
+            advice = "check that its objective is finite and bounded below within its constraints"
+            self.verdict = Verdict("failed", f"{cause}, however large rho is; {advice}")
         return "rejected"
 
     def _accept(self, solutions: Solutions, scales: Scales) -> None:
         state = self.state
+        if state.phase == Phase.ESCAPE:
+            self._skip_escape()
         state.accepted, state.failures, state.phase = None, 0, Phase.SEARCH
         if state.search is None:
             rows = len(solutions.points)
             radius = norm(scales.lengths * solutions.roots) * math.sqrt(rows)
             barrier = Barrier(_FIRST_BARRIER * scales.energy / rows)
-            state.search = Search(
-                self._ties, solutions, barrier, radius, radius / survey.STIFFNESS, state.convex
-            )
+            radii = radius, radius / survey.STIFFNESS
+            state.search = Search(self._ties, solutions, barrier, *radii, state.convex)
             state.first_loss = float(solutions.losses.sum())
         search = state.search
         search.accept(solutions)
@@ -250,13 +264,16 @@ class Constrained(Method):
         """See whether the search has come to an end, of whatever kind."""
         state, base, ties, tol = self.state, search.base, self._ties, self.settings.tol
         loss, stalled = float(base.losses.sum()), search.idle >= _IDLE_TO_STALL
-        floors = 1e-3 * np.abs(state.start) + (1e-3 if stalled else 1e-8) * scales.lengths
+        floors = 1e-3 * np.abs(state.start) + 1e-8 * scales.lengths
         floors += self.settings.atol / (tol or 1.0)
-        feasible = stopping.is_feasible(base, ties, floors, tol)
-        accuracy = math.sqrt(tol) if stalled else tol
+        feasible, accuracy = stopping.is_feasible(base, ties, floors, tol), tol
+        if stalled:  # what is left to gain is below the rounding of the objective
+            floors, accuracy = floors + 1e-3 * scales.lengths, math.sqrt(tol)
         balanced = stopping.is_balanced(base, ties, floors, accuracy)
         state.was_feasible |= feasible
-        if loss < state.first_loss - 1e20 * (scales.energy + abs(state.first_loss)):
+        if not np.isfinite([step.points, step.gradients]).all():
+            self.verdict = verdicts.STALLED_UNDER_CONSTRAINTS
+        elif loss < state.first_loss - 1e20 * (scales.energy + abs(state.first_loss)):
             self.verdict = verdicts.NO_MINIMUM
         elif stopping.is_stuck_apart(base, ties, step, scales, abs(loss - state.first_loss)):
             self._give_up_or_restart(search, scales)
@@ -274,7 +291,7 @@ class Constrained(Method):
 
     def _give_up_or_restart(self, search: Search, scales: Scales) -> None:
         state = self.state
-        if not state.convex and state.restarts < _RESTARTS:
+        if not state.convex_set and state.restarts < _RESTARTS:
             # First from the run's start, with the sites held closer together; then from others.
             noise = np.random.default_rng(state.restarts).normal(size=search.base.points.shape)
             state.points = state.start + state.restarts * scales.lengths * self._ties.along(noise)
@@ -283,51 +300,49 @@ class Constrained(Method):
             state.search, state.restarts = None, state.restarts + 1
         elif state.was_feasible:
             self.verdict = verdicts.STALLED_UNDER_CONSTRAINTS
+        elif state.lacks_a_site and not self._ties.consensus:
+            self.verdict = Verdict("stalled", "the other sites cannot make up the total")
         else:
             gaps = np.abs(self._ties.across(search.base.answers)).sum(axis=0)
             place = int(np.argmax(gaps * search.base.roots))
-            self.verdict = verdicts.infeasible(gaps[place], place, proven=state.convex)
+            self.verdict = verdicts.infeasible(gaps[place], place, proven=state.convex_set)
 
     def _inspect(self, search: Search, scales: Scales) -> None:
-        """The point is stationary. Without convexity, that may be a saddle or an inflection."""
-        state, base = self.state, search.base
-        doubt = None if state.convex else stopping.doubtful_direction(base, self._ties, scales)
-        loss = float(base.losses.sum())
-        if doubt is None:
-            self.verdict = verdicts.CONVERGED
-        elif loss > state.escaped_from - 1e-9 * scales.energy:  # the escape led back here
-            self.verdict = verdicts.SADDLE if doubt[1] else verdicts.CONVERGED
+        state, loss = self.state, float(search.base.losses.sum())
+        escape, resolution = (
+            state.escape,
+            1e-9 * min(scales.energy, abs(loss)) + 1e-18 * scales.energy,
+        )
+        if escape is None or abs(loss - escape.objective) > resolution:  # else it led back here
+            escape = None if state.convex else Escape.open(search.base, self._ties, scales)
+            state.escape, state.escapes = escape, state.escapes + 1
+        if escape is None or escape.move is None or state.escapes > _MOST_ESCAPES:
+            self._conclude()
         else:
-            move = doubt[0] / base.roots
-            move /= np.abs(move / scales.lengths).max()
-            state.escapes = [share * move for share in _ESCAPES]
             state.phase, search.step = Phase.ESCAPE, None
 
     def _has_escaped(self, search: Search, tried: Solutions) -> bool:
-        base, ties = search.base, self._ties
-        gain, noise = Merit(-ties.across(base.gradients), 1.0).gain(base, ties, tried)
-        length = norm(self.state.escapes[0] * base.roots)
-        if gain > 100 * noise + 10 * length * norm(ties.along(base.gradients)) + 1e-13 * length**2:
-            self.state.escaped_from = float(base.losses.sum())
+        escape = self.state.escape
+        assert escape is not None
+        taken = escape.is_taken(search.base, self._ties, tried)
+        if taken:
+            length = norm((escape.moves or escape.blocked)[0] * tried.roots)
             search.primal_radius = search.dual_radius = length
-            return True
-        self._next_escape()
-        return False
+        elif escape.move is None:
+            self.state.phase = Phase.RETURN
+        return taken
 
-    def _next_escape(self) -> None:
-        self.state.escapes.pop(0)
-        if not self.state.escapes:
+    def _skip_escape(self) -> None:
+        assert self.state.escape is not None
+        self.state.escape.skip()
+        if self.state.escape.move is None:
             self.state.phase = Phase.RETURN
 
-    def _conclude(self, search: Search, tried: Solutions) -> str:
-        """No escape led down. Curvature that seemed negative points out of the feasible set."""
-        base = search.base
-        if norm(tried.points - base.points) <= 1e-6 * (norm(base.points) + norm(base.gradients)):
-            self.verdict = verdicts.CONVERGED
-        else:  # a site has stayed on another branch
-            self.state.escaped_from = float(base.losses.sum())
-        self.state.phase = Phase.SEARCH
-        return "inspecting"
+    def _conclude(self) -> None:
+        """No escape has led down. That is as it should be if a constraint was in the way."""
+        escape = self.state.escape
+        unexplained = escape is not None and escape.concave and not escape.touching
+        self.verdict = verdicts.SADDLE if unexplained else verdicts.CONVERGED
 
     def _figures(self) -> Record:
         if self.state.search is None:

@@ -13,7 +13,8 @@ import numpy as np
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.methods.method import Answer, Method, Record
 
-_PATIENCE = 4  # rounds in a row outside the constraints, which a long step may well come back from
+# Rounds in a row outside the constraints. A descent that is settling may well come back inside.
+_PATIENCE, _PATIENCE_WHILE_SETTLING = 4, 12
 
 
 class Relaxed(Method):
@@ -27,6 +28,7 @@ class Relaxed(Method):
     _inside: Array | None = None  # the last model that met all constraints, or else the start
     _feasible = True  # the current model does
     _outside = 0
+    _objectives: tuple[float, ...] = ()  # the last three that were lower than any before
 
     def step(self, answers: dict[str, Answer], complete: bool) -> Record:
         limited = [answer.reply for answer in answers.values() if answer.reply.constrained]
@@ -52,16 +54,22 @@ class Relaxed(Method):
         elif not np.array_equal(self.current(), before):
             self._feasible = False  # for all that is known
         self._outside = self._outside + 1 if violated else 0
-        if self.verdict is None and self._outside < _PATIENCE:
+        if self.verdict is None and not self._is_hopeless(record):
             return record
-        if (
-            self.verdict
-            and self._feasible
-            and self.verdict.status in ("converged", "ill_conditioned")
-        ):
+        stands = self.verdict and self.verdict.status in ("converged", "settled", "ill_conditioned")
+        if stands and self._feasible:
             return record
         self.verdict, self.successor = None, self.constrained(self._inside, True)
         return record | {"update": "restart"}
+
+    def _is_hopeless(self, record: Record) -> bool:
+        objective, known = record.get("objective"), self._objectives
+        if objective is not None and objective < min(known, default=np.inf):
+            known = self._objectives = (*known[-2:], objective)
+        if self._outside and record["update"] == "inspecting":
+            return True
+        settling = len(known) == 3 and known[1] - known[2] < known[0] - known[1]
+        return self._outside >= (_PATIENCE_WHILE_SETTLING if settling else _PATIENCE)
 
     def outcome(self) -> dict[str, Any]:
         if self._feasible:

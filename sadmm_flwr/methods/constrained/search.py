@@ -1,7 +1,7 @@
 """Where to send the anchors next, and whether the sites' answers there are an improvement.
 
-Each step is judged by an augmented Lagrangian of the sites' own solutions, as in SQP. A rejected
-one is shortened, and the trust regions of the points and of the duals follow what was predicted.
+A rejected step is shortened. The trust regions of the points and of the duals follow how well the
+steps were predicted.
 """
 
 from dataclasses import dataclass
@@ -10,47 +10,31 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.methods.constrained.barrier import Barrier
+from sadmm_flwr.methods.constrained.merit import merit_for
 from sadmm_flwr.methods.constrained.solutions import Solutions, Ties
 from sadmm_flwr.methods.constrained.step import LARGEST_PENALTY, Step, newton_step
 
 _GOOD, _POOR = 0.6, 0.1  # shares of the predicted decrease
 _GROWTH = 3.0
-_DUALS_AHEAD = 3.0
-_SLACK = 1e-2
-_WIDENING = 1.2
-_CURVING = 0.3
 _MOST_REJECTIONS = 8  # then the site has left the branch of its last solution, and is followed
 _CONCAVE = 2.0  # the sensitivity at which a site's subproblem is too close to losing its minimum
 _FORCES_AHEAD = 1e3  # of the lengths; an anchor beyond that loses the point's digits
 
 
 @dataclass
-class Merit:
-    """Σ V_i(x_i) + duals · x + penalty/2 ‖the gap between the sites‖²."""
+class _Trial:
+    """How a step went. All lengths are scaled."""
 
-    duals: Array
-    penalty: float
-
-    def decrease(self, base: Solutions, ties: Ties, move: Array, loss_change: float) -> float:
-        widening = ties.across(move)
-        gap = ties.across(base.points) + widening / 2
-        return -float(
-            loss_change + np.vdot(self.duals, move) + self.penalty * np.vdot(gap, widening)
-        )
-
-    def gain(self, base: Solutions, ties: Ties, tried: Solutions) -> tuple[float, float]:
-        """By how much it fell, and the rounding error of that."""
-        move, slopes = tried.points - base.points, (tried.gradients + base.gradients) / 2
-        forces = (
-            np.abs(slopes) + np.abs(self.duals) + self.penalty * np.abs(ties.across(base.points))
-        )
-        fine = 2e-15 * float(np.vdot(forces, np.abs(base.points) + np.abs(tried.gradients)))
-        noise = 1e-13 * np.abs([base.losses, base.barrier_terms]).sum() + 100 * fine
-        change = (tried.losses - base.losses + (tried.barrier_terms - base.barrier_terms)).sum()
-        # The gradients still show a change that is lost in the losses' last digits.
-        if abs(np.vdot(slopes, move) - change) < noise:
-            change, noise = np.vdot(slopes, move), fine
-        return self.decrease(base, ties, move, change), noise
+    predicted: float  # the merit's decrease
+    quality: float  # the share of it that came true
+    worse: bool
+    primal: float  # the step's length in the points
+    dual: float  # and in the duals
+    imbalance: float  # the change of the subgradients that is not the duals'
+    gap: float  # between the sites, before it
+    expected_gap: float
+    reached_gap: float
+    moved: float
 
 
 @dataclass
@@ -75,71 +59,70 @@ class Search:
             gradients = gradients + self.share * step.gradients
         return (points + gradients) / base.roots, points / base.roots
 
-    def _merit(self, step: Step) -> tuple[Merit, float]:
-        """One that the step lowers, and by how much."""
-        base, ties = self.base, self.ties
-        move, slopes = self.share * step.points, base.gradients + self.share * step.gradients / 2
-
-        def with_prediction(duals: Array, penalty: float) -> tuple[Merit, float]:
-            merit = Merit(-ties.across(duals), penalty)
-            return merit, merit.decrease(base, ties, move, float(np.vdot(slopes, move)))
-
-        gap, left = norm(ties.across(base.points)), norm(ties.across(base.points + move))
-        if step.consistent or left < (1 - self.share / 2) * gap:
-            penalty = 1.0
-            while penalty <= step.penalty:
-                merit, predicted = with_prediction(base.gradients + step.gradients, penalty)
-                if predicted >= max(0.0, penalty * (gap**2 - left**2) / 4):
-                    return merit, predicted
-                penalty *= 3
-        return with_prediction(base.gradients, step.penalty)  # which the step minimises
-
     def judge(self, tried: Solutions) -> bool:
         """Whether `tried` is to be the next base. If not, the next trial is ready."""
-        base, ties, step = self.base, self.ties, self.step
-        if step is None or tried.barrier != base.barrier:
+        if self.step is None or tried.barrier != self.base.barrier:
             return True
-        merit, predicted = self._merit(step)
-        gain, noise = merit.gain(base, ties, tried)
-        quality = gain / predicted if predicted > noise else 1.0 if gain >= -noise else -1.0
-        primal = self.share * norm(ties.along(step.points))
-        dual = self.share * norm(ties.across(step.gradients))
-        gap, reached = norm(ties.across(base.points)), norm(ties.across(tried.points))
-        self.idle = (
-            self.idle + 1
-            if predicted <= noise and dual < 0.1 * norm(base.gradients) + 1e-13 * norm(base.points)
-            else 0
-        )
-        expected = norm(ties.across(base.points + self.share * step.points))
+        trial = self._measure(self.step, tried)
         # Duals that overshoot release constraints: the merit may fall, but the sites fly apart.
-        apart = reached > _WIDENING * max(gap, expected) + _CURVING * primal + 1e-12 * norm(
-            base.points
-        )
-        if (gain < -noise or apart) and self.rejections < _MOST_REJECTIONS:
-            self.rejections += 1
-            self.share *= 0.3 if gain >= 0 else min(max(0.6 / np.sqrt(1 - quality), 0.1), 0.5)
-            if self.barrier.after_rejection(self.rejections):
-                self.step, self.primal_radius = None, max(primal / 2, gap)
-            elif not self.convex and dual > _DUALS_AHEAD * primal:
-                self.scale_rho(4.0)
-                self.plan()
+        allowed = 1.2 * max(trial.gap, trial.expected_gap, trial.imbalance) + 0.3 * trial.primal
+        apart = trial.reached_gap > allowed + 1e-12 * norm(self.base.points)
+        if (trial.worse or apart) and self.rejections < _MOST_REJECTIONS:
+            self._reject(self.step, trial)
             return False
+        self._fit_radii(trial)
+        return True
+
+    def _measure(self, step: Step, tried: Solutions) -> _Trial:
+        base, ties, share = self.base, self.ties, self.share
+        merit, predicted = merit_for(base, ties, step, share)
+        gain, noise = merit.gain(base, ties, tried)
+        worse, dual = gain < -noise, share * norm(ties.across(step.gradients))
+        settled = dual < 0.1 * norm(base.gradients) + 1e-13 * norm(base.points)
+        self.idle = self.idle + 1 if predicted <= noise and settled else 0
+        return _Trial(
+            predicted,
+            quality=gain / predicted if predicted > noise else -1.0 if worse else 1.0,
+            worse=worse,
+            primal=share * norm(ties.along(step.points)),
+            dual=dual,
+            imbalance=share * norm(ties.along(step.gradients)),
+            gap=norm(ties.across(base.points)),
+            expected_gap=norm(ties.across(base.points + share * step.points)),
+            reached_gap=norm(ties.across(tried.points)),
+            moved=norm(tried.points - base.points),
+        )
+
+    def _reject(self, step: Step, trial: _Trial) -> None:
+        self.rejections += 1
+        # Past a constraint that the model did not know, the merit rises with the square.
+        self.share *= min(max(0.6 / np.sqrt(1 - trial.quality), 0.1), 0.5) if trial.worse else 0.3
+        at_stake = (abs(trial.predicted) + trial.gap**2) / step.points.size**0.5
+        if self.barrier.after_rejection(self.rejections, at_stake):
+            self.step = None
+            if not step.free or trial.primal > 10 * trial.gap:
+                self.primal_radius = max(trial.primal / 2, trial.gap)
+        elif not self.convex and trial.dual > 3 * trial.primal:
+            self.scale_rho(4.0)  # so far an anchor may be nearer to another part of a site's set
+            self.plan()
+
+    def _fit_radii(self, trial: _Trial) -> None:
+        gap, quality = trial.gap, trial.quality
+        overshot = quality > 2 and trial.reached_gap > max(0.9 * gap, 1.5 * trial.expected_gap)
         if self.rejections:
-            self.dual_radius = min(self.dual_radius, max(2 * dual, 3 * gap))
-        elif quality > 2 and reached > max(0.9 * gap, 1.5 * expected) and dual > gap / 10:
-            self.dual_radius = 0.4 * dual
-        elif quality > 0.3:
-            unmoved = norm(tried.points - base.points) < 1e-2 * gap
-            self.dual_radius = max(self.dual_radius, _GROWTH ** (1 + 2 * unmoved) * dual)
+            self.dual_radius = min(self.dual_radius, max(2 * trial.dual, 3 * gap))
+        elif overshot and trial.dual > gap / 10:
+            self.dual_radius = 0.4 * trial.dual
+        elif quality > 0.3:  # at a vertex, nothing happens until the duals are large enough
+            growth = _GROWTH ** (3 if trial.moved < 1e-2 * gap else 1)
+            self.dual_radius = max(self.dual_radius, growth * trial.dual)
         if quality > _GOOD and not self.rejections:
             growth = _GROWTH ** (2 if abs(quality - 1) < 1e-3 else 1)
-            self.primal_radius = max(
-                min(self.primal_radius, 30 * primal + reached), growth * primal
-            )
+            tested = min(self.primal_radius, 30 * trial.primal + trial.reached_gap)
+            self.primal_radius = max(tested, growth * trial.primal)
         else:
-            length = primal * (0.5 if quality < _POOR else 2.0)
+            length = trial.primal * (0.5 if quality < _POOR else 2.0)
             self.primal_radius = min(self.primal_radius, max(length, gap))
-        return True
 
     def accept(self, solutions: Solutions) -> None:
         """Plan the next step from these solutions."""
@@ -165,17 +148,15 @@ class Search:
         """Newton's step does not depend on ρ. The sites' repair of it, and the merit, do."""
         base, ties = self.base, self.ties
         size, forces = norm(base.points), norm(base.gradients)
-        unclosed = (
-            not step.consistent and norm(ties.across(base.points + step.points)) > 1e-13 * size
-        )
-        if unclosed and step.penalty == LARGEST_PENALTY:
+        unclosed = norm(ties.across(base.points + step.points)) > 1e-13 * size
+        if unclosed and not step.consistent and step.penalty == LARGEST_PENALTY:
             return 100.0
         if forces > _FORCES_AHEAD * size > 0:
             return 10.0
-        if np.linalg.eigvalsh(base.sensitivities).max() > _CONCAVE:
+        if base.softest() > _CONCAVE:
             return 2.0
         # Far above all forces and curvatures, it allows only short steps along a curved constraint.
-        slack = 0 < forces < _SLACK * norm(ties.along(step.points))
+        slack = 0 < forces < 1e-2 * norm(ties.along(step.points))
         return 0.1 if slack and not self.convex and base.stiffest() < 1.1 else 1.0
 
     def plan(self, base: Solutions | None = None) -> Step:
@@ -186,6 +167,8 @@ class Search:
         return self.step
 
     def scale_rho(self, factor: float | Array) -> None:
+        least = min(1.0, _CONCAVE * (1 - 1 / max(self.base.softest(), 1.0)))
+        factor = np.maximum(factor, least)  # or a concave site would lose its minimum
         self.base = self.base.with_rho(self.base.rho * factor)
         root = float(np.sqrt(np.max(factor)))
         self.primal_radius, self.dual_radius = self.primal_radius * root, self.dual_radius / root

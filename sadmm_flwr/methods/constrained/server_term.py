@@ -29,14 +29,15 @@ def answer(coupling: Coupling, request: Request) -> Reply:
         return reply
     fixed = -coupling.settle(anchor, zeros) if isinstance(coupling, FixedTotal) else zeros
     if request.step == SURVEY:
-        return Reply(anchor, lengths=np.abs(fixed), subgradient=zeros, curvature=zeros, convex=True)
+        reply = Reply(anchor, lengths=np.abs(fixed), subgradient=zeros, curvature=zeros)
+        return replace(reply, convex=True, convex_set=True)
     assert request.rho is not None
     point, slopes, loss = fixed, zeros, 0.0
     if isinstance(coupling, Consensus):
         point = coupling.penalty.shrink(request.rho * anchor, request.rho)
         slopes = _snapped(request.rho * coupling.penalty.slopes(request.rho * anchor, request.rho))
         loss = coupling.penalty.value(point)
-    responses = np.diag(slopes)[request.first_response :][: request.responses].ravel()
+    responses = request.wanted_responses(np.diag(slopes))
     return Reply(point, loss=loss, subgradient=request.rho * (anchor - point), responses=responses)
 
 

@@ -29,7 +29,7 @@ class Ties:
 
 
 def _mean(rows: Array) -> Array:
-    return np.broadcast_to(rows.mean(axis=0), rows.shape)
+    return (rows.sum(axis=0, keepdims=True) / len(rows)).repeat(len(rows), axis=0)
 
 
 @dataclass
@@ -45,8 +45,8 @@ class Solutions:
     points: Array
     gradients: Array
     drifts: Array  # ∂x_i / ∂log μ
-    sensitivities: Array  # S_i = ∂x_i / ∂anchor, symmetric; only the first `known` rows so far
-    known: int
+    sensitivities: Array  # S_i = ∂x_i / ∂anchor, which is symmetric
+    known: int  # the entries of each upper triangle that have arrived
     losses: Array
     barrier_terms: Array
     violation: float  # the largest, at the targets that were sent
@@ -73,17 +73,23 @@ class Solutions:
         return found
 
     def add_responses(self, replies: list[Reply]) -> None:
-        rows = np.array([r.responses for r in replies]).reshape(len(replies), -1, self.rho.size)
-        self.sensitivities[:, self.known : self.known + rows.shape[1]] = rows
-        self.known += rows.shape[1]
+        entries = np.array([reply.responses for reply in replies])
+        new = slice(self.known, self.known + entries.shape[1])
+        rows, columns = (places[new] for places in np.triu_indices(self.rho.size))
+        self.sensitivities[:, rows, columns] = self.sensitivities[:, columns, rows] = entries
+        self.known = new.stop
 
     @property
     def complete(self) -> bool:
-        return self.known == self.rho.size
+        return self.known == self.rho.size * (self.rho.size + 1) // 2
 
     @property
     def roots(self) -> Array:
         return np.sqrt(self.rho)
+
+    def softest(self) -> float:
+        """The largest response at any site. Past one, that site's loss is concave."""
+        return float(np.linalg.eigvalsh(self.sensitivities).max())
 
     def stiffest(self) -> float:
         """The largest curvature at any site that is not a constraint's, plus ρ, over ρ."""

@@ -12,9 +12,8 @@ import numpy as np
 from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.methods.constrained.solutions import Solutions, Ties, times
 
-_PENALTIES = (1.0, 3.0, 10.0, 30.0, 1e2, 1e3, 1e4, 1e6, 1e8)
-LARGEST_PENALTY = _PENALTIES[-1]
-_USUAL = _PENALTIES.index(1e3)
+LARGEST_PENALTY = 1e8
+_USUAL_PENALTY = 1e3
 _CONDITION = 1e14  # the largest ratio of t to δ that double precision can solve with
 
 Solve = Callable[[Array], Array]
@@ -135,30 +134,20 @@ def newton_step(base: Solutions, ties: Ties, primal_radius: float, dual_radius: 
     """With the least penalty that closes the gap, or else the largest that the duals allow."""
     known = spectra(base)
 
-    def attempt(penalty: float) -> tuple[Step, bool]:
+    def attempt(penalty: float) -> tuple[Step, float]:
+        """The step, and its dual length as a share of the radius."""
         step = Model(base, ties, known, penalty).step(primal_radius)
-        return step, norm(ties.across(step.gradients)) <= dual_radius
+        return step, max(norm(ties.across(step.gradients)) / dual_radius, 1e-100)
 
-    step, allowed = attempt(_PENALTIES[_USUAL])
-    if not allowed:
-        for penalty in _PENALTIES[_USUAL - 1 :: -1]:
-            step, allowed = attempt(penalty)
-            if allowed:
-                break
-        return step
-    for penalty in _PENALTIES[_USUAL + 1 :]:
-        if step.consistent:
-            break
-        harder, allowed = attempt(penalty)
+    step, used = attempt(_USUAL_PENALTY)
+    while used <= 1 and not step.consistent and step.penalty < LARGEST_PENALTY:
+        harder, needed = attempt(min(30 * step.penalty, LARGEST_PENALTY))
         # What is left of a gap that is all but closed may be rounding, at any price.
         left = norm(ties.across(base.points + step.points))
-        duals = [norm(ties.across(each.gradients)) for each in (step, harder)]
-        if left < 1e-2 * norm(ties.across(base.points)) and duals[1] > 3 * duals[0]:
+        if left < 1e-2 * norm(ties.across(base.points)) and needed > 3 * used:
             step.consistent = True
-        elif allowed:
-            step = harder
         else:
-            room = dual_radius / max(duals[0], 1e-3 * dual_radius)
-            between, allowed = attempt(min(penalty, 0.9 * step.penalty * room))
-            return between if allowed else step
+            step, used = harder, needed
+    while used > 1 and step.penalty > 1:
+        step, used = attempt(max(1.0, step.penalty * min(0.9 / used, 0.4)))
     return step

@@ -4,11 +4,10 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.methods.constrained.solutions import Solutions, Ties
-from sadmm_flwr.methods.constrained.step import Model, Step, spectra
+from sadmm_flwr.methods.constrained.step import Step
 from sadmm_flwr.methods.constrained.survey import Scales
 
 _FEASIBILITY = 1e-3  # of tol; a gap costs F in the first order, and a short step only in the second
-_FLAT = 1e-6  # of the first ρ
 _PROHIBITIVE = 1e8  # times all that the objective has been seen to change by
 
 
@@ -42,17 +41,6 @@ def has_flat_slope(base: Solutions, step: Step) -> bool:
     """Whether the objective still falls along a direction whose curvature is lost beside ρ."""
     rounding = 1e-10 * norm(base.gradients) + 1e-26 * step.penalty * norm(base.points)
     return step.damping * norm(step.flat) > rounding and norm(step.flat) > 1e-3 * norm(step.points)
-
-
-def doubtful_direction(base: Solutions, ties: Ties, scales: Scales) -> tuple[Array, bool] | None:
-    """One along the active constraints without clear curvature, and whether that is negative."""
-    model = Model(base, ties, spectra(base), 1e6)
-    flat = _FLAT * float(np.clip((scales.rho / base.rho).max(), 1e-1, 1e5))
-    damping, solve = model.convexified(flat)
-    direction = ties.along(np.random.default_rng(0).normal(size=base.points.shape))
-    for _ in range(6 if damping == flat else 30):
-        direction = damping * solve(direction)
-    return (direction / norm(direction), damping > flat) if norm(direction) > 1e-3 else None
 
 
 def is_stuck_apart(base: Solutions, ties: Ties, step: Step, scales: Scales, span: float) -> bool:
