@@ -7,7 +7,7 @@ from typing import Any
 from sadmm_flwr import SADMM, SADMMClient, simulate
 from simulations.common import parse, print_table, sensitivity_share, total
 
-EXAMPLES = ("ode", "constrained", "dispatch", "split_features", "basis")
+EXAMPLES = ("ode", "constrained", "dispatch", "scenarios", "power_flow", "split_features", "basis")
 
 
 def measure(names: list[str]) -> Iterator[list[Any]]:
