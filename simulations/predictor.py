@@ -5,8 +5,6 @@ from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
-import numpy as np
-
 from sadmm_flwr import SADMM, simulate
 from sadmm_flwr.methods.trust_region.quasi_newton import QuasiNewton
 from simulations import problems
@@ -42,7 +40,7 @@ def algorithm_1(directory: Path | None) -> Table:
             sites = paper_rows(name, directory).sites(4, False, hidden=[5])  # noqa: B023
             clients = list(map(TimedClient, sites))
             result = simulate(SADMM(rho=RHO, tol=0, **PAPER, **options), clients, ROUNDS)
-            return sum(client.seconds for client in clients), result.objective or np.inf
+            return sum(client.seconds for client in clients), result.history[-1]["objective"]
 
         exact = run(method="admm")
         for label, value in (("the paper's D", tolerance), ("the automatic D", None)):

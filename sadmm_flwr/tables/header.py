@@ -9,6 +9,7 @@ from sadmm_flwr.tables import cells, codes
 from sadmm_flwr.tables.options import MOST_COLUMNS, Format
 from sadmm_flwr.tables.sources import Row
 
+_MOST_CELLS = 200_000  # that are looked at to tell the columns of numbers
 _MOST_TITLES = 25
 _MOST_EXTRA = 4
 
@@ -34,6 +35,7 @@ def find_head(sample: list[Row], label: str, options: Format, expected: Collecti
     width = max(_used(row) for row in body if len(row) == length)
     if width > MOST_COLUMNS:
         raise InputError(f"{label} has {width:,} columns; the limit is {MOST_COLUMNS:,}")
+    body = body[: max(_MOST_CELLS // max(width, 1), 10)]
     numeric = [
         index
         for index in range(width)
@@ -58,7 +60,7 @@ def find_head(sample: list[Row], label: str, options: Format, expected: Collecti
 
     def may_be_data(index: int) -> bool:
         """Whether a row of texts has a cell that recurs below, a user's code, or such as <5."""
-        row, below = rows[index], rows[index + 1 :]
+        row, below = rows[index], rows[index + 1 :][: 2 * len(body) + 1]
         recurs = any(cell and [cell] == r[i : i + 1] for r in below for i, cell in enumerate(row))
         texts = [row[i] for i in words(row)]
         return recurs or any(codes.key_of(text) in own_codes or _is_value(text) for text in texts)

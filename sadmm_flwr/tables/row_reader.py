@@ -17,6 +17,7 @@ from sadmm_flwr.tables.table import Table
 
 _BLOCK_CELLS = 4_000  # larger blocks keep the garbage collector busy
 _MOST_FOOTERS = 3
+_COLUMNS_AT_ONCE = 2000  # in a wide table, the first ones settle the decimal mark
 
 
 def read_rows(
@@ -96,7 +97,9 @@ class _Body:
         layout, columns = self._layout, [all_columns[place] for place in self._places]
         if not self._decimal.settled:
             numeric = {r.name: columns[i] for i, r in self._readers.items() if r.kind not in TEXTS}
-            self._decimal.observe(numeric, lines)
+            named = iter(numeric.items())
+            while some := dict(islice(named, _COLUMNS_AT_ONCE)):
+                self._decimal.observe(some, lines)
         mark = self._decimal.mark
         sites = None if layout.site is None else layout.site_codes.apply(columns[layout.site], mark)
         for index, reader in self._readers.items():

@@ -101,7 +101,7 @@ def _fit(lines: list[str], delimiter: str, quote: str) -> tuple[bool, bool, floa
     width, count = Counter(map(len, rows)).most_common(1)[0] if rows else (0, 0)
     if width < 2:
         return False, False, 0.0
-    values = [cell.strip() for row in islice(rows, 10) for cell in row]
+    values = [cell.strip() for row in islice(rows, 10) for cell in row[:2000]]
     numbers = sum(cells.is_numeral(cell) or cell.lower() in cells.MISSING for cell in values)
     # Spaces also occur inside cells, so they must do clearly better to count as the delimiter.
     others = sum(
