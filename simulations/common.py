@@ -100,14 +100,13 @@ def sensitivity_share(result: Result) -> float:
     return total(result, "sensitivity_steps") / total(result, "replies")
 
 
-def median_seconds(
-    function: Callable[[], Any], repeats: int, clock: Callable[[], float] = time.process_time
-) -> float:
+def median_seconds(function: Callable[[], Any], repeats: int) -> float:
+    """Of processor time."""
     times = []
     for _ in range(repeats):
-        started = clock()
+        started = time.process_time()
         function()
-        times.append(clock() - started)
+        times.append(time.process_time() - started)
     return float(np.median(times))
 
 

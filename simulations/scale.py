@@ -1,21 +1,22 @@
 """Time and memory as the rows, the clients and the parameters grow (Linux)."""
 
+import json
 import re
+import resource
 import subprocess
 import sys
 import tempfile
-import time
 import tracemalloc
 from collections.abc import Iterator
-from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.signal import lfilter
 from sklearn.datasets import load_digits
 
 from sadmm_flwr import SADMM, NetworkProblem, SADMMClient, simulate
-from simulations.common import median_seconds, parse, print_table, total
+from simulations.common import TimedClient, median_seconds, parse, print_table
 from simulations.one_message import IDLE, TABLES, record_round
 
 Rows = Iterator[list[Any]]
@@ -24,14 +25,19 @@ PEAK = "; print(open('/proc/self/status').read(), file=__import__('sys').stderr)
 COMMAND = "from sadmm_flwr.cli import commands, main"
 
 
+def children_seconds() -> float:
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
 def process(code: str) -> tuple[float, float, str]:
-    """The seconds, peak megabytes and output of a fresh interpreter."""
-    started = time.perf_counter()
+    """The processor seconds, peak megabytes and output of a fresh interpreter."""
+    started = children_seconds()
     done = subprocess.run(
         [sys.executable, "-c", code + PEAK], capture_output=True, text=True, check=True
     )
     peak = re.findall(r"VmHWM:\s*(\d+)", done.stderr)[0]
-    return time.perf_counter() - started, int(peak) * 1024 / 1e6, done.stdout
+    return children_seconds() - started, int(peak) * 1024 / 1e6, done.stdout
 
 
 def synthetic(rows: int, columns: int) -> Any:
@@ -96,48 +102,58 @@ def clients(scratch: Path) -> Rows:
     yield growth("The same, 100 → 1,000 clients", *seconds[1:])
 
 
-def parameters(scratch: Path) -> Rows:
-    path = save(scratch / "digits.csv", *load_digits(return_X_y=True))
-    arguments = ["fit", str(path), "--target", "-1", "--hidden", "267", "--rounds", "20", "--json"]
-    seconds, peak, output = process(f"{COMMAND}; main.main({arguments})")
-    count, accuracy = (
-        re.findall(r'"parameters": (\d+)', output)[0],
-        re.findall(r'"accuracy": ([\d.]+)', output)[0],
-    )
+def server(scratch: Path) -> Rows:
+    features, labels = load_digits(return_X_y=True)
+
+    def measure(sites: int, hidden: list[int]) -> tuple[float, float]:
+        """The server's seconds, Flower's included, and the sites', for 30 rounds."""
+        network = {"loss": "softmax", "classes": 10, "hidden": hidden, "activation": "relu"}
+        parts = np.array_split(np.argsort(labels, kind="stable"), sites)
+        clients = [
+            TimedClient(NetworkProblem(features[i] / 16, labels[i], **network)) for i in parts
+        ]
+        whole = median_seconds(lambda: simulate(SADMM(l2=0.05, tol=0), clients, 30), 1)
+        theirs = sum(client.seconds for client in clients)
+        return whole - theirs, theirs
+
+    small, (own, theirs) = measure(10, [21, 12])[0], measure(10, [128, 64])
     yield [
-        f"Digits, an MLP with {int(count):,} parameters, 4 clients in one process, 20 rounds",
-        f"{float(accuracy):.1%} training accuracy, {seconds:.0f} s, {peak:.0f} MB",
+        "A ReLU MLP of 17,226 parameters, 10 sites, 30 rounds: the server against all sites",
+        f"{own:.1f} s against {theirs:.1f} s, {own / theirs:.1f}×",
+    ]
+    yield growth("The server's time, 1,759 → 17,226 parameters", small, own)
+    yield growth("With 1,759 parameters, 10 → 100 sites", small, measure(100, [21, 12])[0])
+
+
+def cliff(scratch: Path) -> Rows:
+    def rounds(size: int) -> int:
+        generator = np.random.default_rng(5)
+        features = lfilter([0.44], [1, -0.9], generator.normal(size=(3 * size, size - 1)))
+        targets = features @ generator.normal(0, 0.1, size - 1) + generator.normal(size=3 * size)
+        parts = np.array_split(np.argsort(targets), 4)
+        clients = [SADMMClient(NetworkProblem(features[i], targets[i])) for i in parts]
+        result = simulate(SADMM(l2=1.0), clients)
+        assert result.status == "converged"
+        return result.rounds
+
+    yield [
+        "Rounds of a ridge fit on correlated inputs, with 300, 301 and 600 parameters",
+        ", ".join(str(rounds(size)) for size in (300, 301, 600)),
     ]
 
 
-def server(scratch: Path) -> Rows:
-    def measure(sites: int, size: int) -> tuple[float, float]:
-        """The server's seconds for 20 rounds, and the megabytes of its state."""
-        features, targets = synthetic(20 * sites, size)
-        parts = [(features[i::sites], targets[i::sites] > 0) for i in range(sites)]
-        clients = [SADMMClient(NetworkProblem(*part, loss="logistic")) for part in parts]
-        strategy, started = SADMM(l1=0.1, l2=0.1, tol=0), time.perf_counter()
-        own = -total(simulate(strategy, clients, 20), "client_seconds") + time.perf_counter()
-        return own - started, array_bytes(strategy.driver.running.method.state) / 1e6
-
-    base = measure(8, 2000)
-    for what, grown in (("8 → 80 sites", (80, 2000)), ("2,000 → 20,000 parameters", (8, 20000))):
-        seconds, memory = measure(*grown)
-        yield growth(f"The server's time for 20 rounds, {what}", base[0], seconds)
-        yield ["Its state", f"{base[1]:.1f} MB → {memory:.1f} MB, {memory / base[1]:.1f}×"]
-
-
-def array_bytes(value: Any) -> int:
-    if isinstance(value, np.ndarray):
-        return value.nbytes
-    value = vars(value) if is_dataclass(value) else value
-    parts = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
-    return sum(map(array_bytes, parts))
+def columns(scratch: Path) -> Rows:
+    path = save(scratch / "wide.csv", *synthetic(200, 25_000))
+    for l1 in ("60", "auto"):
+        arguments = ["fit", str(path), "--target", "-1", "--l1", l1, "--json"]
+        seconds, peak, output = process(f"{COMMAND}; assert not main.main({arguments})")
+        work = f"`sadmm fit --l1 {l1}`, 200 rows of 25,000 columns, start-up included"
+        yield [work, f"`{json.loads(output)['status']}`, {seconds:.0f} s, {peak:.0f} MB"]
 
 
 def message(scratch: Path) -> Rows:
     code = record_round(save(scratch / "site.csv", *synthetic(2392, 4)), scratch)
-    idle, ours = (median_seconds(lambda: process(app + code), 9) for app in (IDLE, TABLES))  # noqa: B023
+    idle, ours = (np.median([process(app + code)[0] for _ in range(5)]) for app in (IDLE, TABLES))
     yield [
         "A fresh process's sensitivity round against an idle `NumPyClient`",
         f"{ours:.2f} s against {idle:.2f} s",
@@ -145,7 +161,9 @@ def message(scratch: Path) -> Rows:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (table, rows, clients, parameters, server, message)}
+    parts = {
+        part.__name__: part for part in (table, columns, rows, clients, server, cliff, message)
+    }
     arguments = parse(__doc__, parts)
     with tempfile.TemporaryDirectory() as scratch:
         found = (row for name in arguments.only for row in parts[name](Path(scratch)))

@@ -12,9 +12,7 @@ from sklearn.datasets import load_breast_cancer
 from sadmm_flwr import SADMM, CasadiProblem, NetworkProblem, Result, SADMMClient, simulate
 from sadmm_flwr.arrays import Array, flatten
 from sadmm_flwr.models.problem import Problem
-from sadmm_flwr.paper.experiments import published_start
 from simulations.common import (
-    TimedClient,
     median_seconds,
     paper_data,
     parse,
@@ -24,7 +22,7 @@ from simulations.common import (
 from simulations.rounds import fit
 
 Rows = Iterator[list[Any]]
-ROUNDS, RHO, SITE_ROWS = 200, 100.0, 2392
+SITE_ROWS = 2392
 
 
 def compare(work: str, ours: float, theirs: float) -> list[Any]:
@@ -50,29 +48,6 @@ def derivatives(directory: Path | None) -> Rows:
         ours = median_seconds(lambda: problem.hessian(at), 50)  # noqa: B023
         theirs = median_seconds(lambda: whole(at), 15)  # noqa: B023
         yield compare(f"Loss, gradient and Hessian, n = {problem.size}", ours, theirs)
-
-
-def power_plant(directory: Path | None) -> Rows:
-    features, targets, network = paper_data("ccpp", directory)
-    parts, pooled = (
-        np.array_split(np.arange(len(targets)), 4),
-        NetworkProblem(features, targets, **network),
-    )
-    start = published_start("ccpp", pooled.network, 0)
-
-    def run(**options: Any) -> list[float]:
-        problems = [NetworkProblem(features[i], targets[i], **network) for i in parts]
-        strategy = SADMM(
-            rho=RHO, l1=1.0, penalize_bias=True, tol=0, initial_parameters=start, **options
-        )
-        clients = list(map(TimedClient, problems))
-        result, seconds = simulate(strategy, clients, ROUNDS), sum(c.seconds for c in clients)
-        return [seconds, pooled.metrics(flatten(result.parameters))["mse"]]
-
-    paper = {"stationarity_tolerance": 0.01 * SITE_ROWS}  # its D
-    ours, exact = np.median([[run(**paper), run(method="admm")] for _ in range(3)], axis=0)
-    mse = f"MSE {ours[1]:.4f} and {exact[1]:.4f}"
-    yield compare(f"A step at the paper's settings, against warm IPOPT ({mse})", ours[0], exact[0])
 
 
 class PlainMap(Problem):
@@ -177,9 +152,7 @@ def against_dask_glm(directory: Path | None) -> Rows:
 
 
 def main() -> None:
-    parts = {
-        part.__name__: part for part in (derivatives, power_plant, own_model, against_dask_glm)
-    }
+    parts = {part.__name__: part for part in (derivatives, own_model, against_dask_glm)}
     arguments = parse(__doc__, parts)
     rows = (row for name in arguments.only for row in parts[name](arguments.data))
     print_table(["Work", "Ours", "Theirs", "Ratio"], rows)

@@ -1,7 +1,7 @@
 """What all requests of one run have in common."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, fields
 
 from sadmm_flwr.families import AUTO
 from sadmm_flwr.tables.options import Format
@@ -30,7 +30,8 @@ class Job:
     preparation: Preparation | None = None  # once the summaries are in
 
     def encode(self) -> str:
-        return json.dumps(asdict(self))
+        # `asdict` copies deeply, which takes a second for a wide table's preparation.
+        return json.dumps(self, default=lambda o: {f.name: getattr(o, f.name) for f in fields(o)})
 
     @classmethod
     def decode(cls, text: str) -> "Job":

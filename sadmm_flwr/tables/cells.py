@@ -65,7 +65,7 @@ def number(cell: str, decimal: str) -> float | None:
 
 def is_numeral(cell: str) -> bool:
     """Whether the cell is a number under either decimal mark."""
-    return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+    return bool(_PATTERNS["."].fullmatch(cell) or _PATTERNS[","].fullmatch(cell))
 
 
 def is_date(cell: str) -> bool:
