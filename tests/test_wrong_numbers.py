@@ -173,7 +173,70 @@ def test_a_site_without_events_costs_no_other_term(target, small, options):
     for name, other in {"dose": "dose", "arm = low": "arm[T.low]"}.items():
         assert terms(ours)[name] == pytest.approx(theirs.params[other], rel=1e-6)
         assert terms(ours, "std_error")[name] == pytest.approx(theirs.bse[other], rel=1e-5)
-    assert terms(ours)["site = z" if small == "z" else "site = s0"] is None
+    assert terms(ours)[f"site = {small}"] is None
+    assert terms(ours)["site = s1"] == pytest.approx(theirs.params["site[T.s1]"], rel=1e-5)
+
+
+@pytest.mark.parametrize("penalty", [{"l2": 1.0}, {"l1": "auto"}], ids=str)
+def test_no_penalty_is_advised_for_a_site_without_events(penalty):
+    frame = FRAME.assign(
+        site=FRAME.site.where(FRAME.index != FRAME.index[FRAME.ill == "no"][0], "z")
+    )
+    ours = fit(by_site(frame, "ill"), "ill", site_effects=True, **penalty)
+    assert ours.status == "separated" and "site(s) 'z'" in ours.message
+    assert terms(ours)["site = z"] is None
+
+
+def test_a_small_loss_is_no_complete_separation():
+    frame = pd.DataFrame({"site": [*"AABBCC"], "drug": [0, 1] * 3, "n": [30, 14, 25, 13, 0, 0]})
+    ours = fit(frame, "n", task="count", site_column="site", site_effects=True, errors="model")
+    theirs = smf.poisson("n ~ drug + site", frame[:4]).fit(disp=0)
+    assert terms(ours, "std_error")["drug"] == pytest.approx(theirs.bse.drug, rel=1e-5)
+
+
+@pytest.mark.parametrize("levels", [(1, 0, 0), ("a", "b", "c"), ("c", "a", "b")])
+def test_a_hazard_ratio_of_one_row_has_no_robust_error(levels):
+    lone = FRAME.query("died == 1 and months == 2").index[0]
+    own = np.where(FRAME.index == lone, levels[0], np.where(FRAME.index % 2, *levels[1:]))
+    frame = FRAME[["dose", "months", "died"]].assign(k=own)
+    errors = terms(fit(frame, "months", **COX | {"errors": "robust"}), "std_error")
+    assert [name for name, error in errors.items() if error] == [
+        "dose",
+        *["k = b"] * (levels[0] == "c"),
+    ]
+
+
+def test_columns_that_are_nearly_collinear_are_fitted_without_the_last():
+    year = 2000 + FRAME.age // 5
+    frame = pd.DataFrame({"year": year, "square": year**2, "cube": year**3, "amount": FRAME.amount})
+    ours, theirs = fit(frame, "amount", method="newton"), fit(frame, "amount", ignore="cube")
+    assert terms(ours) == pytest.approx(terms(theirs) | {"cube": None}, rel=1e-3)
+
+
+def test_a_level_that_only_test_rows_have_is_named_and_is_no_reference():
+    held = np.random.default_rng([0, len(FRAME)]).permutation(len(FRAME))[0]
+    frame = FRAME[["arm", "amount"]].assign(arm=FRAME.arm.where(FRAME.index != held, "a rare one"))
+    ours = fit(frame, "amount", holdout=0.5, errors="model")
+    assert has_note(ours, "only test rows have 'a rare one'") and not has_note(ours, "collinear")
+    assert terms(ours, "reference")["arm = low"] == "high" and terms(ours, "std_error")["arm = low"]
+    with pytest.raises(InputError, match="only test rows have 'a rare one'"):
+        fit(frame, "arm", holdout=0.5)
+
+
+def test_a_declared_category_is_never_a_missing_value():
+    frame = FRAME[["amount"]].assign(
+        region=pd.Categorical(FRAME.arm.replace("low", "NA"), ["mid", "NA", "high"])
+    )
+    means = FRAME.groupby("arm").amount.mean()
+    assert terms(fit(frame, "amount"))["region = NA"] == pytest.approx(means["low"] - means["mid"])
+
+
+def test_small_counts_that_add_up_by_chance_are_kept(tmp_path):
+    (path := tmp_path / "a.csv").write_text(
+        "a,n\n1,0\n0,2\n2,1\n8,9\n1,1\n0,1\n2,0\n1,3\n0,0\n1,1\n"
+    )
+    ours = fit(path, "n", task="count")
+    assert ours.summary()["rows"] == 10 and has_note(ours, "kept as data")
 
 
 def test_scores_use_the_weights():

@@ -40,7 +40,8 @@ def read_sites(sources: Sources, job: Job) -> dict[str, Sample]:
                 table = selection.read(source, job.format, target)
                 samples = split_by_column(table, selection, target)
                 lost = [site for sample in samples.values() for site in sample.accounts]
-                require_known_sites(job.format, [*samples, *filter(None, lost), name])
+                known = [*samples, *(site for site in lost if site not in (OWN, NO_SITE))]
+                require_known_sites(job.format, known)
                 return without_sites(samples, job.without)
             table = selection.read(source, job.format.at(name), target)
             samples[name] = draw(table, selection, target)

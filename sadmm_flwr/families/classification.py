@@ -16,6 +16,7 @@ from sadmm_flwr.models.network import Network
 from sadmm_flwr.models.problem import Problem
 from sadmm_flwr.tables.pooling import Pooled
 from sadmm_flwr.tables.selection import Target
+from sadmm_flwr.tables.summary import ColumnSummary
 from sadmm_flwr.tables.table import Column, Table
 from sadmm_flwr.text import listed, quoted
 
@@ -79,6 +80,9 @@ class Classification(Family):
         from scipy.special import softmax
 
         return softmax(np.hstack([0 * outputs, outputs]) if len(self.labels) == 2 else outputs, 1)
+
+    def is_one_sided(self, target: ColumnSummary) -> bool:
+        return len(self.labels) == 2 and np.count_nonzero([*target.levels().values()]) == 1
 
     @property
     def stratum_names(self) -> list[str]:

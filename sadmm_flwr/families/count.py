@@ -21,6 +21,7 @@ from sadmm_flwr.models.problem import Problem
 from sadmm_flwr.tables.column_reader import NUMBERS
 from sadmm_flwr.tables.pooling import Pooled
 from sadmm_flwr.tables.selection import Target
+from sadmm_flwr.tables.summary import ColumnSummary
 from sadmm_flwr.tables.table import Table
 from sadmm_flwr.text import quoted
 
@@ -69,6 +70,9 @@ class Count(Family):
         exposure = table and self.preparation.column(table, self.preparation.exposure)
         rates = np.exp(outputs[:, 0] + self.preparation.target_mean)
         return rates * (exposure.values if exposure else 1)
+
+    def is_one_sided(self, target: ColumnSummary) -> bool:
+        return not target.mean
 
     @property
     def stratum_names(self) -> list[str]:

@@ -14,6 +14,7 @@ from sadmm_flwr.tables import cells
 from sadmm_flwr.tables.pooling import Pooled
 from sadmm_flwr.tables.preparation import Preparation
 from sadmm_flwr.tables.selection import Target
+from sadmm_flwr.tables.summary import ColumnSummary
 from sadmm_flwr.tables.table import Column, Table
 from sadmm_flwr.text import figure, quoted
 
@@ -159,6 +160,10 @@ class Family(ABC):
                 "no site had when the run began"
             )
         return Rows(self.preparation.encode_features(table, [], site), outcomes)
+
+    def is_one_sided(self, target: ColumnSummary) -> bool:
+        """Whether a site with this target would have an infinite effect of its own."""
+        return False
 
     @property
     def stratum_names(self) -> list[str]:

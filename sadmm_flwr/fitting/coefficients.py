@@ -1,5 +1,6 @@
 """A linear model's table of terms, with what can be said of each."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array, flatten, unflatten
 from sadmm_flwr.fitting.hypotheses import Estimate, JointTest, joint_test
-from sadmm_flwr.fitting.inference import Analysis, Uncertainty
+from sadmm_flwr.fitting.inference import Analysis, Uncertainty, refitted
 from sadmm_flwr.fitting.model import Model
 from sadmm_flwr.fitting.terms import Term, TermMap, drop_aliased, moved_by, without_redundancy
 from sadmm_flwr.text import listed
@@ -76,6 +77,8 @@ def tabulate_analysis(
     """The model takes the analysis's estimate. Terms without one do not affect the others."""
     terms = TermMap(model, compared=True)
     x, aliased = drop_aliased(terms, analysis.x, analysis.collinear)
+    if aliased and not len(analysis.unbounded):
+        x = refitted(analysis, x, terms.matrix()[aliased])
     model.parameters = unflatten(x, [array.shape for array in model.parameters])
     model.parameters = without_redundancy(model)
     table, matrix = tabulate(model, penalized=False), terms.matrix()
@@ -94,6 +97,8 @@ def tabulate_analysis(
     if uncertainty:
         known = ~(without_estimate | collinear)
         unsupported = known & moved_by(matrix, uncertainty.unsupported)
+        if uncertainty.kind == "robust" and model.family.stratified:
+            unsupported |= known & _of_one_row(model, table.terms, float(analysis.sums["rows"]))
         _add_errors(table, matrix, uncertainty, known & ~unsupported)
         table.tests = _joint_tests(table, constant)
         extras = uncertainty.covariance.diagonal()[model.network.size :]
@@ -106,8 +111,33 @@ def tabulate_analysis(
     return table
 
 
+def _of_one_row(model: Model, terms: list[Term], rows: float) -> Array:
+    """The mask of the terms whose level, or whose reference, is one row's alone.
+
+    In a partial likelihood the other rows have residuals in such a term too, which hides it.
+    """
+    counts = {
+        name: mean * rows
+        for feature in model.preparation.features
+        for name, mean, scale in zip(feature.inputs, feature.means, feature.scales, strict=True)
+        if np.isclose(scale**2 * (rows - 1), mean * (1 - mean) * rows)  # so it holds 0 and 1
+    }
+    others = dict.fromkeys((term.column for term in terms), rows)
+    for term in terms:
+        others[term.column] -= counts.get(term.name, np.nan) * bool(
+            term.level or term.name == term.column
+        )
+    return np.array([np.isclose([counts.get(t.name, 0), others[t.column]], 1).any() for t in terms])
+
+
 def _named(terms: list[Term], which: Array | list[int]) -> str:
-    return listed(list(dict.fromkeys(terms[k].name for k in np.arange(len(terms))[which])), 12)
+    """With their classes, unless it is all of those."""
+    chosen = [terms[k] for k in np.arange(len(terms))[which]]
+    remaining = Counter(t.name for t in terms) - Counter(t.name for t in chosen)
+    names = (
+        f"{t.outcome}: {t.name}" if t.outcome and remaining[t.name] else t.name for t in chosen
+    )
+    return listed(list(dict.fromkeys(names)), 12)
 
 
 def _collinearity_notes(
@@ -117,7 +147,7 @@ def _collinearity_notes(
         return []
     involved = collinear & np.array([bool(term.column) for term in terms])
     if involved.sum() == len(aliased):
-        within = " within each site" * model.family.stratified
+        within = " within each site that has events" * model.family.stratified
         return [f"{_named(terms, aliased)}: constant{within}, so the model has no effect for it"]
     way_on = "leave a term out" if model.preparation.formula else "--ignore leaves a column out"
     return [

@@ -30,7 +30,8 @@ class Analysis:
     """Directions are rows, in the standardised parameters."""
 
     x: Array  # the estimate, taken to its last digits
-    sums: Sums  # from just before the last step there
+    measured: Array  # the point just before the last step
+    sums: Sums  # there
     basis: Array  # of the directions with an estimate; the Hessian in it is the identity
     collinear: Array  # the directions that the data say nothing about
     unbounded: Array  # those in which the loss falls for ever
@@ -38,6 +39,21 @@ class Analysis:
     @property
     def loss(self) -> float:
         return float(self.sums["loss"]) - _decrement(self.sums, self.basis) / 2
+
+
+def refitted(analysis: Analysis, x: Array, fixed: Array) -> Array:
+    """The optimum near `x` among the points at which the rows of `fixed` times it stay the same.
+
+    Columns that are collinear only to the last digits still leave the others something to take up.
+    """
+    sums, hessian = analysis.sums, symmetric(analysis.sums["hessian"], x.size)
+    free = np.linalg.svd(fixed)[2][len(fixed) :]
+    gradient = free @ (sums["gradient"] + hessian @ (x - analysis.measured))
+    within = {
+        "hessian": (free @ hessian @ free.T)[np.triu_indices(len(free))],
+        "gradient": gradient,
+    }
+    return x + _newton_step(within, _whiten(sums | within)[0]) @ free if len(free) else x
 
 
 def analyse(measure: Measure, x: Array, separated: bool) -> Analysis:
@@ -61,7 +77,7 @@ def analyse(measure: Measure, x: Array, separated: bool) -> Analysis:
         shares, vectors = np.linalg.eigh(first @ symmetric(sums["hessian"], x.size) @ first.T)
         finite, directions = shares > _WORN_AWAY, vectors.T @ first
         basis, unbounded = directions[finite] / np.sqrt(shares[finite, None]), directions[~finite]
-    return Analysis(x + _newton_step(sums, basis), sums, basis, collinear, unbounded)
+    return Analysis(x + _newton_step(sums, basis), x, sums, basis, collinear, unbounded)
 
 
 def _tolerance(sums: Sums, separated: bool) -> float:

@@ -1,7 +1,6 @@
 """`sadmm fit` from the coordinator's side: prepare, train, analyse, score, on any transport."""
 
 import logging
-import math
 import time
 import warnings
 from collections.abc import Callable, Iterable
@@ -74,12 +73,15 @@ def fit(
         initial = chosen.parameters[chosen.best]
     result = _train(channel, plan, initial, solver | {"on_round": on_round}, options)
     model = Model(plan.family.preparation, plan.network, result.parameters)
-    _put_in_words(result, model, summaries)
+    _put_in_words(result, model, summaries, plan.one_sided)
     channel.sites, late = result.sites, list[str]()
     fitted = FitResult(model, result, {}, solver, notes, penalized=plan.penalized, path=chosen)
     fitted.summaries, fitted.where = summaries, options.where
     fitted.statistics = formulas.described_statistics(options.parsed)
     fitted.coefficients = _coefficients(channel, fitted, options.errors, late)
+    for term in fitted.coefficients.terms if fitted.coefficients else ():
+        if term.kind == terms.Kind.SITE and term.level in plan.one_sided:  # whatever the penalty
+            term.estimate = None
     fitted.scores = _scores(channel, model, late)
     late += _remarks(fitted)
     warn(late)
@@ -108,10 +110,14 @@ def _train(
     return result
 
 
-def _put_in_words(result: Result, model: Model, expected: Iterable[str]) -> None:
+def _put_in_words(
+    result: Result, model: Model, expected: Iterable[str], one_sided: list[str]
+) -> None:
     """Say what only the job knows: the columns' names, and who was there before round 1."""
     if result.status == "separated" and result.runaway is not None:
         result.message = separation.explain(model, result.runaway[0])
+    elif result.status in ("separated", "ill_conditioned", "stalled") and one_sided:
+        result.status, result.message = "separated", separation.of_sites(one_sided)
     lost = [name for name in expected if name not in (*result.sites, *result.missing)]
     if lost and result.sites:
         result.missing |= dict.fromkeys(lost, "it left before its first round")
@@ -147,8 +153,6 @@ def _obstacle(fitted: FitResult, penalized: bool) -> str | None:
         return "an MLP has no coefficients to test"
     if penalized:
         return "a penalty shrinks the estimates, so the usual ones would be wrong"
-    if result.status == "separated" and (result.objective or 0.0) < math.log(2):
-        return "under complete separation no finite estimate exists"
     if result.status not in ("converged", "separated"):
         return f"the fit has not converged ({result.status})"
     return None
@@ -163,7 +167,10 @@ def _analyse(
         if not errors and x.size > _MOST_CHECKED:
             raise SADMMError(f"there are more than {_MOST_CHECKED:,} parameters")
         separated = fitted.status == "separated"
-        return inference.analyse(lambda at: channel.total(query(at)), x, separated)
+        analysis = inference.analyse(lambda at: channel.total(query(at)), x, separated)
+        if separated and not len(analysis.basis):
+            return "under complete separation no finite estimate exists"
+        return analysis
     except SADMMError as error:
         notes += [f"the columns were not checked for collinearity: {error}"] * (not errors)
         return f"{error}; --resume asks again"

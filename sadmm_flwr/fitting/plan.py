@@ -20,6 +20,7 @@ from sadmm_flwr.rounds import checkpoint
 from sadmm_flwr.tables import cells
 from sadmm_flwr.tables.options import Format
 from sadmm_flwr.tables.preparation import Feature, Preparation
+from sadmm_flwr.tables.sample import part_name
 from sadmm_flwr.tables.selection import Selection
 from sadmm_flwr.tables.summary import Summary
 from sadmm_flwr.text import alphabetical, listed
@@ -38,6 +39,7 @@ class Plan:
     network: Network
     penalized: Array  # 1 where the penalty applies
     tag: dict[str, Any]  # what a resumed run must share with this one
+    one_sided: list[str]  # the sites whose own effect is infinite
 
     @property
     def shapes(self) -> list[Shape]:
@@ -84,15 +86,18 @@ def make_plan(
         if not (formula.terms or formula.intercept):
             raise InputError("the formula has neither a term nor an intercept")
         formulas.standardize(channel, preparation, notes)
-    if options.site_effects and (made_up or len(summaries) == 1):
-        notes.append(
-            "the rows are all of one site, so there are no site effects; see --site-column"
-        )
-    elif options.site_effects:
-        preparation.features.append(_site_feature(summaries, options, preparation))
+    one_sided = []
+    if options.site_effects and not made_up and len(summaries) > 1:
+        one_sided = [site for site, own in summaries.items() if _is_one_sided(family, own)]
+        preparation.features.append(_site_feature(summaries, options, preparation, one_sided))
     stored = {"preparation": asdict(preparation), "data": dict.fromkeys(summaries)}
     if earlier := resumed(options):
         # The preparation must not change even if other sites are online.
+        if family.stratified and len(summaries) == 1 and part_name(1) in earlier["data"]:
+            raise InputError(
+                "the checkpoint is from a release that stratified this model by made-up sites, "
+                "which changes its estimates; start again with --overwrite"
+            )
         _require_same_sites(list(earlier["data"]), list(summaries), closed)
         stored = {key: earlier[key] for key in stored}
         family = families.family_of(validated(Preparation, stored["preparation"]))
@@ -102,8 +107,12 @@ def make_plan(
     penalized = layout.penalized(None, options.penalize_bias)
     if (last := family.preparation.features[-1]).site:
         network.layers(penalized)[0][0][:, -len(last.inputs) :] = 0
+    elif options.site_effects:
+        notes.append(
+            "the rows are all of one site, so there are no site effects; see --site-column"
+        )
     penalized = np.pad(penalized, (0, len(family.extras)))
-    return Plan(family, network, penalized, _tag(options) | asdict(network) | stored)
+    return Plan(family, network, penalized, _tag(options) | asdict(network) | stored, one_sided)
 
 
 def _tag(options: FitOptions) -> dict[str, Any]:
@@ -134,8 +143,15 @@ def _require_same_sites(earlier: list[str], now: list[str], closed: bool) -> Non
         )
 
 
+def _is_one_sided(family: families.Family, summary: Summary) -> bool:
+    return family.is_one_sided(next(own for own in summary.columns if own.role == "target"))
+
+
 def _site_feature(
-    summaries: dict[str, Summary], options: FitOptions, preparation: Preparation
+    summaries: dict[str, Summary],
+    options: FitOptions,
+    preparation: Preparation,
+    one_sided: list[str],
 ) -> Feature:
     name = "site"
     if options.site_column:
@@ -143,8 +159,11 @@ def _site_feature(
         name = preparation.columns[roles["site_column"]]
     elif name in map(cells.name_key, preparation.columns):
         name = "site of the federation"
+    sites = alphabetical(summaries)
+    # Against a site whose own effect is infinite, all the others' would be too.
+    sites.insert(0, next((site for site in sites if site not in one_sided), sites[0]))
     feature = Feature.of_counts(
-        name, {site: summaries[site].rows for site in alphabetical(summaries)}, reference=True
+        name, {site: summaries[site].rows for site in sites}, reference=True
     )
     feature.site = True
     return feature

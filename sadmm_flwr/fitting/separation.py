@@ -19,13 +19,17 @@ def explain(model: Model, runaway: Array) -> str:
     sizes = [_spread(feature, own) for feature, own in zip(features, parts, strict=False)]
     strong = [k for k in np.argsort(sizes)[::-1] if sizes[k] > _SHARE * max(sizes)]
     if len(strong) == 1 and features[strong[0]].site:
-        sites = _sites_apart(features[strong[0]], parts[strong[0]])
-        return (
-            f"at the site(s) {listed(sites)} some outcome never occurs, so their effects have no "
-            "finite estimate; the predictions and the other terms are usable; leave out or merge "
-            "those sites, or do without --site-effects"
-        )
+        return of_sites(_sites_apart(features[strong[0]], parts[strong[0]]))
     return separation_message(f"the column(s) {listed([features[k].name for k in strong])}")
+
+
+def of_sites(sites: list[str]) -> str:
+    """No penalty can help here, since it spares the sites' effects."""
+    return (
+        f"at the site(s) {listed(sites)} some outcome never occurs, so their effects have no "
+        "finite estimate; the predictions and the other terms are usable; merge those sites, "
+        "leave them out with --without, or do without --site-effects"
+    )
 
 
 def _spread(feature: Feature, weights: Array) -> float:

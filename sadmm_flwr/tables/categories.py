@@ -8,7 +8,7 @@ from itertools import repeat
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.tables import cells, spellings
 from sadmm_flwr.tables.codes import Codes, key_of
-from sadmm_flwr.tables.column_reader import DETECTED, TEXTS, TRUTHS, ColumnReader
+from sadmm_flwr.tables.column_reader import ANY_WORDS, DETECTED, TEXTS, TRUTHS, WORDS, ColumnReader
 from sadmm_flwr.tables.table import Column
 from sadmm_flwr.text import quoted
 
@@ -49,6 +49,9 @@ def read_categories(
     notes: list[str],
 ) -> Column:
     """Read the column as words in their declared order, or as numbers if `reader` needs those."""
+    declared_words = source.ordered and not any(level.code for level in source.levels)
+    if declared_words and reader.kind in (*DETECTED, WORDS, ANY_WORDS):
+        reader.keep_every_word()  # a frame has its own missing values, so NA is North America
     recoder = _Recoder(source.levels, codes)
     rows = list(zip(source.indices.tolist(), sites or repeat(None), strict=False))
     levels = {row: recoder.level(*row, count) for row, count in Counter(rows).items()}

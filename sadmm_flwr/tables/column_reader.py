@@ -37,7 +37,8 @@ class ColumnReader:
         self._where, self.name, self.kind, self._decimal = where, name, kind, "."
         self._optional = kind in (AUTO, WORDS)
         self._missing = cells.FIRST_MISSING if kind == FIRST_WORDS else cells.MISSING
-        self._missing = self._missing if built_in else frozenset([""])
+        if not built_in:
+            self.keep_every_word()
         self._chunks: list[Array] = []
         self._undecided: list[tuple[Sequence[str], Sequence[int]]] = []
         self._indices: dict[str, int] = {}  # by raw cell
@@ -54,6 +55,10 @@ class ColumnReader:
 
     def is_missing(self, word: str) -> bool:
         return word.lower() in self._missing
+
+    def keep_every_word(self) -> None:
+        """Count only an empty cell as missing."""
+        self._missing = frozenset([""])
 
     def expect_words(self) -> None:
         """Settle a detected kind as categories."""

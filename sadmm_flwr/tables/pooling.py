@@ -125,7 +125,12 @@ class Pooled:
         for slot in frame.slots(self.formula) if self.formula else ():
             if slot.name == name:
                 order = levels.arranged(slot.expression, order, order * self.is_ordered(name))
-        return {word: counts[word] for word in order}
+        if untrained := [word for word in order if not counts[word]]:
+            cause = f"only test rows have {listed(untrained)} in {quoted(name)}"
+            if is_target:
+                raise InputError(f"{cause}; choose another --seed, or a smaller --holdout")
+            notes.append(f"{cause}, so the model has no effect for that")
+        return {word: counts[word] for word in sorted(order, key=untrained.__contains__)}
 
     def _feature(self, name: str, reference: bool) -> Feature:
         columns = self.columns[name].values()

@@ -15,6 +15,7 @@ _SUMS = "total|totals|totale|totaal|sum|summe|gesamt|insgesamt|итого|合计
 _TITLE = rf"((grand|sub|overall)[ -]?)?({_SUMS}|(?P<mean>mean|average))"
 _LABEL = re.compile(rf"{_TITLE}( \(.*\)|(?P<more> .{{0,20}}))?:?", re.I)
 _FEWEST_TERMS = 5  # of a sum that no label announces
+_CONCLUSIVE_TERMS = 30  # with fewer, a real row of small counts may be their sum by chance
 _TOLERANCE = 1e-3  # the terms may have been rounded after they were summed
 
 
@@ -30,6 +31,7 @@ class Evidence:
     labels: list[str] = field(default_factory=list)  # such as "Total", and in no other row
     shared_words: int = 0  # categories that other rows have too
     sums: int = 0
+    terms: int = 0  # that are not 0, in all those sums
     means: int = 0
     other_numbers: int = 0
 
@@ -47,6 +49,7 @@ class Evidence:
         is_new = value not in others
         if is_new and np.count_nonzero(others) > 1 and _rounds_to(others.sum(), value):
             self.sums += 1
+            self.terms += int(np.count_nonzero(others))
         elif is_new and _rounds_to(others.mean(), value):
             self.means += 1
         else:
@@ -58,7 +61,7 @@ class Evidence:
         all_agree = self.sums >= 2 and not self.other_numbers
         label = _LABEL.fullmatch(self.labels[0]) if self.labels else None
         if label is None:
-            return all_agree and not self.shared_words
+            return all_agree and not self.shared_words and self.terms >= _CONCLUSIVE_TERMS
         if all_agree:
             return True
         if self.shared_words or self.sums + self.means <= self.other_numbers:
