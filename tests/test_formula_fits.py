@@ -204,6 +204,11 @@ def test_rows_outside_a_domain_or_a_filter_are_counted_by_name():
     assert any("no row has 'hihg' in 'arm'" in note for note in result.notes)
 
 
+def test_a_formula_cannot_name_an_ignored_column():
+    with pytest.raises(InputError, match="the formula names 'age', which --ignore leaves out"):
+        fit(FRAME, formula="amount ~ age + dose", ignore="age")
+
+
 def test_a_filter_works_without_a_formula_and_may_read_an_ignored_column():
     table = FRAME[["age", "dose", "amount"]]
     result = fit(table, "amount", where="dose > 2 & !is.na(age)", ignore="dose")

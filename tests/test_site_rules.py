@@ -12,7 +12,7 @@ import statsmodels.formula.api as smf
 from flwr.app import Context, Message, Metadata, RecordDict
 from studies import INPUTS, by_site, study, write
 
-from sadmm_flwr import InputError, SADMMError, fit, table_client
+from sadmm_flwr import InputError, SADMMError, describe, fit, table_client
 from sadmm_flwr.declarations import parse_options
 from sadmm_flwr.deployment import envelope, simulated
 from sadmm_flwr.deployment.consent import ConsentingFederation
@@ -234,6 +234,60 @@ def test_only_a_site_that_relied_on_the_masks_cannot_be_left_out(tmp_path):
     assert "without the site(s) 's1'" in fit(sites, "amount", without="s1", **options).notes[0]
     with pytest.raises(SADMMError, match="earlier masked run had the site.s. 'tiny'"):
         fit(sites, "amount", without=["s1", "tiny"], **options)
+    with pytest.raises(SADMMError, match="site 'tiny'.*min_rows(?!.*--without)"):
+        fit(sites, "amount", **options | {"secure": False})
+
+
+def test_a_new_export_of_the_other_files_does_not_unmask_a_site(trio, tmp_path):
+    sites = trio(study(sites=4), "ill", require_masking=True)
+    assert run(sites, secure=True).status == "converged"
+    for path in tmp_path.glob("s[123].csv"):
+        path.write_text(path.read_text() + "\n")
+    with pytest.raises(SADMMError, match="sites 's1', 's2', 's3': .*earlier masked run had"):
+        run(sites[1:], secure=True)
+
+
+@pytest.mark.parametrize("secure", [False, True])
+@pytest.mark.parametrize(
+    "formulas",
+    [
+        ["I(amount * (z == 0)) ~ amount"],
+        ["amount ~ smoker", "dose ~ ifelse(z == 1, 0, amount)"],
+        [f"I(amount * ({rows})) ~ dose" for rows in ("age > 50", "age <= 50 | z == 1", "age > 0")],
+        ["amount ~ old", "I(old - z) ~ amount"],
+    ],
+)
+def test_no_row_can_be_had_from_inputs_and_outcomes_together(formulas, secure, tmp_path):
+    z = planted([1]).astype(int)
+    frame = FRAME.assign(z=z, age=FRAME.age.where(z == 0, 60), old=1 * (FRAME.age > 50) | z)
+    sites = by_site(frame, "amount", "z", "old")
+    options = {"rules": "default", "state": tmp_path, "secure": secure, "task": "regression"}
+    for formula in formulas[:-1]:
+        assert fit(sites, formula=formula, **options).status == "converged"
+    with pytest.raises(SADMMError, match="site 's0': .*single out a row"):
+        fit(sites, formula=formulas[-1], **options)
+
+
+def test_a_described_column_is_not_had_again_without_one_row(tmp_path):
+    sites = by_site(FRAME.assign(z=planted([1]).astype(int)), "amount", "z")
+    describe(sites, columns="amount", rules="default", state=tmp_path)
+    with pytest.raises(SADMMError, match="site 's0': .*single out a row"):
+        fit(sites, formula="dose ~ ifelse(z == 1, 0, amount)", rules="default", state=tmp_path)
+
+
+def test_a_target_that_returns_as_an_input_does_not_unmask_a_site(trio):
+    sites = trio(FRAME.assign(died=FRAME.index % 2), "died", "amount", require_masking=True)
+    assert run(sites, secure=True, target="died").status == "converged"
+    with pytest.raises(SADMMError, match="site 's0'.*own sums"):
+        run(sites, secure=True, target="amount", recode="s0:died:1=0")
+
+
+def test_a_rare_cell_of_an_interaction_is_refused_before_any_figure_leaves(tmp_path):
+    turn = FRAME.groupby("site").cumcount()
+    sites = by_site(FRAME.assign(a=turn % 3, b=(turn % 6 > 3) | (turn == 0)), "amount", "a", "b")
+    with pytest.raises(SADMMError, match="'factor.a.:b'.*drop that term"):
+        fit(sites, formula="amount ~ factor(a) * b", rules="default", state=tmp_path)
+    assert "summarize" not in {line["request"] for own in tmp_path.iterdir() for line in log(own)}
 
 
 def test_small_sites_and_rare_levels_take_part_under_masks(joined, tmp_path):
@@ -312,6 +366,7 @@ def test_each_way_on_after_a_crude_model_works(sadmm, tmp_path):
     assert sadmm("allow", token, "--state", state)[0] == 0
     assert log(state)[-1]["request"] == "allow" and "earlier run" in log(state)[-1]["overrides"]
     assert (attempt("a", "--ignore", "age")[0], attempt("a")[0]) == (1, 0)
+    assert (log(state)[-1]["allowed"], log(state)[-1]["rules_set_aside"]) == (token, True)
 
 
 def test_rare_levels_can_be_merged():
@@ -444,6 +499,16 @@ def test_the_same_rows_as_an_earlier_run_can_be_had_again(tmp_path):
     sites = by_site(FRAME.assign(dose=FRAME.dose.where(FRAME.index != 7)), "amount")
     options = {"rules": "default", "state": tmp_path}
     assert fit(sites, formula="amount ~ age + dose", **options).status == "converged"
-    with pytest.raises(SADMMError, match="same rows.*--where"):
+    with pytest.raises(SADMMError, match="earlier runs' rows.*--where"):
         fit(sites, formula="amount ~ age", **options)
     assert fit(sites, formula="amount ~ age", where="!is.na(dose)", **options).status == "converged"
+
+
+def test_gaps_can_be_filled_to_keep_an_earlier_runs_rows(tmp_path):
+    sites = by_site(FRAME.assign(dose=FRAME.dose.where(FRAME.index != 7)), "amount")
+    options = {"rules": "default", "state": tmp_path}
+    assert fit(sites, formula="amount ~ age", **options).status == "converged"
+    with pytest.raises(SADMMError, match=r"ifelse\(is.na"):
+        fit(sites, formula="amount ~ age + dose", **options)
+    filled = fit(sites, formula="amount ~ age + ifelse(is.na(dose), 0, dose)", **options)
+    assert filled.status == "converged"

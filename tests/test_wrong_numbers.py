@@ -210,7 +210,8 @@ def test_columns_that_are_nearly_collinear_are_fitted_without_the_last():
     year = 2000 + FRAME.age // 5
     frame = pd.DataFrame({"year": year, "square": year**2, "cube": year**3, "amount": FRAME.amount})
     ours, theirs = fit(frame, "amount", method="newton"), fit(frame, "amount", ignore="cube")
-    assert terms(ours) == pytest.approx(terms(theirs) | {"cube": None}, rel=1e-3)
+    found = terms(ours)
+    assert found.pop("cube") is None and found == pytest.approx(terms(theirs), rel=1e-3)
 
 
 def test_a_level_that_only_test_rows_have_is_named_and_is_no_reference():

@@ -108,7 +108,9 @@ class Guard:
             return
         if objection := next(objections(), None):
             self._approvals.request(self._name, job, str(objection))
-            words = objection.explained(self._name, job, self.rules, token_of(job))
+            words = objection.explained(
+                self._name, job, self.rules, token_of(job), self._name not in self._protected()
+            )
             raise InputError(f"{words} with --state {self._approvals.directory}", words)
 
     def require_approval(self, job: Job) -> None:
@@ -136,7 +138,8 @@ class Guard:
                 if not among(name, rules.targets):
                     text = f"it does not allow the target {quoted(name)}"
                     yield Objection("targets", text, Way.ALLOWED, rules.targets)
-        if absent := self._absent_protected(job):
+        # Such a site is not asked, so those that were masked with it refuse in its place.
+        if absent := sorted(self._protected() - {*job.sites, self._name}):
             text = (
                 f"an earlier masked run had the site(s) {listed(absent)}, whose sums the "
                 "difference would give away"
@@ -151,14 +154,13 @@ class Guard:
                 text = f"it does not allow the method {printable(either[0], 20)}{also}"
                 yield Objection("methods", text, Way.ALLOWED, allowed or [])
 
-    def _absent_protected(self, job: Job) -> list[str]:
-        """Such a site is not asked, so those that were masked with it refuse in its place."""
+    def _protected(self) -> set[str]:
+        """The sites that relied on the masks. A new export of this site's file changes nothing."""
         protected: set[str] = set()
         for entry in self.history.entries():
-            if entry.table == self.source.digest():
-                # One that an allowed run has lacked already has nothing more to lose.
-                protected = protected & set(Job.decode(entry.job).sites) | set(entry.protected)
-        return sorted(protected - {*job.sites, self._name})
+            # One that an allowed run has lacked already has nothing more to lose.
+            protected = protected & set(Job.decode(entry.job).sites) | set(entry.protected)
+        return protected
 
     def own_objections(self, site: Site, variables: list[Variable]) -> Iterator[Objection]:
         """As if this site's sums left by themselves."""
@@ -207,6 +209,12 @@ class Guard:
                 if [subset.widths for subset in subsets] == entry.widths:
                     return subsets
         return _no_rows(entry.widths)
+
+    def approval(self, job: Job) -> dict[str, Any]:
+        """For the audit log."""
+        if (granted := self._approvals.granted(job)) is None:
+            return {}
+        return {"allowed": granted.token, "rules_set_aside": bool(granted.objection)}
 
     def circumstances(self) -> dict[str, Any]:
         """For the audit log."""

@@ -86,6 +86,7 @@ class TableSite(NumPyClient):
             return self._compute(query, site, config)
         finally:
             details["columns"] = site.columns_read()
+            details |= self._guard.approval(site.job) if self._guard else {}
             if query and query.ends_run:
                 self._runs.pop(site.job.run)[1].forget()
 

@@ -1,5 +1,6 @@
 """The coordinator's way to its sites, whatever the transport."""
 
+import shlex
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, Protocol, TypeVar
 
@@ -56,9 +57,21 @@ def gather(
 
 
 def complaint(causes: dict[str, str]) -> str:
-    named = [f"site {quoted(name)}: {cause}" for name, cause in causes.items()]
-    others = list(causes)[_MOST_CAUSES:]
-    return "; ".join(named[:_MOST_CAUSES] + [f"nor do {listed(others)} answer"] * bool(others))
+    """Sites with the same cause share a sentence, also if each advises a run without itself."""
+    by_cause: dict[tuple[str, ...], list[str]] = {}
+    for name, cause in causes.items():
+        by_cause.setdefault(tuple(cause.split(_without([name]))), []).append(name)
+    groups = list(by_cause.items())
+    named = [
+        f"site{'s' * (len(names) > 1)} {listed(names)}: {_without(names).join(parts)}"
+        for parts, names in groups[:_MOST_CAUSES]
+    ]
+    others = [name for _, names in groups[_MOST_CAUSES:] for name in names]
+    return "; ".join(named + [f"nor do {listed(others)} answer"] * bool(others))
+
+
+def _without(sites: list[str]) -> str:
+    return f"--without {printable(shlex.quote(','.join(sites)), 100)}"
 
 
 class Channel:

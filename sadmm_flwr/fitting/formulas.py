@@ -25,7 +25,7 @@ from sadmm_flwr.tables.sample import Header
 from sadmm_flwr.tables.selection import Selection
 from sadmm_flwr.tables.summary import Summary
 from sadmm_flwr.tables.table import find_column
-from sadmm_flwr.text import figure, quoted
+from sadmm_flwr.text import figure, listed, quoted
 
 _PARTS = {
     "event": "Surv()",
@@ -97,11 +97,12 @@ def _formula(selection: Selection, header: Header) -> Formula:
         r: named(getattr(selection, r)) for r in ("weights", "exposure") if getattr(selection, r)
     }
     reserved = [*roles.values(), *map(named, filter(None, [selection.site_column]))]
-    reserved += [
-        header.names[p] for p in selection.ignored(header.names, header.named, "the table")
-    ]
+    ignored = [header.names[p] for p in selection.ignored(header.names, header.named, "the table")]
+    reserved += ignored
     reserved += [*ROW_NAMES, "column 0"] if header.named else []
     formula = parse_formula(selection.formula, header.names, reserved)
+    if clash := [name for name in ignored if name in formula.columns]:
+        raise InputError(f"the formula names {listed(clash)}, which --ignore leaves out")
     if "group" in formula.roles:
         raise InputError(
             f"a random intercept, (1 | {formula.roles['group'].label}), cannot be fitted; "

@@ -145,6 +145,7 @@ class _Body:
         for index, place in enumerate(self._places):
             cell, reader = _word_at(row, place), self._readers.get(index)
             if cell.lower() in cells.MISSING_NUMBER:
+                evidence.gaps += 1
                 continue
             if reader and reader.kind not in TEXTS:
                 if (value := cells.number(row[place], self._decimal.mark)) is not None:

@@ -15,7 +15,7 @@ _SUMS = "total|totals|totale|totaal|sum|summe|gesamt|insgesamt|итого|合计
 _TITLE = rf"((grand|sub|overall)[ -]?)?({_SUMS}|(?P<mean>mean|average))"
 _LABEL = re.compile(rf"{_TITLE}( \(.*\)|(?P<more> .{{0,20}}))?:?", re.I)
 _FEWEST_TERMS = 5  # of a sum that no label announces
-_CONCLUSIVE_TERMS = 30  # with fewer, a real row of small counts may be their sum by chance
+_CONCLUSIVE_TERMS = 30  # with fewer, a whole row of small counts may be their sum by chance
 _TOLERANCE = 1e-3  # the terms may have been rounded after they were summed
 
 
@@ -33,6 +33,7 @@ class Evidence:
     sums: int = 0
     terms: int = 0  # that are not 0, in all those sums
     means: int = 0
+    gaps: int = 0
     other_numbers: int = 0
 
     def add_word(self, word: str, others: Collection[str]) -> None:
@@ -61,7 +62,8 @@ class Evidence:
         all_agree = self.sums >= 2 and not self.other_numbers
         label = _LABEL.fullmatch(self.labels[0]) if self.labels else None
         if label is None:
-            return all_agree and not self.shared_words and self.terms >= _CONCLUSIVE_TERMS
+            no_chance = self.gaps > 0 or self.terms >= _CONCLUSIVE_TERMS
+            return all_agree and not self.shared_words and no_chance
         if all_agree:
             return True
         if self.shared_words or self.sums + self.means <= self.other_numbers:
@@ -85,6 +87,7 @@ def find_row_of_sums(table: Table) -> tuple[int, Evidence] | None:
     row, evidence = found.most_common(1)[0][0], Evidence()
     for column in table.columns.values():
         value, others = column.values[row], np.delete(column.values, row)
+        evidence.gaps += not column.present[row]
         if column.words is None:
             evidence.add_number(float(value), others)
         elif value >= 0:

@@ -1,6 +1,9 @@
 """The columns whose sums a run would send, in every subset of rows that gets its own sums."""
 
+import math
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 
@@ -10,12 +13,13 @@ from sadmm_flwr.queries.job import FIT
 from sadmm_flwr.queries.site import FOLDS, Site
 from sadmm_flwr.tables import cells, codes, oddities, spellings
 from sadmm_flwr.tables.groups import combinations, group_of_rows
-from sadmm_flwr.tables.sample import Sample
 from sadmm_flwr.tables.table import Column
 from sadmm_flwr.text import quoted
 
-GROUP = "a group"
-_NOT_SUMMED = ("turn", "strata")  # these only number the rows' folds and strata
+GROUP, TEST_ROWS, FOLD = "a group", "the set of test rows", "a fold of --l1 auto"
+_NO_COLUMNS = ("turn", "strata", "weights")  # these only number the rows, or weigh the columns
+_EVENT = "event"  # a partial likelihood is no sum over rows, so only the events' number adds up
+_MOST_CELLS = 500  # of a term that is judged before the design is known
 
 
 @dataclass
@@ -44,23 +48,28 @@ class Columns:
 class Subset:
     title: str  # such as "a fold"
     rows: Array  # their places in the table as it was read
-    inputs: Columns
-    outcomes: Columns  # the target, and the other roles
+    modelled: Columns  # a model's inputs and outcomes, which are multiplied by each other
+    described: Columns  # each is summed by itself
     weights: Array
 
     @classmethod
-    def bare(cls, title: str, rows: Array, inputs: int = 0, outcomes: int = 0) -> "Subset":
+    def bare(cls, title: str, rows: Array, modelled: int = 0, described: int = 0) -> "Subset":
         """Rows alone. Their columns, if any, are all missing."""
-        blank = [Columns([""] * k, np.full((len(rows), k), np.nan)) for k in (inputs, outcomes)]
+        blank = [Columns([""] * k, np.full((len(rows), k), np.nan)) for k in (modelled, described)]
         return cls(title, rows, blank[0], blank[1], np.ones(len(rows)))
 
     def take(self, title: str, rows: Array) -> "Subset":
-        inputs, outcomes = self.inputs.take(rows), self.outcomes.take(rows)
-        return Subset(title, self.rows[rows], inputs, outcomes, self.weights[rows])
+        modelled, described = self.modelled.take(rows), self.described.take(rows)
+        return Subset(title, self.rows[rows], modelled, described, self.weights[rows])
+
+    @property
+    def columns(self) -> Columns:
+        values = np.hstack([self.modelled.values, self.described.values]) + 0.0  # without a −0
+        return Columns([*self.modelled.names, *self.described.names], values)
 
     @property
     def widths(self) -> list[int]:
-        return [len(self.inputs.names), len(self.outcomes.names)]
+        return [len(self.modelled.names), len(self.described.names)]
 
 
 @dataclass
@@ -87,22 +96,16 @@ def subsets_of(site: Site, variables: list[Variable]) -> list[Subset]:
     sample, job = site.sample, site.job
     held = sample.held_out
     if job.preparation:
-        training = _design(site, site.training, sample.places[~held])
-        test = _design(site, site.held_out, sample.places[held])
+        training = _design(site, site.training, sample.places[~held], site.training.outcomes)
     else:
-        # Without a model, no column is multiplied by another.
-        whole = _main_effects(sample, variables, job.purpose != FIT or site.awaits_statistics)
-        training, test = whole.take("", ~held), whole.take("", held)
+        training = _variables(site, variables).take("", ~held)
     subsets = [training] + (_groups(site, variables, training) if job.purpose != FIT else [])
     if job.selection.holdout:
-        # Their loss holds each input times the target. Their scores hide rare classes themselves.
-        subsets.append(
-            replace(test, title="the set of test rows", outcomes=Columns.of([], len(test.rows)))
-        )
+        subsets.append(replace(_test_rows(site, variables), title=TEST_ROWS))
         subsets.append(Subset.bare("the set of all rows", sample.places))
     if job.folds and job.preparation:
         folds = site.folds(0)
-        subsets += [training.take("a fold of --l1 auto", folds == k) for k in range(FOLDS)]
+        subsets += [training.take(FOLD, folds == k) for k in range(FOLDS)]
     return subsets
 
 
@@ -119,16 +122,34 @@ def _groups(site: Site, variables: list[Variable], whole: Subset) -> list[Subset
     return [whole.take(GROUP, groups == k) for k in range(count)]
 
 
-def _main_effects(sample: Sample, variables: list[Variable], one_by_one: bool) -> Subset:
-    table, inputs, outcomes = sample.table, list[tuple[str, Array]](), list[tuple[str, Array]]()
-    for variable in variables:
-        name, column = table.names[variable.position], table.columns[variable.position]
-        own = outcomes if one_by_one or variable.position in sample.roles.values() else inputs
-        own += [(name, values) for values in _as_numbers(column, variable.levels)]
-    rows = table.rows
-    return Subset(
-        "", sample.places, Columns.of(inputs, rows), Columns.of(outcomes, rows), np.ones(rows)
-    )
+def _test_rows(site: Site, variables: list[Variable]) -> Subset:
+    """Without classes and events, since the scores hide rare ones themselves."""
+    sample, preparation = site.sample, site.job.preparation
+    if preparation:
+        roles = () if preparation.labels else ("target",)
+        return _design(site, site.held_out, sample.places[sample.held_out], roles)
+    inputs = [own for own in variables if own.position not in sample.roles.values()]
+    return _variables(site, inputs).take("", sample.held_out)
+
+
+def _variables(site: Site, variables: list[Variable]) -> Subset:
+    """With a formula's interactions, so that a rare cell is refused before any summary leaves."""
+    table, formula = site.sample.table, site.job.selection.resolved
+    coded = {v.position: _as_numbers(table.columns[v.position], v.levels) for v in variables}
+    has_model = site.job.purpose == FIT and not site.awaits_statistics
+    modelled, described = list[tuple[str, Array]](), list[tuple[str, Array]]()
+    for place, columns in coded.items():
+        own = modelled if has_model and place != site.sample.roles.get(_EVENT) else described
+        own += [(table.names[place], values) for values in columns]
+    if formula and has_model:
+        for term in formula.terms:
+            places = [len(formula.roles) + variable for variable in term]
+            factors = [coded.get(place, []) for place in places]
+            if len(term) > 1 and math.prod(map(len, factors)) <= _MOST_CELLS:
+                name = ":".join(table.names[place] for place in places)
+                modelled += [(name, np.prod(cell, axis=0)) for cell in product(*factors)]
+    both = Columns.of(modelled, table.rows), Columns.of(described, table.rows)
+    return Subset("", site.sample.places, *both, np.ones(table.rows))
 
 
 def _as_numbers(column: Column, levels: list[str]) -> list[Array]:
@@ -139,16 +160,14 @@ def _as_numbers(column: Column, levels: list[str]) -> list[Array]:
     return [np.where(places == -1, np.nan, places == k) for k in range(len(levels))]
 
 
-def _design(site: Site, rows: Rows, places: Array) -> Subset:
+def _design(site: Site, rows: Rows, places: Array, roles: Collection[str]) -> Subset:
     preparation = site.family.preparation
+    outcomes = [role for role in roles if role not in (*_NO_COLUMNS, _EVENT)]
     names = [feature.name for feature in preparation.features for _ in feature.inputs]
-    outcomes = [
-        (getattr(preparation, role, "") or role, values)
-        for role, values in rows.outcomes.items()
-        if role not in _NOT_SUMMED
-    ]
-    inputs = Columns(names, np.asarray(rows.features))
-    return Subset("", places, inputs, Columns.of(outcomes, len(rows)), rows["weights"])
+    names += [getattr(preparation, role, "") or role for role in outcomes]
+    values = np.column_stack([rows.features, *(rows[role] for role in outcomes)])
+    event = [(preparation.event or _EVENT, rows[_EVENT])] if _EVENT in roles else []
+    return Subset("", places, Columns(names, values), Columns.of(event, len(rows)), rows["weights"])
 
 
 def parameters_of(site: Site, variables: list[Variable]) -> int:

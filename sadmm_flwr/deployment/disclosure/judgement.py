@@ -11,7 +11,14 @@ from functools import cached_property
 import numpy as np
 
 from sadmm_flwr.arrays import Array, Sums, as_sums
-from sadmm_flwr.deployment.disclosure.evidence import GROUP, Columns, Evidence, Subset
+from sadmm_flwr.deployment.disclosure.evidence import (
+    FOLD,
+    GROUP,
+    TEST_ROWS,
+    Columns,
+    Evidence,
+    Subset,
+)
 from sadmm_flwr.deployment.disclosure.objections import Objection, Way
 from sadmm_flwr.deployment.disclosure.spans import PooledSpan, Span
 from sadmm_flwr.deployment.masking import FEWEST_SITES
@@ -20,8 +27,8 @@ from sadmm_flwr.tables.cells import name_key
 from sadmm_flwr.text import listed, quoted
 
 # The kinds of span.
-_DESIGN, _SUBSETS, _OUTCOME = "design", "subsets", "outcome"
-_WITH_EARLIER, _EARLIER_OUTCOME = "earlier", "earlier-outcome"
+_DESIGN, _SUBSETS, _DESCRIBED = "design", "subsets", "described"
+_WITH_EARLIER, _BESIDE = "earlier", "beside"
 
 
 def alone(evidence: Evidence, rules: Rules) -> Iterator[Objection]:
@@ -34,7 +41,7 @@ def first_pass(evidence: Evidence) -> Sums:
     """The columns' means, the commonest values of the new ones, and what tells repeats."""
     sums = as_sums(counts=list(evidence.counts.values()), known=bool(evidence.known))
     for place, subset in enumerate([*evidence.subsets, *evidence.earlier]):
-        values, weights = _all_columns(subset), subset.weights
+        values, weights = subset.columns.values, subset.weights
         # Sums with these arbitrary factors are equal only for equal columns.
         factors = np.cos(1.0 + subset.rows * 0.6180339887 * (1 + subset.rows % 7))
         sums |= as_sums(
@@ -48,10 +55,6 @@ def first_pass(evidence: Evidence) -> Sums:
         if place < len(evidence.subsets):
             sums[f"votes {place}"] = np.array([_votes(own) for own in values.T]).reshape(-1, 64)
     return sums
-
-
-def _all_columns(subset: Subset) -> Array:
-    return np.hstack([subset.inputs.values, subset.outcomes.values]) + 0.0  # without a −0
 
 
 def _votes(values: Array) -> Array:
@@ -88,14 +91,14 @@ class Judgement:
         for place in range(len(self.evidence.subsets)):
             pooled = second[f"differences {place}"]
             yield from self._row_sets(place, pooled, rules.min_count, hidden)
+        last = self.evidence.subsets[-1]
         for name, span in self._spans.items():
-            yield from _combinations(name, PooledSpan(span, second[name]), rules.min_count, hidden)
+            combined = PooledSpan(span, second[name])
+            yield from _combinations(name, combined, last, rules.min_count, hidden)
         # These sums were this site's own, so no other site's rows cover for them.
-        for subset in self.evidence.known:
-            span = self._outcomes_beside(subset, _own_means(subset))
-            yield from _combinations(
-                _EARLIER_OUTCOME, PooledSpan(span, span.gram()), rules.min_count
-            )
+        for subset in filter(self._lies_beside, self.evidence.known):
+            span = self._beside(subset, _own_means(subset))
+            yield from _combinations(_BESIDE, PooledSpan(span, span.gram()), last, rules.min_count)
 
     def _sizes(self, rules: Rules) -> Iterator[Objection]:
         evidence, rows, least = self.evidence, self.first["rows 0"][0], rules.min_count
@@ -119,15 +122,17 @@ class Judgement:
 
     def _apart(self, place: int) -> Array:
         """For each column, this site's rows that differ from the commonest value."""
-        values = _all_columns(self.evidence.subsets[place])
+        values = self.evidence.subsets[place].columns.values
         commonest = np.packbits(self.first[f"votes {place}"] > 0, axis=1).view(float).ravel()
         return ((values != commonest) & ~np.isnan(values)).sum(axis=0)
 
     def _columns(self, place: int, pooled: Array, least: int, hidden: bool) -> Iterator[Objection]:
         subset, present = self.evidence.subsets[place], self.first[f"present {place}"]
-        names, (apart, sites) = [*subset.inputs.names, *subset.outcomes.names], pooled
-        own, has_values = self._apart(place) > 0, ~np.isnan(_all_columns(subset)).all(axis=0)
+        names, (apart, sites) = subset.columns.names, pooled
+        own, has_values = self._apart(place) > 0, ~np.isnan(subset.columns.values).all(axis=0)
         where, way = f" in {subset.title}" * bool(place), _way(subset)
+        if not place and any(own.title == TEST_ROWS for own in self.evidence.subsets):
+            where = " once --holdout has taken the test rows"
         if (few := (own & (apart < least)) | (has_values & (present < least))).any():
             found = _chosen(names, few)
             text = f"a level or a value of {listed(found)} has fewer than {least} rows{where}"
@@ -184,32 +189,30 @@ class Judgement:
     def _spans(self) -> dict[str, Span]:
         evidence, count = self.evidence, len(self.evidence.subsets)
         training, earlier = evidence.subsets[0], range(count, count + len(evidence.earlier))
-        new, old = self._inputs(range(count)), self._inputs(earlier)
-        spans = {_DESIGN: _span([], self._inputs(range(1)), self._size)}
+        new, old = self._modelled(range(count)), self._modelled(earlier)
+        spans = {_DESIGN: _span([], self._modelled(range(1)), self._size)}
         if count > 1:
             spans[_SUBSETS] = _span([], new, self._size)
-        outcomes = _centred(training.outcomes, self._means(0)[training.widths[0] :])
-        for place, (name, values) in enumerate(outcomes):
-            spans[f"{_OUTCOME} {place}"] = Span(np.c_[np.ones(len(values)), values], ["", name])
+        described = _centred(training.described, self._means(0)[training.widths[0] :])
+        for place, (name, values) in enumerate(described):
+            spans[f"{_DESCRIBED} {place}"] = Span(np.c_[np.ones(len(values)), values], ["", name])
         if old or self.first["known"]:
             both = _span(old, new, self._size)
             known = [_scattered(own, _own_means(own), self._size) for own in evidence.known]
             columns = [values for own in known for _, values in own]
             spans[_WITH_EARLIER] = both.beyond(np.array(columns).T) if columns else both
-        seen = {self._signature(0, slice(training.widths[0], None))}
+        seen = {self._signature(0, slice(None))}
         for place, subset in zip(earlier, evidence.earlier, strict=True):
-            signature = self._signature(place, slice(subset.widths[0], None))
-            if subset.outcomes.names and signature not in seen:
+            signature = self._signature(place, slice(None))
+            if self._lies_beside(subset) and signature not in seen:
                 seen.add(signature)
-                spans[f"{_EARLIER_OUTCOME} {place}"] = self._outcomes_beside(
-                    subset, self._means(place)
-                )
+                spans[f"{_BESIDE} {place}"] = self._beside(subset, self._means(place))
         return spans
 
     def _signature(self, place: int, columns: slice) -> tuple[float, ...]:
         return (*self.first[f"rows {place}"], *self.first[f"signature {place}"][columns])
 
-    def _inputs(self, places: range) -> list[tuple[str, Array]]:
+    def _modelled(self, places: range) -> list[tuple[str, Array]]:
         """The columns of these subsets, without those that several runs have in common."""
         subsets, found = [*self.evidence.subsets, *self.evidence.earlier], []
         seen: set[tuple[float, ...]] = set()
@@ -224,22 +227,27 @@ class Judgement:
             seen.update(keys)
         return found
 
-    def _outcomes_beside(self, other: Subset, means: Array) -> Span:
-        """On the rows that both runs have. A target that differs in one row gives that row away."""
+    def _lies_beside(self, other: Subset) -> bool:
+        """A description can have more columns than rows, so it meets other runs one at a time."""
+        describes = self.evidence.subsets[0].described.names or other.described.names
+        return bool(describes and any(other.widths))
+
+    def _beside(self, other: Subset, means: Array) -> Span:
+        """On the rows that both runs have. A column that differs in one row gives that row away."""
         own = self.evidence.subsets[0]
         _, ours, theirs = np.intersect1d(own.rows, other.rows, True, return_indices=True)
-        old = _centred(other.outcomes.take(theirs), means[other.widths[0] :])
-        new = _centred(own.outcomes.take(ours), self._means(0)[own.widths[0] :])
+        old = _centred(other.columns.take(theirs), means)
+        new = _centred(own.columns.take(ours), self._means(0))
         return _span([("", np.ones(len(ours))), *old], new, len(ours))
 
 
 def _way(subset: Subset) -> Way:
-    return {"": Way.COLUMN, GROUP: Way.GROUPS}.get(subset.title, Way.SUBSETS)
+    return {"": Way.COLUMN, GROUP: Way.GROUPS, FOLD: Way.FOLDS}.get(subset.title, Way.HOLDOUT)
 
 
 def _rows_by_column(subset: Subset) -> dict[str, Array]:
     """The rows that have a value of each of the table's columns, and under "" all rows."""
-    names, values = [*subset.inputs.names, *subset.outcomes.names], _all_columns(subset)
+    names, values = subset.columns.names, subset.columns.values
     places = {name_key(name): place for place, name in enumerate(names)}
     found = {name: subset.rows[~np.isnan(values[:, place])] for name, place in places.items()}
     return {"": subset.rows} | found
@@ -260,7 +268,7 @@ def _differing(own: dict[str, Array], other: dict[str, Array]) -> list[int]:
 
 
 def _own_means(subset: Subset) -> Array:
-    values = _all_columns(subset)
+    values = subset.columns.values
     return np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1)
 
 
@@ -271,8 +279,8 @@ def _centred(columns: Columns, means: Array) -> list[tuple[str, Array]]:
 
 
 def _scattered(subset: Subset, means: Array, size: int) -> list[tuple[str, Array]]:
-    """The ones, the weights and the weighted inputs, over all rows of the table."""
-    weighted = [(name, own * subset.weights) for name, own in _centred(subset.inputs, means)]
+    """The ones, the weights and the weighted columns, over all rows of the table."""
+    weighted = [(name, own * subset.weights) for name, own in _centred(subset.modelled, means)]
     found = []
     for name, values in [("", np.ones(len(subset.rows))), ("", subset.weights), *weighted]:
         found.append((name, np.zeros(size)))
@@ -290,15 +298,16 @@ def _chosen(names: list[str], mask: Array) -> list[str]:
 
 
 def _combinations(
-    name: str, span: PooledSpan, least: int, hidden: bool = False
+    name: str, span: PooledSpan, last: Subset, least: int, hidden: bool = False
 ) -> Iterator[Objection]:
-    earlier = name.split()[0] in (_WITH_EARLIER, _EARLIER_OUTCOME)
-    way = Way.SAME_ROWS if earlier else Way.SUBSETS if name == _SUBSETS else Way.COLUMN
+    """`last` is the run's last subset, which tells what kind they are of."""
+    earlier = name.split()[0] in (_WITH_EARLIER, _BESIDE)
+    way = Way.SAME_ROWS if earlier else _way(last) if name == _SUBSETS else Way.COLUMN
 
     def subject(columns: list[str]) -> str:
         which = " and ".join(map(quoted, columns[:4])) or "the choice of rows or weights"
         if name == _SUBSETS:
-            return f"among the test rows or in a fold, {which}"
+            return f"among the test rows, in a fold or in a group, {which}"
         return f"beside an earlier run's sums, {which}" if earlier else which
 
     if least > 1 and (found := span.lone_row()) is not None:

@@ -17,11 +17,13 @@ class Way(Enum):
     COLUMN = "merge rare levels with --recode, or leave the column out with --ignore {columns}"
     OPTION = "do without it, or have the site set the code itself"
     SMALLER = "use fewer inputs or a smaller model"
-    SUBSETS = "do without --holdout, and give --l1 a number"
+    TERM = "merge rare levels with --recode, or change or drop that term"
+    HOLDOUT = "do without --holdout"
+    FOLDS = "give --l1 a number"
     GROUPS = "merge levels with --recode, choose other groups, or leave the column out"
     SAME_ROWS = (
-        "use the same rows, sites and codes as the earlier run: --where '!is.na(COLUMN)' leaves "
-        "out the rows that it lacked, and with --target and no --errors, means fill the gaps"
+        "keep to the earlier runs' rows, sites and codes: if they lost rows to gaps in x, pass "
+        "--where '!is.na(x)', and if this one does, fill them, as in ifelse(is.na(x), 0, x)"
     )
     SAME_SITES = "include that site again"
     SECURE = "pass --secure"
@@ -38,13 +40,16 @@ class Objection:
     def __str__(self) -> str:
         return f"{self.rule}: {self.text}"
 
-    def explained(self, site: str, job: Job, rules: Rules, token: str) -> str:
+    def explained(self, site: str, job: Job, rules: Rules, token: str, may_leave: bool) -> str:
+        """`may_leave` is false if a run without the site would unmask it."""
         columns = printable(shlex.quote(",".join(self.columns)), 200)
-        ways = [self.way.value.format(columns=columns)] if self.way.value else []
+        way = Way.TERM if self.way == Way.COLUMN and job.selection.formula else self.way
+        ways = [way.value.format(columns=columns)] if way.value else []
         counted = self.rule in ("min_rows", "min_count", "max_parameters_per_row")
         if counted and rules.pooled_counts and not job.secure and len(job.sites) >= FEWEST_SITES:
             ways.insert(0, "pass --secure, under which all sites' rows are counted together")
-        if len(job.sites) > (FEWEST_SITES if job.secure else 1) and self.way != Way.SAME_SITES:
+        enough = len(job.sites) > (FEWEST_SITES if job.secure else 1)
+        if enough and may_leave and way != Way.SAME_SITES:
             ways.append(f"pass --without {printable(shlex.quote(site), 100)}")
         ways.append(f"have its operator run `sadmm allow {token}`")
         return f"refused by its rule {self}. To go on, {'; or '.join(ways)}"
