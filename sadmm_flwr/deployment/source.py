@@ -60,8 +60,8 @@ class Source:
         return self._digests[stamp]
 
     def without_path(self, text: str) -> str:
-        is_file = isinstance(self._data, Path)
-        return text.replace(printable(str(self._data)), "its file") if is_file else text
+        is_private = isinstance(self._data, Path) and str(self._data) != self.name
+        return text.replace(printable(str(self._data)), "its file") if is_private else text
 
     def load(self, job: Job) -> Sample:
         asked = job.selection

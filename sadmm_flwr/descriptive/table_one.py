@@ -116,7 +116,8 @@ class TableOne(Display):
             lines.append(f"Quartiles are resolved to {shown}{', and so on' * (len(steps) > 12)}.")
         if steps and self.blurred:
             lines.append(
-                "Under the sites' rules, each value counts as the mean of a few neighbours."
+                "Under the sites' rules, each value counts as the mean of a few neighbours, "
+                "rounded to at most a twentieth of the column's deviation at its site."
             )
         tests = [column.comparison for column in self.columns if column.comparison]
         if tests:

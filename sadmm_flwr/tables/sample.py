@@ -146,7 +146,10 @@ def _fault(role: str, values: Array) -> str | None:
 def _require_rows(label: str, samples: list[Sample]) -> None:
     if not any(sample.table.rows for sample in samples):
         causes = {str(entry): 0 for sample in samples for entry in sample.accounts[OWN].causes}
-        raise InputError(f"{label}: in every row {' or '.join(causes)}, so the table is empty")
+        raise InputError(
+            f"{label}: in every row {' or '.join(causes)}, so the table is empty; "
+            "if other sites have rows, --without leaves this one out"
+        )
 
 
 def _test_rows(rows: int, selection: Selection) -> Array:
