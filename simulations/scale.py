@@ -107,7 +107,8 @@ def server(scratch: Path) -> Rows:
 
     def measure(sites: int, hidden: list[int]) -> tuple[float, float]:
         """The server's seconds, Flower's included, and the sites', for 30 rounds."""
-        network = {"loss": "softmax", "classes": 10, "hidden": hidden, "activation": "relu"}
+        network: dict[str, Any] = {"loss": "softmax", "classes": 10, "activation": "relu"}
+        network["hidden"] = hidden
         parts = np.array_split(np.argsort(labels, kind="stable"), sites)
         clients = [
             TimedClient(NetworkProblem(features[i] / 16, labels[i], **network)) for i in parts

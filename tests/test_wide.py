@@ -77,6 +77,7 @@ def test_a_run_on_a_working_set_resumes_at_any_round(method, tmp_path):
     for rounds in range(1, whole.rounds + 1):
         strategy = SADMM(**options, checkpoint=tmp_path / "state", resume=rounds > 1)
         resumed = simulate(strategy, clients, rounds)
+        assert resumed.objective >= whole.objective * (1 - 1e-12)
     assert resumed.status == whole.status == "converged"
     np.testing.assert_allclose(resumed.parameters[0], whole.parameters[0], atol=1e-9)
 
@@ -142,10 +143,11 @@ def test_sparse_feature_blocks_give_what_dense_ones_do(penalty):
     np.testing.assert_allclose(*found, atol=1e-5)
 
 
-def test_l1_auto_on_a_wide_table_follows_scikit_learn():
-    features, targets = wide(columns=450)
+@pytest.mark.parametrize("secure", [False, True])
+def test_l1_auto_on_a_wide_table_follows_scikit_learn(secure):
+    features, targets = wide(columns=520)
     frame = pd.DataFrame(features).add_prefix("x").assign(y=targets)
-    ours = fit(frame, "y", clients=2, l1="auto")
+    ours = fit(frame, "y", clients=3, l1="auto", secure=secure)
     features = (features - features.mean(0)) / features.std(0, ddof=1)
     folds, alphas = PredefinedSplit(np.arange(60) % 5), ours.path.penalties / 120
     theirs = LassoCV(alphas=alphas, cv=folds, tol=1e-10, max_iter=10**5)

@@ -47,7 +47,8 @@ def working_set(chosen: Array, gradient: Array, l1: Array, count: int) -> Array:
 class WorkingSetState:
     x: Array  # the model
     sites: list[str] = field(default_factory=list)
-    gradient: Array | None = None  # the whole one at `x`
+    objective: float | None = None  # at `x`
+    gradient: Array | None = None  # the whole one there
     subset: Array | None = None  # None until the first gradient is known
     # The run on the subset, by the method.
     exact: NewtonState | None = None
@@ -94,8 +95,7 @@ class WorkingSets(Method):
         return self.state.x
 
     def outcome(self) -> dict[str, Any]:
-        objective = self._inner.outcome()["objective"] if self._inner else None
-        return {"parameters": self.state.x, "objective": objective}
+        return {"parameters": self.state.x, "objective": self.state.objective}
 
     def request(self, site: str | None, number: int) -> Request:
         state, inner = self.state, self._inner
@@ -120,7 +120,7 @@ class WorkingSets(Method):
             for site, answer in answers.items()
         }
         record = inner.step(narrow, complete)
-        state.x = self._embedded(inner.current())
+        state.x, state.objective = self._embedded(inner.current()), inner.outcome()["objective"]
         gradients = [reply.full_gradient for reply in replies if reply.full_gradient is not None]
         asked = next(iter(answers.values())).request.whole_center
         if len(gradients) == len(replies) and np.array_equal(asked, state.x):
@@ -170,7 +170,7 @@ class WorkingSets(Method):
         elif np.count_nonzero(state.x[l1 > 0]) > _LARGEST_START:
             state.x = np.where(l1 > 0, 0.0, state.x)
         else:
-            state.gradient = gradient
+            state.objective, state.gradient = objective, gradient
             self._move(state.x != 0, gradient)
         return {"objective": objective, "update": "screening"}
 
