@@ -138,7 +138,7 @@ def fit(study: Study, command: str) -> FitResult:
     sites : a list of paths or data frames, a dictionary of them by name, or one to split
     """
     fitted = run(study, command)
-    if fitted.status != "converged":
+    if not fitted.result.succeeded:
         warnings.warn(f"{fitted.status}: {fitted.message}", ConvergenceWarning, stacklevel=3)
     return fitted
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sadmm_flwr import InputError, fit, load_model
+from sadmm_flwr import InputError, SADMMError, fit, load_model
 from sadmm_flwr.deployment.credentials import Folder, Invitation
 
 FORMATS = Path(__file__).parent / "formats"
@@ -63,3 +63,17 @@ def test_invitation_format_1_still_opens(tmp_path):
         text = text.replace(mark, json.dumps(value))
     (tmp_path / "north.toml").write_text(text)
     assert Invitation.load(tmp_path / "north.toml") == replace(fresh, address="127.0.0.1:8443")
+
+
+def test_site_state_2_still_holds(tmp_path, monkeypatch, sadmm):
+    """Written by a fit of y ~ log(age). Two with dose were refused, and the first then allowed."""
+    monkeypatch.chdir(tmp_path)
+    lines = [f"{40 + k * 7 % 23},{'' if k == 5 else k * k % 13},{k * 5 % 17}\n" for k in range(30)]
+    for name, own in {"north.csv": lines, "south.csv": lines[6:]}.items():
+        Path(name).write_text("".join(["age,dose,y\n", *own]))
+    state = shutil.copytree(FORMATS / "site-state-2", tmp_path / "state" / "north.csv")
+    assert "formula y ~ dose" in sadmm("allow", "--state", state)[1]
+    options = {"sites": ["north.csv", "south.csv"], "rules": "default", "state": "state"}
+    with pytest.raises(SADMMError, match="earlier run"):
+        fit(formula="y ~ log(dose + 1)", **options)
+    assert fit(formula="y ~ age + dose", **options).status == "converged"

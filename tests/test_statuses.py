@@ -131,7 +131,9 @@ def test_separation_stops_early_and_names_the_column(sadmm, tmp_path, method, cu
     (tmp_path / "t.csv").write_text("\n".join(["age,dose,ward,y", *rows]))
     code, out, err = sadmm("fit", tmp_path / "t.csv", "--target", "y", "--method", method, "--json")
     summary = json.loads(out)
-    assert (code, summary["status"], err.count("\n")) == (0, "separated", 1)
+    assert (code, summary["status"]) == (0, "separated")
+    partly = ["warning: no finite estimate exists for 'ward = icu'"] * (culprit == "ward")
+    assert err.splitlines()[:-1] == partly
     assert f"separated by the column(s) '{culprit}', wholly" in err
     assert summary["rounds"] < 40
     assert summary["metrics"]["accuracy"] > (0.999 if culprit == "dose" else 0.6)

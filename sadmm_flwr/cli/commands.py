@@ -124,7 +124,7 @@ def fit(arguments: Namespace) -> int:
     ) as advance:
         fitted = study.run(options, arguments.line, advance)
     on_screen = sys.stdout.isatty() and not arguments.json  # the summary then says it
-    if fitted.result.status != "converged" and not on_screen:
+    if not fitted.result.succeeded and not on_screen:
         logger.warning("%s", fitted.result.message)
     code = _deliver(arguments, fitted)
     if not arguments.out and not arguments.json:

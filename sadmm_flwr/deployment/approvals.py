@@ -1,5 +1,6 @@
 """Runs that wait for a site's operator, and `sadmm allow`."""
 
+import hashlib
 import json
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -7,7 +8,6 @@ from typing import Any
 
 from sadmm_flwr.deployment import audit
 from sadmm_flwr.deployment.credentials import write_secret
-from sadmm_flwr.deployment.history import key_of
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.queries.job import Job
 from sadmm_flwr.validation import validated
@@ -17,9 +17,9 @@ _KEPT_REQUESTS = 50
 
 
 def token_of(job: Job) -> str:
-    """Names a run by its options and sites, so that it is the same when the command is repeated."""
-    selection = replace(job.selection, parsed=None)
-    return key_of(replace(job, selection=selection, run="", preparation=None))[:10]
+    """Names a run by what its operator is shown, so that it holds when the command is repeated."""
+    shown = json.dumps(audit.options_of(job), sort_keys=True)
+    return hashlib.sha256(shown.encode()).hexdigest()[:10]
 
 
 @dataclass

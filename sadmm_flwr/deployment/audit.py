@@ -74,6 +74,7 @@ def options_of(job: Job) -> dict[str, Any]:
         k: getattr(job, k)
         for k in ("purpose", "task", "methods", "hidden", "folds", "secure", "sites")
     }
+    chosen["activation"] = job.activation if job.hidden else None
     return {key: value for key, value in chosen.items() if value and value != "auto"}
 
 

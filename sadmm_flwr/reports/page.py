@@ -25,7 +25,7 @@ h2 { font-size: 1.15rem; margin: 2rem 0 .4rem; break-after: avoid; }
 p { margin: .4rem 0; }
 .quiet { color: #5a6472; font-size: .9em; }
 .status { border-left: 5px solid #b45309; background: #fff7e8; padding: .6rem 1rem; margin-top: 1rem; }
-.status.converged { border-color: #15803d; background: #effaf2; }
+.status.converged, .status.settled { border-color: #15803d; background: #effaf2; }
 .scroll { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal; }
 th, td { padding: .2rem .6rem; border-bottom: 1px solid #e1e5ea; text-align: right; }

@@ -20,6 +20,7 @@ _PLOTS = {
 }
 _HEADLINES = {
     "converged": "The fit is complete: this is the model that pooling all sites' rows would give.",
+    "settled": "Training has levelled off, which is the normal end for a network with ReLU.",
     "incomplete": "This model lacks at least one site's rows.",
     "separated": "The predictions are usable, but some coefficients are not.",
 }
