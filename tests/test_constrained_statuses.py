@@ -4,6 +4,7 @@ import casadi as ca
 import federations as fed
 import numpy as np
 import pytest
+from flwr.client import NumPyClient
 
 from sadmm_flwr import SADMM, CasadiProblem, FixedTotal, SADMMClient, simulate
 from simulations.hock_schittkowski import PROBLEMS, Textbook
@@ -54,9 +55,7 @@ def test_linear_programs_with_large_costs_or_bounds(cost, bound):
 def test_a_large_parameter_hides_no_conflict_in_a_small_one(options):
     sites = [CasadiProblem(x, (a - 1e5) ** 2 + b**2, limit) for limit in (b - 0.002, 0.008 - b)]
     result = fit(sites, 60, **options)
-    assert result.status in (
-        ("infeasible", "max_rounds") if "hessian" in options else ("infeasible",)
-    )
+    assert result.status in (("stalled", "max_rounds") if "hessian" in options else ("infeasible",))
 
 
 @pytest.mark.parametrize(("upper", "options"), [(np.inf, {}), (1.9, {}), (np.inf, METHODS[2])])
@@ -151,3 +150,30 @@ def test_one_false_reply_does_not_change_the_answer(field, factor):
     ]
     result = simulate(SADMM(), [fed.Tampered(sites[0], tamper), sites[1]])
     assert (result.status, result.parameters[0]) == ("converged", pytest.approx([0.5**0.5] * 2))
+
+
+@pytest.mark.parametrize("last_answer", [0, 4])
+def test_a_missing_plant_makes_no_demand_infeasible(last_answer):
+    def vanish(number, reply):
+        if number > last_answer:
+            raise RuntimeError("the disk is on fire")
+        return reply
+
+    cheap, dear = map(SADMMClient, plants())
+    result = simulate(SADMM(coupling=FixedTotal(150)), [cheap, fed.Tampered(dear, vanish)])
+    assert (result.status, list(result.missing)) == ("incomplete", ["1"])
+
+
+class Foreign(NumPyClient):
+    """Minimises (x − 3)² with FedProx's term, and knows nothing of sensitivities."""
+
+    def fit(self, parameters, config):
+        mu = config["proximal_mu"]
+        return [(6 + mu * parameters[0]) / (2 + mu)], 1, {}
+
+
+@pytest.mark.parametrize(("total", "expected"), [(None, 1), (6, 6)])
+def test_a_foreign_client_beside_a_bound(total, expected):
+    bounded = SADMMClient(CasadiProblem(power, power**2, upper=1))
+    result = simulate(SADMM(coupling=total and FixedTotal(total)), [bounded, Foreign()], 300)
+    assert (result.status, result.parameters[0]) == ("converged", pytest.approx([expected], 1e-5))

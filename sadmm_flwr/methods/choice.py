@@ -5,8 +5,9 @@ from sadmm_flwr.errors import InputError
 from sadmm_flwr.methods.admm.coupling import Consensus
 from sadmm_flwr.methods.admm.iteration import Admm, AdmmState
 from sadmm_flwr.methods.admm.sharing import Sharing
-from sadmm_flwr.methods.constrained.method import Constrained, ConstrainedState
+from sadmm_flwr.methods.constrained.method import Constrained
 from sadmm_flwr.methods.constrained.relaxation import Relaxed
+from sadmm_flwr.methods.constrained.state import ConstrainedState
 from sadmm_flwr.methods.fedprox.averaging import Averaging, AveragingState
 from sadmm_flwr.methods.method import Method
 from sadmm_flwr.methods.penalties import Penalty
@@ -71,7 +72,7 @@ def choose(
     if isinstance(state, AveragingState):
         method = Averaging(settings, penalty, start)
     elif isinstance(state, ConstrainedState):
-        method = constrained(start, True)
+        method = Constrained(settings, coupling, state, lambda: admm(start))
     elif isinstance(state, AdmmState) or not (newton or settings.quasi_newton):
         method = admm(start)
     elif sharing is not None:

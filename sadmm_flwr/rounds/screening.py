@@ -59,7 +59,7 @@ class Screen:
         for index, families in sound.items():
             site, request, reply = exchanges[index]
             known = anywhere | self.seen.get(site, {})
-            for source in (typical, _expected(request)):
+            for source in (typical, _expected(request, reply)):
                 known |= {name: max(size, known.get(name, 0.0)) for name, size in source.items()}
             faults[index] = self._surprise(site, request.round, sizes[index], known)
             faults[index] = faults[index] or _contradiction(request, reply)
@@ -104,15 +104,17 @@ def _largest(values: Array | float) -> float:
     return float(min(abs(values), 10**300) if isinstance(values, int) else abs(values))
 
 
-def _expected(request: Request) -> Sizes:
+def _expected(request: Request, reply: Reply) -> Sizes:
     """A far anchor is the server's own doing, and so is a far answer to it."""
     known = {"concavity": 1.0}
     if reach := _largest(request.anchor):
         known["length"] = reach
         if request.rho is not None:
             known["force"] = _largest(request.rho * request.restricted().anchor)
-            if request.responses:  # constraints may take a loss from nothing to this at once
-                known["loss"] = _largest(request.rho * request.anchor**2)
+            # Under constraints, a loss may go from rounding error to this in one step.
+            if request.responses or (reply.constrained and request.subset is None):
+                farthest = np.maximum(np.abs(request.anchor), np.abs(request.center))
+                known["loss"] = _largest(request.rho * farthest**2)
     return known
 
 

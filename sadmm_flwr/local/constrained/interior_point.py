@@ -14,7 +14,7 @@ from sadmm_flwr.local.subproblem import Subproblem
 from sadmm_flwr.models.program import Linearization, Pattern
 
 _OPTIONS = {"max_iter": 300, "diverging_iterates_tol": 1e15, "mu_strategy": "adaptive"}
-_MOST_ENTRIES = 4_000_000  # of the dense matrix in which dependent equalities are looked for
+_FEW_ENTRIES, _MOST_ENTRIES = 5_000, 4_000_000  # of the equalities' Jacobian, if it were dense
 
 
 class UnboundedError(SolveError):
@@ -44,13 +44,14 @@ class InteriorPoint(CallbackIpopt):
         self._subproblem, self._weight, self._last = subproblem, weight, None
         self._origin = np.clip(start, program.lower, program.upper)
         self._choose_units()
-        limits = {
-            "lbx": (program.lower - self._origin) / self._units,
-            "ubx": (program.upper - self._origin) / self._units,
-            "lbg": np.where(program.equal & self._needed, 0.0, -np.inf),
-            "ubg": np.where(self._needed, 0.0, np.inf),
-        }
-        found, status = self.run(np.zeros(kkt.size), **limits)
+        # Looking for dependent equalities is costly, so a large problem is first tried whole.
+        entries = program.equal.sum() * kkt.size
+        whole = entries > _FEW_ENTRIES and kkt.equal.sum() < kkt.size
+        found, status = self._run_on(
+            np.ones(kkt.constraints, dtype=bool) if whole else self._needed
+        )
+        if whole and status not in self.SOLVED and not self._needed.all():
+            found, status = self._run_on(self._needed)
         if status == "Infeasible_Problem_Detected":
             raise InfeasibleError("IPOPT found no point that meets the site's constraints")
         if status not in self.SOLVED:
@@ -60,6 +61,16 @@ class InteriorPoint(CallbackIpopt):
         bounds = kkt.sides * (found["lam_x"] / self._units)[kkt.bounded]
         multipliers = np.concatenate([found["lam_g"] / self._row_units, bounds]) * self._energy
         return u, np.where(kkt.equal, multipliers, np.maximum(multipliers, 0.0))
+
+    def _run_on(self, rows: Array) -> tuple[dict[str, Array], str]:
+        program = self._program
+        return self.run(
+            np.zeros(self._kkt.size),
+            lbx=(program.lower - self._origin) / self._units,
+            ubx=(program.upper - self._origin) / self._units,
+            lbg=np.where(program.equal & rows, 0.0, -np.inf),
+            ubg=np.where(rows, 0.0, np.inf),
+        )
 
     def _choose_units(self) -> None:
         program, kkt, subproblem, u = self._program, self._kkt, self._subproblem, self._origin
@@ -88,7 +99,7 @@ class InteriorPoint(CallbackIpopt):
 
         program, needed = self._program, np.ones(self._kkt.constraints, dtype=bool)
         equalities, generator, samples = np.flatnonzero(program.equal), np.random.default_rng(0), []
-        if not 1 < equalities.size <= _MOST_ENTRIES / (3 * self._kkt.size):
+        if not 1 < equalities.size <= _MOST_ENTRIES / self._kkt.size:
             return needed
         for _ in range(3):
             here = program.linearize(self._origin + self._units * generator.random(self._kkt.size))

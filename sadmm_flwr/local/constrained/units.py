@@ -84,9 +84,8 @@ def natural_lengths(program: Program, u: Array, known: Array | None = None) -> t
     if given[unknown].any():
         lengths, energy = _fitted_lengths(program, u, given)
     if not energy:
-        moved = np.clip(
-            u + lengths * np.where(u < program.upper, 0.5, -0.5), program.lower, program.upper
-        )
+        inward = np.where(u < program.upper, 0.5, -0.5)
+        moved = np.clip(u + inward * lengths, program.lower, program.upper)
         energy = float(np.nan_to_num(abs(program.linearize(moved).loss - here.loss), posinf=0.0))
     return lengths, energy
 
@@ -123,10 +122,8 @@ def _fitted_lengths(program: Program, u: Array, known: Array) -> tuple[Array, fl
     curvature = program.hessian(u, np.zeros(count))[program.hessian_pattern.diagonal]
     fit.want(here.gradient, every, energy)
     fit.want(curvature, every, energy, power=2)
-    for distance in (
-        np.minimum(u - program.lower, program.upper - u),
-        program.upper - program.lower,
-    ):
+    nearest = np.minimum(u - program.lower, program.upper - u)
+    for distance in (nearest, program.upper - program.lower):
         fit.want((distance < _UNBOUNDED) / distance, every, weight=0.5)
     fit.want(1 / u, every, weight=0.3)
     fit.want(1 / known, every, weight=3.0)

@@ -19,12 +19,14 @@ from sadmm_flwr.methods.admm.residuals import Residuals, measure
 from sadmm_flwr.methods.admm.stopping import Phase, Stopping
 from sadmm_flwr.methods.admm.switch import Switch
 from sadmm_flwr.methods.admm.watchdog import Watchdog
-from sadmm_flwr.methods.constrained.method import Constrained, ConstrainedState
+from sadmm_flwr.methods.constrained.method import MOST_PARAMETERS, Constrained
+from sadmm_flwr.methods.constrained.state import ConstrainedState
 from sadmm_flwr.methods.method import Answer, Method, Record, Traits
 from sadmm_flwr.methods.settings import Settings
 from sadmm_flwr.methods.verdicts import Verdict
 
 _FOREIGN_PROOF = 0.03
+_MOST_TO_DECIDE = 1000  # parameters, for which a verdict of infeasibility is worth dense matrices
 _VIOLATION = 100.0  # that a site may report at the consensus, in multiples of tol
 
 
@@ -180,14 +182,18 @@ class Admm(Method):
         self.verdict = verdicts.CONVERGED
         return "converged"
 
-    def _hand_over(self) -> bool:
+    def _hand_over(self, most: int = MOST_PARAMETERS) -> bool:
         """Under constraints, residuals that are small beside ρ prove little, and neither do large
         ones that stay. Where it can, the method that knows the sites' sensitivities decides.
         """
         settings, coupling, iterates = self.settings, self.coupling, self.state.iterates
         ledger, start = iterates.ledger, iterates.start
         able = ledger.native.all() and not ledger.private.any()
-        if able and ledger.constrained.any() and Constrained.fits(settings, coupling, start.size):
+        if (
+            able
+            and ledger.constrained.any()
+            and Constrained.fits(settings, coupling, start.size, most)
+        ):
             state = ConstrainedState.after_admm(iterates, coupling.shared)
             self.successor = Constrained(
                 settings, coupling, state, lambda: Admm(settings, coupling, start)
@@ -219,7 +225,7 @@ class Admm(Method):
             self.verdict = recovery.press(
                 state.iterates, state.acceleration, settings, found.primal
             )
-            if self.verdict is not None and self._hand_over():
+            if self.verdict is not None and self._hand_over(_MOST_TO_DECIDE):
                 self.verdict = None
         elif recovery.in_trouble(state.iterates):
             if recovery.may_restart(settings):

@@ -51,7 +51,7 @@ class Recovery:
     def press(
         self, iterates: Iterates, acceleration: Acceleration, settings: Settings, gap: float
     ) -> Verdict | None:
-        """The sites stand still and apart. If no rho moves them, no common point exists."""
+        """The sites stand still and apart. If no rho moves them, there may be no common point."""
         pressed = acceleration.tuner.at_limit  # balancing raises an automatic rho by itself
         if not settings.adaptive:
             pressed = iterates.ledger.rho.max() >= _MOST_PRESSURE * float(settings.rho)
@@ -59,9 +59,9 @@ class Recovery:
         if not pressed:
             return None
         return Verdict(
-            "infeasible",
-            f"the sites' constraints cannot all hold together: a gap of {gap:.3g} remains however "
-            "hard it is penalised; relax them",
+            "stalled",
+            f"a gap of {gap:.3g} between the sites remains however hard it is penalised, so their "
+            "constraints may exclude each other; check them, or let the method newton decide",
         )
 
     def restart(self, iterates: Iterates, acceleration: Acceleration, coupling: Coupling) -> None:

@@ -55,8 +55,9 @@ class Tuner:
         measured = ledger.measured[:, None]
         # A site that sees little curvature here may see much at the next anchor.
         pooled = ledger.curvature.sum(axis=0) * (ledger.rows / ledger.rows.sum())[:, None]
-        informed = ledger.quadratic & ledger.curvature.any(axis=1)
-        share = np.where(informed, 0.0, _POOLED_SHARE)[:, None]
+        # Under constraints, a parameter that a site's loss ignores still needs the right unit.
+        informed = ledger.quadratic[:, None] & ((ledger.curvature > 0) | ~ledger.constrained.any())
+        share = np.where(informed, 0.0, _POOLED_SHARE)
         blend = metric((1 - share) * ledger.curvature + share * pooled, self.convex)
         shape = np.where(measured, blend, ledger.first_rho / START_SCALE)
         floor = ledger.concavity * np.exp(np.log(ledger.rho / shape).mean(axis=1))

@@ -6,8 +6,6 @@ the anchor. Their constraints, multipliers and private variables stay with them.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from enum import StrEnum
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,6 @@ import numpy as np
 from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.exchange import EXACT, RESPONSE, SENSITIVITY, SURVEY, Reply, Request
 from sadmm_flwr.methods import verdicts
-from sadmm_flwr.methods.admm.algorithm import Iterates
 from sadmm_flwr.methods.admm.coupling import Coupling
 from sadmm_flwr.methods.admm.ledger import row_of
 from sadmm_flwr.methods.constrained import server_term, stopping, survey
@@ -23,6 +20,7 @@ from sadmm_flwr.methods.constrained.barrier import Barrier
 from sadmm_flwr.methods.constrained.escape import Escape
 from sadmm_flwr.methods.constrained.search import Search
 from sadmm_flwr.methods.constrained.solutions import Solutions, Ties
+from sadmm_flwr.methods.constrained.state import ConstrainedState, Phase
 from sadmm_flwr.methods.constrained.step import Step
 from sadmm_flwr.methods.constrained.survey import Scales
 from sadmm_flwr.methods.method import Answer, Method, Record, site_order
@@ -38,46 +36,6 @@ _MOST_FAILURES = 10  # in a row, each with ten times the rho
 _IDLE_TO_STALL = 10
 _RESTARTS = 3  # before constraints that may not be convex are called infeasible
 _MOST_ESCAPES = 20
-
-
-class Phase(StrEnum):
-    SURVEY = "survey"
-    SEARCH = "search"
-    ESCAPE = "escape"  # trying a direction of doubtful curvature
-    RETURN = "return"  # back to the minimum, so that the sites' private variables belong to it
-
-
-@dataclass
-class ConstrainedState:
-    start: Array  # of the run. Its orders of magnitude say more than a solution's, which has zeros
-    origin: Array | None = None  # the consensus to begin at, if it is another
-    points: Array | None = None  # each row's first point
-    gradients: Array | None = None  # and its subgradient, if ADMM has found one
-    sites: list[str] = field(default_factory=list)
-    phase: Phase = Phase.SURVEY
-    convex: bool = False
-    convex_set: bool = False
-    lengths: Array | None = None  # what a first survey found, for the second
-    scales: Scales | None = None
-    search: Search | None = None
-    accepted: Solutions | None = None  # and waiting for the rest of its sensitivities
-    escape: Escape | None = None
-    escapes: int = 0
-    failures: int = 0
-    restarts: int = 0
-    was_feasible: bool = False
-    lacks_a_site: bool = False  # that took part before
-    first_loss: float = 0.0
-
-    @classmethod
-    def after_admm(cls, iterates: Iterates, consensus: bool) -> "ConstrainedState":
-        ledger = iterates.ledger
-        total, forces = ledger.points.sum(axis=0), ledger.gradients.sum(axis=0)
-        last = (iterates.targets[0], -forces) if consensus else (-total, forces / len(ledger.sites))
-        points = np.vstack([ledger.points, last[0]])
-        gradients = np.vstack([ledger.gradients, last[1]])
-        origin = iterates.targets[0] if consensus else total
-        return cls(iterates.start, origin, points, gradients, list(ledger.sites))
 
 
 class Constrained(Method):
@@ -97,9 +55,14 @@ class Constrained(Method):
         self._has_term = server_term.exists(coupling, state.start.size)
 
     @staticmethod
-    def fits(settings: Settings, coupling: Coupling, size: int) -> bool:
-        small = size <= MOST_PARAMETERS and settings.hessian != "matrix-free"
+    def fits(
+        settings: Settings, coupling: Coupling, size: int, most: int = MOST_PARAMETERS
+    ) -> bool:
+        small = size <= most and settings.hessian != "matrix-free"
         return server_term.is_supported(coupling) and (small or settings.method == "newton")
+
+    def begin(self, count: int) -> None:
+        self.state.most_sites = count
 
     def sites(self) -> list[str]:
         return self.state.sites
@@ -157,9 +120,8 @@ class Constrained(Method):
             return {"update": "restart"}
         if sites != state.sites:
             origin = self.current() if self._ties.consensus else None
-            lacking = bool(set(state.sites) - set(sites))
-            state = self.state = ConstrainedState(state.start, origin, sites=sites)
-            state.lacks_a_site = lacking
+            most = max(state.most_sites, len(sites))
+            state = self.state = ConstrainedState(state.start, origin, sites=sites, most_sites=most)
             if any(reply.step != SURVEY for reply in replies):
                 return {"update": "restart"}
         if self._has_term:
@@ -300,7 +262,7 @@ class Constrained(Method):
             state.search, state.restarts = None, state.restarts + 1
         elif state.was_feasible:
             self.verdict = verdicts.STALLED_UNDER_CONSTRAINTS
-        elif state.lacks_a_site and not self._ties.consensus:
+        elif len(state.sites) < state.most_sites and not self._ties.consensus:
             self.verdict = Verdict("stalled", "the other sites cannot make up the total")
         else:
             gaps = np.abs(self._ties.across(search.base.answers)).sum(axis=0)
