@@ -1,6 +1,8 @@
 """Each case is checked against one central solve of the pooled problem."""
 
 import importlib
+import shutil
+from pathlib import Path
 
 import casadi as ca
 import federations as fed
@@ -239,3 +241,17 @@ def test_checkpoints_serve_these_problems_too(name, tmp_path):
     np.testing.assert_allclose(
         resumed.parameters[0], example(name)[0].parameters[0], rtol=1e-5, atol=1e-5
     )
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_run_with_constraints_still_resumes(version, tmp_path):
+    """The files are from round 4 of this problem, with the defaults."""
+    x = ca.SX.sym("x", 2)
+    problems = [
+        CasadiProblem(x, ca.sumsqr(x - [2, 0]), ca.sumsqr(x) - 1),
+        CasadiProblem(x, ca.sumsqr(x - [0, 2]), equalities=x[0] - x[1]),
+    ]
+    sample = Path(__file__).parent / "formats" / f"checkpoint-{version}-constrained.npz"
+    strategy = SADMM(checkpoint=shutil.copy(sample, tmp_path), resume=True)
+    result = simulate(strategy, list(map(SADMMClient, problems)))
+    assert (result.status, result.parameters[0]) == ("converged", pytest.approx([0.5**0.5] * 2))
