@@ -303,3 +303,12 @@ def test_quantiles_from_counts_are_exact_unless_the_values_are_blurred(digits):
 def test_blurred_values_carry_nothing_in_their_last_digits():
     ids, secrets = 1000.0 * np.arange(90), np.random.default_rng(0).integers(300, size=90)
     np.testing.assert_array_equal(quantiles.blurred(ids + secrets, 3), quantiles.blurred(ids, 3))
+
+
+def test_codes_with_leading_zeros_are_found_in_a_fit_and_in_predictions():
+    frame = FRAME.assign(ward=np.resize(["01", "02", "10"], len(FRAME)))
+    assert fitted("amount ~ age", frame, where="ward != '01'").nobs == 160
+    result = fitted("amount ~ I(ward %in% c('01', '10'))", frame)
+    means = frame.amount.groupby(frame.ward != "02").transform("mean")
+    np.testing.assert_allclose(result.predict(frame), means)
+    np.testing.assert_allclose(result.predict({"ward": [1, 2, 10]}), means[:3])

@@ -173,7 +173,7 @@ class Evaluation:
             near = order[np.searchsorted(wanted[order], numbers)]
             return np.where(wanted[near] == numbers, near, -1)
         texts = [(self.texts([item]) or [""])[0] for item in items]
-        places = _positions(_as_words(column, source), texts)
+        places = _positions(*_by_value(_as_words(column, source), texts))
         seen = np.bincount(places[places >= 0], minlength=len(texts))
         if absent := [text for text, rows in zip(texts, seen, strict=True) if text and not rows]:
             self.unmatched[source] = absent
@@ -243,6 +243,18 @@ def _as_words(column: Column, source: Expression) -> Column:
     if source.logical:
         return Column(np.nan_to_num(column.values, nan=-1).astype(int), list(TRUTH_LEVELS))
     return column.as_words()
+
+
+def _by_value(column: Column, texts: list[str]) -> tuple[Column, list[str]]:
+    """A column of numerals is read as numbers, so '01' must find the 1 that its cell became."""
+
+    def plain(word: str) -> str:
+        value = cells.number(word, ".") if cells.is_numeral(word) else None
+        return word if value is None else cells.spell(value)
+
+    if not all(map(cells.is_numeral, words := column.words or [])):
+        return column, texts
+    return Column(column.values, list(map(plain, words))), list(map(plain, texts))
 
 
 def _positions(column: Column, known: list[str]) -> Array:
