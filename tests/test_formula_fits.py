@@ -312,3 +312,10 @@ def test_codes_with_leading_zeros_are_found_in_a_fit_and_in_predictions():
     means = frame.amount.groupby(frame.ward != "02").transform("mean")
     np.testing.assert_allclose(result.predict(frame), means)
     np.testing.assert_allclose(result.predict({"ward": [1, 2, 10]}), means[:3])
+
+
+def test_a_level_and_a_column_never_share_a_name():
+    result = fitted("amount ~ arm + armlow", FRAME.assign(armlow=FRAME.age))
+    assert list(result.params.index) == ["(Intercept)", "arm = low", "arm = mid", "armlow"]
+    expected = smf.ols("amount ~ arm + age", FRAME).fit().params["age"]
+    assert result.contrast({"armlow": 1}).estimate == pytest.approx(expected)

@@ -1,6 +1,7 @@
 """From a formula's terms to the model's columns, with categories coded as R codes them."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -28,7 +29,7 @@ class BuiltColumn:
 
 def lay_out(formula: Formula) -> list[BuiltColumn]:
     """The formula's categories must have their levels."""
-    names, columns = [_piece_names(v) for v in formula.variables], list[BuiltColumn]()
+    names, columns = _distinct_names(formula.variables), list[BuiltColumn]()
     for term, contrasted in zip(formula.terms, _contrasts(formula), strict=True):
         ranges = [range(place in contrasted, len(names[place])) for place in term]
         if len(columns) + math.prod(map(len, ranges)) > MOST_BUILT_COLUMNS:
@@ -43,9 +44,19 @@ def lay_out(formula: Formula) -> list[BuiltColumn]:
     return columns
 
 
-def _piece_names(variable: Variable) -> list[str]:
+def _distinct_names(variables: Sequence[Variable]) -> list[list[str]]:
+    """R calls both the level 2 of x and a column x2 "x2". Here such levels read "x = 2"."""
+    names = list(map(_piece_names, variables))
+    uses = Counter(name for own in names for name in own)
+    return [
+        _piece_names(variable, " = ") if any(uses[name] > 1 for name in own) else own
+        for variable, own in zip(variables, names, strict=True)
+    ]
+
+
+def _piece_names(variable: Variable, between: str = "") -> list[str]:
     if variable.levels is not None:
-        return [variable.label + level for level in variable.levels]
+        return [variable.label + between + level for level in variable.levels]
     if variable.expression.operation != "ns" or not variable.expression.arguments[1].arguments:
         return [variable.label]
     count = len(variable.expression.arguments[1].arguments) + 1
