@@ -40,6 +40,8 @@ def test_random_formulas_span_the_columns_of_formulaic():
             "x bu bv bu:factor(k)2 bv:factor(k)2 bu:factor(k)3 bv:factor(k)3",
         ),
         ("b/x", "(Intercept) bv bu:x bv:x"),
+        ("x + x:I(x)", "(Intercept) x x:I(x)"),
+        ("ifelse(z > 0, x > 5, NA)", "(Intercept) ifelse(z>0,x>5,NA)TRUE"),
         ("x*b - x", "(Intercept) bv x:bu x:bv"),
         (". - a - k - 1", "x z bu bv"),
         ("(x + z + b)^2 - x:z", "(Intercept) x z bv x:bv z:bv"),
@@ -49,6 +51,26 @@ def test_random_formulas_span_the_columns_of_formulaic():
 )
 def test_columns_have_the_names_and_the_order_that_r_gives(terms, names):
     assert [name.replace(" ", "") for name in columns_of(f"y ~ {terms}", FRAME)] == names.split()
+
+
+def test_an_infinite_break_is_spelt_as_in_r():
+    assert list(columns_of("y ~ cut(x, c(0, 5, Inf))", FRAME))[1].endswith(")(5,Inf]")
+    assert list(columns_of("y ~ cut(x, c(-Inf, 5, Inf))", FRAME))[1].endswith(")(5, Inf]")
+
+
+def test_backticks_make_a_reserved_word_a_column():
+    assert parse_formula("y ~ `NA`", ["y", "NA"]).columns == ["y", "NA"]
+    assert parse_formula("y ~ ifelse(x > 0, x, NA)", ["y", "x", "NA"]).columns == ["y", "x"]
+
+
+def test_surv_takes_the_type_that_its_times_imply():
+    def parsed(response):
+        return parse_formula(f"{response} ~ a", list(FRAME))
+
+    assert parsed("Surv(x, k, type = 'right')") == parsed("Surv(x, k)")
+    assert parsed("Surv(z, x, k, type = 'counting')") == parsed("Surv(z, x, k)")
+    with pytest.raises(InputError, match="only type for these times is 'right'"):
+        parsed("Surv(z, x, type = 'interval2')")
 
 
 def test_the_spline_basis_is_that_of_r():

@@ -272,10 +272,11 @@ def _labelled(places: Array, names: list[str]) -> Column:
 
 def _interval_names(breaks: Array, right: bool, lowest: bool) -> list[str]:
     for digits in range(3, 18):
-        shown = [f"{edge + 0.0:.{digits}g}".replace("inf", " Inf") for edge in breaks.tolist()]
+        shown = [f"{edge + 0.0:.{digits}g}".replace("inf", "Inf") for edge in breaks.tolist()]
         if len(set(shown)) == len(shown):
             break
-    shown = [edge.replace("- ", "-") for edge in shown]
+    if (shown[0], shown[-1]) == ("-Inf", "Inf"):  # R pads the two to one width
+        shown[-1] = " Inf"
     names = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in pairwise(shown)]
     if lowest:
         end = 0 if right else -1

@@ -114,7 +114,8 @@ class Translator:
         if node.kind == "text":
             return Expression("text", (), cells.word(node.text))
         if node.kind == "name":
-            is_column = cells.name_key(node.text) in self._columns and node.text not in _RESERVED
+            reserved = node.text in _RESERVED and node.end - node.start == len(node.text)  # no `
+            is_column = cells.name_key(node.text) in self._columns and not reserved
             if node.text in _CONSTANTS and not is_column:
                 return _CONSTANTS[node.text]
             return self._column(node)

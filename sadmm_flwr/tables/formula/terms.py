@@ -58,7 +58,7 @@ class _Algebra:
     def __init__(self, columns: Sequence[str], reserved: Collection[str]) -> None:
         self._columns, self._reserved = columns, reserved
         self._translator = Translator(columns)
-        self._variables: dict[Expression, tuple[int, Variable]] = {}
+        self._variables: dict[tuple[Expression, bool], tuple[int, Variable]] = {}
         self._roles: dict[str, Variable] = {}
         self._strata: list[Variable] = []
         self._dot: list[int] | None = None
@@ -90,10 +90,13 @@ class _Algebra:
 
     def _response(self, node: Syntax) -> None:
         if node.matches("call", "Surv"):
-            given = bind(node, "time", "time2", "event")
+            given = bind(node, "time", "time2", "event", "type")
             parts = [given[name] for name in ("time", "time2", "event") if name in given]
             if len(parts) < 2:
                 raise Mistake.at(node, "write Surv(time, event) or Surv(start, stop, event)")
+            implied = "right" if len(parts) == 2 else "counting"
+            if "type" in given and not given["type"].matches("text", implied):
+                raise Mistake.at(given["type"], f"the only type for these times is '{implied}'")
             roles = ("start", "target", "event")[-len(parts) :]
             self._roles = dict(zip(roles, map(self._variable, parts), strict=True))
             self._roles["event"] = _as_event(self._roles["event"])
@@ -206,8 +209,9 @@ class _Algebra:
         return self._dot
 
     def _bit(self, variable: Variable) -> int:
-        new = 1 << len(self._variables), variable
-        return self._variables.setdefault(variable.expression, new)[0]
+        """As in R, I(x) is another variable than x, so that x:I(x) is a square."""
+        key = variable.expression, variable.label.startswith("I(")
+        return self._variables.setdefault(key, (1 << len(self._variables), variable))[0]
 
     def _take_special(self, node: Syntax) -> bool:
         """Offsets, strata and random terms have no columns."""

@@ -106,7 +106,8 @@ class Expression:
     @property
     def logical(self) -> bool:
         if self.operation == "ifelse":
-            return all(branch.logical for branch in self.arguments[1:])
+            known = [branch for branch in self.arguments[1:] if branch.operation != "missing"]
+            return bool(known) and all(branch.logical for branch in known)
         return self.operation in _LOGICAL
 
     def nodes(self) -> Iterator["Expression"]:
