@@ -1,7 +1,8 @@
 """Either the rules refuse a run, or no row's target can be solved for from the sums that left.
 
 The attacker here knows every input of every row, and gets the sums of each column times the
-target over every set of rows on which a site built a loss.
+target over every set of rows on which a site built a loss. Estimates by site, and errors between
+sites, are functions of those sums. With a random intercept, it gets them at every ratio asked for.
 """
 
 from collections import Counter, defaultdict
@@ -15,6 +16,8 @@ from formulas import random_terms
 from sadmm_flwr import SADMMError, curves, describe, fit
 from sadmm_flwr.families.regression import Regression
 from sadmm_flwr.queries.query import QUERIES, SumQuery
+from sadmm_flwr.queries.random_intercept import GroupProducts
+from sadmm_flwr.queries.time_trends import TimeTrends
 
 ROWS, SITES = 120, 3
 ATOMS = [
@@ -84,22 +87,53 @@ def draw_options(generator, frame):
     }
 
 
+def with_visits(frame, generator):
+    """Each row becomes a person with 4 visits. The planted one's first has the gap."""
+    frame = frame.loc[frame.index.repeat(4)].reset_index(names="person")
+    frame["lab"] = np.where(frame.index == 0, np.nan, generator.normal(size=len(frame)))
+    return frame.assign(y=1000 + generator.permutation(len(frame)))
+
+
+def for_people(generator, options):
+    """The same options, with the person as the cluster or the group."""
+    options = options | {"errors": None, "na": None}
+    if "formula" not in options or options["l1"]:
+        return options | {"cluster": "person"}
+    by_site = not options["secure"] and generator.random() < 0.5
+    return options | {"formula": f"{options['formula']} + (1 | person)", "by_site": by_site}
+
+
+def decorrelated(columns, rows, ratio):
+    """The weighted columns, times the inverse of the rows' covariance."""
+    frame = pd.DataFrame(np.c_[rows["weights"], columns])
+    sums = frame.groupby(rows.clusters).transform("sum").to_numpy()
+    return columns - rows["weights"][:, None] * ratio * sums[:, 1:] / (1 + ratio * sums[:, :1])
+
+
 @pytest.fixture
 def attack(monkeypatch):
     """Runs some fits, and returns how many were accepted, and the rows that they give away."""
-    built, honest = [], Regression.problem
+    built, honest, honest_products = [], Regression.problem, GroupProducts.compute
 
-    def problem(family, network, rows):
+    def record(family, rows, ratios=()):
         preparation = family.preparation
         targets = rows["target"] * preparation.target_scale + preparation.target_mean
         columns = np.c_[np.ones(len(rows)), rows.features] * rows["weights"][:, None]
+        columns = np.hstack([columns, *(decorrelated(columns, rows, r) for r in ratios)])
         built.append((np.rint(targets).astype(int), np.c_[np.ones(len(rows)), columns]))
+
+    def problem(family, network, rows):
+        record(family, rows)
         return honest(family, network, rows)
+
+    def products(query, site):
+        record(site.family, site.training, query.ratios[query.ratios > 1e-3][::3])
+        return honest_products(query, site)
 
     def run(frame, runs, **more):
         place, sums, accepted = (
             dict(zip(frame.y, frame.index, strict=True)),
-            [np.zeros((ROWS, 1))],
+            [np.zeros((len(frame), 1))],
             0,
         )
         for options in runs:
@@ -115,18 +149,22 @@ def attack(monkeypatch):
                 accepted += 1
             turns, together = Counter(), defaultdict(float)
             for targets, columns in built:
-                rows, spread = [place[y] for y in targets], np.zeros((ROWS, columns.shape[1]))
+                rows, spread = [place[y] for y in targets], np.zeros((len(frame), columns.shape[1]))
                 spread[rows], site = columns, frame.site[rows[0]]
                 turns[site] += 1
-                together[turns[site], options["secure"] or str(site)] += spread
+                together[turns[site], spread.shape, options["secure"] or str(site)] += spread
             sums += together.values()
             built.clear()
         sums = np.hstack(sums)
         sums = sums / np.maximum(np.linalg.norm(sums, axis=0), 1e-300)
-        missed = np.eye(ROWS) - sums @ np.linalg.lstsq(sums, np.eye(ROWS), rcond=1e-10)[0]
-        return accepted, np.flatnonzero(np.linalg.norm(missed, axis=0) < 0.1).tolist()
+        basis, sizes, _ = np.linalg.svd(sums, full_matrices=False)
+        # A person's rows of it: is some combination of the sums, to a tenth, theirs alone?
+        own = basis[:, sizes > 1e-10 * sizes[0]].reshape(ROWS, len(frame) // ROWS, -1)
+        shares = np.linalg.eigvalsh(own @ own.mT)[:, -1]
+        return accepted, np.flatnonzero(shares > 1 - 0.1**2).tolist()
 
     monkeypatch.setattr(Regression, "problem", problem)
+    monkeypatch.setattr(GroupProducts, "compute", products)
     return run
 
 
@@ -136,6 +174,8 @@ def test_no_row_can_be_solved_for(seed, attack, tmp_path):
     for trial in range(8):
         frame = table(generator)
         runs = [draw_options(generator, frame) for _ in range(3)]
+        if not (runs[0]["l1"] or runs[0]["holdout"]):
+            runs[0] |= {"errors": None, "cluster": "site", "by_site": not runs[0]["secure"]}
         count, exposed = attack(frame, runs, rules="default", state=tmp_path / str(trial))
         assert not exposed, str(runs)
         accepted += count
@@ -169,6 +209,67 @@ def test_no_figure_of_a_description_or_a_curve_rests_on_the_planted_row_alone(
     assert accepted >= 2
 
 
+def test_no_person_with_several_rows_can_be_solved_for(attack, tmp_path):
+    generator, accepted = np.random.default_rng(4), 0
+    for trial in range(6):
+        frame = table(generator)
+        runs = [for_people(generator, draw_options(generator, frame)) for _ in range(2)]
+        frame = with_visits(frame, generator)
+        count, exposed = attack(frame, runs, rules="default", state=tmp_path / str(trial))
+        assert not exposed, str(runs)
+        accepted += count
+    assert accepted >= 3
+
+
+@pytest.mark.parametrize("secure", [False, True])
+@pytest.mark.parametrize(
+    "runs",
+    [
+        [{"formula": "y ~ flag", "cluster": "person"}],
+        [{"formula": "y ~ age + shadow", "cluster": "person"}],
+        [{"formula": "y ~ factor(ward) + (1 | person)"}],
+        [{"formula": "y ~ lab + (1 | person)"}],  # one person has fewer visits than all others
+        [{"formula": "y ~ 1", "cluster": "person", "where": w} for w in (None, "age < 97")],
+    ],
+)
+def test_rules_count_people_and_not_their_rows(runs, secure, attack, tmp_path):
+    generator, runs = np.random.default_rng(0), [own | {"secure": secure} for own in runs]
+    frame = with_visits(table(generator), generator)
+    assert attack(frame, runs) == (len(runs), [0])
+    assert attack(frame, runs, rules="default", state=tmp_path) == (len(runs) - 1, [])
+
+
+def test_no_id_leaves_a_site(tmp_path):
+    generator, options = np.random.default_rng(0), {"site_column": "site", "rules": "default"}
+    frame = with_visits(table(generator), generator)
+    frame["person"] = "name-" + frame.person.astype(str)
+    fit(frame, formula="y ~ (1 | person)", state=tmp_path, out=tmp_path / "out", **options)
+    for secure in (False, True):
+        with pytest.raises(SADMMError, match="3 clusters|training cluster|single out") as refusal:
+            fit(frame, formula="y ~ person", cluster="person", secure=secure, **options)
+        assert "name-" not in str(refusal.value)
+    assert not any(b"name-" in path.read_bytes() for path in tmp_path.glob("*/*.*"))
+
+
+def test_the_time_of_a_sites_only_event_stays_there(monkeypatch):
+    """The second derivatives with log t and with its square are in the ratio of log t."""
+    times, honest = [], TimeTrends.compute
+
+    def compute(query, site):
+        sums = honest(query, site)
+        times.append(query.unit * np.exp(sums["hessian"][0] / sums["mixed"][0]))
+        return sums
+
+    monkeypatch.setattr(TimeTrends, "compute", compute)
+    frame = table(np.random.default_rng(0)).eval("died = flag == 1 | site > 0")
+    options = {"formula": "Surv(y, died) ~ age", "site_column": "site", "errors": "model"}
+    with pytest.raises(SADMMError, match="min_count"):
+        fit(frame, rules="default", **options)
+    assert not times
+    fit(frame, **options)
+    assert pytest.approx(frame.y[0]) in times
+
+
 def recording(read, answers):
     def record(query, metrics):
         answers.append((query, read(query, metrics)))
@@ -197,5 +298,6 @@ COUNTS = {
 def test_every_query_is_covered():
     """A new query must be added to one of the tests above, and then to this list."""
     of_a_fit = {"header", "summarize", "design moments", "path", "information", "score"}
+    of_a_fit |= {"influence", "own estimates", "group spread", "group products", "time trends"}
     installed = {name for name, kind in QUERIES.items() if kind.__module__.startswith("sadmm_flwr")}
     assert installed == of_a_fit | COUNTS.keys()

@@ -42,7 +42,7 @@ def progress(label: str, rounds: int, show: bool) -> Iterator[Callable[[Record],
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for index, name in enumerate(header):
-        table.add_column(name, justify="right" if index else "left", overflow="fold")
+        table.add_column(Text(name), justify="right" if index else "left", overflow="fold")
     for row in rows:  # as Text, so that brackets in a name are not taken for markup
         table.add_row(*(Text(printable(v) if isinstance(v, str) else figure(v)) for v in row))
     Console(width=None if sys.stdout.isatty() else 120).print(table)
@@ -62,12 +62,9 @@ def print_result(fitted: FitResult) -> None:
         header, *terms = wording.cells(table)
         print_table(header, terms)
         print(*wording.captions(table), end="\n\n")
-    if table and (tests := wording.joint_tests(table)):
-        print_table(tests[0], tests[1:])
-        print()
-    if counts := wording.row_counts(fitted.accounts()):
-        print_table(counts[0], counts[1:])
-        print()
+    for section in fitted.sections():
+        print_table(section.cells[0], section.cells[1:])
+        print(f"{section.caption}\n" if section.caption else "")
     keys = list(summary["metrics"])
     parts = ["", "test_"] if "test_metrics" in summary else [""]
     sites = list(summary["sites"].items()) if 1 < len(summary["sites"]) <= _MOST_SITES_SHOWN else []

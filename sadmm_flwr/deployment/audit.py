@@ -72,7 +72,7 @@ def options_of(job: Job) -> dict[str, Any]:
     chosen = vars(job.selection) | {"parsed": None} | asdict(job.format)
     chosen |= {
         k: getattr(job, k)
-        for k in ("purpose", "task", "methods", "hidden", "folds", "secure", "sites")
+        for k in ("purpose", "task", "methods", "hidden", "folds", "by_site", "secure", "sites")
     }
     chosen["activation"] = job.activation if job.hidden else None
     return {key: value for key, value in chosen.items() if value and value != "auto"}

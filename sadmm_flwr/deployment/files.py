@@ -63,7 +63,7 @@ def made_up_sites(
                 "--site-column gives it real ones"
             )
         clients = 1
-    count = min(DEFAULT_CLIENTS, whole.table.rows) if clients is None else clients
+    count = min(DEFAULT_CLIENTS, whole.units) if clients is None else clients
     return split(whole, count, how or "order", job.selection.seed)
 
 

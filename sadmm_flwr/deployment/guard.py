@@ -66,6 +66,8 @@ class Guard:
         if job.secure != (peers is not None) or set(peers or job.sites) != set(job.sites):
             raise InputError("the request is not masked as its run was said to be")
         self.refuse(job, lambda: self._methods([disclosure.methods]))
+        if disclosure.own_estimates and self.rules and not self.rules.own_estimates:
+            raise InputError("its rule own_estimates forbids them")
         if self.history.begin(job, stamp):
             self._approvals.use(job)
         elif self.rules is None:
@@ -121,7 +123,7 @@ class Guard:
 
     def _require_no_rows_named(self, site: Site) -> None:
         """What holds whatever the rules, and that no operator can allow."""
-        levels.require_no_ids(site.summary)
+        levels.require_no_ids(summed.levels_by_cluster(site))
         counts = summed.counts_of(site, levels.FEWEST_ROWS) if self.rules is None else {}
         if few := [what for what, rows in counts.items() if 0 < rows < levels.FEWEST_ROWS]:
             raise InputError(
@@ -198,7 +200,9 @@ class Guard:
             summed.parameters_of(site, variables),
             summed.counts_of(site, self.source.least),
         )
-        return Evidence(summed.subsets_of(site, variables), parameters, counts, earlier, known)
+        return Evidence(
+            summed.subsets_of(site, variables), parameters, counts, earlier, known, site.sample.ids
+        )
 
     def _rebuilt(self, entry: Entry) -> list[Subset]:
         """An earlier job's columns, from its options. None of its rows if the file has changed."""

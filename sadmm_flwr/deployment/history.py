@@ -37,7 +37,7 @@ class Entry:
     def of(
         cls, job: Job, table: str, variables: list[Variable], widths: list[list[int]]
     ) -> "Entry":
-        same = replace(job, run="", methods=[], hidden=[], activation=Job.activation)
+        same = replace(job, run="", methods=[], by_site=False, hidden=[], activation=Job.activation)
         return cls(key_of(same), same.encode(), table, variables, widths)
 
 

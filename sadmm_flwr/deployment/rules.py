@@ -21,6 +21,7 @@ class Rules:
     require_masking: bool = False
     require_approval: bool = False
     pooled_counts: bool = True  # under masks, the limits below are for all sites' rows together
+    own_estimates: bool = True  # for --by-site; the run goes on without them
     min_rows: int = 10
     min_count: int = 3  # rows behind a label, a level or a count
     max_parameters_per_row: float = 1 / 3

@@ -70,7 +70,7 @@ class Source:
         sample = self._draw(replace(job, selection=replace(asked, holdout=0.0)))
         table, notes = sample.table, list(sample.table.notes)
         # Two draws of the test rows would differ in a row or two, so there is one draw.
-        share = _coarse_share(asked.holdout, table.rows, self.least)
+        share = _coarse_share(asked.holdout, sample.units, self.least)
         if asked.holdout and (share, 0) != (asked.holdout, asked.seed):
             notes.append(f"the site draws its own test rows, a share of {share:g}")
         columns = {place: self._without_unused_levels(own) for place, own in table.columns.items()}

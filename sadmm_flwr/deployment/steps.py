@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 
 from sadmm_flwr.arrays import Sums, as_sums
 from sadmm_flwr.deployment.disclosure import judgement
-from sadmm_flwr.deployment.disclosure.evidence import Evidence, Variable
+from sadmm_flwr.deployment.disclosure.evidence import Evidence, Variable, levels_by_cluster
 from sadmm_flwr.deployment.disclosure.levels import Levels
 from sadmm_flwr.deployment.disclosure.objections import Objection, Way
 from sadmm_flwr.deployment.guard import Guard
@@ -130,12 +130,13 @@ class Outline(Step):
         if guard:
             guard.consent_to_options(site)
         least = guard.rules.min_count if guard and guard.rules else 1
-        levels = Levels(site.summary, group.hashing_key, least)
+        levels = Levels(levels_by_cluster(site), group.hashing_key, least)
         if not self.tallies:
             return {SEALED: group.seal(levels.tally())}
         tallies = list(map(group.unseal, self.tallies))
         if guard and (rare := levels.rare_columns(tallies)):
-            text = f"a level of {listed(rare)} has fewer than {least} rows at all sites together"
+            units = "rows" if site.sample.ids is None else "clusters"
+            text = f"a level of {listed(rare)} has fewer than {least} {units} at all sites together"
             guard.refuse(site.job, lambda: iter([Objection("min_count", text, Way.COLUMN, rare)]))
         if not self.names:
             return {SEALED: group.seal(levels.rare_at_home(tallies))}

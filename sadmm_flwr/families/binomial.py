@@ -29,6 +29,7 @@ class Binomial(Family):
     target = Target(NUMBERS, classes=False, check=_check)
     understands = ("offset", "trials")
     ratio = "odds_ratio"
+    random_intercept = True
 
     title = "Binomial logistic regression"
     predicted = "probability"

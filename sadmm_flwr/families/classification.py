@@ -26,7 +26,7 @@ class Classification(Family):
     target = Target(classes=True)
     understands = ("offset",)
     ratio = "odds_ratio"
-    hidden_layers = True
+    hidden_layers = random_intercept = True
 
     @property
     def labels(self) -> list[str]:
@@ -49,6 +49,11 @@ class Classification(Family):
     def prepare(self, pooled: Pooled) -> None:
         if len(self._take_labels(pooled)) > 2 and self.preparation.offset:
             raise InputError("offset() has no meaning for more than two classes without an order")
+        if len(self.labels) > 2 and pooled.formula and pooled.formula.group:
+            raise InputError(
+                f"a random intercept needs two classes, and {quoted(self.preparation.target)} has "
+                f"{len(self.labels)}; --task regression or count takes them for numbers"
+            )
 
     def _take_labels(self, pooled: Pooled) -> dict[str, int]:
         """Returns their counts."""
@@ -66,7 +71,7 @@ class Classification(Family):
         return np.where(positions < 0, np.nan, positions)
 
     def problem(self, network: Network, rows: Rows) -> Problem:
-        if self.preparation.offset:
+        if self.preparation.offset or self.preparation.group:
             if network.activations:
                 raise InputError("offset() in a classification needs a linear model")
             events, weights = rows["target"], rows["weights"]

@@ -40,6 +40,7 @@ class Count(Family):
     takes = ("weights", "exposure")
     understands = ("offset",)
     ratio = "rate_ratio"
+    random_intercept = True
 
     title = "Poisson regression"
 
@@ -92,6 +93,10 @@ class Count(Family):
             null_loss=problem.loss(0 * x),
             null_total=weights @ np.exp(poisson.offsets),
         )
+
+    def latent_variance(self, score: Sums) -> float:
+        """Of a count's logarithm at the mean count, by the log-normal approximation."""
+        return math.log1p(float(score["weight"] / score["events"]))
 
     def metrics(self, score: Sums) -> Metrics:
         return {"deviance": 2 * float(score["loss"])}

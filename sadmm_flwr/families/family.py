@@ -1,15 +1,18 @@
 """All that differs between the models of `sadmm fit`."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import numpy as np
 
 from sadmm_flwr.arrays import Array, Shape, Sums, as_sums
 from sadmm_flwr.errors import InputError
+from sadmm_flwr.models.index import RowwiseProblem
 from sadmm_flwr.models.network import Network
 from sadmm_flwr.models.problem import Problem
+from sadmm_flwr.models.random_intercept import RandomInterceptProblem
 from sadmm_flwr.tables import cells
 from sadmm_flwr.tables.pooling import Pooled
 from sadmm_flwr.tables.preparation import Preparation
@@ -42,6 +45,11 @@ class Rows:
     def offsets(self) -> Array:
         return self.outcomes.get("offset", np.zeros(len(self)))
 
+    @property
+    def clusters(self) -> Array:
+        """A number for each row's cluster or group. Unless a column names them, the site is one."""
+        return self.outcomes.get("cluster", np.zeros(len(self)))
+
     def take(self, rows: Array | slice) -> "Rows":
         outcomes = {role: values[rows] for role, values in self.outcomes.items()}
         return Rows(self.features.T[:, rows].T, outcomes)
@@ -60,6 +68,7 @@ class Family(ABC):
     least_squares: ClassVar[bool] = False  # the loss is a sum of squares of unknown variance
     # It compares rows within a site, so it has no intercept, and the sites are part of the model.
     stratified: ClassVar[bool] = False
+    random_intercept: ClassVar[bool] = False  # it may have one; its problem is then rowwise
 
     def __init_subclass__(cls) -> None:
         if "task" in vars(cls):
@@ -99,6 +108,20 @@ class Family(ABC):
     @abstractmethod
     def predict(self, outputs: Array, table: Table | None) -> Array:
         """From the network's outputs, of shape (rows, outputs), and the table that gave them."""
+
+    def objective(self, network: Network, rows: Rows) -> Problem:
+        """What is minimised: the `problem`, with a random intercept integrated out."""
+        if not self.preparation.group:
+            return self.problem(network, rows)
+        return RandomInterceptProblem(
+            lambda places: cast(RowwiseProblem, self.problem(network, rows.take(places))),
+            rows.clusters,
+            *self.preparation.origins,
+        )
+
+    def latent_variance(self, score: Sums) -> float:
+        """Of a row about its group on the scale of the index; by default, the logistic law's."""
+        return math.pi**2 / 3
 
     def information(self, problem: Problem, x: Array) -> tuple[float, Array, Array]:
         """The loss, its gradient, and the curvature that errors and cross-validation go by."""
@@ -223,6 +246,7 @@ class Family(ABC):
         """What a reader must know of the model besides its title."""
         own = self.preparation
         roles = {"weighted by": own.weights, "exposure": own.exposure, "offset": own.offset}
+        roles["a random intercept for"] = own.group
         return [f"{words} {quoted(name)}" for words, name in roles.items() if name]
 
 

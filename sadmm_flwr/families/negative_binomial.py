@@ -20,6 +20,7 @@ class NegativeBinomial(Count):
 
     task = "negative-binomial"
     target = replace(Count.target, robust_check=None)
+    random_intercept = False
     title = "Negative binomial regression"
 
     def prepare(self, pooled: Pooled) -> None:

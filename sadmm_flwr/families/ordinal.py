@@ -22,6 +22,7 @@ class Ordinal(Classification):
     """The extra parameters are the cut points."""
 
     task = "ordinal"
+    random_intercept = False
     hidden_layers = False
     title = "Proportional odds regression"
 

@@ -8,6 +8,7 @@ from sadmm_flwr.arrays import Array, Sums, as_sums
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.families.family import Family, Metrics, Rows
 from sadmm_flwr.models.layered import NetworkProblem
+from sadmm_flwr.models.linear_mixed import GeneralizedLeastSquares
 from sadmm_flwr.models.network import Network
 from sadmm_flwr.models.problem import Problem
 from sadmm_flwr.tables.column_reader import TARGET
@@ -21,7 +22,7 @@ class Regression(Family):
     task = "regression"
     target = Target(TARGET, classes=False)
     understands = ("offset",)
-    hidden_layers = least_squares = True
+    hidden_layers = least_squares = random_intercept = True
 
     title = "Linear regression"
 
@@ -51,6 +52,12 @@ class Regression(Family):
 
     def problem(self, network: Network, rows: Rows) -> Problem:
         return network_problem(network, rows, bool(self.preparation.weights))
+
+    def objective(self, network: Network, rows: Rows) -> Problem:
+        if not self.preparation.group:
+            return self.problem(network, rows)
+        given = rows.features, rows["target"], rows["weights"], rows.clusters
+        return GeneralizedLeastSquares(*given, self.preparation.variance_ratio, *network.biases)
 
     def predict(self, outputs: Array, table: Table | None) -> Array:
         return outputs[:, 0] * self.preparation.target_scale + self.preparation.target_mean

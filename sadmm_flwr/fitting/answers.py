@@ -14,6 +14,7 @@ from sadmm_flwr.errors import InputError, require_number
 from sadmm_flwr.fitting.coefficients import Coefficients
 from sadmm_flwr.fitting.hypotheses import Estimate, JointTest, LikelihoodRatio, critical_value
 from sadmm_flwr.fitting.model import Model
+from sadmm_flwr.fitting.random_intercept import RandomIntercept
 from sadmm_flwr.queries.scores import CHECKSUMS
 from sadmm_flwr.text import listed, quoted
 
@@ -24,6 +25,7 @@ class Answers(ABC):
     model: Model
     coefficients: Coefficients | None
     notes: list[str]
+    random: RandomIntercept | None
 
     @abstractmethod
     def training_score(self) -> Sums | None:
@@ -63,7 +65,7 @@ class Answers(ABC):
         import pandas
 
         require_number("alpha", alpha, positive=True, at_most=1)
-        reach = critical_value(self._table().freedom, alpha) * self.bse
+        reach = self.bse * [critical_value(term.freedom, alpha) for term in self._table().terms]
         return pandas.DataFrame({0: self.params - reach, 1: self.params + reach})
 
     def cov_params(self) -> Any:
@@ -91,7 +93,7 @@ class Answers(ABC):
         if not variance > 0:
             raise InputError("this contrast has no variance; are all its weights 0?")
         estimate = float(vector[used] @ table.estimates[used])
-        return Estimate.of(estimate, math.sqrt(variance), table.freedom, alpha)
+        return Estimate.of(estimate, math.sqrt(variance), table.freedom_of(used), alpha)
 
     def _as_vector(self, weights: Any) -> Array:
         names = self._table().names
@@ -112,12 +114,19 @@ class Answers(ABC):
 
     @property
     def llf(self) -> float | None:
-        """The log-likelihood, as R's logLik gives it; the partial one of a Cox model."""
+        """The log-likelihood, as R's logLik gives it; a Cox model's partial one, or REML's."""
         score = self.training_score()
+        if score and self.random:
+            return self.random.log_likelihood(self.model.family, score)
         return self.model.family.log_likelihood(score) if score else None
 
+    @property
+    def restricted(self) -> bool:
+        """Whether the likelihood is REML's, which cannot compare models with other terms."""
+        return bool(self.random and self.random.reml)
+
     def _criterion(self, price: float) -> float | None:
-        rank = self.coefficients.rank if self.coefficients else None
+        rank = self.coefficients.rank if self.coefficients and not self.restricted else None
         return None if self.llf is None or rank is None else price * rank - 2 * self.llf
 
     @property
@@ -147,6 +156,8 @@ class Answers(ABC):
 
     def _maximum(self) -> tuple[int, float]:
         """The number of parameters, and the log-likelihood."""
+        if self.restricted:
+            raise InputError("REML's likelihoods cannot be compared; see wald_test_terms()")
         if not self.coefficients or self.coefficients.rank is None or self.llf is None:
             raise InputError("the test needs likelihoods of complete linear fits without a penalty")
         return self.coefficients.rank, self.llf

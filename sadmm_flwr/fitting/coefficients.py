@@ -1,17 +1,21 @@
 """A linear model's table of terms, with what can be said of each."""
 
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from sadmm_flwr.arrays import Array, flatten, unflatten
-from sadmm_flwr.fitting.hypotheses import Estimate, JointTest, joint_test
-from sadmm_flwr.fitting.inference import Analysis, Uncertainty, refitted
+from sadmm_flwr.fitting.hypotheses import JointTest, joint_test
 from sadmm_flwr.fitting.model import Model
+from sadmm_flwr.fitting.random_intercept import RandomIntercept
 from sadmm_flwr.fitting.terms import Term, TermMap, drop_aliased, moved_by, without_redundancy
-from sadmm_flwr.text import listed
+from sadmm_flwr.models.inference import Analysis, Uncertainty, refitted
+from sadmm_flwr.text import counted, listed
+
+_MANY_CLUSTERS = 30
 
 
 @dataclass
@@ -26,6 +30,13 @@ class Coefficients:
     freedom: float = np.inf  # of Student's t
     tests: list[JointTest] = field(default_factory=list)
     figures: dict[str, float] = field(default_factory=dict)  # the family's, from the errors
+    clusters: int = 0  # that robust errors rest on, unless each row is one
+    cluster: str = ""  # the column that names them; empty if they are the sites
+    between_freedom: int = 0  # of the terms that vary only between a random intercept's groups
+
+    @property
+    def clusters_are_sites(self) -> bool:
+        return bool(self.clusters and not self.cluster)
 
     @property
     def names(self) -> list[str]:
@@ -34,6 +45,10 @@ class Coefficients:
     @property
     def estimates(self) -> Array:
         return np.array([term.estimate for term in self.terms], dtype=float)
+
+    def freedom_of(self, places: Iterable[int]) -> float:
+        """Of a combination of these terms."""
+        return min(self.terms[place].freedom for place in places)
 
     def rows(self) -> list[dict[str, Any]]:
         """As coefficients.csv has them."""
@@ -72,7 +87,11 @@ def tabulate(model: Model, penalized: bool) -> Coefficients:
 
 
 def tabulate_analysis(
-    model: Model, analysis: Analysis, uncertainty: Uncertainty | None
+    model: Model,
+    analysis: Analysis,
+    uncertainty: Uncertainty | None,
+    cluster: str = "",
+    random: RandomIntercept | None = None,
 ) -> Coefficients:
     """The model takes the analysis's estimate. Terms without one do not affect the others."""
     terms = TermMap(model, compared=True)
@@ -99,16 +118,32 @@ def tabulate_analysis(
         unsupported = known & moved_by(matrix, uncertainty.unsupported)
         if uncertainty.kind == "robust" and model.family.stratified:
             unsupported |= known & _of_one_row(model, table.terms, float(analysis.sums["rows"]))
-        _add_errors(table, matrix, uncertainty, known & ~unsupported)
+        table.clusters, table.cluster = uncertainty.clusters, cluster
+        freedoms = np.full(len(matrix), float(uncertainty.freedom))
+        if random and (between := moved_by(matrix[:, : model.network.size], random.between)).any():
+            freedoms[between] = table.between_freedom = random.freedom
+        _add_errors(table, matrix, uncertainty, known & ~unsupported, freedoms)
         table.tests = _joint_tests(table, constant)
         extras = uncertainty.covariance.diagonal()[model.network.size :]
         table.figures = model.family.error_figures(np.sqrt(extras))
         if unsupported.any():
             table.notes.append(
-                f"no robust error for {_named(table.terms, unsupported)}: the estimate rests on "
-                "one row, or on rows without residuals"
+                f"no robust error for {_named(table.terms, unsupported)}: {_lacking(table)}"
+            )
+        if cluster and table.clusters < _MANY_CLUSTERS:
+            table.notes.append(
+                f"with only {counted(table.clusters, 'cluster')} the errors are likely too small; "
+                "a random intercept, or --cluster site, allows for few"
             )
     return table
+
+
+def _lacking(table: Coefficients) -> str:
+    if table.clusters_are_sites:
+        return "without one of the sites there would be no estimate"
+    if table.clusters:
+        return "the estimate rests on one cluster, or there are too few clusters for the terms"
+    return "the estimate rests on one row, or on rows without residuals"
 
 
 def _of_one_row(model: Model, terms: list[Term], rows: float) -> Array:
@@ -157,16 +192,16 @@ def _collinearity_notes(
     ]
 
 
-def _add_errors(table: Coefficients, matrix: Array, uncertainty: Uncertainty, known: Array) -> None:
+def _add_errors(
+    table: Coefficients, matrix: Array, uncertainty: Uncertainty, known: Array, freedoms: Array
+) -> None:
     covariance = matrix @ uncertainty.covariance @ matrix.T
     known = known & (covariance.diagonal() > 0)
     table.covariance = np.where(np.outer(known, known), (covariance + covariance.T) / 2, np.nan)
     table.errors, table.freedom = uncertainty.kind, uncertainty.freedom
-    for term, error in zip(table.terms, np.sqrt(table.covariance.diagonal()).tolist(), strict=True):
-        if term.estimate is not None and error > 0:
-            found = Estimate.of(term.estimate, error, table.freedom)
-            term.std_error, term.p_value = error, found.p_value
-            term.lower, term.upper = found.lower, found.upper
+    errors = np.sqrt(table.covariance.diagonal()).tolist()
+    for term, error, freedom in zip(table.terms, errors, freedoms.tolist(), strict=True):
+        term.add_error(error, freedom)
 
 
 def _joint_tests(table: Coefficients, constant: Array) -> list[JointTest]:
@@ -177,7 +212,13 @@ def _joint_tests(table: Coefficients, constant: Array) -> list[JointTest]:
         if term.column and not constant[place]:
             members.setdefault(term.column, []).append(place)
     tests = (
-        joint_test(name, table.estimates[own], table.covariance[np.ix_(own, own)], table.freedom)
+        joint_test(
+            name,
+            table.estimates[own],
+            table.covariance[np.ix_(own, own)],
+            table.freedom_of(own),
+            table.clusters_are_sites,
+        )
         for name, own in members.items()
         if len(own) > 1 and all(table.terms[place].std_error for place in own)
     )

@@ -58,7 +58,7 @@ def spline_curves(formula: Formula | None, table: Coefficients | None) -> list[S
             if table.covariance is not None:
                 variances = (table.covariance[np.ix_(own, own)] @ basis * basis).sum(axis=0)
                 if not np.isnan(
-                    reach := critical_value(table.freedom) * abs(variances) ** 0.5
+                    reach := critical_value(table.freedom_of(own)) * abs(variances) ** 0.5
                 ).any():
                     curve.lower, curve.upper = (
                         (effects - reach).tolist(),

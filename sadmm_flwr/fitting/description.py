@@ -4,9 +4,10 @@ import math
 from typing import TYPE_CHECKING
 
 from sadmm_flwr import __version__
+from sadmm_flwr.fitting import wording
 from sadmm_flwr.tables import accounts
 from sadmm_flwr.tables.formula.rows import FILTERED
-from sadmm_flwr.text import counted, figure, is_small, printable
+from sadmm_flwr.text import counted, figure, is_small, printable, quoted
 
 if TYPE_CHECKING:
     from sadmm_flwr.fitting.fit_result import FitResult
@@ -29,6 +30,8 @@ def size(fitted: "FitResult") -> str:
 
 def likelihood(figures: dict[str, float]) -> list[str]:
     names = {"log_likelihood": "log-likelihood", "aic": "AIC", "bic": "BIC"}
+    if "residual_sd" in figures:
+        names["log_likelihood"] = "REML log-likelihood"
     parts = [f"{name} {figures[key]:,.2f}" for key, name in names.items() if key in figures]
     if (theta := figures.get("theta")) is not None:
         error = figures.get("theta_std_error")
@@ -37,12 +40,28 @@ def likelihood(figures: dict[str, float]) -> list[str]:
     return parts
 
 
+def random_intercept(fitted: "FitResult") -> list[str]:
+    """One line, if there is one."""
+    figures = fitted.figures()
+    if not (fitted.random and "random_sd" in figures):
+        return []
+    residual = figures.get("residual_sd")
+    return [
+        f"random intercept for {fitted.random.groups:,} groups of {quoted(fitted.random.name)}: "
+        f"standard deviation {figure(figures['random_sd'], 4)}"
+        + (f", beside the rows' {figure(residual, 4)}" if residual else "")
+        + f"; intraclass correlation {figure(figures['icc'], 3)}"
+        + " on the latent scale" * (not residual)
+    ]
+
+
 def facts(fitted: "FitResult") -> list[str]:
     formula = fitted.model.preparation.formula
     lines = [formula.text] if formula else []
     lines += [f"where {fitted.where}"] * bool(fitted.where)
     lines += [f"with {_statistics(fitted.statistics)}"] * bool(fitted.statistics)
-    return list(map(printable, [*lines, "; ".join([size(fitted), *likelihood(fitted.figures())])]))
+    lines.append("; ".join([size(fitted), *likelihood(fitted.figures())]))
+    return list(map(printable, lines + random_intercept(fitted)))
 
 
 def _statistics(values: dict[str, float]) -> str:
@@ -104,6 +123,8 @@ def _estimation(fitted: "FitResult") -> list[str]:
     family, settings = fitted.model.family, fitted.settings
     criterion = "maximum partial likelihood" if family.stratified else "maximum likelihood"
     criterion = "least squares" if family.least_squares else criterion
+    if fitted.random:
+        criterion = "REML" if fitted.restricted else f"{criterion}, with adaptive quadrature,"
     weights = {"ℓ1": settings["l1"], "ℓ2": settings.get("l2")}
     if penalties := [f"an {name} penalty of {w:.4g}" for name, w in weights.items() if w]:
         chosen = " (ℓ1 chosen by five-fold cross-validation)" * bool(fitted.path)
@@ -120,10 +141,21 @@ def _inference(fitted: "FitResult") -> list[str]:
     if not ((table := fitted.coefficients) and table.errors):
         return []
     source = "robust (HC0 sandwich)" if table.errors == "robust" else "model-based"
+    source = wording.kind_of_errors(table) if table.clusters else source
     by_t = table.freedom < math.inf
     law = f"Student's t with {table.freedom:,.0f} degrees of freedom" if by_t else "Wald's method"
-    return [
+    sentences = [
         f"Standard errors are {source}; 95% confidence intervals and two-sided p-values use {law}.",
-        *[f"Terms of several columns have joint {'F' if by_t else 'Wald'} tests."]
-        * bool(table.tests),
+        *(wording.few_degrees(table) if table.between_freedom else []),
     ]
+    if table.tests:
+        kind = "Hotelling" if table.clusters_are_sites else "F" if by_t else "Wald"
+        sentences.append(f"Terms of several columns have joint {kind} tests.")
+    if fitted.hazards:
+        sentences.append("Proportional hazards were checked by score tests against log time.")
+    if fitted.by_site:
+        sentences.append(
+            "The model was also fitted at each site alone, and those estimates were compared by "
+            "Cochran's Q and I²."
+        )
+    return sentences

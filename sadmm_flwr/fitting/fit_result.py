@@ -11,15 +11,20 @@ from sadmm_flwr.arrays import Array, Sums, add_up, flatten
 from sadmm_flwr.families import family_of
 from sadmm_flwr.fitting import description, intake, wording
 from sadmm_flwr.fitting.answers import Answers
+from sadmm_flwr.fitting.by_site import BySite
 from sadmm_flwr.fitting.coefficients import Coefficients
 from sadmm_flwr.fitting.curves import SplineCurve, spline_curves
+from sadmm_flwr.fitting.hypotheses import JointTest
 from sadmm_flwr.fitting.model import Model
 from sadmm_flwr.fitting.path import PenaltyPath
+from sadmm_flwr.fitting.random_intercept import RandomIntercept
 from sadmm_flwr.methods.penalties import ElasticNet
 from sadmm_flwr.result import Result
 from sadmm_flwr.tables.accounts import Account
 from sadmm_flwr.tables.summary import Summary
 from sadmm_flwr.text import alphabetical, counted, printable
+
+_MOST_SITE_ROWS = 150  # that are printed; the report and the files have them all
 
 
 @dataclass(repr=False)
@@ -41,6 +46,9 @@ class FitResult(Answers):
     command: str = ""
     where: str = ""
     statistics: dict[str, float] = field(default_factory=dict)  # pooled, in the formula's terms
+    random: RandomIntercept | None = None
+    hazards: list[JointTest] = field(default_factory=list)  # the tests that they are proportional
+    by_site: BySite | None = None
 
     @property
     def status(self) -> str:
@@ -60,6 +68,22 @@ class FitResult(Answers):
         """The rows of coefficients.csv, ready for `pandas.DataFrame`."""
         return self.coefficients.rows() if self.coefficients else []
 
+    def site_table(self) -> list[dict[str, Any]]:
+        """The rows of by_site.csv: each site's own estimates."""
+        return self.by_site.rows() if self.by_site else []
+
+    def sections(self) -> list[wording.Section]:
+        """The tables that are printed below the coefficients."""
+        table, by_site = self.coefficients, self.by_site
+        found = [wording.Section(wording.joint_tests(table))] if table else []
+        found.append(wording.proportional_hazards(self.hazards))
+        if table and by_site:
+            if len(by_site.rows()) <= _MOST_SITE_ROWS:
+                found += [wording.site_estimates(table, own) for own in by_site.comparisons]
+            found += [wording.heterogeneity(by_site), wording.sites_left_out(by_site)]
+        found.append(wording.Section(wording.row_counts(self.accounts())))
+        return [section for section in found if section.cells[1:]]
+
     def pooled(self, part: str) -> Sums | None:
         return add_up(parts[part] for parts in self.scores.values() if part in parts) or None
 
@@ -71,6 +95,11 @@ class FitResult(Answers):
         train, table = self.pooled("train"), self.coefficients
         size = (table and table.rank) or int(np.count_nonzero(flatten(self.model.parameters)))
         found = self.model.family.figures(train, size) if train else {}
+        if self.random and train:
+            found.pop("dispersion", None)  # it would count the groups' differences
+            found |= self.random.figures(self.model.family, train)
+        if table and table.clusters:
+            found["clusters"] = table.clusters
         for count in found.keys() & {"events", "trials"}:  # shares are seldom stored exactly
             if abs(found[count] - round(found[count])) < 1e-3:
                 found[count] = round(found[count])
@@ -121,7 +150,7 @@ class FitResult(Answers):
             return self.result.objective
         mask = np.broadcast_to(self.penalized, x.shape)
         penalty = ElasticNet(settings["l1"] * mask, settings.get("l2", 0.0) * mask)
-        return float(train["loss"]) + penalty.value(x)
+        return float(train.get("objective", train["loss"])) + penalty.value(x)
 
     def summary(self) -> dict[str, Any]:
         """What `--json` prints."""
@@ -160,6 +189,10 @@ class FitResult(Answers):
         if self.coefficients:
             summary |= {"errors": self.coefficients.errors, "coefficients": self.table()}
             summary["joint_tests"] = list(map(asdict, self.coefficients.tests))
+        if self.hazards:
+            summary["proportional_hazards"] = list(map(asdict, self.hazards))
+            summary["proportional_hazards_chi2"] = {test.term: test.chi2 for test in self.hazards}
+        summary |= self.by_site.summary() if self.by_site else {}
         if formula := self.model.preparation.formula:
             summary |= {"formula": formula.text, "statistics": self.statistics}
             summary["splines"] = list(map(asdict, self.curves()))
@@ -183,8 +216,8 @@ class FitResult(Answers):
         if self.coefficients:
             lines += wording.aligned(wording.cells(self.coefficients))
             lines += wording.captions(self.coefficients)
-            lines += wording.aligned(wording.joint_tests(self.coefficients))
-        lines += wording.aligned(wording.row_counts(self.accounts()))
+        for section in self.sections():
+            lines += [*wording.aligned(section.cells), *filter(None, [section.caption])]
         return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
 
     def _repr_html_(self) -> str:
@@ -200,7 +233,6 @@ class FitResult(Answers):
         if self.coefficients:
             page += table(wording.cells(self.coefficients))
             page += tagged("p", wording.captions(self.coefficients))
-            page += table(tests) if (tests := wording.joint_tests(self.coefficients)) else ""
-        if counts := wording.row_counts(self.accounts()):
-            page += table(counts)
+        for section in self.sections():
+            page += table(section.cells) + tagged("p", [section.caption] * bool(section.caption))
         return page + tagged("p", [f"Note: {note}" for note in self.notes])

@@ -68,9 +68,9 @@ def parsed_job(job: Job, headers: Collection[Header]) -> Job:
 def _as_groups(formula: Formula) -> Formula:
     """Of survival curves, whose variables are all categories."""
     parts = [*formula.roles.keys() - {"target", "event"}, *["strata"] * bool(formula.strata)]
-    if parts or "event" not in formula.roles:
+    if parts or formula.group or "event" not in formula.roles:
         raise InputError(
-            "curves take Surv(time, event) ~ GROUPS, without a start, offset or strata"
+            "curves take Surv(time, event) ~ GROUPS, without a start, offset, strata or (1 | …)"
         )
 
     def as_factor(variable: Variable) -> Variable:
@@ -96,18 +96,18 @@ def _formula(selection: Selection, header: Header) -> Formula:
     roles = {
         r: named(getattr(selection, r)) for r in ("weights", "exposure") if getattr(selection, r)
     }
-    reserved = [*roles.values(), *map(named, filter(None, [selection.site_column]))]
+    reserved = [
+        *roles.values(),
+        *map(named, filter(None, [selection.site_column, selection.cluster_column])),
+    ]
     ignored = [header.names[p] for p in selection.ignored(header.names, header.named, "the table")]
     reserved += ignored
     reserved += [*ROW_NAMES, "column 0"] if header.named else []
     formula = parse_formula(selection.formula, header.names, reserved)
     if clash := [name for name in ignored if name in formula.columns]:
         raise InputError(f"the formula names {listed(clash)}, which --ignore leaves out")
-    if "group" in formula.roles:
-        raise InputError(
-            f"a random intercept, (1 | {formula.roles['group'].label}), cannot be fitted; "
-            "--site-effects or factor() gives each group an intercept of its own"
-        )
+    if formula.group and formula.group not in reserved:  # a dot does not stand for it either
+        formula = parse_formula(selection.formula, header.names, [*reserved, formula.group])
     return replace(
         formula, roles=formula.roles | {r: Variable.of_column(n) for r, n in roles.items()}
     )
@@ -129,6 +129,12 @@ def require_understood(formula: Formula, candidates: list[type[families.Family]]
     for family in candidates:
         if "event" in family.needs and "event" not in given:
             raise InputError(f"--task {family.task} needs Surv(time, event) before the ~")
+        if formula.group and not family.random_intercept:
+            tasks = [task for task, other in families.FAMILIES.items() if other.random_intercept]
+            raise InputError(
+                f"a random intercept needs --task {' or '.join(tasks)}; in a {family.task} model, "
+                "--cluster allows for the groups"
+            )
         for role in given:
             if role in _PARTS and not takes(family, role):
                 tasks = [task for task, other in families.FAMILIES.items() if takes(other, role)]

@@ -46,19 +46,24 @@ class JointTest:
     p_value: float  # of F = chi2 / df, where the intervals use Student's t
 
 
-def joint_test(term: str, estimates: Array, covariance: Array, freedom: float) -> JointTest | None:
-    """None if the covariance is singular, as a robust one from few rows can be."""
+def joint_test(
+    term: str, estimates: Array, covariance: Array, freedom: float, hotelling: bool = False
+) -> JointTest | None:
+    """None if the covariance is singular, as a robust one from few rows can be.
+
+    `hotelling` says that the whole covariance, and not only its scale, has so little `freedom`.
+    """
     from scipy import special
 
     errors, df = np.sqrt(covariance.diagonal()), len(estimates)
     values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
-    if values[0] < _SINGULAR:
+    rest = freedom - (df - 1) * hotelling
+    if values[0] < _SINGULAR or rest < 1:
         return None
     chi2 = float(np.square((estimates / errors) @ vectors) @ (1 / values))
-    p_value = (
-        special.chdtrc(df, chi2) if freedom == np.inf else special.fdtrc(df, freedom, chi2 / df)
-    )
-    return JointTest(term, chi2, df, float(p_value))
+    if freedom == np.inf:
+        return JointTest(term, chi2, df, float(special.chdtrc(df, chi2)))
+    return JointTest(term, chi2, df, float(special.fdtrc(df, rest, chi2 / df * rest / freedom)))
 
 
 class LikelihoodRatio(NamedTuple):

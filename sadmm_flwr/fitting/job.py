@@ -11,7 +11,16 @@ from typing import Any
 from sadmm_flwr.arrays import Array, Sums, flatten, unflatten
 from sadmm_flwr.declarations import part_of
 from sadmm_flwr.errors import ConvergenceWarning, SADMMError
-from sadmm_flwr.fitting import coefficients, formulas, inference, intake, path, separation, terms
+from sadmm_flwr.fitting import (
+    by_site,
+    coefficients,
+    formulas,
+    intake,
+    path,
+    proportional_hazards,
+    separation,
+    terms,
+)
 from sadmm_flwr.fitting.channel import Channel, Federation, complaint
 from sadmm_flwr.fitting.fit_result import FitResult
 from sadmm_flwr.fitting.model import Model
@@ -19,12 +28,15 @@ from sadmm_flwr.fitting.options import FitOptions
 from sadmm_flwr.fitting.plan import Plan, checkpoint_of, make_plan, parts_draw_test_rows, resumed
 from sadmm_flwr.methods import verdicts
 from sadmm_flwr.methods.method import Record
+from sadmm_flwr.models import inference
+from sadmm_flwr.queries.influence import Influence
 from sadmm_flwr.queries.information import Information
 from sadmm_flwr.queries.job import Job
 from sadmm_flwr.queries.scores import Scores
 from sadmm_flwr.result import Result
 from sadmm_flwr.rounds import endings
 from sadmm_flwr.tables.options import Format
+from sadmm_flwr.tables.pooling import Pooled
 from sadmm_flwr.tables.selection import Selection
 
 logger = logging.getLogger(__name__)
@@ -46,6 +58,7 @@ def job_of(options: FitOptions) -> Job:
         activation=options.activation,
         methods=sorted(methods),
         folds=folds,
+        by_site=options.by_site,
         secure=options.secure,
         parts_draw_test_rows=parts_draw_test_rows(options),
     )
@@ -58,7 +71,10 @@ def fit(
     started, notes, solver = time.perf_counter(), list(said), options.solver()
     channel = Channel(federation, job_of(options))
     formulas.parse_at_sites(channel)
-    options = replace(options, task=channel.job.task)  # which checks the options against it
+    # This checks the options against the task and the formula.
+    options = replace(options, task=channel.job.task, parsed=channel.job.selection.parsed)
+    if options.resolved and options.resolved.group:  # its cross-products are as good as a Hessian
+        channel.job = replace(channel.job, methods=sorted({*channel.job.methods, "newton"}))
     formulas.settle_statistics(channel, notes, resumed(options).get("statistics", ()))
     options = replace(options, parsed=channel.job.selection.parsed)
     summaries = channel.summaries(notes)
@@ -76,12 +92,14 @@ def fit(
     _put_in_words(result, model, summaries, plan.one_sided)
     channel.sites, late = result.sites, list[str]()
     fitted = FitResult(model, result, {}, solver, notes, penalized=plan.penalized, path=chosen)
-    fitted.summaries, fitted.where = summaries, options.where
+    fitted.summaries, fitted.where, fitted.random = summaries, options.where, plan.random
     fitted.statistics = formulas.described_statistics(options.parsed)
     fitted.coefficients = _coefficients(channel, fitted, options.errors, late)
     for term in fitted.coefficients.terms if fitted.coefficients else ():
         if term.kind == terms.Kind.SITE and term.level in plan.one_sided:  # whatever the penalty
             term.estimate = None
+    if options.by_site:
+        fitted.by_site = _by_site(channel, fitted, late)
     fitted.scores = _scores(channel, model, late)
     late += _remarks(fitted)
     warn(late)
@@ -137,13 +155,51 @@ def _coefficients(
     if isinstance(analysis, str):
         notes += [f"{_NO_ERRORS}: {analysis}"] * bool(errors)
         return None if model.network.activations else coefficients.tabulate(model, penalized)
-    found = inference.uncertainty(analysis, model.family.least_squares) if errors else None
+    found = _uncertainty(channel, analysis, model.family.least_squares) if errors else None
     if isinstance(found, str):
         notes.append(f"{_NO_ERRORS}: {found}")
         found = None
-    table = coefficients.tabulate_analysis(model, analysis, found)
+    cluster = channel.job.selection.cluster and channel.job.selection.cluster_column
+    table = coefficients.tabulate_analysis(model, analysis, found, cluster, fitted.random)
     notes += table.notes
+    if table.errors and model.preparation.event:
+        mean_time = Pooled.of(fitted.summaries, []).moments(model.preparation.target)[0]
+        try:
+            fitted.hazards = proportional_hazards.score_tests(channel, analysis, table, mean_time)
+            notes += proportional_hazards.remarks(fitted.hazards)
+        except SADMMError as error:
+            notes.append(f"proportional hazards were not tested: {error}")
     return table
+
+
+def _uncertainty(
+    channel: Channel, analysis: inference.Analysis, least_squares: bool
+) -> inference.Uncertainty | str:
+    """Or why there is none."""
+    found, selection = inference.uncertainty(analysis, least_squares), channel.job.selection
+    if isinstance(found, str) or not (selection.cluster and selection.groups_are_sites):
+        return found
+    step, basis = analysis.x - analysis.measured, analysis.basis
+    try:
+        influence = channel.total(Influence(analysis.measured, step, basis.ravel()))
+    except SADMMError as error:
+        return f"{error}; --resume asks again"
+    if influence["sites"] < 1.5:
+        return "only one site is left to be a cluster"
+    return inference.uncertainty_between_sites(basis, influence)
+
+
+def _by_site(channel: Channel, fitted: FitResult, notes: list[str]) -> by_site.BySite | None:
+    table = fitted.coefficients
+    if (fitted.site_count or 1) == 1:
+        notes.append(
+            "the rows are all of one site, so there are no estimates by site; see --site-column"
+        )
+        return None
+    if not (table and table.errors):
+        notes.append("without standard errors there are no estimates by site")
+        return None
+    return by_site.compare(channel, fitted.model, table)
 
 
 def _obstacle(fitted: FitResult, penalized: bool) -> str | None:
@@ -162,7 +218,8 @@ def _analyse(
     channel: Channel, fitted: FitResult, errors: str, notes: list[str]
 ) -> inference.Analysis | str:
     """Or why it failed."""
-    x, query = flatten(fitted.model.parameters), partial(Information, robust=errors == "robust")
+    robust = errors == "robust" and not channel.job.selection.groups_are_sites
+    x, query = flatten(fitted.model.parameters), partial(Information, robust=robust)
     try:
         if not errors and x.size > _MOST_CHECKED:
             raise SADMMError(f"there are more than {_MOST_CHECKED:,} parameters")
@@ -186,6 +243,8 @@ def _scores(channel: Channel, model: Model, notes: list[str]) -> dict[str, dict[
 def _remarks(fitted: FitResult) -> list[str]:
     table, chosen = fitted.coefficients, fitted.path
     remarks = fitted.model.family.remarks(fitted.figures(), table.errors if table else None)
+    if fitted.random and fitted.status in ("converged", "separated"):
+        remarks += fitted.random.remarks(fitted.model.family)
     if chosen and chosen.best == len(chosen.penalties) - 1:
         remarks.append("the smallest penalty tried did best, so the model may need none")
     return remarks

@@ -81,6 +81,11 @@ class Model:
             )
         if (name := self.preparation.offset) and not self.preparation.column(table, name):
             notes.append(f"it lacks the columns of the offset {quoted(name)}, which is taken as 0")
+        if group := self.preparation.group:
+            notes.append(
+                f"predictions are for a typical group of {quoted(group)}, whose random intercept "
+                "is 0, whichever group a row is in; the model holds no group's own"
+            )
         return self.preparation.encode_features(table, notes)
 
     def _prepare(self, data: Any) -> tuple[Table, Array]:

@@ -40,6 +40,7 @@ class FitOptions(Output, Selection, Format):
         choices=families.FAMILIES,
     )
     site_effects: bool = option(False, "model", "an unpenalised intercept for each site")
+    by_site: bool = option(False, "model", "each site's own estimates too, with Q and I²")
     model: str = option("auto", "model", "linear, unless --hidden is given", choices=_MODELS[1:])
     hidden: str = option("", "model", "the widths of the hidden layers", "5[,5]")
     activation: str = option("sigmoid", "model", f"one of {', '.join(ACTIVATIONS)}", "NAME")
@@ -81,8 +82,41 @@ class FitOptions(Output, Selection, Format):
             raise InputError(f"{needs} needs a linear model")
         if self.secure and self.site_effects:
             raise InputError("--site-effects would show each site's own sums, which --secure hides")
+        self._settle_errors()
+        self._require_fit_for_groups()
         if self.secure and self.method not in ("sadmm", "newton"):
             raise InputError(f"--secure implies the method newton, so it cannot run {self.method}")
+
+    def _settle_errors(self) -> None:
+        """A penalty or an MLP has no errors, but its folds and test rows keep to the clusters."""
+        plain = not (self.l1 or self.l2 or self.widths())
+        if self.cluster and self.errors == "model":
+            raise InputError("--cluster gives robust errors; leave out --errors model")
+        if self.by_site and self.secure:
+            raise InputError("--by-site would show each site's own estimates, which --secure hides")
+        if self.by_site and not plain:
+            raise InputError("--by-site needs a linear model without a penalty")
+        if plain and not self.errors and (self.cluster or self.by_site):
+            object.__setattr__(self, "errors", "robust" if self.cluster else "model")
+
+    def _require_fit_for_groups(self) -> None:
+        """A formula's random intercept is checked once it is parsed."""
+        given = {"--holdout": bool(self.holdout), "--l1 auto": self.l1 == "auto"}
+        if self.groups_are_sites and (cutting := [name for name in given if given[name]]):
+            raise InputError(
+                f"{cutting[0]} would cut the sites, which are the clusters here; leave it out"
+            )
+        if self.groups_are_sites and self.site_effects:
+            raise InputError(
+                "--site-effects leaves no difference between the sites for --cluster or a random "
+                "intercept to go by; leave out either"
+            )
+        if not (self.resolved and self.resolved.group):
+            return
+        given = {"--cluster": bool(self.cluster), "--errors robust": self.errors == "robust"}
+        given |= {"a penalty": bool(self.l1 or self.l2), "an MLP": bool(self.widths())}
+        if others := [name for name in given if given[name]]:
+            raise InputError(f"a random intercept does not go with {others[0]}; leave out either")
 
     def _require_fit_for(self, family: type[families.Family]) -> None:
         takers: dict[str, list[str]] = {}

@@ -1,6 +1,6 @@
 """What is to be fitted, from the sites' summaries and the options, or from a checkpoint."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ from sadmm_flwr import families
 from sadmm_flwr.arrays import Array, Shape, unflatten
 from sadmm_flwr.declarations import part_of
 from sadmm_flwr.errors import InputError
-from sadmm_flwr.fitting import formulas
+from sadmm_flwr.fitting import formulas, random_intercept
 from sadmm_flwr.fitting.channel import Channel
 from sadmm_flwr.fitting.options import FitOptions
 from sadmm_flwr.layout import Layout
@@ -21,7 +21,7 @@ from sadmm_flwr.tables import cells
 from sadmm_flwr.tables.options import Format
 from sadmm_flwr.tables.preparation import Feature, Preparation
 from sadmm_flwr.tables.sample import part_name
-from sadmm_flwr.tables.selection import Selection
+from sadmm_flwr.tables.selection import SITE, Selection
 from sadmm_flwr.tables.summary import Summary
 from sadmm_flwr.text import alphabetical, listed
 from sadmm_flwr.validation import validated
@@ -40,6 +40,7 @@ class Plan:
     penalized: Array  # 1 where the penalty applies
     tag: dict[str, Any]  # what a resumed run must share with this one
     one_sided: list[str]  # the sites whose own effect is infinite
+    random: random_intercept.RandomIntercept | None
 
     @property
     def shapes(self) -> list[Shape]:
@@ -78,6 +79,8 @@ def make_plan(
     preparation, made_up = family.preparation, any(own.made_up for own in summaries.values())
     if made_up and family.stratified:
         raise InputError(f"made-up sites would change a {family.task} model; use a single one")
+    if options.groups_are_sites:
+        _require_real_sites(summaries, options, notes)
     preparation.na, preparation.recode = options.na, part_of(options, Format).at(None).recode
     if formula:
         preparation.columns, preparation.named = formulas.header_of(summaries)
@@ -90,6 +93,12 @@ def make_plan(
     if options.site_effects and not made_up and len(summaries) > 1:
         one_sided = [site for site, own in summaries.items() if _is_one_sided(family, own)]
         preparation.features.append(_site_feature(summaries, options, preparation, one_sided))
+    random = None
+    if formula and formula.group:
+        preparation.group = formula.group
+        preparation.origins = random_intercept.starting_deviation(family)
+        channel.job = replace(channel.job, preparation=preparation)
+        random = random_intercept.prepare(channel, family)
     stored = {"preparation": asdict(preparation), "data": dict.fromkeys(summaries)}
     if earlier := resumed(options):
         # The preparation must not change even if other sites are online.
@@ -112,7 +121,25 @@ def make_plan(
             "the rows are all of one site, so there are no site effects; see --site-column"
         )
     penalized = np.pad(penalized, (0, len(family.extras)))
-    return Plan(family, network, penalized, _tag(options) | asdict(network) | stored, one_sided)
+    tag = _tag(options) | asdict(network) | stored
+    return Plan(family, network, penalized, tag, one_sided, random)
+
+
+def _require_real_sites(
+    summaries: dict[str, Summary], options: FitOptions, notes: list[str]
+) -> None:
+    """For the site as the cluster or the group."""
+    count = sum(len(own.members) or 1 for own in summaries.values())
+    if count < 2 or any(own.made_up for own in summaries.values()):
+        raise InputError(
+            "the site as the cluster or the group needs two real sites or more: a file each, or "
+            "one file with --site-column"
+        )
+    names = {cells.name_key(n) for own in summaries.values() for n in own.other_names or own.names}
+    if SITE in names - {cells.name_key(options.site_column)} and (
+        cells.name_key(options.clustering) == SITE
+    ):
+        notes.append(f"as the cluster or the group, '{SITE}' means the site, and not that column")
 
 
 def _tag(options: FitOptions) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from enum import StrEnum
 import numpy as np
 
 from sadmm_flwr.arrays import Array, flatten
+from sadmm_flwr.fitting.hypotheses import Estimate
 from sadmm_flwr.fitting.model import Model
 from sadmm_flwr.tables.formula import design
 from sadmm_flwr.tables.formula.tree import Formula
@@ -35,6 +36,13 @@ class Term:
     lower: float | None = None
     upper: float | None = None
     p_value: float | None = None
+    freedom: float = np.inf  # of Student's t; infinite for the normal distribution
+
+    def add_error(self, error: float, freedom: float) -> None:
+        if self.estimate is not None and error > 0:
+            found = Estimate.of(self.estimate, error, freedom)
+            self.std_error, self.p_value, self.freedom = error, found.p_value, freedom
+            self.lower, self.upper = found.lower, found.upper
 
 
 class TermMap:

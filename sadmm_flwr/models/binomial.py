@@ -31,6 +31,7 @@ class BinomialProblem(RowwiseProblem):
     ) -> None:
         super().__init__(features, offsets, intercept)
         self._events, self._failures = weights * shares, weights * (1 - shares)
+        self.classifier = bool((weights >= 1).all() and not (shares % 1).any())
 
     def _terms(self, index: Array, extras: Array) -> tuple[RowTerms, ExtraTerms]:
         return self._without_extras(logistic_kernel()([index, self._events, self._failures]))

@@ -99,9 +99,9 @@ class CoxProblem(IndexProblem):
         loss = float(terms.sum() - self._weights[self._events] @ index[self._events])
         return _Sweep(loss, by_index[0], by_index[1], sums, by_sum[0], by_sum[1])
 
-    def _gradient(self, sweep: _Sweep) -> Array:
-        slopes = sweep.risk_slopes * self._spread(sweep.slopes)
-        slopes[self._events] -= self._weights[self._events]
+    def _gradient(self, sweep: _Sweep, factors: Array | float = 1.0) -> Array:
+        slopes = sweep.risk_slopes * self._spread(sweep.slopes * factors)
+        slopes[self._events] -= self._weights[self._events] * factors
         return self.inputs @ slopes
 
     def _moments(self, sweep: _Sweep) -> Array:
@@ -114,9 +114,16 @@ class CoxProblem(IndexProblem):
 
     def hessian(self, x: Array) -> tuple[float, Array, Array]:
         sweep = self._sweep(x)
-        hessian = weighted_gram(self.inputs, sweep.risk_bends * self._spread(sweep.slopes))
-        hessian += weighted_gram(self._moments(sweep), sweep.bends)
-        return sweep.loss, self._gradient(sweep), hessian
+        return sweep.loss, self._gradient(sweep), self._hessian(sweep)
+
+    def _hessian(self, sweep: _Sweep, factors: Array | float = 1.0) -> Array:
+        own = weighted_gram(self.inputs, sweep.risk_bends * self._spread(sweep.slopes * factors))
+        return own + weighted_gram(self._moments(sweep), sweep.bends * factors)
+
+    def weighted_by_event(self, x: Array, factors: Array) -> tuple[Array, Array]:
+        """The gradient and the Hessian, with each event's term times its row's factor."""
+        sweep, own = self._sweep(x), factors[self._order][self._events]
+        return self._gradient(sweep, own), self._hessian(sweep, own)
 
     def hessian_operator(self, x: Array) -> Callable[[Array], Array]:
         sweep = self._sweep(x)

@@ -94,6 +94,10 @@ class RowwiseProblem(IndexProblem):
     def index(self, x: Array) -> Array:
         return self._split(x)[0] + self.offsets
 
+    def row_terms(self, index: Array) -> RowTerms:
+        """Of a loss without extra parameters."""
+        return self._terms(index, np.zeros(0))[0]
+
     def _at(self, x: Array) -> tuple[RowTerms, ExtraTerms]:
         return self._terms(self.index(x), x[len(self.inputs) :])
 

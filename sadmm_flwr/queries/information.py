@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sadmm_flwr.arrays import Array, Sums, as_sums
-from sadmm_flwr.models.problem import require_dense_fits
+from sadmm_flwr.families.family import Family, Rows
+from sadmm_flwr.models.groups import Groups
+from sadmm_flwr.models.problem import Problem, require_dense_fits
 from sadmm_flwr.queries.query import Disclosure, SumQuery
 from sadmm_flwr.queries.site import Site
 
@@ -19,17 +21,24 @@ class Information(SumQuery):
     robust: bool = False
 
     def discloses(self) -> Disclosure:
-        squares = ", and the summed squares of the rows' gradients" * self.robust
+        squares = ", and the summed squares of the rows' or clusters' gradients" * self.robust
         return Disclosure(f"the loss, its gradient and its Hessian{squares}", methods=("newton",))
 
     def compute(self, site: Site) -> Sums:
-        problem, weights = site.problem, site.training["weights"]
-        require_dense_fits(problem.size, "--errors", "use fewer inputs")
-        loss, gradient, hessian = site.family.information(problem, self.x)
-        upper = np.triu_indices(problem.size)
-        sums = as_sums(rows=problem.rows, weight=weights.sum(), loss=loss, gradient=gradient)
-        sums["hessian"] = hessian[upper]
-        if self.robust:
-            blocks = problem.row_gradients(self.x)
-            sums["squares"] = np.sum([block @ block.T for block in blocks], axis=0)[upper]
-        return sums
+        return information(site.family, site.problem, site.training, self.x, self.robust)
+
+
+def information(family: Family, problem: Problem, rows: Rows, x: Array, robust: bool) -> Sums:
+    require_dense_fits(problem.size, "--errors", "use fewer inputs")
+    loss, gradient, hessian = family.information(problem, x)
+    upper = np.triu_indices(problem.size)
+    sums = as_sums(rows=problem.rows, weight=rows["weights"].sum(), loss=loss, gradient=gradient)
+    sums["hessian"] = hessian[upper]
+    if robust:
+        blocks = problem.row_gradients(x)
+        if "cluster" in rows.outcomes:
+            groups = Groups(rows.clusters)
+            blocks = iter([groups.sums(np.hstack(list(blocks)))])
+            sums |= as_sums(clusters=groups.count)
+        sums["squares"] = np.sum([block @ block.T for block in blocks], axis=0)[upper]
+    return sums

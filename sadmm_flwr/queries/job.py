@@ -22,6 +22,7 @@ class Job:
     # These two let a site whose rules forbid them say so before any figure has left it.
     methods: list[str] = field(default_factory=list)
     folds: bool = False
+    by_site: bool = False
     secure: bool = False
     parts_draw_test_rows: bool = False  # as made-up sites did up to checkpoint format 2
     without: list[str] = field(default_factory=list)  # sites that the user left out

@@ -32,6 +32,7 @@ class Disclosure:
     what: str
     figures: bool = True  # it holds more than names and kinds
     methods: tuple[str, ...] = ()  # the rules must allow one of these, which disclose as much
+    own_estimates: bool = False  # a site's rules can forbid these and allow the rest of the run
 
 
 @dataclass(frozen=True)

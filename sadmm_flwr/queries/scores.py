@@ -25,13 +25,18 @@ class Scores(SumQuery):
         )
 
     def compute(self, site: Site) -> Sums:
+        """The scores take a random intercept for 0, as predictions do. The objective does not."""
         family, held, least = site.family, site.held_out, site.least_count
-        parts = {"train": family.score(site.problem, site.training, self.x, least)}
+        mixed = bool(family.preparation.group)
+        problem = family.problem(site.network, site.training) if mixed else site.problem
+        parts = {"train": family.score(problem, site.training, self.x, least)}
         parts["test"] = (
-            family.score(site.problem_on(held), held, self.x, least)
+            family.score(family.problem(site.network, held), held, self.x, least)
             if len(held)
             else {name: np.zeros_like(value) for name, value in parts["train"].items()}
         )
+        if mixed:
+            parts["train"]["objective"] = np.array(site.problem.loss(self.x))
         parts["train"]["checksum"] = np.array(_checksum(site))
         return {f"{part} {k}": value for part, own in parts.items() for k, value in own.items()}
 

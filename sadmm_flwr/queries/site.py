@@ -76,7 +76,7 @@ class Site:
         return self.problem_on(self.training)
 
     def problem_on(self, rows: Rows) -> Problem:
-        return self.family.problem(self.network, rows)
+        return self.family.objective(self.network, rows)
 
     def folds(self, first: int) -> Array:
         """Each training row's fold, if the first is dealt to the fold `first`."""
@@ -104,6 +104,7 @@ class Site:
             return None
         table, parsed = self.sample.source or self.sample.table, self.job.selection.parsed
         names = [table.names[place] for place in table.columns]
+        names += filter(None, [self.job.selection.cluster_column])
         return list(dict.fromkeys([*names, *(parsed.columns if parsed else ())]))
 
     def forget(self) -> None:
@@ -127,16 +128,19 @@ class Site:
             if feature.site and self.name not in (feature.categories or ()):
                 raise InputError("it joined after the site effects were laid out")
         rows, held = family.encode(sample.table, self.name), sample.held_out
+        if sample.ids is not None:
+            rows.outcomes["cluster"] = sample.clusters
         if self.job.folds:
             rows.outcomes["turn"] = self._turns()
         return rows.take(~held) if held.any() else rows, rows.take(held)
 
     def _turns(self) -> Array:
-        """The order in which the training rows are dealt to the folds: stratum by stratum."""
+        """The order in which the training clusters are dealt to the folds: stratum by stratum."""
         whole = self.sample.whole or self.sample
-        strata = self.family.strata(self.family.outcomes(whole.table))
-        turns = np.empty(len(strata))
-        turns[np.lexsort((strata, whole.held_out))] = np.arange(len(strata))
+        clusters, (strata, held_out) = whole.clusters, np.zeros((2, whole.units), dtype=int)
+        np.maximum.at(strata, clusters, self.family.strata(self.family.outcomes(whole.table)))
+        held_out[clusters] = whole.held_out
+        turns = np.lexsort((strata, held_out)).argsort()[clusters].astype(float)
         return turns[self.sample.places] if self.sample.whole else turns
 
 

@@ -21,6 +21,7 @@ class Line:
     cells: list[str]
     sign: str  # "positive", "negative" or "zero"
     marks: list[float]  # the estimate, and the interval's ends if there is one
+    pooled: bool = False
 
 
 @dataclass
@@ -30,6 +31,7 @@ class Forest:
     ticks: list[tuple[float, str]]
     zero: float
     hidden: int
+    pooled: float | None = None  # where all sites' estimate stands, in a plot by site
 
 
 def lay_out(table: Coefficients, terms: list[Term]) -> Forest | None:
@@ -54,6 +56,16 @@ def lay_out(table: Coefficients, terms: list[Term]) -> Forest | None:
     marked = ticks(low - reach, high + reach, bool(table.ratio)) if any(effects) else []
     visible = [(place(at), text) for at, text in marked]
     return Forest(header, lines, visible, place(0.0), len(terms) - len(shown))
+
+
+def by_site(table: Coefficients, left_out: list[str]) -> Forest | None:
+    """Of `wording.site_table`. The sites that were left out stand above the pooled estimate."""
+    if plot := lay_out(table, table.terms):
+        pooled, blank = plot.lines.pop(), [""] * (len(plot.header) - 2)
+        plot.lines += [Line([site, "left out", *blank], "zero", []) for site in left_out]
+        plot.lines.append(replace(pooled, pooled=True))
+        plot.header[0], plot.pooled = "site", pooled.marks[0]
+    return plot
 
 
 def _effect(term: Term) -> list[float]:

@@ -16,14 +16,14 @@ from sadmm_flwr.storage import write_text
 from sadmm_flwr.text import csv_cell
 
 _HISTORY, _SUMMARY, _REPORT = "history.csv", "summary.json", "report.html"
-_COEFFICIENTS = "coefficients.csv"
+_COEFFICIENTS, _BY_SITE = "coefficients.csv", "by_site.csv"
 
 
 def claim(directory: Path, overwrite: bool, resume: bool = False) -> None:
     """Check, before any work is done, that the result can go there and would destroy nothing."""
     if resume and not (directory / CHECKPOINT).is_file():
         raise InputError(f"there is no checkpoint to resume in {directory}")
-    names = [FILE_NAME, _HISTORY, _SUMMARY, _REPORT, _COEFFICIENTS, CHECKPOINT]
+    names = [FILE_NAME, _HISTORY, _SUMMARY, _REPORT, _COEFFICIENTS, _BY_SITE, CHECKPOINT]
     _claim(directory, names, overwrite or resume)
 
 
@@ -43,10 +43,11 @@ def _claim(directory: Path, names: list[str], overwrite: bool) -> None:
 def write(directory: Path, fitted: FitResult) -> None:
     fitted.model.save(directory / FILE_NAME)
     _write_csv(directory / _HISTORY, fitted.result.history)
-    if fitted.coefficients:
-        _write_csv(directory / _COEFFICIENTS, fitted.table())
-    else:  # an earlier model's would pass for this one's
-        (directory / _COEFFICIENTS).unlink(missing_ok=True)
+    for name, rows in ((_COEFFICIENTS, fitted.table()), (_BY_SITE, fitted.site_table())):
+        if rows:
+            _write_csv(directory / name, rows)
+        else:  # an earlier model's would pass for this one's
+            (directory / name).unlink(missing_ok=True)
     write_text(directory / _SUMMARY, json.dumps(fitted.summary(), indent=2) + "\n")
     write_report(directory / _REPORT, fitted)
 

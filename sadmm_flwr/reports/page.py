@@ -22,6 +22,7 @@ _HEAD = r"""<!doctype html>
 body { font: 15px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff; max-width: 60rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; print-color-adjust: exact; -webkit-print-color-adjust: exact; }
 h1 { font-size: 1.6rem; margin-bottom: 0; }
 h2 { font-size: 1.15rem; margin: 2rem 0 .4rem; break-after: avoid; }
+h3 { font-size: 1rem; margin: 1rem 0 0; break-after: avoid; }
 p { margin: .4rem 0; }
 .quiet { color: #5a6472; font-size: .9em; }
 .status { border-left: 5px solid #b45309; background: #fff7e8; padding: .6rem 1rem; margin-top: 1rem; }
@@ -42,6 +43,7 @@ tr, figure, .whole { break-inside: avoid; }
 .null { stroke: #8a93a0; }
 .positive .plot { color: #0072b2; }
 .negative .plot { color: #d55e00; }
+.pooled th, .pooled td { font-weight: 600; border-top: 1px solid #8a93a0; }
 .zero { color: #8a93a0; }
 .hit { background: #e3f0fa; font-weight: 600; }
 .beside { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(19rem, 100%), 1fr)); gap: 1rem 2rem; align-items: start; }

@@ -14,6 +14,7 @@ from sadmm_flwr.reports.template import TEMPLATE
 from sadmm_flwr.text import counted, figure, is_small
 
 _FEWEST_SCORED = 10  # rows behind a site's own scores
+_MOST_FORESTS = 12
 _PLOTS = {
     "Objective": {"objective": "objective F"},
     "Residuals": {"stationarity": "pooled stationarity", "primal_residual": "sites' disagreement"},
@@ -61,6 +62,23 @@ def _terms(fitted: FitResult) -> dict[str, Any]:
     }
 
 
+def _by_site(fitted: FitResult) -> dict[str, Any] | None:
+    table, found = fitted.coefficients, fitted.by_site
+    if not (table and found):
+        return None
+    forests = []
+    for comparison in found.comparisons[:_MOST_FORESTS]:
+        own = wording.site_table(table, comparison)
+        plot = forest.by_site(own, list(found.left_out))
+        forests.append((wording.term_name(comparison.pooled), plot))
+    return {
+        "forests": forests,
+        "hidden": len(found.comparisons) - len(forests),
+        "heterogeneity": wording.heterogeneity(found),
+        "left_out": wording.sites_left_out(found),
+    }
+
+
 def render(fitted: FitResult) -> str:
     model, table, path = fitted.model, fitted.coefficients, fitted.path
     network, shown = model.network, fitted.pooled("test") or fitted.pooled("train") or {}
@@ -79,6 +97,9 @@ def render(fitted: FitResult) -> str:
         "likelihood": description.likelihood(fitted.figures()),
         **_terms(fitted),
         "table": table,
+        "random": description.random_intercept(fitted),
+        "hazards": wording.proportional_hazards(fitted.hazards),
+        "by_site": _by_site(fitted),
         "captions": wording.captions(table) if table else [],
         "calibration": charts.calibration(groups)
         if groups is not None and len(groups) > 1

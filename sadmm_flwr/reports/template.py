@@ -18,27 +18,41 @@ TEMPLATE = r"""{% set names = {"mse": "MSE (standardised)" if standardized else 
 {% macro plotted(forest) %}<div class="scroll"><table class="forest">
 <thead><tr><th>{{ forest.header[0] }}</th><th class="plot"></th>{% for name in forest.header[1:] %}<th>{{ name }}</th>{% endfor %}</tr></thead>
 <tbody>{% for line in forest.lines %}
-<tr class="{{ line.sign }}"><th><bdi>{{ line.cells[0] }}</bdi></th><td class="plot"><svg aria-hidden="true"><line class="null" x1="{{ forest.zero }}%" x2="{{ forest.zero }}%" y1="0" y2="100%"/>
+<tr class="{{ line.sign }}{{ ' pooled' if line.pooled }}"><th><bdi>{{ line.cells[0] }}</bdi></th><td class="plot"><svg aria-hidden="true"><line class="null" x1="{{ forest.zero }}%" x2="{{ forest.zero }}%" y1="0" y2="100%"/>
+{%- if forest.pooled %}<line class="null" stroke-dasharray="2 3" x1="{{ forest.pooled }}%" x2="{{ forest.pooled }}%" y1="0" y2="100%"/>{% endif %}
 {%- if line.marks %}{% set ends = line.marks[1:] or [forest.zero, line.marks[0]] %}<line x1="{{ ends[0] }}%" x2="{{ ends[1] }}%" y1="50%" y2="50%" stroke="currentColor" stroke-width="{{ 2 if line.marks[1:] else 0.5 }}"/><circle cx="{{ line.marks[0] }}%" cy="50%" r="4" fill="currentColor"/>{% endif %}</svg></td>
 {%- for cell in line.cells[1:] %}<td>{{ cell }}</td>{% endfor %}</tr>
 {% endfor %}<tr class="axis"><th></th><td class="plot"><svg>{% for at, text in forest.ticks %}<line class="null" x1="{{ at }}%" x2="{{ at }}%" y1="0" y2="15%"/><text x="{{ at }}%" y="70%">{{ text }}</text>{% endfor %}</svg></td></tr></tbody>
 </table></div>{% endmacro %}
+{% macro tabled(cells) %}<div class="scroll"><table>
+<thead><tr>{% for name in cells[0] %}<th>{{ name }}</th>{% endfor %}</tr></thead>
+<tbody>{% for row in cells[1:] %}<tr><th><bdi>{{ row[0] }}</bdi></th>{% for cell in row[1:] %}<td>{{ cell }}</td>{% endfor %}</tr>{% endfor %}</tbody>
+</table></div>{% endmacro %}
+{% macro captioned(section) %}{{ tabled(section.cells) }}<p class="quiet">{{ section.caption }}</p>{% endmacro %}
 {% if forest %}
 <h2>Coefficients</h2>
 {{ plotted(forest) }}
 <p class="quiet">{{ captions | join(" ") }} The plot shows the printed {{ (table.ratio or "estimate") | replace("_", " ") }}{{ " and its 95% interval" if table.errors }}{{ ", on a logarithmic axis" if table.ratio }}.
 {% if forest.hidden %}Not shown, as zero or small: {{ forest.hidden | counted("term") }}; coefficients.csv has them all.{% endif %}</p>
 {% endif %}
+{% for line in random %}<div class="whole"><h2>Random intercept</h2>
+<p>The <bdi>{{ line }}</bdi>.</p>
+<p class="quiet">The coefficients compare rows within a group. Scores and predictions are for a typical group, whose own intercept is 0.</p></div>{% endfor %}
 {% if splines %}<div class="whole"><h2>Splines</h2>
 <div class="beside">{% for curve, image in splines %}
 <figure><figcaption><bdi>{{ curve.argument }}</bdi>, against {{ curve.reference | figure(4) }}{% if curve.outcome %}, for <bdi>{{ curve.outcome }}</bdi>{% endif %}</figcaption><img src="{{ image }}" alt="The effect of {{ curve.argument }} over its range">
 <p class="quiet">{{ "The band is the pointwise 95% interval. " if curve.lower }}Triangles mark the knots.{{ " The spline is also part of an interaction: this is its curve where the other variables are 0 or at their reference." if curve.interacts }}</p></figure>
 {% endfor %}</div></div>{% endif %}
 {% if tests %}<div class="whole"><h2>Terms of several columns</h2>
-<div class="scroll"><table>
-<thead><tr>{% for name in tests[0] %}<th>{{ name }}</th>{% endfor %}</tr></thead>
-<tbody>{% for row in tests[1:] %}<tr><th><bdi>{{ row[0] }}</bdi></th>{% for cell in row[1:] %}<td>{{ cell }}</td>{% endfor %}</tr>{% endfor %}</tbody>
-</table></div></div>{% endif %}
+{{ tabled(tests) }}</div>{% endif %}
+{% if hazards.cells[1:] %}<div class="whole"><h2>Proportional hazards</h2>
+{{ captioned(hazards) }}</div>{% endif %}
+{% if by_site %}<h2>Estimates by site</h2>
+{{ captioned(by_site.heterogeneity) }}
+{% for name, plot in by_site.forests %}<h3><bdi>{{ name }}</bdi></h3>
+{{ plotted(plot) }}
+{% endfor %}<p class="quiet">Each site fitted the model to its own rows. The dashed line is the estimate from all rows.{% if by_site.hidden %} Not shown: {{ by_site.hidden | counted("term") }}; by_site.csv has them all.{% endif %}</p>
+{% if by_site.left_out.cells[1:] %}{{ captioned(by_site.left_out) }}{% endif %}{% endif %}
 {% if site_forest %}<h2>Site effects</h2>
 {{ plotted(site_forest) }}
 <p class="quiet">Each site against <bdi>{{ first_site }}</bdi>, at equal values of the terms.{% if site_forest.hidden %} Not shown: {{ site_forest.hidden | counted("site") }}; coefficients.csv has them all.{% endif %}</p>

@@ -80,6 +80,8 @@ class Preparation:
     offset: str = ""
     strata: str = ""
     origins: list[float] = field(default_factory=list)  # of the family's extra parameters
+    group: str = ""  # of a random intercept
+    variance_ratio: float = 0.0  # in a linear model, its variance over the rows'
 
     def __post_init__(self) -> None:
         self.task = "classification" if self.labels and self.task == "regression" else self.task

@@ -6,7 +6,7 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.errors import InputError, require_choice, require_count
-from sadmm_flwr.tables import accounts, spellings
+from sadmm_flwr.tables import accounts, clusters, spellings
 from sadmm_flwr.tables.accounts import Account, LeftOut, Need
 from sadmm_flwr.tables.formula import frame
 from sadmm_flwr.tables.formula.evaluation import Evaluation
@@ -41,6 +41,20 @@ class Sample:
     header: Header = field(default_factory=Header)
     source: Table | None = None  # of a model frame: the same rows, with the file's columns
     frames: dict[tuple[float, ...], "Sample"] = field(default_factory=dict)  # see `under`
+    # The cluster of each row that `places` can name. They are in no summary, and never leave.
+    ids: Array | None = None
+
+    @property
+    def clusters(self) -> Array:
+        """Each row's, numbered from 0. Unless a column names them, each row is one."""
+        if self.ids is None:
+            return np.arange(self.table.rows)
+        return clusters.numbered(self.ids[self.places])
+
+    @property
+    def units(self) -> int:
+        """The number of clusters."""
+        return int(self.clusters.max(initial=-1)) + 1
 
     def under(self, selection: Selection, target: Target) -> "Sample":
         """The same rows once more of the formula's statistics are known."""
@@ -76,6 +90,8 @@ def _examined(table: Table, selection: Selection, target: Target) -> tuple[Table
         needs += filter_needs(parsed.where, evaluation)
     if parsed.formula:
         needs += formula_needs(parsed.formula, evaluation)
+        if (place := selection.roles(table).get("cluster")) is not None:
+            needs.append(Need(table.names[place], accounts.MISSING, table.columns[place].present))
     table = replace(table, notes=table.notes + unmatched(evaluation))
     if parsed.formula:
         return table, needs
@@ -105,14 +121,26 @@ def _usable(table: Table, needs: list[Need], selection: Selection, target: Targe
         left_out[key] = left_out.get(key, 0) + int((usable & ~need.met).sum())
         usable &= need.met
     causes = [LeftOut(*key, rows) for key, rows in left_out.items()]
+    ids = None
+    if (place := selection.roles(table).get("cluster")) is not None:
+        ids = clusters.ids_of(table, place)
+        table = _without_input(table, place, selection)
     source = table if usable.all() else table.take(usable)
     own, roles = _framed(source, selection, target)
-    return Sample(
-        *(own, roles, _test_rows(own.rows, selection), np.flatnonzero(usable)),
+    sample = Sample(
+        *(own, roles, np.zeros(own.rows, dtype=bool), np.flatnonzero(usable)),
         accounts={OWN: Account(table.rows + table.skipped, causes)},
         header=Header(table.names, table.named),
         source=None if own is source else source,
+        ids=ids,
     )
+    return redraw(sample, selection)
+
+
+def _without_input(table: Table, place: int, selection: Selection) -> Table:
+    """A formula names its inputs itself, and may name this column."""
+    others = {p: c for p, c in table.columns.items() if p != place or selection.formula}
+    return replace(table, columns=others)
 
 
 def _framed(table: Table, selection: Selection, target: Target) -> tuple[Table, dict[str, int]]:
@@ -152,11 +180,12 @@ def _require_rows(label: str, samples: list[Sample]) -> None:
         )
 
 
-def _test_rows(rows: int, selection: Selection) -> Array:
-    mask = np.zeros(rows, dtype=bool)
-    if count := int(selection.holdout * rows):
-        mask[np.random.default_rng([selection.seed, rows]).permutation(rows)[:count]] = True
-    return mask
+def _test_rows(sample: Sample, selection: Selection) -> Array:
+    """Whole clusters."""
+    mask = np.zeros(units := sample.units, dtype=bool)
+    if count := int(selection.holdout * units):
+        mask[np.random.default_rng([selection.seed, units]).permutation(units)[:count]] = True
+    return mask[sample.clusters]
 
 
 def part_name(index: int) -> str:
@@ -168,8 +197,9 @@ def split(whole: Sample, count: int, how: str = "order", seed: int = 0) -> dict[
     table = whole.table
     require_count("clients", count)
     require_choice("split", how, SPLITS)
-    if count > table.rows:
-        raise InputError(f"{table.label} has {table.rows} rows, too few for {count} clients")
+    if count > whole.units:
+        units = f"{whole.units} {'rows' if whole.ids is None else 'clusters'}"
+        raise InputError(f"{table.label} has {units}, too few for {count} clients")
     order = np.arange(table.rows)
     if how == "shuffle":
         order = np.random.default_rng(seed).permutation(table.rows)
@@ -177,20 +207,20 @@ def split(whole: Sample, count: int, how: str = "order", seed: int = 0) -> dict[
         target = table.columns[whole.roles.get("target", min(table.columns))]
         keys = target.values if target.words is None else target.positions(sorted(target.words))
         order = np.argsort(keys, kind="stable")
-    parts = []
-    for rows in np.array_split(order, count):
+    parts, ids = [], None if whole.ids is None else whole.clusters
+    for rows in np.array_split(order, count) if ids is None else clusters.deal(order, ids, count):
         if whole.held_out[rows].all():
             raise InputError(f"--holdout leaves one of {count} clients no rows to train on")
-        own = table.take(slice(rows[0], rows[-1] + 1) if how == "order" else rows)
-        held_out = whole.held_out[rows]
-        parts.append(Sample(own, whole.roles, held_out, rows, {}, True, whole, whole.header))
+        own = table.take(slice(rows[0], rows[-1] + 1) if how == "order" and ids is None else rows)
+        given = own, whole.roles, whole.held_out[rows], rows
+        parts.append(Sample(*given, {}, True, whole, whole.header, ids=ids))
     parts[0].accounts = {table.label: whole.accounts[OWN]}
     return {part_name(index): part for index, part in enumerate(parts)}
 
 
 def redraw(part: Sample, selection: Selection) -> Sample:
     """With test rows that are drawn among its own rows."""
-    return replace(part, held_out=_test_rows(part.table.rows, selection), whole=None)
+    return replace(part, held_out=_test_rows(part, selection), whole=None)
 
 
 def split_by_column(table: Table, selection: Selection, target: Target) -> dict[str, Sample]:
@@ -205,12 +235,16 @@ def split_by_column(table: Table, selection: Selection, target: Target) -> dict[
             f"in {quoted(name)}, {alike} look alike and are taken for different sites; "
             "--recode can merge them"
         )
-    others = {p: c for p, c in table.columns.items() if p != place or selection.formula}
-    rest, order = (
-        replace(table, columns=others, notes=notes, skipped=0),
-        positions.argsort(0, "stable"),
-    )
+    rest = replace(_without_input(table, place, selection), notes=notes, skipped=0)
+    order = positions.argsort(0, "stable")
     siteless, *groups = np.split(order, np.searchsorted(positions[order], range(len(names))))
+    if (cluster := selection.roles(table).get("cluster")) is not None:
+        ids = clusters.ids_of(table, cluster)
+        if groups and clusters.shared_between([ids[rows] for rows in groups]):
+            notes.append(
+                f"some values of {quoted(table.names[cluster])} occur at several sites; ids are "
+                "a site's own, so each site's rows of such a value count as a cluster of their own"
+            )
     samples = {}
     for site, rows in zip(names, groups, strict=True):
         own = [replace(need, met=need.met[rows]) for need in needs]

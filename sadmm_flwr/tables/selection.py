@@ -26,6 +26,7 @@ from sadmm_flwr.text import listed
 from sadmm_flwr.validation import validated
 
 ERRORS = ("model", "robust")
+SITE = "site"  # as a cluster or a group, it needs no column
 # The columns that are neither the target nor inputs, and what each is read as.
 ROLES = {
     "event": TRUTHS,
@@ -71,6 +72,9 @@ class Selection:
         "standard errors, intervals and p-values; leaves out rows with missing values",
         choices=ERRORS,
     )
+    cluster: str = option(
+        "", "model", "robust errors for rows that belong together: a column, or site", "COLUMN"
+    )
     holdout: float = option(0.0, "model", "the share of the rows kept for testing", "SHARE")
     seed: int = option(0, "solver", "for the start, the split and the holdout", "S")
     # Without a model there is no target, and these columns are read; all if the list is empty.
@@ -103,6 +107,22 @@ class Selection:
         """The formula's tree, with the statistics that are known so far."""
         return self.parsed.resolved if self.parsed else None
 
+    @property
+    def clustering(self) -> str:
+        """What names the clusters, or the groups of a random intercept."""
+        formula = self.parsed.formula if self.parsed else None
+        return self.cluster or (formula.group if formula else "")
+
+    @property
+    def groups_are_sites(self) -> bool:
+        names = SITE, cells.name_key(self.site_column)
+        return bool(self.clustering) and cells.name_key(self.clustering) in names
+
+    @property
+    def cluster_column(self) -> str:
+        """The `clustering`, if it is one within the sites."""
+        return "" if self.groups_are_sites else self.clustering
+
     def target_columns(self, names: list[str], named: bool, label: str) -> list[str]:
         """The file's columns behind the response."""
         if not (self.parsed and self.parsed.formula):
@@ -112,7 +132,7 @@ class Selection:
     def roles_in(self, names: list[str], named: bool, label: str) -> dict[str, int]:
         """The places of the columns that are no inputs."""
         roles = ["site_column"] if self.formula else ["target", *ROLES]
-        given = {role: getattr(self, role) for role in roles}
+        given = {role: getattr(self, role) for role in roles} | {"cluster": self.cluster_column}
         places = {
             role: find_column(name, names, named, label) for role, name in given.items() if name
         }
@@ -140,6 +160,7 @@ class Selection:
 
         # A filter or a formula that is still text has the names among its words.
         expected = [self.target, *self.ignore, *self.categorical, *self._words()]
+        expected += [self.cluster] * bool(self.cluster and self.cluster_column)
         expected += [self.by, *(self.described or ())]
         try:
             table = read_table(data, options, kinds, expected)
@@ -194,6 +215,8 @@ class Selection:
         for name in self.ignore:  # a name may be another site's, which the server checks
             if cells.name_key(name) not in keys and (not named or name.lstrip("-").isdigit()):
                 ignored.add(find_column(name, names, named, label))
+        if self.cluster_column:  # it is no input anyway
+            ignored.discard(find_column(self.cluster_column, names, named, label))
         return ignored
 
     def _kinds(
@@ -227,6 +250,7 @@ class Selection:
             wanted = "to describe" if self.described is not None else "besides the target"
             raise InputError(f"{label} has no column {wanted}")
         by_role = ROLES | {"target": WORDS if roles.get("target") in words else target.kind}
+        by_role["cluster"] = in_trees.get(roles.get("cluster", -1), ANY_WORDS)
         return in_trees | kinds | {place: by_role[role] for role, place in roles.items()}
 
 

@@ -9,17 +9,21 @@ import numpy as np
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.families.family import Rows
+from sadmm_flwr.models.groups import Groups
 from sadmm_flwr.queries.job import FIT
 from sadmm_flwr.queries.site import FOLDS, Site
 from sadmm_flwr.tables import cells, codes, oddities, spellings
 from sadmm_flwr.tables.groups import combinations, group_of_rows
+from sadmm_flwr.tables.summary import Summary
 from sadmm_flwr.tables.table import Column
 from sadmm_flwr.text import quoted
 
 GROUP, TEST_ROWS, FOLD = "a group", "the set of test rows", "a fold of --l1 auto"
-_NO_COLUMNS = ("turn", "strata", "weights")  # these only number the rows, or weigh the columns
+_NO_COLUMNS = ("turn", "strata", "cluster", "weights")  # they number the rows, or weigh the columns
 _EVENT = "event"  # a partial likelihood is no sum over rows, so only the events' number adds up
 _MOST_CELLS = 500  # of a term that is judged before the design is known
+GROUP_SIZE = "size of the group"
+_SIZE_POWERS = (-1.0, -0.5, 0.5)  # they stand for a group's weights at all variances tried
 
 
 @dataclass
@@ -81,6 +85,43 @@ class Evidence:
     counts: dict[str, int]  # of the rows that a code sets apart, by its description
     earlier: list[Subset] = field(default_factory=list)  # of runs whose sums were pooled alike
     known: list[Subset] = field(default_factory=list)  # whose sums left this site unmasked
+    ids: Array | None = None  # of the table's rows, if they form clusters, which then count as one
+
+    @property
+    def unit(self) -> str:
+        return "row" if self.ids is None else "cluster"
+
+    def clusters(self, rows: Array) -> Array | None:
+        """Of the rows at these places. An earlier run may have read more of them."""
+        if self.ids is None:
+            return None
+        return np.where(rows < len(self.ids), self.ids.take(rows, mode="clip"), rows)
+
+    def count(self, rows: Array) -> int:
+        """These rows, or the clusters that they are of."""
+        return len(rows) if (ids := self.clusters(rows)) is None else len(np.unique(ids))
+
+    def count_each(self, rows: Array, masks: Array) -> Array:
+        """The same for each column of `masks`, which chooses among the rows."""
+        if self.ids is None:
+            return masks.sum(axis=0)
+        return np.array([self.count(rows[mask]) for mask in masks.T], dtype=int)
+
+
+def levels_by_cluster(site: Site) -> Summary:
+    """The site's summary, in which a level counts the clusters that have it."""
+    sample, summary = site.sample, site.summary
+    if sample.ids is None:
+        return summary
+    columns, clusters = [], sample.clusters[~sample.held_out]
+    for own in summary.columns:
+        if own.counts:
+            places = sample.table.columns[own.position].positions(list(own.counts))
+            pairs = np.unique(np.c_[places[~sample.held_out], clusters], axis=0)
+            found = np.bincount(pairs[pairs[:, 0] >= 0, 0], minlength=len(own.counts)).tolist()
+            own = replace(own, counts=dict(zip(own.counts, found, strict=True)), present=sum(found))
+        columns.append(own)
+    return replace(summary, columns=columns)
 
 
 def own_variables(site: Site) -> list[Variable]:
@@ -167,7 +208,20 @@ def _design(site: Site, rows: Rows, places: Array, roles: Collection[str]) -> Su
     names += [getattr(preparation, role, "") or role for role in outcomes]
     values = np.column_stack([rows.features, *(rows[role] for role in outcomes)])
     event = [(preparation.event or _EVENT, rows[_EVENT])] if _EVENT in roles else []
-    return Subset("", places, Columns(names, values), Columns.of(event, len(rows)), rows["weights"])
+    modelled = Columns(names, values)
+    if preparation.group and "cluster" in rows.outcomes:
+        modelled = _with_group_terms(modelled, rows)
+    return Subset("", places, modelled, Columns.of(event, len(rows)), rows["weights"])
+
+
+def _with_group_terms(columns: Columns, rows: Rows) -> Columns:
+    """A random intercept weighs what varies within a group apart, and a group by its size."""
+    groups, weights = Groups(rows.clusters), rows["weights"]
+    deviations = groups.deviations(columns.values.T, weights)
+    deviations[np.abs(deviations) <= 1e-12 * np.abs(columns.values.T)] = 0  # a mean's rounding
+    sizes = groups.sums(weights)[groups.codes, None] ** np.array(_SIZE_POWERS)
+    names = [*columns.names, *columns.names, *[GROUP_SIZE] * len(_SIZE_POWERS)]
+    return Columns(names, np.c_[columns.values, deviations.T, sizes])
 
 
 def parameters_of(site: Site, variables: list[Variable]) -> int:

@@ -46,13 +46,16 @@ def first_pass(evidence: Evidence) -> Sums:
         factors = np.cos(1.0 + subset.rows * 0.6180339887 * (1 + subset.rows % 7))
         sums |= as_sums(
             **{
-                f"rows {place}": [len(factors), factors.sum(), factors @ weights],
+                f"rows {place}": [evidence.count(subset.rows), factors.sum(), factors @ weights],
                 f"present {place}": (~np.isnan(values)).sum(axis=0),
                 f"total {place}": np.nansum(values, axis=0),
                 f"signature {place}": [factors @ np.nan_to_num(own) for own in values.T],
             }
         )
         if place < len(evidence.subsets):
+            sums[f"valued {place}"] = 1.0 * evidence.count_each(subset.rows, ~np.isnan(values))
+            if (ids := evidence.clusters(subset.rows)) is not None:  # a large one has one vote too
+                values = values[np.unique(ids, return_index=True)[1]]
             sums[f"votes {place}"] = np.array([_votes(own) for own in values.T]).reshape(-1, 64)
     return sums
 
@@ -102,13 +105,14 @@ class Judgement:
 
     def _sizes(self, rules: Rules) -> Iterator[Objection]:
         evidence, rows, least = self.evidence, self.first["rows 0"][0], rules.min_count
+        unit = evidence.unit
         if rows < rules.min_rows:
-            yield Objection("min_rows", f"it needs {rules.min_rows} training rows or more")
+            yield Objection("min_rows", f"it needs {rules.min_rows} training {unit}s or more")
         if evidence.parameters > rules.max_parameters_per_row * rows + 1e-9:
             yield Objection(
                 "max_parameters_per_row",
-                f"it allows {rules.max_parameters_per_row:.3g} parameters for each training row, "
-                f"and {evidence.parameters:,} or more are too many",
+                f"it allows {rules.max_parameters_per_row:.3g} parameters for each training "
+                f"{unit}, and {evidence.parameters:,} or more are too many",
                 Way.SMALLER,
             )
         for (what, own), count in zip(evidence.counts.items(), self.first["counts"], strict=True):
@@ -117,17 +121,18 @@ class Judgement:
         for place, subset in enumerate(evidence.subsets[1:], 1):
             if subset.rows.size and self.first[f"rows {place}"][0] < least:
                 yield Objection(
-                    "min_count", f"{subset.title} has fewer than {least} rows", _way(subset)
+                    "min_count", f"{subset.title} has fewer than {least} {unit}s", _way(subset)
                 )
 
     def _apart(self, place: int) -> Array:
         """For each column, this site's rows that differ from the commonest value."""
-        values = self.evidence.subsets[place].columns.values
+        subset = self.evidence.subsets[place]
+        values = subset.columns.values
         commonest = np.packbits(self.first[f"votes {place}"] > 0, axis=1).view(float).ravel()
-        return ((values != commonest) & ~np.isnan(values)).sum(axis=0)
+        return self.evidence.count_each(subset.rows, (values != commonest) & ~np.isnan(values))
 
     def _columns(self, place: int, pooled: Array, least: int, hidden: bool) -> Iterator[Objection]:
-        subset, present = self.evidence.subsets[place], self.first[f"present {place}"]
+        subset, present = self.evidence.subsets[place], self.first[f"valued {place}"]
         names, (apart, sites) = subset.columns.names, pooled
         own, has_values = self._apart(place) > 0, ~np.isnan(subset.columns.values).all(axis=0)
         where, way = f" in {subset.title}" * bool(place), _way(subset)
@@ -135,7 +140,8 @@ class Judgement:
             where = " once --holdout has taken the test rows"
         if (few := (own & (apart < least)) | (has_values & (present < least))).any():
             found = _chosen(names, few)
-            text = f"a level or a value of {listed(found)} has fewer than {least} rows{where}"
+            units = f"{least} {self.evidence.unit}s"
+            text = f"a level or a value of {listed(found)} has fewer than {units}{where}"
             yield Objection("min_count", text, way, found)
         if hidden and (bare := own & (sites < FEWEST_SITES)).any():
             found = _chosen(names, bare)
@@ -159,8 +165,12 @@ class Judgement:
         for subset in evidence.subsets:
             own = _rows_by_column(subset)
             nothing = dict.fromkeys(own, np.zeros(0, dtype=int))
-            nearest = np.min([_differing(own, other) for other in (nothing, *known)], axis=0)
-            found.append(np.array([*(_differing(own, other) for other in earlier), nearest]))
+            nearest = np.min(
+                [_differing(own, other, evidence) for other in (nothing, *known)], axis=0
+            )
+            found.append(
+                np.array([*(_differing(own, other, evidence) for other in earlier), nearest])
+            )
         return found
 
     def _row_sets(self, place: int, pooled: Array, least: int, hidden: bool) -> Iterator[Objection]:
@@ -171,6 +181,7 @@ class Judgement:
             name = list(_rows_by_column(self.evidence.subsets[place]))[few.argmax()]
             which = f"its rows with a value of {quoted(name)}" if name else "its rows"
             text = f"{which} differ from an earlier run's by fewer than {least}"
+            text += " clusters" * (self.evidence.ids is not None)
             yield Objection("min_count", f"{text}, which would give those away", Way.SAME_ROWS)
         if hidden and (own & (sites < FEWEST_SITES)).any():
             text = f"the run differs from an earlier run at fewer than {FEWEST_SITES} sites"
@@ -190,14 +201,15 @@ class Judgement:
         evidence, count = self.evidence, len(self.evidence.subsets)
         training, earlier = evidence.subsets[0], range(count, count + len(evidence.earlier))
         new, old = self._modelled(range(count)), self._modelled(earlier)
-        spans = {_DESIGN: _span([], self._modelled(range(1)), self._size)}
+        everywhere, ones = np.arange(self._size), ("", np.ones(len(training.rows)))
+        spans = {_DESIGN: self._span([], self._modelled(range(1)), everywhere)}
         if count > 1:
-            spans[_SUBSETS] = _span([], new, self._size)
+            spans[_SUBSETS] = self._span([], new, everywhere)
         described = _centred(training.described, self._means(0)[training.widths[0] :])
-        for place, (name, values) in enumerate(described):
-            spans[f"{_DESCRIBED} {place}"] = Span(np.c_[np.ones(len(values)), values], ["", name])
+        for place, column in enumerate(described):
+            spans[f"{_DESCRIBED} {place}"] = self._span([], [ones, column], training.rows)
         if old or self.first["known"]:
-            both = _span(old, new, self._size)
+            both = self._span(old, new, everywhere)
             known = [_scattered(own, _own_means(own), self._size) for own in evidence.known]
             columns = [values for own in known for _, values in own]
             spans[_WITH_EARLIER] = both.beyond(np.array(columns).T) if columns else both
@@ -238,7 +250,13 @@ class Judgement:
         _, ours, theirs = np.intersect1d(own.rows, other.rows, True, return_indices=True)
         old = _centred(other.columns.take(theirs), means)
         new = _centred(own.columns.take(ours), self._means(0))
-        return _span([("", np.ones(len(ours))), *old], new, len(ours))
+        return self._span([("", np.ones(len(ours))), *old], new, own.rows[ours])
+
+    def _span(
+        self, old: list[tuple[str, Array]], new: list[tuple[str, Array]], rows: Array
+    ) -> Span:
+        columns = Columns.of([*old, *new], len(rows))
+        return Span(columns.values, columns.names, len(old), self.evidence.clusters(rows))
 
 
 def _way(subset: Subset) -> Way:
@@ -253,16 +271,16 @@ def _rows_by_column(subset: Subset) -> dict[str, Array]:
     return {"": subset.rows} | found
 
 
-def _differing(own: dict[str, Array], other: dict[str, Array]) -> list[int]:
+def _differing(own: dict[str, Array], other: dict[str, Array], evidence: Evidence) -> list[int]:
     """A column that the other lacks differs in all its rows."""
-    whole = np.setxor1d(own[""], other[""], assume_unique=True).size
+    whole = evidence.count(np.setxor1d(own[""], other[""], assume_unique=True))
 
     def count(name: str, rows: Array) -> int:
         if name not in other:
-            return rows.size
+            return evidence.count(rows)
         if (rows.size, other[name].size) == (own[""].size, other[""].size):
             return whole
-        return np.setxor1d(rows, other[name], assume_unique=True).size
+        return evidence.count(np.setxor1d(rows, other[name], assume_unique=True))
 
     return [count(name, rows) for name, rows in own.items()]
 
@@ -288,11 +306,6 @@ def _scattered(subset: Subset, means: Array, size: int) -> list[tuple[str, Array
     return found
 
 
-def _span(old: list[tuple[str, Array]], new: list[tuple[str, Array]], size: int) -> Span:
-    columns = Columns.of([*old, *new], size)
-    return Span(columns.values, columns.names, len(old))
-
-
 def _chosen(names: list[str], mask: Array) -> list[str]:
     return list(dict.fromkeys(names[k] for k in np.flatnonzero(mask)))
 
@@ -311,9 +324,11 @@ def _combinations(
         return f"beside an earlier run's sums, {which}" if earlier else which
 
     if least > 1 and (found := span.lone_row()) is not None:
-        yield Objection("min_count", f"{subject(found)} would single out a row", way, found)
+        yield Objection("min_count", f"{subject(found)} would single out a {span.unit}", way, found)
     if least > 2 and not earlier and (found := span.lone_pair()) is not None:
-        yield Objection("min_count", f"{subject(found)} would single out two rows", way, found)
+        yield Objection(
+            "min_count", f"{subject(found)} would single out two {span.unit}s", way, found
+        )
     if hidden and (found := span.lone_site()) is not None:
         text = f"{subject(found)} would give this site's own sums away"
         yield Objection("require_masking", text, way, found)

@@ -4,6 +4,7 @@ import shlex
 from dataclasses import dataclass, field
 from enum import Enum
 
+from sadmm_flwr.deployment.disclosure.evidence import GROUP_SIZE
 from sadmm_flwr.deployment.masking import FEWEST_SITES
 from sadmm_flwr.deployment.rules import Rules
 from sadmm_flwr.queries.job import Job
@@ -25,6 +26,7 @@ class Way(Enum):
         "keep to the earlier runs' rows, sites and codes: if they lost rows to gaps in x, pass "
         "--where '!is.na(x)', and if this one does, fill them, as in ifelse(is.na(x), 0, x)"
     )
+    SIZES = "use --cluster in place of the random intercept, which weighs a group by its size"
     SAME_SITES = "include that site again"
     SECURE = "pass --secure"
     ALLOWED = "choose one of {columns}"
@@ -36,6 +38,9 @@ class Objection:
     text: str
     way: Way = Way.NONE
     columns: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.way = Way.SIZES if GROUP_SIZE in self.columns else self.way
 
     def __str__(self) -> str:
         return f"{self.rule}: {self.text}"

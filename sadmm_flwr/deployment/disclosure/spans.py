@@ -2,6 +2,9 @@
 
 Sums of the columns times the target give the sum of any combination times the target. If a
 combination is zero outside one row, that is the row's target. Its leverage is then 1.
+
+Where rows form clusters, a cluster stands for a row. Its leverage is the largest share of a
+combination's sum of squares that it can have.
 """
 
 from dataclasses import dataclass
@@ -9,9 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from sadmm_flwr.arrays import Array, symmetric
+from sadmm_flwr.models.groups import Groups
 
 ROW_LEVERAGE = 0.95  # at which the sums give a row's target to a quarter of the residual deviation
 _PAIR_LEVERAGE, _SITE_LEVERAGE = 0.999, 0.99
+_SMALL_LEVERAGE = 0.04  # which adds to `ROW_LEVERAGE` less than a pair needs
 _DEPENDENT = 1e-12  # an eigenvalue of the columns' correlations
 _FAINT = 1e-11  # the length of a combination of unit columns that is no rounding error
 _FAINT_LEVERAGE, _ENOUGH_ROWS = 0.8, 10
@@ -24,7 +29,8 @@ class Span:
     columns: Array
     names: list[str]
     old: int = 0
-    given: Array | float = 0.0  # each row's leverage in what the columns were made orthogonal to
+    ids: Array | None = None  # each row's cluster
+    given: Array | None = None  # an orthonormal basis of what the columns were made orthogonal to
 
     def gram(self) -> Array:
         """Its upper triangle, which adds up over the sites."""
@@ -35,7 +41,7 @@ class Span:
         basis = known @ _whitening(known.T @ known)[0]
         rest = self.columns - basis @ (basis.T @ self.columns)
         rest[:, np.square(rest).sum(axis=0) <= 1e-24 * np.square(self.columns).sum(axis=0)] = 0
-        return Span(rest, self.names, self.old, np.square(basis).sum(axis=1))
+        return Span(rest, self.names, self.old, self.ids, basis)
 
 
 class PooledSpan:
@@ -47,39 +53,54 @@ class PooledSpan:
         self._whitening, self._dependent = _whitening(self._gram)
         self._all = span.columns @ self._whitening
         self._old = span.columns[:, :old] @ _whitening(self._gram[:old, :old])[0]
+        self.unit = "row" if span.ids is None else "cluster"
+        # Numbered from 0; without clusters, each row is one.
+        self._units = np.arange(len(self._all)) if span.ids is None else Groups(span.ids).codes
+
+    def _leverages(self, basis: Array) -> Array:
+        """Of each unit, in orthonormal columns. One too small to matter may be overstated."""
+        found = np.bincount(self._units, np.square(basis).sum(axis=1))
+        for unit in np.flatnonzero(found > _SMALL_LEVERAGE) if self._span.ids is not None else ():
+            found[unit] = _strongest(basis[self._units == unit])[0]
+        return found
 
     def lone_row(self) -> list[str] | None:
         """The columns that set one of this site's rows apart, unless the old ones did already."""
+        given = self._span.given
         now, before = (
-            self._span.given + np.square(own).sum(axis=1) for own in (self._all, self._old)
+            self._leverages(own if given is None else np.c_[given, own])
+            for own in (self._all, self._old)
         )
-        if (rows := np.flatnonzero((now > ROW_LEVERAGE) & (before <= ROW_LEVERAGE))).size:
-            return self._culprits(self._whitening @ self._all[rows[0]])
+        if (units := np.flatnonzero((now > ROW_LEVERAGE) & (before <= ROW_LEVERAGE))).size:
+            combination = _strongest(self._all[self._units == units[0]])[1]
+            return self._culprits(self._whitening @ combination)
         return self._faint_row(before <= ROW_LEVERAGE)
 
     def _faint_row(self, hidden: Array) -> list[str] | None:
         """To the Gram matrix, columns that differ by 1e-8 in a row are equal. Not so to sums."""
         rows, sizes, combinations = np.linalg.svd(self._span.columns @ self._dependent, False)
-        if len(rows) < _ENOUGH_ROWS:  # to tell one row's difference from noise in all of them
+        if len(hidden) < _ENOUGH_ROWS:  # to tell one row's difference from noise in all of them
             return None
-        leverages = np.square(rows[:, sizes > _FAINT]).sum(axis=1) * hidden
+        faint = rows[:, sizes > _FAINT]
+        leverages = self._leverages(faint) * hidden
         if leverages.max() <= _FAINT_LEVERAGE:
             return None
-        return self._culprits(
-            self._dependent @ (rows[leverages.argmax()] * (sizes > _FAINT) @ combinations)
-        )
+        combination = _strongest(faint[self._units == leverages.argmax()])[1]
+        return self._culprits(self._dependent @ (combination @ combinations[sizes > _FAINT]))
 
     def lone_pair(self) -> list[str] | None:
         """Those that set two of this site's rows apart."""
-        leverages = np.square(self._all).sum(axis=1)
-        for row in np.flatnonzero(leverages > _PAIR_LEVERAGE / 2):
-            own, shared = leverages[row], self._all @ self._all[row]
-            joint = (own + leverages) / 2 + np.hypot((own - leverages) / 2, shared)
-            joint[row] = 0
-            if joint.max() > _PAIR_LEVERAGE:
-                other = joint.argmax()
-                pair = self._all[row] + np.sign(shared[other]) * self._all[other]
-                return self._culprits(self._whitening @ pair)
+        leverages = self._leverages(self._all)
+        for unit in np.flatnonzero(leverages > _PAIR_LEVERAGE / 2):
+            own, rows = leverages[unit], self._units == unit
+            # For two rows this is their joint leverage, and for two clusters no less than that.
+            shared = np.bincount(self._units, np.square(self._all @ self._all[rows].T).sum(axis=1))
+            bounds = (own + leverages) / 2 + np.sqrt(np.square(own - leverages) / 4 + shared)
+            bounds[unit] = 0
+            for other in np.flatnonzero(bounds > _PAIR_LEVERAGE):
+                joint, combination = _strongest(self._all[rows | (self._units == other)])
+                if joint > _PAIR_LEVERAGE:
+                    return self._culprits(self._whitening @ combination)
         return None
 
     def lone_site(self) -> list[str] | None:
@@ -94,6 +115,12 @@ class PooledSpan:
         sizes = np.abs(combination) * np.sqrt(self._gram.diagonal())
         order = [k for k in np.argsort(-sizes) if sizes[k] > 0.3 * sizes.max()]
         return list(dict.fromkeys(filter(None, (self._span.names[k] for k in order))))
+
+
+def _strongest(rows: Array) -> tuple[float, Array]:
+    """The largest sum of squares of a unit combination in these rows, and that combination."""
+    _, sizes, combinations = np.linalg.svd(rows, full_matrices=False)
+    return float(sizes[0] ** 2), combinations[0]
 
 
 def _whitening(gram: Array) -> tuple[Array, Array]:

@@ -61,6 +61,7 @@ class _Algebra:
         self._variables: dict[tuple[Expression, bool], tuple[int, Variable]] = {}
         self._roles: dict[str, Variable] = {}
         self._strata: list[Variable] = []
+        self._group = ""
         self._dot: list[int] | None = None
         self._in_response: list[str] = []
         self._steps = 0
@@ -79,7 +80,8 @@ class _Algebra:
         )
         variables, intercept = tuple(variable for _, variable in kept), found.intercept is not False
         shown = " ".join(text.split())
-        return Formula(self._roles, variables, terms, intercept, tuple(self._strata), shown)
+        strata = tuple(self._strata)
+        return Formula(self._roles, variables, terms, intercept, strata, shown, self._group)
 
     def _variable(self, node: Syntax) -> Variable:
         expression = self._translator.translate(node)
@@ -235,7 +237,7 @@ class _Algebra:
             raise Mistake.at(effect, f"random slopes are not supported; {only}")
         if group.kind != "name":
             raise Mistake.at(group, f"nested or computed groups are not supported; {only}")
-        if "group" in self._roles:
+        if self._group:
             raise InputError(f"a second random intercept is not supported; {only}")
-        is_site = group.text == "site"  # which needs no column
-        self._roles["group"] = Variable.of_column("site") if is_site else self._variable(group)
+        is_site = cells.name_key(group.text) == "site"  # which needs no column
+        self._group = "site" if is_site else str(self._variable(group).expression.value)

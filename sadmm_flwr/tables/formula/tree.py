@@ -40,7 +40,7 @@ _SIGNATURES: dict[str, tuple[str, ...]] = {
     "ns": (_AMOUNT, _LIST, _LIST),  # inner knots, boundary knots
 }
 
-ROLES = ("target", "event", "start", "trials", "offset", "weights", "exposure", "group")
+ROLES = ("target", "event", "start", "trials", "offset", "weights", "exposure")
 
 
 @dataclass(frozen=True)
@@ -186,6 +186,7 @@ class Formula:
     intercept: bool = True
     strata: tuple[Variable, ...] = ()
     text: str = field(default="", compare=False)  # only ever shown
+    group: str = ""  # the column of a random intercept, or "site"
 
     def __post_init__(self) -> None:
         if "target" not in self.roles or not self.roles.keys() <= set(ROLES):

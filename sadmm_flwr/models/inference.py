@@ -1,4 +1,4 @@
-"""What the pooled Hessian says of an unpenalised fit: its errors, and what has no estimate."""
+"""What the Hessian says of an unpenalised fit: its errors, and what has no estimate."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -23,6 +23,7 @@ class Uncertainty:
     freedom: float = np.inf  # of Student's t; infinite for the normal distribution
     # The directions in which no row has a residual, as when one row alone decides.
     unsupported: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    clusters: int = 0  # that robust errors rest on, unless each row is one
 
 
 @dataclass
@@ -39,6 +40,10 @@ class Analysis:
     @property
     def loss(self) -> float:
         return float(self.sums["loss"]) - _decrement(self.sums, self.basis) / 2
+
+    @property
+    def settled(self) -> bool:
+        return _decrement(self.sums, self.basis) <= 100 * _tolerance(self.sums, separated=False)
 
 
 def refitted(analysis: Analysis, x: Array, fixed: Array) -> Array:
@@ -125,4 +130,13 @@ def uncertainty(analysis: Analysis, least_squares: bool) -> Uncertainty | str:
     squares = basis @ symmetric(sums["squares"], basis.shape[1]) @ basis.T
     variances, vectors = np.linalg.eigh(squares)
     unsupported = vectors.T[variances <= _NO_RESIDUAL * variances[-1]] @ basis
-    return Uncertainty("robust", basis.T @ squares @ basis, unsupported=unsupported)
+    clusters = round(float(sums.get("clusters", 0)))
+    return Uncertainty("robust", basis.T @ squares @ basis, np.inf, unsupported, clusters)
+
+
+def uncertainty_between_sites(basis: Array, influence: Sums) -> Uncertainty:
+    """The CR3 sandwich, from the sum of the sites' `Influence`. It holds for few of them too."""
+    squares, alone = (symmetric(influence[name], len(basis)) for name in ("squares", "alone"))
+    shares, vectors = np.linalg.eigh(alone)
+    unsupported, sites = vectors.T[shares > _NO_RESIDUAL] @ basis, round(float(influence["sites"]))
+    return Uncertainty("robust", basis.T @ squares @ basis, sites - 1, unsupported, sites)
