@@ -267,6 +267,8 @@ def test_a_fit_with_statistics_resumes_but_not_under_another_formula(tmp_path):
         ("amount ~ log(arm)", {}, "holds text where numbers are needed"),
         ("amount ~ relevel(arm, ref = 'top')", {}, "no level 'top'.*'high', 'low', 'mid'"),
         ("amount ~ log(scale(age))", {}, r"undefined or out of range in \d+ rows"),
+        ("amount ~ I(age * 1e200)", {}, r"undefined or out of range in \d+ rows"),
+        ("amount ~ scale(exp(5 * age))", {}, r"undefined or out of range in \d+ rows"),
         ("amount ~ smoker", {"where": "smoker == 'yes'"}, "is 'yes' in every row"),
         ("amount ~ ns(died, df = 3)", {}, "give other knots"),
         ("cbind(visits, 1 - visits) ~ age", {}, "no negative number of events or failures"),

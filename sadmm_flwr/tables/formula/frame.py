@@ -6,6 +6,7 @@ import numpy as np
 
 from sadmm_flwr.errors import InputError
 from sadmm_flwr.tables import cells, spellings
+from sadmm_flwr.tables.column_reader import LARGEST
 from sadmm_flwr.tables.formula.evaluation import Evaluation
 from sadmm_flwr.tables.formula.tree import CATEGORIES, Expression, Formula, Variable, number
 from sadmm_flwr.tables.table import Column, Table
@@ -71,10 +72,12 @@ def model_frame(formula: Formula, table: Table, amounts: bool) -> Table:
     """Of rows that were found usable."""
     own, columns = slots(formula), columns_of(formula, table, amounts)
     for place, column in columns.items():
-        if own[place].role != ARGUMENT and not column.present.all():
+        faulty = abs(column.values) > LARGEST
+        if own[place].role != ARGUMENT:
+            faulty |= ~column.present
+        if rows := int(faulty.sum()):
             cause = f"{table.label}: {quoted(own[place].name)} is undefined or out of range"
             way_on = "change it, or leave those rows out with --where"
-            rows = table.rows - int(column.present.sum())
             raise InputError(f"{cause} in {rows} rows; {way_on}", f"{cause} in some rows; {way_on}")
     return replace(table, names=[slot.name for slot in own], named=True, columns=columns)
 
