@@ -68,6 +68,6 @@ def columns_of(text, data, table=None):
     names = [column.name for column in design.lay_out(formula)]
     columns, built = frame.columns_of(formula, table, True), np.empty((len(names), len(data)))
     inputs = [columns[k] for k, slot in enumerate(frame.slots(formula)) if slot.role == frame.INPUT]
-    design.build(formula, inputs, built)
+    design.build(formula, inputs, [np.nan] * len(names), built)
     intercept = {"(Intercept)": np.ones(len(data))} if formula.intercept else {}
     return intercept | dict(zip(names, built, strict=True))

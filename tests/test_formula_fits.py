@@ -321,3 +321,25 @@ def test_a_level_and_a_column_never_share_a_name():
     assert list(result.params.index) == ["(Intercept)", "arm = low", "arm = mid", "armlow"]
     expected = smf.ols("amount ~ arm + age", FRAME).fit().params["age"]
     assert result.contrast({"armlow": 1}).estimate == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("terms", ["arm * age", "arm / age", "0 + arm:age"])
+def test_a_missing_value_takes_its_own_mean_in_an_interaction(terms):
+    result, arms = fitted(f"amount ~ {terms}"), FRAME.arm.value_counts(normalize=True)
+    at_mean = result.predict({"arm": list(arms.index), "age": [FRAME.age.mean()] * 3})
+    with pytest.warns(UserWarning, match="took the pooled mean"):
+        found = result.predict({"arm": list(arms.index), "age": [np.nan] * 3})
+    np.testing.assert_allclose(found, at_mean)
+    if terms != "0 + arm:age":  # which does not tell the arms' shares
+        at_90 = result.predict({"arm": list(arms.index), "age": [90] * 3})
+        with pytest.warns(UserWarning, match="took the pooled mean"):
+            found = result.predict({"arm": ["new", None], "age": [90, 90]})
+        np.testing.assert_allclose(found, at_90 @ arms)
+
+
+def test_a_product_with_0_is_0_whatever_is_missing():
+    result = fitted("amount ~ died + died:dose")
+    with pytest.warns(UserWarning, match="took the pooled mean"):
+        found = result.predict({"died": [0, 1], "dose": [np.nan] * 2})
+    rows = [[1, 0, 0], [1, 1, (FRAME.died * FRAME.dose).mean()]]
+    np.testing.assert_allclose(found, np.array(rows) @ result.params)

@@ -224,9 +224,9 @@ class Preparation:
                 unknown := (column.positions(variable.levels, True) == -2).sum()
             ):
                 notes.append(f"{unknown} unknown categories in {name} took the pooled mean")
-        count = design.build(formula, columns, encoded)
+        means = [mean for feature in self.features for mean in feature.means]
+        count = design.build(formula, columns, means, encoded)
         for values, feature in zip(encoded[:count], self.features, strict=False):
-            np.copyto(values, feature.means[0], where=np.isnan(values))
             values -= feature.means[0] * self.centered
             values /= feature.scales[0]
         return max(count, 1)

@@ -119,15 +119,44 @@ def _pieces(variable: Variable, column: Column) -> Sequence[Array] | Array:
     return [values]
 
 
-def build(formula: Formula, variables: list[Column], built: Array) -> int:
+def build(formula: Formula, variables: list[Column], means: Sequence[float], built: Array) -> int:
     """From the frame's inputs, fill the first rows of `built`, and return how many they are.
 
-    What is missing or of an unknown level is NaN.
+    `means` are the built columns' pooled ones. A variable that is missing or of an unknown level
+    takes its own mean, also in a product. If they do not tell that, the product takes its mean.
     """
     columns = lay_out(formula)
     pieces = [_pieces(*pair) for pair in zip(formula.variables, variables, strict=True)]
-    for values, column in zip(built[: len(columns)], columns, strict=True):
+    stand_ins = {
+        place: _piece_means(formula, place, dict(zip(columns, means, strict=False)))
+        for place, own in enumerate(pieces)
+        if np.isnan(own[0]).any()
+    }
+    for values, column, mean in zip(built, columns, means, strict=False):
         values[:] = 1
+        unknown = np.zeros(len(values), dtype=bool)
         for place, piece in zip(column.term, column.pieces, strict=True):
-            values *= pieces[place][piece]
+            factor = pieces[place][piece]
+            if place in stand_ins:
+                factor = np.where(np.isnan(factor), stand_ins[place][piece], factor)
+                unknown |= np.isnan(factor)
+                factor[np.isnan(factor)] = 1
+            values *= factor
+        if unknown.any():
+            values[unknown & (values != 0)] = mean
     return len(columns)
+
+
+def _piece_means(formula: Formula, place: int, means: dict[BuiltColumn, float]) -> Array:
+    """From a term that has the variable alone, or within every level of categories; else NaN."""
+    count = len(_piece_names(formula.variables[place]))
+    for term in (term for term in formula.terms if place in term):
+        own, position = [column for column in means if column.term == term], term.index(place)
+        others = [k for k in range(len(term)) if k != position]
+        if own and all(formula.variables[term[k]].levels and not own[0].pieces[k] for k in others):
+            pieces = [column.pieces[position] for column in own]
+            found = np.bincount(pieces, [means[column] for column in own], minlength=count)
+            if pieces[0]:  # the reference has no column
+                found[0] = 1 - found.sum()
+            return found
+    return np.full(count, np.nan)
