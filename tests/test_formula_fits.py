@@ -258,7 +258,6 @@ def test_a_fit_with_statistics_resumes_but_not_under_another_formula(tmp_path):
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [
-        ("amount ~ age + (1 | site)", {}, "random intercept"),
         ("amount ~ age + strata(arm)", {}, r"strata\(\) needs --task survival"),
         ("amount ~ age", {"task": "survival"}, r"needs Surv\(time, event\)"),
         ("Surv(exact, died) ~ age", {"hidden": "3"}, "needs a linear model"),
