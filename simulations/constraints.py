@@ -6,6 +6,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from flwr.common import NDArrays, Scalar
 
 from clients import power_flow, scenarios
 from sadmm_flwr import SADMM, CasadiProblem, FixedTotal, Result, SADMMClient, simulate
@@ -109,25 +110,34 @@ def _gap(results: list[Result], least: float) -> str:
     return f"{max(abs((result.objective or 0.0) / least - 1) for result in results):.0e}"
 
 
+class _Timed(SADMMClient):
+    """Counts its processor time. An `exact` one calls IPOPT where it is asked for a predictor."""
+
+    seconds, exact = 0.0, False
+
+    def fit(self, parameters: NDArrays, config: dict[str, Scalar]) -> Any:
+        if self.exact and "sadmm-responses" in config:
+            config = {"sadmm-step": "exact"} | config
+        started = time.process_time()
+        reply = super().fit(parameters, config)
+        self.seconds += time.process_time() - started
+        return reply
+
+
 def control() -> Iterator[list[Any]]:
     fit([scenarios.make_problem(0, steps=5)])  # loads the solvers
     for steps in (50, 500):
-        for method in ("sadmm", "admm"):
+        for exact in (False, True):
             problems = [scenarios.make_problem(site, 10, steps) for site in range(10)]
-            started = time.process_time()
-            result = fit(problems, method=method)
+            started, clients = time.process_time(), [_Timed(problem) for problem in problems]
+            for client in clients:
+                client.exact = exact
+            result = simulate(SADMM(), clients)
             seconds = time.process_time() - started
             least, reference = pooled(problems)
             counts = f"{total(result, 'sensitivity_steps')} / {total(result, 'exact_solves')}"
-            yield [
-                steps,
-                method,
-                result.rounds,
-                counts,
-                seconds,
-                seconds / reference,
-                _gap([result], least),
-            ]
+            times = sum(client.seconds for client in clients), seconds, seconds / reference
+            yield [steps, result.rounds, counts, *times, _gap([result], least)]
 
 
 def inactive() -> Iterator[list[Any]]:
@@ -149,7 +159,7 @@ PARTS = {
     "textbook": (["Method", "Units", "Endings", "Median rounds", "Most"], textbook),
     "grids": (["Problem", "Shared", "Rounds", "With newton", "Objective off by"], grids),
     "control": (
-        ["Steps", "Method", "Rounds", "Sensitivity / exact", "Seconds", "Times pooled", "Off by"],
+        ["Steps", "Rounds", "Sensitivity / exact", "Sites, s", "All, s", "Times pooled", "Off by"],
         control,
     ),
     "inactive": (["Least squares of size", "No bound", "Inactive", "A quarter active"], inactive),
