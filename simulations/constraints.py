@@ -1,7 +1,7 @@
 """Constrained problems against one IPOPT solve of the pooled problem. It needs pypower."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import casadi as ca
@@ -12,7 +12,7 @@ from clients import power_flow, scenarios
 from sadmm_flwr import SADMM, CasadiProblem, FixedTotal, Result, SADMMClient, simulate
 from sadmm_flwr.arrays import Array
 from simulations.common import parse, print_table, total
-from simulations.hock_schittkowski import PROBLEMS
+from simulations.hock_schittkowski import PROBLEMS, UNSEEN, Textbook
 
 METHODS = ("sadmm", "newton")
 
@@ -68,11 +68,11 @@ def plants(seed: int, count: int = 10, hours: int = 24) -> tuple[list[CasadiProb
     return problems, capacities.sum() * load
 
 
-def textbook() -> Iterator[list[Any]]:
+def textbook(problems: dict[int, Textbook]) -> Iterator[list[Any]]:
     draw = np.random.default_rng(1)
     for method, rescaled in [("sadmm", False), ("newton", False), ("sadmm", True)]:
         endings, rounds = [], []
-        for problem in PROBLEMS.values():
+        for problem in problems.values():
             for count in (2, 3):
                 cost, *units = 10 ** (rescaled * draw.uniform(-9, 9, 1 + len(problem.start)))
                 result = fit(problem.sites(count, units, cost), method=method)
@@ -155,8 +155,10 @@ def inactive() -> Iterator[list[Any]]:
         yield [size, *(f"{result.rounds} {result.status}" for result in results)]
 
 
-PARTS = {
-    "textbook": (["Method", "Units", "Endings", "Median rounds", "Most"], textbook),
+_ENDINGS = ["Method", "Units", "Endings", "Median rounds", "Most"]
+PARTS: dict[str, tuple[list[str], Callable[[], Iterator[list[Any]]]]] = {
+    "textbook": (_ENDINGS, lambda: textbook(PROBLEMS)),
+    "unseen": (_ENDINGS, lambda: textbook(UNSEEN)),
     "grids": (["Problem", "Shared", "Rounds", "With newton", "Objective off by"], grids),
     "control": (
         ["Steps", "Rounds", "Sensitivity / exact", "Sites, s", "All, s", "Times pooled", "Off by"],

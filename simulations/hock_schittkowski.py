@@ -1,6 +1,7 @@
 """Problems of Hock and Schittkowski, *Test Examples for Nonlinear Programming Codes* (1981).
 
-They go by their numbers there. No constant of the method was chosen on these.
+They go by their numbers there. The method's constants were chosen on fifteen others. `PROBLEMS`
+served to find its faults, and `UNSEEN` only to measure it.
 """
 
 from collections.abc import Callable
@@ -197,5 +198,50 @@ PROBLEMS = {
          30 - 0.5 * (a - 8) ** 2 - 2 * (b - 4) ** 2 - 3 * e * e + f,
          -a * a - 2 * (b - 2) ** 2 + 2 * a * b - 14 * e + 6 * f,
          3 * a - 6 * b - 12 * (i - 8) ** 2 + 7 * j], [])),
+}
+UNSEEN = {
+    2: Textbook([-2, 1], lambda a, b: (_banana(a, b), [], []), [-INF, 1.5]),
+    3: Textbook([10, 1], lambda a, b: ([b, 1e-5 * (b - a) ** 2], [], []), [-INF, 0]),
+    16: Textbook([-2, 1], lambda a, b: (
+        _banana(a, b), [a + b * b, a * a + b], []), [-0.5, -INF], [0.5, 1]),
+    20: Textbook([-2, 1], lambda a, b: (
+        _banana(a, b), [a + b * b, a * a + b, a * a + b * b - 1], []), [-0.5, -INF], [0.5, INF]),
+    38: Textbook([-3, -1, -3, -1], lambda a, b, c, d: (
+        [*_banana(a, b), 90 * (d - c * c) ** 2 + (1 - c) ** 2,
+         10.1 * ((b - 1) ** 2 + (d - 1) ** 2) + 19.8 * (b - 1) * (d - 1)], [], []), -10, 10),
+    44: Textbook([0] * 4, lambda a, b, c, d: (
+        [a - b - c, a * d - a * c, b * c - b * d],
+        [8 - a - 2 * b, 12 - 4 * a - b, 12 - 3 * a - 4 * b, 8 - 2 * c - d, 8 - c - 2 * d,
+         5 - c - d], []), 0),
+    45: Textbook([2] * 5, lambda a, b, c, d, e: (
+        [2 - a * b * c * d * e / 120], [], []), 0, [1, 2, 3, 4, 5]),
+    47: Textbook([2, R2, -1, 2 - R2, 0.5], lambda a, b, c, d, e: (
+        [(a - b) ** 2, (b - c) ** 3, (c - d) ** 4, (d - e) ** 4],
+        [], [a + b * b + c**3 - 3, b - c * c + d - 1, a * e - 1])),
+    49: Textbook([10, 7, 2, -3, 0.8], lambda a, b, c, d, e: (
+        [(a - b) ** 2, (c - 1) ** 2, (d - 1) ** 4, (e - 1) ** 6],
+        [], [a + b + c + 4 * d - 7, c + 5 * e - 6])),
+    50: Textbook([35, -31, 11, 5, -5], lambda a, b, c, d, e: (
+        [(a - b) ** 2, (b - c) ** 2, (c - d) ** 4, (d - e) ** 2],
+        [], [a + 2 * b + 3 * c - 6, b + 2 * c + 3 * d - 6, c + 2 * d + 3 * e - 6])),
+    52: Textbook([2] * 5, lambda a, b, c, d, e: (
+        [(4 * a - b) ** 2, (b + c - 2) ** 2, (d - 1) ** 2, (e - 1) ** 2],
+        [], [a + 3 * b, c + d - 2 * e, b - e])),
+    56: Textbook([1, 1, 1, 0.5097, 0.5097, 0.5097, 0.9851], lambda a, b, c, d, e, f, g: (
+        [-a * b * c],
+        [], [a - 4.2 * sin(d) ** 2, b - 4.2 * sin(e) ** 2, c - 4.2 * sin(f) ** 2,
+             a + 2 * b + 2 * c - 7.2 * sin(g) ** 2])),
+    62: Textbook([0.7, 0.2, 0.1], lambda a, b, c: (
+        [-32.174 * 255 * log((a + b + c + 0.03) / (0.09 * a + b + c + 0.03)),
+         -32.174 * 280 * log((b + c + 0.03) / (0.07 * b + c + 0.03)),
+         -32.174 * 290 * log((c + 0.03) / (0.13 * c + 0.03))], [], [a + b + c - 1]), 0, 1),
+    72: Textbook([1] * 4, lambda a, b, c, d: (
+        [1 + a, b, c, d],
+        [0.0401 - 4 / a - 2.25 / b - 1 / c - 0.25 / d,
+         0.010085 - 0.16 / a - 0.36 / b - 0.64 / c - 0.64 / d], []), 0.001, [4e5, 3e5, 2e5, 1e5]),
+    81: Textbook([-2, 2, 2, -1, -1], lambda a, b, c, d, e: (
+        [exp(a * b * c * d * e), -0.5 * (a**3 + b**3 + 1) ** 2],
+        [], [a * a + b * b + c * c + d * d + e * e - 10, b * c - 5 * d * e, a**3 + b**3 + 1]),
+        [-2.3, -2.3, -3.2, -3.2, -3.2], [2.3, 2.3, 3.2, 3.2, 3.2]),
 }
 # fmt: on
