@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-import skglm  # type: ignore[import-not-found, import-untyped, unused-ignore]
+import skglm
 from sklearn.linear_model import Lasso, LogisticRegression
 
 from sadmm_flwr import NetworkProblem

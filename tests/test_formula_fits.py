@@ -204,6 +204,16 @@ def test_rows_outside_a_domain_or_a_filter_are_counted_by_name():
     assert any("no row has 'hihg' in 'arm'" in note for note in result.notes)
 
 
+def test_an_event_that_is_always_1_gets_a_note():
+    result = fit(FRAME.assign(status=1), formula="Surv(weight, status) ~ age")
+    assert "'status' is always 1, so every row counts as an event" in result.notes
+
+
+def test_sites_in_different_intervals_do_not_code_differently():
+    sites = {"young": FRAME[FRAME.age <= 50], "old": FRAME[FRAME.age > 50]}
+    assert fit(sites, formula="amount ~ cut(age, c(0, 50, 200))").notes == []
+
+
 def test_a_formula_cannot_name_an_ignored_column():
     with pytest.raises(InputError, match="the formula names 'age', which --ignore leaves out"):
         fit(FRAME, formula="amount ~ age + dose", ignore="age")

@@ -154,3 +154,20 @@ def test_l1_auto_on_a_wide_table_follows_scikit_learn(secure):
     errors = theirs.fit(features, targets / targets.std(ddof=1)).mse_path_.mean(axis=1)
     assert ours.status == "converged" and 0 < ours.path.best < len(alphas) - 1
     np.testing.assert_allclose(ours.path.errors, errors, rtol=1e-3)
+
+
+@pytest.mark.parametrize("task", ["count", "survival"])
+def test_a_wide_lasso_of_counts_or_times_is_that_of_its_own_columns(task):
+    draw = np.random.default_rng(0)
+    frame = pd.DataFrame(draw.normal(size=(120, 520))).add_prefix("x")
+    risk = np.exp(0.8 * frame.x3 - 0.8 * frame.x400)
+    outcomes = {"count": {"y": draw.poisson(risk)}}
+    outcomes["survival"] = {"y": draw.exponential(1 / risk), "died": 1}
+    frame = frame.assign(**outcomes[task])
+    options = {"task": task, "l1": 40, "event": "died" if task == "survival" else None}
+    wide = fit([frame[:60], frame[60:]], "y", **options)
+    chosen = {row["term"]: row["estimate"] for row in wide.table() if row["estimate"]}
+    few = frame[[name for name in frame if name in chosen or name in outcomes[task]]]
+    narrow = fit([few[:60], few[60:]], "y", method="newton", **options)
+    assert wide.status == "converged" and {"x3", "x400"} <= chosen.keys()
+    assert chosen == pytest.approx({r["term"]: r["estimate"] for r in narrow.table()}, abs=1e-5)

@@ -48,6 +48,7 @@ class ConsentingFederation:
         self._inner: Federation = self._masked or sites
         self.least = self._inner.least
         self._run, self._agreed = secrets.token_hex(8), ""
+        self._addresses: dict[str, str] = {}  # the latest job's, since a wide one is slow to decode
         self._min_counts: dict[str, int | None] = {}  # by site; None for one without rules
 
     def ask(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> list[dict[str, Any]]:
@@ -81,11 +82,11 @@ class ConsentingFederation:
                 )
             if self._masked:
                 self._masked.least_count = max(int(n or 1) for n in self._min_counts.values())
-        job = Job.decode(config[JOB])
-        job = replace(
-            job, run=self._run, sites=alphabetical(self._min_counts), without=self._without
-        )
-        return config | {JOB: job.encode()}
+        if config[JOB] not in self._addresses:
+            sites, job = alphabetical(self._min_counts), Job.decode(config[JOB])
+            job = replace(job, run=self._run, sites=sites, without=self._without)
+            self._addresses = {config[JOB]: job.encode()}
+        return config | {JOB: self._addresses[config[JOB]]}
 
     def _obtain(self, config: dict[str, Any], turn: ExitStack) -> None:
         if self._agreed == config[JOB] or not any(self._min_counts.values()):

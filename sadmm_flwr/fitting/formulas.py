@@ -208,8 +208,11 @@ def _notes_on(formula: Formula, found: dict[Expression, float]) -> list[str]:
     """R reads an event of 1 and 2 without a word, but it matters which of them is the event."""
     event = formula.roles.get("event")
     nodes = event.expression.nodes() if event else ()
-    if event and any(node.operation == "mean" and found.get(node, 0) > 1 for node in nodes):
+    means = [found[node] for node in nodes if node.operation == "mean" and node in found]
+    if event and any(mean > 1 for mean in means):
         return [f"as in R, 2 in {quoted(event.label)} is an event, and 1 a censored time"]
+    if event and 1 in means:
+        return [f"{quoted(event.label)} is always 1, so every row counts as an event"]
     return []
 
 

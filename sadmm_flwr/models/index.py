@@ -1,5 +1,6 @@
 """A model whose loss depends on its parameters through one linear index a row."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -53,6 +54,15 @@ class IndexProblem(Problem):
 
     def loss(self, x: Array) -> float:
         return self.gradient(x)[0]
+
+    def restricted(self, x: Array, places: Array) -> Problem | None:
+        columns = places[places < len(self.inputs)]
+        has_extras = places.size - columns.size == x.size - len(self.inputs)
+        if not has_extras or np.delete(x, places).any():
+            return None
+        narrow = copy.copy(self)
+        narrow.inputs, narrow.shapes = self.inputs[columns], [(places.size,)]
+        return narrow
 
 
 @dataclass

@@ -119,12 +119,16 @@ class Pooled:
         # Sites that were cut from one file differ by design, but their words may still be misspelt.
         compared = unified if self.separate else {"the table": dict(counts)}
         is_target = name in self.with_role("target")
-        if not alike and (warning := spellings.disagreement(name, compared, is_target)):
+        slots = frame.slots(self.formula) if self.formula else []
+        expression = next((slot.expression for slot in slots if slot.name == name), None)
+        named_here = expression is not None and expression.operation == "cut"
+        if not (alike or named_here) and (
+            warning := spellings.disagreement(name, compared, is_target)
+        ):
             notes.append(warning)
         order = level_order(name, by_site, counts, chosen, notes)
-        for slot in frame.slots(self.formula) if self.formula else ():
-            if slot.name == name:
-                order = levels.arranged(slot.expression, order, order * self.is_ordered(name))
+        if expression is not None:
+            order = levels.arranged(expression, order, order * self.is_ordered(name))
         if untrained := [word for word in order if not counts[word]]:
             cause = f"only test rows have {listed(untrained)} in {quoted(name)}"
             if is_target:
