@@ -23,8 +23,8 @@ from simulations.common import parse, print_table
 from simulations.grid import direct_grid
 
 NODES, SAMPLED, ROUNDS = 40, 0.25, 20
-SEEDS = range(10, 15)  # the constants were chosen on 0 and 1
-RATES = (0.02, 0.05, 0.1, 0.2, 0.3)
+SEEDS = range(10, 14)  # the constants were chosen on 0 to 4
+RATES = (0.05, 0.2, 0.3)
 
 
 class Site(NumPyClient):
