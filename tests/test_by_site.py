@@ -77,3 +77,12 @@ def test_made_up_sites_have_no_estimates_and_masks_or_penalties_are_refused():
     for options in ({"secure": True}, {"l2": 1.0}):
         with pytest.raises(InputError, match="--by-site"):
             by_site("amount ~ dose", **options)
+
+
+def test_a_sites_own_fit_gets_past_an_inflection_of_the_likelihood():
+    """glmer(y ~ x + (1 | id), poisson, nAGQ = 25) at the first centre"""
+    draw, ids = np.random.default_rng(1), np.arange(160) // 4
+    frame = pd.DataFrame({"centre": ids // 20, "id": ids, "x": draw.normal(size=160)})
+    result = by_site("y ~ x + (1 | id)", frame.assign(y=draw.poisson(2, 160)), task="count")
+    found = own(result, "x").loc["0", ["estimate", "std_error"]]
+    np.testing.assert_allclose(found, [-0.04650054, 0.10257492], 1e-5)

@@ -138,3 +138,12 @@ def test_ids_beyond_the_digits_of_a_float_never_merge(tmp_path):
 def test_refusals(options, words):
     with pytest.raises(InputError, match=words):
         fit(FRAME, formula="amount ~ dose", **options)
+
+
+def test_a_site_without_events_is_no_cluster_of_a_cox_model():
+    frame = visits()
+    frame.loc[frame.centre == "c3", "died"] = 0
+    options = {"formula": "Surv(time, died) ~ dose", "site_column": "centre", "cluster": "site"}
+    whole, rest = (fit(own, **options) for own in (frame, frame[frame.centre != "c3"]))
+    assert whole.summary()["clusters"] == 3
+    assert whole.coefficients.terms[0].lower == pytest.approx(rest.coefficients.terms[0].lower)

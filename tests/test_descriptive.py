@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -207,3 +208,39 @@ def test_two_descriptions_may_not_differ_in_one_value(tmp_path):
 def test_what_cannot_work_is_refused(ask, options, cause):
     with pytest.raises(InputError, match=cause):
         ask(by_site(FRAME, "died"), **options)
+
+
+@pytest.mark.parametrize(("options", "tolerance"), [({}, 0.02), ({"rules": "default"}, 0.15)])
+def test_the_quartiles_of_a_skewed_column_keep_their_digits(options, tolerance):
+    load = np.exp(np.random.default_rng(0).normal(4, 4, 301)).clip(max=1e5)
+    table = describe(pd.DataFrame({"load": load}), **options)
+    printed = re.search(r"quartiles\] +(\S+) \[(\S+), (\S+)\]", repr(table)).groups()
+    expected = np.quantile(load, [0.5, 0.25, 0.75])
+    np.testing.assert_allclose([float(own) for own in printed], expected, tolerance)
+
+
+def test_under_rules_and_masks_a_small_group_has_no_quartiles():
+    frame = FRAME.assign(site=FRAME.index % 5, rare=FRAME.index < 5)
+    options = {"columns": "exact", "by": "rare", "site_column": "site", "rules": "default"}
+    table = describe(frame, secure=True, **options)
+    common, rare = table.summary()["columns"]["exact"]["groups"].values()
+    assert (rare["n"], rare["median"]) == (5, None) and "get no quartiles" in repr(table)
+    assert common["median"] == pytest.approx(FRAME.exact[5:].median(), rel=0.1)
+
+
+def test_under_rules_the_times_asked_for_do_not_move_a_merged_step():
+    frame = pd.DataFrame({"days": [100, 200, 900, *range(1000, 1027)], "died": 1})
+    for times in ([150], list(range(150, 190)), list(range(250, 290))):
+        found = curves(frame, formula="Surv(days, died) ~ 1", times=times, rules="default")
+        assert found.table()[0]["time"] == 400
+
+
+def test_rows_that_an_allowed_run_cannot_merge_are_counted(sadmm, tmp_path):
+    frame = pd.DataFrame({"days": range(1, 31), "died": [0, 0, *[1] * 28]})
+    options = {"formula": "Surv(days, died) ~ 1", "rules": "default", "state": tmp_path}
+    with pytest.raises(SADMMError) as refusal:
+        curves({"a": frame}, **options)
+    run = re.search(r"sadmm allow (\w+)", str(refusal.value))[1]
+    assert sadmm("allow", run, "--state", tmp_path / "a")[0] == 0
+    found = curves({"a": frame}, **options)
+    assert found.curves["all"].rows == 28 and "lack 2 rows" in found.notes[-1]

@@ -16,7 +16,7 @@ from sadmm_flwr.fitting.wording import p_value
 from sadmm_flwr.queries.survival import EventCounts, LogRank
 from sadmm_flwr.tables import quantiles
 from sadmm_flwr.tables.groups import combinations
-from sadmm_flwr.text import figure, printable, quoted
+from sadmm_flwr.text import counted, figure, printable, quoted
 
 # A masked number takes 266 bytes, so that grid is coarser.
 _MOST_POINTS, _MOST_MASKED_POINTS = 30_000, 6000
@@ -139,12 +139,19 @@ def survival_curves(channel: Channel, notes: list[str], times: list[float]) -> S
     most = _MOST_MASKED_POINTS if channel.job.secure else _MOST_POINTS
     step, grid = _grid(longest * (_BLURRED_REACH if counter.blurred else 1), most)
     times = times or _round_times(longest)
-    # With a point just before each, a row that left a moment earlier is no longer at risk there.
-    marks = np.array([[time, float(f"{time - step / 100:.12g}")] for time in times]).ravel()
-    grid = np.union1d(grid, marks[(marks > 0) & (marks < grid[-1])])
+    # Merged rows go to the mean of their places, so chosen points would tell on which side each is.
+    if not counter.blurred:
+        # With a point just before each, a row that left a moment earlier is not at risk there.
+        marks = np.array([[time, float(f"{time - step / 100:.12g}")] for time in times]).ravel()
+        grid = np.union1d(grid, marks[(marks > 0) & (marks < grid[-1])])
     sums = channel.total(EventCounts(grouping, grid))
     present = np.flatnonzero(sums["counts"].any(axis=(1, 2)))
     curves = {labels[k]: Curve.of(grid, *sums["counts"][k]) for k in present}
+    if hidden := pooled.present(time) - sum(curve.rows for curve in curves.values()):
+        notes.append(
+            f"the curves lack {counted(hidden, 'row')}: the sites' rules withhold a group's "
+            "events, or its censored times, where there are too few to merge"
+        )
     test = _log_rank(channel.total(LogRank(grouping)), present)
     if test is None and len(curves) > 1:
         notes.append("there is no log-rank test, since no site has two groups at risk at an event")

@@ -23,7 +23,9 @@ from sadmm_flwr.text import alphabetical, figure, printable, quoted
 SITE = "site"
 _QUARTILES = (0.25, 0.5, 0.75)
 _EDGES = 100  # for a quantile, in each exchange
-_RESOLUTION = 1e-3  # of a column's deviation, before rounding down to a power of ten
+# Of a column's deviation, which in a skewed one can be many thousand times the median.
+_RESOLUTION = 1e-7
+_FEWEST_FOR_MASKED_QUARTILES = 10
 _MOST_SITES_WITH_QUARTILES = 30
 _ALL = slice(None)
 
@@ -117,8 +119,13 @@ class TableOne(Display):
         if steps and self.blurred:
             lines.append(
                 "Under the sites' rules, each value counts as the mean of a few neighbours, "
-                "rounded to at most a twentieth of the column's deviation at its site."
+                "rounded to at most a twentieth of itself and of the deviation at its site."
             )
+        cells = (
+            cell for c in self.columns if c.resolution for cell in [c.overall, *c.groups.values()]
+        )
+        if any(cell.present and not cell.quartiles for cell in cells):
+            lines.append(f"Fewer than {_FEWEST_FOR_MASKED_QUARTILES} values get no quartiles.")
         tests = [column.comparison for column in self.columns if column.comparison]
         if tests:
             lines.append(f"Tests: {', '.join(dict.fromkeys(test.test for test in tests))}.")
@@ -146,24 +153,27 @@ def _lines(column: Described, cells: list[Cell], marks: list[str] | None = None)
         lines += [[f"  {printable(k, 60)}", *(_share(c, k) for c in cells)] for k in overall.counts]
     else:
         scale = overall.deviation or abs(overall.mean or 0.0) or 1.0
-        places = max(2 - math.floor(math.log10(scale)), 0)
-
-        def number(value: float | None) -> str:
-            return (
-                "–" if value is None else f"{value:,.{places}f}" if places < 8 else figure(value, 4)
-            )
-
-        def quartiles(cell: Cell) -> str:
-            return "{1} [{0}, {2}]".format(*map(number, cell.quartiles)) if cell.quartiles else "–"
-
+        # In a skewed column, the lower quartile and the median need more digits than the mean.
+        gaps = [g for g in np.diff(overall.quartiles) if (column.resolution or 0) < g < scale / 10]
+        number, quartile = (partial(_number, own) for own in (scale, min([scale, *gaps])))
         means = (f"{number(c.mean)} ({number(c.deviation)})" if c.present else "–" for c in cells)
-        lines = [[f"{name}, mean (SD)", *means], ["  median [quartiles]", *map(quartiles, cells)]]
+        medians = (
+            "{1} [{0}, {2}]".format(*map(quartile, c.quartiles)) if c.quartiles else "–"
+            for c in cells
+        )
+        lines = [[f"{name}, mean (SD)", *means], ["  median [quartiles]", *medians]]
     if overall.present < overall.rows:
         lines.append(["  missing", *(f"{cell.rows - cell.present:,}" for cell in cells)])
     lines[0][1:] = [
         own + mark for own, mark in zip(lines[0][1:], marks or [""] * len(cells), strict=True)
     ]
     return lines
+
+
+def _number(scale: float, value: float | None) -> str:
+    """With the decimals that show three digits of `scale`."""
+    places = max(2 - math.floor(math.log10(scale)), 0)
+    return "–" if value is None else f"{value:,.{places}f}" if places < 8 else figure(value, 4)
 
 
 def _share(cell: Cell, level: str) -> str:
@@ -240,5 +250,9 @@ def _find_quartiles(
         return dict(zip(edges, np.split(sums["counts"], np.cumsum(sizes), axis=1), strict=False))
 
     for key, found in quantiles.pooled_quantiles(wanted, count, _EDGES).items():
-        targets[int(key)][1].quartiles = found
+        # Under masks a site may have a row or two of a group, and so no neighbours to blur them
+        # with. The quartiles, the mean and the deviation of five such rows would give all five.
+        cell, exposed = targets[int(key)][1], channel.job.secure and any(blurred)
+        if not (exposed and cell.present < _FEWEST_FOR_MASKED_QUARTILES):
+            cell.quartiles = found
     return any(blurred)

@@ -61,15 +61,18 @@ def refitted(analysis: Analysis, x: Array, fixed: Array) -> Array:
     return x + _newton_step(within, _whiten(sums | within)[0]) @ free if len(free) else x
 
 
-def analyse(measure: Measure, x: Array, separated: bool) -> Analysis:
-    """Under separation, Newton steps go on until the finite terms have settled."""
+def analyse(measure: Measure, x: Array, separated: bool, tries: int = 3) -> Analysis:
+    """Under separation, Newton steps go on until the finite terms have settled.
+
+    A step that does not lower the loss is quartered, until it has had so many `tries`.
+    """
     sums = measure(x)
     basis, collinear = _whiten(sums)
     for _ in range(_MOST_STEPS):
         if _decrement(sums, basis) <= _tolerance(sums, separated):
             break
         step = _newton_step(sums, basis)
-        for length in (1.0, 0.25, 0.0625):
+        for length in 0.25 ** np.arange(tries):
             if (tried := measure(x + length * step))["loss"] < sums["loss"]:
                 break
         else:

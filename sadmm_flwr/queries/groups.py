@@ -90,7 +90,7 @@ class GroupRanks(GroupedQuery):
         for place in {part.column for part in self.parts}:
             values = _numbers(self.columns[place].of(site.sample.table))
             own = [values[rows & ~np.isnan(values)] for rows in groups]
-            blurred[place] = [quantiles.blurred(part, site.least_count) for part in own]
+            blurred[place] = [quantiles.blurred(part, site.least_count, False) for part in own]
         for part, edges in zip(
             self.parts, np.split(self.edges, np.cumsum(self.sizes)), strict=False
         ):

@@ -34,4 +34,8 @@ class Influence(SumQuery):
         known, upper = shares > _NOTHING_LEFT, np.triu_indices(len(basis))
         shared, alone = vectors[:, known], vectors[:, ~known]
         move = shared / shares[known] @ shared.T @ basis @ (gradient + hessian @ self.step)
-        return as_sums(sites=1, squares=np.outer(move, move)[upper], alone=(alone @ alone.T)[upper])
+        return as_sums(
+            sites=shares.min() < 1 - _NOTHING_LEFT,  # a Cox model learns nothing without events
+            squares=np.outer(move, move)[upper],
+            alone=(alone @ alone.T)[upper],
+        )

@@ -16,6 +16,7 @@ from sadmm_flwr.queries.random_intercept import GroupProducts
 from sadmm_flwr.queries.site import Site
 
 _FEWEST, _FEWEST_EACH = 10, 3  # rows, or clusters; in all, and for each parameter
+_TRIES = 12  # near an inflection, Newton's step is far too long
 
 
 @dataclass
@@ -64,7 +65,7 @@ class OwnEstimates(RecordQuery[OwnFit]):
         measure = partial(_measure, site, family, problem, robust)
         with np.errstate(all="ignore"):  # a step may overshoot
             start = np.pad(self.start, (0, problem.size - self.start.size))
-            analysis = inference.analyse(measure, start, separated=problem.separable)
+            analysis = inference.analyse(measure, start, problem.separable, _TRIES)
         if units < _FEWEST_EACH * len(analysis.basis):
             return OwnFit(f"it has fewer than {_FEWEST_EACH} {kind} for each parameter")
         if not analysis.settled:

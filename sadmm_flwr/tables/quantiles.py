@@ -24,11 +24,12 @@ def counts_at(ordered: Array, edges: Array) -> Array:
     return np.array([ordered.searchsorted(edges, "left"), ordered.searchsorted(edges, "right")])
 
 
-def blurred(values: Array, least: int) -> Array:
+def blurred(values: Array, least: int, computed: bool = True) -> Array:
     """Sorted, with neighbours replaced by their mean until `least` rows or more share each value.
 
     It does not depend on the edges, so no choice of them can show a single row's value. The means
     are rounded, or an expression such as 1000 · id + x could carry x in its last digits.
+    Values that are not `computed` cannot be moved to 0, so their small ones may keep more digits.
     """
     if least <= 1 or not len(values):
         return np.sort(values)
@@ -43,16 +44,19 @@ def blurred(values: Array, least: int) -> Array:
     sizes, firsts = np.add.reduceat(counts, starts), distinct[starts]
     above = (distinct - np.repeat(firsts, np.diff([*starts, len(distinct)]))) * counts
     means = firsts + np.add.reduceat(above, starts) / sizes
-    return np.repeat(_rounded(means, _COARSEST * float(values.std())), sizes)
+    scales = np.minimum(values.std(), np.inf if computed else np.abs(means))
+    return np.sort(np.repeat(_rounded(means, _COARSEST * scales), sizes))
 
 
-def _rounded(values: Array, most: float) -> Array:
+def _rounded(values: Array, most: Array) -> Array:
     """To the largest step of 1, 2 or 5 times a power of ten that is at most `most`."""
-    if not most > 1e-300:
-        return values
-    power = math.floor(math.log10(most))
-    factor = max(k for k in (1, 2, 5) if k == 1 or k * 10.0**power <= most)
-    return np.round(values / factor, -power) * factor
+    most = np.maximum(most, 1e-300)
+    powers = np.floor(np.log10(most))
+    up, down = 10.0 ** np.maximum(powers, 0), 10.0 ** np.maximum(-powers, 0)  # both are exact
+    factors = up * np.select([most * down >= k * up for k in (5, 2)], [5, 2], 1)
+    with np.errstate(over="ignore"):
+        rounded = np.round(values * down / factors) * factors / down
+    return np.where(most > 1e-300, rounded, values)
 
 
 @dataclass(frozen=True)
