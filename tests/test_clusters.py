@@ -147,3 +147,9 @@ def test_a_site_without_events_is_no_cluster_of_a_cox_model():
     whole, rest = (fit(own, **options) for own in (frame, frame[frame.centre != "c3"]))
     assert whole.summary()["clusters"] == 3
     assert whole.coefficients.terms[0].lower == pytest.approx(rest.coefficients.terms[0].lower)
+
+
+def test_a_likelihood_ratio_of_clustered_rows_is_refused():
+    large, small = (fit(visits(), formula=f, cluster="person") for f in ("ill ~ age", "ill ~ 1"))
+    with pytest.raises(InputError, match="ignores the clusters"):
+        large.compare_lr_test(small)

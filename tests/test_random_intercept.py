@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, special, stats
 from visits import visits
 
-from sadmm_flwr import InputError, fit, load_model
+from sadmm_flwr import InputError, SADMMError, fit, load_model
 from sadmm_flwr.models.binomial import BinomialProblem
 from sadmm_flwr.models.random_intercept import RandomInterceptProblem
 from simulations.groups import random_coverage
@@ -142,3 +142,11 @@ def test_a_run_resumes(tmp_path):
 def test_refusals(formula, options, words):
     with pytest.raises(InputError, match=words):
         fitted(formula, FRAME.reset_index(names="row"), **options)
+
+
+def test_a_site_that_requires_masks_refuses_to_be_a_group_of_a_linear_model(tmp_path):
+    (rules := tmp_path / "rules.toml").write_text("require_masking = true")
+    options = {"site_column": "centre", "secure": True, "rules": rules}
+    with pytest.raises(SADMMError, match="require_masking: .*size and means.*--cluster site"):
+        fit(visits(), formula="amount ~ dose + (1 | site)", **options)
+    assert fit(visits(), formula="amount ~ dose", cluster="site", **options).status == "converged"

@@ -134,6 +134,11 @@ class Guard:
         rules, job = self.rules or Rules(), site.job
         if rules.require_masking and not job.secure:
             yield Objection("require_masking", "its sums may leave only under masks", Way.SECURE)
+        # Each site's mean enters REML's sums with a factor of its own, at dozens of variances.
+        by_site = job.preparation and job.preparation.group and job.selection.groups_are_sites
+        if rules.require_masking and by_site and site.family.least_squares:
+            text = "a linear model's random intercept for the site gives its size and means away"
+            yield Objection("require_masking", text, Way.CLUSTER)
         yield from self._methods([(method,) for method in job.methods])
         if rules.targets is not None and job.purpose != DESCRIBE:
             for name in _targets(site):

@@ -160,6 +160,8 @@ class Answers(ABC):
             raise InputError("REML's likelihoods cannot be compared; see wald_test_terms()")
         if not self.coefficients or self.coefficients.rank is None or self.llf is None:
             raise InputError("the test needs likelihoods of complete linear fits without a penalty")
+        if self.coefficients.clusters:
+            raise InputError("the likelihood ignores the clusters; see wald_test_terms()")
         return self.coefficients.rank, self.llf
 
     def _require_same_rows(self, other: "Answers") -> None:

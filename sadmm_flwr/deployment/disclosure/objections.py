@@ -27,6 +27,7 @@ class Way(Enum):
         "--where '!is.na(x)', and if this one does, fill them, as in ifelse(is.na(x), 0, x)"
     )
     SIZES = "use --cluster in place of the random intercept, which weighs a group by its size"
+    CLUSTER = "use --cluster site in its place"
     SAME_SITES = "include that site again"
     SECURE = "pass --secure"
     ALLOWED = "choose one of {columns}"
