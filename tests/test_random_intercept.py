@@ -8,7 +8,7 @@ from visits import visits
 from sadmm_flwr import InputError, SADMMError, fit, load_model
 from sadmm_flwr.models.binomial import BinomialProblem
 from sadmm_flwr.models.random_intercept import RandomInterceptProblem
-from simulations.groups import random_coverage
+from simulations.groups import differing_sites, random_coverage
 
 FRAME = visits()
 WAYS = [{"clients": 3, "split": "sorted"}, {"site_column": "centre", "secure": True}]
@@ -150,3 +150,9 @@ def test_a_site_that_requires_masks_refuses_to_be_a_group_of_a_linear_model(tmp_
     with pytest.raises(SADMMError, match="require_masking: .*size and means.*--cluster site"):
         fit(visits(), formula="amount ~ dose + (1 | site)", **options)
     assert fit(visits(), formula="amount ~ dose", cluster="site", **options).status == "converged"
+
+
+def test_negative_curvature_near_a_deviation_of_zero_is_left_behind():
+    draw = np.random.default_rng(20)
+    table = [differing_sites(20, False, 0.0, draw) for _ in range(1161)][-1]
+    assert fitted("y ~ x + level + (1 | centre)", table, clients=1).status == "converged"

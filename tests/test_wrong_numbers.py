@@ -383,3 +383,11 @@ def test_every_row_is_accounted_for_and_no_split_changes_an_estimate(seed, sadmm
         assert predicted.iloc[:, 0].tolist() == pytest.approx(
             whole.predict(frame).tolist(), nan_ok=True
         )
+
+
+@pytest.mark.parametrize("model", [{"target": "amount"}, {"formula": "amount ~ arm"}])
+def test_a_padded_title_above_a_column_of_text_is_no_header(model, tmp_path):
+    (path := tmp_path / "a.csv").write_text(
+        "Export,\n" + FRAME[["arm", "amount"]].to_csv(index=False)
+    )
+    assert fit(path, **model).nobs == len(FRAME)

@@ -68,7 +68,7 @@ def find_head(sample: list[Row], label: str, options: Format, expected: Collecti
     rows = [_uncommented(row, length) for row in rows[:_MOST_TITLES]] + rows[_MOST_TITLES:]
     if mode != "no":
         rows = _with_room_for_row_names(rows, length)
-    keys = {cells.name_key(name) for name in expected if not cells.is_numeral(name)}
+    keys = {cells.name_key(name) for name in expected if name and not cells.is_numeral(name)}
     leading = range(min(_MOST_TITLES, len(rows)))
     first = next((index for index in leading if not is_title(rows[index])), 0)
     header = None

@@ -69,14 +69,16 @@ class Escape:
     @classmethod
     def along(cls, direction: Array, place: Place, finding: Finding) -> "Escape":
         size = max(0.1 * norm(place.units * place.x), 0.5 * math.sqrt(abs(place.objective)))
-        # Against a clear negative curvature either side will do.
-        sides, tries = ((1,), 10) if finding.kind == Kind.SADDLE else ((1, -1), 4)
+        # Against a clear negative curvature one side will do, unless it leads uphill.
+        downhill = -1 if direction @ (place.residual * place.moving) > 0 else 1
+        sides, tries = ((downhill,), 10) if finding.kind == Kind.SADDLE else ((1, -1), 4)
         shares = [side * 0.6 * 0.1**k for k in range(tries) for side in sides]
         moves = [(size or 1.0) * share * direction for share in shares]
         return cls(place, finding, [place.x + move * place.moving for move in moves])
 
     def succeeded(self, tried: Measurement, tol: float) -> bool:
-        least = self.place.noise + self.place.allowance(tol) + self.finding.gain
+        promised = 0.0 if self.finding.kind == Kind.SADDLE else self.finding.gain
+        least = self.place.noise + self.place.allowance(tol) + promised
         return tried.objective < self.place.objective - least
 
     def is_over(self, tried: Measurement | None) -> bool:
