@@ -28,6 +28,9 @@ def _from_version_2(kind: str, state: Tree) -> tuple[str, Tree]:
     if inspection := method.get("stopping", method).get("inspection"):
         names = {"reach": "largest_diagonal", "bend": "penalty_curvature", "spared": "unpenalized"}
         _rename(inspection["place"], **names)
+    if kind == "AveragingState":
+        _rename(method["heeding"], heeds="has_term")
+        _rename(method, heeding="trials")
     kinds = {"DescentState": "NewtonState", "LearningState": "QuasiNewtonState"}
     if kind not in kinds:
         return kind, state

@@ -62,7 +62,7 @@ class Visit:
 class AveragingState:
     consensus: Array
     visits: dict[str, Visit] = field(default_factory=dict)
-    heeding: Trials = field(default_factory=Trials)
+    trials: Trials = field(default_factory=Trials)
     testing: bool = False  # this round asks whether the clients solve exactly
     proximal: int = 0  # rounds in a row in which every site moved as an exact solver would
     rounds: int = 0
@@ -84,7 +84,7 @@ class Averaging(Method):
         return False
 
     def on_trial(self, site: str) -> bool:
-        return self.state.heeding.site == site
+        return self.state.trials.site == site
 
     def drop(self, site: str) -> None:
         self.withdraw(site)
@@ -93,7 +93,7 @@ class Averaging(Method):
     def withdraw(self, site: str) -> None:
         """The site's request was not sent, so its silence says nothing."""
         if self.on_trial(site):
-            self.state.heeding.site = None
+            self.state.trials.site = None
 
     def replace_model(self, x: Array) -> None:
         self.state.consensus = x
@@ -102,14 +102,14 @@ class Averaging(Method):
         state, mu = self.state, self.settings.proximal_mu
         request = Request(state.consensus, EXACT, proximal_mu=mu)
         visit = state.visits.get(site or "")
-        if site is None or visit is None or not mu or state.heeding.heeds is False:
+        if site is None or visit is None or not mu or state.trials.has_term is False:
             return request
         if visit.anchor is not None and visit.solution is not None:
             if state.testing:  # half the distance at twice the μ has the same exact solution
                 request.anchor, request.proximal_mu = (visit.anchor + visit.solution) / 2, 2 * mu
                 request.shift = None if visit.shift is None else visit.shift / 2
                 return request
-            if state.heeding.pose(site, request, norm(visit.solution - visit.anchor)):
+            if state.trials.pose(site, request, norm(visit.solution - visit.anchor)):
                 return request
         request.shift = None if visit.dual is None else -visit.dual
         return request
@@ -120,7 +120,7 @@ class Averaging(Method):
         if any(answer.reply.native for answer in answers.values()) or self._proves_exact(answers):
             self.successor = Admm(self.settings, Consensus(self.penalty), state.consensus)
             return {"update": "restart"}
-        state.rounds, before, tried = state.rounds + 1, state.consensus, state.heeding.site
+        state.rounds, before, tried = state.rounds + 1, state.consensus, state.trials.site
         tested = state.testing and bool(self._tracked(answers))
         points = {site: answer.reply.solution for site, answer in answers.items()}
         moves = {site: norm(points[site] - a.request.anchor) for site, a in answers.items()}
@@ -152,7 +152,7 @@ class Averaging(Method):
         self, site: str, answers: dict[str, Answer], moves: dict[str, float]
     ) -> Array | None:
         """If the trial has changed the site's answer, what that would have been without it."""
-        state, trials, answer = self.state, self.state.heeding, answers.get(site)
+        state, trials, answer = self.state, self.state.trials, answers.get(site)
         anchor, solution = self._tracked([site])[site]
         growth = [
             move / visit.move
@@ -162,13 +162,13 @@ class Averaging(Method):
         move = None if answer is None else answer.reply.solution - answer.request.anchor
         usual_move = solution - anchor
         changed = trials.judge(move, usual_move, growth)
-        if trials.heeds is False:
+        if trials.has_term is False:
             logger.warning("%s", _IGNORED[0].upper() + _IGNORED[1:])
         return answer.request.anchor + usual_move if answer and changed else None
 
     def _penalized(self, mean: Array, stiffness: float) -> Array:
         x = mean.astype(np.float64)
-        if not stiffness or self.state.heeding.doubtful or self.penalty.unpenalized(x.size).all():
+        if not stiffness or self.state.trials.doubtful or self.penalty.unpenalized(x.size).all():
             return x
         return self.penalty.shrink(stiffness * x, np.full(x.size, stiffness))
 
@@ -197,7 +197,7 @@ class Averaging(Method):
             if site in tracked or vacancies > 0:
                 vacancies -= site not in tracked
                 visit.anchor, visit.solution, visit.shift = anchor, solution, answer.request.shift
-            visit.dual = self._dual(visit, solution, mean) if state.heeding.uses_shift else None
+            visit.dual = self._dual(visit, solution, mean) if state.trials.uses_shift else None
         if firm:
             state.proximal = state.proximal + 1 if all(firm) and ordinary else 0
 
@@ -211,11 +211,11 @@ class Averaging(Method):
         """Near the highest rate that SGD can take, the duals push a site over it."""
         state = self.state
         growth = [v.move / v.first_move for v in state.visits.values() if v.first_move]
-        if not (state.heeding.uses_shift and growth):
+        if not (state.trials.uses_shift and growth):
             return
-        surge = _SURGE_AT_HIGH_RATE if state.heeding.followed > _HIGH_RATE else _SURGE
+        surge = _SURGE_AT_HIGH_RATE if state.trials.followed > _HIGH_RATE else _SURGE
         if max(growth) > min(surge * max(1.0, float(np.median(growth))), _LARGEST_GROWTH):
-            state.heeding.uses_shift = False
+            state.trials.uses_shift = False
             for visit in state.visits.values():
                 visit.dual = None
             logger.warning(
@@ -230,7 +230,9 @@ class Averaging(Method):
             state.earliest_test = max(3 * state.rounds, _LATEST_TEST)
         still = norm(state.consensus - before) <= 1e-2 * move
         likely = state.proximal >= 2 or still or state.rounds >= _LATEST_TEST
-        state.testing = bool(state.heeding.heeds and likely and state.rounds >= state.earliest_test)
+        state.testing = bool(
+            state.trials.has_term and likely and state.rounds >= state.earliest_test
+        )
         state.first_move = state.first_move or move
         if move <= 3 * state.first_move:
             state.last_sound = before
@@ -251,7 +253,7 @@ class Averaging(Method):
         return {"parameters": sound if self.verdict and sound is not None else self.state.consensus}
 
     def advice(self) -> str:
-        if self.state.heeding.doubtful:
+        if self.state.trials.doubtful:
             return _IGNORED
         return (
             "the clients have not shown that they solve their subproblem exactly (SGD does not), "

@@ -22,7 +22,7 @@ _SHIFT_SENT, _SHIFT_SEEN = 1000.0, 5.0
 
 @dataclass
 class Trials:
-    heeds: bool | None = None  # whether the clients' loss has a proximal term
+    has_term: bool | None = None  # whether the clients' loss has a proximal term
     uses_shift: bool | None = None
     followed: float = 1.0  # the share of its shift by which the site on trial moved
     passed: int = 0  # trials of μ that had no effect
@@ -30,11 +30,11 @@ class Trials:
 
     @property
     def doubtful(self) -> bool:
-        return self.heeds is False or (self.heeds is None and self.passed >= 2)
+        return self.has_term is False or (self.has_term is None and self.passed >= 2)
 
     def pose(self, site: str, request: Request, usual_move: float) -> bool:
         """Turn the request into this round's trial, if one is due."""
-        if self.site not in (None, site) or None not in (self.heeds, self.uses_shift):
+        if self.site not in (None, site) or None not in (self.has_term, self.uses_shift):
             return False
         self.site, size = site, request.anchor.size
         if self.uses_shift is None:
@@ -52,16 +52,16 @@ class Trials:
         if self.uses_shift is None:
             if move is not None:
                 self.followed = _share_followed(move - usual_move, norm(usual_move))
-                self.heeds = True if self.followed else self.heeds
+                self.has_term = True if self.followed else self.has_term
             self.uses_shift = bool(self.followed)
             return self.uses_shift
         own = np.inf if move is None else norm(move) / (norm(usual_move) or 1e-300)
         others = float(np.median(growth or [1.0]))  # moves vary, so it must stand out from both
         if not _SHORTER * min(others, 1.0) < own < _LONGER * max(others, 1.0):
-            self.heeds = True
+            self.has_term = True
             return True
         self.passed += 1
-        self.heeds = False if self.passed == len(_TRIAL_MUS) else None
+        self.has_term = False if self.passed == len(_TRIAL_MUS) else None
         return False
 
 
