@@ -18,7 +18,8 @@ from sadmm_flwr import SADMM, NetworkProblem, SADMMClient, simulate
 from sadmm_flwr.arrays import Array, flatten, unflatten
 from simulations.common import paper_data, parse, print_table, quasi_newton
 
-ROUNDS, LOCAL_STEPS, L1, SITES = 50, 20, 1.0, 4
+ROUNDS, LOCAL_STEPS, L1, SITES = 40, 20, 1.0, 4
+EVERY = 4  # so few of the rows are used, since the searches take some 300 runs
 # Where each baseline's search starts, and the steps of √3 that it may go either way.
 STARTS: dict[str, dict[str, float]] = {
     "sadmm": {},
@@ -67,7 +68,10 @@ class Metered(NumPyClient):
         return reply
 
 
-data = cache(paper_data)
+@cache
+def data(name: str, directory: Path | None) -> tuple[Array, Array, dict[str, Any]]:
+    features, targets, network = paper_data(name, directory)
+    return features[::EVERY], targets[::EVERY], network
 
 
 def run(

@@ -145,11 +145,10 @@ def cliff(scratch: Path) -> Rows:
 
 def columns(scratch: Path) -> Rows:
     path = save(scratch / "wide.csv", *synthetic(200, 25_000))
-    for l1 in ("60", "auto"):
-        arguments = ["fit", str(path), "--target", "-1", "--l1", l1, "--json"]
-        seconds, peak, output = process(f"{COMMAND}; assert not main.main({arguments})")
-        work = f"`sadmm fit --l1 {l1}`, 200 rows of 25,000 columns, start-up included"
-        yield [work, f"`{json.loads(output)['status']}`, {seconds:.0f} s, {peak:.0f} MB"]
+    arguments = ["fit", str(path), "--target", "-1", "--l1", "auto", "--json"]
+    seconds, peak, output = process(f"{COMMAND}; assert not main.main({arguments})")
+    work = "`sadmm fit --l1 auto`, 200 rows of 25,000 columns, start-up included"
+    yield [work, f"`{json.loads(output)['status']}`, {seconds:.0f} s, {peak:.0f} MB"]
 
 
 def message(scratch: Path) -> Rows:
