@@ -3,11 +3,13 @@
 import argparse
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from flwr.client import NumPyClient
+from flwr.common import NDArrays
 from threadpoolctl import threadpool_limits
 
 from sadmm_flwr import ConvergenceWarning, Result, SADMMClient
@@ -118,3 +120,23 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
             f"| {' | '.join(f'{v:.4g}' if isinstance(v, float) else str(v) for v in row)} |",
             flush=True,
         )
+
+
+class Metered(NumPyClient):
+    """Counts a site's payload in both directions."""
+
+    def __init__(self, client: NumPyClient) -> None:
+        self.client, self.bytes = client, 0
+
+    def _count(self, arrays: NDArrays, values: Mapping[str, Any]) -> None:
+        self.bytes += sum(array.nbytes for array in arrays)
+        self.bytes += sum(len(v) if isinstance(v, bytes | str) else 8 for v in values.values())
+
+    def get_parameters(self, config: Any) -> NDArrays:
+        return self.client.get_parameters(config)
+
+    def fit(self, parameters: NDArrays, config: Any) -> Any:
+        reply = self.client.fit(parameters, config)
+        self._count(parameters, config)
+        self._count(reply[0], reply[2])
+        return reply

@@ -2,7 +2,7 @@
 
 import itertools
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from matplotlib.ticker import LogFormatter
 
 from sadmm_flwr import SADMM, NetworkProblem, SADMMClient, simulate
 from sadmm_flwr.arrays import Array, flatten, unflatten
-from simulations.common import paper_data, parse, print_table, quasi_newton
+from simulations.common import Metered, paper_data, parse, print_table, quasi_newton
 
 ROUNDS, LOCAL_STEPS, L1, SITES = 40, 20, 1.0, 4
 EVERY = 4  # so few of the rows are used, since the searches take some 300 runs
@@ -51,21 +51,6 @@ class GradientClient(NumPyClient):
                 x = x - self.rate * (slope + config.get("proximal_mu", 0) * (x - anchor))
                 x -= np.clip(x, -self.threshold, self.threshold)
         return unflatten(x, self.problem.shapes), self.problem.rows, {}
-
-
-class Metered(NumPyClient):
-    def __init__(self, client: NumPyClient) -> None:
-        self.client, self.bytes = client, 0
-
-    def _count(self, arrays: NDArrays, values: Mapping[str, Any]) -> None:
-        self.bytes += sum(array.nbytes for array in arrays)
-        self.bytes += sum(len(v) if isinstance(v, bytes | str) else 8 for v in values.values())
-
-    def fit(self, parameters: NDArrays, config: Any) -> Any:
-        reply = self.client.fit(parameters, config)
-        self._count(parameters, config)
-        self._count(reply[0], reply[2])
-        return reply
 
 
 @cache

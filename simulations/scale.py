@@ -16,7 +16,7 @@ from scipy.signal import lfilter
 from sklearn.datasets import load_digits
 
 from sadmm_flwr import SADMM, NetworkProblem, SADMMClient, simulate
-from simulations.common import TimedClient, median_seconds, parse, print_table
+from simulations.common import Metered, TimedClient, median_seconds, parse, print_table
 from simulations.one_message import IDLE, TABLES, record_round
 
 Rows = Iterator[list[Any]]
@@ -143,6 +143,24 @@ def cliff(scratch: Path) -> Rows:
     ]
 
 
+def traffic(scratch: Path) -> Rows:
+    def kilobytes(correlation: float) -> str:
+        generator, noise = np.random.default_rng(11), np.sqrt(1 - correlation**2)
+        features = lfilter([noise], [1, -correlation], generator.normal(size=(4000, 180)))
+        targets = features @ generator.normal(0, 0.2, 180) + generator.logistic(size=4000) > 0
+        parts = np.array_split(np.argsort(targets, kind="stable"), 8)
+        problems = [NetworkProblem(features[i], 1 * targets[i], loss="logistic") for i in parts]
+        sites = [Metered(SADMMClient(problem)) for problem in problems]
+        assert simulate(SADMM(l2=1.0), sites).status == "converged"
+        return f"{np.mean([site.bytes for site in sites]) / 1000:.0f} kB"
+
+    yield [
+        "A site's bytes in a logistic fit of 180 inputs on 8 sorted sites, with neighbouring "
+        "inputs correlated at 0, 0.5 and 0.9",
+        ", ".join(map(kilobytes, (0.0, 0.5, 0.9))),
+    ]
+
+
 def columns(scratch: Path) -> Rows:
     path = save(scratch / "wide.csv", *synthetic(200, 25_000))
     arguments = ["fit", str(path), "--target", "-1", "--l1", "auto", "--json"]
@@ -162,7 +180,8 @@ def message(scratch: Path) -> Rows:
 
 def main() -> None:
     parts = {
-        part.__name__: part for part in (table, columns, rows, clients, server, cliff, message)
+        part.__name__: part
+        for part in (table, columns, rows, clients, server, cliff, traffic, message)
     }
     arguments = parse(__doc__, parts)
     with tempfile.TemporaryDirectory() as scratch:
