@@ -239,3 +239,43 @@ def test_only_a_fall_in_accuracy_or_a_rise_in_loss_picks_an_earlier_model(name, 
     result = strategy.start(grid_of(plain_step), initial, 3, evaluate_fn=evaluate)
     np.testing.assert_array_equal(result.arrays["w"].numpy(), seen[chosen])
     assert (result.status == "worsened") == ("biased" in result.details.message) == (chosen < 3)
+
+
+@pytest.mark.parametrize(
+    "buffer",
+    [np.triu(np.full((4, 4), fill, np.float32), 1) for fill in (-1e9, np.finfo(np.float32).min)]
+    + [np.array([3e10, -2e10])],
+    ids=["-1e9", "the lowest float", "no mask"],
+)
+def test_a_large_buffer_does_not_make_sgd_look_converged(buffer):
+    def train(message, context):
+        arrays, mu = message.content["arrays"], message.content["config"]["proximal-mu"]
+        weights = anchor = arrays["w"].numpy()
+        for _ in range(5):
+            slope = weights - context.node_config["partition-id"] + mu * (weights - anchor)
+            weights = weights - 0.01 * slope
+        trained = ArrayRecord({"buffer": arrays["buffer"], "w": Array(weights)})
+        content = {"arrays": trained, "metrics": MetricRecord({"num-examples": 7})}
+        return Message(RecordDict(content), reply_to=message)
+
+    def run(strategy):
+        initial = ArrayRecord({"buffer": Array(buffer), "w": Array(np.full(3, 9, np.float32))})
+        return strategy(fraction_evaluate=0.0, proximal_mu=0.1).start(grid_of(train), initial, 33)
+
+    ours, theirs = run(MessageSADMM), run(newer.FedProx)
+    assert ours.status == "max_rounds"
+    np.testing.assert_allclose(ours.arrays["buffer"].numpy(), buffer, rtol=1e-12)
+    # The rounds that test the clients make less progress.
+    np.testing.assert_allclose(ours.arrays["w"].numpy(), theirs.arrays["w"].numpy(), rtol=0.1)
+
+
+def test_a_subclass_gets_arrays_from_the_exchange_that_finds_the_frozen_ones():
+    class Saving(MessageSADMM):
+        def aggregate_train(self, server_round, replies):
+            arrays, metrics = super().aggregate_train(server_round, replies)
+            self.saved = arrays.to_torch_state_dict()
+            return arrays, metrics
+
+    strategy = Saving(fraction_evaluate=0.0, l2=1.0)
+    result = strategy.start(grid_of(train_head), ArrayRecord(head_on_a_front().state_dict()), 1)
+    torch.testing.assert_close(strategy.saved, result.arrays.to_torch_state_dict())

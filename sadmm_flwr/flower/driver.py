@@ -101,10 +101,8 @@ class Driver:
         if options.resume and options.checkpoint is not None:
             frozen = stored_places(identity_of(Path(options.checkpoint)))
         self.model, self._published = GlobalModel(arrays, names, options.averaged, frozen), None
-        layout, free = self.model.layout, options.free
-        if free is not None and len(free) == len(arrays):
-            free = self.model.frozen.remove(free)
-        penalized = layout.penalized(free, settings.penalize_bias)
+        layout = self.model.layout
+        penalized = self.model.penalized(options.free, settings.penalize_bias)
         penalty = options.penalty or ElasticNet(settings.l1 * penalized, settings.l2 * penalized)
         method, store, stored = (
             choose(settings, penalty, options.coupling, layout.start),
@@ -221,9 +219,10 @@ class Driver:
         if [array.shape for array in arrays] != [array.shape for array in ours]:
             raise InputError("a subclass or wrapper of the strategy has changed the model's shapes")
         changed = {i for i, array in enumerate(arrays) if not np.array_equal(array, ours[i])}
+        frozen = list(self.model.frozen.arrays)
         if changed and not coordinator.history:
-            self.begin(arrays, self.model.names, coordinator.method.last_round)
-        elif changed & set(self.model.frozen.arrays):
+            self.begin(arrays, self.model.names, coordinator.method.last_round, frozen)
+        elif changed.intersection(frozen):
             raise InputError("a subclass or wrapper of the strategy has changed a frozen array")
         elif changed:
             coordinator.replace_model(self.model.frozen.remove(arrays))

@@ -6,6 +6,7 @@ from tokenize import TokenError
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from sadmm_flwr.arrays import Array
 from sadmm_flwr.exchange import Reply
@@ -16,10 +17,11 @@ from sadmm_flwr.layout import Layout
 # In a request, the places of the arrays that the server holds fixed. A site whose own differ
 # refuses, and names them under the same key.
 FROZEN = wire.PREFIX + "frozen"
+_MASK_FILL = -1e4  # the mildest usual stand-in for -inf
 
 
 class GlobalModel:
-    """`places` are frozen, and so is an array with infinities, such as an attention mask."""
+    """`places` are frozen, and so is an attention mask, or any array with infinities."""
 
     def __init__(
         self,
@@ -39,6 +41,17 @@ class GlobalModel:
 
     def initial(self) -> list[Array]:
         return self.frozen.insert(self.layout.join(self.layout.start, self.layout.averaged))
+
+    def penalized(self, free: Sequence[ArrayLike] | None, penalize_bias: bool) -> Array:
+        """As `Layout.penalized`, where `free` may also have masks for the frozen arrays."""
+        if free is None and self.frozen.arrays:
+            # A bias without a name is known by the arrays beside it, which may be frozen.
+            whole = Layout([np.zeros_like(array) for array in self.initial()], self.names, None)
+            parts = whole.join(whole.penalized(None, penalize_bias), whole.averaged, cast=False)
+            free = [part == 0 for part in parts]
+        if free is not None and len(free) == len(self.names):
+            free = self.frozen.remove(free)
+        return self.layout.penalized(free, penalize_bias)
 
     def identity(self) -> dict[str, str]:
         """For a checkpoint, which does not store the frozen arrays."""
@@ -66,7 +79,7 @@ class GlobalModel:
         )
         for place, array in self.frozen.arrays.items() if whole and not reply.error else ():
             if not _holds(tensors[place], array):
-                cause = f"it changed the array {self.names[place]}, which is frozen or infinite"
+                cause = f"it changed the array {self.names[place]}, which is frozen or a mask"
                 return Reply(np.zeros(0), site=reply.site, error=cause)
         return reply
 
@@ -76,7 +89,14 @@ def stored_places(identity: Mapping[str, Any]) -> list[int]:
 
 
 def _is_mask(array: Array) -> bool:
-    return array.dtype.kind == "f" and bool(np.isinf(array).any() and not np.isnan(array).any())
+    """It has infinities or its dtype's limit, or is a matrix of zeros and one stand-in for -inf."""
+    if array.dtype.kind != "f" or not array.size or np.isnan(array).any():
+        return False
+    lowest, highest = float(array.min()), float(array.max())
+    if max(-lowest, highest) >= float(np.finfo(array.dtype).max):
+        return True
+    filled = array.ndim > 1 and lowest <= _MASK_FILL and highest == 0
+    return filled and bool(np.isin(array, (lowest, 0)).all())
 
 
 def _holds(tensor: bytes, array: Array) -> bool:

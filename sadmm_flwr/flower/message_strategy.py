@@ -269,8 +269,10 @@ class MessageSADMM(FedAvg):
         self._pending = False
         answers = [message for message in messages if not message.has_error()]
         records = (record for m in answers for record in m.content.config_records.values())
-        if coordinator.done or driver.begins_again(records):
+        if coordinator.done:
             return None, None
+        if driver.begins_again(records):
+            return self._published(), MetricRecord()
         read = {str(message.metadata.src_node_id): self._read(message) for message in answers}
         errors = [self._cause(message) for message in messages if message.has_error()]
         errors += [f"{coordinator.label(str(node))}: {why}" for node, why in self._unsent.items()]

@@ -175,6 +175,11 @@ class SADMM(FedAvg):
             messages.append((proxies[node], FitIns(anchor, config)))
         return messages
 
+    def _published(self) -> Parameters:
+        parameters = ndarrays_to_parameters(self.driver.arrays())
+        self.driver.publish(parameters.tensors)
+        return parameters
+
     def _adopt(self, parameters: Parameters) -> None:
         self.driver.adopt(parameters.tensors, lambda: parameters_to_ndarrays(parameters))
 
@@ -187,7 +192,7 @@ class SADMM(FedAvg):
         driver, coordinator = self.driver, self.driver.running
         if driver.begins_again(res.metrics for _, res in results):
             self._idle = True
-            return None, {}
+            return self._published(), {}
         replies = [
             (proxy.cid, driver.read_reply(res.parameters.tensors, res.num_examples, res.metrics))
             for proxy, res in results
@@ -212,12 +217,10 @@ class SADMM(FedAvg):
         ]
         if self.fit_metrics_aggregation_fn and reports:
             metrics |= self.fit_metrics_aggregation_fn(reports)
-        parameters = ndarrays_to_parameters(driver.arrays())
-        driver.publish(parameters.tensors)
         if coordinator.done:
             driver.log_ending(result := coordinator.result())
             metrics["status"] = result.status
-        return parameters, metrics
+        return self._published(), metrics
 
     def configure_evaluate(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager

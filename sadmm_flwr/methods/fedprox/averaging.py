@@ -174,9 +174,10 @@ class Averaging(Method):
 
     def _proves_exact(self, answers: dict[str, Answer]) -> bool:
         tracked = self._tracked(answers) if self.state.testing else {}
+        # Rounding is allowed for only where a site moves: a large buffer would excuse any answer.
         return bool(tracked) and all(
             norm(answers[site].reply.solution - solution)
-            <= _EXACT_ENOUGH * norm(solution - anchor) + 1e-9 * norm(solution)
+            <= _EXACT_ENOUGH * norm(solution - anchor) + 1e-9 * norm(solution[solution != anchor])
             for site, (anchor, solution) in tracked.items()
         )
 
