@@ -1,5 +1,6 @@
 import copy
 import pickle
+import random
 from functools import partial
 
 import federations as fed
@@ -250,6 +251,10 @@ CONV = r"layer conv \(Conv1d\).*requires_grad_\(False\).*proximal_term"
         (Net(lambda n, x: plain(n, x) + x[:, :3]), F.cross_entropy, "add in Net"),
         (Net(lambda n, x: plain(n, x).mul_(2)), F.cross_entropy, "mul in Net"),
         (Net(lambda n, x: plain(n, x - x.mean(0))), F.cross_entropy, "other rows of a batch"),
+        (Net(lambda n, x: plain(n, x) / 2), F.cross_entropy, "div in Net.*temperature"),
+        (mlp(nn.BatchNorm1d(3, affine=False)), F.cross_entropy, r"BatchNorm1d.*model.eval\(\)"),
+        (nn.Linear(4, 1), lambda z, y: F.mse_loss(y, z), "the outputs first"),
+        (mlp(), lambda z, y: F.cross_entropy({}["logits"], y), r"KeyError\('logits'\)"),
         (mlp().requires_grad_(False), F.cross_entropy, "no parameter"),
         (nn.Linear(4, 1), F.binary_cross_entropy_with_logits, "between 0 and 1"),
         (nn.LazyLinear(3), F.cross_entropy, "run it once"),
@@ -317,3 +322,74 @@ def test_rows_that_torch_would_skip_or_repeat_are_refused():
     ]:
         with pytest.raises(InputError, match=cause):
             from_torch(model, nn.CrossEntropyLoss(), DataLoader(data, **options))
+
+
+def centred_beside_a_large_column(x):
+    return torch.hstack([x[:, :1] + 1e4, x[:, 1:] - x[:, 1:].mean(0)])
+
+
+@pytest.mark.parametrize("front", [centred_beside_a_large_column, lambda x: x / x.max()])
+def test_a_front_that_scales_by_the_batch_is_refused(front):
+    order = FEATURES.max(1).values.argsort(descending=True)
+    data = TensorDataset(FEATURES[order], LABELS[order])
+    with pytest.raises(InputError, match="other rows of a batch"):
+        from_torch(Net(lambda net, x: plain(net, front(x))), F.cross_entropy, data)
+
+
+def test_a_forward_may_keep_activations_and_change_buffers():
+    def forward(net, x):
+        net.calls += 1
+        net.hidden = net.first(x).tanh()
+        return net.last(net.hidden)
+
+    model = Net(forward).double()
+    model.register_buffer("calls", torch.tensor(0))
+    expected = F.cross_entropy(model(FEATURES), LABELS, reduction="sum").item()
+    problem = from_torch(model, F.cross_entropy, TensorDataset(FEATURES, LABELS))
+    assert problem.loss(problem.start()) == pytest.approx(expected)
+    assert SADMMClient(problem).get_parameters({})[0] == model.calls.item() == 1
+
+
+@pytest.mark.parametrize("draw", [random.random, np.random.rand])
+def test_other_generators_draw_the_same_data_and_are_left_as_they_were(draw):
+    class Augmented(TensorDataset):
+        def __getitem__(self, index):
+            return FEATURES[index] + draw(), LABELS[index]
+
+    model, losses, generator = mlp(), [], torch.Generator()
+    loader = DataLoader(Augmented(LABELS), 64, shuffle=True, generator=generator)
+    for seed in (1, 2):
+        for each in (random, np.random):
+            each.seed(seed)
+        with pytest.warns(UserWarning, match="drawn once"):
+            problem = from_torch(model, F.cross_entropy, loader)
+        losses.append(problem.loss(problem.start()))
+        assert random.random() == random.Random(seed).random()
+        assert np.random.rand() == np.random.RandomState(seed).rand()  # noqa: NPY002
+    assert losses[0] == losses[1]
+    assert torch.equal(generator.get_state(), torch.Generator().get_state())
+
+
+@pytest.mark.parametrize("data", [(FEATURES, LABELS), {"x": FEATURES}, [(object(), 1)]])
+def test_data_that_are_no_samples_are_refused(data):
+    with pytest.raises(InputError, match="TensorDataset"):
+        from_torch(mlp(), F.cross_entropy, data)
+
+
+def test_the_bias_of_a_frozen_weight_is_not_penalised():
+    model = nn.Linear(4, 1).double()
+    model.weight.requires_grad_(False)
+    data = TensorDataset(FEATURES, LABELS + 5.0)
+    result = simulate(SADMM(l2=50.0), [SADMMClient(from_torch(model, F.mse_loss, data))])
+    expected = (LABELS + 5.0 - FEATURES @ model.weight[0]).mean().item()
+    assert result.parameters[1] == pytest.approx([expected])
+
+
+@pytest.mark.parametrize("label", range(3))
+def test_a_site_with_one_class_is_taken_however_small_its_loss_gets(label):
+    model = nn.Linear(1, 3).double()
+    for value in range(0, 40, 2):
+        row, target = torch.tensor([[value]]).double(), torch.tensor([label])
+        problem = from_torch(model, F.cross_entropy, TensorDataset(row, target))
+        expected = F.cross_entropy(model(row), target).item()
+        assert problem.loss(problem.start()) == pytest.approx(expected)

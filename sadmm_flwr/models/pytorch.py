@@ -26,6 +26,7 @@ from sadmm_flwr.models.tracing.conversion import (
     rows_of,
     split_loss,
 )
+from sadmm_flwr.models.tracing.draws import random_state, same_draws
 from sadmm_flwr.models.tracing.recorder import OTHER_WAY, Call, Recorder
 
 _ACTIVATIONS: dict[str, type[nn.Module]] = {
@@ -43,6 +44,7 @@ _DROPOUT = "dropout is off, as in evaluation, so regularise with the strategy's 
 _STATISTICS = "the frozen BatchNorm layers use their running statistics, as in evaluation"
 _ONE_DRAW = "the data's random transforms are drawn once, the same way in every round"
 _CHECKED_ROWS = 128
+_ROUNDING = 1e-8  # all that is left of a loss where rows of one class are predicted surely
 _LARGEST_LOGIT = 15.0  # at which Sigmoid and BCELoss still keep the digits that the check needs
 
 
@@ -84,25 +86,38 @@ def from_torch(
     """
     if not isinstance(model, nn.Module) or not callable(loss) or isinstance(loss, type):
         raise InputError("from_torch takes a model and a loss, such as nn.CrossEntropyLoss()")
+    if isinstance(model, torch.jit.ScriptModule):
+        raise InputError("cannot see into TorchScript: pass the module as it was before torch.jit")
     if any(map(nn.parameter.is_lazy, model.parameters())):
         raise InputError("the model has lazy layers without weights; run it once on a batch first")
-    twin = _Twin(model, loss)
-    with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
-        torch.default_generator.manual_seed(0)
+    if not all(isinstance(value, Tensor) for value in model.state_dict().values()):
+        raise InputError("the model's state_dict must hold only tensors, and no extra state")
+    with same_draws(), torch.inference_mode(False), torch.enable_grad():
+        twin = _Twin(model, loss)
         problem = _convert(model, twin, data, keys)
     if twin.notes:
         warnings.warn(f"from_torch: {'; '.join(sorted(twin.notes))}", stacklevel=2)
     return problem
 
 
+def _copy_of(model: nn.Module) -> nn.Module:
+    # torch cannot copy computed tensors, such as the activations that a forward has kept.
+    kept = (value for module in model.modules() for value in vars(module).values())
+    copies = {id(t): t.detach().clone() for t in kept if isinstance(t, Tensor) and not t.is_leaf}
+    try:
+        return copy.deepcopy(model, copies).cpu()
+    except (RuntimeError, TypeError) as error:
+        raise InputError(f"from_torch needs a model that copy.deepcopy takes: {error}") from error
+
+
 class _Twin:
     """A copy of the model that runs under a `Recorder`."""
 
     def __init__(self, model: nn.Module, loss: Callable[[Any, Tensor], Tensor]) -> None:
-        self.model, self._loss = copy.deepcopy(model).cpu(), loss
+        self.model, self._loss = _copy_of(model), loss
         self.notes: set[str] = set()  # where the problem is not what training in torch would see
         for module in self.model.modules():
-            arrays = [*module.parameters(), *module.buffers()]
+            arrays = list(module.parameters())
             if module.training and arrays and not any(array.requires_grad for array in arrays):
                 self._evaluate(module)
         frozen = (p for p in self.model.parameters() if not p.requires_grad)
@@ -127,8 +142,8 @@ class _Twin:
                 value = self._loss(self.model(inputs), targets)
         except InputError:
             raise
-        except (RuntimeError, TypeError, ValueError, IndexError, AttributeError) as error:
-            raise InputError(f"the model and its loss do not run on these data: {error}") from error
+        except Exception as error:  # the user's own code may raise anything
+            raise InputError(f"the model or its loss fails on these data: {error!r}") from error
         if recorder.saw_dropout:
             self.notes.add(_DROPOUT)
         return value, recorder.calls_to(value)
@@ -158,24 +173,26 @@ def _convert(
 
     problem = build(rows)
     problem.weights = flatten([as_array(tensor) for tensor in trained.values()])
+    own = enumerate(model.state_dict().items())  # a forward may have changed the twin's buffers
     problem.frozen = Frozen(
-        {place: _stored(state[name]) for place, name in enumerate(state) if name not in trained}
+        {i: _stored(tensor) for i, (name, tensor) in own if name not in trained}
     )
-    _require_same_as_torch(twin, sample, rows, list(trained.values()), build)
+    _require_independent_rows(twin, sample, rows)
+    _require_same_as_torch(twin, sample, list(trained.values()), build)
     return problem
 
 
 def _stored(tensor: Tensor) -> Array:
-    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).detach().numpy()
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).cpu().numpy().copy()
 
 
 def _read(twin: _Twin, data: Any, keys: Keys) -> tuple[Rows, tuple[Tensor, Tensor], list[Call]]:
     """Run the model over the data. Returns all rows, and the first batch with its calls."""
     parts: list[Rows] = []
     reader = batches(data, keys)  # which shuffles now, if at all
-    before = torch.get_rng_state()
+    before = random_state()
     for batch in reader:
-        if not torch.equal(before, torch.get_rng_state()):
+        if before != random_state():
             twin.notes.add(_ONE_DRAW)
         calls = twin.run(*batch)[1]
         if not parts:
@@ -183,7 +200,7 @@ def _read(twin: _Twin, data: Any, keys: Keys) -> tuple[Rows, tuple[Tensor, Tenso
         if _signature(calls) != _signature(first):
             raise InputError(f"cannot treat a model whose layers depend on the batch: {OTHER_WAY}")
         parts.append(rows_of(calls, len(batch[0])))
-        before = torch.get_rng_state()
+        before = random_state()
     if not parts:
         raise InputError("the data hold no samples")
     weights = [part.weights for part in parts if part.weights is not None]
@@ -211,10 +228,27 @@ def _require_plain_parameters(model: nn.Module, trained: list[str]) -> None:
         places.add(state[name].data_ptr())
 
 
+def _require_independent_rows(twin: _Twin, sample: tuple[Tensor, Tensor], rows: Rows) -> None:
+    """Each half of the first batch must give, by itself, the rows that it gave in the batch."""
+    for half in filter(len, np.array_split(np.arange(len(sample[0])), 2)):
+        again = rows_of(twin.run(sample[0][half], sample[1][half])[1], len(half))
+        for first, second in zip(vars(rows).values(), vars(again).values(), strict=True):
+            if first is not None and _differ(first[half], second):
+                raise InputError(
+                    "the frozen front or the loss is random, or depends on the other rows of a "
+                    f"batch: call model.eval(), or {OTHER_WAY}"
+                )
+
+
+def _differ(first: Array, second: Array) -> bool:
+    """By more than rounding, in all or in one column, which a far larger one would hide."""
+    gaps, sizes = np.linalg.norm(first - second, axis=0), np.linalg.norm(second, axis=0)
+    return norm(gaps) > 1e-3 * norm(sizes) or any(gaps > 0.05 * sizes + 1e-5 * norm(sizes))
+
+
 def _require_same_as_torch(
     twin: _Twin,
     sample: tuple[Tensor, Tensor],
-    rows: Rows,
     trained: list[Tensor],
     build: Callable[[Rows], _PlainProblem | _FoldedProblem],
 ) -> None:
@@ -222,14 +256,7 @@ def _require_same_as_torch(
     count = min(-(-len(sample[0]) // 2), _CHECKED_ROWS)
     inputs, targets = sample[0][:count], sample[1][:count]
     calls = twin.run(inputs, targets)[1]
-    again = rows_of(calls, count)
-    for first, second in zip(vars(rows).values(), vars(again).values(), strict=True):
-        if first is not None and not norm(first[:count] - second) <= 1e-3 * norm(second):
-            raise InputError(
-                "the frozen front or the loss is random, or depends on the other rows of a batch: "
-                f"call model.eval(), or {OTHER_WAY}"
-            )
-    ours = build(again)
+    ours = build(rows_of(calls, count))
     direction = np.random.default_rng(0).normal(size=ours.size)
     for x in (0.2 * direction, 3 * direction, -3 * direction):
         if calls[-1].name == "binary_cross_entropy":
@@ -240,7 +267,7 @@ def _require_same_as_torch(
         value = twin.run(inputs, targets)[0]
         slopes = torch.autograd.grad(value, trained, materialize_grads=True)
         expected, found = flatten([value.item(), *slopes]), flatten(ours.gradient(x))
-        if not norm(found - expected) <= 1e-6 * norm(expected):
+        if not norm(found - expected) <= 1e-6 * norm(expected) + _ROUNDING:
             raise InputError(
                 "the converted model's loss or gradient differs from torch's, so something in it "
                 f"(a hook, a subclass, a layer's option) cannot be treated: {OTHER_WAY}"

@@ -18,7 +18,20 @@ _BATCH = 256
 
 def batches(data: Any, keys: Keys) -> Iterator[tuple[Tensor, Tensor]]:
     """Inputs and targets."""
-    return (_split(batch, keys) for batch in _loader(data))
+    return _read(iter(_loader(data)), keys)
+
+
+def _read(loader: Iterator[Any], keys: Keys) -> Iterator[tuple[Tensor, Tensor]]:
+    try:
+        for batch in loader:
+            yield _split(batch, keys)
+    except InputError:
+        raise
+    except (RuntimeError, TypeError, ValueError, LookupError) as error:
+        raise InputError(
+            "the data must be samples of numbers, all of one shape, as in a "
+            f"TensorDataset(features, targets); reading them gave {error!r}"
+        ) from error
 
 
 def _loader(data: Any) -> DataLoader[Any]:
@@ -30,11 +43,13 @@ def _loader(data: Any) -> DataLoader[Any]:
     _require_every_row_once(data)
     if data.batch_size is None or isinstance(data.dataset, IterableDataset):
         return data
+    # Running a RandomSampler would advance the user's own generator.
+    rows = range(len(data.sampler)) if type(data.sampler) is RandomSampler else data.sampler
     # A frozen front rounds differently in other batches, and the data would seem to have changed.
     return DataLoader(
         data.dataset,
         data.batch_size,
-        sampler=sorted(data.sampler),
+        sampler=sorted(rows),
         collate_fn=data.collate_fn,
         generator=torch.Generator(),
     )

@@ -135,6 +135,8 @@ class Recorder(TorchFunctionMode):
         for key, value in given.items():
             if key in _PLAIN_OPTIONS and value != _PLAIN_OPTIONS[key]:
                 raise self._refusal(name, f"leave out {key}={value!r}")
+            if key == "target" and _needs_gradient(value):
+                raise self._refusal(name, "give it the outputs first, and then constant targets")
             trainable = name in LAYERS and key in ("weight", "bias") and _is_parameter(value)
             if key != "input" and _needs_gradient(value) and not trainable:
                 raise self._refusal(name, f"make its {key} a plain parameter or a constant")
@@ -231,6 +233,11 @@ def _nearest(name: str) -> str:
         return f"use {_NEAREST_ACTIVATION[name]}"
     if name == "softmax":
         return "remove it, since CrossEntropyLoss takes raw outputs and NLLLoss takes LogSoftmax"
+    if name in ("mul", "div"):
+        return (
+            "leave out a constant factor, such as a temperature, since the weights can take it up; "
+            "freeze any other product and all before it with requires_grad_(False)"
+        )
     if name.endswith("loss") or name == "kl_div":
         return "use MSELoss, CrossEntropyLoss, NLLLoss, BCELoss or BCEWithLogitsLoss"
     return (
