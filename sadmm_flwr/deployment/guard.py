@@ -71,7 +71,8 @@ class Guard:
         if self.history.begin(job, stamp):
             self._approvals.use(job)
         elif self.rules is None:
-            self._require_no_rows_named(site)
+            if not site.is_cached:  # or else an earlier request has passed, and the file stays shut
+                self._require_no_rows_named(site)
         elif job.secure:
             raise InputError(
                 "its consent no longer holds, since its file has changed or another run has "

@@ -98,6 +98,11 @@ class Site:
         formula = self.job.selection.resolved
         return bool(formula and formula.statistics)
 
+    @property
+    def is_cached(self) -> bool:
+        """Whether this job's rows were encoded for an earlier request."""
+        return bool(self._cache and self.job.preparation and self._cache.get(self.job.encode()))
+
     def columns_read(self) -> list[str] | None:
         """None as long as the table has not been read."""
         if "sample" not in vars(self):
