@@ -120,6 +120,10 @@ def test_infeasible_sites_end_in_a_status(limits, options, cause):
     assert cause in result.message
 
 
+def test_leaps_do_not_lead_the_dispatch_astray():
+    assert example("dispatch", method="ssadmm")[0].rounds <= 120
+
+
 def test_dispatch_example():
     from clients.dispatch import GENERATORS
     from strategies.dispatch import DEMAND

@@ -20,7 +20,10 @@ class Acceleration:
     def advance(self, iterates: Iterates, coupling: Coupling, tune: bool, leap: bool) -> str:
         """Collect, and return the kind of update. Without `tune` and `leap` this is Algorithm 1."""
         anderson, tuner, ledger, live = self.anderson, self.tuner, iterates.ledger, iterates.live
-        iterate = Iterate(ledger.pairs(), ledger.loss())
+        # At a constraint no rho is large enough for the envelope to measure progress, and leaps
+        # that lower it can lead far away. Without convexity there is nothing better.
+        kinked = tuner.convex and ledger.constrained.any()
+        iterate = Iterate(ledger.pairs(), None if kinked else ledger.loss())
         worse = (tune or anderson.leaped) and self._is_worse(iterate, iterates, coupling)
         if worse and anderson.leaped and anderson.accepted is not None:
             anderson.reject(iterate)
