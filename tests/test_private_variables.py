@@ -157,6 +157,11 @@ def test_a_site_looks_past_an_inflection_in_its_own_variables():
     assert "site '0': IPOPT did not solve" in result.message
 
 
+def test_a_small_gain_without_end_in_a_private_variable_is_no_minimum():
+    site = CasadiProblem(x, (x - 1) ** 2 - 1e-9 * w[0], local=w[0], local_lower=0)
+    assert run([site])[0].status == "failed"
+
+
 def test_a_mean_of_its_own_for_each_site():
     sample, level, t = ca.SX.sym("sample", 2), ca.SX.sym("level"), np.linspace(0, 1, 20)
     loss = (level + x * sample[0] - sample[1]) ** 2

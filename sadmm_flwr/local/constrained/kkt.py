@@ -146,7 +146,8 @@ class Kkt:
         if not self.program.private:
             return np.where(stiffness > 0, stiffness, stiffness.max() or 1.0) ** -0.5
         if anew or self._fitted is None or not np.array_equal(self._fitted[0], subproblem.rho):
-            self._fitted = subproblem.rho, stiffness_units(self.jacobians, here, stiffness)
+            fitted = stiffness_units(self.jacobians, here, stiffness, self.natural)
+            self._fitted = subproblem.rho, fitted
         return np.minimum(self._fitted[1], stiffness**-0.5)
 
     def residual(self, model: Model, duals: Duals, step: Array | None = None) -> Array:

@@ -95,12 +95,13 @@ def _scanned_length(
 ) -> float:
     """The least move that changes a value or a slope by half, or the loss by a given `energy`."""
     before = np.concatenate([here.gradient, here.values, here.jacobian])
+    telling = np.isfinite(before) & (before != 0)  # a root or a norm has no slope at zero
     direction = np.eye(1, u.size, place)[0] * (1 if u[place] < program.upper[place] else -1)
 
     def shows(length: float) -> bool:
         there = program.linearize(u + length * direction)
         change = np.abs(np.concatenate([there.gradient, there.values, there.jacobian]) - before)
-        steady = (change < np.abs(before) / 2)[before != 0].all()
+        steady = (change < np.abs(before) / 2)[telling].all()
         return not (steady and (not energy or abs(there.loss - here.loss) < energy))
 
     if not any(map(shows, (1e24, 2e24, 3e24))):  # a wave may look the same at one of them
@@ -132,13 +133,17 @@ def _fitted_lengths(program: Program, u: Array, known: Array) -> tuple[Array, fl
     return scales[:size], float(scales[energy])
 
 
-def stiffness_units(pattern: Pattern, here: Linearization, stiffness: Array) -> Array:
+def stiffness_units(
+    pattern: Pattern, here: Linearization, stiffness: Array, natural: tuple[Array, float]
+) -> Array:
     """Units in which each variable's stiffness is about one.
 
     A private variable may have none of its own, and gets that of the variables it is tied to.
+    Without such a tie, it gets that of the `natural` lengths and energy.
     """
     size = stiffness.size
     fit = _Fit(size + pattern.shape[0])
     fit.want(here.jacobian, pattern.columns, size + pattern.rows)
     fit.want(np.sqrt(stiffness), np.arange(size), weight=3.0)
-    return fit.solve()[0][:size]
+    (units, tied), (lengths, energy) = (part[:size] for part in fit.solve()), natural
+    return np.where(tied | (lengths * energy == 0), units, lengths / np.sqrt(energy or 1.0))
