@@ -9,7 +9,7 @@ from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.errors import InfeasibleError, SolveError
 from sadmm_flwr.exchange import EXACT, RESPONSE, SENSITIVITY, Request
 from sadmm_flwr.local.constrained.interior_point import InteriorPoint, UnboundedError
-from sadmm_flwr.local.constrained.kkt import Kkt, Model
+from sadmm_flwr.local.constrained.kkt import ROUNDING, Kkt, Model
 from sadmm_flwr.local.constrained.predictor import track
 from sadmm_flwr.local.steps import FallbackError, Point, Work
 from sadmm_flwr.local.subproblem import Subproblem
@@ -134,7 +134,14 @@ class ConstrainedSolver:
         except FallbackError as reason:
             raise SolveError(f"{reason} at the local solution") from None
         with suppress(FallbackError):  # correctors put IPOPT's point on its active constraints
-            return track(kkt, model, subproblem, Request(subproblem.anchor), Work())
+            model = track(kkt, model, subproblem, Request(subproblem.anchor), Work())
+            return model if subproblem.anchor.any() else self._with_exact_zeros(model, subproblem)
         if not (subproblem.problem.convex or kkt.is_minimum(model)):
             raise SolveError("IPOPT did not solve the local problem: it stopped at a saddle point")
         return model
+
+    def _with_exact_zeros(self, model: Model, subproblem: Subproblem) -> Model:
+        """At a start of zeros, the server would take rounding error for the problem's scale."""
+        u = np.where(np.abs(model.u) > ROUNDING * model.size * model.units, model.u, 0.0)
+        u = np.clip(u, self.program.lower, self.program.upper)
+        return self.kkt.model(subproblem, u, model.multipliers)
