@@ -82,6 +82,43 @@ def test_an_inflection_at_the_start_is_left(unit):
     assert (result.status, result.parameters[0][0]) == ("converged", -unit)
 
 
+@pytest.mark.parametrize(
+    ("utility", "lower", "shares"),
+    [(ca.sqrt, 0, [1, 4, 25]), (ca.log, 1e-20, [1, 2, 5])],
+    ids=["root", "logarithm"],
+)
+def test_a_start_where_the_slope_is_infinite(utility, lower, shares):
+    sites = [CasadiProblem(power, -k * utility(power), lower=lower) for k in (1, 2, 5)]
+    result = fit(sites, coupling=FixedTotal(10 * sum(shares)))
+    assert result.status == "converged"
+    assert np.ravel(list(result.allocations.values())) / 10 == pytest.approx(shares)
+
+
+def test_a_norm_constraint_from_a_start_of_zeros():
+    result = fit([CasadiProblem(x, -3 * a, ca.norm_2(x) - 1), CasadiProblem(x, -4 * b)])
+    assert (result.status, result.parameters[0]) == ("converged", pytest.approx([0.6, 0.8]))
+
+
+def test_a_distant_start_loosens_no_tolerance():
+    first = CasadiProblem(x, 16 * (a - 1) ** 2, equalities=a + b + 2, start=1e10)
+    result = fit([first, CasadiProblem(x, b**4 * 2)])
+    (root,) = [r.real for r in np.roots([8, 0, 32, 96]) if not r.imag]
+    assert (result.status, result.parameters[0][1]) == ("converged", pytest.approx(root, rel=1e-5))
+
+
+def test_huge_capacities_do_not_hide_the_demand():
+    sites = [CasadiProblem(power, k * power, lower=0, upper=1e15) for k in (1, 2)]
+    result = fit(sites, 30, coupling=FixedTotal(1e-3))
+    assert (result.status, result.parameters[0]) == ("converged", pytest.approx([1e-3]))
+
+
+@pytest.mark.parametrize("method", ["sadmm", "admm"])
+def test_a_site_that_is_content_with_a_start_of_zeros(method):
+    first = CasadiProblem(x, (a - 1) ** 2 + b**2, equalities=a + b - 3)
+    result = fit([first, CasadiProblem(x, a**2 + b**2, upper=5)], 30, method=method)
+    assert (result.status, result.parameters[0]) == ("converged", pytest.approx([1.75, 1.25]))
+
+
 def test_a_corner_that_only_some_directions_leave():
     y = ca.SX.sym("y", 5)
     boxed = CasadiProblem(y, -ca.sumsqr(y[:4]), equalities=y[4], lower=0, upper=1)

@@ -226,7 +226,7 @@ class Constrained(Method):
         """See whether the search has come to an end, of whatever kind."""
         state, base, ties, tol = self.state, search.base, self._ties, self.settings.tol
         loss, stalled = float(base.losses.sum()), search.idle >= _IDLE_TO_STALL
-        floors = 1e-3 * np.abs(state.start) + 1e-8 * scales.lengths
+        floors = 1e-8 * (np.abs(state.start) + scales.lengths)
         floors += self.settings.atol / (tol or 1.0)
         feasible, accuracy = stopping.is_feasible(base, ties, floors, tol), tol
         if stalled:  # what is left to gain is below the rounding of the objective
@@ -247,9 +247,21 @@ class Constrained(Method):
         elif base.barrier or not tol:
             return
         elif feasible and balanced and stopping.is_short(base, step, floors, accuracy):
-            self._inspect(search, scales)
+            if not self._has_shed_rho(search, scales):
+                self._inspect(search, scales)
         elif search.idle >= 2 * _IDLE_TO_STALL:
             self.verdict = verdicts.STALLED_UNDER_CONSTRAINTS
+
+    def _has_shed_rho(self, search: Search, scales: Scales) -> bool:
+        """A start beside a singularity gives so large a ρ that any force looks like rounding."""
+        factor = stopping.outgrown_rho(search.base, scales)
+        if (factor == 1).all():
+            return False
+        scales.lengths = scales.lengths / np.sqrt(factor)
+        search.scale_rho(factor)
+        search.primal_radius = search.dual_radius = norm(search.base.points)
+        search.idle, search.step = 0, None
+        return True
 
     def _give_up_or_restart(self, search: Search, scales: Scales) -> None:
         state = self.state

@@ -9,6 +9,7 @@ from sadmm_flwr.methods.constrained.survey import Scales
 
 _FEASIBILITY = 1e-3  # of tol; a gap costs F in the first order, and a short step only in the second
 _PROHIBITIVE = 1e8  # times all that the objective has been seen to change by
+_OUTGROWN = 1e-8  # a force over ρ x, below which rounding hides a part of it that matters
 
 
 def _rounding(base: Solutions) -> Array:
@@ -41,6 +42,13 @@ def has_flat_slope(base: Solutions, step: Step) -> bool:
     """Whether the objective still falls along a direction whose curvature is lost beside ρ."""
     rounding = 1e-10 * norm(base.gradients) + 1e-26 * step.penalty * norm(base.points)
     return step.damping * norm(step.flat) > rounding and norm(step.flat) > 1e-3 * norm(step.points)
+
+
+def outgrown_rho(base: Solutions, scales: Scales) -> Array:
+    """The factor on ρ for parameters far beyond their first lengths, and one for the others."""
+    sizes = np.maximum(np.abs(base.answers).max(axis=0), scales.lengths)
+    visible = np.abs(base.gradients).max(axis=0) / (sizes * base.roots)
+    return np.where(np.maximum(visible, (scales.lengths / sizes) ** 2) < _OUTGROWN, _OUTGROWN, 1.0)
 
 
 def is_stuck_apart(base: Solutions, ties: Ties, step: Step, scales: Scales, span: float) -> bool:

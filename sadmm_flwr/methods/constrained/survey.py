@@ -8,6 +8,8 @@ from sadmm_flwr.arrays import Array
 from sadmm_flwr.exchange import Reply
 
 STIFFNESS = 10.0  # ρ over the natural curvature
+# Times the shortest length. Bounds of 1e15 that stand for none would make a demand look like zero.
+_WIDEST = 1e8
 
 
 @dataclass
@@ -25,10 +27,13 @@ def known_lengths(replies: list[Reply]) -> Array:
 
 def scales(replies: list[Reply]) -> Scales:
     lengths = known_lengths(replies)
-    known = lengths > 0
+    known, each = lengths > 0, np.array([reply.lengths for reply in replies])
+    shortest = each.min(axis=0, where=each > 0, initial=np.inf)
+    kept = np.minimum(_WIDEST * shortest / np.where(known, lengths, 1.0), 1.0)
+    lengths = kept * lengths
     forces = np.abs(np.array([reply.subgradient for reply in replies])).sum(axis=0)
     curvature = np.array([reply.curvature for reply in replies]).sum(axis=0)
-    own = sum(reply.energy or 0.0 for reply in replies)
+    own = float(kept.max()) * sum(reply.energy or 0.0 for reply in replies)
     energy = max(own, float(np.mean(forces * lengths + curvature * lengths**2))) or 1.0
     typical = np.exp(np.log(lengths[known]).mean()) if known.any() else 1.0
     with np.errstate(divide="ignore"):
