@@ -88,6 +88,17 @@ def test_no_cliff_where_the_dense_memory_ends():
     assert rounds[1] <= 1.3 * rounds[0]
 
 
+def test_a_ridge_with_more_columns_than_rows(tmp_path):
+    generator = np.random.default_rng(2)
+    features, targets = generator.normal(size=(60, 320)), generator.normal(size=60)
+    sites, options = sorted_sites(features, targets), {"l2": 0.5, "checkpoint": tmp_path / "state"}
+    simulate(SADMM(**options), sites, 8)
+    result = simulate(SADMM(**options, resume=True), sites, 60)
+    assert result.status == "converged"
+    expected = Ridge(0.5).fit(features, targets).coef_
+    np.testing.assert_allclose(result.parameters[0][0], expected, atol=1e-7)
+
+
 def test_the_state_of_a_large_model_holds_no_matrix(tmp_path):
     features, targets = correlated(60, 2500)
     sites = sorted_sites(features, targets > 0, 2, loss="logistic")

@@ -21,8 +21,8 @@ _FEW_OWN = 4
 _MOST_POOLED, _MOST_POOLED_IF_CONVEX = 24, 400
 _SIZING = 4
 _COLUMNS_IN_CACHE = 1024
-_DAMPING = 0.05
-_INDEPENDENT = 1e-6  # the share of a step's curvature that must be new
+_DAMPING, _DAMPING_WITH_RIDGE = 0.05, 1e-6  # a ridge itself keeps the curvature positive
+_INDEPENDENT = 1e-2  # the share of a step's curvature that must be new
 
 
 def capacity(sites: int, size: int, convex: bool) -> tuple[int, int]:
@@ -45,6 +45,9 @@ class LimitedMemory:
     diagonals: Array  # a row a site
     pooled_steps: Array = field(default_factory=lambda: np.zeros((1, 0, 0)))
     pooled_changes: Array = field(default_factory=lambda: np.zeros((1, 0, 0)))
+    # The penalty's constant curvature. Pooled pairs count it in, or they could teach nothing of
+    # the directions in which the loss is flat, as most are with more columns than rows.
+    ridge: Array = field(default_factory=lambda: np.zeros(1))
 
     @classmethod
     def begin(cls, diagonals: Array) -> "LimitedMemory":
@@ -67,12 +70,24 @@ class LimitedMemory:
         self.pooled_changes = _pushed(self.pooled_changes, changes[None], room)
 
     def _pooled(self) -> tuple[Array, Array]:
+        """The pooled pairs, with the ridge counted in."""
         shape = (1, self.pooled_steps.shape[1], self.diagonals.shape[1])
-        return self.pooled_steps.reshape(shape), self.pooled_changes.reshape(shape)
+        steps = self.pooled_steps.reshape(shape)
+        return steps, self.pooled_changes.reshape(shape) + self.ridge * steps
+
+    def unexplored(self, directions: Array) -> Array:
+        """The rows, less what the pooled pairs of a quadratic loss already cover.
+
+        To take that out of a product instead would magnify its rounding error, pair after pair.
+        """
+        (known,), (images,) = self._pooled()
+        shares = directions @ images.T / np.einsum("kn,kn->k", known, images)
+        return np.asarray(directions - shares @ known)
 
     def _conjugated(self, steps: Array, changes: Array) -> tuple[Array, Array]:
         """BFGS forgets nothing of a constant Hessian if the steps are conjugate."""
         (known,), (images,) = self._pooled()
+        changes = changes + self.ridge * steps
         whole = np.einsum("kn,kn->k", steps, changes)
         shares = steps @ images.T / np.einsum("kn,kn->k", known, images)
         steps, changes, new = steps - shares @ known, changes - shares @ images, []
@@ -82,7 +97,7 @@ class LimitedMemory:
                 shares = steps[k + 1 :] @ change / (step @ change)
                 steps[k + 1 :] -= shares[:, None] * step
                 changes[k + 1 :] -= shares[:, None] * change
-        return steps[new], changes[new]
+        return steps[new], changes[new] - self.ridge * steps[new]
 
     def approximation(self, floor: Array) -> "Approximation":
         (sites, pairs, size), (steps, changes) = self.steps.shape, self._pooled()
@@ -90,7 +105,7 @@ class LimitedMemory:
         if pairs:
             diagonals *= _size(self.steps, self.changes, diagonals)
         elif steps.size:
-            diagonals *= _size(steps, changes, diagonals.sum(axis=0)[None])
+            diagonals *= _size(steps, self.pooled_changes, diagonals.sum(axis=0)[None])
         base, split = diagonals.sum(axis=0), 2 * sites * pairs
         vectors = np.empty((split + 2 * steps.shape[1], size))
         signs = np.tile([-1.0, 1.0], len(vectors) // 2)
@@ -98,10 +113,10 @@ class LimitedMemory:
         by_site = own.reshape(sites, 2 * pairs, size)
         np.multiply(self.steps, diagonals[:, None], out=by_site[:, 0::2])
         by_site[:, 1::2] = self.changes
-        _bfgs(self.steps, by_site)
-        pooled[:, 0::2] = steps * base + (steps @ own.T * signs[:split]) @ own
+        _bfgs(self.steps, by_site, _DAMPING)
+        pooled[:, 0::2] = steps * (base + self.ridge) + (steps @ own.T * signs[:split]) @ own
         pooled[:, 1::2] = changes
-        _bfgs(steps, pooled)
+        _bfgs(steps, pooled, _DAMPING_WITH_RIDGE if self.ridge.any() else _DAMPING)
         return Approximation(diagonals, by_site, LowRank(base, vectors, signs))
 
 
@@ -120,7 +135,7 @@ def _size(steps: Array, changes: Array, diagonals: Array) -> Array:
     return np.asarray(np.clip(np.exp(np.log(sizes / curvatures).mean(axis=1)), 1e-2, 10)[:, None])
 
 
-def _bfgs(steps: Array, vectors: Array) -> None:
+def _bfgs(steps: Array, vectors: Array, damping: float) -> None:
     """Turn `vectors` into those that BFGS updates subtract and add in turn, for several matrices.
 
     For each step they come as its product with the matrix before any update, and its true change
@@ -135,12 +150,12 @@ def _bfgs(steps: Array, vectors: Array) -> None:
         product[:, : 2 * k], product[:, 2 * k] = (weights[:, None] @ known)[:, 0], 1.0
         before, after = (product * with_step).sum(axis=1), with_step[:, -1]
         # Powell's damping keeps the matrix definite where the true curvature is not.
-        low = after < _DAMPING * before
-        share = np.where(low, (1 - _DAMPING) * before / np.where(low, before - after, 1.0), 1.0)
+        low = after < damping * before
+        share = np.where(low, (1 - damping) * before / np.where(low, before - after, 1.0), 1.0)
         change = (1 - share[:, None]) * product
         change[:, -1] = share
         sound = before > 1e-12 * np.abs(with_step[:, -2])
-        after = np.maximum(after, _DAMPING * before)
+        after = np.maximum(after, damping * before)
         mix[sound, 2 * k, : 2 * k + 2] = product[sound] / np.sqrt(before[sound, None])
         mix[sound, 2 * k + 1, : 2 * k + 2] = change[sound] / np.sqrt(after[sound, None])
     for matrix, own in zip(mix, vectors, strict=True):

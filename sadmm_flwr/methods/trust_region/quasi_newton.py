@@ -15,7 +15,7 @@ from sadmm_flwr.arrays import Array, norm
 from sadmm_flwr.exchange import EXACT, SENSITIVITY, Request
 from sadmm_flwr.methods.admm.ledger import row_of
 from sadmm_flwr.methods.method import Answer, Traits
-from sadmm_flwr.methods.penalties import Penalty
+from sadmm_flwr.methods.penalties import ElasticNet, Penalty
 from sadmm_flwr.methods.settings import Settings
 from sadmm_flwr.methods.trust_region.dense_memory import DenseMemory, Inheritance
 from sadmm_flwr.methods.trust_region.hessian import Hessian, convexified
@@ -155,7 +155,7 @@ class QuasiNewton(Hessian):
         if (models := self.models) is None:
             return search.base.center
         base = search.base
-        matrices = self._matrices(models, search)
+        matrices = self._matrices(models, search, penalty)
         if isinstance(matrices, Approximation):
             trial = search.step(penalty, matrices)
         else:
@@ -167,11 +167,17 @@ class QuasiNewton(Hessian):
         due = self.working_set or self.proposals > _steps_before_probes(base, models)
         if base.traits.convex and due:
             flat = self._flat_directions(PROBES_A_ROUND - 1, matrices, search, penalty)
+            if base.traits.quadratic and isinstance(models.memory, LimitedMemory):
+                flat = list(models.memory.unexplored(np.array([move, *flat[1:]])))
             models.probes = np.concatenate([*flat, move])
         return trial
 
-    def _matrices(self, models: SiteModels, search: Search) -> DenseMemory | Approximation:
+    def _matrices(
+        self, models: SiteModels, search: Search, penalty: Penalty
+    ) -> DenseMemory | Approximation:
         if isinstance(models.memory, LimitedMemory):
+            if type(penalty) is ElasticNet and search.base.traits.convex:
+                models.memory.ridge = 2 * penalty.l2
             return models.memory.approximation(_least_rho(search))
         return models.memory
 
