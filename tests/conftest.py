@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 os.environ.update(
+    OMP_NUM_THREADS="1",  # the workers fill the cores already
     FLWR_TELEMETRY_ENABLED="0",
     FLWR_DISABLE_UPDATE_CHECK="1",
     RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",  # on any system, this keeps Ray on loopback

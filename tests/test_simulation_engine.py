@@ -41,8 +41,10 @@ def test_both_engines_give_the_same_iterates():
         assert [record[key] for record in local.history] == [record[key] for record in ray.history]
 
 
-def test_fit_on_both_engines(sadmm):
-    local, ray = (sadmm("demo", "--json", "--engine", engine)[1] for engine in ("local", "ray"))
+def test_fit_on_both_engines(sadmm, tmp_path):
+    np.savetxt(table := tmp_path / "a.csv", np.column_stack(fed.data("diabetes")), delimiter=",")
+    command = ["fit", table, "--target", -1, "--l1", 20, "--json", "--engine"]
+    local, ray = (sadmm(*command, engine)[1] for engine in ("local", "ray"))
     assert local.split('"client_seconds"')[0] == ray.split('"client_seconds"')[0] != ""
 
 
