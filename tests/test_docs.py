@@ -8,6 +8,7 @@ import pytest
 from conftest import ROOT
 
 import sadmm_flwr
+from sadmm_flwr.cli.arguments import parse
 from sadmm_flwr.flower.driver import Options
 from sadmm_flwr.methods.settings import Settings
 from sadmm_flwr.rounds.records import tally
@@ -56,6 +57,19 @@ def test_the_commands_that_reproduce_the_paper_run(command, sadmm, shared, monke
     monkeypatch.chdir(shared)
     code, _, errors = sadmm(*command, "--rounds", 3)
     assert code == 0, errors
+
+
+def test_the_commands_that_need_other_machines_parse():
+    """The systemd unit's too."""
+    pattern = r"^(?:.*\$ +|ExecStart=\S*)?sadmm (.*)"
+    blocks = [
+        block
+        for page in PAGES
+        for language, block in re.findall(r"^```(\w*)\n(.*?)^```", read(page), re.M | re.S)
+        if language in ("text", "ini") and "───" not in block
+    ]
+    lines = [line for block in blocks for line in re.findall(pattern, block, re.M)]
+    assert {parse(shlex.split(line)).command for line in lines} >= {"serve", "join", "status"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

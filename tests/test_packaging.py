@@ -29,6 +29,7 @@ def test_the_site_group_is_small_and_agrees_with_the_dependencies():
     )
     assert whole | site == site | whole
     assert not site_group().keys() & {"torch", "ray", "scikit-learn", "matplotlib", "pandas"}
+    assert sum(file.size or 0 for own in site_group().values() for file in own.files) < 800e6
 
 
 def test_the_demo_runs_from_the_wheel(installed, tmp_path):
