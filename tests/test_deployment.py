@@ -6,16 +6,20 @@ import signal
 import subprocess
 import sys
 import tomllib
+from dataclasses import replace
 
 import federations as fed
 import numpy as np
 import pytest
 from conftest import ROOT
+from flwr.app import Context, RecordDict
+from flwr.clientapp import ClientApp
 
-from sadmm_flwr import load_model
+from sadmm_flwr import fit_tables, load_model, table_client
 from sadmm_flwr.declarations import declared, parse_options
 from sadmm_flwr.fitting.options import FitOptions
 from simulations.federation import Federation
+from simulations.grid import direct_grid
 from simulations.one_message import TABLES, record_round
 from simulations.processes import wait_until
 
@@ -33,8 +37,8 @@ def objectives(directory):
 
 def test_a_deployment_survives_a_kill_and_gives_the_local_iterates(tmp_path, sadmm):
     files = [save(tmp_path / "a.csv", slice(100)), save(tmp_path / "b.csv", slice(100, None))]
-    # The kill will cost one of the deployment's five rounds.
-    sadmm("fit", *files, "--target", -1, "--l1", 20, "--rounds", 4, "--out", tmp_path / "local")
+    # The kill will cost one of the deployment's four rounds.
+    sadmm("fit", *files, "--target", -1, "--l1", 20, "--rounds", 3, "--out", tmp_path / "local")
     nodes = {path.name: {"data": str(path), "site": path.name} for path in files}
     # With this timeout, the SuperLink notices the kill before the request is sent again.
     config = f"l1=20.0 round-timeout=300.0 out={json.dumps(str(tmp_path / 'deployed'))}"
@@ -53,9 +57,6 @@ def test_a_deployment_survives_a_kill_and_gives_the_local_iterates(tmp_path, sad
         assert "site 'b.csv': Error: Node Unavailable" in federation.log(run)
         assert federation.processes["stranger"].wait(60) != 0
         assert len(federation.online()) == 2
-
-        run = federation.submit(ROOT, "-c", f"{config} rounds=5 resume=true")
-        assert federation.finish(run, 400) == "finished:completed", federation.log(run)
 
         files[0].write_text("1,2\n3,4\nsecret,6\n7,8\n")
         files[1].unlink()
@@ -77,6 +78,21 @@ def test_a_deployment_survives_a_kill_and_gives_the_local_iterates(tmp_path, sad
     weights = [load_model(tmp_path / name).parameters[0] for name in ("deployed", "local")]
     np.testing.assert_allclose(*weights, atol=1e-9)
     assert "Coefficients" in (tmp_path / "deployed" / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_run_config_resumes(tmp_path):
+    files = [save(tmp_path / "a.csv", slice(100)), save(tmp_path / "b.csv", slice(100, None))]
+
+    def client(context):
+        file = files[context.node_config["partition-id"]]
+        return table_client(replace(context, node_config={"data": str(file)})).to_client()
+
+    config = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["flwr"]["app"]["config"]
+    config |= {"l1": 20.0, "out": str(tmp_path / "out")}
+    for own, status in (({"rounds": 2}, "max_rounds"), ({"resume": True}, "converged")):
+        grid = direct_grid(ClientApp(client), 2)
+        fit_tables(grid, Context(1, 0, {}, RecordDict(), config | own))
+        assert json.loads((tmp_path / "out" / "summary.json").read_text())["status"] == status
 
 
 def test_flwr_run_simulates_the_repository(tmp_path):

@@ -11,11 +11,11 @@ from packaging.requirements import Requirement
 from sadmm_flwr import __version__
 
 
-def require_a_demo(site, folder):
+def run_installed(site, folder, *arguments):
     here = {"cwd": folder, "env": os.environ | {"PYTHONPATH": str(site)}, "text": True}
     locate = [sys.executable, "-c", "import sadmm_flwr; print(sadmm_flwr.__file__)"]
     assert subprocess.check_output(locate, **here).startswith(str(site))
-    command = [site / "bin" / "sadmm", "demo", "--json", "--out", "out"]
+    command = [site / "bin" / "sadmm", *arguments, "--json", "--out", "out"]
     assert json.loads(subprocess.check_output(command, **here))["status"] == "converged"
     assert (folder / "out" / "report.html").exists()
 
@@ -35,10 +35,11 @@ def test_the_site_group_is_small_and_agrees_with_the_dependencies():
 def test_the_demo_runs_from_the_wheel(installed, tmp_path):
     folders = {path.name for path in installed.iterdir() if path.suffix != ".dist-info"}
     assert folders == {"sadmm_flwr", "bin"}
-    require_a_demo(installed, tmp_path)
+    run_installed(installed, tmp_path, "demo")
 
 
 @pytest.mark.skipif(not (ROOT / ".git").exists(), reason="this copy is not a git repository")
-def test_the_demo_runs_from_git(tmp_path):
+def test_a_fit_runs_from_git(tmp_path):
     pip("install", f"git+{ROOT.as_uri()}", "--target", tmp_path / "site")
-    require_a_demo(tmp_path / "site", tmp_path)
+    (tmp_path / "a.csv").write_text("x,y\n" + "".join(f"{k},{k * k}\n" for k in range(20)))
+    run_installed(tmp_path / "site", tmp_path, "fit", "a.csv", "--formula", "y ~ x")

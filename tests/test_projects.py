@@ -1,5 +1,6 @@
 """Flower projects as people write them: `@app.train()` functions, and subclasses of a strategy."""
 
+import importlib
 import logging
 import warnings
 
@@ -279,3 +280,17 @@ def test_a_subclass_gets_arrays_from_the_exchange_that_finds_the_frozen_ones():
     strategy = Saving(fraction_evaluate=0.0, l2=1.0)
     result = strategy.start(grid_of(train_head), ArrayRecord(head_on_a_front().state_dict()), 1)
     torch.testing.assert_close(strategy.saved, result.arrays.to_torch_state_dict())
+
+
+def test_the_example_of_a_cnn_with_batch_norm():
+    client, server = (importlib.import_module(f"{side}.cnn") for side in ("clients", "strategies"))
+    torch.manual_seed(0)
+    initial = ArrayRecord(client.make_model().state_dict())
+    strategy = MessageSADMM(min_available_nodes=4, fraction_evaluate=0.0)
+    result = strategy.start(direct_grid(client.app, 4), initial, 6)
+    described = [
+        {k: (a.shape, a.dtype) for k, a in each.items()} for each in (initial, result.arrays)
+    ]
+    assert described[0] == described[1]
+    assert result.arrays["1.num_batches_tracked"].numpy() == 6 * 2 * 12
+    assert server.test_accuracy(0, result.arrays)["accuracy"] > 0.7

@@ -1,12 +1,9 @@
 """Flower's Simulation Engine takes long to start, so each test does several things in one start."""
 
-import importlib
-
 import federations as fed
 import numpy as np
 import plain_clients
 import pytest
-import torch
 from flwr.app import Array, ArrayRecord, ConfigRecord
 from flwr.clientapp import ClientApp
 from flwr.serverapp import ServerApp
@@ -105,17 +102,3 @@ def test_the_message_strategy_serves_every_kind_of_client():
     assert last["loss"] == pytest.approx(
         np.mean((features @ found[:10] + found[10] - targets) ** 2), rel=1e-4
     )
-
-
-def test_a_cnn_with_batch_norm():
-    client, server = (importlib.import_module(f"{side}.cnn") for side in ("clients", "strategies"))
-    torch.manual_seed(0)
-    initial = ArrayRecord(client.make_model().state_dict())
-    strategy = MessageSADMM(min_available_nodes=4, fraction_evaluate=0.0)
-    result = on_the_engine(lambda grid, _: strategy.start(grid, initial, 6), client.app)
-    described = [
-        {k: (a.shape, a.dtype) for k, a in each.items()} for each in (initial, result.arrays)
-    ]
-    assert described[0] == described[1]
-    assert result.arrays["1.num_batches_tracked"].numpy() == 6 * 2 * 12
-    assert server.test_accuracy(0, result.arrays)["accuracy"] > 0.7

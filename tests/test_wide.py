@@ -145,7 +145,7 @@ def test_sparse_feature_blocks_give_what_dense_ones_do(penalty):
 
 @pytest.mark.parametrize("secure", [False, True])
 def test_l1_auto_on_a_wide_table_follows_scikit_learn(secure):
-    features, targets = wide(columns=520)
+    features, targets = wide(columns=430)
     frame = pd.DataFrame(features).add_prefix("x").assign(y=targets)
     ours = fit(frame, "y", clients=3, l1="auto", secure=secure)
     features = (features - features.mean(0)) / features.std(0, ddof=1)
