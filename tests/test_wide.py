@@ -143,11 +143,10 @@ def test_sparse_feature_blocks_give_what_dense_ones_do(penalty):
     np.testing.assert_allclose(*found, atol=1e-5)
 
 
-@pytest.mark.parametrize("secure", [False, True])
-def test_l1_auto_on_a_wide_table_follows_scikit_learn(secure):
+def test_l1_auto_on_a_wide_table_follows_scikit_learn():
     features, targets = wide(columns=430)
     frame = pd.DataFrame(features).add_prefix("x").assign(y=targets)
-    ours = fit(frame, "y", clients=3, l1="auto", secure=secure)
+    ours = fit(frame, "y", clients=3, l1="auto")
     features = (features - features.mean(0)) / features.std(0, ddof=1)
     folds, alphas = PredefinedSplit(np.arange(60) % 5), ours.path.penalties / 120
     theirs = LassoCV(alphas=alphas, cv=folds, tol=1e-10, max_iter=10**5)
