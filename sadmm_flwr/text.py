@@ -1,6 +1,7 @@
 """Keeps other people's text inert in terminals and spreadsheets."""
 
 import re
+import shlex
 import unicodedata
 from collections.abc import Iterable
 
@@ -73,3 +74,8 @@ def without_small_counts(note: str, least: int | None = 3) -> str:
         return f"fewer than {least}" if int(found[1]) < least else found[0]
 
     return _COUNT.sub(replace, note)
+
+
+def without_option(sites: list[str]) -> str:
+    """As it is typed in a shell."""
+    return f"--without {printable(shlex.quote(','.join(sites)), 100)}"

@@ -3,7 +3,7 @@
 import argparse
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -120,6 +120,15 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
             f"| {' | '.join(f'{v:.4g}' if isinstance(v, float) else str(v) for v in row)} |",
             flush=True,
         )
+
+
+def print_chosen(description: str, *tables: Callable[[Path | None], Iterator[Any]]) -> None:
+    """The tables that --only names. Each takes the data's folder, and yields its header first."""
+    by_name = {table.__name__: table for table in tables}
+    arguments = parse(description, by_name)
+    for name in arguments.only:
+        rows = by_name[name](arguments.data)
+        print_table(next(rows), rows)
 
 
 class Metered(NumPyClient):

@@ -8,7 +8,7 @@ from unittest.mock import patch
 from sadmm_flwr import SADMM, simulate
 from sadmm_flwr.methods.trust_region.quasi_newton import QuasiNewton
 from simulations import problems
-from simulations.common import TimedClient, parse, print_table
+from simulations.common import TimedClient, print_chosen
 from simulations.rounds import GOALS, SEEDS, Table, fit, fit_to, paper_rows, rounds_to, spread
 
 ROUNDS, RHO = 200, 100.0
@@ -50,11 +50,7 @@ def algorithm_1(directory: Path | None) -> Table:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (default, algorithm_1)}
-    arguments = parse(__doc__, parts)
-    for name in arguments.only:
-        rows = parts[name](arguments.data)
-        print_table(next(rows), rows)
+    print_chosen(__doc__, default, algorithm_1)
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ from sadmm_flwr.layout import Layout
 from sadmm_flwr.methods.method import Record
 from sadmm_flwr.models.problem import Problem
 from simulations import problems
-from simulations.common import paper_data, parse, print_table, quasi_newton
+from simulations.common import paper_data, print_chosen, quasi_newton
 
 GOALS = {"ccpp": 597.0, "robot": 360.0}
 SEEDS = range(5)
@@ -162,11 +162,7 @@ def curves(directory: Path | None) -> Table:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (networks, convex, mlps, curves)}
-    arguments = parse(__doc__, parts)
-    for name in arguments.only:
-        rows = parts[name](arguments.data)
-        print_table(next(rows), rows)
+    print_chosen(__doc__, networks, convex, mlps, curves)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The coordinator's way to its sites, whatever the transport."""
 
-import shlex
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, Protocol, TypeVar
 
@@ -14,7 +13,7 @@ from sadmm_flwr.queries.query import JOB, Query
 from sadmm_flwr.queries.summary import Summarize
 from sadmm_flwr.result import Result
 from sadmm_flwr.tables.summary import Summary
-from sadmm_flwr.text import listed, printable, quoted
+from sadmm_flwr.text import listed, printable, quoted, without_option
 
 Parsed = TypeVar("Parsed")
 
@@ -60,18 +59,14 @@ def complaint(causes: dict[str, str]) -> str:
     """Sites with the same cause share a sentence, also if each advises a run without itself."""
     by_cause: dict[tuple[str, ...], list[str]] = {}
     for name, cause in causes.items():
-        by_cause.setdefault(tuple(cause.split(_without([name]))), []).append(name)
+        by_cause.setdefault(tuple(cause.split(without_option([name]))), []).append(name)
     groups = list(by_cause.items())
     named = [
-        f"site{'s' * (len(names) > 1)} {listed(names)}: {_without(names).join(parts)}"
+        f"site{'s' * (len(names) > 1)} {listed(names)}: {without_option(names).join(parts)}"
         for parts, names in groups[:_MOST_CAUSES]
     ]
     others = [name for _, names in groups[_MOST_CAUSES:] for name in names]
     return "; ".join(named + [f"nor do {listed(others)} answer"] * bool(others))
-
-
-def _without(sites: list[str]) -> str:
-    return f"--without {printable(shlex.quote(','.join(sites)), 100)}"
 
 
 class Channel:

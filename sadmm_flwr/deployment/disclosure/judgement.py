@@ -133,18 +133,18 @@ class Judgement:
 
     def _columns(self, place: int, pooled: Array, least: int, hidden: bool) -> Iterator[Objection]:
         subset, present = self.evidence.subsets[place], self.first[f"valued {place}"]
-        names, (apart, sites) = subset.columns.names, pooled
-        own, has_values = self._apart(place) > 0, ~np.isnan(subset.columns.values).all(axis=0)
+        columns, (apart, sites) = subset.columns, pooled
+        own, has_values = self._apart(place) > 0, ~np.isnan(columns.values).all(axis=0)
         where, way = f" in {subset.title}" * bool(place), _way(subset)
         if not place and any(own.title == TEST_ROWS for own in self.evidence.subsets):
             where = " once --holdout has taken the test rows"
         if (few := (own & (apart < least)) | (has_values & (present < least))).any():
-            found = _chosen(names, few)
+            found = _chosen(columns.names, few)
             units = f"{least} {self.evidence.unit}s"
             text = f"a level or a value of {listed(found)} has fewer than {units}{where}"
             yield Objection("min_count", text, way, found)
         if hidden and (bare := own & (sites < FEWEST_SITES)).any():
-            found = _chosen(names, bare)
+            found = _chosen(columns.names, bare)
             text = (
                 f"fewer than {FEWEST_SITES} sites contribute to a level or a value of "
                 f"{listed(found)}{where}, so the masks would not hide its sums"
@@ -265,7 +265,8 @@ def _way(subset: Subset) -> Way:
 
 def _rows_by_column(subset: Subset) -> dict[str, Array]:
     """The rows that have a value of each of the table's columns, and under "" all rows."""
-    names, values = subset.columns.names, subset.columns.values
+    columns = subset.columns
+    names, values = columns.names, columns.values
     places = {name_key(name): place for place, name in enumerate(names)}
     found = {name: subset.rows[~np.isnan(values[:, place])] for name, place in places.items()}
     return {"": subset.rows} | found

@@ -8,7 +8,7 @@ from sadmm_flwr.deployment.disclosure.evidence import GROUP_SIZE
 from sadmm_flwr.deployment.masking import FEWEST_SITES
 from sadmm_flwr.deployment.rules import Rules
 from sadmm_flwr.queries.job import Job
-from sadmm_flwr.text import printable
+from sadmm_flwr.text import printable, without_option
 
 
 class Way(Enum):
@@ -56,6 +56,6 @@ class Objection:
             ways.insert(0, "pass --secure, under which all sites' rows are counted together")
         enough = len(job.sites) > (FEWEST_SITES if job.secure else 1)
         if enough and may_leave and way != Way.SAME_SITES:
-            ways.append(f"pass --without {printable(shlex.quote(site), 100)}")
+            ways.append(f"pass {without_option([site])}")
         ways.append(f"have its operator run `sadmm allow {token}`")
         return f"refused by its rule {self}. To go on, {'; or '.join(ways)}"
