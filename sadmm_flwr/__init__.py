@@ -1,53 +1,73 @@
 """Sensitivity-assisted ADMM for the Flower federated learning framework.
 
-Names are imported on first use: a deployed client starts afresh for every message, and should
-not pay for what only the server needs.
+The plugin is the strategy `SADMM` (or `MessageSADMM`) and the client `SADMMClient`. The study tool,
+with `fit`, `describe` and `curves`, is built on it.
+
+Each name is imported when it is first used. A deployed client starts afresh for every message, and
+should not spend time on importing what only the server needs.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from sadmm_flwr._moved import MOVED_MODULES, keep_old_paths_working
+from sadmm_flwr.common.version import __version__ as __version__
+
 if TYPE_CHECKING:
-    from sadmm_flwr.deployment.client_app import table_client
-    from sadmm_flwr.deployment.server_app import fit_tables
-    from sadmm_flwr.errors import ConvergenceWarning, InputError, SADMMError
-    from sadmm_flwr.fitting.fit_result import FitResult
-    from sadmm_flwr.fitting.model import Model, load_model
+    from sadmm_flwr.api import consult, curves, describe, fit
+    from sadmm_flwr.common.errors import ConvergenceWarning, InputError, SADMMError
+    from sadmm_flwr.federation.client_app import table_client
+    from sadmm_flwr.federation.server_app import fit_tables
     from sadmm_flwr.flower.client import SADMMClient
     from sadmm_flwr.flower.message_strategy import MessageSADMM
+    from sadmm_flwr.flower.proximal import proximal_term
     from sadmm_flwr.flower.simulation import simulate
     from sadmm_flwr.flower.strategy import SADMM
-    from sadmm_flwr.methods.admm.sharing import FixedTotal, SharedCost, SharedLoss
-    from sadmm_flwr.methods.penalties import Penalty
-    from sadmm_flwr.models.feature_block import FeatureBlock
-    from sadmm_flwr.models.layered import NetworkProblem
-    from sadmm_flwr.models.problem import Problem
-    from sadmm_flwr.models.proximal import proximal_term
-    from sadmm_flwr.models.pytorch import from_torch, to_state_dict
-    from sadmm_flwr.models.symbolic import CasadiProblem
-    from sadmm_flwr.result import Result
-    from sadmm_flwr.study import curves, describe, fit
-
-__version__ = "0.2.0"
+    from sadmm_flwr.problems.casadi_problem import CasadiProblem
+    from sadmm_flwr.problems.feature_block import FeatureBlock
+    from sadmm_flwr.problems.networks.layered import NetworkProblem
+    from sadmm_flwr.problems.problem import Problem
+    from sadmm_flwr.problems.torch.from_torch import from_torch, to_state_dict
+    from sadmm_flwr.protocol.result import Result
+    from sadmm_flwr.server.admm.sharing import FixedTotal, SharedCost, SharedLoss
+    from sadmm_flwr.server.penalties import Penalty
+    from sadmm_flwr.studies.channel import Channel
+    from sadmm_flwr.studies.families import Family
+    from sadmm_flwr.studies.fit.fit_result import FitResult
+    from sadmm_flwr.studies.fit.options import Sources
+    from sadmm_flwr.studies.model import Model, load_model
+    from sadmm_flwr.studies.queries.job import Job
+    from sadmm_flwr.studies.queries.query import Disclosure, Query, SumQuery
+    from sadmm_flwr.studies.tables.selection import Selection, Target
 
 __all__ = [
-    "SADMM",
     "CasadiProblem",
+    "Channel",
     "ConvergenceWarning",
+    "Disclosure",
+    "Family",
     "FeatureBlock",
     "FitResult",
     "FixedTotal",
     "InputError",
+    "Job",
     "MessageSADMM",
     "Model",
     "NetworkProblem",
     "Penalty",
     "Problem",
+    "Query",
     "Result",
+    "SADMM",
     "SADMMClient",
     "SADMMError",
+    "Selection",
     "SharedCost",
     "SharedLoss",
+    "Sources",
+    "SumQuery",
+    "Target",
+    "consult",
     "curves",
     "describe",
     "fit",
@@ -61,32 +81,42 @@ __all__ = [
 ]
 
 _MODULES = {
-    "methods.admm.sharing": ("FixedTotal", "SharedCost", "SharedLoss"),
-    "errors": ("ConvergenceWarning", "InputError", "SADMMError"),
+    "api": ("consult", "curves", "describe", "fit"),
+    "common.errors": ("ConvergenceWarning", "InputError", "SADMMError"),
+    "federation.client_app": ("table_client",),
+    "federation.server_app": ("fit_tables",),
     "flower.client": ("SADMMClient",),
     "flower.message_strategy": ("MessageSADMM",),
+    "flower.proximal": ("proximal_term",),
     "flower.simulation": ("simulate",),
     "flower.strategy": ("SADMM",),
-    "models.feature_block": ("FeatureBlock",),
-    "models.layered": ("NetworkProblem",),
-    "models.pytorch": ("from_torch", "to_state_dict"),
-    "models.proximal": ("proximal_term",),
-    "models.symbolic": ("CasadiProblem",),
-    "result": ("Result",),
-    "deployment.server_app": ("fit_tables",),
-    "fitting.model": ("Model", "load_model"),
-    "fitting.fit_result": ("FitResult",),
-    "methods.penalties": ("Penalty",),
-    "models.problem": ("Problem",),
-    "study": ("curves", "describe", "fit"),
-    "deployment.client_app": ("table_client",),
+    "problems.casadi_problem": ("CasadiProblem",),
+    "problems.feature_block": ("FeatureBlock",),
+    "problems.networks.layered": ("NetworkProblem",),
+    "problems.problem": ("Problem",),
+    "problems.torch.from_torch": ("from_torch", "to_state_dict"),
+    "protocol.result": ("Result",),
+    "server.admm.sharing": ("FixedTotal", "SharedCost", "SharedLoss"),
+    "server.penalties": ("Penalty",),
+    "studies.channel": ("Channel",),
+    "studies.families": ("Family",),
+    "studies.fit.fit_result": ("FitResult",),
+    "studies.fit.options": ("Sources",),
+    "studies.model": ("Model", "load_model"),
+    "studies.queries.job": ("Job",),
+    "studies.queries.query": ("Disclosure", "Query", "SumQuery"),
+    "studies.tables.selection": ("Selection", "Target"),
 }
+
+keep_old_paths_working()
 
 
 def __getattr__(name: str) -> Any:
     for module, names in _MODULES.items():
         if name in names:
             return getattr(import_module(f"{__name__}.{module}"), name)
+    if f"{__name__}.{name}" in MOVED_MODULES:
+        return import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import statsmodels.api as sm
 
 from sadmm_flwr import fit
-from sadmm_flwr.arrays import Array
+from sadmm_flwr.common.arrays import Array
 from simulations.common import parse, print_table
 
 INPUTS, SITES = 10, 4

@@ -13,10 +13,10 @@ from flwr.common import NDArrays
 from threadpoolctl import threadpool_limits
 
 from sadmm_flwr import ConvergenceWarning, Result, SADMMClient
-from sadmm_flwr.arrays import Array
-from sadmm_flwr.exchange import Reply, Request
-from sadmm_flwr.fitting.datasets import published_table
-from sadmm_flwr.models.problem import Problem
+from sadmm_flwr.common.arrays import Array
+from sadmm_flwr.problems.problem import Problem
+from sadmm_flwr.protocol.exchange import Reply, Request
+from sadmm_flwr.studies.datasets import published_table
 
 
 def parse(description: str | None, parts: Iterable[str] = ()) -> argparse.Namespace:

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatter
 
 from sadmm_flwr import SADMM, NetworkProblem, SADMMClient, simulate
-from sadmm_flwr.arrays import Array, flatten, unflatten
+from sadmm_flwr.common.arrays import Array, flatten, unflatten
 from simulations.common import Metered, paper_data, parse, print_table, quasi_newton
 
 ROUNDS, LOCAL_STEPS, L1, SITES = 40, 20, 1.0, 4

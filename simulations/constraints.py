@@ -10,7 +10,7 @@ from flwr.common import NDArrays, Scalar
 
 from clients import power_flow, scenarios
 from sadmm_flwr import SADMM, CasadiProblem, FixedTotal, Result, SADMMClient, simulate
-from sadmm_flwr.arrays import Array
+from sadmm_flwr.common.arrays import Array
 from simulations.common import parse, print_table, total
 from simulations.hock_schittkowski import PROBLEMS, UNSEEN, Textbook
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sadmm_flwr.fitting.datasets import published_table
+from sadmm_flwr.studies.datasets import published_table
 from simulations.common import parse, print_table
 from simulations.federation import Federation, copy_app
 from simulations.joined import Joined

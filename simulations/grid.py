@@ -7,7 +7,7 @@ from flwr.app import Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid
 
-from sadmm_flwr.flower.internals import act_as
+from sadmm_flwr.federation.network.flower_internals import act_as
 
 
 class _DirectGrid:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from sadmm_flwr import fit
-from sadmm_flwr.arrays import Array
+from sadmm_flwr.common.arrays import Array
 from simulations.common import parse, print_table
 
 RUNS = 400

@@ -14,7 +14,7 @@ from casadi import cos, exp, log, sin, sqrt
 from numpy.typing import ArrayLike
 
 from sadmm_flwr import CasadiProblem
-from sadmm_flwr.arrays import Array
+from sadmm_flwr.common.arrays import Array
 
 INF, R2, R3 = np.inf, 2**0.5, 3**0.5
 

@@ -9,9 +9,9 @@ from flwr.client import NumPyClient
 from flwr.common import ndarrays_to_parameters
 
 from sadmm_flwr import table_client
-from sadmm_flwr.deployment import simulated
-from sadmm_flwr.fitting import job
-from sadmm_flwr.fitting.options import FitOptions
+from sadmm_flwr.federation.coordinator import simulated
+from sadmm_flwr.studies.fit import job
+from sadmm_flwr.studies.fit.options import FitOptions
 
 TABLES = "from clients.tables import client_fn\n"
 IDLE = """

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from sadmm_flwr.fitting.fit_result import FitResult
-from sadmm_flwr.paper.experiments import EXPERIMENTS, reproduce
+from sadmm_flwr.cli.experiments import EXPERIMENTS, reproduce
+from sadmm_flwr.studies.fit.fit_result import FitResult
 from simulations.common import parse, print_table
 
 TOLERANCES = {"ccpp": (0.01, 0.005), "robot": (2.0, 1.0)}

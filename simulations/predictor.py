@@ -6,7 +6,7 @@ from typing import Any
 from unittest.mock import patch
 
 from sadmm_flwr import SADMM, simulate
-from sadmm_flwr.methods.trust_region.quasi_newton import QuasiNewton
+from sadmm_flwr.server.trust_region.quasi_newton import QuasiNewton
 from simulations import problems
 from simulations.common import TimedClient, print_chosen
 from simulations.rounds import GOALS, SEEDS, Table, fit, fit_to, paper_rows, rounds_to, spread

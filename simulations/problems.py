@@ -11,7 +11,7 @@ import numpy as np
 from sklearn import datasets
 
 from sadmm_flwr import CasadiProblem, NetworkProblem
-from sadmm_flwr.arrays import Array
+from sadmm_flwr.common.arrays import Array
 from simulations.common import standardize
 
 Formula = Callable[[Any, Any], Any]

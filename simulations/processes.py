@@ -12,6 +12,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
+from sadmm_flwr.flower.ray_environment import offline_environment
+
 HOST = "127.0.0.1"
 
 
@@ -44,8 +46,7 @@ class Processes:
             "FLWR_DISABLE_UPDATE_CHECK": "1",
             "FLWR_DISABLE_RUNTIME_DEPENDENCY_INSTALLATION": "1",
             "FLWR_SUPEREXEC_TASK_POLL_INTERVAL": "0.2",
-            "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # keeps Ray on loopback
-            "RAY_USAGE_STATS_ENABLED": "0",
+            **offline_environment(directory / "home"),
             "PYTHONUNBUFFERED": "1",
             "no_proxy": HOST,
         }

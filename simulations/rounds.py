@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr import SADMM, Result, SADMMClient, simulate
-from sadmm_flwr.arrays import unflatten
-from sadmm_flwr.layout import Layout
-from sadmm_flwr.methods.method import Record
-from sadmm_flwr.models.problem import Problem
+from sadmm_flwr.common.arrays import unflatten
+from sadmm_flwr.problems.problem import Problem
+from sadmm_flwr.protocol.layout import Layout
+from sadmm_flwr.server.method import Record
 from simulations import problems
 from simulations.common import paper_data, print_chosen, quasi_newton
 

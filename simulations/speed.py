@@ -10,8 +10,8 @@ import numpy as np
 from sklearn.datasets import load_breast_cancer
 
 from sadmm_flwr import SADMM, CasadiProblem, NetworkProblem, Result, SADMMClient, simulate
-from sadmm_flwr.arrays import Array, flatten
-from sadmm_flwr.models.problem import Problem
+from sadmm_flwr.common.arrays import Array, flatten
+from sadmm_flwr.problems.problem import Problem
 from simulations.common import (
     median_seconds,
     paper_data,

@@ -17,7 +17,7 @@ from flwr.server import strategy as older
 from flwr.serverapp import strategy as newer
 
 from sadmm_flwr import SADMM, MessageSADMM, simulate
-from sadmm_flwr.shift import unpack_shift
+from sadmm_flwr.protocol.shift import unpack_shift
 from simulations import images
 from simulations.common import parse, print_table
 from simulations.grid import direct_grid

@@ -9,7 +9,7 @@ import skglm
 from sklearn.linear_model import Lasso, LogisticRegression
 
 from sadmm_flwr import NetworkProblem
-from sadmm_flwr.arrays import Array
+from sadmm_flwr.common.arrays import Array
 from simulations.common import parse, print_table
 from simulations.rounds import fit
 

@@ -1,20 +1,25 @@
 import os
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
+
+from sadmm_flwr.flower.ray_environment import offline_environment
+from tests.support.checkout import ROOT, pip
 
 os.environ.update(
     OMP_NUM_THREADS="1",  # the workers fill the cores already
     FLWR_TELEMETRY_ENABLED="0",
     FLWR_DISABLE_UPDATE_CHECK="1",
-    RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",  # on any system, this keeps Ray on loopback
-    RAY_USAGE_STATS_ENABLED="0",
     RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO="0",
 )
 
-ROOT = Path(__file__).parents[1]
+
+@pytest.fixture(scope="session", autouse=True)
+def ray_stays_offline(tmp_path_factory):
+    """Whichever test starts Ray, in this process or in another one, Ray calls no other machine."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in offline_environment(tmp_path_factory.mktemp("home")).items():
+            patch.setenv(name, value)
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -31,11 +36,6 @@ def shared():
         stop = pytest.fail if os.environ.get("CI") else pytest.skip
         stop("needs the UCI data and the authors' traces in ../shared")
     return path
-
-
-def pip(*arguments):
-    options = ["--quiet", "--no-deps", "--no-build-isolation", "--no-index"]
-    subprocess.run([sys.executable, "-m", "pip", *arguments, *options], check=True)
 
 
 @pytest.fixture(scope="session")

@@ -5,13 +5,13 @@ import shlex
 from dataclasses import fields
 
 import pytest
-from conftest import ROOT
 
 import sadmm_flwr
 from sadmm_flwr.cli.arguments import parse
 from sadmm_flwr.flower.driver import Options
-from sadmm_flwr.methods.settings import Settings
-from sadmm_flwr.rounds.records import tally
+from sadmm_flwr.server.rounds.records import tally
+from sadmm_flwr.server.settings import Settings
+from tests.support.checkout import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

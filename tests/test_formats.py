@@ -9,9 +9,8 @@ import numpy as np
 import pytest
 
 from sadmm_flwr import InputError, SADMMError, fit, load_model
-from sadmm_flwr.deployment.credentials import Folder, Invitation
-
-FORMATS = Path(__file__).parent / "formats"
+from sadmm_flwr.federation.network.credentials import Folder, Invitation
+from tests.support.checkout import FORMATS
 
 
 def test_model_format_1_still_opens(tmp_path):

@@ -4,11 +4,11 @@ import subprocess
 import sys
 
 import pytest
-from conftest import ROOT, pip
-from field import PROJECT, site_group
 from packaging.requirements import Requirement
 
 from sadmm_flwr import __version__
+from tests.support.checkout import ROOT, pip
+from tests.support.field import PROJECT, site_group
 
 
 def run_installed(site, folder, *arguments):

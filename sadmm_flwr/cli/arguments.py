@@ -8,13 +8,13 @@ from numbers import Real
 from pathlib import Path
 from typing import Any, NoReturn
 
-from sadmm_flwr import __version__
-from sadmm_flwr.declarations import declared
-from sadmm_flwr.descriptive.options import CurvesOptions, DescribeOptions
-from sadmm_flwr.fitting.options import Study
-from sadmm_flwr.methods.settings import METHODS
-from sadmm_flwr.tables.options import Format
-from sadmm_flwr.text import printable
+from sadmm_flwr.common.text import printable
+from sadmm_flwr.common.version import __version__
+from sadmm_flwr.server.settings import METHODS
+from sadmm_flwr.studies.declarations import declared
+from sadmm_flwr.studies.describe.options import CurvesOptions, DescribeOptions
+from sadmm_flwr.studies.fit.options import Study
+from sadmm_flwr.studies.tables.options import Format
 
 _FIRST_GROUPS = ("columns", "model", "sites", "solver")
 

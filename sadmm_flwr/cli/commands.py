@@ -11,23 +11,23 @@ from pathlib import Path
 
 import numpy as np
 
-from sadmm_flwr import study
-from sadmm_flwr.arrays import flatten
+from sadmm_flwr import api as study
 from sadmm_flwr.cli import display
-from sadmm_flwr.declarations import parse_options
-from sadmm_flwr.deployment.files import made_up_sites
-from sadmm_flwr.descriptive.display import Display
-from sadmm_flwr.descriptive.options import CurvesOptions, DescribeOptions
-from sadmm_flwr.fitting import job as fitting
-from sadmm_flwr.fitting.datasets import demo_table
-from sadmm_flwr.fitting.fit_result import FitResult
-from sadmm_flwr.fitting.model import Model, load_model
-from sadmm_flwr.fitting.options import FitOptions, Study
-from sadmm_flwr.reports import output
-from sadmm_flwr.tables.options import Format
-from sadmm_flwr.tables.sample import draw
-from sadmm_flwr.tables.table import Table
-from sadmm_flwr.text import csv_cell, figure, printable
+from sadmm_flwr.common.arrays import flatten
+from sadmm_flwr.common.text import csv_cell, figure, printable
+from sadmm_flwr.federation.coordinator.files import made_up_sites
+from sadmm_flwr.studies.datasets import demo_table
+from sadmm_flwr.studies.declarations import parse_options
+from sadmm_flwr.studies.describe.display import Display
+from sadmm_flwr.studies.describe.options import CurvesOptions, DescribeOptions
+from sadmm_flwr.studies.fit import job as fitting
+from sadmm_flwr.studies.fit.fit_result import FitResult
+from sadmm_flwr.studies.fit.options import FitOptions, Study
+from sadmm_flwr.studies.model import Model, load_model
+from sadmm_flwr.studies.reports import output
+from sadmm_flwr.studies.tables.options import Format
+from sadmm_flwr.studies.tables.sample import draw
+from sadmm_flwr.studies.tables.table import Table
 
 logger = logging.getLogger(__name__)
 
@@ -99,7 +99,7 @@ def demo(arguments: Namespace) -> int:
 
 
 def reproduce(arguments: Namespace) -> int:
-    from sadmm_flwr.paper import experiments  # imports torch
+    from sadmm_flwr.cli import experiments  # imports torch
 
     _claim(arguments)
     rounds = arguments.rounds or experiments.EXPERIMENTS[arguments.experiment].rounds

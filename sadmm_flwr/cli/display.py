@@ -11,10 +11,10 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-from sadmm_flwr.fitting import wording
-from sadmm_flwr.fitting.fit_result import FitResult
-from sadmm_flwr.methods.method import Record
-from sadmm_flwr.text import figure, printable
+from sadmm_flwr.common.text import figure, printable
+from sadmm_flwr.server.method import Record
+from sadmm_flwr.studies.fit import wording
+from sadmm_flwr.studies.fit.fit_result import FitResult
 
 _MOST_SITES_SHOWN, _MOST_TERMS_SHOWN = 12, 30
 

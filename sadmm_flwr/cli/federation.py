@@ -14,15 +14,15 @@ from typing import Any
 
 from platformdirs import user_data_path
 
-from sadmm_flwr.errors import InputError
-from sadmm_flwr.tables.codes import items
-from sadmm_flwr.text import printable, quoted
+from sadmm_flwr.common.errors import InputError
+from sadmm_flwr.common.text import printable, quoted
+from sadmm_flwr.studies.tables.codes import items
 
 _say = partial(print, flush=True)
 
 
 def serve(arguments: Namespace) -> int:
-    from sadmm_flwr.deployment.serve import serve
+    from sadmm_flwr.federation.network.serve import serve
 
     given = {k: v for k in ("host", "port", "address") if (v := getattr(arguments, k)) is not None}
     serve(arguments.directory, items(arguments.sites), items(arguments.revoke), given, _say)
@@ -32,10 +32,11 @@ def serve(arguments: Namespace) -> int:
 def join(arguments: Namespace) -> int:
     from threadpoolctl import threadpool_limits
 
-    from sadmm_flwr.deployment import audit, folder_format
-    from sadmm_flwr.deployment.credentials import Invitation
-    from sadmm_flwr.deployment.join import JoinedSite
-    from sadmm_flwr.deployment.locking import lock
+    from sadmm_flwr.federation import folder_format
+    from sadmm_flwr.federation.network.credentials import Invitation
+    from sadmm_flwr.federation.network.join import JoinedSite
+    from sadmm_flwr.federation.network.locking import lock
+    from sadmm_flwr.federation.site import audit
     from sadmm_flwr.flower.engines import flower_logging_off
 
     invitation = Invitation.load(arguments.invitation)
@@ -65,7 +66,7 @@ def join(arguments: Namespace) -> int:
 
 def status(arguments: Namespace) -> int:
     from sadmm_flwr.cli.status_text import status_text
-    from sadmm_flwr.deployment.status import survey
+    from sadmm_flwr.federation.network.status import survey
 
     found = survey(arguments.directory)
     print(json.dumps(asdict(found)) if arguments.json else status_text(found, arguments.directory))
@@ -73,7 +74,7 @@ def status(arguments: Namespace) -> int:
 
 
 def allow(arguments: Namespace) -> int:
-    from sadmm_flwr.deployment.approvals import Approvals
+    from sadmm_flwr.federation.site.approvals import Approvals
 
     default = sorted(user_data_path("sadmm-flwr").glob("*/"))
     sites = [Approvals(state) for state in ([arguments.state] if arguments.state else default)]
@@ -108,11 +109,11 @@ def _table_app(arguments: Namespace, name: str, state: Path) -> tuple[Any, Any]:
     """The ClientApp that serves the site's table, and the function that gives its profile."""
     from flwr.clientapp import ClientApp
 
-    from sadmm_flwr.deployment.guard import Guard
-    from sadmm_flwr.deployment.pipeline import TableSite
-    from sadmm_flwr.deployment.rules import Rules, load_rules
-    from sadmm_flwr.deployment.source import Source
-    from sadmm_flwr.tables.options import FORMAT_OPTIONS, Format
+    from sadmm_flwr.federation.site.guard import Guard
+    from sadmm_flwr.federation.site.pipeline import TableSite
+    from sadmm_flwr.federation.site.rules import Rules, load_rules
+    from sadmm_flwr.federation.site.source import Source
+    from sadmm_flwr.studies.tables.options import FORMAT_OPTIONS, Format
 
     if arguments.file is None:
         raise InputError("give this site's table, or --app MODULE:NAME")

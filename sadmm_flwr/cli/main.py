@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from sadmm_flwr.cli.arguments import parse
-from sadmm_flwr.errors import FormulaError, SADMMError
-from sadmm_flwr.text import printable
+from sadmm_flwr.common.errors import FormulaError, SADMMError
+from sadmm_flwr.common.text import printable
 
 # A command that works on local files should not call home unless it is told to.
 _ENVIRONMENT = {

@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
-from sadmm_flwr.deployment.status import SiteStatus, Status
-from sadmm_flwr.text import alphabetical, counted, printable
+from sadmm_flwr.common.text import alphabetical, counted, printable
+from sadmm_flwr.federation.network.status import SiteStatus, Status
 
 _WIDTH, _MARGIN = 100, 11
 

@@ -17,15 +17,15 @@ from flwr.app import (
 from flwr.client import NumPyClient
 from flwr.common import NDArrays, Scalar
 
-from sadmm_flwr.arrays import Array, Shape, flatten, unflatten
-from sadmm_flwr.errors import InfeasibleError, InputError, SADMMError
-from sadmm_flwr.exchange import EXACT, Reply, Request
+from sadmm_flwr.client.solver import LocalSolver
+from sadmm_flwr.common.arrays import Array, Shape, flatten, unflatten
+from sadmm_flwr.common.errors import InfeasibleError, InputError, SADMMError
 from sadmm_flwr.flower import messaging, wire
 from sadmm_flwr.flower.global_model import FROZEN
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
-from sadmm_flwr.frozen import Frozen
-from sadmm_flwr.local.solver import LocalSolver
-from sadmm_flwr.models.problem import Problem
+from sadmm_flwr.problems.frozen import Frozen
+from sadmm_flwr.problems.problem import Problem
+from sadmm_flwr.protocol.exchange import EXACT, Reply, Request
 
 _CACHE = wire.PREFIX + "cache"
 

@@ -14,20 +14,20 @@ import numpy as np
 from flwr.common import Scalar, log
 from numpy.typing import ArrayLike
 
-from sadmm_flwr.arrays import Array
-from sadmm_flwr.errors import ConvergenceWarning, InputError, SADMMError, require_number
-from sadmm_flwr.exchange import Reply
+from sadmm_flwr.common.arrays import Array
+from sadmm_flwr.common.errors import ConvergenceWarning, InputError, SADMMError, require_number
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.global_model import FROZEN, GlobalModel, stored_places
-from sadmm_flwr.methods.admm.sharing import Sharing
-from sadmm_flwr.methods.choice import choose
-from sadmm_flwr.methods.method import Record, site_order
-from sadmm_flwr.methods.penalties import ElasticNet, Penalty
-from sadmm_flwr.methods.settings import Settings
-from sadmm_flwr.result import Result
-from sadmm_flwr.rounds.checkpoint import Checkpoint, identity_of
-from sadmm_flwr.rounds.coordinator import Attendance, Coordinator
-from sadmm_flwr.shift import pack_shift
+from sadmm_flwr.protocol.exchange import Reply
+from sadmm_flwr.protocol.result import Result
+from sadmm_flwr.protocol.shift import pack_shift
+from sadmm_flwr.server.admm.sharing import Sharing
+from sadmm_flwr.server.choice import choose
+from sadmm_flwr.server.method import Record, site_order
+from sadmm_flwr.server.penalties import ElasticNet, Penalty
+from sadmm_flwr.server.rounds.checkpoint import Checkpoint, identity_of
+from sadmm_flwr.server.rounds.coordinator import Attendance, Coordinator
+from sadmm_flwr.server.settings import Settings
 
 _POLL_SECONDS = 0.1
 _FREE_TO_CHANGE = ("tol", "atol")  # between a checkpoint and its resumed run

@@ -16,9 +16,10 @@ from flwr.server.client_proxy import ClientProxy
 from flwr.serverapp import ServerApp
 from threadpoolctl import threadpool_limits
 
-from sadmm_flwr.errors import InputError, SADMMError, require_choice
+from sadmm_flwr.common.errors import InputError, SADMMError, require_choice
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.client import refusal
+from sadmm_flwr.flower.ray_environment import offline_ray
 
 Outcome = TypeVar("Outcome")
 Job = Callable[[ClientManager], Outcome]
@@ -124,7 +125,6 @@ class _JobServer(Server):
 def _run_on_ray(job: Job[Outcome], clients: Sequence[NumPyClient]) -> Outcome:
     if importlib.util.find_spec("ray") is None:
         raise InputError("the ray engine needs Ray: pip install 'flwr[simulation]'")
-    from flwr.simulation import run_simulation  # imports Ray, which is slow
 
     def client_fn(context: Context) -> Client:
         place = int(context.node_config["partition-id"])
@@ -136,11 +136,10 @@ def _run_on_ray(job: Job[Outcome], clients: Sequence[NumPyClient]) -> Outcome:
 
     server = _JobServer(job, len(clients))
     app = ServerApp(server_fn=lambda context: ServerAppComponents(server=server))
-    backend: dict[str, Any] = {
-        "client_resources": {"num_cpus": 1, "num_gpus": 0},
-        "init_args": {"include_dashboard": False, "log_to_driver": False, "logging_level": 40},
-    }
-    with redirect_stdout(sys.stderr):
+    backend: dict[str, Any] = {"client_resources": {"num_cpus": 1, "num_gpus": 0}}
+    with redirect_stdout(sys.stderr), offline_ray():
+        from flwr.simulation import run_simulation  # imports Ray, which is slow
+
         run_simulation(app, ClientApp(client_fn), len(clients), backend_config=backend)
     if server.error is not None or not server.outcome:
         raise server.error or SADMMError("Flower's Simulation Engine ended before the run did")

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sadmm_flwr.arrays import Array
-from sadmm_flwr.exchange import Reply
+from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.flower import wire
-from sadmm_flwr.frozen import Frozen
-from sadmm_flwr.layout import Layout
+from sadmm_flwr.problems.frozen import Frozen
+from sadmm_flwr.protocol.exchange import Reply
+from sadmm_flwr.protocol.layout import Layout
 
 # In a request, the places of the arrays that the server holds fixed. A site whose own differ
 # refuses, and names them under the same key.

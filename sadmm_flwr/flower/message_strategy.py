@@ -17,19 +17,19 @@ from flwr.serverapp.strategy import FedAvg
 from flwr.serverapp.strategy import Result as FlowerResult
 from numpy.typing import ArrayLike
 
-from sadmm_flwr.arrays import Array
-from sadmm_flwr.errors import InputError, require_count, require_number
-from sadmm_flwr.exchange import Reply
+from sadmm_flwr.common.arrays import Array
+from sadmm_flwr.common.errors import InputError, require_count, require_number
+from sadmm_flwr.common.text import printable
 from sadmm_flwr.flower import messaging, wire
 from sadmm_flwr.flower.driver import Driver
 from sadmm_flwr.flower.messaging import Post
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
-from sadmm_flwr.methods.admm.sharing import Sharing
-from sadmm_flwr.methods.method import Record
-from sadmm_flwr.methods.penalties import Penalty
-from sadmm_flwr.methods.settings import Settings
-from sadmm_flwr.result import Result
-from sadmm_flwr.text import printable
+from sadmm_flwr.protocol.exchange import Reply
+from sadmm_flwr.protocol.result import Result
+from sadmm_flwr.server.admm.sharing import Sharing
+from sadmm_flwr.server.method import Record
+from sadmm_flwr.server.penalties import Penalty
+from sadmm_flwr.server.settings import Settings
 
 _LONGEST_ROUND = 3600.0  # Flower's default
 

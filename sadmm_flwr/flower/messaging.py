@@ -15,7 +15,7 @@ from flwr.app import Array as FlowerArray
 from flwr.app import ArrayRecord, ConfigRecord, Message, RecordDict
 from flwr.serverapp import Grid
 
-from sadmm_flwr.arrays import Array
+from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.flower import wire
 
 FIT, EVALUATE = "fit", "evaluate"

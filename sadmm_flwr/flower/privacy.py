@@ -2,7 +2,7 @@
 
 import inspect
 
-from sadmm_flwr.errors import InputError
+from sadmm_flwr.common.errors import InputError
 
 _SECURE = (
     "Flower's secure aggregation masks only the arrays, so the gradients and curvature beside "

@@ -10,12 +10,12 @@ from flwr.common import Parameters, ndarrays_to_parameters, parameters_to_ndarra
 from flwr.server import ClientManager, Server
 from flwr.server.strategy import Strategy
 
-from sadmm_flwr.errors import InputError, require_count
+from sadmm_flwr.client.solver import require_supported
+from sadmm_flwr.common.errors import InputError, require_count
 from sadmm_flwr.flower import engines
 from sadmm_flwr.flower.client import SADMMClient
 from sadmm_flwr.flower.strategy import SADMM
-from sadmm_flwr.local.solver import require_supported
-from sadmm_flwr.result import Result
+from sadmm_flwr.protocol.result import Result
 
 
 def simulate(

@@ -21,14 +21,14 @@ from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg
 from numpy.typing import ArrayLike
 
-from sadmm_flwr.errors import require_count, require_number
+from sadmm_flwr.common.errors import require_count, require_number
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.driver import Driver
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
-from sadmm_flwr.methods.admm.sharing import Sharing
-from sadmm_flwr.methods.method import Record
-from sadmm_flwr.methods.penalties import Penalty
-from sadmm_flwr.result import Result
+from sadmm_flwr.protocol.result import Result
+from sadmm_flwr.server.admm.sharing import Sharing
+from sadmm_flwr.server.method import Record
+from sadmm_flwr.server.penalties import Penalty
 
 Config = dict[str, Scalar]
 

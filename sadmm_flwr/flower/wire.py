@@ -9,9 +9,9 @@ from typing import Any, get_args
 import numpy as np
 from flwr.common import Scalar
 
-from sadmm_flwr.arrays import Array, Shape
-from sadmm_flwr.exchange import APPROXIMATE, Reply, Request
-from sadmm_flwr.layout import Layout
+from sadmm_flwr.common.arrays import Array, Shape
+from sadmm_flwr.protocol.exchange import APPROXIMATE, Reply, Request
+from sadmm_flwr.protocol.layout import Layout
 
 PREFIX = "sadmm-"
 SITE = "site"  # unprefixed, so that any client can name itself

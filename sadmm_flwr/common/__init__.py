@@ -1,0 +1,1 @@
+"""Errors, arrays, storage and text, which every other part of the package uses."""

@@ -1,0 +1,56 @@
+"""The sizes of a model at which the package changes how it computes, each with its reason.
+
+A size is a number of parameters unless its comment says otherwise. The limits on the files that
+are read are in `studies/tables/options.py`.
+"""
+
+from sadmm_flwr.common.errors import InputError
+
+# No dense Hessian is formed above this size. One takes 128 MB here, and its factors and the
+# messages that carry it take several times that.
+DENSE_LIMIT = 4000
+
+# A site factorises its dense Hessian up to these sizes, and above them uses conjugate gradients,
+# which are then faster. A network's Hessian is the dearest to form, and that of a quadratic loss is
+# factorised only once.
+SITE_DENSE_NETWORK = 250
+SITE_DENSE = 600
+SITE_DENSE_QUADRATIC = 2000
+
+# The quasi-Newton collector keeps a dense matrix for each site up to this size. A step with them
+# costs the cube of the size, so above it the collector uses limited memory.
+SERVER_DENSE = 300
+
+# With more ℓ1-penalised parameters than this, a fit moves only a working set of them at a time. It
+# equals `SERVER_DENSE`, so that no sparse model has to fall back on limited memory.
+WORKING_SET_FROM = SERVER_DENSE
+
+# In a working set, dense matrices pay for longer, because they are carried on to the next set.
+SERVER_DENSE_WORKING_SET = 500
+
+# A start with more nonzero penalised parameters than this is taken to be random, and not an earlier
+# solution. A fit with working sets then begins at zero.
+WORKING_SET_LARGEST_START = 1000
+
+# Under constraints, the default has each site send a matrix of sensitivities in pieces that are
+# linear in the size. Above this size the pieces would be too long, and Algorithm 1 runs instead.
+CONSTRAINED_NEWTON_LIMIT = 256
+
+# Cross-validation sends the Hessians of dozens of models in one message, 1.4 MB each at this size.
+CROSS_VALIDATION_HESSIAN = 600
+
+# Up to this size a dense matrix is cheap enough to form for a diagnosis that nobody asked for:
+# to name collinear columns, or to decide that the sites' constraints cannot hold together.
+DENSE_DIAGNOSIS = 1000
+
+# From this many input columns on, a block of rows no longer fits the processor's cache.
+INPUTS_BEYOND_CACHE = 1024
+
+
+def require_dense_fits(size: int, asked: str, remedy: str) -> None:
+    """Raise an `InputError` if `asked` needs dense matrices of an order above `DENSE_LIMIT`."""
+    if size > DENSE_LIMIT:
+        raise InputError(
+            f"{asked} needs dense {size:,} x {size:,} matrices ({8 * size**2 / 1e9:.2f} GB each), "
+            f"and the limit is {DENSE_LIMIT:,} parameters; {remedy}"
+        )

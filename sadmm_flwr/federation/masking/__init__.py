@@ -1,0 +1,1 @@
+"""Masks that hide each site's numbers and cancel in the sum over all sites."""

@@ -1,0 +1,1 @@
+"""What runs at a site: its rules, its answers and its audit log."""

@@ -1,0 +1,71 @@
+"""Keeps Ray, on which Flower's Simulation Engine runs, from calling other machines.
+
+Even with its usage statistics off, Ray asks the metadata addresses of three cloud providers which
+cloud it runs in. It has no switch for that, but it skips the question if the home folder holds a
+file named ray_bootstrap_config.yaml. So Ray is started with a home folder of its own.
+"""
+
+import logging
+import os
+import site
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+_HOME_VARIABLES = ("HOME", "USERPROFILE")  # Windows reads the second
+
+
+def offline_environment(home: Path) -> dict[str, str]:
+    """Prepare the folder `home`, and return the variables under which Ray stays on this machine."""
+    home.mkdir(parents=True, exist_ok=True)
+    (home / "ray_bootstrap_config.yaml").write_text("{}\n")
+    return {
+        **dict.fromkeys(_HOME_VARIABLES, str(home.resolve())),
+        "PYTHONUSERBASE": site.getuserbase(),  # or packages from `pip install --user` are lost
+        "RAY_USAGE_STATS_ENABLED": "0",
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on every system, this binds Ray to loopback
+    }
+
+
+@contextmanager
+def offline_ray() -> Iterator[None]:
+    """Run Ray on this machine for the length of the block, unless the caller has started it.
+
+    Only Ray's own processes see the other home folder. This process and the workers that run the
+    user's clients keep the real one.
+    """
+    with TemporaryDirectory() as home:
+        real_home = {name: os.environ[name] for name in _HOME_VARIABLES if name in os.environ}
+        # As under Flower's own start of Ray, the workers can import what this process can.
+        worker_variables = real_home | {"PYTHONPATH": os.pathsep.join(sys.path)}
+        with _environment(offline_environment(Path(home))):
+            import ray  # it reads some of the variables when it is imported
+
+            if not ray.is_initialized():
+                ray.init(
+                    include_dashboard=False,
+                    log_to_driver=False,
+                    logging_level=logging.ERROR,
+                    runtime_env={"env_vars": worker_variables},
+                )
+        try:
+            yield
+        finally:
+            ray.shutdown()
+
+
+@contextmanager
+def _environment(variables: Mapping[str, str]) -> Iterator[None]:
+    """Set environment variables for the length of the block."""
+    before = {name: os.environ.get(name) for name in variables}
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                del os.environ[name]
+            else:
+                os.environ[name] = value

@@ -1,0 +1,1 @@
+"""Linear models and networks of dense layers, with fast exact derivatives."""

@@ -1,0 +1,92 @@
+"""The settings of a method, checked once."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+from sadmm_flwr.common.arrays import Array, norm
+from sadmm_flwr.common.errors import InputError, require_choice, require_count, require_number
+from sadmm_flwr.protocol.exchange import Request
+
+METHODS = ("sadmm", "admm", "ssadmm", "ladmm", "newton")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The keyword arguments that every strategy takes; docs/reference.md describes them."""
+
+    method: str = "sadmm"
+    l1: float = 0.0  # ω₁
+    l2: float = 0.0  # ω₂
+    penalize_bias: bool = False
+    rho: float | str = "auto"  # ρ
+    proximal_mu: float = 0.1
+    tol: float = 1e-7
+    atol: float = 0.0
+    switch_radius: float | None = None  # R
+    switch_on: str = "site"
+    stationarity_tolerance: float | None = None  # D
+    delta: float = 0.8  # δ
+    linearization: float | None = None  # μ
+    accelerate: bool | None = None
+    hessian: str = "auto"
+    fresh_hessian: bool = False
+    on_active_change: str = "qp"
+    order: str = "algorithm"
+    initial_local: float | None = None
+    initial_dual: float = 0.0
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_choice("method", self.method, METHODS)
+        require_choice("switch_on", self.switch_on, ("site", "stacked", "sum"))
+        require_choice("hessian", self.hessian, ("auto", "dense", "matrix-free"))
+        require_choice("on_active_change", self.on_active_change, ("qp", "exact"))
+        require_choice("order", self.order, ("algorithm", "published"))
+        for name in ("l1", "l2", "tol", "atol"):
+            require_number(name, getattr(self, name))
+        for name in ("switch_radius", "stationarity_tolerance"):
+            if getattr(self, name) is not None:
+                require_number(name, getattr(self, name), infinite=True)
+        if self.linearization is not None:
+            require_number("linearization", self.linearization, positive=True)
+        if self.rho != "auto":
+            require_number("rho ('auto' or a number)", self.rho, positive=True)
+        require_number("proximal_mu", self.proximal_mu)
+        require_number("delta", self.delta, positive=True, at_most=1)
+        require_count("seed", self.seed, least=0)
+        for name in ("initial_local", "initial_dual"):
+            value = getattr(self, name) or 0
+            require_number(f"the size of {name}", abs(value) if isinstance(value, Real) else value)
+        if self.order == "published" and (self.rho == "auto" or self.accelerate):
+            raise InputError("order='published' needs a fixed rho and no acceleration")
+        if self.method == "ladmm" and self.accelerate:
+            raise InputError("ladmm cannot be accelerated: its step is not a proximal solve")
+        if self.method == "newton" and self.hessian == "matrix-free":
+            raise InputError("newton needs dense Hessians; use the method sadmm")
+
+    def instruct(self, request: Request) -> None:
+        """Fill in how a site is to take its step."""
+        request.tolerance, request.linearization = self.stationarity_tolerance, self.linearization
+        request.fresh_hessian = self.fresh_hessian
+        request.dense = None if self.hessian == "auto" else self.hessian == "dense"
+        request.exact_on_active_change = self.on_active_change == "exact"
+
+    def switch_distance(self, distances: Array, row: int) -> float:
+        """What is compared with R for the site in `row`."""
+        if self.switch_on == "site":
+            return float(distances[row])
+        return norm(distances) if self.switch_on == "stacked" else float(distances.sum())
+
+    @property
+    def adaptive(self) -> bool:
+        return self.rho == "auto" and self.method != "ladmm"
+
+    @property
+    def quasi_newton(self) -> bool:
+        """Whether the quasi-Newton method may take the place of Algorithm 1's collector."""
+        plain = self.initial_local is None and not self.initial_dual
+        return self.method == "sadmm" and self.adaptive and self.accelerated and plain
+
+    @property
+    def accelerated(self) -> bool:
+        return self.adaptive if self.accelerate is None else self.accelerate

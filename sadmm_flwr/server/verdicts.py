@@ -1,0 +1,71 @@
+"""Why a run ended, and what to do about it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sadmm_flwr.common.arrays import Array
+
+
+@dataclass
+class Verdict:
+    status: str
+    message: str
+    runaway: Array | None = None  # the direction in which the parameters grow without end
+
+
+ADD_A_PENALTY = (
+    "without a penalty the loss may have no minimum, as when the classes can be separated; "
+    "add l1 or l2, or allow more rounds"
+)
+CONVERGED = Verdict("converged", "the residuals are within tolerance")
+STALLED = Verdict("stalled", "no step lowers the objective; try a larger tol")
+SADDLE = Verdict(
+    "saddle",
+    "this is a saddle point or a maximum, not a minimum; start from other initial parameters",
+)
+ILL_CONDITIONED = Verdict(
+    "ill_conditioned",
+    "the problem is too ill-conditioned for double precision, so the model may be far from the "
+    "optimum; centre the inputs, drop those that nearly repeat others, or add l2",
+)
+PLATEAU = Verdict(
+    "ill_conditioned",
+    "the loss is flat here, so the data do not determine the parameters and a lower minimum may "
+    "exist; start from other initial parameters, simplify the model, or add l2",
+)
+UNBOUNDED = Verdict(
+    "diverged", "the loss keeps falling as the parameters grow, so it has no minimum; add l1 or l2"
+)
+NO_MINIMUM = Verdict(
+    "diverged", "the objective keeps falling within the constraints, so it has no minimum; bound it"
+)
+STALLED_UNDER_CONSTRAINTS = Verdict(
+    "stalled",
+    "no step brings the sites closer together or lowers the objective, as happens where the active "
+    "constraints are degenerate; start from other initial parameters, or try a larger tol",
+)
+
+
+def infeasible(gap: float, place: int, proven: bool) -> Verdict:
+    where = "" if proven else " near any of the starts that were tried"
+    return Verdict(
+        "infeasible",
+        f"the sites' constraints cannot all hold together{where}: a gap of {gap:.3g} in the "
+        f"parameter at {place} remains however hard it is penalised; relax them",
+    )
+
+
+def separation_message(culprits: str) -> str:
+    return (
+        f"the outcomes are separated by {culprits}, wholly or in part, so no finite optimum "
+        "exists; the predictions are usable, but those coefficients mean nothing; add l1 or l2, "
+        "or merge or leave out what separates"
+    )
+
+
+def separated(ray: Array, scale: Array) -> Verdict:
+    sizes = np.abs(ray) * np.sqrt(scale)
+    places = np.flatnonzero(sizes >= 0.2 * sizes.max()).tolist()
+    shown = ", ".join(map(str, places[:8])) + (" and more" if len(places) > 8 else "")
+    return Verdict("separated", separation_message(f"the parameter(s) at {shown}"), ray)

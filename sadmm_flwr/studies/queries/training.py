@@ -1,0 +1,72 @@
+"""A round of training, which a strategy asks for in its own form."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sadmm_flwr.common.arrays import Array, Sums, flatten
+from sadmm_flwr.common.errors import InputError
+from sadmm_flwr.flower import wire
+from sadmm_flwr.flower.client import SADMMClient
+from sadmm_flwr.protocol import summation
+from sadmm_flwr.protocol.exchange import IDENTIFY, LINEARIZED, MODEL, PROBE, Reply, Request
+from sadmm_flwr.server.trust_region.inspection import PROBES_A_ROUND
+from sadmm_flwr.studies.queries.query import Disclosure, Message, Query
+from sadmm_flwr.studies.queries.site import Site
+
+_GRADIENT = "the row count, the compute time, the loss and its gradient"
+_PRODUCTS = "the Hessian's diagonal and a few of its products with a vector"
+_STEP = Disclosure(
+    f"{_GRADIENT}, its own version of the model, {_PRODUCTS}", methods=("sadmm", "admm", "ssadmm")
+)
+_BY_STEP = {
+    IDENTIFY: Disclosure("the row count, and the loss at one fixed point"),
+    PROBE: Disclosure(f"{_GRADIENT}, {_PRODUCTS}"),
+    MODEL: Disclosure(f"{_GRADIENT}, and the Hessian", methods=("newton",)),
+    LINEARIZED: replace(_STEP, methods=("ladmm",)),
+}
+
+
+@dataclass(frozen=True)
+class Round(Query[Message]):
+    parameters: list[Array]
+    instructions: dict[str, Any]  # the strategy's config
+
+    @property
+    def request(self) -> Request:
+        try:
+            return Request(flatten(self.parameters), **wire.decode(Request, self.instructions))
+        except ValueError as error:
+            raise InputError(str(error)) from None
+
+    def discloses(self) -> Disclosure:
+        request = self.request
+        if request.probes is not None and request.probes.size > PROBES_A_ROUND * request.size:
+            return _BY_STEP[MODEL]  # more products than a round has are as good as the Hessian
+        return _BY_STEP.get(request.step, _STEP)
+
+    def compute(self, site: Site) -> Message:
+        if site.client is None:
+            site.client = SADMMClient(site.problem, context=site.context, site=site.name)
+        arrays, rows, metrics = site.client.fit(self.parameters, self.instructions)
+        for key in (wire.PREFIX + "gaining", wire.PREFIX + "losing"):  # only "any" matters
+            if metrics.get(key):
+                metrics[key] = max(int(metrics[key]), site.least_count)
+        return arrays, rows, metrics
+
+    def reply(self, answer: Message) -> Message:
+        return answer
+
+    def read(self, metrics: Mapping[str, Any]) -> Message:
+        return [], 0, dict(metrics)
+
+    def summands(self, answer: Message) -> Sums:
+        request, (_, rows, metrics) = self.request, answer
+        if not summation.is_summable(request):
+            raise InputError("only newton's replies can be masked")
+        reply = Reply(np.zeros(0), rows, **wire.decode(Reply, metrics))
+        if reply.error:
+            raise InputError(reply.error)
+        return {"reply": summation.to_vector(request, reply)}

@@ -1,0 +1,214 @@
+"""From text to a syntax tree, by R's grammar. Nothing is evaluated. Only a coordinator needs it."""
+
+import difflib
+import re
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from lark import Lark, Token, Transformer, UnexpectedCharacters, UnexpectedToken, v_args
+
+from sadmm_flwr.common.errors import FormulaError, InputError
+from sadmm_flwr.common.text import printable, quoted
+from sadmm_flwr.studies.tables import cells
+
+MOST_CHARACTERS = 20_000
+_SHOWN = 36  # characters on either side of a mistake
+
+# From the loosest operator to the tightest. `!` takes all of a comparison, wherever it stands.
+_GRAMMAR = r"""
+?start: either | either TILDE either -> binary | TILDE either -> prefix
+?either: both | either OR both -> binary
+?both: comparison | both AND comparison -> binary
+?comparison: sum | sum COMPARE sum -> binary
+?sum: product | sum SIGN product -> binary
+?product: special | product TIMES special -> binary
+?special: range | special SPECIAL range -> binary
+?range: signed | range COLON signed -> binary
+?signed: power | SIGN signed -> prefix | NOT comparison -> prefix
+?power: atom | atom POWER signed -> binary
+?atom: (NUMBER | NAME | QUOTED_NAME | TEXT) -> leaf
+    | OPEN either CLOSE -> group
+    | NAME OPEN [argument ("," argument)*] CLOSE -> call
+    | OPEN_LIST [argument ("," argument)*] CLOSE_LIST -> listing
+?argument: either | NAME "=" either -> keyword
+
+TILDE: "~"
+OR: /\|\|?/
+AND: /&&?/
+COMPARE.2: /[=!<>]=|[<>]/
+SIGN: /[-+]/
+TIMES: /[*\/]/
+SPECIAL: /%[^%\s]*%/
+COLON: ":"
+NOT: "!"
+POWER.2: /\^|\*\*/
+OPEN: "("
+CLOSE: ")"
+OPEN_LIST: "["
+CLOSE_LIST: "]"
+NUMBER.2: /([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?L?/
+NAME: /((splines|survival|stats|base)::)?([^\W\d]|\.)[\w.\u0300-\u036f\u0900-\u0dff]*/
+QUOTED_NAME: /`[^`]+`/
+TEXT: /"(\\.|[^"\\])*"|'(\\.|[^'\\])*'/
+%ignore /\s+/
+"""
+_PLAIN_NAME = re.compile(r"([^\W\d]|\.(?!\d))[\w.]*")
+_TIGHT = ("/", "^", ":", "%%", "%/%")  # R writes these without spaces
+_ADVICE = {
+    "=": "; write == to compare",
+    "$": "; name the column alone, without its data frame",
+    "<": "; join two comparisons with &",
+    ">": "; join two comparisons with &",
+    "~": "; a formula has one ~, outside all brackets",
+    **dict.fromkeys("\"'`", "; this quote is never closed"),
+    **dict.fromkeys("“”‘’", "; use straight quotes"),
+    **dict.fromkeys("−–∼˜", "; type the plain sign in its place"),
+    **dict.fromkeys(("and", "or", "in"), "; write &, | and %in% for and, or and in"),
+}
+
+
+@dataclass(eq=False, repr=False)
+class Syntax:
+    """`kind` is number, name, text, binary, prefix, group, call or keyword."""
+
+    kind: str
+    text: str  # the literal, the name or the operator
+    start: int
+    end: int
+    parts: tuple["Syntax", ...] = ()
+
+    def matches(self, kind: str, *texts: str) -> bool:
+        return self.kind == kind and self.text in texts
+
+    def __str__(self) -> str:
+        """As R would write it, which gives a term the name that it has there."""
+        parts = [str(part) for part in self.parts]
+        if self.kind == "binary":
+            return (self.text if self.text in _TIGHT else f" {self.text} ").join(parts)
+        if self.kind in ("call", "group"):
+            return f"{self.text}({', '.join(parts)})"
+        if self.kind == "keyword":
+            return f"{self.text} = {parts[0]}"
+        if self.kind == "text":
+            return '"{}"'.format(self.text.replace('"', '\\"'))
+        return written(self.text) if self.kind == "name" else self.text + "".join(parts)
+
+
+def written(name: str) -> str:
+    return name if _PLAIN_NAME.fullmatch(name) else f"`{name}`"
+
+
+class Mistake(Exception):
+    """A cause and its place in the text, which `showing` turns into a message."""
+
+    def __init__(self, cause: str, start: int, end: int) -> None:
+        self.cause, self.start, self.end = cause, start, end
+
+    @classmethod
+    def at(cls, node: Syntax, cause: str) -> "Mistake":
+        return cls(cause, node.start, node.end)
+
+
+@contextmanager
+def showing(option: str, text: str) -> Iterator[None]:
+    from rich.cells import cell_len
+
+    try:
+        yield
+    except Mistake as mistake:
+        start, end = mistake.start, min(mistake.end, mistake.start + 2 * _SHOWN)
+        before = "…" * (start > _SHOWN) + text[max(start - _SHOWN, 0) : start]
+        after = text[end : end + _SHOWN] + "…" * (end + _SHOWN < len(text))
+        before, place, after = (
+            printable(re.sub(r"\s", " ", part)) for part in (before, text[start:end], after)
+        )
+        marker = " " * cell_len(before) + "^" * max(cell_len(place), 1)
+        raise FormulaError(
+            f"{option}: {printable(mistake.cause)}\n  {before}{place}{after}\n  {marker}"
+        ) from None
+
+
+@contextmanager
+def blaming(node: Syntax) -> Iterator[None]:
+    """Gives the tree's own complaints a place."""
+    try:
+        yield
+    except InputError as error:
+        raise Mistake.at(node, str(error)) from None
+
+
+def nearest(name: str, known: Iterable[str]) -> str | None:
+    keys = {cells.name_key(other): other for other in known}
+    found = difflib.get_close_matches(cells.name_key(name)[:100], keys, n=1, cutoff=0.5)
+    return keys[found[0]] if found else None
+
+
+def _span(first: Token | Syntax, last: Token | Syntax) -> tuple[int, int]:
+    start = first.start if isinstance(first, Syntax) else first.start_pos
+    end = last.end if isinstance(last, Syntax) else last.end_pos
+    return start or 0, end or 0
+
+
+@v_args(inline=True)
+class _Builder(Transformer[Token, Syntax]):
+    def leaf(self, token: Token) -> Syntax:
+        kind, text = "name", str(token)
+        if token.type == "NUMBER":
+            kind, text = "number", text.removesuffix("L")
+        elif token.type == "TEXT":
+            kind, text = "text", re.sub(r"\\([\\'\"])", r"\1", text[1:-1])
+        elif token.type == "QUOTED_NAME":
+            text = text[1:-1]
+        return Syntax(kind, text, *_span(token, token))
+
+    def binary(self, left: Syntax, operator: Token, right: Syntax) -> Syntax:
+        sign = {"**": "^", "&&": "&"}.get(operator, str(operator))
+        return Syntax("binary", sign, *_span(left, right), (left, right))
+
+    def prefix(self, operator: Token, operand: Syntax) -> Syntax:
+        return Syntax("prefix", str(operator), *_span(operator, operand), (operand,))
+
+    def group(self, opening: Token, inner: Syntax, closing: Token) -> Syntax:
+        return Syntax("group", "", *_span(opening, closing), (inner,))
+
+    def keyword(self, name: Token, value: Syntax) -> Syntax:
+        return Syntax("keyword", str(name), *_span(name, value), (value,))
+
+    def call(self, name: Token, *rest: Any) -> Syntax:
+        parts = tuple(part for part in rest if isinstance(part, Syntax))
+        return Syntax("call", name.rpartition("::")[2], *_span(name, rest[-1]), parts)
+
+    def listing(self, opening: Token, *rest: Any) -> Syntax:
+        return self.call(opening.update(value="c"), *rest)
+
+
+@cache
+def _parser() -> Lark:
+    return Lark(_GRAMMAR, parser="lalr", lexer="basic", transformer=_Builder())
+
+
+def parse(text: str) -> Syntax:
+    if len(text) > MOST_CHARACTERS:
+        cause = f"it is too long; the limit is {MOST_CHARACTERS:,} characters"
+        raise Mistake(cause, MOST_CHARACTERS, len(text))
+    try:
+        tree: Any = _parser().parse(text)
+    except UnexpectedCharacters as error:
+        found, start = error.char, error.pos_in_stream or 0
+        advice = _ADVICE.get(found, "; a name with such signs goes in `backticks`")
+    except UnexpectedToken as error:
+        if error.token.type == "$END":
+            lacking = "a closing bracket" if text.count("(") > text.count(")") else "something"
+            end = len(text.rstrip())
+            raise Mistake(f"{lacking} is missing at the end", end, end) from None
+        found, start = str(error.token), error.token.start_pos or 0
+        advice = _ADVICE.get(found, "")
+        if not advice and error.token.type in ("NAME", "NUMBER"):
+            advice = "; put an operator before it, or a name with spaces in `backticks`"
+    else:
+        assert isinstance(tree, Syntax)
+        return tree
+    raise Mistake(f"{quoted(found)} is not expected here{advice}", start, start + len(found))

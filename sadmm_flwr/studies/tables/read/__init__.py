@@ -1,0 +1,1 @@
+"""Reads the files and data frames that people have into tables."""

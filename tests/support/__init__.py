@@ -1,0 +1,1 @@
+"""Made-up data, independent answers and plain clients that several tests share."""
