@@ -1,1 +1,1 @@
-"""Errors, arrays, storage and text, which every other part of the package uses."""
+"""This package holds the errors, arrays, storage and text helpers that all other parts use."""

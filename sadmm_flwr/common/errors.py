@@ -1,4 +1,4 @@
-"""The errors and the warning that the package raises on purpose, and the checks behind them."""
+"""Defines the package's errors and its warning, and the checks that refuse a bad setting."""
 
 import math
 from collections.abc import Collection
@@ -6,13 +6,31 @@ from numbers import Integral, Real
 
 
 class SADMMError(Exception):
-    """A failure whose message is meant for the user."""
+    """The base class of the errors that the package raises on purpose.
+
+    Its message is meant for the user, and names the cause. Catch this class to handle them all.
+
+    Parameters
+    ----------
+    *args : object
+        The message, as for any `Exception`.
+    """
 
 
 class InputError(SADMMError, ValueError):
-    """A setting, a file or an array that cannot be used.
+    """A setting, a file or an array cannot be used. This error is also a `ValueError`.
 
-    `shareable` is the same cause without cell values or paths, for a site to send to the server.
+    Parameters
+    ----------
+    message : str
+        The cause, for the person who gave the input. It may quote paths and the contents of cells.
+    shareable : str, optional
+        The same cause without paths or the contents of cells. The default is `message`.
+
+    Attributes
+    ----------
+    shareable : str
+        The text that a site sends to the server. The full message stays in the site's log.
     """
 
     def __init__(self, message: str, shareable: str | None = None) -> None:
@@ -21,23 +39,36 @@ class InputError(SADMMError, ValueError):
 
 
 class FormulaError(InputError):
-    """Its message has three lines, each of them printable: the cause, the text, and a marker."""
+    """A formula or a condition on rows has a mistake.
+
+    The message has three lines that are safe to print: the cause, the text of the formula, and
+    carets under the mistake.
+    """
 
 
 class UnknownColumnError(InputError):
-    """A remote site adds the names of the columns that it offers."""
+    """A table lacks a column that was asked for.
+
+    A remote site that reports this error to the server adds the names of the columns it offers.
+    """
 
 
 class SolveError(SADMMError):
-    """A local problem that IPOPT could not solve."""
+    """IPOPT could not solve a site's subproblem."""
 
 
 class InfeasibleError(SolveError):
-    """A site whose own constraints admit no point."""
+    """No point was found that meets all of a site's constraints."""
 
 
 class ConvergenceWarning(UserWarning):
-    """A run ended before it converged."""
+    """A run ended before it converged. The `status` and `message` of its result say why.
+
+    Parameters
+    ----------
+    *args : object
+        The message, as for any `Warning`.
+    """
 
 
 def require_number(
@@ -48,24 +79,30 @@ def require_number(
     at_most: float = math.inf,
     infinite: bool = False,
 ) -> None:
-    """Refuse anything but a number from zero (excluded if `positive`) to `at_most`."""
+    """Raise an `InputError` unless the setting called `name` is a number from 0 to `at_most`.
+
+    With `positive`, zero is refused too. Infinity is refused unless `infinite` is true.
+    """
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
-        above = number > 0 if positive else number >= 0
-        if above and number <= at_most and (infinite or math.isfinite(number)):
+        large_enough = number > 0 if positive else number >= 0
+        if large_enough and number <= at_most and (infinite or math.isfinite(number)):
             return
     if math.isfinite(at_most):
-        wanted = f"in {'(' if positive else '['}0, {at_most:g}]"
+        bracket = "(" if positive else "["
+        wanted = f"in {bracket}0, {at_most:g}]"
     else:
         wanted = "a positive number" if positive else "zero or a positive number"
     raise InputError(f"{name} must be {wanted}, not {value!r}")
 
 
 def require_count(name: str, value: object, least: int = 1) -> None:
+    """Raise an `InputError` unless the setting called `name` is an integer of `least` or more."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
 
 
 def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """Raise an `InputError` unless the setting called `name` is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")

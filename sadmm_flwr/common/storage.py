@@ -1,4 +1,4 @@
-"""Atomic writes, and versioned archives of JSON and arrays that hold no pickle."""
+"""Writes files atomically, and stores JSON and arrays in versioned archives without pickle."""
 
 import io
 import json
@@ -17,11 +17,23 @@ from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
 
 _MANIFEST = "manifest.json"
+_SIGNS_OF_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    LookupError,
+    TypeError,
+    ValueError,
+    RuntimeError,  # zipfile raises it if a header claims encryption or an unknown compression.
+)
 
 
 @contextmanager
 def replacing(path: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
-    """Write beside `path` and then swap, so that a crash or a full disk leaves the old file."""
+    """Yield a temporary file to write to, which replaces `path` once the block has succeeded.
+
+    A crash or a full disk thus leaves the old file whole. `mode` gives the file's permissions.
+    """
     draft = path.with_name(f".{path.name}.{secrets.token_hex(6)}.part")
     try:
         with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
@@ -34,6 +46,7 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
 
 
 def write_text(path: Path, text: str, mode: int = 0o666) -> None:
+    """Write `text` to `path` atomically, as UTF-8. `mode` gives the file's permissions."""
     with replacing(path, mode) as file:
         file.write(text.encode())
 
@@ -41,6 +54,10 @@ def write_text(path: Path, text: str, mode: int = 0o666) -> None:
 def write_archive(
     path: Path, kind: str, version: int, content: Any, arrays: dict[str, Array]
 ) -> None:
+    """Write a zip file atomically, with `content` as JSON and each array as a .npy file.
+
+    `kind` says what is stored, such as "model", and `version` is the version of that format.
+    """
     manifest = {"format": f"sadmm-flwr {kind}", "version": version, "content": content}
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_MANIFEST, json.dumps(manifest))
@@ -53,7 +70,12 @@ def write_archive(
 def reading_archive(
     path: Path, kind: str, newest: int
 ) -> Iterator[tuple[Any, dict[str, Array], int]]:
-    """Yield the content, the arrays and the version. Whatever is missing counts as damage."""
+    """Open a file that `write_archive` wrote, and yield its content, its arrays and its version.
+
+    Raise an `InputError` if the file is absent, damaged, of another `kind`, or of a version above
+    `newest`. A missing key or a bad value that the caller meets inside the block is reported as
+    damage too.
+    """
     if not path.is_file():
         raise InputError(f"there is no {kind} at {path}")
     try:
@@ -74,13 +96,12 @@ def reading_archive(
         yield manifest["content"], arrays, manifest["version"]
     except InputError:
         raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, LookupError, TypeError, ValueError) as error:
-        raise InputError(f"the {kind} {path} is damaged: {error}") from None
-    except (NotImplementedError, RuntimeError) as error:  # a header that claims encryption
+    except _SIGNS_OF_DAMAGE as error:
         raise InputError(f"the {kind} {path} is damaged: {error}") from None
 
 
 def private_folder(path: Path) -> Path:
+    """Create the folder `path`, for its owner alone, unless it exists. Return `path`."""
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     return path
 

@@ -1,81 +1,90 @@
-"""Keeps other people's text inert in terminals and spreadsheets."""
+"""Formats names, numbers and users' text for messages, terminals and spreadsheets.
+
+Text that comes from a file or from another site must never act as a terminal's escape sequence or
+as a spreadsheet's formula.
+"""
 
 import re
 import shlex
 import unicodedata
 from collections.abc import Iterable
 
-FEWEST_SHOWN = 3  # rows behind a count in a report
+from sadmm_flwr.common.small_counts import FEWEST_SHOWN as FEWEST_SHOWN
+from sadmm_flwr.common.small_counts import is_small as is_small
+from sadmm_flwr.common.small_counts import without_small_counts as without_small_counts
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
-_COUNT = re.compile(r"\b(\d+)(?: of \d+(?= rows)|(?= missing values))")
+_LINE_AND_PARAGRAPH_SEPARATORS = "\u2028\u2029"
 
 
 def printable(text: str, limit: int = 2000) -> str:
-    """One line, with escape sequences and other control characters spelled out.
+    """Return `text` as one line that is safe to print, with its control characters spelled out.
 
-    A long text keeps both ends, since a traceback has its cause last.
+    A text of more than `limit` characters loses its middle. It keeps its end, because a traceback
+    names the cause last.
     """
     if not text.isprintable():
-        text = "".join(
-            ascii(char)[1:-1]
-            if unicodedata.category(char)[0] == "C" or char in "\u2028\u2029"
-            else char
-            for char in text
-        )
-    return text if len(text) <= limit else f"{text[: limit // 2]}…{text[-limit // 2 :]}"
+        text = "".join(map(_escape_if_control, text))
+    if len(text) <= limit:
+        return text
+    return f"{text[: limit // 2]}…{text[-limit // 2 :]}"
+
+
+def _escape_if_control(char: str) -> str:
+    """Return a control character as Python would write it in a string, and any other as it is."""
+    if unicodedata.category(char).startswith("C") or char in _LINE_AND_PARAGRAPH_SEPARATORS:
+        return ascii(char)[1:-1]
+    return char
 
 
 def quoted(text: str) -> str:
+    """Return `text` in single quotes for a message, safe to print and cut to 60 characters."""
     return f"'{printable(text, 60)}'"
 
 
 def listed(names: list[str], most: int = 8) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(quoted(name) for name in names[:most]) + more
+    """Return the first `most` names in quotes, as in "'age', 'dose' and 3 more"."""
+    shown = ", ".join(quoted(name) for name in names[:most])
+    return f"{shown} and {len(names) - most} more" if len(names) > most else shown
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    """Return a count with its noun in the singular or plural, as in "1 row" or "1,200 rows"."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def alphabetical(names: Iterable[str]) -> list[str]:
-    """With site 9 before site 10."""
-    return sorted(names, key=lambda name: (re.sub(r"\d+", lambda m: m[0].zfill(20), name), name))
+    """Sort names, comparing the numbers in them by value, so that "site 9" precedes "site 10"."""
+
+    def with_padded_numbers(name: str) -> str:
+        return re.sub(r"\d+", lambda digits: digits[0].zfill(20), name)
+
+    return sorted(names, key=lambda name: (with_padded_numbers(name), name))
 
 
 def csv_cell(text: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula, so an apostrophe goes first."""
+    """Return `text` as a cell for a CSV file that a spreadsheet will not run as a formula.
+
+    Text that starts like a formula, and is no number, gets an apostrophe in front.
+    """
     text = printable(text)
-    formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
-    return f"'{text}" if formula else text
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
+    return f"'{text}" if is_formula else text
 
 
 def figure(value: float | None, digits: int = 6) -> str:
+    """Format a number for people to read, with `digits` significant digits. None gives a dash.
+
+    An integer is written in full, with commas. A float that would only just need an exponent, by
+    up to three digits, is rounded to an integer instead.
+    """
     if value is None:
         return "–"
     if isinstance(value, int) or 10**digits <= abs(value) + 0.5 < 10 ** (digits + 3):
         return f"{round(value):,}"
-    return f"{value + 0.0:.{digits}g}"
-
-
-def is_small(count: float) -> bool:
-    return 0 < count < FEWEST_SHOWN
-
-
-def without_small_counts(note: str, least: int | None = 3) -> str:
-    """For the notes that count rows or missing values. None takes out every count."""
-    if least is None:
-        return re.sub(
-            r"\d+ of \d+ rows|line \d+", lambda m: "some rows" if "of" in m[0] else "a line", note
-        )
-
-    def replace(found: re.Match[str]) -> str:
-        return f"fewer than {least}" if int(found[1]) < least else found[0]
-
-    return _COUNT.sub(replace, note)
+    return f"{value + 0.0:.{digits}g}"  # Adding zero turns -0.0 into 0.0.
 
 
 def without_option(sites: list[str]) -> str:
-    """As it is typed in a shell."""
+    """Return the `--without` option that leaves `sites` out of a run, quoted for a shell."""
     return f"--without {printable(shlex.quote(','.join(sites)), 100)}"

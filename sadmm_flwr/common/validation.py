@@ -8,19 +8,25 @@ Checked = TypeVar("Checked")
 
 @cache
 def _adapter(kind: Any) -> Any:
-    from pydantic import ConfigDict, TypeAdapter  # slow to import, and rarely needed at a site
+    """Return pydantic's validator for a tuple that holds one value of the type `kind`."""
+    from pydantic import ConfigDict, TypeAdapter  # It is slow to import, and sites rarely need it.
 
-    # Only a container takes a config, and its dataclasses inherit it.
+    # pydantic takes no config for a bare dataclass. Inside a tuple, the dataclass inherits it.
     return TypeAdapter(tuple[kind], config=ConfigDict(arbitrary_types_allowed=True))
 
 
 def validated(kind: type[Checked], values: Any) -> Checked:
-    """Raises a ValueError that names the field, and holds nothing of its content."""
+    """Build a value of the type `kind`, such as a dataclass, from `values`, checking each field.
+
+    Raise a `ValueError` that names the first bad field. It does not quote the field's content,
+    which may be confidential.
+    """
     from pydantic import ValidationError
 
     try:
         checked: Checked = _adapter(cast(Any, kind)).validate_python((values,))[0]
     except ValidationError as error:
         first = error.errors()[0]
-        raise ValueError(f"{'.'.join(map(str, first['loc'][1:]))}: {first['msg']}") from None
+        field_path = ".".join(map(str, first["loc"][1:]))
+        raise ValueError(f"{field_path}: {first['msg']}") from None
     return checked

@@ -1,3 +1,3 @@
-"""The release number of the package."""
+"""This module holds the release number of the package."""
 
 __version__ = "0.2.0"
