@@ -1,1 +1,1 @@
-"""Local objectives and their derivatives."""
+"""This package holds the objectives that sites minimise, and computes their derivatives."""

@@ -1,4 +1,4 @@
-"""A site that holds some columns of every row."""
+"""Defines the problem of a site that holds some of the columns of every row."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sadmm_flwr.common.arrays import Array
+from sadmm_flwr.common.arguments import plain
+from sadmm_flwr.common.arrays import Array, as_vector
 from sadmm_flwr.common.errors import InputError, require_number
 from sadmm_flwr.problems.networks.features import Features, checked_features, is_sparse
 from sadmm_flwr.problems.problem import Problem
@@ -14,57 +15,103 @@ from sadmm_flwr.problems.program import DenseProgram, Program
 
 
 class FeatureBlock(Problem):
-    """The penalty l1 ‖w‖₁ + l2 ‖w‖² on a site's coefficients w; it exchanges `columns` @ w.
+    """A site's part of a linear model whose features are split over the sites.
 
-    Use it with a strategy whose `coupling` is a `SharedLoss`. Inside, w = w⁺ − w⁻ with both
-    parts non-negative, so the problem is smooth and its support is an active set. `scipy.sparse`
-    columns stay sparse.
+    Each site holds some columns of the same rows, in the same order, and the server holds the
+    targets. Use it with a strategy whose `coupling` is a `SharedLoss`. The site's objective is the
+    penalty l1 ‖w‖₁ + l2 ‖w‖² on its coefficients w, which `Result.coefficients` has at the end.
+
+    In every round the site sends its partial predictions, `columns` @ w. That discloses a value
+    for each row, and over many rounds the server can learn much about the columns.
+
+    Parameters
+    ----------
+    columns : array-like or scipy.sparse array of shape (rows, columns)
+        The site's features. Sparse ones stay sparse.
+    l1 : float, default 0
+        The weight of the lasso penalty ‖w‖₁.
+    l2 : float, default 0
+        The weight of the ridge penalty ‖w‖².
+
+    Attributes
+    ----------
+    rows : int
+        The number of rows.
+    shapes : list of tuple of int
+        This is `[(rows,)]`, since the site exchanges one prediction for each row.
+
+    Raises
+    ------
+    InputError
+        If `columns` is no matrix of finite numbers, or a penalty's weight is negative.
+
+    Notes
+    -----
+    This is the splitting across features of Boyd et al. (2011), "Distributed optimization and
+    statistical learning via the alternating direction method of multipliers", section 8.3.
+
+    With an `l1`, the vector x that the methods take is (w⁺, w⁻), where w = w⁺ − w⁻ and neither
+    part is negative. The penalty is then smooth, and a zero coefficient is a pair of active bounds.
     """
 
-    quadratic = convex = True
+    quadratic = True
+    convex = True
 
     def __init__(self, columns: ArrayLike | Features, *, l1: float = 0.0, l2: float = 0.0) -> None:
-        require_number("l1", l1)
-        require_number("l2", l2)
+        self._l1: float = plain(l1)
+        self._l2: float = plain(l2)
+        require_number("l1", self._l1)
+        require_number("l2", self._l2)
         matrix = checked_features("columns", columns)
         if matrix.ndim != 2 or 0 in matrix.shape:
             raise InputError(f"columns must have the shape (rows, columns), not {matrix.shape}")
-        self.rows, self.shapes = matrix.shape[0], [(matrix.shape[0],)]
-        self._l1, self._l2 = l1, l2
-        self._map = _with_negatives(matrix) if l1 else matrix
+        self.rows = matrix.shape[0]
+        self.shapes = [(self.rows,)]
+        self._output_map = _append_negated_columns(matrix) if self._l1 else matrix
+        self._variable_count = self._output_map.shape[1]
 
     @property
     def constrained(self) -> bool:
+        """This is always true, because only the constrained solver handles an `output_map`."""
         return True
 
     @cached_property
     def program(self) -> Program:
+        """This is the penalty as a nonlinear program, in which an `l1` bounds x below by zero."""
         return DenseProgram(self, lower=0.0 if self._l1 else -np.inf)
 
     @property
     def output_map(self) -> Features:
-        return self._map
+        """This is the matrix that turns x into the site's partial predictions."""
+        return self._output_map
 
     def start(self) -> Array:
-        return np.zeros(self._map.shape[1])
+        return np.zeros(self._variable_count)
 
     def released(self, x: Array) -> Array:
-        return np.asarray(np.subtract(*np.split(x, 2))) if self._l1 else x
+        x = as_vector("x", x, self._variable_count)
+        if not self._l1:
+            return x
+        positive_part, negative_part = np.split(x, 2)
+        return positive_part - negative_part
 
     def loss(self, x: Array) -> float:
+        x = as_vector("x", x, self._variable_count)
         return float(self._l1 * x.sum() + self._l2 * x @ x)
 
     def gradient(self, x: Array) -> tuple[float, Array]:
+        x = as_vector("x", x, self._variable_count)
         return self.loss(x), self._l1 + 2 * self._l2 * x
 
     def hessian(self, x: Array) -> tuple[float, Array, Array]:
-        return *self.gradient(x), 2 * self._l2 * np.eye(x.size)
+        return *self.gradient(x), 2 * self._l2 * np.eye(self._variable_count)
 
     def hessian_operator(self, x: Array) -> Callable[[Array], Array]:
-        return lambda vector: 2 * self._l2 * vector
+        return lambda vector: 2 * self._l2 * as_vector("the vector", vector, self._variable_count)
 
 
-def _with_negatives(matrix: Features) -> Features:
+def _append_negated_columns(matrix: Features) -> Features:
+    """Return [A, −A] for the dense or sparse matrix A."""
     if not is_sparse(matrix):
         return np.hstack([matrix, -matrix])
     from scipy.sparse import hstack

@@ -1,4 +1,4 @@
-"""The arrays of a model that take no part in training, and come back as they went in."""
+"""Sets aside the arrays of a model that are not trained, and puts them back unchanged."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -13,20 +13,25 @@ Item = TypeVar("Item")
 
 @dataclass(frozen=True)
 class Frozen:
-    arrays: dict[int, Array] = field(default_factory=dict)  # by their place in the whole model
+    """Holds the arrays of a model that are not trained, each under its index in the whole model."""
+
+    arrays: dict[int, Array] = field(default_factory=dict)
 
     @property
     def places(self) -> str:
-        """As sites and checkpoints name them, such as "0 1 4"."""
+        """Return the frozen arrays' indices as text, like "0 1 4", for messages and checkpoints."""
         return " ".join(map(str, sorted(self.arrays)))
 
     def remove(self, whole: Sequence[Item]) -> list[Item]:
-        """Of one item for each of the model's arrays, those of the trained ones."""
-        return [item for place, item in enumerate(whole) if place not in self.arrays]
+        """Take a list with one item for each array of the model, and drop the frozen arrays'."""
+        return [item for index, item in enumerate(whole) if index not in self.arrays]
 
     def insert(self, trained: Sequence[Array], zeros: bool = False) -> list[Array]:
-        """The whole model. With `zeros`, a direction in it, along which these do not move."""
+        """Return all the model's arrays, by inserting the frozen ones among the `trained` ones.
+
+        With `zeros`, arrays of zeros are inserted instead, as a step or a direction needs.
+        """
         whole = list(trained)
-        for place, array in sorted(self.arrays.items()):
-            whole.insert(place, np.zeros(array.shape) if zeros else array)
+        for index, array in sorted(self.arrays.items()):
+            whole.insert(index, np.zeros(array.shape) if zeros else array)
         return whole

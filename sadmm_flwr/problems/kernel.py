@@ -1,4 +1,4 @@
-"""Runs CasADi's scalar expressions over whole arrays.
+"""Evaluates CasADi's scalar expressions on whole arrays, entry by entry.
 
 CasADi derives the expressions. Its own interpreter would visit the samples one by one, so each
 instruction is replayed here as one vectorised NumPy call.
@@ -7,7 +7,7 @@ instruction is replayed here as one vectorised NumPy call.
 import math
 from collections.abc import Callable, Sequence
 from operator import itemgetter
-from typing import Any
+from typing import Any, TypeAlias
 
 import casadi as ca
 import numpy as np
@@ -15,10 +15,16 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
 
+# An instruction is a NumPy function, a function that fetches its arguments from the list of all
+# values, and the index in that list at which its result is stored.
+_Instruction: TypeAlias = tuple[Callable[..., Any], Callable[[list[Any]], Any], int]
 
-def _special(name: str) -> Callable[..., Array]:
+
+def _scipy_special(name: str) -> Callable[..., Array]:
+    """Return the function `name` of `scipy.special`, without importing SciPy until it is called."""
+
     def operation(values: Array, out: Array | None = None) -> Array:
-        from scipy import special  # a slow import that few expressions need
+        from scipy import special  # It is slow to import, and few expressions need it.
 
         return getattr(special, name)(values, out)
 
@@ -26,10 +32,12 @@ def _special(name: str) -> Callable[..., Array]:
 
 
 def _as_number(test: np.ufunc) -> Callable[..., Array]:
-    """CasADi's truth values are 0.0 and 1.0, and take part in arithmetic."""
+    """Wrap a NumPy comparison or logical function so that it gives 0.0 or 1.0, as CasADi's do."""
     return lambda *operands: test(*operands[: test.nin]).astype(np.float64)
 
 
+# This maps CasADi's codes to NumPy's functions. After its operands, each function may be given an
+# array that it is free to overwrite with the result.
 _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_ASSIGN: np.positive,
     ca.OP_ADD: np.add,
@@ -58,8 +66,8 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_ASINH: np.arcsinh,
     ca.OP_ACOSH: np.arccosh,
     ca.OP_ATANH: np.arctanh,
-    ca.OP_ERF: _special("erf"),
-    ca.OP_ERFINV: _special("erfinv"),
+    ca.OP_ERF: _scipy_special("erf"),
+    ca.OP_ERFINV: _scipy_special("erfinv"),
     ca.OP_FABS: np.fabs,
     ca.OP_SIGN: np.sign,
     ca.OP_COPYSIGN: np.copysign,
@@ -78,96 +86,126 @@ _OPERATIONS: dict[int, Callable[..., Any]] = {
     ca.OP_OR: _as_number(np.logical_or),
     ca.OP_IF_ELSE_ZERO: lambda condition, value, out=None: np.where(condition, value, 0.0),
 }
-# Operations that are a binary one with a constant first operand.
+# CasADi has operations of its own for 2 · x and 1 / x. Here they get a constant first operand.
 _WITH_CONSTANT = {ca.OP_TWICE: (np.multiply, 2.0), ca.OP_INV: (np.divide, 1.0)}
 
 
-def _operation(code: int) -> Callable[..., Any]:
+def _numpy_operation(code: int) -> Callable[..., Any]:
+    """Return the NumPy function for the code of a CasADi operation, or raise an `InputError`."""
     if code not in _OPERATIONS:
-        name = next(name for name in dir(ca) if name[:3] == "OP_" and getattr(ca, name) == code)
+        names = {getattr(ca, name): name for name in dir(ca) if name.startswith("OP_")}
         raise InputError(
-            f"CasADi's operation {name} cannot run over arrays; write the expression with "
+            f"CasADi's operation {names[code]} cannot run over arrays; write the expression with "
             "arithmetic, elementary functions, comparisons and if_else"
         )
     return _OPERATIONS[code]
 
 
 class Kernel:
-    """A function from one array per scalar input to one array per scalar output."""
+    """Evaluates the CasADi expressions `outputs` of the symbols `inputs` for many samples at once.
+
+    Call it with one array for each input symbol, all of the same shape. It returns one array of
+    that shape for each output.
+    """
 
     def __init__(self, inputs: ca.SX, outputs: ca.SX) -> None:
         function = ca.Function("kernel", [inputs], [ca.cse(ca.densify(outputs))])
-        # Every value has a place of its own: the inputs, then constants and results as they come.
+        # Every value has an index of its own in this list: first the inputs, and then constants
+        # and results as they come. Only the constants are known before the kernel is called.
         self._values: list[Any] = [None] * inputs.numel()
+        # This maps the index of each result to its NumPy function and its operands' indices.
         self._calls: dict[int, tuple[Callable[..., Any], list[int]]] = {}
-        self._outputs = [0] * outputs.numel()
-        places: dict[int, int] = {}  # by CasADi's work slot, which it reuses
-        for index in range(function.n_instructions()):
-            code = function.instruction_id(index)
-            reads, writes = function.instruction_input(index), function.instruction_output(index)
-            if code == ca.OP_CONST:
-                places[writes[0]] = self._add(function.instruction_constant(index))
-            elif code == ca.OP_INPUT:
-                places[writes[0]] = reads[1]
-            elif code == ca.OP_OUTPUT:
-                self._outputs[writes[1]] = places[reads[0]]
-            else:
-                places[writes[0]] = self._translate(code, [places[slot] for slot in reads])
-        self._program = self._schedule()
-        self._branches = any(
-            operation is _OPERATIONS[ca.OP_IF_ELSE_ZERO] for operation, _, _ in self._program
+        self._output_indices = [0] * outputs.numel()
+        self._read_instructions(function)
+        self._instructions = self._schedule()
+        self._has_branches = any(
+            operation is _OPERATIONS[ca.OP_IF_ELSE_ZERO] for operation, _, _ in self._instructions
         )
 
-    def _add(self, constant: float | None = None) -> int:
+    def _read_instructions(self, function: ca.Function) -> None:
+        """Translate each instruction of the CasADi function into constants and NumPy calls."""
+        index_in_slot: dict[int, int] = {}  # CasADi reuses each slot of its memory for many values.
+        for step in range(function.n_instructions()):
+            code = function.instruction_id(step)
+            reads = function.instruction_input(step)
+            writes = function.instruction_output(step)
+            if code == ca.OP_CONST:
+                index_in_slot[writes[0]] = self._add_value(function.instruction_constant(step))
+            elif code == ca.OP_INPUT:
+                index_in_slot[writes[0]] = reads[1]
+            elif code == ca.OP_OUTPUT:
+                self._output_indices[writes[1]] = index_in_slot[reads[0]]
+            else:
+                operands = [index_in_slot[slot] for slot in reads]
+                index_in_slot[writes[0]] = self._translate(code, operands)
+
+    def _add_value(self, constant: float | None = None) -> int:
+        """Append a constant, or room for a result, to the list of values, and return its index."""
         self._values.append(constant)
         return len(self._values) - 1
 
-    def _call(self, operation: Callable[..., Any], *operands: int) -> int:
-        self._calls[self._add()] = operation, list(operands)
-        return len(self._values) - 1
+    def _add_call(self, operation: Callable[..., Any], *operands: int) -> int:
+        """Record a NumPy call on the values at the given indices, and return its result's index."""
+        result = self._add_value()
+        self._calls[result] = operation, list(operands)
+        return result
 
     def _translate(self, code: int, operands: list[int]) -> int:
+        """Record the NumPy calls for one CasADi operation, and return the index of its result."""
         if code in _WITH_CONSTANT:
             operation, constant = _WITH_CONSTANT[code]
-            return self._call(operation, self._add(constant), *operands)
+            return self._add_call(operation, self._add_value(constant), *operands)
         if code != ca.OP_EXP:
-            return self._call(_operation(code), *operands)
-        # exp is most of a gradient's cost. exp2 is faster, and its factor can take in a sign.
-        factor, source = math.log2(math.e), self._calls.get(operands[0])
-        if source and source[0] is np.negative:
-            factor, operands = -factor, source[1]
-        return self._call(np.exp2, self._call(np.multiply, self._add(factor), *operands))
+            return self._add_call(_numpy_operation(code), *operands)
+        # exp is most of a gradient's cost, and exp(z) = exp2(z · log2(e)) is faster. For exp(−z),
+        # the factor also takes over the sign, which saves the negation.
+        factor = math.log2(math.e)
+        producer = self._calls.get(operands[0])
+        if producer and producer[0] is np.negative:
+            factor = -factor
+            operands = producer[1]
+        exponent = self._add_call(np.multiply, self._add_value(factor), *operands)
+        return self._add_call(np.exp2, exponent)
 
-    def _schedule(self) -> list[tuple[Callable[..., Any], Callable[[list[Any]], Any], int]]:
-        """Drop unused calls, and let each overwrite an operand that nothing reads after it."""
-        program, needed = [], set(self._outputs)
-        for target, (operation, operands) in reversed(self._calls.items()):
-            if target in needed:
-                spent = [
-                    place for place in operands if place in self._calls and place not in needed
+    def _schedule(self) -> list[_Instruction]:
+        """Return the recorded calls that the outputs depend on, in the order in which they run.
+
+        To save allocations, a call writes its result over an intermediate array that it is the
+        last to read, if there is one.
+        """
+        instructions = []
+        needed = set(self._output_indices)
+        for result, (operation, operands) in reversed(self._calls.items()):
+            if result in needed:
+                reusable = [
+                    index for index in operands if index in self._calls and index not in needed
                 ]
                 needed.update(operands)
-                program.append((operation, _picker([*operands, *spent[:1]]), target))
-        return program[::-1]
+                instructions.append((operation, _getter([*operands, *reusable[:1]]), result))
+        return instructions[::-1]
 
     def __call__(self, inputs: Sequence[Array]) -> list[Array]:
-        if self._branches:  # both sides of if_else are computed, even where one is undefined
+        if self._has_branches:  # Both sides of if_else are computed, even where one is undefined.
             with np.errstate(all="ignore"):
                 return self._run(inputs)
         return self._run(inputs)
 
     def _run(self, inputs: Sequence[Array]) -> list[Array]:
+        """Run the NumPy calls and return the outputs. A constant output is filled into an array."""
         values = self._values.copy()
         values[: len(inputs)] = inputs
-        for operation, operands, target in self._program:
-            values[target] = operation(*operands(values))
+        for operation, get_arguments, result in self._instructions:
+            values[result] = operation(*get_arguments(values))
         return [
-            np.full(inputs[0].shape, values[place])
-            if type(values[place]) is float
-            else values[place]
-            for place in self._outputs
+            np.full(inputs[0].shape, values[index])
+            if type(values[index]) is float
+            else values[index]
+            for index in self._output_indices
         ]
 
 
-def _picker(places: list[int]) -> Callable[[list[Any]], Any]:
-    return itemgetter(*places) if len(places) > 1 else itemgetter(slice(places[0], places[0] + 1))
+def _getter(indices: list[int]) -> Callable[[list[Any]], Any]:
+    """Return a function that fetches a list's items at `indices`, always as a sequence."""
+    if len(indices) > 1:
+        return itemgetter(*indices)
+    return itemgetter(slice(indices[0], indices[0] + 1))

@@ -1,17 +1,18 @@
-"""A site's problem as a sparse nonlinear program, which is how constrained steps see it."""
+"""Describes a site's problem as a sparse nonlinear program, for the constrained solver."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
+from sadmm_flwr.problems.sparsity import Pattern as Pattern
 
 
-class Differentiable(Protocol):
-    """A loss with a start and dense derivatives, as every `Problem` has them."""
+class DifferentiableLoss(Protocol):
+    """Lists the methods that `DenseProgram` needs of a loss. Every `Problem` has them."""
 
     def start(self) -> Array: ...
 
@@ -20,130 +21,93 @@ class Differentiable(Protocol):
     def hessian(self, x: Array) -> tuple[float, Array, Array]: ...
 
 
-@dataclass(frozen=True)
-class Pattern:
-    """Where a sparse matrix has entries. Its values are a vector beside it.
-
-    `places` and `matrix` need them column by column, as `of` sorts them.
-    """
-
-    rows: Array
-    columns: Array
-    shape: tuple[int, int]
-
-    @classmethod
-    def of(cls, rows: Any, columns: Any, shape: tuple[int, int]) -> "Pattern":
-        keys = np.unique(np.asarray(columns, dtype=int) * shape[0] + np.asarray(rows, dtype=int))
-        return cls(keys % max(shape[0], 1), keys // max(shape[0], 1), shape)
-
-    def places(self, rows: Any, columns: Any) -> Array:
-        """Where these entries are among the values."""
-        wanted = np.asarray(columns, dtype=int) * self.shape[0] + np.asarray(rows, dtype=int)
-        return np.searchsorted(self.columns * self.shape[0] + self.rows, wanted)
-
-    @cached_property
-    def diagonal(self) -> Array:
-        return np.flatnonzero(self.rows == self.columns)
-
-    def row_sums(self, values: Array) -> Array:
-        return np.bincount(self.rows, values, self.shape[0]).astype(float, copy=False)
-
-    def times(self, values: Array, vector: Array) -> Array:
-        return self.row_sums(values * vector[self.columns])
-
-    def transposed_times(self, values: Array, vector: Array) -> Array:
-        sums = np.bincount(self.columns, values * vector[self.rows], self.shape[1])
-        return sums.astype(float, copy=False)
-
-    def matrix(self, values: Array) -> Any:
-        from scipy.sparse import csc_array  # slow to import, and needed only under constraints
-
-        kept = values != 0
-        starts = np.searchsorted(self.columns[kept], np.arange(self.shape[1] + 1))
-        places = self.rows[kept].astype(np.int32), starts.astype(np.int32)
-        matrix = csc_array((values[kept], *places), shape=self.shape)
-        matrix.has_canonical_format = True
-        return matrix
-
-    def positive_eigenvalues(self, values: Array) -> int:
-        """Their number, by Sylvester's law, for a symmetric matrix with a full diagonal."""
-        from scipy.sparse.linalg import splu
-
-        try:
-            factors = splu(
-                self.matrix(values), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}
-            )
-        except RuntimeError:  # singular
-            return -1
-        return int((factors.U.diagonal() > 0).sum())
-
-
 @dataclass
 class Linearization:
+    """Holds a nonlinear program's objective and constraints at a point, with their gradients."""
+
     loss: float
     gradient: Array
-    values: Array  # c(u)
-    jacobian: Array  # on the program's `jacobian_pattern`
+    values: Array  # These are the values c(u) of the constraints.
+    jacobian: Array  # These are the Jacobian's entries, in the order of `jacobian_pattern`.
 
     def is_finite(self) -> bool:
+        """Return whether all values and derivatives are free of NaN and infinity."""
         parts = (self.loss, self.gradient, self.values, self.jacobian)
         return all(np.isfinite(part).all() for part in parts)
 
 
 class Program(ABC):
-    """min J(u) subject to lower ≤ u ≤ upper and c(u) ≤ 0, with equality in the rows marked `equal`.
+    """A nonlinear program: minimise J(u) subject to lower ≤ u ≤ upper and constraints on c(u).
 
-    u holds the shared variables, and then the `private` ones.
+    The vector u holds the variables that the site shares, followed by its private ones. Each
+    constraint is either an inequality c_k(u) ≤ 0 or an equality c_k(u) = 0.
     """
 
     start: Array
     lower: Array
     upper: Array
-    equal: Array
-    private: int = 0
-    linear: bool = True  # the constraints are
+    equal: Array  # This has a flag for each constraint, which is true for an equality.
+    private: int = 0  # This is the number of private variables.
+    has_linear_constraints: bool = True  # This is false as soon as one constraint is nonlinear.
 
     @property
     def convex_set(self) -> bool:
-        """Whether the feasible set is known to be convex, so that a local finding holds for all."""
-        return self.linear
+        """Return whether the feasible set is known to be convex.
+
+        If it is, a local search that finds no feasible point proves that there is none.
+        """
+        return self.has_linear_constraints
 
     @property
     @abstractmethod
-    def jacobian_pattern(self) -> Pattern: ...
+    def jacobian_pattern(self) -> Pattern:
+        """Return the sparsity pattern of the Jacobian, which has a row for each constraint."""
 
     @property
     @abstractmethod
     def hessian_pattern(self) -> Pattern:
-        """Both triangles, and the whole diagonal."""
+        """Return the sparsity pattern of `hessian`, with both triangles and the whole diagonal."""
 
     @abstractmethod
-    def linearize(self, u: Array) -> Linearization: ...
+    def linearize(self, u: Array) -> Linearization:
+        """Evaluate the objective, the constraints and their first derivatives at `u`."""
 
     @abstractmethod
     def hessian(self, u: Array, multipliers: Array, weight: float = 1.0) -> Array:
-        """Of weight · J + multipliers · c, on the `hessian_pattern`."""
+        """Return the Hessian of the Lagrangian, weight · J + multipliers · c, at `u`.
 
-    def is_convex(self, multipliers: Array, weight: float) -> bool:
-        """Whether that Hessian is positive semidefinite at the start."""
-        pattern, hessian = self.hessian_pattern, self.hessian(self.start, multipliers, weight)
+        The result is a vector of the entries that `hessian_pattern` lists.
+        """
+
+    def is_convex_at_start(self, multipliers: Array, weight: float) -> bool:
+        """Return whether weight · J + multipliers · c is convex at the starting point.
+
+        The test is whether its Hessian there is positive semidefinite. For a quadratic function,
+        the answer holds everywhere.
+        """
+        pattern = self.hessian_pattern
+        hessian = self.hessian(self.start, multipliers, weight)
+        # With a unit diagonal, one allowance for rounding suits variables of any magnitude.
         diagonal = hessian[pattern.diagonal]
-        units = np.sqrt(np.where(diagonal > 0, diagonal, 1e-100))
-        hessian /= units[pattern.rows] * units[pattern.columns]
-        hessian[pattern.diagonal] += 1e-13 * min(units.size, 1000)
-        return pattern.positive_eigenvalues(hessian) == units.size
+        scales = np.sqrt(np.where(diagonal > 0, diagonal, 1e-100))
+        hessian /= scales[pattern.rows] * scales[pattern.columns]
+        hessian[pattern.diagonal] += 1e-13 * min(scales.size, 1000)
+        return pattern.positive_eigenvalues(hessian) == scales.size
 
     def excess(self, values: Array) -> Array:
-        """By how much each constraint is violated."""
+        """Return by how much each constraint is violated, given the constraints' values c(u)."""
         return np.where(self.equal, np.abs(values), np.maximum(values, 0.0))
 
 
 class DenseProgram(Program):
-    """A problem with dense derivatives, and at most lower bounds."""
+    """Presents a loss with a dense Hessian as a program whose only constraint is a lower bound."""
 
-    def __init__(self, problem: Differentiable, lower: float = -np.inf) -> None:
-        self._problem, self.start, self.equal = problem, problem.start(), np.zeros(0, dtype=bool)
-        self.lower, self.upper = np.full(self.start.size, lower), np.full(self.start.size, np.inf)
+    def __init__(self, problem: DifferentiableLoss, lower: float = -np.inf) -> None:
+        self._problem = problem
+        self.start = problem.start()
+        self.lower = np.full(self.start.size, lower)
+        self.upper = np.full(self.start.size, np.inf)
+        self.equal = np.zeros(0, dtype=bool)
 
     @cached_property
     def jacobian_pattern(self) -> Pattern:
@@ -156,7 +120,9 @@ class DenseProgram(Program):
         return Pattern(rows, columns, (size, size))
 
     def linearize(self, u: Array) -> Linearization:
-        return Linearization(*self._problem.gradient(u), np.zeros(0), np.zeros(0))
+        loss, gradient = self._problem.gradient(u)
+        return Linearization(loss, gradient, values=np.zeros(0), jacobian=np.zeros(0))
 
     def hessian(self, u: Array, multipliers: Array, weight: float = 1.0) -> Array:
-        return weight * self._problem.hessian(u)[2].ravel()
+        _, _, hessian = self._problem.hessian(u)
+        return weight * hessian.ravel()

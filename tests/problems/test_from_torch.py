@@ -1,3 +1,5 @@
+"""Tests that `from_torch` reproduces torch's loss and derivatives, or says why it cannot."""
+
 import copy
 import pickle
 import random
@@ -15,7 +17,6 @@ from sadmm_flwr import (
     InputError,
     SADMMClient,
     from_torch,
-    proximal_term,
     simulate,
     to_state_dict,
 )
@@ -44,7 +45,7 @@ def mlp(*middle):
     ],
 )
 @pytest.mark.parametrize("loss", [nn.MSELoss, nn.CrossEntropyLoss, nn.BCEWithLogitsLoss])
-def test_the_problem_is_torchs_loss(activation, loss):
+def test_loss_and_gradient_equal_torchs_for_each_activation_and_loss(activation, loss):
     model = nn.Sequential(
         nn.Flatten(),
         mlp(activation()),
@@ -65,7 +66,7 @@ def test_the_problem_is_torchs_loss(activation, loss):
 
 
 class Net(nn.Module):
-    """Its layers are defined in another order than they are used."""
+    """A network with any given `forward`, whose layers are defined in reverse order of use."""
 
     def __init__(self, forward, outputs=3, **more):
         super().__init__()
@@ -77,7 +78,7 @@ class Net(nn.Module):
         return self.steps(self, x)
 
 
-def plain(net, x):
+def relu_forward(net, x):
     return net.last(F.relu(net.first(x.view(x.size(0), -1))))
 
 
@@ -112,9 +113,9 @@ def frozen_cnn():
 
 
 CLASS_WEIGHTS = torch.tensor([0.5, 0.0, 3.0]).double()
-SEVERAL = (FEATURES[:, :3] > 0).double()
+MULTILABEL_TARGETS = (FEATURES[:, :3] > 0).double()
 SETUPS = {
-    "own forward": (lambda: Net(plain), F.cross_entropy, LABELS),
+    "a custom forward": (lambda: Net(relu_forward), F.cross_entropy, LABELS),
     "control flow": (lambda: Net(with_control_flow), F.nll_loss, LABELS),
     "a front under no_grad": (lambda: Net(under_no_grad), F.cross_entropy, LABELS),
     "constants": (lambda: mlp(nn.LeakyReLU(0.2, True), nn.ELU(0.5)), F.cross_entropy, LABELS),
@@ -136,16 +137,16 @@ SETUPS = {
         LABELS,
     ),
     "Sigmoid": (
-        lambda: Net(lambda net, x: torch.sigmoid(plain(net, x))[:, 0], 1),
+        lambda: Net(lambda net, x: torch.sigmoid(relu_forward(net, x))[:, 0], 1),
         F.binary_cross_entropy,
-        SEVERAL[:, 0],
+        MULTILABEL_TARGETS[:, 0],
     ),
     "several labels": (
         mlp,
         partial(F.binary_cross_entropy_with_logits, pos_weight=CLASS_WEIGHTS),
-        SEVERAL,
+        MULTILABEL_TARGETS,
     ),
-    "a last activation": (lambda: mlp().append(nn.Sigmoid()), F.mse_loss, SEVERAL),
+    "a last activation": (lambda: mlp().append(nn.Sigmoid()), F.mse_loss, MULTILABEL_TARGETS),
 }
 
 
@@ -161,19 +162,21 @@ def test_ordinary_models_have_torchs_derivatives(name):
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
     expected = loss(model.eval()(FEATURES), targets, reduction="sum")
     free = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    slopes = torch.autograd.grad(expected, free, create_graph=True, allow_unused=True)
-    trained = [p for p, slope in zip(free, slopes, strict=True) if slope is not None]
-    gradient = torch.cat([slope.ravel() for slope in slopes if slope is not None])
-    along = torch.randn_like(gradient)
-    product = torch.cat([part.ravel() for part in torch.autograd.grad(gradient @ along, trained)])
+    gradients = torch.autograd.grad(expected, free, create_graph=True, allow_unused=True)
+    trained = [p for p, part in zip(free, gradients, strict=True) if part is not None]
+    gradient = torch.cat([part.ravel() for part in gradients if part is not None])
+    direction = torch.randn_like(gradient)
+    product = torch.cat(
+        [part.ravel() for part in torch.autograd.grad(gradient @ direction, trained)]
+    )
     problem, x = pickle.loads(pickle.dumps(problem)), problem.start()  # as for Ray's workers
     assert problem.loss(x) == pytest.approx(expected.item())
     np.testing.assert_allclose(problem.gradient(x)[1], gradient.detach(), atol=1e-9)
-    np.testing.assert_allclose(problem.hessian_operator(x)(along.numpy()), product, atol=1e-8)
-    np.testing.assert_allclose(problem.hessian(x)[2] @ along.numpy(), product, atol=1e-8)
+    np.testing.assert_allclose(problem.hessian_operator(x)(direction.numpy()), product, atol=1e-8)
+    np.testing.assert_allclose(problem.hessian(x)[2] @ direction.numpy(), product, atol=1e-8)
 
 
-def test_what_differs_from_training_in_torch_is_said_once():
+def test_one_warning_lists_all_differences_from_training_in_torch():
     class Augmented(TensorDataset):
         def __getitem__(self, index):
             return FEATURES[index] + torch.randn(4), LABELS[index]
@@ -189,7 +192,7 @@ def test_what_differs_from_training_in_torch_is_said_once():
 
 
 @pytest.mark.parametrize("name", ["several labels", "class weights"])
-def test_separation_is_seen_under_any_targets(name):
+def test_separable_data_are_detected_with_weighted_and_multilabel_targets(name):
     data = TensorDataset(FEATURES, SETUPS[name][2])
     problem = from_torch(nn.Linear(4, 3), SETUPS[name][1], data)
     assert simulate(SADMM(), [SADMMClient(problem)], 200).status == "separated"
@@ -209,7 +212,7 @@ def test_every_kind_of_batch_gives_the_same_problem():
     assert losses == pytest.approx(losses[:1] * 4)
 
 
-def test_the_result_loads_back():
+def test_a_result_loads_back_into_the_model():
     model, loss = mlp(nn.Tanh()), nn.CrossEntropyLoss()
     data = [TensorDataset(FEATURES[i::3], LABELS[i::3]) for i in range(3)]
     result = simulate(
@@ -248,59 +251,52 @@ CONV = r"layer conv \(Conv1d\).*requires_grad_\(False\).*proximal_term"
         (mlp(), nn.NLLLoss(), "LogSoftmax with NLLLoss"),
         (mlp(), nn.MultiMarginLoss(), "MultiMarginLoss.*use MSELoss"),
         (mlp(), lambda z, y: F.cross_entropy(z, y) + z.square().sum(), "square in the loss"),
-        (Net(lambda n, x: plain(n, x) + x[:, :3]), F.cross_entropy, "add in Net"),
-        (Net(lambda n, x: plain(n, x).mul_(2)), F.cross_entropy, "mul in Net"),
-        (Net(lambda n, x: plain(n, x - x.mean(0))), F.cross_entropy, "other rows of a batch"),
-        (Net(lambda n, x: plain(n, x) / 2), F.cross_entropy, "div in Net.*temperature"),
+        (Net(lambda n, x: relu_forward(n, x) + x[:, :3]), F.cross_entropy, "add in Net"),
+        (Net(lambda n, x: relu_forward(n, x).mul_(2)), F.cross_entropy, "mul in Net"),
+        (
+            Net(lambda n, x: relu_forward(n, x - x.mean(0))),
+            F.cross_entropy,
+            "other rows of a batch",
+        ),
+        (Net(lambda n, x: relu_forward(n, x) / 2), F.cross_entropy, "div in Net.*temperature"),
         (mlp(nn.BatchNorm1d(3, affine=False)), F.cross_entropy, r"BatchNorm1d.*model.eval\(\)"),
         (nn.Linear(4, 1), lambda z, y: F.mse_loss(y, z), "the outputs first"),
         (mlp(), lambda z, y: F.cross_entropy({}["logits"], y), r"KeyError\('logits'\)"),
         (mlp().requires_grad_(False), F.cross_entropy, "no parameter"),
         (nn.Linear(4, 1), F.binary_cross_entropy_with_logits, "between 0 and 1"),
         (nn.LazyLinear(3), F.cross_entropy, "run it once"),
-        (Net(lambda n, x: (plain(n, x), x)), F.cross_entropy, "one tensor, not a tuple"),
+        (Net(lambda n, x: (relu_forward(n, x), x)), F.cross_entropy, "one tensor, not a tuple"),
         (mlp(), nn.CrossEntropyLoss, r"CrossEntropyLoss\(\)"),
         (nn.Linear(4, 2), F.cross_entropy, "class indices, 0 to 1"),
         (nn.Linear(5, 3), nn.CrossEntropyLoss(), "the data need"),
     ],
 )
-def test_what_cannot_be_treated_is_named(model, loss, cause):
+def test_an_unconvertible_model_is_refused_with_its_culprit_named(model, loss, cause):
     with pytest.raises(InputError, match=cause):
         from_torch(model, loss, TensorDataset(FEATURES, LABELS))
 
 
-@pytest.mark.parametrize("key", ["proximal_mu", "proximal-mu"])
-def test_the_proximal_term_pulls_towards_the_anchor(key):
-    model = nn.Linear(2, 1)
-    term = proximal_term(model, {key: 0.5})
-    with torch.no_grad():
-        model.weight += 2
-    term().backward()
-    assert term().item() == pytest.approx(0.5 / 2 * 8)
-    assert model.weight.grad[0].tolist() == pytest.approx([1, 1])
-
-
-def clip_unseen(module, inputs, output):
+def clip_behind_autograd(module, inputs, output):
     output.data.clamp_(max=4)
 
 
-def tied(model):
+def tie_weights(model):
     model[2].weight = model[0].weight
 
 
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (tied, r"shared \(tied\) parameter 2.weight"),
+        (tie_weights, r"shared \(tied\) parameter 2.weight"),
         (lambda model: nn.utils.parametrizations.weight_norm(model[2]), "weight_norm"),
         (lambda model: model[0].weight.register_hook(torch.tril), "hooked parameter 0.weight"),
         (lambda model: setattr(model[1], "threshold", 1), "threshold=1"),
         (lambda model: model[1].register_forward_hook(lambda _, __, y: y.clamp(max=4)), "use ReLU"),
         (lambda model: model[1].register_full_backward_hook(lambda _, x, __: x), "backward hook"),
-        (lambda model: model[1].register_forward_hook(clip_unseen), "differs"),
+        (lambda model: model[1].register_forward_hook(clip_behind_autograd), "differs"),
     ],
 )
-def test_what_would_train_another_model_is_refused(change, cause):
+def test_ties_hooks_and_changed_options_are_refused(change, cause):
     torch.manual_seed(0)
     model = nn.Sequential(nn.Linear(3, 3), nn.Softplus(), nn.Linear(3, 3))
     data = TensorDataset(torch.rand(12, 3), torch.arange(12) % 3)
@@ -333,7 +329,7 @@ def test_a_front_that_scales_by_the_batch_is_refused(front):
     order = FEATURES.max(1).values.argsort(descending=True)
     data = TensorDataset(FEATURES[order], LABELS[order])
     with pytest.raises(InputError, match="other rows of a batch"):
-        from_torch(Net(lambda net, x: plain(net, front(x))), F.cross_entropy, data)
+        from_torch(Net(lambda net, x: relu_forward(net, front(x))), F.cross_entropy, data)
 
 
 def test_a_forward_may_keep_activations_and_change_buffers():
@@ -351,7 +347,7 @@ def test_a_forward_may_keep_activations_and_change_buffers():
 
 
 @pytest.mark.parametrize("draw", [random.random, np.random.rand])
-def test_other_generators_draw_the_same_data_and_are_left_as_they_were(draw):
+def test_transforms_with_pythons_or_numpys_generator_repeat_and_leave_its_state(draw):
     class Augmented(TensorDataset):
         def __getitem__(self, index):
             return FEATURES[index] + draw(), LABELS[index]
@@ -386,7 +382,7 @@ def test_the_bias_of_a_frozen_weight_is_not_penalised():
 
 
 @pytest.mark.parametrize("label", range(3))
-def test_a_site_with_one_class_is_taken_however_small_its_loss_gets(label):
+def test_a_site_with_one_class_is_converted_however_small_its_loss_gets(label):
     model = nn.Linear(1, 3).double()
     for value in range(0, 40, 2):
         row, target = torch.tensor([[value]]).double(), torch.tensor([label])

@@ -1,1 +1,1 @@
-"""Linear models and networks of dense layers, with fast exact derivatives."""
+"""This package computes fast, exact derivatives of linear models and networks of dense layers."""

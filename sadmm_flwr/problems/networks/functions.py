@@ -1,7 +1,8 @@
-"""Activations and losses, each written once; CasADi derives the rest.
+"""Defines each activation and loss as a CasADi expression, from which CasADi derives the rest.
 
-Every function takes a `shift`: any value gives the same result, and the largest exponent keeps
-`exp` from overflowing. It is substituted after differentiation, so its kink never shows.
+Every expression takes a `shift`, which it subtracts inside `exp` and adds back outside. Any shift
+gives the same result, and the largest exponent keeps `exp` from overflowing. That maximum is
+substituted only after differentiation, so that its kink does not enter the derivatives.
 """
 
 import math
@@ -17,19 +18,25 @@ from sadmm_flwr.problems.kernel import Kernel
 
 
 def _softplus(z: ca.SX, shift: ca.SX) -> ca.SX:
+    """Return log(1 + exp(z)). The `shift` cancels out, and serves only to prevent overflow."""
     return shift + ca.log(ca.exp(-shift) + ca.exp(z - shift))
 
 
 def _cross_entropy(z: ca.SX, y: ca.SX, shift: ca.SX) -> ca.SX:
+    """Return the cross-entropy of the logits `z` for the class probabilities `y`.
+
+    The `shift` cancels out, and serves only to prevent overflow.
+    """
     return shift + ca.log(ca.sum1(ca.exp(z - shift))) - ca.dot(y, z)
 
 
-# Zero belongs to the left branch of these two, as it does in torch.
 def _leaky_relu(z: ca.SX, shift: ca.SX, slope: float = 0.01) -> ca.SX:
+    """Return z if it is positive, and else slope · z. As in torch, zero takes the left branch."""
     return z * ((z > 0) + slope * (z <= 0))
 
 
 def _elu(z: ca.SX, shift: ca.SX, alpha: float = 1.0) -> ca.SX:
+    """Return z if it is positive, and else alpha · (exp(z) − 1). Zero takes the left branch."""
     return z * (z > 0) + alpha * ca.expm1(z * (z <= 0))
 
 
@@ -44,12 +51,14 @@ ACTIVATIONS: dict[str, Callable[..., ca.SX]] = {
     "elu": _elu,
     "identity": lambda z, shift: z,
 }
-_TAKE_A_CONSTANT = ("leaky_relu", "elu")
+# These activations may be given a constant after a colon, as in "elu:0.5".
+_ACTIVATIONS_WITH_CONSTANT = ("leaky_relu", "elu")
 
-# These are flat to 1e-40 below this input, where their `exp` would go on to overflow.
-_FLAT_BELOW = {"sigmoid": -100.0, "silu": -100.0}
+# The input of these activations is clipped from below, so that exp(−z) cannot overflow. Below this
+# value they differ from zero by less than 1e-40.
+_LOWEST_INPUT = {"sigmoid": -100.0, "silu": -100.0}
 
-# Each gives one term for the sample, or one for each of its outputs.
+# A loss takes one sample's outputs z and targets y. It gives one term, or one for each output.
 LOSSES: dict[str, Callable[[ca.SX, ca.SX, ca.SX], ca.SX]] = {
     "squared": lambda z, y, shift: (z - y) ** 2,
     "logistic": lambda z, y, shift: _softplus(z, shift) - y * z,
@@ -58,9 +67,12 @@ LOSSES: dict[str, Callable[[ca.SX, ca.SX, ca.SX], ca.SX]] = {
 
 
 def parse_activation(activation: str) -> tuple[str, list[float]]:
-    """The name, and the constant that may follow it, as in "leaky_relu:0.2"."""
+    """Split text like "leaky_relu:0.2" into the activation's name and a list of its constants.
+
+    The list is empty if there is no colon. Raise an `InputError` for an unknown activation.
+    """
     name, colon, constant = str(activation).partition(":")
-    if not colon or name not in _TAKE_A_CONSTANT:
+    if not colon or name not in _ACTIVATIONS_WITH_CONSTANT:
         require_choice("activation", activation, ACTIVATIONS)
         return name, []
     with suppress(ValueError):
@@ -71,49 +83,64 @@ def parse_activation(activation: str) -> tuple[str, list[float]]:
 
 @cache
 def has_kink(activation: str) -> bool:
-    """Whether the slope jumps at zero. ELU's does not, unless its constant is changed."""
-    left, right = activation_kernel(activation, 1)([np.array([-1e-12, 1e-12])])[1]
+    """Return whether the activation's first derivative jumps at zero, as ReLU's does."""
+    _, slopes = activation_kernel(activation, 1)([np.array([-1e-12, 1e-12])])
+    left, right = slopes
     return bool(abs(right - left) > 1e-9)
 
 
 @cache
 def activation_kernel(activation: str, order: int) -> Kernel:
-    """z → the activation and its first `order` derivatives."""
-    z, shift = ca.SX.sym("z"), ca.SX.sym("shift")
+    """Return a function of an array that gives the activation and its first `order` derivatives."""
+    z = ca.SX.sym("z")
+    shift = ca.SX.sym("shift")
     name, constants = parse_activation(activation)
     terms = [ACTIVATIONS[name](z, shift, *constants)]
     for _ in range(order):
         terms.append(ca.jacobian(terms[-1], z))
     outputs = ca.substitute(ca.vertcat(*terms), shift, ca.fmax(z, 0))
-    if name in _FLAT_BELOW:
-        outputs = ca.substitute(outputs, z, ca.fmax(z, _FLAT_BELOW[name]))
+    if name in _LOWEST_INPUT:
+        outputs = ca.substitute(outputs, z, ca.fmax(z, _LOWEST_INPUT[name]))
     return Kernel(z, outputs)
 
 
 @cache
-def loss_kernel(name: str, width: int, derive: str, weighted: bool = False) -> Kernel:
-    """The loss of one sample with `width` outputs z and targets y.
+def loss_kernel(name: str, width: int, derivatives: str, weighted: bool = False) -> Kernel:
+    """Return a function that evaluates the loss `name` and its derivatives for many samples.
 
-    `derive` is "value": (z, y) → loss; "gradient": also the gradient; "hessian": also the upper
-    triangle, row by row; "diagonal": only the diagonal of that; or "product": (z, y, t) → the
-    Hessian times t, alone. If `weighted`, y is followed by a weight for each output's term.
+    The function takes `width` arrays of outputs z, then as many of targets y and, if `weighted`,
+    as many of weights for the outputs' terms. `derivatives` says which arrays it returns:
+
+    - "value" gives the loss.
+    - "gradient" gives the loss and its gradient with respect to z.
+    - "hessian" gives both, and then the Hessian's upper triangle, row by row.
+    - "diagonal" gives both, and then the Hessian's diagonal.
+    - "product" gives only the Hessian times a vector, whose `width` arrays it takes last.
     """
-    z, y = ca.SX.sym("z", width), ca.SX.sym("y", width)
-    largest = ca.fmax(z, 0) if name == "logistic" else reduce(ca.fmax, ca.vertsplit(z))
-    shift = ca.SX.sym("shift", largest.numel())
-    inputs, parts = [z, y], LOSSES[name](z, y, shift)
+    z = ca.SX.sym("z", width)
+    y = ca.SX.sym("y", width)
+    largest_exponent = ca.fmax(z, 0) if name == "logistic" else reduce(ca.fmax, ca.vertsplit(z))
+    shift = ca.SX.sym("shift", largest_exponent.numel())
+    inputs = [z, y]
+    terms = LOSSES[name](z, y, shift)
     if weighted:
-        inputs.append(ca.SX.sym("weights", width))
-        parts = parts * inputs[-1]
-    terms = [ca.sum1(parts)]
-    if derive != "value":
-        terms.append(ca.gradient(terms[0], z))
-    if derive == "hessian":
-        hessian = ca.jacobian(terms[1], z)
-        terms += [hessian[row, row:].T for row in range(width)]
-    if derive == "diagonal":
-        terms.append(ca.diag(ca.jacobian(terms[1], z)))
-    if derive == "product":
-        inputs.append(ca.SX.sym("t", width))
-        terms = [ca.jtimes(terms[1], z, inputs[-1])]
-    return Kernel(ca.vertcat(*inputs), ca.substitute(ca.vertcat(*terms), shift, largest))
+        weights = ca.SX.sym("weights", width)
+        inputs.append(weights)
+        terms = terms * weights
+    loss = ca.sum1(terms)
+    gradient = ca.gradient(loss, z)
+
+    if derivatives == "value":
+        outputs = [loss]
+    elif derivatives == "hessian":
+        hessian = ca.jacobian(gradient, z)
+        outputs = [loss, gradient, *(hessian[row, row:].T for row in range(width))]
+    elif derivatives == "diagonal":
+        outputs = [loss, gradient, ca.diag(ca.jacobian(gradient, z))]
+    elif derivatives == "product":
+        vector = ca.SX.sym("vector", width)
+        inputs.append(vector)
+        outputs = [ca.jtimes(gradient, z, vector)]
+    else:
+        outputs = [loss, gradient]
+    return Kernel(ca.vertcat(*inputs), ca.substitute(ca.vertcat(*outputs), shift, largest_exponent))

@@ -1,4 +1,4 @@
-"""A network whose weights are a function of the parameters that are trained.
+"""Defines the loss of a network whose weights are a function of the parameters that are trained.
 
 That function folds BatchNorm into the layers beside it, and fills in frozen arrays.
 """
@@ -8,82 +8,131 @@ from collections.abc import Callable
 import casadi as ca
 import numpy as np
 
-from sadmm_flwr.common.arrays import Array, Shape
+from sadmm_flwr.common.arrays import Array, Shape, as_vector
 from sadmm_flwr.problems.networks.layered import NetworkProblem
 from sadmm_flwr.problems.problem import Problem
 
-_PROBES = 8
+# The estimate of the Hessian's diagonal is a mean over this many vectors of random signs.
+_SIGN_VECTORS = 8
+# The dense Hessian costs a Hessian product for each parameter, so it is used only up to this size.
+_DENSE_UP_TO = 50
 
 
-class Reparametrized(Problem):
-    """`inner` at `weights`, a CasADi expression of `parameters`, by the chain rule."""
+class ReparametrizedProblem(Problem):
+    """The loss J(w(x)), where J is a network's loss and its weights w depend on the parameters x.
+
+    `inner` is J, and `weights` is w as a CasADi expression of the symbols `parameters`. `shapes`
+    are the shapes of the arrays in x. The derivatives follow from the chain rule.
+    """
 
     def __init__(
         self, inner: NetworkProblem, parameters: ca.MX, weights: ca.MX, shapes: list[Shape]
     ) -> None:
-        self.inner, self.shapes, self.rows = inner, shapes, inner.rows
+        self.inner = inner
+        self.shapes = shapes
+        self.rows = inner.rows
         self.convex = inner.convex and bool(ca.is_linear(weights, parameters))
         self.quadratic = self.convex and inner.quadratic
         self.separable = self.convex and inner.separable
-        self.layered, self.smooth = not self.convex, inner.smooth
-        move = ca.MX.sym("move", self.size)
-        gradient, change = ca.MX.sym("gradient", inner.size), ca.MX.sym("change", inner.size)
-        pulled = ca.jtimes(weights, parameters, gradient, True)
-        product = ca.jtimes(weights, parameters, change, True) + ca.jtimes(pulled, parameters, move)
-        self._weights = _Function([parameters], weights)
-        self._push = _Function([parameters, move], ca.jtimes(weights, parameters, move))
-        self._pull = _Function([parameters, gradient], pulled)
-        self._product = _Function([parameters, move, gradient, change], product)
+        self.layered = not self.convex
+        self.smooth = inner.smooth
+        self._parameter_count = self.size
+
+        direction = ca.MX.sym("direction", self.size)
+        inner_gradient = ca.MX.sym("inner_gradient", inner.size)
+        inner_product = ca.MX.sym("inner_product", inner.size)
+        transposed = True
+        gradient = ca.jtimes(weights, parameters, inner_gradient, transposed)
+        # With A = ∂w/∂x, the Hessian is Aᵀ ∇²J A plus the second derivatives of w weighted by ∇J.
+        product = ca.jtimes(weights, parameters, inner_product, transposed)
+        product += ca.jtimes(gradient, parameters, direction)
+        self._weights_at = _VectorFunction([parameters], weights)
+        self._jacobian_times = _VectorFunction(
+            [parameters, direction], ca.jtimes(weights, parameters, direction)
+        )
+        self._transposed_jacobian_times = _VectorFunction([parameters, inner_gradient], gradient)
+        self._hessian_times = _VectorFunction(
+            [parameters, direction, inner_gradient, inner_product], product
+        )
+
+    def _checked(self, name: str, vector: Array) -> Array:
+        """Return the argument called `name` as a float64 vector with one entry per parameter."""
+        return as_vector(name, vector, self._parameter_count)
 
     @property
     def dense_up_to(self) -> int:
-        return 50  # the dense Hessian costs a product for each parameter
+        return _DENSE_UP_TO
 
     def loss(self, x: Array) -> float:
-        return self.inner.loss(self._weights(x))
+        return self.inner.loss(self._weights_at(self._checked("x", x)))
 
     def gradient(self, x: Array) -> tuple[float, Array]:
-        loss, gradient = self.inner.gradient(self._weights(x))
-        return loss, self._pull(x, gradient)
+        x = self._checked("x", x)
+        loss, inner_gradient = self.inner.gradient(self._weights_at(x))
+        return loss, self._transposed_jacobian_times(x, inner_gradient)
 
     def hessian(self, x: Array) -> tuple[float, Array, Array]:
-        matrix = np.array(list(map(self.hessian_operator(x), np.eye(x.size))))
+        x = self._checked("x", x)
+        multiply = self.hessian_operator(x)
+        matrix = np.array([multiply(unit_vector) for unit_vector in np.eye(x.size)])
         return *self.gradient(x), (matrix + matrix.T) / 2
 
     def hessian_operator(self, x: Array) -> Callable[[Array], Array]:
-        x, weights = x.copy(), self._weights(x)
-        gradient, multiply = self.inner.gradient(weights)[1], self.inner.hessian_operator(weights)
-        return lambda move: self._product(x, move, gradient, multiply(self._push(x, move)))
+        x = self._checked("x", x).copy()
+        weights = self._weights_at(x)
+        _, inner_gradient = self.inner.gradient(weights)
+        inner_multiply = self.inner.hessian_operator(weights)
+
+        def multiply(vector: Array) -> Array:
+            vector = self._checked("the vector", vector)
+            inner_product = inner_multiply(self._jacobian_times(x, vector))
+            return self._hessian_times(x, vector, inner_gradient, inner_product)
+
+        return multiply
 
     def hessian_diagonal(self, x: Array) -> Array:
-        """Random signs carry the network's over: exactly, for a parameter that feeds one weight."""
-        roots = np.sqrt(np.abs(self.inner.hessian_diagonal(self._weights(x))))
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], size=(_PROBES, roots.size))
-        return np.mean([self._pull(x, roots * each) ** 2 for each in signs], axis=0)
+        """Estimate the Hessian's diagonal at `x` from the diagonal D of the inner network's.
+
+        With A = ∂w/∂x and random signs s, the mean of (Aᵀ √D s)² tends to the diagonal of Aᵀ D A,
+        and equals it for a parameter that enters only one weight. See Martens, Sutskever and
+        Swersky (2012), "Estimating the Hessian by back-propagating curvature".
+        """
+        x = self._checked("x", x)
+        roots = np.sqrt(np.abs(self.inner.hessian_diagonal(self._weights_at(x))))
+        generator = np.random.default_rng(0)
+        sign_vectors = generator.choice([-1.0, 1.0], size=(_SIGN_VECTORS, roots.size))
+        squares = [self._transposed_jacobian_times(x, roots * signs) ** 2 for signs in sign_vectors]
+        return np.mean(squares, axis=0)
 
     def margins(self, ray: Array) -> Array:
-        return self.inner.margins(self._push(0 * ray, ray))
+        # A separable problem has weights that are linear in x, so any point gives the Jacobian.
+        ray = self._checked("ray", ray)
+        return self.inner.margins(self._jacobian_times(0 * ray, ray))
 
     def outputs(self, x: Array) -> Array:
-        """Predictions or logits, of shape (rows, outputs)."""
-        return self.inner.outputs(self._weights(x))
+        """Return the predictions or logits for the site's rows at `x`, as (rows, outputs)."""
+        return self.inner.outputs(self._weights_at(self._checked("x", x)))
 
     def metrics(self, x: Array) -> dict[str, float]:
-        return self.inner.metrics(self._weights(x))
+        return self.inner.metrics(self._weights_at(self._checked("x", x)))
 
 
-class _Function:
-    """A CasADi function of vectors, without the copies that its own call makes."""
+class _VectorFunction:
+    """Evaluates one CasADi expression on NumPy vectors, without CasADi's slow conversions.
+
+    It has one output of a known size, which makes it faster than the general `evaluate`.
+    """
 
     def __init__(self, inputs: list[ca.MX], output: ca.MX) -> None:
         self._function = ca.Function("map", inputs, [ca.densify(output)])
+        self._output_size = self._function.nnz_out(0)
 
     def __call__(self, *vectors: Array) -> Array:
         buffer, run = self._function.buffer()
-        inputs = [np.array(vector, dtype=np.float64) for vector in vectors]
-        output = np.empty(self._function.nnz_out(0))
-        for place, vector in enumerate(inputs):
-            buffer.set_arg(place, vector.data)
+        inputs = [np.ascontiguousarray(vector, dtype=np.float64) for vector in vectors]
+        output = np.empty(self._output_size)
+        for index, vector in enumerate(inputs):
+            buffer.set_arg(index, vector.data)
         buffer.set_res(0, output.data)
         run()
         return output

@@ -1,4 +1,8 @@
-"""A network's exact Hessian and Hessian-vector product, put together with matrix products."""
+"""Assembles a network's Hessian, its diagonal and its product with a vector from matrix products.
+
+Each function handles one batch of rows, whose forward and backward pass has been run. The last axis
+of an array runs over those rows, which are called samples here to tell them from a matrix's rows.
+"""
 
 from functools import cache
 from itertools import combinations_with_replacement
@@ -6,119 +10,163 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.problems.networks.features import dense, weighted_sums
-from sadmm_flwr.problems.networks.network import Layers, Network, Sweep, accumulate, pull_back
+from sadmm_flwr.problems.networks.features import dense, sums_of_squares, weighted_sums
+from sadmm_flwr.problems.networks.network import (
+    LayerArrays,
+    Network,
+    PassValues,
+    add_gradient,
+    transposed_product,
+)
 
 
 @cache
-def _pair_index(size: int) -> Array:
-    """Where (i, j) sits in an upper triangle stored row by row."""
+def _triangle_index(size: int) -> Array:
+    """Return the symmetric matrix whose entry (i, j) is that pair's index in an upper triangle.
+
+    Indexing a triangle that is stored row by row with this matrix unpacks it into a full one.
+    """
     index = np.zeros((size, size), dtype=np.intp)
     rows, columns = np.triu_indices(size)
     index[rows, columns] = index[columns, rows] = np.arange(len(rows))
     return index
 
 
-def _triple(first: Array, second: Array, third: Array) -> Array:
-    """Σ over rows of first[i] second[j] third[k]; the two thinnest factors are expanded."""
+def _sum_of_triple_products(first: Array, second: Array, third: Array) -> Array:
+    """Return the array whose entry (i, j, k) sums first[i] · second[j] · third[k] over the samples.
+
+    The two factors with the fewest rows are multiplied out, and one matrix product does the rest.
+    """
     if len(third) < max(len(first), len(second)):
         if len(first) > len(second):
-            return _triple(second, third, first).transpose(2, 0, 1)
-        return _triple(first, third, second).transpose(0, 2, 1)
+            return _sum_of_triple_products(second, third, first).transpose(2, 0, 1)
+        return _sum_of_triple_products(first, third, second).transpose(0, 2, 1)
     expanded = (first[:, None] * second).reshape(-1, first.shape[1])
     return (expanded @ third.T).reshape(len(first), len(second), len(third))
 
 
-def _own_block(pairs: Array, inputs: Array) -> Array:
-    """Σ over rows of pairs[p] inputs[a] inputs[b]."""
-    if 2 * len(pairs) < len(inputs):
-        return _triple(pairs, inputs, inputs)
-    products = np.concatenate([row * inputs[index:] for index, row in enumerate(inputs)])
-    return np.asarray((pairs @ products.T)[:, _pair_index(len(inputs))])
+def _block_within_layer(unit_hessian: Array, inputs: Array) -> Array:
+    """Return the Hessian for one layer's weights, indexed by (pair of units, input, input).
+
+    `unit_hessian` holds the upper triangle of each sample's Hessian with respect to the layer's
+    pre-activations, and `inputs` holds the layer's inputs.
+    """
+    if 2 * len(unit_hessian) < len(inputs):
+        return _sum_of_triple_products(unit_hessian, inputs, inputs)
+    input_pairs = np.concatenate([row * inputs[index:] for index, row in enumerate(inputs)])
+    return np.asarray((unit_hessian @ input_pairs.T)[:, _triangle_index(len(inputs))])
 
 
-def _lower_pairs(weights: Array, mixed: Array, slope: Array, curvature: Array) -> Array:
-    """Each sample's Hessian by the pre-activations one layer down, as an upper triangle."""
-    units, rows = slope.shape
-    pairs = np.empty((units * (units + 1) // 2, rows))
+def _unit_hessian_below(weights: Array, mixed: Array, slope: Array, curvature: Array) -> Array:
+    """Return each sample's Hessian with respect to the next lower layer's pre-activations.
+
+    The result is an upper triangle, row by row. `weights` are the upper layer's, and `mixed` holds
+    the second derivatives with respect to one pre-activation of each of the two layers. `slope`
+    and `curvature` are the lower layer's, as in `PassValues`.
+    """
+    units, samples = slope.shape
+    triangle = np.empty((units * (units + 1) // 2, samples))
     start = 0
     for unit in range(units):
-        part = pairs[start : start + units - unit]
+        row = triangle[start : start + units - unit]
         if len(weights) == 1:
-            np.multiply(mixed[0, unit:], weights[0, unit] * slope[unit], out=part)
+            np.multiply(mixed[0, unit:], weights[0, unit] * slope[unit], out=row)
         else:
-            np.matmul(weights[:, unit], mixed[:, unit:].reshape(len(weights), -1), out=part.ravel())
-            part *= slope[unit]
-        part[0] += curvature[unit]
+            np.matmul(weights[:, unit], mixed[:, unit:].reshape(len(weights), -1), out=row.ravel())
+            row *= slope[unit]
+        row[0] += curvature[unit]
         start += units - unit
-    return pairs
+    return triangle
 
 
-def _descend(values: Array, weights: Array, slope: Array) -> Array:
-    """Carry per-sample derivatives by a layer's pre-activations to those of the layer below."""
-    carried = pull_back(weights, values)
-    carried *= slope
-    return carried
+def _backpropagate(derivatives: Array, weights: Array, slope: Array) -> Array:
+    """Turn derivatives with respect to a layer's pre-activations into those for the layer below.
+
+    `weights` are the upper layer's, and `slope` is the derivative of the lower one's activation.
+    """
+    result = transposed_product(weights, derivatives)
+    result *= slope
+    return result
 
 
-class HessianSum:
-    """Adds up blocks of rows. A layer's bias is treated as the weight of a constant input."""
+class HessianAccumulator:
+    """Sums a network's exact Hessian over batches of rows.
 
-    def __init__(self, network: Network, layers: Layers) -> None:
-        self._network, self._layers = network, layers
-        self._blocks: dict[tuple[int, int], Array] = {}
+    The Hessian is kept as one block for each pair of layers, and a bias is treated as the weight of
+    a constant input. The recursion is that of Bishop (1992), "Exact calculation of the Hessian
+    matrix for the multilayer perceptron".
+    """
 
-    def _add(self, layer: int, below: int, block: Array) -> None:
-        known = self._blocks.get((layer, below))
-        self._blocks[layer, below] = block if known is None else known + block
+    def __init__(self, network: Network, layers: LayerArrays) -> None:
+        self._network = network
+        self._layers = layers
+        self._blocks: dict[tuple[int, int], Array] = {}  # The key is (upper layer, lower layer).
 
-    def add(self, sweep: Sweep) -> None:
-        rows = sweep.outputs.shape[1]
+    def add(self, values: PassValues) -> None:
+        """Add the Hessian of one batch, given the values of its forward and backward pass."""
+        samples = values.outputs.shape[1]
         inputs = [
-            np.concatenate([values, np.ones((1, rows))]) if bias else values
-            for values, bias in zip(map(dense, sweep.inputs), self._network.biases, strict=True)
+            np.concatenate([array, np.ones((1, samples))]) if has_bias else array
+            for array, has_bias in zip(map(dense, values.inputs), self._network.biases, strict=True)
         ]
-        pairs = np.array(sweep.loss_hessian)
+        unit_hessian = np.array(values.loss_hessian)
         for layer in reversed(range(len(inputs))):
-            self._add(layer, layer, _own_block(pairs, inputs[layer]))
-            if layer:
-                weights, slope = self._layers[layer][0], sweep.slopes[layer - 1]
-                mixed = _descend(pairs[_pair_index(len(weights))], weights, slope)
-                self._add_cross_blocks(layer, mixed, sweep, inputs)
-                pairs = _lower_pairs(weights, mixed, slope, sweep.curvatures[layer - 1])
+            self._add_block(layer, layer, _block_within_layer(unit_hessian, inputs[layer]))
+            if layer > 0:
+                weights = self._layers[layer][0]
+                slope = values.slopes[layer - 1]
+                curvature = values.curvatures[layer - 1]
+                mixed = _backpropagate(unit_hessian[_triangle_index(len(weights))], weights, slope)
+                self._add_blocks_between_layers(layer, mixed, values, inputs)
+                unit_hessian = _unit_hessian_below(weights, mixed, slope, curvature)
 
-    def _add_cross_blocks(
-        self, layer: int, mixed: Array, sweep: Sweep, inputs: list[Array]
+    def _add_block(self, layer: int, below: int, block: Array) -> None:
+        """Add one batch's share to the Hessian's block for the layers `layer` and `below`."""
+        total = self._blocks.get((layer, below))
+        self._blocks[layer, below] = block if total is None else total + block
+
+    def _add_blocks_between_layers(
+        self, layer: int, mixed: Array, values: PassValues, inputs: list[Array]
     ) -> None:
-        """The blocks between `layer` and each layer below it, indexed (unit, unit, in, in)."""
-        delta, slope = sweep.deltas[layer], sweep.slopes[layer - 1]
-        rows, fed = delta.shape[1], len(slope)
+        """Add the second derivatives for one weight of `layer` and one weight of any lower layer.
+
+        `mixed` holds each sample's second derivatives for one pre-activation of `layer` and one of
+        the next lower layer. A block is indexed (upper unit, lower unit, upper input, lower input).
+        """
+        delta = values.deltas[layer]
+        slope = values.slopes[layer - 1]
+        input_count, samples = slope.shape
         for below in reversed(range(layer)):
-            units = len(sweep.slopes[below])
+            units = len(values.slopes[below])
+            weights = self._layers[below + 1][0]
             if below < layer - 1:
-                weights = self._layers[below + 1][0]
-                mixed = _descend(mixed, weights, sweep.slopes[below])
-            block = _triple(mixed.reshape(-1, rows), inputs[layer], inputs[below])
+                mixed = _backpropagate(mixed, weights, values.slopes[below])
+            block = _sum_of_triple_products(
+                mixed.reshape(-1, samples), inputs[layer], inputs[below]
+            )
             block = block.reshape(len(delta), units, len(inputs[layer]), -1)
-            # The lower weights also move this layer's inputs, which its own weights multiply.
+            # A lower weight also changes the inputs of `layer`, which adds a second term.
             if below == layer - 1:
                 diagonal = np.arange(units)
-                block[:, diagonal, diagonal] += _triple(delta, slope, inputs[below])
+                block[:, diagonal, diagonal] += _sum_of_triple_products(delta, slope, inputs[below])
             else:
+                # This is the Jacobian of those inputs with respect to the lower pre-activations.
                 if below == layer - 2:
-                    reach = slope[:, None] * weights[:, :, None] * sweep.slopes[below]
+                    jacobian = slope[:, None] * weights[:, :, None] * values.slopes[below]
                 else:
-                    reach = _descend(reach, weights, sweep.slopes[below])
-                moved = _triple(delta, reach.reshape(-1, rows), inputs[below])
-                block[:, :, :fed] += moved.reshape(len(delta), fed, units, -1).swapaxes(1, 2)
-            self._add(layer, below, block)
+                    jacobian = _backpropagate(jacobian, weights, values.slopes[below])
+                term = _sum_of_triple_products(delta, jacobian.reshape(-1, samples), inputs[below])
+                term = term.reshape(len(delta), input_count, units, -1)
+                block[:, :, :input_count] += term.swapaxes(1, 2)
+            self._add_block(layer, below, block)
 
     def matrix(self) -> Array:
-        spans, order = _layout(self._network)
+        """Return the sum so far as a dense matrix, in the order of the flat parameters."""
+        spans, order = _parameter_order(self._network)
         hessian = np.empty((len(order), len(order)))
         for (layer, below), block in self._blocks.items():
             if layer == below:
-                block = block[_pair_index(self._network.widths[layer + 1])]
+                block = block[_triangle_index(self._network.widths[layer + 1])]
             flat = block.swapaxes(1, 2).reshape(block.shape[0] * block.shape[2], -1)
             hessian[spans[layer], spans[below]] = flat
             hessian[spans[below], spans[layer]] = flat.T
@@ -126,53 +174,94 @@ class HessianSum:
 
 
 @cache
-def _layout(network: Network) -> tuple[list[slice], Array]:
-    """Each layer's span, and the permutation that moves biases behind their weights."""
-    spans, positions, start = [], [], 0
+def _parameter_order(network: Network) -> tuple[list[slice], Array]:
+    """Return each layer's slice of the flat parameters, and a permutation of those parameters.
+
+    The Hessian's blocks put each unit's bias right after that unit's weights. The permutation
+    turns that order into the model's, where a layer's biases follow all of its weights.
+    """
+    spans = []
+    positions = []
+    start = 0
     for weights, bias in network.layers(np.arange(network.size)):
-        positions.append((weights if bias is None else np.column_stack([weights, bias])).ravel())
-        spans.append(slice(start, start + len(positions[-1])))
-        start += len(positions[-1])
+        by_unit = weights if bias is None else np.column_stack([weights, bias])
+        positions.append(by_unit.ravel())
+        spans.append(slice(start, start + by_unit.size))
+        start += by_unit.size
     return spans, np.argsort(np.concatenate(positions))
 
 
-def linear_block(network: Network, sweep: Sweep, places: Array) -> Array:
-    """A sweep's share of a linear model's Hessian, on the parameters at `places` only."""
-    inputs, outputs = network.widths
-    is_bias = places >= inputs * outputs
-    units = np.where(is_bias, places - inputs * outputs, places // inputs)
-    values = dense(sweep.inputs[0][places % inputs])
-    values[is_bias] = 1.0
-    members = {unit: np.flatnonzero(units == unit) for unit in np.unique(units)}
-    matrix = np.empty((places.size, places.size))
-    for unit, other in combinations_with_replacement(members, 2):
-        rows, columns = members[unit], members[other]
-        pair = sweep.loss_hessian[_pair_index(outputs)[unit, other]]
-        block = (values[rows] * pair) @ values[columns].T
-        matrix[np.ix_(rows, columns)], matrix[np.ix_(columns, rows)] = block, block.T
+def linear_hessian_block(network: Network, values: PassValues, indices: Array) -> Array:
+    """Return the rows and columns `indices` of a linear model's Hessian on one batch of samples."""
+    input_count, output_count = network.widths
+    weight_count = input_count * output_count
+    is_bias = indices >= weight_count
+    # Each parameter multiplies one input, which is 1 for a bias, and feeds one output unit.
+    units = np.where(is_bias, indices - weight_count, indices // input_count)
+    inputs = dense(values.inputs[0][indices % input_count])
+    inputs[is_bias] = 1.0
+    parameters_of_unit = {unit: np.flatnonzero(units == unit) for unit in np.unique(units)}
+    matrix = np.empty((indices.size, indices.size))
+    for unit, other_unit in combinations_with_replacement(parameters_of_unit, 2):
+        rows = parameters_of_unit[unit]
+        columns = parameters_of_unit[other_unit]
+        second_derivative = values.loss_hessian[_triangle_index(output_count)[unit, other_unit]]
+        block = (inputs[rows] * second_derivative) @ inputs[columns].T
+        matrix[np.ix_(rows, columns)] = block
+        matrix[np.ix_(columns, rows)] = block.T
     return matrix
 
 
-def add_product(
-    network: Network, layers: Layers, sweep: Sweep, targets: Array, along: Layers, totals: Layers
+def add_hessian_diagonal(layers: LayerArrays, values: PassValues, totals: LayerArrays) -> None:
+    """Add an estimate of the diagonal of one batch's Hessian to `totals`, layer by layer.
+
+    It is exact for the last layer. For hidden layers it leaves out the activations' second
+    derivatives and the terms that couple two units, as do LeCun, Bottou, Orr and Müller (1998) in
+    "Efficient BackProp".
+    """
+    unit_diagonal = np.array(values.loss_hessian)
+    for index in reversed(range(len(layers))):
+        for_weights, for_bias = totals[index]
+        for_weights += sums_of_squares(unit_diagonal, values.inputs[index])
+        if for_bias is not None:
+            for_bias += unit_diagonal.sum(axis=1)
+        if index > 0:
+            weights = layers[index][0]
+            unit_diagonal = values.slopes[index - 1] ** 2 * (weights.T**2 @ unit_diagonal)
+
+
+def add_hessian_product(
+    network: Network,
+    layers: LayerArrays,
+    values: PassValues,
+    targets: Array,
+    direction: LayerArrays,
+    totals: LayerArrays,
 ) -> None:
-    """Add a block's Hessian times `along`: the directional derivative of the backward pass."""
-    moves: list[Array] = []  # of the pre-activations
-    fed: list[Array] = []  # of the hidden layers' outputs
-    for index, (weights, bias) in enumerate(along):
-        move = weighted_sums(weights, sweep.inputs[index])
-        if bias is not None:
-            move += bias[:, None]
-        if index:
-            fed.append(sweep.slopes[index - 1] * moves[-1])
-            move += layers[index][0] @ fed[-1]
-        moves.append(move)
-    changes = [np.array(network.loss_terms("product", sweep.outputs, targets, *moves[-1]))]
+    """Add the product of one batch's Hessian with the vector `direction` to `totals`.
+
+    The product is the derivative of the forward and backward pass along `direction`, as in
+    Pearlmutter (1994), "Fast exact multiplication by the Hessian". A tangent is such a derivative.
+    """
+    preactivation_tangents: list[Array] = []
+    activation_tangents: list[Array] = []
+    for index, (weight_direction, bias_direction) in enumerate(direction):
+        tangent = weighted_sums(weight_direction, values.inputs[index])
+        if bias_direction is not None:
+            tangent += bias_direction[:, None]
+        if index > 0:
+            activation_tangents.append(values.slopes[index - 1] * preactivation_tangents[-1])
+            tangent += layers[index][0] @ activation_tangents[-1]
+        preactivation_tangents.append(tangent)
+
+    at_outputs = network.loss_terms("product", values.outputs, targets, *preactivation_tangents[-1])
+    delta_tangents = [np.array(at_outputs)]
     for index in reversed(range(1, len(layers))):
-        totals[index][0][:] += sweep.deltas[index] @ fed[index - 1].T
-        change = pull_back(layers[index][0], changes[0])
-        change += pull_back(along[index][0], sweep.deltas[index])
-        change *= sweep.slopes[index - 1]
-        change += sweep.curvatures[index - 1] * moves[index - 1]
-        changes.insert(0, change)
-    accumulate(totals, changes, sweep.inputs)
+        weight_totals = totals[index][0]
+        weight_totals += values.deltas[index] @ activation_tangents[index - 1].T
+        tangent = transposed_product(layers[index][0], delta_tangents[0])
+        tangent += transposed_product(direction[index][0], values.deltas[index])
+        tangent *= values.slopes[index - 1]
+        tangent += values.curvatures[index - 1] * preactivation_tangents[index - 1]
+        delta_tangents.insert(0, tangent)
+    add_gradient(totals, delta_tangents, values.inputs)

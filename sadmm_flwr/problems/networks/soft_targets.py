@@ -1,20 +1,23 @@
-"""A network whose targets are probabilities: smoothed or weighted labels, or several a row."""
+"""Defines a network's loss for targets that are probabilities, as torch's losses allow."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sadmm_flwr.common.arrays import Array, finite_array
 from sadmm_flwr.common.errors import InputError
-from sadmm_flwr.problems.networks.layered import NetworkProblem, decide
+from sadmm_flwr.problems.networks.layered import NetworkProblem
+from sadmm_flwr.problems.networks.targets import decide
 
 
 class SoftTargetProblem(NetworkProblem):
-    """Targets have the shape (rows, outputs).
+    """A `NetworkProblem` that takes a probability for each output in place of a class index.
 
-    Weights may be zero. There is one a row or, for the logistic loss, one for each target.
+    That covers smoothed labels, class weights and several labels in one row. The targets have the
+    shape (rows, outputs). The weights have the shape (rows, 1) or, unless the loss is "softmax",
+    that of the targets, and they may be zero.
     """
 
-    def _take_targets(
+    def _store_targets(
         self, targets: ArrayLike, weights: ArrayLike | None, loss: str, classes: int | None
     ) -> int:
         self._targets = np.ascontiguousarray(finite_array("targets", targets).T)
@@ -25,23 +28,29 @@ class SoftTargetProblem(NetworkProblem):
             raise InputError("the loss has a negative weight")
         return len(self._targets)
 
-    def _target_block(self, rows: slice) -> Array:
+    def _batch_targets(self, rows: slice) -> Array:
         parts = [self._targets] if self._weights is None else [self._targets, self._weights]
         return np.vstack([part[..., rows] for part in parts])
 
     def margins(self, ray: Array) -> Array:
-        """A target between 0 and 1 loses by every long move."""
-        logits, targets = self.outputs(ray).T, self._targets
+        logits = self.outputs(ray).T
+        targets = self._targets
         if self.network.loss == "logistic":
-            certain = (targets == 0) | (targets == 1)
-            margins = np.where(certain, logits * (2 * targets - 1), -np.abs(logits))
+            # For a target between 0 and 1, the loss grows in the end whichever way the logit moves.
+            is_certain = (targets == 0) | (targets == 1)
+            margins = np.where(is_certain, logits * (2 * targets - 1), -np.abs(logits))
         else:
+            # No class may outgrow one that has a positive probability.
             margins = np.where(targets > 0, logits, np.inf).min(axis=0) - logits
-        return (margins if self._weights is None else margins * (self._weights > 0)).ravel()
+        if self._weights is not None:
+            margins = margins * (self._weights > 0)
+        return margins.ravel()
 
     def metrics(self, x: Array) -> dict[str, float]:
         if self.network.loss == "squared":
             return super().metrics(x)
         if self.network.loss == "logistic":
-            return {"accuracy": float(np.mean((self.outputs(x).T > 0) == (self._targets > 0.5)))}
-        return {"accuracy": float(np.mean(decide(self.outputs(x)) == self._targets.argmax(axis=0)))}
+            is_correct = (self.outputs(x).T > 0) == (self._targets > 0.5)
+        else:
+            is_correct = decide(self.outputs(x)) == self._targets.argmax(axis=0)
+        return {"accuracy": float(np.mean(is_correct))}

@@ -1,1 +1,1 @@
-"""Reads a torch model, its loss and its data, by watching torch run them."""
+"""This package converts a torch model, its loss and its data, by recording how torch runs them."""

@@ -1,7 +1,7 @@
-"""A site's `Dataset` or `DataLoader` as batches of tensors, the same ones on every reading."""
+"""Reads a site's `Dataset` or `DataLoader` as batches of tensors, the same ones every time."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,21 +10,58 @@ from torch.utils.data import DataLoader, IterableDataset, RandomSampler, Weighte
 
 from sadmm_flwr.common.errors import InputError
 
-Keys: TypeAlias = tuple[str | Sequence[str], str] | None
-
-_TARGET_KEYS = ("label", "labels", "target", "y")
-_BATCH = 256
-
-
-def batches(data: Any, keys: Keys) -> Iterator[tuple[Tensor, Tensor]]:
-    """Inputs and targets."""
-    return _read(iter(_loader(data)), keys)
+# Unless the user names the keys, the target of a dictionary is the first of these that it has.
+_USUAL_TARGET_KEYS = ("label", "labels", "target", "y")
+# A `Dataset` is read in batches of this many samples. A `DataLoader` keeps its own batch size.
+_BATCH_SIZE = 256
 
 
-def _read(loader: Iterator[Any], keys: Keys) -> Iterator[tuple[Tensor, Tensor]]:
+class TensorBatch(NamedTuple):
+    """Holds the model's inputs and the loss's targets for a batch of samples."""
+
+    inputs: Tensor
+    targets: Tensor
+
+
+class SampleKeys(NamedTuple):
+    """Names the entries that hold the features and the target, in samples that are dictionaries."""
+
+    features: list[Hashable]
+    target: Hashable
+
+
+def checked_keys(keys: Any) -> SampleKeys | None:
+    """Convert the argument `keys` of `from_torch`, a pair of feature keys and a target key."""
+    if keys is None:
+        return None
+    is_ordered = isinstance(keys, Iterable) and not isinstance(keys, str | set | frozenset)
+    pair = list(keys) if is_ordered else [keys]
+    if not pair:
+        return None
+    if len(pair) != 2 or not isinstance(pair[1], Hashable):
+        raise InputError(
+            "keys must be a pair of the features' keys and the target's, such as (\"image\", "
+            f'"label") or (["age", "dose"], "label"), not {keys!r}'
+        )
+    features, target = pair
+    is_one_key = isinstance(features, str) or not isinstance(features, Iterable)
+    return SampleKeys([features] if is_one_key else list(features), target)
+
+
+def read_batches(data: Any, keys: SampleKeys | None) -> Iterator[TensorBatch]:
+    """Return an iterator over the batches of a `Dataset` or `DataLoader`, with every row once.
+
+    The loader is started at once, so any random numbers that it draws for itself are drawn before
+    the first batch is asked for.
+    """
+    return _split_batches(iter(_repeatable_loader(data)), keys)
+
+
+def _split_batches(loader: Iterator[Any], keys: SampleKeys | None) -> Iterator[TensorBatch]:
+    """Yield each batch as inputs and targets, and raise an `InputError` if one cannot be read."""
     try:
         for batch in loader:
-            yield _split(batch, keys)
+            yield _split_batch(batch, keys)
     except InputError:
         raise
     except (RuntimeError, TypeError, ValueError, LookupError) as error:
@@ -34,18 +71,20 @@ def _read(loader: Iterator[Any], keys: Keys) -> Iterator[tuple[Tensor, Tensor]]:
         ) from error
 
 
-def _loader(data: Any) -> DataLoader[Any]:
-    # A generator of its own leaves torch's global one alone.
+def _repeatable_loader(data: Any) -> DataLoader[Any]:
+    """Return a `DataLoader` that gives the rows of `data` in the same batches every time."""
+    # Each new loader gets a generator of its own, so that it does not draw from the global one.
     if not isinstance(data, DataLoader):
         if not isinstance(data, IterableDataset) and not hasattr(data, "__getitem__"):
             raise InputError(f"data must be a Dataset or a DataLoader, not {type(data).__name__}")
-        return DataLoader(data, _BATCH, generator=torch.Generator())
+        return DataLoader(data, _BATCH_SIZE, generator=torch.Generator())
     _require_every_row_once(data)
     if data.batch_size is None or isinstance(data.dataset, IterableDataset):
         return data
-    # Running a RandomSampler would advance the user's own generator.
+    # Running a RandomSampler would advance the user's generator.
     rows = range(len(data.sampler)) if type(data.sampler) is RandomSampler else data.sampler
-    # A frozen front rounds differently in other batches, and the data would seem to have changed.
+    # The rows are sorted because frozen layers round differently in other batches. The site's data
+    # would then seem to have changed between rounds.
     return DataLoader(
         data.dataset,
         data.batch_size,
@@ -56,44 +95,57 @@ def _loader(data: Any) -> DataLoader[Any]:
 
 
 def _require_every_row_once(loader: DataLoader[Any]) -> None:
-    samplers = [loader, loader.batch_sampler, loader.sampler]
-    samplers += [getattr(sampler, "sampler", None) for sampler in samplers]
-    if any(getattr(sampler, "drop_last", False) for sampler in samplers):
+    """Raise an `InputError` if the loader drops its last batch, or draws a random set of rows."""
+    parts = [loader, loader.batch_sampler, loader.sampler]
+    parts += [getattr(part, "sampler", None) for part in parts]  # A sampler may wrap another.
+    if any(getattr(part, "drop_last", False) for part in parts):
         raise InputError(
             "the DataLoader drops its last batch (drop_last), and those rows would be lost; "
             "pass its dataset instead"
         )
-    for sampler in samplers:
-        some = type(sampler) is RandomSampler and len(sampler) != len(sampler.data_source)
-        if (
-            some
-            or isinstance(sampler, WeightedRandomSampler)
-            or getattr(sampler, "replacement", False)
-        ):
-            raise InputError("the DataLoader draws its rows at random; pass its dataset instead")
+    if any(map(_skips_or_repeats_rows, parts)):
+        raise InputError("the DataLoader draws its rows at random; pass its dataset instead")
 
 
-def _split(batch: Any, keys: Keys) -> tuple[Tensor, Tensor]:
+def _skips_or_repeats_rows(sampler: Any) -> bool:
+    """Return whether a sampler draws rows at random in any other way than by shuffling them all."""
+    if type(sampler) is RandomSampler and len(sampler) != len(sampler.data_source):
+        return True
+    return isinstance(sampler, WeightedRandomSampler) or getattr(sampler, "replacement", False)
+
+
+def _split_batch(batch: Any, keys: SampleKeys | None) -> TensorBatch:
+    """Split a batch, which is a pair or a dictionary, into the model's inputs and the targets."""
     if isinstance(batch, Mapping):
-        target = keys[1] if keys else next((key for key in _TARGET_KEYS if key in batch), "")
-        inputs = keys[0] if keys else [key for key in batch if key != target]
-        inputs = [inputs] if isinstance(inputs, str) else inputs
-        if not inputs or not {target, *inputs} <= batch.keys():
-            raise InputError(
-                f"the batches have the keys {list(batch)}; pass keys=(features, target)"
-            )
-        parts = [_tensor(batch[key]) for key in inputs]
-        if len(parts) > 1:
-            parts = [torch.hstack([part.double().reshape(len(part), -1) for part in parts])]
-        return parts[0], _tensor(batch[target])
+        return _split_dictionary(batch, keys or _default_keys(batch))
     if not isinstance(batch, Sequence) or len(batch) != 2:
         raise InputError("each sample must be a (features, target) pair or a dictionary")
-    return _tensor(batch[0]), _tensor(batch[1])
+    return TensorBatch(_as_tensor(batch[0]), _as_tensor(batch[1]))
 
 
-def _tensor(values: Any) -> Tensor:
+def _default_keys(batch: Mapping[Any, Any]) -> SampleKeys:
+    """Take the entry with a name like "label" for the target, and all others for the features."""
+    target = next((key for key in _USUAL_TARGET_KEYS if key in batch), "")
+    return SampleKeys([key for key in batch if key != target], target)
+
+
+def _split_dictionary(batch: Mapping[Any, Any], keys: SampleKeys) -> TensorBatch:
+    """Return the batch's entries that `keys` names, with several features joined side by side."""
+    if not keys.features or not {keys.target, *keys.features} <= batch.keys():
+        raise InputError(f"the batches have the keys {list(batch)}; pass keys=(features, target)")
+    parts = [_as_tensor(batch[key]) for key in keys.features]
+    if len(parts) == 1:
+        inputs = parts[0]
+    else:
+        inputs = torch.hstack([part.double().reshape(len(part), -1) for part in parts])
+    return TensorBatch(inputs, _as_tensor(batch[keys.target]))
+
+
+def _as_tensor(values: Any) -> Tensor:
+    """Return a batch's features or targets as a tensor on the CPU, with a row for each sample."""
     if isinstance(values, list) and isinstance(values[0], Tensor):
-        values = torch.stack(values, dim=1)  # the default collation turns a list inside out
+        # Torch collates samples that are lists into one tensor for each position in the list.
+        values = torch.stack(values, dim=1)
     if not isinstance(values, Tensor | np.ndarray):
         raise InputError("features and targets must be numeric; pass keys= to leave others out")
     return torch.as_tensor(values).detach().cpu()

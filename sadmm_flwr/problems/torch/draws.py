@@ -1,4 +1,4 @@
-"""The global random generators of torch, NumPy and Python, which a user's transforms draw from."""
+"""Controls the global random generators of torch, NumPy and Python, which data transforms use."""
 
 # ruff: noqa: NPY002
 
@@ -11,9 +11,10 @@ import torch
 
 
 @contextmanager
-def same_draws() -> Iterator[None]:
-    """Seed them, and put them back afterwards."""
-    pythons, numpys = random.getstate(), np.random.get_state()
+def fixed_random_seeds() -> Iterator[None]:
+    """Seed the global generators of torch, NumPy and Python, and restore them afterwards."""
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()
     try:
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(0)
@@ -21,15 +22,16 @@ def same_draws() -> Iterator[None]:
             np.random.seed(0)
             yield
     finally:
-        random.setstate(pythons)
-        np.random.set_state(numpys)
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
 
 
 def random_state() -> tuple[object, ...]:
-    _, key, *position = np.random.get_state()
+    """Return the states of the global generators, to compare and see if any has been drawn from."""
+    _, numpy_key, *numpy_position = np.random.get_state()
     return (
         torch.get_rng_state().numpy().tobytes(),
         random.getstate(),
-        np.asarray(key).tobytes(),
-        *position,
+        np.asarray(numpy_key).tobytes(),
+        *numpy_position,
     )

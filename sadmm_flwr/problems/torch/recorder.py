@@ -1,11 +1,11 @@
-"""Records the calls that lead from a model's first trained parameter to its loss.
+"""Records the calls of torch's functions that lead from a model's trained parameters to its loss.
 
-The model runs on real data, and modules end in the same functions that a `forward` calls by hand.
-So any Python may stand in it, and all that needs no gradient is the frozen front, whatever it is.
+The model runs on real data, and torch's modules end in the same functions that a `forward` may call
+directly. So a `forward` may hold any Python. Whatever is computed before the first trained
+parameter is not recorded. It is called the frozen front, and only supplies the features.
 """
 
-import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,10 +14,10 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from sadmm_flwr.common.errors import InputError
+from sadmm_flwr.problems.torch.refusals import cannot_convert, describe_running_call, remedy_for
+from sadmm_flwr.problems.torch.tensors import needs_gradient, to_float64
 
-OTHER_WAY = "keep your own training loop and add sadmm_flwr.proximal_term to its loss"
-
-# torch's functions that can be converted, with the names of their arguments after the input.
+# These are torch's functions that can be converted, with their arguments' names after the input.
 LAYERS = {
     "linear": ("weight", "bias"),
     "batch_norm": ("running_mean", "running_var", "weight", "bias", "training", "momentum", "eps"),
@@ -32,47 +32,49 @@ ACTIVATIONS = {
     "leaky_relu": ("negative_slope",),
     "elu": ("alpha",),
 }
-LOSSES = dict.fromkeys(
-    (
-        "mse_loss",
-        "cross_entropy",
-        "nll_loss",
-        "binary_cross_entropy",
-        "binary_cross_entropy_with_logits",
-    ),
-    ("target",),
-)
+LOSSES = {
+    "mse_loss": ("target",),
+    "cross_entropy": ("target",),
+    "nll_loss": ("target",),
+    "binary_cross_entropy": ("target",),
+    "binary_cross_entropy_with_logits": ("target",),
+}
+_ARGUMENTS: dict[str, tuple[str, ...]] = {**LAYERS, **ACTIVATIONS, **LOSSES, "log_softmax": ()}
+
+# These functions need no conversion. The reductions are allowed only on the loss, which is summed.
 _RESHAPES = ("view", "view_as", "reshape", "flatten", "squeeze", "unsqueeze", "contiguous", "clone")
 _CASTS = ("float", "double")
 _REDUCTIONS = ("sum", "mean")
-_ARGUMENTS: dict[str, tuple[str, ...]] = {**LAYERS, **ACTIVATIONS, **LOSSES, "log_softmax": ()}
-_PLAIN_OPTIONS = {"approximate": "none", "beta": 1, "threshold": 20}
-_NEAREST_ACTIVATION = {
-    **dict.fromkeys(("relu6", "hardtanh", "threshold", "clamp"), "ReLU"),
-    **dict.fromkeys(("prelu", "rrelu"), "LeakyReLU"),
-    **dict.fromkeys(("selu", "celu"), "ELU"),
-    **dict.fromkeys(("mish", "hardswish"), "SiLU"),
-    "hardsigmoid": "Sigmoid",
-    "softsign": "Tanh",
-}
+
+# These options of GELU and Softplus can be converted only at their default values.
+_REQUIRED_DEFAULTS = {"approximate": "none", "beta": 1, "threshold": 20}
 
 
 @dataclass
-class Call:
+class RecordedCall:
+    """Holds the name of a torch function that was called, and its arguments by name."""
+
     name: str
-    arguments: dict[str, Any]  # by name; the first is "input"
+    arguments: dict[str, Any]  # The first argument is called "input".
 
 
-class Recorder(TorchFunctionMode):
-    """Under it, dropout is off, the trained part runs in float64, and the loss is summed."""
+class CallRecorder(TorchFunctionMode):
+    """Records torch's calls on trained values while `model` runs on a batch of `rows` samples.
+
+    Use it as a context manager. Inside, dropout is skipped, the trained layers compute in float64,
+    and the loss is summed over the batch. A call that cannot be converted raises an `InputError`.
+    """
 
     def __init__(self, model: nn.Module, rows: int) -> None:
         super().__init__()
-        self._model, self._rows = model, rows
-        self._histories: dict[Tensor, list[Call]] = {}  # tensors hash by their identity
+        self._model = model
+        self._rows = rows
+        # This maps each result to the calls that led to it. Tensors hash by their identity.
+        self._histories: dict[Tensor, list[RecordedCall]] = {}
         self.saw_dropout = False
 
-    def calls_to(self, result: Any) -> list[Call]:
+    def calls_to(self, result: Any) -> list[RecordedCall]:
+        """Return the recorded calls that computed the tensor `result`, from first to last."""
         if not isinstance(result, Tensor):
             raise InputError(f"the loss must return a tensor, not a {type(result).__name__}")
         if not result.requires_grad:
@@ -84,73 +86,110 @@ class Recorder(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        kwargs, name = kwargs or {}, getattr(func, "__name__", "").strip("_")
-        first = args[0] if args else kwargs.get("input")
+        """Run, record, skip or refuse a call of torch's function `func`. Torch sends each here."""
+        kwargs = kwargs or {}
+        name = getattr(func, "__name__", "").strip("_")
+        source = args[0] if args else kwargs.get("input")
         if "dropout" in name:
-            self.saw_dropout |= bool(args[1] if len(args) > 1 else kwargs.get("p", 1))
-            return first
-        if not (torch.is_grad_enabled() and _needs_gradient([args, kwargs])):
+            rate = args[1] if len(args) > 1 else kwargs.get("p", 1)
+            self.saw_dropout |= bool(rate)
+            return source
+        if not (torch.is_grad_enabled() and needs_gradient([args, kwargs])):
             return func(*args, **kwargs)
         if name in _ARGUMENTS:
             return self._record(func, name, args, kwargs)
-        if name in _CASTS and first in self._histories:
-            return first
-        history = self._histories.get(first) if isinstance(first, Tensor) else None
-        if history and name == "getitem" and func(*args).numel() == args[0].numel():
-            name = "squeeze"  # as in outputs[:, 0]
-        if history and name in (*_RESHAPES, *(_REDUCTIONS if history[-1].name in LOSSES else ())):
+        if name in _CASTS and source in self._histories:
+            return source
+        if self._needs_no_conversion(func, name, source, args):
             result = func(*args, **kwargs)
-            self._histories[result] = history
+            self._histories[result] = self._histories[source]
             return result
+        return self._run_or_refuse(func, name, source, args, kwargs)
+
+    def _needs_no_conversion(
+        self, func: Callable[..., Any], name: str, source: Any, args: Any
+    ) -> bool:
+        """Return whether a call only reshapes the recorded tensor `source`, or reduces the loss."""
+        if not isinstance(source, Tensor) or source not in self._histories:
+            return False
+        if name == "getitem":  # An index like outputs[:, 0] may only drop an axis of length 1.
+            return func(*args).numel() == source.numel()
+        if name in _REDUCTIONS:
+            return self._histories[source][-1].name in LOSSES
+        return name in _RESHAPES
+
+    def _run_or_refuse(
+        self, func: Callable[..., Any], name: str, source: Any, args: Any, kwargs: Any
+    ) -> Any:
+        """Run a function that has no conversion, and raise an `InputError` if it affects training.
+
+        A call that only inspects a trained tensor, such as `size`, is harmless. So is one that
+        returns its input `source` unchanged, such as `cpu`.
+        """
         try:
             result = func(*args, **kwargs)
-        except RuntimeError:  # its own float32 arrays have met our float64
-            raise self._refusal(name, _nearest(name)) from None
-        untouched = result is first and not _works_in_place(func, kwargs)  # as by .cpu()
-        if name in ("bool", "setitem") or (_needs_gradient(result) and not untouched):
-            raise self._refusal(name, _nearest(name))
+        except RuntimeError:  # The layer's float32 arrays have met the recorder's float64.
+            raise self._refusal(name, remedy_for(name)) from None
+        is_unchanged = result is source and not _works_in_place(func, kwargs)
+        if name in ("bool", "setitem") or (needs_gradient(result) and not is_unchanged):
+            raise self._refusal(name, remedy_for(name))
         return result
 
     def _record(self, func: Callable[..., Any], name: str, args: Any, kwargs: Any) -> Tensor:
-        names = ("input", *_ARGUMENTS[name])
-        given = dict(zip(names, args, strict=False)) | kwargs
+        """Run a convertible function in float64, and note the call in the history of its result."""
+        positional_names = ("input", *_ARGUMENTS[name])
+        given = dict(zip(positional_names, args, strict=False)) | kwargs
         source = given["input"]
         if not isinstance(source, Tensor):
             raise self._refusal(name, f"give it one tensor, not a {type(source).__name__}")
         history = self.calls_to(source) if source.requires_grad else []
         self._require_convertible(name, given)
-        call = Call(name, {key: _double(value) for key, value in given.items()})
+
+        arguments = {key: to_float64(value) for key, value in given.items()}
         if name == "linear":
-            call.arguments["input"] = self._rows_of(_double(source, True), given["weight"])
+            arguments["input"] = self._linear_input(source, given["weight"])
         elif name in LOSSES:
-            call.arguments |= self._loss_arguments(name, source, given["target"])
-        positional = [call.arguments[key] for key in names[: len(args)]]
-        result = func(*positional, *args[len(names) :], **{k: call.arguments[k] for k in kwargs})
-        if name in LAYERS:  # the parameters themselves, so that they can be recognised
-            call.arguments = given | {"input": call.arguments["input"]}
-        self._histories[result] = [*history, call]
+            arguments |= self._loss_arguments(name, source, given["target"])
+        positional = [arguments[key] for key in positional_names[: len(args)]]
+        positional += args[len(positional_names) :]
+        result = func(*positional, **{key: arguments[key] for key in kwargs})
+
+        if name in LAYERS:  # The parameters are recognised by identity, so no copy may stand in.
+            arguments = given | {"input": arguments["input"]}
+        self._histories[result] = [*history, RecordedCall(name, arguments)]
         return result
 
-    def _require_convertible(self, name: str, given: dict[str, Any]) -> None:
-        for key, value in given.items():
-            if key in _PLAIN_OPTIONS and value != _PLAIN_OPTIONS[key]:
-                raise self._refusal(name, f"leave out {key}={value!r}")
-            if key == "target" and _needs_gradient(value):
-                raise self._refusal(name, "give it the outputs first, and then constant targets")
-            trainable = name in LAYERS and key in ("weight", "bias") and _is_parameter(value)
-            if key != "input" and _needs_gradient(value) and not trainable:
-                raise self._refusal(name, f"make its {key} a plain parameter or a constant")
-        if _is_parameter(given["input"]):
+    def _require_convertible(self, name: str, arguments: dict[str, Any]) -> None:
+        """Raise an `InputError` if the function `name` cannot be converted with these arguments."""
+        for key, value in arguments.items():
+            if key != "input":
+                self._require_convertible_argument(name, key, value)
+        if isinstance(arguments["input"], nn.Parameter):
             raise self._refusal(name, "apply it to the data, not to a parameter")
-        if name == "batch_norm" and given["training"]:
+        if name == "batch_norm" and arguments["training"]:
             raise self._refusal(
                 name,
                 "in training it mixes the rows of a batch; call model.eval() to use its running "
                 "statistics",
             )
 
-    def _rows_of(self, values: Tensor, weight: Tensor) -> Tensor:
-        """A Linear layer's input, flattened if torch would not take it as it is."""
+    def _require_convertible_argument(self, name: str, key: str, value: Any) -> None:
+        """Raise an `InputError` unless the argument `key` is a supported constant or a parameter.
+
+        Only the weight and the bias of a layer may be parameters. `name` is the function's.
+        """
+        if key in _REQUIRED_DEFAULTS and value != _REQUIRED_DEFAULTS[key]:
+            raise self._refusal(name, f"leave out {key}={value!r}")
+        if not needs_gradient(value):
+            return
+        if key == "target":
+            raise self._refusal(name, "give it the outputs first, and then constant targets")
+        if not (name in LAYERS and key in ("weight", "bias") and isinstance(value, nn.Parameter)):
+            raise self._refusal(name, f"make its {key} a plain parameter or a constant")
+
+    def _linear_input(self, values: Tensor, weight: Tensor) -> Tensor:
+        """Return a Linear layer's input in float64, with each sample flattened if necessary."""
+        values = to_float64(values, integers_too=True)
         width = weight.shape[1]
         if values.numel() != self._rows * width:
             raise self._refusal(
@@ -158,14 +197,16 @@ class Recorder(TorchFunctionMode):
                 f"it takes {width} inputs, but the data need {values.numel() // self._rows}; "
                 "give it all of a row's values at once",
             )
-        return (
-            values if values.ndim > 1 and values.shape[-1] == width else values.reshape(-1, width)
-        )
+        if values.ndim > 1 and values.shape[-1] == width:
+            return values
+        return values.reshape(-1, width)
 
     def _loss_arguments(self, name: str, outputs: Tensor, target: Tensor) -> dict[str, Any]:
-        classifies = name in ("cross_entropy", "nll_loss")
-        outputs = outputs.reshape(self._rows, -1) if classifies and outputs.ndim == 1 else outputs
-        if classifies and target.numel() == self._rows:
+        """Return arguments for the loss `name` with matching shapes and dtypes, and summed rows."""
+        takes_class_indices = name in ("cross_entropy", "nll_loss")
+        if takes_class_indices and outputs.ndim == 1:
+            outputs = outputs.reshape(self._rows, -1)
+        if takes_class_indices and target.numel() == self._rows:
             target = target.reshape(-1)
             if not torch.isin(target, torch.arange(outputs.shape[1])).all():
                 raise InputError(
@@ -182,65 +223,17 @@ class Recorder(TorchFunctionMode):
             )
         return {"input": outputs, "target": target, "reduction": "sum"}
 
-    def _refusal(self, name: str, nearest: str) -> InputError:
-        return InputError(f"cannot treat {_culprit(self._model, name)}: {nearest}, or {OTHER_WAY}")
+    def _refusal(self, name: str, remedy: str) -> InputError:
+        """Return the error for the running call of the function `name`, which names its layer."""
+        return cannot_convert(describe_running_call(self._model, name), remedy)
 
 
-def _tensors(value: Any) -> Iterator[Tensor]:
-    if isinstance(value, Tensor):
-        yield value
-    elif isinstance(value, list | tuple | dict):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _tensors(item)
-
-
-def _needs_gradient(value: Any) -> bool:
-    return any(tensor.requires_grad for tensor in _tensors(value))
-
-
-def _is_parameter(value: Any) -> bool:
-    return isinstance(value, nn.Parameter)
+def layer_parameters(calls: list[RecordedCall]) -> list[Tensor]:
+    """Return the weight and bias of each layer in `calls`, trained or not, in the order of use."""
+    tensors = [call.arguments.get(key) for call in calls for key in ("weight", "bias")]
+    return [tensor for tensor in tensors if tensor is not None]
 
 
 def _works_in_place(func: Callable[..., Any], kwargs: dict[str, Any]) -> bool:
+    """Return whether a call of torch's function `func` overwrites its input, as `mul_` does."""
     return func.__name__.endswith("_") or bool(kwargs.get("inplace"))
-
-
-def _double(value: Any, integers_too: bool = False) -> Any:
-    converts = isinstance(value, Tensor) and (integers_too or value.is_floating_point())
-    return value.to("cpu", torch.float64) if converts else value
-
-
-def _culprit(model: nn.Module, name: str) -> str:
-    """The call, by the innermost module that is running."""
-    name = {"get": "an attribute such as .T", "bool": "a branch on a trained value"}.get(name, name)
-    frame = inspect.currentframe()
-    while frame is not None and not isinstance(frame.f_locals.get("self"), nn.Module):
-        frame = frame.f_back
-    if frame is None:
-        return f"{name} in the loss"
-    module = frame.f_locals["self"]
-    kind, paths = type(module).__name__, {each: path for path, each in model.named_modules()}
-    if module not in paths:
-        return f"the loss {kind} ({name})"
-    layer = f"the layer {paths[module]} ({kind})" if paths[module] else kind
-    builtin = type(module).__module__.startswith("torch.nn.modules") and not [*module.children()]
-    return layer if builtin and " " not in name else f"{name} in {layer}"
-
-
-def _nearest(name: str) -> str:
-    if name in _NEAREST_ACTIVATION:
-        return f"use {_NEAREST_ACTIVATION[name]}"
-    if name == "softmax":
-        return "remove it, since CrossEntropyLoss takes raw outputs and NLLLoss takes LogSoftmax"
-    if name in ("mul", "div"):
-        return (
-            "leave out a constant factor, such as a temperature, since the weights can take it up; "
-            "freeze any other product and all before it with requires_grad_(False)"
-        )
-    if name.endswith("loss") or name == "kl_div":
-        return "use MSELoss, CrossEntropyLoss, NLLLoss, BCELoss or BCEWithLogitsLoss"
-    return (
-        "train only a chain of Linear layers, BatchNorm and activations; freeze this and all "
-        "before it with requires_grad_(False)"
-    )

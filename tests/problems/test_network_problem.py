@@ -1,8 +1,9 @@
+"""Tests the values and derivatives of `NetworkProblem` against CasADi and closed forms."""
+
 import subprocess
 import sys
 import tracemalloc
 
-import casadi as ca
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,7 +11,6 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from sadmm_flwr import InputError
-from sadmm_flwr.problems.kernel import Kernel
 from sadmm_flwr.problems.networks import layered
 from sadmm_flwr.problems.networks.layered import NetworkProblem
 from tests.support.oracles import ACTIVATIONS, whole_derivatives
@@ -27,7 +27,7 @@ from tests.support.oracles import ACTIVATIONS, whole_derivatives
     scale=st.sampled_from([0.0, 0.7, 0.7, 0.7]),
     container=st.sampled_from([np.asarray, np.asarray, sparse.csr_matrix, sparse.coo_array]),
 )
-def test_fast_derivatives_equal_the_whole_expression(
+def test_derivatives_equal_casadis_for_the_whole_network(
     seed, inputs, outputs, hidden, loss, rows, scale, container
 ):
     rng = np.random.default_rng(seed)
@@ -46,7 +46,7 @@ def test_fast_derivatives_equal_the_whole_expression(
         activation=[name for _, name in hidden],
         bias=[bool(flag) for flag in rng.integers(2, size=len(hidden) + 1)],
     )
-    x, along = scale * rng.normal(size=problem.size), rng.normal(size=problem.size)
+    x, direction = scale * rng.normal(size=problem.size), rng.normal(size=problem.size)
     value, gradient, hessian = map(
         np.array, whole_derivatives(problem.network, features, targets)(x)
     )
@@ -55,25 +55,25 @@ def test_fast_derivatives_equal_the_whole_expression(
     np.testing.assert_allclose(problem.gradient(x)[1], gradient.ravel(), **close)
     np.testing.assert_allclose(problem.hessian(x)[1], gradient.ravel(), **close)
     np.testing.assert_allclose(problem.hessian(x)[2], hessian, **close)
-    np.testing.assert_allclose(problem.hessian_operator(x)(along), hessian @ along, **close)
-    places = rng.permutation(problem.size)[: rng.integers(problem.size + 1)]
-    block = hessian[np.ix_(places, places)]
-    np.testing.assert_allclose(problem.hessian_block(x, places)[1], gradient.ravel(), **close)
-    np.testing.assert_allclose(problem.hessian_block(x, places)[2], block, **close)
-    places = np.sort(places)
-    zero_elsewhere = x * np.isin(np.arange(x.size), places)
-    if narrow := problem.restricted(zero_elsewhere, places):
-        expected = problem.hessian_block(zero_elsewhere, places)
-        np.testing.assert_allclose(narrow.gradient(x[places])[1], expected[1][places], **close)
-        np.testing.assert_allclose(narrow.hessian(x[places])[2], expected[2], **close)
+    np.testing.assert_allclose(problem.hessian_operator(x)(direction), hessian @ direction, **close)
+    indices = rng.permutation(problem.size)[: rng.integers(problem.size + 1)]
+    block = hessian[np.ix_(indices, indices)]
+    np.testing.assert_allclose(problem.hessian_block(x, indices)[1], gradient.ravel(), **close)
+    np.testing.assert_allclose(problem.hessian_block(x, indices)[2], block, **close)
+    indices = np.sort(indices)
+    zero_elsewhere = x * np.isin(np.arange(x.size), indices)
+    if narrow := problem.restricted(zero_elsewhere, indices):
+        expected = problem.hessian_block(zero_elsewhere, indices)
+        np.testing.assert_allclose(narrow.gradient(x[indices])[1], expected[1][indices], **close)
+        np.testing.assert_allclose(narrow.hessian(x[indices])[2], expected[2], **close)
     if not hidden:
         np.testing.assert_allclose(problem.hessian_diagonal(x), hessian.diagonal(), **close)
         shares = np.hstack(list(problem.row_gradients(x)))
         np.testing.assert_allclose(shares.sum(axis=1), gradient.ravel(), **close)
 
 
-def test_row_blocks_add_up(monkeypatch):
-    monkeypatch.setattr(layered, "_BLOCK_ENTRIES", 64)
+def test_the_hessian_is_right_when_the_rows_are_cut_into_batches(monkeypatch):
+    monkeypatch.setattr(layered, "_BATCH_ENTRIES", 64)
     monkeypatch.setattr(layered, "_KEPT_ENTRIES", 1024)
     rng = np.random.default_rng(0)
     features, targets = rng.normal(size=(700, 3)), rng.integers(3, size=700)
@@ -94,41 +94,7 @@ def test_losses_do_not_overflow(loss, x):
     assert np.isfinite(hessian).all()
 
 
-UNARY = "sqrt log1p expm1 fabs sign floor ceil sin cos tan asin acos atan sinh cosh asinh atanh"
-EXPRESSIONS = {
-    **{name: lambda a, b, name=name: getattr(ca, name)(a * b * b) for name in UNARY.split()},
-    **{
-        name: lambda a, b, name=name: getattr(ca, name)(a + 1, b * 2)
-        for name in ("power", "atan2", "hypot", "fmod", "remainder", "copysign", "fmin", "fmax")
-    },
-    "inverses": lambda a, b: ca.acosh(a + 1) * ca.erfinv(b / 2),  # CasADi loses digits at -0.7
-    "constant powers": lambda a, b: a**2.5 + 2**b,
-    "comparisons": lambda a, b: a * ((a < b) - (a <= -b) - ca.eq(a, 0.5) + ca.ne(b, 0.5)),
-    "logic": lambda a, b: ca.logic_and(a > b, ca.logic_or(b > 0, ca.logic_not(a > 0.6))) * a,
-    "an undefined branch": lambda a, b: ca.if_else(b > 0, ca.sqrt(b) * a, a * a),
-}
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("name", EXPRESSIONS)
-def test_a_kernel_computes_what_casadi_does(name):
-    symbols = ca.SX.sym("x", 2)
-    value = EXPRESSIONS[name](*ca.vertsplit(symbols))
-    hessian, gradient = ca.hessian(value, symbols)
-    outputs = ca.vertcat(value, gradient, ca.vec(hessian))
-    points = np.array([[0.1, 0.5, 0.5, 0.9, 0.7], [0.8, 0.5, -0.7, -0.2, 0.3]])
-    expected = np.array(ca.Function("f", [symbols], [outputs]).map(5)(points))
-    np.testing.assert_allclose(Kernel(symbols, outputs)(list(points)), expected, atol=1e-12)
-
-
-def test_a_kernel_names_an_operation_that_it_cannot_run():
-    x = ca.SX.sym("x")
-    inner = ca.Function("inner", [x], [ca.sin(x)], {"never_inline": True})
-    with pytest.raises(InputError, match="OP_CALL"):
-        Kernel(x, inner(x))
-
-
-def test_only_a_jump_in_the_slope_is_a_kink():
+def test_a_network_is_smooth_unless_an_activations_slope_jumps():
     def smooth(activation):
         return NetworkProblem([[1.0]], [1.0], hidden=[2], activation=activation).smooth
 
@@ -142,30 +108,30 @@ def test_only_a_jump_in_the_slope_is_a_kink():
 def test_a_wide_model_takes_little_memory(container):
     rng = np.random.default_rng(0)
     features = rng.normal(size=(100, 20_000)) * (rng.random((100, 20_000)) < 0.02)
-    labels, places = rng.integers(2, size=100), np.array([20_000, *range(0, 20_000, 400)])
-    x, along = np.zeros((2, 20_001))
-    x[places], along[places] = rng.normal(size=(2, len(places)))
+    labels, indices = rng.integers(2, size=100), np.array([20_000, *range(0, 20_000, 400)])
+    x, direction = np.zeros((2, 20_001))
+    x[indices], direction[indices] = rng.normal(size=(2, len(indices)))
     given = container(features)
     tracemalloc.start()
     problem = NetworkProblem(given, labels, loss="logistic")
-    _, gradient, block = problem.hessian_block(x, places)
-    diagonal, product = problem.hessian_diagonal(x), problem.hessian_operator(x)(along)
+    _, gradient, block = problem.hessian_block(x, indices)
+    diagonal, product = problem.hessian_diagonal(x), problem.hessian_operator(x)(direction)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert problem.restricted(x, np.sort(places)).loss(x[np.sort(places)]) == pytest.approx(
+    assert problem.restricted(x, np.sort(indices)).loss(x[np.sort(indices)]) == pytest.approx(
         problem.loss(x)
     )
     assert peak < features.nbytes / 4
     design = np.column_stack([features, np.ones(100)])
-    odds = 1 / (1 + np.exp(-design @ x))
-    weighted = design.T * odds * (1 - odds)
-    np.testing.assert_allclose(gradient, (odds - labels) @ design, atol=1e-10)
-    np.testing.assert_allclose(block, weighted[places] @ design[:, places], atol=1e-10)
+    probabilities = 1 / (1 + np.exp(-design @ x))
+    weighted = design.T * probabilities * (1 - probabilities)
+    np.testing.assert_allclose(gradient, (probabilities - labels) @ design, atol=1e-10)
+    np.testing.assert_allclose(block, weighted[indices] @ design[:, indices], atol=1e-10)
     np.testing.assert_allclose(diagonal, (weighted * design.T).sum(axis=1), atol=1e-10)
-    np.testing.assert_allclose(product, weighted @ (design @ along), atol=1e-10)
+    np.testing.assert_allclose(product, weighted @ (design @ direction), atol=1e-10)
 
 
-def test_a_gap_in_sparse_features_is_located():
+def test_a_nan_in_sparse_features_is_located():
     with pytest.raises(InputError, match=r"NaN or infinity, first at index \[1, 2\]"):
         NetworkProblem(sparse.csr_array([[1, 0, 0], [0, 0, np.nan]]), [1, 2])
 

@@ -1,0 +1,116 @@
+"""Derives the sparse Jacobian and Hessian of a nonlinear program that is written in CasADi."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from sadmm_flwr.common.arrays import Array
+from sadmm_flwr.problems.program import Linearization, Program
+from sadmm_flwr.problems.sparsity import Pattern
+from sadmm_flwr.problems.symbolic.functions import (
+    build_function,
+    evaluate,
+    nonzeros,
+    symbolic_form,
+)
+from sadmm_flwr.problems.symbolic.objective import SymbolicObjective
+
+# Testing a quadratic constraint for convexity takes a factorisation. With more of them than this,
+# none is tested, and the feasible set does not count as convex.
+_MOST_CONVEXITY_TESTS = 100
+
+
+class StartAndBounds(NamedTuple):
+    """Holds the starting value, the lower bound and the upper bound of each variable."""
+
+    start: Array
+    lower: Array
+    upper: Array
+
+
+class SymbolicProgram(Program):
+    """A nonlinear program whose objective and constraints are CasADi functions."""
+
+    def __init__(
+        self,
+        objective: SymbolicObjective,
+        constraints: ca.Function,
+        is_equality: Array,
+        variables: StartAndBounds,
+        private_count: int,
+    ) -> None:
+        self._objective = objective
+        self.equal = is_equality
+        self.private = private_count
+        self.start, self.lower, self.upper = variables
+
+        (u,), values = symbolic_form(constraints)
+        count = is_equality.size
+        jacobian = ca.jacobian(values, u)
+        self._values_and_jacobian = build_function("constraints", [u], [values, nonzeros(jacobian)])
+        rows, columns = jacobian.sparsity().get_triplet()
+        self._jacobian_pattern = Pattern.of(rows, columns, (count, u.numel()))
+
+        is_nonlinear = ca.which_depends(values, u, 2, True) if count else []
+        self._nonlinear_rows = np.flatnonzero(is_nonlinear)
+        self.has_linear_constraints = not self._nonlinear_rows.size
+        self._at_most_quadratic = self.has_linear_constraints or bool(
+            ca.is_linear(nonzeros(jacobian), u)
+        )
+
+        multipliers = type(u).sym("multipliers", count)
+        hessian, _ = ca.hessian(ca.dot(multipliers, values), u)
+        self._constraint_hessian = build_function(
+            "constraints", [u, multipliers], [nonzeros(hessian)]
+        )
+        self._constraint_hessian_coordinates = hessian.sparsity().get_triplet()
+
+    @cached_property
+    def convex_set(self) -> bool:
+        """Return whether every constraint is linear or a convex quadratic inequality."""
+        rows = self._nonlinear_rows
+        if not self._at_most_quadratic or self.equal[rows].any():
+            return False
+        if rows.size > _MOST_CONVEXITY_TESTS:
+            return False
+        unit_vectors = (np.eye(1, self.equal.size, row)[0] for row in rows.tolist())
+        return all(self.is_convex_at_start(unit, weight=0.0) for unit in unit_vectors)
+
+    @property
+    def jacobian_pattern(self) -> Pattern:
+        return self._jacobian_pattern
+
+    @cached_property
+    def hessian_pattern(self) -> Pattern:
+        size = self.start.size
+        objective_rows, objective_columns = self._objective.hessian_coordinates
+        constraint_rows, constraint_columns = self._constraint_hessian_coordinates
+        rows = [*objective_rows, *constraint_rows, *range(size)]
+        columns = [*objective_columns, *constraint_columns, *range(size)]
+        return Pattern.of(rows, columns, (size, size))
+
+    @cached_property
+    def _hessian_positions(self) -> tuple[Array, Array]:
+        """Return where the objective's and the constraints' entries lie in `hessian_pattern`."""
+        return (
+            self.hessian_pattern.positions_of(*self._objective.hessian_coordinates),
+            self.hessian_pattern.positions_of(*self._constraint_hessian_coordinates),
+        )
+
+    def linearize(self, u: Array) -> Linearization:
+        loss, gradient = self._objective.gradient(u)
+        if not self.equal.size:
+            return Linearization(loss, gradient, values=np.zeros(0), jacobian=np.zeros(0))
+        values, jacobian = evaluate(self._values_and_jacobian, u)
+        return Linearization(loss, gradient, values, jacobian)
+
+    def hessian(self, u: Array, multipliers: Array, weight: float = 1.0) -> Array:
+        entries = np.zeros(self.hessian_pattern.rows.size)
+        objective_positions, constraint_positions = self._hessian_positions
+        if weight and objective_positions.size:
+            entries[objective_positions] = weight * self._objective.hessian_entries(u)
+        if constraint_positions.size and multipliers.any():
+            entries[constraint_positions] += evaluate(self._constraint_hessian, u, multipliers)[0]
+        return entries
