@@ -1,1 +1,1 @@
-"""From the files that people save to the arrays that a model trains on."""
+"""This package reads people's tables and turns them into the arrays that a model trains on."""

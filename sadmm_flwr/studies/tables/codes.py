@@ -1,4 +1,7 @@
-"""The user's own codes: `--na` names missing values, and `--recode` replaces values."""
+"""This module parses and applies the two options that change a table's values as it is read.
+
+`--na` names the codes that stand for a missing value, and `--recode` replaces values by others.
+"""
 
 import csv
 import re
@@ -10,26 +13,31 @@ from itertools import repeat
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.studies.tables import cells
 
-_NO_BUILT_IN = "off"
+_BUILT_IN_OFF = "off"  # With `--na off`, texts such as NA are categories and not missing values.
 _FILE_SUFFIX = re.compile(r"\.[a-z][a-z0-9]{1,7}$")
 
 
 def items(text: str, separator: str = ",") -> list[str]:
-    """Split a list. A part with the separator in it goes in double quotes."""
-    parts = next(
-        csv.reader([" ".join(text.splitlines())], delimiter=separator, skipinitialspace=True), []
-    )
+    """Split a list that the user typed, such as `age, sex`, into its trimmed, non-empty items.
+
+    An item may contain the separator if it stands in double quotes.
+    """
+    one_line = " ".join(text.splitlines())
+    parts = next(csv.reader([one_line], delimiter=separator, skipinitialspace=True), [])
     return [part.strip() for part in parts if part.strip()]
 
 
 def names_site(typed: str, site: str) -> bool:
-    """Whether a name that the user typed means `site`. Case, folders and suffixes may differ."""
+    """Return whether a name that the user typed refers to the site called `site`.
+
+    Case is ignored. If one of the two is a file's path, the other may omit folders and suffixes.
+    """
     typed, site = (cells.name_key(cells.word(name)).replace("\\", "/") for name in (typed, site))
     return typed in _short_forms(site) or site in _short_forms(typed)
 
 
 def _short_forms(name: str) -> set[str]:
-    """The name and, if it is a file's, that name with fewer folders and suffixes."""
+    """Return the name and, for a file's path, its forms with fewer folders and fewer suffixes."""
     if not _FILE_SUFFIX.search(name):
         return {name}
     *folders, file = name.split("/")
@@ -43,132 +51,156 @@ def _short_forms(name: str) -> set[str]:
 
 @dataclass
 class Recoding:
-    """One part of `--recode`: the changes to one column, at one site or at all."""
+    """One rule of `--recode`, which replaces values in one column, at one site or at all."""
 
-    site: str | None
+    site: str | None  # None if the rule is for all sites
     column: str
-    changes: dict[str, str]
-    text: str  # as it was typed
+    changes: dict[str, str]  # the new value for each old one
+    text: str  # the rule as the user typed it
 
     def holds_at(self, site: str | None) -> bool:
+        """Return whether the rule applies at `site`. For None, only a rule for all sites does."""
         return self.site is None or (site is not None and names_site(self.site, site))
 
 
 def parse_recodings(text: str) -> list[Recoding]:
-    """Parse [SITE:]COLUMN:OLD=NEW,OLD=NEW, with semicolons between several."""
+    """Parse the text of `--recode`: rules [SITE:]COLUMN:OLD=NEW,OLD=NEW between semicolons."""
     recodings = []
-    for part in filter(str.strip, text.split(";")):
-        prefix = part.partition("=")[0].split(":", 2)[:-1]
-        pairs = [item.rpartition("=") for item in items(part[len(":".join(prefix)) + 1 :])]
-        if not prefix or not pairs or not all(sign for _, sign, _ in pairs):
-            raise InputError(f"recode takes [SITE:]COLUMN:OLD=NEW,OLD=NEW, not {part!r}")
-        site = prefix[0].strip() if len(prefix) == 2 else None
+    for rule in filter(str.strip, text.split(";")):
+        site_and_column = rule.partition("=")[0].split(":", 2)[:-1]
+        after_column = rule[len(":".join(site_and_column)) + 1 :]
+        pairs = [item.rpartition("=") for item in items(after_column)]
+        if not site_and_column or not pairs or not all(equals for _, equals, _ in pairs):
+            raise InputError(f"recode takes [SITE:]COLUMN:OLD=NEW,OLD=NEW, not {rule!r}")
+        site = site_and_column[0].strip() if len(site_and_column) == 2 else None
         changes = {old.strip(): new.strip() for old, _, new in pairs}
-        recodings.append(Recoding(site, prefix[-1].strip(), changes, part))
+        recodings.append(Recoding(site, site_and_column[-1].strip(), changes, rule))
     return recodings
 
 
 def key_of(cell: str, decimal: str = ".") -> str:
-    """The form in which codes and cells are compared: without case, and 9.0 as 9."""
+    """Return the form in which cells are compared with the user's codes.
+
+    Case is ignored, and a number is compared by its value, so that 9.0 matches 9.
+    """
     value = cells.number(cell, decimal) if cells.is_numeral(cell.strip()) else None
     return cells.word(cell).casefold() if value is None else cells.spell(value)
 
 
 @dataclass(frozen=True)
 class Replacement:
-    """One code of `--na`, or one OLD=NEW of `--recode`."""
+    """One change of a value that the user asked for: a code of `--na`, or an OLD=NEW of `--recode`.
 
-    text: str  # its name in messages, such as "--na dose=-9"
-    column: str  # a name or a position; empty for all columns
-    old: str | None  # a key; None switches the built-in missing values off
-    new: str = ""  # empty for missing
-    site: str | None = None
+    `--na off` is a replacement too. It has no old value, and makes texts such as NA categories.
+    """
+
+    text: str  # how messages refer to it, such as "--na dose=-9"
+    column: str  # a column's name or position, or "" for all columns
+    old: str | None  # the value to replace, in the form of `key_of`; None for `--na off`
+    new: str = ""  # "" makes the value missing
+    site: str | None = None  # None for all sites
 
     def place_in(self, names: Sequence[str]) -> list[int]:
-        """The columns that it is for: by name, or else by position, where −1 is the last."""
-        key, places = cells.name_key(self.column), range(len(names))
-        if found := [p for p in places if not key or cells.name_key(names[p]) == key]:
-            return found
-        return [p for p in places if key in (str(p), str(p - len(names)))]
+        """Return the indices of the columns that this replacement applies to, among `names`.
+
+        The user's text is tried as a name first, and then as a position, where −1 is the last.
+        """
+        key = cells.name_key(self.column)
+        indices = range(len(names))
+        by_name = [index for index in indices if not key or cells.name_key(names[index]) == key]
+        return by_name or [i for i in indices if key in (str(i), str(i - len(names)))]
 
 
 def replacements(na: str, recode: str) -> list[Replacement]:
-    """All that the two options ask for. Of two for the same value, the later one counts."""
-    found = []
+    """Parse the texts of `--na` and `--recode` into one list of replacements, in that order."""
+    parsed = []
     for item in items(na):
         column, _, code = (part.strip() for part in item.rpartition("="))
         text = f"--na {column}={code}" if column else f"--na {code}"
-        found.append(Replacement(text, column, None if code == _NO_BUILT_IN else key_of(code)))
+        parsed.append(Replacement(text, column, None if code == _BUILT_IN_OFF else key_of(code)))
     for recoding in parse_recodings(recode):
         site, column = recoding.site, recoding.column
         for old, new in recoding.changes.items():
             text = f"--recode {site}:{column}:{old}" if site else f"--recode {column}:{old}"
-            new = new if cells.number(new, ".") is None or not new else cells.Exact(new)
-            found.append(Replacement(text, column, key_of(old), new, site))
-    return found
+            if new and cells.number(new, ".") is not None:
+                new = cells.StoredNumber(new)  # The table's decimal mark must not apply to it.
+            parsed.append(Replacement(text, column, key_of(old), new, site))
+    return parsed
 
 
 def declared(na: str, recode: str) -> list[str]:
-    """The codes that ought to match a cell, named as in `Table.matched`."""
-    return list(dict.fromkeys(r.text for r in replacements(na, recode) if r.old is not None))
+    """List the values that `--na` and `--recode` look for, as texts such as "--na dose=-9".
+
+    `Table.matched` holds the same texts for those that occurred, so the others can be reported.
+    """
+    texts = (each.text for each in replacements(na, recode) if each.old is not None)
+    return list(dict.fromkeys(texts))
 
 
 def named_columns(na: str, recode: str) -> list[str]:
-    return list(dict.fromkeys(r.column for r in replacements(na, recode) if r.column))
+    """List the names and positions of columns that the texts of `--na` and `--recode` mention."""
+    return list(dict.fromkeys(each.column for each in replacements(na, recode) if each.column))
 
 
-def by_column(found: Sequence[Replacement], names: Sequence[str]) -> list[list[Replacement]]:
-    """For each of the columns, the replacements that are for it."""
+def by_column(requested: Sequence[Replacement], names: Sequence[str]) -> list[list[Replacement]]:
+    """Return, for each of the columns in `names`, the requested replacements that apply to it."""
     columns: list[list[Replacement]] = [[] for _ in names]
-    for replacement in found:
-        for place in replacement.place_in(names):
-            columns[place].append(replacement)
+    for replacement in requested:
+        for index in replacement.place_in(names):
+            columns[index].append(replacement)
     return columns
 
 
-class Codes:
-    """Applies one column's replacements, and counts what they match.
+class ColumnRecoder:
+    """Applies the replacements of `--na` and `--recode` to one column, and counts their matches.
 
-    A `site` of None stands for a table that is one site's, so that all replacements hold.
+    If two replacements are for the same value, the later one wins.
     """
 
-    def __init__(self, own: Sequence[Replacement]) -> None:
-        self._own = [replacement for replacement in own if replacement.old is not None]
-        self.keys = {replacement.old for replacement in self._own}
-        self.built_in = len(self._own) == len(own)  # texts such as NA are missing
-        self.uses: Counter[str] = Counter()  # rows, by key
+    def __init__(self, requested: Sequence[Replacement]) -> None:
+        self._replacements = [each for each in requested if each.old is not None]
+        # The values that are to be replaced, in the form of `key_of`.
+        self.old_values = {each.old for each in self._replacements}
+        # Texts such as NA count as missing, unless the user passed `--na off`.
+        self.built_in_missing = len(self._replacements) == len(requested)
+        # For each old value, the number of rows in which it has been replaced so far.
+        self.rows_replaced: Counter[str] = Counter()
+        # The `text` of each replacement that has matched a cell so far.
         self.matched: set[str] = set()
 
-    @classmethod
-    def of(cls, na: str, recode: str, names: Sequence[str], place: int) -> "Codes":
-        return cls([r for r in replacements(na, recode) if place in r.place_in(names)])
+    def new_value(self, keys: Sequence[str], site: str | None, rows: int = 0) -> str | None:
+        """Return the text that replaces a value, or None if no replacement applies to it.
 
-    def replacement(self, keys: Sequence[str], site: str | None, rows: int = 0) -> str | None:
-        """The new text of a value that goes by any of `keys`, or None if it stays.
-
-        `rows` is the number of cells that hold the value.
+        `keys` are the forms by which the user may have named the value, such as its code and its
+        label. `site` is the site of the rows that hold it, or None to apply every site's
+        replacements. `rows` is the number of those rows, which is added to the count of matches.
         """
-        if self.keys.isdisjoint(keys):
+        if self.old_values.isdisjoint(keys):
             return None
-        found = [
-            r
-            for r in self._own
-            if r.old in keys and (site is None or not r.site or names_site(r.site, site))
+        applying = [
+            each
+            for each in self._replacements
+            if each.old in keys and (site is None or not each.site or names_site(each.site, site))
         ]
         if rows:
-            self.uses.update({str(r.old): rows for r in found})
-            self.matched.update(r.text for r in found)
-        return found[-1].new if found else None
+            self.rows_replaced.update({str(each.old): rows for each in applying})
+            self.matched.update(each.text for each in applying)
+        return applying[-1].new if applying else None
 
     def apply(
         self, column: Sequence[str], decimal: str, sites: Sequence[str] | None = None
     ) -> Sequence[str]:
-        """The cells after all replacements. `sites` has each row's site."""
-        if not self.keys:
+        """Return the column's cells after all replacements.
+
+        `sites` names each row's site if the table holds several sites, and is None otherwise.
+        """
+        if not self.old_values:
             return column
-        pairs = list(zip(column, sites or repeat(None), strict=False))
+        cells_with_sites = list(zip(column, sites or repeat(None), strict=False))
         changed = {}
-        for (cell, site), rows in Counter(pairs).items():
-            if (new := self.replacement([key_of(cell, decimal)], site, rows)) is not None:
+        for (cell, site), rows in Counter(cells_with_sites).items():
+            if (new := self.new_value([key_of(cell, decimal)], site, rows)) is not None:
                 changed[cell, site] = new
-        return [changed.get(pair, pair[0]) for pair in pairs] if changed else column
+        if not changed:
+            return column
+        return [changed.get(pair, pair[0]) for pair in cells_with_sites]

@@ -1,4 +1,4 @@
-"""Warns of numbers that look like codes for missing values, such as −999."""
+"""This module warns of numbers that look like codes for missing values, such as −999."""
 
 import re
 from collections.abc import Iterator
@@ -10,52 +10,81 @@ from sadmm_flwr.common.text import quoted
 from sadmm_flwr.studies.tables import cells
 from sadmm_flwr.studies.tables.table import Table
 
-_CODE = re.compile(r"-?(9+\d|9|8{2,}|7{2,}|6{3,})(\.9+)?|-[1-8]|-1{3,}|-10{3,}")
+# This matches codes such as 9, 97, 999.9, 88, 77 and 666 with either sign, and -1, -111 or -1000.
+_USUAL_CODE = re.compile(r"-?(9+\d|9|8{2,}|7{2,}|6{3,})(\.9+)?|-[1-8]|-1{3,}|-10{3,}")
+_MOST_CODES = 4  # At each end of a column's range, at most this many values are taken for codes.
 
 
 def is_usual_code(text: str) -> bool:
-    return bool(_CODE.fullmatch(text))
+    """Return whether the text is a number that often stands for a missing value, such as 999."""
+    return bool(_USUAL_CODE.fullmatch(text))
 
 
 def suspicions(table: Table) -> Iterator[str]:
-    """A warning for each column with such codes. It quotes no cell but the code."""
-    for column, name in ((c, table.names[place]) for place, c in table.columns.items()):
-        if column.words is None and (found := _far_codes(column.values)):
+    """Yield a warning for each numeric column that seems to hold codes for missing values.
+
+    A warning may leave the site, so it quotes no value other than the codes.
+    """
+    for index, column in table.columns.items():
+        if column.words is None and (codes := _suspected_codes(column.values)):
             yield (
-                f"column {quoted(name)} repeats {' and '.join(found)}, far from its other values; "
-                f"if that stands for missing, pass --na={','.join(found)}"
+                f"column {quoted(table.names[index])} repeats {' and '.join(codes)}, far from its "
+                f"other values; if that stands for missing, pass --na={','.join(codes)}"
             )
 
 
-def _far_codes(values: Array) -> list[str]:
-    ends = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
-    if not any(is_usual_code(cells.spell(end)) for end in ends):
+def _suspected_codes(values: Array) -> list[str]:
+    """Return the usual codes for missing values that recur far below or above the other values."""
+    smallest, largest = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
+    if not (_looks_like_code(smallest) or _looks_like_code(largest)):
         return []
+    if smallest == largest:
+        return [cells.spell(smallest)] if smallest <= -99 or smallest >= 999 else []
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    if len(distinct) == 1:
-        return [cells.spell(ends[0])] if ends[0] <= -99 or ends[0] >= 999 else []
-    found = []
-    for side in (1, -1):
-        order, repeats = distinct[::side], counts[::side]
-        for size in range(1, min(5, len(order))):
-            codes, rest = order[:size], order[size:]
-            if not is_usual_code(cells.spell(float(codes[-1]))):
-                break
-            # The other end may hold codes too.
-            while (
-                len(rest) > 2
-                and abs(rest[-1]) >= 77
-                and is_usual_code(cells.spell(float(rest[-1])))
-            ):
-                rest = rest[:-1]
-            gap, small = abs(rest[0] - codes[-1]), abs(codes[-1]) < 10
-            negative = codes[-1] <= -7 and rest.min() >= 0
-            varied = len(rest) > 1 or not small and abs(codes[-1]) > 10 * abs(rest[0]) > 0
-            far = negative or (varied and gap >= (1 if side < 0 else 2) * np.ptp(rest))
-            often = repeats[:size].sum() >= (
-                max(3, 0.02 * counts.sum()) if small and not negative else 2
-            )
-            if far and often:
-                found += [cells.spell(code) for code in codes.tolist()]
-                break
-    return found
+    low_codes = _leading_codes(distinct, counts, least_gap=2)
+    high_codes = _leading_codes(distinct[::-1], counts[::-1], least_gap=1)
+    return low_codes + high_codes
+
+
+def _leading_codes(distinct: Array, counts: Array, least_gap: float) -> list[str]:
+    """Return those of the first few values that seem to be codes for missing values.
+
+    `distinct` holds a column's values in ascending or descending order, and `counts` says how often
+    each occurs. Codes must recur, and must lie `least_gap` times the range of the other values away
+    from those. A code of −7 or less among values that are never negative needs no such gap.
+    """
+    for size in range(1, min(_MOST_CODES + 1, len(distinct))):
+        code = distinct[size - 1]
+        if not _looks_like_code(code):
+            break
+        others = _without_trailing_codes(distinct[size:])
+        only_negative = code <= -7 and others.min() >= 0
+        # A single digit is easily a true value, so it has to occur more often.
+        fewest_rows = max(3, 0.02 * counts.sum()) if abs(code) < 10 and not only_negative else 2
+        stands_out = only_negative or _is_far(code, others, least_gap)
+        if stands_out and counts[:size].sum() >= fewest_rows:
+            return [cells.spell(value) for value in distinct[:size].tolist()]
+    return []
+
+
+def _without_trailing_codes(distinct: Array) -> Array:
+    """Drop large codes such as 999 from the end of sorted values, but keep at least two values."""
+    while len(distinct) > 2 and abs(distinct[-1]) >= 77 and _looks_like_code(distinct[-1]):
+        distinct = distinct[:-1]
+    return distinct
+
+
+def _is_far(value: float, others: Array, least_gap: float) -> bool:
+    """Return whether `value` is at least `least_gap` times the range of `others` away from them.
+
+    `others` is sorted with the nearest first. If it holds just one number, and so has no range,
+    `value` must have two digits or more and be over ten times as large.
+    """
+    if len(others) == 1:
+        return bool(abs(value) >= 10 and abs(value) > 10 * abs(others[0]) > 0)
+    return bool(abs(others[0] - value) >= least_gap * np.ptp(others))
+
+
+def _looks_like_code(value: float) -> bool:
+    """Return whether the number is one that often stands for a missing value, such as 999."""
+    return is_usual_code(cells.spell(float(value)))

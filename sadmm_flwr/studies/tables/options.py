@@ -1,4 +1,4 @@
-"""How to read a table, and the limits on what is read."""
+"""This module holds the options that say how to read a table, and the limits on a table's size."""
 
 import codecs
 from dataclasses import dataclass, replace
@@ -7,77 +7,93 @@ from sadmm_flwr.common.errors import InputError, require_choice
 from sadmm_flwr.studies.declarations import declared, option
 from sadmm_flwr.studies.tables import codes
 
-MOST_BYTES = 2 * 10**9  # unpacked
-MOST_WORKBOOK_BYTES = 500 * 10**6  # unpacked; a sheet is read whole
-MOST_COLUMNS = 30_000
-MOST_CATEGORIES = 100  # in one column
-MOST_INPUTS = 50_000  # after categories are expanded
-MOST_BUILT_COLUMNS = 5000  # by a formula, whose products can grow fast
+MOST_BYTES = 2 * 10**9  # the size of a file, after it has been unpacked
+MOST_WORKBOOK_BYTES = 500 * 10**6  # the same for a workbook, whose sheet is held in memory whole
+MOST_COLUMNS = 30_000  # the columns of a table
+MOST_CATEGORIES = 100  # the different categories in one column
+MOST_INPUTS = 50_000  # a model's inputs, where each category of a column counts as one
+MOST_BUILT_COLUMNS = 5000  # the columns that a formula builds, which interactions multiply
 
+_HEADER_CHOICES = ("auto", "yes", "no")
 _NAMED_DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-
-
-_GROUP = "file format (detected unless given)"
+_FORBIDDEN_DELIMITERS = ('"', "\n", "\r", ".", "-")  # They occur in quoting, line ends or numbers.
+_HELP_HEADING = "file format (detected unless given)"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Format:
-    """Overrides for what the reader otherwise detects."""
+    """The user's options for reading a table. The reader detects whatever they leave open."""
 
-    header: str = option("auto", _GROUP, "whether it has one", choices=("auto", "yes", "no"))
-    encoding: str = option("", _GROUP, "such as cp1250")
-    decimal: str = option("", _GROUP, "the decimal mark", ".|,")
-    sheet: str = option("", _GROUP, "a workbook's sheet; by default the first with a table")
-    delimiter: str = option("", _GROUP, "one sign, or tab or space", "X")
+    header: str = option(
+        "auto", _HELP_HEADING, "whether a row names the columns", choices=_HEADER_CHOICES
+    )
+    encoding: str = option("", _HELP_HEADING, "the text's encoding, such as cp1250")
+    decimal: str = option("", _HELP_HEADING, "the decimal mark", ".|,")
+    sheet: str = option("", _HELP_HEADING, "a workbook's sheet; by default the first with a table")
+    delimiter: str = option(
+        "", _HELP_HEADING, "the character between cells, or the word tab or space", "X"
+    )
     na: str = option(
         "",
-        _GROUP,
-        "codes for missing: CODE, or COLUMN=CODE for one column. "
+        _HELP_HEADING,
+        "codes for missing values: CODE, or COLUMN=CODE for one column. "
         "The code `off` keeps built-in ones such as NA as categories",
         "CODES",
         separator=",",
     )
     recode: str = option(
         "",
-        _GROUP,
+        _HELP_HEADING,
         "[SITE:]COLUMN:OLD=NEW,OLD=NEW replaces values, at one site or all; may be repeated",
         "RULE",
         separator=";",
     )
-    # The options that a coordinator chose, which must not reveal what the site keeps back.
+    # The names of the options above that the coordinator chose, and not the site. The reader does
+    # not let them expose private data, as by reading a row of data as the header.
     untrusted: tuple[str, ...] = ()
-    # With all sites in one table, a recoding for a site holds in the rows that name it here.
+    # If one table holds all sites, this column names each row's site. A rule of `recode` for one
+    # site then applies to that site's rows only.
     site_column: str = ""
 
     def __post_init__(self) -> None:
-        require_choice("header", self.header, ("auto", "yes", "no"))
+        require_choice("header", self.header, _HEADER_CHOICES)
         if self.decimal not in ("", ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}")
-        if (
-            len(self.separator) > 1
-            or self.separator.isalnum()
-            or self.separator in ('"', "\n", "\r", ".", "-")
-        ):
-            raise InputError(f"delimiter must be one sign, tab or space, not {self.delimiter!r}")
-        try:
-            b"".decode(codecs.lookup(self.encoding or "utf-8").name)
-            "a".encode(self.encoding or "utf-8")
-        except LookupError:
-            raise InputError(f"unknown encoding {self.encoding!r}") from None
-        codes.parse_recodings(self.recode)
+        separator = self.separator
+        if len(separator) > 1 or separator.isalnum() or separator in _FORBIDDEN_DELIMITERS:
+            raise InputError(
+                "delimiter must be tab, space or one character that is not part of a word, "
+                f"a number or a quotation, not {self.delimiter!r}"
+            )
+        _require_text_encoding(self.encoding or "utf-8")
+        codes.parse_recodings(self.recode)  # This raises if a rule is malformed.
 
     @property
     def separator(self) -> str:
+        """Return the delimiter as a character, also if it was given by a name such as "tab"."""
         return _NAMED_DELIMITERS.get(self.delimiter.lower(), self.delimiter)
 
     def codes(self) -> list[str]:
-        """Those of `na` and `recode` that ought to match a cell, named as in `Table.matched`."""
+        """List the values that `na` and `recode` look for, as texts such as "--na dose=-9"."""
         return codes.declared(self.na, self.recode)
 
     def at(self, site: str | None) -> "Format":
-        """The same with only the recodings that hold at `site`; None keeps those for all sites."""
+        """Return these options with only those rules of `recode` that apply at `site`.
+
+        If `site` is None, only the rules that are for all sites remain.
+        """
         rules = [rule for rule in codes.parse_recodings(self.recode) if rule.holds_at(site)]
         return replace(self, recode=";".join(rule.text for rule in rules))
 
 
+def _require_text_encoding(encoding: str) -> None:
+    """Raise an `InputError` unless Python knows `encoding` as an encoding of text."""
+    try:
+        b"".decode(codecs.lookup(encoding).name)
+        "a".encode(encoding)  # This fails for a codec that is not for text, such as base64.
+    except LookupError:
+        raise InputError(f"unknown encoding {encoding!r}") from None
+
+
+# The names of the fields of `Format` that a user can set.
 FORMAT_OPTIONS = tuple(each.name for each, _ in declared(Format))

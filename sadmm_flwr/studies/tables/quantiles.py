@@ -1,7 +1,8 @@
-"""Quantiles of all sites' values, from their counts below shared edges.
+"""This module finds quantiles of all sites' values together, while the values stay at the sites.
 
-Each exchange narrows the range that holds a wanted rank some hundredfold. The edges are round
-decimals, so a value with few digits is met exactly after two or three.
+The coordinator sends thresholds, called edges, and the sites count their values below each edge.
+Each such exchange narrows the interval that holds a quantile, typically a hundredfold or more. The
+edges are round decimals, so a value with few digits is hit exactly after two or three exchanges.
 """
 
 import math
@@ -12,137 +13,182 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 
-_MOST_EDGES, _MOST_EXCHANGES = 1000, 12
-_COARSEST = 0.05  # the step of blurred values, as a share of their deviation
+_MOST_EDGES = 1000  # the default number of edges for one interval in one exchange
+_MOST_EXCHANGES = 12
+_ROUNDING_STEP = 0.05  # Blurred values are rounded to at most this share of the standard deviation.
+_TINY = 1e-300  # A step or an interval this small counts as zero.
 
-# From each column's edges to its pooled `counts_at` them.
-Counter = Callable[[dict[str, Array]], dict[str, Array]]
+# A function that takes edges for each column, and returns the sum of the sites' `counts_at` them.
+CountAtSites = Callable[[dict[str, Array]], dict[str, Array]]
 
 
 def counts_at(ordered: Array, edges: Array) -> Array:
-    """Of shape (2, edges): how many of the sorted values are below each edge, and up to it."""
+    """Count how many of the sorted values are below each edge, and how many are at or below it.
+
+    The two counts are the two rows of the result, which has a column for each edge.
+    """
     return np.array([ordered.searchsorted(edges, "left"), ordered.searchsorted(edges, "right")])
 
 
 def blurred(values: Array, least: int, computed: bool = True) -> Array:
-    """Sorted, with neighbours replaced by their mean until `least` rows or more share each value.
+    """Return the values sorted, and coarsened so that counting them reveals no single row's value.
 
-    It does not depend on the edges, so no choice of them can show a single row's value. The means
-    are rounded, or an expression such as 1000 · id + x could carry x in its last digits.
-    Values that are not `computed` cannot be moved to 0, so their small ones may keep more digits.
+    Neighbouring values are merged into groups of at least `least` rows, and each is replaced by
+    its group's mean. The groups do not depend on the edges at which the values are later counted.
+    The means are rounded, or an expression such as 1000 · id + x could carry x in its last digits.
+
+    `computed` says that the values may come from such an expression. A plain column cannot be
+    shifted towards 0 by the analyst, so there the means near 0 may keep more digits.
     """
     if least <= 1 or not len(values):
         return np.sort(values)
     distinct, counts = np.unique(values, return_counts=True)
-    starts, held = [0], 0
-    for place, count in enumerate(counts.tolist(), 1):
-        held += count
-        if held >= least:
-            starts.append(place)
-            held = 0
-    starts = starts[:-1] or [0]  # the last group takes the rest
-    sizes, firsts = np.add.reduceat(counts, starts), distinct[starts]
-    above = (distinct - np.repeat(firsts, np.diff([*starts, len(distinct)]))) * counts
-    means = firsts + np.add.reduceat(above, starts) / sizes
+    starts = _group_starts(counts, least)
+    sizes = np.add.reduceat(counts, starts)
+    # Summing the distances from each group's smallest value keeps a group of equal values exact.
+    smallest = distinct[starts]
+    distances = distinct - np.repeat(smallest, np.diff([*starts, len(distinct)]))
+    means = smallest + np.add.reduceat(distances * counts, starts) / sizes
     scales = np.minimum(values.std(), np.inf if computed else np.abs(means))
-    return np.sort(np.repeat(_rounded(means, _COARSEST * scales), sizes))
+    return np.sort(np.repeat(_rounded(means, _ROUNDING_STEP * scales), sizes))
 
 
-def _rounded(values: Array, most: Array) -> Array:
-    """To the largest step of 1, 2 or 5 times a power of ten that is at most `most`."""
-    most = np.maximum(most, 1e-300)
-    powers = np.floor(np.log10(most))
-    up, down = 10.0 ** np.maximum(powers, 0), 10.0 ** np.maximum(-powers, 0)  # both are exact
-    factors = up * np.select([most * down >= k * up for k in (5, 2)], [5, 2], 1)
+def _group_starts(counts: Array, least: int) -> list[int]:
+    """Cut `counts` into consecutive groups that each sum to at least `least`.
+
+    Return the index at which each group starts. Whatever is left over joins the last group.
+    """
+    starts = [0]
+    rows_in_group = 0
+    for end, count in enumerate(counts.tolist(), 1):
+        rows_in_group += count
+        if rows_in_group >= least:
+            starts.append(end)
+            rows_in_group = 0
+    return starts[:-1] or [0]
+
+
+def _rounded(values: Array, largest_step: Array) -> Array:
+    """Round values to a multiple of a round step: 1, 2 or 5 times a power of ten.
+
+    The step is the largest such number that does not exceed `largest_step`.
+    """
+    largest_step = np.maximum(largest_step, _TINY)
+    powers = np.floor(np.log10(largest_step))
+    # The step is kept as a fraction, since a float cannot hold a negative power of ten exactly.
+    power_of_ten = 10.0 ** np.maximum(powers, 0)
+    denominator = 10.0 ** np.maximum(-powers, 0)
+    fits = [largest_step * denominator >= digit * power_of_ten for digit in (5, 2)]
+    numerator = power_of_ten * np.select(fits, [5, 2], 1)
     with np.errstate(over="ignore"):
-        rounded = np.round(values * down / factors) * factors / down
-    return np.where(most > 1e-300, rounded, values)
+        rounded = np.round(values * denominator / numerator) * numerator / denominator
+    return np.where(largest_step > _TINY, rounded, values)
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """One column's pooled figures, and the shares to find."""
+    """The quantiles to find for one column, with the statistics from which the search starts."""
 
-    count: int
+    count: int  # the number of values at all sites together
     mean: float
-    deviation: float
-    shares: Sequence[float]
-    resolution: float = 0.0  # by how much a value may be too high
+    deviation: float  # the standard deviation
+    shares: Sequence[float]  # the quantiles' probabilities, such as 0.5 for the median
+    resolution: float = 0.0  # A quantile may come out too high by this much, to save exchanges.
 
 
 @dataclass
 class _Bracket:
-    """The value of `rank`, from 1, is above `low` and at most `high`."""
+    """An interval that holds the value of one rank: it is above `low` and at most `high`."""
 
-    rank: int
+    rank: int  # 1 for the smallest value
     low: float
     high: float
-    resolution: float
+    resolution: float  # The search ends once the interval is this narrow.
 
     def edges(self, most: int) -> Array:
+        """Return up to about `most` evenly spaced thresholds that cover the interval.
+
+        They are round decimals, unless the interval is too narrow for that in floating point.
+        """
         power = math.ceil(math.log10((self.high - self.low) / most))
-        largest = max(abs(self.low), abs(self.high)) / 10.0**power
-        if largest > 2**52 or abs(power) > 22:  # too fine for exact decimals
+        largest_multiple = max(abs(self.low), abs(self.high)) / 10.0**power
+        # Floats hold whole numbers of this size, and powers of ten up to 10²², exactly.
+        if largest_multiple > 2**52 or abs(power) > 22:
             return np.linspace(self.low, self.high, most)
-        steps = np.arange(self.low // 10.0**power, self.high // 10.0**power + 2)
-        return steps * 10.0**power if power > 0 else steps / 10.0**-power
+        multiples = np.arange(self.low // 10.0**power, self.high // 10.0**power + 2)
+        return multiples * 10.0**power if power > 0 else multiples / 10.0**-power
 
     def narrow(self, edges: Array, counts: Array) -> None:
-        below, up_to = counts
-        self.low = max([self.low, *edges[up_to < self.rank][-1:]])
-        if (reached := np.flatnonzero(up_to >= self.rank)).size:
+        """Shrink the interval, given how many values are below, and at or below, each edge."""
+        below, at_or_below = counts
+        self.low = max([self.low, *edges[at_or_below < self.rank][-1:]])
+        reached = np.flatnonzero(at_or_below >= self.rank)
+        if reached.size:
             self.high = min(self.high, edges[reached[0]])
-            if below[reached[0]] < self.rank:
+            if below[reached[0]] < self.rank:  # The value is this very edge.
                 self.low = self.high
 
     @property
     def settled(self) -> bool:
-        return self.high <= max(np.nextafter(self.low, np.inf), self.low + 1e-300) or (
-            self.high - self.low <= 1.001 * self.resolution
-        )
+        """Return whether the interval is as narrow as was asked for, or as floats allow."""
+        narrowest = self.high <= max(np.nextafter(self.low, np.inf), self.low + _TINY)
+        return narrowest or self.high - self.low <= 1.001 * self.resolution
 
 
 def pooled_quantiles(
-    wanted: dict[str, Wanted], count: Counter, most_edges: int = _MOST_EDGES
+    wanted: dict[str, Wanted], count: CountAtSites, most_edges: int = _MOST_EDGES
 ) -> dict[str, list[float]]:
-    """Interpolated as by R and NumPy."""
-    brackets = {name: _brackets(own) for name, own in wanted.items()}
+    """Return each column's quantiles over all sites, by asking for counts below thresholds.
+
+    `count` performs one such exchange with the sites. The quantiles are interpolated linearly, as
+    R and NumPy do by default (definition 7 of Hyndman and Fan, 1996).
+    """
+    brackets = {name: _first_brackets(column) for name, column in wanted.items()}
     for _ in range(_MOST_EXCHANGES):
-        unsettled = {
-            name: [b for b in own.values() if not b.settled] for name, own in brackets.items()
-        }
-        edges = {
-            name: np.unique(np.concatenate([bracket.edges(most_edges) for bracket in own]))
-            for name, own in unsettled.items()
-            if own
-        }
-        if not edges:
+        unsettled = _unsettled(brackets)
+        if not unsettled:
             break
+        edges = {
+            name: np.unique(np.concatenate([bracket.edges(most_edges) for bracket in remaining]))
+            for name, remaining in unsettled.items()
+        }
         for name, counts in count(edges).items():
             for bracket in unsettled[name]:
                 bracket.narrow(edges[name], counts.round())
     return {
-        name: [_interpolated(brackets[name], _place(own, share)) for share in own.shares]
-        for name, own in wanted.items()
+        name: [_value_at(_rank_of(share, column.count), brackets[name]) for share in column.shares]
+        for name, column in wanted.items()
     }
 
 
-def _place(wanted: Wanted, share: float) -> float:
-    place = 1 + share * (wanted.count - 1)
-    return round(place) if math.isclose(place, round(place), rel_tol=1e-14) else place
+def _rank_of(share: float, count: int) -> float:
+    """Return the rank of the quantile `share` among `count` values. It may lie between two."""
+    rank = 1 + share * (count - 1)
+    return round(rank) if math.isclose(rank, round(rank), rel_tol=1e-14) else rank
 
 
-def _brackets(wanted: Wanted) -> dict[int, _Bracket]:
-    # No value is more than √n deviations from the mean.
-    reach = wanted.deviation * math.sqrt(wanted.count) + 1e-9 * abs(wanted.mean)
-    places = [_place(wanted, share) for share in wanted.shares]
-    ranks = {rank for place in places for rank in (math.floor(place), math.ceil(place))}
+def _first_brackets(wanted: Wanted) -> dict[int, _Bracket]:
+    """Return, for each rank that the quantiles need, an interval that surely holds its value."""
+    # No value is more than √n standard deviations from the mean (Samuelson's inequality).
+    radius = wanted.deviation * math.sqrt(wanted.count) + 1e-9 * abs(wanted.mean)
+    fractional = [_rank_of(share, wanted.count) for share in wanted.shares]
+    ranks = {whole for rank in fractional for whole in (math.floor(rank), math.ceil(rank))}
     return {
-        rank: _Bracket(rank, wanted.mean - reach, wanted.mean + reach, wanted.resolution)
+        rank: _Bracket(rank, wanted.mean - radius, wanted.mean + radius, wanted.resolution)
         for rank in ranks
     }
 
 
-def _interpolated(brackets: dict[int, _Bracket], place: float) -> float:
-    lower, upper = brackets[math.floor(place)].high, brackets[math.ceil(place)].high
-    return float(lower + place % 1 * (upper - lower))
+def _unsettled(brackets: dict[str, dict[int, _Bracket]]) -> dict[str, list[_Bracket]]:
+    """Return the intervals that are still too wide, by column. A column without any is left out."""
+    unsettled = {}
+    for name, by_rank in brackets.items():
+        if remaining := [bracket for bracket in by_rank.values() if not bracket.settled]:
+            unsettled[name] = remaining
+    return unsettled
+
+
+def _value_at(rank: float, brackets: dict[int, _Bracket]) -> float:
+    """Interpolate the value at a fractional rank between those of the two whole ranks around it."""
+    lower, upper = brackets[math.floor(rank)].high, brackets[math.ceil(rank)].high
+    return float(lower + rank % 1 * (upper - lower))

@@ -1,4 +1,8 @@
-"""One meaning in several spellings: case, and the family of yes and no."""
+"""This module matches and orders the categories of a column that sites may spell differently.
+
+Two spellings mean the same if they differ only in case, as Low and LOW do, or if both say yes or
+both say no, as Y, TRUE and 1 do. A "word" here is the text of one category.
+"""
 
 import graphlib
 import itertools
@@ -9,12 +13,20 @@ from collections.abc import Collection, Sequence
 from sadmm_flwr.common.text import listed, quoted
 from sadmm_flwr.studies.tables import cells
 
-_SURELY_SEEN = 5  # rows that a level would have, if the sites were alike
-_HALF_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
+# A level's absence at a site is suspicious if this many rows of it were to be expected there.
+_FEWEST_EXPECTED_ROWS = 5
+_MOST_LEVEL_SETS_COMPARED = 50
+_MOST_SITES_SHOWN = 12
+# This translates the full-width letters and digits of East Asian text into ASCII.
+_FULL_WIDTH_TO_ASCII = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
 
 def are_truths(words: Collection[str]) -> bool:
-    """Beside a 2, a 1 is a count; beside an M, an F is no "false"; beside an S, an N is no "no"."""
+    """Return whether texts such as 1, F and N mean yes or no in a column with these categories.
+
+    They do not if the other categories suggest another meaning. Beside a 2, a 1 is a count; beside
+    an M, an F is a sex; and beside an S, an N is a direction.
+    """
     keys = {word.casefold() for word in words}
     others = keys - cells.TRUTHS.keys()
     if any(len(key) == 1 or cells.is_numeral(key) for key in others):
@@ -22,27 +34,39 @@ def are_truths(words: Collection[str]) -> bool:
     return ("f" in keys) == ("t" in keys) or keys >= {"true", "false"} or keys >= {"no", "yes"}
 
 
-def _meaning(word: str, truths: bool) -> str | int:
-    key = word.translate(_HALF_WIDTH).casefold()
-    return cells.TRUTHS.get(key, key) if truths else key
+def _meaning(word: str, yes_or_no: bool) -> str | int:
+    """Return a key that all spellings of a category share, which is its text without case.
+
+    If the column is one of `yes_or_no`, every spelling of no gives 0 and every one of yes gives 1.
+    """
+    key = word.translate(_FULL_WIDTH_TO_ASCII).casefold()
+    return cells.TRUTHS.get(key, key) if yes_or_no else key
 
 
 def unify(levels: Sequence[Collection[str]]) -> dict[str, str]:
-    """For each site's each word, the spelling that stands for it: the first site's."""
-    words = list(dict.fromkeys(word for own in levels for word in own))
-    truths, groups = are_truths(words), defaultdict[str | int, list[str]](list)
+    """Map every spelling of a category to one common spelling, given each site's categories.
+
+    The common spelling is the one that occurs first.
+    """
+    words = list(dict.fromkeys(word for site_levels in levels for word in site_levels))
+    yes_or_no = are_truths(words)
+    by_meaning = defaultdict[str | int, list[str]](list)
     for word in words:
-        groups[_meaning(word, truths)].append(word)
-    chosen: dict[str, str] = {}
-    for meaning, group in groups.items():
-        # In a genotype, such as Aa beside aa at one site, the case is the meaning.
-        paired = isinstance(meaning, str) and len(meaning) == 2 and meaning[0] == meaning[1]
-        apart = paired and any(len(set(group) & set(own)) > 1 for own in levels)
-        chosen |= {word: word if apart else group[0] for word in group}
-    return chosen
+        by_meaning[_meaning(word, yes_or_no)].append(word)
+
+    common: dict[str, str] = {}
+    for meaning, spellings in by_meaning.items():
+        # In a genotype, such as Aa beside aa at one site, the case carries the meaning.
+        doubled_letter = isinstance(meaning, str) and len(meaning) == 2 and meaning[0] == meaning[1]
+        keep_apart = doubled_letter and any(
+            len(set(spellings) & set(site_levels)) > 1 for site_levels in levels
+        )
+        common |= {word: word if keep_apart else spellings[0] for word in spellings}
+    return common
 
 
 def ordered(words: Collection[str]) -> list[str]:
+    """Sort categories: numbers by their value, no before yes, and any others as text."""
     if all(cells.is_numeral(word) and cells.number(word, ".") is not None for word in words):
         return sorted(words, key=lambda word: (cells.number(word, "."), word))
     if len(words) == 2 and all(word.casefold() in cells.TRUTHS for word in words):
@@ -51,69 +75,99 @@ def ordered(words: Collection[str]) -> list[str]:
 
 
 def merged_order(words: Collection[str], declared: Sequence[Sequence[str]]) -> list[str] | None:
-    """`words` in an order that fits all `declared` ones, or None if those contradict each other.
+    """Sort categories in a way that agrees with every order that the sites' files declare.
 
-    Words that nobody declared come last.
+    Categories that no file declares come last. Return None if the orders contradict each other.
     """
-    known = ordered({word for own in declared for word in own})
-    before: dict[str, set[str]] = {word: set() for word in known}
-    for own in declared:
-        for earlier, later in itertools.pairwise(dict.fromkeys(own)):
-            before[later].add(earlier)
+    all_declared = ordered({word for order in declared for word in order})
+    predecessors: dict[str, set[str]] = {word: set() for word in all_declared}
+    for order in declared:
+        for earlier, later in itertools.pairwise(dict.fromkeys(order)):
+            predecessors[later].add(earlier)
     try:
-        merged = list(graphlib.TopologicalSorter(before).static_order())
+        merged = list(graphlib.TopologicalSorter(predecessors).static_order())
     except graphlib.CycleError:
         return None
-    return [word for word in merged if word in words] + ordered(set(words) - before.keys())
+    return [word for word in merged if word in words] + ordered(set(words) - predecessors.keys())
 
 
 def places(words: Sequence[str], known: Sequence[str], unified: bool) -> list[int | None]:
-    exact = {word: place for place, word in enumerate(known)}
+    """Return the index of each of `words` in the list `known`, or None where it is absent.
+
+    With `unified`, a word also matches another spelling of itself, if `known` has exactly one.
+    """
+    exact = {word: index for index, word in enumerate(known)}
     if not unified:
         return [exact.get(word) for word in words]
-    truths, by_meaning = are_truths([*words, *known]), defaultdict[str | int, list[int]](list)
-    lone = {word.casefold() for word in words} & {"t", "f"}  # this site may have one of the two
-    truths |= bool(lone) and are_truths([*words, *known, "t", "f"])
-    for place, word in enumerate(known):
-        by_meaning[_meaning(word, truths)].append(place)
-    alike = [by_meaning[_meaning(word, truths)] for word in words]
-    return [exact.get(w, a[0] if len(a) == 1 else None) for w, a in zip(words, alike, strict=True)]
+
+    yes_or_no = are_truths([*words, *known])
+    if {word.casefold() for word in words} & {"t", "f"}:  # A site may have only one of T and F.
+        yes_or_no |= are_truths([*words, *known, "t", "f"])
+    by_meaning = defaultdict[str | int, list[int]](list)
+    for index, word in enumerate(known):
+        by_meaning[_meaning(word, yes_or_no)].append(index)
+
+    indices = []
+    for word in words:
+        alike = by_meaning[_meaning(word, yes_or_no)]
+        indices.append(exact.get(word, alike[0] if len(alike) == 1 else None))
+    return indices
 
 
 def look_alikes(words: Collection[str]) -> str:
-    """Names the words that differ only in punctuation, if there are any."""
+    """List, for a message, the categories that differ only in punctuation, spaces or case.
+
+    The text is empty if there are none.
+    """
     groups = defaultdict[str, list[str]](list)
     for word in sorted(words):
-        if not cells.is_numeral(word) and word[-1] not in "+-":  # as A+ is not A-
+        if not cells.is_numeral(word) and word[-1] not in "+-":  # A+ and A- do differ.
             groups[re.sub(r"[\W_]", "", word.casefold())].append(word)
     return "; ".join(listed(group) for group in groups.values() if len(group) > 1)
 
 
 def disagreement(name: str, counts: dict[str, dict[str, int]], target: bool) -> str | None:
-    """A warning if the sites' levels, by site and once unified, do not look like one coding.
+    """Return a warning if the sites seem to code the column `name` differently, and else None.
 
-    A site that only lacks some levels is usual, and so are rare inputs that only some sites have.
+    `counts` holds each site's number of rows for each category, in the common spellings. It is
+    usual that a site merely lacks some categories, or has a rare one that others lack. Only if the
+    column is the model's `target` do rare categories count as well.
     """
-    kinds = {frozenset(own): site for site, own in reversed(counts.items()) if own}
-    words = {word for own in kinds for word in own}
-
-    def surely_lacks(site: str, other: str) -> bool:
-        rows, others = sum(counts[site].values()), sum(counts[other].values())
-        lacking = [count for word, count in counts[other].items() if word not in counts[site]]
-        return any(
-            target or not others or count * rows >= _SURELY_SEEN * others for count in lacking
-        )
-
-    apart = any(
-        not a & b or (surely_lacks(kinds[a], kinds[b]) and surely_lacks(kinds[b], kinds[a]))
-        for a, b in itertools.combinations(list(kinds)[:50], 2)
+    # Sites with the same categories are compared once, through the first of them.
+    site_with = {frozenset(levels): site for site, levels in reversed(counts.items()) if levels}
+    compared = [counts[site] for site in list(site_with.values())[:_MOST_LEVEL_SETS_COMPARED]]
+    differ = any(
+        _coded_differently(one, other, target) for one, other in itertools.combinations(compared, 2)
     )
-    if not (apart or look_alikes(words)):
+    if not (differ or look_alikes({word for levels in site_with for word in levels})):
         return None
     shown = [
-        f"{quoted(site)} has {listed(ordered(own))}" for site, own in list(counts.items())[:12]
+        f"{quoted(site)} has {listed(ordered(levels))}"
+        for site, levels in list(counts.items())[:_MOST_SITES_SHOWN]
     ]
     return (
         f"the sites may code {quoted(name)} differently: {'; '.join(shown)}. If some of these mean "
         f"the same, say so with --recode [SITE:]COLUMN:OLD=NEW"
     )
+
+
+def _coded_differently(one: dict[str, int], other: dict[str, int], target: bool) -> bool:
+    """Return whether two sites share no category, or each lacks a common one of the other.
+
+    `one` and `other` count each site's rows by category. In a `target`, rare categories count too.
+    """
+    if one.keys().isdisjoint(other):
+        return True
+    return _lacks_common_level(one, other, target) and _lacks_common_level(other, one, target)
+
+
+def _lacks_common_level(site: dict[str, int], other: dict[str, int], target: bool) -> bool:
+    """Return whether `site` lacks a category that is too common at `other` to be absent by chance.
+
+    Both count their rows by category. In a `target`, any category that is lacking counts.
+    """
+    rows, other_rows = sum(site.values()), sum(other.values())
+    lacking = [count for word, count in other.items() if word not in site]
+    if target or not other_rows:  # Under secure aggregation a site's counts are all given as 0.
+        return bool(lacking)
+    return any(count * rows >= _FEWEST_EXPECTED_ROWS * other_rows for count in lacking)

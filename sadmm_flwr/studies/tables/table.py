@@ -1,4 +1,4 @@
-"""A table in memory, column by column."""
+"""This module defines `Table` and `Column`, which hold a table in memory after it has been read."""
 
 import math
 from collections.abc import Sequence
@@ -14,40 +14,59 @@ from sadmm_flwr.studies.tables import cells, spellings
 
 @dataclass
 class Column:
-    """Numbers with NaN for missing, or indices into `words` with −1 for missing."""
+    """One column of a table, which holds either numbers or categories.
+
+    In a column of numbers, `words` is None and `values` holds the numbers, with NaN for missing.
+    In a column of categories, `words` holds the text of each category, and `values` holds each
+    row's index into `words`, with −1 for missing.
+    """
 
     values: Array
     words: list[str] | None = None
-    coded: dict[str, int] = field(default_factory=dict)  # rows that each of the user's codes met
-    order: list[str] | None = None  # of the words, if declared; it may name some that never occur
-    codes: dict[str, float] | None = None  # the words' numbers: of value labels, or their own
+    # For each value that `--na` or `--recode` replaced, the number of rows that held it.
+    coded: dict[str, int] = field(default_factory=dict)
+    # The order of the categories, if the file declares one. It may name some that never occur.
+    order: list[str] | None = None
+    # The number behind each category, if the file declares one, as SPSS does for a value label.
+    codes: dict[str, float] | None = None
 
     @property
     def present(self) -> Array:
+        """Return a mask that is true for the rows whose value is not missing."""
         return ~np.isnan(self.values) if self.words is None else self.values >= 0
 
     def as_words(self) -> "Column":
+        """Return the column as categories. Each distinct number becomes a category."""
         if self.words is not None:
             return self
-        distinct, present = np.unique(self.values[self.present]), self.present
-        codes = np.where(present, np.searchsorted(distinct, self.values), -1)
-        return Column(codes, [cells.spell(value) for value in distinct.tolist()])
+        present = self.present
+        distinct = np.unique(self.values[present])
+        indices = np.where(present, np.searchsorted(distinct, self.values), -1)
+        return Column(indices, [cells.spell(value) for value in distinct.tolist()])
 
     def positions(self, known: Sequence[str], unified: bool = False) -> Array:
-        """Each row's place in `known`; −1 where it is missing and −2 where it is unknown.
+        """Return the index of each row's category in the list `known`.
 
-        `unified` lets other spellings of the same meaning count.
+        The index is −1 where the value is missing, and −2 where `known` lacks it. With `unified`,
+        a category also matches another spelling of itself, such as Y for yes.
         """
         column = self.as_words()
-        places = spellings.places(column.words or [], known, unified)
-        if self.codes and None in places:  # a model may know the codes, and not their labels
-            spelled = [cells.spell(self.codes.get(w, math.nan)) for w in column.words or []]
-            by_code = spellings.places(spelled, known, unified=False)
-            places = by_code if _extends(by_code, places) else places
-        return np.array([*(-2 if place is None else place for place in places), -1])[column.values]
+        words = column.words or []
+        indices = spellings.places(words, known, unified)
+        if self.codes and None in indices:  # A model may know the codes, and not their labels.
+            codes = [cells.spell(self.codes.get(word, math.nan)) for word in words]
+            by_code = spellings.places(codes, known, unified=False)
+            if _keeps_matches(by_code, indices):
+                indices = by_code
+        lookup = [-2 if index is None else index for index in indices]
+        return np.array([*lookup, -1])[column.values]  # A missing value's −1 picks the last entry.
 
     def as_numbers(self) -> Array | None:
-        """Its numbers or codes. None if it has words without codes that do not mean missing."""
+        """Return the column's numbers, or the numeric codes that the file gives its categories.
+
+        Categories that all mean "missing", such as "none", give NaN. For any other categories
+        without codes, return None.
+        """
         if self.words is None:
             return self.values
         if self.codes and all(word in self.codes for word in self.words):
@@ -57,42 +76,54 @@ class Column:
         return np.full(len(self.values), np.nan)
 
 
-def _extends(places: list[int | None], others: list[int | None]) -> bool:
-    """Whether `places` agrees with all that `others` has found."""
-    return all(other in (None, place) for place, other in zip(places, others, strict=True))
+def _keeps_matches(new: list[int | None], old: list[int | None]) -> bool:
+    """Return whether `new` has the same index as `old` wherever `old` has one and not None."""
+    return all(before in (None, after) for after, before in zip(new, old, strict=True))
 
 
 @dataclass
 class Table:
-    label: str
-    names: list[str]
-    named: bool  # the file has a header
-    columns: dict[int, Column]  # by position; those left out are absent
+    """A table that has been read into memory, with the reader's notes for the user."""
+
+    label: str  # how messages refer to the table, usually by its path
+    names: list[str]  # the names of all columns, including those that were not read
+    named: bool  # whether the names come from a header; otherwise they are "column 0" and so on
+    columns: dict[int, Column]  # the columns that were read, by their index in `names`
     rows: int
     notes: list[str] = field(default_factory=list)
-    skipped: int = 0  # rows of totals, which were read and are not among `rows`
-    matched: set[str] = field(default_factory=set)  # those of `codes.declared` that met a cell
+    skipped: int = 0  # the number of rows of totals that were left out; `rows` excludes them
+    # The codes of `--na` and `--recode` that matched a cell, as texts such as "--na dose=-9".
+    matched: set[str] = field(default_factory=set)
 
     def take(self, rows: Array | slice) -> "Table":
-        columns = {i: replace(c, values=c.values[rows]) for i, c in self.columns.items()}
+        """Return a table with only these rows, which are given as indices, a mask or a slice."""
+        columns = {
+            index: replace(column, values=column.values[rows])
+            for index, column in self.columns.items()
+        }
         return replace(self, columns=columns, rows=len(next(iter(columns.values())).values))
 
     def with_empty_rows(self, before: Array) -> "Table":
-        """The table with a row of missing values before each of these rows."""
-        columns = {
-            i: replace(c, values=np.insert(c.values, before, np.nan if c.words is None else -1))
-            for i, c in self.columns.items()
-        }
+        """Return a table with a row of missing values inserted before each of these row indices."""
+        columns = {}
+        for index, column in self.columns.items():
+            missing = np.nan if column.words is None else -1
+            columns[index] = replace(column, values=np.insert(column.values, before, missing))
         return replace(self, columns=columns, rows=self.rows + len(before))
 
 
 def find_column(wanted: str, names: Sequence[str], named: bool, label: str) -> int:
-    """A column by name, or else by position from 0; −1 is the last."""
+    """Return the index of the column that the user gave as `wanted`, or raise an `InputError`.
+
+    `wanted` is one of `names`, whatever its case, or else a position from 0, where −1 is the last.
+    For the error's message, `named` says whether the table has a header, and `label` names it.
+    """
+    key = cells.name_key(wanted)
     keys = [cells.name_key(name) for name in names]
-    if keys.count(cells.name_key(wanted)) > 1:
+    if keys.count(key) > 1:
         raise InputError(f"{label}: two columns have the name {quoted(wanted)}; give a position")
-    if cells.name_key(wanted) in keys:
-        return keys.index(cells.name_key(wanted))
+    if key in keys:
+        return keys.index(key)
     try:
         position = int(wanted)
     except ValueError:

@@ -136,7 +136,7 @@ def test_a_guessed_code_page_is_announced(tmp_path):
         ("a,y\n" + "".join(f"id{i},1\n" for i in range(500)), "line 102, column 'a'.*--ignore"),
         (",".join(["1"] * 30001), "30,001 columns; the limit is 30,000"),
         ("a,y\nü,1\nü,2\nü,3\n".encode() + b"\xff,4\n", "line 5: a byte that is not UTF-8"),
-        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "no text table"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "neither a text file nor a workbook"),
         (b"PK\x03\x04 broken", "not a readable workbook"),
         (workbook([[], [], ["a", "y"], [1, 2], ["x", 3], [4, 5]]), "line 5, column 'a'"),
     ],

@@ -129,7 +129,7 @@ def test_labels_that_disagree_are_listed_by_site(second, listed, tmp_path):
     [
         ("<{}", "a limit"),
         ("{} mg", "a unit"),
-        ("${}", "a sign"),
+        ("${}", "a currency sign"),
         ("{:02.0f}-Mar-2024", "a date"),
         ("3/{:.0f}/24", "a date"),
     ],

@@ -1,6 +1,9 @@
-"""Turns one column's cells into numbers or categories, or says which cell is in the way."""
+"""This module turns the cells of one column into numbers or categories.
 
-from collections.abc import Sequence
+If a cell cannot be read, the error names its line and suggests a remedy.
+"""
+
+from collections.abc import Callable, Sequence
 from itertools import islice
 
 import numpy as np
@@ -12,170 +15,244 @@ from sadmm_flwr.studies.tables import cells
 from sadmm_flwr.studies.tables.options import MOST_CATEGORIES
 from sadmm_flwr.studies.tables.table import Column
 
-# What a column is to be read as.
-AUTO, TARGET, NUMBERS, TRUTHS = "auto", "auto, and needed", "numbers", "numbers, or yes and no"
-WORDS, ANY_WORDS, FIRST_WORDS = "words", "any number of words", "words, as format 1 read them"
-TYPED = "auto, and needed, with any number of words"
-DETECTED = (AUTO, TARGET, TYPED)
-TEXTS = (WORDS, ANY_WORDS, FIRST_WORDS)
+# A column's "kind" says what it is to be read as. With these three, the cells decide between
+# numbers and categories. Only for the first may an error suggest that the column be left out.
+AUTO = "auto"
+TARGET = "auto, and needed"
+TYPED = "auto, and needed, with any number of words"  # It has no limit on the categories.
+# These two are read as numbers. The second also takes yes and no, as 1 and 0.
+NUMBERS = "numbers"
+TRUTHS = "numbers, or yes and no"
+# These three are read as categories, and only the first is limited to `MOST_CATEGORIES`. The last
+# is for models in version 1 of the file format, which took fewer texts to mean "missing".
+WORDS = "words"
+ANY_WORDS = "any number of words"
+FIRST_WORDS = "words, as format 1 read them"
 
-LARGEST = 1e150  # its square is still finite
-_FEW_LEVELS = 12
-_DISGUISES = (
-    (cells.is_date, "looks like a date or a time; save it as a number of days"),
-    (cells.is_amount, "is a number with a sign or brackets; save it as a plain number"),
-    (cells.is_limit, "is a limit, not a value; put a number in its place"),
-    (cells.is_measure, "is a number with a unit; save it as a plain number"),
-)
+DETECTED_KINDS = (AUTO, TARGET, TYPED)
+_CATEGORY_KINDS = (WORDS, ANY_WORDS, FIRST_WORDS)
+
+LARGEST = 1e150  # Larger numbers are refused, so that every number's square is still finite.
+_FEW_LEVELS = 12  # A column with no more distinct values than this may well hold categories.
+_CELLS_TO_DETECT = 500  # A column's kind is detected from at most this many filled cells.
+
+# Tests for cells that hold a quantity but are not plain numbers, each with its error message. A
+# column of such cells is refused, since reading it as categories would give another model.
+_QUANTITIES_AS_TEXT: dict[Callable[[str], bool], str] = {
+    cells.is_date: "looks like a date or a time; save it as a number of days",
+    cells.is_amount: "has a currency sign, a percent sign or brackets; save it as a plain number",
+    cells.is_limit: "is a limit, not a value; put a number in its place",
+    cells.has_unit: "is a number with a unit; save it as a plain number",
+}
+
+# Some consecutive cells of a column, and the line number of each.
+_Block = tuple[Sequence[str], Sequence[int]]
 
 
 class ColumnReader:
-    """Collects one column, block by block. The first filled cells settle a detected kind."""
+    """Converts the cells of one column, block by block, into numbers or categories.
 
-    def __init__(self, where: str, name: str, kind: str, built_in: bool = True) -> None:
-        """`where` goes before a line's number. With `built_in`, texts such as NA are missing."""
-        self._where, self.name, self.kind, self._decimal = where, name, kind, "."
-        self._optional = kind in (AUTO, WORDS)
-        self._missing = cells.FIRST_MISSING if kind == FIRST_WORDS else cells.MISSING
-        if not built_in:
+    If the column's kind is left to be detected, the first block that has a value decides it.
+    """
+
+    def __init__(self, where: str, name: str, kind: str, built_in_missing: bool = True) -> None:
+        """Prepare to read the column `name` as `kind`, which is one of this module's constants.
+
+        `where` is what a message puts before a line's number, such as "a.csv, line". With
+        `built_in_missing`, texts such as NA are missing values and not categories.
+        """
+        self.name = name
+        self.kind = kind
+        self.words: dict[str, int] = {}  # the categories so far, each with its index
+        self._where = where
+        self._decimal = "."
+        self._can_be_ignored = kind in (AUTO, WORDS)
+        self._missing_texts = cells.MISSING_IN_FORMAT_1 if kind == FIRST_WORDS else cells.MISSING
+        if not built_in_missing:
             self.keep_every_word()
-        self._chunks: list[Array] = []
-        self._undecided: list[tuple[Sequence[str], Sequence[int]]] = []
-        self._indices: dict[str, int] = {}  # by raw cell
-        self.words: dict[str, int] = {}
+        self._converted: list[Array] = []  # the values of each block that has been converted
+        self._waiting: list[_Block] = []  # blocks without a value, kept until the kind is known
+        self._index_of_cell: dict[str, int] = {}  # each cell's category, by its untrimmed text
 
-    def refuse(self, line: int, cell: str, cause: str, column: Sequence[str] = ()) -> InputError:
-        """The error for a cell. With `column`, it names the options that would help."""
-        distinct = len(set(column))
-        few = distinct <= max(_FEW_LEVELS, min(len(column) / 2, MOST_CATEGORIES / 2))
-        if column and self._optional:
-            cause += f", or name the column in {'--categorical or ' * few}--ignore"
-        where = f"{self._where} {line}, column {quoted(self.name)}"
-        return InputError(f"{where}: {quoted(cell)} {cause}", f"{where}: a cell {cause}")
+    @property
+    def reads_categories(self) -> bool:
+        """Return whether it is settled that the column holds categories and not numbers."""
+        return self.kind in _CATEGORY_KINDS
 
     def is_missing(self, word: str) -> bool:
-        return word.lower() in self._missing
+        """Return whether the text stands for a missing value if the column holds categories."""
+        return word.lower() in self._missing_texts
 
     def keep_every_word(self) -> None:
-        """Count only an empty cell as missing."""
-        self._missing = frozenset([""])
+        """Count only empty cells as missing, so that a text such as NA is read as a category."""
+        self._missing_texts = frozenset([""])
 
-    def expect_words(self) -> None:
-        """Settle a detected kind as categories."""
+    def settle_on_categories(self) -> None:
+        """Decide that a column whose kind was left to be detected holds categories."""
         self.kind = ANY_WORDS if self.kind == TYPED else WORDS
 
     def numbers(self) -> Array:
-        """The values that a numeric column has so far."""
-        return np.concatenate([np.empty(0), *self._chunks])
+        """Return the values that have been read so far, for a column of numbers."""
+        return np.concatenate([np.empty(0), *self._converted])
 
     def add(self, column: Sequence[str], lines: Sequence[int], decimal: str) -> None:
+        """Append the column's next cells, given their line numbers and the decimal mark."""
         self._decimal = decimal
-        if self.kind in DETECTED:
-            detected = self._detect(column, lines)
-            if detected == WORDS:
-                self.expect_words()
-            elif detected:
-                self.kind = detected
-        if self.kind in DETECTED:
-            # Equal cells share one string, so a long empty stretch costs little.
-            same: dict[str, str] = {}
-            self._undecided.append(([same.setdefault(cell, cell) for cell in column], lines))
+        if self.kind in DETECTED_KINDS:
+            self._detect_kind(column, lines)
+        if self.kind in DETECTED_KINDS:
+            # Equal cells share one string, so that a long empty stretch takes little memory.
+            shared: dict[str, str] = {}
+            self._waiting.append(([shared.setdefault(cell, cell) for cell in column], lines))
         else:
-            self._read([*self._undecided, (column, lines)])
+            self._waiting.append((column, lines))
+            self._convert_waiting()
 
-    def _read(self, blocks: list[tuple[Sequence[str], Sequence[int]]]) -> None:
-        read = self._categories if self.kind in TEXTS else self._numbers
-        self._chunks += [read(*block) for block in blocks]
-        self._undecided = []
+    def finish(self) -> Column:
+        """Return the column of all cells that were appended."""
+        if self._waiting:
+            # No cell had a clear value. A text such as "none" is kept as a category, since only
+            # the other sites' tables can show whether the column holds numbers.
+            texts = {cell.strip().lower() for column, _ in self._waiting for cell in column}
+            self.kind = WORDS if texts - self._missing_texts else NUMBERS
+            self._convert_waiting()
+        values = np.concatenate(self._converted)
+        self._converted = []
+        return Column(values, list(self.words) if self.reads_categories else None)
 
-    def _detect(self, column: Sequence[str], lines: Sequence[int]) -> str | None:
-        stripped = zip(lines, map(str.strip, column), strict=True)
-        filled = list(
-            islice((c for c in stripped if c[1].lower() not in cells.MISSING_NUMBER), 500)
-        )
+    def _detect_kind(self, column: Sequence[str], lines: Sequence[int]) -> None:
+        """Decide from these cells between numbers and categories, unless they are all missing.
+
+        The column holds numbers if at least half of its values are numbers. A mix of 0 and 1 with
+        yes and no counts as categories.
+        """
+        trimmed = zip(lines, map(str.strip, column), strict=True)
+        present = (pair for pair in trimmed if pair[1].lower() not in cells.MISSING_NUMBER)
+        filled = list(islice(present, _CELLS_TO_DETECT))
         if not filled:
-            return None
-        distinct = {cell for _, cell in filled}
-        numerals = sum(cells.is_numeral(cell) for _, cell in filled)
-        if numerals < len(filled) and all(cells.word(c).lower() in cells.TRUTHS for c in distinct):
-            return WORDS
-        if 2 * numerals >= len(filled):
-            return NUMBERS
-        for looks_like, cause in _DISGUISES:
-            found = [(line, cell) for line, cell in filled if looks_like(cell)]
-            # A few round ones, such as 10mg and 20mg or <18 and >65, are the names of groups.
-            groups = looks_like in (cells.is_limit, cells.is_measure) and not numerals
-            groups &= len(distinct) <= min(_FEW_LEVELS, len(filled) / 3)
-            groups |= (
-                looks_like is cells.is_measure
-                and len(distinct) <= _FEW_LEVELS
-                and all(
-                    len(cell) <= 2
-                    for _, cell in found  # a stage, such as 3a
-                )
-            )
-            if found and 2 * (len(found) + numerals) >= len(filled) and not groups:
-                raise self.refuse(*found[0], cause, [cell for _, cell in filled])
-        return WORDS
+            return
+        texts = [cell for _, cell in filled]
+        numerals = sum(map(cells.is_numeral, texts))
+        if numerals < len(texts) and all(cells.word(t).lower() in cells.TRUTHS for t in set(texts)):
+            self.settle_on_categories()
+        elif 2 * numerals >= len(texts):
+            self.kind = NUMBERS
+        else:
+            self._refuse_quantities_as_text(filled, numerals)
+            self.settle_on_categories()
 
-    def _numbers(self, column: Sequence[str], lines: Sequence[int]) -> Array:
-        joined = "\0".join(column)
-        # float() is far faster than the careful path, but accepts more: 1_000, inf, other scripts.
-        if joined.isascii() and "_" not in joined and (self._decimal == "." or "." not in joined):
-            plain = column if self._decimal == "." else joined.replace(",", ".").split("\0")
-            try:
-                filled = plain if all(plain) else [cell or "nan" for cell in plain]
-                values = np.fromiter(map(float, filled), float, len(filled))
-                if len(values) == len(column) and not (np.abs(values) > LARGEST).any():
-                    return values
-            except ValueError:
-                pass
+    def _refuse_quantities_as_text(self, filled: list[tuple[int, str]], numerals: int) -> None:
+        """Raise an `InputError` if the cells are mostly dates, amounts, limits or have units.
+
+        `filled` holds cells with their line numbers, and `numerals` of them are plain numbers.
+        """
+        texts = [cell for _, cell in filled]
+        for test, cause in _QUANTITIES_AS_TEXT.items():
+            matching = [(line, cell) for line, cell in filled if test(cell)]
+            mostly = matching and 2 * (len(matching) + numerals) >= len(filled)
+            if mostly and not _are_names_of_groups(texts, test, numerals):
+                raise self._error(*matching[0], cause, texts)
+
+    def _convert_waiting(self) -> None:
+        """Convert the blocks of cells that are waiting, now that the column's kind is known."""
+        convert = self._to_category_indices if self.reads_categories else self._to_numbers
+        self._converted += [convert(column, lines) for column, lines in self._waiting]
+        self._waiting = []
+
+    def _to_numbers(self, column: Sequence[str], lines: Sequence[int]) -> Array:
+        """Convert cells to numbers, with NaN for missing. Raise an `InputError` at any other."""
+        if (plain := _parse_plain_numbers(column, self._decimal)) is not None:
+            return plain
         values = np.empty(len(column))
         for index, cell in enumerate(column):
             value = cells.number(cell, self._decimal)
             if value is None and self.kind == TRUTHS:
                 value = cells.TRUTHS.get(cell.strip().lower())
             if value is None or abs(value) > LARGEST:
-                raise self._not_a_number(lines[index], cell.strip(), column)
+                raise self._not_a_number_error(lines[index], cell.strip(), column)
             values[index] = value
         return values
 
-    def _not_a_number(self, line: int, cell: str, column: Sequence[str]) -> InputError:
-        if cells.are_choices(column):
-            return self.refuse(
-                line, cell, "looks like a list of choices; save a column for each", column
-            )
-        other = cells.number(cell, "," if self._decimal == "." else ".")
-        if other is not None and ("," in cell or "." in cell):
-            cause = f"does not fit the decimal mark {self._decimal!r}; fix it, or pass --decimal"
-            return self.refuse(line, cell, cause)
-        if cells.is_numeral(cell) or cell.lower().lstrip("+-") in ("inf", "infinity"):
-            return self.refuse(line, cell, "is too large a number; fix it, or name it in --na")
-        cause = next((c for test, c in _DISGUISES[1:3] if test(cell)), "is not a number; fix it")
-        return self.refuse(line, cell, f"{cause}, name it in --na or --recode", column)
-
-    def _categories(self, column: Sequence[str], lines: Sequence[int]) -> Array:
+    def _to_category_indices(self, column: Sequence[str], lines: Sequence[int]) -> Array:
+        """Convert cells to indices of categories, with −1 for missing, and note new categories."""
         for cell in dict.fromkeys(column):
-            if cell not in self._indices:
-                word = cells.word(cell)
-                missing = self.is_missing(word)
-                self._indices[cell] = (
-                    -1 if missing else self.words.setdefault(word, len(self.words))
+            if cell in self._index_of_cell:
+                continue
+            word = cells.word(cell)
+            if self.is_missing(word):
+                self._index_of_cell[cell] = -1
+            else:
+                self._index_of_cell[cell] = self.words.setdefault(word, len(self.words))
+            if len(self.words) > MOST_CATEGORIES and self.kind == WORDS:
+                raise self._error(
+                    lines[column.index(cell)],
+                    cell,
+                    f"is one of more than {MOST_CATEGORIES} different texts, the limit; "
+                    "if the column is an id or free text, leave it out with --ignore",
                 )
-                if len(self.words) > MOST_CATEGORIES and self.kind == WORDS:
-                    raise self.refuse(
-                        lines[column.index(cell)],
-                        cell,
-                        f"is one of more than {MOST_CATEGORIES} different texts, the limit; "
-                        "if the column is an id or free text, leave it out with --ignore",
-                    )
-        return np.fromiter(map(self._indices.__getitem__, column), np.int32, len(column))
+        return np.fromiter(map(self._index_of_cell.__getitem__, column), np.int32, len(column))
 
-    def finish(self) -> Column:
-        if self._undecided:  # whether "none" is a category, only the other sites can tell
-            found = {cell.strip().lower() for block, _ in self._undecided for cell in block}
-            self.kind = WORDS if found - self._missing else NUMBERS
-            self._read(self._undecided)
-        values, self._chunks = np.concatenate(self._chunks), []
-        words = list(self.words) if self.kind in TEXTS else None
-        return Column(values, words)
+    def _not_a_number_error(self, line: int, cell: str, column: Sequence[str]) -> InputError:
+        """Build the error for a cell that should have been a number, with its likeliest cause."""
+        if cells.are_choices(column):
+            cause = "looks like a list of choices; save a column for each"
+            return self._error(line, cell, cause, column)
+        with_other_mark = cells.number(cell, "," if self._decimal == "." else ".")
+        if with_other_mark is not None and ("," in cell or "." in cell):
+            cause = f"does not fit the decimal mark {self._decimal!r}; fix it, or pass --decimal"
+            return self._error(line, cell, cause)
+        if cells.is_numeral(cell) or cell.lower().lstrip("+-") in ("inf", "infinity"):
+            return self._error(line, cell, "is too large a number; fix it, or name it in --na")
+        if cells.is_amount(cell):
+            cause = _QUANTITIES_AS_TEXT[cells.is_amount]
+        elif cells.is_limit(cell):
+            cause = _QUANTITIES_AS_TEXT[cells.is_limit]
+        else:
+            cause = "is not a number; fix it"
+        return self._error(line, cell, f"{cause}, name it in --na or --recode", column)
+
+    def _error(self, line: int, cell: str, cause: str, column: Sequence[str] = ()) -> InputError:
+        """Build the error for a cell that cannot be read, with its line and its column's name.
+
+        If the cells of the `column` are given, the message also suggests `--ignore` where the model
+        can do without the column, and `--categorical` where it has few distinct values.
+        """
+        if column and self._can_be_ignored:
+            few = len(set(column)) <= max(_FEW_LEVELS, min(len(column), MOST_CATEGORIES) / 2)
+            remedies = "--categorical or --ignore" if few else "--ignore"
+            cause += f", or name the column in {remedies}"
+        where = f"{self._where} {line}, column {quoted(self.name)}"
+        return InputError(f"{where}: {quoted(cell)} {cause}", f"{where}: a cell {cause}")
+
+
+def _are_names_of_groups(texts: list[str], test: Callable[[str], bool], numerals: int) -> bool:
+    """Return whether a column's cells name a few groups, although `test` sees quantities in them.
+
+    Examples are the doses 10mg and 20mg, the ages <18 and >65, and the stages 3a and 3b.
+    `numerals` is the number of cells that are plain numbers.
+    """
+    distinct = set(texts)
+    if test not in (cells.is_limit, cells.has_unit) or len(distinct) > _FEW_LEVELS:
+        return False
+    each_recurs = not numerals and len(distinct) <= len(texts) / 3
+    stages = test is cells.has_unit and all(len(text) <= 2 for text in distinct if test(text))
+    return each_recurs or stages
+
+
+def _parse_plain_numbers(column: Sequence[str], decimal: str) -> Array | None:
+    """Parse cells quickly if all are plain numbers or empty. Return None if any needs more care."""
+    joined = "\0".join(column)
+    # `float` is far faster than a regular expression, but it also accepts 1_000, the digits of
+    # other scripts, a point where the mark is a comma, and inf. These must not slip through.
+    if not joined.isascii() or "_" in joined or (decimal != "." and "." in joined):
+        return None
+    texts = column if decimal == "." else joined.replace(",", ".").split("\0")
+    if not all(texts):
+        texts = [text or "nan" for text in texts]
+    try:
+        values = np.fromiter(map(float, texts), float, len(texts))
+    except ValueError:
+        return None
+    if len(values) != len(column) or (np.abs(values) > LARGEST).any():
+        return None
+    return values

@@ -1,57 +1,119 @@
-"""Decides whether a table's decimal mark is a point or a comma."""
+"""This module decides whether a table's decimal mark is a point or a comma."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import quoted
 from sadmm_flwr.studies.tables import cells
 
+# In fewer rows than this, decimals such as 1,3 may all look like lists of choices by chance.
+_FEWEST_ROWS_OF_CHOICES = 20
+
+
+class _MarkedCell(NamedTuple):
+    """A cell that contains a point or a comma. Such cells sort by their line in the file."""
+
+    line: int
+    column: str
+    text: str
+
 
 class DecimalMark:
-    """Assumes the delimiter's usual mark, and watches the cells until one of them settles it."""
+    """Detects a table's decimal mark while its rows are being read.
+
+    It starts from the usual mark, which is a comma if semicolons separate the cells and a point
+    otherwise. A number that fits only one mark, such as 2,5, settles the question; 1,234 does not.
+    """
 
     def __init__(self, given: str, delimiter: str | None, where: str) -> None:
-        """`given` is the user's choice, if any. `where` goes before a line's number."""
+        """Start from the mark that the user has `given`, or if that is "", from the usual one.
+
+        `where` is what a message puts before a line's number, such as "a.csv, line".
+        """
         self._usual, self._other = (",", ".") if delimiter == ";" else (".", ",")
-        self._where, self._relied_on = where, False
-        self.mark, self.settled = given or self._usual, bool(given)
+        self._where = where
+        # This becomes true once an ambiguous number has been read with the usual mark.
+        self._relied_on_usual = False
+        self.mark = given or self._usual
+        self.settled = bool(given)
 
     def observe(self, columns: Mapping[str, Sequence[str]], lines: Sequence[int]) -> None:
-        """Look at the next rows of the columns that may hold numbers, which are given by name."""
-        watched = self._other if self._relied_on else ".,"
-        if self.settled or not any(m in "".join(c) for c in columns.values() for m in watched):
+        """Update the decimal mark from the next rows of the columns that may hold numbers.
+
+        `columns` holds the cells by the columns' names, and `lines` their line numbers. Raise an
+        `InputError` if a cell is ambiguous and it would be unsafe to assume the usual mark.
+        """
+        if self.settled or not self._may_tell_more(columns):
             return
-        texts = {
-            name: ["" if isinstance(cell, cells.Exact) else cell.strip() for cell in column]
-            for name, column in columns.items()
-        }
-        choices = [name for name, column in texts.items() if cells.are_choices(column)]
-        marked = [
-            (line, name, cell)
-            for name, column in texts.items()
-            for line, cell in zip(lines, column, strict=True)
-            if "." in cell or "," in cell
-        ]
-        counts = cells.decimal_evidence(cell for _, name, cell in marked if name not in choices)
-        # In a few rows, decimals may ascend by chance; in many, they do not.
-        if choices and not counts[","] and (self._usual == "." or len(lines) >= 20):
-            cause = "could be a decimal or a list of choices; name the column in --categorical"
-            cause += "" if counts["."] else ", or pass --decimal ,"
-            raise self._refuse(*min(item for item in marked if item[1] in choices), cause)
-        if any(counts.values()):
-            # Once numbers were read with the usual mark, one that does not fit it is an error.
-            self.mark = self.mark if self._relied_on else max(counts, key=counts.__getitem__)
-            self.settled = True
+        texts = {name: _written_texts(column) for name, column in columns.items()}
+        marked = _marked_cells(texts, lines)
+        choice_columns = {name for name, column in texts.items() if cells.are_choices(column)}
+        evidence = cells.decimal_evidence(
+            cell.text for cell in marked if cell.column not in choice_columns
+        )
+        if choice_columns:
+            first_choice = min(cell for cell in marked if cell.column in choice_columns)
+            self._refuse_if_choices(first_choice, evidence, len(lines))
+        if not any(evidence.values()):
+            self._assume_usual_mark([cell for cell in marked if cells.is_numeral(cell.text)])
             return
-        numerals = [item for item in marked if cells.is_numeral(item[2])]
-        if doubtful := [item for item in numerals if self._other in item[2]]:
-            raise self._refuse(
-                *min(doubtful),
+        # Numbers that were read cannot be read again, so a later misfit has to give an error.
+        if not self._relied_on_usual:
+            self.mark = max(evidence, key=evidence.__getitem__)
+        self.settled = True
+
+    def _may_tell_more(self, columns: Mapping[str, Sequence[str]]) -> bool:
+        """Check quickly whether any cell has a point or a comma that could affect the decision."""
+        watched = self._other if self._relied_on_usual else ".,"
+        return any(mark in text for text in map("".join, columns.values()) for mark in watched)
+
+    def _refuse_if_choices(self, cell: _MarkedCell, evidence: dict[str, int], rows: int) -> None:
+        """Raise an `InputError` if a cell such as 1,3 may be a list of ticked boxes, not a decimal.
+
+        `evidence` counts, for each mark, the numbers in other columns that fit only that mark.
+        `rows` is the number of rows in which the cell's column looks like lists of choices.
+        """
+        if evidence[","] or (self._usual == "," and rows < _FEWEST_ROWS_OF_CHOICES):
+            return
+        cause = "could be a decimal or a list of choices; name the column in --categorical"
+        if not evidence["."]:
+            cause += ", or pass --decimal ,"
+        raise self._error(cell, cause)
+
+    def _assume_usual_mark(self, ambiguous: list[_MarkedCell]) -> None:
+        """Accept numbers that fit both marks, such as 1.234, as long as they have the usual mark.
+
+        Raise an `InputError` if one has the other mark, which may or may not separate thousands.
+        """
+        if doubtful := [cell for cell in ambiguous if self._other in cell.text]:
+            raise self._error(
+                min(doubtful),
                 "could have a decimal mark or a thousands separator; "
                 "pass --decimal . or --decimal ,",
             )
-        self._relied_on |= bool(numerals)
+        if ambiguous:
+            self._relied_on_usual = True
 
-    def _refuse(self, line: int, name: str, cell: str, cause: str) -> InputError:
-        where = f"{self._where} {line}, column {quoted(name)}"
-        return InputError(f"{where}: {quoted(cell)} {cause}", f"{where}: a number {cause}")
+    def _error(self, cell: _MarkedCell, cause: str) -> InputError:
+        """Build the error for an ambiguous number, with its line and its column's name."""
+        where = f"{self._where} {cell.line}, column {quoted(cell.column)}"
+        return InputError(f"{where}: {quoted(cell.text)} {cause}", f"{where}: a number {cause}")
+
+
+def _written_texts(column: Sequence[str]) -> list[str]:
+    """Return the trimmed cells, with "" for each that the file stores as a number and not as text.
+
+    A stored number says nothing about the decimal mark in the texts beside it.
+    """
+    return ["" if isinstance(cell, cells.StoredNumber) else cell.strip() for cell in column]
+
+
+def _marked_cells(columns: Mapping[str, Sequence[str]], lines: Sequence[int]) -> list[_MarkedCell]:
+    """Return the cells of these columns that contain a point or a comma."""
+    return [
+        _MarkedCell(line, name, text)
+        for name, column in columns.items()
+        for line, text in zip(lines, column, strict=True)
+        if "." in text or "," in text
+    ]

@@ -1,66 +1,121 @@
-"""Reads a table whose columns have types. It never loses a row."""
+"""This module reads a data frame, or a file whose columns have types, into a table.
+
+Every row is kept. One that looks like a row of totals only gets a warning.
+"""
 
 import numpy as np
 
+from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import quoted
 from sadmm_flwr.studies.tables import cells
-from sadmm_flwr.studies.tables.codes import Codes
+from sadmm_flwr.studies.tables.codes import ColumnRecoder
 from sadmm_flwr.studies.tables.options import MOST_COLUMNS
-from sadmm_flwr.studies.tables.read import frames, totals
-from sadmm_flwr.studies.tables.read.categories import Categories, read_categories
-from sadmm_flwr.studies.tables.read.column_reader import ANY_WORDS, LARGEST, TEXTS, ColumnReader
+from sadmm_flwr.studies.tables.read import totals
+from sadmm_flwr.studies.tables.read.categories import CategoricalColumn, read_categories
+from sadmm_flwr.studies.tables.read.column_reader import ANY_WORDS, LARGEST, ColumnReader
 from sadmm_flwr.studies.tables.read.decimal_mark import DecimalMark
+from sadmm_flwr.studies.tables.read.frames import TypedFrame, values_of
 from sadmm_flwr.studies.tables.read.layout import ROW_NAMES, SAMPLE_ROWS, ReadRequest
 from sadmm_flwr.studies.tables.table import Column, Table
 
 
-def read_frame(frame: frames.Frame, request: ReadRequest) -> Table:
-    label, notes = frame.label, frame.notes
-    lengths = {len(c.indices if isinstance(c, Categories) else c) for c in frame.columns}
-    if len(lengths) > 1:
-        raise InputError(f"the columns of {label} differ in length")
-    if not (rows := max(lengths, default=0)):
-        raise InputError(f"{label} has no data rows")
+def read_frame(frame: TypedFrame, request: ReadRequest) -> Table:
+    """Read the requested columns of a data frame into a table of numbers and categories."""
+    rows = _count_rows(frame)
     if len(frame.names) > MOST_COLUMNS:
-        raise InputError(f"{label} has {len(frame.names):,} columns; the limit is {MOST_COLUMNS:,}")
-    first = []
-    if frame.names[0].lower() in ROW_NAMES:
-        values = frames.values_of(frame.columns[0], frame.names[0])
-        values = values.indices if isinstance(values, Categories) else values
-        first = [cells.text_of(value) for value in values[:SAMPLE_ROWS]]
-    layout = request.layout(frame.names, frame.named, label, first, notes)
-    where, lines = f"{label}, row", range(1, rows + 1)
-
-    def read(place: int, reader: ColumnReader, own: Codes, sites: list[str] | None) -> Column:
-        values = frames.values_of(frame.columns[place], reader.name)
-        if isinstance(values, Categories):
-            return read_categories(values, reader, own, sites, notes)
-        if values.dtype.kind == "m":
-            if request.training and request.training.nanoseconds:
-                values = values / np.timedelta64(1, "ns")
-            else:
-                values = values / np.timedelta64(1, "D")
-                notes.append(f"column {quoted(reader.name)} holds durations, read as days")
-        plain = values.dtype == float and not (np.abs(values) > LARGEST).any()
-        if plain and reader.kind not in TEXTS and not own.keys:
-            return Column(values)
-        texts = [cells.text_of(value) for value in values]
-        decimal = DecimalMark(request.options.decimal, None, where)
-        if not plain and reader.kind not in TEXTS:
-            decimal.observe({reader.name: texts}, lines)
-        reader.add(own.apply(texts, decimal.mark, sites), lines, decimal.mark)
-        return reader.finish()
+        raise InputError(
+            f"{frame.label} has {len(frame.names):,} columns; the limit is {MOST_COLUMNS:,}"
+        )
+    first_column = _possible_row_names(frame)
+    layout = request.layout(frame.names, frame.named, frame.label, first_column, frame.notes)
+    converter = _FrameConverter(frame, request)
 
     sites = None
-    if layout.site is not None:
-        reader = ColumnReader(where, layout.names[layout.site], ANY_WORDS, built_in=False)
-        column = read(layout.site, reader, layout.site_codes, None)
-        sites = np.array([*(column.words or ()), ""], dtype=object)[column.values].tolist()
-    columns = {p: read(p, layout.reader(p, where), layout.codes[p], sites) for p in layout.kinds}
-    table = layout.table(label, frame.named, columns, rows)
-    table.notes = notes
-    if found := totals.find_row_of_sums(table):
-        notes.append(totals.sum_warning(f"row {found[0] + 1}"))
-    notes += totals.label_warnings(table)
+    if (index := layout.site_column) is not None:
+        sites = converter.site_of_each_row(index, layout.names[index], layout.site_recoder)
+    columns = {}
+    for index in layout.kinds:
+        reader = layout.reader(index, converter.where)
+        columns[index] = converter.convert(index, reader, layout.recoders[index], sites)
+
+    table = layout.table(frame.label, frame.named, columns, rows)
+    table.notes = frame.notes
+    if candidate := totals.find_row_of_sums(table):
+        row, _ = candidate
+        table.notes.append(totals.sum_warning(f"row {row + 1}"))
+    table.notes += totals.label_warnings(table)
     return table
+
+
+def _count_rows(frame: TypedFrame) -> int:
+    """Return the number of rows. Raise an `InputError` if it is 0 or differs between columns."""
+    lengths = {
+        len(column.indices if isinstance(column, CategoricalColumn) else column)
+        for column in frame.columns
+    }
+    if len(lengths) > 1:
+        raise InputError(f"the columns of {frame.label} differ in length")
+    rows = max(lengths, default=0)
+    if not rows:
+        raise InputError(f"{frame.label} has no data rows")
+    return rows
+
+
+def _possible_row_names(frame: TypedFrame) -> list[str]:
+    """Return the first cells of the first column if its name suggests row names, and else none."""
+    if frame.names[0].lower() not in ROW_NAMES:
+        return []
+    values = values_of(frame.columns[0], frame.names[0])
+    if isinstance(values, CategoricalColumn):
+        values = values.indices
+    return [cells.text_of(value) for value in values[:SAMPLE_ROWS]]
+
+
+class _FrameConverter:
+    """Converts the columns of one data frame, one at a time, into numbers or categories."""
+
+    def __init__(self, frame: TypedFrame, request: ReadRequest) -> None:
+        self._frame = frame
+        self._request = request
+        self.where = f"{frame.label}, row"  # what a message puts before a row's number
+
+    def site_of_each_row(self, index: int, name: str, recoder: ColumnRecoder) -> list[str]:
+        """Read the column at `index` as the name of each row's site, with "" where it has none."""
+        reader = ColumnReader(self.where, name, ANY_WORDS, built_in_missing=False)
+        column = self.convert(index, reader, recoder, None)
+        return np.array([*(column.words or ()), ""], dtype=object)[column.values].tolist()
+
+    def convert(
+        self, index: int, reader: ColumnReader, recoder: ColumnRecoder, sites: list[str] | None
+    ) -> Column:
+        """Convert the frame's column at `index` into the kind that `reader` is set to read.
+
+        `recoder` applies `--na` and `--recode`, for which `sites` names each row's site if the
+        frame holds several.
+        """
+        values = values_of(self._frame.columns[index], reader.name)
+        if isinstance(values, CategoricalColumn):
+            return read_categories(values, reader, recoder, sites, self._frame.notes)
+        if values.dtype.kind == "m":
+            values = self._durations_as_numbers(values, reader.name)
+        are_numbers = values.dtype == float and not (np.abs(values) > LARGEST).any()
+        if are_numbers and not reader.reads_categories and not recoder.old_values:
+            return Column(values)
+
+        # Any other column is read like the cells of a text file.
+        texts = [cells.text_of(value) for value in values]
+        row_numbers = range(1, len(texts) + 1)
+        decimal = DecimalMark(self._request.options.decimal, None, self.where)
+        if not are_numbers and not reader.reads_categories:
+            decimal.observe({reader.name: texts}, row_numbers)
+        reader.add(recoder.apply(texts, decimal.mark, sites), row_numbers, decimal.mark)
+        return reader.finish()
+
+    def _durations_as_numbers(self, durations: Array, name: str) -> Array:
+        """Convert durations to days, or to nanoseconds for a model that was trained on those."""
+        training = self._request.training
+        if training and training.nanoseconds:
+            return durations / np.timedelta64(1, "ns")
+        self._frame.notes.append(f"column {quoted(name)} holds durations, read as days")
+        return durations / np.timedelta64(1, "D")

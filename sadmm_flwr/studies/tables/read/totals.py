@@ -1,4 +1,7 @@
-"""Finds rows of totals. A row is one only if it can mean nothing else; others get a warning."""
+"""This module recognises rows that hold the totals or means of a table, and are not data.
+
+A row counts as one only if it can mean nothing else. A doubtful row is kept, with a warning.
+"""
 
 import re
 from collections import Counter
@@ -11,39 +14,49 @@ from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.text import quoted
 from sadmm_flwr.studies.tables.table import Table
 
-_SUMS = "total|totals|totale|totaal|sum|summe|gesamt|insgesamt|итого|合计|合計"
-_TITLE = rf"((grand|sub|overall)[ -]?)?({_SUMS}|(?P<mean>mean|average))"
-_LABEL = re.compile(rf"{_TITLE}( \(.*\)|(?P<more> .{{0,20}}))?:?", re.I)
-_FEWEST_TERMS = 5  # of a sum that no label announces
-_CONCLUSIVE_TERMS = 30  # with fewer, a whole row of small counts may be their sum by chance
-_TOLERANCE = 1e-3  # the terms may have been rounded after they were summed
+_WORDS_FOR_SUM = "total|totals|totale|totaal|sum|summe|gesamt|insgesamt|итого|合计|合計"
+_LABEL_START = rf"((grand|sub|overall)[ -]?)?({_WORDS_FOR_SUM}|(?P<mean>mean|average))"
+_LABEL = re.compile(rf"{_LABEL_START}( \(.*\)|(?P<more_words> .{{0,20}}))?:?", re.I)
+# A row without a label is suspected only if it is the sum of this many numbers other than 0.
+_FEWEST_TERMS = 5
+# With fewer terms than this in all its sums, a row of small counts may match by chance.
+_CONCLUSIVE_TERMS = 30
+# A sum may be off by this share, because its terms may have been rounded after they were added.
+_TOLERANCE = 1e-3
 
 
 def is_label(cell: str) -> bool:
-    """Whether the cell starts like the label of a row of totals or means, as "Total knee" does."""
+    """Return whether the cell starts like the label of a row of totals or means.
+
+    "Total (n = 8)" does, but so does the category "Total knee".
+    """
     return bool(_LABEL.fullmatch(cell.strip()))
 
 
 @dataclass
-class Evidence:
-    """How the cells of one row compare with the other rows."""
+class TotalsEvidence:
+    """The signs for and against one row being a row of totals, gathered from its cells."""
 
-    labels: list[str] = field(default_factory=list)  # such as "Total", and in no other row
-    shared_words: int = 0  # categories that other rows have too
-    sums: int = 0
-    terms: int = 0  # that are not 0, in all those sums
-    means: int = 0
-    gaps: int = 0
-    other_numbers: int = 0
+    # The row's texts that look like the label "Total", and that occur in no other row.
+    labels: list[str] = field(default_factory=list)
+    label_among_numbers: bool = False  # whether such a label stands in a column of numbers
+    shared_categories: int = 0  # how many of the row's categories occur in other rows too
+    sums: int = 0  # how many of its numbers are the sum of the rest of their column
+    terms: int = 0  # how many numbers other than 0 went into those sums
+    means: int = 0  # how many of its numbers are the mean of the rest of their column
+    other_numbers: int = 0  # how many of its numbers are neither a sum nor a mean
+    missing_values: int = 0
 
     def add_word(self, word: str, others: Collection[str]) -> None:
-        """`others` has the distinct words of the column's other rows."""
+        """Record a text of the row, given the distinct texts in the other rows of its column."""
         if word not in others:
-            self.labels += [word] if is_label(word) else []
-        elif len(others) > 1:
-            self.shared_words += 1
+            if is_label(word):
+                self.labels.append(word)
+        elif len(others) > 1:  # A constant column says nothing either way.
+            self.shared_categories += 1
 
     def add_number(self, value: float, others: Array) -> None:
+        """Record whether a number of the row is the sum or the mean of its column's other rows."""
         others = others[~np.isnan(others)]
         if np.isnan(value) or (others == value).all():
             return
@@ -58,67 +71,86 @@ class Evidence:
 
     @property
     def is_conclusive(self) -> bool:
-        """Whether the row can only be totals. One number may be the others' sum by chance."""
-        all_agree = self.sums >= 2 and not self.other_numbers
+        """Return whether the row can only be a row of totals, so that it is safe to leave out."""
+        if self.label_among_numbers:
+            return True
+        only_sums = self.sums >= 2 and not self.other_numbers  # One sum may be a coincidence.
         label = _LABEL.fullmatch(self.labels[0]) if self.labels else None
         if label is None:
-            no_chance = self.gaps > 0 or self.terms >= _CONCLUSIVE_TERMS
-            return all_agree and not self.shared_words and no_chance
-        if all_agree:
+            beyond_chance = self.missing_values > 0 or self.terms >= _CONCLUSIVE_TERMS
+            return only_sums and not self.shared_categories and beyond_chance
+        if only_sums:
             return True
-        if self.shared_words or self.sums + self.means <= self.other_numbers:
+        if self.shared_categories or self.sums + self.means <= self.other_numbers:
             return False
-        if label["more"]:  # "Total knee" is a category, and "Total of wards" is none
+        if label["more_words"]:  # Only the numbers tell "Total of wards" from "Total knee".
             return self.sums >= 2
         return self.means >= 2 if label["mean"] else self.sums >= 1
 
 
 def _rounds_to(exact: float, value: float) -> bool:
-    digits = next((digits for digits in range(7) if round(value, digits) == value), 7)
-    return bool(abs(exact - value) <= 0.5 * 10.0**-digits + _TOLERANCE * abs(exact))
+    """Return whether `value` could be `exact`, rounded to as many decimals as `value` shows."""
+    decimals = next((decimals for decimals in range(7) if round(value, decimals) == value), 7)
+    return bool(abs(exact - value) <= 0.5 * 10.0**-decimals + _TOLERANCE * abs(exact))
 
 
-def find_row_of_sums(table: Table) -> tuple[int, Evidence] | None:
-    """The row that is the sum of the others in two numeric columns, or in the only one."""
+def find_row_of_sums(table: Table) -> tuple[int, TotalsEvidence] | None:
+    """Find a row that is the sum of all other rows in two numeric columns, or in the only one.
+
+    Return its index with the evidence that it is a row of totals, or None if there is no such row.
+    """
     numeric = [column.values for column in table.columns.values() if column.words is None]
-    found = Counter(row for values in numeric if (row := _sum_among(values)) is not None)
-    if not found or max(found.values()) < min(2, len(numeric)):
+    votes = Counter(row for values in numeric if (row := _index_of_sum(values)) is not None)
+    if not votes or max(votes.values()) < min(2, len(numeric)):
         return None
-    row, evidence = found.most_common(1)[0][0], Evidence()
+    row = votes.most_common(1)[0][0]
+    evidence = TotalsEvidence()
     for column in table.columns.values():
         value, others = column.values[row], np.delete(column.values, row)
-        evidence.gaps += not column.present[row]
-        if column.words is None:
+        if not column.present[row]:
+            evidence.missing_values += 1
+        elif column.words is None:
             evidence.add_number(float(value), others)
-        elif value >= 0:
-            words = {column.words[index] for index in np.unique(others[others >= 0])}
-            evidence.add_word(column.words[value], words)
+        else:
+            other_words = {column.words[index] for index in np.unique(others[others >= 0])}
+            evidence.add_word(column.words[value], other_words)
     return row, evidence
 
 
-def _sum_among(values: Array) -> int | None:
-    half = np.nansum(values) / 2
-    if not half or not max(np.fmax.reduce(values), -np.fmin.reduce(values)) >= 0.999 * abs(half):
+def _index_of_sum(values: Array) -> int | None:
+    """Return the index of the one value that is the sum of all the others, or else None."""
+    half = np.nansum(values) / 2  # Such a value is half of the sum that includes itself.
+    largest = max(np.fmax.reduce(values), -np.fmin.reduce(values))
+    if not (half and largest >= 0.999 * abs(half)):
         return None
     close = np.flatnonzero(np.abs(values - half) <= 1e-4 * abs(half))
-    enough = np.count_nonzero(np.nan_to_num(values)) > _FEWEST_TERMS
+    enough_terms = np.count_nonzero(np.nan_to_num(values)) > _FEWEST_TERMS
+    # Where positive and negative values nearly cancel, an ordinary value may equal their sum.
     cancelling = abs(half) <= 0.1 * np.nansum(np.abs(values))
-    return int(close[0]) if len(close) == 1 and enough and not cancelling else None
+    return int(close[0]) if len(close) == 1 and enough_terms and not cancelling else None
 
 
 def sum_warning(row: str) -> str:
+    """Word the warning that a row, named as in "line 9", may be a total but was kept."""
     return f"{row} holds the sum of the others, and was kept as data; remove it if it is a total"
 
 
 def label_warnings(table: Table) -> Iterator[str]:
-    """Warn of rare categories that may mark subtotals. The warnings quote no cell."""
-    for place, column in table.columns.items():
+    """Yield a warning for each column with a rare category such as "Total" or "Subtotal".
+
+    A warning may leave the site, so it quotes no cell.
+    """
+    for index, column in table.columns.items():
         if column.words is None:
             continue
         counts = np.bincount(column.values[column.present], minlength=len(column.words))
-        rare = [w for w, n in zip(column.words, counts, strict=True) if 0 < n <= table.rows / 10]
+        rare = [
+            word
+            for word, count in zip(column.words, counts, strict=True)
+            if 0 < count <= table.rows / 10
+        ]
         if any(re.search(r"\b(sub)?total\b", word, re.I) for word in rare):
             yield (
-                f"column {quoted(table.names[place])} has rows labelled like totals, which were "
+                f"column {quoted(table.names[index])} has rows labelled like totals, which were "
                 "kept as data; remove them if they are totals"
             )
