@@ -4,6 +4,7 @@ It handles the data frames of pandas, Polars and Arrow, and plain arrays, lists 
 """
 
 import datetime
+from collections.abc import Iterator, KeysView, Mapping, Sized, ValuesView
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,9 +13,16 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
-from sadmm_flwr.common.text import quoted
+from sadmm_flwr.common.text import printable, quoted
 from sadmm_flwr.studies.tables import cells
 from sadmm_flwr.studies.tables.read.categories import CategoricalColumn, Level
+from sadmm_flwr.studies.tables.read.python_values import (
+    are_records,
+    field_names,
+    is_open_file,
+    is_record,
+    is_scalar,
+)
 
 
 @dataclass
@@ -29,22 +37,90 @@ class TypedFrame:
 
 
 def from_memory(data: Any, label: str) -> TypedFrame:
-    """Take the columns of a data frame, a dictionary of columns, or an array of rows."""
-    if hasattr(data, "keys"):  # This includes pandas, whose names may repeat.
-        pairs = list(data.items())
-    elif hasattr(data, "column_names"):  # Arrow's tables and batches
-        pairs = list(zip(data.column_names, data.columns, strict=True))
-    elif isinstance(frame := nw.from_native(data, pass_through=True), nw.DataFrame | nw.LazyFrame):
-        frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
-        pairs = [(series.name, series.to_native()) for series in frame.iter_columns()]
-    elif np.ndim(data) == 2:
-        rows = data if isinstance(data, np.ndarray) else np.asarray(data, dtype=object)
+    """Take the columns of a table in memory, or raise an `InputError` if `data` is not one.
+
+    `data` may be a data frame, a dictionary of columns, a structured array, an array or a list of
+    rows, or one or more rows as dictionaries. `label` is how messages refer to it.
+    """
+    if is_open_file(data):
+        raise InputError(f"{label} is an open file; pass its path, or read it into a data frame")
+    if isinstance(data, Iterator):  # A table may have to be read more than once.
+        raise InputError(f"{label} is an iterator; pass a data frame or a list of its rows")
+    pairs = _named_columns(data)
+    if pairs is None:
+        rows = _as_matrix(data, label)
         names = [f"column {index}" for index in range(rows.shape[1])]
         return TypedFrame(label, names, list(rows.T), named=False)
-    else:
-        raise InputError(f"{label} must have the shape (rows, columns), not {np.shape(data)}")
+
     names = [" ".join(str(name).split()) for name, _ in pairs]
-    return TypedFrame(label, names, [column for _, column in pairs])
+    frame = TypedFrame(label, names, [column for _, column in pairs])
+    for name, column in zip(names, frame.columns, strict=True):
+        if is_scalar(column) or not isinstance(column, Sized):
+            raise InputError(f"{label}: {_not_a_column(name, column)}")
+    if isinstance(data, Mapping) and _indexes_differ(frame.columns):
+        frame.notes.append(
+            "the columns are Series with different indexes, and their rows were matched by "
+            "position; to match them by index, pass a data frame"
+        )
+    return frame
+
+
+def _named_columns(data: Any) -> list[tuple[Any, Any]] | None:
+    """Return a table's columns, each paired with its name, or None if it has no column names."""
+    if fields := field_names(data):
+        return [(name, np.atleast_1d(data[name])) for name in fields]
+    if is_record(data):
+        data = [data]
+    if are_records(data):
+        names = dict.fromkeys(name for record in data for name in record)
+        return [(name, [record.get(name) for record in data]) for name in names]
+    # This takes dictionaries and pandas frames, whose names may repeat, but not a pandas Series.
+    if hasattr(data, "keys") and hasattr(data, "items") and getattr(data, "ndim", 2) != 1:
+        return list(data.items())
+    if hasattr(data, "column_names"):  # Arrow's tables and batches
+        return list(zip(data.column_names, data.columns, strict=True))
+    frame = nw.from_native(data, pass_through=True)
+    if isinstance(frame, nw.LazyFrame):
+        frame = frame.collect()
+    if isinstance(frame, nw.DataFrame):
+        return [(series.name, series.to_native()) for series in frame.iter_columns()]
+    return None
+
+
+def _as_matrix(data: Any, label: str) -> Array:
+    """Convert rows without column names into a 2-D array, or raise an `InputError`."""
+    if isinstance(data, np.ndarray):
+        rows = data if np.ma.isMaskedArray(data) else np.asarray(data)
+    else:
+        try:
+            rows = np.asarray(data, dtype=object)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"{label} cannot be made an array: {printable(str(error))}") from None
+    if rows.ndim == 2:
+        return rows
+    if rows.ndim == 0:
+        raise InputError(
+            f"{label} must be a path, a data frame, a dictionary of columns or a dense array, "
+            f"not a value of the type {type(data).__name__}"
+        )
+    if rows.ndim == 1 and len(rows) and all(isinstance(row, list | tuple) for row in rows):
+        raise InputError(f"{label} must be rows of equal length, in a list or a 2-D array")
+    raise InputError(f"{label} must have the shape (rows, columns), not {rows.shape}")
+
+
+def _indexes_differ(columns: list[Any]) -> bool:
+    """Return whether the columns include pandas Series whose rows are labelled differently."""
+    pandas = nw.dependencies.get_pandas()
+    indexes = [column.index for column in columns if pandas and isinstance(column, pandas.Series)]
+    return not all(index.equals(indexes[0]) for index in indexes)
+
+
+def _not_a_column(name: str, column: Any) -> str:
+    """Word the error for a value that was given as the column `name`, but cannot be one."""
+    given = f"a value of the type {type(column).__name__}"
+    if shape := getattr(column, "shape", None):
+        given = f"an array of the shape {tuple(shape)}"
+    return f"column {quoted(name)} must be a list or an array with a value per row, not {given}"
 
 
 def values_of(column: Any, name: str) -> Array | CategoricalColumn:
@@ -56,13 +132,13 @@ def values_of(column: Any, name: str) -> Array | CategoricalColumn:
         return column
     series = _as_series(column)
     if series is None:
-        values = np.asarray(column, dtype=object if isinstance(column, list | tuple) else None)
+        values = _sequence_as_array(column)
     elif series.dtype in (nw.Categorical, nw.Enum):
         return _categories_of_series(series)
     else:
         values = _series_as_array(series)
     if values.ndim != 1:
-        raise InputError(f"column {quoted(name)} must be a vector")
+        raise InputError(_not_a_column(name, column))
     if values.dtype in ("m8[M]", "m8[Y]"):  # NumPy cannot divide months or years by days.
         return values.astype("m8[s]")
     if values.dtype == object and _are_durations(values):
@@ -79,6 +155,19 @@ def _as_series(column: Any) -> "nw.Series[Any] | None":
         column = arrow.chunked_array([column])
     series = nw.from_native(column, series_only=True, pass_through=True)
     return series if isinstance(series, nw.Series) else None
+
+
+def _sequence_as_array(column: Any) -> Array:
+    """Convert a list or an array to a plain NumPy array, in which masked values are missing."""
+    if isinstance(column, list | tuple | KeysView | ValuesView):
+        return np.asarray(list(column), dtype=object)
+    if not np.ma.is_masked(column):
+        return np.asarray(column)
+    if column.dtype.kind in "fiu":
+        return column.astype(float).filled(np.nan)
+    if column.dtype.kind in "mM":  # durations and dates
+        return column.filled(column.dtype.type("NaT"))
+    return np.where(column.mask, np.array(None), column.data.astype(object))
 
 
 def _series_as_array(series: "nw.Series[Any]") -> Array:

@@ -1,4 +1,4 @@
-"""This module finds where the table in a text file or a sheet starts, and what its columns are.
+"""This module finds where the table in a text file or a sheet starts, and its columns' names.
 
 From the top, a file may have lines of titles, a header with the columns' names, further header rows
 with questions or units, and then the data. The main clue is text above a column of numbers.

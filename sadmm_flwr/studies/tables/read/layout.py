@@ -1,4 +1,4 @@
-"""This module settles from a table's header which columns are read, and how each of them is."""
+"""This module settles from a table's header which columns to read, and how to read each."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence

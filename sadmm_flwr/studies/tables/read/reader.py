@@ -1,7 +1,6 @@
 """This module reads a table from a file or from memory, by choosing the reader that fits it."""
 
 from collections.abc import Collection
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ from sadmm_flwr.studies.tables.options import Format
 from sadmm_flwr.studies.tables.read import frames, text_files, typed_files, workbooks
 from sadmm_flwr.studies.tables.read.frame_reader import read_frame
 from sadmm_flwr.studies.tables.read.layout import ChooseKinds, ReadRequest, Training
+from sadmm_flwr.studies.tables.read.python_values import is_path, path_text
 from sadmm_flwr.studies.tables.read.row_reader import read_rows
 from sadmm_flwr.studies.tables.read.unpacking import unpacked
 from sadmm_flwr.studies.tables.table import Table
@@ -35,8 +35,9 @@ def read_table(
 
     Parameters
     ----------
-    data : path, data frame, dictionary of columns, or array of rows
-        The table to read.
+    data : path or table
+        The table to read. In memory, it may be a data frame, a dictionary of columns, a structured
+        array, an array or a list of rows, or one or more rows as dictionaries.
     options : Format
         The user's options for reading it.
     choose_kinds : function
@@ -49,10 +50,11 @@ def read_table(
         How a model's training table was read, if `data` holds new rows for that model.
     """
     request = ReadRequest(options, choose_kinds, training)
-    if not isinstance(data, str | PathLike):
+    if not is_path(data):
         return read_frame(frames.from_memory(data, IN_MEMORY), request)
-    label = printable(str(data))
-    with unpacked(Path(data), label) as path:
+    given = path_text(data)
+    label = printable(given)
+    with unpacked(Path(given), label) as path:
         if frame := typed_files.from_file(path, label, options.encoding):
             return read_frame(frame, request)
         try:
