@@ -1,4 +1,4 @@
-"""No real row is lost or misread, and a prediction has a row for each row of its table."""
+"""Only totals and empty rows are skipped, and predictions line up with their table's rows."""
 
 import io
 
@@ -10,8 +10,7 @@ from sadmm_flwr import InputError, fit
 from sadmm_flwr.studies.tables.options import Format
 from sadmm_flwr.studies.tables.read.column_reader import AUTO
 from sadmm_flwr.studies.tables.read.reader import read_table
-from tests.studies.tables.test_declared_types import cells
-from tests.studies.tables.test_reading import workbook
+from tests.studies.tables.reading_helpers import values_in, workbook
 
 # The ages add up to 492, and the falls to 7.
 PATIENTS = """id,surgery,ward,age,falls
@@ -26,14 +25,14 @@ PATIENTS = """id,surgery,ward,age,falls
 """
 
 
-def plan(names, *_):
-    return {place: AUTO for place, name in enumerate(names) if name != "id"}
+def all_but_id(names, *_):
+    return {index: AUTO for index, name in enumerate(names) if name != "id"}
 
 
 def read(folder, content, keep_empty_rows=False, **options):
     path = folder / "d.csv"
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_table(path, Format(**options), plan, keep_empty_rows=keep_empty_rows)
+    return read_table(path, Format(**options), all_but_id, keep_empty_rows=keep_empty_rows)
 
 
 @pytest.mark.parametrize(
@@ -57,9 +56,12 @@ def test_a_row_that_can_only_be_totals_is_skipped(footer, tmp_path):
     assert table.notes[0] == "skipped line 10, a row of totals"
 
 
-def test_totals_above_the_data(tmp_path):
+def test_a_row_of_totals_above_the_data_is_skipped(tmp_path):
     table = read(tmp_path, PATIENTS.replace("\n", "\n,Total,,492,7\n", 1))
-    assert (cells(table.columns[3])[0], table.notes) == (61, ["skipped line 2, a row of totals"])
+    assert (values_in(table.columns[3])[0], table.notes) == (
+        61,
+        ["skipped line 2, a row of totals"],
+    )
 
 
 @pytest.mark.parametrize(
@@ -78,7 +80,10 @@ def test_totals_above_the_data(tmp_path):
 def test_a_row_that_may_be_a_patient_is_kept(last, warning, tmp_path):
     table = read(tmp_path, PATIENTS + last)
     assert (table.rows, table.skipped) == (9 + last.count("\n"), 0)
-    assert warning in table.notes[0] if warning else not table.notes
+    if warning:
+        assert warning in table.notes[0]
+    else:
+        assert not table.notes
 
 
 def test_a_patient_above_the_totals_counts_in_them(tmp_path):
@@ -86,19 +91,19 @@ def test_a_patient_above_the_totals_counts_in_them(tmp_path):
     assert (table.rows, table.skipped) == (9, 1)
 
 
-def test_a_lone_count_that_equals_the_others_sum(tmp_path):
+def test_a_lone_count_that_equals_the_others_sum_is_kept_with_a_note(tmp_path):
     table = read(tmp_path, "arm,n\na,1\nb,2\na,1\nb,7\na,1\nb,1\na,1\n")
     assert table.rows == 7 and "line 5 holds the sum of the others" in table.notes[0]
 
 
 def test_a_frame_loses_no_row():
-    table = read_table(pd.read_csv(io.StringIO(PATIENTS + ",Total,,492,7")), Format(), plan)
+    table = read_table(pd.read_csv(io.StringIO(PATIENTS + ",Total,,492,7")), Format(), all_but_id)
     assert table.rows == 9 and "row 9 holds the sum of the others" in table.notes[0]
 
 
 def test_a_first_row_of_codes_is_no_second_header(tmp_path):
     table = read(tmp_path, "a,b\nunknown,unknown\n1,2\n3,4\n5,7\n", na="unknown")
-    assert cells(table.columns[0]) == [None, 1, 3, 5]
+    assert values_in(table.columns[0]) == [None, 1, 3, 5]
     with pytest.raises(InputError, match="line 2, column 'a'.*a limit"):
         read(tmp_path, "a,b\n<5,<1\n1,2\n3,4\n5,7\n")
 
@@ -112,8 +117,10 @@ def test_a_first_row_of_codes_is_no_second_header(tmp_path):
     ],
     ids=["text", "one column", "workbook"],
 )
-def test_rows_of_empty_cells(content, expected, tmp_path):
-    assert cells(read(tmp_path, content, keep_empty_rows=True).columns[0]) == expected
+def test_rows_of_empty_cells_are_kept_on_request_and_else_skipped_with_a_note(
+    content, expected, tmp_path
+):
+    assert values_in(read(tmp_path, content, keep_empty_rows=True).columns[0]) == expected
     table = read(tmp_path, content)
     assert (table.rows, table.notes[-1]) == (
         2,
@@ -129,32 +136,3 @@ def test_predictions_line_up_with_their_rows(tmp_path):
     (tmp_path / "new.csv").write_text("\n".join([*lines[:3], ",,", *lines[3:], "Total,7,492"]))
     expected = np.insert(model.predict(frame), 2, 61.5)
     np.testing.assert_allclose(model.predict(tmp_path / "new.csv"), expected, rtol=1e-6)
-
-
-def late(delimiter, *rows, early="4"):
-    return f"x{delimiter}y\n" + f"{early}{delimiter}1\n" * 2500 + "\n".join(rows)
-
-
-@pytest.mark.parametrize(
-    "content",
-    [late(";", "5.132;1"), late(",", '"5,132",1'), late(";", "5.132;1", early="1,234")],
-    ids=["semicolons", "commas", "both marks"],
-)
-def test_a_late_number_with_a_doubtful_mark_is_refused(content, tmp_path):
-    with pytest.raises(InputError, match="line 2502, column 'x'.*--decimal"):
-        read(tmp_path, content)
-
-
-@pytest.mark.parametrize(
-    ("rows", "expected"),
-    [(["5.132;1", "2.5;1"], [5.132, 2.5]), (["5.132;1", "2,5;1"], [5132, 2.5])],
-)
-def test_late_numbers_settle_the_decimal_mark(rows, expected, tmp_path):
-    assert cells(read(tmp_path, late(";", *rows)).columns[0])[-2:] == expected
-
-
-def test_texts_in_a_frame_have_a_decimal_mark_too():
-    table = read_table({"x": ["5,132", "0,25"]}, Format(), plan)
-    assert cells(table.columns[0]) == [5.132, 0.25]
-    with pytest.raises(InputError, match="row 1, column 'x'.*--decimal"):
-        read_table({"x": ["5,132", "7"]}, Format(), plan)

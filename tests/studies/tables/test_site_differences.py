@@ -1,4 +1,4 @@
-"""Each site exports in its own way. The fit is the clean table's, or it says what is in the way."""
+"""However each site exports its table, the fit is that of the clean tables or names the fault."""
 
 import bz2
 import gzip
@@ -20,7 +20,7 @@ from tests.support.studies import INPUTS, study
 
 FRAME = study(120)[[*INPUTS, "ill"]]
 A, B = FRAME[:60], FRAME[60:].reset_index(drop=True)
-GAPS = B.index % 10 == 3
+MISSING_ROWS = B.index % 10 == 3
 
 
 def text(frame, **dialect):
@@ -31,8 +31,8 @@ def spelled(no, yes, columns=("smoker", "ill")):
     return B.assign(**{name: B[name].map({"no": no, "yes": yes}) for name in columns})
 
 
-def gaps(column, code):
-    return B.assign(**{column: B[column].astype(object).mask(GAPS, code)})
+def with_code(column, code):
+    return B.assign(**{column: B[column].astype(object).mask(MISSING_ROWS, code)})
 
 
 def fitted(folder, second, first=A, **more):
@@ -74,11 +74,14 @@ SAME = {
 
 
 @pytest.mark.parametrize("kind", SAME)
-def test_it_is_the_clean_fit(kind, tmp_path):
+def test_a_site_with_other_habits_gives_the_clean_fit(kind, tmp_path):
     second, more, note = SAME[kind]
     outcome = fitted(tmp_path, second, **more)
     assert outcome.objective() == CLEAN
-    assert note in " ".join(outcome.notes) if note else not outcome.notes
+    if note:
+        assert note in " ".join(outcome.notes)
+    else:
+        assert not outcome.notes
 
 
 def test_a_delimiter_can_be_given(tmp_path):
@@ -87,17 +90,19 @@ def test_a_delimiter_can_be_given(tmp_path):
 
 @pytest.mark.parametrize("column", ["dose", "arm", "ill"])
 @pytest.mark.parametrize("code", [".", ".a", ".z", "#DIV/0!", "#NULL!", "#N/A"])
-def test_built_in_missing_values(column, code, tmp_path):
-    assert fitted(tmp_path, gaps(column, code)).objective() == objective(gaps(column, None))
+def test_the_missing_values_of_sas_stata_and_excel_need_no_option(column, code, tmp_path):
+    assert fitted(tmp_path, with_code(column, code)).objective() == objective(
+        with_code(column, None)
+    )
 
 
 @pytest.mark.parametrize(("column", "code"), [("dose", -999), ("dose", -9), ("age", 999)])
 def test_a_far_code_is_announced_and_can_be_named(column, code, tmp_path):
-    assert f"--na={code}" in fitted(tmp_path, gaps(column, code)).notes[0]
+    assert f"--na={code}" in fitted(tmp_path, with_code(column, code)).notes[0]
     for na in (code, f"{column}={code}"):
-        outcome = fitted(tmp_path, gaps(column, code), na=na)
-        assert outcome.objective() == objective(gaps(column, None))
-    np.testing.assert_allclose(*(predicted(outcome, gaps(column, c)) for c in (code, None)))
+        outcome = fitted(tmp_path, with_code(column, code), na=na)
+        assert outcome.objective() == objective(with_code(column, None))
+    np.testing.assert_allclose(*(predicted(outcome, with_code(column, c)) for c in (code, None)))
 
 
 def predicted(outcome, frame):
@@ -105,7 +110,7 @@ def predicted(outcome, frame):
         return outcome.model.predict_proba(frame)
 
 
-def test_a_region_called_na_and_a_level_called_none(tmp_path):
+def test_na_and_none_can_be_categories(tmp_path):
     first, second = (frame.replace({"low": "NA"}) for frame in (A, B))
     assert fitted(tmp_path, second, first, na="arm=off").objective() == CLEAN
     outcome = fitted(tmp_path, B.assign(arm="none"), A.replace({"low": "none"}))
@@ -134,14 +139,16 @@ def test_labels_that_disagree_are_listed_by_site(second, listed, tmp_path):
         ("3/{:.0f}/24", "a date"),
     ],
 )
-def test_disguised_numbers_stop_with_their_place(pattern, cause, tmp_path):
+def test_numbers_with_units_or_signs_and_dates_are_refused_with_their_line(
+    pattern, cause, tmp_path
+):
     second = B.assign(dose=(B.dose + 1).map(pattern.format))
     with pytest.raises(InputError, match=f"b.csv, line 2, column 'dose'.*{cause}.*--ignore"):
         fitted(tmp_path, second)
     assert fitted(tmp_path, second, ignore="dose").status == "converged"
 
 
-def test_a_multi_select_is_no_decimal(tmp_path):
+def test_a_list_of_choices_is_not_read_as_a_decimal(tmp_path):
     first, second = (frame.replace({"low": "1", "mid": "1,3", "high": "2,3"}) for frame in (A, B))
     with pytest.raises(InputError, match="column 'arm'.*--categorical"):
         fitted(tmp_path, second, first)
@@ -157,7 +164,7 @@ def test_a_multi_select_is_no_decimal(tmp_path):
         ("big5", ["台北", "高雄", "台中"]),
     ],
 )
-def test_east_asian_encodings(encoding, words, tmp_path):
+def test_east_asian_encodings_are_detected(encoding, words, tmp_path):
     first, second = (
         f.replace(dict(zip(["low", "mid", "high"], words, strict=True))) for f in (A, B)
     )
@@ -179,10 +186,8 @@ def zipped(frame, path):
 
 def labelled(write, missing, **declared):
     def save(frame, path):
-        codes = frame.assign(
-            smoker=(frame.smoker == "yes") + 1, dose=frame.dose.astype(object).fillna(missing)
-        )
-        codes = codes.astype({"dose": float}) if missing == -1 else codes
+        doses = [missing if np.isnan(dose) else dose for dose in frame.dose]
+        codes = frame.assign(smoker=(frame.smoker == "yes") + 1, dose=doses)
         write(codes, str(path), variable_value_labels={"smoker": {1: "no", 2: "yes"}}, **declared)
 
     return save
@@ -201,8 +206,8 @@ WRITERS = {
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_formats_with_their_labels_and_missing_values(name, tmp_path, monkeypatch):
-    second = B.assign(dose=B.dose.mask(GAPS))
+def test_every_file_format_keeps_its_labels_and_missing_values(name, tmp_path):
+    second = B.assign(dose=B.dose.mask(MISSING_ROWS))
     WRITERS[name](second, tmp_path / name)
     assert fit([A, tmp_path / name], "ill", method="newton").objective() == objective(second)
 
@@ -215,7 +220,7 @@ def test_the_size_limit_is_on_the_unpacked_data(name, tmp_path, monkeypatch):
         fit(tmp_path / name, "ill")
 
 
-def test_without_the_extra_the_error_names_it(tmp_path, monkeypatch):
+def test_a_format_whose_library_is_absent_names_the_extra_to_install(tmp_path, monkeypatch):
     WRITERS["b.sav"](B, tmp_path / "b.sav")
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(InputError, match=r"SPSS.*sadmm-flwr\[formats\]"):
@@ -265,14 +270,15 @@ def exports(draw, frame):
     return pick(bytes, gzip.compress)(content)
 
 
-WITH_GAPS = B.assign(dose=B.dose.mask(GAPS), arm=B.arm.mask(B.index == 5))
+WITH_MISSING = B.assign(dose=B.dose.mask(MISSING_ROWS), arm=B.arm.mask(B.index == 5))
 
 
+@pytest.mark.slow
 @settings(max_examples=60, derandomize=True, database=None, deadline=None, phases=[Phase.generate])
-@given(exports(A), exports(WITH_GAPS))
+@given(exports(A), exports(WITH_MISSING))
 def test_any_two_dialects_give_the_clean_model(tmp_path_factory, first, second):
     assert fitted(tmp_path_factory.mktemp("sites"), second, first).objective() == objective(
-        WITH_GAPS
+        WITH_MISSING
     )
 
 

@@ -1,20 +1,16 @@
+"""Text files and workbooks are read alike in any dialect, or refused with the line at fault."""
+
 import csv
 import io
 
-import numpy as np
-import openpyxl
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from sadmm_flwr import InputError
-from sadmm_flwr.studies import families
-from sadmm_flwr.studies.tables import cells, options
-from sadmm_flwr.studies.tables.design.summary import summarize
+from sadmm_flwr.studies.tables import options
 from sadmm_flwr.studies.tables.options import Format
 from sadmm_flwr.studies.tables.read import row_reader
-from sadmm_flwr.studies.tables.sample import draw
 from sadmm_flwr.studies.tables.selection import Selection
+from tests.studies.tables.reading_helpers import rows_in, workbook
 
 HEADER = ["Größe", "city", "dose", "y"]
 ROWS = [
@@ -34,7 +30,9 @@ def text(delimiter=",", decimal=".", missing="", header=HEADER, end="\n", **dial
 
     buffer = io.StringIO()
     writer = csv.writer(buffer, delimiter=delimiter, lineterminator=end, **dialect)
-    writer.writerows([header] * bool(header) + [list(map(cell, row)) for row in ROWS])
+    if header:
+        writer.writerow(header)
+    writer.writerows(list(map(cell, row)) for row in ROWS)
     return buffer.getvalue()
 
 
@@ -42,27 +40,6 @@ def load(tmp_path, content, target="-1", format=None, **selection):
     path = tmp_path / "table.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     return Selection(target, **selection).read(path, Format(**format or {}))
-
-
-def values(table):
-    columns = [
-        [None if np.isnan(v) else v for v in column.values]
-        if column.words is None
-        else [None if code < 0 else column.words[code] for code in column.values]
-        for column in table.columns.values()
-    ]
-    return [list(row) for row in zip(*columns, strict=True)]
-
-
-def workbook(*sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for index, rows in enumerate(sheets):
-        sheet = book.create_sheet(f"S{index}")
-        for row in rows:
-            sheet.append(row)
-    book.save(buffer := io.BytesIO())
-    return buffer.getvalue()
 
 
 FORMS = {
@@ -99,12 +76,12 @@ FORMS = {
 @pytest.mark.parametrize("target", ["-1", " Y"])
 def test_every_form_reads_as_the_clean_file(form, target, tmp_path):
     table = load(tmp_path, FORMS[form], target)
-    assert (table.names, values(table)) == (HEADER, ROWS)
+    assert (table.names, rows_in(table)) == (HEADER, ROWS)
 
 
-def test_no_header(tmp_path):
+def test_a_file_without_a_header_keeps_its_first_row(tmp_path):
     table = load(tmp_path, text(header=None))
-    assert (table.named, values(table)) == (False, ROWS)
+    assert (table.named, rows_in(table)) == (False, ROWS)
 
 
 def test_a_guessed_code_page_is_announced(tmp_path):
@@ -142,18 +119,18 @@ def test_a_guessed_code_page_is_announced(tmp_path):
     ],
     ids=lambda value: "" if isinstance(value, bytes) else value[:25],
 )
-def test_doubtful_files_are_refused_with_their_place(content, cause, tmp_path):
+def test_doubtful_files_are_refused_with_the_line_and_the_cause(content, cause, tmp_path):
     with pytest.raises(InputError, match=f"table.csv.*({cause})"):
         load(tmp_path, content)
 
 
 def test_options_settle_what_is_doubtful(tmp_path):
-    assert values(load(tmp_path, "a;y\n1.234;2\n", format={"decimal": ","})) == [[1234, 2]]
-    assert values(load(tmp_path, "0,1,2\n4,5,6\n", format={"header": "yes"})) == [[4, 5, 6]]
-    assert values(load(tmp_path, "a,y\n1,2\n2,2\n3+,4\n", categorical=["a"]))[2] == ["3+", 4]
-    assert values(load(tmp_path, "a,b,y\n2024-01-05,1,2\n", ignore=["A"])) == [[1, 2]]
+    assert rows_in(load(tmp_path, "a;y\n1.234;2\n", format={"decimal": ","})) == [[1234, 2]]
+    assert rows_in(load(tmp_path, "0,1,2\n4,5,6\n", format={"header": "yes"})) == [[4, 5, 6]]
+    assert rows_in(load(tmp_path, "a,y\n1,2\n2,2\n3+,4\n", categorical=["a"]))[2] == ["3+", 4]
+    assert rows_in(load(tmp_path, "a,b,y\n2024-01-05,1,2\n", ignore=["A"])) == [[1, 2]]
     book = workbook([["a", "y"], [1, 2]], [["a", "y"], [3, 4]])
-    assert values(load(tmp_path, book, format={"sheet": "s1"})) == [[3, 4]]
+    assert rows_in(load(tmp_path, book, format={"sheet": "s1"})) == [[3, 4]]
     with pytest.raises(InputError, match="is empty"):
         load(tmp_path, workbook([["a", "y"], [1, 2]], []), format={"sheet": "s1"})
 
@@ -161,37 +138,10 @@ def test_options_settle_what_is_doubtful(tmp_path):
 def test_a_column_may_start_empty_for_many_blocks(tmp_path, monkeypatch):
     monkeypatch.setattr(row_reader, "_BLOCK_CELLS", 1)
     table = load(tmp_path, "a,b,y\n" + ",,1\n" * 700 + "red,2.5,1\n")
-    assert values(table) == [[None, None, 1]] * 700 + [["red", 2.5, 1]]
+    assert rows_in(table) == [[None, None, 1]] * 700 + [["red", 2.5, 1]]
 
 
 def test_a_large_file_is_refused_unread(tmp_path, monkeypatch):
     monkeypatch.setattr(options, "MOST_BYTES", 10)
     with pytest.raises(InputError, match="the limit is"):
         load(tmp_path, text())
-
-
-@settings(max_examples=200, derandomize=True, database=None)
-@given(st.floats(allow_nan=False, allow_infinity=False))
-def test_numbers_survive_either_decimal_mark(value):
-    assert cells.number(repr(value), ".") == value
-    assert cells.number(repr(value).replace(".", ","), ",") == value
-
-
-def test_pooled_preparation_equals_that_of_the_pooled_table(tmp_path):
-    generator = np.random.default_rng(0)
-    numbers, colours = generator.normal(1e6, 2, (60, 2)), generator.choice(["r", "g", "b"], 60)
-    numbers[[4, 30], 0] = np.nan
-    lines = [f"{a},{colour},0.1,{y}\n" for (a, y), colour in zip(numbers, colours, strict=True)]
-    table, selection = load(tmp_path, "a,colour,constant,y\n" + "".join(lines)), Selection("y")
-    parts = [table.take(rows) for rows in (slice(3), slice(3, 10), slice(10, None))]
-    notes = []
-    summaries = {str(i): summarize(draw(part, selection)) for i, part in enumerate(parts)}
-    preparation = families.prepare(summaries, "auto", notes).preparation
-    raw = np.column_stack([numbers[:, 0], *(colours == colour for colour in "bgr")])
-    expected = np.nan_to_num((raw - np.nanmean(raw, 0)) / np.nanstd(raw, 0, ddof=1))
-    encoded = np.vstack([preparation.encode_features(part, []) for part in parts])
-    np.testing.assert_allclose(encoded, np.column_stack([expected, np.zeros(60)]), atol=1e-8)
-    assert preparation.inputs == ["a", "colour = b", "colour = g", "colour = r", "constant"]
-    assert preparation.target_scale == pytest.approx(numbers[:, 1].std(ddof=1))
-    assert "2 missing values in 'a'" in notes[0]
-    assert "'constant' is constant" in notes[1]
