@@ -103,7 +103,7 @@ def _is_another_file(first: Any, second: Any) -> bool:
 
 
 def _with_default_names(tables: list[Any]) -> list[tuple[str, Any]]:
-    """Pair each table with a name: a file's own name, or "site 2" for a frame in second place.
+    """Pair each table with a name: the file's name, or "site 2" if the second is a frame.
 
     If two files in different folders have the same name, all files are named by their paths.
     """

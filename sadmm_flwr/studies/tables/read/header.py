@@ -196,13 +196,14 @@ def _best_row_of_text(top: _FirstRows, candidates: list[int]) -> int | None:
         if top.text_above_numbers(top.rows[index]) and not _count_numbers(top.rows[index])
     ]
 
-    def likelihood(index: int) -> tuple[int, bool, int]:
+    def preference(index: int) -> tuple[int, bool, int]:
+        """Return a sort key for the row at `index` that is larger for a likelier header."""
         row = top.rows[index]
         # A survey tool such as Qualtrics writes a row of JSON under the names.
         return sum(map(bool, row)), not row[0].startswith("{"), index
 
     surely_not_data = [index for index in textual if not top.may_be_data(index)]
-    return max(surely_not_data or textual[:1], key=likelihood, default=None)
+    return max(surely_not_data or textual[:1], key=preference, default=None)
 
 
 def _require_clear_data(top: _FirstRows, first: int) -> None:
