@@ -1,7 +1,6 @@
 """This module decides whether a table's decimal mark is a point or a comma."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import quoted
@@ -10,13 +9,9 @@ from sadmm_flwr.studies.tables import cells
 # In fewer rows than this, decimals such as 1,3 may all look like lists of choices by chance.
 _FEWEST_ROWS_OF_CHOICES = 20
 
-
-class _MarkedCell(NamedTuple):
-    """A cell that contains a point or a comma. Such cells sort by their line in the file."""
-
-    line: int
-    column: str
-    text: str
+# A cell that contains a point or a comma: its line, its column's name and its text. It is a plain
+# tuple, because a wide table has a great many.
+_MarkedCell = tuple[int, str, str]
 
 
 class DecimalMark:
@@ -50,13 +45,13 @@ class DecimalMark:
         marked = _marked_cells(texts, lines)
         choice_columns = {name for name, column in texts.items() if cells.are_choices(column)}
         evidence = cells.decimal_evidence(
-            cell.text for cell in marked if cell.column not in choice_columns
+            text for _, name, text in marked if name not in choice_columns
         )
         if choice_columns:
-            first_choice = min(cell for cell in marked if cell.column in choice_columns)
-            self._refuse_if_choices(first_choice, evidence, len(lines))
+            first = min((line, name, text) for line, name, text in marked if name in choice_columns)
+            self._refuse_if_choices(first, evidence, len(lines))
         if not any(evidence.values()):
-            self._assume_usual_mark([cell for cell in marked if cells.is_numeral(cell.text)])
+            self._assume_usual_mark(marked)
             return
         # Numbers that were read cannot be read again, so a later misfit has to give an error.
         if not self._relied_on_usual:
@@ -81,12 +76,14 @@ class DecimalMark:
             cause += ", or pass --decimal ,"
         raise self._error(cell, cause)
 
-    def _assume_usual_mark(self, ambiguous: list[_MarkedCell]) -> None:
+    def _assume_usual_mark(self, marked: list[_MarkedCell]) -> None:
         """Accept numbers that fit both marks, such as 1.234, as long as they have the usual mark.
 
         Raise an `InputError` if one has the other mark, which may or may not separate thousands.
         """
-        if doubtful := [cell for cell in ambiguous if self._other in cell.text]:
+        ambiguous = [(line, name, text) for line, name, text in marked if cells.is_numeral(text)]
+        doubtful = [(line, name, text) for line, name, text in ambiguous if self._other in text]
+        if doubtful:
             raise self._error(
                 min(doubtful),
                 "could have a decimal mark or a thousands separator; "
@@ -97,8 +94,9 @@ class DecimalMark:
 
     def _error(self, cell: _MarkedCell, cause: str) -> InputError:
         """Build the error for an ambiguous number, with its line and its column's name."""
-        where = f"{self._where} {cell.line}, column {quoted(cell.column)}"
-        return InputError(f"{where}: {quoted(cell.text)} {cause}", f"{where}: a number {cause}")
+        line, name, text = cell
+        where = f"{self._where} {line}, column {quoted(name)}"
+        return InputError(f"{where}: {quoted(text)} {cause}", f"{where}: a number {cause}")
 
 
 def _written_texts(column: Sequence[str]) -> list[str]:
@@ -112,7 +110,7 @@ def _written_texts(column: Sequence[str]) -> list[str]:
 def _marked_cells(columns: Mapping[str, Sequence[str]], lines: Sequence[int]) -> list[_MarkedCell]:
     """Return the cells of these columns that contain a point or a comma."""
     return [
-        _MarkedCell(line, name, text)
+        (line, name, text)
         for name, column in columns.items()
         for line, text in zip(lines, column, strict=True)
         if "." in text or "," in text
