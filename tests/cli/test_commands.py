@@ -106,6 +106,7 @@ def test_categories_and_a_site_with_one_class(fit, sadmm, method, tmp_path):
     assert model.predict(frame).tolist() == [row[0] for row in predicted]
 
 
+@pytest.mark.slow
 def test_predict_reproduces_the_metrics(fit, sadmm, table, numbers, tmp_path):
     out = tmp_path / "out"
     summary = fit(table, "--target", "y", "--hidden", "3,2", "--rounds", 20, "--out", out)
@@ -216,6 +217,7 @@ def test_a_result_is_replaced_only_when_asked(fit, sadmm, table, tmp_path):
     assert fit(*arguments, "--overwrite", "--l1", 1e5)["nonzero_parameters"] <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_fit_resumes(fit, table, tmp_path, sign):
     arguments = [table, "--target", "y", "--l1", "5", "--rho", "10", "--rounds", "3000"]
@@ -244,6 +246,7 @@ def test_the_uci_files_work_as_they_are(fit, shared):
     assert (robot["task"], robot["rows"]) == ("classification", 5456)
 
 
+@pytest.mark.slow
 def test_demo(sadmm, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     code, out, _ = sadmm("demo")

@@ -20,6 +20,7 @@ def fitted(formula, sites=SITES, **options):
     return fit(sites, formula=formula, **{"errors": "model"} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", range(8))
 def test_published_analyses_give_the_answers_of_r(place, shared, sadmm):
     expected = json.loads((shared / "studies" / "expected.json").read_text())[place]
@@ -256,6 +257,7 @@ def test_a_formula_is_penalised_like_the_table_of_its_columns(options):
     np.testing.assert_allclose(ours.predict_proba(FRAME), plain.predict_proba(built(FRAME)), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_fit_with_statistics_resumes_but_not_under_another_formula(tmp_path):
     formula = "ill ~ ns(age, 2) + scale(dose)"
     assert fitted(formula, rounds=2, out=tmp_path).status == "max_rounds"

@@ -46,6 +46,7 @@ def test_a_site_fits_the_same_model(formula, options, expected):
     np.testing.assert_allclose(found, expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_small_sites_and_terms_without_an_estimate_are_shown_as_such(tmp_path):
     frame = FRAME.assign(centre=FRAME.centre.mask(FRAME.index < 6, "<b>tiny"))
     frame.loc[frame.centre == "c0", "arm"] = frame.arm.replace("c", "b")

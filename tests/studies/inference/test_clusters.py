@@ -15,6 +15,7 @@ from tests.support.visits import visits
 FRAME = visits()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("place", range(8, 16))
 def test_published_analyses_give_the_answers_of_r(place, shared, sadmm):
     expected = json.loads((shared / "studies" / "expected.json").read_text())[place]
@@ -78,6 +79,7 @@ def test_a_term_that_rests_on_one_site_has_no_error_between_sites():
     assert any("without one of the sites" in note for note in result.notes)
 
 
+@pytest.mark.slow
 def test_three_sites_that_differ_get_intervals_that_cover():
     assert cluster_coverage(3, runs=40).min() >= 0.92
     assert cluster_coverage(3, runs=10, cluster="").max() < 0.8

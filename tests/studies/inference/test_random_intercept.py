@@ -93,6 +93,7 @@ def test_the_quadrature_and_its_derivatives(sigma):
         np.testing.assert_allclose((above[1] - below[1]) / 2e-4, hessian[k], 2e-3, 1e-4)
 
 
+@pytest.mark.slow
 def test_twenty_sites_that_differ_get_intervals_that_cover():
     assert 0.9 <= random_coverage(linear=True, runs=50).mean() <= 0.98
 
@@ -114,6 +115,7 @@ def test_separation_is_named():
         assert fitted(f"{formula} + (1 | person)").status == "separated"
 
 
+@pytest.mark.slow
 def test_a_run_resumes(tmp_path):
     for formula in ("amount ~ dose + (1 | person)", "amount > 10 ~ dose + (1 | person)"):
         fitted(formula, rounds=1, out=tmp_path, overwrite=True)

@@ -124,6 +124,7 @@ def test_cox_robust_errors_with_ties():
     require_agreement(ours, ["dose"], np.array([base]), np.array([np.linalg.norm(effects)]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", ["amount", "ill", "visits", "exact"])
 def test_the_intervals_cover_the_truth(target):
     generator, hits = np.random.default_rng(1), []
