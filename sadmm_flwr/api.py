@@ -1,11 +1,10 @@
-"""`fit`, `describe` and `curves`: from the tables or the federation to the result on disk."""
+"""Offers `fit`, `describe` and `curves`, which reach the sites, run and write the result."""
 
 import warnings
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TypeVar, cast
 
@@ -13,6 +12,7 @@ from filelock import FileLock
 from flwr.serverapp import Grid
 from threadpoolctl import threadpool_limits
 
+from sadmm_flwr.common.arguments import as_path
 from sadmm_flwr.common.errors import ConvergenceWarning, InputError
 from sadmm_flwr.common.text import listed
 from sadmm_flwr.federation.coordinator import files, rehearsal, simulated
@@ -44,98 +44,24 @@ Shown = TypeVar("Shown", bound=Display)
 Work = Callable[[Federation], Outcome]
 
 
-def consult(work: Work[Outcome], sources: Sources, job: Job) -> Outcome:
-    """Call `work` with the sites, wherever they are."""
-    if bool(by_name(sources.sites)) == (sources.federation is not None):
-        raise InputError("give either the sites' tables or --federation DIR")
-    if sources.state and not sources.rules:
-        raise InputError("--state is for the sites of a rehearsal, so it needs --rules")
-    pace = Pace(sources.round_timeout, sources.wait_timeout)
-    job = replace(job, without=as_names(sources.without))
-    if sources.federation is not None:
-        return _remotely(work, sources, job, pace)
-    if sources.rules:
-        return _rehearsed(work, sources, job)
-    return consult_samples(work, files.read_sites(sources, job), job, sources.engine)
-
-
-def consult_samples(
-    work: Work[Outcome], samples: dict[str, Sample], job: Job, engine: str = "local"
-) -> Outcome:
-    if job.parts_draw_test_rows:
-        samples = {
-            n: redraw(own, job.selection) if own.whole else own for n, own in samples.items()
-        }
-    if engine == "ray":  # a worker's error would come back wrapped in a traceback
-        for sample in samples.values():
-            summarize(sample, target_of(job.task))
-    sites = [TableSite(name, partial(_given, sample)) for name, sample in samples.items()]
-    return simulated.run(lambda own: work(ConsentingFederation(own, job)), sites, engine)
-
-
-def _given(sample: Sample, job: Job) -> Sample:
-    return sample.under(job.selection, target_of(job.task))
-
-
-def _rehearsed(work: Work[Outcome], sources: Sources, job: Job) -> Outcome:
-    with TemporaryDirectory() as scratch:
-        sites = rehearsal.guarded_sites(sources, job, Path(sources.state or scratch))
-        patience = sources.wait_timeout if sources.state else 0.0  # or nobody could approve
-        return simulated.run(lambda own: work(ConsentingFederation(own, job, patience)), sites)
-
-
-def _remotely(work: Work[Outcome], sources: Sources, job: Job, pace: Pace) -> Outcome:
-    from sadmm_flwr.federation.network.control import ControlGrid, ControlSocket
-
-    local = sources.clients, sources.split, job.selection.site_column, sources.rules
-    if any(local) or sources.engine != "local":
-        raise InputError(
-            "--clients, --split, --site-column, --rules and --engine are for files on this "
-            "machine, not for --federation"
-        )
-    folder = Path(sources.federation or "")
-    with (
-        closing(ControlSocket(folder)) as socket,
-        threadpool_limits(1),
-        engines.flower_logging_off(),
-    ):
-        grid = ControlGrid(socket)
-        invited, least = list(grid.invited().values()), FEWEST_SITES if job.secure else 1
-        files.require_known_sites(job.format, invited)
-        if len(invited) < least:
-            who = "--secure" if job.secure else "a fit"
-            raise InputError(f"the federation has {len(invited)} site(s), and {who} needs {least}")
-        grid.keep_only(files.taking_part(invited, job.without))
-        sites = InvitedFederation(cast(Grid, grid), pace, grid.invited)
-        turn = FileLock(folder / "consent.lock", mode=0o600)
-        return work(ConsentingFederation(sites, job, pace.wait_timeout, turn))
-
-
-def _said(sources: Sources) -> list[str]:
-    without = as_names(sources.without)
-    return [f"the result is without the site(s) {listed(without, 50)}, as asked"] * bool(without)
-
-
-def run(study: Study, command: str, on_round: fitting.OnRound = None) -> FitResult:
-    if study.out:
-        output.claim(Path(study.out), study.overwrite, study.resume)
-    work = partial(fitting.fit, options=study, on_round=on_round, said=_said(study))
-    fitted = consult(work, study, fitting.job_of(study))
-    fitted.command = command
-    if study.out:
-        output.write(Path(study.out), fitted)
-    return fitted
-
-
 @with_arguments_of(Study)
 def fit(study: Study, command: str) -> FitResult:
-    """`sadmm fit` in Python. The result prints as a table of coefficients.
+    """Fit one model to the rows of all sites, without pooling the rows, as `sadmm fit` does.
 
-    The options are the command's, with underscores. One that takes commas may be a list.
+    The keyword arguments are that command's options, with underscores for dashes.
 
     Parameters
     ----------
-    sites : a list of paths or data frames, a dictionary of them by name, or one to split
+    sites : table, or list or dict of tables, optional
+        A table for each site, by name if in a dictionary, or one table to split. A table is a
+        path, a data frame, a dictionary of columns or an array of rows. With `federation`, there
+        is none.
+    {options}
+
+    Returns
+    -------
+    FitResult
+        It prints as a table of coefficients, and has the model, its status and its scores.
     """
     fitted = run(study, command)
     if not fitted.result.succeeded:
@@ -143,49 +69,183 @@ def fit(study: Study, command: str) -> FitResult:
     return fitted
 
 
-def _survey(
-    options: DescribeOptions | CurvesOptions,
-    command: str,
-    kind: type[Shown],
-    ask: Callable[[Channel, list[str]], Shown],
-) -> Shown:
-    job = options.job()
-    if options.out:
-        output.claim_for(Path(options.out), kind.name, options.overwrite)
-    result = consult(lambda sites: ask(Channel(sites, job), _said(options)), options, job)
-    result.coverage.command = command
-    fitting.warn(result.notes)
-    if options.out:
-        output.write_descriptive(Path(options.out), result)
-    return result
-
-
-def run_describe(options: DescribeOptions, command: str) -> TableOne:
-    return _survey(options, command, TableOne, partial(table_one.describe, by_site=options.by_site))
-
-
-def run_curves(options: CurvesOptions, command: str) -> SurvivalCurves:
-    times = options.listed_times()
-    return _survey(options, command, SurvivalCurves, partial(survival_curves, times=times))
-
-
 @with_arguments_of(DescribeOptions)
 def describe(options: DescribeOptions, command: str) -> TableOne:
-    """`sadmm describe` in Python. The result prints, and has `table()` and `summary()`.
+    """Tabulate each column over all sites, by group and by site, as `sadmm describe` does.
+
+    The keyword arguments are that command's options, with underscores for dashes.
 
     Parameters
     ----------
-    sites : a list of paths or data frames, a dictionary of them by name, or one
+    sites : table, or list or dict of tables, optional
+        A table for each site, or one table, as for `fit`.
+    {options}
+
+    Returns
+    -------
+    TableOne
+        It prints as the usual Table 1 of a study. Its `table()` and `summary()` have the figures.
     """
     return run_describe(options, command)
 
 
 @with_arguments_of(CurvesOptions)
 def curves(options: CurvesOptions, command: str) -> SurvivalCurves:
-    """`sadmm curves` in Python. The result prints, and has `table()` and `summary()`.
+    """Estimate Kaplan-Meier curves by group, with the log-rank test, as `sadmm curves` does.
+
+    The keyword arguments are that command's options, with underscores for dashes.
 
     Parameters
     ----------
-    sites : a list of paths or data frames, a dictionary of them by name, or one
+    sites : table, or list or dict of tables, optional
+        A table for each site, or one table, as for `fit`.
+    {options}
+
+    Returns
+    -------
+    SurvivalCurves
+        It prints the medians and the test. Its `table()` and `summary()` have the curves.
     """
     return run_curves(options, command)
+
+
+def run(study: Study, command: str, on_round: fitting.OnRound = None) -> FitResult:
+    """Run a fit whose options are parsed, and write its result if they name a folder.
+
+    `command` is the call as the report shows it, and `on_round` gets each round's record.
+    """
+    folder = as_path("out", study.out) if study.out else None
+    if folder:
+        output.claim(folder, study.overwrite, study.resume)
+    work = partial(fitting.fit, options=study, on_round=on_round, said=_notes_on_sites(study))
+    fitted = consult(work, study, fitting.job_of(study))
+    fitted.command = command
+    if folder:
+        output.write(folder, fitted)
+    return fitted
+
+
+def run_describe(options: DescribeOptions, command: str) -> TableOne:
+    """Run `describe` with parsed options. `command` is the call as the report shows it."""
+    ask = partial(table_one.describe, by_site=options.by_site)
+    return _run_descriptive(options, command, TableOne, ask)
+
+
+def run_curves(options: CurvesOptions, command: str) -> SurvivalCurves:
+    """Run `curves` with parsed options. `command` is the call as the report shows it."""
+    ask = partial(survival_curves, times=options.listed_times())
+    return _run_descriptive(options, command, SurvivalCurves, ask)
+
+
+def _run_descriptive(
+    options: DescribeOptions | CurvesOptions,
+    command: str,
+    kind: type[Shown],
+    ask: Callable[[Channel, list[str]], Shown],
+) -> Shown:
+    """Get a result of the class `kind` from the sites with `ask`, and write it if asked to."""
+    job = options.job()
+    folder = as_path("out", options.out) if options.out else None
+    if folder:
+        output.claim_for(folder, kind.name, options.overwrite)
+    result = consult(lambda sites: ask(Channel(sites, job), _notes_on_sites(options)), options, job)
+    result.coverage.command = command
+    fitting.warn(result.notes)
+    if folder:
+        output.write_descriptive(folder, result)
+    return result
+
+
+def _notes_on_sites(sources: Sources) -> list[str]:
+    """Return the note that names the sites which the user left out, if there are any."""
+    if without := as_names(sources.without):
+        return [f"the result is without the site(s) {listed(without, 50)}, as asked"]
+    return []
+
+
+def consult(work: Work[Outcome], sources: Sources, job: Job) -> Outcome:
+    """Connect to the sites, wherever they are, and return what the function `work` gets from them.
+
+    Use it to put a `Query` of your own to the sites. Their rules and masks apply as in a fit.
+
+    Parameters
+    ----------
+    work : callable
+        Takes the connected sites, and usually asks them through `Channel(sites, job)`.
+    sources : Sources
+        Where the sites are: in tables on this machine, or in a running federation.
+    job : Job
+        Which rows and columns the sites use, and whether they mask their answers.
+    """
+    if bool(by_name(sources.sites)) == (sources.federation is not None):
+        raise InputError("give either the sites' tables or --federation DIR")
+    if sources.state and not sources.rules:
+        raise InputError("--state is for the sites of a rehearsal, so it needs --rules")
+    pace = Pace(sources.round_timeout, sources.wait_timeout)
+    job = replace(job, without=as_names(sources.without))
+    if sources.federation is not None:
+        return _consult_federation(work, sources, job, pace)
+    if sources.rules:
+        return _consult_under_rules(work, sources, job)
+    return consult_samples(work, files.read_sites(sources, job), job, sources.engine)
+
+
+def consult_samples(
+    work: Work[Outcome], samples: dict[str, Sample], job: Job, engine: str = "local"
+) -> Outcome:
+    """Call `work` with simulated sites that hold rows which have been read already."""
+    if job.parts_draw_test_rows:
+        samples = {
+            site: redraw(sample, job.selection) if sample.whole else sample
+            for site, sample in samples.items()
+        }
+    if engine == "ray":  # Find faults here, since a worker's error comes wrapped in a traceback.
+        for sample in samples.values():
+            summarize(sample, target_of(job.task))
+    clients = [TableSite(site, partial(_rows_for, sample)) for site, sample in samples.items()]
+    return simulated.run(lambda sites: work(ConsentingFederation(sites, job)), clients, engine)
+
+
+def _rows_for(sample: Sample, job: Job) -> Sample:
+    """Return a simulated site's rows as the current job of its run needs them."""
+    return sample.under(job.selection, target_of(job.task))
+
+
+def _consult_under_rules(work: Work[Outcome], sources: Sources, job: Job) -> Outcome:
+    """Call `work` with tables on this machine that apply site rules, as remote sites would."""
+    with TemporaryDirectory() as scratch:
+        clients = rehearsal.guarded_sites(sources, job, as_path("state", sources.state or scratch))
+        # In a temporary folder nobody can approve a run, so waiting would be of no use.
+        patience = sources.wait_timeout if sources.state else 0.0
+        return simulated.run(
+            lambda sites: work(ConsentingFederation(sites, job, patience)), clients
+        )
+
+
+def _consult_federation(work: Work[Outcome], sources: Sources, job: Job, pace: Pace) -> Outcome:
+    """Call `work` with the remote sites of a running `sadmm serve`."""
+    from sadmm_flwr.federation.network.control import ControlGrid, ControlSocket
+
+    for_local_files = sources.clients, sources.split, job.selection.site_column, sources.rules
+    if any(for_local_files) or sources.engine != "local":
+        raise InputError(
+            "--clients, --split, --site-column, --rules and --engine are for files on this "
+            "machine, not for --federation"
+        )
+    folder = as_path("federation", sources.federation)
+    with (
+        closing(ControlSocket(folder)) as socket,
+        threadpool_limits(1),
+        engines.flower_logging_off(),
+    ):
+        grid = ControlGrid(socket)
+        invited = list(grid.invited().values())
+        files.require_known_sites(job.format, invited)
+        least = FEWEST_SITES if job.secure else 1
+        if len(invited) < least:
+            who = "--secure" if job.secure else "a fit"
+            raise InputError(f"the federation has {len(invited)} site(s), and {who} needs {least}")
+        grid.keep_only(files.taking_part(invited, job.without))
+        sites = InvitedFederation(cast(Grid, grid), pace, grid.invited)
+        turn = FileLock(folder / "consent.lock", mode=0o600)
+        return work(ConsentingFederation(sites, job, pace.wait_timeout, turn))

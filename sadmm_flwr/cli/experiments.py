@@ -75,7 +75,6 @@ def reproduce(
     seed: int = 0,
     engine: str = "local",
     on_round: Callable[[Record], None] | None = None,
-    **changes: Any,
 ) -> FitResult:
     """`tolerance` is D in the paper's units; infinity takes no correctors."""
     require_number("D", tolerance, positive=True, infinite=True)
@@ -85,7 +84,6 @@ def reproduce(
     preparation, network = family.preparation, family.network([5], "sigmoid")
     rows = next(iter(parts.values())).table.rows
     settings: dict[str, Any] = _COMMON | experiment.settings | {"method": method, "seed": seed}
-    settings |= changes
     settings["stationarity_tolerance"] = tolerance * (rows if experiment.epsilon_per_sample else 1)
     strategy = SADMM(on_round=on_round, **settings)
 

@@ -1,13 +1,16 @@
-"""Options that are declared once, as fields of a dataclass.
+"""Declares each option once, as a field of a dataclass.
 
-The command line, the keyword arguments in Python and the run config all follow from the field.
+The command line's flag, the keyword argument in Python with its documentation, and the key of
+Flower's run config all follow from that field.
 """
 
 import inspect
+import textwrap
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import Field, dataclass, field, fields
 from typing import Any, ParamSpec, TypeVar, cast
 
+from sadmm_flwr.common.arguments import plain
 from sadmm_flwr.common.errors import InputError
 
 Value = TypeVar("Value")
@@ -15,61 +18,99 @@ Options = TypeVar("Options")
 Outcome = TypeVar("Outcome")
 Arguments = ParamSpec("Arguments")
 
-_KEY = "option"
+_KEY = "option"  # of a field's metadata
+_DOCSTRING_WIDTH = 88
 
 
 @dataclass(frozen=True)
 class Declaration:
-    group: str  # its heading under --help
+    """Says how an option is shown in the help, and how its value is read."""
+
+    group: str  # the heading under which `--help` lists it
     help: str
-    metavar: str | None = None
+    metavar: str | None = None  # what stands for its value in `--help`
     choices: Collection[str] | None = None
-    parse: Callable[[str], Any] | None = None  # from the command line's text
-    separator: str = ""  # of a list, which may also be given by repeating the option
+    parse: Callable[[str], Any] | None = None  # turns the command line's text into the value
+    separator: str = ""  # joins the items of a list, which repeating the flag also adds to
+    takes_list: bool = False  # whether Python may pass a list, although the flag cannot be repeated
+    type_name: str = ""  # for the docstring, where the default does not show the type
 
 
 def option(default: Value, group: str, help: str, metavar: str | None = None, **more: Any) -> Value:
+    """Return a dataclass field that is also an option. The arguments are those of `Declaration`."""
     declaration = Declaration(group, help, metavar, **more)
     return field(default=default, metadata={_KEY: declaration})
 
 
 def same_as(kind: Any, name: str) -> Any:
-    """The option of that name, as the dataclass `kind` declares it."""
+    """Return a copy of the option `name` of the dataclass `kind`, for use in another dataclass."""
     (original,) = (each for each in fields(kind) if each.name == name)
     return field(default=original.default, metadata=original.metadata)
 
 
 def declared(kind: Any) -> list[tuple[Field[Any], Declaration]]:
+    """Return the fields of the dataclass `kind` that are options, each with its declaration."""
     return [(each, each.metadata[_KEY]) for each in fields(kind) if _KEY in each.metadata]
 
 
 def parse_options(kind: type[Options], values: Mapping[str, Any], **others: Any) -> Options:
-    """Take the options of `kind` among `values`. Keys may have dashes, and None is the default."""
+    """Return an instance of the dataclass `kind`, with its options taken from `values`.
+
+    A key may have dashes for underscores, and the value None stands for the default. Keys that are
+    not options of `kind` are ignored. `others` are passed on to `kind` as they are.
+    """
     given = {key.replace("-", "_"): value for key, value in values.items() if value is not None}
-    found = {}
-    for each, declaration in declared(kind):
-        value = given.get(each.name, each.default)
+    options = {}
+    for each, _ in declared(kind):
+        value = _converted(each, given.get(each.name, each.default))
         if isinstance(each.default, bool) and not isinstance(value, bool):
             raise InputError(f"{each.name} must be true or false, not {value!r}")
-        is_text = isinstance(each.default, str)
-        found[each.name] = _text(value, declaration.separator) if is_text else value
-    return kind(**found, **others)
+        options[each.name] = value
+    return kind(**options, **others)
+
+
+def convert_fields(instance: Any, kind: Any, but: Collection[str] = ()) -> None:
+    """Replace NumPy's, pandas' and similar values in a frozen dataclass by plain Python ones.
+
+    It converts the fields that the dataclass `kind` has, except those named in `but`.
+    """
+    for each in fields(kind):
+        if each.name not in but:
+            object.__setattr__(instance, each.name, _converted(each, getattr(instance, each.name)))
+
+
+def _converted(target: Field[Any], value: Any) -> Any:
+    """Return `value` as a plain one, which is text if the field's default is text."""
+    value = plain(value)
+    if value is None or not isinstance(target.default, str):
+        return value
+    if not isinstance(value, list | dict):
+        return str(value)
+    declaration = target.metadata.get(_KEY)
+    if not (declaration and (declaration.separator or declaration.takes_list)):
+        raise InputError(f"{target.name} takes a single value, not a collection of {len(value)}")
+    if isinstance(value, dict):
+        raise InputError(f"{target.name} takes a text or a list, not a dictionary")
+    if declaration.separator == ";":
+        return ";".join(map(str, value))
+    return ",".join('"{}"'.format(str(item).replace('"', '""')) for item in value)
 
 
 def part_of(options: Any, kind: type[Options]) -> Options:
-    """The fields that `options` inherits from `kind`, as an instance of `kind` itself."""
+    """Return an instance of `kind` with the fields that `options` inherits from that dataclass."""
     return kind(**{each.name: getattr(options, each.name) for each in fields(cast(Any, kind))})
 
 
 def with_arguments_of(
     options: Callable[Arguments, Any],
 ) -> Callable[[Callable[[Any, str], Outcome]], Callable[Arguments, Outcome]]:
-    """Give a function the signature and the help of a dataclass of declared options.
+    """Return a decorator that gives a function the options of a dataclass as its arguments.
 
-    The function gets them parsed, and the call as text.
+    The decorated function receives the parsed dataclass, and the call as text for the report. In
+    its docstring, the documentation of every option takes the place of the line `{options}`.
     """
-    whole, described = inspect.signature(options), declared(options)
-    public = {"sites", *(each.name for each, _ in described)}
+    whole = inspect.signature(options)
+    public = {"sites", *(each.name for each, _ in declared(options))}
     signature = whole.replace(parameters=[p for p in whole.parameters.values() if p.name in public])
 
     def decorate(function: Callable[[Any, str], Outcome]) -> Callable[Arguments, Outcome]:
@@ -79,16 +120,16 @@ def with_arguments_of(
             except TypeError as error:
                 raise TypeError(f"{function.__name__}() {error}") from None
             sites = given.pop("sites", None)
-            shown = ", ".join(f"{name}={value!r}" for name, value in given.items())
-            parsed = parse_options(cast(Any, options), given, sites=sites)
+            values = {name: plain(value) for name, value in given.items()}
+            shown = ", ".join(f"{name}={value!r}" for name, value in values.items())
+            parsed = parse_options(cast(Any, options), values, sites=sites)
             return function(parsed, f"{function.__name__}(…, {shown})")
 
-        lines = [f"    {each.name} : {declaration.help}\n" for each, declaration in described]
         call.__name__ = call.__qualname__ = function.__name__
-        call.__module__, call.__doc__ = (
-            function.__module__,
-            f"{function.__doc__}{''.join(lines)[4:]}",
-        )
+        call.__module__ = function.__module__
+        entries = {each.name: _documentation(each, how) for each, how in declared(options)}
+        in_order = "\n".join(entries[name] for name in signature.parameters if name in entries)
+        call.__doc__ = inspect.cleandoc(function.__doc__ or "").replace("{options}", in_order)
         returns = inspect.signature(function).return_annotation
         vars(call)["__signature__"] = signature.replace(return_annotation=returns)
         return call
@@ -96,9 +137,15 @@ def with_arguments_of(
     return decorate
 
 
-def _text(value: Any, separator: str) -> str:
-    if not isinstance(value, list | tuple):
-        return str(value)
-    if separator == ";":
-        return ";".join(value)
-    return ",".join('"{}"'.format(str(item).replace('"', '""')) for item in value)
+def _documentation(target: Field[Any], declaration: Declaration) -> str:
+    """Return an option's entry for a docstring in NumPy's style."""
+    if declaration.choices:
+        type_name = "{" + ", ".join(map(repr, declaration.choices)) + "}"
+    elif declaration.separator or declaration.takes_list:
+        type_name = "list or str"
+    else:
+        type_name = declaration.type_name or type(target.default).__name__
+    default = "optional" if target.default in (None, "", ()) else f"default {target.default!r}"
+    sentence = declaration.help[0].upper() + declaration.help[1:].removesuffix(".") + "."
+    description = textwrap.indent(textwrap.fill(sentence, _DOCSTRING_WIDTH), "    ")
+    return f"{target.name} : {type_name}, {default}\n{description}"

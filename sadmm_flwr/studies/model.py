@@ -1,12 +1,15 @@
-"""A trained model with its preprocessing and names, and its file format."""
+"""Holds a trained model with its preprocessing, makes predictions, and saves and loads it."""
 
 import warnings
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from sadmm_flwr.common.arguments import as_path
 from sadmm_flwr.common.arrays import Array, flatten
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.storage import reading_archive, write_archive
@@ -15,6 +18,7 @@ from sadmm_flwr.common.validation import validated
 from sadmm_flwr.problems.networks.network import Network
 from sadmm_flwr.studies.families import Family, family_of
 from sadmm_flwr.studies.tables.design.preparation import Preparation
+from sadmm_flwr.studies.tables.given import as_rows
 from sadmm_flwr.studies.tables.options import Format
 from sadmm_flwr.studies.tables.read.reader import Training, read_table
 from sadmm_flwr.studies.tables.table import Table
@@ -22,15 +26,26 @@ from sadmm_flwr.studies.tables.table import Table
 if TYPE_CHECKING:
     import torch
 
-VERSION = 3
+VERSION = 3  # of the file format
 FILE_NAME = "model.npz"
-_BLOCK_ROWS = 4096
+_BLOCK_ROWS = 4096  # go through the network at a time, which bounds the hidden layers' memory
 
 
 @dataclass
 class Model:
-    """What `sadmm fit` trained. `data` is a file's path, a data frame, a dictionary of columns,
-    or an array whose columns are in the training file's order."""
+    """Holds what `fit` trained, and predicts from tables like the ones that it was trained on.
+
+    You get one as `fit(...).model`, or from `load_model`.
+
+    Parameters
+    ----------
+    preparation : Preparation
+        How a table's columns become the standardised inputs, and what the target is.
+    network : Network
+        The widths and activations of the layers. A linear model has a single layer.
+    parameters : list of arrays
+        Each layer's weights and biases, followed by the family's extra parameters, if it has any.
+    """
 
     preparation: Preparation
     network: Network
@@ -38,135 +53,245 @@ class Model:
 
     @property
     def family(self) -> Family:
+        """Return the model's family, such as logistic regression, with its fitted extras."""
         return family_of(self.preparation, self.parameters[-1] if self.preparation.origins else 0.0)
 
     @property
     def _layers(self) -> list[Array]:
-        """The parameters without the family's extra ones."""
+        """Return the network's parameters, without the family's extra ones."""
         return self.parameters[: len(self.network.shapes)]
 
     @property
     def statement(self) -> str:
-        """What is modelled, in one line."""
+        """Return one line that says what is modelled, and by which kind of model."""
         family = self.family
         return f"{'MLP' if self.network.activations else family.title} of {family.subject}"
 
     @property
     def labels(self) -> list[str] | None:
+        """Return the target's classes in the model's order, or None if it predicts amounts."""
         return self.preparation.labels
 
     @property
     def input_names(self) -> list[str]:
+        """Return the names of the model's inputs, which are the columns of `transform`."""
         return self.preparation.inputs
 
-    def read(self, data: Any, options: Format) -> Table:
-        """With the codes that it was trained under, and then those of `options`."""
-        preparation = self.preparation
-        codes = preparation.na, preparation.recode
-        training = Training(*codes, preparation.columns, preparation.locate, not preparation.days)
-        kinds, expected = preparation.kinds, preparation.columns
-        table = read_table(data, options, kinds, expected, keep_empty_rows=True, training=training)
-        return preparation.framed(table)
+    def predict(self, data: Any) -> Array:
+        """Return a prediction for each row of a table.
 
-    def encode(self, table: Table, notes: list[str]) -> Array:
-        """The inputs. `notes` gets all that was not as in training."""
-        labels, target = self.labels, self.preparation.column(table, self.preparation.target)
-        unknown = (
-            target and labels and (target.positions(labels, self.preparation.unified) == -2).sum()
-        )
-        if unknown:
-            notes.append(
-                f"{unknown} rows have labels unknown to the model, which has "
-                f"{listed(labels or [])}; --recode changes them"
-            )
-        if (name := self.preparation.offset) and not self.preparation.column(table, name):
-            notes.append(f"it lacks the columns of the offset {quoted(name)}, which is taken as 0")
-        if group := self.preparation.group:
-            notes.append(
-                f"predictions are for a typical group of {quoted(group)}, whose random intercept "
-                "is 0, whichever group a row is in; the model holds no group's own"
-            )
-        return self.preparation.encode_features(table, notes)
+        Depending on the family, that is an amount, a class label as text, a probability, an
+        expected count, or the hazard relative to that of the mean row. A missing value takes the
+        mean of the training rows, with a warning.
 
-    def _prepare(self, data: Any) -> tuple[Table, Array]:
+        Parameters
+        ----------
+        data : path, data frame, dict of columns, array of rows, or one row
+            The rows to predict. An array has its columns in the training file's order. One row is a
+            pandas Series, a named tuple or a dictionary of values, and gives an array of length 1.
+        """
+        table, inputs = self._table_and_inputs(data)
+        return self.decode(self.outputs(inputs, table), table)
+
+    def predict_proba(self, data: Any) -> Array:
+        """Return the probability of each class in each row, with a column for each of `labels`.
+
+        A binomial model has one column for a failure and one for an event.
+
+        Parameters
+        ----------
+        data : path, data frame, dict of columns, array of rows, or one row
+            The rows to predict, as for `predict`.
+        """
+        table, inputs = self._table_and_inputs(data)
+        return self.probabilities(self.outputs(inputs, table))
+
+    def transform(self, data: Any) -> Array:
+        """Return the standardised inputs of a table's rows, as the module of `to_torch` takes them.
+
+        Parameters
+        ----------
+        data : path, data frame, dict of columns, array of rows, or one row
+            The rows to transform, as for `predict`.
+        """
+        return self._table_and_inputs(data)[1]
+
+    def _table_and_inputs(self, data: Any) -> tuple[Table, Array]:
+        """Read and encode the user's rows, and warn of all that was not as in training."""
         table = self.read(data, Format())
-        notes = table.notes if table.skipped else []  # or the answers would not line up
+        # If the reader left out a row of totals, the user must know, to match answers with rows.
+        notes = table.notes if table.skipped else []
         inputs = self.encode(table, notes)
         for note in notes:
             warnings.warn(f"{table.label}: {note}", stacklevel=3)
         return table, inputs
 
-    def transform(self, data: Any) -> Array:
-        """The standardised inputs that the network, or its torch twin, takes."""
-        return self._prepare(data)[1]
+    def read(self, data: Any, options: Format) -> Table:
+        """Read a table as the training tables were read, and return the columns of the model.
 
-    def outputs(self, inputs: Array, table: Table | None = None) -> Array:
-        """`table` has the offsets."""
-        layers, own = self.network.layers(flatten(self.parameters)), self.preparation
-        blocks = np.array_split(inputs, len(inputs) // _BLOCK_ROWS + 1)
+        This is the first step of `predict`. The steps `encode`, `outputs` and `decode` follow.
+
+        Parameters
+        ----------
+        data : path, data frame, dict of columns, array of rows, or one row
+            The rows to read, as for `predict`.
+        options : Format
+            How to read the file. Its codes apply after those that the model was trained with.
+        """
+        preparation = self.preparation
+        training = Training(
+            preparation.na,
+            preparation.recode,
+            preparation.columns,
+            preparation.locate,
+            nanoseconds=not preparation.days,
+        )
+        table = read_table(
+            as_rows(data, preparation.columns),
+            options,
+            preparation.kinds,
+            preparation.columns,
+            keep_empty_rows=True,
+            training=training,
+        )
+        return preparation.framed(table)
+
+    def encode(self, table: Table, notes: list[str]) -> Array:
+        """Return the standardised inputs of a table, with the shape (rows, inputs).
+
+        Parameters
+        ----------
+        table : Table
+            The rows, as `read` returns them.
+        notes : list of str
+            Gets a sentence for each thing that was not as in training, such as an unknown category.
+        """
+        preparation = self.preparation
+        if self.labels and (target := preparation.column(table, preparation.target)):
+            unknown = (target.positions(self.labels, preparation.unified) == -2).sum()
+            if unknown:
+                notes.append(
+                    f"{unknown} rows have labels unknown to the model, which has "
+                    f"{listed(self.labels)}; --recode changes them"
+                )
+        if (name := preparation.offset) and not preparation.column(table, name):
+            notes.append(f"it lacks the columns of the offset {quoted(name)}, which is taken as 0")
+        if group := preparation.group:
+            notes.append(
+                f"predictions are for a typical group of {quoted(group)}, whose random intercept "
+                "is 0, whichever group a row is in; the model holds no group's own"
+            )
+        return preparation.encode_features(table, notes)
+
+    def outputs(self, inputs: ArrayLike, table: Table | None = None) -> Array:
+        """Return the network's raw outputs, such as logits, with the shape (rows, outputs).
+
+        Parameters
+        ----------
+        inputs : array of shape (rows, inputs)
+            The standardised inputs, as `encode` or `transform` returns them.
+        table : Table, optional
+            The same rows as `read` returns them. Without it, an offset is taken as 0.
+        """
+        matrix, preparation = _as_matrix(inputs), self.preparation
+        layers = self.network.layers(flatten(self.parameters))
+        blocks = np.array_split(matrix, len(matrix) // _BLOCK_ROWS + 1)
         outputs = np.hstack([self.network.forward(layers, block.T).outputs for block in blocks]).T
-        if table and own.offset and (offsets := own.column(table, own.offset)):
+        offset = preparation.offset
+        if table and offset and (offsets := preparation.column(table, offset)):
             if self.labels and not offsets.present.all():
-                raise InputError(f"{table.label}: the offset {quoted(own.offset)} has gaps")
-            outputs += offsets.values[:, None] / own.target_scale
+                raise InputError(f"{table.label}: the offset {quoted(offset)} has missing values")
+            outputs += offsets.values[:, None] / preparation.target_scale
         return outputs
 
-    def decode(self, outputs: Array, table: Table | None = None) -> Array:
-        """`table` has the exposures of a count; without them it is a rate."""
-        return self.family.predict(outputs, table)
+    def decode(self, outputs: ArrayLike, table: Table | None = None) -> Array:
+        """Return the predictions that the network's raw outputs stand for, as `predict` does.
 
-    def predict(self, data: Any) -> Array:
-        """Amounts, labels as text, shares, expected counts, or hazards against the mean row's."""
-        table, inputs = self._prepare(data)
-        return self.decode(self.outputs(inputs, table), table)
+        Parameters
+        ----------
+        outputs : array of shape (rows, outputs)
+            What the method `outputs` returns.
+        table : Table, optional
+            The same rows as `read` returns them. Without their exposures, a count is a rate.
+        """
+        return self.family.predict(_as_matrix(outputs), table)
 
-    def predict_proba(self, data: Any) -> Array:
-        """One column for each of `labels`; for shares, one for a failure and one for an event."""
-        table, inputs = self._prepare(data)
-        return self.probabilities(self.outputs(inputs, table))
+    def probabilities(self, outputs: ArrayLike) -> Array:
+        """Return the class probabilities that the network's raw outputs stand for.
 
-    def probabilities(self, outputs: Array) -> Array:
-        return self.family.probabilities(outputs)
+        Parameters
+        ----------
+        outputs : array of shape (rows, outputs)
+            What the method `outputs` returns.
+        """
+        return self.family.probabilities(_as_matrix(outputs))
 
     def coefficients(self) -> tuple[Array, Array]:
-        """A linear model's weights (outputs, inputs) and intercepts, in the data's own units."""
+        """Return a linear model's weights and intercepts, in the data's own units.
+
+        The weights have the shape (outputs, inputs), and there is an intercept for each output.
+        """
         if self.network.activations:
             raise InputError("only a linear model has coefficients")
-        preparation, (weights, *bias) = self.preparation, self._layers
-        means = flatten([feature.means for feature in preparation.features])
-        scales = flatten([feature.scales for feature in preparation.features])
-        weights = weights * preparation.target_scale / scales
-        if not bias:  # a survival model has none
+        preparation = self.preparation
+        standardized_weights, *bias = self._layers
+        weights = standardized_weights * preparation.target_scale / preparation.scales
+        if not bias:  # A survival model has no intercept.
             return weights, np.zeros(1)
-        level = bias[0] * preparation.target_scale + preparation.target_mean
-        return weights, level - weights @ means
+        at_mean_row = bias[0] * preparation.target_scale + preparation.target_mean
+        return weights, at_mean_row - weights @ preparation.means
 
     def to_torch(self) -> "torch.nn.Sequential":
-        """A float64 module from `transform`'s inputs to logits or the standardised target."""
+        """Return the network as a torch module in float64.
+
+        It takes the inputs that `transform` returns, and gives logits or the standardised target.
+        """
         from sadmm_flwr.problems.torch.from_torch import to_module
 
         return to_module(self.network, self._layers)
 
     def state_dict(self) -> "dict[str, torch.Tensor]":
+        """Return the weights and biases of the module that `to_torch` returns, by name."""
         return self.to_torch().state_dict()
 
-    def save(self, path: Path) -> None:
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the model to one file, which `load_model` reads. An earlier file is replaced.
+
+        Parameters
+        ----------
+        path : str or path
+            The file's name. If it is an existing folder, the file is model.npz in that folder.
+        """
         layers = {"widths": self.network.widths, "activations": self.network.activations}
-        content = {"preparation": asdict(self.preparation), "network": layers}
+        content = {"preparation": self.preparation.as_dict(), "network": layers}
         arrays = {str(index): array for index, array in enumerate(self.parameters)}
-        write_archive(path, "model", VERSION, content, arrays)
+        write_archive(_model_file(path), "model", VERSION, content, arrays)
 
 
-def load_model(path: str | Path) -> Model:
-    """Load the model from the directory that `sadmm fit --out` wrote, or from its model.npz."""
-    path = Path(path)
-    with reading_archive(path / FILE_NAME if path.is_dir() else path, "model", VERSION) as stored:
-        content, arrays, _ = stored
+def load_model(path: str | PathLike[str]) -> Model:
+    """Return the model that `sadmm fit --out` or `Model.save` wrote, in this or an earlier release.
+
+    Parameters
+    ----------
+    path : str or path
+        The model's file, or the folder that holds it as model.npz.
+    """
+    with reading_archive(_model_file(path), "model", VERSION) as (content, arrays, _):
         preparation = validated(Preparation, content["preparation"])
-        widths, activations = (content["network"][key] for key in ("widths", "activations"))
+        widths, activations = content["network"]["widths"], content["network"]["activations"]
         family = family_of(preparation)
         network = family.network(widths[1:-1], next(iter(activations), ""))
         parameters = [arrays[str(index)] for index in range(len(family.shapes(network)))]
         if [array.shape for array in parameters] != family.shapes(network):
             raise ValueError("its arrays do not fit its network")
         return Model(preparation, network, parameters)
+
+
+def _model_file(path: str | PathLike[str]) -> Path:
+    location = as_path("path", path)
+    return location / FILE_NAME if location.is_dir() else location
+
+
+def _as_matrix(rows: ArrayLike) -> Array:
+    """Return rows of numbers as an array of two dimensions, in which one vector is one row."""
+    return np.atleast_2d(np.asarray(rows, dtype=float))

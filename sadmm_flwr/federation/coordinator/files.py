@@ -1,6 +1,9 @@
 """From the user's files or data frames to the rows of each site."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
+from typing import Any
 
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import listed, quoted
@@ -19,38 +22,55 @@ DEFAULT_CLIENTS = 4
 
 
 def read_sites(sources: Sources, job: Job) -> dict[str, Sample]:
-    """Several tables are a site each, and one is split."""
+    """Read the user's tables, and return the rows of each site by its name.
+
+    Several tables are a site each. One table is split, by its site column or into simulated sites.
+    """
     named = by_name(sources.sites)
     if job.selection.awaits_parsing:
         tables = [job.selection.read(source, job.format.at(n)) for n, source in named.items()]
         job = parsed_job(job, [Header(table.names, table.named) for table in tables])
-    selection, target = job.selection, families.target_of(job.task)
-    if selection.site_column and (len(named) > 1 or sources.clients or sources.split):
-        raise InputError("--site-column splits one file, in place of --clients and --split")
+    if job.selection.site_column:
+        if len(named) > 1 or sources.clients or sources.split:
+            raise InputError("--site-column splits one file, in place of --clients and --split")
+        ((name, source),) = named.items()
+        with _naming(name, source):
+            return _sites_of_one_table(source, job)
     if len(named) > 1 and (sources.clients not in (None, len(named)) or sources.split):
         raise InputError("--clients and --split divide one file; several files are a site each")
-    if not selection.site_column:
-        require_known_sites(job.format, list(named))
-        named = {name: named[name] for name in taking_part(list(named), job.without)}
+    require_known_sites(job.format, list(named))
     samples: dict[str, Sample] = {}
-    for name, source in named.items():
-        is_file = isinstance(source, str | PathLike)
-        try:
-            if selection.site_column:
-                table = selection.read(source, job.format, target)
-                samples = split_by_column(table, selection, target)
-                lost = [site for sample in samples.values() for site in sample.accounts]
-                known = [*samples, *(site for site in lost if site not in (OWN, NO_SITE))]
-                require_known_sites(job.format, known)
-                return without_sites(samples, job.without)
-            table = selection.read(source, job.format.at(name), target)
-            samples[name] = draw(table, selection, target)
-        except InputError as error:  # a data frame has no name of its own
-            raise InputError(str(error).replace(IN_MEMORY, name, not is_file)) from None
+    target = families.target_of(job.task)
+    for name in taking_part(list(named), job.without):
+        with _naming(name, named[name]):
+            table = job.selection.read(named[name], job.format.at(name), target)
+            samples[name] = draw(table, job.selection, target)
     if len(samples) > 1 or job.without:
         return samples
     (whole,) = samples.values()
     return made_up_sites(whole, job, sources.clients, sources.split)
+
+
+@contextmanager
+def _naming(site: str, source: Any) -> Iterator[None]:
+    """Put the site's name into errors about a data frame, which has no name of its own."""
+    try:
+        yield
+    except InputError as error:
+        is_file = isinstance(source, str | PathLike)
+        raise InputError(
+            str(error) if is_file else str(error).replace(IN_MEMORY, site, 1)
+        ) from None
+
+
+def _sites_of_one_table(source: Any, job: Job) -> dict[str, Sample]:
+    """Return a site for each value of the table's site column, except those of `--without`."""
+    target = families.target_of(job.task)
+    samples = split_by_column(job.selection.read(source, job.format, target), job.selection, target)
+    accounted_for = [site for sample in samples.values() for site in sample.accounts]
+    without_rows = [site for site in accounted_for if site not in (OWN, NO_SITE)]
+    require_known_sites(job.format, [*samples, *without_rows])
+    return without_sites(samples, job.without)
 
 
 def made_up_sites(

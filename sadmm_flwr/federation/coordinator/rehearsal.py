@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from sadmm_flwr.common.arguments import as_path
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.storage import private_folder
 from sadmm_flwr.federation.coordinator import files
@@ -30,7 +31,7 @@ def guarded_sites(sources: Sources, job: Job, state: Path) -> list[TableSite]:
     """Each has a folder of its own in `state`."""
     if sources.clients or sources.split or sources.engine != "local":
         raise InputError("--rules needs real sites in this process: a file each, or --site-column")
-    rules = Rules() if sources.rules == DEFAULT else load_rules(Path(sources.rules or ""))
+    rules = Rules() if sources.rules == DEFAULT else load_rules(as_path("rules", sources.rules))
     named = {
         name: Path(data) if isinstance(data, str | PathLike) else data
         for name, data in by_name(sources.sites).items()

@@ -12,7 +12,7 @@ from sadmm_flwr.studies.channel import Channel
 from sadmm_flwr.studies.describe.display import Display, Grid
 from sadmm_flwr.studies.describe.kaplan_meier import Curve
 from sadmm_flwr.studies.describe.survey import Coverage, Survey
-from sadmm_flwr.studies.fit.formulas import RankCounter
+from sadmm_flwr.studies.fit.pooled_statistics import RankCounter
 from sadmm_flwr.studies.fit.wording import p_value
 from sadmm_flwr.studies.queries.survival import EventCounts, LogRank
 from sadmm_flwr.studies.tables import quantiles
@@ -126,7 +126,7 @@ def _estimate(step: dict[str, Any]) -> str:
 
 def survival_curves(channel: Channel, notes: list[str], times: list[float]) -> SurvivalCurves:
     survey = Survey.of(channel, notes)
-    pooled = survey.pooled
+    channel, pooled = survey.channel, survey.pooled
     (time,), (event,), names = (pooled.with_role(role) for role in ("target", "event", "input"))
     grouping = list(map(survey.locate, names))
     labels = [

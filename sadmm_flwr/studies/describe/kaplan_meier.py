@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from sadmm_flwr.common.arguments import plain
 from sadmm_flwr.common.arrays import Array
 
 _QUANTILE = 1.959963984540054
@@ -45,6 +46,7 @@ class Curve:
 
     def at(self, time: float) -> dict[str, Any]:
         """Past the last time nothing is known, unless everyone has had the event."""
+        time = plain(time)
         reached = int(np.searchsorted(self.times, time * (1 + _ROUND_OFF), "right"))
         waiting = self.at_risk[self.times >= time * (1 - _ROUND_OFF)]
         found = {"time": time, "at_risk": int(waiting[0]) if waiting.size else 0}

@@ -20,10 +20,16 @@ class _Common(Output, Format, Sources):
     site_column: str = same_as(Selection, "site_column")
     secure: bool = option(False, "sites", "see only masked sums over 3 sites or more")
 
+    def __post_init__(self) -> None:
+        Format.__post_init__(self)
+        Sources.__post_init__(self)
+
 
 @dataclass(frozen=True, kw_only=True)
 class DescribeOptions(_Common):
-    columns: Sequence[str] = option((), "columns", "by default all", "COLUMNS", separator=",")
+    columns: Sequence[str] = option(
+        (), "columns", "the columns to describe; by default all", "COLUMNS", separator=","
+    )
     by: str = option("", "columns", "the column whose groups are compared, or site", "COLUMN")
     ignore: Sequence[str] = same_as(Selection, "ignore")
     categorical: Sequence[str] = same_as(Selection, "categorical")
@@ -52,8 +58,12 @@ class DescribeOptions(_Common):
 
 @dataclass(frozen=True, kw_only=True)
 class CurvesOptions(_Common):
-    formula: str = option("", "columns", "such as 'Surv(time, event) ~ group', or ~ 1", "TEXT")
-    times: str = option("", "columns", "at which the curves are tabulated", "T,...", separator=",")
+    formula: str = option(
+        "", "columns", "the curves to draw, such as 'Surv(time, event) ~ group', or ~ 1", "TEXT"
+    )
+    times: str = option(
+        "", "columns", "the times at which the curves are tabulated", "T,...", separator=","
+    )
 
     def listed_times(self) -> list[float]:
         times = [cells.number(text, ".") for text in as_names(self.times)]

@@ -5,7 +5,7 @@ from typing import Any
 
 from sadmm_flwr.common.text import alphabetical, counted
 from sadmm_flwr.studies.channel import Channel
-from sadmm_flwr.studies.fit import formulas, intake
+from sadmm_flwr.studies.fit import formulas, intake, pooled_statistics
 from sadmm_flwr.studies.tables.accounts import Account
 from sadmm_flwr.studies.tables.design.pooling import Pooled
 from sadmm_flwr.studies.tables.design.summary import Summary
@@ -40,21 +40,21 @@ class Coverage:
 
 @dataclass
 class Survey:
+    channel: Channel  # Its job is parsed, so later questions go through this one.
     summaries: dict[str, Summary]
     pooled: Pooled
     coverage: Coverage
 
     @classmethod
     def of(cls, channel: Channel, notes: list[str]) -> "Survey":
-        formulas.parse_at_sites(channel)
-        formulas.settle_statistics(channel, notes)
+        channel = pooled_statistics.with_statistics(formulas.parse_at_sites(channel), notes)
         summaries, selection = channel.summaries(notes), channel.job.selection
         notes += intake.review(summaries, selection, channel.job.format)
         members = [name for site, own in summaries.items() for name in own.members or [site]]
         made_up = any(own.made_up for own in summaries.values())
         sites, accounts = [] if made_up else alphabetical(members), intake.accounts_of(summaries)
         coverage = Coverage(sites, channel.job.secure, accounts, selection.where, notes)
-        return cls(summaries, Pooled.of(summaries, notes, selection.resolved), coverage)
+        return cls(channel, summaries, Pooled.of(summaries, notes, selection.resolved), coverage)
 
     def locate(self, name: str) -> Located:
         """A column of 0 and 1 is counted like a category."""

@@ -183,7 +183,7 @@ def _share(cell: Cell, level: str) -> str:
 
 def describe(channel: Channel, notes: list[str], by_site: bool) -> TableOne:
     survey = Survey.of(channel, notes)
-    pooled, coverage = survey.pooled, survey.coverage
+    channel, pooled, coverage = survey.channel, survey.pooled, survey.coverage
     by, names = pooled.with_role("by"), pooled.with_role("input")
     grouping, located = list(map(survey.locate, by)), list(map(survey.locate, names))
     groups = ["".join(own) for own in combinations([column.levels for column in grouping])]

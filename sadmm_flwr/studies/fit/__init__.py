@@ -1,1 +1,1 @@
-"""A study on tables: the job, the site, the model and its scores."""
+"""Fits a model to the sites' tables, from the options to the result. `job.fit` has the steps."""

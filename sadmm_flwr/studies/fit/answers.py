@@ -1,4 +1,4 @@
-"""What a result answers in statsmodels' words. Vectors and tables are those of pandas."""
+"""Gives a fit's result the names that statsmodels uses, such as `params`, `bse` and `aic`."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sadmm_flwr.common.arguments import plain
 from sadmm_flwr.common.arrays import Array, Sums, finite_array
 from sadmm_flwr.common.errors import InputError, require_number
 from sadmm_flwr.common.text import listed, quoted
@@ -25,7 +26,10 @@ from sadmm_flwr.studies.queries.scores import CHECKSUMS
 
 
 class Answers(ABC):
-    """A term without an estimate or an error has NaN."""
+    """Offers a fit's estimates and tests under statsmodels' names, as pandas series and frames.
+
+    A term that has no estimate or no standard error has NaN in its place.
+    """
 
     model: Model
     coefficients: Coefficients | None
@@ -34,7 +38,7 @@ class Answers(ABC):
 
     @abstractmethod
     def training_score(self) -> Sums | None:
-        """Summed over all sites of the model; None if one of them did not send it."""
+        """Return the sums over all training rows, or None if some site did not send its own."""
 
     def _table(self) -> Coefficients:
         if self.coefficients is None:
@@ -42,9 +46,10 @@ class Answers(ABC):
         return self.coefficients
 
     def _covariance(self) -> Array:
+        """Return the covariance of the terms. If there is none, raise an error that says why."""
         if (covariance := self._table().covariance) is None:
-            said = (note for note in self.notes if note.startswith("no standard errors"))
-            raise InputError(next(said, "standard errors need errors='model' or errors='robust'"))
+            causes = (note for note in self.notes if note.startswith("no standard errors"))
+            raise InputError(next(causes, "standard errors need errors='model' or errors='robust'"))
         return covariance
 
     def _series(self, values: Any) -> Any:
@@ -54,43 +59,63 @@ class Answers(ABC):
 
     @property
     def params(self) -> Any:
+        """Return the estimate of each term in the data's own units, as a pandas Series."""
         return self._series(self._table().estimates)
 
     @property
     def bse(self) -> Any:
+        """Return the standard error of each term, as a pandas Series."""
         return self._series(np.sqrt(self._covariance().diagonal()))
 
     @property
     def pvalues(self) -> Any:
+        """Return each term's two-sided p-value against an effect of 0, as a pandas Series."""
         self._covariance()
         return self._series([term.p_value for term in self._table().terms])
 
     def conf_int(self, alpha: float = 0.05) -> Any:
-        """The lower ends in column 0, and the upper ones in column 1."""
+        """Return each term's confidence interval, as a data frame with the columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level, so that 0.05 gives 95% intervals.
+        """
         import pandas
 
-        require_number("alpha", alpha, positive=True, at_most=1)
-        reach = self.bse * [critical_value(term.freedom, alpha) for term in self._table().terms]
-        return pandas.DataFrame({0: self.params - reach, 1: self.params + reach})
+        alpha = _checked_alpha(alpha)
+        critical = [critical_value(term.freedom, alpha) for term in self._table().terms]
+        margin = self.bse * critical
+        return pandas.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     def cov_params(self) -> Any:
+        """Return the covariance matrix of the estimates, as a data frame by term."""
         import pandas
 
         names = self._table().names
         return pandas.DataFrame(self._covariance(), names, names, copy=True)
 
     def wald_test_terms(self) -> Any:
-        """For each term of several columns, the test of whether they are all 0."""
+        """Return, for each term with several coefficients, the test that they are all 0."""
         import pandas
 
         self._covariance()
-        rows, columns = map(asdict, self._table().tests), [each.name for each in fields(JointTest)]
-        return pandas.DataFrame(rows, columns=columns).set_index("term")
+        columns = [each.name for each in fields(JointTest)]
+        return pandas.DataFrame(map(asdict, self._table().tests), columns=columns).set_index("term")
 
     def contrast(self, weights: Mapping[str, float] | ArrayLike, alpha: float = 0.05) -> Estimate:
-        """A weighted sum of coefficients: `{"armB": 1, "armC": -1}`, or a weight for each."""
-        require_number("alpha", alpha, positive=True, at_most=1)
-        table, covariance, vector = self._table(), self._covariance(), self._as_vector(weights)
+        """Return a weighted sum of coefficients, with its standard error, interval and p-value.
+
+        Parameters
+        ----------
+        weights : dict, pandas Series or array
+            The weights by term, such as `{"armB": 1, "armC": -1}`, or one for each of `params`.
+        alpha : float
+            One minus the confidence level of the interval.
+        """
+        alpha = _checked_alpha(alpha)
+        table, covariance = self._table(), self._covariance()
+        vector = self._as_vector(weights)
         used = np.flatnonzero(vector)
         if unknown := [table.names[k] for k in used if np.isnan(covariance[k, k])]:
             raise InputError(f"there is no standard error for {listed(unknown)}")
@@ -101,25 +126,31 @@ class Answers(ABC):
         return Estimate.of(estimate, math.sqrt(variance), table.freedom_of(used), alpha)
 
     def _as_vector(self, weights: Any) -> Array:
+        """Return the weights of a contrast as a vector with an entry for each term."""
         names = self._table().names
-        if hasattr(weights, "keys"):
-            if unknown := [str(name) for name in dict(weights) if name not in names]:
+        # A pandas Series gives weights by name, unless its index only numbers them.
+        if hasattr(weights, "keys") and list(weights.keys()) != list(range(len(names))):
+            by_name = dict(weights)
+            if unknown := [str(name) for name in by_name if name not in names]:
                 raise InputError(f"there is no term {quoted(unknown[0])}; see {listed(names, 20)}")
-            weights = [weights.get(name, 0.0) for name in names]
-        vector = finite_array("weights", weights)
+            weights = [by_name.get(name, 0.0) for name in names]
+        vector = finite_array("weights", plain(weights))
         if vector.shape != (len(names),):
             raise InputError(f"a contrast needs weights by name, or {len(names)} of them in a row")
         return vector
 
     @property
     def nobs(self) -> int | None:
-        """The training rows."""
+        """Return the number of training rows, or None if some site did not report its own."""
         score = self.training_score()
         return round(float(score["rows"])) if score else None
 
     @property
     def llf(self) -> float | None:
-        """The log-likelihood, as R's logLik gives it; a Cox model's partial one, or REML's."""
+        """Return the log-likelihood as R's `logLik` gives it, or None if the model has none.
+
+        In a Cox model it is the partial one, and in a linear mixed model the restricted one (REML).
+        """
         score = self.training_score()
         if score and self.random:
             return self.random.log_likelihood(self.model.family, score)
@@ -127,40 +158,57 @@ class Answers(ABC):
 
     @property
     def restricted(self) -> bool:
-        """Whether the likelihood is REML's, which cannot compare models with other terms."""
+        """Return whether the fit is by REML, whose likelihood cannot compare different terms."""
         return bool(self.random and self.random.reml)
 
-    def _criterion(self, price: float) -> float | None:
+    def _information_criterion(self, cost_per_parameter: float) -> float | None:
         rank = self.coefficients.rank if self.coefficients and not self.restricted else None
-        return None if self.llf is None or rank is None else price * rank - 2 * self.llf
+        if self.llf is None or rank is None:
+            return None
+        return cost_per_parameter * rank - 2 * self.llf
 
     @property
     def aic(self) -> float | None:
-        """As in statsmodels, a linear regression's variance does not count as a parameter."""
-        return self._criterion(2.0)
+        """Return Akaike's information criterion of an unpenalised linear fit, and otherwise None.
+
+        As in statsmodels, the variance of a linear regression does not count as a parameter.
+        """
+        return self._information_criterion(2.0)
 
     @property
     def bic(self) -> float | None:
-        """With the number of rows; in a Cox model, that of events."""
-        score = self.training_score()
-        return self._criterion(math.log(self.model.family.sample_size(score))) if score else None
+        """Return the Bayesian information criterion of an unpenalised linear fit, or else None.
+
+        Its sample size is the number of rows, or in a Cox model the number of events.
+        """
+        if not (score := self.training_score()):
+            return None
+        return self._information_criterion(math.log(self.model.family.sample_size(score)))
 
     def compare_lr_test(self, restricted: "Answers") -> LikelihoodRatio:
-        """The likelihood-ratio test against a smaller model that was fitted to the same rows."""
+        """Return the statistic, p-value and degrees of freedom of the likelihood-ratio test.
+
+        Parameters
+        ----------
+        restricted : FitResult
+            A fit to the same rows, of a smaller model that is a special case of this one.
+        """
         from scipy.special import chdtrc
 
-        (larger, high), (smaller, low) = self._maximum(), restricted._maximum()
+        larger, high = self._size_and_likelihood()
+        smaller, low = restricted._size_and_likelihood()
         self._require_same_rows(restricted)
         if larger <= smaller or high < low - 1e-6 * max(1.0, abs(low)):
             raise InputError(
                 f"the restricted model ({smaller} parameters, log-likelihood {low:.6g}) does not "
                 f"lie within this one ({larger}, {high:.6g}); call the test on the larger model"
             )
-        statistic, df = max(2 * (high - low), 0.0), larger - smaller
+        statistic = max(2 * (high - low), 0.0)
+        df = larger - smaller
         return LikelihoodRatio(statistic, float(chdtrc(df, statistic)), df)
 
-    def _maximum(self) -> tuple[int, float]:
-        """The number of parameters, and the log-likelihood."""
+    def _size_and_likelihood(self) -> tuple[int, float]:
+        """Return the number of parameters and the log-likelihood, if the test may use them."""
         if self.restricted:
             raise InputError("REML's likelihoods cannot be compared; see wald_test_terms()")
         if not self.coefficients or self.coefficients.rank is None or self.llf is None:
@@ -172,7 +220,7 @@ class Answers(ABC):
     def _require_same_rows(self, other: "Answers") -> None:
         if self.model.family.likelihood_of != other.model.family.likelihood_of:
             raise InputError("the two fits differ in their family, outcome, weights or strata")
-        ours, theirs = self._marks(), other._marks()
+        ours, theirs = self._fingerprint(), other._fingerprint()
         shared = [(ours[name], theirs[name]) for name in ours.keys() & theirs.keys()]
         if not all(np.shape(a) == np.shape(b) and np.allclose(a, b, 1e-9, 1e-9) for a, b in shared):
             raise InputError(
@@ -180,12 +228,23 @@ class Answers(ABC):
                 "give both the same, as with where='!is.na(x)' for a column that only one has"
             )
 
-    def _marks(self) -> dict[tuple[str, ...], ArrayLike]:
-        """What depends on the rows alone. Two tables can have other rows at the same positions."""
+    def _fingerprint(self) -> dict[tuple[str, ...], ArrayLike]:
+        """Return figures that depend only on the rows, by which two fits' rows can be compared.
+
+        A checksum of the rows' positions is not enough, since two tables can differ in their rows.
+        """
         score, preparation = self.training_score() or {}, self.model.preparation
-        marks: dict[tuple[str, ...], ArrayLike] = {
+        figures: dict[tuple[str, ...], ArrayLike] = {
             (name,): score[name] for name in score.keys() & {"rows", "weight", "events", "classes"}
         }
-        marks["checksum",] = round(float(score["checksum"])) % CHECKSUMS
-        marks["deviation",] = preparation.target_scale
-        return marks | {("means", *own.inputs): own.means for own in preparation.features}
+        figures["checksum",] = round(float(score["checksum"])) % CHECKSUMS
+        figures["target scale",] = preparation.target_scale
+        for feature in preparation.features:
+            figures["means", *feature.inputs] = feature.means
+        return figures
+
+
+def _checked_alpha(alpha: Any) -> float:
+    alpha = plain(alpha)
+    require_number("alpha", alpha, positive=True, at_most=1)
+    return float(alpha)

@@ -1,163 +1,137 @@
-"""A finished job, and its summary."""
+"""Presents a finished fit: as tables, as JSON, and as text for a terminal or a notebook."""
 
 import html
 import math
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, replace
 from typing import Any
 
-import numpy as np
-
-from sadmm_flwr.common.arrays import Array, Sums, add_up, flatten
+from sadmm_flwr.common.arrays import Array, Sums, flatten
 from sadmm_flwr.common.text import alphabetical, counted, printable
-from sadmm_flwr.protocol.result import Result
-from sadmm_flwr.server.penalties import ElasticNet
 from sadmm_flwr.studies.families import family_of
-from sadmm_flwr.studies.fit import description, intake, wording
-from sadmm_flwr.studies.fit.answers import Answers
-from sadmm_flwr.studies.fit.path import PenaltyPath
-from sadmm_flwr.studies.inference.by_site import BySite
-from sadmm_flwr.studies.inference.coefficients import Coefficients
-from sadmm_flwr.studies.inference.hypotheses import JointTest
-from sadmm_flwr.studies.inference.random_intercept import RandomIntercept
-from sadmm_flwr.studies.inference.spline_curves import SplineCurve, spline_curves
-from sadmm_flwr.studies.model import Model
-from sadmm_flwr.studies.tables.accounts import Account
-from sadmm_flwr.studies.tables.design.summary import Summary
+from sadmm_flwr.studies.fit import description, wording
+from sadmm_flwr.studies.fit.record import FitRecord
 
-_MOST_SITE_ROWS = 150  # that are printed; the report and the files have them all
+_MOST_PRINTED_SITE_ROWS = 150  # The report and by_site.csv have all of them.
+_STEP_COUNTERS = ("exact_solves", "sensitivity_steps", "correctors", "fallbacks")
 
 
-@dataclass(repr=False)
-class FitResult(Answers):
-    """What `fit` returns. It prints what is modelled, the status and the coefficients."""
+class FitResult(FitRecord):
+    """Holds all that `fit` found. It prints what is modelled, the status and the coefficients.
 
-    model: Model
-    result: Result
-    scores: dict[str, dict[str, Sums]]  # by site, then "train" or "test"
-    settings: dict[str, Any]
-    notes: list[str]
-    seconds: float = 0.0
-    standardized: bool = False  # report the squared error in standard deviations
-    penalized: Array | float = 1.0  # 1 where the penalty applies
-    coefficients: Coefficients | None = None
-    path: PenaltyPath | None = None
-    summaries: dict[str, Summary] = field(default_factory=dict)
-    exchanges: int = 0
-    command: str = ""
-    where: str = ""
-    statistics: dict[str, float] = field(default_factory=dict)  # pooled, in the formula's terms
-    random: RandomIntercept | None = None
-    hazards: list[JointTest] = field(default_factory=list)  # the tests that they are proportional
-    by_site: BySite | None = None
+    It also has statsmodels' names, such as `params`, `bse`, `pvalues`, `conf_int()` and `aic`.
 
-    @property
-    def status(self) -> str:
-        return self.result.status
-
-    @property
-    def message(self) -> str:
-        return self.result.message
+    Parameters
+    ----------
+    model : Model
+        The trained model, which predicts and can be saved.
+    result : Result
+        The strategy's result, with the status and the record of every round.
+    scores : dict
+        By site and then by "train" or "test", the sums from which the metrics are computed.
+    settings : dict
+        The strategy's arguments, with the ℓ1 weight that cross-validation chose.
+    notes : list of str
+        All that the user should know about the rows, the columns and the estimates.
+    seconds : float
+        How long the fit took.
+    standardized : bool
+        Whether the squared error is reported for the standardised target, as the paper does.
+    penalized : array or float
+        For each parameter, 1 if the penalty applies to it and otherwise 0.
+    coefficients : Coefficients or None
+        A linear model's terms, with their estimates and standard errors.
+    path : PenaltyPath or None
+        Under `l1="auto"`, the cross-validation error of each ℓ1 weight.
+    summaries : dict
+        By site, the counts and means that it sent about its table.
+    exchanges : int
+        How often the sites were asked, in the rounds of training and outside them.
+    command : str
+        The command or the call that made the fit, as the report shows it.
+    where : str
+        The condition by which the rows were filtered.
+    statistics : dict
+        The pooled means, standard deviations and quantiles that the formula uses, by name.
+    random : RandomIntercept or None
+        The groups of the formula's random intercept.
+    hazards : list of JointTest
+        In a Cox model, the tests of proportional hazards, for each term and overall.
+    by_site : BySite or None
+        Under `by_site=True`, each site's own estimates, and how far they differ.
+    """
 
     def predict(self, data: Any) -> Array:
+        """Return the model's prediction for each row of a table. See `Model.predict`.
+
+        Parameters
+        ----------
+        data : path, data frame, dict of columns, array of rows, or one row
+            The rows to predict. One row is a pandas Series, a named tuple or a dictionary.
+        """
         return self.model.predict(data)
 
     def predict_proba(self, data: Any) -> Array:
+        """Return each row's probabilities, with a column for each class in `model.labels`.
+
+        Parameters
+        ----------
+        data : path, data frame, dict of columns, array of rows, or one row
+            The rows to predict, as for `predict`.
+        """
         return self.model.predict_proba(data)
 
     def table(self) -> list[dict[str, Any]]:
-        """The rows of coefficients.csv, ready for `pandas.DataFrame`."""
+        """Return a row for each term, as in coefficients.csv. `pandas.DataFrame` takes the list."""
         return self.coefficients.rows() if self.coefficients else []
 
     def site_table(self) -> list[dict[str, Any]]:
-        """The rows of by_site.csv: each site's own estimates."""
+        """Return a row for each site's own estimate of each term, as in by_site.csv."""
         return self.by_site.rows() if self.by_site else []
 
     def sections(self) -> list[wording.Section]:
-        """The tables that are printed below the coefficients."""
+        """Return the tables that are printed below the coefficients, such as the joint tests."""
         table, by_site = self.coefficients, self.by_site
-        found = [wording.Section(wording.joint_tests(table))] if table else []
-        found.append(wording.proportional_hazards(self.hazards))
+        sections = [wording.Section(wording.joint_tests(table))] if table else []
+        sections.append(wording.proportional_hazards(self.hazards))
         if table and by_site:
-            if len(by_site.rows()) <= _MOST_SITE_ROWS:
-                found += [wording.site_estimates(table, own) for own in by_site.comparisons]
-            found += [wording.heterogeneity(by_site), wording.sites_left_out(by_site)]
-        found.append(wording.Section(wording.row_counts(self.accounts())))
-        return [section for section in found if section.cells[1:]]
-
-    def pooled(self, part: str) -> Sums | None:
-        return add_up(parts[part] for parts in self.scores.values() if part in parts) or None
-
-    def training_score(self) -> Sums | None:
-        return self.pooled("train") if len(self.scores) >= len(self.result.sites) else None
-
-    def figures(self) -> dict[str, float]:
-        """The likelihood, and the family's own, such as the events or the dispersion of counts."""
-        train, table = self.pooled("train"), self.coefficients
-        size = (table and table.rank) or int(np.count_nonzero(flatten(self.model.parameters)))
-        found = self.model.family.figures(train, size) if train else {}
-        if self.random and train:
-            found.pop("dispersion", None)  # it would count the groups' differences
-            found |= self.random.figures(self.model.family, train)
-        if table and table.clusters:
-            found["clusters"] = table.clusters
-        for count in found.keys() & {"events", "trials"}:  # shares are seldom stored exactly
-            if abs(found[count] - round(found[count])) < 1e-3:
-                found[count] = round(found[count])
-        likelihood = {"log_likelihood": self.llf, "aic": self.aic, "bic": self.bic}
-        found |= {name: value for name, value in likelihood.items() if value is not None}
-        return found | (table.figures if table else {})
-
-    def curves(self) -> list[SplineCurve]:
-        return spline_curves(self.model.preparation.formula, self.coefficients)
-
-    @property
-    def site_count(self) -> int | None:
-        """None if they were made up from one table."""
-        if any(own.made_up for own in self.summaries.values()):
-            return None
-        return sum(len(own.members) for own in self.summaries.values()) or len(self.result.sites)
+            if len(by_site.rows()) <= _MOST_PRINTED_SITE_ROWS:
+                sections += [wording.site_estimates(table, term) for term in by_site.comparisons]
+            sections += [wording.heterogeneity(by_site), wording.sites_left_out(by_site)]
+        sections.append(wording.Section(wording.row_counts(self.accounts())))
+        return [section for section in sections if len(section.cells) > 1]
 
     def methods(self) -> str:
-        """A paragraph for a paper."""
+        """Return a paragraph that describes the analysis, for the methods section of a paper."""
         return description.methods(self)
 
     def facts(self) -> list[str]:
-        """The lines that stand above the table of coefficients."""
+        """Return the lines above the coefficients: the formula, the rows and the likelihood."""
         return description.facts(self)
 
-    def dispersion(self) -> float | None:
-        return self.figures().get("dispersion")
-
-    def accounts(self) -> dict[str, Account]:
-        return intake.accounts_of(self.summaries)
-
-    def _describe(self, train: Sums | None, test: Sums | None) -> dict[str, Any]:
-        preparation = self.model.preparation
-        family = family_of(
-            replace(preparation, target_scale=1.0) if self.standardized else preparation
-        )
-        found: dict[str, Any] = {"rows": 0, "metrics": {}}
-        for prefix, score in (("", train), ("test_", test)):
-            if score:
-                found[f"{prefix}rows"] = round(float(score["rows"]))
-                found[f"{prefix}metrics"] = family.metrics(score)
-                found[f"{prefix}baseline"] = family.baseline(score)
-        return found
-
-    def objective(self) -> float | None:
-        train, settings, x = self.training_score(), self.settings, flatten(self.model.parameters)
-        if train is None:
-            return self.result.objective
-        mask = np.broadcast_to(self.penalized, x.shape)
-        penalty = ElasticNet(settings["l1"] * mask, settings.get("l2", 0.0) * mask)
-        return float(train.get("objective", train["loss"])) + penalty.value(x)
+    def headline(self) -> str:
+        """Return one line with the status, the number of rounds, and why the training ended."""
+        rounds = counted(self.result.rounds, "round")
+        return f"{self.status} after {rounds}: {printable(self.message)}"
 
     def summary(self) -> dict[str, Any]:
-        """What `--json` prints."""
+        """Return every figure of the fit in a dictionary, as `--json` and summary.json have it."""
+        summary = self._summary_of_training() | self._summary_of_sites() | self._summary_of_terms()
+        if self.where:
+            summary["where"] = self.where
+        # JSON has no infinity, which is a negative binomial's theta at Poisson's limit.
+        for name, value in self.figures().items():
+            summary[name] = value if math.isfinite(value) else None
+        summary["methods"] = self.methods()
+        if self.path:
+            summary["path"] = {
+                "l1": self.path.penalties.tolist(),
+                "error": self.path.errors.tolist(),
+            }
+        return summary
+
+    def _summary_of_training(self) -> dict[str, Any]:
         result, x = self.result, flatten(self.model.parameters)
-        counters = ("exact_solves", "sensitivity_steps", "correctors", "fallbacks")
-        accounts = self.accounts()
-        summary = {
+        return {
             "modelled": self.model.statement,
             "status": result.status,
             "message": result.message,
@@ -168,48 +142,62 @@ class FitResult(Answers):
             "rounds": result.rounds,
             "exchanges": self.exchanges or result.rounds,
             "objective": self.objective(),
-            **self._describe(self.pooled("train"), self.pooled("test")),
+            **self._metrics(self.pooled("train"), self.pooled("test")),
             "parameters": x.size,
             "nonzero_parameters": int((x != 0).sum()),
-            **{name: sum(record[name] for record in result.history) for name in counters},
+            **{name: sum(record[name] for record in result.history) for name in _STEP_COUNTERS},
             "client_seconds": math.fsum(record["client_seconds"] for record in result.history),
             "seconds": self.seconds,
-            "sites": {
-                name: self._describe(*map(self.scores.get(name, {}).get, ("train", "test")))
-                | {"dropped_rows": accounts[name].dropped if name in accounts else 0}
-                for name in alphabetical(result.sites)
-            },
-            "row_counts": {name: own.figures() for name, own in accounts.items()},
-            "retired_sites": result.retired,
-            "missing_sites": result.missing,
+        }
+
+    def _summary_of_sites(self) -> dict[str, Any]:
+        accounts = self.accounts()
+        sites = {}
+        for site in alphabetical(self.result.sites):
+            scores = self.scores.get(site, {})
+            sites[site] = self._metrics(scores.get("train"), scores.get("test"))
+            sites[site]["dropped_rows"] = accounts[site].dropped if site in accounts else 0
+        summary: dict[str, Any] = {
+            "sites": sites,
+            "row_counts": {name: account.figures() for name, account in accounts.items()},
+            "retired_sites": self.result.retired,
+            "missing_sites": self.result.missing,
             "notes": self.notes,
         }
-        if members := [name for own in self.summaries.values() for name in own.members]:
-            summary["masked_sites"] = alphabetical(members)
+        if masked := [site for each in self.summaries.values() for site in each.members]:
+            summary["masked_sites"] = alphabetical(masked)
+        return summary
+
+    def _summary_of_terms(self) -> dict[str, Any]:
+        summary: dict[str, Any] = {}
         if self.coefficients:
-            summary |= {"errors": self.coefficients.errors, "coefficients": self.table()}
+            summary["errors"] = self.coefficients.errors
+            summary["coefficients"] = self.table()
             summary["joint_tests"] = list(map(asdict, self.coefficients.tests))
         if self.hazards:
             summary["proportional_hazards"] = list(map(asdict, self.hazards))
             summary["proportional_hazards_chi2"] = {test.term: test.chi2 for test in self.hazards}
-        summary |= self.by_site.summary() if self.by_site else {}
+        if self.by_site:
+            summary |= self.by_site.summary()
         if formula := self.model.preparation.formula:
-            summary |= {"formula": formula.text, "statistics": self.statistics}
+            summary["formula"] = formula.text
+            summary["statistics"] = self.statistics
             summary["splines"] = list(map(asdict, self.curves()))
-        summary |= {"where": self.where} if self.where else {}
-        # JSON has no infinity, which is a negative binomial's theta at Poisson's limit.
-        summary |= {key: v if math.isfinite(v) else None for key, v in self.figures().items()}
-        summary["methods"] = self.methods()
-        if self.path:
-            summary["path"] = {
-                "l1": self.path.penalties.tolist(),
-                "error": self.path.errors.tolist(),
-            }
         return summary
 
-    def headline(self) -> str:
-        rounds = counted(self.result.rounds, "round")
-        return f"{self.status} after {rounds}: {printable(self.message)}"
+    def _metrics(self, train: Sums | None, test: Sums | None) -> dict[str, Any]:
+        """Return the row counts, the metrics, and the metrics of a model without inputs."""
+        preparation = self.model.preparation
+        if self.standardized:
+            preparation = replace(preparation, target_scale=1.0)
+        family = family_of(preparation)
+        metrics: dict[str, Any] = {"rows": 0, "metrics": {}}
+        for prefix, score in (("", train), ("test_", test)):
+            if score:
+                metrics[f"{prefix}rows"] = round(float(score["rows"]))
+                metrics[f"{prefix}metrics"] = family.metrics(score)
+                metrics[f"{prefix}baseline"] = family.baseline(score)
+        return metrics
 
     def __repr__(self) -> str:
         lines = [self.model.statement, self.headline(), *self.facts()]
@@ -217,22 +205,29 @@ class FitResult(Answers):
             lines += wording.aligned(wording.cells(self.coefficients))
             lines += wording.captions(self.coefficients)
         for section in self.sections():
-            lines += [*wording.aligned(section.cells), *filter(None, [section.caption])]
+            lines += wording.aligned(section.cells)
+            if section.caption:
+                lines.append(section.caption)
         return "\n".join([*lines, *(f"Note: {note}" for note in self.notes)])
 
     def _repr_html_(self) -> str:
-        def tagged(tag: str, texts: list[str]) -> str:
-            return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
-
-        def table(cells: list[list[str]]) -> str:
-            body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in cells[1:])
-            head = f"<thead><tr>{tagged('th', cells[0])}</tr></thead>"
-            return f"<table>{head}<tbody>{body}</tbody></table>"
-
-        page = tagged("p", [self.model.statement, self.headline(), *self.facts()])
+        page = _tagged("p", [self.model.statement, self.headline(), *self.facts()])
         if self.coefficients:
-            page += table(wording.cells(self.coefficients))
-            page += tagged("p", wording.captions(self.coefficients))
+            page += _html_table(wording.cells(self.coefficients))
+            page += _tagged("p", wording.captions(self.coefficients))
         for section in self.sections():
-            page += table(section.cells) + tagged("p", [section.caption] * bool(section.caption))
-        return page + tagged("p", [f"Note: {note}" for note in self.notes])
+            page += _html_table(section.cells)
+            if section.caption:
+                page += _tagged("p", [section.caption])
+        return page + _tagged("p", [f"Note: {note}" for note in self.notes])
+
+
+def _tagged(tag: str, texts: list[str]) -> str:
+    """Return HTML in which each text is escaped and is an element of its own."""
+    return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+
+def _html_table(cells: list[list[str]]) -> str:
+    header, *rows = cells
+    body = "".join(f"<tr>{_tagged('td', row)}</tr>" for row in rows)
+    return f"<table><thead><tr>{_tagged('th', header)}</tr></thead><tbody>{body}</tbody></table>"

@@ -1,11 +1,14 @@
-"""`--l1 auto`: cross-validation over all sites, along a path of penalties.
+"""Chooses the ℓ1 weight for `--l1 auto`, by cross-validation over all sites.
 
-Every fold and a batch of penalties take their proximal Newton steps in the same exchange. Each
-batch starts from the last one's quadratic models. In a wide table, each fit has a working set.
+It follows a path of decreasing penalties with warm starts, as in Friedman, Hastie and Tibshirani,
+"Regularization paths for generalized linear models via coordinate descent" (2010). Each fit takes
+proximal Newton steps. To save exchanges, all folds of a batch of penalties take their steps in the
+same exchange. In a wide table, each fit moves only a working set of its parameters.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
@@ -14,126 +17,154 @@ from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.sizes import CROSS_VALIDATION_HESSIAN
 from sadmm_flwr.common.text import alphabetical
 from sadmm_flwr.server.penalties import ElasticNet
-from sadmm_flwr.server.trust_region.working_sets import working_set
+from sadmm_flwr.server.working_set_rule import FEWEST_CANDIDATES, is_wide, next_working_set
 from sadmm_flwr.studies.channel import Channel
-from sadmm_flwr.studies.fit.plan import Plan
+from sadmm_flwr.studies.fit.specification import Specification
 from sadmm_flwr.studies.queries.folds import FOLDS, FoldModels
 from sadmm_flwr.studies.tables.design.summary import Summary
 
-PENALTIES = 30
-_SPAN, _SPAN_IF_FEW_ROWS = 1e-3, 1e-2  # with more columns than rows, the last fits are all noise
-_WIDE, _LEAST_CANDIDATES = 400, 60  # parameters
-_BATCH, _EXCHANGES_A_BATCH, _MOST_EXCHANGES = 6, 5, 31
-_MOST_DEALS, _MOST_NULL_STEPS = 6, 12
-_TOLERANCE = 1e-8
+_PENALTIES = 30  # on the path, evenly spaced in their logarithm
+# The smallest penalty as a share of the largest. With more columns than rows the path is shorter,
+# since its last fits would be all noise.
+_SPAN = 1e-3
+_SPAN_IF_FEW_ROWS = 1e-2
+_BATCH = 6  # the penalties that begin together
+_EXCHANGES_PER_BATCH = 5  # after which the next batch begins, even if this one is not done
+_MOST_EXCHANGES = 31  # so that all five batches get their turn; a wide table has twice as many
+_MOST_DEALS = 6  # attempts to deal the rows so that every fold has a rare class
+_MOST_NULL_STEPS = 12  # Newton steps towards the model that has only its unpenalised terms
+_TOLERANCE = 1e-8  # A fit is done when a step promises less than this share of its objective.
 
 
 @dataclass
 class _Point:
-    fold: int  # that it leaves out
+    """Asks the sites about one model: its parameters `x`, on all rows except those of one fold."""
+
+    fold: int  # the fold to leave out; `FOLDS` leaves out none
     x: Array
-    subset: Array  # the parameters that its Hessian is to cover
+    subset: Array  # the indices of the parameters that the Hessian is to cover
 
 
 @dataclass
 class _Quadratic:
+    """Holds the sites' answer about a `_Point`: the second-order expansion of the loss there."""
+
     center: Array
-    rows: float
-    held_out: float
+    rows: float  # the number of rows outside the fold
+    held_out: float  # the loss of the fold's own rows
     loss: float
     gradient: Array
     subset: Array
-    hessian: Array  # among the subset
+    hessian: Array  # among the parameters in `subset`
 
 
 @dataclass
-class _Fit:
-    """One fold at one penalty."""
+class _FoldFit:
+    """Fits the model at one penalty to the rows outside one fold, by proximal Newton steps."""
 
     fold: int
     penalty: ElasticNet
-    model: _Quadratic
-    trial: Array
+    model: _Quadratic  # about the best point so far
+    trial: Array  # the point to measure next
+    wide: bool  # whether it moves only a working set
     done: bool = False
 
     def objective(self, model: _Quadratic) -> float:
+        """Return the penalised loss at the center of `model`."""
         return model.loss + self.penalty.value(model.center)
 
     def point(self) -> _Point:
-        """What to measure next."""
+        """Return what the sites should measure next."""
         subset = self.model.subset
-        if self.trial.size > _WIDE:
-            chosen, l1 = self.trial != 0, self.penalty.l1
-            taken = int(np.count_nonzero(chosen | (l1 == 0)))
-            count = min(max(_LEAST_CANDIDATES, taken // 2), CROSS_VALIDATION_HESSIAN - taken)
-            subset = working_set(chosen, self.model.gradient, l1, count)
+        if self.wide:
+            subset = next_working_set(
+                self.trial != 0, self.model.gradient, self.penalty.l1, CROSS_VALIDATION_HESSIAN
+            )
         return _Point(self.fold, self.trial, subset)
 
     def propose(self) -> float:
-        """Returns the decrease that the model promises."""
+        """Set `trial` to the minimum of the penalised quadratic model, and return its decrease."""
         model, subset = self.model, self.model.subset
         center, gradient, hessian = model.center[subset], model.gradient[subset], model.hessian
         penalty = ElasticNet(self.penalty.l1[subset], self.penalty.l2[subset])
-        floor = 1e-10 * (hessian.diagonal() + 1e-6 * hessian.diagonal().max()) + 1e-200
-        found = penalty.minimize_model(center, gradient, hessian + np.diag(floor))
-        self.trial, step = model.center.copy(), found - center
-        self.trial[subset] = found
-        smooth = step @ (gradient + hessian @ step / 2)
-        return penalty.value(center) - penalty.value(found) - float(smooth)
+        # This tiny ridge keeps the model solvable if columns are collinear or constant.
+        ridge = 1e-10 * (hessian.diagonal() + 1e-6 * hessian.diagonal().max()) + 1e-200
+        minimum = penalty.minimize_model(center, gradient, hessian + np.diag(ridge))
+        self.trial = model.center.copy()
+        self.trial[subset] = minimum
+        step = minimum - center
+        change_in_loss = step @ (gradient + hessian @ step / 2)
+        return penalty.value(center) - penalty.value(minimum) - float(change_in_loss)
 
     def take(self, tried: _Quadratic) -> None:
+        """Move to the measured trial point and propose the next, or shorten a step that failed."""
         if self.objective(tried) > self.objective(self.model) + 1e-12 * abs(self.model.loss):
             self.trial = self.model.center + (self.trial - self.model.center) / 4
-        else:
-            self.model, pulled = tried, np.abs(tried.gradient) > self.penalty.l1 * (1 + 1e-4)
-            solved = self.propose() <= _TOLERANCE * abs(self.objective(tried))
-            self.done = solved and not np.delete(pulled, tried.subset).any()
+            return
+        self.model = tried
+        solved = self.propose() <= _TOLERANCE * abs(self.objective(tried))
+        would_leave_zero = np.abs(tried.gradient) > self.penalty.l1 * (1 + 1e-4)
+        self.done = solved and not np.delete(would_leave_zero, tried.subset).any()
 
     @property
     def is_too_large(self) -> bool:
-        """For any working set that the sites would measure."""
-        taken = (self.trial != 0) | (self.penalty.l1 == 0)
-        return int(np.count_nonzero(taken)) > CROSS_VALIDATION_HESSIAN - _LEAST_CANDIDATES
+        """Return whether so many parameters are in use that a working set has no room for more."""
+        in_use = (self.trial != 0) | (self.penalty.l1 == 0)
+        return int(np.count_nonzero(in_use)) > CROSS_VALIDATION_HESSIAN - FEWEST_CANDIDATES
+
+
+# The fits at one penalty: one without each fold, and a last one on all rows.
+_Fits = list[_FoldFit]
 
 
 @dataclass
 class PenaltyPath:
-    """Largest penalty first. It ends where the fits did not converge in the exchanges allowed."""
+    """Holds the result of cross-validation for each ℓ1 weight that was tried, the largest first.
+
+    The path ends at the first weight whose fits did not converge in the exchanges allowed.
+    """
 
     penalties: Array
-    losses: Array  # by fold and penalty: of the held-out rows, for each of them
-    parameters: Array  # by penalty, on all rows
+    losses: Array  # by fold and penalty, the mean loss of the fold's held-out rows
+    parameters: Array  # by penalty, the fit on all rows
 
     @property
     def errors(self) -> Array:
+        """Return the cross-validation error of each penalty: the mean of the folds' losses."""
         return self.losses.mean(axis=0)
 
     @property
     def best(self) -> int:
+        """Return the index of the penalty with the smallest cross-validation error."""
         return int(self.errors.argmin())
 
 
 @dataclass
 class _Folds:
-    """The sites' rows as they were dealt to the folds."""
+    """Asks the sites about models, under one way of dealing their rows to the folds."""
 
     channel: Channel
-    first_folds: dict[str, int]
+    first_folds: dict[str, int]  # by site, the fold that gets its first row
+    wide: bool  # whether the Hessians cover only working sets
 
     def ask(self, points: list[_Point], derivatives: bool) -> Sums:
-        folds, models = [point.fold for point in points], flatten([point.x for point in points])
-        subsets = [point.subset.tolist() for point in points] if points[0].x.size > _WIDE else None
+        """Return the sums over all sites for each of `points`, from one exchange."""
+        folds = [point.fold for point in points]
+        models = flatten([point.x for point in points])
+        subsets = [point.subset.tolist() for point in points] if self.wide else None
         return self.channel.total(FoldModels(folds, models, derivatives, self.first_folds, subsets))
 
     def measure(self, points: list[_Point], derivatives: bool = True) -> list[_Quadratic]:
+        """Return the quadratic model at each of `points`, or without `derivatives` its losses."""
         return _quadratics(points, self.ask(points, derivatives))
 
 
 def _quadratics(points: list[_Point], sums: Sums) -> list[_Quadratic]:
+    """Unpack the sums of one exchange into a quadratic model for each point."""
     models = []
     for k, point in enumerate(points):
         rows, held_out, loss = (float(sums[name][k]) for name in ("rows", "held_out", "loss"))
-        gradient = sums["gradient"][k].copy()  # a view would keep the whole exchange in memory
+        gradient = sums["gradient"][k].copy()  # A view would keep the whole exchange in memory.
         order = point.subset.size
         packed = sums["hessian"][k, : order * (order + 1) // 2]
         hessian = symmetric(packed, order) if packed.size else packed
@@ -141,32 +172,85 @@ def _quadratics(points: list[_Point], sums: Sums) -> list[_Quadratic]:
     return models
 
 
-def _deal(
-    channel: Channel, plan: Plan, summaries: dict[str, Summary]
-) -> tuple[_Folds, list[_Quadratic]]:
-    """Folds that each have their share of a rare class, and their models at zero.
+def cross_validate(
+    channel: Channel, specification: Specification, summaries: dict[str, Summary], l2: float
+) -> PenaltyPath:
+    """Fit the model along a path of ℓ1 weights, and return the held-out losses at each of them."""
+    penalized, least_squares = specification.penalized, specification.family.least_squares
+    wide = _uses_working_sets(specification, sum(summary.rows for summary in summaries.values()))
+    if wide and np.count_nonzero(penalized == 0) > CROSS_VALIDATION_HESSIAN - 2 * FEWEST_CANDIDATES:
+        raise InputError("--l1 auto has too many terms without a penalty; give --l1 a number")
+    exact = least_squares and not wide  # Then the quadratic models at zero hold everywhere.
+    folds, at_zero = _deal(channel, specification, summaries, wide)
+    rows = at_zero[-1].rows
+    if min(rows - model.rows for model in at_zero[:-1]) < 2:
+        raise InputError(f"--l1 auto needs two rows or more in each of {FOLDS} folds")
+    largest = _largest_penalty(folds, at_zero[-1], penalized, exact)
+    span = _SPAN_IF_FEW_ROWS if wide and rows < penalized.size else _SPAN
+    grid = np.array([float(f"{l1:.6g}") for l1 in largest * np.geomspace(1, span, _PENALTIES)])
 
-    Each site deals its own rows evenly. If the sites' few still meet in the same folds, they begin
-    at other ones.
+    def begin(l1: float, models: list[_Quadratic]) -> _Fits:
+        fits = []
+        for fold, model in enumerate(models):
+            # As in scikit-learn, a penalty on a sum of squares is in proportion to the rows.
+            weights = penalized * (model.rows / rows if least_squares else 1.0)
+            fit = _FoldFit(fold, ElasticNet(l1 * weights, l2 * weights), model, model.center, wide)
+            fit.propose()
+            fits.append(fit)
+        return fits
+
+    if exact:
+        path = _with_held_out_losses(folds, [begin(l1, at_zero) for l1 in grid])
+    else:
+        path = _follow(folds, grid, begin, at_zero)
+    if not path:
+        raise InputError("--l1 auto found no fit that converges; give --l1 a number")
+    losses = [[fit.model.held_out / (rows - fit.model.rows) for fit in fits[:-1]] for fits in path]
+    parameters = [fits[-1].trial for fits in path]
+    return PenaltyPath(grid[: len(path)], np.array(losses).T, np.array(parameters))
+
+
+def _uses_working_sets(specification: Specification, rows: int) -> bool:
+    """Return whether each fit moves only a working set, so that the sites send small Hessians."""
+    size = specification.penalized.size
+    if size > CROSS_VALIDATION_HESSIAN:
+        return True
+    # One whole Hessian serves the entire path of a sum of squares. That beats working sets, unless
+    # there are so few rows that it is singular.
+    if specification.family.least_squares and rows > size:
+        return False
+    return is_wide(specification.penalized)
+
+
+def _deal(
+    channel: Channel, specification: Specification, summaries: dict[str, Summary], wide: bool
+) -> tuple[_Folds, list[_Quadratic]]:
+    """Return folds that each have their share of a rare class, and their models at zero.
+
+    Each site deals its own rows evenly. If the sites' few rows of a class still meet in the same
+    folds, the sites begin their dealing at other folds.
     """
-    sites = alphabetical(name for site, own in summaries.items() for name in own.members or [site])
-    made_up = any(own.made_up for own in summaries.values())  # then they are dealt as one
-    zeros = np.zeros(plan.penalized.size)
-    subset = working_set(zeros != 0, zeros, plan.penalized, 1 if zeros.size > _WIDE else zeros.size)
+    sites = alphabetical(name for site, s in summaries.items() for name in s.members or [site])
+    simulated = any(summary.made_up for summary in summaries.values())  # They are dealt as one.
+    penalized = specification.penalized
+    zeros = np.zeros(penalized.size)
+    subset = np.arange(zeros.size)
+    if wide:  # No gradient is known yet to choose a working set by, so the first one is tiny.
+        unpenalized = int(np.count_nonzero(penalized == 0))
+        subset = next_working_set(zeros != 0, zeros, penalized, largest=unpenalized + 1)
     points = [_Point(fold, zeros, subset) for fold in range(FOLDS + 1)]
-    generator, deals = np.random.default_rng(0), []
-    firsts = np.arange(len(sites)) * (not made_up)
-    for _ in range(1 if made_up else _MOST_DEALS):
-        folds = _Folds(channel, dict(zip(sites, (firsts % FOLDS).tolist(), strict=True)))
-        sums = folds.ask(points, True)
-        reached, rows = (sums["strata"] > 0).sum(axis=1), sums["strata"].sum(axis=1)
-        shortfall = (np.minimum(rows, FOLDS) - reached).sum() + FOLDS * (reached == 1).sum()
-        deals.append((shortfall, folds, sums))
-        if not shortfall:
+    generator = np.random.default_rng(0)
+    firsts = np.zeros(len(sites), dtype=int) if simulated else np.arange(len(sites)) % FOLDS
+    deals = []
+    for _ in range(1 if simulated else _MOST_DEALS):
+        folds = _Folds(channel, dict(zip(sites, firsts.tolist(), strict=True)), wide)
+        sums = folds.ask(points, derivatives=True)
+        deals.append((folds, sums))
+        if not _unevenness(sums["strata"]):
             break
         firsts = generator.integers(FOLDS, size=len(sites))
-    _, folds, sums = min(deals, key=lambda deal: deal[0])
-    for name, counts in zip(plan.family.stratum_names, sums["strata"], strict=True):
+    folds, sums = min(deals, key=lambda deal: _unevenness(deal[1]["strata"]))
+    for name, counts in zip(specification.family.stratum_names, sums["strata"], strict=True):
         if np.count_nonzero(counts) == 1:
             raise InputError(
                 f"--l1 auto needs {name} in two folds or more, and too few rows have it; "
@@ -175,96 +259,98 @@ def _deal(
     return folds, _quadratics(points, sums)
 
 
+def _unevenness(counts: Array) -> float:
+    """Return 0 if each class is in as many folds as its rows allow, and more the further from that.
+
+    `counts` has the rows by class and fold. A class that is in a single fold weighs most.
+    """
+    reached = (counts > 0).sum(axis=1)
+    reachable = np.minimum(counts.sum(axis=1), FOLDS)
+    return float((reachable - reached).sum() + FOLDS * (reached == 1).sum())
+
+
 def _largest_penalty(folds: _Folds, model: _Quadratic, penalized: Array, exact: bool) -> float:
-    """The least at which every penalised parameter is zero: the largest slope at the null model."""
-    subset, found = model.subset, 0.0
+    """Return the least ℓ1 weight at which every penalised parameter is zero.
+
+    That is the largest entry of the gradient once the unpenalised parameters have been fitted.
+    """
+    subset, largest = model.subset, 0.0
     free = penalized[subset] == 0
     for _ in range(_MOST_NULL_STEPS):
-        step, slopes, x = np.zeros(subset.size), model.gradient.copy(), model.center.copy()
-        step[free] = np.linalg.lstsq(model.hessian[np.ix_(free, free)], -slopes[subset][free])[0]
-        slopes[subset] += model.hessian @ step
-        last, found = found, float(np.abs(slopes[penalized > 0]).max())
-        if exact or not step.any() or abs(found - last) <= 1e-6 * found:
+        gradient = model.gradient.copy()
+        step = np.zeros(subset.size)
+        step[free] = np.linalg.lstsq(model.hessian[np.ix_(free, free)], -gradient[subset][free])[0]
+        gradient[subset] += model.hessian @ step
+        previous = largest
+        largest = float(np.abs(gradient[penalized > 0]).max())
+        if exact or not step.any() or abs(largest - previous) <= 1e-6 * largest:
             break
+        x = model.center.copy()
         x[subset] += step
         (model,) = folds.measure([_Point(FOLDS, x, subset)])
-    return found * (1 + 2e-5) or 1.0  # the margin covers the grid's rounding
+    return largest * (1 + 2e-5) or 1.0  # The margin covers the rounding of the grid.
 
 
-def cross_validate(
-    channel: Channel, plan: Plan, summaries: dict[str, Summary], l2: float
-) -> PenaltyPath:
-    penalized, quadratic = plan.penalized, plan.family.least_squares
-    wide = penalized.size > _WIDE
-    if wide and np.count_nonzero(penalized == 0) > CROSS_VALIDATION_HESSIAN - 2 * _LEAST_CANDIDATES:
-        raise InputError("--l1 auto has too many terms without a penalty; give --l1 a number")
-    exact = quadratic and not wide  # the first models hold everywhere
-    folds, origins = _deal(channel, plan, summaries)
-    rows = origins[-1].rows
-    if min(rows - origin.rows for origin in origins[:-1]) < 2:
-        raise InputError(f"--l1 auto needs two rows or more in each of {FOLDS} folds")
-    largest = _largest_penalty(folds, origins[-1], penalized, exact)
-    span = _SPAN_IF_FEW_ROWS if wide and rows < penalized.size else _SPAN
-    grid = np.array([float(f"{v:.6g}") for v in largest * np.geomspace(1, span, PENALTIES)])
-
-    def begin(l1: float, models: list[_Quadratic]) -> list[_Fit]:
-        fits = []
-        for fold, model in enumerate(models):
-            # As in scikit-learn, only a sum of squares keeps its penalty for each row.
-            share = penalized * (model.rows / rows if quadratic else 1.0)
-            fits.append(_Fit(fold, ElasticNet(l1 * share, l2 * share), model, model.center))
-            fits[-1].propose()
-        return fits
-
-    table = (
-        _solve_exactly(folds, [begin(l1, origins) for l1 in grid])
-        if exact
-        else _follow(folds, grid, begin, origins, wide)
-    )
-    if not table:
-        raise InputError("--l1 auto found no fit that converges; give --l1 a number")
-    losses = np.array(
-        [[fit.model.held_out / (rows - fit.model.rows) for fit in fits[:-1]] for fits in table]
-    )
-    return PenaltyPath(grid[: len(table)], losses.T, np.array([fits[-1].trial for fits in table]))
-
-
-def _solve_exactly(folds: _Folds, table: list[list[_Fit]]) -> list[list[_Fit]]:
-    """The first models are exact, so only the held-out losses are still to be asked for."""
-    fits = [fit for own in table for fit in own[:-1]]
-    for fit, tried in zip(fits, folds.measure([fit.point() for fit in fits], False), strict=True):
-        fit.model = tried
-    return table
+def _with_held_out_losses(folds: _Folds, path: list[_Fits]) -> list[_Fits]:
+    """Measure the held-out losses of fits that their first step has already solved exactly."""
+    fits = [fit for at_penalty in path for fit in at_penalty[:-1]]
+    measured = folds.measure([fit.point() for fit in fits], derivatives=False)
+    for fit, model in zip(fits, measured, strict=True):
+        fit.model = model
+    return path
 
 
 def _follow(
     folds: _Folds,
     grid: Array,
-    begin: Callable[[float, list[_Quadratic]], list[_Fit]],
-    origins: list[_Quadratic],
-    wide: bool,
-) -> list[list[_Fit]]:
-    table: list[list[_Fit]] = []
-    age = 0
-    for _ in range(_MOST_EXCHANGES * (2 if wide else 1)):
-        settled = all(fit.done for fits in table for fit in fits)
-        if wide and settled and _is_past_its_best(table):
+    begin: Callable[[float, list[_Quadratic]], _Fits],
+    at_zero: list[_Quadratic],
+) -> list[_Fits]:
+    """Fit the penalties of `grid` in batches, and return the fits as far as they have converged.
+
+    `begin` starts the fits at one penalty from the folds' models at an earlier one.
+    """
+    path: list[_Fits] = []
+    batch_age = 0
+    for _ in range(2 * _MOST_EXCHANGES if folds.wide else _MOST_EXCHANGES):
+        settled = all(map(_are_done, path))
+        if folds.wide and settled and _is_past_its_best(path):
             break
-        if len(table) < len(grid) and (settled or (age >= _EXCHANGES_A_BATCH and not wide)):
-            models, age = [fit.model for fit in table[-1]] if table else origins, 0
-            table += [begin(l1, models) for l1 in grid[len(table) :][:_BATCH]]
-        if any(large := [any(fit.is_too_large for fit in fits) for fits in table]):
-            table, grid = table[: large.index(True)], grid[: large.index(True)]
-        active, age = [fit for fits in table for fit in fits if not fit.done], age + 1
-        if not active:
+        overdue = batch_age >= _EXCHANGES_PER_BATCH and not folds.wide
+        if len(path) < len(grid) and (settled or overdue):
+            models = [fit.model for fit in path[-1]] if path else at_zero
+            path += [begin(l1, models) for l1 in grid[len(path) :][:_BATCH]]
+            batch_age = 0
+        if folds.wide and len(small_enough := list(takewhile(_are_small, path))) < len(path):
+            path = small_enough
+            grid = grid[: len(path)]
+        if not _step(folds, path):
             break
-        for fit, tried in zip(active, folds.measure([f.point() for f in active]), strict=True):
+        batch_age += 1
+    return list(takewhile(_are_done, path))
+
+
+def _step(folds: _Folds, path: list[_Fits]) -> bool:
+    """Let each fit that is not done take a step, in one exchange. Return whether there was one."""
+    active = [fit for fits in path for fit in fits if not fit.done]
+    if active:
+        for fit, tried in zip(active, folds.measure([fit.point() for fit in active]), strict=True):
             fit.take(tried)
-    finished = [all(fit.done for fit in fits) for fits in table]
-    return table[: [*finished, False].index(False)]
+    return bool(active)
 
 
-def _is_past_its_best(table: list[list[_Fit]]) -> bool:
-    """Whether a whole batch of smaller penalties has done worse. They cost more and more."""
-    errors = [sum(fit.model.held_out for fit in fits[:-1]) for fits in table]
+def _are_done(fits: _Fits) -> bool:
+    return all(fit.done for fit in fits)
+
+
+def _are_small(fits: _Fits) -> bool:
+    return not any(fit.is_too_large for fit in fits)
+
+
+def _is_past_its_best(path: list[_Fits]) -> bool:
+    """Return whether all penalties of the last batch did worse than an earlier one.
+
+    In a wide table, ever smaller penalties cost more and more, so the path then ends.
+    """
+    errors = [sum(fit.model.held_out for fit in fits[:-1]) for fits in path]
     return len(errors) > _BATCH and min(errors[-_BATCH:]) > min(errors[:-_BATCH])

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -98,14 +98,17 @@ def tabulate_analysis(
     uncertainty: Uncertainty | None,
     cluster: str = "",
     random: RandomIntercept | None = None,
-) -> Coefficients:
-    """The model takes the analysis's estimate. Terms without one do not affect the others."""
+) -> tuple[Model, Coefficients]:
+    """Return the model with the analysis's more exact estimate, and its table of terms.
+
+    A term without an estimate does not affect the others.
+    """
     terms = TermMap(model, compared=True)
     x, aliased = drop_aliased(terms, analysis.x, analysis.collinear)
     if aliased and not len(analysis.unbounded):
         x = refitted(analysis, x, terms.matrix()[aliased])
-    model.parameters = unflatten(x, [array.shape for array in model.parameters])
-    model.parameters = without_redundancy(model)
+    shapes = [array.shape for array in model.parameters]
+    model = without_redundancy(replace(model, parameters=unflatten(x, shapes)))
     table, matrix = tabulate(model, penalized=False), terms.matrix()
     constant, collinear = (
         np.count_nonzero(matrix, axis=1) == 0,
@@ -141,7 +144,7 @@ def tabulate_analysis(
                 f"with only {counted(table.clusters, 'cluster')} the errors are likely too small; "
                 "a random intercept, or --cluster site, allows for few"
             )
-    return table
+    return model, table
 
 
 def _lacking(table: Coefficients) -> str:

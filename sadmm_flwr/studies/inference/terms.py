@@ -8,9 +8,8 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array, flatten
 from sadmm_flwr.studies.inference.hypotheses import Estimate
 from sadmm_flwr.studies.model import Model
-from sadmm_flwr.studies.tables.design.preparation import Feature
-from sadmm_flwr.studies.tables.formula import design
-from sadmm_flwr.studies.tables.formula.tree import Formula
+from sadmm_flwr.studies.tables import dot
+from sadmm_flwr.studies.tables.design.preparation import Preparation
 
 _NEGLIGIBLE = 1e-5  # the cosine between a term and a direction
 
@@ -52,40 +51,23 @@ class TermMap:
     """
 
     def __init__(self, model: Model, compared: bool) -> None:
-        self._model, self._compared = model, compared
+        self._model = model
         preparation, labels = model.preparation, model.family.compared_classes
-        self._scales = flatten([feature.scales for feature in preparation.features])
-        self._means = flatten([feature.means for feature in preparation.features])
+        self._scales, self._means = preparation.scales, preparation.means
         self._intercept = model.network.biases[0]
         self._against_first_class = compared and len(labels) > 2
-        outcomes = labels[int(compared) :] if len(labels) > 2 else [None]
-        # A formula's terms have R's names and order.
-        intercept = ["(Intercept)" if preparation.formula else "(intercept)"] * self._intercept
-        baselines = [Term(n, kind=Kind.BASELINE) for n in intercept or model.family.cut_points]
-        self._first = bool(preparation.formula and self._intercept)
-        built = _built_terms(preparation.formula) if preparation.formula else []
-        slopes = [
-            replace(term, spread=feature.scales[0] if feature.scales[0] < np.inf else 1.0)
-            for term, feature in zip(built, preparation.features, strict=False)
-        ]
-        for feature in preparation.features[len(built) :]:
-            slopes += self._terms_of(feature) if feature.name else []
-        own = baselines + slopes if self._first else slopes + baselines
-        self.terms = [replace(term, outcome=outcome) for outcome in outcomes for term in own]
-
-    def _loses_first_level(self, feature: Feature) -> bool:
-        return self._compared and 1 < len(feature.indicated) == len(feature.categories or ())
-
-    def _terms_of(self, feature: Feature) -> list[Term]:
-        if not feature.categories:
-            spreads = [1.0 if feature.binary or s == np.inf else s for s in feature.scales]
-            pairs = zip(feature.inputs, spreads, strict=True)
-            return [Term(name, feature.name, spread=s) for name, s in pairs]
-        pairs_ = list(zip(feature.inputs, feature.indicated, strict=True))
-        levels = pairs_[int(self._loses_first_level(feature)) :]
-        reference = feature.categories[0] if len(levels) < len(feature.categories) else None
-        kind = Kind.SITE if feature.site else Kind.EFFECT
-        return [Term(n, feature.name, level, None, reference, kind=kind) for n, level in levels]
+        self._against_first_level = _with_all_levels(preparation) if compared else []
+        self._shown = np.array([bool(column.term) for column in preparation.design.columns])
+        self._shown[[span.start for span in self._against_first_level]] = False
+        slopes = _slopes(preparation, self._shown)
+        intercept = "(Intercept)" if preparation.formula else dot.INTERCEPT
+        names = [intercept] if self._intercept else model.family.cut_points
+        baselines = [Term(name, kind=Kind.BASELINE) for name in names]
+        self._baseline_first = bool(preparation.formula and self._intercept)
+        self.terms = baselines + slopes if self._baseline_first else slopes + baselines
+        if len(labels) > 2:
+            outcomes = labels[1:] if compared else labels
+            self.terms = [replace(term, outcome=label) for label in outcomes for term in self.terms]
 
     def changes(self, directions: Array) -> Array:
         """For each row, a move of the parameters, the change of every term."""
@@ -95,15 +77,16 @@ class TermMap:
         levels = -weights @ self._means
         if self._intercept:
             levels += directions[:, outputs * inputs : outputs * (inputs + 1)]
-        parts, ends = [], np.cumsum([len(feature.inputs) for feature in preparation.features])
-        for feature, own in zip(preparation.features, np.split(weights, ends, 2), strict=False):
-            if self._loses_first_level(feature):
-                levels, own = levels + own[..., 0], own[..., 1:] - own[..., :1]
-            parts += [own] * bool(feature.name)
+        for span in self._against_first_level:
+            first = weights[..., span.start].copy()
+            levels += first
+            weights[..., span] -= first[..., None]
+        slopes = weights[..., self._shown]
         baselines = levels[..., None] if self._intercept else weights[..., :0]
         if cuts := len(self._model.family.cut_points):
             baselines = directions[:, None, -cuts:] - levels[..., None]
-        values = np.concatenate([baselines, *parts] if self._first else [*parts, baselines], axis=2)
+        parts = [baselines, slopes] if self._baseline_first else [slopes, baselines]
+        values = np.concatenate(parts, axis=2)
         if self._against_first_class:
             values = values[:, 1:] - values[:, :1]
         return values.reshape(len(directions), len(self.terms))
@@ -119,16 +102,39 @@ class TermMap:
         return self.changes(np.eye(flatten(self._model.parameters).size)).T
 
 
-def _built_terms(formula: Formula) -> list[Term]:
-    columns, terms = design.lay_out(formula), []
-    whole = {column.term for column in columns if not any(column.pieces)}
-    for column in columns:
-        term = Term(column.name, formula.term_label(column.term))
-        first, *others = (formula.variables[place] for place in column.term)
-        if first.levels and not others:
-            term.level = first.levels[column.pieces[0]]
-            term.reference = None if column.term in whole else first.levels[0]
-        if any(variable.expression.operation == "ns" for variable in (first, *others)):
+def _with_all_levels(preparation: Preparation) -> list[slice]:
+    """Return the inputs of each category that has an indicator for every one of its levels.
+
+    Those indicators add up to 1, so beside an intercept one of them is redundant.
+    """
+    if not preparation.centered:
+        return []
+    design, spans = preparation.design, []
+    for term, span in design.spans.items():
+        levels = design.variables[term[0]].levels if len(term) == 1 else None
+        if levels and 1 < len(levels) == span.stop - span.start:
+            spans.append(span)
+    return spans
+
+
+def _slopes(preparation: Preparation, shown: Array) -> list[Term]:
+    """Return a term for each of the model's inputs that the mask `shown` marks."""
+    design, terms = preparation.design, []
+    inputs = ((feature, scale) for feature in preparation.features for scale in feature.scales)
+    for index, (column, (feature, scale)) in enumerate(zip(design.columns, inputs, strict=True)):
+        if not shown[index]:
+            continue
+        term = Term(column.name, design.term_label(column.term))
+        if not (feature.binary or feature.categories or scale == np.inf):
+            term.spread = scale
+        variables = [design.variables[variable] for variable in column.term]
+        if len(variables) == 1 and (levels := variables[0].levels):
+            term.level = levels[column.pieces[0]]
+            if np.count_nonzero(shown[design.spans[column.term]]) < len(levels):
+                term.reference = levels[0]
+        if feature.site:
+            term.kind = Kind.SITE
+        elif any(variable.expression.operation == "ns" for variable in variables):
             term.kind = Kind.SPLINE
         terms.append(term)
     return terms
@@ -165,17 +171,21 @@ def drop_aliased(terms: TermMap, x: Array, collinear: Array) -> tuple[Array, lis
     return x, aliased[::-1]
 
 
-def without_redundancy(model: Model) -> list[Array]:
+def without_redundancy(model: Model) -> Model:
     """Of an unpenalised model's equal optima, the smallest, so that the split does not show.
 
     All levels' indicators add up to the intercept, and all classes' logits may shift alike.
     """
     weights, *others = (array.copy() for array in model.parameters)
-    start = 0
-    for feature in model.preparation.features:
-        own, scales = weights[:, start : start + len(feature.inputs)], np.array(feature.scales)
-        own[:, np.isinf(scales)], scales[np.isinf(scales)] = 0.0, 0.0
-        if feature.indicated == feature.categories and scales.any():
-            own -= np.outer(own @ scales, scales) / (scales @ scales)
-        start += len(feature.inputs)
-    return [array - array.mean(axis=0) * (len(weights) > 1) for array in (weights, *others)]
+    scales = model.preparation.scales
+    constant = np.isinf(scales)
+    weights[:, constant] = 0.0
+    scales[constant] = 0.0
+    for span in _with_all_levels(model.preparation):
+        if (direction := scales[span]).any():
+            along = np.outer(weights[:, span] @ direction, direction)
+            weights[:, span] -= along / (direction @ direction)
+    parameters = [weights, *others]
+    if len(weights) > 1:
+        parameters = [array - array.mean(axis=0) for array in parameters]
+    return replace(model, parameters=parameters)

@@ -3,6 +3,7 @@
 import json
 from dataclasses import dataclass, field, fields
 
+from sadmm_flwr.studies.declarations import convert_fields
 from sadmm_flwr.studies.families import AUTO
 from sadmm_flwr.studies.tables.design.preparation import Preparation
 from sadmm_flwr.studies.tables.options import Format
@@ -13,29 +14,78 @@ FIT, DESCRIBE, CURVES = "fit", "describe", "curves"
 
 @dataclass(frozen=True)
 class Job:
+    """Tells every site which rows and columns a run uses, and what the run is going to ask.
+
+    It is sent with each request. A query of your own usually needs only `selection` and `secure`.
+
+    Parameters
+    ----------
+    selection : Selection
+        The rows and columns to use, and their roles.
+    format : Format
+        How the files are read, and the user's codes for missing and replaced values.
+    task : str
+        The family of the model, or "auto" to choose it from the target.
+    purpose : str
+        The command that the run serves: "fit", "describe" or "curves".
+    hidden : list of int
+        The widths of the model's hidden layers.
+    activation : str
+        The activation function of those layers.
+    methods : list of str
+        The training methods that the run needs. A site whose rules forbid one of them can thus
+        refuse before any figure has left it.
+    folds : bool
+        Whether the run cross-validates.
+    by_site : bool
+        Whether the run asks each site for its own estimates.
+    secure : bool
+        Whether the sites mask their answers, so that the coordinator sees only the sum.
+    parts_draw_test_rows : bool
+        Whether each simulated site draws its own test rows, as up to checkpoint format 2.
+    without : list of str
+        The sites that the user left out.
+    run : str
+        The identifier that all jobs of one run share. The coordinator fills it in.
+    sites : list of str
+        The sites that take part, in alphabetical order. The coordinator fills them in.
+    preparation : Preparation or None
+        How the table becomes the model's inputs. It is known once the sites' summaries are in.
+    """
+
     selection: Selection
     format: Format = field(default_factory=Format)
     task: str = AUTO
     purpose: str = FIT
     hidden: list[int] = field(default_factory=list)
     activation: str = "sigmoid"
-    # These two let a site whose rules forbid them say so before any figure has left it.
     methods: list[str] = field(default_factory=list)
     folds: bool = False
     by_site: bool = False
     secure: bool = False
-    parts_draw_test_rows: bool = False  # as made-up sites did up to checkpoint format 2
-    without: list[str] = field(default_factory=list)  # sites that the user left out
-    run: str = ""  # the same for all jobs of one run
-    sites: list[str] = field(default_factory=list)  # that take part, in alphabetical order
-    preparation: Preparation | None = None  # once the summaries are in
+    parts_draw_test_rows: bool = False
+    without: list[str] = field(default_factory=list)
+    run: str = ""
+    sites: list[str] = field(default_factory=list)
+    preparation: Preparation | None = None
+
+    def __post_init__(self) -> None:
+        convert_fields(self, Job)
 
     def encode(self) -> str:
+        """Return the job as the JSON text that is sent to the sites."""
         # `asdict` copies deeply, which takes a second for a wide table's preparation.
         return json.dumps(self, default=lambda o: {f.name: getattr(o, f.name) for f in fields(o)})
 
     @classmethod
     def decode(cls, text: str) -> "Job":
+        """Return the job that `encode` wrote.
+
+        Parameters
+        ----------
+        text : str
+            The job as JSON.
+        """
         values = json.loads(text)
         values["selection"] = Selection(**values["selection"])
         values["format"] = Format(**values["format"] | {"untrusted": ()})
@@ -43,6 +93,12 @@ class Job:
         return cls(**values)
 
     def reads_as(self, other: "Job") -> bool:
-        """Whether both use the same rows and columns of a table."""
+        """Return whether two jobs use the same rows and columns of a table.
+
+        Parameters
+        ----------
+        other : Job
+            The job to compare this one with.
+        """
         own = self.selection, self.format, self.task
         return own == (other.selection, other.format, other.task)

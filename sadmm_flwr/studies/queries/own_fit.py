@@ -71,8 +71,10 @@ class OwnEstimates(RecordQuery[OwnFit]):
             return OwnFit(f"it has fewer than {_FEWEST_EACH} {kind} for each parameter")
         if not analysis.settled:
             return OwnFit("its own fit does not converge")
-        if isinstance(found := inference.uncertainty(analysis, family.least_squares), str):
-            return OwnFit(found)
+        try:
+            found = inference.uncertainty(analysis, family.least_squares)
+        except inference.NoInference as error:
+            return OwnFit(left_out=str(error))
         unknown = (analysis.collinear, analysis.unbounded, found.unsupported)
         return OwnFit(
             x=analysis.x.tolist(),

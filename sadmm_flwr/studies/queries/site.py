@@ -129,9 +129,9 @@ class Site:
 
     def _encode(self) -> tuple[Rows, Rows]:
         family, sample = self.family, self.sample
-        for feature in family.preparation.features:
-            if feature.site and self.name not in (feature.categories or ()):
-                raise InputError("it joined after the site effects were laid out")
+        site_feature = family.preparation.site_feature
+        if site_feature and self.name not in (site_feature.categories or ()):
+            raise InputError("it joined after the site effects were laid out")
         rows, held = family.encode(sample.table, self.name), sample.held_out
         if sample.ids is not None:
             rows.outcomes["cluster"] = sample.clusters

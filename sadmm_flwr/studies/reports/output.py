@@ -12,7 +12,7 @@ from sadmm_flwr.common.storage import write_text
 from sadmm_flwr.common.text import csv_cell
 from sadmm_flwr.studies.describe.display import Display
 from sadmm_flwr.studies.fit.fit_result import FitResult
-from sadmm_flwr.studies.fit.plan import CHECKPOINT
+from sadmm_flwr.studies.fit.resuming import CHECKPOINT
 from sadmm_flwr.studies.model import FILE_NAME
 
 _HISTORY, _SUMMARY, _REPORT = "history.csv", "summary.json", "report.html"

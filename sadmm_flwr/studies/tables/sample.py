@@ -1,4 +1,4 @@
-"""The rows of a table that a model uses, and one table as several sites."""
+"""Chooses the rows of a table that a run uses, and splits one table into several sites."""
 
 from dataclasses import dataclass, field, replace
 
@@ -7,7 +7,7 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError, require_choice, require_count
 from sadmm_flwr.common.text import quoted
-from sadmm_flwr.studies.tables import accounts, clusters, spellings
+from sadmm_flwr.studies.tables import accounts, clusters, dot, spellings
 from sadmm_flwr.studies.tables.accounts import Account, LeftOut, Need
 from sadmm_flwr.studies.tables.formula import frame
 from sadmm_flwr.studies.tables.formula.evaluation import Evaluation
@@ -17,47 +17,56 @@ from sadmm_flwr.studies.tables.selection import Selection, Target
 from sadmm_flwr.studies.tables.table import Column, Table
 
 SPLITS = ("order", "shuffle", "sorted")
-OWN = ""  # the key of a site's own account
+OWN = ""  # the key in `Sample.accounts` under which a site counts its own rows
 
 
 @dataclass
 class Header:
-    """The columns of the file. Those that a site's rules hide have empty names."""
+    """Lists the names of a file's columns. A column that a site's rules hide has an empty name."""
 
     names: list[str] = field(default_factory=list)
-    named: bool = True
+    named: bool = True  # whether the names are the file's, and not "column 0", "column 1", …
 
 
 @dataclass
 class Sample:
-    table: Table  # only the rows that can be used; with a formula, its model frame
-    roles: dict[str, int]  # the places of the columns that are no inputs
+    """Holds the rows of one site that a run can use, and says which of them are test rows."""
+
+    table: Table  # the model frame: a column for each variable and each outcome
+    roles: dict[str, int]  # by role, the position in `table` of each column that is not an input
     held_out: Array  # the mask of the test rows
-    places: Array  # of its rows in the table as it was read, or else in `whole`
-    # Its own. The first of the sites that were cut from one file has the rest of that file's too.
+    places: Array  # each row's index in the table as it was read, or in `whole` if there is one
+    # How many rows were read and left out. Of the sites that were cut from one file, the first
+    # also accounts for that file's rows which belong to no site of the run.
     accounts: dict[str, Account] = field(default_factory=dict)
-    shares_file: bool = False  # with the other sites
-    whole: "Sample | None" = None  # what it is a made-up part of
+    shares_file: bool = False  # whether all sites were cut from one file
+    whole: "Sample | None" = None  # the sample that this simulated site is a part of
     header: Header = field(default_factory=Header)
-    source: Table | None = None  # of a model frame: the same rows, with the file's columns
-    frames: dict[tuple[float, ...], "Sample"] = field(default_factory=dict)  # see `under`
-    # The cluster of each row that `places` can name. They are in no summary, and never leave.
+    source: Table | None = None  # under a typed formula, the same rows with the file's columns
+    frames: dict[tuple[float, ...], "Sample"] = field(default_factory=dict)  # a cache for `under`
+    # The cluster of each row that `places` can point to. It is in no summary, and never leaves.
     ids: Array | None = None
 
     @property
     def clusters(self) -> Array:
-        """Each row's, numbered from 0. Unless a column names them, each row is one."""
+        """Return the number of each row's cluster, from 0.
+
+        Without a cluster column, each row is a cluster of its own.
+        """
         if self.ids is None:
             return np.arange(self.table.rows)
         return clusters.numbered(self.ids[self.places])
 
     @property
     def units(self) -> int:
-        """The number of clusters."""
+        """Return the number of clusters, or that of rows if there is no cluster column."""
         return int(self.clusters.max(initial=-1)) + 1
 
     def under(self, selection: Selection, target: Target) -> "Sample":
-        """The same rows once more of the formula's statistics are known."""
+        """Return the same rows, with the model frame computed anew for a later `selection`.
+
+        A formula's frame changes when pooled statistics, such as a mean or a knot, become known.
+        """
         if not (selection.parsed and (statistics := selection.parsed.statistics)):
             return self
         if self.whole:
@@ -67,100 +76,120 @@ class Sample:
             )
         if statistics not in self.frames:
             assert self.source is not None
-            table, roles = _framed(self.source, selection, target)
+            table, roles = _model_frame(self.source, selection, target)
             self.frames = {statistics: replace(self, table=table, roles=roles, frames={})}
         return self.frames[statistics]
 
 
 def draw(table: Table, selection: Selection, target: Target | None = None) -> Sample:
-    """Leave out the rows that cannot be used, and choose the test rows."""
+    """Return the rows of a table that the run can use, with the test rows chosen among them."""
     if selection.awaits_parsing:
-        none = np.zeros(0, dtype=bool)
-        return Sample(table, {}, none, none, header=Header(table.names, table.named))
-    table, needs = _examined(table, selection, target or Target())
-    sample = _usable(table, needs, selection, target or Target())
+        no_rows = np.zeros(0, dtype=bool)
+        return Sample(table, {}, no_rows, no_rows, header=Header(table.names, table.named))
+    target = target or Target()
+    table, needs = _with_row_needs(table, selection, target)
+    sample = _usable_rows(table, needs, selection, target)
     _require_rows(table.label, [sample])
     return sample
 
 
-def _examined(table: Table, selection: Selection, target: Target) -> tuple[Table, list[Need]]:
-    """The table without the columns that only a filter reads, and what its rows must meet."""
-    parsed, evaluation, needs = selection.parsed or Parsed(), Evaluation(table), list[Need]()
-    if parsed.where:
-        needs += filter_needs(parsed.where, evaluation)
+def _with_row_needs(table: Table, selection: Selection, target: Target) -> tuple[Table, list[Need]]:
+    """Return the table as the model takes it, and the conditions that a row must meet."""
+    parsed = selection.parsed or Parsed()
+    evaluation = Evaluation(table)
+    roles = selection.roles(table)
+    needs = list(filter_needs(parsed.where, evaluation)) if parsed.where else []
     if parsed.formula:
         needs += formula_needs(parsed.formula, evaluation)
-        if (place := selection.roles(table).get("cluster")) is not None:
-            needs.append(Need(table.names[place], accounts.MISSING, table.columns[place].present))
-    table = replace(table, notes=table.notes + unmatched(evaluation))
-    if parsed.formula:
-        return table, needs
-    roles, ignored = (
-        selection.roles(table),
-        selection.ignored(table.names, table.named, table.label),
-    )
-    columns = {place: table.columns[place] for place in sorted(table.columns.keys() - ignored)}
-    if target.classes is False and (labelled := columns[roles["target"]]).codes:
-        numbers = labelled.as_numbers()
-        columns[roles["target"]] = labelled if numbers is None else Column(numbers)
-    for role, place in roles.items():
-        if role != "site_column":
-            needs.append(Need(table.names[place], accounts.MISSING, columns[place].present))
-        if role in ("exposure", "weights"):
-            needs.append(Need(table.names[place], accounts.ZERO, columns[place].values != 0))
-    if selection.complete:
-        inputs = [place for place in columns if place not in roles.values()]
-        needs += [Need(table.names[p], accounts.MISSING, columns[p].present) for p in inputs]
-    return replace(table, columns=columns), needs
+        if (cluster := roles.get("cluster")) is not None:
+            has_cluster = table.columns[cluster].present
+            needs.append(Need(table.names[cluster], accounts.MISSING, has_cluster))
+    else:
+        table = _dot_columns(table, selection, target, roles)
+        needs += dot.row_needs(table, roles, selection.complete)
+    return replace(table, notes=table.notes + unmatched(evaluation)), needs
 
 
-def _usable(table: Table, needs: list[Need], selection: Selection, target: Target) -> Sample:
-    usable, left_out = np.ones(table.rows, dtype=bool), {("", accounts.TOTALS): table.skipped}
+def _dot_columns(
+    table: Table, selection: Selection, target: Target, roles: dict[str, int]
+) -> Table:
+    """Return the table without the ignored columns, which only the filter had to read.
+
+    If the target is an amount and has value labels, its numbers take the place of the labels.
+    """
+    ignored = selection.ignored(table.names, table.named, table.label)
+    columns = {k: table.columns[k] for k in sorted(table.columns.keys() - ignored)}
+    if target.classes is False and columns[roles["target"]].codes:
+        numbers = columns[roles["target"]].as_numbers()
+        if numbers is not None:
+            columns[roles["target"]] = Column(numbers)
+    return replace(table, columns=columns)
+
+
+def _usable_rows(table: Table, needs: list[Need], selection: Selection, target: Target) -> Sample:
+    """Return the rows that meet all `needs`. Each other row is counted under its first fault."""
+    usable = np.ones(table.rows, dtype=bool)
+    left_out = {("", accounts.TOTALS): table.skipped}
     for need in needs:
         key = need.column, need.cause
         left_out[key] = left_out.get(key, 0) + int((usable & ~need.met).sum())
         usable &= need.met
-    causes = [LeftOut(*key, rows) for key, rows in left_out.items()]
+    causes = [LeftOut(column, cause, rows) for (column, cause), rows in left_out.items()]
     ids = None
-    if (place := selection.roles(table).get("cluster")) is not None:
-        ids = clusters.ids_of(table, place)
-        table = _without_input(table, place, selection)
+    if (cluster := selection.roles(table).get("cluster")) is not None:
+        ids = clusters.ids_of(table, cluster)
+        table = _without_input(table, cluster, selection)
     source = table if usable.all() else table.take(usable)
-    own, roles = _framed(source, selection, target)
+    model_frame, roles = _model_frame(source, selection, target)
     sample = Sample(
-        *(own, roles, np.zeros(own.rows, dtype=bool), np.flatnonzero(usable)),
+        model_frame,
+        roles,
+        held_out=np.zeros(model_frame.rows, dtype=bool),
+        places=np.flatnonzero(usable),
         accounts={OWN: Account(table.rows + table.skipped, causes)},
         header=Header(table.names, table.named),
-        source=None if own is source else source,
+        source=None if model_frame is source else source,
         ids=ids,
     )
     return redraw(sample, selection)
 
 
-def _without_input(table: Table, place: int, selection: Selection) -> Table:
-    """A formula names its inputs itself, and may name this column."""
-    others = {p: c for p, c in table.columns.items() if p != place or selection.formula}
-    return replace(table, columns=others)
+def _without_input(table: Table, position: int, selection: Selection) -> Table:
+    """Return the table without the column at `position`, so that it does not become an input.
+
+    Under a typed formula the column stays, since the formula chooses its inputs and may name it.
+    """
+    if selection.formula:
+        return table
+    return replace(table, columns={k: c for k, c in table.columns.items() if k != position})
 
 
-def _framed(table: Table, selection: Selection, target: Target) -> tuple[Table, dict[str, int]]:
-    """The columns that the model takes, and the places of its roles, whose values are checked."""
+def _model_frame(
+    table: Table, selection: Selection, target: Target
+) -> tuple[Table, dict[str, int]]:
+    """Return the model frame of usable rows, and the position in it of each column with a role.
+
+    Raises an `InputError` if the values of such a column do not suit its role.
+    """
     if formula := selection.resolved:
         table = frame.model_frame(formula, table, amounts=target.classes is False)
-        slots = enumerate(frame.slots(formula))
-        roles = {s.role: place for place, s in slots if s.role not in (frame.INPUT, frame.ARGUMENT)}
+        roles = frame.role_positions(formula)
     else:
         roles = selection.roles(table)
-    check = (selection.errors == "robust" and target.robust_check) or target.check
-    for role, place in roles.items():
-        values = table.columns[place].values
-        if wanted := check(values) if role == "target" else _fault(role, values):
-            name = quoted(table.names[place])
+    check_target = target.check
+    if selection.errors == "robust" and target.robust_check:
+        check_target = target.robust_check
+    for role, position in roles.items():
+        values = table.columns[position].values
+        wanted = check_target(values) if role == "target" else _unmet_requirement(role, values)
+        if wanted:
+            name = quoted(table.names[position])
             raise InputError(f"{table.label}: the {role} {name} must hold {wanted}")
     return table, roles
 
 
-def _fault(role: str, values: Array) -> str | None:
+def _unmet_requirement(role: str, values: Array) -> str | None:
+    """Return what a column in this role must hold if `values` do not, and otherwise None."""
     if role == "event" and not np.isin(values, (0, 1)).all():
         return (
             "1 for an event and 0 for a censored time; --recode changes other codes, and a formula "
@@ -173,97 +202,132 @@ def _fault(role: str, values: Array) -> str | None:
 
 def _require_rows(label: str, samples: list[Sample]) -> None:
     if not any(sample.table.rows for sample in samples):
-        causes = {str(entry): 0 for sample in samples for entry in sample.accounts[OWN].causes}
+        causes = [str(entry) for sample in samples for entry in sample.accounts[OWN].causes]
         raise InputError(
-            f"{label}: in every row {' or '.join(causes)}, so the table is empty; "
+            f"{label}: in every row {' or '.join(dict.fromkeys(causes))}, so the table is empty; "
             "if other sites have rows, --without leaves this one out"
         )
 
 
-def _test_rows(sample: Sample, selection: Selection) -> Array:
-    """Whole clusters."""
-    mask = np.zeros(units := sample.units, dtype=bool)
-    if count := int(selection.holdout * units):
-        mask[np.random.default_rng([selection.seed, units]).permutation(units)[:count]] = True
-    return mask[sample.clusters]
+def redraw(part: Sample, selection: Selection) -> Sample:
+    """Return the sample with test rows that are drawn afresh from its rows, in whole clusters."""
+    cluster_count = part.units
+    held_out = np.zeros(cluster_count, dtype=bool)
+    if count := int(selection.holdout * cluster_count):
+        generator = np.random.default_rng([selection.seed, cluster_count])
+        held_out[generator.permutation(cluster_count)[:count]] = True
+    return replace(part, held_out=held_out[part.clusters], whole=None)
 
 
 def part_name(index: int) -> str:
+    """Return the name of a site that has none of its own: "site 1" for the index 0."""
     return f"site {index + 1}"
 
 
 def split(whole: Sample, count: int, how: str = "order", seed: int = 0) -> dict[str, Sample]:
-    """Made-up sites. Which rows are used and held out is settled, so the split changes nothing."""
+    """Divide a sample among `count` simulated sites, and return them by name.
+
+    `how` says whether the rows are dealt in their order, shuffled, or sorted by the target. The
+    usable rows and the test rows have been chosen already, so the split changes no result.
+    """
     table = whole.table
     require_count("clients", count)
     require_choice("split", how, SPLITS)
     if count > whole.units:
         units = f"{whole.units} {'rows' if whole.ids is None else 'clusters'}"
         raise InputError(f"{table.label} has {units}, too few for {count} clients")
-    order = np.arange(table.rows)
-    if how == "shuffle":
-        order = np.random.default_rng(seed).permutation(table.rows)
-    if how == "sorted":
-        target = table.columns[whole.roles.get("target", min(table.columns))]
-        keys = target.values if target.words is None else target.positions(sorted(target.words))
-        order = np.argsort(keys, kind="stable")
-    parts, ids = [], None if whole.ids is None else whole.clusters
-    for rows in np.array_split(order, count) if ids is None else clusters.deal(order, ids, count):
+    order = _dealing_order(whole, how, seed)
+    ids = None if whole.ids is None else whole.clusters
+    dealt = np.array_split(order, count) if ids is None else clusters.deal(order, ids, count)
+    consecutive = how == "order" and ids is None
+    parts = []
+    for rows in dealt:
         if whole.held_out[rows].all():
             raise InputError(f"--holdout leaves one of {count} clients no rows to train on")
-        own = table.take(slice(rows[0], rows[-1] + 1) if how == "order" and ids is None else rows)
-        given = own, whole.roles, whole.held_out[rows], rows
-        parts.append(Sample(*given, {}, True, whole, whole.header, ids=ids))
+        taken = slice(rows[0], rows[-1] + 1) if consecutive else rows  # A slice copies nothing.
+        part = Sample(
+            table.take(taken),
+            whole.roles,
+            held_out=whole.held_out[rows],
+            places=rows,
+            shares_file=True,
+            whole=whole,
+            header=whole.header,
+            ids=ids,
+        )
+        parts.append(part)
     parts[0].accounts = {table.label: whole.accounts[OWN]}
     return {part_name(index): part for index, part in enumerate(parts)}
 
 
-def redraw(part: Sample, selection: Selection) -> Sample:
-    """With test rows that are drawn among its own rows."""
-    return replace(part, held_out=_test_rows(part, selection), whole=None)
+def _dealing_order(whole: Sample, how: str, seed: int) -> Array:
+    table = whole.table
+    if how == "shuffle":
+        return np.random.default_rng(seed).permutation(table.rows)
+    if how == "sorted":
+        target = table.columns[whole.roles.get("target", min(table.columns))]
+        keys = target.values if target.words is None else target.positions(sorted(target.words))
+        return np.argsort(keys, kind="stable")
+    return np.arange(table.rows)
 
 
 def split_by_column(table: Table, selection: Selection, target: Target) -> dict[str, Sample]:
-    """A site for each value of the site column, which is no input unless a formula names it."""
-    place = selection.roles(table)["site_column"]
-    column, name = table.columns[place].as_words(), table.names[place]
-    table, needs = _examined(table, selection, target)
-    names, positions = site_names(column)
-    notes = list(table.notes)
-    if alike := spellings.look_alikes(names):
-        notes.append(
-            f"in {quoted(name)}, {alike} look alike and are taken for different sites; "
-            "--recode can merge them"
-        )
-    rest = replace(_without_input(table, place, selection), notes=notes, skipped=0)
-    order = positions.argsort(0, "stable")
-    siteless, *groups = np.split(order, np.searchsorted(positions[order], range(len(names))))
-    if (cluster := selection.roles(table).get("cluster")) is not None:
-        ids = clusters.ids_of(table, cluster)
-        if groups and clusters.shared_between([ids[rows] for rows in groups]):
-            notes.append(
-                f"some values of {quoted(table.names[cluster])} occur at several sites; ids are "
-                "a site's own, so each site's rows of such a value count as a cluster of their own"
-            )
+    """Return a site for each value of the site column that has a usable row.
+
+    The site column is not an input, unless a formula names it.
+    """
+    position = selection.roles(table)["site_column"]
+    column_name = table.names[position]
+    names, site_indices = site_names(table.columns[position].as_words())
+    table, needs = _with_row_needs(table, selection, target)
+    order = np.argsort(site_indices, kind="stable")
+    starts = np.searchsorted(site_indices[order], range(len(names)))
+    rows_without_site, *rows_by_site = np.split(order, starts)
+    if not names:
+        raise InputError(f"{table.label}: in every row {quoted(column_name)} is missing")
+    notes = table.notes + _notes_on_sites(table, selection, names, rows_by_site)
+    rest = replace(_without_input(table, position, selection), notes=notes, skipped=0)
     samples = {}
-    for site, rows in zip(names, groups, strict=True):
-        own = [replace(need, met=need.met[rows]) for need in needs]
-        samples[site] = replace(_usable(rest.take(rows), own, selection, target), shares_file=True)
-    if not samples:
-        raise InputError(f"{table.label}: in every row {quoted(name)} is missing")
+    for site, rows in zip(names, rows_by_site, strict=True):
+        site_needs = [replace(need, met=need.met[rows]) for need in needs]
+        sample = _usable_rows(rest.take(rows), site_needs, selection, target)
+        samples[site] = replace(sample, shares_file=True)
     _require_rows(table.label, list(samples.values()))
     sites = {site: sample for site, sample in samples.items() if sample.table.rows}
     first = next(iter(sites.values()))
     first.accounts |= {site: s.accounts[OWN] for site, s in samples.items() if site not in sites}
-    if unplaced := siteless.size + table.skipped:
-        causes = [LeftOut("", accounts.TOTALS, table.skipped)]
-        causes.append(LeftOut(name, accounts.MISSING, siteless.size))
+    if unplaced := rows_without_site.size + table.skipped:
+        causes = [
+            LeftOut("", accounts.TOTALS, table.skipped),
+            LeftOut(column_name, accounts.MISSING, rows_without_site.size),
+        ]
         first.accounts[accounts.NO_SITE] = Account(unplaced, causes)
     return sites
 
 
+def _notes_on_sites(
+    table: Table, selection: Selection, names: list[str], rows_by_site: list[Array]
+) -> list[str]:
+    """Return warnings of site names that look alike, and of clusters that span several sites."""
+    roles = selection.roles(table)
+    notes = []
+    if alike := spellings.look_alikes(names):
+        notes.append(
+            f"in {quoted(table.names[roles['site_column']])}, {alike} look alike and are taken for "
+            "different sites; --recode can merge them"
+        )
+    if (cluster := roles.get("cluster")) is not None:
+        ids = clusters.ids_of(table, cluster)
+        if clusters.shared_between([ids[rows] for rows in rows_by_site]):
+            notes.append(
+                f"some values of {quoted(table.names[cluster])} occur at several sites; ids are "
+                "a site's own, so each site's rows of such a value count as a cluster of their own"
+            )
+    return notes
+
+
 def site_names(column: Column) -> tuple[list[str], Array]:
-    """The names that occur, and each row's place among them; −1 where it has none."""
+    """Return the sites that a column names, and each row's index among them, or −1 if missing."""
     words = [(column.words or [])[code] for code in np.unique(column.values[column.present])]
     names = spellings.ordered(set(spellings.unify([words]).values()))
     return names, column.positions(names, unified=True)

@@ -1,10 +1,11 @@
-"""Which columns of a table a model reads, and in which roles."""
+"""Says which columns of a table a run reads, and in which roles."""
 
 import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from sadmm_flwr.common.arguments import plain
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import (
     InputError,
@@ -15,86 +16,141 @@ from sadmm_flwr.common.errors import (
 )
 from sadmm_flwr.common.text import listed
 from sadmm_flwr.common.validation import validated
-from sadmm_flwr.studies.declarations import option
-from sadmm_flwr.studies.tables import cells, oddities
+from sadmm_flwr.studies.declarations import convert_fields, option
+from sadmm_flwr.studies.tables import cells, dot, oddities
 from sadmm_flwr.studies.tables.codes import items
 from sadmm_flwr.studies.tables.formula import reading
 from sadmm_flwr.studies.tables.formula.tree import Formula, Parsed, columns_of
 from sadmm_flwr.studies.tables.options import Format
-from sadmm_flwr.studies.tables.read.column_reader import (
-    ANY_WORDS,
-    AUTO,
-    NUMBERS,
-    TARGET,
-    TRUTHS,
-    TYPED,
-    WORDS,
-)
+from sadmm_flwr.studies.tables.read.column_reader import ANY_WORDS, TARGET, TYPED, WORDS
 from sadmm_flwr.studies.tables.read.reader import ChooseKinds, read_table
 from sadmm_flwr.studies.tables.table import Table, find_column
 
 ERRORS = ("model", "robust")
-SITE = "site"  # as a cluster or a group, it needs no column
-# The columns that are neither the target nor inputs, and what each is read as.
-ROLES = {
-    "event": TRUTHS,
-    "exposure": NUMBERS,
-    "weights": NUMBERS,
-    "site_column": ANY_WORDS,
-    "by": WORDS,
-}
+SITE = "site"  # As a cluster or a group, this name means the site itself, and needs no column.
 
 
 @dataclass(frozen=True)
 class Target:
-    """What a family of models asks of the target column."""
+    """Says what a family of models requires of the target column.
 
-    kind: str = TARGET  # what it is read as
-    classes: bool | None = None  # whether its numbers are labels; None decides by their values
-    # From its values to what they should have been, or None if they are sound.
+    Parameters
+    ----------
+    kind : str
+        How the column is read. By default it holds numbers or text, as its cells show.
+    classes : bool or None
+        True if numbers in the column are class labels, and False if they are amounts. With None,
+        a few whole values are taken for labels.
+    check : callable
+        Takes the column's values, and returns None if they are valid. Otherwise it returns what
+        they should have been, such as "positive numbers", which completes the error message.
+    robust_check : callable or None
+        Takes the place of `check` under robust errors, if those allow more values.
+    """
+
+    kind: str = TARGET
+    classes: bool | None = None
     check: Callable[[Array], str | None] = lambda values: None
-    robust_check: Callable[[Array], str | None] | None = None  # if robust errors allow more
+    robust_check: Callable[[Array], str | None] | None = None
+
+    def __post_init__(self) -> None:
+        convert_fields(self, Target)
 
 
 @dataclass(frozen=True)
 class Selection:
-    target: str = option("", "columns", "a name, or a position from 0; -1 is the last", "COLUMN")
+    """Says which rows and columns of each site's table a run uses, and in which roles.
+
+    A column is given by its name, or by its position from 0, with -1 for the last.
+
+    Parameters
+    ----------
+    target : str
+        The column to model. All columns without another role are the inputs.
+    formula : str
+        The model in R's notation, in place of `target`.
+    where : str
+        The condition that a row must meet to be kept, such as "age >= 18".
+    event : str
+        In a survival model, the column that is 1 for an event and 0 for a censored time.
+    exposure : str
+        In a model of counts, the column with the time or size over which each row was counted.
+    weights : str
+        The column with the factor of each row's loss.
+    ignore : list of str, or str with commas
+        The columns to leave out.
+    categorical : list of str, or str with commas
+        The columns whose values are categories, even if they are numbers.
+    site_column : str
+        The column that names each row's site, if one table holds all sites.
+    errors : str
+        The kind of standard errors, "model" or "robust". Either leaves out incomplete rows.
+    cluster : str
+        The column whose equal values mark the rows that belong together, or "site".
+    holdout : float
+        The share of the rows that is kept for testing.
+    seed : int
+        The seed of the draw of the test rows, and of the split of one table into sites.
+    described : list of str, or None
+        For a run without a target, the columns to read. An empty list means all of them.
+    by : str
+        For a run without a target, the column whose levels are the groups to compare.
+    parsed : Parsed or None
+        The trees of `formula` and `where`, which the coordinator fills in. A site evaluates only
+        these trees, and never the texts.
+    """
+
+    target: str = option(
+        "",
+        "columns",
+        "the column to model from all others: a name, or a position from 0, with -1 for the last; "
+        "or a formula",
+        "COLUMN",
+    )
     _: KW_ONLY
     formula: str = option(
         "", "columns", "the model as in R, such as 'y ~ age + sex', in place of --target", "TEXT"
     )
     where: str = option("", "columns", "the rows to keep, such as 'age >= 18'", "TEXT")
-    event: str = option("", "columns", "for survival: 1 for an event, 0 if censored", "COLUMN")
-    exposure: str = option("", "columns", "for counts: the time or size of each", "COLUMN")
-    weights: str = option("", "columns", "a factor for each row's loss", "COLUMN")
+    event: str = option(
+        "", "columns", "for survival, the column that is 1 for an event and 0 if censored", "COLUMN"
+    )
+    exposure: str = option(
+        "", "columns", "for counts, the column with the time or size that each covers", "COLUMN"
+    )
+    weights: str = option("", "columns", "the column with a factor for each row's loss", "COLUMN")
     ignore: Sequence[str] = option(
         (), "columns", "columns to leave out, such as an id", "COLUMNS", separator=","
     )
     categorical: Sequence[str] = option(
         (), "columns", "columns whose values are categories", "COLUMNS", separator=","
     )
-    site_column: str = option("", "sites", "split one file into the sites it names", "COLUMN")
+    site_column: str = option(
+        "", "sites", "split one file into the sites that this column names", "COLUMN"
+    )
     errors: str = option(
         "",
         "model",
-        "standard errors, intervals and p-values; leaves out rows with missing values",
+        "give standard errors, intervals and p-values, and leave out rows with missing values",
         choices=ERRORS,
     )
     cluster: str = option(
         "", "model", "robust errors for rows that belong together: a column, or site", "COLUMN"
     )
     holdout: float = option(0.0, "model", "the share of the rows kept for testing", "SHARE")
-    seed: int = option(0, "solver", "for the start, the split and the holdout", "S")
-    # Without a model there is no target, and these columns are read; all if the list is empty.
+    seed: int = option(0, "solver", "the seed of the start, the split and the holdout", "S")
     described: list[str] | None = None
-    by: str = ""  # the column of their groups
-    parsed: Parsed | None = None  # a site goes by this, and only ever shows the two texts
+    by: str = ""
+    parsed: Parsed | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.parsed, Parsed | None):
             object.__setattr__(self, "parsed", validated(Parsed, self.parsed))
+        convert_fields(self, Selection)
         for name in ("ignore", "categorical"):
             object.__setattr__(self, name, as_names(getattr(self, name)))
+        if self.described is not None:
+            object.__setattr__(self, "described", as_names(self.described))
         require_number("holdout", self.holdout, at_most=0.9)
         require_count("seed", self.seed, least=0)
         if self.errors:
@@ -102,55 +158,120 @@ class Selection:
 
     @property
     def complete(self) -> bool:
-        """Whether a row with any missing value is left out. Means would understate the errors."""
+        """Return whether rows with a missing input are left out, and not filled in with means.
+
+        A formula leaves them out as R does. With `errors`, means would make the errors too small.
+        """
         return bool(self.errors or self.formula)
 
     @property
     def awaits_parsing(self) -> bool:
-        """Then nothing is read but the header, whose names the parser needs."""
+        """Return whether the formula or the filter is still only text.
+
+        Until it is parsed, a site reads nothing but its header, whose names the parser needs.
+        """
         return bool(self.formula or self.where) and self.parsed is None
 
     @property
     def resolved(self) -> Formula | None:
-        """The formula's tree, with the statistics that are known so far."""
+        """Return the parsed formula, with the pooled statistics that are known so far filled in."""
         return self.parsed.resolved if self.parsed else None
 
     @property
     def clustering(self) -> str:
-        """What names the clusters, or the groups of a random intercept."""
+        """Return the column that names the clusters or a random intercept's groups, or "site".
+
+        It is empty if the rows are independent.
+        """
         formula = self.parsed.formula if self.parsed else None
         return self.cluster or (formula.group if formula else "")
 
     @property
     def groups_are_sites(self) -> bool:
+        """Return whether the clusters, or a random intercept's groups, are the sites themselves."""
         names = SITE, cells.name_key(self.site_column)
         return bool(self.clustering) and cells.name_key(self.clustering) in names
 
     @property
     def cluster_column(self) -> str:
-        """The `clustering`, if it is one within the sites."""
+        """Return the column that names clusters or groups within each site, or else ""."""
         return "" if self.groups_are_sites else self.clustering
 
     def target_columns(self, names: list[str], named: bool, label: str) -> list[str]:
-        """The file's columns behind the response."""
+        """Return the names of the file's columns from which the target is computed.
+
+        Parameters
+        ----------
+        names : list of str
+            The names of the file's columns.
+        named : bool
+            Whether the file has a header.
+        label : str
+            What an error message calls the file.
+        """
         if not (self.parsed and self.parsed.formula):
             return [names[find_column(self.target, names, named, label)]]
         return columns_of([self.parsed.formula.roles["target"]])
 
     def roles_in(self, names: list[str], named: bool, label: str) -> dict[str, int]:
-        """The places of the columns that are no inputs."""
-        roles = ["site_column"] if self.formula else ["target", *ROLES]
+        """Return the position in a file of each column that an option gives a role, by role.
+
+        Parameters
+        ----------
+        names : list of str
+            The names of the file's columns.
+        named : bool
+            Whether the file has a header.
+        label : str
+            What an error message calls the file.
+        """
+        # A typed formula's tree holds its own roles.
+        roles = ["site_column"] if self.formula else ["target", *dot.KINDS_BY_ROLE]
         given = {role: getattr(self, role) for role in roles} | {"cluster": self.cluster_column}
-        places = {
+        positions = {
             role: find_column(name, names, named, label) for role, name in given.items() if name
         }
-        if len(set(places.values())) < len(places):
-            raise InputError(f"one column cannot serve as two of {', '.join(places)}")
-        return places
+        if len(set(positions.values())) < len(positions):
+            raise InputError(f"one column cannot serve as two of {', '.join(positions)}")
+        return positions
 
     def roles(self, table: Table) -> dict[str, int]:
-        places = self.roles_in(table.names, table.named, table.label)
-        return {role: place for role, place in places.items() if place in table.columns}
+        """Return the position of each column that has a role and is still in a table, by role.
+
+        Parameters
+        ----------
+        table : Table
+            A table as `read` returns it, from which columns may have been removed.
+        """
+        positions = self.roles_in(table.names, table.named, table.label)
+        return {role: k for role, k in positions.items() if k in table.columns}
+
+    def ignored(self, names: list[str], named: bool, label: str) -> set[int]:
+        """Return the positions of a file's columns that `ignore` or `described` leaves out.
+
+        Parameters
+        ----------
+        names : list of str
+            The names of the file's columns.
+        named : bool
+            Whether the file has a header.
+        label : str
+            What an error message calls the file.
+        """
+        keys = [cells.name_key(name) for name in names]
+        ignored_keys = {cells.name_key(name) for name in self.ignore}
+        ignored = {position for position, key in enumerate(keys) if key in ignored_keys}
+        if self.described:
+            wanted = {find_column(name, names, named, label) for name in self.described}
+            wanted.update(self.roles_in(names, named, label).values())
+            ignored |= set(range(len(names))) - wanted
+        # A name that this file lacks may be another site's, which the coordinator checks.
+        for name in self.ignore:
+            if cells.name_key(name) not in keys and (not named or name.lstrip("-").isdigit()):
+                ignored.add(find_column(name, names, named, label))
+        if self.cluster_column:  # It has to be read, and it is not an input anyway.
+            ignored.discard(find_column(self.cluster_column, names, named, label))
+        return ignored
 
     def read(
         self,
@@ -159,21 +280,32 @@ class Selection:
         target: Target | None = None,
         allowed: Collection[str] | None = None,
     ) -> Table:
-        """All rows of a path or a data frame. Only the `allowed` columns are read, if given."""
+        """Read all rows of the columns that the run needs.
+
+        While the formula or the filter awaits parsing, the table has only the header.
+
+        Parameters
+        ----------
+        data : path, data frame, dict of columns or array
+            The site's table.
+        options : Format
+            How to read the file, and the user's codes for missing and replaced values.
+        target : Target, optional
+            What the model's family requires of the target column.
+        allowed : collection of str, optional
+            The only columns that the site's rules let a run read. By default it may read all.
+        """
 
         def kinds(names: list[str], named: bool, label: str) -> dict[int, str]:
             if self.awaits_parsing:
                 raise _HeaderFound(Table(label, names, named, {}, rows=0))
             return self._kinds(names, named, label, target or Target(), allowed)
 
-        # A filter or a formula that is still text has the names among its words.
-        expected = [self.target, *self.ignore, *self.categorical, *self._words()]
-        expected += [self.cluster] * bool(self.cluster and self.cluster_column)
-        expected += [self.by, *(self.described or ())]
+        expected = self._expected_names()
         try:
             table = read_table(data, options, kinds, expected)
-        except _HeaderFound as found:
-            return found.table
+        except _HeaderFound as header:
+            return header.table
         except InputError:
             if not (mixed := self._with_mixed_categories(data, options, kinds, expected)):
                 raise
@@ -181,51 +313,42 @@ class Selection:
         table.notes += oddities.suspicions(table)
         return table
 
-    def _words(self) -> list[str]:
-        found = re.findall(r"`([^`]+)`|([\w.]+)", f"{self.formula} {self.where}")
-        return [in_backticks or plain for in_backticks, plain in found]
+    def _expected_names(self) -> list[str]:
+        """Return words that are likely to be column names, which help to find a file's header."""
+        words = re.findall(r"`([^`]+)`|([\w.]+)", f"{self.formula} {self.where}")
+        expected = [self.target, *self.ignore, *self.categorical]
+        expected += [in_backticks or bare for in_backticks, bare in words]
+        if self.cluster and self.cluster_column:
+            expected.append(self.cluster)
+        return [*expected, self.by, *(self.described or ())]
 
     def _with_mixed_categories(
         self, data: Any, options: Format, kinds: ChooseKinds, expected: list[str]
     ) -> Table | None:
-        """Another try at a formula's columns, which may be categories such as 0, 1, 2, 3+."""
+        """Read a formula's columns again, taking those such as 0, 1, 2, 3+ for categories.
+
+        Returns None if there is no formula, or no such column.
+        """
         if not (self.parsed and self.parsed.formula):
             return None
 
-        def read(as_text: Callable[[int], bool]) -> Table:
-            def chosen(names: list[str], named: bool, label: str) -> dict[int, str]:
-                own = kinds(names, named, label).items()
-                return {place: ANY_WORDS if as_text(place) else kind for place, kind in own}
+        def read(is_text: Callable[[int], bool]) -> Table:
+            def new_kinds(names: list[str], named: bool, label: str) -> dict[int, str]:
+                usual = kinds(names, named, label)
+                return {k: ANY_WORDS if is_text(k) else kind for k, kind in usual.items()}
 
-            return read_table(data, options, chosen, expected)
+            return read_table(data, options, new_kinds, expected)
 
-        if not (mixed := reading.mixed_categories(self.parsed, read(lambda place: True))):
+        mixed = reading.mixed_categories(self.parsed, read(lambda position: True))
+        if not mixed:
             return None
-        table = read(mixed.__contains__)
-        names = listed([table.names[place] for place in mixed])
+        table = read(lambda position: position in mixed)
+        names = listed([table.names[position] for position in mixed])
         table.notes.append(
             f"{names} holds both numbers and text, so its values are taken for categories; if the "
             "text stands for a missing value, name it in --na"
         )
         return table
-
-    def ignored(self, names: list[str], named: bool, label: str) -> set[int]:
-        keys = [cells.name_key(name) for name in names]
-        ignored = {
-            place for place, key in enumerate(keys) if key in map(cells.name_key, self.ignore)
-        }
-        if self.described:
-            wanted = {find_column(name, names, named, label) for name in self.described}
-            ignored |= set(range(len(names))) - {
-                *wanted,
-                *self.roles_in(names, named, label).values(),
-            }
-        for name in self.ignore:  # a name may be another site's, which the server checks
-            if cells.name_key(name) not in keys and (not named or name.lstrip("-").isdigit()):
-                ignored.add(find_column(name, names, named, label))
-        if self.cluster_column:  # it is no input anyway
-            ignored.discard(find_column(self.cluster_column, names, named, label))
-        return ignored
 
     def _kinds(
         self,
@@ -235,41 +358,50 @@ class Selection:
         target: Target,
         allowed: Collection[str] | None,
     ) -> dict[int, str]:
-        roles, ignored = self.roles_in(names, named, label), self.ignored(names, named, label)
-        if clash := [role for role, place in roles.items() if place in ignored]:
+        """Return the positions of the columns to read, each with how it is read."""
+        roles = self.roles_in(names, named, label)
+        ignored = self.ignored(names, named, label)
+        if clash := [role for role, position in roles.items() if position in ignored]:
             raise InputError(f"the {clash[0].replace('_', ' ')} cannot be left out")
-        words = {find_column(name, names, named, label) for name in self.categorical}
-        used = _places_of(self.parsed.columns if self.parsed else [], names, label)
+        categorical = {find_column(name, names, named, label) for name in self.categorical}
+        in_trees = _positions_of(self.parsed.columns if self.parsed else [], names, label)
         if allowed is not None:
-            visible = {cells.name_key(name) for name in allowed}
-            keys = enumerate(map(cells.name_key, names))
-            hidden = {place for place, key in keys if not {key, str(place)} & visible}
-            asked = {find_column(name, names, named, label) for name in self.described or ()}
-            if hidden & {*roles.values(), *words, *used, *asked}:
-                raise UnknownColumnError(
-                    "its rule columns does not allow a column that the run names"
-                )
-            ignored |= hidden
-        in_trees = {place: WORDS if place in words else TYPED for place in used}
+            described = {find_column(name, names, named, label) for name in self.described or ()}
+            needed = {*roles.values(), *categorical, *in_trees, *described}
+            ignored |= _hidden_columns(names, allowed, needed)
+        tree_kinds = {k: WORDS if k in categorical else TYPED for k in in_trees}
         if self.formula:
-            return dict.fromkeys(roles.values(), ANY_WORDS) | in_trees
-        kinds = {p: WORDS if p in words else AUTO for p in range(len(names)) if p not in ignored}
-        if len(kinds) <= len(roles):
+            return dict.fromkeys(roles.values(), ANY_WORDS) | tree_kinds
+        positions = [position for position in range(len(names)) if position not in ignored]
+        if len(positions) <= len(roles):
             wanted = "to describe" if self.described is not None else "besides the target"
             raise InputError(f"{label} has no column {wanted}")
-        by_role = ROLES | {"target": WORDS if roles.get("target") in words else target.kind}
-        by_role["cluster"] = in_trees.get(roles.get("cluster", -1), ANY_WORDS)
-        return in_trees | kinds | {place: by_role[role] for role, place in roles.items()}
+        cluster_kind = tree_kinds.get(roles.get("cluster", -1), ANY_WORDS)
+        dot_kinds = dot.kinds_for_training(positions, roles, categorical, target.kind, cluster_kind)
+        return tree_kinds | dot_kinds
 
 
 class _HeaderFound(Exception):
-    """Ends the reading before the rows."""
+    """Stops the reading of a file once its header is known. `table` has no rows."""
 
     def __init__(self, table: Table) -> None:
         self.table = table
 
 
-def _places_of(columns: list[str], names: list[str], label: str) -> list[int]:
+def _hidden_columns(names: list[str], allowed: Collection[str], needed: set[int]) -> set[int]:
+    """Return the positions of the columns that a site's rules do not allow to be read.
+
+    Raises an `UnknownColumnError` if one of them is among the positions `needed`.
+    """
+    visible = {cells.name_key(name) for name in allowed}
+    hidden = {k for k, name in enumerate(names) if not {cells.name_key(name), str(k)} & visible}
+    if hidden & needed:
+        raise UnknownColumnError("its rule columns does not allow a column that the run names")
+    return hidden
+
+
+def _positions_of(columns: list[str], names: list[str], label: str) -> list[int]:
+    """Return the position of each of `columns` among `names`, which must have them all."""
     keys = set(map(cells.name_key, names))
     if absent := [name for name in columns if cells.name_key(name) not in keys]:
         raise UnknownColumnError(f"{label} lacks the column(s) {listed(absent)}")
@@ -277,5 +409,6 @@ def _places_of(columns: list[str], names: list[str], label: str) -> list[int]:
 
 
 def as_names(value: Any) -> list[str]:
-    """From a list, or from a text with commas."""
-    return list(map(str, value)) if isinstance(value, list | tuple) else items(str(value))
+    """Return a list of names, from any collection of them or from one text with commas."""
+    value = plain(value)
+    return [str(name) for name in value] if isinstance(value, list) else items(str(value))

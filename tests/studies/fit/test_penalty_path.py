@@ -7,7 +7,8 @@ from sklearn import datasets
 from sklearn.linear_model import LassoCV, LogisticRegressionCV
 from sklearn.model_selection import PredefinedSplit
 
-from sadmm_flwr import fit
+from sadmm_flwr import InputError, fit
+from sadmm_flwr.common.sizes import WORKING_SET_FROM
 from tests.support.studies import by_site, study
 
 
@@ -26,6 +27,7 @@ PROBLEMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::UserWarning")
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_it_picks_what_scikit_learn_picks(name):
@@ -49,6 +51,7 @@ def test_it_picks_what_scikit_learn_picks(name):
     assert ours.summary()["l1"] == grid[ours.path.best]
 
 
+@pytest.mark.slow
 def test_nearly_separable_classes_stay_within_the_exchanges(tmp_path):
     frame = datasets.load_breast_cancer(as_frame=True).frame
     ours = fit(frame, "target", split="sorted", l1="auto", out=tmp_path)
@@ -57,6 +60,7 @@ def test_nearly_separable_classes_stay_within_the_exchanges(tmp_path):
     assert "Cross-validation error" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("columns", "options"),
     [
@@ -71,3 +75,40 @@ def test_other_models_choose_the_same_under_masks(columns, options):
     assert plain.status == masked.status == "converged"
     np.testing.assert_allclose(masked.path.errors, plain.path.errors, rtol=1e-5)
     assert plain.path.errors.min() < plain.path.errors[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sites", [1, 11])
+def test_every_fold_has_the_rare_class(sites):
+    """Dealt in order, every fifth row meets in one fold, and so do every fifth site's first."""
+    rows = np.arange(220)
+    cases = rows % 5 == 0 if sites == 1 else np.isin(rows, (0, 100, 200))
+    noise = np.random.default_rng(0).normal(size=(2, 220))
+    frame = pd.DataFrame(
+        {"x": noise[0] + cases, "z": noise[1], "y": cases, "site": rows * sites // 220}
+    )
+    assert fit(frame, "y", site_column="site", l1="auto").status == "converged"
+    with pytest.raises(InputError, match="the class 'TRUE' in two folds"):
+        fit(frame.assign(y=rows == 7), "y", site_column="site", l1="auto")
+
+
+@pytest.mark.parametrize("options", [{}, {"site_effects": True}], ids=str)
+def test_the_largest_penalty_leaves_no_input(options):
+    frame = study()
+    sites = by_site(frame.assign(ill=(frame.ill == "yes") & (frame.weight > 1.5)), "ill")
+    ours = fit(sites, "ill", l1="auto", **options)
+    first, second = ours.path.parameters[:2, ours.penalized > 0]
+    assert not first.any() and second.any()
+
+
+def test_working_sets_find_the_lasso_of_a_wide_table():
+    generator = np.random.default_rng(0)
+    inputs = generator.normal(size=(80, WORKING_SET_FROM + 20))
+    targets = inputs[:, :3] @ [2, -2, 1] + generator.normal(size=80)
+    ours = fit(pd.DataFrame(inputs).add_prefix("x").assign(y=targets), "y", clients=2, l1="auto")
+    inputs, grid = (inputs - inputs.mean(0)) / inputs.std(0, ddof=1), ours.path.penalties
+    folds = PredefinedSplit(np.arange(80) % 5)
+    theirs = LassoCV(alphas=grid / (2 * 80), cv=folds, tol=1e-9, max_iter=10**5)
+    theirs.fit(inputs, targets / targets.std(ddof=1))
+    np.testing.assert_allclose(ours.path.errors, theirs.mse_path_.mean(axis=1), rtol=1e-3)
+    np.testing.assert_allclose(ours.model.parameters[0][0], theirs.coef_, atol=1e-5)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, Sums, symmetric
+from sadmm_flwr.common.errors import SADMMError
 
 _COLLINEAR = 1e-12  # an eigenvalue, as a share of the largest
 _WORN_AWAY = 1e-8  # a curvature, as a share of that before any fit
@@ -14,6 +15,10 @@ _PERFECT = 1e-14  # a loss for each row, where a model without inputs has about 
 _MOST_STEPS = 45
 
 Measure = Callable[[Array], Sums]  # the sum of all sites' `Information` at a point
+
+
+class NoInference(SADMMError):
+    """Says why a fit has no standard errors or p-values."""
 
 
 @dataclass
@@ -116,18 +121,18 @@ def _decrement(sums: Sums, basis: Array) -> float:
     return float(np.square(basis @ sums["gradient"]).sum())
 
 
-def uncertainty(analysis: Analysis, least_squares: bool) -> Uncertainty | str:
-    """The errors, or else why there are none."""
+def uncertainty(analysis: Analysis, least_squares: bool) -> Uncertainty:
+    """Return the covariance of the estimates. Raises `NoInference` if the fit cannot give one."""
     sums, basis = analysis.sums, analysis.basis
     robust, freedom = "squares" in sums, float(sums["rows"]) - len(basis)
     if not len(basis):
-        return "no term has a finite estimate"
+        raise NoInference("no term has a finite estimate")
     if not (robust or least_squares):  # the likelihood fixes the variance
         return Uncertainty("model", basis.T @ basis)
     if freedom <= 0:
-        return "there are no more rows than coefficients"
+        raise NoInference("there are no more rows than coefficients")
     if analysis.loss <= _PERFECT * sums["weight"]:
-        return "the fit is perfect, so there are no residuals to estimate them from"
+        raise NoInference("the fit is perfect, so there are no residuals to estimate them from")
     if not robust:
         return Uncertainty("model", 2 * analysis.loss / freedom * basis.T @ basis, freedom)
     squares = basis @ symmetric(sums["squares"], basis.shape[1]) @ basis.T

@@ -1,8 +1,9 @@
-"""Turns a table's columns into a model's inputs and targets, the same way at every site."""
+"""Turns a table's columns into a model's inputs and targets, in the same way at every site."""
 
 import math
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import listed, quoted
 from sadmm_flwr.common.validation import validated
-from sadmm_flwr.studies.tables import cells, codes
-from sadmm_flwr.studies.tables.formula import design, frame, reading
-from sadmm_flwr.studies.tables.formula.tree import Formula, columns_of
+from sadmm_flwr.studies.tables import cells, codes, dot
+from sadmm_flwr.studies.tables.formula import frame, reading
+from sadmm_flwr.studies.tables.formula.design import BuiltColumn, Design, Imputed, lay_out
+from sadmm_flwr.studies.tables.formula.tree import Formula, Variable, columns_of
 from sadmm_flwr.studies.tables.read.column_reader import (
     ANY_WORDS,
     FIRST_WORDS,
@@ -24,227 +26,318 @@ from sadmm_flwr.studies.tables.read.column_reader import (
 )
 from sadmm_flwr.studies.tables.table import Column, Table
 
-# The fields of a preparation that name a column. Those after the weights only a formula has.
+# The fields of a preparation that name a column. Only a typed formula has those after the weights.
 ROLES = ("target", "event", "exposure", "weights", "start", "trials", "offset", "strata")
 _SITE = "(site)"  # the column of a model frame that names the site of a row to predict
 
 
 @dataclass
 class Feature:
-    """A numeric column is one input; a categorical one is an indicator for each of `indicated`."""
+    """Holds the pooled means and the scales that standardise one or more inputs of a model.
+
+    A numeric column of the table is a feature with one input, and so is each column that a typed
+    formula builds. A categorical column is a feature with an input for each level in `indicated`.
+    """
 
     name: str
     means: list[float]
-    scales: list[float]
+    scales: list[float]  # standard deviations; infinity makes a constant input exactly 0
     categories: list[str] | None = None
-    reference: bool = False  # the first category has no indicator
-    binary: bool = False  # a column of 0 and 1, which may also be written no and yes
-    site: bool = False  # its value is the site's name
+    reference: bool = False  # whether the first category is the reference, without an input
+    binary: bool = False  # whether it is a column of 0 and 1, which may be written no and yes
+    site: bool = False  # whether its value is the name of the row's site
 
     @classmethod
     def of_counts(cls, name: str, counts: dict[str, int], reference: bool) -> "Feature":
-        feature, rows = cls(name, [], [], list(counts), reference), max(sum(counts.values()), 1)
-        feature.means = [counts[word] / rows for word in feature.indicated]
-        unbiased = rows / max(rows - 1, 1)
-        feature.scales = [math.sqrt(share * (1 - share) * unbiased) for share in feature.means]
-        return feature
+        """Return the feature of a categorical column, from the number of rows of each level."""
+        rows = max(sum(counts.values()), 1)
+        shares = [counts[level] / rows for level in dot.levels_with_inputs(list(counts), reference)]
+        bessel_correction = rows / max(rows - 1, 1)
+        scales = [math.sqrt(share * (1 - share) * bessel_correction) for share in shares]
+        return cls(name, shares, scales, list(counts), reference)
+
+    @classmethod
+    def blank(cls) -> "Feature":
+        """Return the nameless input, always 0, of a model that would otherwise have no input."""
+        return cls("", [0.0], [math.inf])
 
     @property
     def indicated(self) -> list[str]:
-        categories = self.categories or []
-        return (
-            categories[1:]
-            if len(categories) == 2 or (self.reference and categories[1:])
-            else categories
-        )
+        """Return the categories that have an indicator among the model's inputs."""
+        return dot.levels_with_inputs(self.categories or [], self.reference)
 
     @property
     def inputs(self) -> list[str]:
-        return [f"{self.name} = {word}" for word in self.indicated] or [self.name]
+        """Return the names of the model's inputs that belong to this feature."""
+        if not self.categories:
+            return [self.name]
+        return [dot.level_name(self.name, level) for level in self.indicated]
 
 
 @dataclass
 class Preparation:
-    columns: list[str]  # all of the reference file's, in its order
-    named: bool
+    """Holds all that is needed to turn a table into a model's standardised inputs and outcomes.
+
+    The coordinator works it out from the sites' summaries and sends it to every site. Model files,
+    checkpoints and the sites' records store its fields by name. To change the `features` or the
+    `formula`, make a new preparation, since its `design` is worked out only once.
+    """
+
+    columns: list[str]  # the names of all columns of the training file, in its order
+    named: bool  # whether that file has a header
     features: list[Feature]
     target: str
-    labels: list[str] | None = None  # None for a regression
+    labels: list[str] | None = None  # the target's classes; None if it holds amounts
     target_mean: float = 0.0
     target_scale: float = 1.0
     task: str = "regression"
     event: str = ""
     exposure: str = ""
     weights: str = ""
-    unified: bool = False  # other spellings of a category count; not so in format 1
-    days: bool = False  # the unit of durations; up to format 2 it was the nanosecond
+    unified: bool = False  # whether other spellings of a category match it; not in model format 1
+    days: bool = False  # whether durations are in days; up to format 2 they are in nanoseconds
     na: str = ""
     recode: str = ""
-    # With a formula, the features are its built columns, and the roles name its frame's.
+    # The typed formula, if there is one. The first features are then the columns that it builds,
+    # and the roles name columns of its model frame.
     formula: Formula | None = None
     start: str = ""
     trials: str = ""
     offset: str = ""
     strata: str = ""
-    origins: list[float] = field(default_factory=list)  # of the family's extra parameters
-    group: str = ""  # of a random intercept
-    variance_ratio: float = 0.0  # in a linear model, its variance over the rows'
+    origins: list[float] = field(default_factory=list)  # where the family's extra parameters start
+    group: str = ""  # the column of a random intercept's groups
+    variance_ratio: float = 0.0  # in a linear model, that intercept's variance over the residual's
 
     def __post_init__(self) -> None:
-        self.task = "classification" if self.labels and self.task == "regression" else self.task
+        if self.labels and self.task == "regression":  # Model format 1 has no task.
+            self.task = "classification"
 
     @classmethod
     def parse(cls, values: dict[str, Any]) -> "Preparation":
-        """Unchecked, since a site that starts afresh for every message has no time for it."""
+        """Return the preparation that was sent as the JSON object `values`.
+
+        Only its formula is validated. A site may start afresh for every message, and checking
+        every field would take too long there.
+        """
         features: Any = [Feature(**item) for item in values["features"]]
         formula = values.get("formula") and validated(Formula, values["formula"])
         return cls(**{**values, "features": features, "formula": formula})
 
+    def as_dict(self) -> dict[str, Any]:
+        """Return the fields as JSON values, which is how model files and checkpoints store them."""
+        # `asdict` copies each number singly, which is slow for the features of a wide table.
+        features = [dict(vars(feature)) for feature in self.features]
+        return asdict(replace(self, features=[])) | {"features": features}
+
     @property
     def centered(self) -> bool:
-        """Without an intercept to take it up, a shift of the inputs would change the model."""
+        """Return whether the inputs' means are subtracted, which only an intercept makes up for."""
         return self.formula is None or self.formula.intercept
 
     @property
     def inputs(self) -> list[str]:
+        """Return the names of the model's inputs, which are the columns of the design matrix."""
         return [name for feature in self.features for name in feature.inputs]
 
-    def locate(self, names: list[str], named: bool, label: str) -> dict[str, int]:
-        """Where the inputs stand among `names`, and the other columns if they are there."""
-        wanted = [feature.name for feature in self.features if not feature.site]
-        others = [self.target, self.event, self.exposure, self.weights]
+    @property
+    def means(self) -> Array:
+        """Return the pooled mean of each input."""
+        return np.array([mean for feature in self.features for mean in feature.means], dtype=float)
+
+    @property
+    def scales(self) -> Array:
+        """Return the number by which each input is divided to standardise it."""
+        return np.array([s for feature in self.features for s in feature.scales], dtype=float)
+
+    @property
+    def site_feature(self) -> Feature | None:
+        """Return the feature that gives each site an intercept of its own, if there is one."""
+        return self.features[-1] if self.features[-1].site else None
+
+    @cached_property
+    def design(self) -> Design:
+        """Return the model's variables and columns: a typed formula's, and then the dot's."""
+        variables: list[Variable] = []
+        columns: list[BuiltColumn] = []
         if self.formula:
-            wanted = columns_of(self.formula.variables)
-            others = columns_of([*self.formula.roles.values(), *self.formula.strata])
-        others = [*filter(None, others), *(f.name for f in self.features if f.site)]
+            variables += self.formula.variables
+            columns += lay_out(self.formula) or [BuiltColumn("", (), ())]
+        for feature in self.features[len(columns) :]:
+            term = (len(variables),)
+            variables.append(Variable.of_column(feature.name, feature.categories))
+            first = len(feature.categories) - len(feature.means) if feature.categories else 0
+            for piece, name in enumerate(feature.inputs, first):
+                columns.append(BuiltColumn(name, term, (piece,)))
+        return Design(variables, columns)
+
+    @cached_property
+    def _input_columns(self) -> dict[str, str]:
+        """Return the columns of a file that the inputs need, each with its key for matching."""
+        variables = self.design.variables
+        names = columns_of(variables[:-1] if self.site_feature else variables)
+        return {name: cells.name_key(name) for name in names}
+
+    @property
+    def _optional_columns(self) -> list[str]:
+        """Return the columns of a file that a prediction can do without, such as the target."""
+        if self.formula:
+            names = columns_of([*self.formula.roles.values(), *self.formula.strata])
+        else:
+            names = [name for role in ROLES if (name := getattr(self, role))]
+        return [*names, self.site_feature.name] if self.site_feature else names
+
+    def locate(self, names: list[str], named: bool, label: str) -> dict[str, int]:
+        """Return the position of each of the model's columns in a file with the columns `names`.
+
+        Raises an `InputError` if a column that the inputs need is absent. `named` says whether the
+        file has a header, and `label` is what messages call it.
+        """
         if named and self.named:
-            places = {cells.name_key(name): place for place, name in enumerate(names)}
-            keys = {name: cells.name_key(name) for name in (*wanted, *others)}
-            if absent := [name for name in wanted if keys[name] not in places]:
-                raise InputError(f"{label} lacks the column(s) {listed(absent)}")
-            repeats = Counter(map(cells.name_key, names))
-            if twice := [
-                name for name in wanted if repeats[keys[name]] > 1 and self.columns.count(name) == 1
-            ]:
-                raise InputError(f"{label}: two columns have the same name, {quoted(twice[0])}")
-            return {name: places[key] for name, key in keys.items() if key in places}
+            return self._locate_by_name(names, label)
+        inputs = list(self._input_columns)
         without_target = [name for name in self.columns if name != self.target]
-        for order in (self.columns, without_target, wanted):
+        for order in (self.columns, without_target, inputs):
             if len(order) == len(names):
-                return {name: order.index(name) for name in (*wanted, *others) if name in order}
+                positions = {name: position for position, name in reversed(list(enumerate(order)))}
+                wanted = [*inputs, *self._optional_columns]
+                return {name: positions[name] for name in wanted if name in positions}
         raise InputError(
             f"{label} has {len(names)} columns. Without names to go by it needs the "
             f"{len(self.columns)} of the training file, or those without the target"
         )
 
+    def _locate_by_name(self, names: list[str], label: str) -> dict[str, int]:
+        file_keys = [cells.name_key(name) for name in names]
+        positions = {key: position for position, key in enumerate(file_keys)}
+        if absent := [name for name, key in self._input_columns.items() if key not in positions]:
+            raise InputError(f"{label} lacks the column(s) {listed(absent)}")
+        repeats = Counter(file_keys)
+        for name, key in self._input_columns.items():
+            if repeats[key] > 1 and self.columns.count(name) == 1:
+                raise InputError(f"{label}: two columns have the same name, {quoted(name)}")
+        keys = self._input_columns | {name: cells.name_key(name) for name in self._optional_columns}
+        return {name: positions[key] for name, key in keys.items() if key in positions}
+
     def kinds(self, names: list[str], named: bool, label: str) -> dict[int, str]:
-        places = self.locate(names, named, label)
-        if self.formula:
-            texts = reading.trained_as_text(self.formula, self.labels)
-            texts |= {cells.name_key(f.name) for f in self.features if f.site} - {
-                cells.name_key(name) for name in self.formula.columns
-            }
-            return {
-                p: ANY_WORDS if cells.name_key(n) in texts else TYPED for n, p in places.items()
-            }
+        """Return, by position, how to read the columns of a file for predictions.
+
+        A column that was text in training must be read as text, even if it holds only digits here.
+        The arguments are those of `locate`.
+        """
+        positions = self.locate(names, named, label)
+        kinds = self._formula_kinds(self.formula) if self.formula else self._dot_kinds()
+        return {position: kinds.get(name, NUMBERS) for name, position in positions.items()}
+
+    def _formula_kinds(self, formula: Formula) -> dict[str, str]:
+        texts = reading.trained_as_text(formula, self.labels)
+        kinds = {cells.name_key(self.site_feature.name): ANY_WORDS} if self.site_feature else {}
+        for key in map(cells.name_key, formula.columns):
+            kinds[key] = ANY_WORDS if key in texts else TYPED
+        names = [*self._input_columns, *self._optional_columns]
+        return {name: kinds[cells.name_key(name)] for name in names}
+
+    def _dot_kinds(self) -> dict[str, str]:
         words = ANY_WORDS if self.unified else FIRST_WORDS
-        kinds = {
-            f.name: words if f.categories else TRUTHS if f.binary else NUMBERS
-            for f in self.features
-        }
-        kinds |= {self.event: TRUTHS, self.target: words if self.labels else TARGET}
-        return {p: kinds.get(name, NUMBERS) for name, p in places.items()}
+        kinds = {feature.name: TRUTHS for feature in self.features if feature.binary}
+        kinds |= {feature.name: words for feature in self.features if feature.categories}
+        return kinds | {self.event: TRUTHS, self.target: words if self.labels else TARGET}
 
     def framed(self, table: Table) -> Table:
-        """A table that was read with `kinds`, with the columns that the model takes."""
+        """Return the model frame of a table that was read with `kinds`.
+
+        A model frame has a column for each variable and each outcome of the model. Without a typed
+        formula, it is the table itself.
+        """
         if self.formula is None:
             return table
-        places = self.locate(table.names, table.named, table.label)
-        own = {place: table.columns[place] for place in places.values()}
-        names = {place: name for name, place in places.items()}
-        source = replace(
-            table, names=[names.get(p, "") for p in range(len(table.names))], columns=own
-        )
+        positions = self.locate(table.names, table.named, table.label)
+        read = {position: table.columns[position] for position in positions.values()}
+        training_names = [""] * len(table.names)
+        for name, position in positions.items():
+            training_names[position] = name
+        source = replace(table, names=training_names, columns=read)
         columns = frame.columns_of(self.formula, source, amounts=self.labels is None)
-        labels = [slot.name for slot in frame.slots(self.formula)]
-        if (last := self.features[-1]).site and last.name in places:
-            columns[len(labels)] = own[places[last.name]]
-            labels.append(_SITE)
-        return replace(table, names=labels, columns=columns or own)
+        names = [slot.name for slot in frame.slots(self.formula)]
+        if self.site_feature and self.site_feature.name in positions:
+            columns[len(names)] = read[positions[self.site_feature.name]]
+            names.append(_SITE)
+        return replace(table, names=names, columns=columns or read)
 
     def column(self, table: Table, name: str) -> Column | None:
-        place = self._places(table).get(name)
-        return None if place is None else table.columns.get(place)
+        """Return the column of a model frame that the model knows as `name`, if it has one."""
+        return self._by_name(table).get(name)
 
-    def _places(self, table: Table) -> dict[str, int]:
-        """A column that was not read may repeat the name of one that was."""
+    def _by_name(self, table: Table) -> dict[str, Column]:
+        """Return the columns of a model frame under the names that the model knows them by."""
         if self.formula:
-            return {table.names[place]: place for place in table.columns}
-        names = [name if place in table.columns else "" for place, name in enumerate(table.names)]
-        return self.locate(names, table.named, table.label)
+            return {table.names[position]: column for position, column in table.columns.items()}
+        # A column that was not read may repeat the name of one that was.
+        names = [name if k in table.columns else "" for k, name in enumerate(table.names)]
+        positions = self.locate(names, table.named, table.label)
+        return {name: table.columns[k] for name, k in positions.items() if k in table.columns}
 
     def encode_features(self, table: Table, notes: list[str], site: str | None = None) -> Array:
-        """Standardised inputs of shape (rows, inputs). What is missing takes the pooled mean."""
-        places, encoded = self._places(table), np.zeros((len(self.inputs), table.rows))
-        built = self._build(self.formula, table, encoded, notes) if self.formula else 0
-        rows = iter(encoded[built:])
-        for feature in self.features[built:]:
-            name = quoted(feature.name)
-            column = table.columns.get(places.get(_SITE if self.formula else feature.name, -1))
-            if feature.site and site is not None:
-                column = Column(np.zeros(table.rows, dtype=int), [site])
-            if column is None:
-                notes.append(f"there is no column {name}, so every row gets the sites' mean effect")
-                column = Column(np.full(table.rows, -1), [])
-            elif missing := table.rows - int(column.present.sum()):
-                notes.append(f"{missing} missing values in {name} took the pooled mean")
-            if feature.categories is not None:
-                column = _as_sites(column, feature.categories) if feature.site else column
-                positions = column.positions(feature.categories, self.unified)
-                known, skipped = positions >= 0, len(feature.categories) - len(feature.indicated)
-                raw = [positions == skipped + k for k in range(len(feature.indicated))]
-                if unknown := int((positions == -2).sum()):
-                    notes.append(f"{unknown} unknown categories in {name} took the pooled mean")
-            elif (numbers := column.as_numbers()) is None:
-                raise InputError(f"{table.label}: column {name} holds text, not numbers")
-            else:
-                known, raw = ~np.isnan(numbers), [numbers]
-            for values, mean, scale in zip(raw, feature.means, feature.scales, strict=True):
-                np.divide(
-                    values - mean, scale, out=next(rows), where=True if known.all() else known
-                )
-        return encoded.T
+        """Return the standardised inputs of a model frame's rows, with the shape (rows, inputs).
 
-    def _build(self, formula: Formula, table: Table, encoded: Array, notes: list[str]) -> int:
-        """Fill in the first inputs from a model frame, and return how many they are."""
-        places, names = self._places(table), frame.input_names(formula)
-        if absent := [name for name in names if name not in places]:
+        A value that is missing or of an unknown category takes the pooled mean, and a sentence in
+        `notes` says so. `site` names the site that all rows belong to, for the site effects.
+        """
+        columns = self._by_name(table)
+        names = frame.input_names(self.formula) if self.formula else list(self._input_columns)
+        if absent := [name for name in names if name not in columns]:
             raise InputError(f"the model frame of {table.label} lacks {listed(absent)}")
-        columns = [table.columns[places[name]] for name in names]
-        for variable, column in zip(formula.variables, columns, strict=True):
-            name = quoted(variable.label)
-            if missing := table.rows - int(column.present.sum()):
-                notes.append(
-                    f"{missing} missing or undefined values in {name} took the pooled mean"
-                )
-            if variable.levels and (
-                unknown := (column.positions(variable.levels, True) == -2).sum()
-            ):
-                notes.append(f"{unknown} unknown categories in {name} took the pooled mean")
-        means = [mean for feature in self.features for mean in feature.means]
-        count = design.build(formula, columns, means, encoded)
-        for values, feature in zip(encoded[:count], self.features, strict=False):
-            values -= feature.means[0] * self.centered
-            values /= feature.scales[0]
-        return max(count, 1)
+        values = [columns[name] for name in names]
+        if (feature := self.site_feature) is None:
+            return self._encode(table, values, notes)
+        sites = columns.get(_SITE if self.formula else feature.name)
+        if site is not None:
+            sites = Column(np.zeros(table.rows, dtype=int), [site])
+        if sites is not None:
+            sites = _with_full_site_names(sites, feature.categories or [])
+            return self._encode(table, [*values, sites], notes)
+        # Any site serves in place of the absent column, since its inputs are then set to the mean.
+        any_site = Column(np.zeros(table.rows, dtype=int), feature.categories)
+        inputs = self._encode(table, [*values, any_site], notes)
+        inputs[:, -len(feature.means) :] = 0
+        notes.append(
+            f"there is no column {quoted(feature.name)}, so every row gets the sites' mean effect"
+        )
+        return inputs
+
+    def _encode(self, table: Table, values: list[Column], notes: list[str]) -> Array:
+        """Return the standardised inputs, given a column of `values` for each variable."""
+        means = self.means
+        inputs = np.empty((len(means), table.rows))
+        try:
+            imputed = self.design.build(values, means, inputs, self.unified)
+        except InputError as error:
+            raise InputError(f"{table.label}: {error}") from None
+        notes += self._notes_on(imputed)
+        if self.centered:
+            inputs -= means[:, None]
+        inputs /= self.scales[:, None]
+        return inputs.T
+
+    def _notes_on(self, imputed: dict[int, Imputed]) -> list[str]:
+        notes = []
+        computed_count = len(self.formula.variables) if self.formula else 0
+        for index, (missing, unknown_level) in imputed.items():
+            name = quoted(self.design.variables[index].label)
+            if missing:
+                cause = "missing or undefined" if index < computed_count else "missing"
+                notes.append(f"{missing} {cause} values in {name} took the pooled mean")
+            if unknown_level:
+                notes.append(f"{unknown_level} unknown categories in {name} took the pooled mean")
+        return notes
 
 
-def _as_sites(column: Column, sites: list[str]) -> Column:
-    """A table may call the site Denmark.csv just Denmark."""
+def _with_full_site_names(column: Column, sites: list[str]) -> Column:
+    """Return a column of sites in which a short name such as "Denmark" is "Denmark.csv"."""
 
-    def site(word: str) -> str:
-        found = [name for name in sites if codes.names_site(word, name)]
-        return found[0] if len(found) == 1 else word
+    def full_name(word: str) -> str:
+        matches = [name for name in sites if codes.names_site(word, name)]
+        return matches[0] if len(matches) == 1 else word
 
     column = column.as_words()
-    return Column(column.values, [site(word) for word in column.words or ()])
+    return Column(column.values, [full_name(word) for word in column.words or ()])

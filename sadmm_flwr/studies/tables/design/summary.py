@@ -1,6 +1,7 @@
-"""What a site tells the server about its table: counts, means and categories, never rows."""
+"""Summarises a site's table for the coordinator: counts, means and categories, but never rows."""
 
 import math
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,21 +17,24 @@ from sadmm_flwr.studies.tables.table import Column
 
 # A numeric target with at most this many whole values is taken for class labels.
 MOST_NUMERIC_CLASSES = 10
+# With fewer rows than this, a column whose values all differ need not be an id.
 _ROWS_THAT_SHOW_AN_ID = 20
 
 
 @dataclass
 class ColumnSummary:
-    position: int
-    present: int  # training rows with a value
-    missing: int
+    """Holds one site's figures for one column: its mean and spread, or the counts of its levels."""
+
+    position: int  # in the site's model frame
+    present: int  # the number of training rows that have a value
+    missing: int  # the number of rows, for training or testing, that lack one
     numeric: bool
     mean: float = 0.0
-    squares: float = 0.0  # about the mean
-    counts: dict[str, int] | None = None  # of each category among the training rows
-    binary: bool = False  # its numbers are all 0 or 1
-    role: str = "input"  # or "target", or one of the selection's roles
-    order: list[str] | None = None  # of its categories, if the table declares one
+    squares: float = 0.0  # the sum of the squared differences from the mean
+    counts: dict[str, int] | None = None  # by category, the number of training rows
+    binary: bool = False  # whether its numbers are all 0 or 1
+    role: str = "input"  # or "target", or another of the selection's roles
+    order: list[str] | None = None  # the order of its categories, if the table declares one
 
     def __post_init__(self) -> None:
         sizes = [self.present, self.missing, *(self.counts or {}).values()]
@@ -39,30 +43,30 @@ class ColumnSummary:
             raise ValueError("its figures are not sound")
 
     def levels(self) -> dict[str, int]:
-        """The counts, also of a binary column."""
+        """Return the number of training rows in each level. A binary column has "0" and "1"."""
         if self.counts is not None or not self.binary:
             return self.counts or {}
         ones = round(self.mean * self.present)
-        return {
-            word: n
-            for word, n in (("0", self.present - ones), ("1", ones))
-            if n or not self.present
-        }
+        counts = {"0": self.present - ones, "1": ones}
+        return {level: count for level, count in counts.items() if count or not self.present}
 
 
 @dataclass
 class Summary:
-    names: list[str]
-    named: bool
-    target: int | None  # None in a description
+    """Holds all that a site tells the coordinator about its table before a model is chosen."""
+
+    names: list[str]  # of the columns of its model frame, by position
+    named: bool  # whether those names come from a header
+    target: int | None  # the target's position; None for `sadmm describe`
     columns: list[ColumnSummary]
     notes: list[str]
-    accounts: dict[str, Account] = field(default_factory=dict)  # as `Sample` has them
-    matched: list[str] = field(default_factory=list)  # the user's codes that met a cell
-    shares_file: bool = False  # with the other sites
-    made_up: bool = False  # one file was cut into sites at no real border
-    members: list[str] = field(default_factory=list)  # the sites of a masked sum of summaries
-    other_names: list[str] = field(default_factory=list)  # of their files' or its file's columns
+    accounts: dict[str, Account] = field(default_factory=dict)  # as `Sample.accounts`
+    matched: list[str] = field(default_factory=list)  # the codes of --na and --recode that occur
+    shares_file: bool = False  # whether all sites were cut from one file
+    made_up: bool = False  # whether it is a simulated site, which is an arbitrary part of a file
+    members: list[str] = field(default_factory=list)  # the sites behind a masked sum of summaries
+    # The names in the file, or in the members' files, if they differ from `names`.
+    other_names: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         positions = {column.position for column in self.columns}
@@ -71,44 +75,56 @@ class Summary:
 
     @property
     def rows(self) -> int:
-        """For training a model."""
+        """Return the number of the site's training rows."""
         return next(column.present for column in self.columns if column.position == self.target)
 
 
+def count_sites(summaries: Mapping[str, Summary], trained: Collection[str]) -> int | None:
+    """Return how many real sites a model covers, or None if they were simulated from one table.
+
+    `trained` are the sites of the training, in which all sites behind masks appear as one.
+    """
+    if any(summary.made_up for summary in summaries.values()):
+        return None
+    return sum(len(summary.members) for summary in summaries.values()) or len(trained)
+
+
 def summarize(sample: Sample, target: Target | None = None) -> Summary:
-    """What is judged by the values, such as which are labels, is judged on the whole file."""
-    table, training, whole = sample.table, ~sample.held_out, (sample.whole or sample).table
-    roles = {place: role for role, place in sample.roles.items()}
-    notes, columns, classes = list(table.notes), [], (target or Target()).classes
+    """Return the summary of a site's rows. Raises an `InputError` for a column of text ids.
+
+    For a simulated site, decisions that depend on the values, such as whether the target holds
+    class labels, are made on the whole file. The split then has no effect on them.
+    """
+    table = sample.table
+    whole = (sample.whole or sample).table
+    roles = {position: role for role, position in sample.roles.items()}
+    classes = (target or Target()).classes
     weighted = "weights" in sample.roles
+    training = ~sample.held_out
+    notes = list(table.notes)
+    columns = []
     for position, column in table.columns.items():
-        name, present, everywhere = (
-            quoted(table.names[position]),
-            column.present,
-            whole.columns[position],
-        )
-        used, known = present & training, int(present.sum())
-        summary = ColumnSummary(position, int(used.sum()), table.rows - known, column.words is None)
-        summary.role, summary.order = roles.get(position, "input"), column.order
-        if summary.numeric and summary.present:
-            values = column.values if summary.present == table.rows else column.values[used]
-            summary.mean = float(values.mean())
-            summary.squares = float(np.square(values - summary.mean).sum())
-            summary.binary = 0 <= summary.mean <= 1 and bool(
-                ((column.values == 0) | (column.values == 1) | ~present).all()
-            )
+        in_whole = whole.columns[position]
+        summary = _moments(column, position, roles.get(position, "input"), training)
         if not summary.numeric or (
-            summary.role == "target" and _has_labels(everywhere, classes, weighted, table.label)
+            summary.role == "target" and _has_labels(in_whole, classes, weighted, table.label)
         ):
-            # A category that only held-out rows have is listed with a count of zero.
-            summary.counts = dict.fromkeys(_counts(everywhere), 0) | _counts(column, used)
+            # A category that only other rows of the file have is listed with a count of zero.
+            summary.counts = dict.fromkeys(_counts(in_whole), 0)
+            summary.counts |= _counts(column, column.present & training)
+        name = table.names[position]
         if not summary.numeric and summary.role != "strata":
-            refuse_id(name, len(summary.counts or ()), int(everywhere.present.sum()), table.label)
-        elif position not in roles and _counts_up(everywhere.values):
-            notes.append(f"column {name} counts up like an id; --ignore leaves it out")
+            distinct = len(summary.counts or ())
+            refuse_id(quoted(name), distinct, int(in_whole.present.sum()), table.label)
+        elif position not in roles and _counts_up(in_whole.values):
+            notes.append(f"column {quoted(name)} counts up like an id; --ignore leaves it out")
         columns.append(summary)
     return Summary(
-        *(table.names, table.named, sample.roles.get("target"), columns, notes),
+        table.names,
+        table.named,
+        sample.roles.get("target"),
+        columns,
+        notes,
         accounts=sample.accounts,
         matched=sorted(table.matched),
         shares_file=sample.shares_file,
@@ -117,12 +133,38 @@ def summarize(sample: Sample, target: Target | None = None) -> Summary:
     )
 
 
+def _moments(column: Column, position: int, role: str, training: Array) -> ColumnSummary:
+    """Return a column's summary without the counts of its levels. `training` is a mask of rows."""
+    present = column.present
+    used = present & training
+    summary = ColumnSummary(
+        position,
+        present=int(used.sum()),
+        missing=len(present) - int(present.sum()),
+        numeric=column.words is None,
+        role=role,
+        order=column.order,
+    )
+    if summary.numeric and summary.present:
+        values = column.values if summary.present == len(present) else column.values[used]
+        summary.mean = float(values.mean())
+        summary.squares = float(np.square(values - summary.mean).sum())
+        if 0 <= summary.mean <= 1:
+            summary.binary = bool(((column.values == 0) | (column.values == 1) | ~present).all())
+    return summary
+
+
 def _counts_up(values: Array) -> bool:
-    long = len(values) >= _ROWS_THAT_SHOW_AN_ID
-    return bool(long and values[1] - values[0] == 1 and (np.diff(values) == 1).all())
+    """Return whether each value is the one before it plus 1, as in a column of row numbers."""
+    is_long = len(values) >= _ROWS_THAT_SHOW_AN_ID
+    return bool(is_long and values[1] - values[0] == 1 and (np.diff(values) == 1).all())
 
 
 def refuse_id(name: str, distinct: int, rows: int, where: str) -> None:
+    """Raise an `InputError` if a column has so many `distinct` texts that it looks like an id.
+
+    The message begins with `where`, which names the table.
+    """
     if rows >= _ROWS_THAT_SHOW_AN_ID and distinct > 0.8 * rows:
         raise InputError(
             f"{where}: column {name} has {distinct} different texts in {rows} rows, like an id; "
@@ -131,13 +173,17 @@ def refuse_id(name: str, distinct: int, rows: int, where: str) -> None:
 
 
 def _has_labels(target: Column, classes: bool | None, weighted: bool, label: str) -> bool:
+    """Return whether a numeric target holds class labels, and not amounts or shares.
+
+    `classes` is what the task says about that, or None if the values are to decide.
+    """
     if classes is False:
         return False
     if (target.values % 1).any():
-        shares = bool(((target.values >= 0) & (target.values <= 1)).all())
-        if classes is None or (shares and weighted):
+        are_shares = bool(((target.values >= 0) & (target.values <= 1)).all())
+        if classes is None or (are_shares and weighted):
             return False
-        if shares and len(np.unique(target.values)) > MOST_NUMERIC_CLASSES:
+        if are_shares and len(np.unique(target.values)) > MOST_NUMERIC_CLASSES:
             raise InputError(f"{label}: the target holds shares; name their trials in --weights")
     distinct = len(np.unique(target.values))
     if classes and distinct > MOST_CATEGORIES:
@@ -149,8 +195,9 @@ def _has_labels(target: Column, classes: bool | None, weighted: bool, label: str
 
 
 def _counts(column: Column, rows: Array | None = None) -> dict[str, int]:
-    """Of the categories that occur among `rows`, or at all."""
+    """Return how often each of a column's values occurs in the mask `rows`, or in all rows."""
     column = column.as_words()
     words = column.words or []
-    counts = np.bincount(column.values[column.present if rows is None else rows], None, len(words))
+    codes = column.values[column.present if rows is None else rows]
+    counts = np.bincount(codes, minlength=len(words))
     return dict(sorted((words[code], int(counts[code])) for code in np.flatnonzero(counts)))

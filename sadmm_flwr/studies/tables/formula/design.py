@@ -1,10 +1,15 @@
-"""From a formula's terms to the model's columns, with categories coded as R codes them."""
+"""The design matrix: which columns a model's terms give, and their values in a table's rows.
+
+A formula's categories are coded as R codes them, by treatment contrasts.
+"""
 
 import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
+from functools import cached_property
+from itertools import groupby, product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,46 +22,216 @@ from sadmm_flwr.studies.tables.formula.tree import Expression, Formula, Variable
 from sadmm_flwr.studies.tables.options import MOST_BUILT_COLUMNS
 from sadmm_flwr.studies.tables.table import Column
 
+# A term is given by the indices of the variables that it multiplies.
+TermIndices = tuple[int, ...]
+
+
+class BuiltColumn(NamedTuple):
+    """A column of the design matrix is the product of one piece of each variable of its term.
+
+    The pieces of a category are its levels' indicators, and those of a spline are its basis
+    functions. A number is its own only piece.
+    """
+
+    name: str
+    term: TermIndices
+    pieces: tuple[int, ...]  # for each variable of the term, the index of its piece
+
+
+class Imputed(NamedTuple):
+    """Counts the rows in which a variable was replaced by its mean, by the cause."""
+
+    missing: int
+    unknown_level: int
+
 
 @dataclass(frozen=True)
-class BuiltColumn:
-    """The product of one piece of each of a term's variables: a level, or a spline's column."""
+class Design:
+    """Holds a model's variables, and the columns of the design matrix that are built from them.
 
-    name: str  # as in R
-    term: tuple[int, ...]
-    pieces: tuple[int, ...]
+    The columns of one term are adjacent. The intercept is not among them.
+    """
+
+    variables: Sequence[Variable]
+    columns: Sequence[BuiltColumn]
+
+    @cached_property
+    def spans(self) -> dict[TermIndices, slice]:
+        """Return, for each term, the range of its columns."""
+        spans, start = {}, 0
+        for term, columns in groupby(column.term for column in self.columns):
+            end = start + len(list(columns))
+            spans[term] = slice(start, end)
+            start = end
+        return spans
+
+    def term_label(self, term: TermIndices) -> str:
+        """Return the name of a term, such as "age:sex"."""
+        return ":".join(self.variables[index].label for index in term)
+
+    def build(
+        self, values: Sequence[Column], means: Array, out: Array, any_spelling: bool = True
+    ) -> dict[int, Imputed]:
+        """Write the design matrix into `out`, which has the shape (columns, rows).
+
+        `values` has a column for each variable, and `means` the pooled mean of each built column.
+        A variable that is missing or has an unknown level takes its own mean, also in a product.
+        If `means` does not reveal that mean, the whole product takes its mean. With `any_spelling`,
+        "Yes" counts as the level "yes".
+
+        Returns, by the index of each variable that lacked a value, how many rows did so.
+        """
+        imputed: dict[int, Imputed] = {}
+
+        def pieces_of(index: int) -> _Pieces:
+            pieces = _Pieces(self.variables[index], values[index], any_spelling)
+            if pieces.lacking is not None:
+                pieces.means = self._piece_means(index, means)
+                imputed[index] = pieces.imputed
+            return pieces
+
+        # Only the variables of interactions are needed twice, so only they stay in memory.
+        interacting = {index for term in self.spans if len(term) > 1 for index in term}
+        kept = {index: pieces_of(index) for index in sorted(interacting)}
+        for term, span in self.spans.items():
+            factors = [kept.get(index) or pieces_of(index) for index in term]
+            for k in range(span.start, span.stop):
+                _multiply(factors, self.columns[k].pieces, means[k], out[k])
+        return dict(sorted(imputed.items()))
+
+    @cached_property
+    def _terms_by_variable(self) -> dict[int, list[TermIndices]]:
+        terms: dict[int, list[TermIndices]] = {}
+        for term in self.spans:
+            for index in term:
+                terms.setdefault(index, []).append(term)
+        return terms
+
+    def _piece_means(self, index: int, means: Array) -> Array:
+        """Return the mean of each piece of a variable, from the `means` of the built columns.
+
+        They follow from a term that has the variable alone, or that has it within every level of
+        some categories. Without such a term they are NaN.
+        """
+        count = len(_piece_names(self.variables[index]))
+        for term in self._terms_by_variable[index]:
+            columns = self.columns[self.spans[term]]
+            first_pieces = dict(zip(term, columns[0].pieces, strict=True))
+            others = [other for other in term if other != index]
+            if all(self.variables[other].levels and not first_pieces[other] for other in others):
+                pieces = [column.pieces[term.index(index)] for column in columns]
+                piece_means = np.bincount(pieces, means[self.spans[term]], minlength=count)
+                if pieces[0]:  # The reference level has no column.
+                    piece_means[0] = 1 - piece_means.sum()
+                return piece_means
+        return np.full(count, np.nan)
+
+
+class _Pieces:
+    """Gives the values of one variable's pieces in each row of a table.
+
+    `lacking` marks the rows without a usable value, and is None if there are none. In those rows a
+    piece has its entry of `means`.
+    """
+
+    means: Array
+
+    def __init__(self, variable: Variable, column: Column, any_spelling: bool) -> None:
+        self._column = column
+        self._levels: Array | None = None  # each row's index among a category's levels
+        self._numbers: Sequence[Array] | Array = []
+        if variable.levels is not None:
+            self._levels = column.positions(variable.levels, any_spelling)
+            lacking = self._levels < 0
+        else:
+            self._numbers = _numeric_pieces(variable, column)
+            lacking = np.isnan(self._numbers[0])
+        self.lacking = lacking if lacking.any() else None
+
+    def __getitem__(self, piece: int) -> Array:
+        # An indicator is made when it is needed, since a category may have many levels.
+        values = self._numbers[piece] if self._levels is None else self._levels == piece
+        if self.lacking is None:
+            return values
+        return np.where(self.lacking, self.means[piece], values)
+
+    @property
+    def imputed(self) -> Imputed:
+        unknown = 0 if self._levels is None else np.count_nonzero(self._levels == -2)
+        return Imputed(int(np.count_nonzero(~self._column.present)), int(unknown))
+
+
+def _numeric_pieces(variable: Variable, column: Column) -> Sequence[Array] | Array:
+    numbers = column.as_numbers()
+    if numbers is None:
+        raise InputError(f"column {quoted(variable.label)} holds text, not numbers")
+    if variable.expression.operation == "ns":
+        return natural_spline(numbers, *spline_knots(variable.expression))
+    return [numbers]
+
+
+def _multiply(factors: list[_Pieces], pieces: tuple[int, ...], mean: float, out: Array) -> None:
+    """Write the product of one piece of each factor into `out`.
+
+    Where a factor is unknown, the product is `mean`, unless another factor is 0.
+    """
+    if len(factors) == 1:
+        out[:] = factors[0][pieces[0]]
+        return
+    out[:] = 1
+    unknown = np.zeros(len(out), dtype=bool)
+    for factor, piece in zip(factors, pieces, strict=True):
+        values = factor[piece]
+        if factor.lacking is not None:
+            unknown |= np.isnan(values)
+            values = np.nan_to_num(values, nan=1.0)
+        out *= values
+    if unknown.any():
+        out[unknown & (out != 0)] = mean
+
+
+def build(formula: Formula, variables: list[Column], means: Sequence[float], out: Array) -> None:
+    """Write the design matrix of a formula alone into `out`. See `Design.build`."""
+    Design(formula.variables, lay_out(formula)).build(variables, np.array(means), out)
 
 
 def lay_out(formula: Formula) -> list[BuiltColumn]:
-    """The formula's categories must have their levels."""
-    names, columns = _distinct_names(formula.variables), list[BuiltColumn]()
+    """Return the columns that a formula's terms give, with R's names and in R's order.
+
+    The levels of the formula's categories must be known.
+    """
+    names = _distinct_names(formula.variables)
+    columns: list[BuiltColumn] = []
     for term, contrasted in zip(formula.terms, _contrasts(formula), strict=True):
-        ranges = [range(place in contrasted, len(names[place])) for place in term]
+        ranges = [range(1 if index in contrasted else 0, len(names[index])) for index in term]
         if len(columns) + math.prod(map(len, ranges)) > MOST_BUILT_COLUMNS:
             raise InputError(
                 f"with {quoted(formula.term_label(term))}, the formula has more than "
                 f"{MOST_BUILT_COLUMNS:,} columns, the limit"
             )
-        for backwards in product(*reversed(ranges)):  # the first variable changes fastest
+        for backwards in product(*reversed(ranges)):  # The first variable changes fastest.
             pieces = backwards[::-1]
-            name = ":".join(names[place][piece] for place, piece in zip(term, pieces, strict=True))
+            name = ":".join(names[index][piece] for index, piece in zip(term, pieces, strict=True))
             columns.append(BuiltColumn(name, term, pieces))
     return columns
 
 
 def _distinct_names(variables: Sequence[Variable]) -> list[list[str]]:
-    """R calls both the level 2 of x and a column x2 "x2". Here such levels read "x = 2"."""
-    names = list(map(_piece_names, variables))
-    uses = Counter(name for own in names for name in own)
-    return [
-        _piece_names(variable, " = ") if any(uses[name] > 1 for name in own) else own
-        for variable, own in zip(variables, names, strict=True)
-    ]
+    """Return the names of each variable's pieces, so that no two are the same.
+
+    R calls both the level 2 of x and a column x2 "x2". In that case the level is named "x = 2".
+    """
+    names = [_piece_names(variable) for variable in variables]
+    uses = Counter(name for piece_names in names for name in piece_names)
+    for index, variable in enumerate(variables):
+        if any(uses[name] > 1 for name in names[index]):
+            names[index] = _piece_names(variable, separator=" = ")
+    return names
 
 
-def _piece_names(variable: Variable, between: str = "") -> list[str]:
+def _piece_names(variable: Variable, separator: str = "") -> list[str]:
     if variable.levels is not None:
-        return [variable.label + between + level for level in variable.levels]
+        return [variable.label + separator + level for level in variable.levels]
     if variable.expression.operation != "ns" or not variable.expression.arguments[1].arguments:
         return [variable.label]
     count = len(variable.expression.arguments[1].arguments) + 1
@@ -64,25 +239,31 @@ def _piece_names(variable: Variable, between: str = "") -> list[str]:
 
 
 def _contrasts(formula: Formula) -> list[set[int]]:
-    """For each term, the categories whose first level gets no column.
+    """Return, for each term, the categories whose first level gets no column.
 
-    That is so if the term without the category lies within an earlier term. Without an intercept,
-    the first category of all takes its place, and keeps every level.
+    As in R, that is so if the term without the category is part of an earlier term. In a formula
+    without an intercept, the very first category stands in for it and keeps every level.
     """
-    found, earlier, lacking_intercept = [], [0], not formula.intercept
+    contrasts = []
+    earlier_terms: list[set[int]] = [set()]
+    lacks_intercept = not formula.intercept
     for term in formula.terms:
-        bits = sum(1 << place for place in term)
-        categories = [place for place in term if formula.variables[place].levels is not None]
-        if lacking_intercept and categories:
-            categories, lacking_intercept = categories[1:], False
-        rests = {place: bits & ~(1 << place) for place in categories}
-        found.append({p for p, rest in rests.items() if any(e & rest == rest for e in earlier)})
-        earlier.append(bits)
-    return found
+        categories = [index for index in term if formula.variables[index].levels is not None]
+        if lacks_intercept and categories:
+            categories = categories[1:]
+            lacks_intercept = False
+        contrasted = set()
+        for index in categories:
+            rest = set(term) - {index}
+            if any(rest <= earlier for earlier in earlier_terms):
+                contrasted.add(index)
+        contrasts.append(contrasted)
+        earlier_terms.append(set(term))
+    return contrasts
 
 
 def spline_knots(spline: Expression) -> tuple[Array, Array]:
-    """The inner ones and the two ends."""
+    """Return the inner knots and the two boundary knots of an `ns` expression, each sorted."""
     knots, ends = (np.sort(of_constants().constants(items)) for items in spline.arguments[1:])
     if len(ends) != 2 or not (np.isfinite(ends).all() and ends[0] < ends[1]):
         raise InputError(f"the boundary knots of {spline} must be two different numbers")
@@ -93,70 +274,3 @@ def spline_knots(spline: Expression) -> tuple[Array, Array]:
             f"{ends[1]:g}; give other knots, or a lower df"
         )
     return knots, ends
-
-
-class _Indicators(Sequence[Array]):
-    """Made when they are needed, since a category may have many levels."""
-
-    def __init__(self, positions: Array, count: int) -> None:
-        self._positions, self._count = positions, count
-        self._gaps = np.where(positions < 0, np.nan, 0.0)
-
-    def __len__(self) -> int:
-        return self._count
-
-    def __getitem__(self, level: int) -> Array:  # type: ignore[override]
-        return (self._positions == level) + self._gaps
-
-
-def _pieces(variable: Variable, column: Column) -> Sequence[Array] | Array:
-    if variable.levels is not None:
-        return _Indicators(column.positions(variable.levels, unified=True), len(variable.levels))
-    if (values := column.as_numbers()) is None:
-        raise InputError(f"{quoted(variable.label)} holds text, not numbers")
-    if variable.expression.operation == "ns":
-        return natural_spline(values, *spline_knots(variable.expression))
-    return [values]
-
-
-def build(formula: Formula, variables: list[Column], means: Sequence[float], built: Array) -> int:
-    """From the frame's inputs, fill the first rows of `built`, and return how many they are.
-
-    `means` are the built columns' pooled ones. A variable that is missing or of an unknown level
-    takes its own mean, also in a product. If they do not tell that, the product takes its mean.
-    """
-    columns = lay_out(formula)
-    pieces = [_pieces(*pair) for pair in zip(formula.variables, variables, strict=True)]
-    stand_ins = {
-        place: _piece_means(formula, place, dict(zip(columns, means, strict=False)))
-        for place, own in enumerate(pieces)
-        if np.isnan(own[0]).any()
-    }
-    for values, column, mean in zip(built, columns, means, strict=False):
-        values[:] = 1
-        unknown = np.zeros(len(values), dtype=bool)
-        for place, piece in zip(column.term, column.pieces, strict=True):
-            factor = pieces[place][piece]
-            if place in stand_ins:
-                factor = np.where(np.isnan(factor), stand_ins[place][piece], factor)
-                unknown |= np.isnan(factor)
-                factor[np.isnan(factor)] = 1
-            values *= factor
-        if unknown.any():
-            values[unknown & (values != 0)] = mean
-    return len(columns)
-
-
-def _piece_means(formula: Formula, place: int, means: dict[BuiltColumn, float]) -> Array:
-    """From a term that has the variable alone, or within every level of categories; else NaN."""
-    count = len(_piece_names(formula.variables[place]))
-    for term in (term for term in formula.terms if place in term):
-        own, position = [column for column in means if column.term == term], term.index(place)
-        others = [k for k in range(len(term)) if k != position]
-        if own and all(formula.variables[term[k]].levels and not own[0].pieces[k] for k in others):
-            pieces = [column.pieces[position] for column in own]
-            found = np.bincount(pieces, [means[column] for column in own], minlength=count)
-            if pieces[0]:  # the reference has no column
-                found[0] = 1 - found.sum()
-            return found
-    return np.full(count, np.nan)

@@ -53,6 +53,12 @@ def input_names(formula: Formula) -> list[str]:
     return [slot.name for slot in slots(formula) if slot.role == INPUT]
 
 
+def role_positions(formula: Formula) -> dict[str, int]:
+    """Return the position in the model frame of each column with a role, such as the target."""
+    roles = [slot.role for slot in slots(formula)]
+    return {role: position for position, role in enumerate(roles) if role not in (INPUT, ARGUMENT)}
+
+
 def columns_of(formula: Formula, table: Table, amounts: bool) -> dict[int, Column]:
     """By slot, with missing values where there is none. With `amounts`, the target is numbers.
 

@@ -56,6 +56,8 @@ class Expression:
             raise InputError(f"there is no operation {quoted(operation)} of {count} arguments")
         if not isinstance(self.value, _LEAVES.get(operation, type(None))):
             raise InputError(f"the operation {quoted(operation)} has an unsuitable value")
+        if not self.arguments:  # A wide table has a leaf for every column, so a leaf must be cheap.
+            return
         if self.depth > MOST_DEPTH:
             raise InputError(f"this is nested too deeply; the limit is {MOST_DEPTH} levels")
         if self.size > MOST_NODES:
@@ -117,6 +119,8 @@ class Expression:
 
     @property
     def columns(self) -> list[str]:
+        if self.operation == "column":
+            return [str(self.value)]
         return list({str(node.value): 0 for node in self.nodes() if node.operation == "column"})
 
     @property
@@ -172,8 +176,9 @@ class Variable:
             raise InputError(f"the levels of {quoted(self.label)} must differ, and be one or more")
 
     @classmethod
-    def of_column(cls, name: str) -> "Variable":
-        return cls(name, Expression("column", (), name))
+    def of_column(cls, name: str, levels: Iterable[str] | None = None) -> "Variable":
+        """Return the variable that is a column as it stands, with `levels` if it is a category."""
+        return cls(name, Expression("column", (), name), None if levels is None else tuple(levels))
 
 
 @dataclass(frozen=True)

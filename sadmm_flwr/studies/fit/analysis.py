@@ -1,0 +1,157 @@
+"""Works out a trained model's table of coefficients, with standard errors and tests if asked."""
+
+from dataclasses import dataclass, field, replace
+
+from sadmm_flwr.common.arrays import Array, Sums, flatten
+from sadmm_flwr.common.errors import SADMMError
+from sadmm_flwr.common.sizes import DENSE_DIAGNOSIS
+from sadmm_flwr.studies.channel import Channel
+from sadmm_flwr.studies.families.likelihoods import information
+from sadmm_flwr.studies.families.likelihoods.information import Analysis, NoInference, Uncertainty
+from sadmm_flwr.studies.fit.specification import Specification
+from sadmm_flwr.studies.inference import coefficients, proportional_hazards, terms
+from sadmm_flwr.studies.inference.coefficients import Coefficients
+from sadmm_flwr.studies.inference.hypotheses import JointTest
+from sadmm_flwr.studies.model import Model
+from sadmm_flwr.studies.queries.influence import Influence
+from sadmm_flwr.studies.queries.information import Information
+from sadmm_flwr.studies.tables.design.pooling import Pooled
+from sadmm_flwr.studies.tables.design.summary import Summary
+
+
+@dataclass
+class Estimates:
+    """Holds the final model, its table of coefficients, and the notes that the analysis gave."""
+
+    model: Model
+    table: Coefficients | None  # An MLP has none.
+    notes: list[str] = field(default_factory=list)
+    hazards: list[JointTest] = field(default_factory=list)  # the tests of proportional hazards
+
+
+class _NotMeasured(NoInference):
+    """Says why the sites did not send the sums that the analysis needs."""
+
+
+def estimate(
+    channel: Channel,
+    model: Model,
+    specification: Specification,
+    summaries: dict[str, Summary],
+    status: str,
+    penalized: bool,
+) -> Estimates:
+    """Return the estimates of a model whose training ended with `status`.
+
+    An unpenalised linear model is refined with the pooled Hessian, which also reveals collinear
+    terms and gives the standard errors. Where that is not possible, a note says why.
+    """
+    if not (model.network.activations or penalized):
+        model = terms.without_redundancy(model)
+    try:
+        analysis = _analyse(channel, model, status, penalized)
+    except NoInference as error:
+        table = None if model.network.activations else coefficients.tabulate(model, penalized)
+        estimates = Estimates(model, table, _notes_on(error, channel.job.selection.errors))
+    else:
+        estimates = _from_analysis(channel, model, analysis, specification, summaries)
+    if estimates.table is None or not specification.one_sided:
+        return estimates
+    return replace(estimates, table=_without_sites(estimates.table, specification.one_sided))
+
+
+def _analyse(channel: Channel, model: Model, status: str, penalized: bool) -> Analysis:
+    """Return what the pooled Hessian says of the model. Raises `NoInference` if it says nothing."""
+    if model.network.activations:
+        raise NoInference("an MLP has no coefficients to test")
+    if penalized:
+        raise NoInference("a penalty shrinks the estimates, so the usual ones would be wrong")
+    if status not in ("converged", "separated"):
+        raise NoInference(f"the fit has not converged ({status})")
+    selection, x = channel.job.selection, flatten(model.parameters)
+    if not selection.errors and x.size > DENSE_DIAGNOSIS:
+        raise _NotMeasured(f"there are more than {DENSE_DIAGNOSIS:,} parameters")
+    robust = selection.errors == "robust" and not selection.groups_are_sites
+
+    def measure(point: Array) -> Sums:
+        return channel.total(Information(point, robust=robust))
+
+    try:
+        analysis = information.analyse(measure, x, separated=status == "separated")
+    except SADMMError as error:
+        raise _NotMeasured(str(error)) from error
+    if status == "separated" and not len(analysis.basis):
+        raise NoInference("under complete separation no finite estimate exists")
+    return analysis
+
+
+def _notes_on(error: NoInference, errors: str) -> list[str]:
+    """Return the note on a failed analysis. `errors` is the kind that was asked for, if any."""
+    if errors:
+        remedy = "; --resume asks again" if isinstance(error, _NotMeasured) else ""
+        return [f"no standard errors or p-values: {error}{remedy}"]
+    if isinstance(error, _NotMeasured):
+        return [f"the columns were not checked for collinearity: {error}"]
+    return []
+
+
+def _from_analysis(
+    channel: Channel,
+    model: Model,
+    analysis: Analysis,
+    specification: Specification,
+    summaries: dict[str, Summary],
+) -> Estimates:
+    """Return the refined estimates, with the standard errors and tests that the job asks for."""
+    selection = channel.job.selection
+    uncertainty, notes = None, []
+    if selection.errors:
+        try:
+            uncertainty = _uncertainty(channel, analysis, model.family.least_squares)
+        except NoInference as error:
+            notes = _notes_on(error, selection.errors)
+    cluster = selection.cluster_column if selection.cluster else ""
+    model, table = coefficients.tabulate_analysis(
+        model, analysis, uncertainty, cluster, specification.random
+    )
+    notes += table.notes
+    if not (table.errors and model.preparation.event):
+        return Estimates(model, table, notes)
+    mean_time, _ = Pooled.of(summaries, []).moments(model.preparation.target)
+    try:
+        hazards = proportional_hazards.score_tests(channel, analysis, table, mean_time)
+    except SADMMError as error:
+        return Estimates(model, table, [*notes, f"proportional hazards were not tested: {error}"])
+    return Estimates(model, table, notes + proportional_hazards.remarks(hazards), hazards)
+
+
+def _uncertainty(channel: Channel, analysis: Analysis, least_squares: bool) -> Uncertainty:
+    """Return the covariance of the estimates. Raises `NoInference` if there is none."""
+    selection = channel.job.selection
+    within_sites = information.uncertainty(analysis, least_squares)
+    if not (selection.cluster and selection.groups_are_sites):
+        return within_sites
+    last_step = analysis.x - analysis.measured
+    try:
+        influence = channel.total(Influence(analysis.measured, last_step, analysis.basis.ravel()))
+    except SADMMError as error:
+        raise _NotMeasured(str(error)) from error
+    if influence["sites"] < 1.5:
+        raise NoInference("only one site is left to be a cluster")
+    return information.uncertainty_between_sites(analysis.basis, influence)
+
+
+def _without_sites(table: Coefficients, one_sided: list[str]) -> Coefficients:
+    """Return the table without estimates for the sites whose own effect is infinite.
+
+    A penalty does not make those finite, since it spares the site effects.
+    """
+    return replace(
+        table,
+        terms=[
+            replace(term, estimate=None)
+            if term.kind == terms.Kind.SITE and term.level in one_sided
+            else term
+            for term in table.terms
+        ],
+    )

@@ -1,0 +1,116 @@
+"""Holds what a finished fit found, and the figures that follow from it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sadmm_flwr.common.arrays import Array, Sums, add_up, flatten
+from sadmm_flwr.protocol.result import Result
+from sadmm_flwr.server.penalties import ElasticNet
+from sadmm_flwr.studies.fit import intake
+from sadmm_flwr.studies.fit.answers import Answers
+from sadmm_flwr.studies.fit.path import PenaltyPath
+from sadmm_flwr.studies.inference.by_site import BySite
+from sadmm_flwr.studies.inference.coefficients import Coefficients
+from sadmm_flwr.studies.inference.hypotheses import JointTest
+from sadmm_flwr.studies.inference.random_intercept import RandomIntercept
+from sadmm_flwr.studies.inference.spline_curves import SplineCurve, spline_curves
+from sadmm_flwr.studies.model import Model
+from sadmm_flwr.studies.tables.accounts import Account
+from sadmm_flwr.studies.tables.design.summary import Summary, count_sites
+
+
+@dataclass(repr=False)
+class FitRecord(Answers):
+    """Holds the numbers of a finished fit. `FitResult` documents the fields, and adds the text."""
+
+    model: Model
+    result: Result
+    scores: dict[str, dict[str, Sums]]
+    settings: dict[str, Any]
+    notes: list[str]
+    seconds: float = 0.0
+    standardized: bool = False
+    penalized: Array | float = 1.0
+    coefficients: Coefficients | None = None
+    path: PenaltyPath | None = None
+    summaries: dict[str, Summary] = field(default_factory=dict)
+    exchanges: int = 0
+    command: str = ""
+    where: str = ""
+    statistics: dict[str, float] = field(default_factory=dict)
+    random: RandomIntercept | None = None
+    hazards: list[JointTest] = field(default_factory=list)
+    by_site: BySite | None = None
+
+    @property
+    def status(self) -> str:
+        """Return how the training ended, which is "converged" at the optimum of all rows."""
+        return self.result.status
+
+    @property
+    def message(self) -> str:
+        """Return a sentence that says why the training ended, and what to do about it."""
+        return self.result.message
+
+    @property
+    def site_count(self) -> int | None:
+        """Return the number of sites, or None if they were simulated from one table."""
+        return count_sites(self.summaries, self.result.sites)
+
+    def accounts(self) -> dict[str, Account]:
+        """Return, by site, how many rows were read, and how many were left out for each cause."""
+        return intake.accounts_of(self.summaries)
+
+    def pooled(self, part: str) -> Sums | None:
+        """Return the sums behind the metrics, added up over the sites, or None if there are none.
+
+        Parameters
+        ----------
+        part : {'train', 'test'}
+            Whether to add up the training rows or the test rows.
+        """
+        return add_up(parts[part] for parts in self.scores.values() if part in parts) or None
+
+    def training_score(self) -> Sums | None:
+        """Return the sums over all training rows, or None if some site did not send its own."""
+        return self.pooled("train") if len(self.scores) >= len(self.result.sites) else None
+
+    def objective(self) -> float | None:
+        """Return the minimised value: the loss summed over all training rows, plus the penalty."""
+        train = self.training_score()
+        if train is None:
+            return self.result.objective
+        x = flatten(self.model.parameters)
+        mask = np.broadcast_to(self.penalized, x.shape)
+        penalty = ElasticNet(self.settings["l1"] * mask, self.settings.get("l2", 0.0) * mask)
+        return float(train.get("objective", train["loss"])) + penalty.value(x)
+
+    def figures(self) -> dict[str, float]:
+        """Return the log-likelihood, the AIC, the BIC and the family's own figures, by name.
+
+        The family's figures are, for example, the number of events or the dispersion of counts.
+        """
+        train, table = self.pooled("train"), self.coefficients
+        size = (table and table.rank) or int(np.count_nonzero(flatten(self.model.parameters)))
+        figures = self.model.family.figures(train, size) if train else {}
+        if self.random and train:
+            figures.pop("dispersion", None)  # It would count the differences between the groups.
+            figures |= self.random.figures(self.model.family, train)
+        if table and table.clusters:
+            figures["clusters"] = table.clusters
+        for name in figures.keys() & {"events", "trials"}:  # Shares are seldom stored exactly.
+            if abs(figures[name] - round(figures[name])) < 1e-3:
+                figures[name] = round(figures[name])
+        likelihood = {"log_likelihood": self.llf, "aic": self.aic, "bic": self.bic}
+        figures |= {name: value for name, value in likelihood.items() if value is not None}
+        return figures | (table.figures if table else {})
+
+    def dispersion(self) -> float | None:
+        """Return Pearson's χ² per degree of freedom for counts or shares, and otherwise None."""
+        return self.figures().get("dispersion")
+
+    def curves(self) -> list[SplineCurve]:
+        """Return the fitted curve of each spline in the formula, with its confidence band."""
+        return spline_curves(self.model.preparation.formula, self.coefficients)

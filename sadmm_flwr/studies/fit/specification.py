@@ -1,0 +1,235 @@
+"""Decides which model is fitted, from the options and the sites' summaries or a checkpoint."""
+
+import math
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sadmm_flwr.common.arrays import Array, Shape, unflatten
+from sadmm_flwr.common.errors import InputError
+from sadmm_flwr.common.sizes import require_dense_fits
+from sadmm_flwr.common.text import alphabetical, figure, quoted
+from sadmm_flwr.common.validation import validated
+from sadmm_flwr.problems.networks.network import Network
+from sadmm_flwr.protocol.layout import Layout
+from sadmm_flwr.studies import families
+from sadmm_flwr.studies.channel import Channel
+from sadmm_flwr.studies.declarations import part_of
+from sadmm_flwr.studies.families import Family, family_of
+from sadmm_flwr.studies.fit import resuming
+from sadmm_flwr.studies.fit.channels import with_job
+from sadmm_flwr.studies.fit.options import FitOptions
+from sadmm_flwr.studies.inference import random_intercept
+from sadmm_flwr.studies.queries.design_moments import DesignMoments
+from sadmm_flwr.studies.tables import cells
+from sadmm_flwr.studies.tables.design.pooling import ROUNDING_ERROR
+from sadmm_flwr.studies.tables.design.preparation import Feature, Preparation
+from sadmm_flwr.studies.tables.design.summary import Summary
+from sadmm_flwr.studies.tables.options import Format
+from sadmm_flwr.studies.tables.sample import part_name
+from sadmm_flwr.studies.tables.selection import SITE
+
+_MOST_PARAMETERS = 2 * 10**6
+
+
+@dataclass
+class Specification:
+    """Describes the model that is about to be trained: all of it but the parameters' values."""
+
+    family: Family
+    network: Network
+    penalized: Array  # for each parameter, 1 if the penalty applies to it and otherwise 0
+    tag: dict[str, Any]  # what the checkpoint records, and a resumed run must share with this one
+    one_sided: list[str]  # the sites that lack an outcome, so that their own effect is infinite
+    random: random_intercept.RandomIntercept | None
+
+    @property
+    def shapes(self) -> list[Shape]:
+        """Return the shapes of the model's arrays: the network's, and then the family's extras."""
+        return self.family.shapes(self.network)
+
+    def initial(self, seed: int) -> Array:
+        """Return the parameters from which training starts, as one vector."""
+        return np.pad(self.network.initial(seed), (0, len(self.family.extras)))
+
+
+def specify(
+    channel: Channel, summaries: dict[str, Summary], options: FitOptions, notes: list[str]
+) -> tuple[Channel, Specification]:
+    """Return the channel whose job tells the sites of the model, and the model's specification.
+
+    Whatever the user should know about the model is appended to `notes`.
+    """
+    preparation = _preparation(summaries, options, notes)
+    if preparation.formula:
+        channel = with_job(channel, preparation=preparation)
+        preparation = _standardized(channel, preparation, notes)
+    one_sided: list[str] = []
+    if options.site_effects and len(summaries) > 1 and not _are_simulated(summaries):
+        one_sided = _one_sided_sites(family_of(preparation), summaries)
+        site_feature = _site_feature(summaries, options, preparation, one_sided)
+        preparation = replace(preparation, features=[*preparation.features, site_feature])
+    random = None
+    if preparation.formula and preparation.formula.group:
+        origins = random_intercept.starting_deviation(family_of(preparation))
+        preparation = replace(preparation, group=preparation.formula.group, origins=origins)
+        channel = with_job(channel, preparation=preparation)
+        random = random_intercept.prepare(channel, family_of(preparation))
+    if earlier := resuming.earlier_settings(options):
+        # The preparation must not change, even if other sites are online by now.
+        _require_resumable(channel, family_of(preparation), list(earlier["data"]), list(summaries))
+        recorded = {"preparation": earlier["preparation"], "data": earlier["data"]}
+        preparation = validated(Preparation, earlier["preparation"])
+    else:
+        recorded = {"preparation": preparation.as_dict(), "data": dict.fromkeys(summaries)}
+    if options.site_effects and not preparation.site_feature:
+        notes.append(
+            "the rows are all of one site, so there are no site effects; see --site-column"
+        )
+    family = family_of(preparation)
+    network = family.network(options.widths(), options.activation)
+    _require_trainable(network, options)
+    tag = resuming.recorded_options(options) | asdict(network) | recorded
+    penalized = _penalized(family, network, options.penalize_bias)
+    specification = Specification(family, network, penalized, tag, one_sided, random)
+    return with_job(channel, preparation=preparation), specification
+
+
+def _preparation(
+    summaries: dict[str, Summary], options: FitOptions, notes: list[str]
+) -> Preparation:
+    """Return as much of the preparation as the summaries tell, and check it against the options."""
+    formula = options.resolved
+    family = families.prepare(summaries, options.task, notes, options.complete, formula)
+    if family.stratified and _are_simulated(summaries):
+        raise InputError(f"simulated sites would change a {family.task} model; use a single one")
+    if options.groups_are_sites:
+        _require_real_sites(summaries)
+        if _has_other_site_column(summaries, options):
+            notes.append(
+                f"as the cluster or the group, '{SITE}' means the site, and not that column"
+            )
+    recode_at_all_sites = part_of(options, Format).at(None).recode
+    preparation = replace(family.preparation, na=options.na, recode=recode_at_all_sites)
+    if formula is None:
+        return preparation
+    if options.site_effects and not formula.intercept:
+        raise InputError("--site-effects needs a formula with an intercept")
+    if not (formula.terms or formula.intercept):
+        raise InputError("the formula has neither a term nor an intercept")
+    # The summaries are of the model frame, but predictions are made from files like the first.
+    first = next(iter(summaries.values()))
+    names = list(dict.fromkeys(first.other_names)) or first.names
+    named = names != [f"column {position}" for position in range(len(names))]
+    return replace(preparation, columns=names, named=named)
+
+
+def _standardized(channel: Channel, preparation: Preparation, notes: list[str]) -> Preparation:
+    """Return the preparation with the pooled means and scales of a typed formula's columns.
+
+    The sites are asked for their sums under `preparation`, which leaves those columns as they are.
+    """
+    if preparation.features == [Feature.blank()]:
+        return preparation
+    means = np.zeros(len(preparation.features))
+    for _ in range(2):  # Squares about the mean lose no digits, so the first pass finds the mean.
+        sums = channel.total(DesignMoments(means))
+        means = means + sums["totals"] / sums["rows"]
+    scales = np.sqrt(np.abs(sums["squares"]) / max(float(sums["rows"]) - 1, 1))
+    features = []
+    for name, mean, scale in zip(preparation.inputs, means.tolist(), scales.tolist(), strict=True):
+        if not scale > ROUNDING_ERROR * abs(mean):
+            # Without an intercept, a constant column is of use as one.
+            scale = 0.0 if preparation.centered else abs(mean)
+        if not scale:
+            notes.append(f"{quoted(name)} is always {figure(mean)}, so it has no effect")
+        features.append(Feature(name, [mean], [scale or math.inf]))
+    return replace(preparation, features=features)
+
+
+def _are_simulated(summaries: dict[str, Summary]) -> bool:
+    return any(summary.made_up for summary in summaries.values())
+
+
+def _require_real_sites(summaries: dict[str, Summary]) -> None:
+    """Raise an `InputError` unless there are enough real sites to serve as clusters or groups."""
+    count = sum(len(summary.members) or 1 for summary in summaries.values())
+    if count < 2 or _are_simulated(summaries):
+        raise InputError(
+            "the site as the cluster or the group needs two real sites or more: a file each, or "
+            "one file with --site-column"
+        )
+
+
+def _has_other_site_column(summaries: dict[str, Summary], options: FitOptions) -> bool:
+    """Return whether the clusters are given as "site", while an ordinary column has that name."""
+    if cells.name_key(options.clustering) != SITE or cells.name_key(options.site_column) == SITE:
+        return False
+    names = (name for s in summaries.values() for name in s.other_names or s.names)
+    return SITE in map(cells.name_key, names)
+
+
+def _one_sided_sites(family: Family, summaries: dict[str, Summary]) -> list[str]:
+    """Return the sites at which some outcome never occurs, such as those without an event."""
+    targets = {
+        site: next(column for column in summary.columns if column.role == "target")
+        for site, summary in summaries.items()
+    }
+    return [site for site, target in targets.items() if family.is_one_sided(target)]
+
+
+def _site_feature(
+    summaries: dict[str, Summary],
+    options: FitOptions,
+    preparation: Preparation,
+    one_sided: list[str],
+) -> Feature:
+    """Return the categorical feature whose levels are the sites, for `--site-effects`."""
+    name = SITE
+    if options.site_column:
+        roles = options.roles_in(preparation.columns, preparation.named, "the table")
+        name = preparation.columns[roles["site_column"]]
+    elif name in map(cells.name_key, preparation.columns):
+        name = "site of the federation"
+    sites = alphabetical(summaries)
+    # Against a reference whose own effect is infinite, all other sites' effects would be too.
+    reference = next((site for site in sites if site not in one_sided), sites[0])
+    counts = {site: summaries[site].rows for site in [reference, *sites]}
+    return replace(Feature.of_counts(name, counts, reference=True), site=True)
+
+
+def _require_resumable(
+    channel: Channel, family: Family, earlier_sites: list[str], sites: list[str]
+) -> None:
+    """Raise an `InputError` unless a checkpoint of `earlier_sites` can go on with `sites`."""
+    if family.stratified and len(sites) == 1 and part_name(1) in earlier_sites:
+        raise InputError(
+            "the checkpoint is from a release that stratified this model by simulated sites, "
+            "which changes its estimates; start again with --overwrite"
+        )
+    resuming.require_same_sites(earlier_sites, sites, channel.federation.least is not None)
+
+
+def _require_trainable(network: Network, options: FitOptions) -> None:
+    """Raise an `InputError` if the model is too large to train, or to have standard errors."""
+    if network.size > _MOST_PARAMETERS:
+        raise InputError(
+            f"the model would have {network.size:,} parameters, and the limit is "
+            f"{_MOST_PARAMETERS:,}; use narrower layers"
+        )
+    if options.errors and not (network.activations or options.l1 or options.l2):
+        require_dense_fits(network.size, "--errors", "use fewer inputs")
+
+
+def _penalized(family: Family, network: Network, penalize_bias: bool) -> Array:
+    """Return 1 for each parameter that a penalty applies to, and 0 for the others.
+
+    It never applies to the site effects or to the family's extra parameters.
+    """
+    layout = Layout(unflatten(np.zeros(network.size), network.shapes))
+    penalized = layout.penalized(None, penalize_bias)
+    if site_feature := family.preparation.site_feature:
+        first_weights = network.layers(penalized)[0][0]  # This is a view of `penalized`.
+        first_weights[:, -len(site_feature.inputs) :] = 0
+    return np.pad(penalized, (0, len(family.extras)))
