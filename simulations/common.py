@@ -15,7 +15,8 @@ from threadpoolctl import threadpool_limits
 from sadmm_flwr import ConvergenceWarning, Result, SADMMClient
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.problems.problem import Problem
-from sadmm_flwr.protocol.exchange import Reply, Request
+from sadmm_flwr.protocol.replies import Reply
+from sadmm_flwr.protocol.requests import Request
 from sadmm_flwr.studies.datasets import published_table
 
 

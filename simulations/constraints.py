@@ -116,8 +116,8 @@ class _Timed(SADMMClient):
     seconds, exact = 0.0, False
 
     def fit(self, parameters: NDArrays, config: dict[str, Scalar]) -> Any:
-        if self.exact and "sadmm-responses" in config:
-            config = {"sadmm-step": "exact"} | config
+        if self.exact and config.get("sadmm-request-step") == "sensitivity":
+            config = config | {"sadmm-request-step": "exact"}
         started = time.process_time()
         reply = super().fit(parameters, config)
         self.seconds += time.process_time() - started

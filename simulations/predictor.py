@@ -1,12 +1,13 @@
 """What the sites' predictor gains by itself: the same outer method, with it and without."""
 
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 
 from sadmm_flwr import SADMM, simulate
-from sadmm_flwr.server.trust_region.quasi_newton import QuasiNewton
+from sadmm_flwr.server.trust_region import quasi_newton
 from simulations import problems
 from simulations.common import TimedClient, print_chosen
 from simulations.rounds import GOALS, SEEDS, Table, fit, fit_to, paper_rows, rounds_to, spread
@@ -16,8 +17,9 @@ PAPER: dict[str, Any] = {"l1": 1.0, "penalize_bias": True}
 
 
 def both_ways(goal: float, runs: list[Any], **options: Any) -> Iterator[str]:
-    for used in (True, False):
-        with patch.object(QuasiNewton, "_use_predictor_pairs", used):
+    """Yield the rounds of the default, and then those when it learns nothing from the predictor."""
+    for change in (nullcontext(), patch.object(quasi_newton, "_learn_secant_pairs")):
+        with change:
             counts = [rounds_to(goal, fit_to(goal, sites, ROUNDS, **options)) for sites in runs]
         yield spread(counts) if len(counts) > 1 else f"{counts[0]:g}"
 

@@ -7,16 +7,15 @@ from sadmm_flwr.client.steps import Point
 from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.problems.problem import Problem
-from sadmm_flwr.protocol.exchange import Request
 
 _POWER_STEPS = 15
 
 
-def linearized_step(point: Point, subproblem: Subproblem, request: Request, cache: Cache) -> Point:
+def linearized_step(point: Point, subproblem: Subproblem, mu: float | None, cache: Cache) -> Point:
     """Minimise the subproblem with J_i replaced by its tangent plus μ/2 ‖x − x_k‖²."""
     problem = subproblem.problem
-    mu = request.linearization or cache.slope or _largest_curvature(problem, point.x)
-    x = point.x - (point.gradient + subproblem.pull(point.x)) / (mu + subproblem.rho)
+    mu = mu or cache.slope or _largest_curvature(problem, point.x)
+    x = point.x - subproblem.residual(point) / (mu + subproblem.rho)
     moved = Point(x, *problem.gradient(x))
     distance = norm(x - point.x)
     measurable = distance > 1e-8 * norm(x)

@@ -1,69 +1,89 @@
-"""A site's answers that take no proximal step: `newton`'s model, and the inspection's probes."""
+"""A site's replies that only evaluate its loss and derivatives at a given point."""
 
 import math
 
 import numpy as np
 
 from sadmm_flwr.client.curvature import Curvature
-from sadmm_flwr.client.steps import Point
+from sadmm_flwr.client.steps import FallbackError, Point
+from sadmm_flwr.client.workspace import Workspace
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.sizes import require_dense_fits
 from sadmm_flwr.problems.problem import Problem
-from sadmm_flwr.protocol.exchange import MODEL, PROBE, Reply, Request
+from sadmm_flwr.protocol import replies, requests
+from sadmm_flwr.protocol.replies import OverflowReply, Reply
 from sadmm_flwr.protocol.scaling import metric
 
-_LARGEST = 1e140
-_GAINING, _LOSING = 0.1, -1e-6  # logits along a ray
+_LARGEST = 1e140  # the square of anything larger is close to overflowing
+# The changes of a row's logit along a ray beyond which the row counts as gaining, and as losing.
+_GAINING, _LOSING = 0.1, -1e-6
 
 
-def is_usable(point: Point, request: Request) -> bool:
-    """An overflow at a trial point is the step's fault, so the site reports only that."""
-    ceiling = _LARGEST if request.ceiling is None else min(request.ceiling, _LARGEST)
-    return -_LARGEST < point.loss <= ceiling and bool(np.abs(point.gradient).max() < _LARGEST)
+def is_usable(point: Point, ceiling: float | None) -> bool:
+    """Return whether the loss and the gradient at a trial point are small enough to report."""
+    highest = _LARGEST if ceiling is None else min(ceiling, _LARGEST)
+    return -_LARGEST < point.loss <= highest and bool(np.abs(point.gradient).max() < _LARGEST)
 
 
-def model(problem: Problem, request: Request) -> Reply:
+def hessian_products(curvature: Curvature, vectors: Array, size: int) -> Array:
+    """Return the Hessian times each of the vectors, which stand one after the other."""
+    return np.concatenate([curvature.multiply(vector) for vector in vectors.reshape(-1, size)])
+
+
+def gradient_reply(problem: Problem, request: requests.GradientRequest) -> Reply:
+    """Report the loss and its gradient."""
+    loss, gradient = problem.gradient(request.point)
+    if not math.isfinite(loss):
+        return OverflowReply(request.point)
+    return replies.GradientReply(request.point, loss, gradient)
+
+
+def hessian_reply(problem: Problem, request: requests.HessianRequest) -> Reply:
+    """Report the loss, its gradient and its Hessian."""
     require_dense_fits(problem.size, "newton", "use the method sadmm")
-    loss, gradient, hessian = problem.hessian(request.anchor)
-    reply = Reply(request.anchor, step=MODEL)
-    if (
-        is_usable(Point(request.anchor, loss, gradient), request)
-        and np.abs(hessian).max() < _LARGEST
-    ):
-        reply.loss, reply.gradient = loss, gradient
-        reply.hessian = hessian[np.triu_indices(problem.size)]
-    return reply
+    x = request.point
+    loss, gradient, hessian = problem.hessian(x)
+    if is_usable(Point(x, loss, gradient), request.ceiling) and np.abs(hessian).max() < _LARGEST:
+        return replies.HessianReply(x, loss, gradient, hessian[np.triu_indices(problem.size)])
+    return OverflowReply(x)
 
 
-def products(curvature: Curvature, request: Request) -> Array | None:
-    if request.probes is None:
+def separation_reply(problem: Problem, request: requests.SeparationRequest) -> Reply:
+    """Report the loss and its gradient, and count the rows that gain and lose along the ray."""
+    loss, gradient = problem.gradient(request.point)
+    if not math.isfinite(loss):
+        return OverflowReply(request.point)
+    margins = problem.margins(request.ray) if problem.separable else np.zeros(0)
+    gaining, losing = int((margins > _GAINING).sum()), int((margins < _LOSING).sum())
+    return replies.SeparationReply(request.point, loss, gradient, gaining, losing)
+
+
+def products_reply(workspace: Workspace, request: requests.ProductsRequest) -> Reply:
+    """Report the loss, its gradient, and the Hessian's products with the request's vectors."""
+    if (evaluated := _evaluate(workspace, request.point)) is None:
+        return OverflowReply(request.point)
+    point, curvature = evaluated
+    products = hessian_products(curvature, request.vectors, request.size)
+    return replies.ProductsReply(point.x, point.loss, point.gradient, products)
+
+
+def curvature_reply(workspace: Workspace, request: requests.CurvatureRequest) -> Reply:
+    """Report the loss, its gradient, the Hessian's diagonal, and any negative curvature."""
+    if (evaluated := _evaluate(workspace, request.point)) is None:
+        return OverflowReply(request.point)
+    point, curvature = evaluated
+    problem, diagonal = workspace.problem, curvature.diagonal()
+    concavity = curvature.concavity(metric(diagonal, True))
+    # As classes separate their curvature vanishes, so the curvature at zero serves as a floor.
+    if problem.separable and (at_zero := problem.hessian_diagonal(0 * point.x)) is not None:
+        diagonal = np.maximum(diagonal, at_zero)
+    return replies.CurvatureReply(point.x, point.loss, point.gradient, diagonal, concavity)
+
+
+def _evaluate(workspace: Workspace, x: Array) -> tuple[Point, Curvature] | None:
+    """Return the derivatives at `x`, or None if they are not finite."""
+    try:
+        point, curvature = workspace.evaluate(x)
+    except FallbackError:
         return None
-    probes = request.probes.reshape(-1, request.anchor.size)
-    return np.concatenate([curvature.multiply(probe) for probe in probes])
-
-
-def first_order(problem: Problem, point: Point, request: Request) -> Reply:
-    """The part of a probe that needs no Hessian."""
-    reply = Reply(point.x, step=PROBE)
-    if not math.isfinite(point.loss):
-        return reply
-    reply.loss, reply.gradient = point.loss, point.gradient
-    if request.ray is not None and problem.separable:
-        margins = problem.margins(request.ray)
-        reply.gaining = int((margins > _GAINING).sum())
-        reply.losing = int((margins < _LOSING).sum())
-    return reply
-
-
-def probe(problem: Problem, point: Point, curvature: Curvature, request: Request) -> Reply:
-    reply = first_order(problem, point, request)
-    if reply.loss is None:
-        return reply
-    reply.products = products(curvature, request)
-    if request.adaptive:
-        reply.curvature = curvature.diagonal()
-        reply.concavity = curvature.concavity(metric(reply.curvature, True))
-        # Separation wears the curvature away, so the measure is the one before any fit.
-        if problem.separable and (first := problem.hessian_diagonal(0 * point.x)) is not None:
-            reply.curvature = np.maximum(reply.curvature, first)
-    return reply
+    return (point, curvature) if math.isfinite(point.loss) else None

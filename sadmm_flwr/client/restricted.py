@@ -7,7 +7,7 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.problems.problem import Problem
-from sadmm_flwr.protocol.exchange import TRAITS
+from sadmm_flwr.protocol.replies import TRAITS
 
 
 class RestrictedProblem(Problem):
@@ -16,9 +16,6 @@ class RestrictedProblem(Problem):
     def __init__(self, whole: Problem, x: Array, places: Array) -> None:
         if whole.output_map is not None:
             raise InputError("a working set needs a problem that holds all the features")
-        indices = places.dtype.kind == "i" and places.size and (np.diff(places) > 0).all()
-        if not (indices and places[0] >= 0 and places[-1] < x.size):
-            raise InputError(f"a working set must be increasing indices below {x.size}")
         self._whole, self._places, self._fixed = whole, places, x.copy()
         self.shapes, self.rows = [(places.size,)], whole.rows
         for name in TRAITS:

@@ -20,13 +20,5 @@ class Point:
     multipliers: Array | None = None  # of the constraints, then of the bounds
 
 
-@dataclass
-class Work:
-    """A tally of one round's steps."""
-
-    correctors: int = 0
-    qp_solves: int = 0
-
-
 class FallbackError(Exception):
     """A sensitivity step that cannot be trusted; the message says why."""

@@ -35,6 +35,10 @@ class Subproblem:
             self._pulled = x, force if self._map is None else force @ self._map
         return self._pulled[1]
 
+    def residual(self, point: Point) -> Array:
+        """Return ∇L_i at `point`, which is the paper's ε of equation (12)."""
+        return point.gradient + self.pull(point.x)
+
     def force(self, x: Array) -> float:
         """The size of the terms that cancel at a solution, which sets the rounding level."""
         force = self.rho * (np.abs(self.output(x)) + np.abs(self.anchor))
@@ -68,7 +72,7 @@ class Subproblem:
 
     def gradient(self, x: Array) -> tuple[float, Array]:
         point = Point(x, *self.loss_and_gradient(x))
-        return self.value(point), point.gradient + self.pull(x)
+        return self.value(point), self.residual(point)
 
     def hessian(self, x: Array) -> Array:
         if self._last_hessian is None or not np.array_equal(x, self._last_hessian[0]):

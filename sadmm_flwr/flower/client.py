@@ -25,7 +25,8 @@ from sadmm_flwr.flower.global_model import FROZEN
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
 from sadmm_flwr.problems.frozen import Frozen
 from sadmm_flwr.problems.problem import Problem
-from sadmm_flwr.protocol.exchange import EXACT, Reply, Request
+from sadmm_flwr.protocol.replies import Refusal, Reply
+from sadmm_flwr.protocol.requests import ProximalRequest, Request, StepKind
 
 _CACHE = wire.PREFIX + "cache"
 
@@ -92,7 +93,7 @@ class SADMMClient(NumPyClient):
         self, parameters: NDArrays, config: dict[str, Scalar]
     ) -> tuple[NDArrays, int, dict[str, Scalar]]:
         if not wire.is_ours(config):  # another strategy gets the solution and nothing else
-            arrays = self._whole(self._answer(self._request(parameters, config)).solution)
+            arrays = self._whole(self._answer(self._request(parameters, config)).point)
             whole = len(arrays) == len(parameters)
             return arrays if whole else self._frozen.remove(arrays), int(self.problem.rows), {}
         refuse_privacy_wrappers()
@@ -100,11 +101,13 @@ class SADMMClient(NumPyClient):
             cause = "its model trains other arrays than the other sites' do"
             return [], 0, refusal(cause, self.site)[2] | {FROZEN: self._frozen.places}
         try:
-            reply = self._answer(self._request(parameters, config))
+            request = self._request(parameters, config)
+            reply = self._answer(request)
         except SADMMError as error:
             return refusal(str(error), self.site, isinstance(error, InfeasibleError))
-        metrics = wire.encode(reply) | ({wire.SITE: self.site} if self.site else {})
-        return unflatten(reply.solution, self.problem.shapes), int(reply.rows), metrics
+        reply.sender.site = self.site
+        arrays = unflatten(request.whole(reply.point), self.problem.shapes)
+        return arrays, int(reply.sender.rows), wire.encode_reply(reply)
 
     def evaluate(
         self, parameters: NDArrays, config: dict[str, Scalar]
@@ -150,10 +153,7 @@ class SADMMClient(NumPyClient):
     def _request(self, parameters: NDArrays, config: Mapping[str, Any]) -> Request:
         anchor = self._flat(parameters)
         if wire.is_ours(config):
-            try:
-                return Request(anchor, **wire.decode(Request, config))
-            except ValueError as error:
-                raise InputError(str(error)) from None
+            return wire.decode_request(anchor, config)
         mu = config.get("proximal_mu", config.get("proximal-mu", 0))
         if not mu > 0:
             raise InputError(
@@ -161,7 +161,7 @@ class SADMMClient(NumPyClient):
                 "proximal_mu > 0"
             )
         rho = np.full(anchor.size, mu * self.problem.rows, dtype=float)
-        return Request(anchor, EXACT, rho=rho)
+        return ProximalRequest(anchor, StepKind.EXACT, rho)
 
     def _restore_cache(self) -> None:
         if self._context is not None:
@@ -181,5 +181,4 @@ def refusal(
     cause: str, site: str | None, infeasible: bool = False
 ) -> tuple[NDArrays, int, dict[str, Scalar]]:
     """A fit reply that carries an error in place of a solution."""
-    metrics = wire.encode(Reply(np.zeros(0), error=cause, infeasible=infeasible))
-    return [], 0, metrics | ({wire.SITE: site} if site else {})
+    return [], 0, wire.encode_reply(Refusal.because(cause, site, infeasible))

@@ -18,11 +18,13 @@ from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import ConvergenceWarning, InputError, SADMMError, require_number
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.global_model import FROZEN, GlobalModel, stored_places
-from sadmm_flwr.protocol.exchange import Reply
+from sadmm_flwr.protocol.replies import Reply
+from sadmm_flwr.protocol.requests import TrainingRequest
 from sadmm_flwr.protocol.result import Result
 from sadmm_flwr.protocol.shift import pack_shift
 from sadmm_flwr.server.admm.sharing import Sharing
-from sadmm_flwr.server.choice import choose
+from sadmm_flwr.server.choice import MethodChoice
+from sadmm_flwr.server.ignored_options import warn_of_ignored_options
 from sadmm_flwr.server.method import Record, site_order
 from sadmm_flwr.server.penalties import ElasticNet, Penalty
 from sadmm_flwr.server.rounds.checkpoint import Checkpoint, identity_of
@@ -75,6 +77,7 @@ class Driver:
             raise InputError(f"penalty must be a Penalty, not a {type(options.penalty).__name__}")
         if options.penalty is not None and (self.settings.l1 or self.settings.l2):
             raise InputError("a penalty of your own takes the place of l1 and l2")
+        warn_of_ignored_options(self.settings)
         self._tag = json.loads(json.dumps(dict(options.tag or {})))
         self.attendance = Attendance(options.retire_after)
         self.overwrite = False  # an existing checkpoint goes once there is a new one
@@ -104,24 +107,16 @@ class Driver:
         layout = self.model.layout
         penalized = self.model.penalized(options.free, settings.penalize_bias)
         penalty = options.penalty or ElasticNet(settings.l1 * penalized, settings.l2 * penalized)
-        method, store, stored = (
-            choose(settings, penalty, options.coupling, layout.start),
-            None,
-            None,
-        )
+        choice = MethodChoice(settings, penalty, options.coupling, layout.start)
+        store = None
         if options.checkpoint is not None:
             path = Path(options.checkpoint)
-            store = Checkpoint(path, self._identity(penalized))
-            if options.resume:
-                stored = store.load()
-                method = choose(settings, penalty, options.coupling, layout.start, stored[1].method)
-            elif path.exists() and not self.overwrite:
+            if path.exists() and not (options.resume or self.overwrite):
                 raise InputError(f"{path} exists; pass resume=True, or remove it to start anew")
-        method.last_round = last_round
-        self.coordinator = Coordinator(method, layout, self.attendance, store)
+            store = Checkpoint(path, self._identity(penalized))
+        self.coordinator = Coordinator(choice, layout, self.attendance, store, options.resume)
+        self.coordinator.method.last_round = last_round
         self.coordinator.on_round = options.on_round
-        if stored is not None:
-            self.coordinator.resume(*stored)
         return self.coordinator
 
     def _identity(self, penalized: Array) -> dict[str, Any]:
@@ -169,19 +164,22 @@ class Driver:
         coordinator, frozen, instructions = self.running, self.model.frozen, {}
         layout = self.model.layout.narrowed() if coordinator.averages else self.model.layout
         requests = coordinator.requests(nodes)
-        anchors = [request.anchor for request in requests.values()]  # alive, so their ids differ
+        # The list keeps the vectors alive, so that their ids differ.
+        models = [request.whole(request.point) for request in requests.values()]
         shared: dict[tuple[int, bool], tuple[list[Array], Array]] = {}
-        for (node, request), anchor in zip(requests.items(), anchors, strict=True):
-            if (key := (id(anchor), request.native)) not in shared:
-                arrays = coordinator.arrays(anchor, cast=not request.native)
-                # The dual update must see the anchor as it was rounded.
-                rounded = anchor if request.native else layout.split(arrays)[0]
-                shared[key] = frozen.insert(arrays), rounded
-            arrays, request.anchor = shared[key]
+        for (node, request), model in zip(requests.items(), models, strict=True):
+            native = coordinator.is_native(node)
+            if (key := (id(model), bool(native))) not in shared:
+                arrays = coordinator.arrays(model, cast=not native)
+                shared[key] = frozen.insert(arrays), model if native else layout.split(arrays)[0]
+            arrays, as_sent = shared[key]
+            if request.working_set is None:
+                request.point = as_sent  # the dual update must see the point as it was rounded
             ours, shift = {}, {}
-            if not coordinator.is_foreign(node):
-                ours = wire.encode(request) | ({FROZEN: frozen.places} if frozen.arrays else {})
-            if request.shift is not None:
+            if native is not False:
+                ours = wire.encode_request(request)
+                ours |= {FROZEN: frozen.places} if frozen.arrays else {}
+            if isinstance(request, TrainingRequest) and request.shift is not None:
                 parts = layout.join(request.shift, 0 * layout.averaged, cast=False)
                 shift = pack_shift(frozen.insert(parts, zeros=True))
             instructions[node] = Instruction(arrays, ours, shift, float(request.proximal_mu))

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,8 @@ from numpy.typing import ArrayLike
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.flower import wire
 from sadmm_flwr.problems.frozen import Frozen
-from sadmm_flwr.protocol.exchange import Reply
 from sadmm_flwr.protocol.layout import Layout
+from sadmm_flwr.protocol.replies import Refusal, Reply
 
 # In a request, the places of the arrays that the server holds fixed. A site whose own differ
 # refuses, and names them under the same key.
@@ -77,10 +76,12 @@ class GlobalModel:
         reply = wire.read_reply(
             layout, self.frozen.remove(tensors) if whole else tensors, rows, metrics
         )
-        for place, array in self.frozen.arrays.items() if whole and not reply.error else ():
+        for place, array in (
+            self.frozen.arrays.items() if whole and not isinstance(reply, Refusal) else ()
+        ):
             if not _holds(tensors[place], array):
                 cause = f"it changed the array {self.names[place]}, which is frozen or a mask"
-                return Reply(np.zeros(0), site=reply.site, error=cause)
+                return Refusal.because(cause, reply.sender.site)
         return reply
 
 
@@ -102,5 +103,5 @@ def _is_mask(array: Array) -> bool:
 def _holds(tensor: bytes, array: Array) -> bool:
     try:
         return np.array_equal(wire.read_array(tensor, array.shape), array)
-    except (ValueError, TypeError, OverflowError, SyntaxError, TokenError):
+    except wire.UNREADABLE:
         return False

@@ -3,11 +3,10 @@
 import logging
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from flwr.app import Array as FlowerArray
 from flwr.app import ArrayRecord, ConfigRecord, Message, MessageType, MetricRecord, RecordDict
 from flwr.common import log
@@ -24,7 +23,7 @@ from sadmm_flwr.flower import messaging, wire
 from sadmm_flwr.flower.driver import Driver
 from sadmm_flwr.flower.messaging import Post
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
-from sadmm_flwr.protocol.exchange import Reply
+from sadmm_flwr.protocol.replies import Refusal, Reply
 from sadmm_flwr.protocol.result import Result
 from sadmm_flwr.server.admm.sharing import Sharing
 from sadmm_flwr.server.method import Record
@@ -126,7 +125,7 @@ class MessageSADMM(FedAvg):
         ] = ()  # who may have failed; the others' silence is a subclass's
 
     def summary(self) -> None:
-        usual, settings = vars(Settings()), vars(self.driver.settings)
+        usual, settings = asdict(Settings()), asdict(self.driver.settings)
         if chosen := [f"{key}={value}" for key, value in settings.items() if value != usual[key]]:
             log(logging.INFO, "\t├──> %s", ", ".join(chosen))
         super().summary()
@@ -326,7 +325,7 @@ class MessageSADMM(FedAvg):
                 rows = self._weight(message) if rows is None else rows
                 found = messaging.Unpacked([arrays[name].data for name in names], rows, values)
         except (KeyError, ValueError) as error:
-            return Reply(np.zeros(0), error=str(error)), content
+            return Refusal.because(str(error)), content
         return self.driver.read_reply(found.tensors, found.rows, found.metrics), content
 
     def _weight(self, message: Message) -> Any:

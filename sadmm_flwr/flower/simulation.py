@@ -56,7 +56,7 @@ def _check_federation(strategy: SADMM, clients: list[NumPyClient], initial: Para
     for client in clients:
         if isinstance(client, SADMMClient):
             client.require_shapes(shapes)
-            require_supported(client.problem, method)
+            require_supported(client.problem, linearized=method == "ladmm")
             if client.problem.output_map is not None and strategy.driver.options.coupling is None:
                 raise InputError("a FeatureBlock needs a strategy with coupling=SharedLoss(...)")
 
@@ -103,4 +103,5 @@ def train(
     losses = dict(history.losses_distributed) | dict(history.losses_centralized)
     records = [{"round": k, "loss": losses.get(k)} for k in range(1, num_rounds + 1)]
     parameters = parameters_to_ndarrays(server.parameters)
-    return Result(parameters, "max_rounds", "this strategy has no stopping test", records)
+    message, algorithm = "this strategy has no stopping test", type(strategy).__name__.lower()
+    return Result(parameters, "max_rounds", message, records, algorithm=algorithm)

@@ -32,6 +32,8 @@ class Result:
     intercept: float | None = field(default=None, repr=False)
     missing: dict[str, str] = field(default_factory=dict)  # the sites left out, with the cause
     runaway: list[Array] | None = field(default=None, repr=False)  # what separates the classes
+    # What ran: "admm", "quasi-newton", "newton", "constrained-newton" or "fedprox".
+    algorithm: str = ""
 
     @property
     def succeeded(self) -> bool:

@@ -1,59 +1,71 @@
 """A site's reply as one vector that adds up over the sites, which is what masks can hide.
 
-The vector holds whether the site could not evaluate its loss, whether it lacks each trait, and
-then every quantity that `exchange` declares to add up. Its layout depends on the request alone.
+The vector begins with a flag for an overflow and a flag for each trait that the site lacks. Then
+come the quantities that are declared to add up. Its layout depends on the request alone.
 """
 
-from typing import get_args, get_type_hints
+from typing import Any
 
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, flatten
-from sadmm_flwr.protocol.exchange import IDENTIFY, MODEL, PROBE, QUANTITIES, TRAITS, Reply, Request
+from sadmm_flwr.protocol import replies, requests
+from sadmm_flwr.protocol.encoding import from_fields
+from sadmm_flwr.protocol.quantities import declared, quantities_of
+from sadmm_flwr.protocol.replies import TRAITS, OverflowReply, Reply, Sender
+from sadmm_flwr.protocol.requests import Request
 
-_COUNTS = {name for name, kind in get_type_hints(Reply).items() if int in (kind, *get_args(kind))}
+# The requests whose replies add up. The solution of a subproblem does not.
+_SUMMED_REPLY: dict[type[Request], type[Reply]] = {
+    requests.IdentityRequest: replies.IdentityReply,
+    requests.GradientRequest: replies.GradientReply,
+    requests.HessianRequest: replies.HessianReply,
+    requests.ProductsRequest: replies.ProductsReply,
+    requests.SeparationRequest: replies.SeparationReply,
+}
+_COUNTS = ("rows", "gaining", "losing")
 
 
 def is_summable(request: Request) -> bool:
-    """A proximal step's solution does not add up."""
-    return request.step in (MODEL, PROBE, IDENTIFY)
+    """Return whether the sum of all sites' replies to this request answers it for all rows."""
+    return type(request) in _SUMMED_REPLY
 
 
-def _layout(request: Request) -> dict[str, int]:
-    """The number of entries of each quantity in the vector."""
+def _layout(request: Request) -> dict[str, int | None]:
+    """Return the length of each quantity in the vector, with None for a single number."""
     if not is_summable(request):
-        raise ValueError(f"the replies to the step {request.step!r} do not add up")
+        raise ValueError(f"the replies to a {request.name} request do not add up")
+    quantities = declared(Sender) | declared(_SUMMED_REPLY[type(request)])
     return {
-        name: quantity.entries(request) if quantity.entries else 1
-        for name, quantity in QUANTITIES.items()
-        if quantity.adds_up and (quantity.entries is None or quantity.measured(request))
+        name: quantity.entries(request) if quantity.entries else None
+        for name, quantity in quantities.items()
+        if quantity.adds_up and (quantity.due is None or quantity.due(request))
     }
 
 
 def to_vector(request: Request, reply: Reply) -> Array:
-    parts = [np.array([reply.loss is None, *(not getattr(reply, name) for name in TRAITS)])]
-    for name, entries in _layout(request).items():
-        value = getattr(reply, name)
-        parts.append(np.zeros(entries) if value is None else value)
+    """Return a site's term of the sum."""
+    lacking_traits = [not getattr(reply.sender.traits, name) for name in TRAITS]
+    parts = [np.array([isinstance(reply, OverflowReply), *lacking_traits])]
+    values = {name: value for name, _, value in quantities_of(reply) if value is not None}
+    for name, length in _layout(request).items():
+        parts.append(values.get(name, np.zeros(1 if length is None else length)))
     return flatten(parts)
 
 
 def from_vector(request: Request, total: Array) -> Reply:
-    """The reply of one site that held all rows, from the sum of the sites' vectors."""
+    """Return the reply of one site that held all rows, from the sum of the sites' vectors."""
     layout = _layout(request)
-    ends = np.cumsum([1, len(TRAITS), *layout.values()])
+    ends = np.cumsum([1, len(TRAITS), *(1 if n is None else n for n in layout.values())])
     if total.size != ends[-1]:
         raise ValueError(f"the sum has {total.size} entries, not {ends[-1]}")
-    failures, lacking, *parts = np.split(total, ends[:-1])
-    reply = Reply(request.anchor, round=request.round, step=request.step)
-    for name, sites in zip(TRAITS, lacking, strict=True):
-        setattr(reply, name, not round(sites))
-    for name, part in zip(layout, parts, strict=True):
-        quantity = QUANTITIES[name]
-        if round(failures[0]) and quantity.measured(request):
-            continue  # the sum would lack a site
-        if quantity.entries is not None:
-            setattr(reply, name, part)
+    overflows, lacking_traits, *parts = np.split(total, ends[:-1])
+    values: dict[str, Any] = {"point": request.point, "round": request.round}
+    values |= {name: not round(sites) for name, sites in zip(TRAITS, lacking_traits, strict=True)}
+    for (name, length), part in zip(layout.items(), parts, strict=True):
+        if length is not None:
+            values[name] = part
         else:
-            setattr(reply, name, round(part[0]) if name in _COUNTS else float(part[0]))
-    return reply
+            values[name] = round(part[0]) if name in _COUNTS else float(part[0])
+    kind = OverflowReply if round(overflows[0]) else _SUMMED_REPLY[type(request)]
+    return from_fields(kind, values)

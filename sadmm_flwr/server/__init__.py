@@ -1,1 +1,5 @@
-"""What the server computes, on plain state, with no notion of nodes or time."""
+"""What the server computes. Nothing here knows of Flower.
+
+`admm/algorithm.py` is the server's half of the paper's Algorithm 1. `choice.py` has the table that
+says when another method runs instead, and `rounds/` drives the method from round to round.
+"""

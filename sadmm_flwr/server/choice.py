@@ -1,22 +1,61 @@
-"""Which method serves a run, at its start or from a checkpoint."""
+"""Which method serves a run, and when it hands over to another."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
-from sadmm_flwr.common.sizes import require_dense_fits
-from sadmm_flwr.server.admm.coupling import Consensus
+from sadmm_flwr.common.sizes import CONSTRAINED_NEWTON_LIMIT, require_dense_fits
+from sadmm_flwr.protocol.replies import Reply
+from sadmm_flwr.server.admm.coupling import Consensus, Coupling
 from sadmm_flwr.server.admm.iteration import Admm, AdmmState
 from sadmm_flwr.server.admm.sharing import Sharing
 from sadmm_flwr.server.constrained.method import Constrained
-from sadmm_flwr.server.constrained.relaxation import Relaxed
 from sadmm_flwr.server.constrained.state import ConstrainedState
 from sadmm_flwr.server.fedprox.averaging import Averaging, AveragingState
 from sadmm_flwr.server.method import Method
-from sadmm_flwr.server.penalties import Penalty
+from sadmm_flwr.server.method import Situation as If
+from sadmm_flwr.server.penalties import ElasticNet, Penalty
 from sadmm_flwr.server.settings import Settings
-from sadmm_flwr.server.trust_region.default import QuasiNewtonDescent, QuasiNewtonState
-from sadmm_flwr.server.trust_region.descent import Descent
 from sadmm_flwr.server.trust_region.newton import NewtonState
-from sadmm_flwr.server.trust_region.working_sets import WorkingSets, WorkingSetState, is_wide
+from sadmm_flwr.server.trust_region.quasi_newton import QuasiNewtonState
+from sadmm_flwr.server.trust_region.relaxation import TrustRegion
+from sadmm_flwr.server.trust_region.working_sets import WorkingSets, WorkingSetState
+from sadmm_flwr.server.working_set_rule import is_wide
+
+
+class Row(NamedTuple):
+    """Says that the method `then` takes over from `running` if all of `situations` hold."""
+
+    running: type[Method] | None  # None stands for the start of a run
+    situations: set[If]
+    then: type[Method]
+
+
+# The first row that applies counts. Where none does, the running method goes on.
+# `TrustRegion` and `WorkingSets` are the quasi-Newton collector, or Newton's under method="newton".
+TABLE = [
+    Row(None, {If.ALGORITHM_1_ASKED}, Admm),
+    Row(None, {If.SHARING, If.NO_SENSITIVITIES}, Admm),
+    Row(None, {If.SHARING}, Constrained),
+    Row(None, {If.WIDE_L1}, WorkingSets),
+    Row(None, set(), TrustRegion),
+    Row(WorkingSets, {If.ONLY_OTHER_CLIENTS}, Averaging),
+    Row(WorkingSets, {If.SOME_OTHER_CLIENT}, Admm),
+    Row(WorkingSets, {If.WORKING_SET_UNSUITED}, TrustRegion),
+    Row(TrustRegion, {If.ONLY_OTHER_CLIENTS}, Averaging),
+    Row(TrustRegion, {If.SOME_OTHER_CLIENT}, Admm),
+    Row(TrustRegion, {If.SPLIT_FEATURES}, Admm),
+    Row(TrustRegion, {If.CONSTRAINTS_MATTER, If.NO_SENSITIVITIES}, Admm),
+    Row(TrustRegion, {If.CONSTRAINTS_MATTER}, Constrained),
+    Row(Constrained, {If.SOME_OTHER_CLIENT}, Admm),
+    Row(Constrained, {If.SPLIT_FEATURES}, Admm),
+    Row(Averaging, {If.SOME_SADMM_CLIENT}, Admm),
+    Row(Averaging, {If.CLIENTS_SOLVE_EXACTLY}, Admm),
+    Row(Admm, {If.VERDICT_NEEDS_SENSITIVITIES}, Constrained),
+]
 
 # A checkpoint stores any of these, under the name of its class.
 MethodState = (
@@ -24,62 +63,117 @@ MethodState = (
 )
 
 
-class _Default(Relaxed, QuasiNewtonDescent):
-    pass
+def situations_of(replies: Collection[Reply]) -> set[If]:
+    """Return what these replies show about the kinds of client that sent them."""
+    facts = {
+        If.SOME_SADMM_CLIENT: any(reply.native for reply in replies),
+        If.SOME_OTHER_CLIENT: not all(reply.native for reply in replies),
+        If.ONLY_OTHER_CLIENTS: not any(reply.native for reply in replies),
+        If.SPLIT_FEATURES: any(reply.sender.split_features for reply in replies),
+    }
+    return {situation for situation, holds in facts.items() if holds}
 
 
-class _Newton(Relaxed, Descent):
-    pass
+@dataclass
+class MethodChoice:
+    """Builds the methods of one run, by `TABLE`."""
 
+    settings: Settings
+    penalty: Penalty
+    sharing: Sharing | None
+    start: Array
 
-def choose(
-    settings: Settings,
-    penalty: Penalty,
-    sharing: Sharing | None,
-    start: Array,
-    state: MethodState | None = None,
-) -> Method:
-    if sharing is not None and sharing.size not in (None, start.size):
-        raise InputError(
-            f"the coupling has {sharing.size} entries, the sites' variable {start.size}"
-        )
-    if settings.hessian == "dense" and sharing is None:
-        require_dense_fits(start.size, "hessian='dense'", "leave hessian at 'auto'")
-    newton, coupling = settings.method == "newton", sharing or Consensus(penalty)
+    def __post_init__(self) -> None:
+        size, sharing = self.start.size, self.sharing
+        if sharing is not None and sharing.size not in (None, size):
+            raise InputError(f"the coupling has {sharing.size} entries, the sites' variable {size}")
+        if self.settings.hessian == "dense" and sharing is None:
+            require_dense_fits(size, "hessian='dense'", "leave hessian at 'auto'")
 
-    def admm(x: Array) -> Method:
+    @cached_property
+    def _coupling(self) -> Coupling:
+        return self.sharing or Consensus(self.penalty)
+
+    @cached_property
+    def _situations(self) -> set[If]:
+        """The situations that follow from the strategy's arguments."""
+        settings, penalty = self.settings, self.penalty
+        sensitivities_fit = settings.allows_sensitivities(self.start.size, CONSTRAINED_NEWTON_LIMIT)
+        facts = {
+            If.ALGORITHM_1_ASKED: settings.asks_for_algorithm_1,
+            If.SHARING: self.sharing is not None,
+            If.NO_SENSITIVITIES: not (self._coupling.has_sensitivities and sensitivities_fit),
+            # A subclass of `ElasticNet` may mean something else by its weights.
+            If.WIDE_L1: type(penalty) is ElasticNet and is_wide(penalty.l1),
+        }
+        return {situation for situation, holds in facts.items() if holds}
+
+    def first(self) -> Method:
+        """Return the method that a new run begins with."""
+        kind = _next_kind(None, self._situations)
+        assert kind is not None  # the table's last row for a start always applies
+        return self._build(kind, self.start)
+
+    def successor(self, running: Method, situations: set[If]) -> Method | None:
+        """Return the method that takes over in these situations, or None if there is none."""
+        kind = _next_kind(type(running), situations | self._situations)
+        if kind is None:
+            return None
+        method = self._build(kind, running.handover_point())
+        if isinstance(running, Admm) and isinstance(method, Constrained):
+            consensus = self._coupling.shared
+            method.state = ConstrainedState.after_admm(running.state.iterates, consensus)
+        method.last_round = running.last_round
+        return method
+
+    def resumed(self, state: MethodState) -> Method:
+        """Return the method that goes on from a checkpoint's state."""
+        if isinstance(state, NewtonState | QuasiNewtonState):
+            return TrustRegion(self.settings, self.penalty, state)
+        if isinstance(state, WorkingSetState):
+            return self._working_sets(state)
+        kinds: dict[type, type[Method]] = {
+            AdmmState: Admm,
+            AveragingState: Averaging,
+            ConstrainedState: Constrained,
+        }
+        method = self._build(kinds[type(state)], self.start)
+        method.state = state
+        return method
+
+    def algorithm(self, method: Method) -> str:
+        """Return the name of a method as `Result.algorithm` gives it."""
+        # Where Algorithm 1 was asked for, another method only checks its verdict.
+        if isinstance(method, Admm) or self.settings.asks_for_algorithm_1:
+            return "admm"
+        if isinstance(method, Averaging):
+            return "fedprox"
+        if isinstance(method, Constrained):
+            return "constrained-newton"
+        return "newton" if self.settings.method == "newton" else "quasi-newton"
+
+    def _build(self, kind: type[Method], x: Array) -> Method:
+        settings, newton = self.settings, self.settings.method == "newton"
+        if kind is Constrained:
+            return Constrained(settings, self._coupling, ConstrainedState(self.start, x))
+        if kind is WorkingSets:
+            return self._working_sets(WorkingSetState(x))
+        if kind is TrustRegion and newton:
+            require_dense_fits(x.size, "newton", "use the method sadmm")
+            return TrustRegion(settings, self.penalty, NewtonState(x, x))
+        if kind is TrustRegion:
+            return TrustRegion(settings, self.penalty, QuasiNewtonState(x, x))
         if newton:
             raise InputError("newton needs every site to be a SADMMClient with all the features")
-        return Admm(settings, coupling, x)
+        if kind is Averaging:
+            return Averaging(settings, self.penalty, x)
+        return Admm(settings, self._coupling, x)
 
-    def constrained(x: Array, able: bool) -> Method:
-        if able and Constrained.fits(settings, coupling, x.size):
-            return Constrained(settings, coupling, ConstrainedState(start, x), lambda: admm(x))
-        return admm(x)
+    def _working_sets(self, state: WorkingSetState) -> WorkingSets:
+        assert isinstance(self.penalty, ElasticNet)
+        return WorkingSets(self.settings, self.penalty, state)
 
-    def whole(x: Array) -> Method:
-        if newton:
-            require_dense_fits(x.size, "newton", "use the method sadmm")
-        relaxed: Relaxed = (
-            _Newton(settings, penalty, NewtonState(x, x))
-            if newton
-            else _Default(settings, penalty, QuasiNewtonState(x, x))
-        )
-        relaxed.constrained = constrained
-        return relaxed
 
-    method: Method
-    if isinstance(state, AveragingState):
-        method = Averaging(settings, penalty, start)
-    elif isinstance(state, ConstrainedState):
-        method = Constrained(settings, coupling, state, lambda: admm(start))
-    elif isinstance(state, AdmmState) or not (newton or settings.quasi_newton):
-        method = admm(start)
-    elif sharing is not None:
-        method = constrained(start, True)
-    elif isinstance(state, WorkingSetState | None) and is_wide(penalty):
-        method = WorkingSets(settings, penalty, state or WorkingSetState(start), whole)
-    else:
-        method = whole(start)
-    method.state = state or method.state
-    return method
+def _next_kind(running: type[Method] | None, situations: set[If]) -> type[Method] | None:
+    rows = (row for row in TABLE if row.running is running and row.situations <= situations)
+    return next((row.then for row in rows), None)

@@ -1,88 +1,117 @@
 """What the coordinator needs from a method."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
-from dataclasses import dataclass, fields
-from typing import Any, TypeAlias
+from bisect import bisect_left
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.protocol.exchange import Reply, Request
+from sadmm_flwr.protocol.replies import Reply
+from sadmm_flwr.protocol.requests import Request
 from sadmm_flwr.server.settings import Settings
 from sadmm_flwr.server.verdicts import Verdict
 
-Record: TypeAlias = dict[str, Any]
+Record: TypeAlias = dict[str, Any]  # the figures of one round, as `Result.history` holds them
+ReplyType = TypeVar("ReplyType", bound=Reply)
 
 
 def site_order(name: str) -> tuple[int, str]:
-    """Sums run in this order, so that they do not depend on the order of the replies."""
+    """Return the key that sorts sites, so that sums do not depend on the order of the replies."""
     return len(name), name
+
+
+def row_of(site: str | None, sites: list[str]) -> int | None:
+    """Return the index of `site` among `sites`, which are in `site_order`, or None if it is new."""
+    row = len(sites) if site is None else bisect_left(sites, site_order(site), key=site_order)
+    return row if sites[row : row + 1] == [site] else None
 
 
 @dataclass
 class Answer:
+    """A site's reply, together with the request that it answers."""
+
     request: Request
     reply: Reply
 
 
-@dataclass
-class Traits:
-    """The flags of `Problem` that hold at every site, and so for the sum of their losses."""
+def replies_of(kind: type[ReplyType], answers: Mapping[str, Answer]) -> list[ReplyType] | None:
+    """Return the replies in the order of `answers`, or None unless all are of the type `kind`."""
+    replies = [answer.reply for answer in answers.values() if isinstance(answer.reply, kind)]
+    return replies if len(replies) == len(answers) else None
 
-    quadratic: bool = False
-    convex: bool = False
-    layered: bool = False
-    separable: bool = False
-    classifier: bool = False
-    smooth: bool = True
 
-    @classmethod
-    def of(cls, replies: Collection[Reply]) -> "Traits":
-        return cls(*(all(getattr(reply, f.name) for reply in replies) for f in fields(cls)))
+class Situation(Enum):
+    """A fact about a run that bears on which method should serve it. See `choice.TABLE`."""
+
+    # These follow from the strategy's arguments.
+    ALGORITHM_1_ASKED = auto()  # by a fixed rho, for example
+    SHARING = auto()  # the strategy has a `coupling`
+    WIDE_L1 = auto()  # so many parameters have an ℓ1 penalty that working sets pay
+    NO_SENSITIVITIES = auto()  # too many parameters to send them, or a coupling that has none
+    # These follow from who has answered.
+    SOME_SADMM_CLIENT = auto()
+    SOME_OTHER_CLIENT = auto()
+    ONLY_OTHER_CLIENTS = auto()
+    SPLIT_FEATURES = auto()  # a site holds only some of the columns
+    # A method finds these out as it runs.
+    WORKING_SET_UNSUITED = auto()  # the problem is not convex, has constraints, or is not sparse
+    CONSTRAINTS_MATTER = auto()  # the minimum of the loss alone does not meet them
+    CLIENTS_SOLVE_EXACTLY = auto()
+    VERDICT_NEEDS_SENSITIVITIES = auto()  # under constraints, ADMM's residuals prove too little
 
 
 class Method(ABC):
-    """A step over plain state. An iteration takes one round, or more if sites are missing."""
+    """An optimisation method, as requests to the sites and a step on their answers.
+
+    An iteration takes one round, or more if sites are missing.
+    """
 
     settings: Settings
     state: Any  # a dataclass that holds all that a checkpoint needs
     verdict: Verdict | None = None
-    successor: "Method | None" = None  # set by a step that finds itself unfit for these sites
-    last_round: int | None = None  # known only where we run the loop
+    handover: Situation | None = None  # set by a step that finds that another method must go on
+    last_round: int | None = None  # known only if the package runs the loop over the rounds
 
     @abstractmethod
     def request(self, site: str | None, number: int) -> Request:
-        """What to ask of a site in round `number`; None stands for one not heard from yet."""
+        """Return what to ask of a site in round `number`. None is a site not heard from yet."""
 
     @abstractmethod
     def step(self, answers: dict[str, Answer], complete: bool) -> Record:
-        """Finish an iteration. `complete` says that every site is among `answers`."""
+        """Finish an iteration. `answers` are in `site_order`, and `complete` if no site lacks."""
 
     @abstractmethod
     def waits(self, native: bool) -> bool:
-        """Whether the iteration needs every site that is not known to be absent.
+        """Return whether the iteration needs every site that is not known to be absent.
 
         `native` says that every site is a `SADMMClient`.
         """
 
     @abstractmethod
     def sites(self) -> list[str]:
-        """Whose data the model covers."""
+        """Return the sites whose data the model covers."""
 
-    @abstractmethod
-    def drop(self, site: str) -> None: ...
+    def drop(self, site: str) -> None:  # noqa: B027
+        """Forget a site that has left. Most methods notice that in their next step instead."""
 
     @abstractmethod
     def current(self) -> Array:
-        """The model after the last step."""
+        """Return the model after the last step."""
+
+    def handover_point(self) -> Array:
+        """Return the point from which another method should go on."""
+        return self.current()
 
     @abstractmethod
     def outcome(self) -> dict[str, Any]:
-        """The fields of the result that the method fills: `parameters` (flat) and `objective`."""
+        """Return the method's fields of the result: `parameters` as one vector, and `objective`."""
 
     def on_trial(self, site: str) -> bool:
-        """Whether the site was asked something that may well make its answer overflow."""
+        """Return whether the site was asked something that may well make its answer overflow."""
         return False
 
     def reopen(self) -> None:
@@ -90,17 +119,17 @@ class Method(ABC):
         self.verdict = None
 
     def begin(self, count: int) -> None:  # noqa: B027
-        """Told before round 1 how many sites are online."""
+        """Take note, before round 1, of how many sites are online."""
 
     def advice(self) -> str:
-        """What to try when the rounds ran out."""
+        """Return what a user can try if the rounds have run out."""
         return "allow more rounds or a larger tol"
 
 
 def relative_stationarity(
     residual: Array, gradients: Array, x: Array, curvature: Array, settings: Settings
 ) -> float:
-    """The residual as a share of the forces that cancel in it; zero if within `atol`.
+    """Return the residual as a share of the gradients that cancel in it, or zero within `atol`.
 
     Entries are weighed by their curvature, so the parameters' units do not matter.
     """

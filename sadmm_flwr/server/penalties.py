@@ -15,6 +15,17 @@ _POWER_STEPS = 12
 _RIGID = 2.0**200  # a power of two, so that it scales without rounding
 
 
+def shrinkage(values: Array, threshold: Array) -> Array:
+    """Move each value towards zero by its threshold. This is S in the paper's equation (6):
+
+        S_κ(a) = max(0, a − κ) − max(0, −a − κ)
+
+    The collector applies it to Σ_i (ρ x_i + λ_i) with κ = ω and then divides by Nρ, which is the
+    same as x_0 = S_{ω/Nρ}(mean of x_i + λ_i/ρ).
+    """
+    return np.asarray(values - np.clip(values, -threshold, threshold))
+
+
 class Matrix(Protocol):
     """A positive definite matrix, which need not be stored."""
 
@@ -124,7 +135,7 @@ class ElasticNet(Penalty):
         return float(self.l1 @ np.abs(x) + self.l2 @ x**2)
 
     def shrink(self, force: Array, stiffness: Array) -> Array:
-        return np.asarray((force - np.clip(force, -self.l1, self.l1)) / (stiffness + 2 * self.l2))
+        return np.asarray(shrinkage(force, self.l1) / (stiffness + 2 * self.l2))
 
     def unpenalized(self, size: int) -> Array:
         return (self.l1 == 0) & (self.l2 == 0)
@@ -137,7 +148,7 @@ class ElasticNet(Penalty):
 
     def stationarity(self, x: Array, gradient: Array, curvature: Array) -> Array:
         smooth = gradient + 2 * self.l2 * x
-        at_zero = smooth - np.clip(smooth, -self.l1, self.l1)
+        at_zero = shrinkage(smooth, self.l1)
         return np.where(x == 0, at_zero, smooth + self.l1 * np.sign(x))
 
     def minimize_model(self, center: Array, gradient: Array, hessian: Matrix) -> Array:

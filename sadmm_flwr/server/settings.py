@@ -1,11 +1,12 @@
 """The settings of a method, checked once."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.common.errors import InputError, require_choice, require_count, require_number
-from sadmm_flwr.protocol.exchange import Request
+from sadmm_flwr.protocol.requests import StepOptions
 
 METHODS = ("sadmm", "admm", "ssadmm", "ladmm", "newton")
 
@@ -64,12 +65,21 @@ class Settings:
         if self.method == "newton" and self.hessian == "matrix-free":
             raise InputError("newton needs dense Hessians; use the method sadmm")
 
-    def instruct(self, request: Request) -> None:
-        """Fill in how a site is to take its step."""
-        request.tolerance, request.linearization = self.stationarity_tolerance, self.linearization
-        request.fresh_hessian = self.fresh_hessian
-        request.dense = None if self.hessian == "auto" else self.hessian == "dense"
-        request.exact_on_active_change = self.on_active_change == "exact"
+    @cached_property
+    def step_options(self) -> StepOptions:
+        """The settings with which the sites take their steps."""
+        return StepOptions(
+            tolerance=self.stationarity_tolerance,
+            linearization=self.linearization,
+            fresh_hessian=self.fresh_hessian,
+            dense=None if self.hessian == "auto" else self.hessian == "dense",
+            exact_on_active_change=self.on_active_change == "exact",
+            adaptive=self.adaptive or self.accelerated,
+        )
+
+    def allows_sensitivities(self, size: int, largest: int) -> bool:
+        """Return whether sites may send dense sensitivities. Only newton goes beyond `largest`."""
+        return self.method == "newton" or (size <= largest and self.hessian != "matrix-free")
 
     def switch_distance(self, distances: Array, row: int) -> float:
         """What is compared with R for the site in `row`."""
@@ -82,10 +92,12 @@ class Settings:
         return self.rho == "auto" and self.method != "ladmm"
 
     @property
-    def quasi_newton(self) -> bool:
-        """Whether the quasi-Newton method may take the place of Algorithm 1's collector."""
-        plain = self.initial_local is None and not self.initial_dual
-        return self.method == "sadmm" and self.adaptive and self.accelerated and plain
+    def asks_for_algorithm_1(self) -> bool:
+        """Whether these settings rule out every collector but the paper's own."""
+        if self.method != "sadmm":
+            return self.method != "newton"
+        has_initial_values = self.initial_local is not None or bool(self.initial_dual)
+        return has_initial_values or not (self.adaptive and self.accelerated)
 
     @property
     def accelerated(self) -> bool:

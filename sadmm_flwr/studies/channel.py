@@ -7,7 +7,6 @@ from sadmm_flwr.common.arrays import Array, Sums, add_up
 from sadmm_flwr.common.errors import InputError, SADMMError
 from sadmm_flwr.common.text import listed, printable, quoted, without_option
 from sadmm_flwr.flower import wire
-from sadmm_flwr.protocol.exchange import Reply
 from sadmm_flwr.protocol.result import Result
 from sadmm_flwr.server.method import site_order
 from sadmm_flwr.studies.queries.job import Job
@@ -47,7 +46,7 @@ def gather(
                 f"two live nodes both claim to be the site {quoted(name)}; give each its own name"
             )
         try:
-            if error := wire.decode(Reply, metrics).get("error"):
+            if error := metrics.get(wire.ERROR):
                 raise ValueError(error)
             answers[name] = parse(metrics)
         except (ValueError, TypeError, KeyError) as error:
@@ -70,6 +69,8 @@ def complaint(causes: dict[str, str]) -> str:
 
 
 class Channel:
+    """Puts queries to the sites of a federation, under one job."""
+
     def __init__(self, federation: Federation, job: Job) -> None:
         self.federation, self.job = federation, job
         self.sites: Collection[str] = ()  # those that are asked for sums; `summaries` sets them

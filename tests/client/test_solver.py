@@ -7,16 +7,19 @@ import numpy as np
 import pytest
 
 from sadmm_flwr import SADMM, CasadiProblem, NetworkProblem, SADMMClient, simulate
-from sadmm_flwr.client import predictor
 from sadmm_flwr.client.solver import LocalSolver
+from sadmm_flwr.client.steps import MOST_CORRECTORS
 from sadmm_flwr.common.errors import SolveError
-from sadmm_flwr.protocol.exchange import EXACT, SENSITIVITY, Request
+from sadmm_flwr.protocol.requests import ProximalRequest, StepKind, StepOptions
 from tests.support import federations as fed
 
+EXACT, SENSITIVITY = StepKind.EXACT, StepKind.SENSITIVITY
 
-def ask(solver, anchor, rho, step=SENSITIVITY, **options):
+
+def ask(solver, anchor, rho, step=SENSITIVITY, run=None, round=0, **options):
     anchor = np.atleast_1d(np.asarray(anchor, dtype=float))
-    return solver.answer(Request(anchor, step, rho=np.full(anchor.size, float(rho)), **options))
+    rho, options = np.full(anchor.size, float(rho)), StepOptions(**options)
+    return solver.answer(ProximalRequest(anchor, step, rho, options=options, run=run, round=round))
 
 
 def scalar(function):
@@ -37,8 +40,8 @@ def test_predictor_error_is_quadratic_in_the_change(mlp):
         ask(solver, anchor, 200, EXACT)
         predicted = ask(solver, anchor + length * direction, 200, tolerance=math.inf)
         exact = ask(solver, anchor + length * direction, 200, EXACT)
-        assert (predicted.step, predicted.correctors) == (SENSITIVITY, 0)
-        errors.append(np.linalg.norm(predicted.solution - exact.solution))
+        assert (predicted.work.step, predicted.work.correctors) == (SENSITIVITY, 0)
+        errors.append(np.linalg.norm(predicted.point - exact.point))
     np.testing.assert_allclose(np.divide(errors[:-1], errors[1:]), 4, rtol=0.05)
 
 
@@ -48,8 +51,8 @@ def test_correctors_bring_epsilon_within_d(mlp, tolerance, dense):
     solver, anchor = LocalSolver(mlp), mlp.start() + 0.2
     ask(solver, mlp.start(), 200, EXACT, dense=dense)
     reply = ask(solver, anchor, 200, tolerance=tolerance, dense=dense)
-    residual = mlp.gradient(reply.solution)[1] + 200 * (reply.solution - anchor)
-    assert (reply.step, reply.correctors > 0) == (SENSITIVITY, True)
+    residual = mlp.gradient(reply.point)[1] + 200 * (reply.point - anchor)
+    assert (reply.work.step, reply.work.correctors > 0) == (SENSITIVITY, True)
     assert reply.epsilon == pytest.approx(np.linalg.norm(residual))
     assert reply.epsilon <= tolerance
 
@@ -59,9 +62,9 @@ def test_the_secant_saves_correctors_and_travels_with_the_cache(mlp):
         solver, correctors = LocalSolver(mlp), 0
         for length in np.linspace(0, 0.5, 30):
             reply = ask(solver, mlp.start() + length * np.cos(np.arange(mlp.size)), 20)
-            correctors += reply.correctors
+            correctors += reply.work.correctors
             between_rounds(solver)
-        return correctors, reply.solution.tolist()
+        return correctors, reply.point.tolist()
 
     def forget_secant(solver):
         solver.cache.secant = None
@@ -74,12 +77,12 @@ def test_the_secant_saves_correctors_and_travels_with_the_cache(mlp):
 def test_a_lost_cache_costs_one_exact_solve(mlp):
     first, second = LocalSolver(mlp), LocalSolver(mlp)
     reply = ask(first, mlp.start(), 200)
-    assert (reply.step, reply.fallback) == (EXACT, "lost cache")
+    assert (reply.work.step, reply.work.fallback) == (EXACT, "lost cache")
     ask(first, mlp.start() + 0.01, 200)
     second.restore_cache(first.export_cache())
     replies = [ask(solver, mlp.start() + 0.02, 200) for solver in (first, second)]
-    assert replies[1].step == SENSITIVITY
-    np.testing.assert_array_equal(replies[0].solution, replies[1].solution)
+    assert replies[1].work.step == SENSITIVITY
+    np.testing.assert_array_equal(replies[0].point, replies[1].point)
 
 
 @pytest.mark.parametrize("dense", [True, False])
@@ -87,7 +90,7 @@ def test_an_indefinite_matrix_falls_back(dense):
     solver = scalar(lambda x: (x**2 - 1) ** 2)
     ask(solver, 0.01, 100, EXACT, dense=dense)
     reply = ask(solver, 0.01, 1, dense=dense)
-    assert (reply.step, reply.fallback) == (EXACT, "indefinite matrix")
+    assert (reply.work.step, reply.work.fallback) == (EXACT, "indefinite matrix")
     assert reply.epsilon < 1e-5
 
 
@@ -95,15 +98,15 @@ def test_a_growing_residual_falls_back():
     solver = scalar(ca.exp)
     ask(solver, -5, 1, EXACT)
     reply = ask(solver, 20, 1)
-    assert (reply.step, reply.fallback) == (EXACT, "growing residual")
-    assert math.exp(reply.solution[0]) + reply.solution[0] == pytest.approx(20)
+    assert (reply.work.step, reply.work.fallback) == (EXACT, "growing residual")
+    assert math.exp(reply.point[0]) + reply.point[0] == pytest.approx(20)
 
 
 def test_correctors_are_bounded():
     solver = scalar(lambda x: x**8)
     ask(solver, 1e7, 1, EXACT)
     reply = ask(solver, 0, 1, tolerance=1e-9)
-    assert (reply.fallback, reply.correctors) == ("too many correctors", predictor.MOST_CORRECTORS)
+    assert (reply.work.fallback, reply.work.correctors) == ("too many correctors", MOST_CORRECTORS)
 
 
 def test_a_failed_solve_is_an_error_and_ipopt_is_silent(capfd):
@@ -131,7 +134,7 @@ def test_a_linear_model_needs_one_factorisation_and_no_corrector(rho, monkeypatc
     factorized, eigh = [], np.linalg.eigh
 
     def counted(matrix):
-        if "local" in sys._getframe(1).f_globals["__name__"]:
+        if "client" in sys._getframe(1).f_globals["__name__"]:
             factorized.append(matrix)
         return eigh(matrix)
 
@@ -177,8 +180,8 @@ def test_a_used_client_can_travel_to_a_worker():
 def test_a_cache_serves_one_run_only(mlp):
     solver = LocalSolver(mlp)
     ask(solver, mlp.start(), 200, EXACT, run="first", round=7)
-    assert ask(solver, mlp.start(), 200, run="first", round=8).fallback is None
-    assert ask(solver, mlp.start(), 200, run="second", round=9).fallback == "lost cache"
+    assert ask(solver, mlp.start(), 200, run="first", round=8).work.fallback is None
+    assert ask(solver, mlp.start(), 200, run="second", round=9).work.fallback == "lost cache"
 
 
 def test_a_stray_options_file_is_ignored(mlp, tmp_path, monkeypatch, capfd):

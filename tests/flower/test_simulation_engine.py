@@ -1,5 +1,9 @@
 """Flower's Simulation Engine takes long to start, so each test does several things in one start."""
 
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from flwr.app import Array, ArrayRecord, ConfigRecord
@@ -11,12 +15,15 @@ from flwr.simulation import run_simulation
 from sadmm_flwr import SADMM, MessageSADMM, SADMMClient, simulate
 from tests.support import federations as fed
 from tests.support import plain_clients
+from tests.support.checkout import ROOT
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(autouse=True)
 def workers_find_the_tests(monkeypatch, request):
     root = request.config.rootpath
-    monkeypatch.setenv("PYTHONPATH", f"{root}:{root / 'tests'}")
+    monkeypatch.setenv("PYTHONPATH", str(root))
 
 
 def on_the_engine(main, client_app):
@@ -24,6 +31,54 @@ def on_the_engine(main, client_app):
     server.main()(lambda grid, context: results.append(main(grid, context)))
     run_simulation(server, client_app, 4, backend_config={"client_resources": {"num_cpus": 1}})
     return results[0]
+
+
+# Stands in for the network in every Python process, so that nothing leaves the machine.
+NO_NETWORK = """
+import ipaddress, pathlib, sys
+
+def refuse(event, arguments):
+    if event == "socket.getaddrinfo":
+        host = arguments[0]
+    elif event == "socket.connect" and isinstance(arguments[1], tuple):
+        host = arguments[1][0]
+    else:
+        return
+    try:
+        is_local = host in (None, "localhost") or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        is_local = False
+    if not is_local:
+        with pathlib.Path(__file__).with_name("calls").open("a") as calls:
+            print(host, file=calls)
+        raise OSError("there is no network")
+
+sys.addaudithook(refuse)
+"""
+RAY_RUN = """
+import os
+from sadmm_flwr import SADMM, simulate
+from tests.support import federations as fed
+
+class AtHome(fed.Tampered):
+    def fit(self, parameters, config):
+        assert os.environ["HOME"] == home
+        return self.client.fit(parameters, config)
+
+home = os.environ["HOME"]
+result = simulate(SADMM(), [AtHome(site, None) for site in fed.clients("diabetes")], engine="ray")
+assert (result.status, os.environ["HOME"]) == ("converged", home)
+"""
+
+
+def test_the_ray_engine_calls_no_other_machine_and_leaves_the_home_folder_alone(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text(NO_NETWORK)
+    environment = {name: value for name, value in os.environ.items() if "RAY_" not in name}
+    environment |= {"HOME": str(tmp_path), "PYTHONPATH": f"{tmp_path}:{ROOT}"}
+    subprocess.run([sys.executable, "-c", RAY_RUN], env=environment, check=True, timeout=200)
+    calls = tmp_path / "calls"
+    assert not calls.exists(), calls.read_text()
+    assert not (tmp_path / "ray_bootstrap_config.yaml").exists()
 
 
 def test_both_engines_give_the_same_iterates():

@@ -1,48 +1,69 @@
 """What crosses the wire: declarations, sums for masks, working sets and bytes."""
 
 from dataclasses import fields
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
-from sadmm_flwr import SADMM, InputError, NetworkProblem, SADMMClient, simulate
+from sadmm_flwr import SADMM, InputError, NetworkProblem, SADMMClient, SADMMError, simulate
 from sadmm_flwr.client.solver import LocalSolver
 from sadmm_flwr.flower import wire
 from sadmm_flwr.problems.problem import Problem
-from sadmm_flwr.protocol import summation
-from sadmm_flwr.protocol.exchange import MODEL, PROBE, QUANTITIES, TRAITS, Reply, Request
+from sadmm_flwr.protocol import requests, summation
 from sadmm_flwr.protocol.precision import HALF, SINGLE, rounded
-from sadmm_flwr.server.method import Traits
+from sadmm_flwr.protocol.quantities import declared, quantities_of
+from sadmm_flwr.protocol.replies import REPLY_TYPES, TRAITS, OverflowReply, Traits
+from sadmm_flwr.protocol.requests import (
+    REQUEST_TYPES,
+    GradientRequest,
+    HessianRequest,
+    StepKind,
+    WorkingSet,
+)
 from sadmm_flwr.server.penalties import ElasticNet
 from sadmm_flwr.server.rounds.screening import Screen
-from sadmm_flwr.server.trust_region.quasi_newton import QuasiNewton
+from sadmm_flwr.server.trust_region import quasi_newton
 from tests.support import federations as fed
 
 X, SUBSET = 0.1 * np.cos(np.arange(31)), np.array([2, 5, 30])
 REQUESTS = {
-    "model": Request(X, MODEL),
-    "gradient": Request(X, PROBE),
-    "products": Request(X, PROBE, probes=np.sin(np.arange(62))),
-    "ray": Request(X, PROBE, ray=np.sin(np.arange(31))),
-    "working set": Request(X[SUBSET], MODEL).on_subset(X, SUBSET),
+    "hessian": HessianRequest(X),
+    "gradient": GradientRequest(X),
+    "products": requests.ProductsRequest(X, np.sin(np.arange(62))),
+    "separation": requests.SeparationRequest(X, np.sin(np.arange(31))),
+    "working set": HessianRequest(X[SUBSET], working_set=WorkingSet(SUBSET, X, True)),
 }
 
 
 def answer(problem, request):
-    """Through the wire in both directions, and through the screen."""
-    received = Request(request.anchor, **wire.decode(Request, wire.encode(request)))
+    """Send the request and the reply through the wire, and the reply through the screen."""
+    received = wire.decode_request(request.whole(request.point), wire.encode_request(request))
     reply = LocalSolver(problem).answer(received)
-    reply = Reply(reply.solution, reply.rows, **wire.decode(Reply, wire.encode(reply)))
+    reply = wire.decode_reply(reply.point, reply.sender.rows, wire.encode_reply(reply))
     assert Screen().faults([("site", request, reply)]) == [None]
     return reply
 
 
 def test_every_array_and_trait_is_declared():
-    assert {f.name for f in fields(Reply) if "ndarray" in str(f.type)} <= QUANTITIES.keys()
-    assert {f.name for f in fields(Traits)} == set(TRAITS)
+    for kind in REPLY_TYPES.values():
+        arrays = {each.name for each in fields(kind) if "array" in str(each.type).lower()}
+        assert {"point"} <= arrays <= declared(kind).keys()
     assert all(getattr(Problem, name) == getattr(Traits(), name) for name in TRAITS)
+
+
+def test_a_reply_that_lacks_a_field_of_its_type_is_refused():
+    metrics = wire.encode_reply(answer(fed.problems("breast_cancer")[0], HessianRequest(X)))
+    del metrics["sadmm-hessian"]
+    with pytest.raises(ValueError, match="its hessian is missing"):
+        wire.decode_reply(X, 1, metrics)
+
+
+def test_a_reply_to_another_kind_of_request_is_set_aside():
+    reply = answer(fed.problems("breast_cancer")[0], GradientRequest(X))
+    assert "another kind of request" in Screen().faults([("site", HessianRequest(X), reply)])[0]
 
 
 @pytest.mark.parametrize("asked", REQUESTS.values(), ids=REQUESTS)
@@ -51,20 +72,23 @@ def test_the_summed_vectors_are_the_reply_of_the_pooled_rows(asked):
     summed = summation.from_vector(asked, np.sum(vectors, axis=0))
     pooled = answer(NetworkProblem(*fed.data("breast_cancer"), loss="logistic"), asked)
     assert Screen().faults([("all", asked, summed)]) == [None]
-    for name in (*QUANTITIES.keys() - {"seconds"}, *TRAITS):
-        if getattr(pooled, name) is not None:
-            np.testing.assert_allclose(getattr(summed, name), getattr(pooled, name), atol=1e-9)
+    assert (type(summed), summed.sender.traits) == (type(pooled), pooled.sender.traits)
+    sums = {name: value for name, _, value in quantities_of(summed)}
+    for name, _, value in quantities_of(pooled):
+        if value is not None and name != "seconds":
+            np.testing.assert_allclose(sums[name], value, atol=1e-9)
 
 
 def test_one_site_that_overflows_or_has_a_kink_decides_for_the_sum():
-    asked, (first, second, *_) = Request(X, MODEL), fed.problems("breast_cancer")
+    asked, (first, second, *_) = HessianRequest(X), fed.problems("breast_cancer")
     second.smooth = False
-    replies = [answer(first, asked), answer(second, Request(X, MODEL, ceiling=0.0))]
+    replies = [answer(first, asked), answer(second, HessianRequest(X, ceiling=0.0))]
     summed = summation.from_vector(asked, sum(summation.to_vector(asked, r) for r in replies))
-    assert (summed.loss, summed.gradient, summed.hessian) == (None, None, None)
-    assert (replies[0].smooth, summed.smooth, summed.convex) == (True, False, True)
+    assert isinstance(summed, OverflowReply)
+    traits = summed.sender.traits
+    assert (replies[0].sender.traits.smooth, traits.smooth, traits.convex) == (True, False, True)
     with pytest.raises(ValueError, match="do not add up"):
-        summation.to_vector(Request(X), replies[0])
+        summation.to_vector(requests.ProximalRequest(X, StepKind.EXACT, None), replies[0])
 
 
 def test_a_working_set_gets_past_the_dense_limit():
@@ -76,17 +100,24 @@ def test_a_working_set_gets_past_the_dense_limit():
     block = (features[:, subset].T * chance * (1 - chance)) @ features[:, subset]
     gradient = (chance - labels) @ features
     with pytest.raises(InputError, match="limit is 4,000"):
-        answer(problem, Request(x, MODEL))
-    reply = answer(problem, Request(x[subset], MODEL).on_subset(x, subset))
+        answer(problem, HessianRequest(x))
+    working_set = WorkingSet(subset, x, wants_full_gradient=True)
+    reply = answer(problem, HessianRequest(x[subset], working_set=working_set))
     np.testing.assert_allclose(reply.hessian, block[np.triu_indices(3)])
     np.testing.assert_allclose(reply.full_gradient, gradient)
 
     rho, pull = np.full(3, 2.0), np.array([0.5, -1.0, 2.0])
-    step = Request(x[subset] + pull, rho=rho, consensus=x[subset], secant=True, probes=pull)
-    reply = answer(problem, step.on_subset(x, subset))
-    expected = x.copy()
-    expected[subset] -= np.linalg.solve(block + np.diag(rho), gradient[subset] - rho * pull)
-    np.testing.assert_allclose(reply.solution, expected)
+    step = requests.SecantRequest(
+        x[subset] + pull,
+        StepKind.SENSITIVITY,
+        rho,
+        consensus=x[subset],
+        vectors=pull,
+        working_set=working_set,
+    )
+    reply = answer(problem, step)
+    move = -np.linalg.solve(block + np.diag(rho), gradient[subset] - rho * pull)
+    np.testing.assert_allclose(reply.point, x[subset] + move)
     np.testing.assert_allclose(reply.products, block @ pull)
     np.testing.assert_allclose(reply.full_gradient, gradient)
 
@@ -94,14 +125,15 @@ def test_a_working_set_gets_past_the_dense_limit():
 @pytest.mark.parametrize("subset", [[], [3, 3], [4, 2], [-1], [31]], ids=str)
 def test_a_working_set_that_is_none_is_refused(subset):
     with pytest.raises(InputError, match="increasing indices below 31"):
-        answer(fed.problems("breast_cancer")[0], Request(X, MODEL, subset=np.array(subset)))
+        request = HessianRequest(X, working_set=WorkingSet(np.array(subset), X))
+        wire.decode_request(X, wire.encode_request(request))
 
 
 def test_a_gradient_costs_no_hessian():
     problem = fed.problems("breast_cancer")[0]
     problem.hessian = problem.hessian_operator = None
     np.testing.assert_array_equal(
-        answer(problem, Request(X, PROBE)).gradient, problem.gradient(X)[1]
+        answer(problem, GradientRequest(X)).gradient, problem.gradient(X)[1]
     )
 
 
@@ -112,6 +144,40 @@ def test_a_site_names_the_side_that_must_upgrade_in_words_that_any_server_reads(
     assert metrics["sadmm-error"].endswith("upgrade it at the server")
 
 
+class OlderSite(SADMMClient):
+    """A site whose release lacks the request for the Hessian."""
+
+    def fit(self, parameters, config):
+        with patch.dict(REQUEST_TYPES):
+            del REQUEST_TYPES["hessian"]
+            return super().fit(parameters, config)
+
+
+def test_an_older_site_serves_the_runs_that_need_no_newer_request():
+    sites = fed.clients("diabetes")
+    sites[1] = OlderSite(sites[1].problem, site="north")
+    result = simulate(SADMM(l2=1.0), sites)
+    np.testing.assert_allclose(fed.flat(result), fed.pooled("diabetes", l2=1.0), atol=1e-6)
+    refused = simulate(SADMM(l2=1.0, method="newton"), sites)
+    assert (refused.status, list(refused.missing)) == ("incomplete", ["north"])
+    assert "does not know the request 'hessian'; upgrade it at the site" in refused.message
+
+
+def test_a_site_is_not_sent_a_request_that_it_has_not_named():
+    draw = np.random.default_rng(0)
+    wide = [NetworkProblem(draw.normal(size=(20, 400)), draw.normal(size=20)) for _ in range(2)]
+    sites = [SADMMClient(wide[0]), OlderSite(wide[1], site="north")]
+    with pytest.raises(SADMMError, match="needs the request 'hessian'.* at site 'north'"):
+        simulate(SADMM(l1=5.0, method="newton"), sites)  # it begins with a gradient request
+
+
+def test_a_site_refuses_a_field_that_it_does_not_know_instead_of_ignoring_it():
+    client = fed.clients("diabetes")[0]
+    config = wire.encode_request(GradientRequest(X)) | {"sadmm-request-row-weights": 2.0}
+    error = client.fit(client.get_parameters({}), config)[2]["sadmm-error"]
+    assert "does not know 'row_weights' in a gradient request; upgrade" in error
+
+
 @pytest.mark.parametrize(
     ("unit", "bits", "width"),
     [(1, HALF, 2), (1, SINGLE, 4), (1, 53, 8), (1e60, HALF, 8), (1e-60, SINGLE, 8)],
@@ -119,10 +185,10 @@ def test_a_site_names_the_side_that_must_upgrade_in_words_that_any_server_reads(
 def test_the_wire_takes_the_narrowest_type_that_loses_nothing(unit, bits, width):
     probes = rounded(unit * X, bits)
     np.testing.assert_allclose(probes, unit * X, rtol=2.0**-bits)
-    sent = wire.encode(Request(X, probes=probes))
-    np.testing.assert_array_equal(wire.decode(Request, sent)["probes"], probes)
-    key = next(key for key in sent if "probes" in key)
-    assert (wire.describe(key, sent[key]), len(sent[key])) == (("probes", 31), 31 * width)
+    sent = wire.encode_request(requests.ProductsRequest(X, probes))
+    np.testing.assert_array_equal(wire.decode_request(X, sent).vectors, probes)
+    key = next(key for key in sent if "vectors" in key)
+    assert (wire.describe(key, sent[key]), len(sent[key])) == (("request-vectors", 31), 31 * width)
 
 
 class Metered(SADMMClient):
@@ -157,7 +223,7 @@ def test_the_predictors_pairs_can_be_left_out_and_are_missed(monkeypatch):
         return simulate(SADMM(l2=1.0), fed.clients("breast_cancer", "sorted"))
 
     usual = run()
-    monkeypatch.setattr(QuasiNewton, "_use_predictor_pairs", False)
+    monkeypatch.setattr(quasi_newton, "_learn_secant_pairs", lambda *arguments: None)
     without = run()
     assert without.objective == pytest.approx(usual.objective, rel=1e-10)
     assert without.rounds > usual.rounds

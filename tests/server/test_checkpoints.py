@@ -108,7 +108,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(path, monkeypatch, caplog):
 
 
 @pytest.mark.parametrize("method", ["sadmm", "newton"])
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_every_format_still_opens(version, method, tmp_path):
     """The files were written by `run(path, rounds=5, method=method, fraction_fit=0.5)`."""
     stored = shutil.copy(FORMATS / f"checkpoint-{version}-{method}.npz", tmp_path)

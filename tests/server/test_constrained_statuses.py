@@ -170,7 +170,7 @@ def test_a_run_that_is_cut_short_returns_no_point_outside_a_bound():
         assert fit(sites, rounds).parameters[0].max() <= 1
 
 
-@pytest.mark.parametrize("field", ["responses", "subgradient", "loss"])
+@pytest.mark.parametrize("field", ["sensitivities", "subgradient", "loss"])
 @pytest.mark.parametrize("factor", [-1.0, 1e30])
 def test_one_false_reply_does_not_change_the_answer(field, factor):
     def tamper(number, reply):

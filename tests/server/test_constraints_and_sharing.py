@@ -19,7 +19,7 @@ from sadmm_flwr import (
     simulate,
 )
 from sadmm_flwr.client.solver import LocalSolver
-from sadmm_flwr.protocol.exchange import EXACT, Request
+from sadmm_flwr.protocol.requests import ProximalRequest, StepKind
 from tests.support import federations as fed
 from tests.support.checkout import FORMATS
 from tests.support.oracles import central
@@ -83,23 +83,25 @@ def test_random_constrained_problems(seed, kind):
 def projector(*constraints):
     x = ca.SX.sym("x", 2)
     solver = LocalSolver(CasadiProblem(x, 0, [each(x) for each in constraints]))
-    solver.answer(Request(np.zeros(2), EXACT, rho=np.ones(2)))
-    return lambda *anchor: solver.answer(Request(np.array(anchor), rho=np.ones(2)))
+    solver.answer(ProximalRequest(np.zeros(2), StepKind.EXACT, np.ones(2)))
+    return lambda *anchor: solver.answer(
+        ProximalRequest(np.array(anchor), StepKind.SENSITIVITY, np.ones(2))
+    )
 
 
 def test_the_qp_runs_only_when_the_active_set_changes():
     project = projector(lambda x: x[0] - 1)
     replies = [project(value, 0.5) for value in (0.5, 2.0, 3.0, 0.2, 0.1)]
-    assert [reply.qp_solves for reply in replies] == [0, 1, 0, 1, 0]
-    assert {reply.step for reply in replies} == {"sensitivity"}
-    assert [reply.solution[0] for reply in replies] == pytest.approx([0.5, 1, 1, 0.2, 0.1])
+    assert [reply.work.qp_solves for reply in replies] == [0, 1, 0, 1, 0]
+    assert {reply.work.step for reply in replies} == {"sensitivity"}
+    assert [reply.point[0] for reply in replies] == pytest.approx([0.5, 1, 1, 0.2, 0.1])
 
 
 def test_the_predictor_takes_dependent_constraints():
     project = projector(lambda x: x[0] + 1, lambda x: 2 * x[0] + 2)
     reply = project(3.0, 1.0)
-    assert reply.step == "sensitivity"
-    assert reply.solution == pytest.approx([-1, 1])
+    assert reply.work.step == "sensitivity"
+    assert reply.point == pytest.approx([-1, 1])
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from scipy.optimize import lsq_linear
 from sklearn.linear_model import Ridge
 
 from sadmm_flwr import SADMM, CasadiProblem, NetworkProblem, SADMMClient, simulate
-from sadmm_flwr.server.method import Traits
+from sadmm_flwr.protocol.replies import Traits
 from sadmm_flwr.server.penalties import ElasticNet, Penalty
 from sadmm_flwr.server.systems import DenseSystem, LowRank, LowRankSystem
 from sadmm_flwr.server.trust_region import limited_memory

@@ -6,7 +6,6 @@ from scipy.special import expit, logsumexp, softmax
 
 from sadmm_flwr import SADMM, NetworkProblem, SADMMClient, simulate
 from sadmm_flwr.flower import wire
-from sadmm_flwr.protocol.exchange import Reply
 from tests.support import federations as fed
 
 LASTING = ("raises", "garbage", "vanishes")
@@ -70,7 +69,7 @@ class Study:
         if self.fault == "garbage":
             return [array * np.nan for array in arrays], rows, metrics
         if self.fault == "absurd" and number == self.when:
-            reply = wire.decode(Reply, metrics)
+            reply = vars(wire.decode_reply(np.zeros(0), rows, metrics))
             for key in self.fields:
                 value = reply.get(key.removeprefix("sadmm-").replace("-", "_"))
                 if value is None:

@@ -3,10 +3,11 @@
 import numpy as np
 
 from sadmm_flwr.client.constrained.kkt import ROUNDING, Duals, Kkt, Model
-from sadmm_flwr.client.steps import MOST_CORRECTORS, FallbackError, Work
+from sadmm_flwr.client.steps import MOST_CORRECTORS, FallbackError
 from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.protocol.exchange import Request
+from sadmm_flwr.protocol.replies import Work
+from sadmm_flwr.protocol.requests import StepOptions
 
 _STAGNATION = 1e-10  # below this share of the size, an error that has stopped falling is rounding
 _FORCING = 1e-3  # of the QP's residual
@@ -15,17 +16,19 @@ _MOST_STEPS = 40
 _BACKTRACKS = 12
 
 
-def track(kkt: Kkt, model: Model, subproblem: Subproblem, request: Request, work: Work) -> Model:
+def track(
+    kkt: Kkt, model: Model, subproblem: Subproblem, options: StepOptions, work: Work
+) -> Model:
     """Follow the solution from `model`'s iterate, until ε is within D or at rounding level."""
     error = np.inf
     for attempt in range(1 + MOST_CORRECTORS):
         work.correctors = attempt
-        step, duals = _solve_qp(kkt, model, request, work)
+        step, duals = _solve_qp(kkt, model, options, work)
         u = _moved(kkt, model, step, duals)
         model = kkt.model(subproblem, u, duals.multipliers / model.row_units, model.barrier)
         previous, error = error, norm(kkt.residual(model, model.duals))
         stagnant = 0.3 * previous < error <= _STAGNATION * model.size
-        within = request.tolerance is not None and kkt.epsilon(model) <= request.tolerance
+        within = options.tolerance is not None and kkt.epsilon(model) <= options.tolerance
         if within or stagnant or error <= ROUNDING * model.size:
             if not (subproblem.problem.convex or kkt.is_minimum(model)):
                 raise FallbackError("indefinite matrix")
@@ -45,7 +48,7 @@ def _moved(kkt: Kkt, model: Model, step: Array, duals: Duals) -> Array:
     return np.asarray(np.clip(u, kkt.program.lower, kkt.program.upper))
 
 
-def _solve_qp(kkt: Kkt, model: Model, request: Request, work: Work) -> tuple[Array, Duals]:
+def _solve_qp(kkt: Kkt, model: Model, options: StepOptions, work: Work) -> tuple[Array, Duals]:
     """The predictor-corrector QP. While the active set stays, it is one linear solve.
 
     Newton's method on t is the primal-dual active-set method. Where that cycles, a passing barrier
@@ -71,7 +74,7 @@ def _solve_qp(kkt: Kkt, model: Model, request: Request, work: Work) -> tuple[Arr
         if not np.isfinite(residual).all():
             raise FallbackError("degenerate constraints")
         if not (count or barrier or np.array_equal(duals.activity, model.duals.activity)):
-            if request.exact_on_active_change:
+            if options.exact_on_active_change:
                 raise FallbackError("active set changed")
             work.qp_solves += 1
         stagnant = 0.3 * before < norm(residual) <= 1e-2 * _STAGNATION * model.size

@@ -4,12 +4,12 @@ import numpy as np
 
 from sadmm_flwr.client.constrained.kkt import Kkt, Model
 from sadmm_flwr.client.constrained.units import natural_lengths
-from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.protocol.exchange import SURVEY, Reply, Request
+from sadmm_flwr.common.arrays import Array
+from sadmm_flwr.protocol.replies import ScalingReply
 from sadmm_flwr.protocol.scaling import START_SCALE, metric
 
 
-def survey(kkt: Kkt, u: Array, shared: int, known: Array | None = None) -> Reply:
+def scaling(kkt: Kkt, u: Array, shared: int, known: Array | None = None) -> ScalingReply:
     """The orders of magnitude of the shared variables and of the loss, at `u`."""
     program = kkt.program
     usual = known is None and np.array_equal(u, program.start)
@@ -19,9 +19,7 @@ def survey(kkt: Kkt, u: Array, shared: int, known: Array | None = None) -> Reply
         np.nan_to_num(np.abs(part[:shared]), posinf=0.0)
         for part in (program.linearize(u).gradient, curvature)
     )
-    reply = Reply(u[:shared], step=SURVEY, subgradient=forces, curvature=curvature)
-    reply.lengths, reply.energy, reply.convex_set = lengths[:shared], energy, program.convex_set
-    return reply
+    return ScalingReply(u[:shared], lengths[:shared], energy, forces, curvature, program.convex_set)
 
 
 def natural_curvature(kkt: Kkt, u: Array, shared: int) -> Array:
@@ -54,17 +52,3 @@ def subgradient(kkt: Kkt, model: Model, shared: int) -> Array:
     """ρ (anchor − x), without the digits that this difference would lose."""
     forces = kkt.jacobians.transposed_times(model.here.jacobian, model.multipliers)
     return np.asarray((model.here.gradient + forces)[:shared])
-
-
-def add_sensitivities(reply: Reply, kkt: Kkt, model: Model, request: Request) -> None:
-    assert request.rho is not None
-    roots, shared = np.sqrt(request.rho), request.size
-    sensitivity = kkt.responses(model, np.diag(roots)) * roots
-    reply.responses = request.wanted_responses((sensitivity + sensitivity.T) / 2)
-    reply.subgradient = subgradient(kkt, model, shared)
-    left = norm(reply.subgradient + request.rho * (reply.solution - request.anchor))
-    reply.epsilon = max(reply.epsilon or 0.0, left)
-    if model.barrier:
-        slacks = (model.duals.slacks * model.row_units)[~kkt.equal]
-        reply.barrier_term = -model.barrier * float(np.log(slacks).sum())
-        reply.drift = kkt.drift(model)[:shared]

@@ -8,12 +8,13 @@ import numpy as np
 from sadmm_flwr.client.constrained.interior_point import InteriorPoint, UnboundedError
 from sadmm_flwr.client.constrained.kkt import ROUNDING, Kkt, Model
 from sadmm_flwr.client.constrained.predictor import track
-from sadmm_flwr.client.steps import FallbackError, Point, Work
+from sadmm_flwr.client.steps import FallbackError, Point
 from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.common.errors import InfeasibleError, SolveError
 from sadmm_flwr.problems.program import Program
-from sadmm_flwr.protocol.exchange import EXACT, RESPONSE, SENSITIVITY, Request
+from sadmm_flwr.protocol.replies import Work
+from sadmm_flwr.protocol.requests import StepKind, StepOptions, SubproblemRequest
 
 _FLAT = 1e-7
 _SCATTER = (0.1, 0.5, 1.0, 3.0, 10.0)  # of further starts, in natural lengths
@@ -28,49 +29,58 @@ class ConstrainedSolver:
         return InteriorPoint(self.kkt)
 
     def step(
-        self, subproblem: Subproblem, last: Point | None, request: Request, work: Work
-    ) -> tuple[Model, str, str | None]:
-        """The solution, the kind of step, and why an exact solve replaced the predictor."""
-        kkt, fallback = self.kkt, None if request.step == EXACT else "lost cache"
-        if last is not None and (
-            last.multipliers is None or last.multipliers.size != kkt.equal.size
-        ):
+        self, subproblem: Subproblem, last: Point | None, request: SubproblemRequest, barrier: float
+    ) -> tuple[Model, Work]:
+        """Solve the subproblem in the way that the request names, and say what that took."""
+        kkt, work = self.kkt, Work(request.step)
+        multipliers = None if last is None else last.multipliers
+        if last is None or multipliers is None or multipliers.size != kkt.equal.size:
             last = None
-        if request.step != EXACT and last is not None and last.multipliers is not None:
+            work.fallback = None if request.step == StepKind.EXACT else "lost cache"
+        elif request.step != StepKind.EXACT:
             try:
-                model = kkt.model(subproblem, last.x, last.multipliers, request.barrier)
-                solved = norm(kkt.residual(model, model.duals)) <= 1e-9 * model.size
-                if request.step == RESPONSE and solved:
-                    return model, RESPONSE, None
-                return track(kkt, model, subproblem, request, work), SENSITIVITY, None
+                model = kkt.model(subproblem, last.x, multipliers, barrier)
+                is_solved = norm(kkt.residual(model, model.duals)) <= 1e-9 * model.size
+                if request.step == StepKind.UNCHANGED and is_solved:
+                    return model, work
+                work.step = StepKind.SENSITIVITY
+                return track(kkt, model, subproblem, request.options, work), work
             except FallbackError as reason:
-                fallback = str(reason)
+                work.fallback = str(reason)
+        work.step = StepKind.EXACT
         model = self._solve_exactly(subproblem, last, request)
-        return self._centred(model, subproblem, request.barrier), EXACT, fallback
+        return self._centred(model, subproblem, barrier), work
+
+    def _polished(self, model: Model, subproblem: Subproblem) -> Model:
+        """Take correctors until the model is solved to rounding level."""
+        return track(self.kkt, model, subproblem, StepOptions(), Work(StepKind.EXACT))
 
     def _centred(self, solved: Model, subproblem: Subproblem, barrier: float) -> Model:
         """Follow the central path back from the solution. A set without an interior has none."""
-        kkt, exact = self.kkt, Request(subproblem.anchor)
+        kkt = self.kkt
         for shares in ([1.0], [1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0]) if barrier else ():
             with suppress(FallbackError):
                 model = solved
                 for share in shares:
                     model = kkt.model(subproblem, model.u, model.multipliers, share * barrier)
-                    model = track(kkt, model, subproblem, exact, Work())
+                    model = self._polished(model, subproblem)
                 return model
         return solved
 
-    def start(self, last: Point | None, request: Request, mapped: bool) -> Array:
+    def start(self, last: Point | None, shared: Array | None) -> Array:
+        """Return a start for IPOPT: the last solution, with any `shared` values put in."""
         program = self.program
         u = (program.start if last is None else last.x).copy()
-        shared = request.center
-        if not mapped and (last is None or request.start is not None):
-            u[: shared.size] = shared if request.start is None else request.start
+        if shared is not None:
+            u[: shared.size] = shared
         u = np.clip(u, program.lower, program.upper)
         return u if np.isfinite(program.linearize(u).loss) else program.start
 
-    def _solve_exactly(self, subproblem: Subproblem, last: Point | None, request: Request) -> Model:
-        start = self.start(last, request, subproblem.problem.output_map is not None)
+    def _solve_exactly(
+        self, subproblem: Subproblem, last: Point | None, request: SubproblemRequest
+    ) -> Model:
+        shared = request.center if request.start is None and last is None else request.start
+        start = self.start(last, shared if subproblem.problem.output_map is None else None)
         try:
             model = self._solve_from(start, subproblem)
         except SolveError as error:
@@ -134,7 +144,7 @@ class ConstrainedSolver:
         except FallbackError as reason:
             raise SolveError(f"{reason} at the local solution") from None
         with suppress(FallbackError):  # correctors put IPOPT's point on its active constraints
-            model = track(kkt, model, subproblem, Request(subproblem.anchor), Work())
+            model = self._polished(model, subproblem)
             return model if subproblem.anchor.any() else self._with_exact_zeros(model, subproblem)
         if not (subproblem.problem.convex or kkt.is_minimum(model)):
             raise SolveError("IPOPT did not solve the local problem: it stopped at a saddle point")

@@ -238,11 +238,12 @@ class _Everyone(NumPyClient):
         self.error: SADMMError | None = None
 
     def fit(self, parameters: NDArrays, config: Any) -> Any:
-        config = {key: value for key, value in config.items() if key != wire.PREFIX + "ceiling"}
+        # A ceiling is meant for the sum of the losses, which no site knows.
+        config = {key: value for key, value in config.items() if key != f"{wire.REQUEST}-ceiling"}
         try:
             total = np.frombuffer(self._federation.total(config, parameters)[SUMS], dtype="<f8")
         except SADMMError as error:
             self.error = error
             raise
         reply = summation.from_vector(Round(parameters, config).request, total)
-        return parameters, reply.rows, wire.encode(reply)
+        return parameters, reply.sender.rows, wire.encode_reply(reply)

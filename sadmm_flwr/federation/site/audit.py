@@ -32,8 +32,8 @@ def record(
     details: Mapping[str, Any] | None = None,
 ) -> None:
     """`asked` and `sent` are flat, and may hold arrays. It raises if the line cannot be kept."""
-    refusal = sent.get(wire.PREFIX + "error")
-    step = asked.get(wire.PREFIX + "step", "sensitivity") if wire.is_ours(asked) else "message"
+    refusal = sent.get(wire.ERROR)
+    step = asked.get(wire.REQUEST, "message")
     kind = str(asked.get(query.TASK, step))[:_LONGEST_OPTION]
     line: dict[str, Any] = {"run": str(run), "request": kind, "options": _options(asked)}
     line |= {"sent": {} if refusal else _counts(sent, kind), "refused": refusal}
@@ -106,7 +106,7 @@ def _counts(sent: Mapping[str, Any], kind: str) -> dict[str, int]:
             count = len(value) // masking.WIDTH if key == MASKED else count
         elif isinstance(value, list | np.ndarray):
             count = int(np.size(value))
-        if count and name not in ("protocol", "round", "step", wire.SITE):
+        if count and name not in ("protocol", "round", "reply", "step", "knows", wire.SITE):
             counts[name] = count
     return counts
 

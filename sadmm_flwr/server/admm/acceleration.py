@@ -27,7 +27,7 @@ class Acceleration:
         worse = (tune or anderson.leaped) and self._is_worse(iterate, iterates, coupling)
         if worse and anderson.leaped and anderson.accepted is not None:
             anderson.reject(iterate)
-            algorithm.collect(iterates, coupling, anderson.accepted.pairs)
+            algorithm.collector(iterates, coupling, anderson.accepted.pairs)
             return "rejected"
         if worse and ledger.native.all():
             tuner.stumble()
@@ -38,7 +38,7 @@ class Acceleration:
         if not leap:
             anderson.memory.clear()
         basis = anderson.leap(coupling, ledger.rho, live, tuner.convex) if leap else iterate.pairs
-        algorithm.collect(iterates, coupling, basis)
+        algorithm.collector(iterates, coupling, basis)
         return "accelerated" if leap and anderson.leaped else "plain"
 
     def _is_worse(self, iterate: Iterate, iterates: Iterates, coupling: Coupling) -> bool:

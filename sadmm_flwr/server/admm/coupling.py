@@ -14,6 +14,7 @@ class Coupling(ABC):
     """Gives the targets: one row that all sites share, or a row for each."""
 
     shared: bool
+    has_sensitivities = True  # the constrained Newton method can serve it
 
     @abstractmethod
     def collect(self, pairs: Pairs, rho: Array) -> Array: ...

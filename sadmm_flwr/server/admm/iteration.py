@@ -8,21 +8,19 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.sizes import CONSTRAINED_NEWTON_LIMIT, DENSE_DIAGNOSIS
-from sadmm_flwr.protocol.exchange import LINEARIZED, Request
+from sadmm_flwr.protocol.replies import ProximalReply, Traits
+from sadmm_flwr.protocol.requests import ProximalRequest, Request, StepKind
 from sadmm_flwr.server import verdicts
 from sadmm_flwr.server.admm import algorithm
 from sadmm_flwr.server.admm.acceleration import Acceleration
 from sadmm_flwr.server.admm.algorithm import Iterates
 from sadmm_flwr.server.admm.coupling import Consensus, Coupling
-from sadmm_flwr.server.admm.ledger import row_of
 from sadmm_flwr.server.admm.recovery import Recovery
-from sadmm_flwr.server.admm.residuals import Residuals, measure
+from sadmm_flwr.server.admm.residuals import Residuals, residuals
 from sadmm_flwr.server.admm.stopping import Phase, Stopping
 from sadmm_flwr.server.admm.switch import Switch
 from sadmm_flwr.server.admm.watchdog import Watchdog
-from sadmm_flwr.server.constrained.method import Constrained
-from sadmm_flwr.server.constrained.state import ConstrainedState
-from sadmm_flwr.server.method import Answer, Method, Record, Traits
+from sadmm_flwr.server.method import Answer, Method, Record, Situation, row_of
 from sadmm_flwr.server.settings import Settings
 from sadmm_flwr.server.verdicts import Verdict
 
@@ -50,7 +48,7 @@ class Admm(Method):
     def begin(self, count: int) -> None:
         settings = self.settings
         if settings.order == "algorithm" and settings.rho != "auto" and self.coupling.shared:
-            algorithm.open_with_collector(self.state.iterates, self.coupling, settings, count)
+            algorithm.first_collector(self.state.iterates, self.coupling, settings, count)
 
     def sites(self) -> list[str]:
         return self.state.iterates.ledger.sites
@@ -64,40 +62,37 @@ class Admm(Method):
     def request(self, site: str | None, number: int) -> Request:
         settings, state, shared = self.settings, self.state, self.coupling.shared
         iterates, row = state.iterates, row_of(site, self.sites())
-        if row is None:
-            request = algorithm.first_request(
-                iterates.targets[0] if shared else iterates.start, settings
-            )
-        elif state.stopping.phase == Phase.INSPECTING:
+        if row is not None and state.stopping.phase == Phase.INSPECTING:
             return state.stopping.request(iterates, self.coupling, row)
-        elif state.stopping.phase == Phase.RECHECKING:
+        if row is not None and state.stopping.phase == Phase.RECHECKING:
             return state.stopping.recheck_request(iterates, row)
+        step = state.switch.step(settings, iterates.ledger, row, number)
+        if row is None:
+            target = iterates.targets[0] if shared else iterates.start
+            request = algorithm.first_request(target, step, settings)
         else:
-            request = algorithm.request(
-                iterates, iterates.targets[0 if shared else row], row, settings
-            )
-        request.step = state.switch.step(settings, iterates.ledger, row, number)
-        if request.step == LINEARIZED and row is not None:
-            request.start = iterates.ledger.points[row].copy()
-        settings.instruct(request)
+            target = iterates.targets[0 if shared else row]
+            request = algorithm.site_request(iterates, target, row, step, settings)
+            if step == StepKind.LINEARIZED:
+                request.start = iterates.ledger.points[row].copy()
         confirming = state.stopping.phase == Phase.CONFIRMING
-        request.adaptive = settings.adaptive or settings.accelerated
-        request.certify = shared and (settings.adaptive or confirming)
-        request.release = confirming or number == self.last_round
+        request.options = settings.step_options
+        request.wants_gradient = shared and (settings.adaptive or confirming)
+        request.wants_coefficients = confirming or number == self.last_round
         return request
 
     def step(self, answers: dict[str, Answer], complete: bool) -> Record:
         state, settings, coupling = self.state, self.settings, self.coupling
         if state.stopping.phase in (Phase.INSPECTING, Phase.RECHECKING):
             return self._inspect(answers)
+        if not all(isinstance(answer.request, ProximalRequest) for answer in answers.values()):
+            return {"update": "restart"}  # they belong to a check that a site's leaving has ended
         self._enter(answers)
         iterates, ledger = state.iterates, state.iterates.ledger
         sent, published = iterates.targets, settings.order == "published"
         replies = [answers[site].reply for site in ledger.sites] if complete else []
         targets = coupling.collect(ledger.pairs(), ledger.rho) if published else sent
-        found = measure(
-            settings, coupling, ledger, iterates.basis, iterates.start, sent, targets, replies
-        )
+        found = residuals(settings, coupling, iterates, targets, replies)
         ledger.distances = found.distances
         state.switch.tighten(targets, ledger)
         record = found.record()
@@ -118,10 +113,12 @@ class Admm(Method):
             self._reindex([*{*self.sites(), *answers}])
         live = np.array([site in answers for site in self.sites()])
         for row in np.flatnonzero(live).tolist():
-            answer = answers[self.sites()[row]]
-            algorithm.enter(iterates.ledger, row, answer.request, answer.reply, self.settings)
-            if answer.reply.released is not None:
-                state.released[self.sites()[row]] = answer.reply.released
+            site = self.sites()[row]
+            request, reply = answers[site].request, answers[site].reply
+            assert isinstance(request, ProximalRequest)
+            algorithm.dual_update(iterates.ledger, row, request, reply, self.settings)
+            if isinstance(reply, ProximalReply) and reply.coefficients is not None:
+                state.released[site] = reply.coefficients
         if not np.array_equal(live, iterates.live):
             state.acceleration.anderson.reset()
         iterates.live = live
@@ -142,7 +139,7 @@ class Admm(Method):
             self._reindex([name for name in self.sites() if name != site])
             self.state.released.pop(site, None)
             if self.sites():
-                algorithm.collect(self.state.iterates, self.coupling, self.state.iterates.basis)
+                algorithm.collector(self.state.iterates, self.coupling, self.state.iterates.basis)
 
     def _stop(self, found: Residuals, sent: Array, traits: Traits, complete: bool) -> str | None:
         """The kind of update, if the iterations end or pause here."""
@@ -186,19 +183,11 @@ class Admm(Method):
         """Under constraints, residuals that are small beside ρ prove little, and neither do large
         ones that stay. Where it can, the method that knows the sites' sensitivities decides.
         """
-        settings, coupling, iterates = self.settings, self.coupling, self.state.iterates
-        ledger, start = iterates.ledger, iterates.start
-        able = ledger.native.all() and not ledger.private.any()
-        if (
-            able
-            and ledger.constrained.any()
-            and Constrained.fits(settings, coupling, start.size, most)
-        ):
-            state = ConstrainedState.after_admm(iterates, coupling.shared)
-            self.successor = Constrained(
-                settings, coupling, state, lambda: Admm(settings, coupling, start)
-            )
-        return self.successor is not None
+        ledger, size = self.state.iterates.ledger, self.state.iterates.start.size
+        able = ledger.native.all() and not ledger.private.any() and self.coupling.has_sensitivities
+        if able and ledger.constrained.any() and self.settings.allows_sensitivities(size, most):
+            self.handover = Situation.VERDICT_NEEDS_SENSITIVITIES
+        return self.handover is not None
 
     def _inspect(self, answers: dict[str, Answer]) -> Record:
         state, stopping = self.state, self.state.stopping
@@ -209,7 +198,7 @@ class Admm(Method):
         if stopping.phase == Phase.RECHECKING:
             self.verdict = stopping.recheck(state.iterates, replies, self.settings.tol)
         else:
-            self.verdict = stopping.read(state.iterates, self.coupling, replies, self.settings.tol)
+            self.verdict = stopping.read(state.iterates, self.coupling, answers, self.settings.tol)
         objective = state.recovery.watchdog.best_objective
         record: Record = {"objective": objective if math.isfinite(objective) else None}
         if self.verdict is not None:
@@ -293,8 +282,10 @@ def _per_sample(answers: dict[str, Answer]) -> float | None:
     terms = []
     for answer in answers.values():
         request, reply = answer.request, answer.reply
-        if reply.loss is None or request.rho is None:
+        if not (isinstance(request, ProximalRequest) and isinstance(reply, ProximalReply)):
             return None
-        proximal = 0.5 * request.rho @ (reply.solution - request.anchor) ** 2
-        terms.append((reply.loss + proximal) / reply.rows)
+        if request.rho is None:
+            return None
+        proximal = 0.5 * request.rho @ (reply.point - request.anchor) ** 2
+        terms.append((reply.loss + proximal) / reply.sender.rows)
     return math.fsum(terms)

@@ -1,19 +1,12 @@
 """Every site's last contribution, one row a site."""
 
-from bisect import bisect_left
 from dataclasses import dataclass, field, fields
 
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.protocol.exchange import Reply
+from sadmm_flwr.protocol.replies import ProximalReply, Reply
 from sadmm_flwr.server.method import site_order
-
-
-def row_of(site: str | None, sites: list[str]) -> int | None:
-    """The place of `site` among `sites`, which are in `site_order`."""
-    row = len(sites) if site is None else bisect_left(sites, site_order(site), key=site_order)
-    return row if sites[row : row + 1] == [site] else None
 
 
 @dataclass
@@ -76,13 +69,15 @@ class Ledger:
 
     def note(self, row: int, reply: Reply) -> None:
         """Take over all of a reply but its dual."""
-        self.points[row], self.rows[row] = reply.solution, reply.rows
-        self.losses[row] = np.nan if reply.loss is None else reply.loss
-        if reply.curvature is not None:
-            self.curvature[row], self.measured[row] = reply.curvature, True
-            self.concavity[row] = reply.concavity or 0.0
-        for flag in ("native", "quadratic", "constrained", "private"):
-            getattr(self, flag)[row] = getattr(reply, flag)
+        sender = reply.sender
+        self.points[row], self.rows[row], self.losses[row] = reply.point, sender.rows, np.nan
+        self.native[row], self.quadratic[row] = reply.native, sender.traits.quadratic
+        self.constrained[row], self.private[row] = sender.constrained, sender.split_features
+        if isinstance(reply, ProximalReply):
+            self.losses[row] = reply.loss
+            if reply.curvature is not None:
+                self.curvature[row], self.measured[row] = reply.curvature, True
+                self.concavity[row] = reply.concavity
 
     def pairs(self) -> Pairs:
         return Pairs(self.points.copy(), self.gradients.copy())

@@ -75,5 +75,5 @@ class Recovery:
             iterates.targets = iterates.start[None] if dog.best is None else dog.best
             iterates.basis.points[:], iterates.basis.gradients[:] = iterates.targets, 0.0
         if not (astray and coupling.shared):
-            algorithm.collect(iterates, coupling, iterates.basis)
+            algorithm.collector(iterates, coupling, iterates.basis)
         dog.forgive()

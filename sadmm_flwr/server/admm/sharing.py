@@ -12,7 +12,7 @@ from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.problems.networks.functions import loss_kernel
 from sadmm_flwr.problems.networks.layered import checked_targets
 from sadmm_flwr.problems.problem import Problem
-from sadmm_flwr.protocol.exchange import Request
+from sadmm_flwr.protocol.requests import ProximalRequest, StepKind, StepOptions
 from sadmm_flwr.server.admm.coupling import Coupling
 from sadmm_flwr.server.admm.ledger import Ledger, Pairs
 
@@ -97,7 +97,9 @@ class SharedCost(Sharing):
         self._cost, self.solver, self.size = cost, LocalSolver(cost), cost.size
 
     def settle(self, wish: Array, stiffness: Array) -> Array:
-        return self.solver.answer(Request(wish, rho=stiffness, tolerance=0.0)).solution
+        exact = StepOptions(tolerance=0.0)
+        request = ProximalRequest(wish, StepKind.SENSITIVITY, stiffness, options=exact)
+        return self.solver.answer(request).point
 
     def value(self, targets: Array) -> float:
         return self._cost.loss(targets.sum(axis=0))
@@ -109,6 +111,8 @@ class SharedLoss(Sharing):
     `targets` has one entry a row, `loss` is "squared" or "logistic", and the server fits an
     unpenalised intercept unless `intercept` is False.
     """
+
+    has_sensitivities = False
 
     def __init__(self, targets: ArrayLike, loss: str = "squared", intercept: bool = True) -> None:
         if loss not in ("squared", "logistic") or np.ndim(targets) != 1:

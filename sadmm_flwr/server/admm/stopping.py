@@ -7,12 +7,14 @@ from enum import StrEnum
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.protocol.exchange import EXACT, PROBE, Reply, Request
+from sadmm_flwr.protocol import requests
+from sadmm_flwr.protocol.replies import CurvatureReply, GradientReply, Reply, Traits
+from sadmm_flwr.protocol.requests import ProximalRequest, Request, StepKind
 from sadmm_flwr.protocol.scaling import metric
 from sadmm_flwr.server import verdicts
 from sadmm_flwr.server.admm.algorithm import Iterates
 from sadmm_flwr.server.admm.coupling import Consensus, Coupling
-from sadmm_flwr.server.method import Traits
+from sadmm_flwr.server.method import Answer, replies_of
 from sadmm_flwr.server.trust_region.inspection import Inspection, Kind, Place
 from sadmm_flwr.server.verdicts import Verdict
 
@@ -36,32 +38,33 @@ class Stopping:
     def request(self, iterates: Iterates, coupling: Coupling, row: int) -> Request:
         """Constraints are active at a site's own solution, so that is where it is probed."""
         assert self.candidate is not None
-        own = iterates.ledger.constrained[row] or not coupling.shared
-        request = Request(iterates.ledger.points[row] if own else self.candidate[0], PROBE)
-        ledger = iterates.ledger
-        request.rho = ledger.rho[row]
-        if ledger.constrained[row]:  # the anchor of that solution
-            request.consensus = ledger.points[row] + ledger.gradients[row] / ledger.rho[row]
-        if self.inspection is None:
-            request.adaptive = True
-        elif self.inspection.finding is not None:
-            request.ray = self.inspection.finding.ray
-        else:
-            probes = self.inspection.probes()
-            probes = probes.reshape(len(probes), self.inspection.ties, -1)
-            request.probes = probes[:, 0 if coupling.shared else row].ravel()
-        return request
+        ledger, inspection = iterates.ledger, self.inspection
+        constrained, rho = ledger.constrained[row], ledger.rho[row]
+        point = ledger.points[row] if constrained or not coupling.shared else self.candidate[0]
+        anchor = ledger.points[row] + ledger.gradients[row] / rho
+        if inspection is None and constrained:
+            return requests.ConstrainedCurvatureRequest(point, anchor, rho)
+        if inspection is None:
+            return requests.CurvatureRequest(point)
+        if inspection.finding is not None:
+            return inspection.request()
+        by_site = inspection.probes().reshape(len(inspection.pending), inspection.ties, -1)
+        vectors = by_site[:, 0 if coupling.shared else row].ravel()
+        if constrained:
+            return requests.ConstrainedProductsRequest(point, anchor, rho, vectors)
+        return requests.ProductsRequest(point, vectors)
 
     def recheck_request(self, iterates: Iterates, row: int) -> Request:
         """Half the pull at twice the rho has the same solution, if the solve is exact."""
         ledger = iterates.ledger
         rho = 2 * ledger.rho[row]
         anchor = ledger.points[row] + ledger.gradients[row] / rho
-        return Request(anchor, EXACT, rho=rho, proximal_mu=float(rho[0] / ledger.rows[row]))
+        mu = float(rho[0] / ledger.rows[row])
+        return ProximalRequest(anchor, StepKind.EXACT, rho, proximal_mu=mu)
 
     def recheck(self, iterates: Iterates, replies: list[Reply], tol: float) -> Verdict | None:
         ledger = iterates.ledger
-        errors = (np.array([reply.solution for reply in replies]) - ledger.points)[~ledger.native]
+        errors = (np.array([reply.point for reply in replies]) - ledger.points)[~ledger.native]
         size = norm(ledger.points) + 1e-3 * norm(ledger.gradients / ledger.rho)
         if norm(errors) <= 0.1 * math.sqrt(tol) * size:
             return verdicts.CONVERGED
@@ -77,25 +80,28 @@ class Stopping:
         self.phase, self.candidate, self.inspection = Phase.ITERATING, None, None
 
     def read(
-        self, iterates: Iterates, coupling: Coupling, replies: list[Reply], tol: float
+        self, iterates: Iterates, coupling: Coupling, answers: dict[str, Answer], tol: float
     ) -> Verdict | None:
-        """Take a round of probes. The phase says whether more are needed."""
-        # ADMM gains digits slowly, so it is held to `tol` in F, and not in the parameters.
-        asked, tol = tol, 0.1 * math.sqrt(tol)
-        if any(reply.loss is None for reply in replies):
+        """Take a round of the second-order check, and return the verdict if there is one yet."""
+        if (replies := replies_of(GradientReply, answers)) is None:
             return verdicts.STALLED
-        if self.inspection is None:
-            doubtful = any(reply.concavity or reply.constrained for reply in replies)
-            if not (coupling.shared or doubtful):
+        if self.inspection is not None:
+            # ADMM gains digits slowly, so it is held to `tol` in F, and not in the parameters.
+            self.inspection.read(replies, 0.1 * math.sqrt(tol))
+        elif (curvatures := replies_of(CurvatureReply, answers)) is None:
+            return verdicts.STALLED
+        else:
+            doubtful = any(reply.concavity or reply.sender.constrained for reply in curvatures)
+            if not coupling.shared and (not doubtful or len(replies) == 1):
                 return verdicts.CONVERGED
             ties = 1 if coupling.shared else len(replies)
-            if not coupling.shared and ties == 1:
-                return verdicts.CONVERGED
-            self.inspection = Inspection.open(self._place(iterates, coupling, replies), [], ties)
-        else:
-            self.inspection.read(replies, tol)
-        found, place = self.inspection.finding, self.inspection.place
-        if found is None or self.inspection.wants_ray:
+            self.inspection = Inspection.open(self._place(iterates, coupling, curvatures), [], ties)
+        return self._conclude(self.inspection, tol)
+
+    def _conclude(self, inspection: Inspection, tol: float) -> Verdict | None:
+        """Turn a finished check into a verdict, or tighten the tolerance and iterate again."""
+        found, place = inspection.finding, inspection.place
+        if found is None or inspection.wants_ray:
             return None
         if found.kind == Kind.SEPARATED and found.ray is not None:
             return verdicts.separated(found.ray, place.scale)
@@ -105,7 +111,7 @@ class Stopping:
             # These methods try no step along a flat direction, so it may lead down.
             flat = found.singular and place.unpenalized.all() and not place.traits.convex
             return verdicts.PLATEAU if flat else verdicts.CONVERGED
-        if self.strictness <= (1 / 30 if found.kind == Kind.UNRESOLVED else _TIGHTEST / asked):
+        if self.strictness <= (1 / 30 if found.kind == Kind.UNRESOLVED else _TIGHTEST / tol):
             if found.ray is not None:
                 return verdicts.separated(found.ray, place.scale)
             return verdicts.ILL_CONDITIONED
@@ -113,13 +119,15 @@ class Stopping:
         self.resume_iterating()
         return None
 
-    def _place(self, iterates: Iterates, coupling: Coupling, replies: list[Reply]) -> Place:
+    def _place(
+        self, iterates: Iterates, coupling: Coupling, replies: list[CurvatureReply]
+    ) -> Place:
         assert self.candidate is not None
         diagonals = coupling.total(np.array([reply.curvature for reply in replies]))
         traits = Traits.of(replies)
         scale, x = metric(diagonals, not traits.layered).ravel(), self.candidate.ravel()
         gradients = np.array([reply.gradient for reply in replies])
-        objective = math.fsum(r.loss or 0.0 for r in replies) + coupling.value(self.candidate)
+        objective = math.fsum(r.loss for r in replies) + coupling.value(self.candidate)
         zeros, every = np.zeros(x.size), np.ones(x.size, dtype=bool)
         residual, moving, curvature, free, start = zeros, every, zeros, ~every, zeros
         if isinstance(coupling, Consensus):

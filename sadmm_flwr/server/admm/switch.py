@@ -1,4 +1,7 @@
-"""Whether a site solves exactly or takes the sensitivity step."""
+"""The radius R of the switch, and the other rules by which the variants of ADMM pick a step.
+
+The switch itself, line 5 of Algorithm 1, is `client.switch.switch`.
+"""
 
 import math
 import zlib
@@ -6,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sadmm_flwr.client.switch import switch
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.protocol.exchange import EXACT, LINEARIZED, SENSITIVITY
+from sadmm_flwr.protocol.requests import StepKind
 from sadmm_flwr.server.admm.ledger import Ledger
 from sadmm_flwr.server.settings import Settings
 
@@ -26,18 +30,18 @@ class Switch:
         self.radius = max(min(size, _LEEWAY * self.last_primal), 1e-3 * size)
         self.last_primal = norm(ledger.distances)
 
-    def step(self, settings: Settings, ledger: Ledger, row: int | None, number: int) -> str:
+    def step(self, settings: Settings, ledger: Ledger, row: int | None, number: int) -> StepKind:
         if settings.method == "ladmm":
-            return LINEARIZED
+            return StepKind.LINEARIZED
         if settings.method == "admm" or row is None:
-            return EXACT
+            return StepKind.EXACT
         if settings.method == "ssadmm":
             # Seeded by round and site, so that a resumed run draws what an unbroken one would.
             key = [settings.seed, number, zlib.crc32(ledger.sites[row].encode())]
             exact = np.random.default_rng(key).random() < settings.delta ** (number - 1)
-            return EXACT if exact else SENSITIVITY
+            return StepKind.EXACT if exact else StepKind.SENSITIVITY
         if settings.switch_radius is None and ledger.quadratic[row]:
-            return SENSITIVITY  # the predictor is exact at any distance
+            return StepKind.SENSITIVITY  # the predictor is exact at any distance
         distance = settings.switch_distance(ledger.distances, row)
         radius = self.radius if settings.switch_radius is None else settings.switch_radius
-        return EXACT if distance > radius else SENSITIVITY
+        return switch(distance, radius)

@@ -5,18 +5,17 @@ the anchor. Their constraints, multipliers and private variables stay with them.
 """
 
 import math
-from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.common.sizes import CONSTRAINED_NEWTON_LIMIT
 from sadmm_flwr.common.text import printable, quoted
-from sadmm_flwr.protocol.exchange import EXACT, RESPONSE, SENSITIVITY, SURVEY, Reply, Request
+from sadmm_flwr.protocol.replies import NoSolutionReply, Reply, ScalingReply, SensitivityReply
+from sadmm_flwr.protocol.requests import Request, ScalingRequest, SensitivityRequest, StepKind
 from sadmm_flwr.server import verdicts
 from sadmm_flwr.server.admm.coupling import Coupling
-from sadmm_flwr.server.admm.ledger import row_of
 from sadmm_flwr.server.constrained import server_term, stopping, survey
 from sadmm_flwr.server.constrained.barrier import Barrier
 from sadmm_flwr.server.constrained.escape import Escape
@@ -25,7 +24,7 @@ from sadmm_flwr.server.constrained.solutions import Solutions, Ties
 from sadmm_flwr.server.constrained.state import ConstrainedState, Phase
 from sadmm_flwr.server.constrained.step import Step
 from sadmm_flwr.server.constrained.survey import Scales
-from sadmm_flwr.server.method import Answer, Method, Record, site_order
+from sadmm_flwr.server.method import Answer, Method, Record, replies_of, row_of
 from sadmm_flwr.server.settings import Settings
 from sadmm_flwr.server.verdicts import Verdict
 
@@ -39,7 +38,7 @@ _MOST_ESCAPES = 20
 
 
 class Constrained(Method):
-    """`fallback` makes the method that takes over if a site cannot give sensitivities."""
+    """Takes Newton steps on the sites' anchors, from the sensitivities of their solutions."""
 
     state: ConstrainedState
 
@@ -48,18 +47,10 @@ class Constrained(Method):
         settings: Settings,
         coupling: Coupling,
         state: ConstrainedState,
-        fallback: Callable[[], Method],
     ) -> None:
         self.settings, self.coupling, self.state = settings, coupling, state
-        self._fallback, self._ties = fallback, Ties(coupling.shared)
+        self._ties = Ties(coupling.shared)
         self._has_term = server_term.exists(coupling, state.start.size)
-
-    @staticmethod
-    def fits(
-        settings: Settings, coupling: Coupling, size: int, most: int = CONSTRAINED_NEWTON_LIMIT
-    ) -> bool:
-        small = size <= most and settings.hessian != "matrix-free"
-        return server_term.is_supported(coupling) and (small or settings.method == "newton")
 
     def begin(self, count: int) -> None:
         self.state.most_sites = count
@@ -70,9 +61,6 @@ class Constrained(Method):
     def waits(self, native: bool) -> bool:
         return native
 
-    def drop(self, site: str) -> None:
-        """Nothing to do: `step` sees that the sites have changed."""
-
     def reopen(self) -> None:
         super().reopen()
         if self.state.search is not None:
@@ -81,82 +69,97 @@ class Constrained(Method):
     def request(self, site: str | None, number: int) -> Request:
         return self._request(row_of(site, self.state.sites))
 
-    def _request(self, row: int | None) -> Request:
+    def _request(self, row: int | None) -> ScalingRequest | SensitivityRequest:
         settings, state, search = self.settings, self.state, self.state.search
         if row is None or state.scales is None or state.points is None:
-            request = Request(state.start, SURVEY, proximal_mu=settings.proximal_mu)
-            request.lengths = state.lengths
-            return request
-        first = state.points[row]
-        request = Request(first, EXACT, rho=state.scales.rho, start=first)
-        if state.gradients is not None:
-            request.anchor = first + state.gradients[row] / state.scales.rho
-        if search is not None:
-            anchors, points = search.trial()
-            if state.phase == Phase.ESCAPE and state.escape is not None:
-                anchors = anchors + state.escape.move
-            step = EXACT if settings.method == "admm" else SENSITIVITY
-            request = Request(anchors[row], step, rho=search.base.rho, lengths=state.scales.lengths)
-            request.consensus = points.mean(axis=0) if self._ties.consensus else None
-            request.barrier = search.barrier.weight
-            if search.rejections or state.phase != Phase.SEARCH:
-                request.start = search.base.answers[row]
-        settings.instruct(request)
-        request.tolerance = None  # Newton's method needs the solutions to rounding level
+            return ScalingRequest(state.start, state.lengths, proximal_mu=settings.proximal_mu)
+        first_entry = 0 if state.accepted is None else state.accepted.known
+        request = SensitivityRequest(
+            state.points[row],
+            StepKind.EXACT,
+            state.scales.rho,
+            entries=self._entries_to_ask(first_entry),
+            first_entry=first_entry,
+            # Newton's method needs the solutions to rounding level, whatever D is.
+            options=replace(settings.step_options, tolerance=None, adaptive=False),
+        )
+        if search is None:
+            request.start = state.points[row]
+            if state.gradients is not None:
+                request.point = state.points[row] + state.gradients[row] / state.scales.rho
+        else:
+            self._aim_at_trial(request, search, row)
+            request.scales = state.scales.lengths
         if state.accepted is not None:
-            request.step, request.first_response = RESPONSE, state.accepted.known
-        entries = request.size * (request.size + 1) // 2
-        most = max(_VECTORS_A_ROUND * request.size, math.ceil(entries / _ROUNDS_A_STEP))
-        request.responses = entries - request.first_response
-        if settings.method != "newton":
-            request.responses = min(request.responses, most)
+            request.step = StepKind.UNCHANGED
         return request
 
+    def _aim_at_trial(self, request: SensitivityRequest, search: Search, row: int) -> None:
+        """Fill in the anchor that the search wants to try next."""
+        state = self.state
+        anchors, points = search.trial()
+        if state.phase == Phase.ESCAPE and state.escape is not None:
+            anchors = anchors + state.escape.move
+        request.point, request.rho = anchors[row], search.base.rho
+        request.step = StepKind.EXACT if self.settings.method == "admm" else StepKind.SENSITIVITY
+        request.consensus = points.mean(axis=0) if self._ties.consensus else None
+        request.barrier = search.barrier.weight
+        if search.rejections or state.phase != Phase.SEARCH:
+            request.start = search.base.answers[row]
+
+    def _entries_to_ask(self, first_entry: int) -> int:
+        """Return how many sensitivities a site is to send. Only newton takes them all at once."""
+        size = self.state.start.size
+        entries = size * (size + 1) // 2
+        if self.settings.method == "newton":
+            return entries - first_entry
+        most = max(_VECTORS_A_ROUND * size, math.ceil(entries / _ROUNDS_A_STEP))
+        return min(entries - first_entry, most)
+
     def step(self, answers: dict[str, Answer], complete: bool) -> Record:
-        state, sites = self.state, sorted(answers, key=site_order)
-        replies = [answers[site].reply for site in sites]
-        if not all(reply.native and not reply.private for reply in replies):
-            self.successor = self._fallback()
-            return {"update": "restart"}
+        state, sites = self.state, list(answers)
+        replies = [answer.reply for answer in answers.values()]
         if sites != state.sites:
             origin = self.current() if self._ties.consensus else None
             most = max(state.most_sites, len(sites))
             state = self.state = ConstrainedState(state.start, origin, sites=sites, most_sites=most)
-            if any(reply.step != SURVEY for reply in replies):
+            if replies_of(ScalingReply, answers) is None:
                 return {"update": "restart"}
         if self._has_term:
             replies.append(server_term.answer(self.coupling, self._request(len(sites))))
         if state.phase == Phase.SURVEY:
-            self._read_survey(replies)
+            self._read_survey([reply for reply in replies if isinstance(reply, ScalingReply)])
             return {"update": "inspecting"}
-        update = self._read_solutions(replies)
+        update = self._read_replies(replies)
         converged = self.verdict is not None and self.verdict.status == "converged"
         return self._figures() | {"update": "converged" if converged else update}
 
-    def _read_survey(self, replies: list[Reply]) -> None:
+    def _read_survey(self, replies: list[ScalingReply]) -> None:
         state, lengths = self.state, survey.known_lengths(replies)
         # A site that ties two parameters can measure one once it knows the other's length.
         if state.lengths is None and not lengths.all():
             state.lengths = lengths
             return
         state.scales, state.phase = survey.scales(replies), Phase.SEARCH
-        state.convex = all(reply.convex for reply in replies)
+        state.convex = all(reply.sender.traits.convex for reply in replies)
         state.convex_set = all(reply.convex_set for reply in replies)
         if state.points is None:
             state.points = np.tile(self.current(), (len(replies), 1))
             if not self._ties.consensus:
                 state.points[-1] *= -len(state.sites)
 
-    def _read_solutions(self, replies: list[Reply]) -> str:
+    def _read_replies(self, replies: list[Reply]) -> str:
+        for site, reply in zip([*self.state.sites, "server"], replies, strict=False):
+            if isinstance(reply, NoSolutionReply):
+                return self._back_off(f"site {quoted(site)}: {printable(reply.cause, 200)}")
+        solved = [reply for reply in replies if isinstance(reply, SensitivityReply)]
+        return self._read_solutions(solved) if len(solved) == len(replies) else "restart"
+
+    def _read_solutions(self, replies: list[SensitivityReply]) -> str:
         state, search, scales = self.state, self.state.search, self.state.scales
         assert scales is not None
-        for site, reply in zip([*state.sites, "server"], replies, strict=False):
-            if reply.loss is None:
-                return self._back_off(
-                    f"site {quoted(site)}: {printable(reply.fallback or '', 200)}"
-                )
         if state.accepted is not None:
-            moved = np.array([reply.solution for reply in replies]) - state.accepted.answers
+            moved = np.array([reply.point for reply in replies]) - state.accepted.answers
             if norm(moved * state.accepted.roots) > 1e-6 * norm(state.accepted.points):
                 state.accepted = None  # a site has lost its cache, and found another solution
                 return "restart"
@@ -337,6 +340,9 @@ class Constrained(Method):
             return state.start if state.origin is None else state.origin
         base = state.search.base
         return base.consensus() if self._ties.consensus else base.answers[:-1].sum(axis=0)
+
+    def handover_point(self) -> Array:
+        return self.current() if self._ties.consensus else self.state.start
 
     def outcome(self) -> dict[str, Any]:
         state, fields = self.state, {"parameters": self.current()}

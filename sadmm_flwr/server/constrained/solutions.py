@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.protocol.exchange import Reply
+from sadmm_flwr.protocol.replies import SensitivityReply
 
 
 @dataclass(frozen=True)
@@ -52,10 +52,13 @@ class Solutions:
     violation: float  # the largest, at the targets that were sent
 
     @classmethod
-    def of(cls, replies: list[Reply], rho: Array, barrier: float) -> "Solutions":
+    def of(cls, replies: list[SensitivityReply], rho: Array, barrier: float) -> "Solutions":
         roots, count = np.sqrt(rho), len(replies)
-        answers = np.array([reply.solution for reply in replies])
-        drifts = [np.zeros(rho.size) if r.drift is None else r.drift for r in replies]
+        answers = np.array([reply.point for reply in replies])
+        drifts = [
+            np.zeros(rho.size) if r.barrier_sensitivity is None else r.barrier_sensitivity
+            for r in replies
+        ]
         found = cls(
             rho,
             barrier,
@@ -66,14 +69,14 @@ class Solutions:
             sensitivities=np.zeros((count, rho.size, rho.size)),
             known=0,
             losses=np.array([reply.loss for reply in replies]),
-            barrier_terms=np.array([reply.barrier_term or 0.0 for reply in replies]),
+            barrier_terms=np.array([reply.barrier_term for reply in replies]),
             violation=max(reply.violation or 0.0 for reply in replies),
         )
         found.add_responses(replies)
         return found
 
-    def add_responses(self, replies: list[Reply]) -> None:
-        entries = np.array([reply.responses for reply in replies])
+    def add_responses(self, replies: list[SensitivityReply]) -> None:
+        entries = np.array([reply.sensitivities for reply in replies])
         new = slice(self.known, self.known + entries.shape[1])
         rows, columns = (places[new] for places in np.triu_indices(self.rho.size))
         self.sensitivities[:, rows, columns] = self.sensitivities[:, columns, rows] = entries

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.protocol.exchange import Reply
+from sadmm_flwr.protocol.replies import ScalingReply
 
 STIFFNESS = 10.0  # ρ over the natural curvature
 # Times the shortest length. Bounds of 1e15 that stand for none would make a demand look like zero.
@@ -19,21 +19,21 @@ class Scales:
     rho: Array
 
 
-def known_lengths(replies: list[Reply]) -> Array:
+def known_lengths(replies: list[ScalingReply]) -> Array:
     """The median of the sites that know one, and zero where none does."""
-    lengths = np.ma.masked_equal(np.array([reply.lengths for reply in replies]), 0.0)
+    lengths = np.ma.masked_equal(np.array([reply.scales for reply in replies]), 0.0)
     return np.asarray(np.ma.exp(np.ma.median(np.ma.log(lengths), axis=0)).filled(0.0))
 
 
-def scales(replies: list[Reply]) -> Scales:
+def scales(replies: list[ScalingReply]) -> Scales:
     lengths = known_lengths(replies)
-    known, each = lengths > 0, np.array([reply.lengths for reply in replies])
+    known, each = lengths > 0, np.array([reply.scales for reply in replies])
     shortest = each.min(axis=0, where=each > 0, initial=np.inf)
     kept = np.minimum(_WIDEST * shortest / np.where(known, lengths, 1.0), 1.0)
     lengths = kept * lengths
-    forces = np.abs(np.array([reply.subgradient for reply in replies])).sum(axis=0)
+    forces = np.abs(np.array([reply.slopes for reply in replies])).sum(axis=0)
     curvature = np.array([reply.curvature for reply in replies]).sum(axis=0)
-    own = float(kept.max()) * sum(reply.energy or 0.0 for reply in replies)
+    own = float(kept.max()) * sum(reply.loss_scale for reply in replies)
     energy = max(own, float(np.mean(forces * lengths + curvature * lengths**2))) or 1.0
     typical = np.exp(np.log(lengths[known]).mean()) if known.any() else 1.0
     with np.errstate(divide="ignore"):

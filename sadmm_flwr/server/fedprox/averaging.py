@@ -15,12 +15,10 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.protocol.exchange import EXACT, Request
+from sadmm_flwr.protocol.requests import Request, TrainingRequest
 from sadmm_flwr.protocol.shift import half_precision
-from sadmm_flwr.server.admm.coupling import Consensus
-from sadmm_flwr.server.admm.iteration import Admm
 from sadmm_flwr.server.fedprox.trials import Trials
-from sadmm_flwr.server.method import Answer, Method, Record, site_order
+from sadmm_flwr.server.method import Answer, Method, Record, Situation, site_order
 from sadmm_flwr.server.penalties import Penalty
 from sadmm_flwr.server.settings import Settings
 from sadmm_flwr.server.verdicts import Verdict
@@ -100,13 +98,13 @@ class Averaging(Method):
 
     def request(self, site: str | None, number: int) -> Request:
         state, mu = self.state, self.settings.proximal_mu
-        request = Request(state.consensus, EXACT, proximal_mu=mu)
+        request = TrainingRequest(state.consensus, proximal_mu=mu)
         visit = state.visits.get(site or "")
         if site is None or visit is None or not mu or state.trials.has_term is False:
             return request
         if visit.anchor is not None and visit.solution is not None:
             if state.testing:  # half the distance at twice the μ has the same exact solution
-                request.anchor, request.proximal_mu = (visit.anchor + visit.solution) / 2, 2 * mu
+                request.point, request.proximal_mu = (visit.anchor + visit.solution) / 2, 2 * mu
                 request.shift = None if visit.shift is None else visit.shift / 2
                 return request
             if state.trials.pose(site, request, norm(visit.solution - visit.anchor)):
@@ -116,18 +114,17 @@ class Averaging(Method):
 
     def step(self, answers: dict[str, Answer], complete: bool) -> Record:
         state = self.state
-        answers = {site: answers[site] for site in sorted(answers, key=site_order)}
-        if any(answer.reply.native for answer in answers.values()) or self._proves_exact(answers):
-            self.successor = Admm(self.settings, Consensus(self.penalty), state.consensus)
+        if self._proves_exact(answers):
+            self.handover = Situation.CLIENTS_SOLVE_EXACTLY
             return {"update": "restart"}
         state.rounds, before, tried = state.rounds + 1, state.consensus, state.trials.site
         tested = state.testing and bool(self._tracked(answers))
-        points = {site: answer.reply.solution for site, answer in answers.items()}
-        moves = {site: norm(points[site] - a.request.anchor) for site, a in answers.items()}
+        points = {site: answer.reply.point for site, answer in answers.items()}
+        moves = {site: norm(points[site] - a.request.point) for site, a in answers.items()}
         if tried is not None and (stand_in := self._judge(tried, answers, moves)) is not None:
             points[tried] = stand_in
             del moves[tried]
-        rows = [answer.reply.rows for answer in answers.values()]
+        rows = [answer.reply.sender.rows for answer in answers.values()]
         mean = _weighted_mean(list(points.values()), rows)
         stiffness = self.settings.proximal_mu * sum(rows)
         state.consensus = self._penalized(mean, stiffness)
@@ -159,12 +156,12 @@ class Averaging(Method):
             for other, move in moves.items()
             if other != site and (visit := state.visits.get(other)) and visit.move
         ]
-        move = None if answer is None else answer.reply.solution - answer.request.anchor
+        move = None if answer is None else answer.reply.point - answer.request.point
         usual_move = solution - anchor
         changed = trials.judge(move, usual_move, growth)
         if trials.has_term is False:
             logger.warning("%s", _IGNORED[0].upper() + _IGNORED[1:])
-        return answer.request.anchor + usual_move if answer and changed else None
+        return answer.request.point + usual_move if answer and changed else None
 
     def _penalized(self, mean: Array, stiffness: float) -> Array:
         x = mean.astype(np.float64)
@@ -176,7 +173,7 @@ class Averaging(Method):
         tracked = self._tracked(answers) if self.state.testing else {}
         # Rounding is allowed for only where a site moves: a large buffer would excuse any answer.
         return bool(tracked) and all(
-            norm(answers[site].reply.solution - solution)
+            norm(answers[site].reply.point - solution)
             <= _EXACT_ENOUGH * norm(solution - anchor) + 1e-9 * norm(solution[solution != anchor])
             for site, (anchor, solution) in tracked.items()
         )
@@ -188,7 +185,7 @@ class Averaging(Method):
         tracked = self._tracked(state.visits)
         vacancies = max(2, _TRACKED_ENTRIES // mean.size) - len(tracked)
         for site, answer in answers.items():
-            anchor, solution = answer.request.anchor, answer.reply.solution
+            anchor, solution = answer.request.point, answer.reply.point
             visit = state.visits.setdefault(site, Visit())
             visit.move, visit.first_move = moves[site], visit.first_move or moves[site]
             if site in tracked:
@@ -197,7 +194,9 @@ class Averaging(Method):
                 firm.append(moved @ moved <= 1.001 * (moved @ pulled))
             if site in tracked or vacancies > 0:
                 vacancies -= site not in tracked
-                visit.anchor, visit.solution, visit.shift = anchor, solution, answer.request.shift
+                request = answer.request  # in round 1 it may be that of another method
+                visit.anchor, visit.solution = anchor, solution
+                visit.shift = request.shift if isinstance(request, TrainingRequest) else None
             visit.dual = self._dual(visit, solution, mean) if state.trials.uses_shift else None
         if firm:
             state.proximal = state.proximal + 1 if all(firm) and ordinary else 0

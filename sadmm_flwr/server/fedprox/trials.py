@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.protocol.exchange import Request
+from sadmm_flwr.protocol.requests import TrainingRequest
 from sadmm_flwr.protocol.shift import half_precision
 
 _TRIAL_MUS = (15.0, 150.0, 1e9)
@@ -32,11 +32,11 @@ class Trials:
     def doubtful(self) -> bool:
         return self.has_term is False or (self.has_term is None and self.passed >= 2)
 
-    def pose(self, site: str, request: Request, usual_move: float) -> bool:
+    def pose(self, site: str, request: TrainingRequest, usual_move: float) -> bool:
         """Turn the request into this round's trial, if one is due."""
         if self.site not in (None, site) or None not in (self.has_term, self.uses_shift):
             return False
-        self.site, size = site, request.anchor.size
+        self.site, size = site, request.point.size
         if self.uses_shift is None:
             request.shift = half_precision(_SHIFT_SENT * usual_move / size * _signs(size))
         else:

@@ -20,6 +20,9 @@ from sadmm_flwr.common.arrays import Array, flatten
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.storage import reading_archive, write_archive
 from sadmm_flwr.common.validation import validated
+from sadmm_flwr.protocol.encoding import from_fields, to_fields
+from sadmm_flwr.protocol.replies import REPLY_TYPES
+from sadmm_flwr.protocol.requests import REQUEST_TYPES
 from sadmm_flwr.server.choice import MethodState
 from sadmm_flwr.server.method import Answer, Record
 from sadmm_flwr.server.rounds import migration
@@ -31,9 +34,28 @@ from sadmm_flwr.server.verdicts import Verdict
 
 logger = logging.getLogger(__name__)
 
-VERSION = 3
+VERSION = 4
 _RECENT_ROUNDS = 12
 _STATES = {kind.__name__: kind for kind in get_args(MethodState)}
+
+
+@dataclass
+class StoredAnswer:
+    """A request and its reply, each as the name of its type and its flat fields."""
+
+    request_type: str
+    request: dict[str, Any]
+    reply_type: str
+    reply: dict[str, Any]
+
+    @classmethod
+    def of(cls, answer: Answer) -> "StoredAnswer":
+        request, reply = answer.request, answer.reply
+        return cls(request.name, to_fields(request), reply.name, to_fields(reply))
+
+    def restored(self) -> Answer:
+        request = from_fields(REQUEST_TYPES[self.request_type], self.request)
+        return Answer(request, from_fields(REPLY_TYPES[self.reply_type], self.reply))
 
 
 @dataclass
@@ -41,7 +63,7 @@ class Snapshot:
     method: Any  # one of `_STATES`
     roster: Roster
     screen: Screen
-    inbox: dict[str, Answer]
+    inbox: dict[str, StoredAnswer]  # the answers so far in the iteration under way
     averaged: Array
     best: Best = field(default_factory=Best)
     verdict: Verdict | None = None
@@ -104,6 +126,8 @@ class Checkpoint:
             kind, state = migration.upgrade(version, content, state)
             snapshot = validated(Snapshot, state)
             snapshot.method = validated(_STATES[kind], snapshot.method)
+            for stored in snapshot.inbox.values():
+                stored.restored()  # so that any damage shows here
             older = self._read_log(validated(_Logged, content.get("logged", {})))
             return older + validated(list[Record], content["history"]), snapshot
 

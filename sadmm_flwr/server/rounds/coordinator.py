@@ -4,22 +4,25 @@ import logging
 import secrets
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.common.errors import InputError
+from sadmm_flwr.common.errors import InputError, SADMMError
 from sadmm_flwr.common.text import printable, quoted
-from sadmm_flwr.protocol.exchange import IDENTIFY, MODEL, Reply, Request
 from sadmm_flwr.protocol.layout import Layout
+from sadmm_flwr.protocol.replies import Refusal, Reply
+from sadmm_flwr.protocol.requests import HessianRequest, IdentityRequest, Request
 from sadmm_flwr.protocol.result import SUCCESSES, Result
+from sadmm_flwr.server.choice import MethodChoice, situations_of
 from sadmm_flwr.server.fedprox.averaging import Averaging
+from sadmm_flwr.server.ignored_options import IgnoredOptions
 from sadmm_flwr.server.method import Answer, Method, Record, site_order
 from sadmm_flwr.server.rounds import endings
 from sadmm_flwr.server.rounds.best import Best
-from sadmm_flwr.server.rounds.checkpoint import Checkpoint, Snapshot
+from sadmm_flwr.server.rounds.checkpoint import Checkpoint, Snapshot, StoredAnswer
 from sadmm_flwr.server.rounds.records import tally
 from sadmm_flwr.server.rounds.roster import PATIENCE, NodeState, Roster, identity_clash
 from sadmm_flwr.server.rounds.screening import Screen
@@ -46,9 +49,16 @@ class Coordinator:
     """Call `wanted`, `requests` and `receive` once a round. Nodes are named by strings."""
 
     def __init__(
-        self, method: Method, layout: Layout, attendance: Attendance, checkpoint: Checkpoint | None
+        self,
+        choice: MethodChoice,
+        layout: Layout,
+        attendance: Attendance,
+        checkpoint: Checkpoint | None,
+        resume: bool = False,
     ) -> None:
-        self.method, self.layout, self.attendance = method, layout, attendance
+        self.layout, self.attendance, self._choice = layout, attendance, choice
+        self._ignored_options = IgnoredOptions(choice.settings)
+        self._knows: dict[str, list[str]] = {}  # by node, the requests that it can answer
         self.history: list[Record] = []
         self.accepted: dict[str, Reply] = {}  # by node, in the last round
         self.on_round: Callable[[Record], None] | None = None
@@ -63,6 +73,11 @@ class Coordinator:
         self._asked_at = 0.0
         self._has_kinks = False
         self._recalled: Verdict | None = None  # of a resumed run, until it takes another round
+        self.method: Method
+        if resume and checkpoint is not None:
+            self._resume(*checkpoint.load())
+        else:
+            self.method = choice.first()
 
     @property
     def done(self) -> bool:
@@ -118,9 +133,10 @@ class Coordinator:
     def has_sites(self) -> bool:
         return bool(self._roster.members())
 
-    def is_foreign(self, node: str) -> bool:
+    def is_native(self, node: str) -> bool | None:
+        """Return whether the node is a `SADMMClient`, or None if it has not answered yet."""
         name = self._roster.site_of(node)
-        return name is not None and not self._roster.sites[name].native
+        return None if name is None else self._roster.sites[name].native
 
     def unawaited(self) -> list[str]:
         """The online nodes that are still asked, but that a round does not wait for."""
@@ -176,15 +192,27 @@ class Coordinator:
                     self._drop(roster.retire(node))
 
     def _step(self, complete: bool) -> None:
-        answers, self._inbox = self._inbox, {}
+        answers = {name: self._inbox[name] for name in sorted(self._inbox, key=site_order)}
+        replies, self._inbox = [answer.reply for answer in answers.values()], {}
         with np.errstate(over="ignore", invalid="ignore"):  # divergence gets a status instead
-            self.history[-1] |= self.method.step(answers, complete)
-        if successor := self.method.successor:
-            successor.last_round, self.method = self.method.last_round, successor
+            self.history[-1] |= self._step_or_hand_over(answers, complete)
+        self._ignored_options.warn(self._choice.algorithm(self.method), self.all_native)
         if self._averaged.size:
-            replies = [answers[name].reply for name in sorted(answers, key=site_order)]
-            values, rows = [reply.averaged for reply in replies], [reply.rows for reply in replies]
-            self._averaged = np.average(np.array(values), axis=0, weights=rows)
+            values = np.array([reply.averaged for reply in replies])
+            self._averaged = np.average(values, axis=0, weights=[r.sender.rows for r in replies])
+
+    def _step_or_hand_over(self, answers: dict[str, Answer], complete: bool) -> Record:
+        """Let the method take its step, unless these sites, or the step, call for another one."""
+        clients = situations_of([answer.reply for answer in answers.values()])
+        if successor := self._choice.successor(self.method, clients):
+            is_first_step, self.method = not self.method.sites(), successor
+            # Other clients have trained from the start, whatever they were asked, so that counts.
+            if not (is_first_step and self.averages):
+                return {"update": "restart"}
+        record = self.method.step(answers, complete)
+        if (situation := self.method.handover) is not None:
+            self.method = self._choice.successor(self.method, {situation}) or self.method
+        return record
 
     def note_scores(self, source: str, metrics: Mapping[str, Any]) -> None:
         """Record the current model's scores from the user's own evaluation."""
@@ -204,11 +232,22 @@ class Coordinator:
             name, roster.nodes[node].asked_in = roster.site_of(node), number
             request = self.method.request(name, number)
             if recognising or roster.must_identify(node):
-                request = Request(request.anchor, IDENTIFY, proximal_mu=request.proximal_mu)
+                request = IdentityRequest(
+                    request.whole(request.point), proximal_mu=request.proximal_mu
+                )
             request.round, request.run = number, self._run
-            request.native = bool(name and roster.sites[name].native)
+            request.first_contact = node not in self._knows
+            self._require_known(node, request)
             self._asked[node] = request
         return self._asked
+
+    def _require_known(self, node: str, request: Request) -> None:
+        """End the run if it needs a request that a site has said it cannot answer."""
+        if node in self._knows and request.name not in self._knows[node]:
+            raise SADMMError(
+                f"this run needs the request {quoted(request.name)}, which the release of "
+                f"sadmm-flwr at {self.label(node)} does not know; upgrade it at the site"
+            )
 
     def arrays(self, x: Array | None = None, cast: bool = True) -> list[Array]:
         """`x`, or else the current model, as the model's arrays."""
@@ -230,7 +269,7 @@ class Coordinator:
         causes: dict[str, str] = {}
         accepted = self.accepted = self._accept(replies, number, causes)
         self._excuse(left_out, causes)
-        self._has_kinks |= not all(reply.smooth for reply in accepted.values())
+        self._has_kinks |= not all(reply.sender.traits.smooth for reply in accepted.values())
         if all_or_none and len(accepted) < len(self._asked):
             self._inbox = earlier
         errors = [printable(error, _LONGEST_REASON) for error in errors]
@@ -242,7 +281,9 @@ class Coordinator:
             self._roster.miss(node, self._asked_at, causes.get(node, cause))
         for error in errors:
             logger.warning("Round %d: a reply failed: %s", number, error)
-        record = tally(number, list(accepted.values()), len(self._asked))
+        record = tally(
+            number, [Answer(self._asked[n], r) for n, r in accepted.items()], len(self._asked)
+        )
         if record["probes"] and self.history:  # the sites' last answers stand
             record["max_epsilon"] = self.history[-1]["max_epsilon"]
         joined = [n for n in map(self._roster.site_of, accepted) if n not in self.method.sites()]
@@ -255,7 +296,9 @@ class Coordinator:
         self._recalled = None
         self._settle()
         if not accepted and self.method.verdict is None:
-            self._give_up_if_hopeless({node for node, reply in replies if reply.error})
+            self._give_up_if_hopeless(
+                {node for node, reply in replies if isinstance(reply, Refusal)}
+            )
         self._save()
         if self.on_round:
             self.on_round(record)
@@ -277,17 +320,17 @@ class Coordinator:
         roster, fresh = self._roster, dict[str, Reply]()
         for node, reply in replies:  # of a node's late and doubled replies, the timely one counts
             if node in self._asked and (
-                node not in fresh or fresh[node].round not in (None, number)
+                node not in fresh or fresh[node].sender.round not in (None, number)
             ):
-                fresh[node] = reply
-        names = {node: reply.site or roster.name_of(node) for node, reply in fresh.items()}
+                fresh[node] = _on_working_set(self._asked[node], reply)
+        names = {node: reply.sender.site or roster.name_of(node) for node, reply in fresh.items()}
         nodes = sorted(fresh, key=lambda node: site_order(names[node]))
         faults = self._screen.faults([(names[n], self._asked[n], fresh[n]) for n in nodes])
         accepted: dict[str, Reply] = {}
         for node, fault in zip(nodes, faults, strict=True):
             reply, label = fresh[node], f"site {quoted(names[node])}"
             if fault := fault or self._mismatch(node, reply, label, fresh.keys()):
-                roster.nodes[node].claimed = reply.site or self.attendance.invited.get(node)
+                roster.nodes[node].claimed = reply.sender.site or self.attendance.invited.get(node)
                 causes[node] = printable(fault, _LONGEST_REASON)
                 held = self._screen.suspicions.get(names[node])
                 known = causes[node] == roster.nodes[node].cause
@@ -298,7 +341,7 @@ class Coordinator:
                 logger.log(
                     level, "Round %d: set aside the reply of %s: %s", number, label, causes[node]
                 )
-                if reply.infeasible:
+                if isinstance(reply, Refusal) and reply.infeasible:
                     self.method.verdict = Verdict(
                         "infeasible", f"{label}: {causes[node]}; relax them"
                     )
@@ -306,22 +349,24 @@ class Coordinator:
             expected, request = roster.site_of(node), self._asked[node]
             name = roster.admit(node, reply, accepted)
             accepted[node] = reply
-            if request.step != IDENTIFY and expected in (None, name):
+            if reply.sender.knows is not None:
+                self._knows[node] = reply.sender.knows.split()
+            if not isinstance(request, IdentityRequest) and expected in (None, name):
                 self._inbox[name] = Answer(request, reply)
         return accepted
 
     def _mismatch(
         self, node: str, reply: Reply, label: str, answering: Collection[str]
     ) -> str | None:
-        if self._asked[node].step == MODEL and not reply.native:
+        if isinstance(self._asked[node], HessianRequest) and not reply.native:
             raise InputError(f"newton needs Hessians, and {label} is not a SADMMClient")
-        site = self._roster.sites.get(reply.site or node)
+        site = self._roster.sites.get(reply.sender.site or node)
         if site is None or site.has_data_of(reply):
             return None
         if not site.verified:
             raise InputError(f"the checkpoint is from other data: those of {label} have changed")
         if site.node != node and site.node in answering:
-            raise identity_clash(reply.site or node, site.node, node)
+            raise identity_clash(reply.sender.site or node, site.node, node)
         return "its data have changed since it joined"
 
     def _give_up_if_hopeless(self, refused: set[str]) -> None:
@@ -362,14 +407,16 @@ class Coordinator:
             site_seconds={name: roster.sites[name].seconds for name in sites},
             missing=missing,
             runaway=runaway,
+            algorithm=self._choice.algorithm(self.method),
         )
 
     def _save(self) -> None:
         # Until a site's data have been recognised, there is nothing better to store.
         if self._checkpoint is None or not any(s.verified for s in self._roster.sites.values()):
             return
+        inbox = {site: StoredAnswer.of(answer) for site, answer in self._inbox.items()}
         snapshot = Snapshot(
-            self.method.state, self._roster, self._screen, self._inbox, self._averaged, self._best
+            self.method.state, self._roster, self._screen, inbox, self._averaged, self._best
         )
         if self.done and not self._has_failed():
             snapshot.verdict, snapshot.tol = self.method.verdict, self.method.settings.tol
@@ -383,9 +430,11 @@ class Coordinator:
                 )
             self._unsaved = True
 
-    def resume(self, history: list[Record], snapshot: Snapshot) -> None:
-        """Restore a checkpoint's state. The method must already be built from `snapshot`."""
-        self.history, self._averaged, self._inbox = history, snapshot.averaged, snapshot.inbox
+    def _resume(self, history: list[Record], snapshot: Snapshot) -> None:
+        """Restore a checkpoint's state."""
+        self.method = self._choice.resumed(snapshot.method)
+        self.history, self._averaged = history, snapshot.averaged
+        self._inbox = {site: stored.restored() for site, stored in snapshot.inbox.items()}
         self._roster, self._screen, self._best = snapshot.roster, snapshot.screen, snapshot.best
         whole = not self._roster.left_out(self._roster.nodes)
         self._roster.resume()
@@ -395,3 +444,10 @@ class Coordinator:
             self.method.verdict = self._recalled
         elif snapshot.verdict is not None:
             self.method.reopen()
+
+
+def _on_working_set(request: Request, reply: Reply) -> Reply:
+    """Cut the reply's point, which travels as the whole model, down to the working set."""
+    if request.working_set is None or isinstance(reply, Refusal):
+        return reply
+    return replace(reply, point=reply.point[request.working_set.indices])

@@ -12,17 +12,26 @@ Tree: TypeAlias = dict[str, Any]
 
 def upgrade(version: int, content: Tree, state: Tree) -> tuple[str, Tree]:
     """The kind of the method's state, and the snapshot."""
-    if version == 1:
-        return _from_version_2(*_from_version_1(state, content["identity"]))
-    if version == 2:
-        return _from_version_2(content["kind"], state)
-    return content["kind"], state
+    kind = content.get("kind", "")
+    if version <= 1:
+        kind, state = _from_version_1(state, content["identity"])
+    if version <= 2:
+        kind, state = _from_version_2(kind, state)
+    if version <= 3:
+        state = _from_version_3(state)
+    return kind, state
+
+
+def _from_version_3(state: Tree) -> Tree:
+    """Rename the screen's units, and leave the answers under way to be asked for again."""
+    screen = state["screen"]
+    suspicions = screen.get("suspicions", {}).values()
+    for sizes in (*screen.get("seen", {}).values(), *(each["sizes"] for each in suspicions)):
+        _rename(sizes, length="parameter", force="gradient")
+    return state | {"inbox": {}}
 
 
 def _from_version_2(kind: str, state: Tree) -> tuple[str, Tree]:
-    for answer in state["inbox"].values():
-        _rename(answer["request"], teach="secant")
-        _rename(answer["reply"], bend="gradient_change")
     method = state["method"]
     # The trust-region methods held their inspection themselves, and ADMM holds it in `stopping`.
     if inspection := method.get("stopping", method).get("inspection"):
@@ -71,10 +80,7 @@ def _from_version_1(state: Tree, settings: Tree) -> tuple[str, Tree]:
     newton = settings["method"] == "newton"
     method = _newton(state["method"]) if newton else _admm(state["method"])
     moved = {"method": method, "roster": _roster(state["roster"]), "screen": {}}
-    # Newton's answers under way are for a trial point that is dropped.
-    return "DescentState" if newton else "AdmmState", state | moved | (
-        {"inbox": {}} if newton else {}
-    )
+    return "DescentState" if newton else "AdmmState", state | moved
 
 
 def _admm(old: Tree) -> Tree:

@@ -9,7 +9,7 @@ from enum import StrEnum
 
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import quoted
-from sadmm_flwr.protocol.exchange import Reply
+from sadmm_flwr.protocol.replies import Reply
 
 logger = logging.getLogger(__name__)
 
@@ -56,10 +56,10 @@ class Site:
     seconds: float = 0.0
 
     def has_data_of(self, reply: Reply) -> bool:
-        if self.fingerprint is None or reply.fingerprint is None:
-            return self.rows == reply.rows or not self.native
-        same = math.isclose(self.fingerprint, reply.fingerprint, rel_tol=1e-12)
-        return self.rows == reply.rows and same
+        if self.fingerprint is None or reply.sender.fingerprint is None:
+            return self.rows == reply.sender.rows or not self.native
+        same = math.isclose(self.fingerprint, reply.sender.fingerprint, rel_tol=1e-12)
+        return self.rows == reply.sender.rows and same
 
 
 @dataclass
@@ -92,10 +92,16 @@ class Roster:
 
     def admit(self, node: str, reply: Reply, answered: Collection[str]) -> str:
         """Bind the node to the site that it names; `answered` are this round's other nodes."""
-        name, known = reply.site or node, self.nodes[node]
+        name, known = reply.sender.site or node, self.nodes[node]
         site = self.sites.get(name)
         if site is None:
-            site = Site(node, reply.native, reply.site is not None, reply.rows, reply.fingerprint)
+            site = Site(
+                node,
+                reply.native,
+                reply.sender.site is not None,
+                reply.sender.rows,
+                reply.sender.fingerprint,
+            )
             self.sites[name] = site
         elif site.node != node:
             displaced = known.site == name and site.verified
@@ -107,8 +113,8 @@ class Roster:
         if known.site not in (None, name) and self.sites[known.site or ""].node == node:
             self._orphan(known.site or "")
         site.node, site.verified = node, True
-        site.native, site.fingerprint = reply.native, site.fingerprint or reply.fingerprint
-        site.rows, site.seconds = reply.rows, site.seconds + reply.seconds
+        site.native, site.fingerprint = reply.native, site.fingerprint or reply.sender.fingerprint
+        site.rows, site.seconds = reply.sender.rows, site.seconds + reply.sender.seconds
         self.nodes[node] = Node(NodeState.SERVING, name, known.founder, asked_in=known.asked_in)
         return name
 

@@ -8,21 +8,16 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.common.text import quoted
-from sadmm_flwr.protocol.exchange import (
-    IDENTIFY,
-    MODEL,
-    PROBE,
-    QUANTITIES,
-    SURVEY,
-    Reply,
-    Request,
-    Unit,
-)
+from sadmm_flwr.protocol import replies, requests
+from sadmm_flwr.protocol.quantities import Unit, quantities_of
+from sadmm_flwr.protocol.replies import Reply
+from sadmm_flwr.protocol.requests import Request
 
 logger = logging.getLogger(__name__)
 
@@ -31,14 +26,19 @@ _MOST_ROWS = 10**12
 _SURPRISE = 1e6  # times all that is known
 _LIKENESS = 1e3
 # How many times the known a quantity can be, under any choice of units for the data.
-_WIDEST = {Unit.LENGTH: 1e24, Unit.AVERAGED: 1e24, Unit.CONCAVITY: math.inf}
+_WIDEST = {Unit.PARAMETER: 1e24, Unit.AVERAGED: 1e24, Unit.CONCAVITY: math.inf}
 _WIDEST_SQUARED = 1e48
-_FAMILIES: dict[str, list[str]] = {
-    unit.value: [name for name, quantity in QUANTITIES.items() if quantity.unit == unit]
-    for unit in Unit
-}
+_WITH_RHO = (requests.SubproblemRequest, requests.ConstrainedCurvatureRequest)
 
-Sizes = dict[str, float]
+Sizes = dict[str, float]  # the largest absolute value of each unit
+
+
+class _Size(NamedTuple):
+    """The largest absolute value in one field of a reply."""
+
+    name: str
+    unit: Unit | None
+    value: float
 
 
 @dataclass
@@ -59,7 +59,7 @@ class Screen:
         faults = [_fault(*e[1:], size) for e, size in zip(exchanges, sizes, strict=True)]
         sound = {i: _by_family(sizes[i]) for i, fault in enumerate(faults) if not fault}
         typical, anywhere = {}, {}
-        for family in _FAMILIES:
+        for family in map(str, Unit):
             values = sorted(each[family] for each in sound.values() if family in each)
             if len(values) > 1:  # a lone reply cannot vouch for itself
                 typical[family] = values[(len(values) - 1) // 2]
@@ -77,7 +77,7 @@ class Screen:
                 seen |= {name: max(size, seen.get(name, 0.0)) for name, size in families.items()}
         return faults
 
-    def _surprise(self, site: str, number: int, sizes: Sizes, known: Sizes) -> str | None:
+    def _surprise(self, site: str, number: int, sizes: list[_Size], known: Sizes) -> str | None:
         families, earlier = _by_family(sizes), self.suspicions.pop(site, None)
         # Zeros say nothing of the scale.
         large = {f: v for f, v in families.items() if v > _SURPRISE * (known.get(f, math.inf) or 1)}
@@ -96,8 +96,9 @@ class Screen:
                 )
         if not large:
             return None
-        name = max(_FAMILIES[next(iter(large))], key=lambda name: sizes.get(name, 0.0))
-        cause = f"its {name} is absurdly large ({sizes[name]:.3g})"
+        unit = next(iter(large))
+        largest = max((size for size in sizes if size.unit == unit), key=lambda size: size.value)
+        cause = f"its {_label(largest.name)} is absurdly large ({largest.value:.3g})"
         self.suspicions[site] = Suspicion(number, large, cause)
         return cause
 
@@ -114,100 +115,98 @@ def _largest(values: Array | float) -> float:
 
 
 def _expected(request: Request, reply: Reply) -> Sizes:
-    """A far anchor is the server's own doing, and so is a far answer to it."""
-    known = {"concavity": 1.0}
-    if reach := _largest(request.anchor):
-        known["length"] = reach
-        if request.rho is not None:
-            known["force"] = _largest(request.rho * request.restricted().anchor)
-            # Under constraints, a loss may go from rounding error to this in one step.
-            if request.responses or (reply.constrained and request.subset is None):
-                farthest = np.maximum(np.abs(request.anchor), np.abs(request.center))
-                known["loss"] = _largest(request.rho * farthest**2)
+    """Return the sizes that the request explains. A far anchor makes the answer far too."""
+    known: Sizes = {Unit.CONCAVITY.value: 1.0}
+    reach = _largest(request.whole(request.point))
+    if not reach:
+        return known
+    known[Unit.PARAMETER.value] = reach
+    if isinstance(request, _WITH_RHO) and request.rho is not None:
+        known[Unit.GRADIENT.value] = _largest(request.rho * request.point)
+        # Under constraints, a loss may go from rounding error to this in one step.
+        if isinstance(request, requests.SensitivityRequest) or reply.sender.constrained:
+            farthest = np.maximum(np.abs(request.point), np.abs(request.center))
+            known[Unit.LOSS.value] = _largest(request.rho * farthest**2)
     return known
 
 
-def _sizes(request: Request, reply: Reply) -> Sizes:
-    values = {name: getattr(reply, name) for name in QUANTITIES}
-    sizes = {name: _largest(value) for name, value in values.items() if value is not None}
-    if "products" in sizes and request.probes is not None:
-        sizes["products"] /= _largest(request.probes) or 1.0
+def _sizes(request: Request, reply: Reply) -> list[_Size]:
+    """Return the size of each numeric field. Products count for each unit of their vectors."""
+    sizes = []
+    for name, quantity, value in quantities_of(reply):
+        if value is not None:
+            size = _largest(value)
+            if name == "products" and (vectors := getattr(request, "vectors", None)) is not None:
+                size /= _largest(vectors) or 1.0
+            sizes.append(_Size(name, quantity.unit, size))
     return sizes
 
 
-def _by_family(sizes: Sizes) -> Sizes:
-    return {
-        family: max(found)
-        for family, members in _FAMILIES.items()
-        if (found := [sizes[name] for name in members if name in sizes])
-    }
+def _by_family(sizes: list[_Size]) -> Sizes:
+    largest: Sizes = {}
+    for _, unit, value in sizes:
+        if unit is not None:
+            largest[unit.value] = max(value, largest.get(unit.value, 0.0))
+    return largest
 
 
-def _fault(request: Request, reply: Reply, sizes: Sizes) -> str | None:
-    if reply.error is not None:
+def _label(field_name: str) -> str:
+    return "solution" if field_name == "point" else field_name
+
+
+def _fault(request: Request, reply: Reply, sizes: list[_Size]) -> str | None:
+    """Return what is wrong with a reply in itself, or None if it is sound."""
+    sender = reply.sender
+    if isinstance(reply, replies.Refusal):
         return reply.error
-    if reply.round is not None and reply.round != request.round:
-        return f"it answers round {reply.round}"
-    if not 0 < reply.rows <= _MOST_ROWS:
-        return f"it claims {reply.rows} examples"
-    for name, size in sizes.items():
+    if sender.round is not None and sender.round != request.round:
+        return f"it answers round {sender.round}"
+    if not isinstance(request, reply.answers):
+        return f"it answers another kind of request than the {request.name} request"
+    if not 0 < sender.rows <= _MOST_ROWS:
+        return f"it claims {sender.rows} examples"
+    for name, _, size in sizes:
         if not math.isfinite(size):
-            return f"its {name} holds NaN or infinity"
+            return f"its {_label(name)} holds NaN or infinity"
         if size > _LARGEST:
-            return f"its {name} is absurdly large ({size:.3g})"
-    for name in sizes:
-        quantity, value = QUANTITIES[name], getattr(reply, name)
-        if quantity.entries and value.size != (wanted := quantity.entries(request)):
-            return f"its {name} has {value.size} entries, not {wanted}"
-        if quantity.nonnegative and np.min(value) < 0:
+            return f"its {_label(name)} is absurdly large ({size:.3g})"
+    return _fault_of_fields(request, reply)
+
+
+def _fault_of_fields(request: Request, reply: Reply) -> str | None:
+    """Return how a field of the reply differs from its declaration, or None if none does."""
+    for name, quantity, value in quantities_of(reply):
+        if value is None:
+            if quantity.due is not None and quantity.due(request):
+                return f"its {name} is missing"
+        elif quantity.entries and value.size != (wanted := quantity.entries(request)):
+            return f"its {_label(name)} has {value.size} entries, not {wanted}"
+        elif quantity.nonnegative and np.any(value < 0):
             return f"its {name} is negative"
-    if lacking := [name for name in _required(request, reply) if getattr(reply, name) is None]:
-        return f"its {lacking[0]} is missing; does it run the same release of sadmm-flwr?"
-    if reply.rho is not None and (request.rho is not None or not (reply.rho > 0).all()):
-        return "its rho makes no sense"
+    if isinstance(reply, replies.ProximalReply) and reply.rho is not None:
+        was_asked = isinstance(request, requests.ProximalRequest) and request.rho is None
+        if not (was_asked and (reply.rho > 0).all()):
+            return "its rho makes no sense"
     return None
 
 
-def _required(request: Request, reply: Reply) -> list[str]:
-    """A site whose loss overflows at the point asked owes nothing."""
-    if not reply.native or request.step == IDENTIFY:
-        return []
-    if request.step == SURVEY:
-        return [] if reply.private else ["lengths", "subgradient", "curvature"]
-    if request.responses:
-        return [] if reply.loss is None else ["subgradient", "responses"]
-    if reply.step == SURVEY:  # a site that cannot leave its constraints aside
-        return []
-    if request.step in (MODEL, PROBE):
-        measured = [name for name, quantity in QUANTITIES.items() if quantity.measured(request)]
-        return [] if reply.loss is None else measured
-    first = request.rho is None
-    owed = ["rho"] if first else []
-    if request.full_gradient and reply.consensus_loss is not None:
-        owed.append("full_gradient")
-    if request.secant:
-        owed += ["consensus_gradient", "curvature", *(["gradient_change"] if first else [])]
-        return [] if reply.consensus_loss is None else owed
-    return owed
-
-
 def _contradiction(request: Request, reply: Reply) -> str | None:
-    """What a site reports twice over must agree."""
-    if request.rho is not None and reply.subgradient is not None and reply.responses is not None:
+    """Return how two figures of a reply disagree that say the same thing, or None."""
+    if not isinstance(request, requests.SubproblemRequest):
+        is_evaluation = isinstance(reply, replies.GradientReply | replies.OverflowReply)
+        if is_evaluation and not np.array_equal(reply.point, request.point):
+            return "it answers for another point than the one asked"
+    elif isinstance(reply, replies.SensitivityReply) and request.rho is not None:
         roots = np.sqrt(request.rho)
-        parts = reply.subgradient / roots, reply.solution * roots, -request.anchor * roots
-        allowed = 1e-6 * sum(map(norm, parts)) + 2 * norm((reply.epsilon or 0.0) / roots)
+        parts = reply.subgradient / roots, reply.point * roots, -request.anchor * roots
+        allowed = 1e-6 * sum(map(norm, parts)) + 2 * norm(reply.epsilon / roots)
         if norm(np.sum(parts, axis=0)) > allowed:
             return "its subgradient does not fit its solution"
-    if reply.native and request.step in (MODEL, PROBE):
-        if not np.array_equal(reply.solution, request.anchor):
-            return "it answers for another point than the one asked"
-    elif reply.gradient is not None and reply.epsilon is not None:
+    elif isinstance(reply, replies.ProximalReply) and reply.gradient is not None:
         rho = request.rho if reply.rho is None else reply.rho
-        if rho is not None:
-            anchor, solution = request.restricted().anchor, reply.restricted(request).solution
-            epsilon = norm(reply.gradient + rho * (solution - anchor))
-            rounding = norm(reply.gradient) + norm(rho * anchor) + epsilon
-            if abs(epsilon - reply.epsilon) > 1e-9 * rounding:
-                return "its epsilon does not fit its solution and gradient"
+        assert rho is not None  # a reply without the rho that it owes is a fault already
+        epsilon = norm(reply.gradient + rho * (reply.point - request.anchor))
+        rounding = norm(reply.gradient) + norm(rho * request.anchor) + epsilon
+        if abs(epsilon - reply.epsilon) > 1e-9 * rounding:
+            return "its epsilon does not fit its solution and gradient"
     return None

@@ -6,7 +6,7 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.sizes import SERVER_DENSE, SERVER_DENSE_WORKING_SET
-from sadmm_flwr.server.method import Traits
+from sadmm_flwr.protocol.replies import Traits
 
 _MOST_DENSE_ENTRIES = 1 << 25  # over all sites
 _CACHED_ENTRIES = 1 << 15

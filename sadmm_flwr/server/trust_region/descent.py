@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.protocol.exchange import Request
+from sadmm_flwr.protocol.replies import GradientReply
+from sadmm_flwr.protocol.requests import Request
 from sadmm_flwr.server import verdicts
-from sadmm_flwr.server.method import Answer, Method, Record, site_order
+from sadmm_flwr.server.method import Answer, Method, Record, replies_of
 from sadmm_flwr.server.penalties import Penalty
 from sadmm_flwr.server.settings import Settings
 from sadmm_flwr.server.trust_region.hessian import Hessian
@@ -50,10 +51,9 @@ class Descent(Method):
         return self.state.sites
 
     def waits(self, native: bool) -> bool:
-        return True  # a step is judged on the true objective, which needs every site
-
-    def drop(self, site: str) -> None:
-        """Nothing to do: `step` sees that the sites have changed."""
+        # A step is judged on the true objective, which needs every site. If some clients are not
+        # `SADMMClient`s, the default hands over at once, and need not wait for that.
+        return native or self.settings.method == "newton"
 
     def reopen(self) -> None:
         super().reopen()
@@ -78,19 +78,19 @@ class Descent(Method):
         state = self.state
         if state.inspection is not None:
             return state.inspection.request()
-        request = state.hessian.request(site, state.trial, state.search, self.settings)
-        # On a saddle there are no forces, by which a ceiling could tell a far point.
+        ceiling = None
+        # At a saddle the gradients vanish, so a ceiling could not tell which points are far.
         if state.search is not None and not state.measuring and state.escape is None:
-            request.ceiling = state.search.ceiling(site, state.trial)
-        return request
+            ceiling = state.search.ceiling(site, state.trial)
+        return state.hessian.request(site, state.trial, ceiling, state.search, self.settings)
 
     def step(self, answers: dict[str, Answer], complete: bool) -> Record:
         state, search = self.state, self.state.search
-        answers = {site: answers[site] for site in sorted(answers, key=site_order)}
+        figures = state.hessian.figures(state.trial, answers)
         if search is None or state.measuring:
             record = self._read_measurement(answers)
         elif list(answers) != state.sites:  # the old objective covers other rows
-            return self._measure_again()
+            return self._measure_again() | figures
         elif state.inspection is not None:
             record = self._read_probes(search, state.inspection, answers)
         else:
@@ -103,13 +103,13 @@ class Descent(Method):
             record = {"objective": tried and tried.objective, "update": update}
         if self.verdict is not None and self.verdict.status == "converged":
             record["update"] = "converged"
-        return record | self._figures()
+        return record | figures | self._figures()
 
     def _figures(self) -> Record:
         if (search := self.state.search) is None:
             return {}
         residual = norm(search.residual(self.penalty))
-        figures = {"stationarity": residual, "dual_residual": residual, "primal_residual": 0.0}
+        figures = {"stationarity": residual, "dual_residual": residual}
         return figures | {"augmented_lagrangian": search.accepted.objective}
 
     def _measure_again(self) -> Record:
@@ -213,10 +213,9 @@ class Descent(Method):
     def _read_probes(
         self, search: Search, inspection: Inspection, answers: dict[str, Answer]
     ) -> Record:
-        replies = [answer.reply for answer in answers.values()]
-        if any(reply.loss is None for reply in replies):
+        if (replies := replies_of(GradientReply, answers)) is None:
             return self._measure_again()
-        objective = math.fsum(reply.loss or 0.0 for reply in replies)
+        objective = math.fsum(reply.loss for reply in replies)
         objective += self.penalty.value(self.state.trial)
         gradient = np.array([reply.gradient for reply in replies]).sum(axis=0)
         if not search.accepted.agrees(objective, gradient):

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.protocol.exchange import Request
-from sadmm_flwr.server.method import Answer
+from sadmm_flwr.protocol.requests import Request
+from sadmm_flwr.server.method import Answer, Record
 from sadmm_flwr.server.penalties import Penalty
 from sadmm_flwr.server.settings import Settings
 from sadmm_flwr.server.trust_region.inspection import Inspection, Place
@@ -24,9 +24,18 @@ class Hessian(ABC):
 
     @abstractmethod
     def request(
-        self, site: str | None, trial: Array, search: Search | None, settings: Settings
+        self,
+        site: str | None,
+        trial: Array,
+        ceiling: float | None,
+        search: Search | None,
+        settings: Settings,
     ) -> Request:
-        """The request that measures the trial point."""
+        """Return the request that evaluates the trial point, unless its loss is above `ceiling`."""
+
+    def figures(self, trial: Array, answers: dict[str, Answer]) -> Record:
+        """Return what the sites' answers for `trial` add to the round's record."""
+        return {"primal_residual": 0.0}
 
     @abstractmethod
     def pool(self, x: Array, answers: dict[str, Answer], penalty: Penalty) -> Measurement | None:

@@ -11,9 +11,9 @@ from enum import StrEnum
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.protocol.exchange import PROBE, Reply, Request
 from sadmm_flwr.protocol.precision import SINGLE, rounded
-from sadmm_flwr.server.method import Traits
+from sadmm_flwr.protocol.replies import GradientReply, ProductsReply, SeparationReply, Traits
+from sadmm_flwr.protocol.requests import ProductsRequest, Request, SeparationRequest
 from sadmm_flwr.server.trust_region.measurement import ROUNDING, objective_noise
 
 PROBES_A_ROUND = 8
@@ -177,8 +177,9 @@ class Inspection:
     def request(self) -> Request:
         """What to ask of every site next, under a consensus."""
         if self.finding is not None:
-            return Request(self.place.x, PROBE, ray=self.finding.ray)
-        return Request(self.place.x, PROBE, probes=self.probes().ravel())
+            assert self.finding.ray is not None  # or the finding would stand
+            return SeparationRequest(self.place.x, self.finding.ray)
+        return ProductsRequest(self.place.x, self.probes().ravel())
 
     def _tangent(self, vector: Array) -> Array:
         if self.ties == 1:
@@ -205,13 +206,14 @@ class Inspection:
         found = self.finding
         return found is not None and found.ray is not None and not found.ray_tried
 
-    def read(self, replies: list[Reply], tol: float) -> None:
+    def read(self, replies: list[GradientReply], tol: float) -> None:
         """Take the sites' answers to `probes()`, or to the finding's ray."""
         if self.finding is not None:
-            gaining, losing = np.sum([(r.gaining or 0, r.losing or 0) for r in replies], axis=0)
+            counts = [(r.gaining, r.losing) for r in replies if isinstance(r, SeparationReply)]
+            gaining, losing = np.sum(counts, axis=0)
             self.finding = self.finding.after_ray(gaining, losing)
             return
-        products = np.array([reply.products for reply in replies])
+        products = np.array([r.products for r in replies if isinstance(r, ProductsReply)])
         products = products.reshape(len(replies), len(self.pending), -1)
         self._absorb(products.sum(axis=0) if self.ties == 1 else np.hstack(list(products)), tol)
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.server.method import Traits
+from sadmm_flwr.protocol.replies import Traits
 from sadmm_flwr.server.penalties import Matrix
 from sadmm_flwr.server.systems import LowRank, LowRankSystem
 

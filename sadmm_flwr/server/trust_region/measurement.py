@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.server.method import Traits
+from sadmm_flwr.protocol.replies import Traits
 
 ROUNDING = 1e-13
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, symmetric
-from sadmm_flwr.protocol.exchange import MODEL, Request
-from sadmm_flwr.server.method import Answer, Traits
+from sadmm_flwr.protocol.replies import HessianReply, Traits
+from sadmm_flwr.protocol.requests import HessianRequest, Request
+from sadmm_flwr.server.method import Answer, replies_of
 from sadmm_flwr.server.penalties import Penalty
 from sadmm_flwr.server.settings import Settings
 from sadmm_flwr.server.trust_region.descent import DescentState
@@ -23,18 +24,22 @@ class ExactHessian(Hessian):
     label = "newton"
 
     def request(
-        self, site: str | None, trial: Array, search: Search | None, settings: Settings
+        self,
+        site: str | None,
+        trial: Array,
+        ceiling: float | None,
+        search: Search | None,
+        settings: Settings,
     ) -> Request:
-        return Request(trial, MODEL)
+        return HessianRequest(trial, ceiling)
 
     def pool(self, x: Array, answers: dict[str, Answer], penalty: Penalty) -> Measurement | None:
-        losses, gradients, packed = {}, [], np.zeros(x.size * (x.size + 1) // 2)
-        for site, answer in answers.items():
-            reply = answer.reply
-            if reply.loss is None or reply.gradient is None or reply.hessian is None:
-                return None
-            losses[site] = reply.loss
-            gradients.append(reply.gradient)
+        if (replies := replies_of(HessianReply, answers)) is None:
+            return None
+        losses = {site: reply.loss for site, reply in zip(answers, replies, strict=True)}
+        gradients = [reply.gradient for reply in replies]
+        packed = np.zeros(x.size * (x.size + 1) // 2)
+        for reply in replies:
             packed += reply.hessian
         hessian = symmetric(packed, x.size)
         self.concave |= bool((hessian.diagonal() < 0).any())
@@ -46,7 +51,7 @@ class ExactHessian(Hessian):
             diagonal=np.abs(hessian.diagonal()),
             losses=losses,
             detail=hessian,
-            traits=Traits.of([answer.reply for answer in answers.values()]),
+            traits=Traits.of(replies),
         )
 
     def propose(self, search: Search, penalty: Penalty) -> Array:

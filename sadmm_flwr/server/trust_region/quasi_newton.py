@@ -6,19 +6,20 @@ site's predictor moves, and that move with its change of the gradient is a pair 
 """
 
 import math
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from sadmm_flwr.client.switch import switch
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.protocol.exchange import EXACT, SENSITIVITY, Request
 from sadmm_flwr.protocol.precision import HALF, SINGLE, rounded
-from sadmm_flwr.server.admm.ledger import row_of
-from sadmm_flwr.server.method import Answer, Traits
+from sadmm_flwr.protocol.replies import ProductsReply, SecantReply, Traits
+from sadmm_flwr.protocol.requests import ProductsRequest, Request, SecantRequest, StepKind
+from sadmm_flwr.server.method import Answer, Record, replies_of, row_of
 from sadmm_flwr.server.penalties import ElasticNet, Penalty
 from sadmm_flwr.server.settings import Settings
 from sadmm_flwr.server.trust_region.dense_memory import DenseMemory, Inheritance
+from sadmm_flwr.server.trust_region.descent import DescentState
 from sadmm_flwr.server.trust_region.hessian import Hessian, convexified
 from sadmm_flwr.server.trust_region.inspection import PROBES_A_ROUND, Inspection, Place
 from sadmm_flwr.server.trust_region.limited_memory import Approximation, LimitedMemory
@@ -45,8 +46,6 @@ class SiteModels:
 @dataclass
 class QuasiNewton(Hessian):
     label = "learned"
-    # A benchmark turns this off, to measure what the predictor's pairs gain.
-    _use_predictor_pairs: ClassVar[bool] = True
 
     models: SiteModels | None = None  # None until a point has been measured
     proposals: int = 0
@@ -54,41 +53,59 @@ class QuasiNewton(Hessian):
     inheritance: Inheritance | None = None  # until `models` take it over
 
     def request(
-        self, site: str | None, trial: Array, search: Search | None, settings: Settings
+        self,
+        site: str | None,
+        trial: Array,
+        ceiling: float | None,
+        search: Search | None,
+        settings: Settings,
     ) -> Request:
-        request = Request(trial, SENSITIVITY, proximal_mu=settings.proximal_mu)
-        request.secant = request.adaptive = request.certify = True
-        settings.instruct(request)
+        request = SecantRequest(
+            trial,
+            StepKind.SENSITIVITY,
+            rho=None,
+            ceiling=ceiling,
+            options=settings.step_options,
+            proximal_mu=settings.proximal_mu,
+        )
         if self.inheritance is not None:  # the new columns have the most to teach
             generator = np.random.default_rng(self.proposals)
             probes = rounded(generator.normal(size=(PROBES_A_ROUND, trial.size)), HALF)
             probes[:, self.inheritance.places] = 0.0
-            request.probes = probes.ravel()
+            request.vectors = probes.ravel()
         if search is None or (models := self.models) is None:
             return request
         sites = list(search.accepted.losses)
         if (row := row_of(site, sites)) is None:
             return request
         request.rho = (search.damping + _LEAST_RHO) * search.scale / len(sites)
-        request.probes = models.probes
+        request.vectors = models.probes
         if _tolerates_rounding(models, search.accepted.traits):
             # The site gets these very numbers, so its pairs stay true.
             request.rho, request.single_precision = rounded(request.rho, HALF), True
             bulky = search.accepted.traits.convex and trial.size > _MANY_PARAMETERS
             if models.probes is not None:
-                request.probes = rounded(models.probes, HALF if bulky else SINGLE)
-        request.anchor, request.consensus = trial - models.duals[row] / request.rho, trial
+                request.vectors = rounded(models.probes, HALF if bulky else SINGLE)
+        request.point, request.consensus = trial - models.duals[row] / request.rho, trial
         if settings.switch_radius is not None:
             distance = settings.switch_distance(models.distances, row)
-            request.step = EXACT if distance > settings.switch_radius else SENSITIVITY
+            request.step = switch(distance, settings.switch_radius)
         return request
 
+    def figures(self, trial: Array, answers: dict[str, Answer]) -> Record:
+        distances = [norm(answer.reply.point - trial) for answer in answers.values()]
+        requests = [a.request for a in answers.values() if isinstance(a.request, SecantRequest)]
+        rho = [request.rho for request in requests if request.rho is not None]
+        return {
+            "primal_residual": norm(np.array(distances)),
+            "rho": float(np.mean(rho)) if rho else None,
+        }
+
     def pool(self, x: Array, answers: dict[str, Answer], penalty: Penalty) -> Measurement | None:
-        replies = [answer.reply for answer in answers.values()]
-        if any(reply.consensus_loss is None for reply in replies):
+        if (replies := replies_of(SecantReply, answers)) is None:
             return None
-        losses = {site: answer.reply.consensus_loss or 0.0 for site, answer in answers.items()}
-        gradients = np.array([reply.consensus_gradient for reply in replies])
+        losses = {site: reply.loss for site, reply in zip(answers, replies, strict=True)}
+        gradients = np.array([reply.gradient for reply in replies])
         return Measurement(
             center=x,
             objective=math.fsum(losses.values()) + penalty.value(x),
@@ -117,9 +134,10 @@ class QuasiNewton(Hessian):
     def update(
         self, answers: dict[str, Answer], tried: Measurement, search: Search, improved: bool
     ) -> None:
-        replies = [answer.reply for answer in answers.values()]
+        replies = replies_of(SecantReply, answers)
+        assert replies is not None  # `tried` was pooled from them
         diagonals = np.array([reply.curvature for reply in replies])
-        moves = np.array([reply.solution for reply in replies]) - tried.center
+        moves = np.array([reply.point for reply in replies]) - tried.center
         distances = np.linalg.norm(moves, axis=1)
         if self.models is None:
             dense = DenseMemory.suits(len(replies), tried.center.size, self.working_set)
@@ -136,13 +154,15 @@ class QuasiNewton(Hessian):
             self.models.memory.rescale(diagonals, _least_rho(search))
         self.models.distances = distances
         self.update_from_probes(answers, search)
-        if self._use_predictor_pairs:
-            changes = np.array([_gradient_change(answer) for answer in answers.values()])
-            self.models.memory.update(moves, changes, search.scale, tried.traits)
+        _learn_secant_pairs(self.models.memory, answers, moves, search.scale, tried.traits)
 
     def update_from_probes(self, answers: dict[str, Answer], search: Search) -> None:
-        probes = next(iter(answers.values())).request.probes
-        reported = [answer.reply.products for answer in answers.values()]
+        request = next(iter(answers.values())).request
+        probes = request.vectors if isinstance(request, SecantRequest | ProductsRequest) else None
+        reported = [
+            answer.reply.products if isinstance(answer.reply, SecantReply | ProductsReply) else None
+            for answer in answers.values()
+        ]
         if self.models is None or probes is None or any(each is None for each in reported):
             return
         probes = probes.reshape(-1, search.scale.size)
@@ -212,6 +232,13 @@ class QuasiNewton(Hessian):
         return Inspection.open(place, [trial - place.x, *flat])
 
 
+@dataclass
+class QuasiNewtonState(DescentState):
+    """The state of the default method."""
+
+    hessian: QuasiNewton = field(default_factory=QuasiNewton)
+
+
 def _steps_before_probes(base: Measurement, models: SiteModels) -> int:
     """Products are wasted while the Hessian still changes, and a large model's cost the most."""
     if base.traits.quadratic:
@@ -226,9 +253,21 @@ def _tolerates_rounding(models: SiteModels, traits: Traits) -> bool:
     return traits.convex and not traits.quadratic
 
 
-def _gradient_change(answer: Answer) -> Array:
-    reported = answer.reply.gradient_change
-    return answer.reply.implied_change(answer.request) if reported is None else reported
+def _learn_secant_pairs(
+    memory: DenseMemory | LimitedMemory,
+    answers: dict[str, Answer],
+    moves: Array,
+    scale: Array,
+    traits: Traits,
+) -> None:
+    """Update each site's B_i with its predictor's move, and the change of its gradient along it."""
+    changes = []
+    for answer in answers.values():
+        request, reply = answer.request, answer.reply
+        assert isinstance(request, SecantRequest) and isinstance(reply, SecantReply)
+        reported = reply.gradient_change
+        changes.append(reply.implied_change(request) if reported is None else reported)
+    memory.update(moves, np.array(changes), scale, traits)
 
 
 def _least_rho(search: Search) -> Array:

@@ -3,9 +3,8 @@
 Every step's replies carry the whole gradient, which shows the others that want to move.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeGuard
+from typing import Any
 
 import numpy as np
 
@@ -13,36 +12,21 @@ from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.sizes import (
     DENSE_LIMIT,
-    SERVER_DENSE,
-    WORKING_SET_FROM,
     WORKING_SET_LARGEST_START,
 )
-from sadmm_flwr.protocol.exchange import PROBE, Request
+from sadmm_flwr.protocol.replies import GradientReply, Traits
+from sadmm_flwr.protocol.requests import GradientRequest, Request, WorkingSet
 from sadmm_flwr.server import verdicts
-from sadmm_flwr.server.method import Answer, Method, Record, Traits, site_order
-from sadmm_flwr.server.penalties import ElasticNet, Penalty
+from sadmm_flwr.server.method import Answer, Method, Record, Situation, replies_of
+from sadmm_flwr.server.penalties import ElasticNet
 from sadmm_flwr.server.settings import Settings
-from sadmm_flwr.server.trust_region.default import QuasiNewtonDescent, QuasiNewtonState
 from sadmm_flwr.server.trust_region.descent import Descent, DescentState
 from sadmm_flwr.server.trust_region.newton import NewtonState
-from sadmm_flwr.server.trust_region.quasi_newton import QuasiNewton
+from sadmm_flwr.server.trust_region.quasi_newton import QuasiNewton, QuasiNewtonState
 from sadmm_flwr.server.verdicts import Verdict
+from sadmm_flwr.server.working_set_rule import next_working_set
 
 _PATIENCE = 4  # how much more than the set's residual the others' must be, for the default
-
-
-def is_wide(penalty: Penalty) -> TypeGuard[ElasticNet]:
-    """A subclass may mean something else by its weights."""
-    return type(penalty) is ElasticNet and int(np.count_nonzero(penalty.l1)) > WORKING_SET_FROM
-
-
-def working_set(chosen: Array, gradient: Array, l1: Array, count: int) -> Array:
-    """The indices of the `chosen`, the free, and the `count` others that are pulled hardest."""
-    chosen = chosen | (l1 == 0)
-    others = np.flatnonzero(~chosen)
-    pulls = np.abs(gradient[others]) / l1[others]
-    chosen[others[np.argsort(-pulls, kind="stable")[:count]]] = True
-    return np.flatnonzero(chosen)
 
 
 @dataclass
@@ -58,7 +42,7 @@ class WorkingSetState:
 
 
 class WorkingSets(Method):
-    """Hands over to `whole` unless the loss is convex, without constraints, and at our clients."""
+    """Runs the trust-region method on one working set after another."""
 
     state: WorkingSetState
 
@@ -67,9 +51,8 @@ class WorkingSets(Method):
         settings: Settings,
         penalty: ElasticNet,
         state: WorkingSetState,
-        whole: Callable[[Array], Method],
     ) -> None:
-        self.settings, self.penalty, self.state, self._whole = settings, penalty, state, whole
+        self.settings, self.penalty, self.state = settings, penalty, state
         self._newton, self._inner = settings.method == "newton", self._descent()
 
     def _descent(self) -> Descent | None:
@@ -77,16 +60,13 @@ class WorkingSets(Method):
         if subset is None or (run := state.exact or state.learned) is None:
             return None
         penalty = ElasticNet(self.penalty.l1[subset], self.penalty.l2[subset])
-        return (Descent if state.exact else QuasiNewtonDescent)(self.settings, penalty, run)
+        return Descent(self.settings, penalty, run)
 
     def sites(self) -> list[str]:
         return self.state.sites
 
     def waits(self, native: bool) -> bool:
         return native or self._newton
-
-    def drop(self, site: str) -> None:
-        """Nothing to do: `step` sees that the sites have changed."""
 
     def reopen(self) -> None:
         super().reopen()
@@ -102,29 +82,29 @@ class WorkingSets(Method):
     def request(self, site: str | None, number: int) -> Request:
         state, inner = self.state, self._inner
         if inner is None or state.subset is None:
-            return Request(state.x, PROBE, proximal_mu=self.settings.proximal_mu)
+            return GradientRequest(state.x, proximal_mu=self.settings.proximal_mu)
         request = inner.request(site, number)
-        return request.on_subset(state.x, state.subset, full_gradient=request.step != PROBE)
+        is_step = inner.state.inspection is None
+        request.working_set = WorkingSet(state.subset, state.x, wants_full_gradient=is_step)
+        return request
 
     def step(self, answers: dict[str, Answer], complete: bool) -> Record:
-        answers = {site: answers[site] for site in sorted(answers, key=site_order)}
         replies, state = [answer.reply for answer in answers.values()], self.state
-        plain = all(r.native and not (r.constrained or r.private) for r in replies)
+        plain = not any(r.sender.constrained or r.sender.split_features for r in replies)
         traits = Traits.of(replies)  # a negative binomial is separable, and all but convex
         if not (plain and (traits.convex or traits.separable)):
-            return self._hand_over(answers, complete)
+            self.handover = Situation.WORKING_SET_UNSUITED
+            return {"update": "restart"}
         state.sites = list(answers)
         if self._inner is None or state.subset is None:
             return self._begin(answers)
         inner, subset = self._inner, state.subset
-        narrow = {
-            site: Answer(answer.request.restricted(), answer.reply.restricted(answer.request))
-            for site, answer in answers.items()
-        }
-        record = inner.step(narrow, complete)
+        record = inner.step(answers, complete)
         state.x, state.objective = self._embedded(inner.current()), inner.outcome()["objective"]
-        gradients = [reply.full_gradient for reply in replies if reply.full_gradient is not None]
-        asked = next(iter(answers.values())).request.whole_center
+        evaluated = replies_of(GradientReply, answers) or []
+        gradients = [reply.full_gradient for reply in evaluated if reply.full_gradient is not None]
+        request = next(iter(answers.values())).request
+        asked = request.whole(request.center)
         if len(gradients) == len(replies) and np.array_equal(asked, state.x):
             state.gradient = np.sum(gradients, axis=0)
         if state.gradient is None or inner.state.search is None:
@@ -150,25 +130,17 @@ class WorkingSets(Method):
         self._move(chosen, gradient)
         return record | ({"update": inner.state.hessian.label} if inner.verdict else {})
 
-    def _hand_over(self, answers: dict[str, Answer], complete: bool) -> Record:
-        self.successor = self._whole(self.state.x)
-        if self._inner is not None or any(answer.reply.native for answer in answers.values()):
-            return {"update": "restart"}
-        record = self.successor.step(answers, complete)  # foreign clients have trained all the same
-        self.successor = self.successor.successor or self.successor
-        return record
-
     def _begin(self, answers: dict[str, Answer]) -> Record:
-        state, replies = self.state, [answer.reply for answer in answers.values()]
-        if any(reply.loss is None for reply in replies):
+        state, replies = self.state, replies_of(GradientReply, answers)
+        if replies is None:
             self.verdict = Verdict("failed", "the loss is not finite at the initial parameters")
             return {"objective": None}
         gradient, l1 = np.array([reply.gradient for reply in replies]).sum(axis=0), self.penalty.l1
-        objective = sum(reply.loss or 0.0 for reply in replies) + self.penalty.value(state.x)
-        tall = sum(reply.rows for reply in replies) >= l1.size
+        objective = sum(reply.loss for reply in replies) + self.penalty.value(state.x)
+        tall = sum(reply.sender.rows for reply in replies) >= l1.size
         pulled = np.count_nonzero((np.abs(gradient) > l1) | (state.x != 0))
         if tall and 2 * pulled > l1.size and not (self._newton and l1.size > DENSE_LIMIT):
-            self.successor = self._whole(state.x)  # most of the parameters may well move
+            self.handover = Situation.WORKING_SET_UNSUITED  # most parameters may well move
         elif np.count_nonzero(state.x[l1 > 0]) > WORKING_SET_LARGEST_START:
             state.x = np.where(l1 > 0, 0.0, state.x)
         else:
@@ -176,22 +148,16 @@ class WorkingSets(Method):
             self._move(state.x != 0, gradient)
         return {"objective": objective, "update": "screening"}
 
-    def _candidates(self, support: int) -> int:
-        """How many zeros join a set."""
-        if self._newton:
-            return min(max(100, support), DENSE_LIMIT - support)
-        # Each new column takes two products to learn, until there are too many to learn them all.
-        return max(50, support // 3) if support <= SERVER_DENSE else 3 * support
-
     def _move(self, chosen: Array, gradient: Array) -> None:
         """Go on with a working set that has the `chosen` parameters."""
         state, l1 = self.state, self.penalty.l1
-        if (count := self._candidates(int(np.count_nonzero(chosen | (l1 == 0))))) <= 0:
+        largest = DENSE_LIMIT if self._newton else l1.size
+        if self._newton and np.count_nonzero(chosen | (l1 == 0)) >= largest:
             raise InputError(
                 f"newton works on at most {DENSE_LIMIT:,} parameters at once, and more are free or "
                 "nonzero here; raise l1, or use the method sadmm"
             )
-        subset = working_set(chosen, gradient, l1, count)
+        subset = next_working_set(chosen, gradient, l1, largest)
         start = state.x[subset]
         if self._newton:
             state.exact = NewtonState(start, start)
@@ -212,3 +178,12 @@ class WorkingSets(Method):
         if verdict.runaway is None or run.search is None:
             return verdict
         return verdicts.separated(self._embedded(verdict.runaway), self._embedded(run.search.scale))
+
+
+def working_set(chosen: Array, gradient: Array, l1: Array, count: int) -> Array:
+    """The indices of the `chosen`, the free, and the `count` others that are pulled hardest."""
+    chosen = chosen | (l1 == 0)
+    others = np.flatnonzero(~chosen)
+    pulls = np.abs(gradient[others]) / l1[others]
+    chosen[others[np.argsort(-pulls, kind="stable")[:count]]] = True
+    return np.flatnonzero(chosen)

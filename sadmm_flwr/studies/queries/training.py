@@ -4,14 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from sadmm_flwr.common.arrays import Array, Sums, flatten
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.client import SADMMClient
-from sadmm_flwr.protocol import summation
-from sadmm_flwr.protocol.exchange import IDENTIFY, LINEARIZED, MODEL, PROBE, Reply, Request
+from sadmm_flwr.protocol import requests, summation
+from sadmm_flwr.protocol.replies import Refusal
+from sadmm_flwr.protocol.requests import Request, StepKind
 from sadmm_flwr.server.trust_region.inspection import PROBES_A_ROUND
 from sadmm_flwr.studies.queries.query import Disclosure, Message, Query
 from sadmm_flwr.studies.queries.site import Site
@@ -21,12 +20,9 @@ _PRODUCTS = "the Hessian's diagonal and a few of its products with a vector"
 _STEP = Disclosure(
     f"{_GRADIENT}, its own version of the model, {_PRODUCTS}", methods=("sadmm", "admm", "ssadmm")
 )
-_BY_STEP = {
-    IDENTIFY: Disclosure("the row count, and the loss at one fixed point"),
-    PROBE: Disclosure(f"{_GRADIENT}, {_PRODUCTS}"),
-    MODEL: Disclosure(f"{_GRADIENT}, and the Hessian", methods=("newton",)),
-    LINEARIZED: replace(_STEP, methods=("ladmm",)),
-}
+_IDENTITY = Disclosure("the row count, and the loss at one fixed point")
+_EVALUATION = Disclosure(f"{_GRADIENT}, {_PRODUCTS}")
+_HESSIAN = Disclosure(f"{_GRADIENT}, and the Hessian", methods=("newton",))
 
 
 @dataclass(frozen=True)
@@ -36,16 +32,29 @@ class Round(Query[Message]):
 
     @property
     def request(self) -> Request:
-        try:
-            return Request(flatten(self.parameters), **wire.decode(Request, self.instructions))
-        except ValueError as error:
-            raise InputError(str(error)) from None
+        return wire.decode_request(flatten(self.parameters), self.instructions)
 
     def discloses(self) -> Disclosure:
         request = self.request
-        if request.probes is not None and request.probes.size > PROBES_A_ROUND * request.size:
-            return _BY_STEP[MODEL]  # more products than a round has are as good as the Hessian
-        return _BY_STEP.get(request.step, _STEP)
+        vectors = getattr(request, "vectors", None)
+        if vectors is not None and vectors.size > PROBES_A_ROUND * request.size:
+            return _HESSIAN  # more products than a round has are as good as the Hessian
+        match request:
+            case requests.IdentityRequest() | requests.TrainingRequest():
+                return _IDENTITY
+            case requests.SubproblemRequest(step=StepKind.LINEARIZED):
+                return replace(_STEP, methods=("ladmm",))
+            case requests.ProximalRequest() | requests.SecantRequest():
+                return _STEP
+            case (
+                requests.GradientRequest()
+                | requests.ProductsRequest()
+                | requests.CurvatureRequest()
+                | requests.SeparationRequest()
+            ):
+                return _EVALUATION
+            case _:  # sensitivities give the Hessian away too, and so may a newer request
+                return _HESSIAN
 
     def compute(self, site: Site) -> Message:
         if site.client is None:
@@ -66,7 +75,7 @@ class Round(Query[Message]):
         request, (_, rows, metrics) = self.request, answer
         if not summation.is_summable(request):
             raise InputError("only newton's replies can be masked")
-        reply = Reply(np.zeros(0), rows, **wire.decode(Reply, metrics))
-        if reply.error:
+        reply = wire.decode_reply(request.point, rows, metrics)
+        if isinstance(reply, Refusal):
             raise InputError(reply.error)
         return {"reply": summation.to_vector(request, reply)}

@@ -1,0 +1,65 @@
+"""Warnings about options that were set, but that the running method has no use for."""
+
+import warnings
+from dataclasses import fields
+
+from sadmm_flwr.server.settings import Settings
+
+_SWITCH = ("switch_radius", "switch_on")
+_SENSITIVITY_STEPS = ("stationarity_tolerance", "fresh_hessian", "on_active_change")
+_ALGORITHM_1 = ("rho", "accelerate", "order", "initial_local", "initial_dual")
+
+# What each value of `method` ignores. This is known as soon as the strategy is made.
+_IGNORED_BY_METHOD = {
+    "sadmm": ("delta", "linearization"),
+    "admm": ("delta", "linearization", *_SWITCH, *_SENSITIVITY_STEPS),
+    "ssadmm": ("linearization", *_SWITCH),
+    "ladmm": ("delta", "hessian", *_SWITCH, *_SENSITIVITY_STEPS),
+    "newton": (
+        *("delta", "linearization", "stationarity_tolerance", "fresh_hessian"),
+        *_SWITCH,
+        *_ALGORITHM_1,
+    ),
+}
+# What an algorithm ignores besides. Which one runs depends on the sites.
+_IGNORED_BY_ALGORITHM = {
+    "constrained-newton": ("stationarity_tolerance", *_SWITCH),
+    "fedprox": ("hessian", *_SWITCH, *_SENSITIVITY_STEPS),
+}
+_DEFAULTS = {each.name: each.default for each in fields(Settings)}
+
+
+def ignored_by_method(settings: Settings) -> list[str]:
+    """Return the names of the options that are set, and that `settings.method` ignores."""
+    return _set_among(settings, _IGNORED_BY_METHOD[settings.method])
+
+
+def warn_of_ignored_options(settings: Settings) -> None:
+    """Warn the code that has made a strategy of each option that its method ignores."""
+    for name in ignored_by_method(settings):
+        value = getattr(settings, name)
+        message = f"{name}={value!r} has no effect, because the method {settings.method} ignores it"
+        warnings.warn(message, stacklevel=4)
+
+
+class IgnoredOptions:
+    """Warns once of each option that turns out to have no effect as the run goes on."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._warned_of = settings, set(ignored_by_method(settings))
+
+    def warn(self, algorithm: str, all_native: bool) -> None:
+        """Warn of what `algorithm` ignores. `all_native` says that all are `SADMMClient`s."""
+        ignored = _set_among(self._settings, _IGNORED_BY_ALGORITHM.get(algorithm, ()))
+        causes = dict.fromkeys(ignored, f"these sites are served by {algorithm}, which ignores it")
+        if all_native and _set_among(self._settings, ("proximal_mu",)):
+            causes["proximal_mu"] = "a SADMMClient takes rho instead"
+        for name in causes.keys() - self._warned_of:
+            self._warned_of.add(name)
+            value = getattr(self._settings, name)
+            warnings.warn(f"{name}={value!r} has no effect, because {causes[name]}", stacklevel=2)
+
+
+def _set_among(settings: Settings, names: tuple[str, ...]) -> list[str]:
+    """Return those of `names` whose value is not the default."""
+    return [name for name in names if getattr(settings, name) != _DEFAULTS[name]]
