@@ -1,4 +1,4 @@
-"""Bundled data for first runs, and the two UCI data sets of the paper."""
+"""Provides the bundled data for first runs, and the paper's two data sets from the UCI archive."""
 
 import hashlib
 import io
@@ -21,21 +21,23 @@ _MOST_DOWNLOAD_BYTES = 50 * 10**6
 
 
 @dataclass(frozen=True)
-class Published:
+class PublishedData:
+    """Says where a published data set is downloaded from, and how to recognise a true copy."""
+
     url: str
-    files: tuple[str, ...]  # the names it may have; the last is the one in the archive
+    files: tuple[str, ...]  # the names that its file may have; the last is the one in the archive
     rows: int
-    sha256: str  # of the values, since copies of the file differ in their line ends
+    sha256: str  # the hash of its values, since copies of the file differ in their line ends
 
 
 PUBLISHED = {
-    "ccpp": Published(
+    "ccpp": PublishedData(
         "https://archive.ics.uci.edu/static/public/294/combined+cycle+power+plant.zip",
         ("ccpp.csv", "Folds5x2_pp.xlsx"),
         9568,
         "3d1007189114e4b079e629cf35a7aed47d80f442cc5c861c4f7d2d82cea957e6",
     ),
-    "robot": Published(
+    "robot": PublishedData(
         "https://archive.ics.uci.edu/static/public/194/wall+following+robot+navigation+data.zip",
         ("sensor_readings_4.csv", "sensor_readings_4.data"),
         5456,
@@ -45,7 +47,10 @@ PUBLISHED = {
 
 
 def demo_table() -> Table:
-    """Breast Cancer Wisconsin (Wolberg, Mangasarian and Street), as scikit-learn bundles it."""
+    """Return the table of `sadmm demo`, with the diagnosis as its last column.
+
+    It is the Wisconsin breast cancer data of Wolberg, Mangasarian and Street, from scikit-learn.
+    """
     from sklearn.datasets import load_breast_cancer
 
     data = load_breast_cancer()
@@ -55,7 +60,11 @@ def demo_table() -> Table:
 
 
 def sample_table() -> Table:
-    """The diabetes data (Efron et al.): unlike the demo's, they have a fit without a penalty."""
+    """Return the table that a simulated Flower run uses if its config names none.
+
+    It is the diabetes data of Efron and others, from scikit-learn. Unlike the demo's table, it can
+    be fitted without a penalty.
+    """
     from sklearn.datasets import load_diabetes
 
     data = load_diabetes(scaled=False)
@@ -65,8 +74,13 @@ def sample_table() -> Table:
 
 
 def published_table(name: str, directory: Path | None = None) -> Table:
-    """Read the data set from `directory`, or else from the cache, downloading it if need be."""
-    source, folder = PUBLISHED[name], directory or user_cache_path("sadmm-flwr")
+    """Return one of the paper's data sets, "ccpp" or "robot".
+
+    It is read from `directory` if that is given. Otherwise it is read from the user's cache, and
+    downloaded there first if need be.
+    """
+    source = PUBLISHED[name]
+    folder = directory or user_cache_path("sadmm-flwr")
     path = next((folder / file for file in source.files if (folder / file).is_file()), None)
     advice = f"take {source.files[-1]} from {source.url} and put it in {folder}"
     if path is None and directory is not None:
@@ -76,8 +90,9 @@ def published_table(name: str, directory: Path | None = None) -> Table:
     path = folder / source.files[-1]
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with TemporaryDirectory(dir=folder) as scratch:  # only a sound file enters the cache
-            _download(source.url, draft := Path(scratch) / path.name)
+        with TemporaryDirectory(dir=folder) as scratch:  # Only a checked file enters the cache.
+            draft = Path(scratch) / path.name
+            _download(source.url, draft)
             table = _checked(draft, source, advice)
             draft.replace(path)
     except (OSError, HTTPException, zipfile.BadZipFile, KeyError) as error:
@@ -85,8 +100,10 @@ def published_table(name: str, directory: Path | None = None) -> Table:
     return table
 
 
-def _checked(path: Path, source: Published, advice: str) -> Table:
-    table, digest = Selection("-1").read(path, Format()), hashlib.sha256()
+def _checked(path: Path, source: PublishedData, advice: str) -> Table:
+    """Read the file, and raise an `InputError` that ends with `advice` if its values differ."""
+    table = Selection("-1").read(path, Format())
+    digest = hashlib.sha256()
     for column in table.columns.values():
         values = column.values if column.words is None else column.positions(sorted(column.words))
         digest.update(np.rint(1e6 * values).astype("<i8").tobytes())
@@ -99,6 +116,7 @@ def _checked(path: Path, source: Published, advice: str) -> Table:
 
 
 def _download(url: str, path: Path) -> None:
+    """Download a zip archive, and write its member that has the name of `path` to `path`."""
     with urllib.request.urlopen(url, timeout=30) as response:
         archive = zipfile.ZipFile(io.BytesIO(response.read(_MOST_DOWNLOAD_BYTES)))
     member = {Path(name).name: name for name in archive.namelist()}[path.name]

@@ -79,7 +79,7 @@ def made_up_sites(
     if any(family.stratified for family in families.candidates(job.task)):
         if clients not in (None, 1) or how:
             whole.table.notes.append(
-                f"the file is not split, since made-up sites would change a {job.task} model; "
+                f"the file is not split, since simulated sites would change a {job.task} model; "
                 "--site-column gives it real ones"
             )
         clients = 1

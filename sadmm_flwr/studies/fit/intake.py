@@ -1,4 +1,4 @@
-"""What the sites' summaries say of the reading: warnings, rows left out, and unused options."""
+"""Reports how the sites read their tables: warnings, rows left out, and options without effect."""
 
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import alphabetical, listed, printable, quoted
@@ -9,39 +9,48 @@ from sadmm_flwr.studies.tables.options import Format
 from sadmm_flwr.studies.tables.sample import OWN
 from sadmm_flwr.studies.tables.selection import Selection
 
-_MOST_NAMED = 3
+_MOST_NAMED_SITES = 3  # in one note
 
 
 def accounts_of(summaries: dict[str, Summary]) -> dict[str, Account]:
-    """By site, or by file if its sites are made up."""
-    found = {
+    """Return how many rows each site read, used and left out, by the site's name.
+
+    Simulated sites share one entry, under the name of their file.
+    """
+    by_name = {
         site if name == OWN else name: account
         for site, summary in summaries.items()
         for name, account in summary.accounts.items()
     }
-    return {name: found[name] for name in alphabetical(found)}
+    return {name: by_name[name] for name in alphabetical(by_name)}
 
 
 def reading_notes(summaries: dict[str, Summary]) -> list[str]:
-    """Each note once, with the sites that have it."""
+    """Return each warning from reading the tables once, with the sites that it concerns."""
     sites_by_note: dict[str, list[str]] = {}
     for site, summary in summaries.items():
         for note in summary.notes:
-            sites_by_note.setdefault(printable(note), []).extend([site] * (not summary.shares_file))
+            sites = sites_by_note.setdefault(printable(note), [])
+            if not summary.shares_file:  # A note on a shared file is about no site in particular.
+                sites.append(site)
     notes = []
     for note, sites in sites_by_note.items():
-        where = ", ".join(map(printable, sites[:_MOST_NAMED]))
-        more = f" and {len(sites) - _MOST_NAMED} more" if len(sites) > _MOST_NAMED else ""
-        notes.append(f"{where}{more}: {note}" if sites else note)
+        where = ", ".join(map(printable, sites[:_MOST_NAMED_SITES]))
+        if len(sites) > _MOST_NAMED_SITES:
+            where += f" and {len(sites) - _MOST_NAMED_SITES} more"
+        notes.append(f"{where}: {note}" if sites else note)
     return notes
 
 
 def review(summaries: dict[str, Summary], selection: Selection, format: Format) -> list[str]:
-    """The notes for the user. Raises if an option names a column that no site has."""
+    """Return the notes on the sites' tables: warnings, dropped rows, and codes that match nothing.
+
+    Raises an `InputError` if an option names a column that no site has.
+    """
     _require_named_columns(summaries, selection, format)
     notes = reading_notes(summaries) + accounts.notes_on(accounts_of(summaries))
     matched = {code for summary in summaries.values() for code in summary.matched}
-    if unused := [c for c in format.codes() if c not in matched]:
+    if unused := [code for code in format.codes() if code not in matched]:
         notes.append(f"no cell that the model reads matches {printable(', '.join(unused))}")
     return notes
 
@@ -49,14 +58,16 @@ def review(summaries: dict[str, Summary], selection: Selection, format: Format) 
 def _require_named_columns(
     summaries: dict[str, Summary], selection: Selection, format: Format
 ) -> None:
-    """A column that an option names may be at some sites only, but not at none."""
-    everyones = [name for own in summaries.values() for name in (*own.names, *own.other_names)]
-    if "" in everyones:  # a site's rules hide some
+    """Raise an `InputError` if `--ignore`, `--na` or `--recode` names a column that no site has."""
+    all_names = [name for s in summaries.values() for name in (*s.names, *s.other_names)]
+    if "" in all_names:  # A site's rules hide some of its columns, and the option may mean those.
         return
-    names, width = list(dict.fromkeys(everyones)), max(len(s.names) for s in summaries.values())
+    names = list(dict.fromkeys(all_names))
+    keys = set(map(cells.name_key, names))
+    width = max(len(summary.names) for summary in summaries.values())
     for name in (*selection.ignore, *codes.named_columns(format.na, format.recode)):
-        placed = name.lstrip("-").isdigit() and -width <= int(name) < width
-        if cells.name_key(name) not in map(cells.name_key, names) and not placed:
+        is_position = name.lstrip("-").isdigit() and -width <= int(name) < width
+        if cells.name_key(name) not in keys and not is_position:
             raise InputError(
                 f"there is no column {quoted(name)}; the sites have {listed(names, 20)}"
             )

@@ -37,7 +37,7 @@ _TOLERANCE = 1e-8  # A fit is done when a step promises less than this share of 
 
 
 @dataclass
-class _Point:
+class _FoldPoint:
     """Asks the sites about one model: its parameters `x`, on all rows except those of one fold."""
 
     fold: int  # the fold to leave out; `FOLDS` leaves out none
@@ -47,7 +47,7 @@ class _Point:
 
 @dataclass
 class _Quadratic:
-    """Holds the sites' answer about a `_Point`: the second-order expansion of the loss there."""
+    """Holds the second-order expansion of the loss about one model, as the sites measured it."""
 
     center: Array
     rows: float  # the number of rows outside the fold
@@ -73,14 +73,14 @@ class _FoldFit:
         """Return the penalised loss at the center of `model`."""
         return model.loss + self.penalty.value(model.center)
 
-    def point(self) -> _Point:
+    def point(self) -> _FoldPoint:
         """Return what the sites should measure next."""
         subset = self.model.subset
         if self.wide:
             subset = next_working_set(
                 self.trial != 0, self.model.gradient, self.penalty.l1, CROSS_VALIDATION_HESSIAN
             )
-        return _Point(self.fold, self.trial, subset)
+        return _FoldPoint(self.fold, self.trial, subset)
 
     def propose(self) -> float:
         """Set `trial` to the minimum of the penalised quadratic model, and return its decrease."""
@@ -147,19 +147,19 @@ class _Folds:
     first_folds: dict[str, int]  # by site, the fold that gets its first row
     wide: bool  # whether the Hessians cover only working sets
 
-    def ask(self, points: list[_Point], derivatives: bool) -> Sums:
+    def ask(self, points: list[_FoldPoint], derivatives: bool) -> Sums:
         """Return the sums over all sites for each of `points`, from one exchange."""
         folds = [point.fold for point in points]
         models = flatten([point.x for point in points])
         subsets = [point.subset.tolist() for point in points] if self.wide else None
         return self.channel.total(FoldModels(folds, models, derivatives, self.first_folds, subsets))
 
-    def measure(self, points: list[_Point], derivatives: bool = True) -> list[_Quadratic]:
+    def measure(self, points: list[_FoldPoint], derivatives: bool = True) -> list[_Quadratic]:
         """Return the quadratic model at each of `points`, or without `derivatives` its losses."""
         return _quadratics(points, self.ask(points, derivatives))
 
 
-def _quadratics(points: list[_Point], sums: Sums) -> list[_Quadratic]:
+def _quadratics(points: list[_FoldPoint], sums: Sums) -> list[_Quadratic]:
     """Unpack the sums of one exchange into a quadratic model for each point."""
     models = []
     for k, point in enumerate(points):
@@ -238,7 +238,7 @@ def _deal(
     if wide:  # No gradient is known yet to choose a working set by, so the first one is tiny.
         unpenalized = int(np.count_nonzero(penalized == 0))
         subset = next_working_set(zeros != 0, zeros, penalized, largest=unpenalized + 1)
-    points = [_Point(fold, zeros, subset) for fold in range(FOLDS + 1)]
+    points = [_FoldPoint(fold, zeros, subset) for fold in range(FOLDS + 1)]
     generator = np.random.default_rng(0)
     firsts = np.zeros(len(sites), dtype=int) if simulated else np.arange(len(sites)) % FOLDS
     deals = []
@@ -287,7 +287,7 @@ def _largest_penalty(folds: _Folds, model: _Quadratic, penalized: Array, exact: 
             break
         x = model.center.copy()
         x[subset] += step
-        (model,) = folds.measure([_Point(FOLDS, x, subset)])
+        (model,) = folds.measure([_FoldPoint(FOLDS, x, subset)])
     return largest * (1 + 2e-5) or 1.0  # The margin covers the rounding of the grid.
 
 

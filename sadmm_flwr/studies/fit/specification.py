@@ -149,6 +149,7 @@ def _standardized(channel: Channel, preparation: Preparation, notes: list[str]) 
 
 
 def _are_simulated(summaries: dict[str, Summary]) -> bool:
+    """Return whether the sites are arbitrary parts of one file, and not real sites."""
     return any(summary.made_up for summary in summaries.values())
 
 

@@ -1,4 +1,4 @@
-"""A result's tables as text, the same in the terminal, in Python and in the report."""
+"""Formats a result's tables as text, alike for the terminal, for Python and for the report."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,83 +10,111 @@ from sadmm_flwr.studies.inference.hypotheses import JointTest
 from sadmm_flwr.studies.inference.terms import Kind, Term
 from sadmm_flwr.studies.tables.accounts import Account
 
-_LEVELS = (0.1, 0.05, 0.01, 0.001)
+_SIGNIFICANCE_LEVELS = (0.1, 0.05, 0.01, 0.001)
 _MOST_DIGITS = 10
-POOLED = "all sites"
+POOLED = "all sites"  # the label of the pooled row in a table by site
 
 
 @dataclass
 class Section:
-    cells: list[list[str]]  # the header, and the rows
+    """Holds one table of text that is printed below the coefficients, with its caption."""
+
+    cells: list[list[str]]  # the header, followed by the rows
     caption: str = ""
 
 
 def _rounded(value: float | None, digits: int) -> str:
-    """Zeros at the end stay, since they are digits too."""
+    """Return a number as text with `digits` significant digits, keeping zeros at the end."""
     if value is None or not 1e-4 <= abs(value) < 10 ** (digits - 1):
         return figure(value, digits)
     return f"{value:#.{digits}g}".removesuffix(".")
 
 
-def _digits(lower: float | None, upper: float | None, null: float) -> int:
-    """Enough to show an interval's width, and on which side of `null` each end lies."""
+def _interval_digits(lower: float | None, upper: float | None, null: float) -> int:
+    """Return how many significant digits the ends of a confidence interval are printed with.
+
+    They must show its width, and on which side of the value `null` of no effect each end lies.
+    """
     if lower is None or upper is None:
         return 3
     for digits in range(3, _MOST_DIGITS):
-        shown = {end: float(f"{end:.{digits}g}") for end in (lower, upper)}
+        shown = [float(f"{end:.{digits}g}") for end in (lower, upper)]
         unit = 10.0 ** (math.floor(math.log10(max(abs(lower), abs(upper), 1e-300))) + 1 - digits)
-        if upper - lower >= 3 * unit and all(near != null for near in shown.values()):
+        if upper - lower >= 3 * unit and null not in shown:
             return digits
     return _MOST_DIGITS
 
 
 def p_value(value: float | None) -> str:
-    """Never rounded to a usual level of significance."""
-    if value is None or value < 0.001:
-        return "–" if value is None else "<0.001"
+    """Return a p-value as text, with enough digits that it never reads as exactly 0.05 or 0.01."""
+    if value is None:
+        return "–"
+    if value < 0.001:
+        return "<0.001"
     texts = [f"{value:#.{digits}g}" for digits in range(2, _MOST_DIGITS)]
-    return next((text for text in texts if float(text) not in _LEVELS), texts[0])
+    return next((text for text in texts if float(text) not in _SIGNIFICANCE_LEVELS), texts[0])
 
 
 def term_name(term: Term) -> str:
+    """Return a term's printed name, with its class and its reference, as in "arm = b (vs a)"."""
     name = f"{term.name} (vs {term.reference})" if term.reference else term.name
     return printable(f"{term.outcome}: {name}" if term.outcome else name, 80)
 
 
 def cells(table: Coefficients) -> list[list[str]]:
-    """The header, and a row for each term. With a ratio, the interval is the ratio's."""
-    header = ["term", "estimate", *["std. error"] * bool(table.errors)]
-    header += [table.ratio.replace("_", " ")] if table.ratio else []
-    rows = [header + ["95% interval", "p"] * bool(table.errors)]
-    for term in table.terms:
-        own = _digits(term.lower, term.upper, 0.0)
-        row = [term_name(term), _rounded(term.estimate, own)]
-        row += [_rounded(term.std_error, 3)] if table.errors else []
-        shown = [term.estimate, term.lower, term.upper]
-        shown = list(map(exponential, shown)) if table.ratio else shown
-        digits = _digits(shown[1], shown[2], 1.0) if table.ratio else own
-        middle, lower, upper = (_rounded(value, digits) for value in shown)
-        effect = [middle] * bool(table.ratio)
-        effect += ["–" if term.lower is None else f"{lower} to {upper}"] * bool(table.errors)
-        if table.ratio and term.kind in (Kind.BASELINE, Kind.SPLINE):  # its exponential is no ratio
-            effect = [""] * len(effect)
-        rows.append(row + effect + [p_value(term.p_value)] * bool(table.errors))
-    return rows
+    """Return the table of coefficients as text: a header, followed by a row for each term.
+
+    If the model has ratios, such as odds ratios, the interval is that of the ratio.
+    """
+    header = ["term", "estimate"]
+    if table.errors:
+        header.append("std. error")
+    if table.ratio:
+        header.append(table.ratio.replace("_", " "))
+    if table.errors:
+        header += ["95% interval", "p"]
+    return [header, *(_row(table, term) for term in table.terms)]
+
+
+def _row(table: Coefficients, term: Term) -> list[str]:
+    row = [term_name(term), _rounded(term.estimate, _interval_digits(term.lower, term.upper, 0.0))]
+    if table.errors:
+        row.append(_rounded(term.std_error, 3))
+    values = [term.estimate, term.lower, term.upper]
+    if table.ratio:
+        values = list(map(exponential, values))
+    digits = _interval_digits(values[1], values[2], null=1.0 if table.ratio else 0.0)
+    ratio, lower, upper = (_rounded(value, digits) for value in values)
+    interval = "–" if term.lower is None else f"{lower} to {upper}"
+    if table.ratio and term.kind in (Kind.BASELINE, Kind.SPLINE):  # Its exponential is no ratio.
+        ratio = interval = ""
+    if table.ratio:
+        row.append(ratio)
+    if table.errors:
+        row += [interval, p_value(term.p_value)]
+    return row
 
 
 def joint_tests(table: Coefficients) -> list[list[str]]:
-    """The header and a row for each term of several columns; nothing if there is none."""
-    by_f = table.freedom < math.inf and not table.clusters_are_sites
-    statistic = "F" if by_f else "Hotelling's T²" if table.clusters_are_sites else "χ²"
-    rows = [
-        [printable(t.term, 80), _rounded(t.chi2 / t.df if by_f else t.chi2, 3), str(t.df)]
-        + [p_value(t.p_value)]
-        for t in table.tests
-    ]
-    return [["joint Wald test of", statistic, "df", "p"], *rows] if rows else []
+    """Return the tests of the terms with several coefficients as text, below a header.
+
+    The list is empty if the model has no such term.
+    """
+    if not table.tests:
+        return []
+    if table.clusters_are_sites:
+        statistic = "Hotelling's T²"
+    else:
+        statistic = "F" if table.freedom < math.inf else "χ²"
+    rows = [["joint Wald test of", statistic, "df", "p"]]
+    for test in table.tests:
+        value = _rounded(test.chi2 / test.df if statistic == "F" else test.chi2, 3)
+        rows.append([printable(test.term, 80), value, str(test.df), p_value(test.p_value)])
+    return rows
 
 
 def captions(table: Coefficients) -> list[str]:
+    """Return the caption of the table of coefficients, on its units, references and errors."""
     lines = ["Estimates are for one unit of each input, in the data's own units."]
     if table.reference_class is not None:
         lines.append(f"The odds are against the class {quoted(table.reference_class)}.")
@@ -98,6 +126,7 @@ def captions(table: Coefficients) -> list[str]:
 
 
 def kind_of_errors(table: Coefficients) -> str:
+    """Return the words that complete the sentence "Standard errors are …"."""
     if table.clusters_are_sites:
         return f"robust, with the {table.clusters} sites as clusters (the CR3 sandwich)"
     if table.clusters:
@@ -107,14 +136,20 @@ def kind_of_errors(table: Coefficients) -> str:
 
 
 def few_degrees(table: Coefficients) -> list[str]:
-    """Where the clusters or the groups, and not the rows, set Student's t."""
+    """Return a sentence on the degrees of freedom, if few sites or groups limit them.
+
+    The list is empty if they depend only on the number of rows.
+    """
     law = f"Student's t with {counted(table.between_freedom or table.clusters - 1, 'degree')}"
     if table.between_freedom:
         return [f"Terms that vary only between the groups, as an intercept, use {law} of freedom."]
-    return [f"Intervals and tests use {law} of freedom."] * table.clusters_are_sites
+    if table.clusters_are_sites:
+        return [f"Intervals and tests use {law} of freedom."]
+    return []
 
 
 def proportional_hazards(tests: list[JointTest]) -> Section:
+    """Return the table of a Cox model's tests of proportional hazards, a row for each term."""
     rows = [
         [printable(t.term, 80), _rounded(t.chi2, 3), str(t.df), p_value(t.p_value)] for t in tests
     ]
@@ -125,7 +160,7 @@ def proportional_hazards(tests: list[JointTest]) -> Section:
 
 
 def site_table(table: Coefficients, comparison: Comparison) -> Coefficients:
-    """One term, with a row for each site that took part and a last one for the pooled estimate."""
+    """Return one term's estimates as a table with a row for each site, and a pooled row last."""
     pooled = comparison.pooled
     terms = [
         replace(term, name=name, reference=None, outcome=None, kind=Kind.EFFECT)
@@ -135,31 +170,39 @@ def site_table(table: Coefficients, comparison: Comparison) -> Coefficients:
 
 
 def site_estimates(table: Coefficients, comparison: Comparison) -> Section:
+    """Return the printed table of each site's own estimate of one term, beside the pooled one."""
     (_, *header), *rows = cells(site_table(table, comparison))
     return Section([[f"{term_name(comparison.pooled)}, at", *header], *rows])
 
 
-def _spread(found: Heterogeneity | None) -> list[str]:
-    if found is None:
+def _heterogeneity_cells(test: Heterogeneity | None) -> list[str]:
+    """Return Q, its degrees of freedom, its p-value, I² and τ as text, or dashes if untested."""
+    if test is None:
         return ["–"] * 5
-    share, tau = f"{found.i_squared:.0%}", figure(math.sqrt(found.tau_squared), 3)
-    return [_rounded(found.q, 3), str(found.df), p_value(found.p_value), share, tau]
+    share = f"{test.i_squared:.0%}"
+    tau = figure(math.sqrt(test.tau_squared), 3)
+    return [_rounded(test.q, 3), str(test.df), p_value(test.p_value), share, tau]
 
 
-def heterogeneity(found: BySite) -> Section:
-    rows = [[term_name(own.pooled), *_spread(own.heterogeneity)] for own in found.comparisons]
+def heterogeneity(by_site: BySite) -> Section:
+    """Return the table that says, for each term, how far the sites' own estimates differ."""
+    rows = [
+        [term_name(term.pooled), *_heterogeneity_cells(term.heterogeneity)]
+        for term in by_site.comparisons
+    ]
     return Section(
         [["differences between sites in", "Q", "df", "p", "I²", "τ"], *rows],
         "Cochran's Q tests whether the sites' own estimates differ by more than chance. I² is the "
-        "share of their variance that lies beyond chance, and τ the deviation of the true effects. "
-        "A site whose rows do not determine a term has a dash, and does not count. "
+        "share of their variance that lies beyond chance, and τ the standard deviation of the true "
+        "effects. A site whose rows do not determine a term has a dash, and does not count. "
         "A result's by_site.csv has every estimate.",
     )
 
 
-def sites_left_out(found: BySite) -> Section:
+def sites_left_out(by_site: BySite) -> Section:
+    """Return the table of the sites that have no estimates of their own, with the causes."""
     by_cause: dict[str, list[str]] = {}
-    for site, cause in found.left_out.items():
+    for site, cause in by_site.left_out.items():
         by_cause.setdefault(printable(cause, 200), []).append(printable(site, 80))
     rows = [[", ".join(sites), cause] for cause, sites in by_cause.items()]
     return Section(
@@ -169,7 +212,10 @@ def sites_left_out(found: BySite) -> Section:
 
 
 def row_counts(accounts: dict[str, Account]) -> list[list[str]]:
-    """The header, each site that left out a row, and the total; nothing if all rows were used."""
+    """Return the table of the rows read, used and left out at each site that left some out.
+
+    It has a header and a total, and is empty if all rows were used.
+    """
     shown = {name: account for name, account in accounts.items() if account.dropped}
     if not shown:
         return []
@@ -178,12 +224,14 @@ def row_counts(accounts: dict[str, Account]) -> list[list[str]]:
         causes = "; ".join(f"{entry.rows:,}: {entry}" for entry in account.causes)
         rows.append([printable(name, 80), figure(account.read), figure(account.used), causes])
     if len(accounts) > 1:
-        read, used = (sum(getattr(a, key) for a in accounts.values()) for key in ("read", "used"))
-        rows.append(["all sites", figure(read), figure(used), figure(read - used)])
+        read = sum(account.read for account in accounts.values())
+        used = sum(account.used for account in accounts.values())
+        rows.append([POOLED, figure(read), figure(used), figure(read - used)])
     return rows
 
 
 def aligned(cells: list[list[str]]) -> list[str]:
+    """Return a table as lines of text, with its first column flush left and the others right."""
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return [
         "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])])

@@ -83,8 +83,8 @@ class Design:
         """
         imputed: dict[int, Imputed] = {}
 
-        def pieces_of(index: int) -> _Pieces:
-            pieces = _Pieces(self.variables[index], values[index], any_spelling)
+        def pieces_of(index: int) -> _VariablePieces:
+            pieces = _VariablePieces(self.variables[index], values[index], any_spelling)
             if pieces.lacking is not None:
                 pieces.means = self._piece_means(index, means)
                 imputed[index] = pieces.imputed
@@ -127,7 +127,7 @@ class Design:
         return np.full(count, np.nan)
 
 
-class _Pieces:
+class _VariablePieces:
     """Gives the values of one variable's pieces in each row of a table.
 
     `lacking` marks the rows without a usable value, and is None if there are none. In those rows a
@@ -170,7 +170,9 @@ def _numeric_pieces(variable: Variable, column: Column) -> Sequence[Array] | Arr
     return [numbers]
 
 
-def _multiply(factors: list[_Pieces], pieces: tuple[int, ...], mean: float, out: Array) -> None:
+def _multiply(
+    factors: list[_VariablePieces], pieces: tuple[int, ...], mean: float, out: Array
+) -> None:
     """Write the product of one piece of each factor into `out`.
 
     Where a factor is unknown, the product is `mean`, unless another factor is 0.

@@ -1,4 +1,4 @@
-"""Works out an expression for each row of a table, with R's rules for missing values."""
+"""Evaluates an expression in each row of a table, with R's rules for missing values."""
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -40,10 +40,11 @@ _ORDERINGS = {"<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.great
 
 
 class Evaluation:
-    """TRUE, FALSE and NA are 1, 0 and NaN. A constant has one value, which NumPy repeats.
+    """Evaluates expressions on one table, and records the problems that it meets.
 
-    `undefined` has, for each operation, the rows whose values were outside its domain. `unmatched`
-    has the texts that a column was compared with and does not hold.
+    TRUE, FALSE and NA are represented as 1, 0 and NaN. Afterwards, `undefined` has for each
+    operation the mask of the rows that were outside its domain, as in `log(0)`. `unmatched` has for
+    each column the texts that it was compared with but never holds.
     """
 
     def __init__(self, table: Table) -> None:
@@ -53,32 +54,39 @@ class Evaluation:
         self.unmatched: dict[Expression, list[str]] = {}
 
     def can_evaluate(self, expression: Expression) -> bool:
+        """Return whether the table has every column that the expression reads."""
         return all(cells.name_key(name) in self._columns for name in expression.columns)
 
     def column(self, expression: Expression) -> Column:
-        """With a value for each row."""
-        found = self._evaluate(expression)
-        if len(found.values) == self._table.rows:
-            return found
-        return Column(np.repeat(found.values, self._table.rows), found.words)
+        """Return the expression's value in each row, as numbers or as categories."""
+        column = self._evaluate(expression)
+        if len(column.values) == self._table.rows:
+            return column
+        return Column(np.repeat(column.values, self._table.rows), column.words)
 
     def words(self, expression: Expression) -> Column:
+        """Return the expression's value in each row as a category, even if it is a number."""
         return _as_words(self.column(expression), expression)
 
     def numbers(self, expression: Expression) -> Array:
+        """Return the expression's value in each row as a number. Text raises an `InputError`."""
         return self._as_numbers(self.column(expression), expression)
 
     def constants(self, items: Expression) -> Array:
-        return np.array([self._amounts(item)[0] for item in items.arguments])
+        """Return the numbers in a list of constants, such as `c(1, 2)`."""
+        return np.array([self._numeric(item)[0] for item in items.arguments])
 
     def texts(self, items: Sequence[Expression]) -> list[str]:
+        """Return each of the constants `items` as the name of a level, leaving out NA."""
         columns = [_as_words(self._evaluate(item), item) for item in items]
         return [column.words[column.values[0]] for column in columns if column.words]
 
-    def _amounts(self, expression: Expression) -> Array:
+    def _numeric(self, expression: Expression) -> Array:
+        """Return the numbers that `_evaluate` gives: one for each row, or one for a constant."""
         return self._as_numbers(self._evaluate(expression), expression)
 
     def _as_numbers(self, column: Column, expression: Expression) -> Array:
+        """Return a column as numbers. Numerals count as their values, and no and yes as 0 and 1."""
         if (numbers := column.as_numbers()) is not None:
             return numbers
         assert column.words is not None
@@ -93,11 +101,12 @@ class Evaluation:
         return np.array([*values, np.nan], dtype=float)[column.values]
 
     def _evaluate(self, node: Expression) -> Column:
+        """Return a node's values. A constant gets a single value, which NumPy broadcasts."""
         operation, arguments = node.operation, node.arguments
         if operation == "column":
-            if (found := self._columns.get(cells.name_key(str(node.value)))) is None:
+            if (column := self._columns.get(cells.name_key(str(node.value)))) is None:
                 raise InputError(f"{self._table.label} lacks the column {quoted(str(node.value))}")
-            return found
+            return column
         if operation == "text":
             return Column(np.zeros(1, dtype=int), [str(node.value)])
         if operation in ("number", "truth", "missing"):
@@ -107,25 +116,25 @@ class Evaluation:
         if operation in (*COMPARISONS, "&", "|", "!", "is.na", "%in%"):
             return Column(self._logical(node))
         if operation == "ifelse":
-            return self._choose(*arguments)
-        if operation == "relevel":  # the order of the levels is settled over all sites
+            return self._ifelse(*arguments)
+        if operation == "relevel":  # The coordinator orders the levels, once it knows all.
             return _as_words(self._evaluate(arguments[0]), arguments[0])
         if operation in ("factor", "cut"):
             return self._factor(node) if operation == "factor" else self._cut(node)
         raise InputError(f"{node} has no value for a single row")
 
     def _elementwise(self, node: Expression) -> Array:
-        inputs = [self._amounts(argument) for argument in node.arguments]
+        inputs = [self._numeric(argument) for argument in node.arguments]
         with np.errstate(all="ignore"):
             values = _ELEMENTWISE[node.operation](*inputs)
         if not (finite := np.isfinite(values)).all():
             outside = ~finite
             for given in inputs:
                 outside &= np.isfinite(given)
-            self._mark(node, outside)
+            self._note_undefined(node, outside)
         return values
 
-    def _mark(self, node: Expression, outside: Array) -> None:
+    def _note_undefined(self, node: Expression, outside: Array) -> None:
         if outside.any():
             self.undefined[node] = outside
 
@@ -134,37 +143,42 @@ class Evaluation:
         if operation == "is.na":
             return 1.0 - self._evaluate(arguments[0]).present
         if operation == "%in%":
-            column, items = self._evaluate(arguments[0]), arguments[1].arguments
-            found = self._places(column, arguments[0], items) >= 0
+            column = self._evaluate(arguments[0])
+            items = arguments[1].arguments
+            matches = self._match(column, arguments[0], items) >= 0
             with_missing = any(item.operation == "missing" for item in items)
-            return np.where(column.present, found, float(with_missing))
+            return np.where(column.present, matches, float(with_missing))
         if operation in ("==", "!="):
             equal = self._equal(*sorted(arguments, key=lambda side: side.constant))
             return equal if operation == "==" else 1 - equal
-        first, *rest = map(self._amounts, arguments)
+        first, *rest = map(self._numeric, arguments)
         if operation == "!":
             return np.where(np.isnan(first), np.nan, first == 0)
         unknown = np.isnan(first) | np.isnan(rest[0])
         if operation in _ORDERINGS:
             return np.where(unknown, np.nan, _ORDERINGS[operation](first, rest[0]))
-        # One side can settle it, whatever the other is.
+        # One side of & or | can settle the result, even if the other side is NA.
         if operation == "&":
             return np.where((first == 0) | (rest[0] == 0), 0.0, np.where(unknown, np.nan, 1.0))
         return np.where((abs(first) > 0) | (abs(rest[0]) > 0), 1.0, np.where(unknown, np.nan, 0.0))
 
     def _equal(self, left: Expression, right: Expression) -> Array:
+        """Return 1 where both sides are equal, 0 where not, and NaN where either is missing."""
         first, second = self._evaluate(left), self._evaluate(right)
         if first.words is None and second.words is None:
             equal = first.values == second.values
         elif right.constant:
-            equal = self._places(first, left, [right]) >= 0
+            equal = self._match(first, left, [right]) >= 0
         else:
             second = _as_words(second, right)
             equal = _positions(_as_words(first, left), second.words or []) == second.values
         return np.where(first.present & second.present, equal, np.nan)
 
-    def _places(self, column: Column, source: Expression, items: Sequence[Expression]) -> Array:
-        """Each row's place among the constants; negative if it has none."""
+    def _match(self, column: Column, source: Expression, items: Sequence[Expression]) -> Array:
+        """Return the index among the constants `items` of each row's value, or a negative number.
+
+        `column` has the values of the expression `source`.
+        """
         literals = [self._evaluate(item) for item in items]
         numbers = column.as_numbers()
         if numbers is not None and all(literal.words is None for literal in literals):
@@ -173,14 +187,15 @@ class Evaluation:
             near = order[np.searchsorted(wanted[order], numbers)]
             return np.where(wanted[near] == numbers, near, -1)
         texts = [(self.texts([item]) or [""])[0] for item in items]
-        places = _positions(*_by_value(_as_words(column, source), texts))
-        seen = np.bincount(places[places >= 0], minlength=len(texts))
+        indices = _positions(*_with_numerals_normalized(_as_words(column, source), texts))
+        seen = np.bincount(indices[indices >= 0], minlength=len(texts))
         if absent := [text for text, rows in zip(texts, seen, strict=True) if text and not rows]:
             self.unmatched[source] = absent
-        return places
+        return indices
 
-    def _choose(self, test: Expression, yes: Expression, no: Expression) -> Column:
-        holds, first, second = self._amounts(test), self._evaluate(yes), self._evaluate(no)
+    def _ifelse(self, test: Expression, yes: Expression, no: Expression) -> Column:
+        holds = self._numeric(test)
+        first, second = self._evaluate(yes), self._evaluate(no)
         if first.words is None and second.words is None:
             chosen = np.where(holds != 0, first.values, second.values)
             return Column(np.where(np.isnan(holds), np.nan, chosen))
@@ -196,32 +211,38 @@ class Evaluation:
             return _as_words(column, source)
         if any(level.operation == "missing" for level in levels.arguments):
             raise InputError("NA cannot be a level; use ifelse(is.na(x), 'unknown', x)")
-        places = self._places(column, source, levels.arguments)
-        self._mark(node, (places < 0) & column.present)
-        return _labelled(places, self.declared_levels(node))
+        indices = self._match(column, source, levels.arguments)
+        self._note_undefined(node, (indices < 0) & column.present)
+        return _labelled(indices, self.declared_levels(node))
 
     def _cut(self, node: Expression) -> Column:
-        values, (breaks, right, lowest) = self._amounts(node.arguments[0]), self._intervals(node)
-        if self._amounts(node.arguments[5])[0]:  # a site's rules may have hidden the true extremes
+        values = self._numeric(node.arguments[0])
+        breaks, right, lowest = self._intervals(node)
+        if self._numeric(node.arguments[5])[0]:  # A site's rules may have blurred the extremes.
             values = np.clip(values, breaks[0], breaks[-1])
-        places = np.searchsorted(breaks, values, side="left" if right else "right") - 1
+        indices = np.searchsorted(breaks, values, side="left" if right else "right") - 1
         if lowest:
-            places[values == breaks[0 if right else -1]] = 0 if right else len(breaks) - 2
-        places[places == len(breaks) - 1] = -1
-        self._mark(node, (places < 0) & ~np.isnan(values))
-        return _labelled(places, self.declared_levels(node))
+            indices[values == breaks[0 if right else -1]] = 0 if right else len(breaks) - 2
+        indices[indices == len(breaks) - 1] = -1
+        self._note_undefined(node, (indices < 0) & ~np.isnan(values))
+        return _labelled(indices, self.declared_levels(node))
 
     def _intervals(self, node: Expression) -> tuple[Array, bool, bool]:
+        """Return the sorted breaks of a `cut`, and its settings `right` and `include.lowest`."""
         breaks = np.sort(self.constants(node.arguments[1]))
         if len(breaks) < 2 or not (breaks[1:] > breaks[:-1]).all():
             raise InputError(f"the breaks of {node} must be different numbers; give them yourself")
-        right, lowest = (bool(self._amounts(flag)[0]) for flag in node.arguments[3:5])
+        right, lowest = (bool(self._numeric(flag)[0]) for flag in node.arguments[3:5])
         return breaks, right, lowest
 
     def declared_levels(self, node: Expression) -> list[str]:
-        """The name of each level or interval of `factor` or `cut`. Labels may repeat."""
+        """Return the label of each level of a `factor`, or of each interval of a `cut`.
+
+        Several may share a label, which merges them.
+        """
         if node.operation == "factor":
-            names, count = self.texts(node.arguments[1].arguments), len(node.arguments[1].arguments)
+            names = self.texts(node.arguments[1].arguments)
+            count = len(node.arguments[1].arguments)
         else:
             names = _interval_names(*self._intervals(node))
             count = len(names)
@@ -232,50 +253,62 @@ class Evaluation:
 
 
 def of_constants() -> Evaluation:
+    """Return an evaluation without a table, for expressions that read no column."""
     return Evaluation(Table("the formula", [], True, {}, rows=1))
 
 
 def constant_number(expression: Expression) -> float:
+    """Return the value of a numeric expression that reads no column."""
     return float(of_constants().numbers(expression)[0])
 
 
 def _as_words(column: Column, source: Expression) -> Column:
+    """Return the values of `source` as categories; a condition gives FALSE or TRUE."""
     if source.logical:
         return Column(np.nan_to_num(column.values, nan=-1).astype(int), list(TRUTH_LEVELS))
     return column.as_words()
 
 
-def _by_value(column: Column, texts: list[str]) -> tuple[Column, list[str]]:
-    """A column of numerals is read as numbers, so '01' must find the 1 that its cell became."""
+def _with_numerals_normalized(column: Column, texts: list[str]) -> tuple[Column, list[str]]:
+    """Return a column of numerals and the texts to match it with, each number in one spelling.
 
-    def plain(word: str) -> str:
+    The reader turns the cell 01 into 1, so the text '01' must match that. Other columns are
+    returned as they are.
+    """
+
+    def normalized(word: str) -> str:
         value = cells.number(word, ".") if cells.is_numeral(word) else None
         return word if value is None else cells.spell(value)
 
     if not all(map(cells.is_numeral, words := column.words or [])):
         return column, texts
-    return Column(column.values, list(map(plain, words))), list(map(plain, texts))
+    return Column(column.values, list(map(normalized, words))), list(map(normalized, texts))
 
 
 def _positions(column: Column, known: list[str]) -> Array:
-    """Other spellings count, as among levels; but in a genotype, the case is the meaning."""
+    """Return the index in `known` of each row's level, or a negative number if it has none.
+
+    Other spellings of a level match too, except among genotypes such as Aa and aa.
+    """
     genotypes = all(len(word) == 2 and len(set(word.casefold())) == 1 for word in known)
     return column.positions(known, unified=not genotypes)
 
 
-def _labelled(places: Array, names: list[str]) -> Column:
+def _labelled(indices: Array, names: list[str]) -> Column:
+    """Return the category whose rows have the labels `names[indices]`, or none where negative."""
     words = list(dict.fromkeys(names))
     return Column(
-        np.array([*map(words.index, names), -1])[np.maximum(places, -1)], words, order=words
+        np.array([*map(words.index, names), -1])[np.maximum(indices, -1)], words, order=words
     )
 
 
 def _interval_names(breaks: Array, right: bool, lowest: bool) -> list[str]:
+    """Return R's names for the intervals between `breaks`, such as "(18,65]"."""
     for digits in range(3, 18):
         shown = [f"{edge + 0.0:.{digits}g}".replace("inf", "Inf") for edge in breaks.tolist()]
         if len(set(shown)) == len(shown):
             break
-    if (shown[0], shown[-1]) == ("-Inf", "Inf"):  # R pads the two to one width
+    if (shown[0], shown[-1]) == ("-Inf", "Inf"):  # R pads these two to the same width.
         shown[-1] = " Inf"
     names = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in pairwise(shown)]
     if lowest:

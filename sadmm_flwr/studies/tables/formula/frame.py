@@ -1,4 +1,8 @@
-"""The model frame: a table with a column for each part of the response and each variable."""
+"""Computes a formula's model frame.
+
+As in R, the model frame is a table with a column for each part of the response and for each
+variable of the terms, such as `log(age)`. Categories are not expanded into indicators yet.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -12,44 +16,58 @@ from sadmm_flwr.studies.tables.formula.tree import CATEGORIES, Expression, Formu
 from sadmm_flwr.studies.tables.read.column_reader import LARGEST
 from sadmm_flwr.studies.tables.table import Column, Table
 
-INPUT, ARGUMENT, STRATA = "input", "argument", "strata"
+# The roles that a column of the frame can have besides those in `tree.ROLES`.
+INPUT = "input"  # a variable of the terms
+ARGUMENT = "argument"  # the argument of a pooled statistic that has no value yet
+STRATA = "strata"
 
 
 @dataclass(frozen=True)
 class Slot:
-    """One column of the frame."""
+    """Describes one column of the model frame: its name, its role, and what it is computed from."""
 
     name: str
-    role: str  # one of the formula's, `STRATA`, `INPUT`, or the `ARGUMENT` of a statistic
-    variables: tuple[Variable, ...]  # only strata have several
+    role: str
+    variables: tuple[Variable, ...]  # Only the column of the strata combines several.
 
     @property
     def expression(self) -> Expression:
+        """Return the expression that the column holds, or the first of several strata."""
         return self.variables[0].expression
 
 
 def slots(formula: Formula) -> list[Slot]:
-    """While the formula awaits statistics, their arguments stand in for its variables."""
+    """Return the columns of a formula's model frame, in order and with distinct names.
+
+    While some pooled statistics lack their values, the frame has their arguments in place of the
+    variables, so that the sites' summaries of it give those values.
+    """
     if formula.statistics:
         target = formula.roles["target"]
-        target = replace(target, expression=number(0)) if target.expression.pending else target
+        if target.expression.pending:  # A summary needs a target, by which it counts the rows.
+            target = replace(target, expression=number(0))
         arguments = dict.fromkeys(node.arguments[0] for node in formula.statistics)
-        found = [Slot(target.label, "target", (target,))]
-        found += [Slot(str(each), ARGUMENT, (Variable(str(each), each),)) for each in arguments]
+        frame_slots = [Slot(target.label, "target", (target,))]
+        frame_slots += [
+            Slot(str(each), ARGUMENT, (Variable(str(each), each),)) for each in arguments
+        ]
     else:
-        found = [Slot(v.label, role, (v,)) for role, v in formula.roles.items()]
-        found += [Slot(v.label, INPUT, (v,)) for v in formula.variables]
+        frame_slots = [Slot(v.label, role, (v,)) for role, v in formula.roles.items()]
+        frame_slots += [Slot(v.label, INPUT, (v,)) for v in formula.variables]
         if formula.strata:
-            found.append(Slot(", ".join(v.label for v in formula.strata), STRATA, formula.strata))
+            frame_slots.append(
+                Slot(", ".join(v.label for v in formula.strata), STRATA, formula.strata)
+            )
     taken: set[str] = set()
-    for place, slot in enumerate(found):  # one column may have two roles
+    for position, slot in enumerate(frame_slots):  # One column may have two roles.
         while cells.name_key(slot.name) in taken:
-            slot = found[place] = replace(slot, name=f"{slot.name} (again)")
+            slot = frame_slots[position] = replace(slot, name=f"{slot.name} (again)")
         taken.add(cells.name_key(slot.name))
-    return found
+    return frame_slots
 
 
 def input_names(formula: Formula) -> list[str]:
+    """Return the name in the model frame of each variable of the formula's terms."""
     return [slot.name for slot in slots(formula) if slot.role == INPUT]
 
 
@@ -60,35 +78,45 @@ def role_positions(formula: Formula) -> dict[str, int]:
 
 
 def columns_of(formula: Formula, table: Table, amounts: bool) -> dict[int, Column]:
-    """By slot, with missing values where there is none. With `amounts`, the target is numbers.
+    """Return the columns of the model frame by position, with missing values where undefined.
 
-    A role is left out if the table lacks its columns, as one for predictions may.
+    With `amounts`, the target is read as numbers and not as classes. A role, such as the target, is
+    left out if the table lacks its columns, as a table for predictions may.
     """
-    evaluation, columns = Evaluation(table), {}
-    for place, slot in enumerate(slots(formula)):
+    evaluation = Evaluation(table)
+    columns = {}
+    for position, slot in enumerate(slots(formula)):
         if slot.role == INPUT or all(evaluation.can_evaluate(v.expression) for v in slot.variables):
             column = _column(slot, evaluation, amounts)
             if column.words is None and np.isinf(column.values).any():
                 column = Column(np.where(np.isinf(column.values), np.nan, column.values))
-            columns[place] = column
+            columns[position] = column
     return columns
 
 
 def model_frame(formula: Formula, table: Table, amounts: bool) -> Table:
-    """Of rows that were found usable."""
-    own, columns = slots(formula), columns_of(formula, table, amounts)
-    for place, column in columns.items():
+    """Return the model frame of the usable rows of a table.
+
+    Raises an `InputError` if a value is still undefined or too large. With `amounts`, the target is
+    read as numbers and not as classes.
+    """
+    frame_slots = slots(formula)
+    columns = columns_of(formula, table, amounts)
+    for position, column in columns.items():
         faulty = abs(column.values) > LARGEST
-        if own[place].role != ARGUMENT:
+        if frame_slots[position].role != ARGUMENT:
             faulty |= ~column.present
         if rows := int(faulty.sum()):
-            cause = f"{table.label}: {quoted(own[place].name)} is undefined or out of range"
-            way_on = "change it, or leave those rows out with --where"
-            raise InputError(f"{cause} in {rows} rows; {way_on}", f"{cause} in some rows; {way_on}")
-    return replace(table, names=[slot.name for slot in own], named=True, columns=columns)
+            cause = (
+                f"{table.label}: {quoted(frame_slots[position].name)} is undefined or out of range"
+            )
+            remedy = "change it, or leave those rows out with --where"
+            raise InputError(f"{cause} in {rows} rows; {remedy}", f"{cause} in some rows; {remedy}")
+    return replace(table, names=[slot.name for slot in frame_slots], named=True, columns=columns)
 
 
 def _column(slot: Slot, evaluation: Evaluation, amounts: bool) -> Column:
+    """Return the values of one column of the model frame. For a spline they are its argument's."""
     expression = slot.expression
     if slot.role == STRATA:
         return _crossed([evaluation.words(variable.expression) for variable in slot.variables])
@@ -96,7 +124,7 @@ def _column(slot: Slot, evaluation: Evaluation, amounts: bool) -> Column:
         return Column(evaluation.numbers(expression.arguments[0]))
     if slot.role == INPUT and expression.logical:
         return evaluation.words(expression)
-    if slot.role == INPUT or slot.role == "target" and not amounts:
+    if slot.role == INPUT or (slot.role == "target" and not amounts):
         return evaluation.column(expression)
     if expression.operation in CATEGORIES:
         raise InputError(f"the {slot.role} {quoted(slot.name)} must be numbers, not categories")
@@ -104,11 +132,13 @@ def _column(slot: Slot, evaluation: Evaluation, amounts: bool) -> Column:
 
 
 def _crossed(columns: list[Column]) -> Column:
-    """A level for each combination that occurs."""
-    codes, words = np.zeros(len(columns[0].values), dtype=np.int64), [""]
+    """Return a category with a level for each combination of levels that occurs in `columns`."""
+    codes = np.zeros(len(columns[0].values), dtype=np.int64)
+    words = [""]
     for column in columns:
         levels = list(dict.fromkeys(spellings.unify([column.words or []]).values()))
-        positions, size = column.positions(levels, unified=True), max(len(levels), 1)
+        positions = column.positions(levels, unified=True)
+        size = max(len(levels), 1)
         known = (codes >= 0) & (positions >= 0)
         pairs, codes[known] = np.unique((codes * size + positions)[known], return_inverse=True)
         codes[~known] = -1

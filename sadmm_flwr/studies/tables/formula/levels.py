@@ -1,4 +1,4 @@
-"""The order of a category's levels, which decides its reference."""
+"""Puts the levels of a formula's category in R's order, in which the first is the reference."""
 
 from collections.abc import Collection, Sequence
 
@@ -10,21 +10,25 @@ from sadmm_flwr.studies.tables.formula.tree import Expression
 
 
 def arranged(
-    expression: Expression, found: Collection[str], order: Sequence[str] = ()
+    expression: Expression, occurring: Collection[str], order: Sequence[str] = ()
 ) -> list[str]:
-    """`found` are the levels that some site has, and `order` is what the files declare."""
+    """Return the levels of the category `expression` in order, with the reference first.
+
+    `occurring` are the levels that some site has. They follow the order that the expression
+    declares, or else the `order` that the files declare, and the rest are sorted.
+    """
     if expression.operation == "relevel":
-        return _with_reference(arranged(expression.arguments[0], found, order), expression)
+        return _with_reference(arranged(expression.arguments[0], occurring, order), expression)
     if expression.operation == "factor" and not expression.arguments[1].arguments:
-        return arranged(expression.arguments[0], found, order)
+        return arranged(expression.arguments[0], occurring, order)
     if expression.operation in ("factor", "cut"):
         order = of_constants().declared_levels(expression)
-    declared = [level for level in dict.fromkeys(order) if level in found]
-    return declared + _sorted(set(found) - set(declared))
+    declared = [level for level in dict.fromkeys(order) if level in occurring]
+    return declared + _sorted_as_in_r(set(occurring) - set(declared))
 
 
-def _sorted(levels: Collection[str]) -> list[str]:
-    """As R sorts in an English locale: signs, digits, then letters whatever their case."""
+def _sorted_as_in_r(levels: Collection[str]) -> list[str]:
+    """Sort levels as R does in an English locale: signs, digits, and then letters in any case."""
     if all(cells.is_numeral(level) or level.casefold() in cells.TRUTHS for level in levels):
         return spellings.ordered(levels)
 
@@ -35,20 +39,21 @@ def _sorted(levels: Collection[str]) -> list[str]:
 
 
 def _with_reference(levels: list[str], relevel: Expression) -> list[str]:
+    """Return the levels with the one that a `relevel` expression names moved to the front."""
     given = relevel.arguments[1]
     wanted = "".join(of_constants().texts([given]))
-    place = spellings.places([wanted], levels, unified=True)[0]
+    index = spellings.places([wanted], levels, unified=True)[0]
     if given.operation == "number" and wanted in map(str, range(1, len(levels) + 1)):
-        # R takes a number for a position from 1, which is easily mistaken for a level.
-        if place not in (None, int(wanted) - 1):
+        # R takes a number for a position counted from 1, but the user may have meant a level.
+        if index not in (None, int(wanted) - 1):
             raise InputError(
                 f"the reference {wanted} of {relevel.arguments[0]} could be a level or a position; "
                 f"write '{wanted}' or {quoted(levels[int(wanted) - 1])}"
             )
-        place = int(wanted) - 1
-    if place is None:
+        index = int(wanted) - 1
+    if index is None:
         raise InputError(
             f"{relevel.arguments[0]} has no level {quoted(wanted)} to take as the reference; "
             f"it has {listed(levels, 20)}"
         )
-    return [levels[place], *levels[:place], *levels[place + 1 :]]
+    return [levels[index], *levels[:index], *levels[index + 1 :]]

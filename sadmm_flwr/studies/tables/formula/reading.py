@@ -1,4 +1,4 @@
-"""Which of a formula's columns are text, where their cells alone would pass for numbers."""
+"""Decides which of a formula's columns are read as text, although they look like numbers."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,10 +8,11 @@ from sadmm_flwr.studies.tables.formula.tree import Expression, Formula, Parsed
 from sadmm_flwr.studies.tables.options import MOST_CATEGORIES
 from sadmm_flwr.studies.tables.table import Table
 
-_FEW_LEVELS = 12
+_FEW_LEVELS = 12  # Up to so many different whole numbers and texts are taken for a category.
 
 
 def _compared_with_text(expressions: list[Expression]) -> Iterator[str]:
+    """Yield the columns that the expressions match with a text such as 'a' or '007'."""
     for node in (node for expression in expressions for node in expression.nodes()):
         if node.operation in ("==", "!=", "%in%", "factor"):
             items = [item for a in node.arguments[:2] for item in (a, *a.arguments)]
@@ -20,37 +21,51 @@ def _compared_with_text(expressions: list[Expression]) -> Iterator[str]:
 
 
 def _is_plain_number(word: str) -> bool:
+    """Return whether a text is a number that keeps its spelling when read, as 7 but not 007."""
     value = cells.number(word, ".")
     return value is not None and cells.spell(value) == word
 
 
 def trained_as_text(formula: Formula, labels: list[str] | None) -> set[str]:
-    """The keys of the columns that a table for predictions must read as text too."""
-    found = set(_compared_with_text([variable.expression for variable in formula.everything]))
+    """Return the columns that were text in training, and must be read as text for predictions.
+
+    They are given by their `cells.name_key`. `labels` are the target's classes, if it has any.
+    """
+    names = set(_compared_with_text([variable.expression for variable in formula.everything]))
     target = replace(formula.roles["target"], levels=tuple(labels) if labels else None)
     for variable in (*formula.variables, target):
         name = variable.expression.category_of
         if name and not all(map(_is_plain_number, variable.levels or ())):
-            found.add(name)
-    return set(map(cells.name_key, found))
+            names.add(name)
+    return set(map(cells.name_key, names))
 
 
 def mixed_categories(parsed: Parsed, as_text: Table) -> set[int]:
-    """The places of columns such as 0, 1, 2, 3+, which R takes for categories.
+    """Return the positions of the columns such as 0, 1, 2, 3+, which R takes for categories.
 
-    A column of many or fractional numbers with some text in it has a fault instead.
+    `as_text` is the table with every cell read as text. A column of many or fractional numbers with
+    some text in it has a faulty cell instead, unless the formula treats it as a category.
     """
-    named = set(_compared_with_text(parsed.expressions))
+    declared = set(map(cells.name_key, _treated_as_categories(parsed)))
+    mixed = set()
+    for position, column in as_text.columns.items():
+        values = [cells.number(word, ".") for word in column.words or ()]
+        if not 0 < values.count(None) < len(values):
+            continue
+        are_whole = not any(value and value % 1 > 0 for value in values)
+        are_few = are_whole and len(values) <= min(_FEW_LEVELS, as_text.rows / 3)
+        is_declared = cells.name_key(as_text.names[position]) in declared
+        if are_few or (is_declared and len(values) <= MOST_CATEGORIES):
+            mixed.add(position)
+    return mixed
+
+
+def _treated_as_categories(parsed: Parsed) -> set[str]:
+    """Return the columns that are compared with text, or stand inside `factor` or `strata`."""
+    names = set(_compared_with_text(parsed.expressions))
     if formula := parsed.formula:
         wrapped = [v for v in formula.variables if v.expression.operation != "column"]
-        named |= set(filter(None, (v.expression.category_of for v in [*wrapped, *formula.strata])))
-    found, keys = set(), set(map(cells.name_key, named))
-    for place, column in as_text.columns.items():
-        values = {word: cells.number(word, ".") for word in column.words or ()}
-        texts = [word for word, value in values.items() if value is None]
-        whole = not any(value and value % 1 > 0 for value in values.values())
-        few = whole and len(values) <= min(_FEW_LEVELS, as_text.rows / 3)
-        meant = cells.name_key(as_text.names[place]) in keys and len(values) <= MOST_CATEGORIES
-        if texts and len(texts) < len(values) and (few or meant):
-            found.add(place)
-    return found
+        for variable in (*wrapped, *formula.strata):
+            if name := variable.expression.category_of:
+                names.add(name)
+    return names

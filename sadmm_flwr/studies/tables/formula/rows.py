@@ -1,4 +1,4 @@
-"""Which rows a filter keeps and a formula can use, and why the others are left out."""
+"""Finds the rows that a filter keeps and a formula can use, and why others are left out."""
 
 from collections.abc import Iterator
 
@@ -11,17 +11,25 @@ from sadmm_flwr.studies.tables.accounts import Need
 from sadmm_flwr.studies.tables.formula.evaluation import Evaluation
 from sadmm_flwr.studies.tables.formula.tree import STATISTICS, Expression, Formula, Variable
 
-FILTERED = "--where is not met"
-_FORGIVING = ("is.na", "ifelse", "%in%", "&", "|")  # may have a value where an argument has none
-_PARTIAL = ("/", "^", "%%", "%/%", "log", "log1p", "log2", "log10", "sqrt", "exp")
+FILTERED = "--where is not met"  # the cause under which filtered rows are counted
+# These operations can have a value in a row in which an argument is missing.
+_ALLOW_MISSING = ("is.na", "ifelse", "%in%", "&", "|")
+# These can be undefined or infinite for finite arguments.
+_LIMITED_DOMAIN = ("/", "^", "%%", "%/%", "log", "log1p", "log2", "log10", "sqrt", "exp")
 
 
 def filter_needs(condition: Expression, evaluation: Evaluation) -> Iterator[Need]:
+    """Yield the conditions that a row must meet to pass `--where`: it is true, and not missing."""
     yield Need("", FILTERED, evaluation.numbers(condition) != 0)
     yield from _value_needs(Variable("--where", condition), evaluation)
 
 
 def formula_needs(formula: Formula, evaluation: Evaluation) -> Iterator[Need]:
+    """Yield the conditions that a row must meet to be used in the formula's model.
+
+    Every variable must have a value, weights and the like must not be 0, and a time must be after
+    its start.
+    """
     roles = {role: v for role, v in formula.roles.items() if not v.expression.pending}
     for role in ("weights", "exposure", "trials"):
         if role in roles:
@@ -35,14 +43,17 @@ def formula_needs(formula: Formula, evaluation: Evaluation) -> Iterator[Need]:
 
 
 def _value_needs(variable: Variable, evaluation: Evaluation) -> Iterator[Need]:
-    """Every cause that could leave it without a value, whether or not a row has it."""
-    usable = _usable(variable.expression, evaluation)
+    """Yield a condition for each reason for which a variable could lack a value in a row.
+
+    It yields them whether or not any row fails them, so that all sites list the same reasons.
+    """
+    usable = _has_value(variable.expression, evaluation)
     nodes = [n for n in dict.fromkeys(variable.expression.nodes()) if not n.constant]
     for node in nodes:
         if node.operation == "column":
             present = evaluation.column(node).present
             yield Need(str(node.value), accounts.MISSING, usable | present)
-    for node in reversed(nodes):  # the innermost first
+    for node in reversed(nodes):  # The innermost cause comes first.
         if described := _outside_domain(node):
             yield Need(*described, usable | ~evaluation.undefined.get(node, np.False_))
     if variable.expression.operation != "column":
@@ -50,30 +61,40 @@ def _value_needs(variable: Variable, evaluation: Evaluation) -> Iterator[Need]:
 
 
 def _outside_domain(node: Expression) -> tuple[str, str] | None:
+    """Return the subject and the cause with which a row outside the node's domain is reported.
+
+    Returns None if the operation is defined for all arguments.
+    """
     if node.operation == "cut":
         return str(node.arguments[0]), "is outside the breaks of cut()"
     if node.operation == "factor" and node.arguments[1].arguments:
         return str(node.arguments[0]), "is none of the levels of factor()"
-    return (str(node), "is undefined or infinite") if node.operation in _PARTIAL else None
+    return (str(node), "is undefined or infinite") if node.operation in _LIMITED_DOMAIN else None
 
 
-def _usable(expression: Expression, evaluation: Evaluation) -> Array:
-    """Of an expression that awaits a statistic, as much as can be told without it."""
+def _has_value(expression: Expression, evaluation: Evaluation) -> Array:
+    """Return the mask of the rows in which an expression has a finite value.
+
+    If it needs a pooled statistic that is not known yet, only its arguments are checked.
+    """
     if expression.operation == "ns":
-        return _usable(expression.arguments[0], evaluation)
+        return _has_value(expression.arguments[0], evaluation)
     if not expression.pending:
         column = evaluation.column(expression)
         return np.isfinite(column.values) if column.words is None else column.present
-    usable = _usable(Expression("truth", (), 1.0), evaluation)
-    if expression.operation not in (*STATISTICS, *_FORGIVING):
+    usable = _has_value(Expression("truth", (), 1.0), evaluation)  # This marks every row.
+    if expression.operation not in (*STATISTICS, *_ALLOW_MISSING):
         for argument in expression.arguments:
             if not argument.constant:
-                usable &= _usable(argument, evaluation)
+                usable &= _has_value(argument, evaluation)
     return usable
 
 
 def unmatched(evaluation: Evaluation) -> list[str]:
-    """A misspelt level would otherwise pass for a comparison that is never true."""
+    """Return a note for each column that was compared with a text that none of its rows has.
+
+    Without it, a misspelt level would pass for a comparison that is never true.
+    """
     return [
         f"no row has {listed(texts)} in {quoted(str(source))}"
         for source, texts in evaluation.unmatched.items()

@@ -1,4 +1,7 @@
-"""From text to a syntax tree, by R's grammar. Nothing is evaluated. Only a coordinator needs it."""
+"""Parses the text of a formula or a filter into a syntax tree, by R's grammar.
+
+Nothing is evaluated here. Only the coordinator imports this module.
+"""
 
 import difflib
 import re
@@ -15,9 +18,10 @@ from sadmm_flwr.common.text import printable, quoted
 from sadmm_flwr.studies.tables import cells
 
 MOST_CHARACTERS = 20_000
-_SHOWN = 36  # characters on either side of a mistake
+_CONTEXT = 36  # the characters that an error shows on either side of a mistake
 
-# From the loosest operator to the tightest. `!` takes all of a comparison, wherever it stands.
+# The rules go from the operator that binds least to the one that binds most, as in R. Wherever `!`
+# stands, it negates a whole comparison.
 _GRAMMAR = r"""
 ?start: either | either TILDE either -> binary | TILDE either -> prefix
 ?either: both | either OR both -> binary
@@ -56,7 +60,8 @@ TEXT: /"(\\.|[^"\\])*"|'(\\.|[^'\\])*'/
 %ignore /\s+/
 """
 _PLAIN_NAME = re.compile(r"([^\W\d]|\.(?!\d))[\w.]*")
-_TIGHT = ("/", "^", ":", "%%", "%/%")  # R writes these without spaces
+_UNSPACED = ("/", "^", ":", "%%", "%/%")  # R writes these operators without spaces.
+# What to add to the error when one of these signs or words is not expected.
 _ADVICE = {
     "=": "; write == to compare",
     "$": "; name the column alone, without its data frame",
@@ -72,22 +77,26 @@ _ADVICE = {
 
 @dataclass(eq=False, repr=False)
 class Syntax:
-    """`kind` is number, name, text, binary, prefix, group, call or keyword."""
+    """Represents one part of the text as it was typed, before names and functions are checked.
 
-    kind: str
+    Its `parts` are the operands of an operator, the arguments of a call, or what brackets enclose.
+    """
+
+    kind: str  # "number", "name", "text", "binary", "prefix", "group", "call" or "keyword"
     text: str  # the literal, the name or the operator
-    start: int
+    start: int  # the offsets in the text of its first character, and of the one after its last
     end: int
     parts: tuple["Syntax", ...] = ()
 
     def matches(self, kind: str, *texts: str) -> bool:
+        """Return whether this node is of the given kind, and its text is one of `texts`."""
         return self.kind == kind and self.text in texts
 
     def __str__(self) -> str:
-        """As R would write it, which gives a term the name that it has there."""
+        """Return the text as R would print it, so that a term gets the same name as in R."""
         parts = [str(part) for part in self.parts]
         if self.kind == "binary":
-            return (self.text if self.text in _TIGHT else f" {self.text} ").join(parts)
+            return (self.text if self.text in _UNSPACED else f" {self.text} ").join(parts)
         if self.kind in ("call", "group"):
             return f"{self.text}({', '.join(parts)})"
         if self.kind == "keyword":
@@ -98,42 +107,54 @@ class Syntax:
 
 
 def written(name: str) -> str:
+    """Return a column's name as a formula writes it, in backticks if it has spaces or signs."""
     return name if _PLAIN_NAME.fullmatch(name) else f"`{name}`"
 
 
 class Mistake(Exception):
-    """A cause and its place in the text, which `showing` turns into a message."""
+    """Reports a fault in a formula's text, with the offsets of the characters at fault.
+
+    `showing` turns it into the error that the user sees.
+    """
 
     def __init__(self, cause: str, start: int, end: int) -> None:
-        self.cause, self.start, self.end = cause, start, end
+        self.cause = cause
+        self.start = start
+        self.end = end
 
     @classmethod
     def at(cls, node: Syntax, cause: str) -> "Mistake":
+        """Return a mistake that points to the characters of `node`."""
         return cls(cause, node.start, node.end)
 
 
 @contextmanager
 def showing(option: str, text: str) -> Iterator[None]:
+    """Turn a `Mistake` in the block into a `FormulaError` that marks the fault in `text`.
+
+    The message begins with the name of the `option` that the text came from.
+    """
     from rich.cells import cell_len
 
     try:
         yield
     except Mistake as mistake:
-        start, end = mistake.start, min(mistake.end, mistake.start + 2 * _SHOWN)
-        before = "…" * (start > _SHOWN) + text[max(start - _SHOWN, 0) : start]
-        after = text[end : end + _SHOWN] + "…" * (end + _SHOWN < len(text))
-        before, place, after = (
+        start = mistake.start
+        end = min(mistake.end, start + 2 * _CONTEXT)
+        before = text[:start] if start <= _CONTEXT else "…" + text[start - _CONTEXT : start]
+        after = text[end:] if end + _CONTEXT >= len(text) else text[end : end + _CONTEXT] + "…"
+        before, faulty, after = (
             printable(re.sub(r"\s", " ", part)) for part in (before, text[start:end], after)
         )
-        marker = " " * cell_len(before) + "^" * max(cell_len(place), 1)
+        marker = " " * cell_len(before) + "^" * max(cell_len(faulty), 1)
         raise FormulaError(
-            f"{option}: {printable(mistake.cause)}\n  {before}{place}{after}\n  {marker}"
+            f"{option}: {printable(mistake.cause)}\n  {before}{faulty}{after}\n  {marker}"
         ) from None
 
 
 @contextmanager
 def blaming(node: Syntax) -> Iterator[None]:
-    """Gives the tree's own complaints a place."""
+    """Turn an `InputError` in the block into a `Mistake` that points to the text of `node`."""
     try:
         yield
     except InputError as error:
@@ -141,19 +162,23 @@ def blaming(node: Syntax) -> Iterator[None]:
 
 
 def nearest(name: str, known: Iterable[str]) -> str | None:
+    """Return the known name that `name` is most likely a misspelling of, or None."""
     keys = {cells.name_key(other): other for other in known}
-    found = difflib.get_close_matches(cells.name_key(name)[:100], keys, n=1, cutoff=0.5)
-    return keys[found[0]] if found else None
+    matches = difflib.get_close_matches(cells.name_key(name)[:100], keys, n=1, cutoff=0.5)
+    return keys[matches[0]] if matches else None
 
 
 def _span(first: Token | Syntax, last: Token | Syntax) -> tuple[int, int]:
+    """Return the offsets in the text from the start of `first` to the end of `last`."""
     start = first.start if isinstance(first, Syntax) else first.start_pos
     end = last.end if isinstance(last, Syntax) else last.end_pos
     return start or 0, end or 0
 
 
 @v_args(inline=True)
-class _Builder(Transformer[Token, Syntax]):
+class _SyntaxBuilder(Transformer[Token, Syntax]):
+    """Builds the `Syntax` nodes. Lark calls the method that each rule of the grammar names."""
+
     def leaf(self, token: Token) -> Syntax:
         kind, text = "name", str(token)
         if token.type == "NUMBER":
@@ -182,33 +207,37 @@ class _Builder(Transformer[Token, Syntax]):
         return Syntax("call", name.rpartition("::")[2], *_span(name, rest[-1]), parts)
 
     def listing(self, opening: Token, *rest: Any) -> Syntax:
+        """Return Python's list `[a, b]` as R's call `c(a, b)`."""
         return self.call(opening.update(value="c"), *rest)
 
 
 @cache
 def _parser() -> Lark:
-    return Lark(_GRAMMAR, parser="lalr", lexer="basic", transformer=_Builder())
+    return Lark(_GRAMMAR, parser="lalr", lexer="basic", transformer=_SyntaxBuilder())
 
 
 def parse(text: str) -> Syntax:
+    """Return the syntax tree of a text. Raises a `Mistake` if it does not follow the grammar."""
     if len(text) > MOST_CHARACTERS:
         cause = f"it is too long; the limit is {MOST_CHARACTERS:,} characters"
         raise Mistake(cause, MOST_CHARACTERS, len(text))
     try:
         tree: Any = _parser().parse(text)
     except UnexpectedCharacters as error:
-        found, start = error.char, error.pos_in_stream or 0
-        advice = _ADVICE.get(found, "; a name with such signs goes in `backticks`")
+        unexpected, start = error.char, error.pos_in_stream or 0
+        advice = _ADVICE.get(unexpected, "; a name with such signs goes in `backticks`")
     except UnexpectedToken as error:
         if error.token.type == "$END":
             lacking = "a closing bracket" if text.count("(") > text.count(")") else "something"
             end = len(text.rstrip())
             raise Mistake(f"{lacking} is missing at the end", end, end) from None
-        found, start = str(error.token), error.token.start_pos or 0
-        advice = _ADVICE.get(found, "")
+        unexpected, start = str(error.token), error.token.start_pos or 0
+        advice = _ADVICE.get(unexpected, "")
         if not advice and error.token.type in ("NAME", "NUMBER"):
             advice = "; put an operator before it, or a name with spaces in `backticks`"
     else:
         assert isinstance(tree, Syntax)
         return tree
-    raise Mistake(f"{quoted(found)} is not expected here{advice}", start, start + len(found))
+    raise Mistake(
+        f"{quoted(unexpected)} is not expected here{advice}", start, start + len(unexpected)
+    )

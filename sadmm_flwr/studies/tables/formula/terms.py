@@ -1,4 +1,8 @@
-"""From the text of a formula or a filter to its tree: the response, and R's algebra of terms."""
+"""Turns the text of a formula or a filter into its tree, and expands the formula's terms.
+
+Operators such as `*`, `:` and `^` have the meaning that they have in R, which follows Wilkinson and
+Rogers, "Symbolic description of factorial models for analysis of variance" (1973).
+"""
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
@@ -20,21 +24,26 @@ from sadmm_flwr.studies.tables.formula.syntax import (
 )
 from sadmm_flwr.studies.tables.formula.tree import Expression, Formula, Variable, call, number
 
-_MOST_STEPS = 500_000  # of the algebra, so that no text takes long
+_MOST_STEPS = 500_000  # the terms that expanding a formula may go through, so that none takes long
 _OPERATORS = ("*", ":", "/", "%in%")
 
 
 def parse_formula(text: str, columns: Sequence[str], reserved: Collection[str] = ()) -> Formula:
-    """`columns` are the table's. A dot stands for those neither `reserved` nor in the response."""
+    """Return the tree of a model formula, or raise a `FormulaError` that marks the mistake.
+
+    `columns` are the names in the table. A dot stands for those that are neither `reserved` nor
+    part of the response.
+    """
     with showing("--formula", text):
         node = parse(text)
         if not node.matches("binary", "~"):
             raise Mistake.at(node, "write the outcome, a ~ and the terms, as in y ~ age + sex")
         with blaming(node):
-            return _Algebra(columns, reserved).formula(node.parts[0], node.parts[1], text)
+            return _TermAlgebra(columns, reserved).formula(node.parts[0], node.parts[1], text)
 
 
 def parse_filter(text: str, columns: Sequence[str]) -> Expression:
+    """Return the tree of a condition on rows, or raise a `FormulaError` that marks the mistake."""
     with showing("--where", text):
         node = parse(text)
         condition = Translator(columns).translate(node)
@@ -46,7 +55,10 @@ def parse_filter(text: str, columns: Sequence[str]) -> Expression:
 
 
 def _as_event(event: Variable) -> Variable:
-    """R takes 1 and 2 for 0 and 1. Only all sites together can tell, as one may have only 1s."""
+    """Return the event of `Surv()` as 0 and 1, also if it is coded as 1 and 2, as R allows.
+
+    One site may have only 1s, so the coding is decided by the mean over all sites.
+    """
     if event.expression.logical:
         return event
     has_twos = call(">", call("mean", event.expression), number(1))
@@ -55,16 +67,23 @@ def _as_event(event: Variable) -> Variable:
 
 @dataclass
 class _Terms:
-    """Each term is a set of variables, as the bits of a number."""
+    """Holds the terms that a part of a formula expands to.
+
+    Each term is a set of variables, stored as an integer with one bit for each variable.
+    """
 
     sets: list[int] = field(default_factory=list)
-    intercept: bool | None = None  # None if nothing is said about it
+    intercept: bool | None = None  # None if this part of the formula says nothing about it
 
 
-class _Algebra:
+class _TermAlgebra:
+    """Expands one formula into its terms, and collects its response, offset, strata and group."""
+
     def __init__(self, columns: Sequence[str], reserved: Collection[str]) -> None:
-        self._columns, self._reserved = columns, reserved
+        self._columns = columns
+        self._reserved = reserved
         self._translator = Translator(columns)
+        # Each variable met so far with its bit, by its expression and whether I() encloses it.
         self._variables: dict[tuple[Expression, bool], tuple[int, Variable]] = {}
         self._roles: dict[str, Variable] = {}
         self._strata: list[Variable] = []
@@ -74,21 +93,27 @@ class _Algebra:
         self._steps = 0
 
     def formula(self, left: Syntax, right: Syntax, text: str) -> Formula:
+        """Return the formula with the sides `left` and `right` of its ~, and the typed `text`."""
         self._response(left)
         self._in_response = tree.columns_of(list(self._roles.values()))
-        found = self._terms(right, depth=0, outermost=True)
-        used = reduce(or_, found.sets, 0)
+        expanded = self._terms(right, depth=0, outermost=True)
+        used = reduce(or_, expanded.sets, 0)
         kept = [(bit, variable) for bit, variable in self._variables.values() if bit & used]
         if any(variable.expression == self._roles["target"].expression for _, variable in kept):
             raise Mistake.at(left, "the outcome is also among the terms")
         terms = tuple(
-            tuple(place for place, (bit, _) in enumerate(kept) if bit & term)
-            for term in sorted(found.sets, key=int.bit_count)
+            tuple(index for index, (bit, _) in enumerate(kept) if bit & term)
+            for term in sorted(expanded.sets, key=int.bit_count)
         )
-        variables, intercept = tuple(variable for _, variable in kept), found.intercept is not False
-        shown = " ".join(text.split())
-        strata = tuple(self._strata)
-        return Formula(self._roles, variables, terms, intercept, strata, shown, self._group)
+        return Formula(
+            self._roles,
+            variables=tuple(variable for _, variable in kept),
+            terms=terms,
+            intercept=expanded.intercept is not False,
+            strata=tuple(self._strata),
+            text=" ".join(text.split()),
+            group=self._group,
+        )
 
     def _variable(self, node: Syntax) -> Variable:
         expression = self._translator.translate(node)
@@ -98,6 +123,7 @@ class _Algebra:
             return Variable(str(node), expression)
 
     def _response(self, node: Syntax) -> None:
+        """Record the variables of the left side: the target, and any event, start or trials."""
         if node.matches("call", "Surv"):
             given = bind(node, "time", "time2", "event", "type")
             parts = [given[name] for name in ("time", "time2", "event") if name in given]
@@ -117,15 +143,20 @@ class _Algebra:
             self._roles["trials"] = Variable(f"{events.label} + {failures.label}", trials)
         else:
             target = self._variable(node)
-            name = target.expression.category_of or target.label  # as it heads the predictions
+            name = target.expression.category_of or target.label  # This heads the predictions.
             self._roles["target"] = Variable(name, target.expression)
 
     def _terms(self, node: Syntax, depth: int, outermost: bool = False) -> _Terms:
+        """Return the terms that a part of the right side expands to.
+
+        `outermost` says that the part is added at the top level, where alone offsets, strata and a
+        random intercept may stand.
+        """
         if depth > tree.MOST_DEPTH:
             cause = f"this is nested too deeply; the limit is {tree.MOST_DEPTH} levels"
             raise Mistake.at(node, cause)
         with blaming(node):
-            if outermost and self._take_special(node):
+            if outermost and self._take_if_special(node):
                 return _Terms()
             if node.kind == "group":
                 return self._terms(node.parts[0], depth + 1, outermost)
@@ -136,11 +167,11 @@ class _Algebra:
             if node.matches("binary", *_OPERATORS):
                 left, right = (self._terms(part, depth + 1) for part in node.parts)
                 return self._product(node.text, left, right)
-            return self._single(node)
+            return self._single_term(node)
 
     def _sum(self, node: Syntax, depth: int, outermost: bool) -> _Terms:
-        """A long sum is deep only on its left, which a loop can follow."""
-        signed: list[tuple[str, Syntax]] = []
+        """Return the terms of a chain of + and -, which add and remove them from left to right."""
+        signed: list[tuple[str, Syntax]] = []  # A loop collects them, as a long sum is a deep tree.
         while node.matches("binary", "+", "-"):
             signed.append((node.text, node.parts[1]))
             node = node.parts[0]
@@ -149,17 +180,18 @@ class _Algebra:
         sets: dict[int, None] = {}
         intercept = None
         for sign, part in reversed(signed):
-            found = self._terms(part, depth, outermost and sign == "+")
-            for term in self._distinct(found.sets):
+            operand = self._terms(part, depth, outermost and sign == "+")
+            for term in self._distinct(operand.sets):
                 if sign == "+":
                     sets[term] = None
                 else:
                     sets.pop(term, None)
-            if found.intercept is not None:
-                intercept = found.intercept == (sign == "+")
+            if operand.intercept is not None:
+                intercept = operand.intercept == (sign == "+")
         return _Terms(self._distinct(sets), intercept)
 
     def _product(self, operator: str, left: _Terms, right: _Terms) -> _Terms:
+        """Return the terms that the operator `*`, `:`, `/` or `%in%` makes of its two sides."""
         if not (left.sets and right.sets):
             raise InputError(f"{operator} needs terms on both sides; arithmetic goes inside I()")
         pairs = (a | b for a in left.sets for b in right.sets)
@@ -174,9 +206,10 @@ class _Algebra:
         return _Terms(self._distinct(sets), intercept)
 
     def _power(self, base: _Terms, exponent: Syntax) -> _Terms:
+        """Return the terms of `(a + b + c)^n`, which are all interactions of up to n of them."""
         if exponent.kind != "number" or not exponent.text.isdigit() or float(exponent.text) < 1:
             raise Mistake.at(exponent, "this must be a whole number; arithmetic goes inside I()")
-        if len(base.sets) == 1:  # R would silently take x^2 for x
+        if len(base.sets) == 1:  # R would silently take x^2 for x.
             raise InputError("^ crosses several terms; for a power, write I(x^2)")
         sets = base.sets
         for _ in range(int(min(float(exponent.text), len(sets))) - 1):
@@ -184,21 +217,23 @@ class _Algebra:
         return _Terms(sets, base.intercept)
 
     def _distinct(self, sets: Iterable[int]) -> list[int]:
-        found: dict[int, None] = {}
+        """Return the terms without repeats. Raises an `InputError` if there are too many."""
+        distinct: dict[int, None] = {}
         for term in sets:
-            found[term] = None
+            distinct[term] = None
             self._steps += 1
-            if len(found) > tree.MOST_TERMS or self._steps > _MOST_STEPS:
+            if len(distinct) > tree.MOST_TERMS or self._steps > _MOST_STEPS:
                 raise InputError(f"this makes too many terms; the limit is {tree.MOST_TERMS:,}")
-        return list(found)
+        return list(distinct)
 
-    def _single(self, node: Syntax) -> _Terms:
+    def _single_term(self, node: Syntax) -> _Terms:
+        """Return the terms of an operand: one variable, the dot, or 0 or 1 for the intercept."""
         if node.kind == "number":
             if float(node.text) not in (0, 1):
                 raise InputError("only 0 and 1 can be terms; arithmetic goes inside I()")
             return _Terms([], float(node.text) == 1)
         if node.matches("name", "."):
-            return _Terms(self._others())
+            return _Terms(self._dot_terms())
         if node.matches("binary", "|", "||"):
             raise InputError("a random term is added on its own, in brackets: + (1 | group)")
         if node.kind == "call" and (
@@ -207,7 +242,8 @@ class _Algebra:
             raise InputError("R gives an ordered term polynomial contrasts; use a plain factor()")
         return _Terms([self._bit(self._variable(node))])
 
-    def _others(self) -> list[int]:
+    def _dot_terms(self) -> list[int]:
+        """Return a term for each column that the dot stands for."""
         if self._dot is None:
             taken = set(map(cells.name_key, (*self._reserved, *self._in_response)))
             self._dot = [
@@ -218,12 +254,18 @@ class _Algebra:
         return self._dot
 
     def _bit(self, variable: Variable) -> int:
-        """As in R, I(x) is another variable than x, so that x:I(x) is a square."""
+        """Return the bit that stands for a variable in a term, and assign one if it is new.
+
+        As in R, `I(x)` is another variable than `x`, so that `x:I(x)` is a square.
+        """
         key = variable.expression, variable.label.startswith("I(")
         return self._variables.setdefault(key, (1 << len(self._variables), variable))[0]
 
-    def _take_special(self, node: Syntax) -> bool:
-        """Offsets, strata and random terms have no columns."""
+    def _take_if_special(self, node: Syntax) -> bool:
+        """Record `node` if it is an offset, strata or a random intercept, and say whether it was.
+
+        Those are written like terms, but have no coefficients.
+        """
         if node.matches("call", "offset"):
             offset = self._variable(bind(node, "object")["object"])
             if earlier := self._roles.get("offset"):
@@ -246,5 +288,5 @@ class _Algebra:
             raise Mistake.at(group, f"nested or computed groups are not supported; {only}")
         if self._group:
             raise InputError(f"a second random intercept is not supported; {only}")
-        is_site = cells.name_key(group.text) == "site"  # which needs no column
+        is_site = cells.name_key(group.text) == "site"  # The site needs no column.
         self._group = "site" if is_site else str(self._variable(group).expression.value)

@@ -1,4 +1,7 @@
-"""A formula as a tree of closed operations. Every node checks itself when it is made."""
+"""Represents a formula as a tree of permitted operations, which is what a site receives.
+
+Every node checks itself when it is made, so a site can evaluate a tree without trusting its sender.
+"""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -9,6 +12,7 @@ from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import printable, quoted
 from sadmm_flwr.studies.tables.options import MOST_CATEGORIES
 
+# These limits bound the work that a formula can cause at a site.
 MOST_DEPTH = 100
 MOST_NODES = 20_000
 MOST_TERMS = 2000
@@ -16,41 +20,51 @@ MOST_TERMS = 2000
 ARITHMETIC = ("+", "-", "*", "/", "^", "%%", "%/%")
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 FUNCTIONS = ("log", "log1p", "log2", "log10", "sqrt", "exp", "abs", "floor", "ceiling")
-STATISTICS = ("mean", "sd", "quantile")  # over all sites; numbers take their place before a fit
-CATEGORIES = ("factor", "relevel", "cut")
+# These are computed over all sites, and their values are put into the tree before the fit.
+STATISTICS = ("mean", "sd", "quantile")
+CATEGORIES = ("factor", "relevel", "cut")  # the operations whose result is a category
 _LOGICAL = (*COMPARISONS, "&", "|", "!", "%in%", "is.na", "truth")
+# The operations without arguments, each with the type of its `value`.
 _LEAVES = {"column": str, "text": str, "number": float, "truth": float, "missing": type(None)}
 
-# What an argument must be.
-_ANY, _AMOUNT, _CONSTANT, _LIST = "a value", "a number", "a constant", "a list such as c(1, 2)"
+# The kinds of argument, in the words that an error message uses for them.
+_ANY = "a value"
+_NUMBER = "a number"
+_CONSTANT = "a constant"
+_LIST = "a list such as c(1, 2)"
+# For each operation, the kinds of its arguments. The list `c` takes any number of constants.
 _SIGNATURES: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(_LEAVES, ()),
-    **dict.fromkeys((*ARITHMETIC, "<", "<=", ">", ">=", "&", "|"), (_AMOUNT, _AMOUNT)),
-    **dict.fromkeys(("pmin", "pmax"), (_AMOUNT, _AMOUNT)),
-    **dict.fromkeys((*FUNCTIONS, "negative", "as.numeric", "!", "mean", "sd"), (_AMOUNT,)),
+    **dict.fromkeys((*ARITHMETIC, "<", "<=", ">", ">=", "&", "|"), (_NUMBER, _NUMBER)),
+    **dict.fromkeys(("pmin", "pmax"), (_NUMBER, _NUMBER)),
+    **dict.fromkeys((*FUNCTIONS, "negative", "as.numeric", "!", "mean", "sd"), (_NUMBER,)),
     **dict.fromkeys(("==", "!="), (_ANY, _ANY)),
     "is.na": (_ANY,),
     "%in%": (_ANY, _LIST),
-    "ifelse": (_AMOUNT, _ANY, _ANY),
-    "quantile": (_AMOUNT, _CONSTANT),
-    "factor": (_ANY, _LIST, _LIST),  # levels, labels
+    "ifelse": (_NUMBER, _ANY, _ANY),
+    "quantile": (_NUMBER, _CONSTANT),
+    "factor": (_ANY, _LIST, _LIST),  # x, levels, labels
     "relevel": (_ANY, _CONSTANT),
-    # Breaks, labels, right, include.lowest, and whether the outer breaks stand for the extremes.
-    "cut": (_AMOUNT, _LIST, _LIST, _CONSTANT, _CONSTANT, _CONSTANT),
-    "ns": (_AMOUNT, _LIST, _LIST),  # inner knots, boundary knots
+    # x, breaks, labels, right, include.lowest, and whether the outer breaks are x's extremes
+    "cut": (_NUMBER, _LIST, _LIST, _CONSTANT, _CONSTANT, _CONSTANT),
+    "ns": (_NUMBER, _LIST, _LIST),  # x, inner knots, boundary knots
 }
 
+# What a variable can be in a formula, other than a part of its terms or its strata.
 ROLES = ("target", "event", "start", "trials", "offset", "weights", "exposure")
 
 
 @dataclass(frozen=True)
 class Expression:
+    """Represents one operation with its arguments, such as `log(age)`, or a column or a literal."""
+
     operation: str
     arguments: tuple["Expression", ...] = ()
-    value: float | str | None = None  # of a leaf: a column's name, or a literal
+    value: float | str | None = None  # Only a leaf has one: a column's name, or a literal.
 
     def __post_init__(self) -> None:
-        operation, count = self.operation, len(self.arguments)
+        operation = self.operation
+        count = len(self.arguments)
         wanted = (_CONSTANT,) * count if operation == "c" else _SIGNATURES.get(operation)
         if wanted is None or len(wanted) != count:
             raise InputError(f"there is no operation {quoted(operation)} of {count} arguments")
@@ -68,12 +82,13 @@ class Expression:
                 raise InputError(f"{operation}() takes lists of up to {MOST_CATEGORIES} values")
 
     def require(self, kind: str) -> None:
+        """Raise an `InputError` unless this can be an argument of a `kind` such as "a number"."""
         if self.operation == "ns":
             raise InputError("ns() gives several columns, so it can only be a term of its own")
         fits = (self.operation == "c") == (kind == _LIST)
         if kind == _CONSTANT:
             fits &= self.constant
-        if kind == _AMOUNT:
+        if kind == _NUMBER:
             fits &= self.operation not in (*CATEGORIES, "text")
         if not fits:
             raise InputError(f"{self} stands where {kind} is needed")
@@ -87,51 +102,62 @@ class Expression:
 
     @cached_property
     def depth(self) -> int:
+        """Return the number of levels of the tree, which is 1 for a column or a literal."""
         return 1 + max((argument.depth for argument in self.arguments), default=0)
 
     @cached_property
     def size(self) -> int:
+        """Return the number of nodes in the tree."""
         return 1 + sum(argument.size for argument in self.arguments)
 
     @cached_property
     def constant(self) -> bool:
-        """Whether it is the same in every row."""
-        if self.operation in ("column", *STATISTICS):
-            return self.operation != "column"
+        """Return whether the expression has the same value in every row."""
+        if self.operation == "column":
+            return False
+        if self.operation in STATISTICS:
+            return True
         return all(argument.constant for argument in self.arguments)
 
     @cached_property
     def pending(self) -> bool:
-        """Whether it still needs a statistic of all sites."""
+        """Return whether it holds a pooled statistic, such as `mean(x)`, that has no value yet."""
         return self.operation in STATISTICS or any(a.pending for a in self.arguments)
 
     @property
     def logical(self) -> bool:
+        """Return whether its values are TRUE and FALSE, as those of a comparison are."""
         if self.operation == "ifelse":
             known = [branch for branch in self.arguments[1:] if branch.operation != "missing"]
             return bool(known) and all(branch.logical for branch in known)
         return self.operation in _LOGICAL
 
     def nodes(self) -> Iterator["Expression"]:
+        """Yield this node and all nodes below it, each before its own arguments."""
         yield self
         for argument in self.arguments:
             yield from argument.nodes()
 
     @property
     def columns(self) -> list[str]:
+        """Return the names of the columns that the expression reads, each once."""
         if self.operation == "column":
             return [str(self.value)]
-        return list({str(node.value): 0 for node in self.nodes() if node.operation == "column"})
+        names = (str(node.value) for node in self.nodes() if node.operation == "column")
+        return list(dict.fromkeys(names))
 
     @property
     def category_of(self) -> str | None:
-        """The column that it is, or whose own values are its levels."""
+        """Return the name of the column whose values the expression passes on, if there is one.
+
+        That is "x" for `x`, for `factor(x)` and for `relevel(x, ...)`, and None for `log(x)`.
+        """
         if self.operation in ("factor", "relevel"):
             return self.arguments[0].category_of
         return str(self.value) if self.operation == "column" else None
 
     def substituted(self, numbers: Mapping["Expression", float]) -> "Expression":
-        """With `numbers` in place of those statistics."""
+        """Return the expression with each statistic in `numbers` replaced by its value."""
         if not self.pending:
             return self
         if self.operation in STATISTICS and self in numbers:
@@ -139,8 +165,9 @@ class Expression:
         return replace(self, arguments=tuple(a.substituted(numbers) for a in self.arguments))
 
     def __str__(self) -> str:
-        """For messages. It leaves out the settings of categories and splines."""
-        operation, infix = self.operation, (*ARITHMETIC, *COMPARISONS, "&", "|", "%in%")
+        """Return a short form for messages, without the settings of categories and splines."""
+        operation = self.operation
+        infix = (*ARITHMETIC, *COMPARISONS, "&", "|", "%in%")
         if isinstance(self.value, str):
             return printable(self.value, 60) if operation == "column" else quoted(self.value)
         if operation in _LEAVES:
@@ -148,24 +175,28 @@ class Expression:
         if operation in (*infix, "negative", "!"):
             parts = [f"({a})" if a.operation in infix else str(a) for a in self.arguments]
             sign = "-" if operation == "negative" else operation
-            return printable(f" {sign} ".join(parts) if parts[1:] else sign + parts[0], 200)
+            return printable(f" {sign} ".join(parts) if len(parts) > 1 else sign + parts[0], 200)
         shown = self.arguments[:1] if operation in (*CATEGORIES, "ns") else self.arguments
         return printable(f"{operation}({', '.join(map(str, shown))})", 200)
 
 
 def number(value: float) -> Expression:
+    """Return the expression for a literal number, or for NA if `value` is NaN."""
     return Expression("missing") if math.isnan(value) else Expression("number", (), float(value))
 
 
 def call(operation: str, *arguments: Expression) -> Expression:
+    """Return the expression that applies an operation, such as "+" or "log", to `arguments`."""
     return Expression(operation, arguments)
 
 
 @dataclass(frozen=True)
 class Variable:
-    label: str  # as R writes it
+    """Names an expression that a formula uses: in its terms, in its response or in its strata."""
+
+    label: str  # the name that R would give it
     expression: Expression
-    levels: tuple[str, ...] | None = None  # of a category, over all sites; the reference is first
+    levels: tuple[str, ...] | None = None  # a category's, over all sites, reference first
 
     def __post_init__(self) -> None:
         if self.expression.operation != "ns":
@@ -183,23 +214,27 @@ class Variable:
 
 @dataclass(frozen=True)
 class Formula:
-    """`terms` has the places in `variables` of each term's factors, with main effects first."""
+    """Represents a parsed model formula: its response, its variables, and its terms.
 
-    roles: dict[str, Variable]  # the response's parts and the like; see `ROLES`
+    A term is one variable, or the product of several in an interaction.
+    """
+
+    roles: dict[str, Variable]  # the target, the offset and the like, by their name in `ROLES`
     variables: tuple[Variable, ...] = ()
+    # Each term has the indices of the `variables` that it multiplies. Main effects come first.
     terms: tuple[tuple[int, ...], ...] = ()
     intercept: bool = True
     strata: tuple[Variable, ...] = ()
-    text: str = field(default="", compare=False)  # only ever shown
-    group: str = ""  # the column of a random intercept, or "site"
+    text: str = field(default="", compare=False)  # for display; it is never evaluated
+    group: str = ""  # the column with the groups of a random intercept, or "site"
 
     def __post_init__(self) -> None:
         if "target" not in self.roles or not self.roles.keys() <= set(ROLES):
             raise InputError(f"a formula needs a target, and knows the roles {', '.join(ROLES)}")
         for variable in (*self.roles.values(), *self.strata):
             variable.expression.require(_ANY)
-        places = set(range(len(self.variables)))
-        if not all(term and list(term) == sorted(set(term) & places) for term in self.terms):
+        indices = set(range(len(self.variables)))
+        if not all(term and list(term) == sorted(set(term) & indices) for term in self.terms):
             raise InputError("a term of the formula does not fit its variables")
         size = sum(variable.expression.size for variable in self.everything)
         if len(self.terms) > MOST_TERMS or size + sum(map(len, self.terms)) > 2 * MOST_NODES:
@@ -207,15 +242,20 @@ class Formula:
 
     @property
     def everything(self) -> list[Variable]:
+        """Return all variables: those with a role, the strata, and those of the terms."""
         return [*self.roles.values(), *self.strata, *self.variables]
 
     @property
     def columns(self) -> list[str]:
+        """Return the names of all columns of the table that the formula reads."""
         return columns_of(self.everything)
 
     @property
     def statistics(self) -> list[Expression]:
-        """Those that can be worked out now, since their arguments need no others."""
+        """Return the pooled statistics that the sites can be asked for next.
+
+        Those are the ones without a value yet whose arguments hold no other such statistic.
+        """
         nodes = (node for variable in self.everything for node in variable.expression.nodes())
         ready = (
             node
@@ -225,9 +265,11 @@ class Formula:
         return list(dict.fromkeys(ready))
 
     def term_label(self, term: tuple[int, ...]) -> str:
-        return ":".join(self.variables[place].label for place in term)
+        """Return R's name for a term, such as "age:sex", from the indices of its variables."""
+        return ":".join(self.variables[index].label for index in term)
 
     def mapped(self, change: Callable[[Variable], Variable]) -> "Formula":
+        """Return the formula with `change` applied to each of its variables."""
         return replace(
             self,
             roles={role: change(variable) for role, variable in self.roles.items()},
@@ -236,51 +278,63 @@ class Formula:
         )
 
     def substituted(self, numbers: Mapping[Expression, float]) -> "Formula":
+        """Return the formula with each statistic in `numbers` replaced by its value."""
         return self.mapped(lambda v: replace(v, expression=v.expression.substituted(numbers)))
 
 
 @dataclass(frozen=True)
 class Parsed:
-    """All that a site goes by of `--formula` and `--where`.
+    """Holds the trees of `--formula` and `--where`, which a site evaluates in place of the texts.
 
-    The statistics stay apart from the formula, so that they cannot change which rows are used.
+    The values of the pooled statistics are kept apart from the formula. The usable rows are chosen
+    without them, and so stay the same throughout a run.
     """
 
     formula: Formula | None = None
     where: Expression | None = None
-    statistics: tuple[float, ...] = ()  # as far as they are known, in the order that they came up
+    statistics: tuple[float, ...] = ()  # the values known so far, in the order of their asking
 
     def __post_init__(self) -> None:
         if self.where:
-            self.where.require(_AMOUNT)
+            self.where.require(_NUMBER)
 
     @cached_property
     def _substituted(self) -> tuple[Formula | None, dict[Expression, float]]:
-        formula, values, numbers = self.formula, self.statistics, dict[Expression, float]()
+        """Return the formula with the known statistics filled in, and those statistics' values."""
+        formula, values = self.formula, self.statistics
+        numbers: dict[Expression, float] = {}
         while values:
-            if not (formula and 0 < len(ready := formula.statistics) <= len(values)):
+            ready = formula.statistics if formula else []
+            if not (formula and 0 < len(ready) <= len(values)):
                 raise InputError("the statistics do not fit the formula")
             numbers |= dict(zip(ready, values, strict=False))
-            formula, values = formula.substituted(numbers), values[len(ready) :]
+            formula = formula.substituted(numbers)
+            values = values[len(ready) :]
         return formula, numbers
 
     @property
     def resolved(self) -> Formula | None:
+        """Return the formula with the values of the pooled statistics that are known so far."""
         return self._substituted[0]
 
     @property
     def numbers(self) -> dict[Expression, float]:
+        """Return the value of each known pooled statistic, by its expression."""
         return self._substituted[1]
 
     @property
     def expressions(self) -> list[Expression]:
+        """Return the expressions of all the formula's variables, and that of the filter."""
         variables = self.formula.everything if self.formula else []
-        return [*(variable.expression for variable in variables), *filter(None, [self.where])]
+        expressions = [variable.expression for variable in variables]
+        return [*expressions, self.where] if self.where else expressions
 
     @property
     def columns(self) -> list[str]:
-        return list({name: None for each in self.expressions for name in each.columns})
+        """Return the names of all columns that the formula or the filter reads."""
+        return list(dict.fromkeys(name for each in self.expressions for name in each.columns))
 
 
 def columns_of(variables: Iterable[Variable]) -> list[str]:
-    return list({name: None for variable in variables for name in variable.expression.columns})
+    """Return the names of the columns that any of the variables reads, each once."""
+    return list(dict.fromkeys(name for each in variables for name in each.expression.columns))
