@@ -18,7 +18,7 @@ from sadmm_flwr.common.validation import validated
 from sadmm_flwr.problems.networks.network import Network
 from sadmm_flwr.studies.families import Family, family_of
 from sadmm_flwr.studies.tables.design.preparation import Preparation
-from sadmm_flwr.studies.tables.given import as_rows
+from sadmm_flwr.studies.tables.new_rows import as_rows
 from sadmm_flwr.studies.tables.options import Format
 from sadmm_flwr.studies.tables.read.reader import Training, read_table
 from sadmm_flwr.studies.tables.table import Table

@@ -11,7 +11,7 @@ from sadmm_flwr.server.settings import METHODS, Settings
 from sadmm_flwr.studies import families
 from sadmm_flwr.studies.declarations import convert_fields, option
 from sadmm_flwr.studies.tables.codes import items
-from sadmm_flwr.studies.tables.given import as_sites
+from sadmm_flwr.studies.tables.new_rows import reusable
 from sadmm_flwr.studies.tables.options import Format
 from sadmm_flwr.studies.tables.sample import SPLITS
 from sadmm_flwr.studies.tables.selection import Selection
@@ -295,7 +295,7 @@ class Sources:
     )
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "sites", as_sites(self.sites))
+        object.__setattr__(self, "sites", reusable(self.sites))
         convert_fields(self, Sources, but=["sites"])
 
 
