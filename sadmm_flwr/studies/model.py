@@ -246,7 +246,7 @@ class Model:
 
         It takes the inputs that `transform` returns, and gives logits or the standardised target.
         """
-        from sadmm_flwr.problems.torch.from_torch import to_module
+        from sadmm_flwr.problems.torch.to_torch import to_module
 
         return to_module(self.network, self._layers)
 

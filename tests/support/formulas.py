@@ -1,4 +1,4 @@
-"""Random formulas, and a formula's columns on one table."""
+"""Makes random formulas, and builds a formula's columns on one table."""
 
 from dataclasses import replace
 
@@ -42,7 +42,7 @@ def as_table(data):
 
 
 def columns_of(text, data, table=None):
-    """By name. NumPy gives the statistics that the sites would."""
+    """Return a formula's design matrix by column name, with NumPy's statistics for the sites'."""
     table = table or as_table(data)
     formula, evaluation = parse_formula(text, list(data)), Evaluation(table)
 
@@ -65,9 +65,10 @@ def columns_of(text, data, table=None):
     while formula.statistics:
         formula = formula.substituted({node: statistic(node) for node in formula.statistics})
     formula = formula.mapped(with_levels)
-    names = [column.name for column in design.lay_out(formula)]
+    laid_out = design.lay_out(formula)
+    names = [column.name for column in laid_out]
     columns, built = frame.columns_of(formula, table, True), np.empty((len(names), len(data)))
     inputs = [columns[k] for k, slot in enumerate(frame.slots(formula)) if slot.role == frame.INPUT]
-    design.build(formula, inputs, [np.nan] * len(names), built)
+    design.Design(formula.variables, laid_out).build(inputs, np.full(len(names), np.nan), built)
     intercept = {"(Intercept)": np.ones(len(data))} if formula.intercept else {}
     return intercept | dict(zip(names, built, strict=True))

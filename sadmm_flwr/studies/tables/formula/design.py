@@ -192,11 +192,6 @@ def _multiply(
         out[unknown & (out != 0)] = mean
 
 
-def build(formula: Formula, variables: list[Column], means: Sequence[float], out: Array) -> None:
-    """Write the design matrix of a formula alone into `out`. See `Design.build`."""
-    Design(formula.variables, lay_out(formula)).build(variables, np.array(means), out)
-
-
 def lay_out(formula: Formula) -> list[BuiltColumn]:
     """Return the columns that a formula's terms give, with R's names and in R's order.
 
