@@ -23,12 +23,14 @@ from sadmm_flwr.federation.site.pipeline import TableSite
 from sadmm_flwr.flower import engines
 from sadmm_flwr.studies.channel import Channel, Federation
 from sadmm_flwr.studies.declarations import with_arguments_of
-from sadmm_flwr.studies.describe import table_one
-from sadmm_flwr.studies.describe.curves import SurvivalCurves, survival_curves
-from sadmm_flwr.studies.describe.display import Display
+from sadmm_flwr.studies.describe.curve_estimation import estimate_curves
+from sadmm_flwr.studies.describe.curves import SurvivalCurves
 from sadmm_flwr.studies.describe.options import CurvesOptions, DescribeOptions
+from sadmm_flwr.studies.describe.result import DescriptiveResult
 from sadmm_flwr.studies.describe.table_one import TableOne
+from sadmm_flwr.studies.describe.tabulation import tabulate
 from sadmm_flwr.studies.families import target_of
+from sadmm_flwr.studies.fit import ignored_options
 from sadmm_flwr.studies.fit import job as fitting
 from sadmm_flwr.studies.fit.fit_result import FitResult
 from sadmm_flwr.studies.fit.options import Sources, Study
@@ -40,7 +42,7 @@ from sadmm_flwr.studies.tables.sample import Sample, redraw
 from sadmm_flwr.studies.tables.selection import as_names
 
 Outcome = TypeVar("Outcome")
-Shown = TypeVar("Shown", bound=Display)
+Descriptive = TypeVar("Descriptive", bound=DescriptiveResult)
 Work = Callable[[Federation], Outcome]
 
 
@@ -48,7 +50,8 @@ Work = Callable[[Federation], Outcome]
 def fit(study: Study, command: str) -> FitResult:
     """Fit one model to the rows of all sites, without pooling the rows, as `sadmm fit` does.
 
-    The keyword arguments are that command's options, with underscores for dashes.
+    The keyword arguments are that command's options, with underscores for dashes. One that the
+    other options leave without effect gives a `UserWarning`.
 
     Parameters
     ----------
@@ -63,7 +66,8 @@ def fit(study: Study, command: str) -> FitResult:
     FitResult
         It prints as a table of coefficients, and has the model, its status and its scores.
     """
-    fitted = run(study, command)
+    _warn_caller(ignored_options.of_fit(study))
+    fitted = run(study, command, log_ignored_options=False)
     if not fitted.result.succeeded:
         warnings.warn(f"{fitted.status}: {fitted.message}", ConvergenceWarning, stacklevel=3)
     return fitted
@@ -73,7 +77,8 @@ def fit(study: Study, command: str) -> FitResult:
 def describe(options: DescribeOptions, command: str) -> TableOne:
     """Tabulate each column over all sites, by group and by site, as `sadmm describe` does.
 
-    The keyword arguments are that command's options, with underscores for dashes.
+    The keyword arguments are that command's options, with underscores for dashes. One that the
+    other options leave without effect gives a `UserWarning`.
 
     Parameters
     ----------
@@ -86,14 +91,16 @@ def describe(options: DescribeOptions, command: str) -> TableOne:
     TableOne
         It prints as the usual Table 1 of a study. Its `table()` and `summary()` have the figures.
     """
-    return run_describe(options, command)
+    _warn_caller(options.notes_on_ignored_options())
+    return run_describe(options, command, log_ignored_options=False)
 
 
 @with_arguments_of(CurvesOptions)
 def curves(options: CurvesOptions, command: str) -> SurvivalCurves:
     """Estimate Kaplan-Meier curves by group, with the log-rank test, as `sadmm curves` does.
 
-    The keyword arguments are that command's options, with underscores for dashes.
+    The keyword arguments are that command's options, with underscores for dashes. One that the
+    other options leave without effect gives a `UserWarning`.
 
     Parameters
     ----------
@@ -106,18 +113,38 @@ def curves(options: CurvesOptions, command: str) -> SurvivalCurves:
     SurvivalCurves
         It prints the medians and the test. Its `table()` and `summary()` have the curves.
     """
-    return run_curves(options, command)
+    _warn_caller(options.notes_on_ignored_options())
+    return run_curves(options, command, log_ignored_options=False)
 
 
-def run(study: Study, command: str, on_round: fitting.OnRound = None) -> FitResult:
+def _warn_caller(notes: list[str]) -> None:
+    """Issue each note as a `UserWarning`, at the line that called `fit`, `describe` or `curves`."""
+    for note in notes:
+        warnings.warn(note, UserWarning, stacklevel=4)
+
+
+def run(
+    study: Study,
+    command: str,
+    on_round: fitting.OnRound = None,
+    *,
+    log_ignored_options: bool = True,
+) -> FitResult:
     """Run a fit whose options are parsed, and write its result if they name a folder.
 
-    `command` is the call as the report shows it, and `on_round` gets each round's record.
+    `command` is the call as the report shows it, and `on_round` gets each round's record. The
+    notes on options without effect are logged like all others if `log_ignored_options` is true.
     """
     folder = as_path("out", study.out) if study.out else None
     if folder:
         output.claim(folder, study.overwrite, study.resume)
-    work = partial(fitting.fit, options=study, on_round=on_round, said=_notes_on_sites(study))
+    work = partial(
+        fitting.fit,
+        options=study,
+        on_round=on_round,
+        notes=_notes_on_sites(study),
+        log_ignored_options=log_ignored_options,
+    )
     fitted = consult(work, study, fitting.job_of(study))
     fitted.command = command
     if folder:
@@ -125,32 +152,46 @@ def run(study: Study, command: str, on_round: fitting.OnRound = None) -> FitResu
     return fitted
 
 
-def run_describe(options: DescribeOptions, command: str) -> TableOne:
-    """Run `describe` with parsed options. `command` is the call as the report shows it."""
-    ask = partial(table_one.describe, by_site=options.by_site)
-    return _run_descriptive(options, command, TableOne, ask)
+def run_describe(
+    options: DescribeOptions, command: str, *, log_ignored_options: bool = True
+) -> TableOne:
+    """Run `describe` with parsed options, and write its result if they name a folder.
+
+    `command` and `log_ignored_options` are as for `run`.
+    """
+    ask = partial(tabulate, by_site=options.by_site)
+    return _run_descriptive(options, command, TableOne, ask, log_ignored_options)
 
 
-def run_curves(options: CurvesOptions, command: str) -> SurvivalCurves:
-    """Run `curves` with parsed options. `command` is the call as the report shows it."""
-    ask = partial(survival_curves, times=options.listed_times())
-    return _run_descriptive(options, command, SurvivalCurves, ask)
+def run_curves(
+    options: CurvesOptions, command: str, *, log_ignored_options: bool = True
+) -> SurvivalCurves:
+    """Run `curves` with parsed options, and write its result if they name a folder.
+
+    `command` and `log_ignored_options` are as for `run`.
+    """
+    ask = partial(estimate_curves, times=options.listed_times())
+    return _run_descriptive(options, command, SurvivalCurves, ask, log_ignored_options)
 
 
 def _run_descriptive(
     options: DescribeOptions | CurvesOptions,
     command: str,
-    kind: type[Shown],
-    ask: Callable[[Channel, list[str]], Shown],
-) -> Shown:
+    kind: type[Descriptive],
+    ask: Callable[[Channel, list[str]], Descriptive],
+    log_ignored_options: bool,
+) -> Descriptive:
     """Get a result of the class `kind` from the sites with `ask`, and write it if asked to."""
     job = options.job()
     folder = as_path("out", options.out) if options.out else None
     if folder:
-        output.claim_for(folder, kind.name, options.overwrite)
+        output.claim_descriptive(folder, kind.name, options.overwrite)
+    ignored = options.notes_on_ignored_options()
+    if log_ignored_options:
+        fitting.warn(ignored)
     result = consult(lambda sites: ask(Channel(sites, job), _notes_on_sites(options)), options, job)
-    result.coverage.command = command
     fitting.warn(result.notes)
+    result.coverage = replace(result.coverage, command=command, notes=ignored + result.notes)
     if folder:
         output.write_descriptive(folder, result)
     return result

@@ -1,1 +1,1 @@
-"""The `sadmm` command."""
+"""Implements the `sadmm` command: its arguments, its subcommands and its terminal output."""

@@ -1,4 +1,4 @@
-"""Progress on stderr, results on stdout."""
+"""Shows a fit in the terminal: its progress on stderr, and its result on stdout."""
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -16,11 +16,17 @@ from sadmm_flwr.server.method import Record
 from sadmm_flwr.studies.fit import wording
 from sadmm_flwr.studies.fit.fit_result import FitResult
 
-_MOST_SITES_SHOWN, _MOST_TERMS_SHOWN = 12, 30
+_MOST_SITES_SHOWN = 12
+_MOST_TERMS_SHOWN = 30  # A table with standard errors is shown whatever its length.
+_WIDTH_IF_REDIRECTED = 120
 
 
 @contextmanager
 def progress(label: str, rounds: int, show: bool) -> Iterator[Callable[[Record], None]]:
+    """Show a progress bar over `rounds` rounds while the block runs, unless `show` is false.
+
+    It yields the function that moves the bar, which is to be called with each round's record.
+    """
     columns = TextColumn("{task.description:7}"), BarColumn(), TextColumn("{task.fields[state]}")
     with Progress(
         *columns,
@@ -40,16 +46,24 @@ def progress(label: str, rounds: int, show: bool) -> Iterator[Callable[[Record],
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
+    """Print a table of texts and numbers, with its first column flush left and the others right."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for index, name in enumerate(header):
         table.add_column(Text(name), justify="right" if index else "left", overflow="fold")
-    for row in rows:  # as Text, so that brackets in a name are not taken for markup
+    for row in rows:  # Rich would take the brackets in a plain string for markup.
         table.add_row(*(Text(printable(v) if isinstance(v, str) else figure(v)) for v in row))
-    Console(width=None if sys.stdout.isatty() else 120).print(table)
+    Console(width=None if sys.stdout.isatty() else _WIDTH_IF_REDIRECTED).print(table)
 
 
-def print_result(fitted: FitResult) -> None:
-    summary, table = fitted.summary(), fitted.coefficients
+def print_output_folder(folder: str) -> None:
+    """Tell the user in which folder the model and its report have been saved."""
+    print(f"\nThe model and report.html are in {printable(folder)}")
+
+
+def print_fit(fitted: FitResult) -> None:
+    """Print what was modelled, how the training ended, the estimates, the tests and the metrics."""
+    summary = fitted.summary()
+    table = fitted.coefficients
     print(fitted.model.statement, fitted.headline(), *fitted.facts(), sep="\n")
     print(
         f"objective {figure(summary['objective'])}; "
@@ -65,13 +79,22 @@ def print_result(fitted: FitResult) -> None:
     for section in fitted.sections():
         print_table(section.cells[0], section.cells[1:])
         print(f"{section.caption}\n" if section.caption else "")
-    keys = list(summary["metrics"])
-    parts = ["", "test_"] if "test_metrics" in summary else [""]
-    sites = list(summary["sites"].items()) if 1 < len(summary["sites"]) <= _MOST_SITES_SHOWN else []
+    _print_metrics(summary)
+
+
+def _print_metrics(summary: dict[str, Any]) -> None:
+    """Print a fit's metrics: a row for each site if there are few, and a row for all sites."""
+    metrics = list(summary["metrics"])
+    prefixes = ["", "test_"] if "test_metrics" in summary else [""]
+    header = ["site"]
+    for prefix in prefixes:
+        header += [f"{prefix}{name}".replace("_", " ") for name in ("rows", *metrics)]
+    sites = summary["sites"] if 1 < len(summary["sites"]) <= _MOST_SITES_SHOWN else {}
     rows = []
-    for name, site in [*sites, ("all", summary)]:
-        rows.append([name])
-        for part in parts:
-            rows[-1] += [site.get(f"{part}rows"), *map(site.get(f"{part}metrics", {}).get, keys)]
-    titles = [f"{part}{key}".replace("_", " ") for part in parts for key in ("rows", *keys)]
-    print_table(["site", *titles], rows)
+    for name, figures in [*sites.items(), ("all", summary)]:
+        row = [name]
+        for prefix in prefixes:
+            values = figures.get(f"{prefix}metrics", {})
+            row += [figures.get(f"{prefix}rows"), *(values.get(metric) for metric in metrics)]
+        rows.append(row)
+    print_table(header, rows)

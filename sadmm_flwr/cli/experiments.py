@@ -1,4 +1,4 @@
-"""The two experiments of Krishnamoorthy and Kungurtsev, with the settings behind their numbers."""
+"""Repeats the two experiments of Krishnamoorthy and Kungurtsev, with the authors' settings."""
 
 import math
 import time
@@ -19,11 +19,18 @@ from sadmm_flwr.flower.client import SADMMClient
 from sadmm_flwr.flower.simulation import simulate
 from sadmm_flwr.flower.strategy import SADMM
 from sadmm_flwr.problems.networks.network import Network
-from sadmm_flwr.problems.torch.from_torch import from_torch, to_module
+from sadmm_flwr.problems.problem import Problem
+from sadmm_flwr.problems.torch.from_torch import from_torch
+from sadmm_flwr.problems.torch.to_torch import to_module
+from sadmm_flwr.server.ignored_options import ignored_by_method
 from sadmm_flwr.server.method import Record
+from sadmm_flwr.server.settings import Settings
 from sadmm_flwr.studies import families
 from sadmm_flwr.studies.datasets import published_table
+from sadmm_flwr.studies.families.family import Rows
 from sadmm_flwr.studies.fit.fit_result import FitResult
+from sadmm_flwr.studies.fit.ignored_options import no_effect
+from sadmm_flwr.studies.fit.job import warn
 from sadmm_flwr.studies.model import Model
 from sadmm_flwr.studies.tables.design.summary import summarize
 from sadmm_flwr.studies.tables.sample import draw, split
@@ -32,20 +39,27 @@ from sadmm_flwr.studies.tables.selection import Selection
 
 @dataclass(frozen=True)
 class Experiment:
+    """Holds the settings in which one of the paper's experiments differs from the other."""
+
     rounds: int
-    epsilon_per_sample: bool  # the paper divides ε, and so D, by a site's rows
-    settings: dict[str, Any]
+    epsilon_per_sample: bool  # whether the paper divides ε, and so D, by a site's number of rows
+    settings: dict[str, Any]  # arguments of the strategy
 
 
 EXPERIMENTS = {
     "ccpp": Experiment(
-        200, True, {"switch_radius": 0.2, "switch_on": "stacked", "linearization": 1e4}
+        rounds=200,
+        epsilon_per_sample=True,
+        settings={"switch_radius": 0.2, "switch_on": "stacked", "linearization": 1e4},
     ),
     "robot": Experiment(
-        600, False, {"switch_radius": 1.2, "switch_on": "sum", "linearization": 1e3}
+        rounds=600,
+        epsilon_per_sample=False,
+        settings={"switch_radius": 1.2, "switch_on": "sum", "linearization": 1e3},
     ),
 }
-_COMMON: dict[str, Any] = {
+_SITES = 4
+_COMMON_SETTINGS: dict[str, Any] = {
     "rho": 100.0,
     "l1": 1.0,
     "penalize_bias": True,
@@ -58,9 +72,13 @@ _COMMON: dict[str, Any] = {
 
 
 def published_start(name: str, network: Network, seed: int) -> list[Array]:
+    """Return the parameters from which an experiment's network starts.
+
+    They are the authors' own for the power plant, and are drawn with `seed` for the robot.
+    """
     if name == "robot":
         return unflatten(np.random.default_rng(seed).standard_normal(network.size), network.shapes)
-    # The authors' draw, whose hidden weights are stored column by column.
+    # The authors store the hidden layer's weights column by column.
     arrays = unflatten(np.random.RandomState(12).rand(31), [(4, 5), *network.shapes[1:]])
     return [np.ascontiguousarray(arrays[0].T), *arrays[1:]]
 
@@ -76,39 +94,74 @@ def reproduce(
     engine: str = "local",
     on_round: Callable[[Record], None] | None = None,
 ) -> FitResult:
-    """`tolerance` is D in the paper's units; infinity takes no correctors."""
+    """Run the paper's experiment "ccpp" or "robot" by one method, and return the trained model.
+
+    `data` is the folder with the data files, which are otherwise downloaded. `tolerance` is the
+    paper's D in the paper's units, and with infinity the sites take no corrector steps. `rounds` is
+    the paper's number by default, and `on_round` is called with the record of each round.
+    """
     require_number("D", tolerance, positive=True, infinite=True)
-    started, experiment, selection = time.perf_counter(), EXPERIMENTS[name], Selection("-1")
-    parts = split(draw(published_table(name, data), selection), 4)
-    family = families.prepare({site: summarize(own) for site, own in parts.items()}, "auto", [])
-    preparation, network = family.preparation, family.network([5], "sigmoid")
-    rows = next(iter(parts.values())).table.rows
-    settings: dict[str, Any] = _COMMON | experiment.settings | {"method": method, "seed": seed}
-    settings["stationarity_tolerance"] = tolerance * (rows if experiment.epsilon_per_sample else 1)
+    started = time.perf_counter()
+    experiment = EXPERIMENTS[name]
+    samples = split(draw(published_table(name, data), Selection("-1")), _SITES)
+    family = families.prepare({site: summarize(each) for site, each in samples.items()}, "auto", [])
+    network = family.network([5], "sigmoid")
+    rows_per_site = next(iter(samples.values())).table.rows
+    settings = _settings(experiment, method, tolerance, seed, rows_per_site)
+    notes = _notes_on_ignored_options(name, settings, tolerance)
+    warn(notes)
     strategy = SADMM(on_round=on_round, **settings)
 
     module = to_module(network, published_start(name, network, seed))
-    loss = nn.CrossEntropyLoss() if preparation.labels else nn.MSELoss()
-    problems, encoded = {}, {site: family.encode(part.table) for site, part in parts.items()}
-    for site, own in encoded.items():
-        samples = TensorDataset(torch.from_numpy(own.features), torch.from_numpy(own["target"]))
-        problems[site] = from_torch(module, loss, samples)
+    loss = nn.CrossEntropyLoss() if family.preparation.labels else nn.MSELoss()
+    rows = {site: family.encode(sample.table) for site, sample in samples.items()}
+    problems = {site: _torch_problem(module, loss, rows[site]) for site in samples}
     clients = [SADMMClient(problem, site=site) for site, problem in problems.items()]
+    rounds = experiment.rounds if rounds is None else rounds
     with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", ConvergenceWarning
-        )  # the paper runs a fixed number of rounds
-        result = simulate(
-            strategy, clients, experiment.rounds if rounds is None else rounds, engine
-        )
+        # The paper runs a fixed number of rounds, whether or not they converge.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        result = simulate(strategy, clients, rounds, engine)
     if result.status == "failed":
         raise SADMMError(result.message)
     if result.status == "max_rounds":
         result.message = "ran a fixed number of rounds, as the paper does"
+
     for record in result.history:
         record.setdefault("lagrangian_per_sample", None)
-        record["max_epsilon_per_sample"] = record["max_epsilon"] and record["max_epsilon"] / rows
+        epsilon = record["max_epsilon"]
+        record["max_epsilon_per_sample"] = None if epsilon is None else epsilon / rows_per_site
     x = flatten(result.parameters)
-    scores = {site: {"train": family.score(problems[site], encoded[site], x)} for site in parts}
-    model = Model(preparation, network, result.parameters)
-    return FitResult(model, result, scores, settings, [], time.perf_counter() - started, True)
+    scores = {site: {"train": family.score(problems[site], rows[site], x)} for site in samples}
+    model = Model(family.preparation, network, result.parameters)
+    seconds = time.perf_counter() - started
+    return FitResult(model, result, scores, settings, notes, seconds, standardized=True)
+
+
+def _settings(
+    experiment: Experiment, method: str, tolerance: float, seed: int, rows_per_site: int
+) -> dict[str, Any]:
+    """Return the strategy's arguments for an experiment, without those that `method` ignores."""
+    if experiment.epsilon_per_sample:
+        tolerance *= rows_per_site
+    chosen: dict[str, Any] = {"method": method, "seed": seed, "stationarity_tolerance": tolerance}
+    settings = _COMMON_SETTINGS | experiment.settings | chosen
+    ignored = ignored_by_method(Settings(**settings))
+    return {name: value for name, value in settings.items() if name not in ignored}
+
+
+def _notes_on_ignored_options(name: str, settings: dict[str, Any], tolerance: float) -> list[str]:
+    """Return a note on `-D` and on `--seed`, if the user set one that this run does not use."""
+    notes = []
+    if tolerance != math.inf and "stationarity_tolerance" not in settings:
+        notes.append(no_effect("-D", f"the method {settings['method']} takes no corrector steps"))
+    if settings["seed"] and name == "ccpp" and settings["method"] != "ssadmm":
+        cause = "ccpp starts from the authors' weights, and only the method ssadmm is random"
+        notes.append(no_effect("--seed", cause))
+    return notes
+
+
+def _torch_problem(module: nn.Module, loss: nn.Module, rows: Rows) -> Problem:
+    """Return one site's problem: the loss of the torch `module`, summed over that site's rows."""
+    dataset = TensorDataset(torch.from_numpy(rows.features), torch.from_numpy(rows["target"]))
+    return from_torch(module, loss, dataset)

@@ -58,6 +58,8 @@ def parse_options(kind: type[Options], values: Mapping[str, Any], **others: Any)
 
     A key may have dashes for underscores, and the value None stands for the default. Keys that are
     not options of `kind` are ignored. `others` are passed on to `kind` as they are.
+
+    If `kind` has a field called `given`, it gets the names of the options that have a value here.
     """
     given = {key.replace("-", "_"): value for key, value in values.items() if value is not None}
     options = {}
@@ -66,6 +68,8 @@ def parse_options(kind: type[Options], values: Mapping[str, Any], **others: Any)
         if isinstance(each.default, bool) and not isinstance(value, bool):
             raise InputError(f"{each.name} must be true or false, not {value!r}")
         options[each.name] = value
+    if hasattr(kind, "given"):
+        others["given"] = tuple(name for name in options if name in given)
     return kind(**options, **others)
 
 

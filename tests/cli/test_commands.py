@@ -247,9 +247,11 @@ def test_the_uci_files_work_as_they_are(fit, shared):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_demo(sadmm, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    code, out, _ = sadmm("demo")
-    assert (code, out.count("converged")) == (0, 3)
+    code, out, err = sadmm("demo")
+    assert (code, out.count("converged"), out.count("not Algorithm 1")) == (0, 3, 3)
+    assert "warning" not in err
     assert "Calibration" in (tmp_path / "sadmm-demo.html").read_text(encoding="utf-8")
     assert json.loads(sadmm("demo", "--json")[1])["metrics"]["accuracy"] > 0.98

@@ -19,7 +19,8 @@ def rows(path):
 
 
 @pytest.mark.parametrize(
-    ("method", "mse"), [("admm", 0.0598), ("sadmm", 0.0598), ("ladmm", 0.0697)]
+    ("method", "mse"),
+    [pytest.param("admm", 0.0598, marks=pytest.mark.slow), ("sadmm", 0.0598), ("ladmm", 0.0697)],
 )
 def test_the_authors_traces(sadmm, shared, tmp_path, method, mse):
     options = ["--data", shared / "data", "--method", method, "--out", tmp_path, "--json"]
@@ -35,6 +36,29 @@ def test_the_authors_traces(sadmm, shared, tmp_path, method, mse):
     assert [int(row["exact_solves"]) for row in ours] == [4 * int(row["exact"]) for row in theirs]
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("options", "algorithm", "ignored"),
+    [
+        ("-D 0.01", "this is Algorithm 1", []),
+        ("--method ssadmm -D 0.01 --seed 1", "this is the stochastic variant of Algorithm 1", []),
+        ("--method admm -D 0.01", "this is a baseline, and not Algorithm 1", ["-D"]),
+        ("--method ladmm --seed 1", "this is a baseline, and not Algorithm 1", ["--seed"]),
+        ("--method newton --overwrite", "this is not Algorithm 1", ["--overwrite"]),
+    ],
+)
+def test_it_names_the_algorithm_and_warns_only_of_the_users_options(
+    sadmm, shared, options, algorithm, ignored
+):
+    arguments = "ccpp", "--data", shared / "data", "--rounds", 1, "--json", *options.split()
+    _, out, err = sadmm("reproduce", *arguments)
+    summary = json.loads(out)
+    assert algorithm in summary["algorithm_description"]
+    assert [note.split(" has no effect")[0] for note in summary["notes"]] == ignored
+    assert err.splitlines() == [f"warning: {note}" for note in summary["notes"]]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "bound"), [("ssadmm", 0.0227), ("sadmm", 0.005)])
 def test_power_plant_variants(shared, method, bound):
     """Without correctors ε reaches 0.0227 a row. Exact solves now and then keep it below that."""
@@ -43,6 +67,7 @@ def test_power_plant_variants(shared, method, bound):
     assert max(record["max_epsilon_per_sample"] for record in outcome.result.history) < bound
 
 
+@pytest.mark.slow
 def test_robot(shared):
     free, corrected = (reproduce("robot", shared / "data", "sadmm", bound) for bound in (np.inf, 1))
     assert min(each.summary()["metrics"]["accuracy"] for each in (free, corrected)) >= 0.99
@@ -55,8 +80,8 @@ def test_robot(shared):
     [
         ("ccpp", 597, "sadmm", 30),
         ("ccpp", 597, "newton", 20),
-        ("robot", 360, "sadmm", 50),
-        ("robot", 360, "newton", 30),
+        pytest.param("robot", 360, "sadmm", 50, marks=pytest.mark.slow),
+        pytest.param("robot", 360, "newton", 30, marks=pytest.mark.slow),
     ],
 )
 def test_the_defaults_need_few_rounds_on_sorted_rows(shared, name, goal, method, rounds):

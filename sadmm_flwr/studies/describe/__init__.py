@@ -1,1 +1,1 @@
-"""What comes before a model: the table of the patients, and their survival curves."""
+"""Describes the sites' rows without a model: in a study's Table 1, and in survival curves."""

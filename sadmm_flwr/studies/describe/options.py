@@ -1,21 +1,25 @@
-"""The options of `sadmm describe` and `sadmm curves`. Most are `fit`'s."""
+"""Declares and checks the options of `sadmm describe` and `sadmm curves`."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sadmm_flwr.common.errors import InputError
+from sadmm_flwr.common.text import listed
 from sadmm_flwr.studies.declarations import option, part_of, same_as
+from sadmm_flwr.studies.fit import ignored_options
 from sadmm_flwr.studies.fit.options import Output, Sources
 from sadmm_flwr.studies.queries.job import CURVES, DESCRIBE, Job
 from sadmm_flwr.studies.tables import cells
 from sadmm_flwr.studies.tables.naming import by_name
 from sadmm_flwr.studies.tables.options import Format
-from sadmm_flwr.studies.tables.selection import Selection, as_names
+from sadmm_flwr.studies.tables.selection import SITE, Selection, as_names
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Common(Output, Format, Sources):
+class DescriptiveOptions(Output, Format, Sources):
+    """Holds the options that `sadmm describe` and `sadmm curves` both take."""
+
     where: str = same_as(Selection, "where")
     site_column: str = same_as(Selection, "site_column")
     secure: bool = option(False, "sites", "see only masked sums over 3 sites or more")
@@ -24,9 +28,16 @@ class _Common(Output, Format, Sources):
         Format.__post_init__(self)
         Sources.__post_init__(self)
 
+    def notes_on_ignored_options(self) -> list[str]:
+        """Return a note on each option that was set, but that this run does not use."""
+        notes = ignored_options.of_sources(self) + ignored_options.of_format(self, self)
+        return notes + ignored_options.of_output(self.out, self.overwrite)
+
 
 @dataclass(frozen=True, kw_only=True)
-class DescribeOptions(_Common):
+class DescribeOptions(DescriptiveOptions):
+    """Holds all arguments of `describe`: the sites, the columns, and the groups to compare."""
+
     columns: Sequence[str] = option(
         (), "columns", "the columns to describe; by default all", "COLUMNS", separator=","
     )
@@ -36,13 +47,26 @@ class DescribeOptions(_Common):
 
     @property
     def by_site(self) -> bool:
-        """In one file that is not split by a column, `site` is a column like any other."""
-        key, several = cells.name_key(self.by), self.federation or len(by_name(self.sites)) > 1
+        """Return whether `--by` asks to compare the sites, and not the levels of a column.
+
+        If there is one file and no `--site-column`, a column called "site" is like any other.
+        """
+        key = cells.name_key(self.by)
         if self.site_column:
-            return key in ("site", cells.name_key(self.site_column))
-        return key == "site" and bool(several)
+            return key in (SITE, cells.name_key(self.site_column))
+        has_several_sites = bool(self.federation) or len(by_name(self.sites)) > 1
+        return key == SITE and has_several_sites
+
+    def notes_on_ignored_options(self) -> list[str]:
+        notes = super().notes_on_ignored_options()
+        left_out = set(map(cells.name_key, as_names(self.ignore)))
+        if both := [name for name in as_names(self.columns) if cells.name_key(name) in left_out]:
+            naming = f"naming {listed(both)} in --columns"
+            notes.append(ignored_options.no_effect(naming, "--ignore takes precedence"))
+        return notes
 
     def job(self) -> Job:
+        """Return the job that tells the sites which rows and columns are to be described."""
         if self.by_site and self.secure:
             raise InputError("--by site would show each site's own sums, which --secure hides")
         selection = Selection(
@@ -57,7 +81,9 @@ class DescribeOptions(_Common):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CurvesOptions(_Common):
+class CurvesOptions(DescriptiveOptions):
+    """Holds all arguments of `curves`: the sites, the formula, and the times to tabulate."""
+
     formula: str = option(
         "", "columns", "the curves to draw, such as 'Surv(time, event) ~ group', or ~ 1", "TEXT"
     )
@@ -66,14 +92,15 @@ class CurvesOptions(_Common):
     )
 
     def listed_times(self) -> list[float]:
+        """Return the numbers in `times`, sorted. Raise an `InputError` if one is not a time."""
         times = [cells.number(text, ".") for text in as_names(self.times)]
         if not all(time is not None and 0 <= time < math.inf for time in times):
             raise InputError(f"times must be numbers from 0, such as 6,12,24, not {self.times!r}")
         return sorted({time or 0.0 for time in times})
 
     def job(self) -> Job:
+        """Return the job that tells the sites which times, events and groups the curves are of."""
         if not self.formula:
             raise InputError("name the time and the event: --formula 'Surv(time, event) ~ group'")
-        self.listed_times()
         selection = Selection(formula=self.formula, where=self.where, site_column=self.site_column)
         return Job(selection, part_of(self, Format), "survival", purpose=CURVES, secure=self.secure)

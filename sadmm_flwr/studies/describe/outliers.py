@@ -1,4 +1,4 @@
-"""Finds a site that stands apart in a column, as one with other units or codes would."""
+"""Finds the sites whose values in a column are unlike the others', as with other units or codes."""
 
 import math
 from collections.abc import Iterator
@@ -6,50 +6,85 @@ from collections.abc import Iterator
 import numpy as np
 
 from sadmm_flwr.common.text import figure, quoted
-from sadmm_flwr.studies.describe.cells import Cell, compare
+from sadmm_flwr.studies.describe.comparisons import compare
+from sadmm_flwr.studies.describe.figures import ColumnFigures
 
-_FEWEST_ROWS, _FEWEST_FOR_SPREAD = 5, 20
-_DEVIATIONS, _ERRORS = 2.0, 4.0  # between its mean and the typical one; both must be passed
-_SPREAD = 5.0  # the ratio of its deviation to the typical one
-_SHARE, _P_VALUE = 0.5, 1e-4
+# These thresholds are rules of thumb. The typical value of a figure is its median over the sites.
+_FEWEST_VALUES = 5  # A site with fewer values is not compared.
+# A mean stands apart if it is this many standard deviations, and also this many standard errors,
+# from the typical mean.
+_STANDARD_DEVIATIONS = 2.0
+_STANDARD_ERRORS = 4.0
+# A standard deviation stands apart if it differs from the typical one by this factor, and rests on
+# at least this many values.
+_SPREAD_FACTOR = 5.0
+_FEWEST_VALUES_FOR_SPREAD = 20
+# A level's share stands apart if it is this far from the typical share, and a chi-square test of
+# the site against the others has a p-value below this one.
+_SHARE_DIFFERENCE = 0.5
+_P_VALUE = 1e-4
 
 
-def apart(column: str, by_site: dict[str, Cell]) -> Iterator[tuple[str, str]]:
-    """Each such site, with a note. The typical figure is the median over the sites."""
-    cells = {site: cell for site, cell in by_site.items() if cell.present >= _FEWEST_ROWS}
-    for site, cell in cells.items() if len(cells) > 1 else ():
-        # Of two sites neither is typical, so each is held against the other.
-        peers = [own for name, own in cells.items() if len(cells) > 2 or name != site]
-        why = _by_share(cell, peers) if cell.counts is not None else _by_moments(cell, peers)
-        if why:
-            note = f"site {quoted(site)} stands apart in {quoted(column)}: {why}"
-            yield site, f"{note}; check its {'units' if cell.counts is None else 'codes'}"
-    if empty := [site for site, cell in by_site.items() if cell.rows and not cell.present]:
-        for site in empty if cells else ():
+def outlying_sites(column: str, by_site: dict[str, ColumnFigures]) -> Iterator[tuple[str, str]]:
+    """Yield each site whose values in a column are unlike the other sites', with a note on why.
+
+    A site that has no value at all, while others have some, counts as such a site too.
+    """
+    compared = {site: each for site, each in by_site.items() if each.present >= _FEWEST_VALUES}
+    if not compared:
+        return
+    for site, figures in compared.items():
+        # Of two sites neither is typical, so each is compared with the other one alone.
+        peers = [peer for name, peer in compared.items() if len(compared) > 2 or name != site]
+        if not peers:
+            continue
+        if figures.counts is None:
+            reason, suspects = _unusual_moment(figures, peers), "units"
+        else:
+            reason, suspects = _unusual_share(figures, peers), "codes"
+        if reason:
+            finding = f"site {quoted(site)} stands apart in {quoted(column)}"
+            yield site, f"{finding}: {reason}; check its {suspects}"
+    for site, figures in by_site.items():
+        if figures.rows and not figures.present:
             yield site, f"site {quoted(site)} has no value of {quoted(column)}"
 
 
-def _by_moments(cell: Cell, peers: list[Cell]) -> str | None:
-    mean = float(np.median([own.mean or 0.0 for own in peers]))
-    deviation = float(np.median([own.deviation or 0.0 for own in peers]))
-    own_mean, own = cell.mean or 0.0, cell.deviation or 0.0
-    gap, error = abs(own_mean - mean), max(own, deviation) / math.sqrt(cell.present)
-    if gap > max(_DEVIATIONS * min(own or deviation, deviation), _ERRORS * error, 1e-9 * abs(mean)):
-        return f"its mean is {figure(own_mean, 3)}, against {figure(mean, 3)}"
-    if (
-        cell.present >= _FEWEST_FOR_SPREAD
-        and max(own, deviation) > _SPREAD * min(own, deviation) > 0
-    ):
-        return f"its deviation is {figure(own, 3)}, against {figure(deviation, 3)}"
+def _unusual_moment(site: ColumnFigures, peers: list[ColumnFigures]) -> str | None:
+    """Say how a site's mean or standard deviation differs from the typical one of `peers`.
+
+    Returns None if neither is far from it.
+    """
+    typical_mean = float(np.median([peer.mean or 0.0 for peer in peers]))
+    typical_sd = float(np.median([peer.standard_deviation or 0.0 for peer in peers]))
+    mean, sd = site.mean or 0.0, site.standard_deviation or 0.0
+    standard_error = max(sd, typical_sd) / math.sqrt(site.present)
+    allowed_distance = max(
+        _STANDARD_DEVIATIONS * min(sd or typical_sd, typical_sd),
+        _STANDARD_ERRORS * standard_error,
+        1e-9 * abs(typical_mean),  # Constant columns may differ by a rounding error.
+    )
+    if abs(mean - typical_mean) > allowed_distance:
+        return f"its mean is {figure(mean, 3)}, against {figure(typical_mean, 3)}"
+    spreads_differ = max(sd, typical_sd) > _SPREAD_FACTOR * min(sd, typical_sd) > 0
+    if spreads_differ and site.present >= _FEWEST_VALUES_FOR_SPREAD:
+        return f"its standard deviation is {figure(sd, 3)}, against {figure(typical_sd, 3)}"
     return None
 
 
-def _by_share(cell: Cell, peers: list[Cell]) -> str | None:
-    others = [own for own in peers if own is not cell]
-    counts = {level: sum((own.counts or {})[level] for own in others) for level in cell.shares}
-    test = compare([cell, Cell(0, sum(counts.values()), counts)])
-    for level, share in cell.shares.items() if test and test.p_value < _P_VALUE else ():
-        typical = float(np.median([own.shares[level] or 0.0 for own in peers]))
-        if abs((share or 0.0) - typical) > _SHARE:
+def _unusual_share(site: ColumnFigures, peers: list[ColumnFigures]) -> str | None:
+    """Say which category is far more or less common at a site than is typical of `peers`.
+
+    Returns None if there is no such category, or if chance could explain the difference.
+    """
+    others = [peer.counts or {} for peer in peers if peer is not site]
+    counts = {level: sum(other[level] for other in others) for level in site.shares}
+    total = sum(counts.values())
+    test = compare([site, ColumnFigures(total, total, counts)])
+    if not (test and test.p_value < _P_VALUE):
+        return None
+    for level, share in site.shares.items():
+        typical = float(np.median([peer.shares[level] or 0.0 for peer in peers]))
+        if abs((share or 0.0) - typical) > _SHARE_DIFFERENCE:
             return f"{share:.0%} are {quoted(level)}, against {typical:.0%}"
     return None

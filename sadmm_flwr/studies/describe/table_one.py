@@ -1,258 +1,255 @@
-"""`sadmm describe`: every column's figures overall, by a column's groups, and by site."""
+"""Holds the result of `sadmm describe`, a study's Table 1, and formats it for printing."""
 
 import math
 from dataclasses import asdict, dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from sadmm_flwr.common.arrays import Array, Sums, add_up, flatten
-from sadmm_flwr.common.errors import SADMMError
-from sadmm_flwr.common.text import alphabetical, figure, printable, quoted
-from sadmm_flwr.studies.channel import Channel, complaint
-from sadmm_flwr.studies.describe import outliers
-from sadmm_flwr.studies.describe.cells import Cell, Comparison, compare, standardized_difference
-from sadmm_flwr.studies.describe.display import Display, Grid
-from sadmm_flwr.studies.describe.survey import Coverage, Survey
+from sadmm_flwr.common.text import figure, printable, quoted
+from sadmm_flwr.studies.describe.comparisons import FEWEST_EXPECTED, GroupTest
+from sadmm_flwr.studies.describe.figures import ColumnFigures
+from sadmm_flwr.studies.describe.result import Coverage, DescriptiveResult, TextTable
 from sadmm_flwr.studies.fit.wording import p_value
-from sadmm_flwr.studies.queries.groups import GroupMoments, GroupRanks, Part
-from sadmm_flwr.studies.tables import quantiles
-from sadmm_flwr.studies.tables.groups import Located, combinations
+from sadmm_flwr.studies.tables.selection import SITE
 
-SITE = "site"
-_QUARTILES = (0.25, 0.5, 0.75)
-_EDGES = 100  # for a quantile, in each exchange
-# Of a column's deviation, which in a skewed one can be many thousand times the median.
-_RESOLUTION = 1e-7
-_FEWEST_FOR_MASKED_QUARTILES = 10
-_MOST_SITES_WITH_QUARTILES = 30
-_ALL = slice(None)
+# Under both masks and site rules, a set of rows with fewer values than this gets no quartiles.
+FEWEST_FOR_MASKED_QUARTILES = 10
+_MOST_NAMED_RESOLUTIONS = 12
+_MOST_DECIMALS = 7
 
 
 @dataclass
-class Described:
-    """One column."""
+class DescribedColumn:
+    """Holds all that Table 1 says about one column: overall, in each group and at each site."""
 
     name: str
-    overall: Cell
-    groups: dict[str, Cell]
-    sites: dict[str, Cell]
-    resolution: float | None = None  # a quartile is at most this much too high
-    comparison: Comparison | None = None
-    difference: float | None = None
-    apart: list[str] = field(default_factory=list)  # the sites that stand apart in it
+    overall: ColumnFigures
+    groups: dict[str, ColumnFigures]
+    sites: dict[str, ColumnFigures]
+    resolution: float | None = None  # A quartile is too high by at most this much.
+    comparison: GroupTest | None = None  # the test of a difference between the groups
+    difference: float | None = None  # the standardised difference between the groups
+    apart: list[str] = field(default_factory=list)  # the sites whose values are unlike the others'
 
-    def figures(self) -> dict[str, Any]:
-        found: dict[str, Any] = {"overall": self.overall.figures()}
-        for key, cells in (("groups", self.groups), ("sites", self.sites)):
-            found[key] = {name: cell.figures() for name, cell in cells.items()}
-        found |= {"resolution": self.resolution, "standardized_difference": self.difference}
-        return found | {"test": self.comparison and asdict(self.comparison), "apart": self.apart}
+    @property
+    def groups_are_sites(self) -> bool:
+        """Return whether the groups that are compared are the sites, as under `--by site`."""
+        return self.groups is self.sites
+
+    def summary(self) -> dict[str, Any]:
+        """Return the column's figures and its test in a dictionary, as `--json` prints them."""
+        return {
+            "overall": self.overall.summary(),
+            "groups": {name: figures.summary() for name, figures in self.groups.items()},
+            "sites": {name: figures.summary() for name, figures in self.sites.items()},
+            "resolution": self.resolution,
+            "standardized_difference": self.difference,
+            "test": asdict(self.comparison) if self.comparison else None,
+            "apart": self.apart,
+        }
 
 
 @dataclass(repr=False)
-class TableOne(Display):
-    """What `describe` returns. It prints as the table."""
+class TableOne(DescriptiveResult):
+    """Holds the figures of each column that `describe` found, and prints as a study's Table 1."""
 
     coverage: Coverage
-    by: str
-    columns: list[Described]
-    blurred: bool = False  # the sites' rules hid single values from the quartiles
+    by: str  # the column whose levels are the groups, or "site", or "" without groups
+    columns: list[DescribedColumn]
+    # Whether the sites' rules replaced values by the mean of their neighbours for the quartiles.
+    blurred: bool = False
 
     name = "description"
 
     @property
     def title(self) -> str:
-        return f"Description of {self.coverage}{f', by {quoted(self.by)}' * bool(self.by)}"
+        title = f"Description of {self.coverage}"
+        return f"{title}, by {quoted(self.by)}" if self.by else title
 
     def summary(self) -> dict[str, Any]:
-        """What `--json` prints."""
-        columns = {column.name: column.figures() for column in self.columns}
-        own = {"described": self.title, "by": self.by or None, "columns": columns}
-        return own | {"blurred": self.blurred} | self.coverage.summary()
+        """Return every figure of the table in a dictionary, as `--json` prints it."""
+        return {
+            "described": self.title,
+            "by": self.by or None,
+            "columns": {column.name: column.summary() for column in self.columns},
+            "blurred": self.blurred,
+            **self.coverage.summary(),
+        }
 
     def table(self) -> list[dict[str, Any]]:
-        """The rows of description.csv: one for each column, set of rows and level."""
+        """Return the rows of description.csv: each column overall, in each group and at each site.
+
+        A categorical column has a row for each of its levels there.
+        """
         rows = []
         for column in self.columns:
             test = column.comparison
-            compared: dict[str, Any] = {"standardized_difference": column.difference}
-            compared |= {"test": test and test.test, "p_value": test and test.p_value}
-            sets = [("", {"": column.overall}), (self.by, column.groups)]
-            for by, cells in sets + [(SITE, column.sites)] * (column.sites is not column.groups):
-                for group, cell in cells.items():
-                    where = {"column": column.name, "by": by, "group": group}
-                    rows += [
-                        where | own | ({} if by else compared) for own in _rows_of(cell, column)
-                    ]
+            comparison = {
+                "standardized_difference": column.difference,
+                "test": test.test if test else None,
+                "p_value": test.p_value if test else None,
+            }
+            rows += [row | comparison for row in _csv_rows(column, "", "", column.overall)]
+            for group, figures in column.groups.items():
+                rows += _csv_rows(column, self.by, group, figures)
+            if not column.groups_are_sites:
+                for site, figures in column.sites.items():
+                    rows += _csv_rows(column, SITE, site, figures)
         return rows
 
-    def grids(self) -> list[Grid]:
+    def main_tables(self) -> list[TextTable]:
+        tables = [self._table_by_group()]
+        if self.columns[0].sites and not self.columns[0].groups_are_sites:
+            tables.append(self._table_by_site())
+        return tables
+
+    def _table_by_group(self) -> TextTable:
+        """Return the printed table of all rows and of each group, with the groups' comparison."""
         first = self.columns[0]
         header = ["", _heading("overall", first.overall)]
-        header += [_heading(name, cell) for name, cell in first.groups.items()]
-        main = [header + ["std. diff.", "p"] * bool(self.by)]
-        by_site = [["", *(_heading(name, cell) for name, cell in first.sites.items())]]
+        header += [_heading(name, figures) for name, figures in first.groups.items()]
+        if self.by:
+            header += ["std. diff.", "p"]
+        cells = [header]
         for column in self.columns:
-            test, lines = (
-                column.comparison,
-                _lines(column, [column.overall, *column.groups.values()]),
-            )
-            p = "" if test is None else p_value(test.p_value) + "†" * test.doubtful
-            ends = [["" if column.difference is None else f"{column.difference:.2f}", p]]
-            ends += [["", ""]] * len(lines)
-            main += [line + end * bool(self.by) for line, end in zip(lines, ends, strict=False)]
-            marks = ["*" * (site in column.apart) for site in column.sites]
-            by_site += _lines(column, list(column.sites.values()), marks)
-        grids = [Grid("", main, self._captions())]
-        if first.sites and first.sites is not first.groups:
-            starred = any(column.apart for column in self.columns)
-            grids.append(Grid("By site", by_site, "* stands apart from the other sites." * starred))
-        return grids
+            top, *below = _printed_rows(column, [column.overall, *column.groups.values()])
+            if self.by:
+                top += _comparison_cells(column)
+                below = [[*row, "", ""] for row in below]
+            cells += [top, *below]
+        sentences = ["Shares are of the rows that have a value."]
+        sentences += self._caption_on_quartiles() + self._caption_on_tests()
+        return TextTable("", cells, " ".join(sentences))
 
-    def _captions(self) -> str:
-        lines = ["Shares are of the rows that have a value."]
-        if steps := [(c.name, c.resolution) for c in self.columns if c.resolution]:
-            shown = ", ".join(f"{step:g} for {quoted(name)}" for name, step in steps[:12])
-            lines.append(f"Quartiles are resolved to {shown}{', and so on' * (len(steps) > 12)}.")
-        if steps and self.blurred:
-            lines.append(
+    def _table_by_site(self) -> TextTable:
+        """Return the printed table of each site's figures, with a star on any that stand apart."""
+        sites = self.columns[0].sites
+        cells = [["", *(_heading(name, figures) for name, figures in sites.items())]]
+        for column in self.columns:
+            rows = _printed_rows(column, list(column.sites.values()))
+            for index, site in enumerate(column.sites, start=1):
+                if site in column.apart:
+                    rows[0][index] += "*"
+            cells += rows
+        has_stars = any(column.apart for column in self.columns)
+        caption = "* stands apart from the other sites." if has_stars else ""
+        return TextTable("By site", cells, caption)
+
+    def _caption_on_quartiles(self) -> list[str]:
+        """Return the caption's sentences on how precise the quartiles are, and which are hidden."""
+        numeric = [column for column in self.columns if column.resolution]
+        if not numeric:
+            return []
+        named = numeric[:_MOST_NAMED_RESOLUTIONS]
+        steps = [f"{column.resolution:g} for {quoted(column.name)}" for column in named]
+        if len(numeric) > len(named):
+            steps.append("and so on")
+        sentences = [f"Quartiles are resolved to {', '.join(steps)}."]
+        if self.blurred:
+            sentences.append(
                 "Under the sites' rules, each value counts as the mean of a few neighbours, "
-                "rounded to at most a twentieth of itself and of the deviation at its site."
+                "rounded to at most a twentieth of itself and of the standard deviation at its "
+                "site."
             )
-        cells = (
-            cell for c in self.columns if c.resolution for cell in [c.overall, *c.groups.values()]
-        )
-        if any(cell.present and not cell.quartiles for cell in cells):
-            lines.append(f"Fewer than {_FEWEST_FOR_MASKED_QUARTILES} values get no quartiles.")
+        shown = [each for column in numeric for each in (column.overall, *column.groups.values())]
+        if any(figures.present and not figures.quartiles for figures in shown):
+            sentences.append(f"Fewer than {FEWEST_FOR_MASKED_QUARTILES} values get no quartiles.")
+        return sentences
+
+    def _caption_on_tests(self) -> list[str]:
+        """Return the caption's sentences that name the tests, and explain a p-value's dagger."""
         tests = [column.comparison for column in self.columns if column.comparison]
-        if tests:
-            lines.append(f"Tests: {', '.join(dict.fromkeys(test.test for test in tests))}.")
+        if not tests:
+            return []
+        sentences = [f"Tests: {', '.join(dict.fromkeys(test.test for test in tests))}."]
         if any(test.doubtful for test in tests):
-            lines.append("† A cell expects fewer than 5 rows, so this p-value is rough.")
-        return " ".join(lines)
+            sentences.append(
+                f"† A cell expects fewer than {FEWEST_EXPECTED} rows, so this p-value is rough."
+            )
+        return sentences
 
 
-def _rows_of(cell: Cell, column: Described) -> list[dict[str, Any]]:
-    figures = cell.figures()
-    counts, shares = figures.pop("counts", None), figures.pop("shares", None)
+def _csv_rows(
+    column: DescribedColumn, by: str, group: str, figures: ColumnFigures
+) -> list[dict[str, Any]]:
+    """Return the CSV file's rows for a column in one group: one for each level, or else one."""
+    values = figures.summary()
+    counts = values.pop("counts", None)
+    shares = values.pop("shares", None)
+    row = {"column": column.name, "by": by, "group": group, "level": None} | values
     if counts is None:
-        return [{"level": None} | figures | {"resolution": column.resolution}]
-    return [{"level": k} | figures | {"count": n, "share": shares[k]} for k, n in counts.items()]
-
-
-def _heading(name: str, cell: Cell) -> str:
-    return f"{printable(name, 40)} (n = {cell.rows:,})"
-
-
-def _lines(column: Described, cells: list[Cell], marks: list[str] | None = None) -> list[list[str]]:
-    name, overall = printable(column.name, 60), column.overall
-    if overall.counts is not None:
-        lines = [[f"{name}, n (%)", *[""] * len(cells)]]
-        lines += [[f"  {printable(k, 60)}", *(_share(c, k) for c in cells)] for k in overall.counts]
-    else:
-        scale = overall.deviation or abs(overall.mean or 0.0) or 1.0
-        # In a skewed column, the lower quartile and the median need more digits than the mean.
-        gaps = [g for g in np.diff(overall.quartiles) if (column.resolution or 0) < g < scale / 10]
-        number, quartile = (partial(_number, own) for own in (scale, min([scale, *gaps])))
-        means = (f"{number(c.mean)} ({number(c.deviation)})" if c.present else "–" for c in cells)
-        medians = (
-            "{1} [{0}, {2}]".format(*map(quartile, c.quartiles)) if c.quartiles else "–"
-            for c in cells
-        )
-        lines = [[f"{name}, mean (SD)", *means], ["  median [quartiles]", *medians]]
-    if overall.present < overall.rows:
-        lines.append(["  missing", *(f"{cell.rows - cell.present:,}" for cell in cells)])
-    lines[0][1:] = [
-        own + mark for own, mark in zip(lines[0][1:], marks or [""] * len(cells), strict=True)
+        return [row | {"resolution": column.resolution}]
+    return [
+        row | {"level": level, "count": count, "share": shares[level]}
+        for level, count in counts.items()
     ]
-    return lines
 
 
-def _number(scale: float, value: float | None) -> str:
-    """With the decimals that show three digits of `scale`."""
-    places = max(2 - math.floor(math.log10(scale)), 0)
-    return "–" if value is None else f"{value:,.{places}f}" if places < 8 else figure(value, 4)
+def _heading(name: str, figures: ColumnFigures) -> str:
+    """Return the header cell of a group or a site, such as "placebo (n = 120)"."""
+    return f"{printable(name, 40)} (n = {figures.rows:,})"
 
 
-def _share(cell: Cell, level: str) -> str:
-    count = (cell.counts or {})[level]
-    return f"{count:,} ({100 * count / cell.present:.1f})" if cell.present else "–"
+def _comparison_cells(column: DescribedColumn) -> list[str]:
+    """Return a column's standardised difference and p-value as text. A dagger marks a rough p."""
+    difference = "" if column.difference is None else f"{column.difference:.2f}"
+    if (test := column.comparison) is None:
+        return [difference, ""]
+    dagger = "†" if test.doubtful else ""
+    return [difference, p_value(test.p_value) + dagger]
 
 
-def describe(channel: Channel, notes: list[str], by_site: bool) -> TableOne:
-    survey = Survey.of(channel, notes)
-    channel, pooled, coverage = survey.channel, survey.pooled, survey.coverage
-    by, names = pooled.with_role("by"), pooled.with_role("input")
-    grouping, located = list(map(survey.locate, by)), list(map(survey.locate, names))
-    groups = ["".join(own) for own in combinations([column.levels for column in grouping])]
-    centers = [pooled.moments(name)[0] for name in names]
-    answers, lacking = channel.ask(GroupMoments(grouping, located, centers))
-    if lacking:
-        raise SADMMError(complaint(lacking))
-    sites = {} if coverage.masked or len(coverage.sites) < 2 else answers
-    table, total = (
-        TableOne(coverage, SITE if by_site else "".join(by), []),
-        add_up(answers.values()),
-    )
-    for place, name in enumerate(names):
-        cell = partial(_cell, place, located[place].levels, centers[place])
-        in_groups = {group: cell(total, slice(k, k + 1)) for k, group in enumerate(groups) if by}
-        at_sites = {site: cell(sites[site]) for site in alphabetical(sites)}
-        table.columns.append(
-            Described(name, cell(total), at_sites if by_site else in_groups, at_sites)
-        )
-    table.blurred = _find_quartiles(channel, table.columns, grouping, located)
-    for column in table.columns:
-        cells = list(column.groups.values())
-        column.comparison, column.difference = compare(cells), standardized_difference(cells)
-        for site, note in outliers.apart(column.name, column.sites):
-            column.apart.append(site)
-            notes.append(note)
-    if by_site and not sites:
-        notes.append("the rows are all of one site, so there is nothing to compare")
-    return table
+def _printed_rows(column: DescribedColumn, groups: list[ColumnFigures]) -> list[list[str]]:
+    """Return the rows of Table 1 that describe one column: a label, and a cell for each group."""
+    name = printable(column.name, 60)
+    if column.overall.counts is not None:
+        rows = [[f"{name}, n (%)", *("" for _ in groups)]]
+        for level in column.overall.counts:
+            counts = [_count_and_percentage(group, level) for group in groups]
+            rows.append([f"  {printable(level, 60)}", *counts])
+    else:
+        means = [_mean_and_sd(group, column.overall.scale) for group in groups]
+        medians = [_median_and_quartiles(group, _scale_of_quartiles(column)) for group in groups]
+        rows = [[f"{name}, mean (SD)", *means], ["  median [quartiles]", *medians]]
+    if column.overall.missing:
+        rows.append(["  missing", *(f"{group.missing:,}" for group in groups)])
+    return rows
 
 
-def _cell(place: int, levels: list[str], center: float, sums: Sums, groups: slice = _ALL) -> Cell:
-    return Cell.of(sums["rows"][groups].sum(), sums[str(place)][groups].sum(axis=0), levels, center)
+def _scale_of_quartiles(column: DescribedColumn) -> float:
+    """Return the size of the smallest differences that a column's printed quartiles must show.
+
+    In a skewed column the lower quartile and the median lie close, and need more decimals than the
+    mean does.
+    """
+    scale = column.overall.scale
+    distances = np.diff(column.overall.quartiles)
+    small = [distance for distance in distances if (column.resolution or 0) < distance < scale / 10]
+    return min([scale, *small])
 
 
-def _find_quartiles(
-    channel: Channel, columns: list[Described], grouping: list[Located], located: list[Located]
-) -> bool:
-    """Fills in the numeric columns' cells, and says whether the sites blurred their values."""
-    targets: list[tuple[Part, Cell, float]] = []
-    for place, column in enumerate(columns):
-        if column.overall.counts is None and column.overall.present:
-            scale = column.overall.deviation or abs(column.overall.mean or 0.0) or 1.0
-            column.resolution = 10.0 ** math.floor(math.log10(_RESOLUTION * scale))
-            cells = [(Part(place), column.overall)]
-            cells += [(Part(place, k), c) for k, c in enumerate(column.groups.values()) if grouping]
-            if len(column.sites) <= _MOST_SITES_WITH_QUARTILES:
-                cells += [(Part(place, site=site), cell) for site, cell in column.sites.items()]
-            targets += [(part, cell, column.resolution) for part, cell in cells if cell.present]
-    wanted = {
-        str(key): quantiles.Wanted(
-            cell.present, cell.mean or 0.0, cell.deviation or 0.0, _QUARTILES, step
-        )
-        for key, (_, cell, step) in enumerate(targets)
-    }
-    blurred = []
+def _count_and_percentage(figures: ColumnFigures, level: str) -> str:
+    count = (figures.counts or {})[level]
+    return f"{count:,} ({100 * count / figures.present:.1f})" if figures.present else "–"
 
-    def count(edges: dict[str, Array]) -> dict[str, Array]:
-        parts, sizes = [targets[int(key)][0] for key in edges], list(map(len, edges.values()))
-        sums = channel.total(
-            GroupRanks(grouping, located, parts, sizes, flatten(list(edges.values())))
-        )
-        blurred.append(sums["blurred"] > 0.5)
-        return dict(zip(edges, np.split(sums["counts"], np.cumsum(sizes), axis=1), strict=False))
 
-    for key, found in quantiles.pooled_quantiles(wanted, count, _EDGES).items():
-        # Under masks a site may have a row or two of a group, and so no neighbours to blur them
-        # with. The quartiles, the mean and the deviation of five such rows would give all five.
-        cell, exposed = targets[int(key)][1], channel.job.secure and any(blurred)
-        if not (exposed and cell.present < _FEWEST_FOR_MASKED_QUARTILES):
-            cell.quartiles = found
-    return any(blurred)
+def _mean_and_sd(figures: ColumnFigures, scale: float) -> str:
+    if not figures.present:
+        return "–"
+    return f"{_rounded(figures.mean, scale)} ({_rounded(figures.standard_deviation, scale)})"
+
+
+def _median_and_quartiles(figures: ColumnFigures, scale: float) -> str:
+    if not figures.quartiles:
+        return "–"
+    lower, median, upper = (_rounded(quartile, scale) for quartile in figures.quartiles)
+    return f"{median} [{lower}, {upper}]"
+
+
+def _rounded(value: float | None, scale: float) -> str:
+    """Format a value with as many decimals as would show three significant digits of `scale`."""
+    if value is None:
+        return "–"
+    decimals = max(2 - math.floor(math.log10(scale)), 0)
+    return f"{value:,.{decimals}f}" if decimals <= _MOST_DECIMALS else figure(value, 4)

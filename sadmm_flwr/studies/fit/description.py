@@ -2,9 +2,10 @@
 
 import math
 
-from sadmm_flwr.common.text import counted, figure, is_small, printable, quoted
+from sadmm_flwr.common.small_counts import is_small
+from sadmm_flwr.common.text import counted, figure, printable, quoted
 from sadmm_flwr.common.version import __version__
-from sadmm_flwr.studies.fit import wording
+from sadmm_flwr.studies.fit import algorithms, wording
 from sadmm_flwr.studies.fit.record import FitRecord
 from sadmm_flwr.studies.tables import accounts
 from sadmm_flwr.studies.tables.formula.rows import FILTERED
@@ -59,8 +60,13 @@ def random_intercept(fitted: FitRecord) -> list[str]:
     return [f"{line}; {correlation} on the latent scale"]
 
 
+def algorithm(fitted: FitRecord) -> str:
+    """Describe the algorithm that trained the model, and say whether it is the paper's."""
+    return algorithms.in_words(fitted.algorithm, fitted.settings)
+
+
 def facts(fitted: FitRecord) -> list[str]:
-    """Return the lines above the coefficients: the formula, the rows and the likelihood."""
+    """Return the lines above the coefficients: the formula, rows, likelihood and algorithm."""
     lines = []
     if formula := fitted.model.preparation.formula:
         lines.append(formula.text)
@@ -69,7 +75,9 @@ def facts(fitted: FitRecord) -> list[str]:
     if fitted.statistics:
         lines.append(f"with {_listed_statistics(fitted.statistics)}")
     lines.append("; ".join([size(fitted), *likelihood(fitted.figures())]))
-    return list(map(printable, lines + random_intercept(fitted)))
+    lines += random_intercept(fitted)
+    lines.append(f"algorithm {fitted.algorithm}: {algorithm(fitted)}")
+    return list(map(printable, lines))
 
 
 def _listed_statistics(values: dict[str, float]) -> str:
@@ -139,7 +147,7 @@ def _on_estimation(fitted: FitRecord) -> list[str]:
         masked = any(summary.members for summary in fitted.summaries.values())
         sums = "masked sums" if masked else "sums"
         text += f", from {sums} over each site's rows, without pooling the rows"
-    sentences = [f"{text}."]
+    sentences = [f"{text}.", f"The optimiser was {algorithm(fitted)}."]
     if fitted.status != "converged":
         sentences.append(
             f"The fit did not converge to a finite optimum of all rows ({fitted.status})."

@@ -105,7 +105,7 @@ class FitResult(FitRecord):
         return description.methods(self)
 
     def facts(self) -> list[str]:
-        """Return the lines above the coefficients: the formula, the rows and the likelihood."""
+        """Return the lines above the coefficients: the formula, rows, likelihood and algorithm."""
         return description.facts(self)
 
     def headline(self) -> str:
@@ -136,6 +136,8 @@ class FitResult(FitRecord):
             "status": result.status,
             "message": result.message,
             "method": self.settings["method"],
+            "algorithm": self.algorithm,
+            "algorithm_description": description.algorithm(self),
             "task": self.model.preparation.task,
             "target": self.model.preparation.target,
             "l1": self.settings["l1"],

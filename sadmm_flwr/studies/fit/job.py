@@ -11,11 +11,21 @@ from sadmm_flwr.common.arrays import Sums, flatten, unflatten
 from sadmm_flwr.common.errors import ConvergenceWarning, SADMMError
 from sadmm_flwr.protocol.result import Result
 from sadmm_flwr.server import verdicts
+from sadmm_flwr.server.ignored_options import ignored_by_method
 from sadmm_flwr.server.method import Record
 from sadmm_flwr.server.rounds import endings
+from sadmm_flwr.server.settings import Settings
 from sadmm_flwr.studies.channel import Channel, Federation, complaint
 from sadmm_flwr.studies.declarations import part_of
-from sadmm_flwr.studies.fit import analysis, formulas, intake, path, pooled_statistics, resuming
+from sadmm_flwr.studies.fit import (
+    analysis,
+    formulas,
+    ignored_options,
+    intake,
+    path,
+    pooled_statistics,
+    resuming,
+)
 from sadmm_flwr.studies.fit.channels import with_job, with_sites
 from sadmm_flwr.studies.fit.fit_result import FitResult
 from sadmm_flwr.studies.fit.options import FitOptions
@@ -78,19 +88,28 @@ def job_of(options: FitOptions) -> Job:
 
 
 def fit(
-    federation: Federation, options: FitOptions, on_round: OnRound = None, said: Iterable[str] = ()
+    federation: Federation,
+    options: FitOptions,
+    on_round: OnRound = None,
+    notes: Iterable[str] = (),
+    *,
+    log_ignored_options: bool = True,
 ) -> FitResult:
     """Fit the model that `options` describe to the rows of all sites, and return the result.
 
-    `on_round` is called with the record of each round of training. `said` has the caller's own
-    notes, with which the result's notes begin.
+    `on_round` is called with the record of each round of training. `notes` are the caller's own,
+    which become notes of the result. Every note is logged as a warning, but those on options
+    without effect only if `log_ignored_options` is true, since a caller may have shown them.
     """
     started = time.perf_counter()
-    prepared = _prepare(Channel(federation, job_of(options)), options, list(said))
+    ignored = ignored_options.of_fit(options)
+    if log_ignored_options:
+        warn(ignored)
+    prepared = _prepare(Channel(federation, job_of(options)), options, list(notes))
     warn(prepared.notes)
     fitted = _evaluate(prepared, _train(prepared, on_round))
     warn(fitted.notes[len(prepared.notes) :])
-    return replace(fitted, seconds=time.perf_counter() - started)
+    return replace(fitted, notes=ignored + fitted.notes, seconds=time.perf_counter() - started)
 
 
 def warn(notes: list[str]) -> None:
@@ -145,6 +164,10 @@ def _train(prepared: _Prepared, on_round: OnRound) -> _Trained:
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # The result's status says it.
+        # The notes say which options are ignored. The strategy still gets them, because its
+        # checkpoint records them, and a resumed run must have the same.
+        for name in ignored_by_method(Settings(**settings)):
+            warnings.filterwarnings("ignore", f"{name}=.* has no effect", UserWarning)
         initial = unflatten(start, specification.shapes)
         result = channel.federation.train(initial, channel.config(), arguments, options.rounds)
     if result.status == "failed":

@@ -1,7 +1,7 @@
 """Declares and checks the options of `sadmm fit`. Those on files and columns are in tables/."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from os import PathLike
 from typing import Any
 
@@ -74,7 +74,7 @@ class FitOptions(Output, Selection, Format):
     rho: str = option(
         "auto",
         "solver",
-        "the weight ρ of ADMM's proximal term",
+        "the weight ρ of ADMM's proximal term; with a number, sadmm is the paper's Algorithm 1",
         "auto|X",
         type_name="float or 'auto'",
     )
@@ -302,6 +302,9 @@ class Sources:
 @dataclass(frozen=True)
 class Study(FitOptions, Sources):
     """Holds all arguments of `fit`: the options of the fit, and where its sites are."""
+
+    # The names of the options that the user wrote out, even if their values are the defaults.
+    given: tuple[str, ...] = field(default=(), kw_only=True, compare=False)
 
     def __post_init__(self) -> None:
         FitOptions.__post_init__(self)

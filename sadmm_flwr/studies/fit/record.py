@@ -55,6 +55,14 @@ class FitRecord(Answers):
         return self.result.message
 
     @property
+    def algorithm(self) -> str:
+        """Return the name of the algorithm that trained the model, as `Result.algorithm` gives it.
+
+        The paper's Algorithm 1 is "admm" under the method "sadmm", which a fixed `rho` selects.
+        """
+        return self.result.algorithm
+
+    @property
     def site_count(self) -> int | None:
         """Return the number of sites, or None if they were simulated from one table."""
         return count_sites(self.summaries, self.result.sites)

@@ -19,6 +19,7 @@ from sadmm_flwr.studies.declarations import part_of
 from sadmm_flwr.studies.families import Family, family_of
 from sadmm_flwr.studies.fit import resuming
 from sadmm_flwr.studies.fit.channels import with_job
+from sadmm_flwr.studies.fit.ignored_options import no_effect
 from sadmm_flwr.studies.fit.options import FitOptions
 from sadmm_flwr.studies.inference import random_intercept
 from sadmm_flwr.studies.queries.design_moments import DesignMoments
@@ -90,6 +91,8 @@ def specify(
     family = family_of(preparation)
     network = family.network(options.widths(), options.activation)
     _require_trainable(network, options)
+    if options.penalize_bias and (options.l1 or options.l2) and not any(network.biases):
+        notes.append(no_effect("--penalize-bias", "this model has no intercept"))
     tag = resuming.recorded_options(options) | asdict(network) | recorded
     penalized = _penalized(family, network, options.penalize_bias)
     specification = Specification(family, network, penalized, tag, one_sided, random)

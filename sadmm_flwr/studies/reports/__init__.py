@@ -1,1 +1,1 @@
-"""What a fit leaves on disk."""
+"""Writes the results of `fit`, `describe` and `curves` to disk: their tables and HTML reports."""

@@ -1,112 +1,105 @@
-"""Where each term stands in the forest plot, in percent of its width. It draws what is printed."""
+"""Lays out the report's forest plots, which draw each printed estimate with its interval.
 
-import math
+Every horizontal position is a percentage of the plot's width.
+"""
+
 from dataclasses import dataclass, replace
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 
-from sadmm_flwr.common.text import figure
 from sadmm_flwr.studies.fit import wording
 from sadmm_flwr.studies.inference.coefficients import Coefficients
 from sadmm_flwr.studies.inference.terms import Kind, Term
+from sadmm_flwr.studies.reports.ticks import ticks
 
-_MOST_TERMS = 60
-_MARGIN = 8.0
-_MOST_TICKS = 6
+_MOST_TERMS = 60  # in the plot of a model without standard errors
+_MARGIN = 8.0  # the percentage of the width that stays free on each side
+_AXIS_OVERHANG = 0.04  # Ticks may lie beyond the outermost values by this share of their range.
+_SIGNS = {1: "positive", -1: "negative", 0: "zero"}
 
 
 @dataclass
-class Line:
+class ForestRow:
+    """Holds one row of a forest plot: a term's printed cells, and where its estimate is drawn."""
+
     cells: list[str]
-    sign: str  # "positive", "negative" or "zero"
-    marks: list[float]  # the estimate, and the interval's ends if there is one
-    pooled: bool = False
+    sign: str  # "positive", "negative" or "zero", which sets the colour
+    marks: list[float]  # the position of the estimate, and then those of the interval's ends
+    pooled: bool = False  # whether it is the row of all sites together, in a plot by site
 
 
 @dataclass
-class Forest:
+class ForestPlot:
+    """Holds the rows and the axis of a forest plot, ready for the report's template to draw."""
+
     header: list[str]
-    lines: list[Line]
-    ticks: list[tuple[float, str]]
-    zero: float
-    hidden: int
-    pooled: float | None = None  # where all sites' estimate stands, in a plot by site
+    rows: list[ForestRow]
+    ticks: list[tuple[float, str]]  # each tick's position and label
+    zero: float  # the position of the line of no effect
+    hidden: int  # the number of terms that are not shown
+    pooled: float | None = None  # the position of all sites' estimate, in a plot by site
 
 
-def lay_out(table: Coefficients, terms: list[Term]) -> Forest | None:
-    """Of some of the table's terms. Ratios are on a logarithmic axis."""
+def lay_out(table: Coefficients, terms: list[Term]) -> ForestPlot | None:
+    """Return the forest plot of `terms`, which are some of the table's, or None if there are none.
+
+    If the model has ratios, such as odds ratios, the axis is logarithmic.
+    """
     if not terms:
         return None
     shown = terms if table.errors else _strongest(terms)
-    header, *cells = wording.cells(replace(table, terms=shown))
-    effects = [_effect(term) for term in shown]
-    values = [0.0, *(value for own in effects for value in own)]
-    low, high = (min(values), max(values)) if any(values) else (-1.0, 1.0)
+    header, *printed_rows = wording.cells(replace(table, terms=shown))
+    drawn = [_drawn_values(term) for term in shown]
+    extent = [0.0, *(value for values in drawn for value in values)]
+    low, high = (min(extent), max(extent)) if any(extent) else (-1.0, 1.0)
 
-    def place(value: float) -> float:
+    def position(value: float) -> float:
         return _MARGIN + (100 - 2 * _MARGIN) * (value - low) / (high - low)
 
-    signs = {1: "positive", -1: "negative", 0: "zero"}
-    lines = [
-        Line(own, signs[int(np.sign(term.estimate or 0))], list(map(place, effect)))
-        for term, own, effect in zip(shown, cells, effects, strict=True)
+    rows = [
+        ForestRow(cells, _SIGNS[int(np.sign(term.estimate or 0))], list(map(position, values)))
+        for term, cells, values in zip(shown, printed_rows, drawn, strict=True)
     ]
-    reach = (high - low) * 0.04
-    marked = ticks(low - reach, high + reach, bool(table.ratio)) if any(effects) else []
-    visible = [(place(at), text) for at, text in marked]
-    return Forest(header, lines, visible, place(0.0), len(terms) - len(shown))
+    overhang = (high - low) * _AXIS_OVERHANG
+    marked = ticks(low - overhang, high + overhang, bool(table.ratio)) if any(drawn) else []
+    axis = [(position(value), label) for value, label in marked]
+    return ForestPlot(header, rows, axis, zero=position(0.0), hidden=len(terms) - len(shown))
 
 
-def by_site(table: Coefficients, left_out: list[str]) -> Forest | None:
-    """Of `wording.site_table`. The sites that were left out stand above the pooled estimate."""
-    if plot := lay_out(table, table.terms):
-        pooled, blank = plot.lines.pop(), [""] * (len(plot.header) - 2)
-        plot.lines += [Line([site, "left out", *blank], "zero", []) for site in left_out]
-        plot.lines.append(replace(pooled, pooled=True))
-        plot.header[0], plot.pooled = "site", pooled.marks[0]
-    return plot
+def lay_out_by_site(table: Coefficients, left_out: list[str]) -> ForestPlot | None:
+    """Return the forest plot of one term's estimate at each site, with the pooled estimate last.
+
+    `table` comes from `wording.site_table`. Each site in `left_out` gets a row without an estimate.
+    """
+    plot = lay_out(table, table.terms)
+    if plot is None:
+        return None
+    *sites, pooled = plot.rows
+    blanks = [""] * (len(plot.header) - 2)
+    sites += [ForestRow([site, "left out", *blanks], "zero", []) for site in left_out]
+    return replace(
+        plot,
+        header=["site", *plot.header[1:]],
+        rows=[*sites, replace(pooled, pooled=True)],
+        pooled=pooled.marks[0],
+    )
 
 
-def _effect(term: Term) -> list[float]:
+def _drawn_values(term: Term) -> list[float]:
+    """Return a term's estimate and its interval's ends, as far as the forest plot draws them.
+
+    It draws nothing for an intercept, a cut point or a spline's column, since none is an effect.
+    """
     if term.kind in (Kind.BASELINE, Kind.SPLINE):
         return []
     return [value for value in (term.estimate, term.lower, term.upper) if value is not None]
 
 
 def _strongest(terms: list[Term]) -> list[Term]:
-    """A long list reads best by the effect of one standard deviation, and without zeros."""
+    """Return the nonzero terms with the largest effects, largest first, and then the intercepts.
+
+    An effect is measured for one standard deviation of the term's input.
+    """
     slopes = [term for term in terms if term.kind != Kind.BASELINE and term.estimate != 0]
     slopes.sort(key=lambda term: -abs(term.spread * (term.estimate or 0)))
     return slopes[:_MOST_TERMS] + [term for term in terms if term.kind == Kind.BASELINE]
-
-
-def ticks(low: float, high: float, ratios: bool) -> list[tuple[float, str]]:
-    """Round values from `low` to `high`, with their labels. Ratios stand at their logarithms."""
-    if not ratios:
-        found = [(float(at), float(at)) for at in MaxNLocator(4).tick_values(low, high)]
-    elif high - low < math.log(4):
-        locator = MaxNLocator(_MOST_TICKS - 1, steps=[1, 2, 2.5, 5, 10])
-        values = locator.tick_values(math.exp(low), math.exp(high))
-        found = [(math.log(value), float(value)) for value in values if value > 0]
-    else:
-        found = _by_decades(max(low, -690), min(high, 690))
-    return [(at, figure(value)) for at, value in found if low <= at <= high]
-
-
-def _by_decades(low: float, high: float) -> list[tuple[float, float]]:
-    """The finest of the usual series that is not crowded."""
-    first, last = math.floor(low / math.log(10)), math.ceil(high / math.log(10))
-    series: list[tuple[tuple[float, ...], int]] = [
-        ((1, 1.5, 2, 3, 5, 7), 1),
-        ((1, 2, 5), 1),
-        ((1, 3), 1),
-        *(((1,), 2**k) for k in range(10)),
-    ]
-    for factors, step in series:
-        powers = [power for power in range(first, last + 1) if power % step == 0]
-        values = [factor * 10.0**power for power in powers for factor in factors]
-        found = [(math.log(value), value) for value in values if low <= math.log(value) <= high]
-        if len(found) <= _MOST_TICKS:
-            break
-    return found

@@ -1,59 +1,89 @@
-"""The report hides counts of 1 or 2, and enough others that no total gives them away."""
+"""Decides which counts of rows a fit's report hides, so that none can point to a person.
+
+It hides every count of 1 or 2, and enough other counts that no total gives such a count away.
+"""
 
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypeVar
 
-from sadmm_flwr.common.text import FEWEST_SHOWN, is_small, without_small_counts
+from sadmm_flwr.common.small_counts import FEWEST_SHOWN, is_small, without_small_counts
 from sadmm_flwr.studies.fit.fit_result import FitResult
 from sadmm_flwr.studies.tables import accounts
 
 Key = TypeVar("Key")
 
-_NOT_DROPPED = (accounts.TOTALS, accounts.WITHOUT)
+# The note on dropped rows gives the total of all causes but these.
+_CAUSES_OUTSIDE_NOTE = (accounts.TOTALS, accounts.WITHOUT)
 
 
 @dataclass
-class Counts:
-    """By site. None is a hidden count."""
+class ShownCounts:
+    """Holds each site's counts of rows as the report shows them, with None for a hidden count."""
 
     rows: dict[str, int | None]
     test_rows: dict[str, int | None]
-    gaps: dict[str, int | None]
+    missing_values: dict[str, int | None]
     left_out: dict[tuple[str, str], int | None]  # by site and cause
-    notes: list[str]
+    notes: list[str]  # the fit's notes, without the counts that are hidden or would reveal one
 
 
-def concealed(counts: Mapping[Key, int]) -> dict[Key, int | None]:
-    """Of the parts of one total. The next smallest go too, until several hold enough together."""
+def shown_counts(fitted: FitResult) -> ShownCounts:
+    """Return a fit's counts of rows and its notes, with all that the report must hide taken out."""
+    rows = _hide_small(_rows_by_site(fitted, "train"))
+    test_rows = _hide_small(_rows_by_site(fitted, "test"))
+    left_out = _shown_rows_left_out(fitted)
+    notes = [without_small_counts(note) for note in fitted.notes]
+    missing_values = _shown_missing_values(fitted, notes)
+    if None in (*rows.values(), *test_rows.values(), *left_out.values()):
+        # The total in "5 of 240 rows" would give a hidden count away.
+        notes = [re.sub(r"(?<=\d) of \d+ rows", " rows", note) for note in notes]
+    return ShownCounts(rows, test_rows, missing_values, left_out, notes)
+
+
+def _hide_small(counts: Mapping[Key, int]) -> dict[Key, int | None]:
+    """Return the counts with None for each small one, given that their total is published.
+
+    The next smallest are hidden too, until two or more are hidden and their sum is not small.
+    """
     hidden = [key for key, count in counts.items() if is_small(count)]
-    for key in sorted(
-        (key for key in counts if counts[key] >= FEWEST_SHOWN), key=counts.__getitem__
-    ):
-        if hidden and (len(hidden) < 2 or sum(counts[own] for own in hidden) < FEWEST_SHOWN):
+    others = [key for key, count in counts.items() if count >= FEWEST_SHOWN]
+    for key in sorted(others, key=counts.__getitem__):
+        if hidden and (len(hidden) < 2 or sum(counts[each] for each in hidden) < FEWEST_SHOWN):
             hidden.append(key)
     return {key: None if key in hidden else count for key, count in counts.items()}
 
 
-def shown_counts(fitted: FitResult) -> Counts:
-    rows, test_rows = (
-        concealed(
-            {s: round(float(own[part]["rows"])) for s, own in fitted.scores.items() if part in own}
-        )
-        for part in ("train", "test")
-    )
-    notes = [without_small_counts(note, FEWEST_SHOWN) for note in fitted.notes]
-    gaps = concealed(
-        {s: sum(c.missing for c in own.columns) for s, own in fitted.summaries.items()}
-    )
-    if any(re.match(r"fewer than \d+ missing values", note) for note in notes):
-        gaps = {site: None if count != 0 else 0 for site, count in gaps.items()}
-    entries = [(site, entry) for site, own in fitted.accounts().items() for entry in own.causes]
-    left_out: dict[tuple[str, str], int | None] = {}
-    for in_note in (True, False):  # the note on dropped rows has the total of most causes
-        own = [(s, e) for s, e in entries if (e.cause not in _NOT_DROPPED) == in_note]
-        left_out |= concealed({(site, str(entry)): entry.rows for site, entry in own})
-    if None in (*rows.values(), *test_rows.values(), *left_out.values()):
-        notes = [re.sub(r"(?<=\d) of \d+ rows", " rows", note) for note in notes]
-    return Counts(rows, test_rows, gaps, left_out, notes)
+def _rows_by_site(fitted: FitResult, part: str) -> dict[str, int]:
+    """Return each site's number of training or test rows, as `part` is "train" or "test"."""
+    return {
+        site: round(float(scores[part]["rows"]))
+        for site, scores in fitted.scores.items()
+        if part in scores
+    }
+
+
+def _shown_missing_values(fitted: FitResult, shown_notes: list[str]) -> dict[str, int | None]:
+    """Return each site's number of missing values, with None where the report hides it.
+
+    If a note hides one column's small count, every count but 0 is hidden, as it could reveal that.
+    """
+    counts = {
+        site: sum(column.missing for column in summary.columns)
+        for site, summary in fitted.summaries.items()
+    }
+    if any(re.match(r"fewer than \d+ missing values", note) for note in shown_notes):
+        return {site: None if count else 0 for site, count in counts.items()}
+    return _hide_small(counts)
+
+
+def _shown_rows_left_out(fitted: FitResult) -> dict[tuple[str, str], int | None]:
+    """Return the numbers of rows left out, by site and cause, with None for each hidden one."""
+    in_note: dict[tuple[str, str], int] = {}
+    outside_note: dict[tuple[str, str], int] = {}
+    for site, account in fitted.accounts().items():
+        for entry in account.causes:
+            counts = outside_note if entry.cause in _CAUSES_OUTSIDE_NOTE else in_note
+            counts[site, str(entry)] = entry.rows
+    return _hide_small(in_note) | _hide_small(outside_note)

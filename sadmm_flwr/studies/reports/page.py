@@ -1,4 +1,7 @@
-"""The frame of every page. It is Python because a Flower App bundle drops files of other types."""
+"""Fills in the template of an HTML report, and adds the head, the style and the footer of all.
+
+The templates are strings in Python files, because a Flower App bundle drops files of other types.
+"""
 
 # ruff: noqa: E501
 
@@ -70,13 +73,21 @@ def render(
     values: Mapping[str, Any],
     filters: Mapping[str, Callable[..., Any]] | None = None,
 ) -> str:
-    """A page that needs no other file, and in which all text stays text."""
+    """Return a whole HTML page, whose body is the Jinja template `body` filled with `values`.
+
+    All values are escaped, and the page loads no other file. The footer shows `command`, and
+    `filters` are further Jinja filters for the template, by name.
+    """
     environment = jinja2.Environment(
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         finalize=lambda value: printable(value, 10**9) if type(value) is str else value,
     )
     environment.filters |= filters or {}
-    frame = {"title": title, "command": command, "version": __version__}
-    frame["date"] = datetime.date.today().isoformat()
+    frame = {
+        "title": title,
+        "command": command,
+        "version": __version__,
+        "date": datetime.date.today().isoformat(),
+    }
     return environment.from_string(_HEAD + body + _FOOT).render(frame | dict(values))

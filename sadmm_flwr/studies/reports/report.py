@@ -1,21 +1,23 @@
-"""One self-contained page about a run, which leads with the answer."""
+"""Renders a fit's HTML report, which needs no other file and begins with the estimates."""
 
 from dataclasses import replace
 from typing import Any
 
 from sadmm_flwr.common.arrays import Sums
-from sadmm_flwr.common.text import counted, figure, is_small
+from sadmm_flwr.common.small_counts import is_small
+from sadmm_flwr.common.text import counted, figure
 from sadmm_flwr.studies.families import risk_bins
 from sadmm_flwr.studies.fit import description, wording
 from sadmm_flwr.studies.fit.fit_result import FitResult
 from sadmm_flwr.studies.inference.terms import Kind
 from sadmm_flwr.studies.reports import charts, forest, page
-from sadmm_flwr.studies.reports.small_counts import shown_counts
+from sadmm_flwr.studies.reports.hidden_counts import shown_counts
 from sadmm_flwr.studies.reports.template import TEMPLATE
 
-_FEWEST_SCORED = 10  # rows behind a site's own scores
-_MOST_FORESTS = 12
-_PLOTS = {
+_FEWEST_SCORED_ROWS = 10  # A site's scores are shown only if they rest on this many rows.
+_MOST_PLOTS_BY_SITE = 12
+# By the title of each chart, the keys of a round's record that it draws, with their labels.
+_CONVERGENCE_CHARTS = {
     "Objective": {"objective": "objective F"},
     "Residuals": {"stationarity": "pooled stationarity", "primal_residual": "sites' disagreement"},
 }
@@ -25,93 +27,127 @@ _HEADLINES = {
     "incomplete": "This model lacks at least one site's rows.",
     "separated": "The predictions are usable, but some coefficients are not.",
 }
-_LOCAL_OPTIMUM = "The fit is complete: this is a local optimum for all sites' rows together."
 
 
-def _figure(value: float | None, digits: int = 3) -> str:
+def render(fitted: FitResult) -> str:
+    """Return the report of a fit as an HTML page."""
+    model, table = fitted.model, fitted.coefficients
+    score = fitted.pooled("test") or fitted.pooled("train") or {}
+    values: dict[str, Any] = {
+        "summary": fitted.summary(),
+        "details": model.family.details,
+        "headline": _headline(fitted),
+        "settings": fitted.settings,
+        "model": model,
+        "size": description.size(fitted),
+        "likelihood": description.likelihood(fitted.figures()),
+        **_values_on_terms(fitted),
+        "table": table,
+        "random": description.random_intercept(fitted),
+        "hazards": wording.proportional_hazards(fitted.hazards),
+        "by_site": _values_by_site(fitted),
+        "captions": wording.captions(table) if table else [],
+        "calibration": _calibration_chart(score),
+        "confusion": _confusion_matrix(score),
+        "path": _path_charts(fitted),
+        "counts": shown_counts(fitted),
+        "plots": _convergence_charts(fitted),
+        "standardized": fitted.standardized,
+        "fewest_scored": _FEWEST_SCORED_ROWS,
+    }
+    filters: dict[str, Any] = {"figure": _short_number, "counted": counted}
+    title = f"{model.preparation.target}: sadmm report"
+    return page.render(TEMPLATE, title, fitted.command, values, filters)
+
+
+def _short_number(value: float | None, digits: int = 3) -> str:
+    """Format a number for the report, by default with three significant digits."""
     return figure(value, digits)
 
 
-def _confusion(score: Sums) -> list[list[int]] | None:
-    """Whole or not at all: with the accuracy and the events, one cell gives the others."""
-    if "confusion" not in score or round(score["confusion"].sum() - score["rows"]):
-        return None
-    cells = score["confusion"].round().astype(int)
-    return None if any(map(is_small, cells.flat)) else cells.tolist()
+def _headline(fitted: FitResult) -> str:
+    """Return the sentence that tells the reader what the fit's status means for its model."""
+    if fitted.status == "converged" and fitted.model.network.activations:
+        return "The fit is complete: this is a local optimum for all sites' rows together."
+    return _HEADLINES.get(fitted.status, "The fit is not complete, so do not rely on it yet.")
 
 
-def _terms(fitted: FitResult) -> dict[str, Any]:
-    """A spline's curve stands in for its columns, and the sites' effects stand apart."""
+def _values_on_terms(fitted: FitResult) -> dict[str, Any]:
+    """Return the template's values for the model's terms: forest plots, splines and joint tests.
+
+    A spline is drawn as one curve in place of its columns, and site effects get their own plot.
+    """
     if (table := fitted.coefficients) is None:
         return {"forest": None, "site_forest": None, "splines": [], "tests": []}
     curves = fitted.curves()
-    drawn = {curve.term for curve in curves}
-    sites = [term for term in table.terms if term.kind == Kind.SITE]
-    named = [replace(term, name=term.level or "", reference=None) for term in sites]
+    drawn_as_curves = {curve.term for curve in curves}
+    site_effects = [term for term in table.terms if term.kind == Kind.SITE]
+    named_by_site = [replace(term, name=term.level or "", reference=None) for term in site_effects]
     others = [
         replace(term, name=f"{term.column} = {term.level}") if term.level else term
         for term in table.terms
-        if term.kind != Kind.SITE and term.column not in drawn
+        if term.kind != Kind.SITE and term.column not in drawn_as_curves
     ]
     return {
         "forest": forest.lay_out(table, others),
-        "site_forest": forest.lay_out(table, named),
-        "first_site": sites and sites[0].reference,
+        "site_forest": forest.lay_out(table, named_by_site),
+        "reference_site": site_effects[0].reference if site_effects else None,
         "splines": [(curve, charts.spline(curve, table.ratio)) for curve in curves],
         "tests": wording.joint_tests(table),
     }
 
 
-def _by_site(fitted: FitResult) -> dict[str, Any] | None:
-    table, found = fitted.coefficients, fitted.by_site
-    if not (table and found):
+def _values_by_site(fitted: FitResult) -> dict[str, Any] | None:
+    """Return the template's values for each site's own estimates, or None without `--by-site`."""
+    table, by_site = fitted.coefficients, fitted.by_site
+    if not (table and by_site):
         return None
     forests = []
-    for comparison in found.comparisons[:_MOST_FORESTS]:
-        own = wording.site_table(table, comparison)
-        plot = forest.by_site(own, list(found.left_out))
+    for comparison in by_site.comparisons[:_MOST_PLOTS_BY_SITE]:
+        estimates = wording.site_table(table, comparison)
+        plot = forest.lay_out_by_site(estimates, list(by_site.left_out))
         forests.append((wording.term_name(comparison.pooled), plot))
     return {
         "forests": forests,
-        "hidden": len(found.comparisons) - len(forests),
-        "heterogeneity": wording.heterogeneity(found),
-        "left_out": wording.sites_left_out(found),
+        "hidden": len(by_site.comparisons) - len(forests),
+        "heterogeneity": wording.heterogeneity(by_site),
+        "left_out": wording.sites_left_out(by_site),
     }
 
 
-def render(fitted: FitResult) -> str:
-    model, table, path = fitted.model, fitted.coefficients, fitted.path
-    network, shown = model.network, fitted.pooled("test") or fitted.pooled("train") or {}
-    headline = _HEADLINES.get(fitted.status, "The fit is not complete, so do not rely on it yet.")
-    groups = risk_bins.calibration(shown["bins"], float(shown["rows"])) if "bins" in shown else None
-    plots = {title: charts.lines(fitted.result.history, keys) for title, keys in _PLOTS.items()}
-    values: dict[str, Any] = {
-        "summary": fitted.summary(),
-        "details": model.family.details,
-        "headline": _LOCAL_OPTIMUM
-        if network.activations and fitted.status == "converged"
-        else headline,
-        "settings": fitted.settings,
-        "model": model,
-        "size": description.size(fitted),
-        "likelihood": description.likelihood(fitted.figures()),
-        **_terms(fitted),
-        "table": table,
-        "random": description.random_intercept(fitted),
-        "hazards": wording.proportional_hazards(fitted.hazards),
-        "by_site": _by_site(fitted),
-        "captions": wording.captions(table) if table else [],
-        "calibration": charts.calibration(groups)
-        if groups is not None and len(groups) > 1
-        else None,
-        "confusion": _confusion(shown),
-        "path": path
-        and [charts.path_errors(path), charts.path_coefficients(path, fitted.penalized)],
-        "counts": shown_counts(fitted),
-        "plots": {title: image for title, image in plots.items() if image},
-        "standardized": fitted.standardized,
-        "fewest_scored": _FEWEST_SCORED,
+def _confusion_matrix(score: Sums) -> list[list[int]] | None:
+    """Return a classifier's confusion matrix, or None if it lacks rows or has a count of 1 or 2.
+
+    Hiding only that count would not do, since the others and the accuracy would give it away.
+    """
+    if "confusion" not in score or round(score["confusion"].sum() - score["rows"]):
+        return None
+    counts = score["confusion"].round().astype(int)
+    return None if any(map(is_small, counts.flat)) else counts.tolist()
+
+
+def _calibration_chart(score: Sums) -> str | None:
+    """Return the calibration plot of a model of two classes, or None if there are too few rows."""
+    if "bins" not in score:
+        return None
+    groups = risk_bins.calibration(score["bins"], float(score["rows"]))
+    return charts.calibration(groups) if len(groups) > 1 else None
+
+
+def _path_charts(fitted: FitResult) -> list[str]:
+    """Return the charts of the errors and the coefficients by ℓ1 weight, under `--l1 auto`."""
+    if fitted.path is None:
+        return []
+    return [
+        charts.path_errors(fitted.path),
+        charts.path_coefficients(fitted.path, fitted.penalized),
+    ]
+
+
+def _convergence_charts(fitted: FitResult) -> dict[str, str]:
+    """Return the charts of the objective and the residuals over the rounds, by their titles."""
+    return {
+        title: image
+        for title, labels in _CONVERGENCE_CHARTS.items()
+        if (image := charts.by_round(fitted.result.history, labels))
     }
-    filters: dict[str, Any] = {"figure": _figure, "counted": counted}
-    title = f"{model.preparation.target}: sadmm report"
-    return page.render(TEMPLATE, title, fitted.command, values, filters)

@@ -16,7 +16,7 @@ from sadmm_flwr.studies.queries.survival import EventCounts
 from tests.support.studies import INPUTS, by_site, study, write
 
 FRAME = study(400)
-GAPPY = FRAME.assign(
+INCOMPLETE = FRAME.assign(
     dose=FRAME.dose.where(FRAME.index % 11 > 0), arm=FRAME.arm.where(FRAME.index % 17 > 0)
 )
 MODES = [{}, {"secure": True}]
@@ -37,43 +37,47 @@ def require_figures(ours, values, resolution=0.0):
 
 @pytest.mark.parametrize("options", MODES, ids=str)
 def test_the_table_is_the_pooled_one(options):
-    sites = by_site(GAPPY, "exact", "died", "ill")
+    sites = by_site(INCOMPLETE, "exact", "died", "ill")
     sites["s1"] = sites["s1"].iloc[:, ::-1].rename(columns=str.upper)
     columns = describe(sites, by="ill", **options).summary()["columns"]
     assert list(columns) == [*INPUTS, "exact", "died"]
     for name, ours in columns.items():
         resolution = ours["resolution"] if name == "exact" else 0.0
-        require_figures(ours["overall"], GAPPY[name], resolution)
+        require_figures(ours["overall"], INCOMPLETE[name], resolution)
         for key, column in (("groups", "ill"), ("sites", "site"))[: 1 if options else 2]:
-            for group, values in GAPPY.groupby(column)[name]:
+            for group, values in INCOMPLETE.groupby(column)[name]:
                 require_figures(ours[key][group], values, resolution)
         assert bool(ours["sites"]) != bool(options)
-    assert columns["exact"]["resolution"] <= GAPPY.exact.std() / 1000
+    assert columns["exact"]["resolution"] <= INCOMPLETE.exact.std() / 1000
 
-    no, yes = (own.dropna() for _, own in GAPPY.groupby("ill").dose)
+    no, yes = (own.dropna() for _, own in INCOMPLETE.groupby("ill").dose)
     welch = stats.ttest_ind(no, yes, equal_var=False)
     assert columns["dose"]["test"]["p_value"] == pytest.approx(welch.pvalue)
     difference = abs(no.mean() - yes.mean()) / np.sqrt((no.var() + yes.var()) / 2)
     assert columns["dose"]["standardized_difference"] == pytest.approx(difference)
-    chi_square = stats.chi2_contingency(pd.crosstab(GAPPY.arm, GAPPY.ill), correction=False)
+    chi_square = stats.chi2_contingency(
+        pd.crosstab(INCOMPLETE.arm, INCOMPLETE.ill), correction=False
+    )
     assert columns["arm"]["test"]["p_value"] == pytest.approx(chi_square.pvalue)
-    p, q = GAPPY.groupby("ill").died.mean()
+    p, q = INCOMPLETE.groupby("ill").died.mean()
     difference = abs(p - q) / np.sqrt((p * (1 - p) + q * (1 - q)) / 2)
     assert columns["died"]["standardized_difference"] == pytest.approx(difference)
 
 
 @pytest.mark.parametrize("by", ["arm", "site"])
 def test_more_than_two_groups_and_a_filter(by):
-    ours = describe(GAPPY, columns=["age"], by=by, where="dose > 2", site_column="site").summary()
-    kept = GAPPY[GAPPY.dose > 2].dropna(subset=by)
+    ours = describe(
+        INCOMPLETE, columns=["age"], by=by, where="dose > 2", site_column="site"
+    ).summary()
+    kept = INCOMPLETE[INCOMPLETE.dose > 2].dropna(subset=by)
     theirs = stats.f_oneway(*(own for _, own in kept.groupby(by).age))
     assert list(ours["columns"]) == ["age"] and ours["rows"] == len(kept)
     assert ours["columns"]["age"]["test"]["p_value"] == pytest.approx(theirs.pvalue)
-    assert sum(own["read"] for own in ours["row_counts"].values()) == len(GAPPY)
+    assert sum(own["read"] for own in ours["row_counts"].values()) == len(INCOMPLETE)
 
 
-def test_made_up_sites_do_not_show():
-    results = [describe(GAPPY[[*INPUTS, "site"]], by="site", clients=n) for n in (1, 5)]
+def test_simulated_sites_do_not_show():
+    results = [describe(INCOMPLETE[[*INPUTS, "site"]], by="site", clients=n) for n in (1, 5)]
     assert repr(results[0]) == repr(results[1]) and "By site" not in repr(results[0])
     assert list(results[0].summary()["columns"]["age"]["groups"]) == ["s0", "s1", "s2"]
 

@@ -73,6 +73,7 @@ def test_site_names_that_look_alike_get_a_warning():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(16))
+@pytest.mark.filterwarnings("ignore:--seed has no effect")
 def test_every_row_is_accounted_for_and_no_split_changes_an_estimate(seed, sadmm, tmp_path):
     generator = np.random.default_rng(seed)
     target, options = [

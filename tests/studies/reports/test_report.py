@@ -36,10 +36,10 @@ def test_the_plot_draws_the_printed_ratios(result):
     plot = forest.lay_out(result.coefficients, result.coefficients.terms[1:4])
     at, labels = zip(*plot.ticks, strict=True)
     axis = np.polyfit(at, np.log(np.array(labels, dtype=float)), 1)
-    for line in plot.lines:
-        printed = [line.cells[3], *line.cells[4].split(" to ")]
+    for row in plot.rows:
+        printed = [row.cells[3], *row.cells[4].split(" to ")]
         np.testing.assert_allclose(
-            np.exp(np.polyval(axis, line.marks)), np.array(printed, float), 5e-3
+            np.exp(np.polyval(axis, row.marks)), np.array(printed, float), 5e-3
         )
 
 
