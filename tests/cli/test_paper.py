@@ -20,7 +20,11 @@ def rows(path):
 
 @pytest.mark.parametrize(
     ("method", "mse"),
-    [pytest.param("admm", 0.0598, marks=pytest.mark.slow), ("sadmm", 0.0598), ("ladmm", 0.0697)],
+    [
+        pytest.param("admm", 0.0598, marks=pytest.mark.slow),
+        ("sadmm", 0.0598),
+        pytest.param("ladmm", 0.0697, marks=pytest.mark.slow),
+    ],
 )
 def test_the_authors_traces(sadmm, shared, tmp_path, method, mse):
     options = ["--data", shared / "data", "--method", method, "--out", tmp_path, "--json"]
@@ -75,13 +79,14 @@ def test_robot(shared):
     assert errors[1] <= 1 < 10 < errors[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "goal", "method", "rounds"),
     [
         ("ccpp", 597, "sadmm", 30),
         ("ccpp", 597, "newton", 20),
-        pytest.param("robot", 360, "sadmm", 50, marks=pytest.mark.slow),
-        pytest.param("robot", 360, "newton", 30, marks=pytest.mark.slow),
+        ("robot", 360, "sadmm", 50),
+        ("robot", 360, "newton", 30),
     ],
 )
 def test_the_defaults_need_few_rounds_on_sorted_rows(shared, name, goal, method, rounds):
