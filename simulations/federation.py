@@ -1,4 +1,4 @@
-"""A real Flower deployment on loopback, with TLS and node authentication.
+"""This script runs a real Flower deployment on loopback, with TLS and node authentication.
 
     python -m simulations.federation north.csv south.csv -c "target='PE' method='newton'"
     python -m simulations.federation --example dispatch
@@ -36,7 +36,7 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 def copy_app(target: Path, example: str = "tables") -> Path:
-    """This Flower App, with strategies/`example`.py and clients/`example`.py as its components."""
+    """Copy this Flower App to `target`, with one example's strategy and client as its parts."""
     for folder in ("sadmm_flwr", "strategies", "clients"):
         shutil.copytree(
             ROOT / folder, target / folder, ignore=shutil.ignore_patterns("__pycache__")
@@ -46,12 +46,16 @@ def copy_app(target: Path, example: str = "tables") -> Path:
     return target
 
 
-class Federation(Processes):
-    """A SuperLink and its SuperNodes, whose keys, logs and state live in `directory`."""
+class StockFederation(Processes):
+    """This context manager runs Flower's own SuperLink and SuperNodes, with files in `directory`.
+
+    With `simulation`, the SuperLink runs the Simulation Engine, and there are no SuperNodes.
+    """
 
     def __init__(self, directory: Path, simulation: bool = False) -> None:
         super().__init__(directory, directory / "home")
-        self.port, self._simulation = free_port(), simulation
+        self.port = free_port()
+        self._simulation = simulation
         self._node_ids: dict[str, str] = {}
 
     def __enter__(self) -> Self:
@@ -77,13 +81,16 @@ class Federation(Processes):
         return self
 
     def _listening(self) -> bool:
+        """Return whether the SuperLink accepts connections. Raise an error if it has ended."""
         if self.processes["superlink"].poll() is not None:
             raise RuntimeError(f"the SuperLink stopped:\n{self.log('superlink')}")
         with socket.socket() as probe:
             return probe.connect_ex((HOST, self.port)) == 0
 
     def _write_certificate(self) -> None:
-        key, now = ec.generate_private_key(ec.SECP384R1()), datetime.datetime.now(datetime.UTC)
+        """Write the SuperLink's key, and a self-signed certificate for loopback."""
+        key = ec.generate_private_key(ec.SECP384R1())
+        now = datetime.datetime.now(datetime.UTC)
         name = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, "loopback federation")])
         address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address(HOST))])
         day = datetime.timedelta(days=1)
@@ -98,7 +105,10 @@ class Federation(Processes):
         (self.directory / "server.pem").write_bytes(certificate.public_bytes(Encoding.PEM))
 
     def start_node(self, name: str, config: dict[str, Any], register: bool = True) -> None:
-        """A node that was started before keeps its key, and so its node id."""
+        """Start a SuperNode with a node config. One that ran before keeps its key and its id.
+
+        Without `register`, the SuperLink is not told of a new node's key, and will refuse it.
+        """
         path = self.directory / f"{name}.key"
         if not path.exists():
             key = ec.generate_private_key(ec.SECP384R1())
@@ -108,7 +118,7 @@ class Federation(Processes):
             if register:
                 answer = self.flwr("supernode", "register", str(path.with_suffix(".pub")), "here")
                 self._node_ids[name] = str(answer["node-id"])
-        else:  # the SuperLink refuses a killed node's key until it has missed two heartbeats
+        else:  # The SuperLink refuses a killed node's key until it has missed two heartbeats.
             wait_until(lambda: self._node_ids[name] not in self.online(), "a restart", pause=4)
         self.start(
             name,
@@ -119,11 +129,20 @@ class Federation(Processes):
         )
 
     def online(self) -> set[str]:
+        """Return the ids of the nodes that are online."""
         nodes = self.flwr("supernode", "list", "here")["nodes"]
         return {str(node["node-id"]) for node in nodes if node["status"] == "online"}
 
 
+def _node_configs(files: list[Path], count: int) -> list[dict[str, Any]]:
+    """Return a node config for each file or, without files, for each of `count` partitions."""
+    if files:
+        return [{"data": str(file.resolve()), "site": file.name} for file in files]
+    return [{"partition-id": index, "num-partitions": count} for index in range(count)]
+
+
 def main() -> int:
+    """Start a federation, run the chosen example on it, and return 0 if the run completed."""
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -140,7 +159,7 @@ def main() -> int:
         config += f" out={json.dumps(str(Path.cwd() / 'results' / time.strftime('%Y%m%d-%H%M%S')))}"
     with (
         tempfile.TemporaryDirectory() as scratch,
-        Federation(Path(scratch), arguments.simulate) as federation,
+        StockFederation(Path(scratch), arguments.simulate) as federation,
     ):
         options = ["--run-config", config]
         if arguments.simulate:
@@ -148,16 +167,12 @@ def main() -> int:
                 "--federation-config",
                 f"num-supernodes={count} client-resources-num-cpus=1",
             ]
-        for index in range(0 if arguments.simulate else count):
-            node: dict[str, Any] = {"partition-id": index, "num-partitions": count}
-            if arguments.files:
-                node = {
-                    "data": str(arguments.files[index].resolve()),
-                    "site": arguments.files[index].name,
-                }
-            federation.start_node(f"node{index}", node)
+        else:
+            for index, node in enumerate(_node_configs(arguments.files, count)):
+                federation.start_node(f"node{index}", node)
         run = federation.submit(copy_app(Path(scratch) / "app", arguments.example), *options)
-        print(status := federation.finish(run, echo=True))
+        status = federation.finish(run, echo=True)
+        print(status)
     return 0 if status == "finished:completed" else 1
 
 

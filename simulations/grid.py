@@ -1,4 +1,4 @@
-"""Runs a message strategy over a ClientApp in this process, which takes no start-up time."""
+"""This module runs a message strategy over a ClientApp in this process, with no start-up time."""
 
 from collections.abc import Iterable
 from typing import Any, cast
@@ -7,15 +7,20 @@ from flwr.app import Context, Error, Message, RecordDict
 from flwr.clientapp import ClientApp
 from flwr.serverapp import Grid
 
-from sadmm_flwr.federation.network.flower_internals import act_as
+from sadmm_flwr.federation.network.flower_internals.messages import act_as
+
+_FIRST_NODE = 10  # The lowest ids are reserved by Flower.
 
 
 class _DirectGrid:
+    """This grid calls a ClientApp as soon as a message is pushed, and keeps the reply."""
+
     def __init__(self, app: ClientApp, count: int) -> None:
-        self._app, self._replies = app, dict[str, Message]()
+        self._app = app
+        self._replies: dict[str, Message] = {}
         self._contexts = {
-            10 + place: Context(1, 10 + place, {"partition-id": place}, RecordDict(), {})
-            for place in range(count)
+            node: Context(1, node, {"partition-id": index}, RecordDict(), {})
+            for index, node in enumerate(range(_FIRST_NODE, _FIRST_NODE + count))
         }
 
     def get_node_ids(self) -> list[int]:
@@ -25,7 +30,8 @@ class _DirectGrid:
         keys = []
         for message in messages:
             node = message.metadata.dst_node_id
-            keys.append(key := f"{node} {message.object_id}")
+            key = f"{node} {message.object_id}"
+            keys.append(key)
             vars(message.metadata)["_message_id"] = key
             try:
                 self._replies[key] = self._app(message, self._contexts[node])
@@ -41,5 +47,6 @@ class _DirectGrid:
 
 
 def direct_grid(app: ClientApp, count: int) -> Grid:
+    """Return a Grid of `count` nodes that all run `app` in this process."""
     act_as(run=1)
     return cast(Grid, _DirectGrid(app, count))

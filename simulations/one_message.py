@@ -1,4 +1,4 @@
-"""Replays one training message in a fresh process, as a SuperNode would handle it."""
+"""This module replays one training message in a fresh process, as a SuperNode would."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +13,7 @@ from sadmm_flwr.federation.coordinator import simulated
 from sadmm_flwr.studies.fit import job
 from sadmm_flwr.studies.fit.options import FitOptions
 
+# Each of these is Python code that defines `client_fn`: for a table, or for a client that is idle.
 TABLES = "from clients.tables import client_fn\n"
 IDLE = """
 from flwr.client import NumPyClient
@@ -38,9 +39,12 @@ reply = client.fit(FitIns(Parameters(tensors, "numpy.ndarray"), config))"""
 def record_round(table: Path, scratch: Path) -> str:
     """Train on `table` for a while, and return the code that answers the next message."""
     node: dict[str, Any] = {"data": str(table), "cache-dir": str(scratch)}
-    context, path = Context(1, 1, node, RecordDict(), {}), scratch / "message.txt"
+    context = Context(1, 1, node, RecordDict(), {})
+    path = scratch / "message.txt"
 
     class Recorder(NumPyClient):
+        """This client writes each message and its own state to a file, and then answers."""
+
         def fit(self, parameters: Any, config: Any) -> Any:
             state = {
                 key: {name: (a.dtype, a.shape, a.stype, a.data) for name, a in record.items()}
@@ -53,11 +57,11 @@ def record_round(table: Path, scratch: Path) -> str:
         if record["round"] == 6:
             raise _Recorded
 
-    with suppress(_Recorded):  # the run must not reach its end, where the site clears its cache
+    with suppress(_Recorded):  # The run must not reach its end, where the site clears its cache.
         options = FitOptions("-1", hidden="5")
         simulated.run(lambda sites: job.fit(sites, options, stop), [Recorder()])
     return _REPLAY.format(path=str(path))
 
 
 class _Recorded(Exception):
-    pass
+    """The training has gone far enough for its last message to be a typical one."""

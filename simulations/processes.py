@@ -1,4 +1,4 @@
-"""Processes on loopback with their logs in one folder. Everything that is started is stopped."""
+"""This module starts processes on loopback, keeps their logs, and stops them all again."""
 
 import json
 import os
@@ -18,6 +18,7 @@ HOST = "127.0.0.1"
 
 
 def free_port() -> int:
+    """Return a port on loopback that nothing listens on at the moment."""
     with socket.socket() as probe:
         probe.bind((HOST, 0))
         return int(probe.getsockname()[1])
@@ -26,6 +27,7 @@ def free_port() -> int:
 def wait_until(
     condition: Callable[[], Any], what: str, seconds: float = 180, pause: float = 0.1
 ) -> None:
+    """Check `condition` every `pause` seconds until it holds. Time out with the words `what`."""
     deadline = time.monotonic() + seconds
     while not condition():
         if time.monotonic() > deadline:
@@ -34,8 +36,12 @@ def wait_until(
 
 
 class Processes:
+    """This context manager runs named processes in `directory`, and stops them all at its end.
+
+    `home` is Flower's, whose config.toml tells the `flwr` command where the SuperLink "here" is.
+    """
+
     def __init__(self, directory: Path, home: Path) -> None:
-        """The config.toml in `home` tells the `flwr` command where the SuperLink "here" is."""
         directory.mkdir(parents=True, exist_ok=True)
         self.directory = directory
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
@@ -59,6 +65,7 @@ class Processes:
             self.stop(name)
 
     def start(self, name: str, *command: str, environment: dict[str, str] | None = None) -> None:
+        """Start a command under a name, with its output appended to NAME.log."""
         with (self.directory / f"{name}.log").open("ab") as log:
             self.processes[name] = subprocess.Popen(
                 command,
@@ -67,23 +74,26 @@ class Processes:
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                start_new_session=True,  # so that its children can be stopped with it
+                start_new_session=True,  # Its children can then be stopped with it.
             )
 
-    def stop(self, name: str, sign: signal.Signals = signal.SIGTERM) -> None:
+    def stop(self, name: str, how: signal.Signals = signal.SIGTERM) -> None:
+        """Send a process and its children a signal, and kill what is left after 10 seconds."""
         process = self.processes.pop(name)
         with suppress(ProcessLookupError, subprocess.TimeoutExpired):
-            os.killpg(process.pid, sign)
+            os.killpg(process.pid, how)
             process.wait(10)
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
         process.wait()
 
     def log(self, name: str) -> str:
+        """Return all that the processes of this name have printed so far."""
         path = self.directory / f"{name}.log"
         return path.read_text(errors="replace") if path.exists() else ""
 
     def flwr(self, *arguments: str) -> dict[str, Any]:
+        """Run the `flwr` command, and return its answer as JSON. Raise an error if it fails."""
         command = ["flwr", *arguments, "--format", "json"]
         done = subprocess.run(command, env=self._environment, capture_output=True, timeout=120)
         answer = json.loads(done.stdout or "{}")
@@ -92,20 +102,24 @@ class Processes:
         return dict(answer)
 
     def submit(self, app: Path, *options: str) -> str:
-        """Start a run, whose log goes to `log(run)`, and return its id."""
+        """Start a run of a Flower App, and return its id, under which `log` has its output."""
         run = str(self.flwr("run", str(app), "here", *options)["run-id"])
         self.start(run, "flwr", "log", run, "here", "--stream")
         return run
 
     def finish(self, run: str, seconds: float = 3600, echo: bool = False) -> str:
-        """Wait for the run and return its status; `flwr run` exits with 0 even if it failed."""
+        """Wait for a run to end, and return its status, such as "finished:completed".
+
+        `flwr run` itself exits with 0 even if the run failed. With `echo`, its log is printed.
+        """
         shown = 0
 
         def ended() -> bool:
             nonlocal shown
             over = self.processes[run].poll() is not None
             if echo:
-                print(text := self.log(run)[shown:], end="", flush=True)
+                text = self.log(run)[shown:]
+                print(text, end="", flush=True)
                 shown += len(text)
             return over and self._status(run).startswith("finished")
 
@@ -113,4 +127,5 @@ class Processes:
         return self._status(run)
 
     def _status(self, run: str) -> str:
+        """Ask the SuperLink for the status of a run."""
         return str(self.flwr("list", "here", "--run-id", run)["runs"][0]["status"])

@@ -1,4 +1,7 @@
-"""The commands `serve`, `join`, `status` and `allow`. Each returns the exit code."""
+"""This module runs the commands `serve`, `join`, `status` and `allow`. Each returns the exit code.
+
+Each imports what it needs when it runs, so that the other commands start quickly.
+"""
 
 import hashlib
 import json
@@ -10,7 +13,7 @@ from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from platformdirs import user_data_path
 
@@ -18,39 +21,50 @@ from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import printable, quoted
 from sadmm_flwr.studies.tables.codes import items
 
+if TYPE_CHECKING:
+    from sadmm_flwr.federation.network.answering import AuditedApp
+    from sadmm_flwr.federation.site.approvals import ApprovalRequest
+
 _say = partial(print, flush=True)
 
 
 def serve(arguments: Namespace) -> int:
+    """Run a federation's server until it is stopped, or change the sites of a running one."""
     from sadmm_flwr.federation.network.serve import serve
 
-    given = {k: v for k in ("host", "port", "address") if (v := getattr(arguments, k)) is not None}
-    serve(arguments.directory, items(arguments.sites), items(arguments.revoke), given, _say)
+    settings = {
+        name: value
+        for name in ("host", "port", "address")
+        if (value := getattr(arguments, name)) is not None
+    }
+    serve(arguments.directory, items(arguments.sites), items(arguments.revoke), settings, _say)
     return 0
 
 
 def join(arguments: Namespace) -> int:
+    """Connect a site to the server of its invitation, and answer requests until it is stopped."""
     from threadpoolctl import threadpool_limits
 
     from sadmm_flwr.federation import folder_format
     from sadmm_flwr.federation.network.credentials import Invitation
     from sadmm_flwr.federation.network.join import JoinedSite
-    from sadmm_flwr.federation.network.locking import lock
+    from sadmm_flwr.federation.network.locking import try_lock
     from sadmm_flwr.federation.site import audit
     from sadmm_flwr.flower.engines import flower_logging_off
 
     invitation = Invitation.load(arguments.invitation)
-    federation = hashlib.sha256(invitation.authority.encode()).hexdigest()[:8]
-    state = arguments.state or user_data_path("sadmm-flwr") / f"{invitation.site}-{federation}"
-    config = {"site": invitation.site}
-    config |= {"data": str(arguments.file.absolute())} if arguments.file else {}
+    federation_id = hashlib.sha256(invitation.authority.encode()).hexdigest()[:8]
+    state = arguments.state or user_data_path("sadmm-flwr") / f"{invitation.site}-{federation_id}"
+    node_config = {"site": invitation.site}
+    if arguments.file:
+        node_config["data"] = str(arguments.file.absolute())
     if arguments.app:
-        app, profile = _own_app(arguments), None
+        app = _installed_app(arguments, state)
     else:
-        app, profile = _table_app(arguments, invitation.site, state)
-    folder_format.stamp(state, folder_format.SITE_STATE)
-    with lock(state / "join.lock") as alone:
-        if not alone:
+        app = _table_app(arguments, invitation.site, state)
+    folder_format.write_version(state, folder_format.SITE_STATE)
+    with try_lock(state / "join.lock") as is_only_process:
+        if not is_only_process:
             raise InputError(f"another `sadmm join` is using {state}")
         invitation.save(state / "invitation.toml")
         _say(f"What leaves this site is logged in {printable(str(state / audit.FILE_NAME))}")
@@ -60,82 +74,87 @@ def join(arguments: Namespace) -> int:
             flower_logging_off(),
             threadpool_limits(None if arguments.app else 1),
         ):
-            JoinedSite(invitation, app, config, state, _say, profile).run()
+            JoinedSite(invitation, app, node_config, _say).run()
     return 0
 
 
 def status(arguments: Namespace) -> int:
+    """Print which of a federation's sites are online, and what each has said of itself."""
     from sadmm_flwr.cli.status_text import status_text
-    from sadmm_flwr.federation.network.status import survey
+    from sadmm_flwr.federation.network.status import federation_status
 
-    found = survey(arguments.directory)
-    print(json.dumps(asdict(found)) if arguments.json else status_text(found, arguments.directory))
+    state = federation_status(arguments.directory)
+    print(json.dumps(asdict(state)) if arguments.json else status_text(state, arguments.directory))
     return 0
 
 
 def allow(arguments: Namespace) -> int:
+    """List the runs that wait for a site's operator or, if one is named, allow that run once."""
     from sadmm_flwr.federation.site.approvals import Approvals
 
-    default = sorted(user_data_path("sadmm-flwr").glob("*/"))
-    sites = [Approvals(state) for state in ([arguments.state] if arguments.state else default)]
-    waiting = [(site, request) for site in sites for request in site.requests()]
-    chosen = [pair for pair in waiting if arguments.run in (None, pair[1].token)]
-    if arguments.run and len(chosen) != 1:
-        cause = "several sites on this machine have" if chosen else "no site here has"
-        raise InputError(
-            f"{cause} a request for {quoted(arguments.run)}; name one with --state DIR"
-        )
-    for site, request in chosen:
-        if arguments.run:
-            site.allow(request)
-        options = ", ".join(f"{name} {value}" for name, value in request.options.items())
-        print(
-            printable(
-                f"{'Allowed ' * bool(arguments.run)}{request.token} at {request.site}: {options}"
-            )
-        )
-        if request.objection:
-            print(
-                printable(
-                    f"  Allowing it sets the rules aside for one run, against {request.objection}"
-                )
-            )
-    if not chosen:
-        print("No run waits for approval.")
+    folders = [arguments.state] if arguments.state else user_data_path("sadmm-flwr").glob("*/")
+    sites = map(Approvals, sorted(folders))
+    pending = [(site, request) for site in sites for request in site.pending()]
+    if not arguments.run:
+        descriptions = [_describe_request(request) for _, request in pending]
+        print("\n".join(descriptions) or "No run waits for approval.")
+        return 0
+    matches = [(site, request) for site, request in pending if request.token == arguments.run]
+    if len(matches) != 1:
+        who = "several sites on this machine have" if matches else "no site here has"
+        raise InputError(f"{who} a request for {quoted(arguments.run)}; name one with --state DIR")
+    ((site, request),) = matches
+    site.allow(request)
+    print(f"Allowed {_describe_request(request)}")
     return 0
 
 
-def _table_app(arguments: Namespace, name: str, state: Path) -> tuple[Any, Any]:
-    """The ClientApp that serves the site's table, and the function that gives its profile."""
+def _describe_request(request: "ApprovalRequest") -> str:
+    """Return a line with a waiting run's name, site and options, and one with its objection."""
+    options = ", ".join(f"{name} {value}" for name, value in request.options.items())
+    lines = [f"{request.token} at {request.site}: {options}"]
+    if request.objection:
+        lines.append(f"  Allowing it sets the rules aside for one run, against {request.objection}")
+    return "\n".join(map(printable, lines))
+
+
+def _table_app(arguments: Namespace, name: str, state: Path) -> "AuditedApp":
+    """Return the app that serves the table of the site `name`, under the site's rules."""
     from flwr.clientapp import ClientApp
 
+    from sadmm_flwr.federation.network.answering import AuditedApp
     from sadmm_flwr.federation.site.guard import Guard
     from sadmm_flwr.federation.site.pipeline import TableSite
     from sadmm_flwr.federation.site.rules import Rules, load_rules
-    from sadmm_flwr.federation.site.source import Source
+    from sadmm_flwr.federation.site.source import TableSource
     from sadmm_flwr.studies.tables.options import FORMAT_OPTIONS, Format
 
     if arguments.file is None:
         raise InputError("give this site's table, or --app MODULE:NAME")
     if not arguments.file.is_file():
         raise InputError(f"there is no file {arguments.file}")
-    own: dict[str, Any] = {
-        k: v for k in FORMAT_OPTIONS if (v := getattr(arguments, k)) not in (None, "", "auto")
+    site_format: dict[str, Any] = {
+        option: value
+        for option in FORMAT_OPTIONS
+        if (value := getattr(arguments, option)) not in (None, "", "auto")
     }
-    Format(**own)
+    Format(**site_format)  # This raises at once if an option is not valid.
     rules = load_rules(arguments.rules) if arguments.rules else Rules()
-    guard = Guard(Source(name, arguments.file.absolute(), own, rules), state)
+    guard = Guard(TableSource(name, arguments.file.absolute(), site_format, rules), state)
     site = TableSite(name, guard)
 
-    def client(context: Any) -> Any:
+    def client_fn(context: Any) -> Any:
         site.attach(context)
         return site.to_client()
 
-    return ClientApp(client), guard.profile
+    return AuditedApp(ClientApp(client_fn), state, guard.profile)
 
 
-def _own_app(arguments: Namespace) -> Any:
+def _installed_app(arguments: Namespace, state: Path) -> "AuditedApp":
+    """Import the site's own ClientApp that `--app` names, and return it with an audit log."""
     from flwr.clientapp import ClientApp
+
+    from sadmm_flwr.federation.network.answering import AuditedApp
 
     if arguments.rules:
         raise InputError(
@@ -148,4 +167,4 @@ def _own_app(arguments: Namespace) -> Any:
         raise InputError(f"cannot load the app {arguments.app}: {error}") from None
     if not isinstance(app, ClientApp):
         raise InputError(f"{arguments.app} is not a ClientApp")
-    return app
+    return AuditedApp(app, state)

@@ -1,45 +1,83 @@
-"""Formats `sadmm status` for a terminal. All that a site sent goes through `printable`."""
+"""This module formats `sadmm status` for a terminal. What a site sent is made safe to print."""
 
 import json
 from pathlib import Path
 
 from sadmm_flwr.common.text import alphabetical, counted, printable
-from sadmm_flwr.federation.network.status import SiteStatus, Status
+from sadmm_flwr.federation.capabilities import WHEN_NEEDED
+from sadmm_flwr.federation.network.status import FederationStatus, SiteStatus
+from sadmm_flwr.studies.families import FAMILIES
 
-_WIDTH, _MARGIN = 100, 11
+_WIDTH = 100
+_MARGIN = 11  # the column at which a field's items begin
 
 
-def status_text(status: Status, directory: Path) -> str:
+def status_text(status: FederationStatus, directory: Path) -> str:
+    """Return a headline on the federation in `directory`, and a paragraph on each of its sites."""
     if status.serving:
         online = sum(site.online for site in status.sites.values())
         headline = f"{online} of {counted(len(status.sites), 'site')} online."
     else:
         headline = f"No server runs; start `sadmm serve {printable(str(directory))}`."
-    blocks = ["\n".join(_lines(name, status.sites[name])) for name in alphabetical(status.sites)]
-    return "\n\n".join([headline, *blocks])
+    paragraphs = [_paragraph(name, status.sites[name]) for name in alphabetical(status.sites)]
+    return "\n\n".join([headline, *paragraphs])
 
 
-def _lines(name: str, site: SiteStatus) -> list[str]:
-    presence = f"offline, last seen {_time(site.last_seen)}" if site.last_seen else "not seen yet"
-    lines = [f"{printable(name)}: {'online' if site.online else presence}"]
-    columns = [f"{column} ({kind})" for column, kind in (site.columns or {}).items()]
-    rules = [
-        f"{rule} = {'all' if value is None else json.dumps(value, ensure_ascii=False)}"
-        for rule, value in (site.rules or {}).items()
-    ]
-    lines += _field("release", [site.release] if site.release else [])
-    lines += _field("columns", columns) + _field("rules", rules)
+def _paragraph(name: str, site: SiteStatus) -> str:
+    """Return the lines on one site: whether it is online, and all that it has said of itself."""
+    lines = [f"{printable(name)}: {_presence(site)}"]
+    for title, items in _fields(site).items():
+        lines += _wrapped(title, items)
+    return "\n".join(lines)
+
+
+def _presence(site: SiteStatus) -> str:
+    """Return the words that say whether a site is online, or when it was last seen."""
+    if site.online:
+        return "online"
+    if site.last_seen:
+        return f"offline, last seen {_readable_time(site.last_seen)}"
+    return "not seen yet"
+
+
+def _fields(site: SiteStatus) -> dict[str, list[str]]:
+    """Return the items to show for a site, by the title of their line."""
+    fields = {
+        "release": [site.release] if site.release else [],
+        "columns": [f"{column} ({kind})" for column, kind in (site.columns or {}).items()],
+        "rules": [_rule_text(rule, value) for rule, value in (site.rules or {}).items()],
+        "families": site.families or [],
+        "queries": site.queries or [],
+        "lacks": _lacking(site),
+    }
     if site.error:
-        lines += _field("error", [site.error])
+        fields["error"] = [site.error]
     elif site.reported and site.columns is None and site.rules is None:
-        lines += _field("app", ["its own, which reports no columns or rules"])
-    if site.reported and (site.error or not site.online) and (columns or rules):
-        lines += _field("as of", [_time(site.reported)])
-    return lines
+        fields["app"] = ["its own, which reports no columns or rules"]
+    may_be_outdated = site.error or not site.online
+    if site.reported and may_be_outdated and (site.columns or site.rules):
+        fields["as of"] = [_readable_time(site.reported)]
+    return fields
 
 
-def _field(title: str, items: list[str]) -> list[str]:
-    """The items beside their title, in lines that break only between items."""
+def _rule_text(rule: str, value: object) -> str:
+    """Return a rule as it would stand in a rules file, with "all" for a list that is not set."""
+    return f"{rule} = {'all' if value is None else json.dumps(value, ensure_ascii=False)}"
+
+
+def _lacking(site: SiteStatus) -> list[str]:
+    """Return the families and queries of this release that a site has said it does not know."""
+    if site.families is None or site.queries is None:
+        return []
+    queries = [name for name in WHEN_NEEDED if "." not in name]
+    return [
+        *(f"the family {name}" for name in FAMILIES if name not in site.families),
+        *(f"the query {name}" for name in queries if name not in site.queries),
+    ]
+
+
+def _wrapped(title: str, items: list[str]) -> list[str]:
+    """Return the items beside their title, in lines that break only between two items."""
     lines: list[str] = []
     for item in map(printable, items):
         if not lines:
@@ -52,5 +90,6 @@ def _field(title: str, items: list[str]) -> list[str]:
     return lines
 
 
-def _time(timestamp: str) -> str:
+def _readable_time(timestamp: str) -> str:
+    """Return a time in ISO format as people write it, such as "2025-03-01 14:05:00 UTC"."""
     return printable(timestamp.replace("T", " ").replace("+00:00", " UTC"))

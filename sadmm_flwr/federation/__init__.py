@@ -1,1 +1,1 @@
-"""A fit over remote sites."""
+"""This package runs a study over several sites: their rules, the masks and the network."""

@@ -1,9 +1,10 @@
-"""`sadmm fit`'s site as the client of a stock SuperNode, or of a simulated one."""
+"""This module serves a site's table from a ClientApp, on a stock SuperNode or in a simulation."""
 
 import hashlib
 import socket
 import sys
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,12 @@ from flwr.app import Context
 from flwr.client import NumPyClient
 from platformdirs import user_data_path
 
+from sadmm_flwr.common.arguments import as_path, plain
 from sadmm_flwr.common.storage import private_folder
 from sadmm_flwr.federation.site.guard import Guard
 from sadmm_flwr.federation.site.pipeline import TableSite
 from sadmm_flwr.federation.site.rules import Rules, load_rules
-from sadmm_flwr.federation.site.source import Source
+from sadmm_flwr.federation.site.source import TableSource
 from sadmm_flwr.studies.families import target_of
 from sadmm_flwr.studies.queries.cache import RowCache
 from sadmm_flwr.studies.queries.job import Job
@@ -24,51 +26,89 @@ from sadmm_flwr.studies.tables.sample import Sample, draw, part_name, split
 
 
 def table_client(context: Context) -> NumPyClient:
-    """The client of a node whose config names its table: `data`, and optionally `site` and `rules`.
+    """Return the Flower client that answers `fit_tables` from the table of one node.
 
-    In Flower's Simulation Engine, nodes share out the run config's `data` instead.
+    Call it in a ClientApp's `client_fn`, and return its `to_client()`.
+
+    Parameters
+    ----------
+    context : flwr.app.Context
+        The context that `client_fn` received. Its node config has these keys, of which only the
+        first is required. A path may be text or a `Path`.
+
+        - `data`: the path of the site's table.
+        - `site`: the site's lasting name. The default is a hash of the host's name and that path.
+        - `rules`: the path of a rules file, or true for the defaults. Without it none apply.
+        - `state`: the folder for the audit log and earlier runs. It defaults to the rules file's.
+        - `cache-dir`: the folder in which the encoded rows are kept during a run.
+        - `header`, `encoding`, `decimal`, `sheet`, `delimiter`, `na`, `recode`: the file's format.
+
+        In Flower's Simulation Engine, nodes without `data` each take a part of the table that the
+        run config's `data` names.
+
+    Returns
+    -------
+    flwr.client.NumPyClient
     """
-    node, run = context.node_config, context.run_config
-    ray: Any = sys.modules.get("ray")  # a real node can have a partition id too
-    simulated = "data" not in node and "num-partitions" in node and ray and ray.is_initialized()
-    file = str((run if simulated else node).get("data", ""))
-    path = Path(file).expanduser().absolute() if file else None
-    where = hashlib.sha256(f"{socket.gethostname()} {path}".encode()).hexdigest()[:8]
-    name = str(
-        node.get("site", part_name(int(node["partition-id"])) if simulated else f"site {where}")
-    )
-    rules, state = _rules_of(node)
-    cache = RowCache(
-        node.get("cache-dir"), path, f"{context.run_id} {name} {dict(node)} {dict(run)} {rules}"
-    )
-    if simulated:
-        client = TableSite(name, lambda job: _part(context, path, job), cache)
+    node = plain(context.node_config)
+    run = plain(context.run_config)
+    is_simulated = _is_simulated(node)
+    file = (run if is_simulated else node).get("data")
+    path = as_path("data", str(file)).absolute() if file else None
+    fingerprint = hashlib.sha256(f"{socket.gethostname()} {path}".encode()).hexdigest()[:8]
+    default_name = part_name(int(node["partition-id"])) if is_simulated else f"site {fingerprint}"
+    name = str(node.get("site", default_name))
+    rules = _rules_of(node)
+    state = _state_of(node)
+    cache = RowCache(node.get("cache-dir"), path, f"{context.run_id} {name} {node} {run} {rules}")
+    if is_simulated:
+        client = TableSite(name, partial(_simulated_rows, node, run, path), cache)
     else:
-        own = {key: str(node[key]) for key in FORMAT_OPTIONS if key in node}
-        folder = state or user_data_path("sadmm-flwr") / f"node-{where}"
-        client = TableSite(name, Guard(Source(name, path, own, rules), folder), cache, log=state)
+        site_format = {key: str(node[key]) for key in FORMAT_OPTIONS if key in node}
+        folder = state or user_data_path("sadmm-flwr") / f"node-{fingerprint}"
+        guard = Guard(TableSource(name, path, site_format, rules), folder)
+        client = TableSite(name, guard, cache, log=state)
     client.attach(context)
     return client
 
 
-def _rules_of(node: Mapping[str, Any]) -> tuple[Rules | None, Path | None]:
-    """The log and what the rules remember go beside the rules' file, unless `state` is given."""
-    file, state = node.get("rules"), node.get("state")
-    rules = Rules() if file is True else load_rules(Path(file).expanduser()) if file else None
-    if not state and not isinstance(file, str):
-        return rules, None
-    directory = Path(state).expanduser() if state else Path(str(file)).expanduser().parent
-    return rules, private_folder(directory)
+def _is_simulated(node: Mapping[str, Any]) -> bool:
+    """Return whether a node with this config runs in Flower's Simulation Engine."""
+    # A real node can have a partition too, and a run must never choose a real node's file.
+    ray: Any = sys.modules.get("ray")
+    return bool("data" not in node and "num-partitions" in node and ray and ray.is_initialized())
 
 
-def _part(context: Context, path: Path | None, job: Job) -> Sample:
+def _rules_of(node: Mapping[str, Any]) -> Rules | None:
+    """Return the rules that a node config asks for, or None if it asks for none."""
+    rules = node.get("rules")
+    if rules is True:
+        return Rules()
+    return load_rules(as_path("rules", rules)) if rules else None
+
+
+def _state_of(node: Mapping[str, Any]) -> Path | None:
+    """Return a node's folder for its audit log: its `state`, else its rules file's, else None."""
+    if node.get("state"):
+        return private_folder(as_path("state", node["state"]))
+    if node.get("rules") and node["rules"] is not True:
+        return private_folder(as_path("rules", node["rules"]).parent)
+    return None
+
+
+def _simulated_rows(
+    node: Mapping[str, Any], run: Mapping[str, Any], path: Path | None, job: Job
+) -> Sample:
+    """Return a simulated node's part of the table at `path`, or of the built-in example."""
     from sadmm_flwr.studies.datasets import sample_table
 
-    node, selection, target = context.node_config, job.selection, target_of(job.task)
+    selection = job.selection
+    target = target_of(job.task)
     table = selection.read(path, job.format.at(None), target) if path else sample_table()
-    count, how = int(node["num-partitions"]), str(context.run_config.get("split", "order"))
     whole = draw(table, selection, target)
     if selection.awaits_parsing:
         return whole
-    parts = split(whole, count, how, selection.seed)
+    parts = split(
+        whole, int(node["num-partitions"]), str(run.get("split", "order")), selection.seed
+    )
     return parts[part_name(int(node["partition-id"]))]

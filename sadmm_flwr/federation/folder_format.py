@@ -1,4 +1,4 @@
-"""The format versions of a federation's folder and of a site's state."""
+"""This module reads and writes the format version of a federation's folder or a site's state."""
 
 import json
 from dataclasses import dataclass
@@ -12,21 +12,28 @@ _FILE_NAME = "format.json"
 
 @dataclass(frozen=True)
 class FolderFormat:
+    """This record names a kind of folder, and the version of its format in this release."""
+
     kind: str
     version: int  # the one that this release writes, and the newest that it reads
 
 
-FEDERATION, SITE_STATE = FolderFormat("federation", 1), FolderFormat("site state", 2)
+FEDERATION = FolderFormat("federation", 1)
+SITE_STATE = FolderFormat("site state", 2)
 
 
-def require_readable(folder: Path, ours: FolderFormat) -> int | None:
-    """Return the folder's version. One without the file has version 1, and gives None."""
+def readable_version(folder: Path, ours: FolderFormat) -> int | None:
+    """Return the version that a folder states, or None if it states none, as version 1 did not.
+
+    Raise an `InputError` if the folder is of another kind than `ours`, or of a newer version.
+    """
     path = folder / _FILE_NAME
     if not path.exists():
         return None
     try:
         stored = json.loads(path.read_bytes())
-        kind, version = stored["format"], int(stored["version"])
+        kind = stored["format"]
+        version = int(stored["version"])
     except (ValueError, TypeError, KeyError):
         raise InputError(f"{path} is damaged; restore it from a backup") from None
     if kind != f"sadmm-flwr {ours.kind}":
@@ -39,8 +46,8 @@ def require_readable(folder: Path, ours: FolderFormat) -> int | None:
     return version
 
 
-def stamp(folder: Path, ours: FolderFormat) -> None:
-    """Write the version into a new or readable folder, and refuse any other."""
-    if require_readable(folder, ours) != ours.version:
+def write_version(folder: Path, ours: FolderFormat) -> None:
+    """Mark a folder with this release's version. Raise an `InputError` if it cannot be read."""
+    if readable_version(folder, ours) != ours.version:
         stored = {"format": f"sadmm-flwr {ours.kind}", "version": ours.version}
         write_secret(folder / _FILE_NAME, json.dumps(stored))

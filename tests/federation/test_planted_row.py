@@ -29,7 +29,7 @@ FILTERS = ["age < 97", "age > 40", "age > 40 & flag == 0", "ward != 2", "!is.na(
 
 
 def table(generator):
-    """Row 0 is planted. Each target is a whole number that is its row's alone."""
+    """Return a table in which row 0 stands out, and each row has its own whole-number target."""
     first = np.arange(ROWS) == 0
     frame = pd.DataFrame(
         {
@@ -88,14 +88,14 @@ def draw_options(generator, frame):
 
 
 def with_visits(frame, generator):
-    """Each row becomes a person with 4 visits. The planted one's first has the gap."""
+    """Each row becomes a person with 4 visits. The planted one's first lacks `lab`."""
     frame = frame.loc[frame.index.repeat(4)].reset_index(names="person")
     frame["lab"] = np.where(frame.index == 0, np.nan, generator.normal(size=len(frame)))
     return frame.assign(y=1000 + generator.permutation(len(frame)))
 
 
 def for_people(generator, options):
-    """The same options, with the person as the cluster or the group."""
+    """Return the same options, with the person as the cluster or as the group."""
     options = options | {"errors": None, "na": None}
     if "formula" not in options or options["l1"]:
         return options | {"cluster": "person"}
@@ -104,7 +104,7 @@ def for_people(generator, options):
 
 
 def decorrelated(columns, rows, ratio):
-    """The weighted columns, times the inverse of the rows' covariance."""
+    """Return the weighted columns, times the inverse of the rows' covariance."""
     frame = pd.DataFrame(np.c_[rows["weights"], columns])
     sums = frame.groupby(rows.clusters).transform("sum").to_numpy()
     return columns - rows["weights"][:, None] * ratio * sums[:, 1:] / (1 + ratio * sums[:, :1])
@@ -112,7 +112,7 @@ def decorrelated(columns, rows, ratio):
 
 @pytest.fixture
 def attack(monkeypatch):
-    """Runs some fits, and returns how many were accepted, and the rows that they give away."""
+    """Give a function that runs fits, and returns how many passed and which rows they reveal."""
     built, honest, honest_products = [], Regression.problem, GroupProducts.compute
 
     def record(family, rows, ratios=()):
@@ -131,11 +131,9 @@ def attack(monkeypatch):
         return honest_products(query, site)
 
     def run(frame, runs, **more):
-        place, sums, accepted = (
-            dict(zip(frame.y, frame.index, strict=True)),
-            [np.zeros((len(frame), 1))],
-            0,
-        )
+        row_of = dict(zip(frame.y, frame.index, strict=True))
+        sums = [np.zeros((len(frame), 1))]
+        accepted = 0
         for options in runs:
             with suppress(SADMMError):
                 fit(
@@ -149,8 +147,10 @@ def attack(monkeypatch):
                 accepted += 1
             turns, together = Counter(), defaultdict(float)
             for targets, columns in built:
-                rows, spread = [place[y] for y in targets], np.zeros((len(frame), columns.shape[1]))
-                spread[rows], site = columns, frame.site[rows[0]]
+                rows = [row_of[y] for y in targets]
+                spread = np.zeros((len(frame), columns.shape[1]))
+                spread[rows] = columns
+                site = frame.site[rows[0]]
                 turns[site] += 1
                 together[turns[site], spread.shape, options["secure"] or str(site)] += spread
             sums += together.values()
@@ -158,9 +158,9 @@ def attack(monkeypatch):
         sums = np.hstack(sums)
         sums = sums / np.maximum(np.linalg.norm(sums, axis=0), 1e-300)
         basis, sizes, _ = np.linalg.svd(sums, full_matrices=False)
-        # A person's rows of it: is some combination of the sums, to a tenth, theirs alone?
-        own = basis[:, sizes > 1e-10 * sizes[0]].reshape(ROWS, len(frame) // ROWS, -1)
-        shares = np.linalg.eigvalsh(own @ own.mT)[:, -1]
+        # A person is exposed if some combination of the sums is, to a tenth, theirs alone.
+        by_person = basis[:, sizes > 1e-10 * sizes[0]].reshape(ROWS, len(frame) // ROWS, -1)
+        shares = np.linalg.eigvalsh(by_person @ by_person.mT)[:, -1]
         return accepted, np.flatnonzero(shares > 1 - 0.1**2).tolist()
 
     monkeypatch.setattr(Regression, "problem", problem)
@@ -168,6 +168,7 @@ def attack(monkeypatch):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_no_row_can_be_solved_for(seed, attack, tmp_path):
     generator, accepted, leaks_without_rules = np.random.default_rng(seed), 0, 0
@@ -183,6 +184,7 @@ def test_no_row_can_be_solved_for(seed, attack, tmp_path):
     assert accepted >= 4 and leaks_without_rules
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_no_figure_of_a_description_or_a_curve_rests_on_the_planted_row_alone(
     seed, monkeypatch, tmp_path
@@ -190,25 +192,26 @@ def test_no_figure_of_a_description_or_a_curve_rests_on_the_planted_row_alone(
     generator, answers, accepted = np.random.default_rng(seed), [], 0
     monkeypatch.setattr(SumQuery, "read", recording(SumQuery.read, answers))
     for trial in range(8):
-        frame = table(generator).assign(died=lambda own: own.y % 2)
+        frame = table(generator).assign(died=lambda rows: rows.y % 2)
         frame["y"] = frame.y.where(frame.index > 0, 1151)
         by = generator.choice(["trio", "pair", "ward", "flag", "w", "died"])
         options = {"site_column": "site", "rules": "default", "state": tmp_path / str(trial)}
         options |= {"secure": bool(trial % 2), "where": generator.choice([*FILTERS, "", "", ""])}
-        for ask, own in (
+        for ask, columns in (
             (describe, {"columns": "y", "by": by}),
             (curves, {"formula": f"Surv(y, died) ~ {by}"}),
         ):
             answers.clear()
             with suppress(SADMMError):
-                ask(frame, **options, **own)
+                ask(frame, **options, **columns)
                 accepted += 1
             for query, sums in answers:
                 for counts in COUNTS[query.name](query, sums):
-                    assert not ((counts > 0) & (counts < 3)).any(), (query.name, options, own)
+                    assert not ((counts > 0) & (counts < 3)).any(), (query.name, options, columns)
     assert accepted >= 2
 
 
+@pytest.mark.slow
 def test_no_person_with_several_rows_can_be_solved_for(attack, tmp_path):
     generator, accepted = np.random.default_rng(4), 0
     for trial in range(6):
@@ -233,7 +236,7 @@ def test_no_person_with_several_rows_can_be_solved_for(attack, tmp_path):
     ],
 )
 def test_rules_count_people_and_not_their_rows(runs, secure, attack, tmp_path):
-    generator, runs = np.random.default_rng(0), [own | {"secure": secure} for own in runs]
+    generator, runs = np.random.default_rng(0), [run | {"secure": secure} for run in runs]
     frame = with_visits(table(generator), generator)
     assert attack(frame, runs) == (len(runs), [0])
     assert attack(frame, runs, rules="default", state=tmp_path) == (len(runs) - 1, [])
@@ -279,7 +282,7 @@ def recording(read, answers):
 
 
 def steps(sums, sizes):
-    """Of the cumulative counts at each column's edges."""
+    """Return the increments of the cumulative counts at each column's edges."""
     parts = np.split(sums["counts"], np.cumsum(sizes), axis=1)
     return [np.diff(part.T.ravel()) for part in parts]
 
@@ -299,5 +302,7 @@ def test_every_query_is_covered():
     """A new query must be added to one of the tests above, and then to this list."""
     of_a_fit = {"header", "summarize", "design moments", "path", "information", "score"}
     of_a_fit |= {"influence", "own estimates", "group spread", "group products", "time trends"}
+    without_figures = {"greeting", "consent", "keys", "group key", "pooled consent"}
+    without_figures |= {"level tally", "rare levels", "outline"}  # test_masks.py covers these.
     installed = {name for name, kind in QUERIES.items() if kind.__module__.startswith("sadmm_flwr")}
-    assert installed == of_a_fit | COUNTS.keys()
+    assert installed == of_a_fit | without_figures | COUNTS.keys()

@@ -1,4 +1,4 @@
-"""`serve`, `join` and `fit --federation` as real processes on loopback, from an installed wheel."""
+"""These tests run `serve`, `join` and `fit --federation` as real processes, from a wheel."""
 
 import json
 import os
@@ -18,11 +18,13 @@ from sadmm_flwr import SADMMError, __version__, fit, load_model
 from sadmm_flwr.federation.network.control import ControlSocket
 from sadmm_flwr.federation.network.credentials import Folder, Invitation
 from simulations.federation import copy_app
-from simulations.joined import Joined
+from simulations.joined import JoinedFederation
 from simulations.processes import wait_until
 from tests.support.checkout import FORMATS
 from tests.support.field import Proxy, launcher, link_site_group
 from tests.support.studies import INPUTS, study, write
+
+pytestmark = pytest.mark.slow
 
 OWN_APP = """
 from pathlib import Path
@@ -51,7 +53,7 @@ def start(federation, files):
 
 
 def install_small(federation, site, installed, seconds_ahead=0):
-    """The site can import only the package and the dependency group `site`."""
+    """Let a site's process import only the package and the dependency group `site`."""
     packages = link_site_group(federation.directory / "small")
     federation.launchers[site] = launcher(seconds_ahead, ["-S"])
     federation.environments[site] = {"PYTHONPATH": f"{installed}{os.pathsep}{packages}"}
@@ -78,7 +80,7 @@ def is_gone(group):
 def test_a_study_from_three_commands(installed, tmp_path, sadmm):
     """Every site has a wrong clock. One has the small install, and two are behind proxies."""
     files, socks = write(tmp_path, study(), "ill"), "socks5" if find_spec("socksio") else "http"
-    with Proxy("other") as proxy, Joined(tmp_path, installed) as federation:
+    with Proxy("other") as proxy, JoinedFederation(tmp_path, installed) as federation:
         install_small(federation, "s0", installed, seconds_ahead=8)
         federation.launchers |= {"s1": launcher(-400), "s2": launcher(3600)}
         federation.environments["s1"] = behind(f"http://site:secret@{proxy.address}")
@@ -115,6 +117,7 @@ def test_a_study_from_three_commands(installed, tmp_path, sadmm):
         assert [(s["online"], s["release"]) for s in sites.values()] == [(True, __version__)] * 3
         assert sites["s2"]["rules"]["min_count"] == 3
         assert sites["s0"]["columns"].items() >= {"age": "number", "arm": "category"}.items()
+        assert "score" in sites["s0"]["queries"] and "survival" in sites["s0"]["families"]
         assert audit(federation, "s0")[-1]["request"] == "status"
 
         secret = [federation.folder, tmp_path / "state-s0"]
@@ -164,7 +167,7 @@ def test_a_fit_survives_the_kill_of_a_site_and_of_the_server(installed, tmp_path
         goal = len(audit(federation, "s0")) + count
         wait_until(lambda: len(audit(federation, "s0")) >= goal, "more rounds", pause=0.01)
 
-    with Joined(tmp_path, installed) as federation:
+    with JoinedFederation(tmp_path, installed) as federation:
         install_small(federation, "s2", installed)
         pd.read_csv(files[2]).to_excel(workbook := tmp_path / "s2.xlsx", index=False)
         start(federation, [*files[:2], workbook])
@@ -188,7 +191,7 @@ def test_a_fit_survives_the_kill_of_a_site_and_of_the_server(installed, tmp_path
 
 def test_who_gets_in_and_what_they_can_do(installed, tmp_path):
     files, marker = write(tmp_path, study(), "amount"), tmp_path / "executed"
-    with Proxy() as proxy, Joined(tmp_path, installed) as federation:
+    with Proxy() as proxy, JoinedFederation(tmp_path, installed) as federation:
         federation.environments["server"] = behind(f"http://{proxy.address}")
         start(federation, files[:2])
         invitation = Invitation.load(federation.invitation("s0"))
@@ -261,10 +264,10 @@ def unpack_samples(federation):
 
 
 def test_the_folders_of_format_1_still_work(installed, tmp_path, sadmm):
-    """Written by 0.1.0 for a fit of this table with --target y --ignore dose."""
+    """Release 0.1.0 wrote them, for a fit of this table with --target y --ignore dose."""
     lines = [f"{40 + k * 7 % 23},{'' if k == 5 else k * k % 13},{k * 5 % 17}\n" for k in range(30)]
     (table := tmp_path / "north.csv").write_text("".join(["age,dose,y\n", *lines]))
-    with Joined(tmp_path, installed) as federation:
+    with JoinedFederation(tmp_path, installed) as federation:
         state = unpack_samples(federation)
         earlier, invited = audit(federation, "north"), Invitation.load(state / "invitation.toml")
         assert list(status(sadmm, federation)["sites"]) == ["north"]

@@ -1,4 +1,4 @@
-"""What a coordinator's options can and cannot get out of a remote site."""
+"""These tests check what a coordinator's options can and cannot get out of a remote site."""
 
 import hashlib
 import json
@@ -15,11 +15,11 @@ from sadmm_flwr import InputError, SADMMError, describe, fit, table_client
 from sadmm_flwr.federation.coordinator import simulated
 from sadmm_flwr.federation.coordinator.consent import ConsentingFederation
 from sadmm_flwr.federation.network import envelope
-from sadmm_flwr.federation.network.join import JoinedSite
+from sadmm_flwr.federation.network.answering import AuditedApp
 from sadmm_flwr.federation.site.guard import Guard
 from sadmm_flwr.federation.site.pipeline import TableSite
 from sadmm_flwr.federation.site.rules import Rules, load_rules
-from sadmm_flwr.federation.site.source import Source
+from sadmm_flwr.federation.site.source import TableSource
 from sadmm_flwr.studies.declarations import parse_options
 from sadmm_flwr.studies.fit import job
 from sadmm_flwr.studies.fit.options import FitOptions
@@ -32,7 +32,7 @@ TABLE = FRAME[[*INPUTS, "ill"]]
 
 
 def ask(client, target="ill", **options):
-    """All that the client says to a request for its summary."""
+    """Return the metrics with which a client answers a request for its summary."""
     options = parse_options(FitOptions, options | {"target": target})
     return client.fit([], {JOB: job.job_of(options).encode()} | Summarize().config())[2]
 
@@ -44,7 +44,7 @@ def refusal(client, **options):
 def run(clients, **options):
     options = parse_options(FitOptions, {"target": "ill"} | options)
     return simulated.run(
-        lambda own: job.fit(ConsentingFederation(own, job.job_of(options)), options), clients
+        lambda sites: job.fit(ConsentingFederation(sites, job.job_of(options)), options), clients
     )
 
 
@@ -53,18 +53,18 @@ def joined(tmp_path):
     def make(frame=TABLE, name="a", **rules):
         frame.to_csv(path := tmp_path / f"{name}.csv", index=False)
         (state := tmp_path / name).mkdir(exist_ok=True)
-        return TableSite(name, Guard(Source(name, path, {}, Rules(**rules)), state), log=state)
+        return TableSite(name, Guard(TableSource(name, path, {}, Rules(**rules)), state), log=state)
 
     return make
 
 
 @pytest.fixture
 def trio(joined):
-    """The three sites of a frame. `rules` are the first one's."""
+    """Give a function that makes a frame's sites, of which the first has the given rules."""
 
     def make(frame, *columns, **rules):
         sites = by_site(frame, *columns).items()
-        return [joined(own, name, **({} if k else rules)) for k, (name, own) in enumerate(sites)]
+        return [joined(rows, name, **({} if k else rules)) for k, (name, rows) in enumerate(sites)]
 
     return make
 
@@ -74,7 +74,7 @@ def log(state):
 
 
 def planted(values, others=0):
-    """A column that has `values` in the first rows of the site s0."""
+    """Return a column that has `values` in the first rows of the site s0."""
     column = pd.Series(others, FRAME.index, dtype=object)
     column[FRAME.index[FRAME.site == "s0"][: len(values)]] = values
     return column
@@ -288,9 +288,10 @@ def test_a_rare_cell_of_an_interaction_is_refused_before_any_figure_leaves(tmp_p
     sites = by_site(FRAME.assign(a=turn % 3, b=(turn % 6 > 3) | (turn == 0)), "amount", "a", "b")
     with pytest.raises(SADMMError, match="'factor.a.:b'.*drop that term"):
         fit(sites, formula="amount ~ factor(a) * b", rules="default", state=tmp_path)
-    assert "summarize" not in {line["request"] for own in tmp_path.iterdir() for line in log(own)}
+    assert "summarize" not in {line["request"] for site in tmp_path.iterdir() for line in log(site)}
 
 
+@pytest.mark.slow
 def test_small_sites_and_rare_levels_take_part_under_masks(joined, tmp_path):
     frame = FRAME[:60].assign(site=np.arange(60) // 2, chol=(200 + 20 * NOISE[:60]).round())
     frame.loc[[0, 10, 20], "arm"] = "rare"
@@ -308,6 +309,7 @@ def test_small_sites_and_rare_levels_take_part_under_masks(joined, tmp_path):
         run(sites, target="amount", secure=True)
 
 
+@pytest.mark.slow
 def test_the_lung_study_over_its_institutions(shared, tmp_path):
     """R: coxph(Surv(time, status) ~ age + sex + strata(inst), lung), and then with wt.loss."""
     options = {"site_column": "inst", "rules": "default", "state": tmp_path, "secure": True}
@@ -335,10 +337,10 @@ def test_a_refused_run_leaves_no_mark(trio, tmp_path):
     assert run(sites[1:], errors="model").status == "converged"
 
 
-def test_each_way_on_after_a_crude_model_works(sadmm, tmp_path):
+def test_each_remedy_after_a_crude_model_works(sadmm, tmp_path):
     frame = study(sites=4)
-    gaps = [own.index[: 1 + 9 * (name != "s0")] for name, own in frame.groupby("site")]
-    frame.loc[np.concatenate(gaps), "dose"] = np.nan
+    missing = [rows.index[: 1 + 9 * (name != "s0")] for name, rows in frame.groupby("site")]
+    frame.loc[np.concatenate(missing), "dose"] = np.nan
     files = [path.rename(path.with_suffix(".txt")) for path in write(tmp_path, frame, "amount")]
 
     def attempt(state, *more):
@@ -409,7 +411,7 @@ def test_the_log_has_the_columns_the_file_and_the_rules(trio, tmp_path):
     for line in (line for line in lines if "masked" in line["sent"]):
         assert line["columns"] == ["dose", "arm", "smoker", "ill"] and line["discloses"]
         assert (line["file_sha256"], line["rules"]["min_count"]) == (digest, 4)
-    assert {tuple(line["sent"]) for line in lines if line["request"] == "model"} == {("masked",)}
+    assert {tuple(line["sent"]) for line in lines if line["request"] == "hessian"} == {("masked",)}
 
 
 def test_no_hash_of_the_table_leaves(joined):
@@ -430,7 +432,7 @@ def test_the_profile_has_the_allowed_columns_and_their_kinds(tmp_path):
     TABLE.assign(**extra).to_csv(path := tmp_path / "a.csv", index=False)
     rules = Rules(columns=["age", "arm", "ill", "id", "born"])
     kinds = {"age": "number", "arm": "category", "ill": "yes/no", "id": "text", "born": "date"}
-    assert Guard(Source("a", path, {}, rules), tmp_path).profile()["columns"] == kinds
+    assert Guard(TableSource("a", path, {}, rules), tmp_path).profile()["columns"] == kinds
 
 
 def test_a_stock_node_can_opt_in(tmp_path):
@@ -451,18 +453,16 @@ def test_a_stock_node_can_opt_in(tmp_path):
         'require_masking = "maybe"',
     ],
 )
-def test_unsound_rules_are_an_error(text, tmp_path):
+def test_invalid_rules_are_an_error(text, tmp_path):
     (tmp_path / "rules.toml").write_text(text)
-    with pytest.raises(InputError, match="rules.toml are not sound"):
+    with pytest.raises(InputError, match="rules.toml are not valid"):
         load_rules(tmp_path / "rules.toml")
 
 
 def answer(state, content):
     message = Message(content, metadata=Metadata(1, "id", 1, 2, "", "", 1e10, 60.0, "train"))
-    node = JoinedSite(
-        None, lambda asked, _: Message(RecordDict(), reply_to=asked), {}, state, print
-    )
-    return node.answer(message, Context(1, 2, {}, RecordDict(), {}))
+    app = AuditedApp(lambda asked, _: Message(RecordDict(), reply_to=asked), state)
+    return app.answer(message, Context(1, 2, {}, RecordDict(), {}))
 
 
 def test_another_protocol_is_refused_in_words(tmp_path):
@@ -487,7 +487,7 @@ def test_nothing_leaves_if_the_log_cannot_be_written(tmp_path):
 )
 def test_no_formula_sets_a_row_apart(first, second, secure, tmp_path):
     sites = by_site(
-        FRAME.assign(dose=planted([999], None).fillna(FRAME.dose).astype(float)), "amount"
+        FRAME.assign(dose=planted([999], None).astype(float).fillna(FRAME.dose)), "amount"
     )
     options = {"rules": "default", "state": tmp_path, "secure": secure}
     if second:
@@ -505,7 +505,7 @@ def test_the_same_rows_as_an_earlier_run_can_be_had_again(tmp_path):
     assert fit(sites, formula="amount ~ age", where="!is.na(dose)", **options).status == "converged"
 
 
-def test_gaps_can_be_filled_to_keep_an_earlier_runs_rows(tmp_path):
+def test_missing_values_can_be_filled_to_keep_an_earlier_runs_rows(tmp_path):
     sites = by_site(FRAME.assign(dose=FRAME.dose.where(FRAME.index != 7)), "amount")
     options = {"rules": "default", "state": tmp_path}
     assert fit(sites, formula="amount ~ age", **options).status == "converged"

@@ -1,4 +1,4 @@
-"""Conditions at a real site: a proxy, a wrong clock, and an install of the `site` group only."""
+"""This module imitates a real site's conditions: a proxy, a wrong clock and a small install."""
 
 import base64
 import select
@@ -30,20 +30,21 @@ date.datetime = types.SimpleNamespace(**vars(datetime) | dict(datetime=Shifted))
 
 
 def launcher(seconds_ahead=0, flags=()):
-    """The `sadmm` command, with the clock that Flower reads set ahead."""
+    """Return a command that runs `sadmm` with Flower's clock set ahead, and Python's `flags`."""
     main = "from sadmm_flwr.cli.main import main; raise SystemExit(main())"
     return [sys.executable, *flags, "-c", WRONG_CLOCK.format(seconds=seconds_ahead) + main]
 
 
 def site_group():
-    """The installed distributions that the group `site` asks for, directly or not."""
-    found, seen = {}, set()
+    """Return the installed distributions that the group `site` needs, directly or not, by name."""
+    distributions = {}
+    seen = set()
     wanted = [Requirement(line) for line in PROJECT["dependency-groups"]["site"]]
     while wanted:
         requirement = wanted.pop()
         with suppress(metadata.PackageNotFoundError):
             distribution = metadata.distribution(requirement.name)
-            found[distribution.name.lower()] = distribution
+            distributions[distribution.name.lower()] = distribution
             for extra in {"", *requirement.extras}:
                 if (distribution.name, extra) not in seen:
                     seen.add((distribution.name, extra))
@@ -51,7 +52,7 @@ def site_group():
                     wanted += [
                         n for n in needs if not n.marker or n.marker.evaluate({"extra": extra})
                     ]
-    return found
+    return distributions
 
 
 def link_site_group(folder):
@@ -65,13 +66,14 @@ def link_site_group(folder):
 
 
 class Proxy(socketserver.ThreadingTCPServer):
-    """An HTTP and SOCKS5 proxy on loopback, which connects to ports on loopback only."""
+    """This HTTP and SOCKS5 proxy listens on loopback, and connects only to ports on loopback."""
 
     daemon_threads = True
 
     def __init__(self, password=None):
         super().__init__(("127.0.0.1", 0), _Tunnel)
-        self.address, self.password = f"127.0.0.1:{self.server_address[1]}", password
+        self.address = f"127.0.0.1:{self.server_address[1]}"
+        self.password = password
         self.calls = []  # "http" or "socks5" for each
 
     def __enter__(self):
@@ -84,6 +86,8 @@ class Proxy(socketserver.ThreadingTCPServer):
 
 
 class _Tunnel(socketserver.StreamRequestHandler):
+    """A tunnel serves one connection to the proxy."""
+
     def handle(self):
         socks = self.rfile.peek(1)[:1] == b"\x05"
         self.server.calls.append("socks5" if socks else "http")
@@ -96,11 +100,13 @@ class _Tunnel(socketserver.StreamRequestHandler):
                     self.relay(far)
 
     def socks_port(self):
+        """Go through the SOCKS5 handshake, and return the port that the client asks for."""
         self.rfile.read(self.rfile.read(2)[1])
         self.wfile.write(b"\x05\0")
         return int.from_bytes(self.rfile.read(10)[-2:])
 
     def http_port(self):
+        """Read a CONNECT request, and return its port, or None if its password is wrong."""
         lines = list(iter(lambda: self.rfile.readline().strip(), b""))
         token = base64.b64encode(f"site:{self.server.password}".encode())
         if self.server.password and not any(line.endswith(token) for line in lines):
@@ -109,6 +115,7 @@ class _Tunnel(socketserver.StreamRequestHandler):
         return int(lines[0].split()[1].rpartition(b":")[2])
 
     def relay(self, far):
+        """Copy bytes between the client and the socket `far`, until either closes."""
         other = {self.request: far, far: self.request}
         for end in other:
             end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -1,1 +1,1 @@
-"""The coordinator's ways to reach its sites, whether they are remote or simulated."""
+"""This package lets the coordinator reach its sites, whether they are remote or simulated."""

@@ -1,4 +1,4 @@
-"""The coordinator asks all sites for their consent to a job before any of them sends a figure."""
+"""This module makes sure that all sites can and will do a job, before any sends a figure."""
 
 import json
 import logging
@@ -6,33 +6,62 @@ import secrets
 import time
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Generic, TypeVar
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError, SADMMError
 from sadmm_flwr.common.text import alphabetical
+from sadmm_flwr.federation.capabilities import Capabilities, needs_of_job, needs_of_query
 from sadmm_flwr.federation.coordinator.masked_federation import MaskedFederation
 from sadmm_flwr.federation.masking.masks import FEWEST_SITES
-from sadmm_flwr.federation.site.guard import WAITING
-from sadmm_flwr.federation.site.steps import Consent, Greeting, Step
+from sadmm_flwr.federation.releases import THIS_RELEASE
+from sadmm_flwr.federation.site.guard import AWAITS_APPROVAL
+from sadmm_flwr.federation.site.setup_queries import Consent, Greeting, Introduction, MaskedJob
 from sadmm_flwr.protocol.result import Result
 from sadmm_flwr.server.method import Record
-from sadmm_flwr.studies.channel import SILENT, Federation, complaint, gather
+from sadmm_flwr.studies.channel import NO_ANSWER, Federation, collect_answers, complaint
+from sadmm_flwr.studies.queries.encoding import MUST_UPGRADE, upgrade_message
 from sadmm_flwr.studies.queries.job import Job
-from sadmm_flwr.studies.queries.query import ANSWER, JOB, from_config
+from sadmm_flwr.studies.queries.query import JOB, Query, decode_query
+from sadmm_flwr.studies.queries.summary import Summarize
 
 logger = logging.getLogger(__name__)
 
-_ATTEMPTS = 3
-_LONGEST_PAUSE = 10.0
+Answer = TypeVar("Answer")
+
+_GREETING = Greeting(THIS_RELEASE.name, THIS_RELEASE.protocol)
+_ATTEMPTS = 3  # how often a site that is needed is asked, if it stays silent
+_LONGEST_PAUSE = 10.0  # seconds between two requests to a site that waits for its operator
+
+
+@dataclass
+class _Poll(Generic[Answer]):
+    """A poll holds the sites' answers to one request, and the causes of those that gave none."""
+
+    answers: dict[str, Answer]
+    causes: dict[str, str]
+
+    @property
+    def waiting(self) -> dict[str, str]:
+        """Return the causes of the sites that wait for their operator's approval."""
+        return {site: why for site, why in self.causes.items() if why.startswith(AWAITS_APPROVAL)}
+
+    @property
+    def refusals(self) -> dict[str, str]:
+        """Return the causes of the sites that said no, which are neither silent nor waiting."""
+        waiting = self.waiting
+        return {s: why for s, why in self.causes.items() if why != NO_ANSWER and s not in waiting}
 
 
 class ConsentingFederation:
-    """The sites as a job sees them, masked if the run is secure.
+    """This federation wraps another, and gets every site's consent before it asks for a figure.
 
-    A site judges a job against those that have begun. So `turn`, a lock, is held from the consent
-    until the first figures are in. `patience` is the seconds to wait for an operator's approval.
+    It also stops a run that a site's release cannot serve, and masks a secure job's answers.
+    `patience` is the number of seconds to wait for an operator's approval.
+
+    A site judges a job against those that have begun. So that two runs cannot both pass unseen by
+    each other, a run holds the lock `turn` from its consent until its first figures are in.
     """
 
     def __init__(
@@ -42,101 +71,174 @@ class ConsentingFederation:
         patience: float = 0.0,
         turn: AbstractContextManager[Any] | None = None,
     ) -> None:
-        self._sites, self._patience, self._turn = sites, patience, turn or nullcontext()
-        self._without = job.without
+        self._sites = sites
         self._masked = MaskedFederation(sites) if job.secure else None
-        self._inner: Federation = self._masked or sites
-        self.least = self._inner.least
-        self._run, self._agreed = secrets.token_hex(8), ""
-        self._addresses: dict[str, str] = {}  # the latest job's, since a wide one is slow to decode
-        self._min_counts: dict[str, int | None] = {}  # by site; None for one without rules
+        self._carrier: Federation = self._masked or sites
+        self.least = self._carrier.least
+        self._patience = patience
+        self._turn = turn or nullcontext()
+        self._without = job.without
+        self._run = secrets.token_hex(8)
+        self._introductions: dict[str, Introduction] = {}  # by site
+        # These are texts of jobs. The run's job changes as the run learns more about the tables.
+        self._first_job = ""
+        self._latest_job = ""
+        self._latest_job_as_sent = ""
+        self._agreed_job = ""
 
     def ask(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> list[dict[str, Any]]:
-        config = self._addressed(config)
+        """Send every site a query, after their consent if it asks for figures."""
+        config = config | {JOB: self._job_to_send(config[JOB])}
+        query = decode_query(config)
+        # Under masks the summary is put together from other queries, which the job's needs cover.
+        if not (self._masked and isinstance(query, Summarize)):
+            self._require_capable(needs_of_query(query))
         with ExitStack() as turn:
-            if from_config(config).discloses().figures:
-                self._obtain(config, turn)
-            return self._inner.ask(config, arrays)
+            if query.discloses().figures:
+                self._obtain_consent(config[JOB], turn)
+            return self._carrier.ask(config, arrays)
 
     def train(
         self, initial: list[Array], config: dict[str, Any], options: dict[str, Any], rounds: int
     ) -> Result:
-        config, report = self._addressed(config), options["on_round"]
+        """Get the sites' consent to the model, and then run the strategy."""
+        config = config | {JOB: self._job_to_send(config[JOB])}
+        report = options["on_round"]
         with ExitStack() as turn:
-            self._obtain(config, turn)
+            self._obtain_consent(config[JOB], turn)
 
             def on_round(record: Record) -> None:
                 turn.close()
                 if report:
                     report(record)
 
-            return self._inner.train(initial, config, options | {"on_round": on_round}, rounds)
+            return self._carrier.train(initial, config, options | {"on_round": on_round}, rounds)
 
-    def _addressed(self, config: dict[str, Any]) -> dict[str, Any]:
-        """With the run's name and its sites in the job."""
-        if not self._min_counts:
-            self._min_counts = self._answers(config, Greeting())
-            if self._masked and (count := len(self._min_counts)) < FEWEST_SITES:
+    def _job_to_send(self, job_text: str) -> str:
+        """Return a job with the run's identifier and its sites filled in, as text.
+
+        The first call greets the sites. Any call raises if a site's release cannot serve the job.
+        """
+        if not self._introductions:
+            self._greet(job_text)
+        if job_text != self._latest_job:  # A wide table's job is slow to decode.
+            sites = alphabetical(self._introductions)
+            job = replace(Job.decode(job_text), run=self._run, sites=sites, without=self._without)
+            self._require_capable(needs_of_job(job))
+            self._latest_job = job_text
+            self._latest_job_as_sent = job.encode()
+        return self._latest_job_as_sent
+
+    def _greet(self, job_text: str) -> None:
+        """Learn which sites take part, what their releases can do, and whether they have rules."""
+        self._first_job = job_text
+        # Release 0.2.0 fails on a job without these keys, before its answer can show its age.
+        padded = json.dumps({"format": {}, "preparation": None} | json.loads(job_text))
+        introductions = self._ask_all(padded, _GREETING)
+        if self._masked:
+            count = len(introductions)
+            if count < FEWEST_SITES:
                 raise InputError(
                     f"--secure needs {FEWEST_SITES} sites or more, and there are {count}"
                 )
-            if self._masked:
-                self._masked.least_count = max(int(n or 1) for n in self._min_counts.values())
-        if config[JOB] not in self._addresses:
-            sites, job = alphabetical(self._min_counts), Job.decode(config[JOB])
-            job = replace(job, run=self._run, sites=sites, without=self._without)
-            self._addresses = {config[JOB]: job.encode()}
-        return config | {JOB: self._addresses[config[JOB]]}
+            self._masked.min_count = max(each.min_count or 1 for each in introductions.values())
+        self._introductions = introductions
 
-    def _obtain(self, config: dict[str, Any], turn: ExitStack) -> None:
-        if self._agreed == config[JOB] or not any(self._min_counts.values()):
+    def _require_capable(self, needs: Capabilities) -> None:
+        """Raise an error that names each site whose release lacks one of the `needs`."""
+        causes = {
+            site: upgrade_message(" or ".join(lacking))
+            for site, introduction in self._introductions.items()
+            if (lacking := introduction.capabilities.lacking(needs))
+        }
+        if causes:
+            raise SADMMError(complaint(causes))
+
+    def _obtain_consent(self, job_text: str, turn: ExitStack) -> None:
+        """Have all sites agree to a job, unless they have already. Raise an error if one refuses.
+
+        If the sites have rules, the lock on this run's turn is left held in `turn`.
+        """
+        if self._agreed_job == job_text:
             return
-        job = {JOB: config[JOB]}
-        answers = self._answers(job, Consent(), turn)
-        if self._masked:
-            self._masked.obtain_consent(job, _shared_past(answers))
-        self._agreed = config[JOB]
+        if any(introduction.min_count for introduction in self._introductions.values()):
+            answers = self._ask_all(job_text, Consent(), turn)
+            if self._masked:
+                self._masked.obtain_pooled_consent(job_text, _jobs_that_were_unmasked(answers))
+        elif not self._agreed_job and self._latest_job != self._first_job:
+            # A formula was parsed after the greeting, and a site may lack one of its operations.
+            self._ask_all(job_text, _GREETING)
+        self._agreed_job = job_text
 
-    def _answers(
-        self, config: dict[str, Any], step: Step, turn: ExitStack | None = None
-    ) -> dict[str, Any]:
-        """Of all sites that are needed. It waits for approvals, and meanwhile gives up its turn."""
-        started, silences, told = time.monotonic(), 0, set[str]()
+    def _ask_all(
+        self, job_text: str, query: Query[Answer], turn: ExitStack | None = None
+    ) -> dict[str, Answer]:
+        """Ask the sites until all that are needed have answered, and return the answers by site.
+
+        With `turn`, each request is made under this run's lock, which is released while it waits.
+        """
+        config = {JOB: job_text} | query.config()
+        started = time.monotonic()
+        attempts = 0
+        announced: set[str] = set()
         while True:
             if turn is not None:
-                turn.close()
                 turn.enter_context(self._turn)
-            asked = {JOB: config[JOB]} | step.config()
-            answers, causes = gather(self._sites, asked, lambda own: json.loads(own[ANSWER]))
-            waiting = {name: cause for name, cause in causes.items() if cause.startswith(WAITING)}
-            refusals = {n: c for n, c in causes.items() if c != SILENT and n not in waiting}
-            needed = None if self._masked else self._sites.least
-            if refusals and (needed is None or len(answers) + len(waiting) < needed):
-                raise SADMMError(complaint(refusals))
-            waited, silences = time.monotonic() - started, silences + (not waiting)
-            if not waiting and (len(causes) == len(refusals) or needed or silences >= _ATTEMPTS):
-                return self._without_silent(answers, causes)
-            if waiting and waited >= self._patience:
-                raise SADMMError(f"{complaint(waiting)}; then run again, or raise --wait-timeout")
-            for name in waiting.keys() - told:
-                logger.warning("%s", complaint({name: waiting[name]}))
-            told |= waiting.keys()
+            poll = _Poll(*collect_answers(self._sites, config, query.read))
+            self._stop_if_refused(poll)
+            if not poll.waiting:
+                attempts += 1
+                if NO_ANSWER not in poll.causes.values() or self.least or attempts >= _ATTEMPTS:
+                    self._stop_if_incomplete(poll)
+                    return poll.answers
             if turn is not None:
                 turn.close()
-            time.sleep(min(0.2 + waited / 10, _LONGEST_PAUSE) if waiting else 0)
+            if poll.waiting:
+                self._pause_for_operators(poll.waiting, time.monotonic() - started, announced)
 
-    def _without_silent(self, answers: dict[str, Any], causes: dict[str, str]) -> dict[str, Any]:
-        """A site that drops out of an unmasked run that has begun judges for itself when back."""
-        if causes and (self._masked or not (self._agreed or (self._sites.least and answers))):
-            raise SADMMError(complaint(causes))
-        return answers
+    def _stop_if_refused(self, poll: _Poll[Any]) -> None:
+        """Raise an error with the sites' refusals, unless the run can do without those sites."""
+        if outdated := {site: why for site, why in poll.refusals.items() if MUST_UPGRADE in why}:
+            raise SADMMError(complaint(outdated))
+        willing = len(poll.answers) + len(poll.waiting)
+        if poll.refusals and (self.least is None or willing < self.least):
+            raise SADMMError(complaint(poll.refusals))
+
+    def _stop_if_incomplete(self, poll: _Poll[Any]) -> None:
+        """Raise an error if a site that the run needs has not answered.
+
+        An unmasked run that has begun goes on. A site that left judges the job on its return.
+        """
+        can_go_on = self._agreed_job or (self.least and poll.answers)
+        if poll.causes and (self._masked or not can_go_on):
+            raise SADMMError(complaint(poll.causes))
+
+    def _pause_for_operators(
+        self, waiting: dict[str, str], seconds_waited: float, announced: set[str]
+    ) -> None:
+        """Sleep briefly while sites wait for approval, or raise an error if time has run out.
+
+        Each waiting site is announced to the user once, and is then added to `announced`.
+        """
+        if seconds_waited >= self._patience:
+            raise SADMMError(f"{complaint(waiting)}; then run again, or raise --wait-timeout")
+        for site in waiting.keys() - announced:
+            logger.warning("%s", complaint({site: waiting[site]}))
+            announced.add(site)
+        time.sleep(min(0.2 + seconds_waited / 10, _LONGEST_PAUSE))
 
 
-def _shared_past(answers: dict[str, Any]) -> dict[str, list[list[int]]]:
-    """The earlier masked jobs. One that some of its sites never began was never unmasked."""
+def _jobs_that_were_unmasked(
+    answers: dict[str, dict[str, MaskedJob]],
+) -> dict[str, list[list[int]]]:
+    """Return the widths of the earlier masked jobs whose sums the coordinator saw, by their keys.
+
+    `answers` has the jobs that each site remembers. A job that one of its sites never began gave
+    the coordinator only useless shares, so it is left out.
+    """
     return {
-        key: job["widths"]
-        for own in answers.values()
-        for key, job in own.items()
-        if all(key in answers[site] for site in job["sites"] if site in answers)
+        key: job.widths
+        for remembered in answers.values()
+        for key, job in remembered.items()
+        if all(key in answers[site] for site in job.sites if site in answers)
     }

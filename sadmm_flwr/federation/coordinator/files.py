@@ -1,4 +1,4 @@
-"""From the user's files or data frames to the rows of each site."""
+"""This module reads the user's files or data frames, and divides their rows among the sites."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,7 +18,7 @@ from sadmm_flwr.studies.tables.options import Format
 from sadmm_flwr.studies.tables.read.reader import IN_MEMORY
 from sadmm_flwr.studies.tables.sample import OWN, Header, Sample, draw, split, split_by_column
 
-DEFAULT_CLIENTS = 4
+DEFAULT_CLIENTS = 4  # the number of simulated sites into which one table is split
 
 
 def read_sites(sources: Sources, job: Job) -> dict[str, Sample]:
@@ -34,7 +34,7 @@ def read_sites(sources: Sources, job: Job) -> dict[str, Sample]:
         if len(named) > 1 or sources.clients or sources.split:
             raise InputError("--site-column splits one file, in place of --clients and --split")
         ((name, source),) = named.items()
-        with _naming(name, source):
+        with _errors_naming(name, source):
             return _sites_of_one_table(source, job)
     if len(named) > 1 and (sources.clients not in (None, len(named)) or sources.split):
         raise InputError("--clients and --split divide one file; several files are a site each")
@@ -42,7 +42,7 @@ def read_sites(sources: Sources, job: Job) -> dict[str, Sample]:
     samples: dict[str, Sample] = {}
     target = families.target_of(job.task)
     for name in taking_part(list(named), job.without):
-        with _naming(name, named[name]):
+        with _errors_naming(name, named[name]):
             table = job.selection.read(named[name], job.format.at(name), target)
             samples[name] = draw(table, job.selection, target)
     if len(samples) > 1 or job.without:
@@ -52,15 +52,15 @@ def read_sites(sources: Sources, job: Job) -> dict[str, Sample]:
 
 
 @contextmanager
-def _naming(site: str, source: Any) -> Iterator[None]:
+def _errors_naming(site: str, source: Any) -> Iterator[None]:
     """Put the site's name into errors about a data frame, which has no name of its own."""
     try:
         yield
     except InputError as error:
-        is_file = isinstance(source, str | PathLike)
-        raise InputError(
-            str(error) if is_file else str(error).replace(IN_MEMORY, site, 1)
-        ) from None
+        message = str(error)
+        if not isinstance(source, str | PathLike):
+            message = message.replace(IN_MEMORY, site, 1)
+        raise InputError(message) from None
 
 
 def _sites_of_one_table(source: Any, job: Job) -> dict[str, Sample]:
@@ -76,6 +76,10 @@ def _sites_of_one_table(source: Any, job: Job) -> dict[str, Sample]:
 def made_up_sites(
     whole: Sample, job: Job, clients: int | None = None, how: str | None = None
 ) -> dict[str, Sample]:
+    """Split one table into `clients` simulated sites, in the way that `--split` calls `how`.
+
+    A model that is stratified by site would change with the split, so its table stays whole.
+    """
     if any(family.stratified for family in families.candidates(job.task)):
         if clients not in (None, 1) or how:
             whole.table.notes.append(
@@ -88,22 +92,25 @@ def made_up_sites(
 
 
 def taking_part(sites: list[str], without: list[str]) -> list[str]:
-    """The sites that `--without` does not name."""
+    """Return the sites that `--without` does not name. An unknown name is an error."""
     left_out = []
     for name in without:
-        found = [name] if name in sites else [s for s in sites if codes.names_site(name, s)]
-        if len(found) != 1:
+        matches = [name] if name in sites else [s for s in sites if codes.names_site(name, s)]
+        if len(matches) != 1:
             raise InputError(
                 f"--without {quoted(name)} must name one site, and there are {listed(sites, 30)}"
             )
-        left_out += found
+        left_out += matches
     if not (others := [site for site in sites if site not in left_out]):
         raise InputError("--without leaves no site")
     return others
 
 
 def without_sites(samples: dict[str, Sample], without: list[str]) -> dict[str, Sample]:
-    """Of the sites of one file. The rows of those that are left out stay accounted for."""
+    """Return the sites of one table, except those that `--without` names.
+
+    The first remaining site takes over the others' counts of rows, so the report still has them.
+    """
     accounts = {
         site if name == OWN else name: account
         for site, sample in samples.items()
@@ -123,6 +130,7 @@ def without_sites(samples: dict[str, Sample], without: list[str]) -> dict[str, S
 
 
 def require_known_sites(format: Format, sites: list[str]) -> None:
+    """Raise an `InputError` if a rule of `--recode` is for a site that is not among `sites`."""
     for rule in codes.parse_recodings(format.recode):
         if rule.site is not None and not any(map(rule.holds_at, sites)):
             raise InputError(

@@ -1,8 +1,11 @@
-"""`--rules`: files on this machine as sites with rules, a log and a memory, like remote ones."""
+"""This module lets `--rules` treat tables on this machine as real sites, to rehearse a study.
+
+Each gets rules, an audit log and a memory of earlier runs, as a remote site has.
+"""
 
 import hashlib
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -14,7 +17,7 @@ from sadmm_flwr.federation.coordinator import files
 from sadmm_flwr.federation.site.guard import Guard
 from sadmm_flwr.federation.site.pipeline import TableSite
 from sadmm_flwr.federation.site.rules import Rules, load_rules
-from sadmm_flwr.federation.site.source import Source
+from sadmm_flwr.federation.site.source import TableSource
 from sadmm_flwr.studies.families import target_of
 from sadmm_flwr.studies.fit.options import Sources
 from sadmm_flwr.studies.queries.job import Job
@@ -24,71 +27,78 @@ from sadmm_flwr.studies.tables.read.reader import read_table
 from sadmm_flwr.studies.tables.sample import Sample, site_names, split_by_column
 from sadmm_flwr.studies.tables.table import find_column
 
-DEFAULT = "default"
+DEFAULT_RULES = "default"  # the value of `--rules` that asks for the default rules
+
+# For each job so far, this has the rows of every site in one table, so the table is read only once.
+_Splits = list[tuple[Job, dict[str, Sample]]]
 
 
 def guarded_sites(sources: Sources, job: Job, state: Path) -> list[TableSite]:
-    """Each has a folder of its own in `state`."""
+    """Return a client with rules for each site of the user's tables, with its folder in `state`."""
     if sources.clients or sources.split or sources.engine != "local":
         raise InputError("--rules needs real sites in this process: a file each, or --site-column")
-    rules = Rules() if sources.rules == DEFAULT else load_rules(as_path("rules", sources.rules))
-    named = {
-        name: Path(data) if isinstance(data, str | PathLike) else data
-        for name, data in by_name(sources.sites).items()
-    }
-    tables: list[Source] = [Source(name, data, {}, rules) for name, data in named.items()]
-    if job.selection.site_column:
-        if len(named) > 1:
-            raise InputError("--site-column splits one file")
-        (data,), shared = named.values(), _Split()
-        if rules.columns is not None:
-            rules = replace(rules, columns=[*rules.columns, job.selection.site_column])
-        tables = [_Part(name, data, rules, shared) for name in _names(data, job)]
-    files.require_known_sites(job.format, [source.name for source in tables])
-    taking_part = files.taking_part([source.name for source in tables], job.without)
+    tables = _table_sources(sources, job)
+    names = [table.name for table in tables]
+    files.require_known_sites(job.format, names)
+    taking_part = files.taking_part(names, job.without)
     sites = []
-    for source in (source for source in tables if source.name in taking_part):
-        folder = private_folder(state / _folder_name(source.name))
-        sites.append(TableSite(source.name, Guard(source, folder), log=folder))
+    for table in tables:
+        if table.name in taking_part:
+            folder = private_folder(state / _folder_name(table.name))
+            sites.append(TableSite(table.name, Guard(table, folder), log=folder))
     return sites
 
 
-def _names(data: Any, job: Job) -> list[str]:
-    wanted = job.selection.site_column
+def _table_sources(sources: Sources, job: Job) -> list[TableSource]:
+    """Return a source for each of the user's tables, or for each site in `--site-column`."""
+    is_default = sources.rules == DEFAULT_RULES
+    rules = Rules() if is_default else load_rules(as_path("rules", sources.rules))
+    tables = {
+        name: Path(data) if isinstance(data, str | PathLike) else data
+        for name, data in by_name(sources.sites).items()
+    }
+    if not job.selection.site_column:
+        return [TableSource(name, data, {}, rules) for name, data in tables.items()]
+    if len(tables) > 1:
+        raise InputError("--site-column splits one file")
+    (data,) = tables.values()
+    if rules.columns is not None:
+        rules = replace(rules, columns=[*rules.columns, job.selection.site_column])
+    splits: _Splits = []
+    return [_OneSiteOfTable(name, data, rules, splits) for name in _sites_in(data, job)]
 
-    def only_sites(names: list[str], named: bool, label: str) -> dict[int, str]:
-        return {find_column(wanted, names, named, label): ANY_WORDS}
 
-    (column,) = read_table(data, job.format, only_sites, [wanted]).columns.values()
+def _sites_in(data: Any, job: Job) -> list[str]:
+    """Read only the job's site column from a table, and return the names of its sites."""
+    site_column = job.selection.site_column
+
+    def only_site_column(names: list[str], named: bool, label: str) -> dict[int, str]:
+        return {find_column(site_column, names, named, label): ANY_WORDS}
+
+    (column,) = read_table(data, job.format, only_site_column, [site_column]).columns.values()
     return site_names(column)[0]
 
 
 def _folder_name(site: str) -> str:
+    """Return a site's name if it is safe as the name of a folder, and else a hash of it."""
     if re.fullmatch(r"\w[\w. -]{0,60}", site):
         return site
     return hashlib.sha256(site.encode()).hexdigest()[:16]
 
 
-@dataclass
-class _Split:
-    """The sites of one file under each job, so that they do not all read it."""
+class _OneSiteOfTable(TableSource):
+    """This source gives one site's rows from a table of all sites, which all share `splits`."""
 
-    samples: list[tuple[Job, dict[str, Sample]]] = field(default_factory=list)
-
-
-class _Part(Source):
-    """The rows of one site in a table that has them all."""
-
-    def __init__(self, name: str, data: Any, rules: Rules, split: _Split) -> None:
+    def __init__(self, name: str, data: Any, rules: Rules, splits: _Splits) -> None:
         super().__init__(name, data, {}, rules)
-        self._split = split
+        self._splits = splits
 
-    def _draw(self, job: Job) -> Sample:
-        known = self._split.samples
-        samples = next((own for other, own in known if job.reads_as(other)), None)
+    def _usable_rows(self, job: Job) -> Sample:
+        samples = next((split for other, split in self._splits if job.reads_as(other)), None)
         if samples is None:
             samples = split_by_column(self._read(job, None), job.selection, target_of(job.task))
-            known.append((job, samples := files.without_sites(samples, job.without)))
+            samples = files.without_sites(samples, job.without)
+            self._splits.append((job, samples))
         if self.name not in samples:
             raise InputError("none of its rows has all the values that the model needs")
         return samples[self.name]

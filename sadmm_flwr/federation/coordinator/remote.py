@@ -1,6 +1,7 @@
-"""The `Federation` of a fit whose sites are reached through a Flower Grid."""
+"""This module reaches remote sites through a Flower Grid."""
 
 import logging
+import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,61 +17,68 @@ from sadmm_flwr.flower import messaging
 from sadmm_flwr.flower.client import refusal
 from sadmm_flwr.flower.message_strategy import MessageSADMM
 from sadmm_flwr.protocol.result import Result
-from sadmm_flwr.studies.channel import SILENT
+from sadmm_flwr.studies.channel import NO_ANSWER
 
 logger = logging.getLogger(__name__)
 
-_RESTART_SECONDS = 90.0  # a stock SuperLink refuses a crashed node's key for up to a minute
+_RESTART_SECONDS = 90.0  # A stock SuperLink refuses a crashed node's key for up to a minute.
 
 
 @dataclass(frozen=True)
 class Pace:
-    """The timeouts of a remote fit in seconds, and the share of the nodes asked in a round."""
+    """This record has a remote fit's timeouts in seconds, and the share of nodes asked a round."""
 
-    round_timeout: float = 120.0
-    wait_timeout: float = 600.0
-    retire_after: float = 600.0
+    round_timeout: float = 120.0  # for one reply
+    wait_timeout: float = 600.0  # for the sites to come online, or to approve the run
+    retire_after: float = 600.0  # of silence, after which a site is given up
     fraction_train: float = 1.0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            limit = 1 if name == "fraction_train" else float("inf")
+            limit = 1 if name == "fraction_train" else math.inf
             require_number(name.replace("_", "-"), value, positive=True, at_most=limit)
 
     @property
     def grace(self) -> float:
-        """The seconds that a running fit waits for a site that went offline."""
+        """Return the seconds for which a running fit waits for a site that has gone offline."""
         return min(_RESTART_SECONDS, self.wait_timeout)
 
 
 class OpenFederation:
-    """Uses the nodes that are online, of which `least` must answer."""
+    """This federation uses whichever nodes of a grid are online, of which `least` must answer."""
 
     def __init__(self, grid: Grid, pace: Pace, least: int | None) -> None:
-        self.least, self._grid, self._pace = least, grid, pace
+        self.least = least
+        self._grid = grid
+        self._pace = pace
 
-    def nodes(self) -> dict[int, str]:
+    def nodes_to_ask(self) -> dict[int, str]:
+        """Return the nodes that get the next query, each with its name for error messages."""
         return {node: f"node {node}" for node in self._grid.get_node_ids()}
 
     def invited(self) -> dict[int, str]:
-        """The sites whose names are known before they answer, by node."""
+        """Return, by node, the names of the sites that are known before they have answered."""
         return {}
 
     def ask(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> list[dict[str, Any]]:
-        nodes, post = self.nodes(), messaging.Post(self._grid, self._pace.round_timeout)
+        """Send each node a fit message, and return the metrics of its reply or of a refusal."""
+        nodes = self.nodes_to_ask()
+        post = messaging.Post(self._grid, self._pace.round_timeout)
         content = RecordDict(messaging.numpy_client_records(messaging.FIT, arrays, config))
         replies = post.exchange([Message(content, node, MessageType.TRAIN) for node in nodes])
-        found = []
+        all_metrics = []
         for node, name in nodes.items():
             try:
-                found.append(_metrics(node, replies.get(node), post.refused.get(node, SILENT)))
+                metrics = _metrics_of(node, replies.get(node), post.refused.get(node, NO_ANSWER))
             except (KeyError, ValueError) as error:
-                found.append(refusal(str(error), name)[2])
-        return found
+                _, _, metrics = refusal(str(error), name)
+            all_metrics.append(metrics)
+        return all_metrics
 
     def train(
         self, initial: list[Array], config: dict[str, Any], options: dict[str, Any], rounds: int
     ) -> Result:
+        """Run `MessageSADMM` with `options` on the grid, adding `config` to every request."""
         pace = self._pace
         strategy = MessageSADMM(
             min_available_nodes=1,
@@ -79,50 +87,56 @@ class OpenFederation:
             wait_timeout=pace.wait_timeout,
             **options,
         )
-        strategy.driver.overwrite = True  # the output directory has been claimed
+        strategy.driver.overwrite = True  # The fit has already checked its output folder.
         attendance = strategy.driver.attendance
-        attendance.least_sites, attendance.least_grace = self.least or 1, pace.grace
+        attendance.least_sites = self.least or 1
+        attendance.least_grace = pace.grace
         attendance.invited = {str(node): name for node, name in self.invited().items()}
         start = ArrayRecord(initial)
-        return strategy.start(
+        outcome = strategy.start(
             self._grid, start, rounds, pace.round_timeout, ConfigRecord(config)
-        ).details
+        )
+        return outcome.details
 
 
 class InvitedFederation(OpenFederation):
-    """Needs every site that `invited` names, by its node, until training starts.
+    """This federation needs every invited site until training starts, and waits for all of them.
 
-    From then on a site that stays away makes the result incomplete, and does not end the fit.
+    From then on, a site that stays away makes the result incomplete, but does not end the fit.
+    `invited` returns the sites' names by node.
     """
 
     def __init__(self, grid: Grid, pace: Pace, invited: Callable[[], dict[int, str]]) -> None:
         super().__init__(grid, pace, None)
         self._invited = invited
-        self._awaited: set[str] | None = None  # None until training starts: all are needed
+        self._remaining: set[str] | None = None  # the sites still there, once training has begun
 
     def invited(self) -> dict[int, str]:
         return self._invited()
 
-    def nodes(self) -> dict[int, str]:
-        if self._awaited is None:
-            if missing := self._await(set(self.invited().values()), self._pace.wait_timeout):
+    def nodes_to_ask(self) -> dict[int, str]:
+        if self._remaining is None:
+            timeout = self._pace.wait_timeout
+            if missing := self._await_online(set(self.invited().values()), timeout):
                 raise SADMMError(
-                    f"the site(s) {listed(missing, 50)} did not join in "
-                    f"{self._pace.wait_timeout:g} s; start `sadmm join` there, or revoke them"
+                    f"the site(s) {listed(missing, 50)} did not join in {timeout:g} s; "
+                    "start `sadmm join` there, or revoke them"
                 )
             return self.invited()
-        self._awaited -= set(self._await(self._awaited, self._pace.grace))
-        return {node: name for node, name in self.invited().items() if name in self._awaited}
+        self._remaining -= set(self._await_online(self._remaining, self._pace.grace))
+        return {node: name for node, name in self.invited().items() if name in self._remaining}
 
-    def _online(self) -> set[str]:
+    def _online_sites(self) -> set[str]:
         online = set(self._grid.get_node_ids())
         return {name for node, name in self.invited().items() if node in online}
 
-    def _await(self, names: set[str], seconds: float) -> list[str]:
+    def _await_online(self, names: set[str], seconds: float) -> list[str]:
         """Wait for these sites to be online, and return those that are not after `seconds`."""
-        started, announced = time.monotonic(), False
+        started = time.monotonic()
+        announced = False
         while True:
-            missing, waited = sorted(names - self._online()), time.monotonic() - started
+            missing = sorted(names - self._online_sites())
+            waited = time.monotonic() - started
             if not missing or waited >= seconds:
                 return missing
             if waited > 1 and not announced:
@@ -133,18 +147,19 @@ class InvitedFederation(OpenFederation):
     def train(
         self, initial: list[Array], config: dict[str, Any], options: dict[str, Any], rounds: int
     ) -> Result:
-        self._awaited = self._online()  # the rounds wait for the others
+        self._remaining = self._online_sites()  # The strategy itself waits for the others.
         result = super().train(initial, config, options, rounds)
-        self._awaited = set(result.sites)
+        self._remaining = set(result.sites)
         return result
 
 
-def _metrics(node: int, reply: Message | None, silence: str) -> dict[str, Any]:
+def _metrics_of(node: int, reply: Message | None, cause_of_silence: str) -> dict[str, Any]:
+    """Return the metrics in a node's reply. Raise a `ValueError` with the cause if it has none."""
     if reply is None:
-        raise ValueError(silence)
-    if reply.has_error():  # the SuperLink answers in its own name for a node that is gone
-        raise ValueError(reply.error.reason if reply.metadata.src_node_id == node else SILENT)
-    found = messaging.from_numpy_client(messaging.FIT, reply.content)
-    if found is None:
+        raise ValueError(cause_of_silence)
+    if reply.has_error():  # The SuperLink answers in its own name for a node that is gone.
+        raise ValueError(reply.error.reason if reply.metadata.src_node_id == node else NO_ANSWER)
+    unpacked = messaging.from_numpy_client(messaging.FIT, reply.content)
+    if unpacked is None:
         raise ValueError("it does not serve a table")
-    return found.metrics
+    return unpacked.metrics

@@ -1,1 +1,1 @@
-"""Masks that hide each site's numbers and cancel in the sum over all sites."""
+"""This package has the masks that hide each site's numbers, and cancel in the sum over sites."""

@@ -1,4 +1,4 @@
-"""A site's keys for masks, one for each run that is under way."""
+"""This module keeps a site's keys for masks, and applies them to the sums of one request."""
 
 import json
 from collections.abc import Callable, Mapping
@@ -10,75 +10,98 @@ from flwr.app import ConfigRecord, RecordDict
 
 from sadmm_flwr.common.arrays import Sums, flatten, unflatten
 from sadmm_flwr.common.errors import InputError
-from sadmm_flwr.federation.masking.masks import Group, Masker
+from sadmm_flwr.federation.masking.masks import GroupKey, Masker
 from sadmm_flwr.flower import wire
 
-# Keys of a request: the sites' public keys, the exchange's number, and the sealed group key.
-PEERS, NUMBER, GROUP = (wire.PREFIX + key for key in ("peers", "number", "group"))
-# For a query that merges cells: the fewest rows that any site allows in one, and the blinded sum.
-LEAST, BLINDED = wire.PREFIX + "least", wire.PREFIX + "blinded"
-MASKED = wire.PREFIX + "masked"
-NO_KEY = "it has restarted, and lost its key for the masks"
-_RECORD = wire.PREFIX + "masker-"
-_KEPT = 32
+# These are the keys of a masked request's config.
+PUBLIC_KEYS = wire.PREFIX + "peers"  # every site's public key, by the site's name
+EXCHANGE_NUMBER = wire.PREFIX + "number"  # It rises with each request, so no mask is used twice.
+GROUP_KEY = wire.PREFIX + "group"  # the key that the sites share, encrypted for each of them
+MIN_COUNT = wire.PREFIX + "least"  # the largest of the sites' rules `min_count`
+BLINDED_TOTAL = wire.PREFIX + "blinded"  # a sum over the sites that only they can read
+
+MASKED = wire.PREFIX + "masked"  # the key of a site's share in its reply
+LOST_KEY = "it has restarted, and lost its key for the masks"
+
+_RECORD_PREFIX = wire.PREFIX + "masker-"
+_KEPT_KEYS = 32
+_OVERFLOW = 1e300  # A mask can hide only finite numbers, so this stands for all others.
 
 
 class Keyring:
-    """`state` is Flower's, for a client that is made anew for each message."""
+    """A keyring holds a site's private keys for masks, one for each run that is under way.
+
+    They are kept in `state`. Pass Flower's `context.state` if a client is made for each message.
+    """
 
     def __init__(self, state: RecordDict | None = None) -> None:
         self._state = RecordDict() if state is None else state
 
-    def fresh(self) -> str:
-        """A new key's public half."""
-        for name in [name for name in self._state if name.startswith(_RECORD)][:-_KEPT]:
+    def new_public_key(self) -> str:
+        """Make a key pair, keep its private key, and return its public one. Drop old keys."""
+        kept = [name for name in self._state if name.startswith(_RECORD_PREFIX)]
+        for name in kept[:-_KEPT_KEYS]:
             del self._state[name]
-        self._keep(masker := Masker.fresh())
-        return masker.public
+        masker = Masker.generate()
+        self._save(masker)
+        return masker.public_key
 
-    def _keep(self, masker: Masker) -> None:
-        self._state[_RECORD + masker.public] = ConfigRecord(dict(vars(masker)))
+    def _save(self, masker: Masker) -> None:
+        """Store a private key, with the number of the last exchange that used it."""
+        self._state[_RECORD_PREFIX + masker.public_key] = ConfigRecord(dict(vars(masker)))
 
-    def peers(self, config: Mapping[str, Any]) -> "Peers":
-        keys = json.loads(config[PEERS])
-        for public in keys.values():
-            if _RECORD + public in self._state:
-                stored: Any = self._state[_RECORD + public]
-                return Peers(Masker(**stored), keys, config, self._keep)
-        raise InputError(NO_KEY)
+    def exchange_of(self, config: Mapping[str, Any]) -> "MaskedExchange":
+        """Return the keys for a masked request. Raise an `InputError` if the site has lost its."""
+        public_keys = json.loads(config[PUBLIC_KEYS])
+        for public_key in public_keys.values():
+            if _RECORD_PREFIX + public_key in self._state:
+                stored: Any = self._state[_RECORD_PREFIX + public_key]
+                return MaskedExchange(Masker(**stored), public_keys, config, self._save)
+        raise InputError(LOST_KEY)
 
 
 @dataclass
-class Peers:
-    """The sites of one masked exchange, as one of them sees them."""
+class MaskedExchange:
+    """This object masks one site's sums for one request, with the keys that the request names."""
 
     masker: Masker
-    keys: dict[str, str]  # by site
-    config: Mapping[str, Any]
-    keep: Callable[[Masker], None]
+    public_keys: dict[str, str]  # of all sites, by name
+    config: Mapping[str, Any]  # the request's
+    save: Callable[[Masker], None]  # It stores the masker, so that a used mask stays used.
 
     @property
-    def leads(self) -> bool:
-        return self.masker.leads(self.keys)
+    def is_leader(self) -> bool:
+        """Return whether this is the site that does what only one site may do, such as blinding."""
+        return self.masker.is_leader(self.public_keys)
 
     def mask(self, sums: Sums) -> bytes:
-        values = np.nan_to_num(flatten(list(sums.values())), nan=1e300, posinf=1e300, neginf=1e300)
-        share = self.masker.mask(values, self.keys, int(self.config[NUMBER]))
-        self.keep(self.masker)
+        """Return this site's share of a masked sum, which shows nothing without all the others."""
+        values = flatten(list(sums.values()))
+        finite = np.nan_to_num(values, nan=_OVERFLOW, posinf=_OVERFLOW, neginf=_OVERFLOW)
+        share = self.masker.mask(finite, self.public_keys, int(self.config[EXCHANGE_NUMBER]))
+        self.save(self.masker)
         return share
 
     def deal_group_key(self) -> dict[str, str]:
-        return self.masker.deal_group_key(self.keys)
+        """At the leading site, return a new key encrypted for every site. Elsewhere return {}."""
+        return self.masker.deal_group_key(self.public_keys)
 
-    def group(self) -> Group:
-        return self.masker.group(self.keys, json.loads(self.config[GROUP]))
+    def group_key(self) -> GroupKey:
+        """Return the key that all sites of the run share, decrypted from the request."""
+        return self.masker.receive_group_key(self.public_keys, json.loads(self.config[GROUP_KEY]))
 
     def blind(self, sums: Sums) -> bytes:
-        """A share of a sum that only the sites can read. One of them adds a mask that stays."""
-        share = self.mask(sums)
-        return self.group().blind(share, int(self.config[NUMBER])) if self.leads else share
+        """Return this site's share of a sum that the sites can read and the coordinator cannot.
 
-    def unblind(self, total: bytes, own: Sums) -> Sums:
-        """All sites' sum, in the shapes of this site's part of it."""
-        values = self.group().unblind(total, len(self.keys))
-        return dict(zip(own, unflatten(values, [part.shape for part in own.values()]), strict=True))
+        The leading site adds one more mask, from the group key, which does not cancel in the sum.
+        """
+        share = self.mask(sums)
+        if not self.is_leader:
+            return share
+        return self.group_key().blind(share, int(self.config[EXCHANGE_NUMBER]))
+
+    def unblind(self, total: bytes, like: Sums) -> Sums:
+        """Decrypt the total of all sites' `blind` shares, into the names and shapes of `like`."""
+        values = self.group_key().unblind(total, len(self.public_keys))
+        arrays = unflatten(values, [part.shape for part in like.values()])
+        return dict(zip(like, arrays, strict=True))

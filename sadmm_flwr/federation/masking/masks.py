@@ -1,8 +1,11 @@
-"""Pairwise masks that cancel in a sum, on integers that hold every float64 exactly.
+"""This module makes pairwise masks that cancel in a sum, on integers that hold any float64 exactly.
 
 Each pair of sites agrees on a secret by X25519. HKDF turns it into a ChaCha20 key, whose stream one
 site adds and the other subtracts. The exchange's number is the nonce. The sites of a run also share
 a group key, for what they tell each other through the coordinator.
+
+The pairwise masks are those of Bonawitz et al., "Practical Secure Aggregation for
+Privacy-Preserving Machine Learning" (2017), without that paper's recovery from dropouts.
 """
 
 import json
@@ -21,138 +24,186 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
 
-FEWEST_SITES = 3
-# A float64 is a whole multiple of 2^−1074 below 2^1024. The rest is room for sign and carries.
-_UNIT, _BIAS, WIDTH = 1 << 1074, 1 << 2098, 266
-_NONCE = 12  # bytes
-_PADDED = 4096  # so that a sealed message's length says little of its content
+FEWEST_SITES = 3  # Of two sites, each could subtract its own numbers from the sum.
+
+# A float64 is a whole multiple of 2^−1074, and is below 2^1024. So scaled, it is an integer of
+# 2,098 bits. An offset makes that positive, and the remaining bits hold the carries of a sum.
+_SCALE = 1 << 1074
+_OFFSET = 1 << 2098
+BYTES_PER_NUMBER = 266
+
+_NONCE_BYTES = 12
+_PADDING = 4096  # A sealed text is a multiple of this long, so that its length says little.
 
 
 @dataclass
 class Masker:
-    """A site's key for one run. `peers` has every site's public key, this one's too."""
+    """A masker holds a site's private key for one run, and masks that site's numbers with it.
+
+    In its methods, `public_keys` has the public key of every site by name, including this site's.
+    """
 
     secret: bytes
-    last: int = 0  # the number of the last exchange that it masked
+    last_exchange: int = 0  # the number of the last exchange that it masked
 
     @classmethod
-    def fresh(cls) -> "Masker":
+    def generate(cls) -> "Masker":
+        """Return a masker with a new random private key."""
         return cls(X25519PrivateKey.generate().private_bytes_raw())
 
     @property
-    def public(self) -> str:
-        return (
-            X25519PrivateKey.from_private_bytes(self.secret).public_key().public_bytes_raw().hex()
-        )
+    def public_key(self) -> str:
+        """Return the public half of this site's key, in hexadecimal."""
+        private_key = X25519PrivateKey.from_private_bytes(self.secret)
+        return private_key.public_key().public_bytes_raw().hex()
 
-    def mask(self, values: Array, peers: Mapping[str, str], number: int) -> bytes:
-        keys, own = set(peers.values()), self.public
-        if len(keys) < FEWEST_SITES or own not in keys:
+    def mask(self, values: Array, public_keys: Mapping[str, str], exchange: int) -> bytes:
+        """Return `values` plus or minus one mask for every other site, as this site's share.
+
+        `exchange` must be larger than in any earlier call, since a mask used twice can be removed.
+        """
+        everyone = set(public_keys.values())
+        ours = self.public_key
+        if len(everyone) < FEWEST_SITES or ours not in everyone:
             raise InputError(f"a masked sum needs this site and {FEWEST_SITES - 1} others or more")
-        if number <= self.last:
+        if exchange <= self.last_exchange:
             raise InputError("it was asked to use a mask twice")
-        self.last, size = number, WIDTH * values.size
-        total = int.from_bytes(b"".join(map(_fixed, values.tolist())), "little")
-        for peer in keys - {own}:
-            stream = _stream(self._shared(peer, "mask", peers), number, size)
-            total += stream if own < peer else -stream
-        return _wrapped(total, size)
+        self.last_exchange = exchange
+        size = BYTES_PER_NUMBER * values.size
+        share = int.from_bytes(b"".join(map(_to_fixed_point, values.tolist())), "little")
+        for theirs in everyone - {ours}:
+            mask = _key_stream(self._pair_key(theirs, "mask", public_keys), exchange, size)
+            share += mask if ours < theirs else -mask
+        return _to_bytes(share, size)
 
-    def _shared(self, peer: str, purpose: str, peers: Mapping[str, str]) -> bytes:
-        theirs = X25519PublicKey.from_public_bytes(bytes.fromhex(peer))
-        shared = X25519PrivateKey.from_private_bytes(self.secret).exchange(theirs)
-        return _derived(shared, " ".join([purpose, *sorted(peers.values())]))
+    def _pair_key(self, theirs: str, purpose: str, public_keys: Mapping[str, str]) -> bytes:
+        """Return a key that only this site and the one with the public key `theirs` can derive."""
+        their_key = X25519PublicKey.from_public_bytes(bytes.fromhex(theirs))
+        shared = X25519PrivateKey.from_private_bytes(self.secret).exchange(their_key)
+        return _derive_key(shared, " ".join([purpose, *sorted(public_keys.values())]))
 
-    def leads(self, peers: Mapping[str, str]) -> bool:
-        return self.public == min(peers.values())
+    def is_leader(self, public_keys: Mapping[str, str]) -> bool:
+        """Return whether this site leads the run, which the one with the smallest key does."""
+        return self.public_key == min(public_keys.values())
 
-    def deal_group_key(self, peers: Mapping[str, str]) -> dict[str, str]:
-        """From the leading site, a new key sealed for each site's public key."""
-        key, everyone = ChaCha20Poly1305.generate_key(), peers.values() if self.leads(peers) else ()
-        return {peer: _sealed(self._shared(peer, "group key", peers), key) for peer in everyone}
+    def deal_group_key(self, public_keys: Mapping[str, str]) -> dict[str, str]:
+        """At the leading site, return a new key encrypted for each site. Elsewhere return {}."""
+        if not self.is_leader(public_keys):
+            return {}
+        group_key = ChaCha20Poly1305.generate_key()
+        return {
+            theirs: _encrypt(self._pair_key(theirs, "group key", public_keys), group_key)
+            for theirs in public_keys.values()
+        }
 
-    def group(self, peers: Mapping[str, str], dealt: Mapping[str, str]) -> "Group":
-        shared = self._shared(min(peers.values()), "group key", peers)
-        return Group(_unsealed(shared, dealt[self.public]))
+    def receive_group_key(
+        self, public_keys: Mapping[str, str], dealt: Mapping[str, str]
+    ) -> "GroupKey":
+        """Decrypt this site's copy of the group key, from what the leading site has dealt."""
+        leader = min(public_keys.values())
+        pair_key = self._pair_key(leader, "group key", public_keys)
+        return GroupKey(_decrypt(pair_key, dealt[self.public_key]))
 
 
 @dataclass
-class Group:
-    """What the sites of a run can read, and the coordinator cannot."""
+class GroupKey:
+    """All sites of a run share this key, to hide what they tell each other from the coordinator."""
 
     key: bytes
 
     @property
     def hashing_key(self) -> bytes:
-        return _derived(self.key, "hash")
+        """Return the key under which all sites hash the names of their levels alike."""
+        return _derive_key(self.key, "hash")
 
     def seal(self, value: Any) -> str:
+        """Encrypt a JSON value for the other sites, with padding that hides its length."""
         text = json.dumps(value).encode()
-        return _sealed(_derived(self.key, "seal"), text + b" " * (-len(text) % _PADDED))
+        padding = b" " * (-len(text) % _PADDING)
+        return _encrypt(_derive_key(self.key, "seal"), text + padding)
 
     def unseal(self, sealed: str) -> Any:
-        return json.loads(_unsealed(_derived(self.key, "seal"), sealed))
+        """Decrypt a JSON value that some site of the run has encrypted with `seal`."""
+        return json.loads(_decrypt(_derive_key(self.key, "seal"), sealed))
 
-    def blind(self, share: bytes, number: int) -> bytes:
-        stream = _stream(_derived(self.key, "blind"), number, len(share))
-        return _wrapped(int.from_bytes(share, "little") + stream, len(share))
+    def blind(self, share: bytes, exchange: int) -> bytes:
+        """Add a mask to a share that stays in the sum, so that only the sites can read the sum."""
+        mask = _key_stream(_derive_key(self.key, "blind"), exchange, len(share))
+        return _to_bytes(int.from_bytes(share, "little") + mask, len(share))
 
-    def unblind(self, numbered: bytes, sites: int) -> Array:
-        """The sum from what `blinded_total` made of the shares."""
-        number, total = int.from_bytes(numbered[:_NONCE], "little"), numbered[_NONCE:]
-        stream = _stream(_derived(self.key, "blind"), number, len(total))
-        return _floats(_wrapped(int.from_bytes(total, "little") - stream, len(total)), sites)
+    def unblind(self, blinded: bytes, site_count: int) -> Array:
+        """Remove the mask of `blind` from what `blinded_total` returned, and return the sum."""
+        exchange = int.from_bytes(blinded[:_NONCE_BYTES], "little")
+        total = blinded[_NONCE_BYTES:]
+        mask = _key_stream(_derive_key(self.key, "blind"), exchange, len(total))
+        unmasked = _to_bytes(int.from_bytes(total, "little") - mask, len(total))
+        return _from_fixed_point(unmasked, site_count)
 
 
 def unmask(shares: Iterable[bytes]) -> Array:
-    """The sum, rounded once. ValueError unless these are all sites' shares of one exchange."""
+    """Add all sites' shares, so that their masks cancel, and return the sum of their numbers.
+
+    Raise a `ValueError` if a share is missing, or is from another exchange.
+    """
     shares = list(shares)
-    return _floats(_total(shares), len(shares))
+    return _from_fixed_point(_add_shares(shares), len(shares))
 
 
-def blinded_total(shares: Iterable[bytes], number: int) -> bytes:
-    return number.to_bytes(_NONCE, "little") + _total(list(shares))
+def blinded_total(shares: Iterable[bytes], exchange: int) -> bytes:
+    """Add the shares of a sum that only the sites can read, and prefix the exchange's number."""
+    return exchange.to_bytes(_NONCE_BYTES, "little") + _add_shares(list(shares))
 
 
-def _derived(secret: bytes, purpose: str) -> bytes:
+def _derive_key(secret: bytes, purpose: str) -> bytes:
+    """Derive a key from a secret with HKDF. Keys for different purposes are independent."""
     return HKDF(hashes.SHA256(), 32, None, f"sadmm-flwr {purpose}".encode()).derive(secret)
 
 
-def _stream(key: bytes, number: int, size: int) -> int:
-    nonce = bytes(4) + number.to_bytes(_NONCE, "little")  # the first four count the blocks
+def _key_stream(key: bytes, exchange: int, size: int) -> int:
+    """Return `size` pseudo-random bytes from ChaCha20 as one integer, which serves as a mask."""
+    block_counter = bytes(4)
+    nonce = block_counter + exchange.to_bytes(_NONCE_BYTES, "little")
     stream = Cipher(algorithms.ChaCha20(key, nonce), None).encryptor().update(bytes(size))
     return int.from_bytes(stream, "little")
 
 
-def _sealed(key: bytes, data: bytes) -> str:
-    nonce = os.urandom(_NONCE)
+def _encrypt(key: bytes, data: bytes) -> str:
+    """Encrypt and authenticate `data`, and return it after a random nonce, in hexadecimal."""
+    nonce = os.urandom(_NONCE_BYTES)
     return (nonce + ChaCha20Poly1305(key).encrypt(nonce, data, None)).hex()
 
 
-def _unsealed(key: bytes, sealed: str) -> bytes:
-    data = bytes.fromhex(sealed)
-    return ChaCha20Poly1305(key).decrypt(data[:_NONCE], data[_NONCE:], None)
+def _decrypt(key: bytes, encrypted: str) -> bytes:
+    """Return the data that `_encrypt` has encrypted under the same key."""
+    data = bytes.fromhex(encrypted)
+    return ChaCha20Poly1305(key).decrypt(data[:_NONCE_BYTES], data[_NONCE_BYTES:], None)
 
 
-def _fixed(value: float) -> bytes:
-    above, below = value.as_integer_ratio()
-    return (above * (_UNIT // below) + _BIAS).to_bytes(WIDTH, "little")
+def _to_fixed_point(value: float) -> bytes:
+    """Return a float as the bytes of a positive integer, without any rounding."""
+    numerator, denominator = value.as_integer_ratio()
+    return (numerator * (_SCALE // denominator) + _OFFSET).to_bytes(BYTES_PER_NUMBER, "little")
 
 
-def _wrapped(total: int, size: int) -> bytes:
-    return (total % (1 << 8 * size)).to_bytes(size, "little")
-
-
-def _total(shares: list[bytes]) -> bytes:
-    size = len(shares[0])
-    if size % WIDTH or any(len(share) != size for share in shares):
-        raise ValueError("the sites' masked sums differ in length")
-    return _wrapped(sum(int.from_bytes(share, "little") for share in shares), size)
-
-
-def _floats(total: bytes, sites: int) -> Array:
-    starts, bias = range(0, len(total), WIDTH), sites * _BIAS
-    sums = [int.from_bytes(total[at : at + WIDTH], "little") - bias for at in starts]
-    if any(abs(value) >= _BIAS for value in sums):
+def _from_fixed_point(total: bytes, site_count: int) -> Array:
+    """Turn the sum of `site_count` sites' fixed-point numbers into floats, rounding only once."""
+    sums = [
+        int.from_bytes(total[start : start + BYTES_PER_NUMBER], "little") - site_count * _OFFSET
+        for start in range(0, len(total), BYTES_PER_NUMBER)
+    ]
+    if any(abs(value) >= _OFFSET for value in sums):
         raise ValueError("the sites' masks do not cancel")
-    return np.array([value / _UNIT for value in sums])
+    return np.array([value / _SCALE for value in sums])
+
+
+def _to_bytes(number: int, size: int) -> bytes:
+    """Return an integer as `size` bytes, wrapping around if it is negative or too large."""
+    return (number % (1 << 8 * size)).to_bytes(size, "little")
+
+
+def _add_shares(shares: list[bytes]) -> bytes:
+    """Add the sites' shares as long integers. Raise a `ValueError` if they differ in length."""
+    size = len(shares[0])
+    if size % BYTES_PER_NUMBER or any(len(share) != size for share in shares):
+        raise ValueError("the sites' masked sums differ in length")
+    return _to_bytes(sum(int.from_bytes(share, "little") for share in shares), size)

@@ -1,4 +1,4 @@
-"""How other commands on the coordinator's machine talk to a running `sadmm serve`.
+"""This module lets other commands on the coordinator's machine talk to a running `sadmm serve`.
 
 The control socket is on loopback, and its secret is in the federation's folder. A call is a JSON
 header and some blocks of bytes, and never a pickle.
@@ -12,63 +12,73 @@ from multiprocessing.connection import Client, Connection
 from pathlib import Path
 from typing import Any
 
-from flwr.app import Error, Message
+from flwr.app import Error, Message, RecordDict
 
 from sadmm_flwr.common.errors import SADMMError
-from sadmm_flwr.common.version import __version__
-from sadmm_flwr.federation.network import envelope
-from sadmm_flwr.federation.network import flower_internals as internals
 from sadmm_flwr.federation.network.credentials import LOOPBACK
+from sadmm_flwr.federation.network.flower_internals import messages as flower_messages
+from sadmm_flwr.federation.releases import FIRST_RELEASE, THIS_RELEASE, mismatch_message
 from sadmm_flwr.flower import messaging
 
-FILE_NAME = "running.json"
-SERVER, COMMAND = "the running `sadmm serve`", "this command"  # in messages about releases
+FILE_NAME = "running.json"  # It holds the control socket's port and secret while the server runs.
+# A message about releases calls the two ends of the socket by these names.
+SERVER = "the running `sadmm serve`"
+COMMAND = "this command"
 
 
 class NotRunningError(SADMMError):
-    """No `sadmm serve` runs in the folder."""
+    """No `sadmm serve` runs in the federation's folder."""
 
 
-def send(line: Connection, header: dict[str, Any], blocks: Sequence[bytes] = ()) -> None:
-    for part in (json.dumps(header | {"blocks": len(blocks)}).encode(), *blocks):
-        line.send_bytes(part)
+def send(connection: Connection, header: dict[str, Any], blocks: Sequence[bytes] = ()) -> None:
+    """Send a call or its result over the control socket, as a JSON header and blocks of bytes."""
+    connection.send_bytes(json.dumps(header | {"blocks": len(blocks)}).encode())
+    for block in blocks:
+        connection.send_bytes(block)
 
 
-def receive(line: Connection) -> tuple[dict[str, Any], list[bytes]]:
-    header = json.loads(line.recv_bytes())
-    return header, [line.recv_bytes() for _ in range(header["blocks"])]
+def receive(connection: Connection) -> tuple[dict[str, Any], list[bytes]]:
+    """Wait for the header and the blocks that the other end has passed to `send`."""
+    header = json.loads(connection.recv_bytes())
+    return header, [connection.recv_bytes() for _ in range(header["blocks"])]
 
 
-def without_delay(line: Connection) -> Connection:
-    """Set TCP_NODELAY, or each small block waits 40 ms for the last one's acknowledgement."""
-    with socket.fromfd(line.fileno(), socket.AF_INET, socket.SOCK_STREAM) as twin:
-        twin.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return line
+def without_delay(connection: Connection) -> Connection:
+    """Set TCP_NODELAY on a connection. Without it, each small block would wait about 40 ms."""
+    with socket.fromfd(connection.fileno(), socket.AF_INET, socket.SOCK_STREAM) as duplicate:
+        duplicate.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return connection
 
 
 class ControlSocket:
-    """A command's connection to the `sadmm serve` that runs in `directory`."""
+    """This is a command's connection to the `sadmm serve` that runs in the folder `directory`."""
 
     def __init__(self, directory: Path) -> None:
         self._directory = directory
         try:
             running = json.loads((directory / FILE_NAME).read_text())
-            line = Client((LOOPBACK, running["port"]), authkey=bytes.fromhex(running["secret"]))
+            secret = bytes.fromhex(running["secret"])
+            connection = Client((LOOPBACK, running["port"]), authkey=secret)
         except (OSError, EOFError, AuthenticationError):
             raise NotRunningError(
                 f"no server runs in {directory}; start `sadmm serve {directory}`"
             ) from None
-        self._line = without_delay(line)
+        self._connection = without_delay(connection)
 
     def close(self) -> None:
-        self._line.close()
+        """Close the connection, which also ends its run at the server."""
+        self._connection.close()
 
     def call(
         self, name: str, blocks: Sequence[bytes] = (), **arguments: Any
     ) -> tuple[Any, list[bytes]]:
+        """Have the server carry out the named call, and return its result and its blocks of bytes.
+
+        If the call fails or the server has stopped, raise a `SADMMError`.
+        """
         try:
-            send(self._line, {"call": name, "arguments": arguments}, blocks)
-            header, blocks = receive(self._line)
+            send(self._connection, {"call": name, "arguments": arguments}, blocks)
+            header, blocks = receive(self._connection)
         except (OSError, EOFError):
             raise SADMMError(
                 f"the server in {self._directory} has stopped; once it runs again, "
@@ -79,56 +89,69 @@ class ControlSocket:
         return header["result"], blocks
 
     def open_run(self) -> int:
-        """Start a run and return its id. A server of another protocol is an error."""
-        opened = self.call("open", protocol=envelope.PROTOCOL, release=__version__)[0]
-        if not isinstance(opened, dict):  # 0.1.0 compares nothing, and answers with the id alone
-            raise SADMMError(envelope.mismatch(envelope.FIRST, SERVER, envelope.OURS, COMMAND))
+        """Start a run at the server, and return its id. Raise if it speaks another protocol."""
+        opened, _ = self.call("open", protocol=THIS_RELEASE.protocol, release=THIS_RELEASE.name)
+        if not isinstance(opened, dict):  # 0.1.0 compares nothing, and answers with the id alone.
+            raise SADMMError(mismatch_message(FIRST_RELEASE, SERVER, THIS_RELEASE, COMMAND))
         return int(opened["run"])
 
 
 class ControlGrid:
-    """The part of Flower's Grid that a fit uses, for a run that lasts until the socket closes."""
+    """This class stands in for Flower's Grid, and reaches the sites through a running server.
+
+    It has the methods of a Grid that a fit uses. Its run lasts until the control socket closes.
+    """
 
     def __init__(self, control: ControlSocket) -> None:
-        self._control, self._names = control, dict[int, str]()
-        internals.act_as(control.open_run())
+        self._control = control
+        self._sites: dict[int, str] = {}
+        flower_messages.act_as(control.open_run())
 
     def invited(self) -> dict[int, str]:
-        """The sites by node, as at the first call, so that one added in mid-run stays out."""
-        self._names = self._names or {
-            int(n): name for n, name in self._control.call("invited")[0].items()
-        }
-        return self._names
+        """Return the sites' names by node. A site invited after the first call stays out."""
+        if not self._sites:
+            names, _ = self._control.call("invited")
+            self._sites = {int(node): name for node, name in names.items()}
+        return self._sites
 
     def keep_only(self, names: Collection[str]) -> None:
-        self._names = {node: name for node, name in self.invited().items() if name in names}
+        """Leave all sites out of this run except those with the given names."""
+        self._sites = {node: name for node, name in self.invited().items() if name in names}
 
     def get_node_ids(self) -> list[int]:
-        return [node for node in self._control.call("online")[0] if node in self.invited()]
+        """Return the nodes of this run's sites that are online."""
+        online, _ = self._control.call("online")
+        return [node for node in online if node in self.invited()]
 
     def push_messages(self, messages: Iterable[Message]) -> list[str]:
-        return [
-            self._control.call(
+        """Send messages to their nodes, and return the ids with which to pull the replies."""
+        message_ids = []
+        for message in messages:
+            message_id, _ = self._control.call(
                 "push",
-                [internals.serialize(m.content)],
-                node=m.metadata.dst_node_id,
-                kind=m.metadata.message_type,
-                ttl=m.metadata.ttl,
-            )[0]
-            for m in messages
+                [flower_messages.serialize(message.content)],
+                node=message.metadata.dst_node_id,
+                kind=message.metadata.message_type,
+                ttl=message.metadata.ttl,
+            )
+            message_ids.append(message_id)
+        return message_ids
+
+    def pull_messages(self, message_ids: Iterable[str]) -> list[Message]:
+        """Return those replies to the messages with these ids that have arrived."""
+        headers, blocks = self._control.call("pull", keys=list(message_ids))
+        return [
+            flower_messages.make_reply(self._body_of(node, error, block), node, message_id)
+            for (message_id, node, error), block in zip(headers, blocks, strict=True)
         ]
 
-    def pull_messages(self, keys: Iterable[str]) -> list[Message]:
-        found, blocks = self._control.call("pull", keys=list(keys))
-        replies = []
-        for (key, node, error), block in zip(found, blocks, strict=True):
-            try:
-                content = internals.deserialize(block)
-            except Exception:  # protobuf and Flower's records each have their own
-                error = "its reply is damaged"
-            if error is None:
-                messaging.sign(content, self._names[node])
-            replies.append(
-                internals.reply(content if error is None else Error(0, error), node, key)
-            )
-        return replies
+    def _body_of(self, node: int, error: str | None, block: bytes) -> RecordDict | Error:
+        """Return a reply's error, or else its content with the sender's name set by the server."""
+        if error is not None:
+            return Error(0, error)
+        try:
+            content = flower_messages.deserialize(block)
+        except Exception:  # Protobuf and Flower's records each raise errors of their own.
+            return Error(0, "its reply is damaged")
+        messaging.sign(content, self._sites[node])
+        return content

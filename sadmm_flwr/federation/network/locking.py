@@ -1,4 +1,4 @@
-"""A file lock, which keeps a second process out of a folder."""
+"""This module has the file lock that keeps a second process out of a folder."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -8,12 +8,12 @@ from filelock import FileLock, Timeout
 
 
 @contextmanager
-def lock(path: Path) -> Iterator[bool]:
-    """Yields whether this process holds it. A crash releases it."""
-    held = FileLock(path, timeout=0, mode=0o600)
+def try_lock(path: Path) -> Iterator[bool]:
+    """Try to lock a file without waiting, and yield whether that worked. A crash frees the lock."""
+    lock = FileLock(path, timeout=0, mode=0o600)
     with suppress(Timeout):
-        held.acquire()
+        lock.acquire()
     try:
-        yield held.is_locked
+        yield lock.is_locked
     finally:
-        held.release()
+        lock.release()

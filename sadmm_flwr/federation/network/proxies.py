@@ -1,4 +1,4 @@
-"""The proxy that the environment names. httpx reads the variables itself, in Flower too."""
+"""This module checks and adjusts the proxy variables, which httpx reads for Flower's calls."""
 
 import os
 import ssl
@@ -13,18 +13,20 @@ from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import printable
 from sadmm_flwr.federation.network.credentials import LOOPBACK
 
-# httpx does not turn these into its own errors.
+# httpx does not wrap the errors of a SOCKS proxy in its own.
 SOCKS_ERRORS: tuple[type[Exception], ...] = (
     (import_module("socksio").SOCKSError,) if find_spec("socksio") else ()
 )
 
 
 def require_usable() -> None:
-    """Refuse settings that httpx cannot use. Its own message may hold the proxy's password."""
+    """Raise an `InputError` if httpx cannot use the environment's proxy settings.
+
+    httpx's own message is not passed on, because it may hold the proxy's password.
+    """
     try:
-        httpx.Client(
-            verify=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        ).close()  # it connects to nothing
+        # Making a client reads the settings, and connects to nothing.
+        httpx.Client(verify=ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)).close()
     except ImportError:
         raise InputError("a SOCKS proxy needs one more package: pip install socksio") from None
     except (ValueError, httpx.InvalidURL):
@@ -35,23 +37,26 @@ def require_usable() -> None:
 
 
 def in_use(address: str) -> str | None:
-    """HOST:PORT of the proxy for HTTPS calls to `address`, without its user and password."""
-    known = urllib.request.getproxies()
-    proxy = known.get("https") or known.get("all")
+    """Return HOST:PORT of the proxy for HTTPS calls to `address`, or None if they go direct."""
+    settings = urllib.request.getproxies()
+    proxy = settings.get("https") or settings.get("all")
     if not proxy or urllib.request.proxy_bypass(address):
         return None
-    return printable(urlsplit("//" + proxy.rpartition("@")[2].rpartition("://")[2]).netloc, 100)
+    without_login = proxy.rpartition("@")[2]
+    without_scheme = without_login.rpartition("://")[2]
+    return printable(urlsplit(f"//{without_scheme}").netloc, 100)
 
 
 def bypass_for_loopback() -> None:
     """Keep the loopback calls of this process and its children away from any proxy."""
-    known = urllib.request.getproxies()
-    if not known.keys() - {"no"}:
+    settings = urllib.request.getproxies()
+    if not settings.keys() - {"no"}:
         return
-    os.environ |= {f"{scheme}_proxy": known[scheme] for scheme in known}  # if they are the system's
+    # They may come from the system's settings, which a variable no_proxy alone would switch off.
+    os.environ |= {f"{scheme}_proxy": settings[scheme] for scheme in settings}
     try:
         require_usable()
-        hosts = ",".join(filter(None, [known.get("no"), LOOPBACK, "localhost"]))
-    except InputError:  # Flower's executor would crash on them, even for a call that is exempt
+        hosts = ",".join(filter(None, [settings.get("no"), LOOPBACK, "localhost"]))
+    except InputError:  # Flower's executor would crash on them, even for a call that is exempt.
         hosts = "*"
-    os.environ["no_proxy"] = os.environ["NO_PROXY"] = "*" if known.get("no") == "*" else hosts
+    os.environ["no_proxy"] = os.environ["NO_PROXY"] = "*" if settings.get("no") == "*" else hosts

@@ -1,29 +1,25 @@
-"""`sadmm serve`: Flower's SuperLink, with a public port that serves nodes and nothing else."""
+"""This module is `sadmm serve`: it runs Flower's SuperLink for a federation's sites."""
 
 import asyncio
 import json
 import logging
 import os
 import secrets
-import signal
 import socket
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 from multiprocessing import AuthenticationError
 from multiprocessing.connection import Listener
 from pathlib import Path
 from typing import Any
 
-import uvicorn
-
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.storage import write_secret
 from sadmm_flwr.federation import folder_format
-from sadmm_flwr.federation.network import control, envelope, proxies
-from sadmm_flwr.federation.network import flower_internals as internals
+from sadmm_flwr.federation.network import control, ports, proxies
 from sadmm_flwr.federation.network.credentials import (
     LOOPBACK,
     Folder,
@@ -31,144 +27,123 @@ from sadmm_flwr.federation.network.credentials import (
     require_site_name,
     split_address,
 )
-from sadmm_flwr.federation.network.locking import lock
+from sadmm_flwr.federation.network.flower_internals.superlink import SuperLink
+from sadmm_flwr.federation.network.locking import try_lock
 from sadmm_flwr.federation.network.membership import Membership
-from sadmm_flwr.federation.network.session import Session
+from sadmm_flwr.federation.network.session import ControlSession
 
 DEFAULT_PORT = 8443
-_SETTINGS = "federation.json"
+_SETTINGS_FILE = "federation.json"  # It keeps the host, the port and the address for a restart.
 
 Say = Callable[[str], None]
 
 
 def serve(
-    directory: Path, sites: list[str], revoke: list[str], given: dict[str, Any], say: Say
+    directory: Path, sites: list[str], revoke: list[str], settings: dict[str, Any], say: Say
 ) -> None:
-    """Run the server, or change the sites of one that runs.
+    """Run the federation's server, or change the sites of the one that is running already.
 
-    `given` may have the host, the port and the address; a restart keeps the last ones.
+    It invites `sites`, and shuts out those in `revoke`. `settings` may have a "host", a "port" and
+    an "address", for which the last ones given are the defaults. `say` shows the user a line.
     """
-    sites, folder = list(dict.fromkeys(map(require_site_name, sites))), Folder(directory)
+    sites = list(dict.fromkeys(map(require_site_name, sites)))
+    folder = Folder(directory)
     if not (sites or folder.authority.exists()):
         raise InputError(f"{directory} holds no federation yet; name its sites with --sites a,b,c")
-    folder_format.stamp(directory, folder_format.FEDERATION)
-    with lock(directory / "serve.lock") as alone:
-        if alone and revoke and not sites:
+    folder_format.write_version(directory, folder_format.FEDERATION)
+    with try_lock(directory / "serve.lock") as is_only_server:
+        if is_only_server and revoke and not sites:
             for name in revoke:
                 folder.revoke(name)
                 say(f"Revoked {name}.")
-        elif alone:
-            _run(folder, sites, revoke, given, say)
-        elif given or not (sites or revoke):
+        elif is_only_server:
+            _run_server(folder, sites, revoke, settings, say)
+        elif settings or not (sites or revoke):
             raise InputError(
                 f"a server already runs in {directory}; only --sites and --revoke can change it"
             )
         else:
-            said, _ = control.ControlSocket(directory).call("change", add=sites, revoke=revoke)
-            for line in said:
+            lines, _ = control.ControlSocket(directory).call("change", add=sites, revoke=revoke)
+            for line in lines:
                 say(line)
 
 
-def _listen(host: str, port: int) -> socket.socket:
-    try:
-        family = socket.AF_INET6 if ":" in host else socket.AF_INET
-        listener = socket.create_server((host, port), family=family, backlog=1024)
-    except (OSError, OverflowError) as error:
-        raise InputError(
-            f"cannot listen on {host}:{port}: {getattr(error, 'strerror', error)}"
-        ) from None
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return listener
-
-
-def _settle_address(folder: Folder, given: dict[str, Any]) -> tuple[socket.socket, str]:
-    path = folder.path / _SETTINGS
-    settings = (json.loads(path.read_text()) if path.exists() else {}) | given
-    host, address = settings.get("host", LOOPBACK), settings.get("address")
-    if host in ("0.0.0.0", "::") and not address:
-        raise InputError(f"with --host {host}, give the name that sites reach: --address NAME:PORT")
-    public = _listen(
-        host, settings.get("port", split_address(address)[1] if address else DEFAULT_PORT)
-    )
-    settings["port"] = public.getsockname()[1]
-    address = address or f"{f'[{host}]' if ':' in host else host}:{settings['port']}"
-    folder.certify(split_address(address)[0])
-    write_secret(path, json.dumps(settings))
-    for name in folder.sites():
-        if (path := folder.invitation(name)).exists() and (
-            old := Invitation.load(path)
-        ).address != address:
-            replace(old, address=address).save(path)
-    return public, address
-
-
-def _run(
-    folder: Folder, sites: list[str], revoke: list[str], given: dict[str, Any], say: Say
+def _run_server(
+    folder: Folder, sites: list[str], revoke: list[str], settings: dict[str, Any], say: Say
 ) -> None:
-    (public, address), private = _settle_address(folder, given), _listen(LOOPBACK, 0)
+    """Start the SuperLink, its public and private ports and the control socket, until stopped."""
+    public, address = _open_public_port(folder, settings)
+    private = ports.listen(LOOPBACK, 0)
     proxies.bypass_for_loopback()
-    link = _superlink(folder, private.getsockname()[1])
-    members, secret = Membership(folder, link, address), secrets.token_bytes(32)
-    said = members.change([], revoke)
-    apps = {private: link.app, public: _nodes_only(link, members)}
+    link = _make_superlink(folder, private.getsockname()[1])
+    members = Membership(folder, link, address)
+    revoked = members.change([], revoke)
+    apps = {private: link.app, public: ports.public_app(link, members)}
 
-    def announce() -> None:
-        for line in [*said, *members.change(sites, [])]:
+    def invite_and_announce() -> None:
+        for line in [*revoked, *members.change(sites, [])]:
             say(line)
         say(f"Serving {', '.join(members.nodes)} at {address}. Ctrl-C stops it.")
 
+    secret = secrets.token_bytes(32)
     with Listener((LOOPBACK, 0), authkey=secret, backlog=16) as listener:
         running = {"port": listener.address[1], "secret": secret.hex()}
         write_secret(folder.path / control.FILE_NAME, json.dumps(running))
-        threading.Thread(target=_attend, args=(listener, link, members), daemon=True).start()
+        threading.Thread(
+            target=_accept_commands, args=(listener, link, members), daemon=True
+        ).start()
         try:
-            asyncio.run(_listen_until_stopped(folder, apps, announce))
+            asyncio.run(ports.serve_until_stopped(folder, apps, invite_and_announce))
         finally:
             (folder.path / control.FILE_NAME).unlink(missing_ok=True)
             members.save_contacts()
 
 
-def _nodes_only(link: internals.SuperLink, members: Membership) -> Any:
-    """The ASGI app of the public port. It also notes when each site was last heard from."""
+def _open_public_port(folder: Folder, given: dict[str, Any]) -> tuple[socket.socket, str]:
+    """Listen on the port for sites, and return the socket and the address at which they reach it.
 
-    async def app(scope: dict[str, Any], receive: Any, send: Any) -> None:
-        async def refuse(status: int, text: bytes) -> None:
-            await send({"type": "http.response.start", "status": status, "headers": []})
-            await send({"type": "http.response.body", "body": text})
-
-        if scope["path"] not in internals.NODE_ROUTES or scope["method"] != "POST":
-            return await refuse(403, b"This port serves nodes only.\n")
-        headers = dict(scope["headers"])
-        if (node := link.node_of(headers)) is None:  # Flower's answer would look like "try again"
-            return await refuse(401, b"This key is not known.\n")
-
-        async def send_and_note(event: Any) -> None:
-            if event.get("status") == 200:  # so Flower has accepted the signature
-                release = headers.get(envelope.RELEASE_HEADER.encode(), b"")
-                members.note_contact(node, release.decode("latin-1"))
-            await send(event)
-
-        return await link.app(scope, receive, send_and_note)
-
-    return app
+    The server's certificate, its stored settings and the invitations are updated to that address.
+    """
+    path = folder.path / _SETTINGS_FILE
+    settings = (json.loads(path.read_text()) if path.exists() else {}) | given
+    host = settings.get("host", LOOPBACK)
+    address = settings.get("address")
+    if host in ("0.0.0.0", "::") and not address:
+        raise InputError(f"with --host {host}, give the name that sites reach: --address NAME:PORT")
+    default_port = split_address(address)[1] if address else DEFAULT_PORT
+    public = ports.listen(host, settings.get("port", default_port))
+    port = settings["port"] = public.getsockname()[1]
+    if not address:
+        address = f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+    folder.certify(split_address(address)[0])
+    write_secret(path, json.dumps(settings))
+    _readdress_invitations(folder, address)
+    return public, address
 
 
-def _superlink(folder: Folder, port: int) -> internals.SuperLink:
+def _readdress_invitations(folder: Folder, address: str) -> None:
+    """Rewrite each invitation in the folder that names another address for the server."""
+    for path in map(folder.invitation, folder.sites()):
+        if path.exists():
+            invitation = Invitation.load(path)
+            if invitation.address != address:
+                replace(invitation, address=address).save(path)
+
+
+def _make_superlink(folder: Folder, port: int) -> SuperLink:
     """Make the SuperLink, which `flwr run` reaches with FLWR_HOME set to the folder's "flwr"."""
-    home, authority = folder.path.absolute() / "flwr", str(folder.authority.absolute())
+    home = folder.path.absolute() / "flwr"
+    authority = str(folder.authority.absolute())
     write_secret(
         home / "config.toml",
         f'[superlink]\ndefault = "here"\n[superlink.here]\naddress = "{LOOPBACK}:{port}"\n'
         f"root-certificates = {json.dumps(authority, ensure_ascii=False)}\n",
     )
-    # For the executor that it starts, which is beside this Python.
+    # The SuperLink starts Flower's executor, whose program lies beside this Python.
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ.get('PATH', '')}"
-    os.environ |= {
-        "FLWR_HOME": str(home),
-        "FLWR_LOG_LEVEL": os.environ.get("FLWR_LOG_LEVEL", "ERROR"),
-    }
-    logging.getLogger("flwr").setLevel(os.environ["FLWR_LOG_LEVEL"])
-    return internals.SuperLink(
+    os.environ["FLWR_HOME"] = str(home)
+    logging.getLogger("flwr").setLevel(os.environ.setdefault("FLWR_LOG_LEVEL", "ERROR"))
+    return SuperLink(
         [
             *("--host", LOOPBACK, "--port", str(port), "--enable-supernode-auth"),
             *("--ssl-ca-certfile", authority, "--ssl-certfile", str(folder.certificate)),
@@ -177,45 +152,9 @@ def _superlink(folder: Folder, port: int) -> internals.SuperLink:
     )
 
 
-def _attend(listener: Listener, link: internals.SuperLink, members: Membership) -> None:
+def _accept_commands(listener: Listener, link: SuperLink, members: Membership) -> None:
+    """Accept connections to the control socket for ever, and serve each on a thread of its own."""
     while True:
         with suppress(AuthenticationError, EOFError, ConnectionError):
-            session = Session(control.without_delay(listener.accept()), link, members)
-            threading.Thread(target=session.attend, daemon=True).start()
-
-
-class _Server(uvicorn.Server):
-    def capture_signals(self) -> Any:
-        return nullcontext()  # one handler stops both servers
-
-
-async def _listen_until_stopped(
-    folder: Folder, apps: dict[socket.socket, Any], announce: Callable[[], None]
-) -> None:
-    """Serve each app on its socket. The first one's lifespan starts and stops Flower's executor."""
-    options: dict[str, Any] = {
-        "ssl_certfile": folder.certificate,
-        "ssl_keyfile": folder.key,
-        "ws": "none",
-    }
-    options |= {"log_level": "error", "proxy_headers": False, "timeout_graceful_shutdown": 2}
-    servers = [
-        _Server(uvicorn.Config(app, lifespan="off" if place else "on", **options))
-        for place, app in enumerate(apps.values())
-    ]
-
-    def stop(*_: object) -> None:
-        for server in servers:
-            server.should_exit = True
-
-    for sign in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(sign, stop)
-    tasks = [asyncio.create_task(s.serve([sock])) for s, sock in zip(servers, apps, strict=True)]
-    while not all(s.started for s in servers) and not any(task.done() for task in tasks):
-        await asyncio.sleep(0.02)
-    try:
-        announce()
-        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        stop()
-        await asyncio.gather(*tasks)
+            session = ControlSession(control.without_delay(listener.accept()), link, members)
+            threading.Thread(target=session.serve, daemon=True).start()

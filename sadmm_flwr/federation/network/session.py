@@ -1,109 +1,148 @@
-"""The server's end of a control socket: it passes on a run's messages, and changes the sites."""
+"""This module is the server's end of the control socket. It relays messages, and changes sites."""
 
 import threading
 import time
 from multiprocessing.connection import Connection
-from typing import Any
+from typing import Any, NamedTuple
 
 from flwr.app import Message
 
 from sadmm_flwr.common.errors import SADMMError
+from sadmm_flwr.federation import releases
 from sadmm_flwr.federation.network import control, envelope
-from sadmm_flwr.federation.network import flower_internals as internals
+from sadmm_flwr.federation.network.flower_internals.messages import (
+    SUPERLINK_NODE,
+    act_as,
+    is_from_superlink,
+)
+from sadmm_flwr.federation.network.flower_internals.superlink import DirectRun, SuperLink
 from sadmm_flwr.federation.network.membership import Membership
+from sadmm_flwr.federation.releases import THIS_RELEASE, Release
 
-_IDENTITY = threading.Lock()  # Flower keeps the run of a new message in a global
-_LONGEST_PULL = 0.5
-_THE_SERVER = 1
+_NEW_MESSAGE = threading.Lock()  # Flower takes the run of a new message from a global variable.
+_HEARTBEAT_SECONDS = 2.0  # of a run, while its command is silent
+_LONGEST_PULL = 0.5  # the seconds for which one call waits for replies
 
 
-class Session:
-    """Answers the calls of one `ControlSocket` until it closes."""
+class _Pending(NamedTuple):
+    """This record says to which node a request went, and when that node had last connected."""
 
-    def __init__(self, line: Connection, link: internals.SuperLink, members: Membership) -> None:
-        self._line, self._link, self._members = line, link, members
-        self._run: internals.Run | None = None
-        self._sent: dict[str, tuple[int, str | None]] = {}  # the node, and when it had connected
+    node: int
+    connected_at: str | None
 
-    def attend(self) -> None:
+
+class _Outcome(NamedTuple):
+    """This record says who answered a request, and holds either the content or the error."""
+
+    sender: int
+    content: bytes = b""
+    error: str | None = None
+
+
+class ControlSession:
+    """A session answers the calls of one command's `ControlSocket`, until that socket closes."""
+
+    def __init__(self, connection: Connection, link: SuperLink, members: Membership) -> None:
+        self._connection = connection
+        self._link = link
+        self._members = members
+        self._run: DirectRun | None = None
+        self._pending: dict[str, _Pending] = {}  # by the id of the request
+
+    def serve(self) -> None:
+        """Answer calls until the command hangs up, and then finish the command's run."""
         try:
             while True:
-                if self._line.poll(2):
-                    header, blocks = control.receive(self._line)
-                    try:
-                        result, blocks = self._answer(header["call"], header["arguments"], blocks)
-                        control.send(self._line, {"result": result}, blocks)
-                    except SADMMError as error:
-                        control.send(self._line, {"error": str(error)})
+                if self._connection.poll(_HEARTBEAT_SECONDS):
+                    self._answer_call()
                 if self._run:
                     self._run.keep_alive()
         except (EOFError, OSError):
             pass
         finally:
-            self._line.close()
+            self._connection.close()
             if self._run:
                 self._run.finish()
 
-    def _answer(
+    def _answer_call(self) -> None:
+        """Receive one call, and send back its result or its error."""
+        header, blocks = control.receive(self._connection)
+        try:
+            result, blocks = self._carry_out(header["call"], header["arguments"], blocks)
+            control.send(self._connection, {"result": result}, blocks)
+        except SADMMError as error:
+            control.send(self._connection, {"error": str(error)})
+
+    def _carry_out(
         self, call: str, arguments: dict[str, Any], blocks: list[bytes]
     ) -> tuple[Any, list[bytes]]:
-        if call == "change":
-            return self._members.change(arguments["add"], arguments["revoke"]), []
-        if call == "invited":
-            return {node: name for name, node in dict(self._members.nodes).items()}, []
-        if call == "online":
-            return list(self._link.online()), []
-        if call == "save contacts":
-            self._members.save_contacts()
-            return None, []
-        if call == "open":
-            return {"run": self._open(envelope.Release.of(arguments)).id}, []
-        if call == "push" and self._run:
-            return self._push(self._run, blocks[0], **arguments), []
-        if call == "pull" and self._run:
-            return self._pull(self._run, arguments["keys"])
+        """Do what the named call asks for, and return its result and its blocks of bytes."""
+        match call:
+            case "change":
+                return self._members.change(arguments["add"], arguments["revoke"]), []
+            case "invited":
+                return {node: name for name, node in dict(self._members.nodes).items()}, []
+            case "online":
+                return list(self._link.online_nodes()), []
+            case "save contacts":
+                self._members.save_contacts()
+                return None, []
+            case "open":
+                return {"run": self._open_run(Release.of_sender(arguments)).id}, []
+            case "push" if self._run:
+                return self._push(self._run, blocks[0], **arguments), []
+            case "pull" if self._run:
+                return self._pull(self._run, arguments["keys"])
         raise SADMMError(f"{control.SERVER} is too old for this command; upgrade and restart it")
 
-    def _open(self, theirs: envelope.Release) -> internals.Run:
-        if theirs.protocol != envelope.PROTOCOL:
+    def _open_run(self, theirs: Release) -> DirectRun:
+        """Start this session's run. Raise an error if the command speaks another protocol."""
+        if theirs.protocol != THIS_RELEASE.protocol:
             raise SADMMError(
-                envelope.mismatch(theirs, control.COMMAND, envelope.OURS, control.SERVER)
+                releases.mismatch_message(theirs, control.COMMAND, THIS_RELEASE, control.SERVER)
             )
-        self._run = self._run or internals.Run(self._link)
+        self._run = self._run or DirectRun(self._link)
         return self._run
 
-    def _push(
-        self, run: internals.Run, content: bytes, node: int, kind: str, ttl: float
-    ) -> str | None:
-        with _IDENTITY:
-            internals.act_as(run.id)
+    def _push(self, run: DirectRun, content: bytes, node: int, kind: str, ttl: float) -> str | None:
+        """Queue a request for a node in an envelope. Return its id, or None if the node left."""
+        with _NEW_MESSAGE:
+            act_as(run.id)
             message = Message(envelope.pack(content), node, kind, ttl=ttl)
-        if key := run.push(message):
-            self._sent[key] = node, self._link.online().get(node)
-        return key
+        request_id = run.push(message)
+        if request_id:
+            self._pending[request_id] = _Pending(node, self._link.online_nodes().get(node))
+        return request_id
 
-    def _pull(self, run: internals.Run, keys: list[str]) -> tuple[Any, list[bytes]]:
-        """For each reply its request's id, its sender and its error, and its content as a block."""
-        deadline, found, blocks = time.monotonic() + _LONGEST_PULL, [], []
-        while not (replies := run.pull(keys)) and time.monotonic() < deadline:
+    def _pull(self, run: DirectRun, request_ids: list[str]) -> tuple[Any, list[bytes]]:
+        """Wait briefly for replies. Return their requests, senders and errors, then contents."""
+        deadline = time.monotonic() + _LONGEST_PULL
+        while not (replies := run.pull(request_ids)) and time.monotonic() < deadline:
             time.sleep(0.01)
-        online = self._link.online()
-        for key in keys:
-            (node, connected), content, error = self._sent[key], b"", None
-            lost = online.get(node) != connected  # a restart too loses the message in hand
-            if key not in replies and not lost:
-                continue
-            if key not in replies or (lost and replies[key].metadata.src_node_id == _THE_SERVER):
-                node, error = _THE_SERVER, "it lost its connection"
-            elif replies[key].has_error():
-                node = replies[key].metadata.src_node_id
-                error = envelope.reworded(replies[key].error.reason or "")
-            else:
-                try:
-                    content = envelope.unpack(replies[key].content, envelope.SITE) or b""
-                except SADMMError as mismatch:
-                    error = str(mismatch)
-            del self._sent[key]
-            found.append((key, node, error))
-            blocks.append(content)
-        return found, blocks
+        online = self._link.online_nodes()
+        headers = []
+        blocks = []
+        for request_id in request_ids:
+            node, connected_at = self._pending[request_id]
+            # A node that has reconnected has lost the request too, just as one that is offline.
+            is_lost = online.get(node) != connected_at
+            if outcome := _outcome_of(replies.get(request_id), node, is_lost):
+                del self._pending[request_id]
+                headers.append((request_id, outcome.sender, outcome.error))
+                blocks.append(outcome.content)
+        return headers, blocks
+
+
+def _outcome_of(reply: Message | None, node: int, is_lost: bool) -> _Outcome | None:
+    """Return what came of a request to `node`, or None if its reply may still arrive."""
+    if is_lost and (reply is None or is_from_superlink(reply)):
+        return _Outcome(SUPERLINK_NODE, error="it lost its connection")
+    if reply is None:
+        return None
+    if reply.has_error():
+        error = releases.reword_first_releases_refusal(reply.error.reason or "")
+        return _Outcome(reply.metadata.src_node_id, error=error)
+    try:
+        return _Outcome(node, envelope.unpack(reply.content, releases.SITE) or b"")
+    except SADMMError as mismatch:
+        return _Outcome(node, error=str(mismatch))

@@ -1,4 +1,4 @@
-"""`sadmm status`: what the coordinator knows of each invited site, and a site's answer to it."""
+"""This module collects what `sadmm status` shows of each site, and makes a site's answer."""
 
 import datetime
 import json
@@ -14,12 +14,11 @@ from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.storage import write_secret
 from sadmm_flwr.common.validation import validated
 from sadmm_flwr.common.version import __version__
-from sadmm_flwr.federation import folder_format
-from sadmm_flwr.federation.network import envelope
+from sadmm_flwr.federation import folder_format, releases
 from sadmm_flwr.federation.network.control import ControlGrid, ControlSocket, NotRunningError
 from sadmm_flwr.federation.network.credentials import Folder
 from sadmm_flwr.flower import messaging
-from sadmm_flwr.studies.queries.query import TASK
+from sadmm_flwr.studies.queries.query import QUERY_NAME
 
 MESSAGE_TYPE = "query.sadmm_status"
 _RECORD = "status"
@@ -29,88 +28,101 @@ Stored = TypeVar("Stored")
 
 
 def _timestamp(seconds: float) -> str:
+    """Return a Unix time in ISO format, in UTC and to the second."""
     return datetime.datetime.fromtimestamp(seconds, datetime.UTC).isoformat(timespec="seconds")
 
 
 @dataclass(frozen=True)
 class Contact:
-    """The server's last request from a site."""
+    """This record says when the server last had a request from a site, and from which release."""
 
     last_seen: str | None = None
     release: str | None = None
 
     @classmethod
     def at(cls, seconds: float, release: str | None) -> "Contact":
+        """Return the record of a request that came at the Unix time `seconds`."""
         return cls(_timestamp(seconds), release)
 
 
 @dataclass(frozen=True)
 class Profile:
-    """What a site said about itself. One that serves its own app has no columns or rules."""
+    """A profile is what a site has said of itself. One with its own app gives only its release."""
 
     release: str | None = None
-    columns: dict[str, str] | None = None  # the kind of each
+    columns: dict[str, str] | None = None  # the kind of each, by its name
     rules: dict[str, Any] | None = None
+    queries: list[str] | None = None  # the names of those that its release knows
+    families: list[str] | None = None
     error: str | None = None
-    reported: str | None = None  # when
+    reported: str | None = None  # the time of the answer
 
 
 @dataclass(frozen=True)
 class SiteStatus(Profile):
+    """This record adds to a site's profile whether it is online, and when it was last seen."""
+
     online: bool = False
     last_seen: str | None = None
 
 
 @dataclass(frozen=True)
-class Status:
+class FederationStatus:
+    """This record says whether a federation's server runs, and has each site's status by name."""
+
     serving: bool
     sites: dict[str, SiteStatus]
 
 
 def request() -> RecordDict:
-    return RecordDict({_RECORD: ConfigRecord({TASK: "status"})})  # the audit log's name for it
+    """Return the content of the message that asks a site for its profile."""
+    return RecordDict({_RECORD: ConfigRecord({QUERY_NAME: "status"})})  # The log shows this name.
 
 
 def answer(asked: Message, profile: dict[str, Any]) -> Message:
-    """A site's reply. `profile` has its columns and rules, or an error."""
-    # JSON has no infinity, which a rule may be set to.
-    plain = json.loads(json.dumps(profile), parse_constant=str)
-    record = ConfigRecord({"release": __version__, "profile": json.dumps(plain)})
+    """Return a site's reply to `sadmm status`, with its release and the fields in `profile`."""
+    # A rule may be set to infinity, which strict JSON can hold only as text.
+    strict = json.loads(json.dumps(profile), parse_constant=str)
+    record = ConfigRecord({"release": __version__, "profile": json.dumps(strict)})
     return Message(RecordDict({_RECORD: record}), reply_to=asked)
 
 
-def survey(directory: Path) -> Status:
-    """Ask the sites that are online. For the others, give what the folder has from earlier."""
+def federation_status(directory: Path) -> FederationStatus:
+    """Return the status of every invited site. Those online are asked, and the rest looked up."""
     folder = Folder(directory)
-    folder_format.require_readable(directory, folder_format.FEDERATION)
+    folder_format.readable_version(directory, folder_format.FEDERATION)
     if not folder.authority.exists():
         raise InputError(f"{directory} holds no federation; `sadmm serve` makes one")
-    try:
-        with closing(ControlSocket(directory)) as control:
-            serving, answers = True, _ask(ControlGrid(control))
-            control.call("save contacts")
-    except NotRunningError:
-        serving, answers = False, {}
-    sites = {}
-    for name in folder.sites():
-        contact, profile = _load(Contact, folder.contact(name)), answers.get(name)
-        if profile is not None:
-            with suppress(OSError):
-                write_secret(folder.profile(name), json.dumps(asdict(profile)))
-        else:
-            profile = _load(Profile, folder.profile(name))
-            profile = replace(profile, release=contact.release or profile.release)
-            if name in answers:
-                silence = f"no answer in {_ANSWER_SECONDS:g} s; it is busy, or was just cut off"
-                profile = replace(profile, error=silence)
-        sites[name] = SiteStatus(
-            **vars(profile), online=name in answers, last_seen=contact.last_seen
-        )
-    return Status(serving, sites)
+    answers: dict[str, Profile | None] = {}
+    serving = False
+    with suppress(NotRunningError), closing(ControlSocket(directory)) as control:
+        serving = True
+        answers = _ask_online_sites(ControlGrid(control))
+        control.call("save contacts")
+    sites = {
+        name: _site_status(folder, name, answers.get(name), is_online=name in answers)
+        for name in folder.sites()
+    }
+    return FederationStatus(serving, sites)
 
 
-def _ask(grid: ControlGrid) -> dict[str, Profile | None]:
-    """The profile of each site that is online, or None if it does not answer in time."""
+def _site_status(folder: Folder, name: str, profile: Profile | None, is_online: bool) -> SiteStatus:
+    """Return a site's status. Its new `profile` is stored, or else the stored one is used."""
+    contact = _load_or_empty(Contact, folder.contact(name))
+    if profile is not None:
+        with suppress(OSError):
+            write_secret(folder.profile(name), json.dumps(asdict(profile)))
+    else:
+        profile = _load_or_empty(Profile, folder.profile(name))
+        profile = replace(profile, release=contact.release or profile.release)
+        if is_online:
+            silence = f"no answer in {_ANSWER_SECONDS:g} s; it is busy, or was just cut off"
+            profile = replace(profile, error=silence)
+    return SiteStatus(**vars(profile), online=is_online, last_seen=contact.last_seen)
+
+
+def _ask_online_sites(grid: ControlGrid) -> dict[str, Profile | None]:
+    """Return the profile of each site that is online, or None for one that is silent too long."""
     asked = grid.get_node_ids()
     requests = [Message(request(), node, MESSAGE_TYPE) for node in asked]
     replies = messaging.Post(cast(Any, grid), _ANSWER_SECONDS).exchange(requests)
@@ -119,12 +131,13 @@ def _ask(grid: ControlGrid) -> dict[str, Profile | None]:
 
 
 def read_answer(node: int, reply: Message | None) -> Profile | None:
-    if reply is None or reply.metadata.src_node_id != node:  # the server's, for a lost site
+    """Return the profile in a node's reply, or None if the node itself has not replied."""
+    if reply is None or reply.metadata.src_node_id != node:  # The server replies for a lost site.
         return None
     now = _timestamp(time.time())
     if reply.has_error():
         error = reply.error.reason or "it gave no cause"
-        return Profile(envelope.site_release(error), error=error, reported=now)
+        return Profile(releases.site_release_in(error), error=error, reported=now)
     try:
         record = reply.content.config_records[_RECORD]
         values = json.loads(str(record["profile"]), parse_constant=str)
@@ -133,9 +146,9 @@ def read_answer(node: int, reply: Message | None) -> Profile | None:
         return Profile(error="its answer is damaged", reported=now)
 
 
-def _load(kind: type[Stored], path: Path) -> Stored:
-    """A missing or damaged file counts as empty, since the site's next contact replaces it."""
+def _load_or_empty(kind: type[Stored], path: Path) -> Stored:
+    """Read a record from a JSON file. If that is missing or damaged, return an empty record."""
     try:
         return validated(kind, json.loads(path.read_bytes()))
-    except (OSError, ValueError):
+    except (OSError, ValueError):  # The site's next contact will replace the file.
         return kind()

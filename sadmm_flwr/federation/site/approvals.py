@@ -1,4 +1,4 @@
-"""Runs that wait for a site's operator, and `sadmm allow`."""
+"""This module keeps the runs that wait for a site's operator, and those that were allowed."""
 
 import hashlib
 import json
@@ -12,70 +12,83 @@ from sadmm_flwr.common.validation import validated
 from sadmm_flwr.federation.site import audit
 from sadmm_flwr.studies.queries.job import Job
 
-VERSION = 1
+VERSION = 1  # of the file that holds one request
 _KEPT_REQUESTS = 50
 
 
 def token_of(job: Job) -> str:
-    """Names a run by what its operator is shown, so that it holds when the command is repeated."""
+    """Return the short name by which `sadmm allow` knows a run.
+
+    It is a hash of the options that the operator is shown, so a repeated command gets the same one.
+    """
     shown = json.dumps(audit.options_of(job), sort_keys=True)
     return hashlib.sha256(shown.encode()).hexdigest()[:10]
 
 
 @dataclass
-class Request:
+class ApprovalRequest:
+    """This record asks a site's operator to allow one run. Its file stores the fields by name."""
+
     token: str
     site: str
     options: dict[str, Any]
-    objection: str | None  # None if it only waits because every run does
-    run: str | None = None  # the one that has used the approval
+    objection: str | None  # It is None if the run waits only because of `require_approval`.
+    run: str | None = None  # the identifier of the run that has used the approval
     version: int = VERSION
 
 
 class Approvals:
-    """The site writes requests, and its operator's command copies one to the allowed."""
+    """This class keeps a site's requests for approval as files in its state folder.
+
+    The site writes each into "requests", and `sadmm allow` moves it to "allowed".
+    """
 
     def __init__(self, directory: Path) -> None:
         self.directory = directory
-        self._asked, self._allowed = directory / "requests", directory / "allowed"
+        self._requested = directory / "requests"
+        self._allowed = directory / "allowed"
 
     def request(self, site: str, job: Job, objection: str | None) -> None:
-        request = Request(token_of(job), site, audit.options_of(job), objection)
-        _write(self._asked, request)
-        for path in sorted(self._asked.glob("*.json"), key=_age)[:-_KEPT_REQUESTS]:
+        """Leave the operator a request to allow a job, and drop the oldest if there are many."""
+        request = ApprovalRequest(token_of(job), site, audit.options_of(job), objection)
+        _write_request(self._requested, request)
+        for path in self._files_by_age()[:-_KEPT_REQUESTS]:
             path.unlink()
 
-    def requests(self) -> list[Request]:
-        return [_read(path) for path in sorted(self._asked.glob("*.json"), key=_age)]
+    def pending(self) -> list[ApprovalRequest]:
+        """Return the requests that the operator has not allowed, beginning with the oldest."""
+        return [_read_request(path) for path in self._files_by_age()]
 
-    def allow(self, request: Request) -> None:
+    def _files_by_age(self) -> list[Path]:
+        """Return the files of the pending requests, beginning with the oldest."""
+        return sorted(self._requested.glob("*.json"), key=lambda path: path.stat().st_mtime)
+
+    def allow(self, request: ApprovalRequest) -> None:
+        """Grant a request for one run, and record that in the audit log."""
         audit.record_approval(self.directory, request.token, request.options, request.objection)
-        _write(self._allowed, request)
-        (self._asked / f"{request.token}.json").unlink()
+        _write_request(self._allowed, request)
+        (self._requested / f"{request.token}.json").unlink()
 
-    def granted(self, job: Job) -> Request | None:
+    def approval_of(self, job: Job) -> ApprovalRequest | None:
+        """Return the granted request for a job, unless there is none or another run has used it."""
         path = self._allowed / f"{token_of(job)}.json"
-        request = _read(path) if path.is_file() else None
+        request = _read_request(path) if path.is_file() else None
         return request if request and request.run in (None, job.run) else None
 
     def use(self, job: Job) -> None:
-        """From now on the approval holds for this run alone."""
-        if (request := self.granted(job)) and request.run is None:
-            _write(self._allowed, replace(request, run=job.run))
+        """Bind a job's approval to the job's run, so that no other run can use it."""
+        request = self.approval_of(job)
+        if request and request.run is None:
+            _write_request(self._allowed, replace(request, run=job.run))
 
 
-def _age(path: Path) -> float:
-    return path.stat().st_mtime
-
-
-def _write(folder: Path, request: Request) -> None:
+def _write_request(folder: Path, request: ApprovalRequest) -> None:
     write_secret(folder / f"{request.token}.json", json.dumps(asdict(request)))
 
 
-def _read(path: Path) -> Request:
+def _read_request(path: Path) -> ApprovalRequest:
     try:
-        return validated(Request, json.loads(path.read_text(encoding="utf-8")))
+        return validated(ApprovalRequest, json.loads(path.read_text(encoding="utf-8")))
     except ValueError as error:
-        raise InputError(
-            f"{path} is damaged: {error}", "an approval of its own is damaged"
-        ) from None
+        shareable = "one of its files of approvals is damaged"
+        raise InputError(f"{path} is damaged: {error}", shareable) from None

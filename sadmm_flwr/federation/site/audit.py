@@ -1,4 +1,4 @@
-"""audit.jsonl: a line for each request, written before its reply leaves the site."""
+"""This module writes a site's audit.jsonl, with a line for each request before its reply leaves."""
 
 import datetime
 import json
@@ -12,109 +12,129 @@ from typing import Any
 import numpy as np
 from flwr.app import ConfigRecord, Context
 
-from sadmm_flwr.federation.masking import masks as masking
-from sadmm_flwr.federation.masking.keys import GROUP, MASKED, PEERS
+from sadmm_flwr.federation.masking.keys import GROUP_KEY, MASKED, PUBLIC_KEYS
+from sadmm_flwr.federation.masking.masks import BYTES_PER_NUMBER
 from sadmm_flwr.flower import wire
-from sadmm_flwr.studies.queries import query
 from sadmm_flwr.studies.queries.job import Job
+from sadmm_flwr.studies.queries.query import ANSWER, ARGUMENTS, JOB, QUERY_NAME, SUMS
 
 FILE_NAME = "audit.jsonl"
-_LONGEST_OPTION = 300
-_DETAILS = wire.PREFIX + "audit"
-_UNLOGGED = (query.JOB, query.ARGUMENTS, PEERS, GROUP)
+_LONGEST_OPTION = 300  # characters
+_DETAILS = wire.PREFIX + "audit"  # the record of a Flower context that `leave_details` writes
+_TOO_LONG_TO_LOG = (JOB, ARGUMENTS, PUBLIC_KEYS, GROUP_KEY)
+# These entries of a reply only say what kind of message it is, and who sent it.
+_NOT_DATA = ("protocol", "round", "reply", "step", "knows", wire.SITE)
+_JOB_OPTIONS = ("purpose", "task", "methods", "hidden", "folds", "by_site", "secure", "sites")
 
 
-def record(
+def record_request(
     directory: Path,
     run: int,
     asked: Mapping[str, Any],
     sent: Mapping[str, Any],
     details: Mapping[str, Any] | None = None,
 ) -> None:
-    """`asked` and `sent` are flat, and may hold arrays. It raises if the line cannot be kept."""
+    """Append a line that says what a site was asked and what it sends. Raise if that fails.
+
+    `asked` and `sent` have all values of the request and of the reply. The line counts those that
+    are sent, and never quotes them. `details` are further fields for it.
+    """
     refusal = sent.get(wire.ERROR)
-    step = asked.get(wire.REQUEST, "message")
-    kind = str(asked.get(query.TASK, step))[:_LONGEST_OPTION]
-    line: dict[str, Any] = {"run": str(run), "request": kind, "options": _options(asked)}
-    line |= {"sent": {} if refusal else _counts(sent, kind), "refused": refusal}
-    _append(directory, line | dict(details or {}) | ({"discloses": None} if refusal else {}))
+    name = str(asked.get(QUERY_NAME, asked.get(wire.REQUEST, "message")))[:_LONGEST_OPTION]
+    line = {
+        "run": str(run),
+        "request": name,
+        "options": _options_in(asked),
+        "sent": {} if refusal else _count_sent(sent, name),
+        "refused": refusal,
+        **(details or {}),
+    }
+    if refusal:
+        line["discloses"] = None
+    _append(directory, line)
 
 
 def record_approval(
     directory: Path, token: str, options: Mapping[str, Any], objection: str | None
 ) -> None:
+    """Append a line that says that the operator allowed a run, and against which objection."""
     line = {"run": token, "request": "allow", "options": options, "sent": {}, "refused": None}
     _append(directory, line | {"overrides": objection})
 
 
 def _append(directory: Path, line: Mapping[str, Any]) -> None:
+    """Add the time to a line, append it to the log, and wait until it is on the disk."""
     now = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
-    # JSON has no infinity, which a rule may be set to.
-    plain = json.loads(json.dumps({"time": now, **line}), parse_constant=str)
+    # A rule may be set to infinity, which strict JSON can hold only as text.
+    strict = json.loads(json.dumps({"time": now, **line}), parse_constant=str)
     with open(directory / FILE_NAME, "a", opener=lambda p, flags: os.open(p, flags, 0o600)) as file:
-        file.write(json.dumps(plain) + "\n")
+        file.write(json.dumps(strict) + "\n")
         file.flush()
         os.fsync(file.fileno())
 
 
 def leave_details(context: Context, details: Mapping[str, Any]) -> None:
-    """From a table's site, for the process that logs its whole messages."""
+    """Store fields for the audit log in a Flower context, where `sadmm join` will pick them up."""
     context.state[_DETAILS] = ConfigRecord({"details": json.dumps(details)})
 
 
 def take_details(context: Context) -> dict[str, Any]:
-    left = context.state.pop(_DETAILS, None)
-    return json.loads(str(left["details"])) if left else {}
+    """Remove and return the fields that `leave_details` stored, or {} if there are none."""
+    record = context.state.pop(_DETAILS, None)
+    return json.loads(str(record["details"])) if record else {}
 
 
 def options_of(job: Job) -> dict[str, Any]:
-    """Those that are set."""
-    chosen = vars(job.selection) | {"parsed": None} | asdict(job.format)
-    chosen |= {
-        k: getattr(job, k)
-        for k in ("purpose", "task", "methods", "hidden", "folds", "by_site", "secure", "sites")
-    }
-    chosen["activation"] = job.activation if job.hidden else None
-    return {key: value for key, value in chosen.items() if value and value != "auto"}
+    """Return the options that the analyst set for a job, as the log and `sadmm allow` show them."""
+    options = vars(job.selection) | {"parsed": None} | asdict(job.format)
+    options |= {name: getattr(job, name) for name in _JOB_OPTIONS}
+    options["activation"] = job.activation if job.hidden else None
+    return {name: value for name, value in options.items() if value and value != "auto"}
 
 
-def _options(asked: Mapping[str, Any]) -> dict[str, Any]:
+def _options_in(asked: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a request's short values, the sites of its masked sum and its job's options."""
     options: dict[str, Any] = {
         key.removeprefix(wire.PREFIX): value[:_LONGEST_OPTION] if isinstance(value, str) else value
         for key, value in asked.items()
-        if isinstance(value, str | int | float) and key not in _UNLOGGED
+        if isinstance(value, str | int | float) and key not in _TOO_LONG_TO_LOG
     }
     with suppress(KeyError, TypeError, ValueError):
-        options["masked with"] = list(json.loads(asked[PEERS]))
+        options["masked with"] = list(json.loads(asked[PUBLIC_KEYS]))
     with suppress(KeyError, TypeError, ValueError):
-        options |= options_of(Job.decode(asked[query.JOB]))
+        options |= options_of(Job.decode(asked[JOB]))
     return options
 
 
-def _counts(sent: Mapping[str, Any], kind: str) -> dict[str, int]:
-    """How many numbers or texts left, by what they are."""
-    counts: dict[str, int] = {}
+def _count_sent(sent: Mapping[str, Any], request: str) -> dict[str, int]:
+    """Return how many numbers or texts of each kind are in the reply to the named request."""
+    counts = {}
     for key, value in sent.items():
-        name, count = key.removeprefix(wire.PREFIX), 1
-        if key == query.ANSWER:  # beside sums, it has only their shapes
-            name, count = kind, 0 if sent.keys() & {query.SUMS, MASKED} else _entries(value)
-        elif key == "num_examples":  # Flower's field, which is 0 unless the row count leaves
-            name, count = "row count", int(bool(value))
-        elif isinstance(value, bytes):
-            name, count = wire.describe(key, value)
-            name = f"{kind} sums" if key == query.SUMS else name
-            count = len(value) // masking.WIDTH if key == MASKED else count
-        elif isinstance(value, list | np.ndarray):
-            count = int(np.size(value))
-        if count and name not in ("protocol", "round", "reply", "step", "knows", wire.SITE):
+        if key == ANSWER and sent.keys() & {SUMS, MASKED}:
+            continue  # Beside sums, it holds only their names and shapes.
+        name, count = _name_and_count(key, value, request)
+        if count and name not in _NOT_DATA:
             counts[name] = count
     return counts
 
 
-def _entries(text: str) -> int:
-    def leaves(value: Any) -> int:
-        if isinstance(value, dict | list):
-            return sum(map(leaves, value.values() if isinstance(value, dict) else value))
-        return 1
+def _name_and_count(key: str, value: Any, request: str) -> tuple[str, int]:
+    """Return what the log calls one entry of a reply, and how many numbers or texts it holds."""
+    if key == ANSWER:
+        return request, _count_leaves(json.loads(value)) if value.startswith("{") else 1
+    if key == "num_examples":  # This field of Flower's is 0 unless the row count leaves.
+        return "row count", int(bool(value))
+    if isinstance(value, bytes):
+        name, count = wire.describe(key, value)
+        if key == MASKED:
+            return name, len(value) // BYTES_PER_NUMBER
+        return f"{request} sums" if key == SUMS else name, count
+    count = int(np.size(value)) if isinstance(value, list | np.ndarray) else 1
+    return key.removeprefix(wire.PREFIX), count
 
-    return leaves(json.loads(text)) if text.startswith("{") else 1
+
+def _count_leaves(value: Any) -> int:
+    """Return how many single values a JSON value holds, in its lists and objects at any depth."""
+    if isinstance(value, dict | list):
+        return sum(map(_count_leaves, value.values() if isinstance(value, dict) else value))
+    return 1

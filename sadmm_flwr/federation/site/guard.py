@@ -1,4 +1,4 @@
-"""A site's rules at work: its consent to a job, and the check of every request."""
+"""This module applies a site's rules: it gives consent to a job, and checks every request."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -11,67 +11,93 @@ import numpy as np
 
 from sadmm_flwr.common.errors import InputError, UnknownColumnError
 from sadmm_flwr.common.text import listed, printable, quoted
+from sadmm_flwr.federation.capabilities import Capabilities
 from sadmm_flwr.federation.site.approvals import Approvals, token_of
-from sadmm_flwr.federation.site.disclosure import evidence as summed
 from sadmm_flwr.federation.site.disclosure import judgement, levels
-from sadmm_flwr.federation.site.disclosure.evidence import Evidence, Subset, Variable
-from sadmm_flwr.federation.site.disclosure.objections import Objection, Way
-from sadmm_flwr.federation.site.history import Entry, History
+from sadmm_flwr.federation.site.disclosure.evidence import Evidence, Subset, TableColumn
+from sadmm_flwr.federation.site.disclosure.gathering import (
+    levels_by_cluster,
+    parameter_count,
+    rows_changed_by_codes,
+    subsets_of,
+    table_columns,
+)
+from sadmm_flwr.federation.site.disclosure.objections import Objection, Remedy
+from sadmm_flwr.federation.site.history import History, PastJob
 from sadmm_flwr.federation.site.rules import Rules
-from sadmm_flwr.federation.site.source import Source, among
+from sadmm_flwr.federation.site.source import TableSource, is_listed
 from sadmm_flwr.studies.queries.job import DESCRIBE, Job
 from sadmm_flwr.studies.queries.query import Disclosure
 from sadmm_flwr.studies.queries.site import Site
 
 logger = logging.getLogger(__name__)
 
-WAITING = "it waits for its operator to run"
+AWAITS_APPROVAL = "it waits for its operator to run"  # The coordinator looks for these words.
 
 
 class Guard:
-    """`state` is a folder that lasts. A site without rules only keeps its rows from being named."""
+    """A guard applies a site's rules to each request, before any figure leaves.
 
-    def __init__(self, source: Source, state: Path) -> None:
-        self.source, self.rules, self._name = source, source.rules, source.name
-        self.history, self._approvals = History(state), Approvals(state)
-        self._logged = ""  # the last error, which a waiting run repeats
+    It keeps the earlier runs and the operator's approvals in the folder `state`. If the source has
+    no rules, the guard only keeps a run from naming single rows, as by sending an id as a level.
+    """
+
+    def __init__(self, source: TableSource, state: Path) -> None:
+        self.source = source
+        self.rules = source.rules
+        self._name = source.name
+        self._history = History(state)
+        self._approvals = Approvals(state)
+        self._last_logged = ""  # A waiting run repeats its error, which is logged only once.
 
     def profile(self) -> dict[str, Any]:
-        """For `sadmm status`."""
-        rules = {"rules": self.rules and asdict(self.rules)}
+        """Return what the site tells `sadmm status`: its rules, its columns and what it can do."""
+        installed = Capabilities.installed()
+        profile: dict[str, Any] = {
+            "rules": self.rules and asdict(self.rules),
+            "queries": installed.queries,
+            "families": installed.families,
+        }
         try:
-            return rules | {"columns": self.source.kinds()}
+            return profile | {"columns": self.source.column_kinds()}
         except Exception as error:
-            return rules | {"error": self.shareable(error)}
+            return profile | {"error": self.shareable_cause(error)}
 
-    def shareable(self, error: Exception) -> str:
-        """Log the whole error here, and return what of it may leave the site."""
+    def shareable_cause(self, error: Exception) -> str:
+        """Log an error in full at the site, and return its cause without any path or cell."""
         if not isinstance(error, InputError):
             logger.exception("Site %s failed", self._name)
             return f"{type(error).__name__}; the site's own log has the details"
-        if str(error) != self._logged:
+        if str(error) != self._last_logged:
             logger.error("%s", error)
-        self._logged, known = str(error), ""
+        self._last_logged = str(error)
+        cause = self.source.without_path(error.shareable)
         if isinstance(error, UnknownColumnError):
             with suppress(InputError):
-                known = f"; the columns that it offers are {listed(list(self.source.kinds()), 30)}"
-        return self.source.without_path(error.shareable) + known
+                offered = list(self.source.column_kinds())
+                cause += f"; the columns that it offers are {listed(offered, 30)}"
+        return cause
 
-    def admit(self, site: Site, disclosure: Disclosure, peers: list[str] | None) -> None:
-        """Raise unless the answer may leave. `peers` are the sites of a masked sum."""
-        job, stamp = site.job, self.source.stamp()
+    def admit(self, site: Site, disclosure: Disclosure, masked_with: list[str] | None) -> None:
+        """Raise an `InputError` unless an answer with this disclosure may leave the site.
+
+        `masked_with` names the sites of the masked sum, and is None if the answer is not masked.
+        """
+        job = site.job
         site.least_count = self.rules.min_count if self.rules else 1
         if not disclosure.figures:
             return
-        if job.secure != (peers is not None) or set(peers or job.sites) != set(job.sites):
+        is_masked = masked_with is not None
+        if job.secure != is_masked or set(masked_with or job.sites) != set(job.sites):
             raise InputError("the request is not masked as its run was said to be")
-        self.refuse(job, lambda: self._methods([disclosure.methods]))
+        self.raise_first_objection(job, lambda: self._method_objections([disclosure.methods]))
         if disclosure.own_estimates and self.rules and not self.rules.own_estimates:
             raise InputError("its rule own_estimates forbids them")
-        if self.history.begin(job, stamp):
+        if self._history.begin(job, self.source.stamp()):
             self._approvals.use(job)
         elif self.rules is None:
-            if not site.is_cached:  # or else an earlier request has passed, and the file stays shut
+            # If the rows are cached, an earlier request has passed, and the file can stay shut.
+            if not site.is_cached:
                 self._require_no_rows_named(site)
         elif job.secure:
             raise InputError(
@@ -80,166 +106,223 @@ class Guard:
             )
         else:
             self.consent_alone(site)
-            self.admit(site, disclosure, peers)
+            self.admit(site, disclosure, masked_with)
 
     def consent_alone(self, site: Site) -> None:
-        """To a job whose figures leave unmasked."""
-        variables = summed.own_variables(site)
-        self.refuse(site.job, lambda: self._on_options(site))
-        self.refuse(site.job, lambda: self.own_objections(site, variables))
+        """Judge an unmasked job by this site's rows alone. Record the agreement, or raise."""
+        columns = table_columns(site)
+        self.raise_first_objection(site.job, lambda: self._option_objections(site))
+        self.raise_first_objection(site.job, lambda: self._unmasked_objections(site, columns))
         self._require_no_rows_named(site)
-        self.require_approval(site.job)
-        self.agree(site, variables, [])
+        self._require_approval(site.job)
+        self.record_agreement(site, columns, [])
 
     def consent_to_options(self, site: Site) -> None:
-        """The first step under masks, before even the names of levels leave."""
-        self.refuse(site.job, lambda: self._on_options(site))
+        """Raise an `InputError` unless the rules allow a masked job's options.
+
+        This is the first step under masks, and comes before even the names of levels leave.
+        """
+        self.raise_first_objection(site.job, lambda: self._option_objections(site))
         if self.rules is None:
             self._require_no_rows_named(site)
         elif not self.rules.pooled_counts:
-            self.refuse(site.job, lambda: self.own_objections(site, summed.own_variables(site)))
-        self.require_approval(site.job)
+            self.raise_first_objection(
+                site.job, lambda: self._unmasked_objections(site, table_columns(site))
+            )
+        self._require_approval(site.job)
 
-    def agree(self, site: Site, variables: list[Variable], protected: list[str]) -> None:
-        widths = [subset.widths for subset in summed.subsets_of(site, variables)]
-        entry = Entry.of(site.job, self.source.digest(), variables, widths)
-        self.history.agree(site.job, self.source.stamp(), replace(entry, protected=protected))
+    def relies_on_masks(self, site: Site, columns: list[TableColumn]) -> bool:
+        """Return whether the rules would refuse the job if this site's sums left unmasked."""
+        if self.rules is None:
+            return False
+        return self.rules.require_masking or any(self._unmasked_objections(site, columns))
 
-    def refuse(self, job: Job, objections: Callable[[], Iterator[Objection]]) -> None:
-        """Raise the first objection, unless the operator has allowed this run in spite of one."""
-        if self.rules is None or ((granted := self._approvals.granted(job)) and granted.objection):
+    def record_agreement(
+        self, site: Site, columns: list[TableColumn], protected: list[str]
+    ) -> None:
+        """Note that the site agrees to its job. `protected` names the sites that rely on masks."""
+        widths = [subset.widths for subset in subsets_of(site, columns)]
+        past = PastJob.of(site.job, self.source.digest(), columns, widths)
+        self._history.agree(site.job, self.source.stamp(), replace(past, protected=protected))
+
+    def raise_first_objection(
+        self, job: Job, objections: Callable[[], Iterator[Objection]]
+    ) -> None:
+        """Refuse a job with the first of its objections, and leave the operator a request for it.
+
+        Nothing is refused at a site without rules, or if its operator has set them aside.
+        """
+        if self.rules is None:
+            return
+        approval = self._approvals.approval_of(job)
+        if approval and approval.objection:
             return
         if objection := next(objections(), None):
             self._approvals.request(self._name, job, str(objection))
-            words = objection.explained(
-                self._name, job, self.rules, token_of(job), self._name not in self._protected()
-            )
+            may_be_left_out = self._name not in self._protected_sites()
+            words = objection.refusal(self._name, job, self.rules, token_of(job), may_be_left_out)
             raise InputError(f"{words} with --state {self._approvals.directory}", words)
 
-    def require_approval(self, job: Job) -> None:
-        if self.rules and self.rules.require_approval and not self._approvals.granted(job):
+    def _require_approval(self, job: Job) -> None:
+        """Under `require_approval`, raise an `InputError` until the operator allows the job."""
+        if self.rules and self.rules.require_approval and not self._approvals.approval_of(job):
             self._approvals.request(self._name, job, None)
-            words = f"{WAITING} `sadmm allow {token_of(job)}`"
+            words = f"{AWAITS_APPROVAL} `sadmm allow {token_of(job)}`"
             raise InputError(f"{words} with --state {self._approvals.directory}", words)
 
     def _require_no_rows_named(self, site: Site) -> None:
-        """What holds whatever the rules, and that no operator can allow."""
-        levels.require_no_ids(summed.levels_by_cluster(site))
-        counts = summed.counts_of(site, levels.FEWEST_ROWS) if self.rules is None else {}
-        if few := [what for what, rows in counts.items() if 0 < rows < levels.FEWEST_ROWS]:
-            raise InputError(
-                f"{few[0]} meets fewer than {levels.FEWEST_ROWS} rows; the site can set it itself"
-            )
+        """Refuse a job that takes an id for levels. Neither rules nor the operator can allow that.
 
-    def _on_options(self, site: Site) -> Iterator[Objection]:
-        rules, job = self.rules or Rules(), site.job
-        if rules.require_masking and not job.secure:
-            yield Objection("require_masking", "its sums may leave only under masks", Way.SECURE)
-        # Each site's mean enters REML's sums with a factor of its own, at dozens of variances.
-        by_site = job.preparation and job.preparation.group and job.selection.groups_are_sites
-        if rules.require_masking and by_site and site.family.least_squares:
-            text = "a linear model's random intercept for the site gives its size and means away"
-            yield Objection("require_masking", text, Way.CLUSTER)
-        yield from self._methods([(method,) for method in job.methods])
+        A site without rules also refuses a code of `--na` or `--recode` that meets very few rows.
+        """
+        levels.require_no_ids(levels_by_cluster(site))
+        if self.rules is not None:
+            return
+        for code, rows in rows_changed_by_codes(site, levels.FEWEST_ROWS).items():
+            if 0 < rows < levels.FEWEST_ROWS:
+                raise InputError(
+                    f"{code} meets fewer than {levels.FEWEST_ROWS} rows; the site can set it itself"
+                )
+
+    def _option_objections(self, site: Site) -> Iterator[Objection]:
+        """Yield the objections to a job's masking, methods, target and choice of sites."""
+        rules = self.rules or Rules()
+        job = site.job
+        if rules.require_masking:
+            yield from _masking_objections(site)
+        yield from self._method_objections([(method,) for method in job.methods])
         if rules.targets is not None and job.purpose != DESCRIBE:
-            for name in _targets(site):
-                if not among(name, rules.targets):
+            for name in _target_columns(site):
+                if not is_listed(name, rules.targets):
                     text = f"it does not allow the target {quoted(name)}"
-                    yield Objection("targets", text, Way.ALLOWED, rules.targets)
-        # Such a site is not asked, so those that were masked with it refuse in its place.
-        if absent := sorted(self._protected() - {*job.sites, self._name}):
+                    yield Objection("targets", text, Remedy.ALLOWED, rules.targets)
+        # A site that is left out is not asked, so those that were masked with it refuse for it.
+        if absent := sorted(self._protected_sites() - {*job.sites, self._name}):
             text = (
                 f"an earlier masked run had the site(s) {listed(absent)}, whose sums the "
                 "difference would give away"
             )
-            yield Objection("require_masking", text, Way.SAME_SITES)
+            yield Objection("require_masking", text, Remedy.SAME_SITES)
 
-    def _methods(self, needs: list[tuple[str, ...]]) -> Iterator[Objection]:
+    def _method_objections(self, needs: list[tuple[str, ...]]) -> Iterator[Objection]:
+        """Yield an objection for each tuple of methods in `needs` of which the rules allow none."""
         allowed = self.rules.methods if self.rules else None
-        for either in filter(None, needs) if allowed is not None else ():
-            if not set(either) & set(allowed or ()):
-                also = ", which --errors, --l1 auto and --secure need too" * (either == ("newton",))
-                text = f"it does not allow the method {printable(either[0], 20)}{also}"
-                yield Objection("methods", text, Way.ALLOWED, allowed or [])
+        if allowed is None:
+            return
+        for alternatives in needs:
+            if alternatives and set(alternatives).isdisjoint(allowed):
+                text = f"it does not allow the method {printable(alternatives[0], 20)}"
+                if alternatives == ("newton",):
+                    text += ", which --errors, --l1 auto and --secure need too"
+                yield Objection("methods", text, Remedy.ALLOWED, allowed)
 
-    def _protected(self) -> set[str]:
-        """The sites that relied on the masks. A new export of this site's file changes nothing."""
+    def _protected_sites(self) -> set[str]:
+        """Return the sites that relied on masks in an earlier run, on any version of the file."""
         protected: set[str] = set()
-        for entry in self.history.entries():
-            # One that an allowed run has lacked already has nothing more to lose.
-            protected = protected & set(Job.decode(entry.job).sites) | set(entry.protected)
+        for past in self._history.past_jobs():
+            # A site that an allowed run has left out already has nothing more to lose.
+            protected = protected & set(Job.decode(past.job).sites) | set(past.protected)
         return protected
 
-    def own_objections(self, site: Site, variables: list[Variable]) -> Iterator[Objection]:
-        """As if this site's sums left by themselves."""
-        rules, evidence = self.rules or Rules(), self.evidence(site, variables)
-        yield from judgement.alone(replace(evidence, earlier=evidence.known, known=[]), rules)
-        entries = [own for own in self.earlier(site.job) if Job.decode(own.job).secure]
-        if masked := [subset for entry in entries for subset in self._rebuilt(entry)]:
-            yield from judgement.alone(
-                replace(evidence, earlier=evidence.known + masked, known=[]), rules
-            )
+    def _unmasked_objections(self, site: Site, columns: list[TableColumn]) -> Iterator[Objection]:
+        """Yield the objections that the job would meet if this site's sums left by themselves."""
+        rules = self.rules or Rules()
+        evidence = self.evidence(site, columns)
+        unmasked = evidence.unmasked
+        yield from judgement.judge_alone(replace(evidence, earlier=unmasked, unmasked=[]), rules)
+        masked_jobs = [past for past in self.comparable_jobs(site.job) if _was_masked(past)]
+        if masked := [subset for past in masked_jobs for subset in self._subsets_of_past(past)]:
+            with_masked = replace(evidence, earlier=unmasked + masked, unmasked=[])
+            yield from judgement.judge_alone(with_masked, rules)
 
-    def earlier(self, job: Job) -> list[Entry]:
-        """Summaries are held against earlier summaries, and a design against earlier designs."""
-        entries, designed = self.history.entries(), job.preparation is not None
-        return [e for e in entries if (Job.decode(e.job).preparation is not None) == designed]
+    def comparable_jobs(self, job: Job) -> list[PastJob]:
+        """Return the earlier jobs of the same stage as `job`: before a model, or with one."""
+        has_model = job.preparation is not None
+        return [
+            past
+            for past in self._history.past_jobs()
+            if (Job.decode(past.job).preparation is not None) == has_model
+        ]
 
     def evidence(
         self,
         site: Site,
-        variables: list[Variable],
-        masked: dict[str, list[list[int]]] | None = None,
+        columns: list[TableColumn],
+        masked_jobs: dict[str, list[list[int]]] | None = None,
     ) -> Evidence:
-        """`masked` has the earlier masked jobs of all sites, with their subsets' widths."""
+        """Return the rows and columns that the job would sum, beside those of earlier jobs.
+
+        `masked_jobs` has the widths of all sites' earlier masked jobs, by their keys.
+        """
         digest = self.source.digest()
-        entries = {entry.key: entry for entry in self.earlier(site.job) if entry.table == digest}
-        unmasked = [entry for entry in entries.values() if not Job.decode(entry.job).secure]
-        known = [subset for entry in unmasked for subset in self._rebuilt(entry)]
-        known += [Subset.bare("", rows) for rows in self.history.released_row_sets(digest)]
-        earlier = [
-            subset
-            for key, widths in (masked or {}).items()
-            for subset in (self._rebuilt(entries[key]) if key in entries else _no_rows(widths))
-        ]
-        parameters, counts = (
-            summed.parameters_of(site, variables),
-            summed.counts_of(site, self.source.least),
-        )
-        return Evidence(
-            summed.subsets_of(site, variables), parameters, counts, earlier, known, site.sample.ids
-        )
+        on_this_file = {p.key: p for p in self.comparable_jobs(site.job) if p.table == digest}
+        unmasked = []
+        for past in on_this_file.values():
+            if not _was_masked(past):
+                unmasked += self._subsets_of_past(past)
+        unmasked += [Subset.of_rows("", rows) for rows in self._history.first_row_sets(digest)]
+        masked = []
+        for key, widths in (masked_jobs or {}).items():
+            is_known = key in on_this_file
+            masked += self._subsets_of_past(on_this_file[key]) if is_known else _empty(widths)
+        parameters = parameter_count(site, columns)
+        changed_rows = rows_changed_by_codes(site, self.source.min_count)
+        subsets = subsets_of(site, columns)
+        return Evidence(subsets, parameters, changed_rows, masked, unmasked, site.sample.ids)
 
-    def _rebuilt(self, entry: Entry) -> list[Subset]:
-        """An earlier job's columns, from its options. None of its rows if the file has changed."""
-        if entry.table == self.source.digest():
-            with suppress(InputError, KeyError):  # the site's own options or rules have changed
-                site = Site(self._name, Job.decode(entry.job), self.source.load)
-                subsets = summed.subsets_of(site, entry.variables)
-                if [subset.widths for subset in subsets] == entry.widths:
+    def _subsets_of_past(self, past: PastJob) -> list[Subset]:
+        """Rebuild what an earlier job summed. If the file has changed since, it has no rows."""
+        if past.table == self.source.digest():
+            # Either error means that the site's own options or rules have changed.
+            with suppress(InputError, KeyError):
+                site = Site(self._name, Job.decode(past.job), self.source.load)
+                subsets = subsets_of(site, past.variables)
+                if [subset.widths for subset in subsets] == past.widths:
                     return subsets
-        return _no_rows(entry.widths)
+        return _empty(past.widths)
 
-    def approval(self, job: Job) -> dict[str, Any]:
-        """For the audit log."""
-        if (granted := self._approvals.granted(job)) is None:
+    def approval_for_audit(self, job: Job) -> dict[str, Any]:
+        """Return the audit log's fields on the operator's approval of a job, if it has one."""
+        approval = self._approvals.approval_of(job)
+        if approval is None:
             return {}
-        return {"allowed": granted.token, "rules_set_aside": bool(granted.objection)}
+        return {"allowed": approval.token, "rules_set_aside": bool(approval.objection)}
 
-    def circumstances(self) -> dict[str, Any]:
-        """For the audit log."""
-        found: dict[str, Any] = {"file_sha256": None, "rules": self.rules and asdict(self.rules)}
+    def file_and_rules_for_audit(self) -> dict[str, Any]:
+        """Return the audit log's fields on the hash of the site's file and the rules in force."""
+        digest = None
         with suppress(InputError, OSError):
-            found["file_sha256"] = self.source.digest()
-        return found
+            digest = self.source.digest()
+        return {"file_sha256": digest, "rules": self.rules and asdict(self.rules)}
 
 
-def _no_rows(widths: list[list[int]]) -> list[Subset]:
-    return [Subset.bare("", np.zeros(0, dtype=int), *own) for own in widths]
+def _was_masked(past: PastJob) -> bool:
+    return Job.decode(past.job).secure
 
 
-def _targets(site: Site) -> list[str]:
-    sample, preparation = site.sample, site.job.preparation
+def _empty(widths: list[list[int]]) -> list[Subset]:
+    """Return subsets that have these numbers of columns, and no rows."""
+    return [Subset.of_rows("", np.zeros(0, dtype=int), *pair) for pair in widths]
+
+
+def _masking_objections(site: Site) -> Iterator[Objection]:
+    """Yield the objections that the rule `require_masking` makes to a job's options."""
+    job = site.job
+    if not job.secure:
+        yield Objection("require_masking", "its sums may leave only under masks", Remedy.SECURE)
+    # Each site's mean enters REML's sums with a factor of its own, at dozens of variances.
+    has_site_intercept = (
+        job.preparation and job.preparation.group and job.selection.groups_are_sites
+    )
+    if has_site_intercept and site.family.least_squares:
+        text = "a linear model's random intercept for the site gives its size and means away"
+        yield Objection("require_masking", text, Remedy.CLUSTER)
+
+
+def _target_columns(site: Site) -> list[str]:
+    """Return the names of the file's columns from which the job's target is computed."""
+    sample = site.sample
+    preparation = site.job.preparation
     target = sample.table.columns[sample.roles["target"]]
     if preparation and preparation.column(sample.table, preparation.target) is not target:
         raise InputError("the run's preparation does not fit its table; start the run anew")

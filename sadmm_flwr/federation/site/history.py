@@ -1,4 +1,4 @@
-"""The runs that a site has sent figures for. It keeps their options, and none of their data."""
+"""This module remembers the jobs for which a site has sent figures: their options, but no data."""
 
 import hashlib
 import json
@@ -11,96 +11,133 @@ from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.storage import write_secret
 from sadmm_flwr.common.validation import validated
-from sadmm_flwr.federation.site.disclosure.evidence import Variable
+from sadmm_flwr.federation.site.disclosure.evidence import TableColumn
 from sadmm_flwr.studies.queries.job import Job
 
-FILE_NAME, VERSION = "runs.json", 1
-_KEPT_JOBS = 64  # that are agreed or under way
+FILE_NAME = "runs.json"
+VERSION = 2  # Version 1 wrote a job with all of its fields, and version 2 leaves out the defaults.
+_KEPT_JOBS = 64  # of those that are agreed to, and of those that are under way
 
 
 def key_of(job: Job) -> str:
+    """Return a hash of a job, which is the same at every site and in every later release."""
     return hashlib.sha256(job.encode().encode()).hexdigest()[:24]
 
 
 @dataclass
-class Entry:
-    """One job. A run has one for its summaries and one for its model."""
+class PastJob:
+    """This record describes a job whose figures have left. The file stores its fields by name.
 
-    key: str  # the same at all sites, and for runs that send sums of the same columns
-    job: str
-    table: str  # the file's hash
-    variables: list[Variable]
-    widths: list[list[int]]  # of its subsets
+    A run adds one for its summaries, and one for its model.
+    """
+
+    key: str  # It is the same for all jobs that send sums of the same columns.
+    job: str  # the job's text
+    table: str  # the hash of the site's file
+    variables: list[TableColumn]
+    widths: list[list[int]]  # the numbers of columns in each of the job's subsets of rows
     protected: list[str] = field(default_factory=list)  # the sites that relied on the masks
 
     @classmethod
     def of(
-        cls, job: Job, table: str, variables: list[Variable], widths: list[list[int]]
-    ) -> "Entry":
-        same = replace(job, run="", methods=[], by_site=False, hidden=[], activation=Job.activation)
-        return cls(key_of(same), same.encode(), table, variables, widths)
+        cls, job: Job, table: str, variables: list[TableColumn], widths: list[list[int]]
+    ) -> "PastJob":
+        """Return the record of a job, without the options that do not change what is summed."""
+        job = replace(job, run="", methods=[], by_site=False, hidden=[], activation=Job.activation)
+        return cls(key_of(job), job.encode(), table, variables, widths)
 
 
 @dataclass
 class Agreement:
-    entry: Entry
-    seen: int  # the entries that it was judged against
+    """An agreement is a site's consent to a job for which no figure has left yet."""
+
+    entry: PastJob
+    seen: int  # how many past jobs there were when it was judged; one more makes it void
 
 
 @dataclass
-class _Stored:
-    entries: list[Entry] = field(default_factory=list)
-    agreed: dict[str, Agreement] = field(default_factory=dict)  # no figure has left yet
+class _HistoryFile:
+    """This record is the content of runs.json. A job is named by its key and the file's stamp."""
+
+    entries: list[PastJob] = field(default_factory=list)
+    agreed: dict[str, Agreement] = field(default_factory=dict)
     begun: list[str] = field(default_factory=list)
     version: int = VERSION
 
 
 class History:
-    def __init__(self, directory: Path) -> None:
-        self._directory, self._path = directory, directory / FILE_NAME
+    """A history keeps a site's earlier jobs in its state folder, so later ones can be compared."""
 
-    def _load(self) -> _Stored:
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+        self._path = directory / FILE_NAME
+
+    def _load(self) -> _HistoryFile:
+        """Read the file in the current version. Raise an `InputError` if that is not possible."""
         if not self._path.exists():
-            return _Stored()
+            return _HistoryFile()
         try:
             values = json.loads(self._path.read_text(encoding="utf-8"))
             if values["version"] > VERSION:
                 raise ValueError("it is from a newer release")
-            return validated(_Stored, values)
+            stored = validated(_HistoryFile, values)
+            return stored if stored.version == VERSION else _from_version_1(stored)
         except (ValueError, KeyError, TypeError) as error:
             cause = "cannot read its record of earlier runs"
             raise InputError(f"{cause}, {self._path}: {error}", cause) from None
 
-    def _save(self, stored: _Stored) -> None:
+    def _save(self, stored: _HistoryFile) -> None:
         write_secret(self._path, json.dumps(asdict(stored)))
 
-    def entries(self) -> list[Entry]:
-        """The oldest first."""
+    def past_jobs(self) -> list[PastJob]:
+        """Return the jobs whose figures have left the site, beginning with the oldest."""
         return self._load().entries
 
-    def released_row_sets(self, table: str) -> list[Array]:
-        """Release 0.1 kept only which rows each run had, as bits."""
+    def first_row_sets(self, table: str) -> list[Array]:
+        """Return the indices of the rows that each run of release 0.1 used, in the file `table`.
+
+        That release remembered nothing else. `table` is the file's hash.
+        """
         paths = sorted(self._directory.glob(f"rows-{table[:16]}-*.npy"))
         return [np.flatnonzero(np.unpackbits(bits)) for path in paths for bits in np.load(path)]
 
-    def agree(self, job: Job, stamp: str, entry: Entry) -> None:
-        """For the file as `stamp` has it. This leaves no mark against later runs."""
+    def agree(self, job: Job, stamp: str, past: PastJob) -> None:
+        """Note the consent to a job, which holds for the version `stamp` of the site's file.
+
+        It does not restrict later runs until `begin` makes `past` a part of the history.
+        """
         stored = self._load()
-        stored.agreed[f"{key_of(job)} {stamp}"] = Agreement(entry, len(stored.entries))
+        stored.agreed[f"{key_of(job)} {stamp}"] = Agreement(past, len(stored.entries))
         stored.agreed = dict(list(stored.agreed.items())[-_KEPT_JOBS:])
         self._save(stored)
 
     def begin(self, job: Job, stamp: str) -> bool:
-        """Record the job before its first figure leaves. False if no agreement to it stands."""
-        stored, key = self._load(), f"{key_of(job)} {stamp}"
-        if key in stored.begun:
+        """Record a job before its first figure leaves, and return whether its consent holds.
+
+        It does not hold if the file has changed, or if another job has begun in the meantime.
+        """
+        stored = self._load()
+        name = f"{key_of(job)} {stamp}"
+        if name in stored.begun:
             return True
-        agreement = stored.agreed.pop(key, None)
+        agreement = stored.agreed.pop(name, None)
         if agreement is None or agreement.seen != len(stored.entries):
             return False
-        entry = agreement.entry
-        if not any((own.key, own.table) == (entry.key, entry.table) for own in stored.entries):
-            stored.entries.append(entry)
-        stored.begun = [*stored.begun, key][-_KEPT_JOBS:]
+        new = agreement.entry
+        if not any((past.key, past.table) == (new.key, new.table) for past in stored.entries):
+            stored.entries.append(new)
+        stored.begun = [*stored.begun, name][-_KEPT_JOBS:]
         self._save(stored)
         return True
+
+
+def _from_version_1(stored: _HistoryFile) -> _HistoryFile:
+    """Return a history of version 1 with new keys, so that a repeated job is still recognised.
+
+    Its agreements are dropped, because no run goes on across an upgrade.
+    """
+    entries = []
+    for past in stored.entries:
+        job = Job.decode(past.job)
+        entries.append(replace(past, key=key_of(job), job=job.encode()))
+    return _HistoryFile(entries)

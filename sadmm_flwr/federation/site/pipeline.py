@@ -1,4 +1,8 @@
-"""A table's site. Every request takes the same way: rules, compute, mask, audit."""
+"""This module answers the coordinator's queries at a site that holds a table.
+
+Every query takes the same steps: the rules admit it, the site computes the answer, a secure run
+masks it, and the audit log records it.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -9,26 +13,44 @@ from flwr.common import NDArrays, Scalar
 
 from sadmm_flwr.common.arrays import flatten
 from sadmm_flwr.common.errors import InputError
-from sadmm_flwr.federation.masking.keys import BLINDED, LEAST, MASKED, PEERS, Keyring
-from sadmm_flwr.federation.site import audit
+from sadmm_flwr.federation.capabilities import require_known_choices
+from sadmm_flwr.federation.masking.keys import (
+    BLINDED_TOTAL,
+    MASKED,
+    MIN_COUNT,
+    PUBLIC_KEYS,
+    Keyring,
+    MaskedExchange,
+)
+from sadmm_flwr.federation.site import audit, setup_queries  # noqa: F401 (It registers queries.)
 from sadmm_flwr.federation.site.guard import Guard
-from sadmm_flwr.federation.site.steps import STEPS, Party, Step
+from sadmm_flwr.federation.site.participant import Participant
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.client import refusal
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
 from sadmm_flwr.studies.queries.cache import RowCache
 from sadmm_flwr.studies.queries.job import Job
-from sadmm_flwr.studies.queries.query import ANSWER, JOB, TASK, Message, Query, from_config, layout
-from sadmm_flwr.studies.queries.site import Loader, Site
-from sadmm_flwr.studies.queries.training import Round
+from sadmm_flwr.studies.queries.query import (
+    ANSWER,
+    JOB,
+    QUERY_NAME,
+    FitReply,
+    Query,
+    decode_query,
+    shapes_of,
+)
+from sadmm_flwr.studies.queries.site import Loader
+from sadmm_flwr.studies.queries.training import TrainingRound
 
-_KEPT_RUNS = 2  # so that two at once do not read the table for every message
+_KEPT_RUNS = 2  # Two runs at once then do not make the site read its table for every message.
 
 
 class TableSite(NumPyClient):
-    """`source` is a guard at a remote site, and on this machine it just loads the rows.
+    """This Flower client answers a study's queries and rounds of training from one site's table.
 
-    With `log`, a folder, it keeps its own audit log. `sadmm join` logs whole messages instead.
+    At a real site, `source` is the `Guard` that reads the table and applies the rules. At a
+    simulated one, it is a function that returns the rows for a job. `cache` keeps encoded rows on
+    disk. With `log`, a folder, the client writes an audit log there; `sadmm join` writes its own.
     """
 
     def __init__(
@@ -38,87 +60,125 @@ class TableSite(NumPyClient):
         cache: RowCache | None = None,
         log: Path | None = None,
     ) -> None:
-        self.site, self._cache, self._log = name, cache, log
+        self.site = name
+        self.context: Context | None = None
+        self._cache = cache
+        self._log = log
         self._guard = source if isinstance(source, Guard) else None
         self._load = source.source.load if isinstance(source, Guard) else source
-        self._keyring, self._stamp = Keyring(), ""
-        self._runs: dict[str, tuple[str, Site]] = {}  # each one's latest job, as text too
-        self.context: Context | None = None
+        self._keyring = Keyring()
+        self._file_stamp = ""
+        # For each run, this has the text of its latest job and the site's rows under that job.
+        self._runs: dict[str, tuple[str, Participant]] = {}
 
     def attach(self, context: Context) -> None:
-        self.context, self._keyring = context, Keyring(context.state)
+        """Keep the keys and the solver's cache in a Flower context, which outlasts this client."""
+        self.context = context
+        self._keyring = Keyring(context.state)
 
-    def fit(self, parameters: NDArrays, config: dict[str, Scalar]) -> Message:
+    def fit(self, parameters: NDArrays, config: dict[str, Scalar]) -> FitReply:
+        """Answer one message, and log it. At a real site, any error becomes a refusal."""
         refuse_privacy_wrappers()
         details: dict[str, Any] = {}
         try:
             arrays, rows, metrics = self._answer(parameters, config, details)
-            reply: Message = arrays, rows, metrics | {wire.SITE: self.site}
+            metrics = metrics | {wire.SITE: self.site}
         except Exception as error:
             if self._guard is None:
                 raise
-            reply = refusal(self._guard.shareable(error), self.site)
+            arrays, rows, metrics = refusal(self._guard.shareable_cause(error), self.site)
         if self._guard:
-            details |= self._guard.circumstances()
+            details |= self._guard.file_and_rules_for_audit()
         if self.context:
             audit.leave_details(self.context, details)
         if self._log:
-            sent = reply[2] | {"arrays": flatten(reply[0]), "num_examples": reply[1]}
-            audit.record(
-                self._log, self.context.run_id if self.context else 0, config, sent, details
-            )
-        return reply
+            sent = metrics | {"arrays": flatten(arrays), "num_examples": rows}
+            run = self.context.run_id if self.context else 0
+            audit.record_request(self._log, run, config, sent, details)
+        return arrays, rows, metrics
 
     def _answer(
         self, parameters: NDArrays, config: dict[str, Any], details: dict[str, Any]
-    ) -> Message:
-        """`details` gets what the audit log cannot see in the message."""
+    ) -> FitReply:
+        """Decode a message's job and query, and return the reply.
+
+        What the audit log cannot see in the message, such as the columns read, goes into `details`.
+        """
         if JOB not in config:
             raise InputError("the server does not run `sadmm fit`, which this client needs")
-        site, query = self._site(config[JOB]), None
+        site = self._participant_for(config[JOB])
+        query: Query[Any] | None = None
         try:
-            if config.get(TASK) in STEPS:
-                step = Step.from_config(config)
-                details["discloses"] = step.discloses
-                return [], 0, step.take(Party(site, self._guard, self._keyring, config))
-            query = from_config(config) if TASK in config else Round(parameters, config)
+            is_training = QUERY_NAME not in config
+            query = TrainingRound(parameters, config) if is_training else decode_query(config)
             details["discloses"] = query.discloses().what
-            return self._compute(query, site, config)
+            return self._reply_to(query, site, config)
         finally:
             details["columns"] = site.columns_read()
-            details |= self._guard.approval(site.job) if self._guard else {}
+            if self._guard:
+                details |= self._guard.approval_for_audit(site.job)
             if query and query.ends_run:
-                self._runs.pop(site.job.run)[1].forget()
+                del self._runs[site.job.run]
+                site.forget()
 
-    def _compute(self, query: Query[Any], site: Site, config: dict[str, Any]) -> Message:
-        peers = self._keyring.peers(config) if PEERS in config else None
+    def _reply_to(self, query: Query[Any], site: Participant, config: dict[str, Any]) -> FitReply:
+        """Apply the rules to a query, compute its answer, and mask it if the request has keys."""
+        exchange = self._keyring.exchange_of(config) if PUBLIC_KEYS in config else None
+        site.exchange = exchange
+        disclosure = query.discloses()
         if self._guard:
-            self._guard.admit(site, query.discloses(), list(peers.keys) if peers else None)
+            self._guard.admit(site, disclosure, list(exchange.public_keys) if exchange else None)
         answer = query.compute(site)
-        merges = query.merges_cells and self._guard is not None
-        if peers is None:
-            least = site.least_count
-            return query.reply(query.merge_cells(answer, least) if merges and least > 1 else answer)
-        sums, least = query.summands(answer), int(config.get(LEAST, 1))
-        if merges and least < site.least_count:
-            raise InputError("it was asked for smaller counts than its rules allow")
-        if merges and least > 1:  # the sites merge the pooled cells, and then one sends them
-            if BLINDED not in config:
-                return [], 0, {MASKED: peers.blind(sums)}
-            pooled = query.merge_cells(peers.unblind(config[BLINDED], sums), least)
-            sums = {name: values * peers.leads for name, values in pooled.items()}
-        return [], 0, {ANSWER: layout(sums), MASKED: peers.mask(sums)}
+        if exchange and disclosure.figures:
+            return [], 0, _masked_metrics(query, answer, site, exchange)
+        if query.merges_cells and site.least_count > 1:
+            answer = query.merge_cells(answer, site.least_count)
+        return query.reply(answer)
 
-    def _site(self, text: str) -> Site:
-        if self._guard and (stamp := self._guard.source.stamp()) != self._stamp:
-            self._stamp, self._runs = stamp, {}
-        site = next((site for known, site in self._runs.values() if known == text), None)
+    def _participant_for(self, job_text: str) -> Participant:
+        """Return the site's rows under a job, from memory unless the job or the file is new."""
+        if self._guard and (stamp := self._guard.source.stamp()) != self._file_stamp:
+            self._file_stamp = stamp
+            self._runs = {}
+        site = next((site for text, site in self._runs.values() if text == job_text), None)
         if site is None:
-            job = Job.decode(text)
-            earlier = self._runs.pop(job.run, None)
-            site = (
-                earlier[1].under(job) if earlier else Site(self.site, job, self._load, self._cache)
-            )
-            self._runs = dict(list(self._runs.items())[1 - _KEPT_RUNS :]) | {job.run: (text, site)}
+            site = self._take_on(job_text)
         site.context = self.context
+        site.guard = self._guard
+        site.keyring = self._keyring
         return site
+
+    def _take_on(self, job_text: str) -> Participant:
+        """Decode a new job, and keep it as the latest of its run. The oldest run may be dropped."""
+        job = Job.decode(job_text)
+        require_known_choices(job)
+        if job.run in self._runs:
+            site = self._runs.pop(job.run)[1].under(job)
+        else:
+            site = Participant(self.site, job, self._load, self._cache)
+        others = list(self._runs.items())[1 - _KEPT_RUNS :]
+        self._runs = dict(others) | {job.run: (job_text, site)}
+        return site
+
+
+def _masked_metrics(
+    query: Query[Any], answer: Any, site: Participant, exchange: MaskedExchange
+) -> dict[str, Any]:
+    """Return the metrics of a reply that carries an answer as this site's share of a masked sum.
+
+    A query that merges small counts is asked twice. First the sites add their counts up, hidden
+    from the coordinator. Then each merges that total, and only the leading site's share holds it.
+    """
+    sums = query.summands(answer)
+    if query.merges_cells and site.guard:
+        min_count = int(exchange.config.get(MIN_COUNT, 1))
+        if min_count < site.least_count:
+            raise InputError("it was asked for smaller counts than its rules allow")
+        if min_count > 1:
+            if BLINDED_TOTAL not in exchange.config:
+                return {MASKED: exchange.blind(sums)}
+            total = exchange.unblind(exchange.config[BLINDED_TOTAL], sums)
+            weight = 1.0 if exchange.is_leader else 0.0
+            merged = query.merge_cells(total, min_count)
+            sums = {name: weight * values for name, values in merged.items()}
+    return {ANSWER: shapes_of(sums), MASKED: exchange.mask(sums)}

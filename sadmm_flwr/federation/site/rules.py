@@ -1,4 +1,4 @@
-"""A site's own rules, which no run can change."""
+"""This module defines a site's own rules, which no run can change, and reads their file."""
 
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -12,18 +12,21 @@ from sadmm_flwr.server.settings import METHODS
 
 @dataclass(frozen=True)
 class Rules:
-    """None allows all."""
+    """A site's rules say what a run may read and disclose there. docs/site-it.md explains each.
+
+    The first four list what is allowed, and None allows everything.
+    """
 
     columns: list[str] | None = None
     targets: list[str] | None = None
     methods: list[str] | None = None
     sheets: list[str] | None = None
-    require_masking: bool = False
-    require_approval: bool = False
-    pooled_counts: bool = True  # under masks, the limits below are for all sites' rows together
-    own_estimates: bool = True  # for --by-site; the run goes on without them
+    require_masking: bool = False  # whether to refuse any run that would show this site's own sums
+    require_approval: bool = False  # whether every run waits for `sadmm allow`
+    pooled_counts: bool = True  # whether, under masks, the limits below are for all sites together
+    own_estimates: bool = True  # whether `--by-site` may have this site's own estimates
     min_rows: int = 10
-    min_count: int = 3  # rows behind a label, a level or a count
+    min_count: int = 3  # the fewest rows behind any class, level or count that leaves
     max_parameters_per_row: float = 1 / 3
 
     def __post_init__(self) -> None:
@@ -37,7 +40,10 @@ class Rules:
 
 
 def load_rules(path: Path) -> Rules:
-    """A key that is not known is an error, since a misspelt rule would protect nothing."""
+    """Read a site's rules from a TOML file. Raise an `InputError` if they are not valid.
+
+    An unknown key is an error too, since a misspelt rule would protect nothing.
+    """
     try:
         values = {key.replace("-", "_"): value for key, value in read_toml(path).items()}
         known = [field.name for field in fields(Rules)]
@@ -49,4 +55,4 @@ def load_rules(path: Path) -> Rules:
     except OSError as error:
         raise InputError(f"cannot read the rules {path}: {error.strerror}") from None
     except ValueError as error:
-        raise InputError(f"the rules {path} are not sound: {printable(str(error))}") from None
+        raise InputError(f"the rules {path} are not valid: {printable(str(error))}") from None

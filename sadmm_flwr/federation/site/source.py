@@ -1,4 +1,4 @@
-"""Reads a remote site's table under options that the coordinator chose and it cannot trust."""
+"""This module reads a real site's table, under options from a coordinator that it cannot trust."""
 
 import hashlib
 import math
@@ -22,27 +22,41 @@ from sadmm_flwr.studies.tables.read.reader import read_table
 from sadmm_flwr.studies.tables.sample import Sample, draw, redraw
 from sadmm_flwr.studies.tables.table import Column, Table
 
-_FEW_LEVELS = 12
+_FEW_LEVELS = 12  # A column with no more levels than this is not suspected of being an id.
+_HOLDOUT_STEPS = (0.05, 0.1, 0.2)  # A site's share of test rows is a multiple of one of these.
+_LARGEST_HOLDOUT = 0.901  # This is 0.9, with room for rounding.
 
 
-def among(name: str, allowed: Collection[str]) -> bool:
+def is_listed(name: str, allowed: Collection[str]) -> bool:
+    """Return whether a rule's list has `name`, comparing as the names of columns are compared."""
     return cells.name_key(name) in map(cells.name_key, allowed)
 
 
-class Source:
-    """`data` is a path, or in a rehearsal a data frame. `own` has the site's own format options."""
+class TableSource:
+    """A table source reads a site's table for a job, and shows only what the site's rules allow.
 
-    def __init__(self, name: str, data: Any, own: Mapping[str, str], rules: Rules | None) -> None:
-        self.name, self.rules, self._data, self._own = name, rules, data, own
-        self._digests: dict[str, str] = {}  # by stamp
+    `data` is the file's path, or a data frame under `--rules`. `site_format` has the options for
+    reading that the site has set itself, which win over the coordinator's.
+    """
+
+    def __init__(
+        self, name: str, data: Any, site_format: Mapping[str, str], rules: Rules | None
+    ) -> None:
+        self.name = name
+        self.rules = rules
+        self._data = data
+        self._site_format = site_format
+        # Each of these two caches has one entry, under the file's latest stamp.
+        self._digests: dict[str, str] = {}
         self._kinds: dict[str, dict[str, str]] = {}
 
     @property
-    def least(self) -> int:
+    def min_count(self) -> int:
+        """Return the fewest rows that a run may set apart, which holds even without rules."""
         return self.rules.min_count if self.rules else FEWEST_ROWS
 
     def stamp(self) -> str:
-        """Changes when the file does."""
+        """Return a text that changes whenever the file does. It is empty if there is no file."""
         if self._data is None:
             raise InputError("the node config names no table; add data='/path/to/table.csv'")
         if not (isinstance(self._data, Path) and self._data.exists()):
@@ -51,8 +65,9 @@ class Source:
         return f"{status.st_size} {status.st_mtime_ns} {status.st_ino}"
 
     def digest(self) -> str:
-        """The file's SHA-256. It never leaves the site, as a small table can be found from it."""
-        if not (stamp := self.stamp()):
+        """Return the file's SHA-256. It never leaves the site, as it could reveal a small table."""
+        stamp = self.stamp()
+        if not stamp:
             return "no file"
         if stamp not in self._digests:
             with self._data.open("rb") as file:
@@ -60,97 +75,119 @@ class Source:
         return self._digests[stamp]
 
     def without_path(self, text: str) -> str:
+        """Return a message with the words "its file" in place of the file's path."""
         is_private = isinstance(self._data, Path) and str(self._data) != self.name
         return text.replace(printable(str(self._data)), "its file") if is_private else text
 
     def load(self, job: Job) -> Sample:
+        """Return the rows and columns that a job uses, with test rows of the site's own draw."""
         asked = job.selection
-        if asked.awaits_parsing:  # only the header is read
+        if asked.awaits_parsing:  # Only the header is read.
             return draw(self._read(job, self.name), asked)
-        sample = self._draw(replace(job, selection=replace(asked, holdout=0.0)))
-        table, notes = sample.table, list(sample.table.notes)
-        # Two draws of the test rows would differ in a row or two, so there is one draw.
-        share = _coarse_share(asked.holdout, sample.units, self.least)
+        sample = self._usable_rows(replace(job, selection=replace(asked, holdout=0.0)))
+        table = sample.table
+        notes = list(table.notes)
+        # Two draws of the test rows could differ in a row or two, so the seed is always 0.
+        share = _coarse_share(asked.holdout, sample.units, self.min_count)
         if asked.holdout and (share, 0) != (asked.holdout, asked.seed):
             notes.append(f"the site draws its own test rows, a share of {share:g}")
-        columns = {place: self._without_unused_levels(own) for place, own in table.columns.items()}
-        matched = table.matched & set(job.format.codes())
+        columns = {k: self._without_rare_declared_levels(each) for k, each in table.columns.items()}
+        matched = table.matched & set(job.format.codes())  # The site's own codes stay private.
         table = replace(table, columns=columns, notes=notes, matched=matched)
         return redraw(replace(sample, table=table), replace(asked, holdout=share, seed=0))
 
-    def _draw(self, job: Job) -> Sample:
+    def _usable_rows(self, job: Job) -> Sample:
+        """Read the table, and return the rows that pass the job's filter and have its values."""
         if job.selection.site_column:
             raise InputError("--site-column is for a trial on one machine")
         return draw(self._read(job, self.name), job.selection, target_of(job.task))
 
     def _read(self, job: Job, site: str | None) -> Table:
-        """`site` is None for a table of several sites."""
-        allowed, format = self.rules.columns if self.rules else None, self._format(job.format)
+        """Read the job's columns, and blank the names of the columns that the rules hide.
+
+        `site` chooses the rules of `--recode` that apply. It is None for a table of several sites.
+        """
+        allowed = self.rules.columns if self.rules else None
+        format = self._format_for(job.format)
         format = format.at(site) if site else replace(format, site_column=job.format.site_column)
         table = job.selection.read(self._data, format, target_of(job.task), allowed)
-        shown = self._shown(table.names)
-        table.names = [
-            n if p in table.columns or p in shown else "" for p, n in enumerate(table.names)
-        ]
+        shown = {*table.columns, *self._allowed_positions(table.names)}
+        table.names = [name if k in shown else "" for k, name in enumerate(table.names)]
         return table
 
-    def _shown(self, names: list[str]) -> list[int]:
+    def _allowed_positions(self, names: list[str]) -> list[int]:
+        """Return the positions of the columns that the rules allow, by name or by position."""
         allowed = self.rules.columns if self.rules else None
         return [
-            place
-            for place, name in enumerate(names)
-            if allowed is None or among(name, allowed) or str(place) in allowed
+            position
+            for position, name in enumerate(names)
+            if allowed is None or is_listed(name, allowed) or str(position) in allowed
         ]
 
-    def _format(self, asked: Format) -> Format:
-        own, sheets = dict(self._own), self.rules.sheets if self.rules else None
-        if sheets is not None and "sheet" not in own:
-            own["sheet"] = asked.sheet or next(iter(sheets), "")
-            if not among(own["sheet"], sheets):
-                raise InputError(f"its rule sheets does not allow {quoted(own['sheet'])}")
+    def _format_for(self, asked: Format) -> Format:
+        """Return the options for reading: the site's own, and else the coordinator's, untrusted."""
+        trusted = dict(self._site_format)
+        sheets = self.rules.sheets if self.rules else None
+        if sheets is not None and "sheet" not in trusted:
+            trusted["sheet"] = asked.sheet or next(iter(sheets), "")
+            if not is_listed(trusted["sheet"], sheets):
+                raise InputError(f"its rule sheets does not allow {quoted(trusted['sheet'])}")
         # The site's codes come last, so they win.
-        own["na"] = f"{asked.na},{own.get('na', '')}"
-        own["recode"] = f"{asked.recode};{own.get('recode', '')}"
-        untrusted = tuple(name for name in FORMAT_OPTIONS if name not in own)
-        return Format(
-            **{name: getattr(asked, name) for name in untrusted} | own, untrusted=untrusted
-        )
+        trusted["na"] = f"{asked.na},{trusted.get('na', '')}"
+        trusted["recode"] = f"{asked.recode};{trusted.get('recode', '')}"
+        untrusted = {name: getattr(asked, name) for name in FORMAT_OPTIONS if name not in trusted}
+        return Format(**untrusted | trusted, untrusted=tuple(untrusted))
 
-    def _without_unused_levels(self, column: Column) -> Column:
-        """A long list of declared levels may hold ids of rows that the table no longer has."""
+    def _without_rare_declared_levels(self, column: Column) -> Column:
+        """Remove the rare and unused levels from a long list of levels that a file declares.
+
+        Such a list may hold the ids of rows that the table no longer has.
+        """
         if not column.order or len(column.order) <= _FEW_LEVELS:
             return column
-        counts = np.bincount(column.values[column.present], minlength=len(column.words or ()))
-        common = {w for w, n in zip(column.words or (), counts, strict=True) if n >= self.least}
+        words = column.words or ()
+        counts = np.bincount(column.values[column.present], minlength=len(words))
+        common = {word for word, n in zip(words, counts, strict=True) if n >= self.min_count}
         return replace(column, order=[word for word in column.order if word in common])
 
-    def kinds(self) -> dict[str, str]:
-        """The columns that the rules allow, each with its kind."""
-        if (stamp := self.stamp()) not in self._kinds:
+    def column_kinds(self) -> dict[str, str]:
+        """Return the name of each column that the rules allow, with a kind such as "number"."""
+        stamp = self.stamp()
+        if stamp not in self._kinds:
             try:
-                table = self._read_all(TYPED)
-            except InputError:  # a column of dates, say
-                table = self._read_all(ANY_WORDS)
-            self._kinds = {stamp: {table.names[p]: _kind(c) for p, c in table.columns.items()}}
+                table = self._read_allowed_columns(TYPED)
+            except InputError:  # A column of dates can cause this.
+                table = self._read_allowed_columns(ANY_WORDS)
+            kinds = {table.names[k]: _kind_of(column) for k, column in table.columns.items()}
+            self._kinds = {stamp: kinds}
         return self._kinds[stamp]
 
-    def _read_all(self, kind: str) -> Table:
-        format = self._format(Format()).at(self.name)
+    def _read_allowed_columns(self, kind: str) -> Table:
+        """Read every column that the rules allow, each in the same way, which `kind` names."""
+        format = self._format_for(Format()).at(self.name)
         return read_table(
-            self._data, format, lambda names, *_: dict.fromkeys(self._shown(names), kind)
+            self._data,
+            format,
+            lambda names, *_: dict.fromkeys(self._allowed_positions(names), kind),
         )
 
 
-def _coarse_share(share: float, rows: int, least: int) -> float:
-    """A share on a grid so coarse that two of them differ by `least` rows or more."""
-    step = next((step for step in (0.05, 0.1, 0.2) if step * rows >= least + 1), None)
+def _coarse_share(share: float, rows: int, min_count: int) -> float:
+    """Round a share of test rows, so that any two results differ by `min_count` rows or more.
+
+    The result is 0 if the site has too few rows for that.
+    """
+    step = next((step for step in _HOLDOUT_STEPS if step * rows >= min_count + 1), None)
     if not share or step is None:
         return 0.0
-    return round(step * min(max(round(share / step), 1), math.floor(0.901 / step)), 2)
+    steps = min(max(round(share / step), 1), math.floor(_LARGEST_HOLDOUT / step))
+    return round(step * steps, 2)
 
 
-def _kind(column: Column) -> str:
-    rows, words = int(column.present.sum()), column.words
+def _kind_of(column: Column) -> str:
+    """Return what a column holds: "empty", "yes/no", "number", "date", "category" or "text"."""
+    rows = int(column.present.sum())
+    words = column.words
     if not rows:
         return "empty"
     if words is None:
@@ -158,8 +195,9 @@ def _kind(column: Column) -> str:
     if all(word.casefold() in cells.TRUTHS for word in words):
         return "yes/no"
     if not column.order:
-        sample = [word for word in words[:500] if word.lower() not in cells.MISSING_NUMBER]
+        first_words = [word for word in words[:500] if word.lower() not in cells.MISSING_NUMBER]
         for kind, looks_like in (("number", cells.is_numeral), ("date", cells.is_date)):
-            if all(map(looks_like, sample)):
+            if all(map(looks_like, first_words)):
                 return kind
-    return "text" if len(words) > min(MOST_CATEGORIES, max(0.8 * rows, _FEW_LEVELS)) else "category"
+    most_levels = min(MOST_CATEGORIES, max(0.8 * rows, _FEW_LEVELS))
+    return "text" if len(words) > most_levels else "category"

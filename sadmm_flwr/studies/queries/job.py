@@ -1,20 +1,22 @@
-"""What all requests of one run have in common."""
+"""This module defines the job, which holds what all requests of one run have in common."""
 
 import json
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 
+from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.studies.declarations import convert_fields
 from sadmm_flwr.studies.families import AUTO
+from sadmm_flwr.studies.queries import encoding
 from sadmm_flwr.studies.tables.design.preparation import Preparation
 from sadmm_flwr.studies.tables.options import Format
 from sadmm_flwr.studies.tables.selection import Selection
 
-FIT, DESCRIBE, CURVES = "fit", "describe", "curves"
+PURPOSES = FIT, DESCRIBE, CURVES = "fit", "describe", "curves"
 
 
 @dataclass(frozen=True)
 class Job:
-    """Tells every site which rows and columns a run uses, and what the run is going to ask.
+    """A job tells every site which rows and columns a run uses, and what the run is going to ask.
 
     It is sent with each request. A query of your own usually needs only `selection` and `secure`.
 
@@ -73,9 +75,11 @@ class Job:
         convert_fields(self, Job)
 
     def encode(self) -> str:
-        """Return the job as the JSON text that is sent to the sites."""
-        # `asdict` copies deeply, which takes a second for a wide table's preparation.
-        return json.dumps(self, default=lambda o: {f.name: getattr(o, f.name) for f in fields(o)})
+        """Return the job as the JSON text that is sent to the sites.
+
+        A field that has its default is left out, so a site whose release lacks it can read the job.
+        """
+        return encoding.to_json(self)
 
     @classmethod
     def decode(cls, text: str) -> "Job":
@@ -85,11 +89,24 @@ class Job:
         ----------
         text : str
             The job as JSON.
+
+        Raises
+        ------
+        InputError
+            If the job has a field, an operation or a value that this release does not know. The
+            message names it.
         """
         values = json.loads(text)
-        values["selection"] = Selection(**values["selection"])
-        values["format"] = Format(**values["format"] | {"untrusted": ()})
-        values["preparation"] = values["preparation"] and Preparation.parse(values["preparation"])
+        encoding.require_known_fields(Job, values, "the job")
+        try:
+            values["selection"] = Selection(**values["selection"])
+            values["format"] = Format(**values.get("format", {}) | {"untrusted": ()})
+            if values.get("preparation"):
+                values["preparation"] = Preparation.parse(values["preparation"])
+        except ValueError as error:
+            # The job passed the same checks where it was made, so that release allows more.
+            cause = str(error).rpartition("Value error, ")[2]  # This drops pydantic's preamble.
+            raise InputError(encoding.upgrade_message(f"a part of the job ({cause})")) from None
         return cls(**values)
 
     def reads_as(self, other: "Job") -> bool:
@@ -100,5 +117,5 @@ class Job:
         other : Job
             The job to compare this one with.
         """
-        own = self.selection, self.format, self.task
-        return own == (other.selection, other.format, other.task)
+        ours = (self.selection, self.format, self.task)
+        return ours == (other.selection, other.format, other.task)

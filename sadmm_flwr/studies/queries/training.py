@@ -1,4 +1,4 @@
-"""A round of training, which a strategy asks for in its own form."""
+"""This module wraps a round of training as a query, so that rules, masks and the log apply."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from sadmm_flwr.protocol import requests, summation
 from sadmm_flwr.protocol.replies import Refusal
 from sadmm_flwr.protocol.requests import Request, StepKind
 from sadmm_flwr.server.trust_region.inspection import PROBES_A_ROUND
-from sadmm_flwr.studies.queries.query import Disclosure, Message, Query
+from sadmm_flwr.studies.queries.query import Disclosure, FitReply, Query
 from sadmm_flwr.studies.queries.site import Site
 
 _GRADIENT = "the row count, the compute time, the loss and its gradient"
@@ -24,21 +24,30 @@ _IDENTITY = Disclosure("the row count, and the loss at one fixed point")
 _EVALUATION = Disclosure(f"{_GRADIENT}, {_PRODUCTS}")
 _HESSIAN = Disclosure(f"{_GRADIENT}, and the Hessian", methods=("newton",))
 
+# A check for separation counts the rows that fit better, and those that fit worse, along a ray.
+_ROW_COUNTS = (wire.PREFIX + "gaining", wire.PREFIX + "losing")
+
 
 @dataclass(frozen=True)
-class Round(Query[Message]):
-    parameters: list[Array]
+class TrainingRound(Query[FitReply]):
+    """This query passes a strategy's request on to the site's `SADMMClient`.
+
+    It has no `name`, because the strategy writes the message itself and names its own request.
+    """
+
+    parameters: list[Array]  # the model's arrays
     instructions: dict[str, Any]  # the strategy's config
 
     @property
     def request(self) -> Request:
+        """Return the strategy's request, decoded from the arrays and the config."""
         return wire.decode_request(flatten(self.parameters), self.instructions)
 
     def discloses(self) -> Disclosure:
         request = self.request
         vectors = getattr(request, "vectors", None)
         if vectors is not None and vectors.size > PROBES_A_ROUND * request.size:
-            return _HESSIAN  # more products than a round has are as good as the Hessian
+            return _HESSIAN  # More products than a usual round has could rebuild the Hessian.
         match request:
             case requests.IdentityRequest() | requests.TrainingRequest():
                 return _IDENTITY
@@ -53,28 +62,30 @@ class Round(Query[Message]):
                 | requests.SeparationRequest()
             ):
                 return _EVALUATION
-            case _:  # sensitivities give the Hessian away too, and so may a newer request
+            case _:  # Sensitivities give the Hessian away too, and so may a newer request.
                 return _HESSIAN
 
-    def compute(self, site: Site) -> Message:
+    def compute(self, site: Site) -> FitReply:
         if site.client is None:
             site.client = SADMMClient(site.problem, context=site.context, site=site.name)
         arrays, rows, metrics = site.client.fit(self.parameters, self.instructions)
-        for key in (wire.PREFIX + "gaining", wire.PREFIX + "losing"):  # only "any" matters
+        # The server only asks whether these are zero, so a small count can be rounded up.
+        for key in _ROW_COUNTS:
             if metrics.get(key):
                 metrics[key] = max(int(metrics[key]), site.least_count)
         return arrays, rows, metrics
 
-    def reply(self, answer: Message) -> Message:
+    def reply(self, answer: FitReply) -> FitReply:
         return answer
 
-    def read(self, metrics: Mapping[str, Any]) -> Message:
+    def read(self, metrics: Mapping[str, Any]) -> FitReply:
         return [], 0, dict(metrics)
 
-    def summands(self, answer: Message) -> Sums:
-        request, (_, rows, metrics) = self.request, answer
+    def summands(self, answer: FitReply) -> Sums:
+        request = self.request
         if not summation.is_summable(request):
-            raise InputError("only newton's replies can be masked")
+            raise InputError("only the replies of the method newton can be masked")
+        _, rows, metrics = answer
         reply = wire.decode_reply(request.point, rows, metrics)
         if isinstance(reply, Refusal):
             raise InputError(reply.error)

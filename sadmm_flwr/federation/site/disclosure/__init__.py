@@ -1,1 +1,1 @@
-"""Judges what a run's sums would give away, by the columns that are summed and not by options."""
+"""This package judges what a run's sums would give away, from the columns that are summed."""

@@ -1,7 +1,9 @@
-"""Holds the evidence against a site's rules.
+"""This module checks the evidence on a job against a site's rules, and yields the objections.
 
-It takes two passes of sums over the rows. A site that judges alone uses its own. Under masks they
-are added up over all sites, so the counts and leverages are the pooled ones.
+That takes two passes of sums over the rows. A site that judges alone uses its own sums. Under masks
+they are added up over all sites, so that the counts and leverages are the pooled ones.
+
+An `index` here is that of a subset of rows. The job's subsets come first, and then earlier jobs'.
 """
 
 from collections.abc import Iterator
@@ -17,319 +19,414 @@ from sadmm_flwr.federation.site.disclosure.evidence import (
     FOLD,
     GROUP,
     TEST_ROWS,
-    Columns,
     Evidence,
     Subset,
+    SummedColumns,
 )
-from sadmm_flwr.federation.site.disclosure.objections import Objection, Way
+from sadmm_flwr.federation.site.disclosure.objections import Objection, Remedy
 from sadmm_flwr.federation.site.disclosure.spans import PooledSpan, Span
 from sadmm_flwr.federation.site.rules import Rules
 from sadmm_flwr.studies.tables.cells import name_key
 
-# The kinds of span.
-_DESIGN, _SUBSETS, _DESCRIBED = "design", "subsets", "described"
-_WITH_EARLIER, _BESIDE = "earlier", "beside"
+# These name the sets of columns whose linear combinations are examined.
+_DESIGN = "design"  # the modelled columns on the training rows
+_SUBSETS = "subsets"  # the modelled columns on all of the job's subsets
+_DESCRIBED = "described"  # one described column
+_WITH_EARLIER = "earlier"  # the modelled columns of this job and of all earlier ones
+_PAIRED = "beside"  # all columns of this job and of one earlier subset
+
+NamedColumns = list[tuple[str, Array]]
 
 
-def alone(evidence: Evidence, rules: Rules) -> Iterator[Objection]:
-    """The objections of a site whose sums leave unmasked."""
-    judgement = Judgement(evidence, first_pass(evidence))
-    return judgement.objections(judgement.second_pass(), rules, masked=False)
+def judge_alone(evidence: Evidence, rules: Rules) -> Iterator[Objection]:
+    """Yield the objections to a job of a site whose sums would leave without masks."""
+    judge = Judge(evidence, first_pass(evidence))
+    return judge.objections(judge.second_pass(), rules, masked=False)
 
 
 def first_pass(evidence: Evidence) -> Sums:
-    """The columns' means, the commonest values of the new ones, and what tells repeats."""
-    sums = as_sums(counts=list(evidence.counts.values()), known=bool(evidence.known))
-    for place, subset in enumerate([*evidence.subsets, *evidence.earlier]):
-        values, weights = subset.columns.values, subset.weights
-        # Sums with these arbitrary factors are equal only for equal columns.
+    """Return one site's sums for the first pass over the rows.
+
+    Their total gives each column's mean and commonest value, and shows which columns are equal.
+    """
+    sums = as_sums(counts=list(evidence.changed_rows.values()), known=bool(evidence.unmasked))
+    for index, subset in enumerate([*evidence.subsets, *evidence.earlier]):
+        values = subset.columns.values
+        has_value = ~np.isnan(values)
+        # A sum with these arbitrary factors is a checksum: it is equal only for equal columns.
         factors = np.cos(1.0 + subset.rows * 0.6180339887 * (1 + subset.rows % 7))
+        row_checksums = [factors.sum(), factors @ subset.weights]
         sums |= as_sums(
             **{
-                f"rows {place}": [evidence.count(subset.rows), factors.sum(), factors @ weights],
-                f"present {place}": (~np.isnan(values)).sum(axis=0),
-                f"total {place}": np.nansum(values, axis=0),
-                f"signature {place}": [factors @ np.nan_to_num(own) for own in values.T],
+                f"rows {index}": [evidence.count(subset.rows), *row_checksums],
+                f"present {index}": has_value.sum(axis=0),
+                f"total {index}": np.nansum(values, axis=0),
+                f"checksums {index}": [factors @ np.nan_to_num(column) for column in values.T],
             }
         )
-        if place < len(evidence.subsets):
-            sums[f"valued {place}"] = 1.0 * evidence.count_each(subset.rows, ~np.isnan(values))
-            if (ids := evidence.clusters(subset.rows)) is not None:  # a large one has one vote too
-                values = values[np.unique(ids, return_index=True)[1]]
-            sums[f"votes {place}"] = np.array([_votes(own) for own in values.T]).reshape(-1, 64)
+        if index < len(evidence.subsets):
+            sums[f"units {index}"] = 1.0 * evidence.count_each(subset.rows, has_value)
+            clusters = evidence.clusters(subset.rows)
+            if clusters is not None:  # Each cluster has one vote, however large it is.
+                values = values[np.unique(clusters, return_index=True)[1]]
+            votes = [_votes_for_commonest(column) for column in values.T]
+            sums[f"votes {index}"] = np.array(votes).reshape(-1, 64)
     return sums
 
 
-def _votes(values: Array) -> Array:
-    """For each bit of the median, plus or minus the rows that have this value.
+def _votes_for_commonest(values: Array) -> Array:
+    """Return a site's votes on the 64 bits of a column's commonest value, to be added over sites.
 
-    A value that nearly all rows share is the median at most sites, and so wins every bit.
+    The site votes for the bits of its median, once for each row that has that value. A value that
+    nearly all rows share is the median at most sites, and so wins every bit.
     """
-    if not (values := values[~np.isnan(values)]).size:
+    values = values[~np.isnan(values)]
+    if not values.size:
         return np.zeros(64)
     median = np.partition(values, values.size // 2)[values.size // 2, None]
     return (2.0 * np.unpackbits(median.view(np.uint8)) - 1) * (values == median).sum()
 
 
 @dataclass
-class Judgement:
+class Judge:
+    """A judge makes the second pass over one site's rows, and then finds that site's objections."""
+
     evidence: Evidence
-    first: Sums  # the first pass, over all sites that judge together
+    first: Sums  # the total of `first_pass` over all sites that judge together
 
     def second_pass(self) -> Sums:
+        """Return this site's Gram matrices, and its counts of rows that stand out or have changed.
+
+        Beside each count stands whether it is above zero, so that the total also counts sites.
+        """
         sums = {name: span.gram() for name, span in self._spans.items()}
-        for place in range(len(self.evidence.subsets)):
-            apart = self._apart(place)
-            differences = self._differences[place]
-            sums[f"apart {place}"] = np.array([apart, apart > 0], dtype=float)
-            sums[f"differences {place}"] = np.array([differences, differences > 0], dtype=float)
+        for index in range(len(self.evidence.subsets)):
+            uncommon = self._uncommon_counts(index)
+            differences = self._row_differences[index]
+            sums[f"uncommon {index}"] = np.array([uncommon, uncommon > 0], dtype=float)
+            sums[f"differences {index}"] = np.array([differences, differences > 0], dtype=float)
         return sums
 
     def objections(self, second: Sums, rules: Rules, masked: bool) -> Iterator[Objection]:
-        """A site objects only for its own rows."""
-        yield from self._sizes(rules)
-        hidden = masked and rules.require_masking
-        for place in range(len(self.evidence.subsets)):
-            yield from self._columns(place, second[f"apart {place}"], rules.min_count, hidden)
-        for place in range(len(self.evidence.subsets)):
-            pooled = second[f"differences {place}"]
-            yield from self._row_sets(place, pooled, rules.min_count, hidden)
+        """Yield the objections that concern this site's rows, given the total of `second_pass`."""
+        yield from self._size_objections(rules)
+        min_count = rules.min_count
+        hides_site = masked and rules.require_masking
+        indices = range(len(self.evidence.subsets))
+        for index in indices:
+            pooled = second[f"uncommon {index}"]
+            yield from self._rare_value_objections(index, pooled, min_count, hides_site)
+        for index in indices:
+            pooled = second[f"differences {index}"]
+            yield from self._row_set_objections(index, pooled, min_count, hides_site)
         last = self.evidence.subsets[-1]
         for name, span in self._spans.items():
-            combined = PooledSpan(span, second[name])
-            yield from _combinations(name, combined, last, rules.min_count, hidden)
-        # These sums were this site's own, so no other site's rows cover for them.
-        for subset in filter(self._lies_beside, self.evidence.known):
-            span = self._beside(subset, _own_means(subset))
-            yield from _combinations(_BESIDE, PooledSpan(span, span.gram()), last, rules.min_count)
+            pooled_span = PooledSpan(span, second[name])
+            yield from _leverage_objections(name, pooled_span, last, min_count, hides_site)
+        # These sums were this site's alone, so no other site's rows can hide anything in them.
+        for subset in filter(self._needs_pairing, self.evidence.unmasked):
+            span = self._paired_span(subset, _site_means(subset))
+            yield from _leverage_objections(_PAIRED, PooledSpan(span, span.gram()), last, min_count)
 
-    def _sizes(self, rules: Rules) -> Iterator[Objection]:
-        evidence, rows, least = self.evidence, self.first["rows 0"][0], rules.min_count
+    def _size_objections(self, rules: Rules) -> Iterator[Objection]:
+        """Yield the objections to too few rows: in all, per parameter, per code or in a subset."""
+        evidence = self.evidence
         unit = evidence.unit
-        if rows < rules.min_rows:
+        min_count = rules.min_count
+        training_rows = self.first["rows 0"][0]
+        if training_rows < rules.min_rows:
             yield Objection("min_rows", f"it needs {rules.min_rows} training {unit}s or more")
-        if evidence.parameters > rules.max_parameters_per_row * rows + 1e-9:
+        if evidence.parameters > rules.max_parameters_per_row * training_rows + 1e-9:
             yield Objection(
                 "max_parameters_per_row",
                 f"it allows {rules.max_parameters_per_row:.3g} parameters for each training "
                 f"{unit}, and {evidence.parameters:,} or more are too many",
-                Way.SMALLER,
+                Remedy.SMALLER,
             )
-        for (what, own), count in zip(evidence.counts.items(), self.first["counts"], strict=True):
-            if own and count < least:
-                yield Objection("min_count", f"{what} meets fewer than {least} rows", Way.OPTION)
-        for place, subset in enumerate(evidence.subsets[1:], 1):
-            if subset.rows.size and self.first[f"rows {place}"][0] < least:
-                yield Objection(
-                    "min_count", f"{subset.title} has fewer than {least} {unit}s", _way(subset)
-                )
+        changed = zip(evidence.changed_rows.items(), self.first["counts"], strict=True)
+        for (code, rows_here), pooled_rows in changed:
+            if rows_here and pooled_rows < min_count:
+                text = f"{code} meets fewer than {min_count} rows"
+                yield Objection("min_count", text, Remedy.OPTION)
+        for index, subset in enumerate(evidence.subsets[1:], 1):
+            if subset.rows.size and self.first[f"rows {index}"][0] < min_count:
+                text = f"{subset.title} has fewer than {min_count} {unit}s"
+                yield Objection("min_count", text, _remedy_for(subset))
 
-    def _apart(self, place: int) -> Array:
-        """For each column, this site's rows that differ from the commonest value."""
-        subset = self.evidence.subsets[place]
+    def _uncommon_counts(self, index: int) -> Array:
+        """Count, in each column of a subset, this site's rows that lack the commonest value."""
+        subset = self.evidence.subsets[index]
         values = subset.columns.values
-        commonest = np.packbits(self.first[f"votes {place}"] > 0, axis=1).view(float).ravel()
+        commonest = np.packbits(self.first[f"votes {index}"] > 0, axis=1).view(float).ravel()
         return self.evidence.count_each(subset.rows, (values != commonest) & ~np.isnan(values))
 
-    def _columns(self, place: int, pooled: Array, least: int, hidden: bool) -> Iterator[Objection]:
-        subset, present = self.evidence.subsets[place], self.first[f"valued {place}"]
-        columns, (apart, sites) = subset.columns, pooled
-        own, has_values = self._apart(place) > 0, ~np.isnan(columns.values).all(axis=0)
-        where, way = f" in {subset.title}" * bool(place), _way(subset)
-        if not place and any(own.title == TEST_ROWS for own in self.evidence.subsets):
-            where = " once --holdout has taken the test rows"
-        if (few := (own & (apart < least)) | (has_values & (present < least))).any():
-            found = _chosen(columns.names, few)
-            units = f"{least} {self.evidence.unit}s"
-            text = f"a level or a value of {listed(found)} has fewer than {units}{where}"
-            yield Objection("min_count", text, way, found)
-        if hidden and (bare := own & (sites < FEWEST_SITES)).any():
-            found = _chosen(columns.names, bare)
+    def _rare_value_objections(
+        self, index: int, pooled: Array, min_count: int, hides_site: bool
+    ) -> Iterator[Objection]:
+        """Yield the objections to columns of a subset in which only a few rows stand out.
+
+        `pooled` has those rows' and their sites' numbers. With `hides_site`, few sites object too.
+        """
+        subset = self.evidence.subsets[index]
+        columns = subset.columns
+        uncommon, contributing_sites = pooled
+        is_uncommon_here = self._uncommon_counts(index) > 0
+        has_values_here = ~np.isnan(columns.values).all(axis=0)
+        where = self._where(index)
+        is_rare = is_uncommon_here & (uncommon < min_count)
+        is_rare |= has_values_here & (self.first[f"units {index}"] < min_count)
+        if names := _names_where(columns.names, is_rare):
+            units = f"{min_count} {self.evidence.unit}s"
+            text = f"a level or a value of {listed(names)} has fewer than {units}{where}"
+            yield Objection("min_count", text, _remedy_for(subset), names)
+        is_exposed = is_uncommon_here & (contributing_sites < FEWEST_SITES)
+        if hides_site and (names := _names_where(columns.names, is_exposed)):
             text = (
                 f"fewer than {FEWEST_SITES} sites contribute to a level or a value of "
-                f"{listed(found)}{where}, so the masks would not hide its sums"
+                f"{listed(names)}{where}, so the masks would not hide its sums"
             )
-            yield Objection("require_masking", text, way, found)
+            yield Objection("require_masking", text, _remedy_for(subset), names)
+
+    def _where(self, index: int) -> str:
+        """Return the words with which an objection says what subset of the rows it is about."""
+        subsets = self.evidence.subsets
+        if index:
+            return f" in {subsets[index].title}"
+        if any(subset.title == TEST_ROWS for subset in subsets):
+            return " once --holdout has taken the test rows"
+        return ""
 
     @cached_property
-    def _differences(self) -> list[Array]:
-        """For each subset, by earlier subset: this site's rows that are in only one of the two.
+    def _row_differences(self) -> list[Array]:
+        """Return, for each of the job's subsets, by how many rows it differs from earlier ones.
 
-        After these come, for each column, the rows that have a value of it in only one of them.
-        The last earlier subset stands for the known ones, with the least of their differences.
+        Each matrix has a row for each earlier subset, with what `_count_differing` returns. Its
+        last row has the smallest differences from any subset whose sums left this site unmasked.
         """
-        evidence, found = self.evidence, []
-        earlier, known = (
-            list(map(_rows_by_column, own)) for own in (evidence.earlier, evidence.known)
-        )
+        evidence = self.evidence
+        earlier = [_rows_by_column(subset) for subset in evidence.earlier]
+        unmasked = [_rows_by_column(subset) for subset in evidence.unmasked]
+        matrices = []
         for subset in evidence.subsets:
-            own = _rows_by_column(subset)
-            nothing = dict.fromkeys(own, np.zeros(0, dtype=int))
-            nearest = np.min(
-                [_differing(own, other, evidence) for other in (nothing, *known)], axis=0
-            )
-            found.append(
-                np.array([*(_differing(own, other, evidence) for other in earlier), nearest])
-            )
-        return found
+            rows = _rows_by_column(subset)
+            no_rows = dict.fromkeys(rows, np.zeros(0, dtype=int))
+            from_earlier = [_count_differing(rows, other, evidence) for other in earlier]
+            from_rest = [_count_differing(rows, other, evidence) for other in (no_rows, *unmasked)]
+            matrices.append(np.array([*from_earlier, np.min(from_rest, axis=0)]))
+        return matrices
 
-    def _row_sets(self, place: int, pooled: Array, least: int, hidden: bool) -> Iterator[Objection]:
-        (rows, sites), own = pooled, self._differences[place] > 0
-        # Rows that an earlier run had exactly, as one that was allowed, give nothing new away.
-        own &= (rows > 0).all(axis=0)
-        if (few := (own & (rows < least)).any(axis=0)).any():
-            name = list(_rows_by_column(self.evidence.subsets[place]))[few.argmax()]
+    def _row_set_objections(
+        self, index: int, pooled: Array, min_count: int, hides_site: bool
+    ) -> Iterator[Objection]:
+        """Yield the objections to a subset whose rows are nearly those of an earlier job.
+
+        `pooled` has the numbers of differing rows, and of the sites that have them. With
+        `hides_site`, a difference at only a few sites is an objection too.
+        """
+        rows, sites = pooled
+        # Rows that an earlier job had exactly, as an allowed one may have, give nothing new away.
+        differs_here = (self._row_differences[index] > 0) & (rows > 0).all(axis=0)
+        is_close = (differs_here & (rows < min_count)).any(axis=0)
+        if is_close.any():
+            name = list(_rows_by_column(self.evidence.subsets[index]))[is_close.argmax()]
             which = f"its rows with a value of {quoted(name)}" if name else "its rows"
-            text = f"{which} differ from an earlier run's by fewer than {least}"
-            text += " clusters" * (self.evidence.ids is not None)
-            yield Objection("min_count", f"{text}, which would give those away", Way.SAME_ROWS)
-        if hidden and (own & (sites < FEWEST_SITES)).any():
+            text = f"{which} differ from an earlier run's by fewer than {min_count}"
+            if self.evidence.cluster_ids is not None:
+                text += " clusters"
+            yield Objection("min_count", f"{text}, which would give those away", Remedy.SAME_ROWS)
+        if hides_site and (differs_here & (sites < FEWEST_SITES)).any():
             text = f"the run differs from an earlier run at fewer than {FEWEST_SITES} sites"
-            yield Objection("require_masking", f"{text}, which would unmask them", Way.SAME_ROWS)
+            yield Objection("require_masking", f"{text}, which would unmask them", Remedy.SAME_ROWS)
 
     @cached_property
-    def _size(self) -> int:
+    def _table_length(self) -> int:
+        """Return the number of the table's rows, up to the last that any job has used."""
         evidence = self.evidence
-        subsets = [*evidence.subsets, *evidence.earlier, *evidence.known]
+        subsets = [*evidence.subsets, *evidence.earlier, *evidence.unmasked]
         return max(subset.rows.max(initial=-1) for subset in subsets) + 1
 
-    def _means(self, place: int) -> Array:
-        return self.first[f"total {place}"] / np.maximum(self.first[f"present {place}"], 1)
+    def _pooled_means(self, index: int) -> Array:
+        """Return the mean of each column of a subset, over all sites that judge together."""
+        return self.first[f"total {index}"] / np.maximum(self.first[f"present {index}"], 1)
 
     @cached_property
     def _spans(self) -> dict[str, Span]:
-        evidence, count = self.evidence, len(self.evidence.subsets)
-        training, earlier = evidence.subsets[0], range(count, count + len(evidence.earlier))
-        new, old = self._modelled(range(count)), self._modelled(earlier)
-        everywhere, ones = np.arange(self._size), ("", np.ones(len(training.rows)))
-        spans = {_DESIGN: self._span([], self._modelled(range(1)), everywhere)}
+        """Return each set of columns whose linear combinations must set no row apart, by name."""
+        evidence = self.evidence
+        count = len(evidence.subsets)
+        training = evidence.subsets[0]
+        all_rows = np.arange(self._table_length)
+        new = self._modelled_columns(range(count))
+        old = self._modelled_columns(range(count, count + len(evidence.earlier)))
+        spans = {_DESIGN: self._span([], self._modelled_columns(range(1)), all_rows)}
         if count > 1:
-            spans[_SUBSETS] = self._span([], new, everywhere)
-        described = _centred(training.described, self._means(0)[training.widths[0] :])
-        for place, column in enumerate(described):
-            spans[f"{_DESCRIBED} {place}"] = self._span([], [ones, column], training.rows)
+            spans[_SUBSETS] = self._span([], new, all_rows)
+        ones = ("", np.ones(len(training.rows)))
+        described = _centred(training.described, self._pooled_means(0)[training.widths[0] :])
+        for number, column in enumerate(described):
+            spans[f"{_DESCRIBED} {number}"] = self._span([], [ones, column], training.rows)
         if old or self.first["known"]:
-            both = self._span(old, new, everywhere)
-            known = [_scattered(own, _own_means(own), self._size) for own in evidence.known]
-            columns = [values for own in known for _, values in own]
-            spans[_WITH_EARLIER] = both.beyond(np.array(columns).T) if columns else both
-        seen = {self._signature(0, slice(None))}
-        for place, subset in zip(earlier, evidence.earlier, strict=True):
-            signature = self._signature(place, slice(None))
-            if self._lies_beside(subset) and signature not in seen:
-                seen.add(signature)
-                spans[f"{_BESIDE} {place}"] = self._beside(subset, self._means(place))
+            spans[_WITH_EARLIER] = self._without_unmasked(self._span(old, new, all_rows))
+        return spans | self._paired_spans()
+
+    def _without_unmasked(self, span: Span) -> Span:
+        """Project the columns whose sums have left this site unmasked out of a span."""
+        columns = [
+            values
+            for subset in self.evidence.unmasked
+            for _, values in _over_whole_table(subset, _site_means(subset), self._table_length)
+        ]
+        return span.orthogonal_to(np.array(columns).T) if columns else span
+
+    def _paired_spans(self) -> dict[str, Span]:
+        """Return a span of this job's columns with each distinct earlier subset that needs one."""
+        spans = {}
+        seen = {self._checksums(0, slice(None))}
+        for index, subset in enumerate(self.evidence.earlier, len(self.evidence.subsets)):
+            checksums = self._checksums(index, slice(None))
+            if self._needs_pairing(subset) and checksums not in seen:
+                seen.add(checksums)
+                spans[f"{_PAIRED} {index}"] = self._paired_span(subset, self._pooled_means(index))
         return spans
 
-    def _signature(self, place: int, columns: slice) -> tuple[float, ...]:
-        return (*self.first[f"rows {place}"], *self.first[f"signature {place}"][columns])
+    def _checksums(self, index: int, columns: slice) -> tuple[float, ...]:
+        """Return numbers that identify a subset's rows and weights, and the chosen columns."""
+        return (*self.first[f"rows {index}"], *self.first[f"checksums {index}"][columns])
 
-    def _modelled(self, places: range) -> list[tuple[str, Array]]:
-        """The columns of these subsets, without those that several runs have in common."""
-        subsets, found = [*self.evidence.subsets, *self.evidence.earlier], []
-        seen: set[tuple[float, ...]] = set()
-        for place in places:
-            keys = [(k, *self._signature(place, slice(0))) for k in (0.0, 1.0)]
-            keys += [
-                (2.0, *self._signature(place, slice(k, k + 1)))
-                for k in range(subsets[place].widths[0])
-            ]
-            columns = _scattered(subsets[place], self._means(place), self._size)
-            found += [column for key, column in zip(keys, columns, strict=True) if key not in seen]
+    def _modelled_columns(self, indices: range) -> NamedColumns:
+        """Return the modelled columns of some subsets over the whole table, without repeats."""
+        subsets = [*self.evidence.subsets, *self.evidence.earlier]
+        distinct: NamedColumns = []
+        seen: set[tuple[object, ...]] = set()
+        for index in indices:
+            subset = subsets[index]
+            keys = [(kind, *self._checksums(index, slice(0))) for kind in ("ones", "weights")]
+            for k in range(subset.widths[0]):
+                keys.append(("column", *self._checksums(index, slice(k, k + 1))))
+            columns = _over_whole_table(subset, self._pooled_means(index), self._table_length)
+            distinct += [each for key, each in zip(keys, columns, strict=True) if key not in seen]
             seen.update(keys)
-        return found
+        return distinct
 
-    def _lies_beside(self, other: Subset) -> bool:
-        """A description can have more columns than rows, so it meets other runs one at a time."""
+    def _needs_pairing(self, other: Subset) -> bool:
+        """Return whether this job must be compared with an earlier subset in a span of their own.
+
+        That is so if either has described columns. There can be more of those than rows, so they
+        cannot all go into the one span with every earlier job.
+        """
         describes = self.evidence.subsets[0].described.names or other.described.names
         return bool(describes and any(other.widths))
 
-    def _beside(self, other: Subset, means: Array) -> Span:
-        """On the rows that both runs have. A column that differs in one row gives that row away."""
-        own = self.evidence.subsets[0]
-        _, ours, theirs = np.intersect1d(own.rows, other.rows, True, return_indices=True)
-        old = _centred(other.columns.take(theirs), means)
-        new = _centred(own.columns.take(ours), self._means(0))
-        return self._span([("", np.ones(len(ours))), *old], new, own.rows[ours])
+    def _paired_span(self, other: Subset, means: Array) -> Span:
+        """Return this job's columns beside an earlier subset's, on the rows that both have.
 
-    def _span(
-        self, old: list[tuple[str, Array]], new: list[tuple[str, Array]], rows: Array
-    ) -> Span:
-        columns = Columns.of([*old, *new], len(rows))
+        Two columns that differ in only one of those rows would give that row away.
+        """
+        training = self.evidence.subsets[0]
+        _, ours, theirs = np.intersect1d(training.rows, other.rows, True, return_indices=True)
+        old = _centred(other.columns.take(theirs), means)
+        new = _centred(training.columns.take(ours), self._pooled_means(0))
+        return self._span([("", np.ones(len(ours))), *old], new, training.rows[ours])
+
+    def _span(self, old: NamedColumns, new: NamedColumns, rows: Array) -> Span:
+        """Return the span of earlier jobs' columns and this job's, on the table's rows `rows`."""
+        columns = SummedColumns.from_pairs([*old, *new], len(rows))
         return Span(columns.values, columns.names, len(old), self.evidence.clusters(rows))
 
 
-def _way(subset: Subset) -> Way:
-    return {"": Way.COLUMN, GROUP: Way.GROUPS, FOLD: Way.FOLDS}.get(subset.title, Way.HOLDOUT)
+def _remedy_for(subset: Subset) -> Remedy:
+    """Return what the analyst can do about an objection that concerns this subset of the rows."""
+    remedies = {"": Remedy.COLUMN, GROUP: Remedy.GROUPS, FOLD: Remedy.FOLDS}
+    return remedies.get(subset.title, Remedy.HOLDOUT)
 
 
 def _rows_by_column(subset: Subset) -> dict[str, Array]:
-    """The rows that have a value of each of the table's columns, and under "" all rows."""
+    """Return a subset's rows that have a value in each of the table's columns, and under "" all."""
     columns = subset.columns
-    names, values = columns.names, columns.values
-    places = {name_key(name): place for place, name in enumerate(names)}
-    found = {name: subset.rows[~np.isnan(values[:, place])] for name, place in places.items()}
-    return {"": subset.rows} | found
+    positions = {name_key(name): position for position, name in enumerate(columns.names)}
+    with_values = {
+        name: subset.rows[~np.isnan(columns.values[:, position])]
+        for name, position in positions.items()
+    }
+    return {"": subset.rows} | with_values
 
 
-def _differing(own: dict[str, Array], other: dict[str, Array], evidence: Evidence) -> list[int]:
-    """A column that the other lacks differs in all its rows."""
-    whole = evidence.count(np.setxor1d(own[""], other[""], assume_unique=True))
+def _count_differing(
+    ours: dict[str, Array], theirs: dict[str, Array], evidence: Evidence
+) -> list[int]:
+    """Count, for each of our columns, the rows that only one of two subsets has a value in.
+
+    Both are given as `_rows_by_column` returns them. A column that the other subset lacks differs
+    in all of its rows.
+    """
+    in_all = evidence.count(np.setxor1d(ours[""], theirs[""], assume_unique=True))
 
     def count(name: str, rows: Array) -> int:
-        if name not in other:
+        if name not in theirs:
             return evidence.count(rows)
-        if (rows.size, other[name].size) == (own[""].size, other[""].size):
-            return whole
-        return evidence.count(np.setxor1d(rows, other[name], assume_unique=True))
+        if (rows.size, theirs[name].size) == (ours[""].size, theirs[""].size):
+            return in_all
+        return evidence.count(np.setxor1d(rows, theirs[name], assume_unique=True))
 
-    return [count(name, rows) for name, rows in own.items()]
+    return [count(name, rows) for name, rows in ours.items()]
 
 
-def _own_means(subset: Subset) -> Array:
+def _site_means(subset: Subset) -> Array:
+    """Return the mean of each column of a subset, over this site's rows alone."""
     values = subset.columns.values
     return np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1)
 
 
-def _centred(columns: Columns, means: Array) -> list[tuple[str, Array]]:
-    values = np.nan_to_num(columns.values - means[: len(columns.names)])
-    values[np.abs(values) <= 1e-13 * np.abs(means[: len(columns.names)])] = 0  # a mean's rounding
+def _centred(columns: SummedColumns, means: Array) -> NamedColumns:
+    """Return the columns with their means subtracted, and with 0 for a missing value."""
+    means = means[: len(columns.names)]
+    values = np.nan_to_num(columns.values - means)
+    values[np.abs(values) <= 1e-13 * np.abs(means)] = 0  # That is only the mean's rounding.
     return list(zip(columns.names, values.T, strict=True))
 
 
-def _scattered(subset: Subset, means: Array, size: int) -> list[tuple[str, Array]]:
-    """The ones, the weights and the weighted columns, over all rows of the table."""
-    weighted = [(name, own * subset.weights) for name, own in _centred(subset.modelled, means)]
-    found = []
+def _over_whole_table(subset: Subset, means: Array, length: int) -> NamedColumns:
+    """Return a subset's column of ones, its weights and its weighted, centred model columns.
+
+    Each has `length` entries, one for every row of the table, with 0 for rows outside the subset.
+    """
+    weighted = [(name, each * subset.weights) for name, each in _centred(subset.modelled, means)]
+    columns = []
     for name, values in [("", np.ones(len(subset.rows))), ("", subset.weights), *weighted]:
-        found.append((name, np.zeros(size)))
-        found[-1][1][subset.rows] = values
-    return found
+        column = np.zeros(length)
+        column[subset.rows] = values
+        columns.append((name, column))
+    return columns
 
 
-def _chosen(names: list[str], mask: Array) -> list[str]:
+def _names_where(names: list[str], mask: Array) -> list[str]:
+    """Return the names for which `mask` is true, each once."""
     return list(dict.fromkeys(names[k] for k in np.flatnonzero(mask)))
 
 
-def _combinations(
-    name: str, span: PooledSpan, last: Subset, least: int, hidden: bool = False
+def _leverage_objections(
+    name: str, span: PooledSpan, last: Subset, min_count: int, hides_site: bool = False
 ) -> Iterator[Objection]:
-    """`last` is the run's last subset, which tells what kind they are of."""
-    earlier = name.split()[0] in (_WITH_EARLIER, _BESIDE)
-    way = Way.SAME_ROWS if earlier else _way(last) if name == _SUBSETS else Way.COLUMN
+    """Yield the objections to a span in which a combination of columns sets one or two rows apart.
 
-    def subject(columns: list[str]) -> str:
-        which = " and ".join(map(quoted, columns[:4])) or "the choice of rows or weights"
-        if name == _SUBSETS:
-            return f"among the test rows, in a fold or in a group, {which}"
-        return f"beside an earlier run's sums, {which}" if earlier else which
+    With `hides_site`, one that sets this site apart is an objection too. `last` is the job's last
+    subset, which shows whether its subsets are test rows, folds or groups.
+    """
+    involves_earlier = name.split()[0] in (_WITH_EARLIER, _PAIRED)
+    if involves_earlier:
+        remedy, setting = Remedy.SAME_ROWS, "beside an earlier run's sums, "
+    elif name == _SUBSETS:
+        remedy, setting = _remedy_for(last), "among the test rows, in a fold or in a group, "
+    else:
+        remedy, setting = Remedy.COLUMN, ""
 
-    if least > 1 and (found := span.lone_row()) is not None:
-        yield Objection("min_count", f"{subject(found)} would single out a {span.unit}", way, found)
-    if least > 2 and not earlier and (found := span.lone_pair()) is not None:
-        yield Objection(
-            "min_count", f"{subject(found)} would single out two {span.unit}s", way, found
-        )
-    if hidden and (found := span.lone_site()) is not None:
-        text = f"{subject(found)} would give this site's own sums away"
-        yield Objection("require_masking", text, way, found)
+    def objection(rule: str, columns: list[str], harm: str) -> Objection:
+        subject = " and ".join(map(quoted, columns[:4])) or "the choice of rows or weights"
+        return Objection(rule, f"{setting}{subject} would {harm}", remedy, columns)
+
+    if min_count > 1 and (columns := span.singles_out_one()) is not None:
+        yield objection("min_count", columns, f"single out a {span.unit}")
+    if min_count > 2 and not involves_earlier and (columns := span.singles_out_two()) is not None:
+        yield objection("min_count", columns, f"single out two {span.unit}s")
+    if hides_site and (columns := span.singles_out_site()) is not None:
+        yield objection("require_masking", columns, "give this site's own sums away")

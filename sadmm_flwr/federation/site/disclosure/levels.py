@@ -1,4 +1,7 @@
-"""Which names of levels may leave a site. A level that few rows have is those rows' value."""
+"""This module decides which names of levels may leave a site.
+
+The name of a level that only a few rows have would give those rows' value away.
+"""
 
 import hashlib
 import hmac
@@ -10,83 +13,103 @@ from sadmm_flwr.common.text import quoted
 from sadmm_flwr.studies.tables import cells
 from sadmm_flwr.studies.tables.design.summary import MOST_NUMERIC_CLASSES, ColumnSummary, Summary
 
-FEWEST_ROWS = 3  # that even a site without rules lets a run single out
-_LARGEST_LABEL = 100
+FEWEST_ROWS = 3  # Even a site without rules lets no run single out fewer rows than this.
+_LARGEST_LABEL = 100  # A rare level that is a larger number looks like a measurement or an id.
 
-# By column: the rows of each level, under its keyed hash. None for a column of amounts.
+# For each column, a tally has the number of rows of each level, under a keyed hash of the level's
+# name. It has None for a column of amounts.
 Tally = dict[str, dict[str, int] | None]
 
 
 def require_no_ids(summary: Summary) -> None:
-    """For a site that names its own levels, whatever its rules."""
+    """Raise an `InputError` if the levels of some column look like ids or single measurements."""
     for column in summary.columns:
-        counts = column.counts or {}
-        rare = [word for word, count in counts.items() if count < FEWEST_ROWS]
-        mostly = len(counts) > 2 and 2 * sum(counts[word] for word in rare) > column.present
-        values = [cells.number(word, ".") or 0.0 for word in rare if cells.is_numeral(word)]
-        if mostly or any(value % 1 or abs(value) > _LARGEST_LABEL for value in values):
+        if _looks_like_ids(column):
             raise InputError(
                 f"as classes or categories, the values of {quoted(summary.names[column.position])} "
                 "would single out rows; leave it out, or take it as a number"
             )
 
 
-class Levels:
-    """A site's levels under masks, where no name may show which site has a few rows of it.
+def _looks_like_ids(column: ColumnSummary) -> bool:
+    """Return whether most rows have a rare level, or one such is a fraction or a large number."""
+    counts = column.counts or {}
+    rare = [word for word, count in counts.items() if count < FEWEST_ROWS]
+    if len(counts) > 2 and 2 * sum(counts[word] for word in rare) > column.present:
+        return True
+    numbers = [cells.number(word, ".") or 0.0 for word in rare if cells.is_numeral(word)]
+    return any(number % 1 or abs(number) > _LARGEST_LABEL for number in numbers)
 
-    The sites first count each level under a hash that only they can compute. If none is rare over
-    all of them, they tell each other the names that are rare at home, and all name those alike.
+
+class MaskedLevels:
+    """This class names a site's levels in a masked run, without showing who has few rows of one.
+
+    The sites first count each level under a hash that only they can compute. If no level is rare
+    over all sites, they tell each other the names of those that are rare at one site. Every
+    site then names all of those.
     """
 
-    def __init__(self, summary: Summary, secret: bytes, least: int) -> None:
-        self._summary, self._secret, self._least = summary, secret, least
+    def __init__(self, summary: Summary, hashing_key: bytes, min_count: int) -> None:
+        self._summary = summary
+        self._hashing_key = hashing_key
+        self._min_count = min_count
         self._columns = {cells.name_key(summary.names[c.position]): c for c in summary.columns}
 
-    def _hashed(self, word: str) -> str:
+    def _hash(self, word: str) -> str:
+        """Return the keyed hash of a level's name, which is the same for "Yes" and "true"."""
         meaning = str(cells.TRUTHS.get(word.casefold(), word.casefold()))
-        return hmac.new(self._secret, meaning.encode(), hashlib.sha256).hexdigest()[:16]
+        return hmac.new(self._hashing_key, meaning.encode(), hashlib.sha256).hexdigest()[:16]
 
     def tally(self) -> Tally:
-        found: Tally = {}
+        """Return how many of this site's rows each level has, under the hash of its name."""
+        tally: Tally = {}
         for key, column in self._columns.items():
             counts: Counter[str] = Counter()
             for word, count in column.levels().items():
-                counts[self._hashed(word)] += count
-            found[key] = dict(counts) if counts or not column.present else None
-        return found
+                counts[self._hash(word)] += count
+            tally[key] = dict(counts) if counts or not column.present else None
+        return tally
 
-    def _pooled(self, key: str, tallies: list[Tally]) -> dict[str, int] | None:
-        """None if the column turns out to hold amounts, which a small site could not tell."""
-        own, counts = [tally.get(key, {}) for tally in tallies], Counter[str]()
-        for part in own:
-            counts.update(part or {})
-        amounts = None in own or len(counts) > MOST_NUMERIC_CLASSES
-        return None if amounts and self._columns[key].numeric else counts
+    def _pooled_counts(self, key: str, tallies: list[Tally]) -> dict[str, int] | None:
+        """Return the rows of each level of one column over all sites.
 
-    def rare_columns(self, tallies: list[Tally]) -> list[str]:
-        """Those with a level of this site's that is rare over all sites."""
+        Return None if the column turns out to hold amounts, which a small site could not tell.
+        """
+        by_site = [tally.get(key, {}) for tally in tallies]
+        counts: Counter[str] = Counter()
+        for site_counts in by_site:
+            counts.update(site_counts or {})
+        holds_amounts = None in by_site or len(counts) > MOST_NUMERIC_CLASSES
+        return None if holds_amounts and self._columns[key].numeric else counts
+
+    def columns_with_rare_levels(self, tallies: list[Tally]) -> list[str]:
+        """Return the columns in which this site has a level that is rare at all sites together."""
         return [
             self._summary.names[column.position]
             for key, column in self._columns.items()
-            if (counts := self._pooled(key, tallies)) is not None
-            and any(counts[self._hashed(word)] < self._least for word in column.counts or ())
+            if (counts := self._pooled_counts(key, tallies)) is not None
+            and any(counts[self._hash(word)] < self._min_count for word in column.counts or ())
         ]
 
-    def rare_at_home(self, tallies: list[Tally]) -> dict[str, list[str]]:
+    def locally_rare(self, tallies: list[Tally]) -> dict[str, list[str]]:
+        """Return, for each categorical column, the levels that few of this site's rows have."""
         return {
-            key: [word for word, count in (column.counts or {}).items() if count < self._least]
+            key: [word for word, count in (column.counts or {}).items() if count < self._min_count]
             for key, column in self._columns.items()
-            if self._pooled(key, tallies) is not None
+            if self._pooled_counts(key, tallies) is not None
         }
 
-    def summary(self, tallies: list[Tally], names: list[dict[str, list[str]]]) -> Summary:
-        """With all sites' rare levels beside its own common ones. The counts mean nothing."""
+    def summary(self, tallies: list[Tally], rare_levels: list[dict[str, list[str]]]) -> Summary:
+        """Return the site's summary with every site's rare levels added, and all their counts 0.
 
-        def with_all_names(key: str, column: ColumnSummary) -> ColumnSummary:
-            if column.counts is None or self._pooled(key, tallies) is None:
+        `rare_levels` has what `locally_rare` returned at each site.
+        """
+
+        def with_all_rare_levels(key: str, column: ColumnSummary) -> ColumnSummary:
+            if column.counts is None or self._pooled_counts(key, tallies) is None:
                 return replace(column, counts=None)
-            rare = {word for own in names for word in own.get(key, ())}
+            rare = {word for by_column in rare_levels for word in by_column.get(key, ())}
             return replace(column, counts=dict.fromkeys(sorted({*column.counts, *rare}), 0))
 
-        columns = [with_all_names(key, column) for key, column in self._columns.items()]
+        columns = [with_all_rare_levels(key, column) for key, column in self._columns.items()]
         return replace(self._summary, columns=columns)

@@ -1,4 +1,4 @@
-"""A site's refusal in words. It names the rule, the columns and the ways on, and never a value."""
+"""This module words a site's refusal. It names the rule, the columns and remedies, but no value."""
 
 import shlex
 from dataclasses import dataclass, field
@@ -10,9 +10,12 @@ from sadmm_flwr.federation.site.disclosure.evidence import GROUP_SIZE
 from sadmm_flwr.federation.site.rules import Rules
 from sadmm_flwr.studies.queries.job import Job
 
+# Under masks, these rules can be met by all sites' rows together.
+_COUNTING_RULES = ("min_rows", "min_count", "max_parameters_per_row")
 
-class Way(Enum):
-    """What the analyst can change."""
+
+class Remedy(Enum):
+    """A remedy tells the analyst what to change so that a refused run is allowed."""
 
     NONE = ""
     COLUMN = "merge rare levels with --recode, or leave the column out with --ignore {columns}"
@@ -23,8 +26,8 @@ class Way(Enum):
     FOLDS = "give --l1 a number"
     GROUPS = "merge levels with --recode, choose other groups, or leave the column out"
     SAME_ROWS = (
-        "keep to the earlier runs' rows, sites and codes: if they lost rows to gaps in x, pass "
-        "--where '!is.na(x)', and if this one does, fill them, as in ifelse(is.na(x), 0, x)"
+        "keep to the earlier runs' rows, sites and codes: if they lost rows to missing values of "
+        "x, pass --where '!is.na(x)', and if this one does, fill them, as in ifelse(is.na(x), 0, x)"
     )
     SIZES = "use --cluster in place of the random intercept, which weighs a group by its size"
     CLUSTER = "use --cluster site in its place"
@@ -35,27 +38,37 @@ class Way(Enum):
 
 @dataclass
 class Objection:
+    """An objection says which of a site's rules a job breaks, how, and what would help."""
+
     rule: str
     text: str
-    way: Way = Way.NONE
-    columns: list[str] = field(default_factory=list)
+    remedy: Remedy = Remedy.NONE
+    columns: list[str] = field(default_factory=list)  # the names that the remedy's text lists
 
     def __post_init__(self) -> None:
-        self.way = Way.SIZES if GROUP_SIZE in self.columns else self.way
+        if GROUP_SIZE in self.columns:
+            self.remedy = Remedy.SIZES
 
     def __str__(self) -> str:
         return f"{self.rule}: {self.text}"
 
-    def explained(self, site: str, job: Job, rules: Rules, token: str, may_leave: bool) -> str:
-        """`may_leave` is false if a run without the site would unmask it."""
-        columns = printable(shlex.quote(",".join(self.columns)), 200)
-        way = Way.TERM if self.way == Way.COLUMN and job.selection.formula else self.way
-        ways = [way.value.format(columns=columns)] if way.value else []
-        counted = self.rule in ("min_rows", "min_count", "max_parameters_per_row")
-        if counted and rules.pooled_counts and not job.secure and len(job.sites) >= FEWEST_SITES:
-            ways.insert(0, "pass --secure, under which all sites' rows are counted together")
-        enough = len(job.sites) > (FEWEST_SITES if job.secure else 1)
-        if enough and may_leave and way != Way.SAME_SITES:
-            ways.append(f"pass {without_option([site])}")
-        ways.append(f"have its operator run `sadmm allow {token}`")
-        return f"refused by its rule {self}. To go on, {'; or '.join(ways)}"
+    def refusal(self, site: str, job: Job, rules: Rules, token: str, may_be_left_out: bool) -> str:
+        """Return the line that the analyst sees: the objection, and every remedy that applies.
+
+        `token` names the run for `sadmm allow`. `may_be_left_out` is false if a run without this
+        site would reveal its sums in an earlier masked run.
+        """
+        remedies = []
+        can_be_masked = not job.secure and len(job.sites) >= FEWEST_SITES
+        if self.rule in _COUNTING_RULES and rules.pooled_counts and can_be_masked:
+            remedies.append("pass --secure, under which all sites' rows are counted together")
+        is_term = self.remedy == Remedy.COLUMN and job.selection.formula
+        remedy = Remedy.TERM if is_term else self.remedy
+        if remedy != Remedy.NONE:
+            columns = printable(shlex.quote(",".join(self.columns)), 200)
+            remedies.append(remedy.value.format(columns=columns))
+        has_site_to_spare = len(job.sites) > (FEWEST_SITES if job.secure else 1)
+        if has_site_to_spare and may_be_left_out and remedy != Remedy.SAME_SITES:
+            remedies.append(f"pass {without_option([site])}")
+        remedies.append(f"have its operator run `sadmm allow {token}`")
+        return f"refused by its rule {self}. To go on, {'; or '.join(remedies)}"

@@ -1,10 +1,10 @@
-"""Which rows, or which site, some combination of columns sets apart from all the others.
+"""This module finds the rows, or the site, that some linear combination of columns sets apart.
 
-Sums of the columns times the target give the sum of any combination times the target. If a
-combination is zero outside one row, that is the row's target. Its leverage is then 1.
+The sums of the columns times the target give the sum of any combination times the target. If a
+combination is zero outside one row, that sum is the row's target. The row's leverage is then 1.
 
-Where rows form clusters, a cluster stands for a row. Its leverage is the largest share of a
-combination's sum of squares that it can have.
+Where rows form clusters, a cluster takes the place of a row, and both are called a unit here. A
+cluster's leverage is the largest share of a combination's sum of squares that it can have.
 """
 
 from dataclasses import dataclass
@@ -14,118 +14,150 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array, symmetric
 from sadmm_flwr.studies.families.likelihoods.groups import Groups
 
-ROW_LEVERAGE = 0.95  # at which the sums give a row's target to a quarter of the residual deviation
-_PAIR_LEVERAGE, _SITE_LEVERAGE = 0.999, 0.99
-_SMALL_LEVERAGE = 0.04  # which adds to `ROW_LEVERAGE` less than a pair needs
-_DEPENDENT = 1e-12  # an eigenvalue of the columns' correlations
-_FAINT = 1e-11  # the length of a combination of unit columns that is no rounding error
-_FAINT_LEVERAGE, _ENOUGH_ROWS = 0.8, 10
+# At this leverage, the sums give a row's target to a quarter of the residual standard deviation.
+ROW_LEVERAGE = 0.95
+_PAIR_LEVERAGE = 0.999  # Two units whose joint leverage is above this are set apart.
+_SITE_LEVERAGE = 0.99  # A combination with this share at one site gives that site's sum away.
+_SMALL_LEVERAGE = 0.04  # Even with `ROW_LEVERAGE` added, this stays below `_PAIR_LEVERAGE`.
+_DEPENDENT = 1e-12  # An eigenvalue of the columns' correlations below this counts as zero.
+# The next three are for the combinations that count as zero. Of columns with length 1, one that is
+# longer than `_TINY_LENGTH` is more than a rounding error, and is searched for a single row too.
+_TINY_LENGTH = 1e-11
+_TINY_LEVERAGE = 0.8
+_ENOUGH_UNITS = 10  # With fewer, one unit's difference cannot be told from noise in all of them.
 
 
 @dataclass
 class Span:
-    """One site's rows of some columns, of which the first `old` have been summed before."""
+    """A span holds one site's rows of some columns, whose linear combinations are examined."""
 
     columns: Array
     names: list[str]
-    old: int = 0
-    ids: Array | None = None  # each row's cluster
-    given: Array | None = None  # an orthonormal basis of what the columns were made orthogonal to
+    earlier_count: int = 0  # The first columns, up to this number, were summed by earlier jobs.
+    cluster_ids: Array | None = None
+    removed: Array | None = None  # an orthonormal basis of what `orthogonal_to` has taken out
 
     def gram(self) -> Array:
-        """Its upper triangle, which adds up over the sites."""
+        """Return the upper triangle of the columns' Gram matrix, which adds up over the sites."""
         return (self.columns.T @ self.columns)[np.triu_indices(len(self.names))]
 
-    def beyond(self, known: Array) -> "Span":
-        """What is left of the columns once `known`, whose own sums have left, is taken out."""
+    def orthogonal_to(self, known: Array) -> "Span":
+        """Return what is left of the columns after projecting out `known`, whose sums have left."""
         basis = known @ _whitening(known.T @ known)[0]
         rest = self.columns - basis @ (basis.T @ self.columns)
-        rest[:, np.square(rest).sum(axis=0) <= 1e-24 * np.square(self.columns).sum(axis=0)] = 0
-        return Span(rest, self.names, self.old, self.ids, basis)
+        is_rounding = np.square(rest).sum(axis=0) <= 1e-24 * np.square(self.columns).sum(axis=0)
+        rest[:, is_rounding] = 0
+        return Span(rest, self.names, self.earlier_count, self.cluster_ids, basis)
 
 
 class PooledSpan:
-    """A site's span, with the Gram matrix of all sites' rows."""
+    """A pooled span gives the leverages of one site's rows among the rows of all sites.
 
-    def __init__(self, span: Span, packed: Array) -> None:
-        self._span, old = span, span.old
-        self._gram = symmetric(packed, len(span.names))
+    `gram` is the sum of `Span.gram` over those sites. Each `singles_out` method returns the names
+    of the columns that are to blame, or None if nothing is set apart.
+    """
+
+    def __init__(self, span: Span, gram: Array) -> None:
+        self._span = span
+        self._gram = symmetric(gram, len(span.names))
         self._whitening, self._dependent = _whitening(self._gram)
-        self._all = span.columns @ self._whitening
-        self._old = span.columns[:, :old] @ _whitening(self._gram[:old, :old])[0]
-        self.unit = "row" if span.ids is None else "cluster"
-        # Numbered from 0; without clusters, each row is one.
-        self._units = np.arange(len(self._all)) if span.ids is None else Groups(span.ids).codes
+        # These are this site's rows of orthonormal bases, of all columns and of the earlier ones.
+        count = span.earlier_count
+        self._basis = span.columns @ self._whitening
+        self._earlier_basis = span.columns[:, :count] @ _whitening(self._gram[:count, :count])[0]
+        if span.cluster_ids is None:
+            self.unit = "row"
+            self._unit_of_row = np.arange(len(self._basis))
+        else:
+            self.unit = "cluster"
+            self._unit_of_row = Groups(span.cluster_ids).codes
 
     def _leverages(self, basis: Array) -> Array:
-        """Of each unit, in orthonormal columns. One too small to matter may be overstated."""
-        found = np.bincount(self._units, np.square(basis).sum(axis=1))
-        for unit in np.flatnonzero(found > _SMALL_LEVERAGE) if self._span.ids is not None else ():
-            found[unit] = _strongest(basis[self._units == unit])[0]
-        return found
+        """Return each unit's leverage in an orthonormal basis. A small one may be overstated."""
+        leverages = np.bincount(self._unit_of_row, np.square(basis).sum(axis=1))
+        if self._span.cluster_ids is not None:
+            for unit in np.flatnonzero(leverages > _SMALL_LEVERAGE):
+                leverages[unit] = _strongest_combination(basis[self._unit_of_row == unit])[0]
+        return leverages
 
-    def lone_row(self) -> list[str] | None:
-        """The columns that set one of this site's rows apart, unless the old ones did already."""
-        given = self._span.given
+    def singles_out_one(self) -> list[str] | None:
+        """Name the columns that set one of this site's units apart, unless earlier jobs did so."""
+        removed = self._span.removed
         now, before = (
-            self._leverages(own if given is None else np.c_[given, own])
-            for own in (self._all, self._old)
+            self._leverages(basis if removed is None else np.c_[removed, basis])
+            for basis in (self._basis, self._earlier_basis)
         )
-        if (units := np.flatnonzero((now > ROW_LEVERAGE) & (before <= ROW_LEVERAGE))).size:
-            combination = _strongest(self._all[self._units == units[0]])[1]
-            return self._culprits(self._whitening @ combination)
-        return self._faint_row(before <= ROW_LEVERAGE)
+        was_hidden = before <= ROW_LEVERAGE
+        exposed = np.flatnonzero((now > ROW_LEVERAGE) & was_hidden)
+        if not exposed.size:
+            return self._singles_out_by_tiny_difference(was_hidden)
+        _, combination = _strongest_combination(self._basis[self._unit_of_row == exposed[0]])
+        return self._main_columns(self._whitening @ combination)
 
-    def _faint_row(self, hidden: Array) -> list[str] | None:
-        """To the Gram matrix, columns that differ by 1e-8 in a row are equal. Not so to sums."""
-        rows, sizes, combinations = np.linalg.svd(self._span.columns @ self._dependent, False)
-        if len(hidden) < _ENOUGH_ROWS:  # to tell one row's difference from noise in all of them
-            return None
-        faint = rows[:, sizes > _FAINT]
-        leverages = self._leverages(faint) * hidden
-        if leverages.max() <= _FAINT_LEVERAGE:
-            return None
-        combination = _strongest(faint[self._units == leverages.argmax()])[1]
-        return self._culprits(self._dependent @ (combination @ combinations[sizes > _FAINT]))
+    def _singles_out_by_tiny_difference(self, was_hidden: Array) -> list[str] | None:
+        """Name the columns that differ only in one of the units `was_hidden`, and very little.
 
-    def lone_pair(self) -> list[str] | None:
-        """Those that set two of this site's rows apart."""
-        leverages = self._leverages(self._all)
+        Two columns that differ by 1e-8 in one row are equal to the Gram matrix, but not in sums.
+        """
+        if len(was_hidden) < _ENOUGH_UNITS:
+            return None
+        vectors, lengths, combinations = np.linalg.svd(self._span.columns @ self._dependent, False)
+        is_real = lengths > _TINY_LENGTH
+        basis = vectors[:, is_real]
+        leverages = self._leverages(basis) * was_hidden
+        if leverages.max() <= _TINY_LEVERAGE:
+            return None
+        _, combination = _strongest_combination(basis[self._unit_of_row == leverages.argmax()])
+        return self._main_columns(self._dependent @ (combination @ combinations[is_real]))
+
+    def singles_out_two(self) -> list[str] | None:
+        """Name the columns that set two of this site's units apart from all others."""
+        leverages = self._leverages(self._basis)
         for unit in np.flatnonzero(leverages > _PAIR_LEVERAGE / 2):
-            own, rows = leverages[unit], self._units == unit
+            leverage = leverages[unit]
+            rows = self._unit_of_row == unit
+            products = np.square(self._basis @ self._basis[rows].T).sum(axis=1)
+            overlap = np.bincount(self._unit_of_row, products)
             # For two rows this is their joint leverage, and for two clusters no less than that.
-            shared = np.bincount(self._units, np.square(self._all @ self._all[rows].T).sum(axis=1))
-            bounds = (own + leverages) / 2 + np.sqrt(np.square(own - leverages) / 4 + shared)
+            root = np.sqrt(np.square(leverage - leverages) / 4 + overlap)
+            bounds = (leverage + leverages) / 2 + root
             bounds[unit] = 0
             for other in np.flatnonzero(bounds > _PAIR_LEVERAGE):
-                joint, combination = _strongest(self._all[rows | (self._units == other)])
+                both = self._basis[rows | (self._unit_of_row == other)]
+                joint, combination = _strongest_combination(both)
                 if joint > _PAIR_LEVERAGE:
-                    return self._culprits(self._whitening @ combination)
+                    return self._main_columns(self._whitening @ combination)
         return None
 
-    def lone_site(self) -> list[str] | None:
-        """Those in which this site's rows are the only ones, unless that was so before."""
-        shares, directions = np.linalg.eigh(self._all.T @ self._all)
-        before = np.linalg.eigvalsh(self._old.T @ self._old)
+    def singles_out_site(self) -> list[str] | None:
+        """Name the columns of a combination that is zero at all other sites, if that is new."""
+        shares, directions = np.linalg.eigh(self._basis.T @ self._basis)
+        before = np.linalg.eigvalsh(self._earlier_basis.T @ self._earlier_basis)
         if (shares > _SITE_LEVERAGE).sum() <= (before > _SITE_LEVERAGE).sum():
             return None
-        return self._culprits(self._whitening @ directions[:, -1])
+        return self._main_columns(self._whitening @ directions[:, -1])
 
-    def _culprits(self, combination: Array) -> list[str]:
+    def _main_columns(self, combination: Array) -> list[str]:
+        """Return the names of the columns that contribute most to a combination, largest first."""
         sizes = np.abs(combination) * np.sqrt(self._gram.diagonal())
         order = [k for k in np.argsort(-sizes) if sizes[k] > 0.3 * sizes.max()]
         return list(dict.fromkeys(filter(None, (self._span.names[k] for k in order))))
 
 
-def _strongest(rows: Array) -> tuple[float, Array]:
-    """The largest sum of squares of a unit combination in these rows, and that combination."""
-    _, sizes, combinations = np.linalg.svd(rows, full_matrices=False)
-    return float(sizes[0] ** 2), combinations[0]
+def _strongest_combination(rows: Array) -> tuple[float, Array]:
+    """Return the largest sum of squares that `rows @ v` has for a unit vector v, and that v."""
+    _, lengths, combinations = np.linalg.svd(rows, full_matrices=False)
+    return float(lengths[0] ** 2), combinations[0]
 
 
 def _whitening(gram: Array) -> tuple[Array, Array]:
-    """Combinations, as columns: orthonormal ones, and those that are zero as far as it tells."""
-    units = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
-    values, vectors = np.linalg.eigh(gram / units / units[:, None])
-    independent, vectors = values > _DEPENDENT * values.max(initial=1.0), vectors / units[:, None]
+    """Return two matrices of coefficients for the columns whose Gram matrix is `gram`.
+
+    The first turns those columns into an orthonormal basis. The second gives their combinations
+    that are zero, as far as the Gram matrix can tell.
+    """
+    lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
+    values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
+    independent = values > _DEPENDENT * values.max(initial=1.0)
+    vectors = vectors / lengths[:, None]
     return vectors[:, independent] / np.sqrt(values[independent]), vectors[:, ~independent]

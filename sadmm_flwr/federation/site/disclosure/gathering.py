@@ -1,0 +1,241 @@
+"""This module gathers the evidence on a job from a site's table, for the rules to judge."""
+
+import math
+from collections.abc import Collection
+from dataclasses import replace
+from itertools import pairwise, product
+
+import numpy as np
+
+from sadmm_flwr.common.arrays import Array
+from sadmm_flwr.common.text import quoted
+from sadmm_flwr.federation.site.disclosure.evidence import (
+    FOLD,
+    GROUP,
+    GROUP_SIZE,
+    TEST_ROWS,
+    Subset,
+    SummedColumns,
+    TableColumn,
+)
+from sadmm_flwr.studies.families.family import Rows
+from sadmm_flwr.studies.families.likelihoods.groups import Groups
+from sadmm_flwr.studies.queries.job import FIT
+from sadmm_flwr.studies.queries.site import FOLDS, Site
+from sadmm_flwr.studies.tables import cells, codes, oddities, spellings
+from sadmm_flwr.studies.tables.design.summary import Summary
+from sadmm_flwr.studies.tables.groups import combinations, group_of_rows
+from sadmm_flwr.studies.tables.table import Column
+
+# These outcomes only number the rows or weigh the columns, and are not summed themselves.
+_NOT_SUMMED = ("turn", "strata", "cluster", "weights")
+# A partial likelihood is no sum over rows, so of this outcome only the total is disclosed.
+_EVENT = "event"
+_MOST_CELLS = 500  # An interaction with more cells is judged only once the design is known.
+# These powers of a group's size stand for its weights at all the variances that a fit tries.
+_SIZE_POWERS = (-1.0, -0.5, 0.5)
+
+
+def levels_by_cluster(site: Site) -> Summary:
+    """Return the site's summary, in which a level's count is of clusters if the rows form any."""
+    sample = site.sample
+    if sample.ids is None:
+        return site.summary
+    training = ~sample.held_out
+    clusters = sample.clusters[training]
+    columns = []
+    for column in site.summary.columns:
+        if column.counts:
+            words = list(column.counts)
+            levels = sample.table.columns[column.position].positions(words)[training]
+            pairs = np.unique(np.c_[levels, clusters], axis=0)
+            counts = np.bincount(pairs[pairs[:, 0] >= 0, 0], minlength=len(words)).tolist()
+            by_word = dict(zip(words, counts, strict=True))
+            column = replace(column, counts=by_word, present=sum(counts))
+        columns.append(column)
+    return replace(site.summary, columns=columns)
+
+
+def table_columns(site: Site) -> list[TableColumn]:
+    """Return the job's columns with the levels that this site has, for judging without masks."""
+    columns = []
+    for column in site.summary.columns:
+        levels = spellings.unify([column.counts or {}]).values()
+        columns.append(TableColumn(column.position, list(dict.fromkeys(levels))))
+    return columns
+
+
+def subsets_of(site: Site, columns: list[TableColumn]) -> list[Subset]:
+    """Return every set of rows for which the job sends sums, beginning with the training rows.
+
+    Once the job has a model, its design matrix is what is summed. Until then, `columns` are.
+    """
+    sample = site.sample
+    job = site.job
+    if job.preparation:
+        indices = sample.places[~sample.held_out]
+        training = _design_subset(site, site.training, indices, site.training.outcomes)
+    else:
+        training = _table_subset(site, columns).take("", ~sample.held_out)
+    subsets = [training]
+    if job.purpose != FIT:
+        subsets += _group_subsets(site, columns, training)
+    if job.selection.holdout:
+        subsets.append(replace(_test_subset(site, columns), title=TEST_ROWS))
+        subsets.append(Subset.of_rows("the set of all rows", sample.places))
+    if job.folds and job.preparation:
+        folds = site.folds(0)
+        subsets += [training.take(FOLD, folds == k) for k in range(FOLDS)]
+    return subsets
+
+
+def _group_subsets(site: Site, columns: list[TableColumn], whole: Subset) -> list[Subset]:
+    """Split `whole` into the groups of rows that `describe` or `curves` compares."""
+    table = site.sample.table
+    # The groups follow the order of `columns`, since the sites' files may each have another one.
+    levels = {column.position: column.levels for column in columns}
+    grouping = [(table.columns[k], levels[k]) for k in levels if k in site.grouping()]
+    if not grouping:
+        return []
+    groups = group_of_rows(grouping, table.rows)
+    count = len(combinations([column_levels for _, column_levels in grouping]))
+    return [whole.take(GROUP, groups == k) for k in range(count)]
+
+
+def _test_subset(site: Site, columns: list[TableColumn]) -> Subset:
+    """Return the test rows, without classes and events, since the scores hide rare ones anyway."""
+    sample = site.sample
+    if preparation := site.job.preparation:
+        roles = () if preparation.labels else ("target",)
+        return _design_subset(site, site.held_out, sample.places[sample.held_out], roles)
+    inputs = [column for column in columns if column.position not in sample.roles.values()]
+    return _table_subset(site, inputs).take("", sample.held_out)
+
+
+def _table_subset(site: Site, columns: list[TableColumn]) -> Subset:
+    """Return all rows of the table's columns as numbers, for a job without a design matrix."""
+    table = site.sample.table
+    encoded = {
+        column.position: _as_numbers(table.columns[column.position], column.levels)
+        for column in columns
+    }
+    has_model = site.job.purpose == FIT and not site.awaits_statistics
+    modelled: list[tuple[str, Array]] = []
+    described: list[tuple[str, Array]] = []
+    for position, arrays in encoded.items():
+        pairs = [(table.names[position], values) for values in arrays]
+        if has_model and position != site.sample.roles.get(_EVENT):
+            modelled += pairs
+        else:
+            described += pairs
+    if has_model:
+        modelled += _interaction_cells(site, encoded)
+    return Subset(
+        "",
+        site.sample.places,
+        SummedColumns.from_pairs(modelled, table.rows),
+        SummedColumns.from_pairs(described, table.rows),
+        np.ones(table.rows),
+    )
+
+
+def _interaction_cells(site: Site, encoded: dict[int, list[Array]]) -> list[tuple[str, Array]]:
+    """Return a named column for each cell of the formula's interactions.
+
+    With these, a rare cell is refused before any summary leaves. `encoded` has what `_as_numbers`
+    returns for each of the table's columns, by position.
+    """
+    formula = site.job.selection.resolved
+    if not formula:
+        return []
+    pairs = []
+    for term in formula.terms:
+        positions = [len(formula.roles) + variable for variable in term]
+        factors = [encoded.get(position, []) for position in positions]
+        if len(term) > 1 and math.prod(map(len, factors)) <= _MOST_CELLS:
+            name = ":".join(site.sample.table.names[position] for position in positions)
+            pairs += [(name, np.prod(cell, axis=0)) for cell in product(*factors)]
+    return pairs
+
+
+def _as_numbers(column: Column, levels: list[str]) -> list[Array]:
+    """Return a numeric column as one array, and a categorical one as its levels' indicators."""
+    if not levels:
+        numbers = column.as_numbers()
+        return [np.full(len(column.values), np.nan) if numbers is None else numbers]
+    indices = column.positions(levels, unified=True)
+    return [np.where(indices == -1, np.nan, indices == k) for k in range(len(levels))]
+
+
+def _design_subset(site: Site, rows: Rows, indices: Array, roles: Collection[str]) -> Subset:
+    """Return the model's inputs, and its outcomes in `roles`, for the table's rows `indices`."""
+    preparation = site.family.preparation
+    outcomes = [role for role in roles if role not in (*_NOT_SUMMED, _EVENT)]
+    names = [feature.name for feature in preparation.features for _ in feature.inputs]
+    names += [getattr(preparation, role, "") or role for role in outcomes]
+    values = np.column_stack([rows.features, *(rows[role] for role in outcomes)])
+    modelled = SummedColumns(names, values)
+    if preparation.group and "cluster" in rows.outcomes:
+        modelled = _with_group_terms(modelled, rows)
+    event = [(preparation.event or _EVENT, rows[_EVENT])] if _EVENT in roles else []
+    described = SummedColumns.from_pairs(event, len(rows))
+    return Subset("", indices, modelled, described, rows["weights"])
+
+
+def _with_group_terms(columns: SummedColumns, rows: Rows) -> SummedColumns:
+    """Add the further columns that a model with a random intercept sums.
+
+    Those are each column's differences from its group's mean, and powers of the group's size.
+    """
+    groups = Groups(rows.clusters)
+    weights = rows["weights"]
+    within = groups.deviations(columns.values.T, weights)
+    within[np.abs(within) <= 1e-12 * np.abs(columns.values.T)] = 0  # That is the mean's rounding.
+    sizes = groups.sums(weights)[groups.codes, None] ** np.array(_SIZE_POWERS)
+    names = [*columns.names, *columns.names, *[GROUP_SIZE] * len(_SIZE_POWERS)]
+    return SummedColumns(names, np.c_[columns.values, within.T, sizes])
+
+
+def parameter_count(site: Site, columns: list[TableColumn]) -> int:
+    """Return the number of the model's parameters or, before there is a model, a lower bound."""
+    job = site.job
+    if job.purpose != FIT:
+        return 0
+    if job.preparation:
+        return site.network.size + len(job.preparation.origins)
+    inputs = [column for column in columns if column.position not in site.sample.roles.values()]
+    widths = [sum(max(len(column.levels) - 1, 1) for column in inputs), *job.hidden, 1]
+    return sum(before * after for before, after in pairwise(widths)) + sum(job.hidden)
+
+
+def rows_changed_by_codes(site: Site, min_count: int) -> dict[str, int]:
+    """Return how many rows each code of `--na` and `--recode` sets apart, by its description.
+
+    A code that changes only a row or two singles them out, whatever the model.
+    """
+    table = site.sample.source or site.sample.table
+    counts = {}
+    for code in codes.replacements(site.job.format.na, site.job.format.recode):
+        applies_here = code.site is None or codes.names_site(code.site, site.name)
+        columns = [table.columns[k] for k in code.place_in(table.names) if k in table.columns]
+        where = f" in {quoted(code.column)}" if code.column else ""
+        counts[f"the code {code.text}{where}"] = sum(
+            column.coded.get(code.old or "", 0)
+            for column in columns
+            if applies_here and not _is_harmless(code, column, min_count)
+        )
+    return counts
+
+
+def _is_harmless(code: codes.Replacement, column: Column, min_count: int) -> bool:
+    """Return whether a code may change even a single row of a column.
+
+    It may if it merges levels, is a usual code for missing values, or gives a common value.
+    """
+    old = code.old or ""
+    if column.words is not None or old in cells.MISSING_NUMBER:
+        return True
+    if oddities.is_usual_code(old) and not 0 <= float(old) < 999:
+        return True
+    with_new_value = int(np.count_nonzero(column.values == cells.number(code.new, ".")))
+    return with_new_value >= min_count + column.coded.get(old, 0)
