@@ -1,49 +1,66 @@
-"""All that a site keeps between rounds. Losing it costs one exact solve, and nothing else."""
+"""Holds all that a site keeps between rounds. Losing it costs one exact solve, and nothing else."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sadmm_flwr.client.curvature import Curvature, DenseCurvature
-from sadmm_flwr.client.steps import Point
+from sadmm_flwr.client.hessian import DenseHessian, Eigendecomposition, SiteHessian
+from sadmm_flwr.client.steps import SiteIterate
 from sadmm_flwr.common.arrays import Array
 
 
 @dataclass
-class Cache:
-    run: str | None = None  # the run and the data that it belongs to
-    fingerprint: float | None = None
-    point: Point | None = None  # the last solution
-    curvature: Curvature | None = None
-    taken_at: Array | None = None  # where the curvature is from
-    secant: Array | None = None  # the last step, and the change of ∇J_i along it
-    slope: float | None = None  # the automatic μ of `ladmm`: the steepest change of ∇J_i seen
+class SiteCache:
+    """Holds a site's last solution and Hessian, from which its next sensitivity step starts."""
+
+    run: str | None = None  # This identifies the run that the cache belongs to.
+    fingerprint: float | None = None  # This number changes when the site's data do.
+    solution: SiteIterate | None = None  # This solved the last round's subproblem.
+    hessian: SiteHessian | None = None
+    hessian_point: Array | None = None  # The Hessian was evaluated at these parameters.
+    secant_pair: Array | None = None  # Its two rows are the last step and the change of ∇J_i.
+    # This is the largest ‖Δ∇J_i‖ / ‖Δx‖ seen so far, which linearised ADMM takes for its μ.
+    lipschitz_estimate: float | None = None
 
     def to_arrays(self) -> dict[str, Array]:
-        """For a client that lives for one message."""
-        values: dict[str, Any] = {"fingerprint": self.fingerprint, "slope": self.slope}
-        values["run"] = self.run and np.array(list(self.run.encode()), dtype=np.uint8)
-        if point := self.point:
-            values |= {"x": point.x, "loss": point.loss, "gradient": point.gradient}
-            values["multipliers"] = point.multipliers
-        if isinstance(self.curvature, DenseCurvature):
-            values |= {"hessian": self.curvature.hessian, "secant": self.secant}
-            values |= zip(("rho", "values", "vectors"), self.curvature.factors or (), strict=False)
+        """Return the cache as named arrays, which Flower can keep from one message to the next."""
+        values: dict[str, Any] = {"fingerprint": self.fingerprint, "slope": self.lipschitz_estimate}
+        if self.run:
+            values["run"] = np.array(list(self.run.encode()), dtype=np.uint8)
+        if self.solution is not None:
+            values["x"] = self.solution.x
+            values["loss"] = self.solution.loss
+            values["gradient"] = self.solution.gradient
+            values["multipliers"] = self.solution.multipliers
+        if isinstance(self.hessian, DenseHessian):
+            values["hessian"] = self.hessian.matrix
+            values["secant"] = self.secant_pair
+            if self.hessian.decomposition is not None:
+                values["rho"], values["values"], values["vectors"] = self.hessian.decomposition
         return {name: np.atleast_1d(value) for name, value in values.items() if value is not None}
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, Array]) -> "Cache":
+    def from_arrays(cls, arrays: dict[str, Array]) -> "SiteCache":
+        """Rebuild a cache from the arrays that `to_arrays` returned."""
+
         def number(name: str) -> float | None:
             return float(arrays[name][0]) if name in arrays else None
 
-        run = arrays["run"].tobytes().decode() if "run" in arrays else None
-        cache = cls(run, number("fingerprint"), secant=arrays.get("secant"), slope=number("slope"))
+        cache = cls(
+            run=arrays["run"].tobytes().decode() if "run" in arrays else None,
+            fingerprint=number("fingerprint"),
+            secant_pair=arrays.get("secant"),
+            lipschitz_estimate=number("slope"),
+        )
         if "x" in arrays:
-            loss, multipliers = float(arrays["loss"][0]), arrays.get("multipliers")
-            cache.point = Point(arrays["x"], loss, arrays["gradient"], multipliers)
+            cache.solution = SiteIterate(
+                arrays["x"], float(arrays["loss"][0]), arrays["gradient"], arrays.get("multipliers")
+            )
         if "hessian" in arrays:
-            cache.curvature = DenseCurvature(arrays["hessian"])
+            cache.hessian = DenseHessian(arrays["hessian"])
             if "rho" in arrays:
-                cache.curvature.factors = arrays["rho"], arrays["values"], arrays["vectors"]
+                cache.hessian.decomposition = Eigendecomposition(
+                    arrays["rho"], arrays["values"], arrays["vectors"]
+                )
         return cache

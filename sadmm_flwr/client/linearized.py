@@ -1,30 +1,38 @@
-"""The step of linearised ADMM, the paper's first-order baseline."""
+"""Takes a site's step of linearised ADMM, the first-order method that the paper compares with."""
 
 import numpy as np
 
-from sadmm_flwr.client.cache import Cache
-from sadmm_flwr.client.steps import Point
+from sadmm_flwr.client.cache import SiteCache
+from sadmm_flwr.client.steps import SiteIterate
 from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.problems.problem import Problem
 
-_POWER_STEPS = 15
+_POWER_ITERATIONS = 15
 
 
-def linearized_step(point: Point, subproblem: Subproblem, mu: float | None, cache: Cache) -> Point:
-    """Minimise the subproblem with J_i replaced by its tangent plus μ/2 ‖x − x_k‖²."""
+def linearized_step(
+    previous: SiteIterate, subproblem: Subproblem, mu: float | None, cache: SiteCache
+) -> SiteIterate:
+    """Minimise the subproblem with the loss replaced by its tangent plus μ/2 ‖x − previous‖².
+
+    If `mu` is None, it is an estimate of the gradient's Lipschitz constant, which `cache` keeps.
+    """
     problem = subproblem.problem
-    mu = mu or cache.slope or _largest_curvature(problem, point.x)
-    x = point.x - subproblem.residual(point) / (mu + subproblem.rho)
-    moved = Point(x, *problem.gradient(x))
-    distance = norm(x - point.x)
-    measurable = distance > 1e-8 * norm(x)
-    cache.slope = max(mu, norm(moved.gradient - point.gradient) / distance if measurable else 0)
-    return moved
+    mu = mu or cache.lipschitz_estimate or _largest_eigenvalue(problem, previous.x)
+    x = previous.x - subproblem.residual(previous) / (mu + subproblem.rho)
+    iterate = SiteIterate(x, *problem.gradient(x))
+    cache.lipschitz_estimate = mu
+    distance = norm(x - previous.x)
+    if distance > 1e-8 * norm(x):  # Along a shorter step, the gradient's change is rounding error.
+        cache.lipschitz_estimate = max(mu, norm(iterate.gradient - previous.gradient) / distance)
+    return iterate
 
 
-def _largest_curvature(problem: Problem, x: Array) -> float:
-    multiply, vector = problem.hessian_operator(x), np.cos(np.arange(x.size))
-    for _ in range(_POWER_STEPS):
+def _largest_eigenvalue(problem: Problem, x: Array) -> float:
+    """Estimate the largest absolute eigenvalue of the loss's Hessian at `x`, by power iteration."""
+    multiply = problem.hessian_operator(x)
+    vector = np.cos(np.arange(x.size))
+    for _ in range(_POWER_ITERATIONS):
         vector = multiply(vector / (norm(vector) or 1))
     return norm(vector)

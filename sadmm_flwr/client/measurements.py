@@ -1,11 +1,14 @@
-"""A site's replies that only evaluate its loss and derivatives at a given point."""
+"""Answers the requests that only ask for a site's loss and derivatives at a given point.
+
+If the loss overflows at that point, each function returns an `OverflowReply` instead.
+"""
 
 import math
 
 import numpy as np
 
-from sadmm_flwr.client.curvature import Curvature
-from sadmm_flwr.client.steps import FallbackError, Point
+from sadmm_flwr.client.hessian import SiteHessian
+from sadmm_flwr.client.steps import FallbackError, SiteIterate
 from sadmm_flwr.client.workspace import Workspace
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.sizes import require_dense_fits
@@ -14,24 +17,31 @@ from sadmm_flwr.protocol import replies, requests
 from sadmm_flwr.protocol.replies import OverflowReply, Reply
 from sadmm_flwr.protocol.scaling import metric
 
-_LARGEST = 1e140  # the square of anything larger is close to overflowing
-# The changes of a row's logit along a ray beyond which the row counts as gaining, and as losing.
-_GAINING, _LOSING = 0.1, -1e-6
+_LARGEST_VALUE = 1e140  # The square of anything larger is close to overflowing.
+# In the test for separated classes, a row fits better if its logit moves towards its label by more
+# than the first margin. It fits worse if that move is below the second.
+_GAINING_MARGIN = 0.1
+_LOSING_MARGIN = -1e-6
 
 
-def is_usable(point: Point, ceiling: float | None) -> bool:
-    """Return whether the loss and the gradient at a trial point are small enough to report."""
-    highest = _LARGEST if ceiling is None else min(ceiling, _LARGEST)
-    return -_LARGEST < point.loss <= highest and bool(np.abs(point.gradient).max() < _LARGEST)
+def is_reportable(iterate: SiteIterate, ceiling: float | None) -> bool:
+    """Return whether the loss and gradient are far from overflow, and the loss within `ceiling`."""
+    highest_loss = _LARGEST_VALUE if ceiling is None else min(ceiling, _LARGEST_VALUE)
+    if not -_LARGEST_VALUE < iterate.loss <= highest_loss:
+        return False
+    return bool(np.abs(iterate.gradient).max() < _LARGEST_VALUE)
 
 
-def hessian_products(curvature: Curvature, vectors: Array, size: int) -> Array:
-    """Return the Hessian times each of the vectors, which stand one after the other."""
-    return np.concatenate([curvature.multiply(vector) for vector in vectors.reshape(-1, size)])
+def hessian_products(hessian: SiteHessian, vectors: Array, size: int) -> Array:
+    """Multiply several vectors of `size` entries by the Hessian.
+
+    The vectors are concatenated in one flat array, and so are the products.
+    """
+    return np.concatenate([hessian.multiply(vector) for vector in vectors.reshape(-1, size)])
 
 
 def gradient_reply(problem: Problem, request: requests.GradientRequest) -> Reply:
-    """Report the loss and its gradient."""
+    """Report the loss and its gradient at the request's point."""
     loss, gradient = problem.gradient(request.point)
     if not math.isfinite(loss):
         return OverflowReply(request.point)
@@ -39,51 +49,58 @@ def gradient_reply(problem: Problem, request: requests.GradientRequest) -> Reply
 
 
 def hessian_reply(problem: Problem, request: requests.HessianRequest) -> Reply:
-    """Report the loss, its gradient and its Hessian."""
+    """Report the loss, its gradient and its Hessian's upper triangle at the request's point."""
     require_dense_fits(problem.size, "newton", "use the method sadmm")
     x = request.point
     loss, gradient, hessian = problem.hessian(x)
-    if is_usable(Point(x, loss, gradient), request.ceiling) and np.abs(hessian).max() < _LARGEST:
+    iterate = SiteIterate(x, loss, gradient)
+    if is_reportable(iterate, request.ceiling) and np.abs(hessian).max() < _LARGEST_VALUE:
         return replies.HessianReply(x, loss, gradient, hessian[np.triu_indices(problem.size)])
     return OverflowReply(x)
 
 
 def separation_reply(problem: Problem, request: requests.SeparationRequest) -> Reply:
-    """Report the loss and its gradient, and count the rows that gain and lose along the ray."""
+    """Count the rows that would fit better, and those that would fit worse, along a direction.
+
+    From these counts the server learns whether the request's `ray` separates the classes. The
+    reply also has the loss and its gradient.
+    """
     loss, gradient = problem.gradient(request.point)
     if not math.isfinite(loss):
         return OverflowReply(request.point)
     margins = problem.margins(request.ray) if problem.separable else np.zeros(0)
-    gaining, losing = int((margins > _GAINING).sum()), int((margins < _LOSING).sum())
+    gaining = int((margins > _GAINING_MARGIN).sum())
+    losing = int((margins < _LOSING_MARGIN).sum())
     return replies.SeparationReply(request.point, loss, gradient, gaining, losing)
 
 
 def products_reply(workspace: Workspace, request: requests.ProductsRequest) -> Reply:
     """Report the loss, its gradient, and the Hessian's products with the request's vectors."""
-    if (evaluated := _evaluate(workspace, request.point)) is None:
+    if (derivatives := _finite_derivatives(workspace, request.point)) is None:
         return OverflowReply(request.point)
-    point, curvature = evaluated
-    products = hessian_products(curvature, request.vectors, request.size)
-    return replies.ProductsReply(point.x, point.loss, point.gradient, products)
+    iterate, hessian = derivatives
+    products = hessian_products(hessian, request.vectors, request.size)
+    return replies.ProductsReply(iterate.x, iterate.loss, iterate.gradient, products)
 
 
 def curvature_reply(workspace: Workspace, request: requests.CurvatureRequest) -> Reply:
-    """Report the loss, its gradient, the Hessian's diagonal, and any negative curvature."""
-    if (evaluated := _evaluate(workspace, request.point)) is None:
+    """Report the loss, its gradient, and the Hessian's diagonal and most negative eigenvalue."""
+    if (derivatives := _finite_derivatives(workspace, request.point)) is None:
         return OverflowReply(request.point)
-    point, curvature = evaluated
-    problem, diagonal = workspace.problem, curvature.diagonal()
-    concavity = curvature.concavity(metric(diagonal, True))
+    iterate, hessian = derivatives
+    problem = workspace.problem
+    diagonal = hessian.absolute_diagonal()
+    concavity = hessian.concavity(metric(diagonal, convex=True))
     # As classes separate their curvature vanishes, so the curvature at zero serves as a floor.
-    if problem.separable and (at_zero := problem.hessian_diagonal(0 * point.x)) is not None:
+    if problem.separable and (at_zero := problem.hessian_diagonal(0 * iterate.x)) is not None:
         diagonal = np.maximum(diagonal, at_zero)
-    return replies.CurvatureReply(point.x, point.loss, point.gradient, diagonal, concavity)
+    return replies.CurvatureReply(iterate.x, iterate.loss, iterate.gradient, diagonal, concavity)
 
 
-def _evaluate(workspace: Workspace, x: Array) -> tuple[Point, Curvature] | None:
-    """Return the derivatives at `x`, or None if they are not finite."""
+def _finite_derivatives(workspace: Workspace, x: Array) -> tuple[SiteIterate, SiteHessian] | None:
+    """Return the loss, gradient and Hessian at `x`, or None if the loss or Hessian overflows."""
     try:
-        point, curvature = workspace.evaluate(x)
+        iterate, hessian = workspace.evaluate(x)
     except FallbackError:
         return None
-    return (point, curvature) if math.isfinite(point.loss) else None
+    return (iterate, hessian) if math.isfinite(iterate.loss) else None

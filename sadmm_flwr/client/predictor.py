@@ -1,13 +1,15 @@
-"""The tangential predictor: lines 8 to 10 of Algorithm 1."""
+"""Takes the tangential predictor step, which is lines 8 to 10 of Algorithm 1."""
 
 from collections.abc import Callable
 
-from sadmm_flwr.client.steps import Point
+from sadmm_flwr.client.steps import SiteIterate
 from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.common.arrays import Array
 
 
-def predictor(previous: Point, subproblem: Subproblem, solve: Callable[[Array], Array]) -> Array:
+def predictor(
+    previous: SiteIterate, subproblem: Subproblem, solve: Callable[[Array], Array]
+) -> Array:
     """Predict the new subproblem's solution from the last round's, by equation (10) of the paper:
 
         x̃_i = x_i − M_i⁻¹ N_i (p_new − p_old)

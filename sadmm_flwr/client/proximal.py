@@ -1,10 +1,10 @@
-"""A site's reply in a round of Algorithm 1."""
+"""Answers the server's request in a round of Algorithm 1, at a site without constraints."""
 
 import math
 
 import numpy as np
 
-from sadmm_flwr.client.curvature import Curvature
+from sadmm_flwr.client.hessian import SiteHessian
 from sadmm_flwr.client.steps import FallbackError
 from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.client.switch import starting_point, take_step
@@ -17,22 +17,26 @@ from sadmm_flwr.protocol.scaling import CONVEXITY_MARGIN, START_SCALE, metric
 
 
 def proximal_reply(workspace: Workspace, request: ProximalRequest) -> ProximalReply:
-    """Take the site's step, and report its solution with the figures that the server needs."""
+    """Solve the subproblem of Algorithm 1, and report the solution and its remaining error.
+
+    The reply also has the loss at the server's model, which saves a separate round of evaluation.
+    """
     problem = workspace.problem
-    rho = _own_rho(workspace, request) if request.rho is None else request.rho
+    rho = _choose_rho(workspace, request) if request.rho is None else request.rho
     subproblem = Subproblem(problem, request.anchor, rho)
-    point, work = take_step(workspace, subproblem, request)
-    workspace.cache.point = point
-    reply = ProximalReply(point.x, point.loss, norm(subproblem.residual(point)), work)
+    solution, work = take_step(workspace, subproblem, request)
+    workspace.cache.solution = solution
+    reply = ProximalReply(solution.x, solution.loss, norm(subproblem.residual(solution)), work)
     if request.rho is None:
         reply.rho = rho
     if request.options.adaptive:
         try:
-            curvature = workspace.curvature(point.x)
+            hessian = workspace.hessian(solution.x)
         except FallbackError as reason:
             raise SolveError(f"{reason} at the local solution") from None
-        reply.gradient = point.gradient
-        reply.curvature, reply.concavity = curvature.diagonal(), curvature.concavity(rho)
+        reply.gradient = solution.gradient
+        reply.curvature = hessian.absolute_diagonal()
+        reply.concavity = hessian.concavity(rho)
     if request.wants_gradient:
         loss, gradient = problem.gradient(request.center)
         reply.consensus_gradient = gradient if np.isfinite(gradient).all() else None
@@ -42,17 +46,21 @@ def proximal_reply(workspace: Workspace, request: ProximalRequest) -> ProximalRe
     return reply
 
 
-def _own_rho(workspace: Workspace, request: ProximalRequest) -> Array:
+def _choose_rho(workspace: Workspace, request: ProximalRequest) -> Array:
+    """Choose ρ from the Hessian at the starting point, for a request that leaves ρ to the site."""
     try:
-        return first_rho(workspace.curvature(starting_point(workspace, request), fresh=True))
+        return first_rho(workspace.hessian(starting_point(workspace, request), fresh=True))
     except FallbackError:
         return np.ones(request.size)
 
 
-def first_rho(curvature: Curvature) -> Array:
-    """Choose ρ for the first round from the site's Hessian, so that the subproblem is convex."""
-    rho = START_SCALE * metric(curvature.diagonal(), convex=True)
-    if not curvature.concavity(rho):
+def first_rho(hessian: SiteHessian) -> Array:
+    """Choose each parameter's ρ for the first round, so that the subproblem is convex.
+
+    It is a fraction of the Hessian's diagonal, and is raised if the loss has negative curvature.
+    """
+    rho = START_SCALE * metric(hessian.absolute_diagonal(), convex=True)
+    if not hessian.concavity(rho):
         return rho
-    shape = metric(curvature.diagonal(), convex=False)
-    return shape * max(START_SCALE, CONVEXITY_MARGIN * curvature.concavity(shape))
+    weights = metric(hessian.absolute_diagonal(), convex=False)
+    return weights * max(START_SCALE, CONVEXITY_MARGIN * hessian.concavity(weights))

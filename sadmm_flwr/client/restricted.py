@@ -1,4 +1,4 @@
-"""A site's problem on a working set, with the other parameters held fixed."""
+"""Restricts a site's problem to a working set, which is the subset of parameters that may move."""
 
 from collections.abc import Callable
 
@@ -11,55 +11,65 @@ from sadmm_flwr.protocol.replies import TRAITS
 
 
 class RestrictedProblem(Problem):
-    """J_i as a function of the parameters `places`; the others keep their values in `x`."""
+    """Presents the loss of `full_problem` as a function of only the parameters at `indices`.
 
-    def __init__(self, whole: Problem, x: Array, places: Array) -> None:
-        if whole.output_map is not None:
+    The other parameters keep the values that they have in `fixed`, a vector of all parameters.
+    """
+
+    def __init__(self, full_problem: Problem, fixed: Array, indices: Array) -> None:
+        if full_problem.output_map is not None:
             raise InputError("a working set needs a problem that holds all the features")
-        self._whole, self._places, self._fixed = whole, places, x.copy()
-        self.shapes, self.rows = [(places.size,)], whole.rows
+        self._full_problem = full_problem
+        self._fixed = fixed.copy()
+        self._indices = indices
+        self.shapes = [(indices.size,)]
+        self.rows = full_problem.rows
         for name in TRAITS:
-            setattr(self, name, getattr(whole, name))
+            setattr(self, name, getattr(full_problem, name))
 
-    def is_for(self, x: Array, places: Array) -> bool:
-        same = np.array_equal(places, self._places)
-        return same and np.array_equal(x, self.embed(x[self._places]))
+    def matches(self, fixed: Array, indices: Array) -> bool:
+        """Return whether this problem varies `indices`, and holds the rest at those of `fixed`."""
+        if not np.array_equal(indices, self._indices):
+            return False
+        return np.array_equal(fixed, self._full_point(fixed[indices]))
 
-    def embed(self, part: Array) -> Array:
-        x = self._fixed.copy()
-        x[self._places] = part
-        return x
+    def _full_point(self, x: Array) -> Array:
+        """Return all the parameters, given the values `x` of those that vary."""
+        point = self._fixed.copy()
+        point[self._indices] = x
+        return point
 
-    def _direction(self, part: Array) -> Array:
+    def _full_direction(self, direction: Array) -> Array:
+        """Extend a direction in the parameters that vary with zeros for the fixed ones."""
         vector = np.zeros(self._fixed.size)
-        vector[self._places] = part
+        vector[self._indices] = direction
         return vector
 
     @property
     def dense_up_to(self) -> int:
-        return self._whole.dense_up_to
+        return self._full_problem.dense_up_to
 
     def start(self) -> Array:
-        return self._whole.start()[self._places]
+        return self._full_problem.start()[self._indices]
 
     def loss(self, x: Array) -> float:
-        return self._whole.loss(self.embed(x))
+        return self._full_problem.loss(self._full_point(x))
 
     def gradient(self, x: Array) -> tuple[float, Array]:
-        loss, gradient = self._whole.gradient(self.embed(x))
-        return loss, gradient[self._places]
+        loss, gradient = self._full_problem.gradient(self._full_point(x))
+        return loss, gradient[self._indices]
 
     def hessian(self, x: Array) -> tuple[float, Array, Array]:
-        loss, gradient, block = self._whole.hessian_block(self.embed(x), self._places)
-        return loss, gradient[self._places], block
+        loss, gradient, block = self._full_problem.hessian_block(self._full_point(x), self._indices)
+        return loss, gradient[self._indices], block
 
     def hessian_operator(self, x: Array) -> Callable[[Array], Array]:
-        multiply = self._whole.hessian_operator(self.embed(x))
-        return lambda vector: multiply(self._direction(vector))[self._places]
+        multiply = self._full_problem.hessian_operator(self._full_point(x))
+        return lambda vector: multiply(self._full_direction(vector))[self._indices]
 
     def hessian_diagonal(self, x: Array) -> Array | None:
-        diagonal = self._whole.hessian_diagonal(self.embed(x))
-        return None if diagonal is None else diagonal[self._places]
+        diagonal = self._full_problem.hessian_diagonal(self._full_point(x))
+        return None if diagonal is None else diagonal[self._indices]
 
     def margins(self, ray: Array) -> Array:
-        return self._whole.margins(self._direction(ray))
+        return self._full_problem.margins(self._full_direction(ray))

@@ -1,11 +1,15 @@
-"""A site's reply to the quasi-Newton collector: the predictor's step, as a secant pair."""
+"""Answers the default, quasi-Newton method with a secant pair.
+
+A secant pair is a step and the change of the gradient along it. Here the step is the predictor's.
+"""
 
 import math
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
-from sadmm_flwr.client.measurements import hessian_products, is_usable
+from sadmm_flwr.client.measurements import hessian_products, is_reportable
 from sadmm_flwr.client.predictor import predictor
 from sadmm_flwr.client.proximal import first_rho
 from sadmm_flwr.client.steps import FallbackError
@@ -15,59 +19,72 @@ from sadmm_flwr.client.workspace import Workspace
 from sadmm_flwr.common.arrays import norm
 from sadmm_flwr.common.errors import SolveError
 from sadmm_flwr.protocol.precision import SINGLE, rounded
-from sadmm_flwr.protocol.quantities import declared
+from sadmm_flwr.protocol.quantities import declared_quantities
 from sadmm_flwr.protocol.replies import OverflowReply, SecantReply, Work
 from sadmm_flwr.protocol.requests import SecantRequest, StepKind
 
-# The relative errors up to which the server may work out the change of the gradient by itself.
-_SINGLE_ERROR, _DOUBLE_ERROR = 1e-7, 1e-14
+# A reply leaves out the change of the gradient if the server can work it out to this relative
+# error. The limit depends on whether the request allows single precision.
+_SINGLE_PRECISION_ERROR = 1e-7
+_DOUBLE_PRECISION_ERROR = 1e-14
 
 
 def secant_reply(workspace: Workspace, request: SecantRequest) -> SecantReply | OverflowReply:
-    """Take the predictor's step from x_0, and report how the gradient changes along it.
+    """Take the predictor's step from the server's model, and report the gradient's change along it.
 
-    Correctors or an exact solve follow only if the user has set D or R.
+    Correctors or an exact solve follow only if the user has set `stationarity_tolerance` or
+    `switch_radius`.
     """
-    problem, x = workspace.problem, request.center
+    problem = workspace.problem
+    x = request.center
     try:
-        point, curvature = workspace.evaluate(x)
+        start, hessian = workspace.evaluate(x)
     except FallbackError:
         return OverflowReply(x)
-    if not is_usable(point, request.ceiling):
+    if not is_reportable(start, request.ceiling):
         return OverflowReply(x)
-    rho = first_rho(curvature) if request.rho is None else request.rho
+    rho = first_rho(hessian) if request.rho is None else request.rho
     subproblem = Subproblem(problem, request.anchor, rho)
-    used_once = problem.convex and not problem.quadratic
-    predicted = predictor(point, subproblem, lambda right: curvature.predict(right, rho, used_once))
-    change = curvature.multiply(predicted - x)
-    work = Work(StepKind.SENSITIVITY)
-    reply = SecantReply(predicted, point.loss, point.gradient, curvature.diagonal(), work, change)
+    single_use = problem.convex and not problem.quadratic
+    solve = partial(hessian.solve_for_descent, rho=rho, single_use=single_use)
+    predicted = predictor(start, subproblem, solve)
+    gradient_change = hessian.multiply(predicted - x)
+    reply = SecantReply(
+        predicted,
+        loss=start.loss,
+        gradient=start.gradient,
+        curvature=hessian.absolute_diagonal(),
+        work=Work(StepKind.SENSITIVITY),
+        gradient_change=gradient_change,
+    )
     if request.vectors is not None:
-        reply.products = hessian_products(curvature, request.vectors, request.size)
+        reply.products = hessian_products(hessian, request.vectors, request.size)
     if request.step == StepKind.EXACT or request.options.tolerance not in (None, math.inf):
-        workspace.cache.point = point
-        with suppress(SolveError):  # so small a ρ may leave the subproblem without a minimum
-            solved, reply.work = take_step(workspace, subproblem, request)
-            reply.point, reply.gradient_change = solved.x, solved.gradient - point.gradient
-            reply.epsilon = norm(subproblem.residual(solved))
+        workspace.cache.solution = start
+        with suppress(SolveError):  # This method's small ρ may leave the subproblem no minimum.
+            solution, reply.work = take_step(workspace, subproblem, request)
+            reply.point = solution.x
+            reply.gradient_change = solution.gradient - start.gradient
+            reply.epsilon = norm(subproblem.residual(solution))
     elif problem.quadratic:
-        reply.epsilon = norm(point.gradient + change + subproblem.pull(predicted))
-    _shorten(reply, request)
-    workspace.cache.point = None
+        gradient = start.gradient + gradient_change
+        reply.epsilon = norm(gradient + subproblem.proximal_gradient(predicted))
+    _compress(reply, request)
+    workspace.cache.solution = None
     workspace.forget_hessian()
     return reply
 
 
-def _shorten(reply: SecantReply, request: SecantRequest) -> None:
-    """Leave out of the reply what the server can work out, and round what may be rounded."""
+def _compress(reply: SecantReply, request: SecantRequest) -> None:
+    """Shrink the reply, by dropping what the server can work out and rounding what may be."""
     if reply.gradient_change is not None and request.rho is not None:
         # Rounding error spoils the implied change of a very short step, so it is checked.
-        units, change = np.sqrt(request.rho), reply.gradient_change
-        error = norm((reply.implied_change(request) - change) / units)
-        allowed = _SINGLE_ERROR if request.single_precision else _DOUBLE_ERROR
-        if error <= allowed * norm(change / units):
+        scale = np.sqrt(request.rho)
+        error = norm((reply.implied_change(request) - reply.gradient_change) / scale)
+        allowed = _SINGLE_PRECISION_ERROR if request.single_precision else _DOUBLE_PRECISION_ERROR
+        if error <= allowed * norm(reply.gradient_change / scale):
             reply.gradient_change = None
     if request.single_precision:
-        for name, quantity in declared(SecantReply).items():
+        for name, quantity in declared_quantities(SecantReply).items():
             if quantity.approximate and (values := getattr(reply, name)) is not None:
                 setattr(reply, name, rounded(values, SINGLE))

@@ -1,7 +1,7 @@
-"""The predictor, followed by correctors until ‖∇L_i‖ ≤ D: lines 8 to 15 of Algorithm 1.
+"""Takes the predictor, and then correctors until ‖∇L_i‖ ≤ D: lines 8 to 15 of Algorithm 1.
 
-The paper evaluates M_i anew for every step, and so does `fresh_hessian=True`. By default a site
-keeps one factorisation for as long as it converges fast enough, which costs far less.
+The paper evaluates the matrix M_i anew for every step, and so does `fresh_hessian=True`. By default
+a site keeps one factorisation for as long as the steps converge fast enough, which costs far less.
 """
 
 import math
@@ -10,88 +10,114 @@ from functools import partial
 import numpy as np
 
 from sadmm_flwr.client.corrector import corrector
-from sadmm_flwr.client.curvature import Curvature, DenseCurvature, IndefiniteError
+from sadmm_flwr.client.hessian import DenseHessian, IndefiniteError, SiteHessian
 from sadmm_flwr.client.predictor import predictor
-from sadmm_flwr.client.steps import FORCING, MOST_CORRECTORS, ROUNDING, FallbackError, Point
+from sadmm_flwr.client.steps import MOST_CORRECTORS, FallbackError, SiteIterate
 from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.client.workspace import Workspace
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.protocol.replies import Work
 from sadmm_flwr.protocol.requests import StepOptions
 
+# Unless the user sets D, it is this fraction of ‖∇L_i‖ before the step, and so shrinks as the run
+# converges. Inexact Newton methods call it the forcing term (Dembo, Eisenstat and Steihaug, 1982).
+_FORCING_TERM = 0.02
+# ADMM with a fixed ρ moves slowly, and the next round's step removes the error that this one
+# leaves. So its D can be this larger fraction.
+_FIXED_RHO_FORCING_TERM = 0.3
 # A kept Hessian is replaced if, at its rate of convergence, it needs more correctors than this.
 _CORRECTORS_PER_HESSIAN = 3
-# ADMM with a fixed ρ moves slowly, and the next step removes the error that this one leaves. So its
-# automatic D can be this large a share of the error before the step.
-_PLAIN_FORCING = 0.3
+# An error below this fraction of the terms that make up ∇L_i is taken to be rounding error.
+_RELATIVE_ROUNDING = 1e-13
 
 
 def sensitivity_step(
-    workspace: Workspace, previous: Point, subproblem: Subproblem, options: StepOptions, work: Work
-) -> Point:
-    """Follow the solution from `previous` to the new subproblem, and count correctors in `work`.
+    workspace: Workspace,
+    previous: SiteIterate,
+    subproblem: Subproblem,
+    options: StepOptions,
+    work: Work,
+) -> SiteIterate:
+    """Solve the new subproblem approximately, by the predictor from `previous` and correctors.
 
-    Raises a `FallbackError` if the steps cannot be trusted, so that an exact solve must be made.
+    The number of correctors is written into `work`. Raise a `FallbackError` if the steps do not
+    converge to a minimum, so that the caller must solve exactly.
     """
-    rho, automatic = subproblem.rho, options.tolerance is None
-    # The automatic D weighs each entry by its curvature, so that units do not matter.
-    weights = np.sqrt(rho.min() / rho) if automatic else 1.0
-    point, error = previous, norm(weights * subproblem.residual(previous))
-    forcing = FORCING if options.adaptive else _PLAIN_FORCING
-    tolerance = forcing * error if options.tolerance is None else options.tolerance
-    fresh = options.fresh_hessian
+    rho = subproblem.rho
+    is_automatic = options.tolerance is None
+    # The automatic D weighs each entry of ∇L_i by its ρ, so that units do not matter.
+    weights = np.sqrt(rho.min() / rho) if is_automatic else 1.0
+    iterate = previous
+    error = norm(weights * subproblem.residual(previous))
+    tolerance = _tolerance(options, error)
+    wants_new_hessian = options.fresh_hessian
     for correctors in range(1 + MOST_CORRECTORS):
         work.correctors = correctors
-        step = predictor if point is previous else corrector
-        accuracy = 0.5 * min(tolerance, FORCING * error)
-        curvature = workspace.curvature(point.x, fresh)
-        is_current, fresh = workspace.has_hessian_at(point.x), True
-        secant = None if is_current else workspace.cache.secant
+        step = predictor if iterate is previous else corrector
+        accuracy = 0.5 * min(tolerance, _FORCING_TERM * error)
+        hessian = workspace.hessian(iterate.x, wants_new_hessian)
+        hessian_is_current = workspace.has_hessian_at(iterate.x)
+        wants_new_hessian = True  # This stands if the step fails, since an old one may be to blame.
+        secant_pair = None if hessian_is_current else workspace.cache.secant_pair
         try:
-            x = step(point, subproblem, partial(_solve, curvature, rho, secant, accuracy))
+            x = step(iterate, subproblem, partial(_solve, hessian, rho, secant_pair, accuracy))
         except IndefiniteError:
-            if is_current:
+            if hessian_is_current:
                 raise FallbackError("indefinite matrix") from None
             continue
-        moved = Point(x, *workspace.problem.gradient(x))
-        if automatic and not options.adaptive:
-            # Plain ADMM keeps its direction, so this step shows how the Hessian has changed in it.
-            workspace.cache.secant = np.array([x - point.x, moved.gradient - point.gradient])
-        new_error = norm(weights * subproblem.residual(moved))
-        if new_error <= min(tolerance, error):
-            return moved
-        if new_error <= _rounding_error(workspace, moved, subproblem):
-            return moved
+        trial = SiteIterate(x, *workspace.problem.gradient(x))
+        if is_automatic and not options.adaptive:
+            # With a fixed ρ successive steps are alike, so this one can update the kept Hessian.
+            gradient_change = trial.gradient - iterate.gradient
+            workspace.cache.secant_pair = np.array([x - iterate.x, gradient_change])
+        trial_error = norm(weights * subproblem.residual(trial))
+        if trial_error <= min(tolerance, error):
+            return trial
+        if trial_error <= _rounding_error(workspace, trial, subproblem):
+            return trial
         # In a curved valley a good step may raise the error. The next corrector then removes it.
-        descends = automatic and subproblem.value(moved) < subproblem.value(point)
-        if new_error < error or descends:
-            outlook = new_error * min(new_error / error, 1.0) ** _CORRECTORS_PER_HESSIAN
-            fresh = options.fresh_hessian or outlook > tolerance
-            point, error = moved, new_error
-        elif is_current:
+        descends = is_automatic and subproblem.value(trial) < subproblem.value(iterate)
+        if trial_error < error or descends:
+            rate = min(trial_error / error, 1.0)
+            is_too_slow = trial_error * rate**_CORRECTORS_PER_HESSIAN > tolerance
+            wants_new_hessian = options.fresh_hessian or is_too_slow
+            iterate, error = trial, trial_error
+        elif hessian_is_current:
             raise FallbackError("growing residual")
     raise FallbackError("too many correctors")
 
 
+def _tolerance(options: StepOptions, initial_error: float) -> float:
+    """Return D, the error at which correctors stop: the user's, or a part of the first error."""
+    if options.tolerance is not None:
+        return options.tolerance
+    return (_FORCING_TERM if options.adaptive else _FIXED_RHO_FORCING_TERM) * initial_error
+
+
 def _solve(
-    curvature: Curvature, rho: Array, secant: Array | None, accuracy: float, right: Array
+    hessian: SiteHessian, rho: Array, secant_pair: Array | None, accuracy: float, right_side: Array
 ) -> Array:
-    """Return M_i⁻¹ `right`. A `secant` pair first brings an old Hessian up to date, by BFGS."""
-    if secant is None:
-        return curvature.solve(right, rho, accuracy)
-    step, change = secant[0], secant[1] + rho * secant[0]
-    step_curvature = step @ change
-    if not 0 < step_curvature < math.inf:
-        return curvature.solve(right, rho, 0.0)
-    along = step @ right / step_curvature
-    rest = curvature.solve(right - along * change, rho, 0.0)
-    return rest + (along - change @ rest / step_curvature) * step
+    """Solve (hessian + diag(rho)) x = `right_side`.
+
+    A `secant_pair`, which is a step and the gradient's change along it, first brings an old Hessian
+    up to date by one BFGS update (Nocedal and Wright, "Numerical Optimization", section 6.1).
+    """
+    if secant_pair is None:
+        return hessian.solve(right_side, rho, accuracy)
+    step = secant_pair[0]
+    gradient_change = secant_pair[1] + rho * step
+    curvature = step @ gradient_change
+    if not 0 < curvature < math.inf:
+        return hessian.solve(right_side, rho, 0.0)
+    along_step = step @ right_side / curvature
+    remainder = hessian.solve(right_side - along_step * gradient_change, rho, 0.0)
+    return remainder + (along_step - gradient_change @ remainder / curvature) * step
 
 
-def _rounding_error(workspace: Workspace, point: Point, subproblem: Subproblem) -> float:
-    """Return the rounding error of ∇L_i at `point`, below which no corrector can help."""
-    size = norm(point.gradient) + subproblem.force(point.x)
-    if isinstance(workspace.cache.curvature, DenseCurvature):
-        diagonal = workspace.cache.curvature.diagonal()
-        size += norm(diagonal * point.x) + math.sqrt(abs(point.loss) * diagonal.sum())
-    return ROUNDING * size if math.isfinite(size) else 0.0
+def _rounding_error(workspace: Workspace, iterate: SiteIterate, subproblem: Subproblem) -> float:
+    """Estimate the rounding error of ∇L_i at the iterate, below which no corrector can help."""
+    magnitude = norm(iterate.gradient) + subproblem.proximal_gradient_bound(iterate.x)
+    if isinstance(workspace.cache.hessian, DenseHessian):
+        diagonal = workspace.cache.hessian.absolute_diagonal()
+        magnitude += norm(diagonal * iterate.x) + math.sqrt(abs(iterate.loss) * diagonal.sum())
+    return _RELATIVE_ROUNDING * magnitude if math.isfinite(magnitude) else 0.0

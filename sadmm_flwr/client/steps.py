@@ -1,24 +1,22 @@
-"""What the unconstrained and the constrained sensitivity steps have in common."""
+"""Defines the constants and types that the steps with and without constraints have in common."""
 
 from dataclasses import dataclass
 
 from sadmm_flwr.common.arrays import Array
 
-MOST_CORRECTORS = 8
-# The automatic D, as a share of the residual before the step. It tightens as the run converges.
-FORCING = 0.02
-ROUNDING = 1e-13
+MOST_CORRECTORS = 8  # If this many correctors are not enough, the site solves exactly instead.
 
 
 @dataclass
-class Point:
-    """An iterate, with J_i and ∇J_i there; they are the next round's starting residual."""
+class SiteIterate:
+    """Holds a site's variables `x`, together with its loss J_i and the gradient ∇J_i there."""
 
     x: Array
     loss: float
     gradient: Array
-    multipliers: Array | None = None  # of the constraints, then of the bounds
+    # Under constraints, these are the Lagrange multipliers of the constraints and then the bounds.
+    multipliers: Array | None = None
 
 
 class FallbackError(Exception):
-    """A sensitivity step that cannot be trusted; the message says why."""
+    """A sensitivity step failed, so the site must solve exactly. The message gives the cause."""

@@ -1,80 +1,97 @@
-"""One round's proximal subproblem."""
+"""Defines the function that a site minimises in one round: its loss plus the proximal term."""
 
 from functools import cached_property
 
 import numpy as np
 
-from sadmm_flwr.client.steps import Point
+from sadmm_flwr.client.steps import SiteIterate
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.problems.problem import Problem
-from sadmm_flwr.problems.program import Pattern
+from sadmm_flwr.problems.sparsity import Pattern
 
 
 class Subproblem:
-    """L_i(x) = J_i(x) + ½ Σ_j rho_j ((C x)_j − anchor_j)².
+    """Evaluates L_i(x) = J_i(x) + ½ Σ_j rho_j ((C x)_j − anchor_j)², which a site minimises.
 
-    C is the identity, unless the problem has an `output_map` or private variables.
+    J_i is the site's loss, and the sum is the proximal term. C x are the variables that the site
+    shares with the server. Usually C is the identity. It drops the private variables of a problem
+    that has some, and is the `output_map` of a site that holds only some of the features.
     """
 
     def __init__(self, problem: Problem, anchor: Array, rho: Array) -> None:
-        self.problem, self.anchor, self.rho = problem, anchor, rho
-        self._map = problem.output_map
-        self._pulled: tuple[Array, Array] | None = None
-        self._last: tuple[Array, float, Array] | None = None
-        self._last_hessian: tuple[Array, Array] | None = None
+        self.problem = problem
+        self.anchor = anchor
+        self.rho = rho
+        self._output_map = problem.output_map
+        # The solvers ask for the same x more than once, so each last result is kept with its x.
+        self._last_proximal_gradient: tuple[Array, Array] | None = None
+        self._last_loss_and_gradient: tuple[Array, float, Array] | None = None
+        self._last_loss_hessian: tuple[Array, Array] | None = None
 
-    def output(self, x: Array) -> Array:
-        return x[: self.anchor.size] if self._map is None else self._map @ x
+    def shared_variables(self, x: Array) -> Array:
+        """Return C x, the values that the site sends to the server if its variables are `x`."""
+        return x[: self.anchor.size] if self._output_map is None else self._output_map @ x
 
-    def pull(self, x: Array) -> Array:
-        """The gradient of the proximal term."""
-        if self._pulled is None or self._pulled[0] is not x:
-            force = self.rho * (self.output(x) - self.anchor)
-            if self._map is None and x.size > force.size:
-                force = np.concatenate([force, np.zeros(x.size - force.size)])
-            self._pulled = x, force if self._map is None else force @ self._map
-        return self._pulled[1]
+    def proximal_value(self, x: Array) -> float:
+        """Return the value of the proximal term at `x`."""
+        return 0.5 * float(self.rho @ (self.shared_variables(x) - self.anchor) ** 2)
 
-    def residual(self, point: Point) -> Array:
-        """Return ∇L_i at `point`, which is the paper's ε of equation (12)."""
-        return point.gradient + self.pull(point.x)
+    def proximal_gradient(self, x: Array) -> Array:
+        """Return the gradient of the proximal term at `x`, which is zero for private variables."""
+        if self._last_proximal_gradient is None or self._last_proximal_gradient[0] is not x:
+            gradient = self.rho * (self.shared_variables(x) - self.anchor)
+            if self._output_map is not None:
+                gradient = gradient @ self._output_map
+            elif x.size > gradient.size:
+                gradient = np.concatenate([gradient, np.zeros(x.size - gradient.size)])
+            self._last_proximal_gradient = x, gradient
+        return self._last_proximal_gradient[1]
 
-    def force(self, x: Array) -> float:
-        """The size of the terms that cancel at a solution, which sets the rounding level."""
-        force = self.rho * (np.abs(self.output(x)) + np.abs(self.anchor))
-        return norm(force if self._map is None else force @ np.abs(self._map))
+    def proximal_gradient_bound(self, x: Array) -> float:
+        """Return the norm that the proximal term's gradient would have if no terms cancelled.
+
+        The rounding error of that gradient is proportional to this number.
+        """
+        terms = self.rho * (np.abs(self.shared_variables(x)) + np.abs(self.anchor))
+        return norm(terms if self._output_map is None else terms @ np.abs(self._output_map))
 
     @cached_property
-    def stiffness(self) -> Array:
-        """The Hessian of the proximal term."""
-        return np.diag(self.rho) if self._map is None else (self._map.T * self.rho) @ self._map
+    def proximal_hessian(self) -> Array:
+        """This is the Hessian of the proximal term, Cᵀ diag(rho) C, as a dense matrix."""
+        if self._output_map is None:
+            return np.diag(self.rho)
+        return (self._output_map.T * self.rho) @ self._output_map
 
-    def stiffness_on(self, pattern: Pattern) -> Array:
-        """The same, as the values of a sparse matrix."""
-        if self._map is not None:
-            return np.asarray(self.stiffness[pattern.rows, pattern.columns])
-        values = np.zeros(pattern.rows.size)
-        values[pattern.diagonal[: self.rho.size]] = self.rho
-        return values
-
-    def spring(self, x: Array) -> float:
-        """The proximal term."""
-        return 0.5 * float(self.rho @ (self.output(x) - self.anchor) ** 2)
+    def proximal_hessian_entries(self, pattern: Pattern) -> Array:
+        """Return the entries of the proximal term's Hessian that a sparsity pattern lists."""
+        if self._output_map is not None:
+            return np.asarray(self.proximal_hessian[pattern.rows, pattern.columns])
+        entries = np.zeros(pattern.rows.size)
+        entries[pattern.diagonal[: self.rho.size]] = self.rho
+        return entries
 
     def loss_and_gradient(self, x: Array) -> tuple[float, Array]:
-        """Of J_i alone. IPOPT asks for each point more than once."""
-        if self._last is None or not np.array_equal(x, self._last[0]):
-            self._last = (x, *self.problem.gradient(x))
-        return self._last[1:]
+        """Return the site's loss J_i and its gradient at `x`, without the proximal term."""
+        last = self._last_loss_and_gradient
+        if last is None or not np.array_equal(x, last[0]):
+            last = self._last_loss_and_gradient = (x, *self.problem.gradient(x))
+        return last[1:]
 
-    def value(self, point: Point) -> float:
-        return point.loss + self.spring(point.x)
+    def value(self, iterate: SiteIterate) -> float:
+        """Return L_i, the loss plus the proximal term, at an iterate whose loss is known."""
+        return iterate.loss + self.proximal_value(iterate.x)
 
-    def gradient(self, x: Array) -> tuple[float, Array]:
-        point = Point(x, *self.loss_and_gradient(x))
-        return self.value(point), self.residual(point)
+    def residual(self, iterate: SiteIterate) -> Array:
+        """Return ∇L_i at the iterate. It is zero at a solution, and is ε in equation (12)."""
+        return iterate.gradient + self.proximal_gradient(iterate.x)
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        """Return L_i, the loss plus the proximal term, and its gradient at `x`."""
+        iterate = SiteIterate(x, *self.loss_and_gradient(x))
+        return self.value(iterate), self.residual(iterate)
 
     def hessian(self, x: Array) -> Array:
-        if self._last_hessian is None or not np.array_equal(x, self._last_hessian[0]):
-            self._last_hessian = x, self.problem.hessian(x)[2]
-        return np.asarray(self._last_hessian[1] + self.stiffness)
+        """Return the dense Hessian of L_i, the loss plus the proximal term, at `x`."""
+        if self._last_loss_hessian is None or not np.array_equal(x, self._last_loss_hessian[0]):
+            self._last_loss_hessian = x, self.problem.hessian(x)[2]
+        return np.asarray(self._last_loss_hessian[1] + self.proximal_hessian)

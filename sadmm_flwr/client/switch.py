@@ -1,11 +1,11 @@
-"""The switch between the exact solve and the sensitivity step: lines 5 to 16 of Algorithm 1."""
+"""Switches between the exact solve and the sensitivity step: lines 5 to 16 of Algorithm 1."""
 
 import math
 
 from sadmm_flwr.client.exact_solve import exact_solve, quadratic_solve
 from sadmm_flwr.client.linearized import linearized_step
 from sadmm_flwr.client.sensitivity_step import sensitivity_step
-from sadmm_flwr.client.steps import FallbackError, Point
+from sadmm_flwr.client.steps import FallbackError, SiteIterate
 from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.client.workspace import Workspace
 from sadmm_flwr.common.arrays import Array
@@ -24,34 +24,42 @@ def switch(primal_residual: float, radius: float) -> StepKind:
 
 def take_step(
     workspace: Workspace, subproblem: Subproblem, request: SubproblemRequest
-) -> tuple[Point, Work]:
-    """Solve the subproblem in the way that the request names, and say what that took.
+) -> tuple[SiteIterate, Work]:
+    """Solve the subproblem by the kind of step that the request names.
 
-    The exact solve also stands in for a sensitivity step that fails or has nothing to start from.
+    Return the solution, and a record of the steps that were taken. The exact solve stands in for a
+    sensitivity step that fails, or that has no earlier solution to start from.
     """
-    options, previous = request.options, workspace.cache.point
+    options = request.options
+    previous = workspace.cache.solution
     work = Work(request.step)
     if request.step == StepKind.LINEARIZED:
-        start = workspace.point(starting_point(workspace, request))
+        start = workspace.iterate_at(starting_point(workspace, request))
         return linearized_step(start, subproblem, options.linearization, workspace.cache), work
     try:
         if request.step == StepKind.SENSITIVITY:
             if previous is not None:
                 return sensitivity_step(workspace, previous, subproblem, options, work), work
-            work.step, work.fallback = StepKind.EXACT, "lost cache"
+            work.step = StepKind.EXACT
+            work.fallback = "lost cache"
         if workspace.problem.quadratic and workspace.dense:
             return quadratic_solve(workspace, starting_point(workspace, request), subproblem), work
     except FallbackError as reason:
-        work.step, work.fallback = StepKind.EXACT, str(reason)
+        work.step = StepKind.EXACT
+        work.fallback = str(reason)
     return exact_solve(workspace, starting_point(workspace, request), subproblem, options), work
 
 
 def starting_point(workspace: Workspace, request: SubproblemRequest) -> Array:
-    """Return where a solve begins: as the request says, at the last solution, or at x_0."""
+    """Return the parameters from which a solve starts.
+
+    These are the first available of: the request's `start`, the site's last solution, the server's
+    model if the loss is finite there, and the problem's own start.
+    """
     if request.start is not None:
         return request.start
-    if workspace.cache.point is not None:
-        return workspace.cache.point.x
+    if workspace.cache.solution is not None:
+        return workspace.cache.solution.x
     if math.isfinite(workspace.problem.loss(request.center)):
         return request.center
     return workspace.problem.start()

@@ -75,4 +75,35 @@ def as_path(name: str, value: Any) -> Path:
     """Return the argument called `name` as a path, in which `~` stands for the home folder."""
     if not isinstance(value, str | os.PathLike):
         raise InputError(f"{name} must be a path, not {value!r}")
-    return Path(value).expanduser()
+    # Unlike `Path.expanduser`, this leaves alone a name like "~$book.xlsx", which names no user.
+    return Path(os.path.expanduser(value))  # noqa: PTH111
+
+
+def as_flag(name: str, value: Any) -> bool:
+    """Return the argument called `name` as True or False, or raise an `InputError`.
+
+    It may also be 1, 0 or None. Text is refused, because Python would take "false" for true.
+    """
+    flag = plain(value)
+    if flag is None or (isinstance(flag, int | float) and flag in (0, 1)):
+        return bool(flag)
+    raise InputError(f"{name} must be True or False, not {value!r}")
+
+
+def as_list(name: str, values: Any, of: str) -> list[Any]:
+    """Return the argument called `name` as a list, without converting its items.
+
+    It may be any collection or iterator, and a data frame gives its rows. For text, a dictionary
+    or a single value, raise an `InputError` that says what the argument should be a list `of`.
+    """
+    if is_instance_of(values, *_DATA_FRAMES):
+        return list(values.to_numpy())
+    is_single = isinstance(values, str | bytes | Mapping) or getattr(values, "ndim", None) == 0
+    if not is_single and not is_instance_of(values, "casadi.DM", *_NOT_COLLECTIONS):
+        try:
+            items = iter(values)
+        except TypeError:
+            pass
+        else:
+            return list(items)
+    raise InputError(f"{name} must be a list of {of}, not a {type(values).__name__}")

@@ -1,7 +1,7 @@
-"""The Flower client of one site."""
+"""Defines `SADMMClient`, the Flower client of one site."""
 
-from collections.abc import Mapping, Sized
-from typing import Any
+from collections.abc import Mapping, Sequence, Sized
+from typing import Any, TypeVar
 
 import numpy as np
 from flwr.app import Array as FlowerArray
@@ -18,37 +18,80 @@ from flwr.client import NumPyClient
 from flwr.common import NDArrays, Scalar
 
 from sadmm_flwr.client.solver import LocalSolver
+from sadmm_flwr.common.arguments import as_list, plain
 from sadmm_flwr.common.arrays import Array, Shape, flatten, unflatten
 from sadmm_flwr.common.errors import InfeasibleError, InputError, SADMMError
 from sadmm_flwr.flower import messaging, wire
-from sadmm_flwr.flower.global_model import FROZEN
+from sadmm_flwr.flower.conversion import as_model_arrays
+from sadmm_flwr.flower.global_model import FROZEN_KEY
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
 from sadmm_flwr.problems.frozen import Frozen
 from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.protocol.replies import Refusal, Reply
 from sadmm_flwr.protocol.requests import ProximalRequest, Request, StepKind
 
-_CACHE = wire.PREFIX + "cache"
+Item = TypeVar("Item")
+
+_CACHE_KEY = wire.PREFIX + "cache"  # The site's cache has this key in `context.state`.
 
 
 class SADMMClient(NumPyClient):
-    """Answers a strategy's requests with exact solves, predictor and corrector steps.
+    """Answers the requests of `SADMM` or `MessageSADMM` for one site, from the site's own problem.
+
+    The client needs no learning rate and no training loop. In Algorithm 1 of the paper [1]_ it
+    minimises its loss plus a proximal term, either exactly with IPOPT or by the predictor and
+    corrector steps. Under the default quasi-Newton method it reports its gradient and one predictor
+    step. The strategy decides which, so all settings of the method are the strategy's.
+
+    Return `client.to_client()` from a `client_fn`, or `client.handle(message)` from an
+    `@app.train()` function, or pass a list of clients to `simulate`.
 
     Parameters
     ----------
-    problem : a `NetworkProblem`, `CasadiProblem` or `FeatureBlock`, or what `from_torch` returns
-    context : the context that `client_fn` or the `@app.train()` function received
-        Flower makes a new client for every message, so the factorisation is kept in
-        `context.state`. Without it, every such round costs an exact solve.
-    site : a name that outlasts restarts; by default the node config's "site" or "partition-id"
+    problem : Problem
+        The site's loss and data: a `NetworkProblem`, a `CasadiProblem`, a `FeatureBlock`, the
+        result of `from_torch`, or a subclass of `Problem`.
+    context : flwr.app.Context, optional
+        The context that `client_fn` or the `@app.train()` function received. Flower makes a new
+        client for every message, so the last solution and its factorisation are kept in
+        `context.state`. Without them, each round of Algorithm 1 costs an exact solve. `simulate`
+        needs no context.
+    site : str or int, optional
+        The site's name, by which the server recognises it after a restart. The default is the
+        "site" in the context's node config, or else its "partition-id".
+
+    Attributes
+    ----------
+    problem : Problem
+        The site's problem.
+    site : str or None
+        The site's name.
+
+    Raises
+    ------
+    InputError
+        If an argument has the wrong type.
+
+    References
+    ----------
+    .. [1] D. Krishnamoorthy and V. Kungurtsev, "Sensitivity Assisted Alternating Directions Method
+       of Multipliers for Distributed Statistical Learning".
+
+    Examples
+    --------
+    >>> def client_fn(context):
+    ...     features, targets = load_my_data(context.node_config["partition-id"])
+    ...     return SADMMClient(NetworkProblem(features, targets), context=context).to_client()
+    >>> app = ClientApp(client_fn)
     """
 
     def __init__(
-        self, problem: Problem, *, context: Context | None = None, site: str | None = None
+        self, problem: Problem, *, context: Context | None = None, site: str | int | None = None
     ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"SADMMClient needs a problem, not a {type(problem).__name__}")
-        self.problem, self.site = problem, site
+        self.problem = problem
+        self.site = None if site is None else _as_site_name(site)
         self._solver = LocalSolver(problem)
         self._frozen: Frozen = getattr(problem, "frozen", Frozen())
         self._context: Context | None = None
@@ -56,52 +99,118 @@ class SADMMClient(NumPyClient):
             self.attach(context)
 
     def attach(self, context: Context) -> None:
-        """Keep the cache in `context`, as passing it to the constructor does."""
+        """Keep the site's cache in `context` from now on, as passing it to the constructor does.
+
+        Parameters
+        ----------
+        context : flwr.app.Context
+            The node's context. If the client has no name yet, it takes one from the node config.
+        """
+        if not hasattr(context, "node_config"):
+            raise InputError(f"context must be Flower's Context, not a {type(context).__name__}")
         self._context = context
         name = context.node_config.get("site", context.node_config.get("partition-id"))
         if self.site is None and name is not None:
             self.site = str(name)
 
     def get_parameters(self, config: dict[str, Scalar]) -> NDArrays:
-        start, output_map = self.problem.start(), self.problem.output_map
-        return self._whole(start if output_map is None else output_map @ start)
+        """Return the problem's starting point, which a strategy without initial parameters takes.
+
+        Parameters
+        ----------
+        config : dict
+            Flower's config for this call, which is not used.
+
+        Returns
+        -------
+        list of ndarray
+            All of the model's arrays, including any frozen ones.
+        """
+        start = self.problem.start()
+        if self.problem.output_map is not None:
+            start = self.problem.output_map @ start
+        return self._frozen.insert(unflatten(start, self.problem.shapes))
 
     def handle(self, message: Message) -> Message:
-        """The reply to a message that an `@app.train()` or `@app.evaluate()` function received."""
+        """Answer a message that an `@app.train()` or `@app.evaluate()` function has received.
+
+        Parameters
+        ----------
+        message : flwr.app.Message
+            The message from the server.
+
+        Returns
+        -------
+        flwr.app.Message
+            The reply, which that function should return. You may first add values of your own to
+            its MetricRecord, `reply.content["metrics"]`.
+        """
+        if not isinstance(message, Message):
+            raise InputError(f"message must be Flower's Message, not a {type(message).__name__}")
         content = message.content
-        # The first message to a node also has the records of a `NumPyClient`, after these.
-        sent = next(iter(content.array_records.values()), ArrayRecord())
-        arrays = sent.to_numpy_ndarrays()
+        # The first message to a node also has the records for a `NumPyClient`, which come second.
+        received = next(iter(content.array_records.values()), ArrayRecord())
         if message.metadata.message_type.partition(".")[0] == MessageType.EVALUATE:
-            loss, rows, scores = self.evaluate(arrays, {})
+            loss, rows, scores = self.evaluate(received.to_numpy_ndarrays(), {})
             values: dict[str, Any] = {"loss": loss, **scores, "num-examples": rows}
             return Message(RecordDict({"metrics": MetricRecord(values)}), reply_to=message)
         config: dict[str, Any] = {}
         for record in content.config_records.values():
             config |= record
-        trained, rows, metrics = self.fit(arrays, config)
-        names = list(sent) if len(trained) == len(sent) else self._frozen.remove(list(sent))
+        arrays, rows, metrics = self.fit(received.to_numpy_ndarrays(), config)
+        names = list(received)
+        if not self._is_whole_model(arrays):
+            names = self._without_frozen(names)
         records: dict[str, Any] = {
-            "arrays": ArrayRecord(dict(zip(names, map(FlowerArray, trained), strict=False))),
+            # A refusal has no arrays, so there may be fewer of them than names.
+            "arrays": ArrayRecord(dict(zip(names, map(FlowerArray, arrays), strict=False))),
             "metrics": MetricRecord({"num-examples": rows}),
         }
         if metrics:
-            records[messaging.OURS] = ConfigRecord({**metrics, messaging.ROWS: rows})
+            records[messaging.SADMM_RECORD] = ConfigRecord({**metrics, messaging.ROWS_KEY: rows})
         return Message(RecordDict(records), reply_to=message)
 
     def fit(
         self, parameters: NDArrays, config: dict[str, Scalar]
     ) -> tuple[NDArrays, int, dict[str, Scalar]]:
-        if not wire.is_ours(config):  # another strategy gets the solution and nothing else
-            arrays = self._whole(self._answer(self._request(parameters, config)).point)
-            whole = len(arrays) == len(parameters)
-            return arrays if whole else self._frozen.remove(arrays), int(self.problem.rows), {}
+        """Answer one request of the strategy. Flower calls this in every round.
+
+        Under Flower's own FedProx, the client minimises its mean loss plus μ/2 ‖x − parameters‖².
+
+        Parameters
+        ----------
+        parameters : list of array_like
+            The arrays that the server sent, with or without the frozen ones. In Algorithm 1 they
+            are the centre of the proximal term, x_0 − λ_i/ρ, and not the server's model x_0.
+        config : dict
+            The request from `SADMM` or `MessageSADMM`, or else FedProx's "proximal_mu".
+
+        Returns
+        -------
+        arrays : list of ndarray
+            The site's solution, or the given point if the request asks only for derivatives.
+        rows : int
+            The site's number of examples.
+        metrics : dict
+            The rest of the reply, encoded for the strategy. If the site cannot answer, this holds
+            the cause, and there are no arrays.
+
+        Raises
+        ------
+        InputError
+            If the strategy is neither of those two nor FedProx with a positive μ, or if the client
+            runs under Flower's secure aggregation or differential privacy.
+        """
+        parameters = as_model_arrays("parameters", parameters)
+        if not wire.is_sadmm_message(config):
+            return self._fit_for_fedprox(parameters, config), int(self.problem.rows), {}
         refuse_privacy_wrappers()
-        if self._is_whole(parameters) and config.get(FROZEN, "") != self._frozen.places:
+        if self._is_whole_model(parameters) and config.get(FROZEN_KEY, "") != self._frozen.places:
             cause = "its model trains other arrays than the other sites' do"
-            return [], 0, refusal(cause, self.site)[2] | {FROZEN: self._frozen.places}
+            arrays, rows, metrics = refusal(cause, self.site)
+            return arrays, rows, metrics | {FROZEN_KEY: self._frozen.places}
         try:
-            request = self._request(parameters, config)
+            request = wire.decode_request(self._trained_vector(parameters), config)
             reply = self._answer(request)
         except SADMMError as error:
             return refusal(str(error), self.site, isinstance(error, InfeasibleError))
@@ -109,76 +218,141 @@ class SADMMClient(NumPyClient):
         arrays = unflatten(request.whole(reply.point), self.problem.shapes)
         return arrays, int(reply.sender.rows), wire.encode_reply(reply)
 
-    def evaluate(
-        self, parameters: NDArrays, config: dict[str, Scalar]
-    ) -> tuple[float, int, dict[str, Scalar]]:
-        """The mean loss, so that Flower's weighted average is the pooled mean."""
-        x, problem = self._flat(parameters), self.problem
-        if problem.output_map is not None:
-            raise InputError("a site with only some of the features cannot evaluate the model")
-        return problem.loss(x) / problem.rows, int(problem.rows), {**problem.metrics(x)}
-
-    def local_solution(self) -> Array:
-        """The `local` variables of a `CasadiProblem` that go with the site's last answer."""
-        self._restore_cache()
-        return self._solver.local_solution()
-
-    def _whole(self, x: Array) -> NDArrays:
-        return self._frozen.insert(unflatten(x, self.problem.shapes))
-
-    def _is_whole(self, arrays: Sized) -> bool:
-        """A project exchanges its whole model, or only the arrays that are trained."""
-        return len(arrays) == len(self.problem.shapes) + len(self._frozen.arrays)
-
-    def require_shapes(self, shapes: list[Shape]) -> None:
-        trained = self._frozen.remove(shapes) if self._is_whole(shapes) else shapes
-        if trained != self.problem.shapes:
-            raise InputError(
-                f"the model's arrays have the shapes {shapes}, "
-                f"but the site's problem has {self.problem.shapes}"
-            )
-
-    def _flat(self, parameters: NDArrays) -> Array:
-        self.require_shapes([array.shape for array in parameters])
-        if not self._is_whole(parameters):
-            return flatten(parameters)
-        for place, own in self._frozen.arrays.items():
-            if not np.array_equal(parameters[place].astype(own.dtype).ravel(), own.ravel()):
-                raise InputError(
-                    f"the frozen array {place} of its model is not the server's; load the server's "
-                    "arrays into the model before from_torch"
-                )
-        return flatten(self._frozen.remove(parameters))
-
-    def _request(self, parameters: NDArrays, config: Mapping[str, Any]) -> Request:
-        anchor = self._flat(parameters)
-        if wire.is_ours(config):
-            return wire.decode_request(anchor, config)
-        mu = config.get("proximal_mu", config.get("proximal-mu", 0))
-        if not mu > 0:
+    def _fit_for_fedprox(self, parameters: NDArrays, config: Mapping[str, Any]) -> NDArrays:
+        """Solve FedProx's subproblem exactly, and return the same arrays as the server has sent."""
+        anchor = self._trained_vector(parameters)
+        mu = plain(config.get("proximal_mu", config.get("proximal-mu", 0)))
+        if not (isinstance(mu, int | float) and mu > 0):
             raise InputError(
                 "SADMMClient needs the strategy SADMM or MessageSADMM, or FedProx with "
                 "proximal_mu > 0"
             )
         rho = np.full(anchor.size, mu * self.problem.rows, dtype=float)
-        return ProximalRequest(anchor, StepKind.EXACT, rho)
+        solution = self._answer(ProximalRequest(anchor, StepKind.EXACT, rho)).point
+        arrays = unflatten(solution, self.problem.shapes)
+        return self._frozen.insert(arrays) if self._is_whole_model(parameters) else arrays
+
+    def evaluate(
+        self, parameters: NDArrays, config: dict[str, Scalar]
+    ) -> tuple[float, int, dict[str, Scalar]]:
+        """Evaluate a model on the site's rows, which are the ones that it trains on.
+
+        Parameters
+        ----------
+        parameters : list of array_like
+            The model's arrays, with or without the frozen ones.
+        config : dict
+            Flower's config for this call, which is not used.
+
+        Returns
+        -------
+        loss : float
+            The mean loss, so that Flower's weighted average is the mean over all sites' rows.
+        rows : int
+            The site's number of examples.
+        metrics : dict
+            The problem's own metrics, such as "accuracy" or "mse".
+
+        Raises
+        ------
+        InputError
+            If the arrays do not fit the problem, or the site holds only some of the features.
+        """
+        problem = self.problem
+        x = self._trained_vector(as_model_arrays("parameters", parameters))
+        if problem.output_map is not None:
+            raise InputError("a site with only some of the features cannot evaluate the model")
+        return float(problem.loss(x) / problem.rows), int(problem.rows), plain(problem.metrics(x))
+
+    def local_solution(self) -> Array:
+        """Return the values of the site's private variables in its last solution.
+
+        Those are the `local` variables of a `CasadiProblem`, which never leave the site.
+
+        Raises
+        ------
+        SADMMError
+            If the problem has no such variables, or the site has not solved for them yet.
+        """
+        self._restore_cache()
+        return self._solver.local_solution()
+
+    def require_shapes(self, shapes: list[Shape]) -> None:
+        """Raise an `InputError` unless a model with arrays of these shapes fits the site's problem.
+
+        Parameters
+        ----------
+        shapes : list of tuple of int
+            The shape of each of the model's arrays, with or without the frozen ones.
+        """
+        shapes = as_list("shapes", shapes, of="tuples")
+        self._check_shapes([tuple(as_list("a shape", plain(each), of="sizes")) for each in shapes])
+
+    def _check_shapes(self, shapes: list[Shape]) -> None:
+        """Raise an `InputError` unless the trained arrays among these have the problem's shapes."""
+        if self._without_frozen(shapes) != self.problem.shapes:
+            raise InputError(
+                f"the model's arrays have the shapes {shapes}, "
+                f"but the site's problem has {self.problem.shapes}"
+            )
+
+    def _is_whole_model(self, items: Sized) -> bool:
+        """Return whether a list has an item for every array of the model, frozen ones included.
+
+        A project may exchange its whole model or only the trained arrays, and their number tells.
+        """
+        return len(items) == len(self.problem.shapes) + len(self._frozen.arrays)
+
+    def _without_frozen(self, items: Sequence[Item]) -> list[Item]:
+        """Drop the frozen arrays' items from a list with an item for each array, if it has them."""
+        return self._frozen.remove(items) if self._is_whole_model(items) else list(items)
+
+    def _trained_vector(self, parameters: NDArrays) -> Array:
+        """Flatten the trained arrays among those that the server sent into one vector.
+
+        Raise an `InputError` if their shapes are wrong, or a frozen array differs from the site's.
+        """
+        self._check_shapes([array.shape for array in parameters])
+        if self._is_whole_model(parameters):
+            for index, at_site in self._frozen.arrays.items():
+                from_server = parameters[index].astype(at_site.dtype)
+                if not np.array_equal(from_server.ravel(), at_site.ravel()):
+                    raise InputError(
+                        f"the frozen array {index} of its model is not the server's; load the "
+                        "server's arrays into the model before from_torch"
+                    )
+        return flatten(self._without_frozen(parameters))
 
     def _restore_cache(self) -> None:
+        """Give the solver the cache that an earlier client of this node left in the context."""
         if self._context is not None:
-            stored = self._context.state.array_records.get(_CACHE, ArrayRecord())
+            stored = self._context.state.array_records.get(_CACHE_KEY, ArrayRecord())
             self._solver.restore_cache({name: array.numpy() for name, array in stored.items()})
 
     def _answer(self, request: Request) -> Reply:
+        """Let the solver answer a request, and keep its cache in the context if there is one."""
         self._restore_cache()
         reply = self._solver.answer(request)
         if self._context is not None:
-            cache = {name: FlowerArray(a) for name, a in self._solver.export_cache().items()}
-            self._context.state[_CACHE] = ArrayRecord(cache)
+            cache = self._solver.export_cache()
+            record = ArrayRecord({name: FlowerArray(array) for name, array in cache.items()})
+            self._context.state[_CACHE_KEY] = record
         return reply
 
 
 def refusal(
     cause: str, site: str | None, infeasible: bool = False
 ) -> tuple[NDArrays, int, dict[str, Scalar]]:
-    """A fit reply that carries an error in place of a solution."""
+    """Return a result for `NumPyClient.fit` that tells the server why the site cannot answer.
+
+    `infeasible` says that no point meets the site's constraints, which ends the run.
+    """
     return [], 0, wire.encode_reply(Refusal.because(cause, site, infeasible))
+
+
+def _as_site_name(site: Any) -> str:
+    """Return the argument `site` as text. Raise an `InputError` unless it is text or an integer."""
+    name = plain(site)
+    if isinstance(name, bool) or not isinstance(name, str | int):
+        raise InputError(f"site must be a name or a whole number, not {site!r}")
+    return str(name)

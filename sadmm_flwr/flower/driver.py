@@ -1,92 +1,54 @@
-"""What the strategies for Flower's two APIs share: options, sampling, waiting and the result."""
+"""Does the work that the strategies for Flower's two APIs have in common."""
 
 import hashlib
-import json
 import logging
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
-from pathlib import Path
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-from flwr.common import Scalar, log
-from numpy.typing import ArrayLike
+from flwr.common import log
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.common.errors import ConvergenceWarning, InputError, SADMMError, require_number
-from sadmm_flwr.flower import wire
-from sadmm_flwr.flower.global_model import FROZEN, GlobalModel, stored_places
+from sadmm_flwr.common.errors import ConvergenceWarning, InputError, SADMMError
+from sadmm_flwr.flower.global_model import GlobalModel, frozen_indices_in_checkpoint
+from sadmm_flwr.flower.instructions import NodeInstruction, build_instructions
+from sadmm_flwr.flower.options import Options, read_options, read_settings
 from sadmm_flwr.protocol.replies import Reply
-from sadmm_flwr.protocol.requests import TrainingRequest
 from sadmm_flwr.protocol.result import Result
-from sadmm_flwr.protocol.shift import pack_shift
-from sadmm_flwr.server.admm.sharing import Sharing
 from sadmm_flwr.server.choice import MethodChoice
 from sadmm_flwr.server.ignored_options import warn_of_ignored_options
 from sadmm_flwr.server.method import Record, site_order
-from sadmm_flwr.server.penalties import ElasticNet, Penalty
+from sadmm_flwr.server.penalties import ElasticNet
 from sadmm_flwr.server.rounds.checkpoint import Checkpoint, identity_of
 from sadmm_flwr.server.rounds.coordinator import Attendance, Coordinator
-from sadmm_flwr.server.settings import Settings
 
 _POLL_SECONDS = 0.1
-_FREE_TO_CHANGE = ("tol", "atol")  # between a checkpoint and its resumed run
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """A strategy's own arguments that are not the method's settings."""
-
-    free: Sequence[ArrayLike] | None
-    averaged: Sequence[int | str] | None
-    coupling: Sharing | None
-    penalty: Penalty | None
-    retire_after: float
-    wait_timeout: float
-    checkpoint: str | Path | None
-    resume: bool
-    tag: Mapping[str, Any] | None
-    on_round: Callable[[Record], None] | None
-
-
-@dataclass
-class Instruction:
-    """What one node is sent."""
-
-    arrays: list[Array]  # nodes with the same anchor share this list
-    request: dict[str, Scalar]  # which only a `SADMMClient` reads
-    shift: dict[str, bytes]  # which only `proximal_term` reads
-    proximal_mu: float
+_MAY_CHANGE_ON_RESUME = ("tol", "atol")
 
 
 class Driver:
-    """Built from a strategy's arguments, of which it takes those that are not Flower's own."""
+    """Starts a strategy's run, chooses the nodes of each round, and reports the result.
+
+    It stands between a strategy, which knows Flower's messages, and the `Coordinator`, which knows
+    the method. `arguments` are all the arguments of the strategy's constructor, by name.
+    """
 
     def __init__(self, arguments: Mapping[str, Any]) -> None:
-        self.settings = Settings(**{f.name: _plain(arguments[f.name]) for f in fields(Settings)})
-        options = self.options = Options(**{f.name: arguments[f.name] for f in fields(Options)})
-        require_number("retire_after", options.retire_after, infinite=True)
-        require_number("wait_timeout", options.wait_timeout, infinite=True)
-        if options.resume and options.checkpoint is None:
-            raise InputError("resume needs a checkpoint path")
-        if options.coupling is not None:
-            _require_sharing_fits(options, self.settings)
-        if options.penalty is not None and not isinstance(options.penalty, Penalty):
-            raise InputError(f"penalty must be a Penalty, not a {type(options.penalty).__name__}")
-        if options.penalty is not None and (self.settings.l1 or self.settings.l2):
-            raise InputError("a penalty of your own takes the place of l1 and l2")
+        self.settings = read_settings(arguments)
+        self.options: Options = read_options(arguments, self.settings)
         warn_of_ignored_options(self.settings)
-        self._tag = json.loads(json.dumps(dict(options.tag or {})))
-        self.attendance = Attendance(options.retire_after)
-        self.overwrite = False  # an existing checkpoint goes once there is a new one
+        self.attendance = Attendance(self.options.retire_after)
+        self.overwrite = False  # If this is set, a new run may replace an existing checkpoint.
         self.coordinator: Coordinator | None = None
         self.model: GlobalModel
-        self._published: list[bytes] | None = None  # the arrays that Flower's loop was last given
+        self._last_tensors: list[bytes] | None = None  # Flower's loop last held these arrays.
 
     @property
     def running(self) -> Coordinator:
+        """This is the coordinator of the present run. Before any run it raises a `SADMMError`."""
         if self.coordinator is None:
             raise SADMMError("the strategy has not run yet")
         return self.coordinator
@@ -96,53 +58,65 @@ class Driver:
         arrays: Sequence[Array],
         names: Sequence[str] | None,
         last_round: int | None,
-        frozen: Sequence[int] = (),
+        frozen_indices: Sequence[int] = (),
     ) -> Coordinator:
+        """Start a run from the initial `arrays` or the checkpoint, and return its coordinator.
+
+        `last_round` is the number of rounds that are allowed, if that is known. The arrays at
+        `frozen_indices` are not trained.
+        """
         settings, options = self.settings, self.options
         if not arrays:
             raise InputError("no initial parameters: pass them, or implement get_parameters")
         if options.resume and options.checkpoint is not None:
-            frozen = stored_places(identity_of(Path(options.checkpoint)))
-        self.model, self._published = GlobalModel(arrays, names, options.averaged, frozen), None
+            frozen_indices = frozen_indices_in_checkpoint(identity_of(options.checkpoint))
+        self.model = GlobalModel(arrays, names, options.averaged, frozen_indices)
+        self._last_tensors = None
         layout = self.model.layout
         penalized = self.model.penalized(options.free, settings.penalize_bias)
         penalty = options.penalty or ElasticNet(settings.l1 * penalized, settings.l2 * penalized)
         choice = MethodChoice(settings, penalty, options.coupling, layout.start)
-        store = None
-        if options.checkpoint is not None:
-            path = Path(options.checkpoint)
+        checkpoint = None
+        if (path := options.checkpoint) is not None:
             if path.exists() and not (options.resume or self.overwrite):
                 raise InputError(f"{path} exists; pass resume=True, or remove it to start anew")
-            store = Checkpoint(path, self._identity(penalized))
-        self.coordinator = Coordinator(choice, layout, self.attendance, store, options.resume)
+            checkpoint = Checkpoint(path, self._checkpoint_identity(penalized))
+        self.coordinator = Coordinator(choice, layout, self.attendance, checkpoint, options.resume)
         self.coordinator.method.last_round = last_round
         self.coordinator.on_round = options.on_round
         return self.coordinator
 
-    def _identity(self, penalized: Array) -> dict[str, Any]:
-        options, settings = self.options, asdict(self.settings)
-        identity = self._tag | {k: v for k, v in settings.items() if k not in _FREE_TO_CHANGE}
+    def _checkpoint_identity(self, penalized: Array) -> dict[str, Any]:
+        """Return the facts about this run that must be the same when its checkpoint is resumed."""
+        options = self.options
+        identity = dict(options.tag)
+        for name, value in asdict(self.settings).items():
+            if name not in _MAY_CHANGE_ON_RESUME:
+                identity[name] = value
         identity["the model's shapes"] = str(self.model.layout.shapes)
-        identity |= self.model.identity()
+        identity |= self.model.checkpoint_identity()
         identity["the mask of free parameters"] = hashlib.sha256(penalized.data).hexdigest()[:12]
         identity["the coupling"] = options.coupling and options.coupling.identity()
         if options.penalty is not None:
-            probe = options.penalty.shrink(
-                10 * np.sin(np.arange(penalized.size) + 1), penalized + 1
-            )
-            identity["the penalty"] = f"{type(options.penalty).__name__} {probe @ probe:.6g}"
+            # A user's penalty cannot be stored, so it is known by its result for a fixed input.
+            fixed_input = 10 * np.sin(np.arange(penalized.size) + 1)
+            shrunk = options.penalty.shrink(fixed_input, penalized + 1)
+            identity["the penalty"] = f"{type(options.penalty).__name__} {shrunk @ shrunk:.6g}"
         return identity
 
     def await_nodes(self, online: Callable[[], list[str]], least: int) -> list[str]:
+        """Wait up to `wait_timeout` until `online()` lists `least` nodes, and return them all."""
         return await_nodes(online, least, self.options.wait_timeout)
 
-    def choose(
-        self, online: Callable[[], list[str]], least: int, count: Callable[[int], int]
+    def choose_nodes(
+        self, online: Callable[[], list[str]], least: int, sample_size: Callable[[int], int]
     ) -> list[str]:
-        """This round's nodes: at most `count(online nodes)` of those whose answer is wanted.
+        """Return the nodes to ask in this round, or none if the run has ended.
 
-        `least` holds for the first round. Later the run goes on with whoever is there, and waits
-        only when it needs a site that is offline, until that site is back or retired.
+        They are sampled from the `online()` nodes whose answer is still needed. `sample_size` gives
+        their largest number from the number that are online. The first round waits for `least`
+        nodes. A later one waits only if it needs a site that is offline, until that site is back or
+        is retired.
         """
         coordinator = self.running
         nodes = online() if coordinator.history else self.await_nodes(online, max(least, 1))
@@ -151,115 +125,121 @@ class Driver:
             nodes = self.await_nodes(online, 0 if coordinator.has_sites else 1)
         if coordinator.done:
             return []
-        return self.sample(wanted, count(len(nodes)))
+        return self.sample(wanted, sample_size(len(nodes)))
 
     def sample(self, nodes: list[str], count: int) -> list[str]:
+        """Draw up to `count` of the nodes at random. The seed and the round determine the draw."""
         nodes = sorted(nodes, key=site_order)
         if count >= len(nodes):
             return nodes
         generator = np.random.default_rng([self.settings.seed, len(self.running.history)])
         return [nodes[index] for index in sorted(generator.permutation(len(nodes))[:count])]
 
-    def instructions(self, nodes: list[str]) -> dict[str, Instruction]:
-        coordinator, frozen, instructions = self.running, self.model.frozen, {}
-        layout = self.model.layout.narrowed() if coordinator.averages else self.model.layout
-        requests = coordinator.requests(nodes)
-        # The list keeps the vectors alive, so that their ids differ.
-        models = [request.whole(request.point) for request in requests.values()]
-        shared: dict[tuple[int, bool], tuple[list[Array], Array]] = {}
-        for (node, request), model in zip(requests.items(), models, strict=True):
-            native = coordinator.is_native(node)
-            if (key := (id(model), bool(native))) not in shared:
-                arrays = coordinator.arrays(model, cast=not native)
-                shared[key] = frozen.insert(arrays), model if native else layout.split(arrays)[0]
-            arrays, as_sent = shared[key]
-            if request.working_set is None:
-                request.point = as_sent  # the dual update must see the point as it was rounded
-            ours, shift = {}, {}
-            if native is not False:
-                ours = wire.encode_request(request)
-                ours |= {FROZEN: frozen.places} if frozen.arrays else {}
-            if isinstance(request, TrainingRequest) and request.shift is not None:
-                parts = layout.join(request.shift, 0 * layout.averaged, cast=False)
-                shift = pack_shift(frozen.insert(parts, zeros=True))
-            instructions[node] = Instruction(arrays, ours, shift, float(request.proximal_mu))
-        return instructions
+    def instructions(self, nodes: list[str]) -> dict[str, NodeInstruction]:
+        """Start a round, and return what each of these nodes is to be sent."""
+        return build_instructions(self.running, self.model, nodes)
 
     def read_reply(self, tensors: Sequence[bytes], rows: Any, metrics: Mapping[str, Any]) -> Reply:
-        return self.model.read_reply(tensors, rows, metrics, narrow=self.running.averages)
+        """Decode a client's serialised arrays, number of examples and metrics into a `Reply`."""
+        in_model_precision = self.running.averages
+        return self.model.read_reply(tensors, rows, metrics, in_model_precision)
 
-    def begins_again(self, metrics: Iterable[Mapping[str, Any]]) -> bool:
-        """Start anew, if the first replies say that the sites train only some of the arrays."""
-        coordinator = self.running
-        for places in () if coordinator.history else map(self.model.more_to_freeze, metrics):
-            if places is not None:
-                model, last_round = self.model, coordinator.method.last_round
-                self.begin(model.initial(), model.names, last_round, places)
+    def restart_if_sites_freeze_arrays(self, all_metrics: Iterable[Mapping[str, Any]]) -> bool:
+        """Start the run again if the first replies say that the sites do not train some arrays.
+
+        The new run holds those arrays fixed. Return whether there was such a restart.
+        """
+        coordinator, model = self.running, self.model
+        if coordinator.history:
+            return False
+        for metrics in all_metrics:
+            if (indices := model.indices_to_freeze(metrics)) is not None:
+                last_round = coordinator.method.last_round
+                self.begin(model.initial_arrays(), model.names, last_round, indices)
                 return True
         return False
 
-    def arrays(self) -> list[Array]:
-        """The whole model after the last round."""
+    def model_arrays(self) -> list[Array]:
+        """Return all of the model's arrays, frozen ones included, after the latest round."""
         coordinator = self.running
         trained = coordinator.result().parameters if coordinator.done else coordinator.arrays()
         return self.model.frozen.insert(trained)
 
-    def publish(self, tensors: Sequence[bytes]) -> None:
-        """Note the serialised `arrays` that go to Flower's loop, where a subclass may edit them."""
-        self._published = list(tensors)
+    def remember_tensors(self, tensors: Sequence[bytes]) -> None:
+        """Remember the serialised model that goes to Flower's loop, to notice later edits to it."""
+        self._last_tensors = list(tensors)
 
-    def adopt(self, tensors: Sequence[bytes], decode: Callable[[], list[Array]]) -> None:
-        """Go on from the arrays that have come back from Flower's loop, as FedAvg would."""
-        published, self._published = self._published, list(tensors)
-        if published in (None, self._published):
+    def adopt_edits(self, tensors: Sequence[bytes], decode: Callable[[], list[Array]]) -> None:
+        """Go on from the model in Flower's loop, if a subclass or wrapper has edited it.
+
+        `tensors` is that model serialised, and `decode()` gives its arrays. Raise an `InputError`
+        if the edit changes shapes or frozen arrays, or if the running method cannot take it up.
+        """
+        previous_tensors = self._last_tensors
+        self._last_tensors = list(tensors)
+        if previous_tensors in (None, self._last_tensors):
             return
-        arrays, ours, coordinator = decode(), self.arrays(), self.running
-        if [array.shape for array in arrays] != [array.shape for array in ours]:
+        coordinator = self.running
+        edited = decode()
+        unedited = self.model_arrays()
+        if [array.shape for array in edited] != [array.shape for array in unedited]:
             raise InputError("a subclass or wrapper of the strategy has changed the model's shapes")
-        changed = {i for i, array in enumerate(arrays) if not np.array_equal(array, ours[i])}
-        frozen = list(self.model.frozen.arrays)
-        if changed and not coordinator.history:
-            self.begin(arrays, self.model.names, coordinator.method.last_round, frozen)
-        elif changed.intersection(frozen):
+        changed = {i for i, array in enumerate(edited) if not np.array_equal(array, unedited[i])}
+        if not changed:
+            return
+        frozen_indices = list(self.model.frozen.arrays)
+        if not coordinator.history:
+            self.begin(edited, self.model.names, coordinator.method.last_round, frozen_indices)
+        elif changed.intersection(frozen_indices):
             raise InputError("a subclass or wrapper of the strategy has changed a frozen array")
-        elif changed:
-            coordinator.replace_model(self.model.frozen.remove(arrays))
+        else:
+            coordinator.replace_model(self.model.frozen.remove(edited))
 
-    def round_metrics(self, record: Record, every_field: bool) -> dict[str, Any]:
-        """What the round adds to the project's own metrics."""
-        numbers = {key: value for key, value in record.items() if isinstance(value, int | float)}
+    def round_metrics(self, record: Record, with_zeros: bool) -> dict[str, Any]:
+        """Return the numbers in a round's record, to report them among Flower's training metrics.
+
+        A run that only averages the clients' models reports none, so that it looks like FedProx.
+        """
         if self.running.averages:
             return {}
-        return numbers if every_field else {key: value for key, value in numbers.items() if value}
+        numbers = {key: value for key, value in record.items() if isinstance(value, int | float)}
+        return numbers if with_zeros else {key: value for key, value in numbers.items() if value}
 
-    def ended_well(self, result: Result) -> bool:
+    def _ended_well(self, result: Result) -> bool:
+        """Return whether the run succeeded, or used up its rounds with no way to converge."""
         ran_out = result.status == "max_rounds"
         return result.succeeded or (ran_out and not self.running.can_converge)
 
     def log_ending(self, result: Result) -> None:
-        well = self.ended_well(result)
-        if well and not result.succeeded:
+        """Write to Flower's log how the run ended, as a warning if it fell short."""
+        ended_well = self._ended_well(result)
+        if ended_well and not result.succeeded:
             log(logging.INFO, "Finished %d rounds", result.rounds)
         else:
-            level = logging.INFO if well else logging.WARNING
+            level = logging.INFO if ended_well else logging.WARNING
             log(level, "%s after %d rounds: %s", result.status, result.rounds, result.message)
 
-    def outcome(self) -> Result:
-        result, frozen = self.running.result(), self.model.frozen
-        result.parameters = frozen.insert(result.parameters)
-        result.runaway = result.runaway and frozen.insert(result.runaway, zeros=True)
-        return result
+    def result(self, warn: bool = True) -> Result:
+        """Return the result so far, with the frozen arrays put back into the model.
 
-    def result(self) -> Result:
-        result = self.outcome()
-        if not self.ended_well(result):
+        With `warn`, a run that fell short also gives a `ConvergenceWarning`.
+        """
+        result = self.running.result()
+        result.parameters = self.model.frozen.insert(result.parameters)
+        if result.runaway:
+            result.runaway = self.model.frozen.insert(result.runaway, zeros=True)
+        if warn and not self._ended_well(result):
             warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=3)
         return result
 
 
 def await_nodes(online: Callable[[], list[Any]], least: int, timeout: float) -> list[Any]:
-    """The online nodes, once there are `least` of them."""
-    deadline, nodes = time.monotonic() + timeout, online()
+    """Wait until `online()` lists at least `least` nodes, and return them all.
+
+    Raise a `SADMMError` if that takes longer than `timeout` seconds.
+    """
+    deadline = time.monotonic() + timeout
+    nodes = online()
     if len(nodes) < least:
         log(logging.INFO, "Waiting for %d sites; %d are online", least, len(nodes))
     while len(nodes) < least and time.monotonic() < deadline:
@@ -270,16 +250,3 @@ def await_nodes(online: Callable[[], list[Any]], least: int, timeout: float) -> 
             f"only {len(nodes)} of the {least} sites needed came online in {timeout:g} s"
         )
     return nodes
-
-
-def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _require_sharing_fits(options: Options, settings: Settings) -> None:
-    if not isinstance(options.coupling, Sharing):
-        raise InputError("coupling must be a FixedTotal, SharedCost or SharedLoss")
-    if settings.order == "published":
-        raise InputError("order='published' is for consensus problems only")
-    if settings.l1 or settings.l2 or options.penalty:
-        raise InputError("with a coupling, penalties belong in the sites' own problems")

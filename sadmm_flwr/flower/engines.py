@@ -1,4 +1,4 @@
-"""Running Flower's `Server` on one machine: in this process, or on the Simulation Engine."""
+"""Runs a list of clients on one machine: in this process, or on Flower's Simulation Engine."""
 
 import importlib.util
 import logging
@@ -22,18 +22,20 @@ from sadmm_flwr.flower.client import refusal
 from sadmm_flwr.flower.ray_environment import offline_ray
 
 Outcome = TypeVar("Outcome")
-Job = Callable[[ClientManager], Outcome]
+ServerTask = Callable[[ClientManager], Outcome]
+
+_RAY_START_SECONDS = 120  # The server waits this long for the simulated nodes to come online.
 
 
 @runtime_checkable
 class Attachable(Protocol):
-    """A client that keeps its cache in Flower's context."""
+    """Describes a client that can be given Flower's context, to keep its cache there."""
 
     def attach(self, context: Context) -> None: ...
 
 
 class LocalProxy(ClientProxy):
-    """Calls a client directly, with the arrays serialised as they would be on the wire."""
+    """Lets Flower's `Server` call a client in this process, with arrays serialised as usual."""
 
     def __init__(self, cid: str, client: NumPyClient) -> None:
         super().__init__(cid)
@@ -55,21 +57,25 @@ class LocalProxy(ClientProxy):
         return DisconnectRes(reason="")
 
 
-def run(job: Job[Outcome], clients: Sequence[NumPyClient], engine: str) -> Outcome:
-    """Call `job` with a client manager in which client i is the site named i."""
+def run(task: ServerTask[Outcome], clients: Sequence[NumPyClient], engine: str) -> Outcome:
+    """Start the clients on the engine "local" or "ray", and return `task(client_manager)`.
+
+    A client without a name of its own becomes the site that is named by its index in the list.
+    """
     require_choice("engine", engine, ("local", "ray"))
-    # One BLAS thread: these matrices are too small for more, and both engines then round alike.
+    # The matrices are too small to gain from more BLAS threads, and with one both engines agree.
     with flower_logging_off(), threadpool_limits(1):
         if engine == "ray":
-            return _run_on_ray(job, clients)
+            return _run_on_ray(task, clients)
         manager = SimpleClientManager()
         for index, client in enumerate(clients):
-            manager.register(LocalProxy(str(index), _Named(client, str(index))))
-        return job(manager)
+            manager.register(LocalProxy(str(index), _NamedClient(client, str(index))))
+        return task(manager)
 
 
 @contextmanager
 def flower_logging_off() -> Iterator[None]:
+    """Let Flower log only errors for the length of a `with` block."""
     logger = logging.getLogger("flwr")
     level = logger.level
     logger.setLevel(logging.ERROR)
@@ -79,11 +85,15 @@ def flower_logging_off() -> Iterator[None]:
         logger.setLevel(level)
 
 
-class _Named(NumPyClient):
-    """Names a site by its place in the list, also when it fails; Flower's node ids are random."""
+class _NamedClient(NumPyClient):
+    """Wraps a client so that its replies carry the site's name, even if its `fit` raises.
+
+    The server would otherwise know the site only by Flower's node id, which is random.
+    """
 
     def __init__(self, client: NumPyClient, name: str) -> None:
-        self._client, self._name = client, getattr(client, "site", None) or name
+        self._client = client
+        self._name = getattr(client, "site", None) or name
 
     def get_properties(self, config: Any) -> Any:
         return self._client.get_properties(config)
@@ -95,7 +105,7 @@ class _Named(NumPyClient):
         try:
             arrays, rows, metrics = self._client.fit(parameters, config)
         except Exception as error:
-            if not wire.is_ours(config):  # another strategy would average a refusal
+            if not wire.is_sadmm_message(config):  # Another strategy would average a refusal.
                 raise
             return refusal(f"{type(error).__name__}: {error}", self._name)
         return arrays, rows, {wire.SITE: self._name} | metrics
@@ -104,41 +114,43 @@ class _Named(NumPyClient):
         return self._client.evaluate(parameters, config)
 
 
-class _JobServer(Server):
-    """Runs a job in place of the usual rounds, once every node is online."""
+class _TaskServer(Server):
+    """Stands in for Flower's `Server`, and runs `task` once `count` nodes are online."""
 
-    def __init__(self, job: Job[Any], count: int) -> None:
+    def __init__(self, task: ServerTask[Any], count: int) -> None:
         super().__init__(client_manager=SimpleClientManager())
-        self._job, self._count = job, count
-        self.outcome: list[Any] = []
+        self._task = task
+        self._count = count
+        self.outcome: list[Any] = []  # This gets the task's result, which may be None.
         self.error: Exception | None = None
 
     def fit(self, num_rounds: int, timeout: float | None) -> tuple[History, float]:
         try:
-            self.client_manager().wait_for(self._count, 120)
-            self.outcome.append(self._job(self.client_manager()))
-        except Exception as error:  # raised in the caller's thread, once Ray has shut down
+            self.client_manager().wait_for(self._count, _RAY_START_SECONDS)
+            self.outcome.append(self._task(self.client_manager()))
+        except Exception as error:  # The caller's thread raises it once Ray has shut down.
             self.error = error
         return History(), 0.0
 
 
-def _run_on_ray(job: Job[Outcome], clients: Sequence[NumPyClient]) -> Outcome:
+def _run_on_ray(task: ServerTask[Outcome], clients: Sequence[NumPyClient]) -> Outcome:
+    """Start the clients on Flower's Simulation Engine, and return `task(client_manager)`."""
     if importlib.util.find_spec("ray") is None:
         raise InputError("the ray engine needs Ray: pip install 'flwr[simulation]'")
 
     def client_fn(context: Context) -> Client:
-        place = int(context.node_config["partition-id"])
-        client = clients[place]
+        index = int(context.node_config["partition-id"])
+        client = clients[index]
         if isinstance(client, Attachable):
             client.attach(context)
-        threadpool_limits(1)  # for good, in Ray's worker
-        return _Named(client, str(place)).to_client()
+        threadpool_limits(1)  # This runs in Ray's worker, where the limit may stay.
+        return _NamedClient(client, str(index)).to_client()
 
-    server = _JobServer(job, len(clients))
+    server = _TaskServer(task, len(clients))
     app = ServerApp(server_fn=lambda context: ServerAppComponents(server=server))
     backend: dict[str, Any] = {"client_resources": {"num_cpus": 1, "num_gpus": 0}}
     with redirect_stdout(sys.stderr), offline_ray():
-        from flwr.simulation import run_simulation  # imports Ray, which is slow
+        from flwr.simulation import run_simulation  # This imports Ray, which is slow.
 
         run_simulation(app, ClientApp(client_fn), len(clients), backend_config=backend)
     if server.error is not None or not server.outcome:

@@ -1,4 +1,4 @@
-"""The project's whole list of arrays, of which a run optimises or averages all but the frozen."""
+"""Keeps track of the model's arrays at the server, some of which may be frozen and not trained."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
@@ -9,99 +9,153 @@ from numpy.typing import ArrayLike
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.flower import wire
+from sadmm_flwr.flower.npy import READING_ERRORS, read_array
 from sadmm_flwr.problems.frozen import Frozen
 from sadmm_flwr.protocol.layout import Layout
 from sadmm_flwr.protocol.replies import Refusal, Reply
 
-# In a request, the places of the arrays that the server holds fixed. A site whose own differ
-# refuses, and names them under the same key.
-FROZEN = wire.PREFIX + "frozen"
-_MASK_FILL = -1e4  # the mildest usual stand-in for -inf
+# Under this key, a request lists the indices of the arrays that the server holds fixed. A site that
+# freezes other arrays refuses the request, and lists its own under the same key.
+FROZEN_KEY = wire.PREFIX + "frozen"
+_FROZEN_IN_CHECKPOINT = "the frozen arrays"
+_MASK_FILL = -1e4  # Attention masks use this value, or a lower one, in place of minus infinity.
 
 
 class GlobalModel:
-    """`places` are frozen, and so is an attention mask, or any array with infinities."""
+    """Divides the server's model into its frozen arrays and a `layout` of all the others.
+
+    The arrays at `frozen_indices` are frozen, and so is any that looks like an attention mask.
+    `averaged` gives, by name or index, the arrays that are averaged instead of optimised.
+    """
 
     def __init__(
         self,
         arrays: Sequence[Array],
         names: Sequence[str] | None,
         averaged: Sequence[int | str] | None,
-        places: Sequence[int],
+        frozen_indices: Sequence[int],
     ) -> None:
         self.names = list(names or map(str, range(len(arrays))))
-        self.frozen = Frozen({i: a for i, a in enumerate(arrays) if i in places or _is_mask(a)})
+        self.frozen = Frozen(
+            {i: a for i, a in enumerate(arrays) if i in frozen_indices or _is_attention_mask(a)}
+        )
         if averaged is not None:
-            named = dict(enumerate(self.names))
-            gone = [self.names[place] for place in self.frozen.arrays]
-            keys = (named.get(key, key) if isinstance(key, int) else key for key in averaged)
-            averaged = [key for key in keys if key not in gone]
+            averaged = self._unfrozen_names(averaged)
         self.layout = Layout(self.frozen.remove(arrays), self.frozen.remove(self.names), averaged)
 
-    def initial(self) -> list[Array]:
+    def _unfrozen_names(self, keys: Sequence[int | str]) -> list[int | str]:
+        """Replace the indices among `keys` by their arrays' names, and drop the frozen arrays.
+
+        A key that fits no array stays as it is, and `Layout` reports it.
+        """
+        name_by_index = dict(enumerate(self.names))
+        frozen_names = [self.names[index] for index in self.frozen.arrays]
+        names = [name_by_index.get(key, key) if isinstance(key, int) else key for key in keys]
+        return [name for name in names if name not in frozen_names]
+
+    def initial_arrays(self) -> list[Array]:
+        """Return all of the model's arrays as they were at the start of the run."""
         return self.frozen.insert(self.layout.join(self.layout.start, self.layout.averaged))
 
     def penalized(self, free: Sequence[ArrayLike] | None, penalize_bias: bool) -> Array:
-        """As `Layout.penalized`, where `free` may also have masks for the frozen arrays."""
+        """Return a vector with 1 for each optimised parameter that is penalised, and else 0.
+
+        `free` has a mask for each array, with or without the frozen ones, which is true where there
+        is no penalty. If it is None, the biases are free unless `penalize_bias` is set.
+        """
         if free is None and self.frozen.arrays:
-            # A bias without a name is known by the arrays beside it, which may be frozen.
-            whole = Layout([np.zeros_like(array) for array in self.initial()], self.names, None)
-            parts = whole.join(whole.penalized(None, penalize_bias), whole.averaged, cast=False)
-            free = [part == 0 for part in parts]
+            # A bias without a name is recognised by the arrays beside it, which may be frozen.
+            full = Layout([np.zeros_like(array) for array in self.initial_arrays()], self.names)
+            weights = full.join(full.penalized(None, penalize_bias), full.averaged, cast=False)
+            free = [array == 0 for array in weights]
         if free is not None and len(free) == len(self.names):
             free = self.frozen.remove(free)
         return self.layout.penalized(free, penalize_bias)
 
-    def identity(self) -> dict[str, str]:
-        """For a checkpoint, which does not store the frozen arrays."""
+    def checkpoint_identity(self) -> dict[str, str]:
+        """Return the frozen arrays' indices and hash, which a checkpoint stores in their place."""
+        if not self.frozen.arrays:
+            return {}
         digest = hashlib.sha256()
         for array in self.frozen.arrays.values():
             digest.update(array.tobytes())
-        found = {"the frozen arrays": self.frozen.places, "their hash": digest.hexdigest()[:12]}
-        return found if self.frozen.arrays else {}
+        return {_FROZEN_IN_CHECKPOINT: self.frozen.places, "their hash": digest.hexdigest()[:12]}
 
-    def more_to_freeze(self, metrics: Mapping[str, Any]) -> list[int] | None:
-        """The places that a site asks to have frozen, if they go beyond the present ones."""
-        asked = str(metrics.get(FROZEN, "")).split()
-        places = [place for place in range(len(self.names)) if str(place) in asked]
-        beyond = set(places) > set(self.frozen.arrays) and len(places) < len(self.names)
-        return places if beyond else None
+    def indices_to_freeze(self, metrics: Mapping[str, Any]) -> list[int] | None:
+        """Return the indices of the arrays that a site's reply says it does not train.
+
+        The result is None unless they extend the present frozen arrays, and leave some to train.
+        """
+        requested = str(metrics.get(FROZEN_KEY, "")).split()
+        indices = [index for index in range(len(self.names)) if str(index) in requested]
+        if set(indices) > set(self.frozen.arrays) and len(indices) < len(self.names):
+            return indices
+        return None
 
     def read_reply(
-        self, tensors: Sequence[bytes], rows: Any, metrics: Mapping[str, Any], narrow: bool
+        self,
+        tensors: Sequence[bytes],
+        rows: Any,
+        metrics: Mapping[str, Any],
+        in_model_precision: bool,
     ) -> Reply:
-        """A reply may leave the frozen arrays out. With `narrow`, float32 is not widened."""
-        whole = len(tensors) == len(self.names)
-        layout = self.layout.narrowed() if narrow else self.layout
-        reply = wire.read_reply(
-            layout, self.frozen.remove(tensors) if whole else tensors, rows, metrics
-        )
-        for place, array in (
-            self.frozen.arrays.items() if whole and not isinstance(reply, Refusal) else ()
-        ):
-            if not _holds(tensors[place], array):
-                cause = f"it changed the array {self.names[place]}, which is frozen or a mask"
+        """Decode a client's serialised arrays, number of examples and metrics into a `Reply`.
+
+        The client may leave the frozen arrays out. If it has changed one, or its reply is
+        malformed, the result is a `Refusal`. With `in_model_precision`, float32 stays float32.
+        """
+        layout = self.layout.in_model_precision() if in_model_precision else self.layout
+        if len(tensors) != len(self.names):
+            return _read_trained_arrays(layout, tensors, rows, metrics)
+        reply = _read_trained_arrays(layout, self.frozen.remove(tensors), rows, metrics)
+        if isinstance(reply, Refusal):
+            return reply
+        for index, array in self.frozen.arrays.items():
+            if not _is_serialization_of(array, tensors[index]):
+                cause = f"it changed the array {self.names[index]}, which is frozen or a mask"
                 return Refusal.because(cause, reply.sender.site)
         return reply
 
 
-def stored_places(identity: Mapping[str, Any]) -> list[int]:
-    return list(map(int, identity.get("the frozen arrays", "").split()))
+def frozen_indices_in_checkpoint(identity: Mapping[str, Any]) -> list[int]:
+    """Return the indices of the frozen arrays, from what a checkpoint records of its run."""
+    return list(map(int, identity.get(_FROZEN_IN_CHECKPOINT, "").split()))
 
 
-def _is_mask(array: Array) -> bool:
-    """It has infinities or its dtype's limit, or is a matrix of zeros and one stand-in for -inf."""
+def _read_trained_arrays(
+    layout: Layout, tensors: Sequence[bytes], rows: Any, metrics: Mapping[str, Any]
+) -> Reply:
+    """Decode a reply that has no frozen arrays. One that is malformed becomes a `Refusal`."""
+    try:
+        if wire.ERROR in metrics:
+            return wire.decode_reply(np.zeros(0), 1, metrics)
+        if len(tensors) != len(layout.shapes):
+            raise ValueError(f"it has {len(tensors)} arrays, not {len(layout.shapes)}")
+        arrays = [read_array(*pair) for pair in zip(tensors, layout.shapes, strict=True)]
+        point, averaged = layout.split(arrays)
+        return wire.decode_reply(point, rows, metrics, averaged)
+    except READING_ERRORS as error:
+        return Refusal.because(str(error), wire.site_of(metrics))
+
+
+def _is_attention_mask(array: Array) -> bool:
+    """Return whether an array looks like a transformer's attention mask, which must not be trained.
+
+    Such an array holds an infinity or the limit of its dtype, or is a matrix of only zeros and one
+    very negative value.
+    """
     if array.dtype.kind != "f" or not array.size or np.isnan(array).any():
         return False
     lowest, highest = float(array.min()), float(array.max())
     if max(-lowest, highest) >= float(np.finfo(array.dtype).max):
         return True
-    filled = array.ndim > 1 and lowest <= _MASK_FILL and highest == 0
-    return filled and bool(np.isin(array, (lowest, 0)).all())
+    has_range_of_mask = array.ndim > 1 and lowest <= _MASK_FILL and highest == 0
+    return has_range_of_mask and bool(np.isin(array, (lowest, 0)).all())
 
 
-def _holds(tensor: bytes, array: Array) -> bool:
+def _is_serialization_of(array: Array, tensor: bytes) -> bool:
+    """Return whether the bytes `tensor` are a .npy file with the same values as `array`."""
     try:
-        return np.array_equal(wire.read_array(tensor, array.shape), array)
-    except wire.UNREADABLE:
+        return np.array_equal(read_array(tensor, array.shape), array)
+    except READING_ERRORS:
         return False

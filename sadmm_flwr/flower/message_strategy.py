@@ -1,8 +1,7 @@
-"""The strategy for `flwr.serverapp.strategy`."""
+"""Defines `MessageSADMM`, the strategy for Flower's message API, `flwr.serverapp.strategy`."""
 
 import logging
-import math
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -16,12 +15,16 @@ from flwr.serverapp.strategy import FedAvg
 from flwr.serverapp.strategy import Result as FlowerResult
 from numpy.typing import ArrayLike
 
+from sadmm_flwr.common.arguments import plain
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.common.errors import InputError, require_count, require_number
+from sadmm_flwr.common.errors import InputError, require_count
 from sadmm_flwr.common.text import printable
-from sadmm_flwr.flower import messaging, wire
+from sadmm_flwr.flower import messaging
+from sadmm_flwr.flower.conversion import as_config_record, as_initial_arrays
+from sadmm_flwr.flower.documentation import with_shared_documentation
 from sadmm_flwr.flower.driver import Driver
-from sadmm_flwr.flower.messaging import Post
+from sadmm_flwr.flower.grid_exchange import Post
+from sadmm_flwr.flower.options import as_fraction, as_seconds, read_client_minimums
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
 from sadmm_flwr.protocol.replies import Refusal, Reply
 from sadmm_flwr.protocol.result import Result
@@ -30,24 +33,89 @@ from sadmm_flwr.server.method import Record
 from sadmm_flwr.server.penalties import Penalty
 from sadmm_flwr.server.settings import Settings
 
-_LONGEST_ROUND = 3600.0  # Flower's default
+_DEFAULT_TIMEOUT = 3600.0  # Flower's strategies wait this many seconds for a round's replies.
 
-Aggregate = Callable[[list[RecordDict], str], MetricRecord]
+MetricsAggregator = Callable[[list[RecordDict], str], MetricRecord]
 
 
 @dataclass(repr=False, kw_only=True)
 class MessageResult(FlowerResult):
-    """Flower's result, with why the run ended. `details` is what `SADMM.result()` would give."""
+    """Extends the `Result` of Flower's message API with the reason why the run ended.
+
+    `MessageSADMM.start` returns it.
+
+    Attributes
+    ----------
+    arrays : ArrayRecord
+        The final model, with the names, shapes and dtypes of the initial arrays.
+    train_metrics_clientapp : dict of int to MetricRecord
+        For each round, its figures, such as "objective", and the clients' merged training metrics.
+    evaluate_metrics_clientapp : dict of int to MetricRecord
+        For each round that had one, the clients' merged evaluation.
+    evaluate_metrics_serverapp : dict of int to MetricRecord
+        For each round, the result of `evaluate_fn`. Round 0 is the initial model.
+    status : str
+        Why the run ended, such as "converged" or "max_rounds". `sadmm_flwr.Result` lists them all.
+    details : sadmm_flwr.Result
+        The full result, with the `message` that explains the status, the `algorithm` that ran, the
+        `objective` and the `history`.
+    """
 
     status: str
     details: Result
 
 
+@with_shared_documentation
 class MessageSADMM(FedAvg):
-    """`SADMM` for Flower's message API. It takes that API's FedAvg arguments and `SADMM`'s own.
+    """Trains one model on all sites' data by sensitivity-assisted ADMM, in Flower's message API.
 
-    It serves `SADMMClient`s, other `NumPyClient`s and `@app.train()` functions, and learns from
-    each node's first reply which records it reads.
+    Use it in place of `flwr.serverapp.strategy.FedAvg` or `FedProx`, whose arguments it takes, and
+    call `start`. A node may run an `@app.train()` function or a `NumPyClient`. For the API of
+    `flwr.server.strategy`, and for `simulate`, use `SADMM`.
+
+    {objective}
+
+    Parameters
+    ----------
+    fraction_train : float, default 1
+        The fraction of the online nodes that are asked in each round. If the method needs every
+        site for a step, that step then takes several rounds. With 0 the rounds only evaluate.
+    fraction_evaluate : float, optional
+        The fraction of the nodes that evaluate the model after each round. By default all do,
+        except that `SADMMClient`s from a `client_fn`, which report their loss anyway, evaluate only
+        if this or `evaluate_metrics_aggr_fn` is given.
+    min_train_nodes : int, optional
+        The least number of nodes to sample for a round. The default is 2, or `min_available_nodes`
+        if that is less. If you give it, a run with fewer valid sites fails.
+    min_evaluate_nodes : int, optional
+        The least number of nodes to sample for an evaluation, with the same default.
+    min_available_nodes : int, optional
+        The number of nodes that the first round waits for, by default 2. Set it to the number of
+        sites. If you give it, a run with fewer valid sites fails.
+    weighted_by_key : str, default "num-examples"
+        The key under which a reply's MetricRecord gives the site's number of examples.
+    arrayrecord_key : str, default "arrays"
+        The key under which a message to a node holds the arrays.
+    configrecord_key : str, default "config"
+        The key under which a message to a node holds the config.
+    train_metrics_aggr_fn : callable, optional
+        A function `(contents of the replies, weighted_by_key)` that merges the clients' training
+        metrics into one MetricRecord. The default is Flower's weighted average.
+    evaluate_metrics_aggr_fn : callable, optional
+        A function that merges the clients' evaluation metrics in the same way.
+    {parameters}
+
+    {notes}
+
+    Examples
+    --------
+    >>> app = ServerApp()
+    >>> @app.main()
+    ... def main(grid, context):
+    ...     strategy = MessageSADMM(l2=0.05, min_available_nodes=4)
+    ...     result = strategy.start(grid, ArrayRecord(model.state_dict()), num_rounds=100)
+    ...     print(result.status, result.details.message)
+    ...     model.load_state_dict(result.arrays.to_torch_state_dict())
     """
 
     def __init__(
@@ -60,8 +128,8 @@ class MessageSADMM(FedAvg):
         weighted_by_key: str = "num-examples",
         arrayrecord_key: str = "arrays",
         configrecord_key: str = "config",
-        train_metrics_aggr_fn: Aggregate | None = None,
-        evaluate_metrics_aggr_fn: Aggregate | None = None,
+        train_metrics_aggr_fn: MetricsAggregator | None = None,
+        evaluate_metrics_aggr_fn: MetricsAggregator | None = None,
         proximal_mu: float = 0.1,
         *,
         method: str = "sadmm",
@@ -95,39 +163,48 @@ class MessageSADMM(FedAvg):
         tag: Mapping[str, Any] | None = None,
         on_round: Callable[[Record], None] | None = None,
     ) -> None:
-        self.driver = Driver(locals())
-        self._evaluates = fraction_evaluate is not None or evaluate_metrics_aggr_fn is not None
-        fraction_evaluate = 1.0 if fraction_evaluate is None else fraction_evaluate
-        require_number("fraction_train", fraction_train, at_most=1)
-        require_number("fraction_evaluate", fraction_evaluate, at_most=1)
-        available = 2 if min_available_nodes is None else min_available_nodes
-        require_count("min_available_nodes", available, least=0)
-        self.driver.attendance.least_sites = max(min_available_nodes or 1, min_train_nodes or 1)
-        super().__init__(
-            fraction_train,
-            fraction_evaluate,
-            min(available, 2) if min_train_nodes is None else min_train_nodes,
-            min(available, 2) if min_evaluate_nodes is None else min_evaluate_nodes,
-            available,
-            weighted_by_key,
-            arrayrecord_key,
-            configrecord_key,
-            train_metrics_aggr_fn,
-            evaluate_metrics_aggr_fn,
+        arguments = dict(locals())
+        self.driver = Driver(arguments)
+        self._wants_evaluation = (
+            fraction_evaluate is not None or evaluate_metrics_aggr_fn is not None
         )
-        self.proximal_mu = proximal_mu
-        self._unsent: dict[int, str] = {}  # why a node's message of this round did not get through
-        self._is_numpy_client: dict[int, bool] = {}
-        self._asked: dict[str, int] = {}  # the node, by the id of its request in this round
-        self._pending = False  # between our own configure_train and aggregate_train
-        self._silent: Collection[
-            str
-        ] = ()  # who may have failed; the others' silence is a subclass's
+        if fraction_evaluate is None:
+            fraction_evaluate = 1.0
+        minimums = read_client_minimums(
+            arguments, "min_train_nodes", "min_evaluate_nodes", "min_available_nodes"
+        )
+        self.driver.attendance.least_sites = minimums.valid_sites
+        super().__init__(
+            fraction_train=as_fraction("fraction_train", fraction_train),
+            fraction_evaluate=as_fraction("fraction_evaluate", fraction_evaluate),
+            min_train_nodes=minimums.train,
+            min_evaluate_nodes=minimums.evaluate,
+            min_available_nodes=minimums.available,
+            weighted_by_key=_as_key("weighted_by_key", weighted_by_key),
+            arrayrecord_key=_as_key("arrayrecord_key", arrayrecord_key),
+            configrecord_key=_as_key("configrecord_key", configrecord_key),
+            train_metrics_aggr_fn=train_metrics_aggr_fn,
+            evaluate_metrics_aggr_fn=evaluate_metrics_aggr_fn,
+        )
+        self.proximal_mu = self.driver.settings.proximal_mu
+        self._is_numpy_client: dict[int, bool] = {}  # A node's first reply shows this.
+        # The rest describes the round under way. This is true from `configure_train` until
+        # `aggregate_train`, which shows whether a subclass has called them.
+        self._awaits_aggregation = False
+        self._node_by_request_id: dict[str, int] = {}
+        self._undelivered: dict[
+            int, str
+        ] = {}  # This says why a node's message did not get through.
+        # These nodes may have failed. If any other node's reply is missing, a subclass dropped it.
+        self._possibly_failed: set[str] = set()
 
     def summary(self) -> None:
-        usual, settings = asdict(Settings()), asdict(self.driver.settings)
-        if chosen := [f"{key}={value}" for key, value in settings.items() if value != usual[key]]:
-            log(logging.INFO, "\t├──> %s", ", ".join(chosen))
+        """Log the settings that differ from their defaults, and then FedAvg's summary."""
+        defaults = asdict(Settings())
+        settings = asdict(self.driver.settings)
+        changed = [f"{name}={value}" for name, value in settings.items() if value != defaults[name]]
+        if changed:
+            log(logging.INFO, "\t├──> %s", ", ".join(changed))
         super().summary()
 
     def start(
@@ -140,242 +217,395 @@ class MessageSADMM(FedAvg):
         evaluate_config: ConfigRecord | None = None,
         evaluate_fn: Callable[[int, ArrayRecord], MetricRecord | None] | None = None,
     ) -> MessageResult:
-        """Run until convergence, or until `num_rounds` in all, those before a resume included.
+        """Train the model until the run has converged or has used up its rounds.
 
-        Without a `timeout`, a silent node is waited for until `retire_after`, or three times as
-        long as the slowest answer so far if that is longer, and never over an hour.
+        Parameters
+        ----------
+        grid : Grid
+            The connection to the nodes, which the `@app.main()` function received.
+        initial_arrays : ArrayRecord
+            The model to start from. A `state_dict`, or a list of arrays or tensors, is taken too.
+        num_rounds : int, default 3
+            The largest number of rounds, including those before a resume. The default is Flower's,
+            and is too small for most runs to converge.
+        timeout : float, optional
+            The seconds to wait for a round's replies. By default a silent node is waited for until
+            `retire_after`, or three times as long as the slowest reply so far if that is longer,
+            and never for more than an hour.
+        train_config : ConfigRecord or dict, optional
+            Entries for the config that the nodes get in each round of training.
+        evaluate_config : ConfigRecord or dict, optional
+            Entries for the config that the nodes get for each evaluation.
+        evaluate_fn : callable, optional
+            A function `(server_round, arrays)` that evaluates the model at the server, before the
+            first round and after each one. It returns a MetricRecord or None.
+
+        Returns
+        -------
+        MessageResult
+            Flower's `Result`, with the model as `arrays`. It also has the `status`, and a full
+            `sadmm_flwr.Result` as `details`.
+
+        Raises
+        ------
+        InputError
+            If an argument cannot be used, or the checkpoint is from another run.
+        SADMMError
+            If too few nodes come online within `wait_timeout`.
         """
+        num_rounds = plain(num_rounds)
         require_count("num_rounds", num_rounds)
+        initial = as_initial_arrays("initial_arrays", initial_arrays)
+        names = list(map(str, initial_arrays)) if isinstance(initial_arrays, Mapping) else None
+        # The same records serve every round, so that a subclass's changes to them last.
+        train_config = as_config_record("train_config", train_config)
+        evaluate_config = as_config_record("evaluate_config", evaluate_config)
+        driver = self.driver
+        if timeout is None:
+            post = Post(grid, _DEFAULT_TIMEOUT, patience=driver.options.retire_after)
+        else:
+            post = Post(grid, as_seconds("timeout", timeout))
+
         log(logging.INFO, "Starting %s strategy:", type(self).__name__)
         self.summary()
-        driver, result = self.driver, FlowerResult()
-        driver.begin(initial_arrays.to_numpy_ndarrays(), list(initial_arrays), num_rounds)
-        patience = driver.options.retire_after if timeout is None else math.inf
-        post = Post(grid, _LONGEST_ROUND if timeout is None else timeout, patience)
-        # The same records serve every round, so that a subclass's changes to them last.
-        train_config = ConfigRecord() if train_config is None else train_config
-        evaluate_config = ConfigRecord() if evaluate_config is None else evaluate_config
-        arrays, number = self._published(), len(driver.running.history)
+        driver.begin(initial, names, num_rounds)
+        del initial  # The driver has its own copy, and a large model should not be held twice.
+        result = FlowerResult()
+        arrays = self._model_for_flower()
+        server_round = len(driver.running.history)
         while True:
-            if evaluate_fn and (scores := evaluate_fn(number, arrays)) is not None:
-                result.evaluate_metrics_serverapp[number] = _logged("Central evaluation", scores)
+            if evaluate_fn and (scores := evaluate_fn(server_round, arrays)) is not None:
+                _log_metrics("Central evaluation", scores)
+                result.evaluate_metrics_serverapp[server_round] = scores
                 driver.running.note_scores("central", scores)
             if not driver.running.has_rounds_left(num_rounds):
                 break
-            number = len(driver.running.history) + 1 if self.fraction_train else number + 1
-            if trained := self._train(number, arrays, train_config, grid, post):
-                arrays, result.train_metrics_clientapp[number] = trained
-            elif self.fraction_train or number > num_rounds:
+            # Rounds that only evaluate do not enter the history, so they are counted here.
+            server_round = 1 + (
+                len(driver.running.history) if self.fraction_train else server_round
+            )
+            if trained := self._train_round(server_round, arrays, train_config, grid, post):
+                arrays, result.train_metrics_clientapp[server_round] = trained
+            elif self.fraction_train or server_round > num_rounds:
                 break
-            messages = self.configure_evaluate(number, arrays, evaluate_config, grid)
+            messages = self.configure_evaluate(server_round, arrays, evaluate_config, grid)
             replies = post.exchange(messages, map(int, driver.running.unawaited()))
-            if replies and (scores := self.aggregate_evaluate(number, replies.values())):
-                result.evaluate_metrics_clientapp[number] = _logged("Clients' evaluation", scores)
-        details = driver.outcome()
+            if replies and (scores := self.aggregate_evaluate(server_round, replies.values())):
+                _log_metrics("Clients' evaluation", scores)
+                result.evaluate_metrics_clientapp[server_round] = scores
+        details = driver.result(warn=False)
         driver.log_ending(details)
-        result.arrays = self._record(details.parameters)
+        result.arrays = self._as_record(details.parameters)
         return MessageResult(**vars(result), status=details.status, details=details)
 
-    def _train(
-        self, number: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid, post: Post
+    def _train_round(
+        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid, post: Post
     ) -> tuple[ArrayRecord, MetricRecord] | None:
-        """A round of training, or None if there is nothing more to ask."""
-        self._pending = False
-        messages = list(self.configure_train(number, arrays, config, grid))
-        coordinator, sent = self.driver.running, {str(m.metadata.dst_node_id) for m in messages}
-        if not (messages or self._pending):
+        """Run one round of training, and return the new model and the round's metrics.
+
+        The result is None if there is nothing more to ask of the nodes.
+        """
+        self._awaits_aggregation = False
+        messages = list(self.configure_train(server_round, arrays, config, grid))
+        if not (messages or self._awaits_aggregation):
             return None
-        if not self._pending or not sent <= {*coordinator.asked}:
+        coordinator = self.driver.running
+        recipients = {str(message.metadata.dst_node_id) for message in messages}
+        if not self._awaits_aggregation or not recipients <= set(coordinator.asked):
             raise InputError(
                 "configure_train must return messages from super().configure_train; to pick nodes "
                 "yourself, set fraction_train=1.0 and leave out the others' messages"
             )
         replies = post.exchange(messages, map(int, coordinator.unawaited()))
-        self._asked = {m.metadata.reply_to_message_id: n for n, m in replies.items()}
-        self._unsent = post.refused
-        self._silent = sent - {str(node) for node, m in replies.items() if not m.has_error()}
-        trained, metrics = self.aggregate_train(number, list(replies.values()))
-        if self._pending:
+        self._node_by_request_id = {
+            reply.metadata.reply_to_message_id: node for node, reply in replies.items()
+        }
+        self._undelivered = post.refused
+        answered = {str(node) for node, reply in replies.items() if not reply.has_error()}
+        self._possibly_failed = recipients - answered
+        new_arrays, metrics = self.aggregate_train(server_round, list(replies.values()))
+        if self._awaits_aggregation:
             raise InputError("aggregate_train must call super().aggregate_train, or use FedAvg")
-        if self.driver.running is not coordinator:  # it has learned which arrays are frozen
-            return self._train(number, arrays, config, grid, post)
-        arrays = arrays if trained is None else trained
-        self._adopt(arrays)
+        if self.driver.running is not coordinator:
+            # The replies named frozen arrays, so the run has started again, and so does the round.
+            return self._train_round(server_round, arrays, config, grid, post)
+        if new_arrays is not None:
+            arrays = new_arrays
+        self._adopt_edits(arrays)
         return arrays, metrics or MetricRecord()
 
-    def _record(self, arrays: list[Array]) -> ArrayRecord:
-        names = self.driver.model.names
-        return ArrayRecord({n: FlowerArray(array) for n, array in zip(names, arrays, strict=True)})
+    def _as_record(self, arrays: list[Array]) -> ArrayRecord:
+        """Return a list of all the model's arrays as an ArrayRecord with the model's names."""
+        named = zip(self.driver.model.names, arrays, strict=True)
+        return ArrayRecord({name: FlowerArray(array) for name, array in named})
 
-    def _published(self) -> ArrayRecord:
-        record = self._record(self.driver.arrays())
-        self.driver.publish([array.data for array in record.values()])
+    def _model_for_flower(self) -> ArrayRecord:
+        """Serialise the present model for Flower's loop, and remember it to notice later edits."""
+        record = self._as_record(self.driver.model_arrays())
+        self.driver.remember_tensors([array.data for array in record.values()])
         return record
 
-    def _adopt(self, arrays: ArrayRecord) -> None:
+    def _adopt_edits(self, arrays: ArrayRecord) -> None:
+        """Go on from the model in Flower's loop, if a subclass or wrapper has edited it."""
         names = self.driver.model.names
-        ordered = [arrays[name] for name in (names if {*names} == {*arrays} else arrays)]
-        self.driver.adopt([a.data for a in ordered], lambda: [a.numpy() for a in ordered])
+        if set(names) != set(arrays):
+            names = list(arrays)
+        ordered = [arrays[name] for name in names]
+        self.driver.adopt_edits(
+            [array.data for array in ordered], lambda: [array.numpy() for array in ordered]
+        )
 
-    def _content(
-        self, node: int, call: str, arrays: ArrayRecord, config: ConfigRecord, ours: dict[str, Any]
+    def _message_content(
+        self,
+        node: int,
+        call: str,
+        arrays: ArrayRecord,
+        config: ConfigRecord,
+        request_config: dict[str, Any],
     ) -> RecordDict:
-        """In the form that the node reads, or in both until that is known."""
+        """Return the records of a message to a node, for the `call` "fit" or "evaluate".
+
+        An `@app.train()` function and a `NumPyClient` read different records. Until a node's first
+        reply shows which of the two it runs, it is sent both kinds.
+        """
         records: dict[str, Any] = {}
-        numpy_client = self._is_numpy_client.get(node)
-        if not numpy_client:
-            records = {self.arrayrecord_key: arrays, self.configrecord_key: config}
-            records |= {messaging.OURS: ConfigRecord(ours)} if ours else {}
-        if numpy_client is not False:
-            older = {"proximal_mu": config["proximal-mu"]} if "proximal-mu" in config else {}
-            merged = {**config, **older, **ours}
+        is_numpy_client = self._is_numpy_client.get(node)
+        if is_numpy_client is not True:
+            records[self.arrayrecord_key] = arrays
+            records[self.configrecord_key] = config
+            if request_config:
+                records[messaging.SADMM_RECORD] = ConfigRecord(request_config)
+        if is_numpy_client is not False:
+            merged = dict(config)
+            if "proximal-mu" in config:
+                merged["proximal_mu"] = config["proximal-mu"]  # The older API spells it so.
+            merged |= request_config
             records |= messaging.numpy_client_records(call, arrays.values(), merged)
         return RecordDict(records)
 
     def configure_train(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
+        """Choose the nodes for a round, and return the request for each. `start` calls this.
+
+        A subclass that overrides this must call it, and may drop messages but not add any.
+
+        Parameters
+        ----------
+        server_round : int
+            The round's number, from 1.
+        arrays : ArrayRecord
+            The present model.
+        config : ConfigRecord
+            The config for the nodes, to which "server-round" and "proximal-mu" are added.
+        grid : Grid
+            The connection to the nodes.
+
+        Returns
+        -------
+        iterable of Message
+            A message for each chosen node. After the run's end there are none.
+        """
         driver = self.driver
         refuse_privacy_wrappers()
-        if driver.coordinator is None:  # a wrapping strategy runs the loop
+        if driver.coordinator is None:  # A strategy that wraps this one runs the loop.
             driver.begin(arrays.to_numpy_ndarrays(), list(arrays), None)
-        self._adopt(arrays)
+        self._adopt_edits(arrays)
         if driver.running.done or not self.fraction_train:
             return []
-        nodes = driver.choose(
+        nodes = driver.choose_nodes(
             lambda: [str(node) for node in grid.get_node_ids()],
             max(self.min_available_nodes, self.min_train_nodes),
             lambda count: max(int(count * self.fraction_train), self.min_train_nodes, 1),
         )
-        config["server-round"], config["proximal-mu"] = server_round, float(self.proximal_mu)
-        instructions, records, messages = driver.instructions(nodes), dict[int, ArrayRecord](), []
-        for node, sent in instructions.items():
-            if id(sent.arrays) not in records:
-                records[id(sent.arrays)] = self._record(sent.arrays)
-            own = config  # as under FedAvg, unless this node is to get other values
-            if sent.shift or sent.proximal_mu != config["proximal-mu"]:
-                own = ConfigRecord({**config, **sent.shift, "proximal-mu": sent.proximal_mu})
-            anchor = records[id(sent.arrays)]
-            content = self._content(int(node), messaging.FIT, anchor, own, sent.request)
+        config["server-round"] = server_round
+        config["proximal-mu"] = float(self.proximal_mu)
+        record_by_id: dict[int, ArrayRecord] = {}
+        messages = []
+        for node, instruction in driver.instructions(nodes).items():
+            if id(instruction.arrays) not in record_by_id:
+                record_by_id[id(instruction.arrays)] = self._as_record(instruction.arrays)
+            record = record_by_id[id(instruction.arrays)]
+            node_config = (
+                config  # As under FedAvg, all nodes share it unless one needs other values.
+            )
+            if instruction.shift_config or instruction.proximal_mu != config["proximal-mu"]:
+                node_config = ConfigRecord(
+                    {**config, **instruction.shift_config, "proximal-mu": instruction.proximal_mu}
+                )
+            content = self._message_content(
+                int(node), messaging.FIT, record, node_config, instruction.request_config
+            )
             messages.append(Message(content, int(node), MessageType.TRAIN))
-        self._pending, self._silent = bool(messages), set(nodes)
+        self._awaits_aggregation = bool(messages)
+        self._possibly_failed = set(nodes)
         return messages
 
     def aggregate_train(
         self, server_round: int, replies: Iterable[Message]
     ) -> tuple[ArrayRecord | None, MetricRecord | None]:
-        driver, coordinator, messages = self.driver, self.driver.running, list(replies)
-        self._pending = False
-        answers = [message for message in messages if not message.has_error()]
-        records = (record for m in answers for record in m.content.config_records.values())
+        """Take the server's step with the nodes' replies. `start` calls this after each round.
+
+        A subclass that overrides this must call it.
+
+        Parameters
+        ----------
+        server_round : int
+            The round's number, from 1.
+        replies : iterable of Message
+            The nodes' replies, including those that carry an error.
+
+        Returns
+        -------
+        arrays : ArrayRecord or None
+            The new model, or None if the run had already ended.
+        metrics : MetricRecord or None
+            The round's figures, such as "objective", and the clients' merged training metrics.
+        """
+        driver = self.driver
+        coordinator = driver.running
+        replies = list(replies)
+        self._awaits_aggregation = False
         if coordinator.done:
             return None, None
-        if driver.begins_again(records):
-            return self._published(), MetricRecord()
-        read = {str(message.metadata.src_node_id): self._read(message) for message in answers}
-        errors = [self._cause(message) for message in messages if message.has_error()]
-        errors += [f"{coordinator.label(str(node))}: {why}" for node, why in self._unsent.items()]
+        answers = [reply for reply in replies if not reply.has_error()]
+        configs = (record for reply in answers for record in reply.content.config_records.values())
+        if driver.restart_if_sites_freeze_arrays(configs):
+            return self._model_for_flower(), MetricRecord()
+        decoded: dict[str, Reply] = {}
+        contents: dict[str, RecordDict] = {}
+        for answer in answers:
+            node = str(answer.metadata.src_node_id)
+            decoded[node], contents[node] = self._read_reply(answer)
+        left_out = set(coordinator.asked) - decoded.keys() - self._possibly_failed
         record = coordinator.receive(
-            [(node, reply) for node, (reply, _) in read.items()],
-            errors,
-            left_out={*coordinator.asked} - {*read, *self._silent},
+            list(decoded.items()), self._describe_failures(replies), left_out=left_out
         )
-        metrics = driver.round_metrics(record, every_field=self._has_only_our_clients)
-        log(logging.INFO, "[ROUND %d] %s", server_round, _progress(record))
-        contents = [read[node][1] for node in coordinator.accepted]
-        # Clients that report different metrics, or none, must not end the run.
-        if len({tuple(sorted(_metrics(content))) for content in contents}) == 1:
-            with_weights = self.weighted_by_key in _metrics(contents[0])
-            if with_weights:
-                theirs = self.train_metrics_aggr_fn(contents, self.weighted_by_key)
-                metrics |= _logged("Clients' training", theirs)
-        return self._published(), MetricRecord(metrics)
+        metrics = driver.round_metrics(record, with_zeros=self._has_only_plain_sadmm_clients)
+        log(logging.INFO, "[ROUND %d] %s", server_round, _describe_round(record))
+        metrics |= self._aggregate_clients_metrics([contents[n] for n in coordinator.accepted])
+        return self._model_for_flower(), MetricRecord(metrics)
+
+    def _aggregate_clients_metrics(self, contents: list[RecordDict]) -> Mapping[str, Any]:
+        """Apply `train_metrics_aggr_fn` to the replies, if they all report the same metrics.
+
+        Otherwise the result is empty, so that differing metrics do not end the run.
+        """
+        key_sets = {frozenset(messaging.metrics_in(content)) for content in contents}
+        if len(key_sets) != 1 or self.weighted_by_key not in key_sets.pop():
+            return {}
+        metrics = self.train_metrics_aggr_fn(contents, self.weighted_by_key)
+        _log_metrics("Clients' training", metrics)
+        return metrics
 
     @property
-    def _has_only_our_clients(self) -> bool:
-        """As opposed to a project's own functions, which may call `SADMMClient.handle`."""
+    def _has_only_plain_sadmm_clients(self) -> bool:
+        """This is true if every node has a `client_fn` that returns a `SADMMClient`.
+
+        It is false for an `@app.train()` function, even one that calls `SADMMClient.handle`, since
+        such a project may have metrics and an evaluation of its own.
+        """
         return self.driver.running.all_native and all(self._is_numpy_client.values())
 
-    def _cause(self, failure: Message) -> str:
-        # The SuperLink answers in its own name for a node that is gone.
-        node = self._asked.get(failure.metadata.reply_to_message_id, failure.metadata.src_node_id)
-        return f"{self.driver.running.label(str(node))}: {failure.error.reason}"
+    def _describe_failures(self, replies: list[Message]) -> list[str]:
+        """Return "site: cause" for each reply with an error, and each message that was refused."""
+        failures = []
+        for reply in replies:
+            if reply.has_error():
+                # The SuperLink answers in its own name for a node that is gone.
+                request_id = reply.metadata.reply_to_message_id
+                node = self._node_by_request_id.get(request_id, reply.metadata.src_node_id)
+                failures.append((node, reply.error.reason))
+        failures.extend(self._undelivered.items())
+        return [f"{self.driver.running.label(str(node))}: {cause}" for node, cause in failures]
 
-    def _read(self, message: Message) -> tuple[Reply, RecordDict]:
-        """The reply, and its content as a metrics function expects it."""
-        model, content = self.driver.model, message.content
+    def _read_reply(self, message: Message) -> tuple[Reply, RecordDict]:
+        """Decode a node's training reply, which becomes a `Refusal` if it is malformed.
+
+        The second result is the reply's content in the form that `train_metrics_aggr_fn` takes.
+        """
+        model = self.driver.model
+        content = message.content
         try:
-            found = messaging.from_numpy_client(messaging.FIT, content)
-            self._is_numpy_client[message.metadata.src_node_id] = found is not None
-            if found is not None:
-                content = self._as_content(found)
+            output = messaging.from_numpy_client(messaging.FIT, content)
+            self._is_numpy_client[message.metadata.src_node_id] = output is not None
+            if output is not None:
+                content = output.as_records(self.weighted_by_key)
             else:
-                if len(content.array_records) != 1:
-                    raise ValueError("it must hold exactly one ArrayRecord")
-                (arrays,) = content.array_records.values()
-                # A list of arrays comes back numbered, whatever names it went out with.
-                names = model.names if len(arrays) == len(model.names) else model.layout.names
-                names = list(arrays) if all(map(str.isdigit, arrays)) else names
-                if sorted(names) != sorted(arrays):
-                    raise ValueError("its arrays have other names than the model's")
-                values = _metrics(content)
-                for record in content.config_records.values():
-                    values |= record
-                rows = values.get(messaging.ROWS)
-                rows = self._weight(message) if rows is None else rows
-                found = messaging.Unpacked([arrays[name].data for name in names], rows, values)
+                output = messaging.from_train_function(content, model.names, model.layout.names)
+                if output.rows is None:
+                    output.rows = self._number_of_examples(message)
         except (KeyError, ValueError) as error:
             return Refusal.because(str(error)), content
-        return self.driver.read_reply(found.tensors, found.rows, found.metrics), content
+        return self.driver.read_reply(output.tensors, output.rows, output.metrics), content
 
-    def _weight(self, message: Message) -> Any:
-        weight = _metrics(message.content).get(self.weighted_by_key)
-        if not isinstance(weight, int | float):
-            node = self.driver.running.label(str(message.metadata.src_node_id))
+    def _number_of_examples(self, message: Message) -> float:
+        """Return a reply's number under `weighted_by_key`. If it has none, raise as FedAvg does."""
+        count = messaging.metrics_in(message.content).get(self.weighted_by_key)
+        if not isinstance(count, int | float):
+            site = self.driver.running.label(str(message.metadata.src_node_id))
             raise InconsistentMessageReplies(
-                f"The reply of {node} has no number under the key `{self.weighted_by_key}` in its "
+                f"The reply of {site} has no number under the key `{self.weighted_by_key}` in its "
                 "MetricRecord, so it cannot be weighed. Report it, or set weighted_by_key."
             )
-        return weight
-
-    def _as_content(self, found: messaging.Unpacked) -> RecordDict:
-        values = {
-            key: value
-            for key, value in found.metrics.items()
-            if type(value) in (int, float) and not key.startswith(wire.PREFIX)
-        }
-        return RecordDict({"metrics": MetricRecord(values | {self.weighted_by_key: found.rows})})
+        return count
 
     def configure_evaluate(
         self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid
     ) -> Iterable[Message]:
-        # Our own clients send their loss with the fit reply, which saves this second exchange.
-        if not self.fraction_evaluate or (self._has_only_our_clients and not self._evaluates):
+        """Choose the nodes that evaluate the model after a round. `start` calls this.
+
+        Parameters
+        ----------
+        server_round : int
+            The round's number, from 1.
+        arrays : ArrayRecord
+            The model to evaluate.
+        config : ConfigRecord
+            The config for the nodes, to which "server-round" is added.
+        grid : Grid
+            The connection to the nodes.
+
+        Returns
+        -------
+        iterable of Message
+            A message for each chosen node. See `fraction_evaluate` for when there are none.
+        """
+        if not self.fraction_evaluate:
+            return []
+        # A `SADMMClient` sends its loss with its training reply, which saves this second exchange.
+        if self._has_only_plain_sadmm_clients and not self._wants_evaluation:
             return []
         online = [str(node) for node in grid.get_node_ids()]
         count = max(int(len(online) * self.fraction_evaluate), self.min_evaluate_nodes)
         config["server-round"] = server_round
-        return [
-            Message(
-                self._content(node, messaging.EVALUATE, arrays, config, {}),
-                node,
-                MessageType.EVALUATE,
-            )
-            for node in map(int, self.driver.sample(online, count))
-        ]
+        messages = []
+        for node in map(int, self.driver.sample(online, count)):
+            content = self._message_content(node, messaging.EVALUATE, arrays, config, {})
+            messages.append(Message(content, node, MessageType.EVALUATE))
+        return messages
 
     def aggregate_evaluate(
         self, server_round: int, replies: Iterable[Message]
     ) -> MetricRecord | None:
+        """Merge the nodes' evaluations with `evaluate_metrics_aggr_fn`. `start` calls this.
+
+        Parameters
+        ----------
+        server_round : int
+            The round's number, from 1.
+        replies : iterable of Message
+            The nodes' replies. One that carries an error is logged and left out.
+
+        Returns
+        -------
+        MetricRecord or None
+            The merged metrics, or None if no node could evaluate.
+        """
         contents = []
         for message in replies:
             try:
-                if message.has_error():
-                    raise ValueError(message.error.reason)
-                found = messaging.from_numpy_client(messaging.EVALUATE, message.content)
-                if found is None:
-                    self._weight(message)
-                contents.append(message.content if found is None else self._as_content(found))
+                contents.append(self._read_evaluation(message))
             except (KeyError, ValueError) as error:
                 log(logging.WARNING, "A site could not evaluate: %s", printable(str(error), 300))
         if not contents:
@@ -384,20 +614,36 @@ class MessageSADMM(FedAvg):
         self.driver.running.note_scores("clients'", scores)
         return scores
 
+    def _read_evaluation(self, message: Message) -> RecordDict:
+        """Return a node's evaluation in the form that `evaluate_metrics_aggr_fn` takes.
 
-def _logged(title: str, metrics: MetricRecord) -> MetricRecord:
+        Raise a `ValueError` if the node reports an error instead.
+        """
+        if message.has_error():
+            raise ValueError(message.error.reason)
+        output = messaging.from_numpy_client(messaging.EVALUATE, message.content)
+        if output is not None:
+            return output.as_records(self.weighted_by_key)
+        self._number_of_examples(message)  # This raises if the reply cannot be weighed.
+        return message.content
+
+
+def _as_key(name: str, value: Any) -> str:
+    """Return the argument called `name` as plain text, or raise an `InputError`."""
+    key = plain(value)
+    if not isinstance(key, str):
+        raise InputError(f"{name} must be text, not {value!r}")
+    return key
+
+
+def _log_metrics(title: str, metrics: MetricRecord) -> None:
+    """Write the metrics, if there are any, to Flower's log as one line with a title."""
     if metrics:
         log(logging.INFO, "\t└──> %s: %s", title, printable(str(metrics)))
-    return metrics
 
 
-def _metrics(content: RecordDict) -> dict[str, Any]:
-    return {
-        key: value for record in content.metric_records.values() for key, value in record.items()
-    }
-
-
-def _progress(record: Mapping[str, Any]) -> str:
+def _describe_round(record: Mapping[str, Any]) -> str:
+    """Return a line for the log with a round's number of replies, objective and residuals."""
     shown = ("objective", "primal_residual", "dual_residual")
     parts = [f"{key} {record[key]:.6g}" for key in shown if record[key] is not None]
     return ", ".join([f"{record['replies']} replies", *parts])

@@ -1,50 +1,66 @@
-"""Sending on a Grid: prompt polling, and the records that a `NumPyClient` expects.
+"""Writes and reads the records inside Flower's messages, for both kinds of client.
 
-Flower does not document the record keys below; tests/test_flower_internals.py fails if they move.
+A `NumPyClient` needs records under keys that Flower does not document. If those keys change,
+tests/flower/test_record_keys.py fails. An `@app.train()` function uses keys of the user's choice.
 """
 
-import logging
-import math
-import threading
-import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from flwr.app import Array as FlowerArray
-from flwr.app import ArrayRecord, ConfigRecord, Message, RecordDict
-from flwr.serverapp import Grid
+from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.flower import wire
+from sadmm_flwr.flower.grid_exchange import Post as Post
 
-FIT, EVALUATE = "fit", "evaluate"
-OURS = "sadmm"  # the ConfigRecord that only a `SADMMClient` and the strategy read
-ROWS = wire.PREFIX + "rows"  # in it, whatever the strategy's weighted_by_key
-_NO_ARRAYS = "_empty"
-_TOO_LARGE = "it is too large (HTTP 413), so use a smaller model, or sadmm in place of newton"
-_POLL_SECONDS = (0.005, 0.2)
+# These are the two methods of a `NumPyClient` that a message can call.
+FIT = "fit"
+EVALUATE = "evaluate"
+SADMM_RECORD = "sadmm"  # Only the strategy and a `SADMMClient` read the ConfigRecord of this name.
+# In that record a site gives its number of rows, since it does not know the `weighted_by_key`.
+ROWS_KEY = wire.PREFIX + "rows"
+_NO_ARRAYS = "_empty"  # Flower sends an array of this name in place of an empty list.
 
 
 @dataclass
-class Unpacked:
+class ClientOutput:
+    """Holds what a client returned: its serialised arrays, number of examples and metrics."""
+
     tensors: list[bytes]
-    rows: Any
+    rows: Any  # This has not been checked, so it may not be a number.
     metrics: dict[str, Any]
+
+    def as_records(self, weighted_by_key: str) -> RecordDict:
+        """Return the client's own numeric metrics, in the form that Flower's aggregation takes."""
+        numbers = {
+            key: value
+            for key, value in self.metrics.items()
+            if type(value) in (int, float) and not key.startswith(wire.PREFIX)
+        }
+        return RecordDict({"metrics": MetricRecord(numbers | {weighted_by_key: self.rows})})
 
 
 def numpy_client_records(
     call: str, arrays: Iterable[Array | FlowerArray], config: Mapping[str, Any]
 ) -> dict[str, Any]:
-    """The records that make a `NumPyClient` run `fit` or `evaluate`."""
+    """Return the records of a message that makes a `NumPyClient` run the method named `call`.
+
+    Lists are left out of the config, because such a client can be sent only scalars.
+    """
     scalars = {key: value for key, value in config.items() if not isinstance(value, list)}
     packed = (array if isinstance(array, FlowerArray) else FlowerArray(array) for array in arrays)
     record = ArrayRecord({str(index): array for index, array in enumerate(packed)})
     return {f"{call}ins.parameters": record, f"{call}ins.config": ConfigRecord(scalars)}
 
 
-def from_numpy_client(call: str, content: RecordDict) -> Unpacked | None:
-    """What a `NumPyClient` returned, or None if the reply is from another kind of client."""
+def from_numpy_client(call: str, content: RecordDict) -> ClientOutput | None:
+    """Return what a `NumPyClient`'s method named `call` returned, from the content of its reply.
+
+    The result is None for another kind of client. Raise a `ValueError` if the client reports that
+    the call failed.
+    """
     if f"{call}res.status" not in content:
         return None
     status = content.config_records[f"{call}res.status"]
@@ -53,85 +69,42 @@ def from_numpy_client(call: str, content: RecordDict) -> Unpacked | None:
     metrics: dict[str, Any] = dict(content.config_records[f"{call}res.metrics"])
     rows = content.metric_records[f"{call}res.num_examples"]["num_examples"]
     if call == EVALUATE:
-        return Unpacked([], rows, dict(content.metric_records["evaluateres.loss"]) | metrics)
+        return ClientOutput([], rows, dict(content.metric_records["evaluateres.loss"]) | metrics)
     arrays = content.array_records["fitres.parameters"]
-    return Unpacked([a.data for name, a in arrays.items() if name != _NO_ARRAYS], rows, metrics)
+    tensors = [array.data for name, array in arrays.items() if name != _NO_ARRAYS]
+    return ClientOutput(tensors, rows, metrics)
+
+
+def from_train_function(
+    content: RecordDict, all_names: Sequence[str], trained_names: Sequence[str]
+) -> ClientOutput:
+    """Return what an `@app.train()` function replied, with its arrays in the model's order.
+
+    The reply may hold all of the model's arrays, or only the trained ones. Raise a `ValueError` if
+    it holds others. The number of rows is None unless a `SADMMClient` made the reply.
+    """
+    if len(content.array_records) != 1:
+        raise ValueError("it must hold exactly one ArrayRecord")
+    (arrays,) = content.array_records.values()
+    names = all_names if len(arrays) == len(all_names) else trained_names
+    if all(map(str.isdigit, arrays)):
+        names = list(arrays)  # A list of arrays comes back numbered, whatever names it was sent.
+    if sorted(names) != sorted(arrays):
+        raise ValueError("its arrays have other names than the model's")
+    values = metrics_in(content)
+    for record in content.config_records.values():
+        values |= record
+    return ClientOutput([arrays[name].data for name in names], values.get(ROWS_KEY), values)
+
+
+def metrics_in(content: RecordDict) -> dict[str, Any]:
+    """Return the entries of all the MetricRecords in a message, as one dictionary."""
+    return {
+        key: value for record in content.metric_records.values() for key, value in record.items()
+    }
 
 
 def sign(content: RecordDict, site: str) -> None:
-    """Make a `NumPyClient`'s fit reply that of `site`, whatever it calls itself."""
+    """Write the name `site` into a `NumPyClient`'s fit reply, over any name that it gave itself."""
     if "fitres.metrics" in content.config_records:
         content.config_records["fitres.metrics"][wire.SITE] = site
-
-
-class _TooLarge(logging.Handler):
-    """The Grid logs an HTTP 413 and returns an empty list, as if nothing had come."""
-
-    seen = False
-
-    def emit(self, record: logging.LogRecord) -> None:
-        text = record.getMessage().lower()
-        self.seen |= record.thread == threading.get_ident() and "too large" in text
-
-
-class Post:
-    """Sends messages and collects the replies, without Flower's pause of 3 s between polls.
-
-    No node is asked twice: it handles one message at a time, so a repeat would only delay it.
-    """
-
-    def __init__(self, grid: Grid, timeout: float, patience: float = math.inf) -> None:
-        """Once the nodes' pace is known, a far slower one is left after `patience` seconds."""
-        self._grid, self._timeout, self._patience = grid, timeout, patience
-        self._slowest: float | None = None
-        self.refused: dict[int, str] = {}  # by node, why the last exchange did not reach it
-
-    def exchange(
-        self, messages: Iterable[Message], doubtful: Iterable[int] = ()
-    ) -> dict[int, Message]:
-        """The reply of each node that answers in time. `doubtful` ones hold nobody up for long."""
-        self.refused, watch = {}, _TooLarge(logging.ERROR)
-        logging.getLogger("flwr").addHandler(watch)
-        try:
-            return self._collect(self._push(messages), set(doubtful), watch)
-        finally:
-            logging.getLogger("flwr").removeHandler(watch)
-
-    def _push(self, messages: Iterable[Message]) -> dict[str, int]:
-        sent = {}
-        for message in messages:  # one at a time, because one that is refused yields no id
-            node = message.metadata.dst_node_id
-            message.metadata.ttl = self._timeout  # or a slow site would never clear its backlog
-            if keys := list(filter(None, self._grid.push_messages([message]))):
-                sent[keys[0]] = node
-            elif node in self._grid.get_node_ids():
-                self.refused[node] = f"the SuperLink refused the request; {_TOO_LARGE}"
-        return sent
-
-    def _collect(
-        self, sent: dict[str, int], doubtful: set[int], watch: _TooLarge
-    ) -> dict[int, Message]:
-        replies: dict[int, Message] = {}
-        started, pause, singly = time.monotonic(), _POLL_SECONDS[0], False
-        while sent:
-            for keys in [[key] for key in sent] if singly else [list(sent)]:
-                watch.seen = False
-                for reply in self._grid.pull_messages(keys):
-                    if (node := sent.pop(reply.metadata.reply_to_message_id, None)) is not None:
-                        replies[node] = reply
-                        if not reply.has_error():
-                            self._slowest = max(self._slowest or 0, time.monotonic() - started)
-                if watch.seen and len(keys) == 1:
-                    self.refused[sent.pop(keys[0])] = (
-                        f"the SuperLink refused the reply; {_TOO_LARGE}"
-                    )
-                singly |= watch.seen
-            limit = self._timeout
-            if self._slowest is not None:
-                patience = 1.0 if replies and doubtful >= set(sent.values()) else self._patience
-                limit = min(limit, max(patience, 3 * self._slowest))
-            if not sent or time.monotonic() - started >= limit:
-                break
-            time.sleep(pause)
-            pause = min(1.3 * pause, _POLL_SECONDS[1])
-        return replies

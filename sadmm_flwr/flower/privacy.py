@@ -1,33 +1,42 @@
-"""Stops a run that Flower's privacy wrappers or mods would seem to protect, and do not."""
+"""Stops a run that Flower's secure aggregation or differential privacy would fail to protect."""
 
 import inspect
 
 from sadmm_flwr.common.errors import InputError
 
-_SECURE = (
+_WHY_NOT_SECURE_AGGREGATION = (
     "Flower's secure aggregation masks only the arrays, so the gradients and curvature beside "
-    "them would travel unmasked, and its one mean cannot update each site's dual"
+    "them would travel unmasked, and its one mean cannot update each site's dual variable"
 )
-_PRIVATE = (
+_WHY_NOT_DIFFERENTIAL_PRIVACY = (
     "Flower's differential privacy clips and adds noise to one model that all sites share. Here "
-    "each site has its own anchor and the server its own state, so the guarantee would not hold"
+    "each site is sent other parameters and the server keeps more state, so the guarantee would "
+    "not hold"
 )
-# By a part of the name of Flower's module.
-_CAUSES = {"secure_aggregation": _SECURE} | dict.fromkeys(
-    (".dp_", ".dpfedavg", "localdp_mod", "centraldp_mod"), _PRIVATE
-)
+# Each key is a part of the name of a module in which Flower has such a wrapper, workflow or mod.
+_CAUSE_BY_MODULE = {
+    "secure_aggregation": _WHY_NOT_SECURE_AGGREGATION,
+    ".dp_": _WHY_NOT_DIFFERENTIAL_PRIVACY,
+    ".dpfedavg": _WHY_NOT_DIFFERENTIAL_PRIVACY,
+    "localdp_mod": _WHY_NOT_DIFFERENTIAL_PRIVACY,
+    "centraldp_mod": _WHY_NOT_DIFFERENTIAL_PRIVACY,
+}
 
 
 def refuse_privacy_wrappers() -> None:
-    """A wrapper leaves no mark on what it wraps. The only sign of it is that it is the caller."""
+    """Raise an `InputError` if Flower's secure aggregation or differential privacy is the caller.
+
+    A wrapper leaves no mark on the strategy or client that it wraps, so this reads the call stack.
+    """
     frame = inspect.currentframe()
     while frame is not None:
         module = frame.f_globals.get("__name__", "")
         if module.startswith("flwr."):
-            for part, cause in _CAUSES.items():
+            for part, cause in _CAUSE_BY_MODULE.items():
                 if part in module:
+                    wrapper = frame.f_code.co_qualname.split(".")[0]
                     raise InputError(
-                        f"{cause}. Nothing was sent. Use FedAvg or FedProx with "
-                        f"{frame.f_code.co_qualname.split('.')[0]}, or `sadmm fit --secure`"
+                        f"{cause}. Nothing was sent. Use FedAvg or FedProx with {wrapper}, or "
+                        "`sadmm fit --secure`"
                     )
         frame = frame.f_back

@@ -14,7 +14,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-_HOME_VARIABLES = ("HOME", "USERPROFILE")  # Windows reads the second
+_HOME_VARIABLES = ("HOME", "USERPROFILE")  # Windows reads the second.
 
 
 def offline_environment(home: Path) -> dict[str, str]:
@@ -23,25 +23,25 @@ def offline_environment(home: Path) -> dict[str, str]:
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
     return {
         **dict.fromkeys(_HOME_VARIABLES, str(home.resolve())),
-        "PYTHONUSERBASE": site.getuserbase(),  # or packages from `pip install --user` are lost
+        "PYTHONUSERBASE": site.getuserbase(),  # This keeps `pip install --user` packages visible.
         "RAY_USAGE_STATS_ENABLED": "0",
-        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # on every system, this binds Ray to loopback
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # On every system, this binds Ray to loopback.
     }
 
 
 @contextmanager
 def offline_ray() -> Iterator[None]:
-    """Run Ray on this machine for the length of the block, unless the caller has started it.
+    """Start Ray so that it calls no other machine, and shut it down after the `with` block.
 
-    Only Ray's own processes see the other home folder. This process and the workers that run the
-    user's clients keep the real one.
+    A Ray that is running already is used as it is. Only Ray's own processes see the other home
+    folder. This process and the workers that run the user's clients keep the real one.
     """
     with TemporaryDirectory() as home:
         real_home = {name: os.environ[name] for name in _HOME_VARIABLES if name in os.environ}
         # As under Flower's own start of Ray, the workers can import what this process can.
         worker_variables = real_home | {"PYTHONPATH": os.pathsep.join(sys.path)}
         with _environment(offline_environment(Path(home))):
-            import ray  # it reads some of the variables when it is imported
+            import ray  # It reads some of the variables when it is imported.
 
             if not ray.is_initialized():
                 ray.init(

@@ -1,7 +1,7 @@
-"""A whole federated run on one machine."""
+"""Defines `simulate`, which runs a strategy and all its clients on one machine."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -11,6 +11,7 @@ from flwr.server import ClientManager, Server
 from flwr.server.strategy import Strategy
 
 from sadmm_flwr.client.solver import require_supported
+from sadmm_flwr.common.arguments import as_list, plain
 from sadmm_flwr.common.errors import InputError, require_count
 from sadmm_flwr.flower import engines
 from sadmm_flwr.flower.client import SADMMClient
@@ -19,38 +20,89 @@ from sadmm_flwr.protocol.result import Result
 
 
 def simulate(
-    strategy: Strategy, clients: Sequence[NumPyClient], num_rounds: int = 200, engine: str = "local"
+    strategy: Strategy, clients: Iterable[NumPyClient], num_rounds: int = 200, engine: str = "local"
 ) -> Result:
-    """Run `strategy` over `clients` through Flower's own `Server`, for at most `num_rounds`.
+    """Run a strategy over a list of clients on this machine, through Flower's own `Server`.
 
-    `engine` is "local" (this process) or "ray" (Flower's Simulation Engine). Sites without a name
-    are named by their place in `clients`, and the first one gives the initial parameters if the
-    strategy has none. Flower's stock strategies run too, and end with the status "max_rounds".
+    With `SADMM()` and `SADMMClient`s this runs a quasi-Newton method. `SADMM(rho=100.0)`, or any
+    other number, runs Algorithm 1 of the paper [1]_. `help(SADMM)` has the details.
+
+    Parameters
+    ----------
+    strategy : flwr.server.strategy.Strategy
+        A `SADMM`, or another strategy of that API, such as Flower's `FedAvg` or `FedProx`. If it
+        has no initial parameters, the first client gives them.
+    clients : iterable of NumPyClient
+        A client for each site: a `SADMMClient` or any other `NumPyClient`. A site without a name is
+        named by its index in this list.
+    num_rounds : int, default 200
+        The largest number of rounds, including those before a resume. `SADMM` stops earlier once it
+        has converged. Another strategy runs them all, and ends with the status "max_rounds".
+    engine : {"local", "ray"}, default "local"
+        Where the clients run: one after another in this process, or in parallel on Flower's
+        Simulation Engine, which needs `flwr[simulation]`.
+
+    Returns
+    -------
+    Result
+        The model, the reason why the run ended, and a record of every round.
+
+    Raises
+    ------
+    InputError
+        If an argument cannot be used, or the clients do not fit the strategy or each other.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If a run of `SADMM` ends before it has converged, although it could have.
+
+    References
+    ----------
+    .. [1] D. Krishnamoorthy and V. Kungurtsev, "Sensitivity Assisted Alternating Directions Method
+       of Multipliers for Distributed Statistical Learning".
+
+    Examples
+    --------
+    >>> from sadmm_flwr import SADMM, NetworkProblem, SADMMClient, simulate
+    >>> north = NetworkProblem([[0.0], [1.0]], [1.0, 3.0])
+    >>> south = NetworkProblem([[2.0], [3.0]], [5.0, 7.0])
+    >>> result = simulate(SADMM(), [SADMMClient(north), SADMMClient(south)])
+    >>> result.status, [round(array.item(), 3) for array in result.parameters]
+    ('converged', [2.0, 1.0])
     """
+    num_rounds = plain(num_rounds)
+    engine = plain(engine)
     require_count("num_rounds", num_rounds)
-    clients = list(clients)
     if not isinstance(strategy, Strategy):
         raise InputError("simulate takes a flwr.server.strategy.Strategy, such as SADMM")
+    clients = as_list("clients", clients, of="one or more NumPyClients")
     if not clients or not all(isinstance(client, NumPyClient) for client in clients):
         raise InputError("simulate needs a list of one or more NumPyClients")
     initial = getattr(strategy, "initial_parameters", None)
     initial = initial or ndarrays_to_parameters(clients[0].get_parameters({}))
     if isinstance(strategy, SADMM):
-        _check_federation(strategy, clients, initial)
-    elif len(clients) < (least := getattr(strategy, "min_available_clients", 0)):
-        raise InputError(f"the strategy needs {least} clients, and there are {len(clients)}")
+        _require_enough(clients, strategy.driver.attendance.least_sites)
+        strategy.min_available_clients = len(clients)
+        _check_problems(strategy, clients, initial)
+    else:
+        _require_enough(clients, getattr(strategy, "min_available_clients", 0))
     workers = 1 if engine == "local" else len(clients)
     return engines.run(
         lambda manager: train(strategy, manager, initial, num_rounds, workers), clients, engine
     )
 
 
-def _check_federation(strategy: SADMM, clients: list[NumPyClient], initial: Parameters) -> None:
-    if len(clients) < (least := strategy.driver.attendance.least_sites):
+def _require_enough(clients: list[NumPyClient], least: int) -> None:
+    """Raise an `InputError` if there are fewer than `least` clients, as Flower would hang."""
+    if len(clients) < least:
         raise InputError(
             f"the strategy needs {least} clients, but there are {len(clients)} clients"
         )
-    strategy.min_available_clients = len(clients)
+
+
+def _check_problems(strategy: SADMM, clients: list[NumPyClient], initial: Parameters) -> None:
+    """Raise an `InputError` if some client's problem does not fit the model or the strategy."""
     shapes = [array.shape for array in parameters_to_ndarrays(initial)]
     method = strategy.driver.settings.method
     for client in clients:
@@ -61,47 +113,60 @@ def _check_federation(strategy: SADMM, clients: list[NumPyClient], initial: Para
                 raise InputError("a FeatureBlock needs a strategy with coupling=SharedLoss(...)")
 
 
-class _Finished(Exception):
-    """Leaves Flower's loop, which has no other early exit."""
+class _RunFinished(Exception):
+    """This is raised to leave the loop of Flower's `Server`, which has no other early exit."""
 
 
 class _StoppingServer(Server):
+    """Runs Flower's rounds from given parameters, and stops as soon as `SADMM` has finished."""
+
     def __init__(
-        self, manager: ClientManager, strategy: Strategy, initial: Parameters, last: int
+        self, manager: ClientManager, strategy: Strategy, initial: Parameters, num_rounds: int
     ) -> None:
         super().__init__(client_manager=manager, strategy=strategy)
-        self._initial, self._last = initial, last
+        self._initial = initial
+        self._num_rounds = num_rounds
 
     def fit_round(self, server_round: int, timeout: float | None) -> Any:
-        if server_round == 1:  # Flower takes them from a random client, and runs should repeat
+        """Run one round of training, or raise `_RunFinished` if `SADMM` needs no more."""
+        if server_round == 1:
+            # Flower would take the parameters of a random client, and runs should be repeatable.
             self.parameters = self._initial
         if isinstance(self.strategy, SADMM):
-            driver, arrays = self.strategy.driver, parameters_to_ndarrays
-            coordinator = driver.coordinator or driver.begin(
-                arrays(self._initial), None, self._last
-            )
-            if not coordinator.has_rounds_left(self._last):
-                raise _Finished
-            server_round = len(coordinator.history) + 1
+            driver = self.strategy.driver
+            if driver.coordinator is None:
+                driver.begin(parameters_to_ndarrays(self._initial), None, self._num_rounds)
+            if not driver.running.has_rounds_left(self._num_rounds):
+                raise _RunFinished
+            server_round = len(driver.running.history) + 1
         return super().fit_round(server_round, timeout)
 
 
 def train(
     strategy: Strategy, manager: ClientManager, initial: Parameters, num_rounds: int, workers: int
 ) -> Result:
+    """Run a strategy for at most `num_rounds` on the clients that `manager` holds.
+
+    Up to `workers` threads call the clients at once.
+    """
     server = _StoppingServer(manager, strategy, initial, num_rounds)
     server.set_max_workers(workers)
     if isinstance(strategy, SADMM):
-        strategy.initial_parameters, given = initial, strategy.initial_parameters
+        users_parameters = strategy.initial_parameters
+        strategy.initial_parameters = initial
         try:
-            with suppress(_Finished):  # a resumed run may need a few exchanges that are no rounds
+            # Flower gets no limit, as a resumed run may need exchanges that do not count as rounds.
+            with suppress(_RunFinished):
                 server.fit(sys.maxsize, timeout=None)
         finally:
-            strategy.initial_parameters = given
+            strategy.initial_parameters = users_parameters
         return strategy.result()
     history = server.fit(num_rounds, timeout=None)[0]
     losses = dict(history.losses_distributed) | dict(history.losses_centralized)
-    records = [{"round": k, "loss": losses.get(k)} for k in range(1, num_rounds + 1)]
-    parameters = parameters_to_ndarrays(server.parameters)
-    message, algorithm = "this strategy has no stopping test", type(strategy).__name__.lower()
-    return Result(parameters, "max_rounds", message, records, algorithm=algorithm)
+    return Result(
+        parameters=parameters_to_ndarrays(server.parameters),
+        status="max_rounds",
+        message="this strategy has no stopping test",
+        history=[{"round": k, "loss": losses.get(k)} for k in range(1, num_rounds + 1)],
+        algorithm=type(strategy).__name__.lower(),
+    )

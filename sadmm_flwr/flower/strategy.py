@@ -1,4 +1,4 @@
-"""The strategy for `flwr.server.strategy`."""
+"""Defines `SADMM`, the strategy for Flower's `flwr.server.strategy` API."""
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -21,9 +21,12 @@ from flwr.server.client_proxy import ClientProxy
 from flwr.server.strategy import FedAvg
 from numpy.typing import ArrayLike
 
-from sadmm_flwr.common.errors import require_count, require_number
+from sadmm_flwr.common.arguments import as_flag
 from sadmm_flwr.flower import wire
+from sadmm_flwr.flower.conversion import as_initial_arrays
+from sadmm_flwr.flower.documentation import with_shared_documentation
 from sadmm_flwr.flower.driver import Driver
+from sadmm_flwr.flower.options import as_fraction, read_client_minimums
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
 from sadmm_flwr.protocol.result import Result
 from sadmm_flwr.server.admm.sharing import Sharing
@@ -33,21 +36,68 @@ from sadmm_flwr.server.penalties import Penalty
 Config = dict[str, Scalar]
 
 
+@with_shared_documentation
 class SADMM(FedAvg):
-    """Sensitivity-assisted ADMM: the central collector, the duals and the stopping test.
+    """Trains one model on all sites' data by sensitivity-assisted ADMM, as a Flower strategy.
 
-    It minimises Σ_i J_i(x) + l1 ‖x‖₁ + l2 ‖x‖², where J_i is the sum of site i's losses.
-    Its first arguments are FedProx's, with None for a default that follows the clients.
-    docs/reference.md describes the others, chiefly:
+    Use it in place of `flwr.server.strategy.FedAvg` or `FedProx`, whose arguments it takes, or pass
+    it to `simulate`. For Flower's message API, use `MessageSADMM`. Flower's loop cannot stop early,
+    so the rounds after convergence are empty. Call `result()` for the model and the status.
 
-    l1, l2 : the regulariser's weights
-    method : "sadmm" (default), "admm", "ssadmm", "ladmm" or "newton"
-    rho : "auto" (default) or a number
-    tol : the relative residual at which to stop; 0 never stops early
-    checkpoint, resume : where to keep the state, and whether to go on from it
+    {objective}
 
-    Flower's loop cannot stop early, so the rounds after the end are empty. `result()` gives the
-    model, the status and the history.
+    Parameters
+    ----------
+    fraction_fit : float, default 1
+        The fraction of the online clients that are asked in each round. If the method needs every
+        site for a step, that step then takes several rounds.
+    fraction_evaluate : float, optional
+        The fraction of the clients that evaluate the model after each round. By default all do,
+        except that `SADMMClient`s, which report their loss anyway, evaluate only if this,
+        `on_evaluate_config_fn` or `evaluate_metrics_aggregation_fn` is given.
+    min_fit_clients : int, optional
+        The least number of clients to sample for a round. The default is 2, or
+        `min_available_clients` if that is less. If you give it, a run with fewer valid sites fails.
+    min_evaluate_clients : int, optional
+        The least number of clients to sample for an evaluation, with the same default.
+    min_available_clients : int, optional
+        The number of clients that the first round waits for, by default 2. Set it to the number of
+        sites. If you give it, a run with fewer valid sites fails.
+    evaluate_fn : callable, optional
+        A function `(server_round, arrays, config)` that evaluates the model at the server, and
+        returns `(loss, metrics)` or None.
+    on_fit_config_fn : callable, optional
+        A function of the round's number, which returns further entries for the clients' config.
+    on_evaluate_config_fn : callable, optional
+        A function of the round's number, which returns the config for the clients' evaluation.
+    accept_failures : bool, default True
+        Whether to use the replies of a round in which some client failed.
+    initial_parameters : Parameters, or list of array_like, optional
+        The model to start from. Tensors and a `state_dict` are taken too. By default a client gives
+        it.
+    fit_metrics_aggregation_fn : callable, optional
+        A function that merges the clients' training metrics, given as a list of
+        `(number of examples, metrics)`, into one dictionary.
+    evaluate_metrics_aggregation_fn : callable, optional
+        A function that merges the clients' evaluation metrics in the same way.
+    inplace : bool, default True
+        This has no effect. It is accepted because FedAvg takes it.
+    {parameters}
+
+    {notes}
+
+    Examples
+    --------
+    >>> from sadmm_flwr import SADMM, NetworkProblem, SADMMClient, simulate
+    >>> north = NetworkProblem([[0.0], [1.0]], [1.0, 3.0])
+    >>> south = NetworkProblem([[2.0], [3.0]], [5.0, 7.0])
+    >>> clients = [SADMMClient(north), SADMMClient(south)]
+    >>> result = simulate(SADMM(l1=1.0), clients)
+    >>> result.algorithm, result.status, round(result.parameters[0].item(), 3)
+    ('quasi-newton', 'converged', 1.9)
+    >>> result = simulate(SADMM(l1=1.0, rho=4.0), clients)
+    >>> result.algorithm, result.status, round(result.parameters[0].item(), 3)
+    ('admm', 'converged', 1.9)
     """
 
     def __init__(
@@ -98,90 +148,146 @@ class SADMM(FedAvg):
         tag: Mapping[str, Any] | None = None,
         on_round: Callable[[Record], None] | None = None,
     ) -> None:
-        self.driver = Driver(locals())
-        self._evaluates = fraction_evaluate is not None or bool(
+        arguments = dict(locals())
+        self.driver = Driver(arguments)
+        self._wants_evaluation = fraction_evaluate is not None or bool(
             on_evaluate_config_fn or evaluate_metrics_aggregation_fn
         )
-        fraction_evaluate = 1.0 if fraction_evaluate is None else fraction_evaluate
-        require_number("fraction_fit", fraction_fit, at_most=1)
-        require_number("fraction_evaluate", fraction_evaluate, at_most=1)
-        available = 2 if min_available_clients is None else min_available_clients
-        require_count("min_available_clients", available, least=0)
-        self.driver.attendance.least_sites = max(min_available_clients or 1, min_fit_clients or 1)
-        if isinstance(initial_parameters, list | tuple):
-            initial_parameters = ndarrays_to_parameters(list(initial_parameters))
-        fewest = min(available, 2)
+        if fraction_evaluate is None:
+            fraction_evaluate = 1.0
+        minimums = read_client_minimums(
+            arguments, "min_fit_clients", "min_evaluate_clients", "min_available_clients"
+        )
+        self.driver.attendance.least_sites = minimums.valid_sites
+        if initial_parameters is not None and not isinstance(initial_parameters, Parameters):
+            arrays = as_initial_arrays("initial_parameters", initial_parameters)
+            initial_parameters = ndarrays_to_parameters(arrays)
         super().__init__(
-            fraction_fit=fraction_fit,
-            fraction_evaluate=fraction_evaluate,
-            min_fit_clients=fewest if min_fit_clients is None else min_fit_clients,
-            min_evaluate_clients=fewest if min_evaluate_clients is None else min_evaluate_clients,
-            min_available_clients=available,
+            fraction_fit=as_fraction("fraction_fit", fraction_fit),
+            fraction_evaluate=as_fraction("fraction_evaluate", fraction_evaluate),
+            min_fit_clients=minimums.train,
+            min_evaluate_clients=minimums.evaluate,
+            min_available_clients=minimums.available,
             evaluate_fn=evaluate_fn,
             on_fit_config_fn=on_fit_config_fn,
             on_evaluate_config_fn=on_evaluate_config_fn,
-            accept_failures=accept_failures,
+            accept_failures=as_flag("accept_failures", accept_failures),
             initial_parameters=initial_parameters,
             fit_metrics_aggregation_fn=fit_metrics_aggregation_fn,
             evaluate_metrics_aggregation_fn=evaluate_metrics_aggregation_fn,
-            inplace=inplace,
+            inplace=as_flag("inplace", inplace),
         )
-        self.proximal_mu = proximal_mu
-        self._idle = False  # nothing was asked in this round
+        self.proximal_mu = self.driver.settings.proximal_mu
+        self._round_is_empty = False  # Nothing was trained in this round, so nothing is evaluated.
 
     def __repr__(self) -> str:
         return f"SADMM(method={self.driver.settings.method!r})"
 
     def result(self) -> Result:
-        """The run so far. Warns with a `ConvergenceWarning` if it fell short."""
+        """Return the model, the status and the history of the run so far, as a `Result`.
+
+        Raises
+        ------
+        SADMMError
+            If the strategy has not run yet.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the run has not converged, although it could have.
+        """
         return self.driver.result()
 
     def initialize_parameters(self, client_manager: ClientManager) -> Parameters | None:
-        self.driver.coordinator, self._idle = None, False
+        """Forget any earlier run, and return the initial parameters. Flower calls this first.
+
+        Parameters
+        ----------
+        client_manager : ClientManager
+            The clients that are connected.
+
+        Returns
+        -------
+        Parameters or None
+            The `initial_parameters`. If there are none, Flower asks a client for them.
+        """
+        self.driver.coordinator = None
+        self._round_is_empty = False
         refuse_privacy_wrappers()
-        if self.initial_parameters is None:  # Flower would wait a day for the client to ask
+        if self.initial_parameters is None:
+            # Flower would wait a whole day for a client to ask, and not only for `wait_timeout`.
             self.driver.await_nodes(lambda: list(client_manager.all()), 1)
         return self.initial_parameters
 
     def configure_fit(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, FitIns]]:
+        """Choose the clients for a round, and return the request for each. Flower calls this.
+
+        Parameters
+        ----------
+        server_round : int
+            The round's number, from 1.
+        parameters : Parameters
+            The present model.
+        client_manager : ClientManager
+            The clients that are connected.
+
+        Returns
+        -------
+        list of (ClientProxy, FitIns)
+            Each chosen client with its own arrays and config. After the run's end this is empty.
+        """
         driver = self.driver
         refuse_privacy_wrappers()
         if driver.coordinator is None:
             driver.begin(parameters_to_ndarrays(parameters), None, None)
-        self._adopt(parameters)
+        self._adopt_edits(parameters)
+        clients = {} if driver.running.done else self._choose_clients(client_manager)
+        self._round_is_empty = not clients
+        users_config: Config = {}
+        if self.on_fit_config_fn and clients:
+            users_config = self.on_fit_config_fn(server_round)
+        tensors_by_id: dict[int, list[bytes]] = {}
+        messages = []
+        for node, instruction in driver.instructions(list(clients)).items():
+            arrays = instruction.arrays
+            if id(arrays) not in tensors_by_id:
+                tensors_by_id[id(arrays)] = ndarrays_to_parameters(arrays).tensors
+            serialized = Parameters(list(tensors_by_id[id(arrays)]), "numpy.ndarray")
+            config = {
+                **users_config,
+                **instruction.request_config,
+                **instruction.shift_config,
+                "proximal_mu": instruction.proximal_mu,
+            }
+            messages.append((clients[node], FitIns(serialized, config)))
+        return messages
+
+    def _choose_clients(self, client_manager: ClientManager) -> dict[str, ClientProxy]:
+        """Wait for enough clients if need be, and return this round's sample of them by id."""
         proxies: dict[str, ClientProxy] = {}
 
         def online() -> list[str]:
-            proxies.update(present := dict(client_manager.all()))
-            return list(present)
+            connected = dict(client_manager.all())
+            proxies.update(connected)
+            return list(connected)
 
-        nodes = []
-        if not driver.running.done:
-            least = max(self.min_available_clients, driver.attendance.least_sites)
-            nodes = driver.choose(
-                online, least, lambda count: max(self.num_fit_clients(count)[0], 1)
-            )
-        self._idle = not nodes
-        extra = self.on_fit_config_fn(server_round) if self.on_fit_config_fn and nodes else {}
-        instructions, serialized = driver.instructions(nodes), dict[int, list[bytes]]()
-        messages = []
-        for node, sent in instructions.items():
-            if id(sent.arrays) not in serialized:
-                serialized[id(sent.arrays)] = ndarrays_to_parameters(sent.arrays).tensors
-            config = {**extra, **sent.request, **sent.shift, "proximal_mu": sent.proximal_mu}
-            anchor = Parameters(list(serialized[id(sent.arrays)]), "numpy.ndarray")
-            messages.append((proxies[node], FitIns(anchor, config)))
-        return messages
+        least = max(self.min_available_clients, self.driver.attendance.least_sites)
+        nodes = self.driver.choose_nodes(
+            online, least, lambda count: max(self.num_fit_clients(count)[0], 1)
+        )
+        return {node: proxies[node] for node in nodes}
 
-    def _published(self) -> Parameters:
-        parameters = ndarrays_to_parameters(self.driver.arrays())
-        self.driver.publish(parameters.tensors)
+    def _model_for_flower(self) -> Parameters:
+        """Serialise the present model for Flower's loop, and remember it to notice later edits."""
+        parameters = ndarrays_to_parameters(self.driver.model_arrays())
+        self.driver.remember_tensors(parameters.tensors)
         return parameters
 
-    def _adopt(self, parameters: Parameters) -> None:
-        self.driver.adopt(parameters.tensors, lambda: parameters_to_ndarrays(parameters))
+    def _adopt_edits(self, parameters: Parameters) -> None:
+        """Go on from the model in Flower's loop, if a subclass or wrapper has edited it."""
+        self.driver.adopt_edits(parameters.tensors, lambda: parameters_to_ndarrays(parameters))
 
     def aggregate_fit(
         self,
@@ -189,45 +295,79 @@ class SADMM(FedAvg):
         results: list[tuple[ClientProxy, FitRes]],
         failures: list[tuple[ClientProxy, FitRes] | BaseException],
     ) -> tuple[Parameters | None, dict[str, Scalar]]:
-        driver, coordinator = self.driver, self.driver.running
-        if driver.begins_again(res.metrics for _, res in results):
-            self._idle = True
-            return self._published(), {}
+        """Take the server's step with the clients' replies. Flower calls this after each round.
+
+        Parameters
+        ----------
+        server_round : int
+            The round's number, from 1.
+        results : list of (ClientProxy, FitRes)
+            The replies that arrived.
+        failures : list of (ClientProxy, FitRes) or BaseException
+            The requests that failed.
+
+        Returns
+        -------
+        parameters : Parameters
+            The new model.
+        metrics : dict
+            The round's figures, such as "objective", and the result of
+            `fit_metrics_aggregation_fn`. In the last round there is also the "status".
+        """
+        driver = self.driver
+        if driver.restart_if_sites_freeze_arrays(result.metrics for _, result in results):
+            self._round_is_empty = True
+            return self._model_for_flower(), {}
+        coordinator = driver.running
         replies = [
             (proxy.cid, driver.read_reply(res.parameters.tensors, res.num_examples, res.metrics))
             for proxy, res in results
         ]
-        errors = [
-            failure[1].status.message
-            if isinstance(failure, tuple)
-            else f"{type(failure).__name__}: {failure}"
-            for failure in failures
-        ]
-        # Flower turns every request into a result or a failure, so the rest were never sent.
-        left_out = set() if failures else {*coordinator.asked} - {node for node, _ in replies}
+        errors = [_describe_failure(failure) for failure in failures]
+        # Flower turns every request into a result or a failure, so a subclass has dropped the rest.
+        left_out = set() if failures else set(coordinator.asked) - {node for node, _ in replies}
         record = coordinator.receive(replies, errors, not self.accept_failures, left_out)
-        metrics = driver.round_metrics(record, every_field=coordinator.all_native)
-        reports = [
-            (
-                res.num_examples,
-                {k: v for k, v in res.metrics.items() if not k.startswith(wire.PREFIX)},
-            )
-            for proxy, res in (results if self.fit_metrics_aggregation_fn else [])
-            if proxy.cid in coordinator.accepted
-        ]
-        if self.fit_metrics_aggregation_fn and reports:
-            metrics |= self.fit_metrics_aggregation_fn(reports)
+        metrics = driver.round_metrics(record, with_zeros=coordinator.all_native)
+        metrics |= self._aggregate_clients_metrics(results)
         if coordinator.done:
-            driver.log_ending(result := coordinator.result())
+            result = coordinator.result()
+            driver.log_ending(result)
             metrics["status"] = result.status
-        return self._published(), metrics
+        return self._model_for_flower(), metrics
+
+    def _aggregate_clients_metrics(self, results: list[tuple[ClientProxy, FitRes]]) -> Config:
+        """Apply `fit_metrics_aggregation_fn`, if there is one, to the accepted replies' metrics."""
+        if not self.fit_metrics_aggregation_fn:
+            return {}
+        reports = []
+        for proxy, result in results:
+            if proxy.cid in self.driver.running.accepted:
+                metrics = {k: v for k, v in result.metrics.items() if not k.startswith(wire.PREFIX)}
+                reports.append((result.num_examples, metrics))
+        return self.fit_metrics_aggregation_fn(reports) if reports else {}
 
     def configure_evaluate(
         self, server_round: int, parameters: Parameters, client_manager: ClientManager
     ) -> list[tuple[ClientProxy, EvaluateIns]]:
-        # Our own clients send their loss with the fit reply, which saves this second exchange.
-        needless = self.driver.running.all_native and not self._evaluates
-        if self._idle or needless or not self.fraction_evaluate:
+        """Choose the clients that evaluate the model after a round. Flower calls this.
+
+        Parameters
+        ----------
+        server_round : int
+            The round's number, from 1.
+        parameters : Parameters
+            The model to evaluate.
+        client_manager : ClientManager
+            The clients that are connected.
+
+        Returns
+        -------
+        list of (ClientProxy, EvaluateIns)
+            Each chosen client with its instructions. See `fraction_evaluate` for when it is empty.
+        """
+        # A `SADMMClient` sends its loss with its fit reply, which saves this second exchange.
+        is_needless = self.driver.running.all_native and not self._wants_evaluation
+        if self._round_is_empty or is_needless or not self.fraction_evaluate:
             return []
         proxies = dict(client_manager.all())
         config = self.on_evaluate_config_fn(server_round) if self.on_evaluate_config_fn else {}
@@ -237,11 +377,28 @@ class SADMM(FedAvg):
     def evaluate(
         self, server_round: int, parameters: Parameters
     ) -> tuple[float, dict[str, Scalar]] | None:
-        if self.driver.coordinator is not None and self.driver.coordinator.averages:
-            self._adopt(parameters)  # the last round's edit reaches no other method
-        scores = None if self._idle else super().evaluate(server_round, parameters)
-        if scores is not None and self.driver.coordinator is not None:
-            self.driver.coordinator.note_scores("central", {"loss": scores[0]} | scores[1])
+        """Evaluate the model at the server with `evaluate_fn`. Flower calls this after each round.
+
+        Parameters
+        ----------
+        server_round : int
+            The round's number, which is 0 for the initial model.
+        parameters : Parameters
+            The model to evaluate.
+
+        Returns
+        -------
+        (float, dict) or None
+            The loss and the metrics, or None without an `evaluate_fn` or after the run's end.
+        """
+        coordinator = self.driver.coordinator
+        if coordinator is not None and coordinator.averages:
+            # After the last round, no other call would show the strategy a subclass's edit.
+            self._adopt_edits(parameters)
+        scores = None if self._round_is_empty else super().evaluate(server_round, parameters)
+        if scores is not None and coordinator is not None:
+            loss, metrics = scores
+            self.driver.running.note_scores("central", {"loss": loss} | metrics)
         return scores
 
     def aggregate_evaluate(
@@ -250,7 +407,32 @@ class SADMM(FedAvg):
         results: list[tuple[ClientProxy, EvaluateRes]],
         failures: list[tuple[ClientProxy, EvaluateRes] | BaseException],
     ) -> tuple[float | None, Config]:
+        """Merge the clients' evaluations as FedAvg does. Flower calls this after each evaluation.
+
+        Parameters
+        ----------
+        server_round : int
+            The round's number, from 1.
+        results : list of (ClientProxy, EvaluateRes)
+            The evaluations that arrived.
+        failures : list of (ClientProxy, EvaluateRes) or BaseException
+            The requests that failed.
+
+        Returns
+        -------
+        loss : float or None
+            The clients' losses, averaged by their numbers of examples.
+        metrics : dict
+            The result of `evaluate_metrics_aggregation_fn`, if there is one.
+        """
         loss, metrics = super().aggregate_evaluate(server_round, results, failures)
         if loss is not None:
             self.driver.running.note_scores("clients'", {"loss": loss} | metrics)
         return loss, metrics
+
+
+def _describe_failure(failure: tuple[ClientProxy, FitRes] | BaseException) -> str:
+    """Return the error message of a client whose request failed."""
+    if isinstance(failure, tuple):
+        return failure[1].status.message
+    return f"{type(failure).__name__}: {failure}"

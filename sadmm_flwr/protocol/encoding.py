@@ -1,7 +1,7 @@
-"""A request or a reply as one flat dictionary of numbers, text and arrays.
+"""Converts a request or a reply to one flat dictionary of numbers, text and arrays, and back.
 
-The fields of a message's parts, such as its `sender`, stand beside its own. A field that has its
-default is left out.
+The fields of a nested dataclass, such as a reply's `sender`, stand beside the message's own. A
+field that has its default value is left out.
 """
 
 from collections.abc import Mapping
@@ -13,76 +13,82 @@ import numpy as np
 
 from sadmm_flwr.protocol.quantities import once_for_each_type
 
-Message = TypeVar("Message")
+MessageT = TypeVar("MessageT")
 
 
 @dataclass(frozen=True)
-class _Field:
-    """What encoding needs to know about one field of a message."""
+class _FieldSchema:
+    """Describes one field of a message, as far as encoding and decoding need it."""
 
     name: str
-    kind: Any  # bool, int, float, str, a StrEnum, np.ndarray, or the dataclass of a part
+    kind: Any  # This is bool, int, float, str, a StrEnum, np.ndarray, or a nested dataclass.
     default: Any
-    optional: bool  # it may be None
-    is_part: bool
+    is_optional: bool  # The field may be None.
+    is_nested: bool  # The field is a dataclass with fields of its own.
 
 
 @once_for_each_type
-def _schema(message_type: Any) -> list[_Field]:
-    schema, types = [], get_type_hints(message_type)
-    for each in fields(message_type):
-        choices = get_args(types[each.name])
-        optional = type(None) in choices
-        kind = choices[0] if optional else types[each.name]
-        is_part = is_dataclass(kind)
+def _schema(message_type: Any) -> list[_FieldSchema]:
+    """Describe each field of a message's dataclass, from its type annotation."""
+    schema = []
+    types = get_type_hints(message_type)
+    for field in fields(message_type):
+        choices = get_args(types[field.name])
+        is_optional = type(None) in choices
+        kind = choices[0] if is_optional else types[field.name]
+        is_nested = is_dataclass(kind)
         is_scalar = isinstance(kind, type) and issubclass(kind, int | float | str)
-        kind = kind if is_part or is_scalar else np.ndarray
-        schema.append(_Field(each.name, kind, each.default, optional, is_part))
+        kind = kind if is_nested or is_scalar else np.ndarray
+        schema.append(_FieldSchema(field.name, kind, field.default, is_optional, is_nested))
     return schema
 
 
 @once_for_each_type
 def field_names(message_type: Any) -> frozenset[str]:
-    """Return the names that the flat form of a message of this type can have."""
+    """Return every key that `to_fields` can give for a message of this type."""
     names: set[str] = set()
-    for each in _schema(message_type):
-        names |= field_names(each.kind) if each.is_part else {each.name}
+    for field in _schema(message_type):
+        names |= field_names(field.kind) if field.is_nested else {field.name}
     return frozenset(names)
 
 
 def to_fields(message: Any) -> dict[str, Any]:
-    """Return the flat form of a message."""
+    """Return a message's fields, and those nested in it, as one dictionary without defaults."""
     values: dict[str, Any] = {}
-    for each in _schema(type(message)):
-        value = getattr(message, each.name)
+    for field in _schema(type(message)):
+        value = getattr(message, field.name)
         if value is None:
             continue
-        if each.is_part:
+        if field.is_nested:
             values |= to_fields(value)
-        elif each.kind is np.ndarray:
-            values[each.name] = value
-        elif value != each.default:
-            values[each.name] = str(value) if isinstance(value, str) else each.kind(value)
+        elif field.kind is np.ndarray:
+            values[field.name] = value
+        elif value != field.default:
+            values[field.name] = str(value) if isinstance(value, str) else field.kind(value)
     return values
 
 
-def from_fields(message_type: type[Message], values: Mapping[str, Any]) -> Message:
-    """Build a message from its flat form. Raise ValueError if a field is missing or malformed."""
+def from_fields(message_type: type[MessageT], values: Mapping[str, Any]) -> MessageT:
+    """Build a message of this type from a dictionary like those that `to_fields` returns.
+
+    Raise a `ValueError` if a required field is missing, or a value has the wrong type.
+    """
     arguments = {}
-    for each in _schema(message_type):
-        if each.is_part:
-            if not each.optional or not field_names(each.kind).isdisjoint(values):
-                arguments[each.name] = from_fields(each.kind, values)
-        elif each.name in values:
-            arguments[each.name] = _checked(each, values[each.name])
-        elif each.default is MISSING and each.optional:
-            arguments[each.name] = None
-        elif each.default is MISSING:
-            raise ValueError(f"its {each.name} is missing")
+    for field in _schema(message_type):
+        if field.is_nested:
+            if not field.is_optional or not field_names(field.kind).isdisjoint(values):
+                arguments[field.name] = from_fields(field.kind, values)
+        elif field.name in values:
+            arguments[field.name] = _checked(field, values[field.name])
+        elif field.default is MISSING and field.is_optional:
+            arguments[field.name] = None
+        elif field.default is MISSING:
+            raise ValueError(f"its {field.name} is missing")
     return message_type(**arguments)
 
 
-def _checked(field: _Field, value: Any) -> Any:
+def _checked(field: _FieldSchema, value: Any) -> Any:
+    """Return a received value as the type of its field, or raise a `ValueError`."""
     if isinstance(value, field.kind):
         return value
     if issubclass(field.kind, StrEnum) and value in list(field.kind):

@@ -1,9 +1,9 @@
-"""Which of a model's arrays are optimised, which are averaged, and which go unpenalised."""
+"""Decides which of a model's arrays are optimised, which are averaged, and which are penalised."""
 
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,12 +11,22 @@ from numpy.typing import ArrayLike
 from sadmm_flwr.common.arrays import Array, finite_array, flatten, unflatten
 from sadmm_flwr.common.errors import InputError
 
-_STATISTICS = ("running_mean", "running_var", "moving_mean", "moving_variance")
-_BIASES = ("bias", "intercept")
+Item = TypeVar("Item")
+
+# The names of BatchNorm's running statistics end like this in torch and in Keras.
+_STATISTICS_SUFFIXES = ("running_mean", "running_var", "moving_mean", "moving_variance")
+_BIAS_WORDS = ("bias", "intercept")
 
 
 class Layout:
-    """Maps a list of arrays to a flat optimised vector and a flat averaged one, and back."""
+    """Converts between a model's list of arrays and the two flat vectors that the server works on.
+
+    One vector holds the parameters that are optimised. The other holds the entries that are only
+    averaged over the sites: those of integer arrays, and of the arrays that `averaged` gives by
+    name or index. If `averaged` is None, those are BatchNorm's running statistics.
+
+    The attributes `start` and `averaged` are the two vectors for the given `arrays`.
+    """
 
     def __init__(
         self,
@@ -29,78 +39,112 @@ class Layout:
         self.dtypes = [array.dtype for array in arrays]
         for name, array in zip(self.names, arrays, strict=True):
             finite_array(f"the initial array {name}", array)
-        chosen = self._statistics() if averaged is None else {self._find(key) for key in averaged}
-        self._optimized = [
-            index not in chosen and dtype.kind == "f" for index, dtype in enumerate(self.dtypes)
+        if averaged is None:
+            averaged_indices = self._batch_norm_statistics()
+        else:
+            averaged_indices = {self._index_of(key) for key in averaged}
+        self._is_optimized = [
+            index not in averaged_indices and dtype.kind == "f"
+            for index, dtype in enumerate(self.dtypes)
         ]
-        self._precision: type[np.floating[Any]] = np.float64
+        self._vector_dtype: type[np.floating[Any]] = np.float64
         self.start, self.averaged = self.split(arrays)
         if not self.start.size:
             raise InputError("the initial parameters hold no floating-point array to optimise")
 
-    def _find(self, key: int | str) -> int:
+    def _index_of(self, key: int | str) -> int:
+        """Return the index of the array with this name or index, or raise an `InputError`."""
         if str(key) in self.names:
             return self.names.index(str(key))
         if isinstance(key, int) and 0 <= key < len(self.names):
             return key
         raise InputError(f"the model has no array {key!r}")
 
-    def _statistics(self) -> set[int]:
-        found = {i for i, name in enumerate(self.names) if name.endswith(_STATISTICS)}
-        # Without names, torch's BatchNorm shows as two like vectors and then a counter.
+    def _batch_norm_statistics(self) -> set[int]:
+        """Return the indices of the arrays that look like BatchNorm's running mean or variance."""
+        indices = {i for i, name in enumerate(self.names) if name.endswith(_STATISTICS_SUFFIXES)}
+        # Without names, torch's BatchNorm shows as two vectors of one size and then a counter.
         for index in range(2, len(self.shapes)):
-            counter = self.dtypes[index].kind in "iu" and math.prod(self.shapes[index]) == 1
-            mean, variance = self.shapes[index - 2 : index]
-            if counter and self.names[index].isdigit() and mean == variance and len(mean) == 1:
-                found |= {index - 2, index - 1}
-        return found
+            is_counter = self.dtypes[index].kind in "iu" and math.prod(self.shapes[index]) == 1
+            mean_shape, variance_shape = self.shapes[index - 2 : index]
+            follows_two_vectors = mean_shape == variance_shape and len(mean_shape) == 1
+            if is_counter and follows_two_vectors and self.names[index].isdigit():
+                indices |= {index - 2, index - 1}
+        return indices
 
     def _is_bias(self, index: int) -> bool:
+        """Guess whether an array is a bias, from its name or else from the arrays beside it."""
         name, shape = self.names[index], self.shapes[index]
-        if any(word in name.rsplit(".", 1)[-1].lower() for word in _BIASES):
+        if any(word in name.rsplit(".", 1)[-1].lower() for word in _BIAS_WORDS):
             return True
-        if not index or len(shape) > 1 or name.endswith("weight"):
+        if index == 0 or len(shape) > 1 or name.endswith("weight"):
             return False
-        size, before = math.prod(shape), self.shapes[index - 1]
-        if len(before) > 1:
-            return size in (before[0], before[-1])
-        normalization = before == shape and self._optimized[index + 1 : index + 2] == [False]
-        return normalization or (size == 1 and len(self.shapes) == 2)
+        size = math.prod(shape)
+        previous_shape = self.shapes[index - 1]
+        if len(previous_shape) > 1:  # A layer's bias follows its weights, with an entry an output.
+            return size in (previous_shape[0], previous_shape[-1])
+        precedes_statistics = self._is_optimized[index + 1 : index + 2] == [False]
+        is_batch_norm_bias = previous_shape == shape and precedes_statistics
+        is_intercept = size == 1 and len(self.shapes) == 2
+        return is_batch_norm_bias or is_intercept
 
     def penalized(self, free: Sequence[ArrayLike] | None, penalize_bias: bool) -> Array:
-        """A flat vector with 1 where the regulariser applies. `free` has one mask an array."""
+        """Return a vector with 1 for each optimised parameter that is penalised, and else 0.
+
+        `free` has a mask for each array, which is true where there is no penalty. If it is None,
+        the biases are free unless `penalize_bias` is set.
+        """
         if free is None:
             free = [not penalize_bias and self._is_bias(i) for i in range(len(self.shapes))]
         if len(free) != len(self.shapes):
             raise InputError(f"free has {len(free)} masks, for {len(self.shapes)} arrays")
         try:
             masks = [
-                np.broadcast_to(m, s).astype(bool) for m, s in zip(free, self.shapes, strict=True)
+                np.broadcast_to(mask, shape).astype(bool)
+                for mask, shape in zip(free, self.shapes, strict=True)
             ]
         except ValueError:
             raise InputError(f"the masks in free do not fit the shapes {self.shapes}") from None
         return np.asarray(1.0 - self.split(masks)[0])
 
-    def narrowed(self) -> "Layout":
-        """This layout, with optimised vectors in float32 if the model has no more digits."""
-        layout, pairs = copy.copy(self), zip(self.dtypes, self._optimized, strict=True)
-        if all(dtype.itemsize <= 4 for dtype, chosen in pairs if chosen):
-            layout._precision = np.float32
+    def in_model_precision(self) -> "Layout":
+        """Return a copy whose `split` gives float32 if no optimised array is more precise.
+
+        That halves the server's memory for a large network whose clients are only averaged.
+        """
+        layout = copy.copy(self)
+        optimized_dtypes, _ = self._partition(self.dtypes)
+        if all(dtype.itemsize <= 4 for dtype in optimized_dtypes):
+            layout._vector_dtype = np.float32
         return layout
 
+    def _partition(self, items: Sequence[Item]) -> tuple[list[Item], list[Item]]:
+        """Divide a list with an item for each array into the optimised and the averaged ones."""
+        pairs = list(zip(items, self._is_optimized, strict=True))
+        optimized = [item for item, is_optimized in pairs if is_optimized]
+        averaged = [item for item, is_optimized in pairs if not is_optimized]
+        return optimized, averaged
+
     def split(self, arrays: Sequence[Array]) -> tuple[Array, Array]:
-        pairs = list(zip(arrays, self._optimized, strict=True))
-        optimized = [np.ravel(array) for array, chosen in pairs if chosen] or [np.zeros(0)]
-        with np.errstate(over="ignore"):  # such a reply is set aside for its infinities
-            x = np.concatenate(optimized, dtype=self._precision)
-        return x, flatten([array for array, chosen in pairs if not chosen])
+        """Flatten the model's arrays into one vector of optimised and one of averaged entries."""
+        optimized, averaged = self._partition(arrays)
+        parts = [np.ravel(array) for array in optimized] or [np.zeros(0)]
+        with np.errstate(over="ignore"):  # The server rejects a reply that has become infinite.
+            x = np.concatenate(parts, dtype=self._vector_dtype)
+        return x, flatten(averaged)
 
     def join(self, x: Array, averaged: Array, cast: bool = True) -> list[Array]:
-        """The arrays, in their own dtypes unless `cast` is off."""
-        pairs = list(zip(self.shapes, self._optimized, strict=True))
-        optimized = iter(unflatten(x, [shape for shape, chosen in pairs if chosen]))
-        others = iter(unflatten(averaged, [shape for shape, chosen in pairs if not chosen]))
-        arrays = [next(optimized if chosen else others) for chosen in self._optimized]
+        """Rebuild the model's arrays from the vectors of optimised and of averaged entries.
+
+        With `cast`, each array gets its original dtype back.
+        """
+        optimized_shapes, averaged_shapes = self._partition(self.shapes)
+        optimized_arrays = iter(unflatten(x, optimized_shapes))
+        averaged_arrays = iter(unflatten(averaged, averaged_shapes))
+        arrays = [
+            next(optimized_arrays if is_optimized else averaged_arrays)
+            for is_optimized in self._is_optimized
+        ]
         if not cast:
             return arrays
         return [

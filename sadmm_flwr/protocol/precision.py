@@ -1,17 +1,21 @@
-"""Rounding of what only the Hessian approximation depends on.
+"""Rounds arrays that need few digits, so that they take fewer bytes in a message.
 
-The wire loses nothing: it sends each array in the narrowest type that holds it exactly. So bytes
-are saved by rounding an array where it is made, and both sides then know the very same numbers.
+Sending never changes a number: each array travels in the narrowest type that holds it exactly. So
+whoever makes an array rounds it first, and the server and the site then have the very same numbers.
 """
 
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 
-SINGLE, HALF = 24, 8  # the significant bits of float32, and of bfloat16, its upper half
+SINGLE = 24  # This is the number of significant bits of float32.
+HALF = 8  # This is that of bfloat16, which is the upper half of a float32.
 
 
 def rounded(values: Array, bits: int) -> Array:
-    """Still float64, so that nothing overflows or underflows in extreme units."""
+    """Round each value to this many significant bits.
+
+    The result is still float64, so that very large and very small values keep their exponents.
+    """
     fractions, exponents = np.frexp(values)
     return np.asarray(np.ldexp(np.rint(fractions * 2.0**bits), exponents - bits))

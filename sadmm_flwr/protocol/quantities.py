@@ -1,7 +1,7 @@
-"""What is known of a number in a reply before it arrives.
+"""Declares what the numbers in a reply must look like.
 
-Each numeric field of a reply is annotated with a `Quantity`. The server's screening of replies,
-the rounding on the wire and the masked sum all follow from that annotation.
+Each numeric field of a reply is annotated with a `Quantity`. That annotation tells the server how
+to check the field, a site whether it may round it, and secure aggregation whether it can be summed.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,7 +14,7 @@ Cached = TypeVar("Cached", bound=Callable[[Any], Any])
 
 
 class Unit(StrEnum):
-    """Quantities with the same unit are of comparable size, whatever the scale of the data."""
+    """Groups the fields whose sizes can be compared, so that the server can spot absurd values."""
 
     PARAMETER = "parameter"
     AVERAGED = "averaged"
@@ -26,29 +26,35 @@ class Unit(StrEnum):
 
 @dataclass(frozen=True)
 class Quantity:
-    """The declaration of a numeric field. Its values must always be finite."""
+    """Describes a numeric field of a reply: its length, its sign, and how it may be treated.
 
-    unit: Unit | None = None  # None leaves it out of the comparison of sizes
-    entries: Callable[[Any], int] | None = None  # gives an array's length from the request
-    due: Callable[[Any], bool] | None = None  # says if the request asks for an optional field
+    Its values must always be finite.
+    """
+
+    unit: Unit | None = None  # With None, the server does not compare its size with other fields'.
+    entries: Callable[[Any], int] | None = None  # This gives an array's length from the request.
+    due: Callable[[Any], bool] | None = None  # This says if a request requires the optional field.
     nonnegative: bool = False
-    approximate: bool = False  # only a Hessian approximation depends on it, so it may be rounded
-    adds_up: bool = False  # its sum over the sites is what one site with all rows would report
+    approximate: bool = False  # It may be rounded, as only a Hessian approximation depends on it.
+    adds_up: bool = False  # Its sum over the sites is what one site with all rows would report.
 
 
-def vector(unit: Unit | None, **facts: Any) -> Quantity:
-    """Declare a field that has one entry for each parameter that may move."""
-    return Quantity(unit, entries=lambda request: request.size, **facts)
+def per_parameter(unit: Unit | None, **properties: Any) -> Quantity:
+    """Declare a reply's field that has one entry for each parameter in the request."""
+    return Quantity(unit, entries=lambda request: request.size, **properties)
 
 
 def once_for_each_type(function: Cached) -> Cached:
-    """Cache a function of a class. mypy refuses a dataclass as an argument of `functools.cache`."""
+    """Decorate a function whose argument is a class, so that it runs only once for each class.
+
+    This is `functools.cache`, to which mypy would refuse a dataclass as an argument.
+    """
     return cache(function)  # type: ignore[return-value]
 
 
 @once_for_each_type
-def declared(kind: Any) -> dict[str, Quantity]:
-    """Return the declarations of a dataclass's own numeric fields, by name."""
+def declared_quantities(kind: Any) -> dict[str, Quantity]:
+    """Return the `Quantity` of each field of a dataclass that has one, without nested fields."""
     return {
         each.name: annotation
         for each in fields(kind)
@@ -58,13 +64,14 @@ def declared(kind: Any) -> dict[str, Quantity]:
 
 
 @once_for_each_type
-def _parts(kind: Any) -> list[str]:
+def _nested_fields(kind: Any) -> list[str]:
+    """Return the names of those fields of a dataclass that are dataclasses themselves."""
     return [each.name for each in fields(kind) if is_dataclass(each.type)]
 
 
 def quantities_of(message: Any) -> Iterator[tuple[str, Quantity, Any]]:
-    """Yield the name, declaration and value of each numeric field of a reply and of its parts."""
-    for name, declaration in declared(type(message)).items():
+    """Yield the name, `Quantity` and value of each numeric field of a reply, nested or not."""
+    for name, declaration in declared_quantities(type(message)).items():
         yield name, declaration, getattr(message, name)
-    for name in _parts(type(message)):
+    for name in _nested_fields(type(message)):
         yield from quantities_of(getattr(message, name))

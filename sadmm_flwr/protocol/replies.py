@@ -1,4 +1,4 @@
-"""What a site can answer. Each type of reply lists the requests that it answers."""
+"""Defines what a site can answer. Each type of reply lists the requests that it answers."""
 
 from collections.abc import Collection
 from dataclasses import KW_ONLY, dataclass, field, fields
@@ -8,15 +8,18 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.protocol import requests
-from sadmm_flwr.protocol.quantities import Quantity, Unit, vector
+from sadmm_flwr.protocol.quantities import Quantity, Unit, per_parameter
 from sadmm_flwr.protocol.requests import Request, SecantRequest, StepKind
 
-REPLY_TYPES: dict[str, type["Reply"]] = {}  # by name
+REPLY_TYPES: dict[str, type["Reply"]] = {}  # This holds every type under its name.
 
 
 @dataclass
 class Traits:
-    """The flags of a `Problem` that hold for the sum of the losses if they hold at every site."""
+    """Holds the properties of a site's loss, such as convexity, that guide the server's method.
+
+    `Problem` explains each. One holds for the sum of the losses if it holds at every site.
+    """
 
     quadratic: bool = False
     convex: bool = False
@@ -27,7 +30,7 @@ class Traits:
 
     @classmethod
     def of(cls, replies: Collection["Reply"]) -> "Traits":
-        """Return the traits that the senders of all these replies have."""
+        """Return the traits that every one of the sites that sent these replies has."""
         each_site = [reply.sender.traits for reply in replies]
         return cls(*(all(getattr(traits, name) for traits in each_site) for name in TRAITS))
 
@@ -37,53 +40,54 @@ TRAITS = tuple(each.name for each in fields(Traits))
 
 @dataclass
 class Sender:
-    """What every reply says of the site that sends it."""
+    """Holds what every reply says about the site that sends it."""
 
     rows: Annotated[int, Quantity(adds_up=True)] = 1
-    site: str | None = None  # its name, if it has one
-    round: int | None = None  # of the request that it answers
+    site: str | None = None  # This is the site's name, if it has one.
+    round: int | None = None  # This is the round of the request that it answers.
     traits: Traits = field(default_factory=Traits)
-    constrained: bool = False  # its problem has constraints, bounds or private variables
-    split_features: bool = False  # it holds only some columns, and keeps their coefficients
-    # Its loss at a fixed point, by which the server notices that its data have changed.
+    constrained: bool = False  # Its problem has constraints, bounds or private variables.
+    split_features: bool = False  # It holds only some columns, and keeps their coefficients.
+    # This is its loss at a fixed point, by which the server notices that its data have changed.
     fingerprint: Annotated[float | None, Quantity(adds_up=True)] = None
-    seconds: Annotated[float, Quantity(adds_up=True)] = 0.0  # that it spent on the request
-    knows: str | None = None  # on first contact: the names of the requests that it can answer
+    seconds: Annotated[float, Quantity(adds_up=True)] = 0.0  # It computed for this long.
+    knows: str | None = None  # On first contact, this names the requests that it can answer.
 
 
 @dataclass
 class Work:
-    """How a site solved its subproblem."""
+    """Records how a site solved its subproblem: the kind of step, and how many it took."""
 
     step: StepKind
     correctors: int = 0
-    qp_solves: int = 0  # steps in which other constraints became active
-    fallback: str | None = None  # why an exact solve replaced the sensitivity step
+    qp_solves: int = 0  # This counts the steps in which the set of active constraints changed.
+    fallback: str | None = None  # This says why an exact solve replaced the sensitivity step.
 
 
 @dataclass
 class Reply:
-    """The fields that all replies have."""
+    """Holds the fields that all replies have. Each subclass is one kind of answer from a site."""
 
     name: ClassVar[str]
     answers: ClassVar[tuple[type[Request], ...]] = (Request,)
 
-    # The site's solution, or else the request's own point.
-    point: Annotated[Array, vector(Unit.PARAMETER)]
+    # This is the site's solution, or the request's own point if it asked for no solution.
+    point: Annotated[Array, per_parameter(Unit.PARAMETER)]
     _: KW_ONLY
     sender: Sender = field(default_factory=Sender)
-    # The model's arrays that are averaged and not optimised, such as BatchNorm's statistics.
+    # These are the entries that are averaged and not optimised, such as BatchNorm's statistics.
     averaged: Annotated[Array | None, Quantity(Unit.AVERAGED)] = None
-    # From a site with constraints: by how much x_0 breaks one, as a share of that one's terms.
+    # A site with constraints reports their worst relative violation at x_0, from 0 to 1.
     violation: Annotated[float | None, Quantity(nonnegative=True)] = None
 
     def __init_subclass__(cls) -> None:
+        """Register each type of reply that has a name in `REPLY_TYPES`."""
         if "name" in vars(cls):
             REPLY_TYPES[cls.name] = cls
 
     @property
     def native(self) -> bool:
-        """Whether the reply comes from a `SADMMClient`."""
+        """This is true if a `SADMMClient` sent the reply, and false for any other client."""
         return not isinstance(self, TrainedReply)
 
 
@@ -93,7 +97,7 @@ class Refusal(Reply):
 
     name = "refusal"
     error: str
-    infeasible: bool = False  # the site's own constraints admit no point
+    infeasible: bool = False  # No point meets the site's own constraints.
 
     @classmethod
     def because(cls, error: str, site: str | None = None, infeasible: bool = False) -> "Refusal":
@@ -103,19 +107,21 @@ class Refusal(Reply):
 
 @dataclass
 class TrainedReply(Reply):
-    """The model that a client with its own training loop returns, whatever it was asked."""
+    """Carries the model that a client with its own training loop returns, whatever the request."""
 
     name = "trained"
 
 
 @dataclass
 class IdentityReply(Reply):
-    """Says only who the site is."""
+    """Tells the server only which site this is, in the `sender` that every reply has."""
 
-    name, answers = "identity", (requests.IdentityRequest, requests.TrainingRequest)
+    name = "identity"
+    answers = (requests.IdentityRequest, requests.TrainingRequest)
 
 
-_AT_A_POINT = (
+# These requests evaluate the loss at a given point, without regard to constraints.
+_EVALUATION_REQUESTS = (
     requests.GradientRequest,
     requests.HessianRequest,
     requests.ProductsRequest,
@@ -129,7 +135,8 @@ _AT_A_POINT = (
 class OverflowReply(Reply):
     """Says that the loss at the point is not finite, or is above the request's ceiling."""
 
-    name, answers = "overflow", _AT_A_POINT
+    name = "overflow"
+    answers = _EVALUATION_REQUESTS
 
 
 @dataclass
@@ -139,19 +146,20 @@ class UnsuitableReply(Reply):
     A site with equality constraints cannot leave them aside, for example.
     """
 
-    name, answers = "unsuitable", (*_AT_A_POINT, requests.ScalingRequest)
+    name = "unsuitable"
+    answers = (*_EVALUATION_REQUESTS, requests.ScalingRequest)
 
 
 @dataclass
 class GradientReply(Reply):
-    """The loss and its gradient at x_0."""
+    """Reports the site's loss and its gradient at the server's model x_0."""
 
     name = "gradient"
     answers: ClassVar[tuple[type[Request], ...]] = (requests.GradientRequest,)
     loss: Annotated[float, Quantity(Unit.LOSS, adds_up=True)]
-    gradient: Annotated[Array, vector(Unit.GRADIENT, adds_up=True)]
+    gradient: Annotated[Array, per_parameter(Unit.GRADIENT, adds_up=True)]
     _: KW_ONLY
-    # The gradient by all parameters, also those outside the request's working set.
+    # This is the gradient by all parameters, also those outside the request's working set.
     full_gradient: Annotated[
         Array | None,
         Quantity(
@@ -167,9 +175,10 @@ class GradientReply(Reply):
 
 @dataclass
 class HessianReply(GradientReply):
-    """The loss, its gradient, and the upper triangle of its Hessian, row by row."""
+    """Reports the loss, its gradient, and the upper triangle of its Hessian, row by row."""
 
-    name, answers = "hessian", (requests.HessianRequest,)
+    name = "hessian"
+    answers = (requests.HessianRequest,)
     hessian: Annotated[
         Array,
         Quantity(
@@ -182,9 +191,10 @@ class HessianReply(GradientReply):
 
 @dataclass
 class ProductsReply(GradientReply):
-    """The loss, its gradient, and the Hessian times each of the request's vectors."""
+    """Reports the loss, its gradient, and the Hessian times each of the request's vectors."""
 
-    name, answers = "products", (requests.ProductsRequest, requests.ConstrainedProductsRequest)
+    name = "products"
+    answers = (requests.ProductsRequest, requests.ConstrainedProductsRequest)
     products: Annotated[
         Array, Quantity(Unit.CURVATURE, entries=lambda request: request.vectors.size, adds_up=True)
     ]
@@ -192,20 +202,22 @@ class ProductsReply(GradientReply):
 
 @dataclass
 class CurvatureReply(GradientReply):
-    """The loss, its gradient, and a summary of its Hessian."""
+    """Reports the loss, its gradient, and its Hessian's diagonal and most negative eigenvalue."""
 
-    name, answers = "curvature", (requests.CurvatureRequest, requests.ConstrainedCurvatureRequest)
-    # The diagonal's absolute values.
-    curvature: Annotated[Array, vector(Unit.CURVATURE, nonnegative=True)]
-    # The size of the most negative eigenvalue of the scaled Hessian, or zero if there is none.
+    name = "curvature"
+    answers = (requests.CurvatureRequest, requests.ConstrainedCurvatureRequest)
+    # These are the absolute values of the Hessian's diagonal.
+    curvature: Annotated[Array, per_parameter(Unit.CURVATURE, nonnegative=True)]
+    # This is the size of the scaled Hessian's most negative eigenvalue, or zero if it has none.
     concavity: Annotated[float, Quantity(Unit.CONCAVITY, nonnegative=True)] = 0.0
 
 
 @dataclass
 class SeparationReply(GradientReply):
-    """The loss, its gradient, and the numbers of rows that gain and lose along the ray."""
+    """Reports the loss, its gradient, and how many rows fit better and worse along the ray."""
 
-    name, answers = "separation", (requests.SeparationRequest,)
+    name = "separation"
+    answers = (requests.SeparationRequest,)
     gaining: Annotated[int, Quantity(nonnegative=True, adds_up=True)]
     losing: Annotated[int, Quantity(nonnegative=True, adds_up=True)]
 
@@ -216,16 +228,21 @@ def _site_chooses_rho(request: requests.SubproblemRequest) -> bool:
 
 @dataclass
 class SecantReply(GradientReply):
-    """The loss and its derivatives at x_0, with the end of the predictor's step as `point`."""
+    """Reports the predictor's step from the server's model x_0, and the gradient's change along it.
 
-    name, answers = "secant", (SecantRequest,)
-    # The absolute values of the Hessian's diagonal.
-    curvature: Annotated[Array, vector(Unit.CURVATURE, nonnegative=True, approximate=True)]
+    The step ends at `point`. The loss, the gradient and the curvature are those at x_0.
+    """
+
+    name = "secant"
+    answers = (SecantRequest,)
+    # These are the absolute values of the Hessian's diagonal.
+    curvature: Annotated[Array, per_parameter(Unit.CURVATURE, nonnegative=True, approximate=True)]
     work: Work
-    # The change of the gradient along the step. It is left out where `implied_change` gives it.
+    # The site leaves this out if the server can work it out with `implied_change`.
     gradient_change: Annotated[
-        Array | None, vector(Unit.GRADIENT, due=_site_chooses_rho, approximate=True)
+        Array | None, per_parameter(Unit.GRADIENT, due=_site_chooses_rho, approximate=True)
     ] = None
+    # These are the Hessian's products with the request's vectors, if it has any.
     products: Annotated[
         Array | None,
         Quantity(
@@ -234,10 +251,13 @@ class SecantReply(GradientReply):
             approximate=True,
         ),
     ] = None
-    epsilon: Annotated[float | None, Quantity(Unit.GRADIENT)] = None  # ‖∇L_i‖, where that is known
+    epsilon: Annotated[float | None, Quantity(Unit.GRADIENT)] = None  # This is ‖∇L_i‖, if known.
 
     def implied_change(self, request: SecantRequest) -> Array:
-        """Return the change of the gradient along a step that solves the request's subproblem."""
+        """Work out the gradient's change along the step, assuming that it solves the subproblem.
+
+        At a solution the gradient is ρ (anchor − point), so the site need not send it.
+        """
         if request.rho is None:
             raise ValueError("only a step with a given rho implies a change of the gradient")
         return np.asarray(request.rho * (request.anchor - self.point) - self.gradient)
@@ -245,62 +265,71 @@ class SecantReply(GradientReply):
 
 @dataclass
 class ProximalReply(Reply):
-    """The solution x_i of a site's subproblem, as `point`."""
+    """Reports the solution x_i of a site's subproblem in Algorithm 1, which is its `point`."""
 
-    name, answers = "proximal", (requests.ProximalRequest,)
-    loss: Annotated[float, Quantity(Unit.LOSS)]  # J_i(x_i)
-    # The paper's ‖ε‖, the error that the step has left.
+    name = "proximal"
+    answers = (requests.ProximalRequest,)
+    loss: Annotated[float, Quantity(Unit.LOSS)]  # This is J_i(x_i).
+    # This is the paper's ‖ε‖, the error that the step has left.
     epsilon: Annotated[float, Quantity(Unit.GRADIENT)]
     work: Work
-    rho: Annotated[Array | None, vector(Unit.CURVATURE, due=_site_chooses_rho)] = None
-    # J_i(x_0), if that is finite.
+    rho: Annotated[Array | None, per_parameter(Unit.CURVATURE, due=_site_chooses_rho)] = None
+    # These two are J_i and ∇J_i at the server's model x_0, if they are finite.
     consensus_loss: Annotated[float | None, Quantity(Unit.LOSS)] = None
-    consensus_gradient: Annotated[Array | None, vector(Unit.GRADIENT)] = None
-    # These three are for an adaptive server: ∇J_i(x_i), the absolute values of the Hessian's
+    consensus_gradient: Annotated[Array | None, per_parameter(Unit.GRADIENT)] = None
+    # These three are for a server that tunes ρ: ∇J_i(x_i), the absolute values of the Hessian's
     # diagonal, and the least multiple of ρ that makes the subproblem convex.
-    gradient: Annotated[Array | None, vector(Unit.GRADIENT)] = None
-    curvature: Annotated[Array | None, vector(Unit.CURVATURE, nonnegative=True)] = None
+    gradient: Annotated[Array | None, per_parameter(Unit.GRADIENT)] = None
+    curvature: Annotated[Array | None, per_parameter(Unit.CURVATURE, nonnegative=True)] = None
     concavity: Annotated[float, Quantity(Unit.CONCAVITY, nonnegative=True)] = 0.0
-    coefficients: Annotated[Array | None, Quantity()] = None  # of a site that holds some features
+    # A site that holds only some of the features sends their coefficients when it is asked to.
+    coefficients: Annotated[Array | None, Quantity()] = None
 
 
 @dataclass
 class ScalingReply(Reply):
-    """The orders of magnitude of a site's problem. A scale of zero means that it is unknown."""
+    """Reports the orders of magnitude of a site's parameters and loss, with zero for unknown."""
 
-    name, answers = "scaling", (requests.ScalingRequest,)
-    # How far each parameter may have to move.
-    scales: Annotated[Array, vector(None, nonnegative=True)]
-    # How much the loss changes on that way.
+    name = "scaling"
+    answers = (requests.ScalingRequest,)
+    # This is how far each parameter may have to move.
+    scales: Annotated[Array, per_parameter(None, nonnegative=True)]
+    # This is how much the loss changes over such a move.
     loss_scale: Annotated[float, Quantity(nonnegative=True)]
-    slopes: Annotated[Array, vector(Unit.GRADIENT)]  # the absolute values of the gradient
-    # The absolute values of the Hessian's diagonal.
-    curvature: Annotated[Array, vector(Unit.CURVATURE, nonnegative=True)]
-    convex_set: bool  # the points that meet the constraints are known to form a convex set
+    # These are the absolute values of the gradient.
+    slopes: Annotated[Array, per_parameter(Unit.GRADIENT)]
+    # These are the absolute values of the Hessian's diagonal.
+    curvature: Annotated[Array, per_parameter(Unit.CURVATURE, nonnegative=True)]
+    convex_set: bool  # The points that meet the constraints are known to form a convex set.
 
 
 @dataclass
 class SensitivityReply(Reply):
-    """The solution within the site's constraints, as `point`, and how it moves with the anchor."""
+    """Reports the subproblem's solution under constraints, and its derivative by the anchor.
 
-    name, answers = "sensitivity", (requests.SensitivityRequest,)
+    The solution is the reply's `point`.
+    """
+
+    name = "sensitivity"
+    answers = (requests.SensitivityRequest,)
     loss: Annotated[float, Quantity(Unit.LOSS)]
-    epsilon: Annotated[float, Quantity(Unit.GRADIENT)]  # the error of the optimality conditions
+    epsilon: Annotated[float, Quantity(Unit.GRADIENT)]  # This is the error in optimality.
     work: Work
-    # A subgradient of the loss, restricted to the constraints, at the solution.
-    subgradient: Annotated[Array, vector(Unit.GRADIENT)]
-    # Entries of the upper triangle of ∂solution/∂anchor, with both measured in units of 1/√ρ.
+    # This is a subgradient of the loss, restricted to the constraints, at the solution.
+    subgradient: Annotated[Array, per_parameter(Unit.GRADIENT)]
+    # These are entries of the upper triangle of ∂solution/∂anchor, with both multiplied by √ρ.
     sensitivities: Annotated[Array, Quantity(entries=lambda request: request.entries)]
-    barrier_term: Annotated[float, Quantity()] = 0.0  # the value of the logarithmic barrier
-    # ∂solution/∂log(weight).
-    barrier_sensitivity: Annotated[Array | None, vector(Unit.PARAMETER)] = None
+    barrier_term: Annotated[float, Quantity()] = 0.0  # This is the logarithmic barrier's value.
+    # This is the derivative of the solution by the logarithm of the barrier's weight.
+    barrier_sensitivity: Annotated[Array | None, per_parameter(Unit.PARAMETER)] = None
 
 
 @dataclass
 class NoSolutionReply(Reply):
     """Says that IPOPT found no minimum of the subproblem, which a larger ρ may cure."""
 
-    name, answers = "no-solution", (requests.SensitivityRequest,)
+    name = "no-solution"
+    answers = (requests.SensitivityRequest,)
     cause: str
 
 

@@ -1,7 +1,8 @@
-"""A site's reply as one vector that adds up over the sites, which is what masks can hide.
+"""Converts a site's reply to a vector that can be summed over the sites, and the sum to a reply.
 
-The vector begins with a flag for an overflow and a flag for each trait that the site lacks. Then
-come the quantities that are declared to add up. Its layout depends on the request alone.
+Secure aggregation shows the server only such a sum. The vector begins with a flag for an overflow,
+and a flag for each of the `Traits` that the site lacks. Then come the fields that are declared to
+add up. Their order and lengths depend on the request alone, so all sites agree on them.
 """
 
 from typing import Any
@@ -11,11 +12,11 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array, flatten
 from sadmm_flwr.protocol import replies, requests
 from sadmm_flwr.protocol.encoding import from_fields
-from sadmm_flwr.protocol.quantities import declared, quantities_of
+from sadmm_flwr.protocol.quantities import declared_quantities, quantities_of
 from sadmm_flwr.protocol.replies import TRAITS, OverflowReply, Reply, Sender
 from sadmm_flwr.protocol.requests import Request
 
-# The requests whose replies add up. The solution of a subproblem does not.
+# These are the requests whose replies add up. The solutions of subproblems do not.
 _SUMMED_REPLY: dict[type[Request], type[Reply]] = {
     requests.IdentityRequest: replies.IdentityReply,
     requests.GradientRequest: replies.GradientReply,
@@ -23,7 +24,7 @@ _SUMMED_REPLY: dict[type[Request], type[Reply]] = {
     requests.ProductsRequest: replies.ProductsReply,
     requests.SeparationRequest: replies.SeparationReply,
 }
-_COUNTS = ("rows", "gaining", "losing")
+_INTEGER_FIELDS = ("rows", "gaining", "losing")
 
 
 def is_summable(request: Request) -> bool:
@@ -31,11 +32,11 @@ def is_summable(request: Request) -> bool:
     return type(request) in _SUMMED_REPLY
 
 
-def _layout(request: Request) -> dict[str, int | None]:
-    """Return the length of each quantity in the vector, with None for a single number."""
+def _field_lengths(request: Request) -> dict[str, int | None]:
+    """Return the length of each summed field of the reply to a request, with None for a scalar."""
     if not is_summable(request):
         raise ValueError(f"the replies to a {request.name} request do not add up")
-    quantities = declared(Sender) | declared(_SUMMED_REPLY[type(request)])
+    quantities = declared_quantities(Sender) | declared_quantities(_SUMMED_REPLY[type(request)])
     return {
         name: quantity.entries(request) if quantity.entries else None
         for name, quantity in quantities.items()
@@ -44,28 +45,28 @@ def _layout(request: Request) -> dict[str, int | None]:
 
 
 def to_vector(request: Request, reply: Reply) -> Array:
-    """Return a site's term of the sum."""
+    """Pack a site's reply into the vector that is summed with those of the other sites."""
     lacking_traits = [not getattr(reply.sender.traits, name) for name in TRAITS]
     parts = [np.array([isinstance(reply, OverflowReply), *lacking_traits])]
     values = {name: value for name, _, value in quantities_of(reply) if value is not None}
-    for name, length in _layout(request).items():
+    for name, length in _field_lengths(request).items():
         parts.append(values.get(name, np.zeros(1 if length is None else length)))
     return flatten(parts)
 
 
 def from_vector(request: Request, total: Array) -> Reply:
-    """Return the reply of one site that held all rows, from the sum of the sites' vectors."""
-    layout = _layout(request)
-    ends = np.cumsum([1, len(TRAITS), *(1 if n is None else n for n in layout.values())])
+    """Unpack the sum of the sites' vectors into the reply of one site that held all rows."""
+    lengths = _field_lengths(request)
+    ends = np.cumsum([1, len(TRAITS), *(1 if n is None else n for n in lengths.values())])
     if total.size != ends[-1]:
         raise ValueError(f"the sum has {total.size} entries, not {ends[-1]}")
     overflows, lacking_traits, *parts = np.split(total, ends[:-1])
     values: dict[str, Any] = {"point": request.point, "round": request.round}
     values |= {name: not round(sites) for name, sites in zip(TRAITS, lacking_traits, strict=True)}
-    for (name, length), part in zip(layout.items(), parts, strict=True):
+    for (name, length), part in zip(lengths.items(), parts, strict=True):
         if length is not None:
             values[name] = part
         else:
-            values[name] = round(part[0]) if name in _COUNTS else float(part[0])
+            values[name] = round(part[0]) if name in _INTEGER_FIELDS else float(part[0])
     kind = OverflowReply if round(overflows[0]) else _SUMMED_REPLY[type(request)]
     return from_fields(kind, values)

@@ -1,3 +1,5 @@
+"""Tests that bad settings and data are refused with a message that names the cause."""
+
 import casadi as ca
 import numpy as np
 import pytest

@@ -1,3 +1,5 @@
+"""Tests that the strategies can stand in for FedAvg and FedProx in an existing project."""
+
 import inspect
 import subprocess
 import sys
@@ -164,9 +166,8 @@ def test_every_argument_is_listed_with_its_type_and_default(strategy):
     listed = inspect.signature(strategy).parameters
     for parameter in listed.values():
         assert parameter.empty not in (parameter.annotation, parameter.default), parameter.name
-    assert {field.name: listed[field.name].default for field in fields(Settings)} == vars(
-        Settings()
-    )
+    defaults = {field.name: listed[field.name].default for field in fields(Settings)}
+    assert defaults == vars(Settings())
 
 
 def test_stock_strategies_run_beside_ours():

@@ -1,4 +1,4 @@
-"""A project that swaps FedProx for ours is no worse off, or is told why."""
+"""Tests that a project that swaps FedProx for SADMM is no worse off, or is told why."""
 
 import logging
 import shutil
@@ -41,6 +41,7 @@ def training(reply):
     return direct_grid(app, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1], ids=["older API", "message API"])
 def test_sgd_with_momentum_does_as_well_as_under_fedprox(seed, caplog):
     theirs, ours = (cnn.accuracy(FRAGILE, seed, variant, 12) for variant in ("FedProx", "swap"))
@@ -48,11 +49,13 @@ def test_sgd_with_momentum_does_as_well_as_under_fedprox(seed, caplog):
     assert not [record for record in caplog.records if record.name.startswith("sadmm_flwr")]
 
 
+@pytest.mark.slow
 def test_the_changed_client_beats_fedprox_on_sorted_sites():
     cell = cnn.Cell(False, "sorted", 0.03, 0.9, 1)
     assert cnn.accuracy(cell, 0, "changed client") > cnn.accuracy(cell, 0, "FedProx") + 0.02
 
 
+@pytest.mark.slow
 def test_proximal_term_falls_back_before_sgd_collapses(caplog):
     """FedProx has about 80% here. With the duals kept, the model ends at chance."""
     task = images.Task("digits", True, 1)
@@ -69,7 +72,7 @@ def test_a_large_model_is_kept_for_each_site_only_if_the_site_uses_its_dual(term
         fraction_evaluate=0,
         on_fit_config_fn=lambda number: {"server-round": number},
     )
-    simulate(strategy, [swap.Site(place, initial, term) for place in range(6)], 3)
+    simulate(strategy, [swap.Site(index, initial, term) for index in range(6)], 3)
     visits = strategy.driver.running.method.state.visits.values()
     assert sum(visit.solution is not None for visit in visits) == 2
     assert sum(visit.dual is not None for visit in visits) == 6 * (term == "proximal_term")
@@ -78,8 +81,8 @@ def test_a_large_model_is_kept_for_each_site_only_if_the_site_uses_its_dual(term
 class Estimator(NumPyClient):
     """As in Flower's scikit-learn quickstart."""
 
-    def __init__(self, place):
-        self.data = [values[place::3] for values in fed.data("wine")]
+    def __init__(self, index):
+        self.data = [values[index::3] for values in fed.data("wine")]
 
     def fit(self, parameters, config):
         model = LogisticRegression(max_iter=1, warm_start=True)
@@ -89,13 +92,13 @@ class Estimator(NumPyClient):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("kind", ["scikit-learn", "torch"])
+@pytest.mark.parametrize("kind", ["scikit-learn", pytest.param("torch", marks=pytest.mark.slow)])
 def test_clients_that_ignore_the_term_are_averaged_with_one_warning(kind, caplog):
     def run(strategy):
         if kind == "torch":
-            sites = [cnn.Site(FRAGILE, place, 0, "none") for place in range(4)]
+            sites = [cnn.Site(FRAGILE, index, 0, "none") for index in range(4)]
         else:
-            sites = [Estimator(place) for place in range(3)]
+            sites = [Estimator(index) for index in range(3)]
         return simulate(strategy(initial_parameters=start, fraction_evaluate=0), sites, 5)
 
     arrays = (
@@ -139,10 +142,10 @@ def test_a_run_resumes_from_checkpoint_format_2(tmp_path):
 def test_a_client_that_solves_roughly_is_never_converged(options):
     class Rough(plain_clients.Plain):
         def fit(self, parameters, config):
-            found = plain_clients.descend(
+            trained = plain_clients.descend(
                 self.features, self.targets, parameters, config["proximal_mu"], 10
             )
-            return found, len(self.targets), {}
+            return trained, len(self.targets), {}
 
     result = simulate(
         SADMM(**options), [Rough(*block) for block in blocks()], 600 if options else 120

@@ -6,7 +6,8 @@ from flwr.app import Context, Message, Metadata, RecordDict
 from flwr.client import NumPyClient
 from flwr.clientapp import ClientApp
 
-from sadmm_flwr.flower import messaging, wire
+from sadmm_flwr.flower import messaging
+from sadmm_flwr.flower.npy import read_array
 
 MOVED = "Flower changed the records of a NumPyClient; update sadmm_flwr/flower/messaging.py"
 
@@ -29,13 +30,13 @@ def test_the_records_of_a_numpy_client(call, kind, arrays):
     try:
         app = ClientApp(lambda context: Echo().to_client())
         reply = app(Message(content, metadata=metadata), Context(1, 2, {}, RecordDict(), {}))
-        found = messaging.from_numpy_client(call, reply.content)
+        output = messaging.from_numpy_client(call, reply.content)
     except KeyError as error:
         pytest.fail(f"{MOVED} ({error})")
-    assert found is not None, MOVED
-    assert (found.rows, found.metrics["a"]) == (7, b"1"), MOVED
+    assert output is not None, MOVED
+    assert (output.rows, output.metrics["a"]) == (7, b"1"), MOVED
     if call == messaging.EVALUATE:
-        assert found.metrics["loss"] == 0.5, MOVED
+        assert output.metrics["loss"] == 0.5, MOVED
         return
-    for tensor, array in zip(found.tensors, arrays, strict=True):
-        np.testing.assert_array_equal(wire.read_array(tensor, array.shape), array, MOVED)
+    for tensor, array in zip(output.tensors, arrays, strict=True):
+        np.testing.assert_array_equal(read_array(tensor, array.shape), array, MOVED)

@@ -1,4 +1,4 @@
-"""What crosses the wire: declarations, sums for masks, working sets and bytes."""
+"""Tests how requests and replies are declared, encoded, summed and checked."""
 
 from dataclasses import fields
 from unittest.mock import patch
@@ -14,7 +14,7 @@ from sadmm_flwr.flower import wire
 from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.protocol import requests, summation
 from sadmm_flwr.protocol.precision import HALF, SINGLE, rounded
-from sadmm_flwr.protocol.quantities import declared, quantities_of
+from sadmm_flwr.protocol.quantities import declared_quantities, quantities_of
 from sadmm_flwr.protocol.replies import REPLY_TYPES, TRAITS, OverflowReply, Traits
 from sadmm_flwr.protocol.requests import (
     REQUEST_TYPES,
@@ -50,7 +50,7 @@ def answer(problem, request):
 def test_every_array_and_trait_is_declared():
     for kind in REPLY_TYPES.values():
         arrays = {each.name for each in fields(kind) if "array" in str(each.type).lower()}
-        assert {"point"} <= arrays <= declared(kind).keys()
+        assert {"point"} <= arrays <= declared_quantities(kind).keys()
     assert all(getattr(Problem, name) == getattr(Traits(), name) for name in TRAITS)
 
 
@@ -106,19 +106,19 @@ def test_a_working_set_gets_past_the_dense_limit():
     np.testing.assert_allclose(reply.hessian, block[np.triu_indices(3)])
     np.testing.assert_allclose(reply.full_gradient, gradient)
 
-    rho, pull = np.full(3, 2.0), np.array([0.5, -1.0, 2.0])
+    rho, offset = np.full(3, 2.0), np.array([0.5, -1.0, 2.0])
     step = requests.SecantRequest(
-        x[subset] + pull,
+        x[subset] + offset,
         StepKind.SENSITIVITY,
         rho,
         consensus=x[subset],
-        vectors=pull,
+        vectors=offset,
         working_set=working_set,
     )
     reply = answer(problem, step)
-    move = -np.linalg.solve(block + np.diag(rho), gradient[subset] - rho * pull)
+    move = -np.linalg.solve(block + np.diag(rho), gradient[subset] - rho * offset)
     np.testing.assert_allclose(reply.point, x[subset] + move)
-    np.testing.assert_allclose(reply.products, block @ pull)
+    np.testing.assert_allclose(reply.products, block @ offset)
     np.testing.assert_allclose(reply.full_gradient, gradient)
 
 

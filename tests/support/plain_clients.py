@@ -1,4 +1,4 @@
-"""FedProx clients as other people write them: NumPy and Flower, and nothing of ours."""
+"""Defines FedProx clients as other people write them, with only NumPy and Flower."""
 
 import numpy as np
 from flwr.app import Array, ArrayRecord, Message, MetricRecord, RecordDict
@@ -6,17 +6,25 @@ from flwr.client import NumPyClient
 
 
 def descend(features, targets, anchor, mu, steps=300):
-    """Gradient descent on the mean squared error plus the proximal term."""
-    weights, intercept = (array.astype(float) for array in anchor)
-    rate = 1 / (2 * np.linalg.norm(features, 2) ** 2 / len(targets) + 2 + mu)
-    for _ in range(steps):
-        errors = features @ weights + intercept - targets
-        weights -= rate * (2 * errors @ features / len(targets) + mu * (weights - anchor[0]))
-        intercept -= rate * (2 * errors.mean() + mu * (intercept - anchor[1]))
-    return [weights, intercept]
+    """Take steps of gradient descent from `anchor`, on the mean squared error plus FedProx's term.
+
+    Each step is the same affine map, so a matrix power takes them all at once.
+    """
+    inputs = np.column_stack([features, np.ones(len(targets))])
+    rows, size = inputs.shape
+    start = np.concatenate(anchor, dtype=float)
+    hessian = 2 * inputs.T @ inputs / rows + mu * np.eye(size)
+    gradient_at_zero = -2 * targets @ inputs / rows - mu * start
+    rate = 1 / (2 * np.linalg.eigvalsh(features.T @ features)[-1] / rows + 2 + mu)
+    step = np.eye(size + 1)  # This acts on the parameters, followed by a 1.
+    step[:size] -= rate * np.column_stack([hessian, gradient_at_zero])
+    end = np.linalg.matrix_power(step, steps) @ np.append(start, 1.0)
+    return [end[: size - 1], end[size - 1 : size]]
 
 
 class Plain(NumPyClient):
+    """Fits a linear regression by gradient descent, with the proximal term if it is sent a μ."""
+
     def __init__(self, features, targets):
         self.features, self.targets = features, targets
 
@@ -33,6 +41,7 @@ class Plain(NumPyClient):
 
 
 def train(message, features, targets):
+    """Reply to a message as an `@app.train()` function would that trains as `Plain` does."""
     arrays, config = message.content["arrays"], message.content["config"]
     anchor = [arrays[name].numpy() for name in ("coef", "bias")]
     weights, intercept = descend(features, targets, anchor, config.get("proximal-mu", 0.0))

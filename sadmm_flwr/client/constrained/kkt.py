@@ -1,8 +1,9 @@
-"""The KKT system of a proximal subproblem, kept sparse and scaled to order one.
+"""Builds and solves the Karush-Kuhn-Tucker (KKT) equations of a subproblem with constraints.
 
-Its rows are the constraints and then the finite bounds, each written c(u) ≤ 0 or c(u) = 0. An
-inequality's multiplier y and slack s obey y s = μ, the weight of a logarithmic barrier, which may
-be zero. Both follow from their difference t = y − s, so a step in t never leaves y, s ≥ 0.
+The constraints and then the finite bounds form one list of rows, each written c(u) ≤ 0 or c(u) = 0.
+An inequality has a multiplier y and a slack s with y s = μ, where μ is the weight of a logarithmic
+barrier, and may be zero. Both follow from their difference t = y − s, so Newton's method works on t
+and can never make y or s negative. This is the smoothing of Chen and Harker, Kanzow, and Smale.
 """
 
 from dataclasses import dataclass
@@ -11,208 +12,311 @@ from typing import Any
 
 import numpy as np
 
-from sadmm_flwr.client.constrained.units import natural_lengths, stiffness_units
+from sadmm_flwr.client.constrained.scaling_factors import (
+    TypicalScales,
+    typical_scales,
+    unit_curvature_scales,
+)
 from sadmm_flwr.client.steps import FallbackError
 from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.problems.program import Linearization, Pattern, Program
+from sadmm_flwr.problems.program import Linearization, Program
+from sadmm_flwr.problems.sparsity import Pattern
 
-ROUNDING = 4e-15  # of a model's size
-# Keeps the matrix regular under dependent constraints and private variables that nothing fixes.
+# A scaled quantity below this fraction of `LocalQp.magnitude` is taken to be rounding error.
+RELATIVE_ROUNDING = 4e-15
+# This keeps the KKT matrix invertible if constraints are dependent, or a variable is undetermined.
 _REGULARISATION = 1e-13
-_INERTIA_REGULARISATION = 1e-8  # more, since those factors are taken without pivoting
+# Counting the matrix's positive eigenvalues needs more, since that factorisation does not pivot.
+_INERTIA_REGULARISATION = 1e-8
 
 
 @dataclass
-class Duals:
-    """Scaled, like the model that they belong to."""
+class ScaledDuals:
+    """Holds the multiplier y and the slack s of each constraint and bound, in scaled units."""
 
     multipliers: Array
     slacks: Array
-    activity: Array  # dy/dt: 1 for an active row, 0 for an inactive one, between under a barrier
+    # This is dy/d(y − s). It is 1 if the row is active, 0 if not, and in between under a barrier.
+    activity: Array
 
 
 @dataclass
-class Model:
-    """The subproblem's quadratic model at u, with the step in `units` and c in `row_units`."""
+class LocalQp:
+    """Holds the quadratic program that approximates a subproblem near the point `u`.
+
+    It minimises ½ dᵀ hessian d + gradientᵀ d, where values + jacobian d must be ≤ 0 or = 0. It is
+    scaled so that its entries are of order one: the step d stands for the change
+    d · variable_scales of u, and each constraint is divided by its entry of `row_scales`.
+    """
 
     u: Array
-    here: Linearization  # not scaled
-    units: Array
-    row_units: Array
-    hessian: Array
+    unscaled: Linearization  # These are the loss, the rows and their derivatives at u, as given.
+    variable_scales: Array
+    row_scales: Array
+    hessian: Array  # These are the entries of the Lagrangian's Hessian, with the proximal term's.
     gradient: Array
     jacobian: Array
     values: Array
-    size: float  # of the terms that cancel at a solution, which sets the rounding level
-    barrier: float
-    duals: Duals
+    magnitude: float  # This is the largest scaled term, to which rounding errors are proportional.
+    barrier: float  # This is the weight μ of the logarithmic barrier.
+    duals: ScaledDuals
 
     @property
     def multipliers(self) -> Array:
-        return self.duals.multipliers / self.row_units
+        """These are the Lagrange multipliers of the constraints and bounds, without scaling."""
+        return self.duals.multipliers / self.row_scales
 
 
-class Kkt:
-    """Builds and factorises the KKT matrices of one program, and keeps the last factors."""
+class KktSystem:
+    """Sets up and solves the linearised optimality (KKT) conditions of one nonlinear program.
+
+    It keeps the last sparse factorisation, and reuses it while the matrix stays the same.
+    """
 
     def __init__(self, program: Program) -> None:
-        self.program, self.size, own = program, program.start.size, program.jacobian_pattern
-        fixed = program.lower == program.upper
-        below = np.flatnonzero(np.isfinite(program.lower) & ~fixed)
-        above = np.flatnonzero(np.isfinite(program.upper))
-        self.bounded = np.concatenate([below, above])  # each bound's variable, side and value
-        self.sides = np.repeat([-1.0, 1.0], [below.size, above.size])
-        self.bounds = np.concatenate([program.lower[below], program.upper[above]])
-        self.equal = np.concatenate([program.equal, fixed[self.bounded]])
-        self.constraints, count = program.equal.size, self.equal.size
-        self.hessians = hessians = program.hessian_pattern
-        self.jacobians = jacobians = Pattern(
-            np.concatenate([own.rows, np.arange(self.constraints, count)]),
-            np.concatenate([own.columns, self.bounded]),
-            (count, self.size),
+        self.program = program
+        self.variable_count = program.start.size
+        self.constraint_count = program.equal.size
+
+        is_fixed = program.lower == program.upper
+        with_lower = np.flatnonzero(np.isfinite(program.lower) & ~is_fixed)
+        with_upper = np.flatnonzero(np.isfinite(program.upper))
+        # Each finite bound is the row sign · (u[variable] − value) ≤ 0.
+        self.bound_variables = np.concatenate([with_lower, with_upper])
+        self.bound_signs = np.repeat([-1.0, 1.0], [with_lower.size, with_upper.size])
+        self.bound_values = np.concatenate([program.lower[with_lower], program.upper[with_upper]])
+        self.is_equality_row = np.concatenate([program.equal, is_fixed[self.bound_variables]])
+
+        row_count = self.is_equality_row.size
+        bound_rows = np.arange(self.constraint_count, row_count)
+        self.hessian_pattern = program.hessian_pattern
+        self.jacobian_pattern = Pattern(
+            np.concatenate([program.jacobian_pattern.rows, bound_rows]),
+            np.concatenate([program.jacobian_pattern.columns, self.bound_variables]),
+            (row_count, self.variable_count),
         )
-        duals, shifted = self.size + np.arange(count), self.size + jacobians.rows
-        rows = np.concatenate([hessians.rows, shifted, jacobians.columns, duals])
-        columns = np.concatenate([hessians.columns, jacobians.columns, shifted, duals])
-        self._order = np.lexsort((rows, columns))
-        self._pattern = Pattern(rows[self._order], columns[self._order], (self.size + count,) * 2)
-        self._signs = np.repeat([1.0, -1.0], [self.size, count])
-        self._factors: tuple[Array, Any] | None = None
-        self._fitted: tuple[Array, Array] | None = None  # a rho, and the units that go with it
+        self._pattern, self._entry_order = _kkt_pattern(self.hessian_pattern, self.jacobian_pattern)
+        self._regularisation_signs = np.repeat([1.0, -1.0], [self.variable_count, row_count])
+        self._last_entries_and_factors: tuple[Array, Any] | None = None
+        self._last_rho_and_scales: tuple[Array, Array] | None = None
 
     @cached_property
-    def natural(self) -> tuple[Array, float]:
-        """Each variable's natural length, or zero, and the loss's change over those."""
-        return natural_lengths(self.program, self.program.start)
-
-    @property
-    def lengths(self) -> Array:
-        return self.natural[0]
+    def typical(self) -> TypicalScales:
+        """These are the orders of magnitude of the variables and the loss at the start."""
+        return typical_scales(self.program, self.program.start)
 
     def linearize(self, u: Array) -> Linearization:
-        here = self.program.linearize(u)
-        here.values = np.concatenate([here.values, self.sides * (u[self.bounded] - self.bounds)])
-        here.jacobian = np.concatenate([here.jacobian, self.sides])
-        return here
+        """Evaluate the loss, the constraints and their gradients at `u`. The bounds come last."""
+        result = self.program.linearize(u)
+        bound_rows = self.bound_signs * (u[self.bound_variables] - self.bound_values)
+        result.values = np.concatenate([result.values, bound_rows])
+        result.jacobian = np.concatenate([result.jacobian, self.bound_signs])
+        return result
 
-    def model(
+    def local_qp(
         self, subproblem: Subproblem, u: Array, multipliers: Array, barrier: float = 0.0
-    ) -> Model:
-        hessians, jacobians, here = self.hessians, self.jacobians, self.linearize(u)
-        hessian = self.program.hessian(u, multipliers[: self.constraints])
-        if not (here.is_finite() and np.isfinite(hessian).all()):
+    ) -> LocalQp:
+        """Approximate the subproblem near `u` and its `multipliers` by a scaled quadratic program.
+
+        Raise a `FallbackError` if the derivatives there are not finite.
+        """
+        hessian_pattern, jacobian_pattern = self.hessian_pattern, self.jacobian_pattern
+        unscaled = self.linearize(u)
+        hessian = self.program.hessian(u, multipliers[: self.constraint_count])
+        if not (unscaled.is_finite() and np.isfinite(hessian).all()):
             raise FallbackError("the derivatives are not finite")
-        spring, pull = subproblem.stiffness_on(hessians), subproblem.pull(u)
-        stiffness = np.abs(hessian[hessians.diagonal]) + spring[hessians.diagonal]
-        units = self.units(subproblem, here, stiffness)
-        jacobian = here.jacobian * units[jacobians.columns]
-        size = float(np.abs([u / units, here.gradient * units, pull * units]).max())
-        if self.lengths.any():  # near zero, the rounding of the constraints' constants remains
-            size = max(size, 1e-3 * (self.lengths / units)[self.lengths > 0].min())
-        # A constraint without a slope here is measured by its value.
-        row_units = np.sqrt(jacobians.row_sums(jacobian**2))
-        row_units = np.where(row_units > 0, row_units, np.abs(here.values) / (size or 1.0))
-        row_units[row_units == 0] = 1.0
-        values = here.values / row_units
-        return Model(
-            *(u, here, units, row_units),
-            hessian=(hessian + spring) * units[hessians.rows] * units[hessians.columns],
-            gradient=(here.gradient + pull) * units,
-            jacobian=jacobian / row_units[jacobians.rows],
+        proximal_hessian = subproblem.proximal_hessian_entries(hessian_pattern)
+        proximal_gradient = subproblem.proximal_gradient(u)
+
+        diagonal = hessian_pattern.diagonal
+        curvature = np.abs(hessian[diagonal]) + proximal_hessian[diagonal]
+        scales = self.variable_scales(subproblem, unscaled, curvature)
+        terms = [u / scales, unscaled.gradient * scales, proximal_gradient * scales]
+        magnitude = float(np.abs(terms).max())
+        typical = self.typical.variables
+        if typical.any():  # Even at u = 0, the constants in the constraints cause rounding error.
+            magnitude = max(magnitude, 1e-3 * (typical / scales)[typical > 0].min())
+
+        # A row is scaled by the norm of its gradient, or by its value if that gradient is zero.
+        jacobian = unscaled.jacobian * scales[jacobian_pattern.columns]
+        row_norms = np.sqrt(jacobian_pattern.row_sums(jacobian**2))
+        by_value = np.abs(unscaled.values) / (magnitude or 1.0)
+        row_scales = np.where(row_norms > 0, row_norms, by_value)
+        row_scales[row_scales == 0] = 1.0
+        values = unscaled.values / row_scales
+
+        hessian = hessian + proximal_hessian
+        multiplier_minus_slack = multipliers * row_scales + values * ~self.is_equality_row
+        return LocalQp(
+            u=u,
+            unscaled=unscaled,
+            variable_scales=scales,
+            row_scales=row_scales,
+            hessian=hessian * scales[hessian_pattern.rows] * scales[hessian_pattern.columns],
+            gradient=(unscaled.gradient + proximal_gradient) * scales,
+            jacobian=jacobian / row_scales[jacobian_pattern.rows],
             values=values,
-            size=size,
+            magnitude=magnitude,
             barrier=barrier,
-            duals=self.duals(multipliers * row_units + values * ~self.equal, barrier, size),
+            duals=self.duals_from_difference(multiplier_minus_slack, barrier, magnitude),
         )
 
-    def duals(self, difference: Array, barrier: float, size: float) -> Duals:
+    def duals_from_difference(
+        self, difference: Array, barrier: float, magnitude: float
+    ) -> ScaledDuals:
+        """Return the multipliers y ≥ 0 and slacks s ≥ 0 with y − s = `difference`, y s = `barrier`.
+
+        An equality has no slack, so its multiplier is the difference itself. Without a barrier, a
+        multiplier that is only rounding error beside `magnitude` counts as zero.
+        """
         if barrier:
-            root = np.hypot(difference, 2 * np.sqrt(barrier))
-            larger = (root + np.abs(difference)) / 2
+            total = np.hypot(difference, 2 * np.sqrt(barrier))  # This is y + s.
+            larger = (total + np.abs(difference)) / 2
             multipliers = np.where(difference > 0, larger, barrier / larger)
-            slacks, activity = barrier / multipliers, multipliers / root
-        else:  # a limit that is touched without force counts as inactive
-            activity = (difference > ROUNDING * size).astype(float)
-            multipliers, slacks = difference * activity, np.maximum(-difference, 0.0)
-        equal = self.equal
-        return Duals(
-            np.where(equal, difference, multipliers), slacks * ~equal, np.maximum(activity, equal)
+            slacks = barrier / multipliers
+            activity = multipliers / total
+        else:
+            activity = (difference > RELATIVE_ROUNDING * magnitude).astype(float)
+            multipliers = difference * activity
+            slacks = np.maximum(-difference, 0.0)
+        is_equality = self.is_equality_row
+        return ScaledDuals(
+            multipliers=np.where(is_equality, difference, multipliers),
+            slacks=slacks * ~is_equality,
+            activity=np.maximum(activity, is_equality),
         )
 
-    def units(
-        self, subproblem: Subproblem, here: Linearization, stiffness: Array, anew: bool = False
+    def variable_scales(
+        self, subproblem: Subproblem, unscaled: Linearization, curvature: Array, refit: bool = False
     ) -> Array:
+        """Return a scaling factor for each variable that makes its `curvature` about one.
+
+        Private variables may have no curvature, so with them the factors need a least-squares fit.
+        That fit is reused until ρ changes or `refit` is set.
+        """
         if not self.program.private:
-            return np.where(stiffness > 0, stiffness, stiffness.max() or 1.0) ** -0.5
-        if anew or self._fitted is None or not np.array_equal(self._fitted[0], subproblem.rho):
-            fitted = stiffness_units(self.jacobians, here, stiffness, self.natural)
-            self._fitted = subproblem.rho, fitted
-        return np.minimum(self._fitted[1], stiffness**-0.5)
+            return np.where(curvature > 0, curvature, curvature.max() or 1.0) ** -0.5
+        last = self._last_rho_and_scales
+        if refit or last is None or not np.array_equal(last[0], subproblem.rho):
+            scales = unit_curvature_scales(self.jacobian_pattern, unscaled, curvature, self.typical)
+            last = self._last_rho_and_scales = subproblem.rho, scales
+        return np.minimum(last[1], curvature**-0.5)
 
-    def residual(self, model: Model, duals: Duals, step: Array | None = None) -> Array:
-        """Of stationarity and then of the rows, in the model at `step`."""
-        left = model.gradient + self.jacobians.transposed_times(model.jacobian, duals.multipliers)
-        gaps = model.values + duals.slacks
+    def residual(self, qp: LocalQp, duals: ScaledDuals, step: Array | None = None) -> Array:
+        """Return the error in the quadratic program's optimality conditions at `step` and `duals`.
+
+        It is the gradient of the Lagrangian, followed by value + slack for each constraint and
+        bound. Without a step, it is the scaled error of the subproblem itself at `qp.u`.
+        """
+        pattern = self.jacobian_pattern
+        stationarity = qp.gradient + pattern.transposed_times(qp.jacobian, duals.multipliers)
+        infeasibility = qp.values + duals.slacks
         if step is not None:
-            left += self.hessians.times(model.hessian, step)
-            gaps += self.jacobians.times(model.jacobian, step)
-        gaps[np.abs(gaps) <= ROUNDING * duals.slacks] = 0.0  # a far bound has few digits
-        return np.concatenate([left, gaps])
+            stationarity += self.hessian_pattern.times(qp.hessian, step)
+            infeasibility += pattern.times(qp.jacobian, step)
+        # A distant bound has a large slack, and so a large rounding error that no step can remove.
+        infeasibility[np.abs(infeasibility) <= RELATIVE_ROUNDING * duals.slacks] = 0.0
+        return np.concatenate([stationarity, infeasibility])
 
-    def epsilon(self, model: Model) -> float:
-        """The KKT error as a force: a gap counts as the force that would close it."""
-        residual = self.residual(model, model.duals)
-        left, gaps = residual[: self.size], np.abs(residual[self.size :])
-        closing = self.jacobians.transposed_times(np.abs(model.jacobian), gaps)
-        return norm(np.array([left, closing]) / model.units)
+    def optimality_error(self, qp: LocalQp) -> float:
+        """Return how far `qp.u` is from optimal, in the units of the loss's gradient.
 
-    def _entries(self, model: Model, activity: Array, regularisation: float) -> Array:
-        jacobian = model.jacobian * np.sqrt(activity)[self.jacobians.rows]
-        entries = np.concatenate([model.hessian, jacobian, jacobian, activity - 1])[self._order]
-        entries[self._pattern.diagonal] += self._signs * regularisation
+        This is the paper's ‖ε‖ under constraints. A violated constraint counts with the gradient
+        that would move the variables far enough to meet it.
+        """
+        residual = self.residual(qp, qp.duals)
+        stationarity = residual[: self.variable_count]
+        infeasibility = np.abs(residual[self.variable_count :])
+        as_gradient = self.jacobian_pattern.transposed_times(np.abs(qp.jacobian), infeasibility)
+        return norm(np.array([stationarity, as_gradient]) / qp.variable_scales)
+
+    def _matrix_entries(self, qp: LocalQp, activity: Array, regularisation: float) -> Array:
+        """Return the entries of the symmetric KKT matrix [[H, Aᵀ], [A, diag(activity − 1)]].
+
+        H is the Hessian, and A is the Jacobian with each row multiplied by √activity.
+        """
+        jacobian = qp.jacobian * np.sqrt(activity)[self.jacobian_pattern.rows]
+        entries = np.concatenate([qp.hessian, jacobian, jacobian, activity - 1])[self._entry_order]
+        entries[self._pattern.diagonal] += self._regularisation_signs * regularisation
         return entries
 
-    def _solve(self, model: Model, activity: Array, right: Array) -> Array:
-        from scipy.sparse.linalg import splu
+    def _solve(self, qp: LocalQp, activity: Array, right_side: Array) -> Array:
+        """Solve a linear system with the KKT matrix. Raise a `FallbackError` if it is singular."""
+        from scipy.sparse.linalg import splu  # It is slow to import, and only constraints need it.
 
-        entries = self._entries(model, activity, _REGULARISATION)
-        if self._factors is None or not np.array_equal(self._factors[0], entries):
+        entries = self._matrix_entries(qp, activity, _REGULARISATION)
+        last = self._last_entries_and_factors
+        if last is None or not np.array_equal(last[0], entries):
             try:
-                self._factors = entries, splu(self._pattern.matrix(entries))
+                last = self._last_entries_and_factors = entries, splu(self._pattern.matrix(entries))
             except RuntimeError:
                 raise FallbackError("degenerate constraints") from None
-        return np.asarray(self._factors[1].solve(right))
+        return np.asarray(last[1].solve(right_side))
 
-    def newton(self, model: Model, duals: Duals, residual: Array) -> tuple[Array, Array]:
-        """The changes of the step and of t that remove `residual`."""
-        roots, gaps = np.sqrt(duals.activity), residual[self.size :]
-        right = np.concatenate([residual[: self.size], roots * gaps])
-        found = self._solve(model, duals.activity, -right)
-        step = found[: self.size]
-        opening = (gaps + self.jacobians.times(model.jacobian, step)) * (duals.activity < 1)
-        return step, roots * found[self.size :] + opening
+    def newton_step(self, qp: LocalQp, duals: ScaledDuals, residual: Array) -> tuple[Array, Array]:
+        """Return the Newton step that would remove this `residual` of the optimality conditions.
 
-    def is_minimum(self, model: Model, margin: Array | float = 0.0) -> bool:
-        """Whether the scaled curvature along the active constraints is at least `margin`."""
-        entries = self._entries(model, model.duals.activity, _INERTIA_REGULARISATION)
-        entries[self._pattern.diagonal[: self.size]] -= margin
-        return self._pattern.positive_eigenvalues(entries) == self.size
+        Its two parts are the change of the scaled variables, and that of each multiplier − slack.
+        """
+        count = self.variable_count
+        roots = np.sqrt(duals.activity)
+        infeasibility = residual[count:]
+        right_side = np.concatenate([residual[:count], roots * infeasibility])
+        solution = self._solve(qp, duals.activity, -right_side)
+        step = solution[:count]
+        # In a row that is not fully active, the slack takes up what the step leaves.
+        remaining = infeasibility + self.jacobian_pattern.times(qp.jacobian, step)
+        return step, roots * solution[count:] + remaining * (duals.activity < 1)
 
-    def responses(self, model: Model, forces: Array) -> Array:
-        """How the shared variables move under each row of `forces`: tangential predictors."""
-        activity, shared = model.duals.activity, forces.shape[1]
-        right = np.zeros((self._signs.size, len(forces)))
-        right[:shared] = (forces * model.units[:shared]).T
-        found = self._solve(model, activity, right)
-        # One refinement takes the regularisation out again.
-        found += self._solve(model, activity, _REGULARISATION * self._signs[:, None] * found)
-        return found[:shared].T * model.units[:shared]
+    def is_minimum(self, qp: LocalQp, margin: Array | float = 0.0) -> bool:
+        """Return whether the scaled curvature exceeds `margin` along the active constraints.
 
-    def drift(self, model: Model) -> Array:
-        """How u moves with the logarithm of the barrier's weight."""
-        duals = model.duals
-        # At a fixed t, y and s both grow by μ / (y + s).
-        growth = duals.slacks * duals.activity
-        forces = self.jacobians.transposed_times(model.jacobian, growth)
-        return self.newton(model, duals, np.concatenate([forces, growth]))[0] * model.units
+        This second-order check tells a minimum from a saddle point. It counts the KKT matrix's
+        positive eigenvalues (Nocedal and Wright, "Numerical Optimization", section 16.2).
+        """
+        entries = self._matrix_entries(qp, qp.duals.activity, _INERTIA_REGULARISATION)
+        entries[self._pattern.diagonal[: self.variable_count]] -= margin
+        return self._pattern.positive_eigenvalues(entries) == self.variable_count
+
+    def sensitivities(self, qp: LocalQp, perturbations: Array) -> Array:
+        """Return how far the solution moves, to first order, if a linear term is added to the loss.
+
+        Each row g of `perturbations` stands for the term −gᵀx in the shared variables x. The same
+        row of the result is the change of x, which is the paper's tangential predictor.
+        """
+        activity = qp.duals.activity
+        shared_count = perturbations.shape[1]
+        scales = qp.variable_scales[:shared_count]
+        signs = self._regularisation_signs
+        right_sides = np.zeros((signs.size, len(perturbations)))
+        right_sides[:shared_count] = (perturbations * scales).T
+        solutions = self._solve(qp, activity, right_sides)
+        # One step of iterative refinement removes the effect of the regularisation.
+        solutions += self._solve(qp, activity, _REGULARISATION * signs[:, None] * solutions)
+        return solutions[:shared_count].T * scales
+
+    def barrier_sensitivity(self, qp: LocalQp) -> Array:
+        """Return the derivative of the solution u by the logarithm of the barrier's weight."""
+        duals = qp.duals
+        # While y − s stays fixed, the derivative of both y and s by log μ is μ / (y + s).
+        dual_change = duals.slacks * duals.activity
+        gradient_change = self.jacobian_pattern.transposed_times(qp.jacobian, dual_change)
+        step, _ = self.newton_step(qp, duals, np.concatenate([gradient_change, dual_change]))
+        return step * qp.variable_scales
+
+
+def _kkt_pattern(hessian: Pattern, jacobian: Pattern) -> tuple[Pattern, Array]:
+    """Return the sparsity pattern of the KKT matrix [[H, Aᵀ], [A, D]], in which D is diagonal.
+
+    The second result is the permutation that puts the entries of H, A, Aᵀ and D, concatenated in
+    this order, into the order of the pattern.
+    """
+    row_count, variable_count = jacobian.shape
+    dual_indices = variable_count + np.arange(row_count)
+    jacobian_rows = variable_count + jacobian.rows
+    rows = np.concatenate([hessian.rows, jacobian_rows, jacobian.columns, dual_indices])
+    columns = np.concatenate([hessian.columns, jacobian.columns, jacobian_rows, dual_indices])
+    order = np.lexsort((rows, columns))
+    size = variable_count + row_count
+    return Pattern(rows[order], columns[order], (size, size)), order

@@ -1,54 +1,79 @@
-"""What a site with constraints says of itself: nothing here names a constraint or a multiplier."""
+"""Computes the figures that a site with constraints reports about its shared variables.
+
+None of them gives the value or the multiplier of any single constraint, which stay at the site.
+"""
 
 import numpy as np
 
-from sadmm_flwr.client.constrained.kkt import Kkt, Model
-from sadmm_flwr.client.constrained.units import natural_lengths
+from sadmm_flwr.client.constrained.kkt import KktSystem, LocalQp
+from sadmm_flwr.client.constrained.scaling_factors import loss_hessian_diagonal, typical_scales
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.protocol.replies import ScalingReply
-from sadmm_flwr.protocol.scaling import START_SCALE, metric
+from sadmm_flwr.protocol.scaling import START_SCALE
 
 
-def scaling(kkt: Kkt, u: Array, shared: int, known: Array | None = None) -> ScalingReply:
-    """The orders of magnitude of the shared variables and of the loss, at `u`."""
+def scaling_reply(
+    kkt: KktSystem, u: Array, shared_count: int, shared_scales: Array | None
+) -> ScalingReply:
+    """Report the orders of magnitude of the shared variables, the loss and its derivatives at `u`.
+
+    `shared_scales` are the variables' scales as far as the server knows them from all sites.
+    """
     program = kkt.program
-    usual = known is None and np.array_equal(u, program.start)
-    lengths, energy = kkt.natural if usual else natural_lengths(program, u, known)
-    curvature = program.hessian(u, np.zeros(program.equal.size))[program.hessian_pattern.diagonal]
-    forces, curvature = (
-        np.nan_to_num(np.abs(part[:shared]), posinf=0.0)
-        for part in (program.linearize(u).gradient, curvature)
+    if shared_scales is None and np.array_equal(u, program.start):
+        typical = kkt.typical
+    else:
+        typical = typical_scales(program, u, shared_scales)
+    return ScalingReply(
+        u[:shared_count],
+        scales=typical.variables[:shared_count],
+        loss_scale=typical.loss,
+        slopes=_finite_magnitudes(program.linearize(u).gradient[:shared_count]),
+        curvature=_finite_magnitudes(loss_hessian_diagonal(program, u)[:shared_count]),
+        convex_set=program.convex_set,
     )
-    return ScalingReply(u[:shared], lengths[:shared], energy, forces, curvature, program.convex_set)
 
 
-def natural_curvature(kkt: Kkt, u: Array, shared: int) -> Array:
-    """The Hessian's diagonal. Where that is zero, what the loss and the constraints suggest."""
-    program = kkt.program
-    diagonal = program.hessian(u, np.zeros(program.equal.size))[program.hessian_pattern.diagonal]
-    curvature = np.nan_to_num(np.abs(diagonal[:shared]), posinf=0.0)
+def typical_curvature(kkt: KktSystem, u: Array, shared_count: int) -> Array:
+    """Return a curvature for each shared variable, from which its ρ can be chosen.
+
+    It is the absolute value of the loss's second derivative at `u`. Where that is zero, as for a
+    linear cost, it is estimated from the typical scales of the loss and of the variable.
+    """
+    curvature = _finite_magnitudes(loss_hessian_diagonal(kkt.program, u)[:shared_count])
     if curvature.all():
         return curvature
-    lengths, energy = kkt.natural
-    natural = np.nan_to_num(energy / lengths[:shared] ** 2, posinf=0.0) / START_SCALE
-    return np.where(curvature > 0, curvature, natural)
+    from_scales = kkt.typical.loss / kkt.typical.variables[:shared_count] ** 2
+    return np.where(curvature > 0, curvature, _finite_magnitudes(from_scales) / START_SCALE)
 
 
-def first_rho(kkt: Kkt, u: Array, shared: int) -> Array:
-    return START_SCALE * metric(natural_curvature(kkt, u, shared), convex=True)
+def relative_violation(kkt: KktSystem, u: Array, extra_scales: Array | float = 0.0) -> float:
+    """Return the worst violation of a constraint or bound at `u`, as a number from 0 to 1.
 
-
-def violation(kkt: Kkt, u: Array, rounding: Array | float = 0.0) -> float:
-    """The largest share of its own terms by which a constraint or a bound is broken, up to 1."""
-    here = kkt.linearize(u)
-    excess = np.where(kkt.equal, np.abs(here.values), np.maximum(here.values, 0.0))
-    if not excess.any():
+    Each violation is measured against the size of that constraint's terms. A variable near zero
+    counts in those with a millionth of its typical scale and of its `extra_scales`.
+    """
+    at_u = kkt.linearize(u)
+    violations = np.where(kkt.is_equality_row, np.abs(at_u.values), np.maximum(at_u.values, 0.0))
+    if not violations.any():
         return 0.0
-    terms = kkt.jacobians.times(np.abs(here.jacobian), np.abs(u) + 1e-6 * (rounding + kkt.lengths))
-    return float(np.nan_to_num(excess / (terms + excess), nan=1.0)[excess != 0].max())
+    magnitudes = np.abs(u) + 1e-6 * (extra_scales + kkt.typical.variables)
+    terms = kkt.jacobian_pattern.times(np.abs(at_u.jacobian), magnitudes)
+    fractions = np.nan_to_num(violations / (terms + violations), nan=1.0)
+    return float(fractions[violations != 0].max())
 
 
-def subgradient(kkt: Kkt, model: Model, shared: int) -> Array:
-    """ρ (anchor − x), without the digits that this difference would lose."""
-    forces = kkt.jacobians.transposed_times(model.here.jacobian, model.multipliers)
-    return np.asarray((model.here.gradient + forces)[:shared])
+def subgradient(kkt: KktSystem, solution: LocalQp, shared_count: int) -> Array:
+    """Return a subgradient of the site's constrained loss by the shared variables, at a solution.
+
+    It is the gradient of the loss plus the constraints' gradients times their multipliers. That
+    equals ρ (anchor − x), but this difference would lose digits.
+    """
+    unscaled = solution.unscaled
+    of_constraints = kkt.jacobian_pattern.transposed_times(unscaled.jacobian, solution.multipliers)
+    return np.asarray((unscaled.gradient + of_constraints)[:shared_count])
+
+
+def _finite_magnitudes(values: Array) -> Array:
+    """Return the absolute values, with zero in place of NaN and infinity."""
+    return np.nan_to_num(np.abs(values), posinf=0.0)

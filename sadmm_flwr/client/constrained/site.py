@@ -1,15 +1,16 @@
-"""The replies of a site with constraints or private variables, which come from its KKT system."""
+"""Answers the server's requests at a site with constraints or private variables."""
 
 import math
 
 import numpy as np
 
-from sadmm_flwr.client.cache import Cache
+from sadmm_flwr.client.cache import SiteCache
 from sadmm_flwr.client.constrained import reports
-from sadmm_flwr.client.constrained.kkt import Model
-from sadmm_flwr.client.constrained.switch import ConstrainedSolver
-from sadmm_flwr.client.curvature import DenseCurvature
-from sadmm_flwr.client.steps import Point
+from sadmm_flwr.client.constrained.exact_solve import ConstrainedExactSolver
+from sadmm_flwr.client.constrained.kkt import KktSystem, LocalQp
+from sadmm_flwr.client.constrained.switch import take_constrained_step
+from sadmm_flwr.client.hessian import DenseHessian
+from sadmm_flwr.client.steps import SiteIterate
 from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.common.errors import InfeasibleError, SolveError
@@ -18,10 +19,10 @@ from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.protocol import replies, requests
 from sadmm_flwr.protocol.replies import Reply, Work
 from sadmm_flwr.protocol.requests import ProximalRequest, StepKind, SubproblemRequest
-from sadmm_flwr.protocol.scaling import CONVEXITY_MARGIN
+from sadmm_flwr.protocol.scaling import CONVEXITY_MARGIN, START_SCALE, metric
 
-# In the second-order check, an active constraint acts as a penalty with this many times the
-# curvature of the loss.
+# In the server's second-order check, an active constraint acts as a quadratic penalty with this
+# many times the curvature of the loss.
 _CONSTRAINT_PENALTY = 1e5
 
 
@@ -29,137 +30,180 @@ class ConstrainedSite:
     """Answers the requests that take a problem's constraints into account."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.program = problem, problem.program
-        self._split_features = problem.output_map is not None
-        shared = self.program.start.size - self.program.private
-        require_dense_fits(shared, "a problem with constraints", "share fewer variables")
-        self._solver = ConstrainedSolver(self.program)
-        self._kkt = self._solver.kkt
+        self.problem = problem
+        self.program = problem.program
+        self._has_split_features = problem.output_map is not None
+        shared_count = self.program.start.size - self.program.private
+        require_dense_fits(shared_count, "a problem with constraints", "share fewer variables")
+        self._kkt = KktSystem(self.program)
+        self._exact_solver = ConstrainedExactSolver(self._kkt)
 
     @property
-    def relaxable(self) -> bool:
-        """Whether the loss alone may well have a minimum that meets the constraints."""
-        return not (self._split_features or self.program.private or self._kkt.equal.any())
+    def can_ignore_constraints(self) -> bool:
+        """This is true if the minimum of the loss alone has a chance of meeting the constraints.
+
+        That needs a problem with only inequalities, no private variables and all the features.
+        """
+        has_equalities = self._kkt.is_equality_row.any()
+        return not (self._has_split_features or self.program.private or has_equalities)
 
     def violation(self, x: Array) -> float:
-        """Return the largest share of its own terms by which `x` breaks a constraint."""
-        return reports.violation(self._kkt, x)
+        """Return the worst relative violation of a constraint or bound at `x`, from 0 to 1."""
+        return reports.relative_violation(self._kkt, x)
 
     def scaling_reply(self, request: requests.ScalingRequest) -> Reply:
         """Report the orders of magnitude of the shared variables and of the loss."""
-        if self._split_features:
+        if self._has_split_features:
             return replies.UnsuitableReply(request.point)
-        start = self._solver.start(None, request.point)
-        return reports.scaling(self._kkt, start, request.size, request.scales)
+        start = self._exact_solver.starting_point(None, request.point)
+        return reports.scaling_reply(self._kkt, start, request.size, request.scales)
 
-    def proximal_reply(self, request: ProximalRequest, cache: Cache) -> Reply:
-        """Take the site's step of Algorithm 1 within its constraints."""
+    def proximal_reply(self, request: ProximalRequest, cache: SiteCache) -> Reply:
+        """Solve the subproblem of Algorithm 1 within the constraints, and report the solution."""
         rho = self._first_rho(request) if request.rho is None else request.rho
         subproblem = Subproblem(self.problem, request.anchor, rho)
-        model, work = self._solve(subproblem, request, cache)
-        solution, epsilon = subproblem.output(model.u), self._kkt.epsilon(model)
-        reply = replies.ProximalReply(solution, model.here.loss, epsilon, work)
+        solution, work = self._solve(subproblem, request, cache)
+        reply = replies.ProximalReply(
+            subproblem.shared_variables(solution.u),
+            loss=solution.unscaled.loss,
+            epsilon=self._kkt.optimality_error(solution),
+            work=work,
+        )
         if request.rho is None:
             reply.rho = rho
-        if self._split_features:
+        if self._has_split_features:
             if request.wants_coefficients:
-                reply.coefficients = self.problem.released(model.u)
+                reply.coefficients = self.problem.released(solution.u)
             return reply
-        reply.violation = self._violation_at_consensus(model, request)
-        loss = self.program.linearize(_at_consensus(model, request)).loss
+        reply.violation = self._violation_at_consensus(solution, request)
+        loss = self.program.linearize(_consensus_with_private_variables(solution, request)).loss
         reply.consensus_loss = loss if math.isfinite(loss) else None
         if request.options.adaptive:
-            reply.curvature = reports.natural_curvature(self._kkt, model.u, request.size)
-            reply.concavity = self._concavity(model.u, rho)
+            reply.curvature = reports.typical_curvature(self._kkt, solution.u, request.size)
+            reply.concavity = self._concavity(solution.u, rho)
         return reply
 
-    def sensitivity_reply(self, request: requests.SensitivityRequest, cache: Cache) -> Reply:
-        """Solve the subproblem, and report how its solution moves with the anchor."""
+    def sensitivity_reply(self, request: requests.SensitivityRequest, cache: SiteCache) -> Reply:
+        """Solve the subproblem, and report the solution and its derivative by the anchor."""
         if request.rho is None:
-            raise SolveError("the sensitivities need a given rho")
-        kkt, rho, shared = self._kkt, request.rho, request.size
-        subproblem = Subproblem(self.problem, request.anchor, rho)
+            raise SolveError("a request for sensitivities must give rho")
+        kkt = self._kkt
+        subproblem = Subproblem(self.problem, request.anchor, request.rho)
         try:
-            model, work = self._solve(subproblem, request, cache, request.barrier)
+            solution, work = self._solve(subproblem, request, cache, request.barrier)
         except InfeasibleError:
             raise
         except SolveError as error:
             return replies.NoSolutionReply(request.anchor, str(error))
-        solution, roots = subproblem.output(model.u), np.sqrt(rho)
-        matrix = kkt.responses(model, np.diag(roots)) * roots
-        subgradient = reports.subgradient(kkt, model, shared)
-        imbalance = norm(subgradient + rho * (solution - request.anchor))
+        x = subproblem.shared_variables(solution.u)
+        roots = np.sqrt(request.rho)
+        derivative = kkt.sensitivities(solution, np.diag(roots)) * roots
+        subgradient = reports.subgradient(kkt, solution, request.size)
+        stationarity_error = norm(subgradient + request.rho * (x - request.anchor))
         reply = replies.SensitivityReply(
-            solution,
-            loss=model.here.loss,
-            epsilon=max(kkt.epsilon(model), imbalance),
+            x,
+            loss=solution.unscaled.loss,
+            epsilon=max(kkt.optimality_error(solution), stationarity_error),
             work=work,
             subgradient=subgradient,
-            sensitivities=replies.requested_entries((matrix + matrix.T) / 2, request),
-            violation=self._violation_at_consensus(model, request, request.scales),
+            sensitivities=replies.requested_entries((derivative + derivative.T) / 2, request),
+            violation=self._violation_at_consensus(solution, request, request.scales),
         )
-        if model.barrier:
-            slacks = (model.duals.slacks * model.row_units)[~kkt.equal]
-            reply.barrier_term = -model.barrier * float(np.log(slacks).sum())
-            reply.barrier_sensitivity = kkt.drift(model)[:shared]
+        if solution.barrier:
+            slacks = (solution.duals.slacks * solution.row_scales)[~kkt.is_equality_row]
+            reply.barrier_term = -solution.barrier * float(np.log(slacks).sum())
+            reply.barrier_sensitivity = kkt.barrier_sensitivity(solution)[: request.size]
         return reply
 
-    def curvature_reply(self, request: requests.ConstrainedCurvatureRequest, cache: Cache) -> Reply:
-        """Report the loss, its subgradient and its curvature at the site's own solution."""
-        model = self._last_solution(request, cache)
-        subgradient = reports.subgradient(self._kkt, model, request.size)
-        curvature = reports.natural_curvature(self._kkt, model.u, request.size)
-        return replies.CurvatureReply(request.point, model.here.loss, subgradient, curvature)
+    def curvature_reply(
+        self, request: requests.ConstrainedCurvatureRequest, cache: SiteCache
+    ) -> Reply:
+        """Report the loss, a subgradient and each variable's curvature at the last solution."""
+        solution = self._last_solution(request, cache)
+        subgradient = reports.subgradient(self._kkt, solution, request.size)
+        curvature = reports.typical_curvature(self._kkt, solution.u, request.size)
+        return replies.CurvatureReply(request.point, solution.unscaled.loss, subgradient, curvature)
 
-    def products_reply(self, request: requests.ConstrainedProductsRequest, cache: Cache) -> Reply:
-        """Report Hessian products there, with a steep penalty in place of the constraints."""
-        kkt, model = self._kkt, self._last_solution(request, cache)
-        curvature = reports.natural_curvature(kkt, model.u, request.size)
-        steep = _CONSTRAINT_PENALTY * (curvature + request.rho)
-        held = kkt.model(Subproblem(self.problem, request.point, steep), model.u, model.multipliers)
+    def products_reply(
+        self, request: requests.ConstrainedProductsRequest, cache: SiteCache
+    ) -> Reply:
+        """Report Hessian-vector products of the constrained loss at the site's last solution.
+
+        That loss is infinite across an active constraint. So the products are those of its Moreau
+        envelope, a smooth function in which a steep quadratic penalty replaces each constraint.
+        """
+        kkt = self._kkt
+        solution = self._last_solution(request, cache)
+        curvature = reports.typical_curvature(kkt, solution.u, request.size)
+        steep_rho = _CONSTRAINT_PENALTY * (curvature + request.rho)
+        envelope = Subproblem(self.problem, request.point, steep_rho)
+        qp = kkt.local_qp(envelope, solution.u, solution.multipliers)
         vectors = request.vectors.reshape(-1, request.size)
-        products = steep * (vectors - kkt.responses(held, steep * vectors))
-        subgradient = reports.subgradient(kkt, model, request.size)
-        return replies.ProductsReply(request.point, model.here.loss, subgradient, products.ravel())
+        products = steep_rho * (vectors - kkt.sensitivities(qp, steep_rho * vectors))
+        subgradient = reports.subgradient(kkt, solution, request.size)
+        loss = solution.unscaled.loss
+        return replies.ProductsReply(request.point, loss, subgradient, products.ravel())
 
-    def _last_solution(self, request: requests.ConstrainedCurvatureRequest, cache: Cache) -> Model:
-        """Return the solution that the request is about, which a lost cache makes it find again."""
-        again = ProximalRequest(
+    def _last_solution(
+        self, request: requests.ConstrainedCurvatureRequest, cache: SiteCache
+    ) -> LocalQp:
+        """Return the solution that the request refers to, from the cache or by solving again."""
+        subproblem = Subproblem(self.problem, request.anchor, request.rho)
+        repeat = ProximalRequest(
             request.anchor, StepKind.UNCHANGED, request.rho, consensus=request.point
         )
-        return self._solve(Subproblem(self.problem, request.anchor, request.rho), again, cache)[0]
+        return self._solve(subproblem, repeat, cache)[0]
 
     def _solve(
-        self, subproblem: Subproblem, request: SubproblemRequest, cache: Cache, barrier: float = 0.0
-    ) -> tuple[Model, Work]:
-        model, work = self._solver.step(subproblem, cache.point, request, barrier)
-        cache.point = Point(model.u, model.here.loss, model.here.gradient, model.multipliers)
-        return model, work
+        self,
+        subproblem: Subproblem,
+        request: SubproblemRequest,
+        cache: SiteCache,
+        barrier: float = 0.0,
+    ) -> tuple[LocalQp, Work]:
+        """Solve the subproblem as the request asks, and store the solution for the next round."""
+        solution, work = take_constrained_step(
+            self._exact_solver, subproblem, cache.solution, request, barrier
+        )
+        unscaled = solution.unscaled
+        cache.solution = SiteIterate(
+            solution.u, unscaled.loss, unscaled.gradient, solution.multipliers
+        )
+        return solution, work
 
     def _violation_at_consensus(
-        self, model: Model, request: SubproblemRequest, scales: Array | None = None
+        self, solution: LocalQp, request: SubproblemRequest, shared_scales: Array | None = None
     ) -> float | None:
+        """Return how far the server's model violates the constraints, or None if it sent none."""
         if request.consensus is None:
             return None
-        rounding = model.size * model.units
-        if scales is not None:
-            rounding[: request.size] += scales
-        return reports.violation(self._kkt, _at_consensus(model, request), rounding)
+        scales = solution.magnitude * solution.variable_scales
+        if shared_scales is not None:
+            scales[: request.size] += shared_scales
+        u = _consensus_with_private_variables(solution, request)
+        return reports.relative_violation(self._kkt, u, scales)
 
     def _first_rho(self, request: ProximalRequest) -> Array:
-        if self._split_features:
+        """Choose ρ from the curvature at the start, for a request that leaves ρ to the site."""
+        if self._has_split_features:
             return np.ones(request.size)
-        start = self._solver.start(None, request.center if request.start is None else request.start)
-        rho = reports.first_rho(self._kkt, start, request.size)
+        shared = request.center if request.start is None else request.start
+        start = self._exact_solver.starting_point(None, shared)
+        curvature = reports.typical_curvature(self._kkt, start, request.size)
+        rho = START_SCALE * metric(curvature, convex=True)
         return rho * max(1.0, CONVEXITY_MARGIN * self._concavity(start, rho))
 
     def _concavity(self, u: Array, rho: Array) -> float:
+        """Return the least multiple of `rho` whose proximal term makes the loss convex at `u`.
+
+        The result is zero if it cannot be computed, as with private variables.
+        """
         if self.problem.convex or self.program.private:
             return 0.0
         hessian = self.problem.hessian(u)[2]
-        return DenseCurvature(hessian).concavity(rho) if np.isfinite(hessian).all() else 0.0
+        return DenseHessian(hessian).concavity(rho) if np.isfinite(hessian).all() else 0.0
 
 
-def _at_consensus(model: Model, request: SubproblemRequest) -> Array:
-    """Return x_0, followed by the private variables of the site's own solution."""
-    return np.concatenate([request.center, model.u[request.size :]])
+def _consensus_with_private_variables(solution: LocalQp, request: SubproblemRequest) -> Array:
+    """Return the server's model x_0, followed by the private variables of the site's solution."""
+    return np.concatenate([request.center, solution.u[request.size :]])

@@ -1,3 +1,5 @@
+"""Tests a site's exact solve, predictor and correctors, and the cache that they use."""
+
 import math
 import pickle
 import sys
@@ -67,7 +69,7 @@ def test_the_secant_saves_correctors_and_travels_with_the_cache(mlp):
         return correctors, reply.point.tolist()
 
     def forget_secant(solver):
-        solver.cache.secant = None
+        solver.cache.secant_pair = None
 
     kept = creep(lambda solver: None)
     assert kept == creep(lambda solver: solver.restore_cache(solver.export_cache()))
@@ -149,7 +151,7 @@ def test_a_linear_model_needs_one_factorisation_and_no_corrector(rho, monkeypatc
 
 def test_the_switch_radius_and_the_seed_decide_the_step_kinds():
     def kinds(**options):
-        result = simulate(SADMM(l1=1.0, rho=20.0, **options), fed.clients("breast_cancer"), 12)
+        result = simulate(SADMM(l1=1.0, rho=20.0, **options), fed.clients("diabetes"), 12)
         return [record["exact_solves"] - record["fallbacks"] for record in result.history]
 
     assert kinds(switch_radius=0.0) == kinds(method="ssadmm", delta=1.0) == [4] * 12

@@ -1,4 +1,4 @@
-"""Flower projects as people write them: `@app.train()` functions, and subclasses of a strategy."""
+"""Tests projects that use `@app.train()` functions, or subclass a strategy."""
 
 import importlib
 import logging
@@ -66,6 +66,7 @@ def assert_pooled_head_and_same_front(model, state):
     np.testing.assert_allclose(state["1.weight"], pooled.coef_, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_example_trains_and_runs_its_own_evaluation(capsys):
     torch_mlp_server.main(direct_grid(torch_mlp.app, 4), None)
     assert float(capsys.readouterr().out.split()[2].rstrip(",")) > 0.95
@@ -106,25 +107,25 @@ def test_a_new_client_finds_the_local_solution_in_its_context():
     x, w, contexts = ca.SX.sym("x"), ca.SX.sym("w"), {}
 
     def client(context):
-        contexts[place := context.node_config["partition-id"]] = context
-        problem = CasadiProblem(x, (x - w) ** 2 + (w - 2 * place) ** 2, local=w)
+        contexts[site := context.node_config["partition-id"]] = context
+        problem = CasadiProblem(x, (x - w) ** 2 + (w - 2 * site) ** 2, local=w)
         return SADMMClient(problem, context=context)
 
     grid = grid_of(lambda message, context: client(context).handle(message), 2)
     result = MessageSADMM(fraction_evaluate=0.0).start(grid, ArrayRecord([np.zeros(1)]), 50)
     assert result.status == "converged"
-    found = [client(contexts[place]).local_solution().item() for place in (0, 1)]
-    assert found == pytest.approx([0.5, 1.5], abs=1e-6)
+    solutions = [client(contexts[site]).local_solution().item() for site in (0, 1)]
+    assert solutions == pytest.approx([0.5, 1.5], abs=1e-6)
 
 
-def step(weights, place, rate=0.5):
-    return weights + rate * (place - weights)
+def step(weights, site, rate=0.5):
+    return weights + rate * (site - weights)
 
 
 def plain_step(message, context):
-    arrays, place = message.content["arrays"], context.node_config["partition-id"]
-    weights = step(arrays["w"].numpy(), place, message.content["config"].get("rate", 0.5))
-    metrics = MetricRecord({"num-examples": place + 1, "loss": 1.0})
+    arrays, site = message.content["arrays"], context.node_config["partition-id"]
+    weights = step(arrays["w"].numpy(), site, message.content["config"].get("rate", 0.5))
+    metrics = MetricRecord({"num-examples": site + 1, "loss": 1.0})
     content = {"arrays": ArrayRecord({**arrays, "w": Array(weights)}), "metrics": metrics}
     return Message(RecordDict(content), reply_to=message)
 
@@ -176,11 +177,11 @@ def test_a_subclass_does_what_it_does_on_fedavg(change, caplog):
 
 
 class Stepper(NumPyClient):
-    def __init__(self, place):
-        self.place = place
+    def __init__(self, site):
+        self.site = site
 
     def fit(self, parameters, config):
-        return [step(parameters[0], self.place)], 1, {}
+        return [step(parameters[0], self.site)], 1, {}
 
 
 class OlderSubclass:
@@ -282,6 +283,7 @@ def test_a_subclass_gets_arrays_from_the_exchange_that_finds_the_frozen_ones():
     torch.testing.assert_close(strategy.saved, result.arrays.to_torch_state_dict())
 
 
+@pytest.mark.slow
 def test_the_example_of_a_cnn_with_batch_norm():
     client, server = (importlib.import_module(f"{side}.cnn") for side in ("clients", "strategies"))
     torch.manual_seed(0)

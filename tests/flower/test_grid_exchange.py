@@ -1,4 +1,4 @@
-"""Waiting for replies, on a clock that the test turns."""
+"""Tests how long the server waits for replies, on a clock that the test turns."""
 
 import logging
 from types import SimpleNamespace
@@ -8,7 +8,7 @@ import pytest
 from flwr.app import Message, Metadata, RecordDict
 from flwr.superlink.grid import http_grid
 
-from sadmm_flwr.flower import messaging
+from sadmm_flwr.flower import grid_exchange
 
 
 class Nodes:
@@ -18,7 +18,7 @@ class Nodes:
         self.now, self.due, self.free = 0.0, {}, {}
         self.seconds = dict(enumerate(seconds.values(), 1))
         clock = SimpleNamespace(monotonic=lambda: self.now, sleep=self.sleep)
-        monkeypatch.setattr(messaging, "time", clock)
+        monkeypatch.setattr(grid_exchange, "time", clock)
 
     def sleep(self, seconds):
         self.now += seconds
@@ -46,21 +46,21 @@ def message(node, reply_to):
 
 def test_a_site_that_needs_most_of_the_timeout_answers_every_round(monkeypatch):
     grid = Nodes(monkeypatch, quick=1, slow=70)
-    post = messaging.Post(grid, 100)
+    post = grid_exchange.Post(grid, 100)
     assert [sorted(post.exchange(grid.requests())) for _ in range(4)] == [[1, 2]] * 4
 
 
 def test_a_silent_site_holds_the_others_up_only_so_long(monkeypatch):
     grid = Nodes(monkeypatch, quick=2, silent=1e9)
-    post = messaging.Post(grid, 3600, patience=600)
+    post = grid_exchange.Post(grid, 3600, patience=600)
     assert (list(post.exchange(grid.requests())), grid.now) == ([1], pytest.approx(600, abs=1))
-    post.exchange(grid.requests(), doubtful=[2])
+    post.exchange(grid.requests(), unawaited=[2])
     assert grid.now < 610
 
 
 def test_sites_that_are_all_slow_are_waited_for(monkeypatch):
     grid = Nodes(monkeypatch, slow=1000, slower=2000)
-    assert sorted(messaging.Post(grid, 3600, patience=600).exchange(grid.requests())) == [1, 2]
+    assert sorted(grid_exchange.Post(grid, 3600, patience=600).exchange(grid.requests())) == [1, 2]
 
 
 @pytest.mark.parametrize("call", ["push_messages", "pull_messages"])
@@ -78,7 +78,7 @@ def test_a_message_that_is_too_large_is_named_at_once(call, monkeypatch, caplog)
     )
     grid = Nodes(monkeypatch, first=1, second=1)
     setattr(grid, call, lambda items: getattr(http_grid.HttpGrid, call)(real, items))
-    post = messaging.Post(grid, 3600)
+    post = grid_exchange.Post(grid, 3600)
     with caplog.at_level(logging.ERROR, "flwr"):
         assert post.exchange(grid.requests()) == {}
     assert ["HTTP 413" in cause for cause in post.refused.values()] == [True, True]

@@ -1,0 +1,190 @@
+"""Solves a subproblem with constraints exactly, and tries other starting points if IPOPT fails."""
+
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from sadmm_flwr.client.constrained.ipopt import ConstrainedIpopt, UnboundedError
+from sadmm_flwr.client.constrained.kkt import RELATIVE_ROUNDING, KktSystem, LocalQp
+from sadmm_flwr.client.constrained.sensitivity_step import constrained_sensitivity_step
+from sadmm_flwr.client.steps import FallbackError, SiteIterate
+from sadmm_flwr.client.subproblem import Subproblem
+from sadmm_flwr.common.arrays import Array
+from sadmm_flwr.common.errors import InfeasibleError, SolveError
+from sadmm_flwr.protocol.replies import Work
+from sadmm_flwr.protocol.requests import StepKind, StepOptions, SubproblemRequest
+
+# The loss counts as flat in a direction whose scaled second derivative is below this.
+_FLAT_CURVATURE = 1e-7
+# After a failure, IPOPT starts again at random points. Their standard deviations are these
+# multiples of each variable's typical scale.
+_RESTART_SPREADS = (0.1, 0.5, 1.0, 3.0, 10.0)
+# A barrier is first imposed at once. If that fails, its weight rises through these fractions.
+_BARRIER_SCHEDULES = ((1.0,), (1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0))
+
+
+class ConstrainedExactSolver:
+    """Solves a site's subproblems under constraints with IPOPT, and refines IPOPT's solutions."""
+
+    def __init__(self, kkt: KktSystem) -> None:
+        self.kkt = kkt
+        self._program = kkt.program
+
+    @cached_property
+    def _ipopt(self) -> ConstrainedIpopt:
+        return ConstrainedIpopt(self.kkt)
+
+    def solve(
+        self,
+        subproblem: Subproblem,
+        previous: SiteIterate | None,
+        request: SubproblemRequest,
+        barrier: float,
+    ) -> LocalQp:
+        """Return the local QP at a minimum of the subproblem, or raise a `SolveError`.
+
+        `previous` is the site's last solution, if it has one. A positive `barrier` is the weight of
+        a logarithmic barrier on the inequalities.
+        """
+        if subproblem.problem.output_map is not None:
+            shared = None  # The server's vector holds predictions, and not this site's variables.
+        elif request.start is None and previous is None:
+            shared = request.center
+        else:
+            shared = request.start
+        start = self.starting_point(previous, shared)
+        try:
+            solution = self._solve_from(start, subproblem)
+        except SolveError as error:
+            is_feasible = previous is not None
+            solution = self._solve_from_random_starts(start, subproblem, is_feasible, error)
+        else:
+            if previous is None:
+                solution = self._escape_inflection(solution, subproblem)
+        return self._impose_barrier(solution, subproblem, barrier) if barrier else solution
+
+    def starting_point(self, previous: SiteIterate | None, shared: Array | None) -> Array:
+        """Return a point within the bounds from which IPOPT can start.
+
+        It is the `previous` solution, or else the program's start, with the shared variables set to
+        `shared` if that is given. If the loss is not finite there, it is the program's start.
+        """
+        program = self._program
+        u = (program.start if previous is None else previous.x).copy()
+        if shared is not None:
+            u[: shared.size] = shared
+        u = np.clip(u, program.lower, program.upper)
+        return u if np.isfinite(program.linearize(u).loss) else program.start
+
+    def _solve_from(self, start: Array, subproblem: Subproblem) -> LocalQp:
+        """Run IPOPT once from `start`, refine its solution, and return the local QP there."""
+        try:
+            solution = self.kkt.local_qp(subproblem, *self._ipopt.solve(subproblem, start))
+        except FallbackError as reason:
+            raise SolveError(f"{reason} at the local solution") from None
+        with suppress(FallbackError):
+            # IPOPT stops just inside the active constraints, so correctors move onto them.
+            solution = self._refine(solution, subproblem)
+            if subproblem.anchor.any():
+                return solution
+            return self._round_to_zero(solution, subproblem)
+        if not (subproblem.problem.convex or self.kkt.is_minimum(solution)):
+            raise SolveError("IPOPT did not solve the local problem: it stopped at a saddle point")
+        return solution
+
+    def _refine(self, qp: LocalQp, subproblem: Subproblem) -> LocalQp:
+        """Take correctors from the point `qp.u` until only rounding error is left."""
+        return constrained_sensitivity_step(
+            self.kkt, qp, subproblem, StepOptions(), Work(StepKind.EXACT)
+        )
+
+    def _round_to_zero(self, solution: LocalQp, subproblem: Subproblem) -> LocalQp:
+        """Set to zero the entries of a solution that are only rounding error.
+
+        In a run that starts from zeros, the server would take them for the variables' true scale.
+        """
+        rounding_error = RELATIVE_ROUNDING * solution.magnitude * solution.variable_scales
+        u = np.where(np.abs(solution.u) > rounding_error, solution.u, 0.0)
+        u = np.clip(u, self._program.lower, self._program.upper)
+        return self.kkt.local_qp(subproblem, u, solution.multipliers)
+
+    def _solve_from_random_starts(
+        self, start: Array, subproblem: Subproblem, is_feasible: bool, failure: SolveError
+    ) -> LocalQp:
+        """Try IPOPT again from random points around `start`, after it has failed with `failure`.
+
+        IPOPT searches only locally, and cannot leave a line of symmetry. Unless the site knows that
+        its problem `is_feasible`, each attempt first looks for a feasible point. From such a point
+        the subproblem is tried once. Raise a `SolveError` if no attempt succeeds.
+        """
+        for spread in _RESTART_SPREADS:
+            other_start = self._random_point_near(start, spread)
+            try:
+                if not is_feasible:
+                    other_start, _ = self._ipopt.solve(subproblem, other_start, ignore_loss=True)
+                    is_feasible = True
+                return self._solve_from(other_start, subproblem)
+            except SolveError as error:
+                if is_feasible:
+                    raise SolveError(str(error)) from None
+                if isinstance(error, InfeasibleError):
+                    failure = error
+                    if self._program.convex_set:  # A local search then proves infeasibility.
+                        break
+        raise failure
+
+    def _escape_inflection(self, solution: LocalQp, subproblem: Subproblem) -> LocalQp:
+        """Look for a better solution if the loss is flat in a private variable at this one.
+
+        IPOPT also stops at a point of inflection, such as zero for w³. The server checks for those
+        in the shared variables, but it cannot see the private ones.
+        """
+        if subproblem.problem.convex or not self._program.private:
+            return solution
+        typical = self.kkt.typical
+        squared_ratios = (solution.variable_scales / typical.variables) ** 2
+        flat = np.where(typical.variables > 0, _FLAT_CURVATURE * typical.loss * squared_ratios, 0.0)
+        is_private = np.arange(flat.size) >= subproblem.rho.size
+        if self.kkt.is_minimum(solution, (flat + _FLAT_CURVATURE) * is_private):
+            return solution
+
+        def objective(qp: LocalQp) -> float:
+            return qp.unscaled.loss + subproblem.proximal_value(qp.u)
+
+        best = solution
+        move = (self._random_point_near(solution.u, 0.3) - solution.u) * is_private
+        for start in (solution.u + move, solution.u - move):
+            try:
+                best = min(best, self._solve_from(start, subproblem), key=objective)
+            except UnboundedError:
+                raise
+            except SolveError:
+                continue
+        rounding_error = 1e-12 * (typical.loss + abs(objective(solution)))
+        return best if objective(best) < objective(solution) - rounding_error else solution
+
+    def _random_point_near(self, u: Array, spread: float) -> Array:
+        """Return `u` plus normal noise of `spread` times each variable's typical scale.
+
+        The noise is the same in every call with the same spread, so that runs can be repeated.
+        """
+        typical = self.kkt.typical.variables
+        from_start = np.where(self._program.start == 0, 1.0, self._program.start)
+        scales = np.where(typical > 0, typical, from_start)
+        noise = np.random.default_rng(int(10 * spread)).normal(size=u.size)
+        return u + spread * scales * noise
+
+    def _impose_barrier(self, solution: LocalQp, subproblem: Subproblem, barrier: float) -> LocalQp:
+        """Move from a solution without a barrier to the one with a barrier of this weight.
+
+        If that fails, as it must if the feasible set has no interior, return `solution` as it is.
+        """
+        for fractions in _BARRIER_SCHEDULES:
+            with suppress(FallbackError):
+                qp = solution
+                for fraction in fractions:
+                    qp = self.kkt.local_qp(subproblem, qp.u, qp.multipliers, fraction * barrier)
+                    qp = self._refine(qp, subproblem)
+                return qp
+        return solution

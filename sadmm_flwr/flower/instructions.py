@@ -1,0 +1,70 @@
+"""Turns the server's requests into the arrays and config entries that Flower sends to each node."""
+
+from dataclasses import dataclass
+
+from flwr.common import Scalar
+
+from sadmm_flwr.common.arrays import Array
+from sadmm_flwr.flower import wire
+from sadmm_flwr.flower.global_model import FROZEN_KEY, GlobalModel
+from sadmm_flwr.protocol.requests import Request, TrainingRequest
+from sadmm_flwr.protocol.shift import pack_shift
+from sadmm_flwr.server.rounds.coordinator import Coordinator
+
+
+@dataclass
+class NodeInstruction:
+    """Holds what one node is sent in a round, in a form that suits both of Flower's APIs."""
+
+    arrays: list[Array]  # Nodes that get the same values share this list, to serialise it once.
+    request_config: dict[str, Scalar]  # Only a `SADMMClient` reads these entries.
+    shift_config: dict[str, bytes]  # Only `proximal_term` reads these.
+    proximal_mu: float
+
+
+def build_instructions(
+    coordinator: Coordinator, model: GlobalModel, nodes: list[str]
+) -> dict[str, NodeInstruction]:
+    """Start a round, and return what each of these nodes is to be sent.
+
+    A `SADMMClient` gets its arrays in float64, and any other client in the model's own dtypes.
+    """
+    layout = model.layout.in_model_precision() if coordinator.averages else model.layout
+    requests = coordinator.requests(nodes)
+    # Vectors are told apart by their `id`, which is unique only while this list keeps them alive.
+    vectors = [request.whole(request.point) for request in requests.values()]
+    converted: dict[tuple[int, bool], tuple[list[Array], Array]] = {}
+    instructions = {}
+    for (node, request), vector in zip(requests.items(), vectors, strict=True):
+        is_sadmm_client = coordinator.is_native(node)  # This is None until the node has answered.
+        key = id(vector), bool(is_sadmm_client)
+        if key not in converted:
+            trained_arrays = coordinator.arrays(vector, cast=not is_sadmm_client)
+            vector_as_sent = vector if is_sadmm_client else layout.split(trained_arrays)[0]
+            converted[key] = model.frozen.insert(trained_arrays), vector_as_sent
+        arrays, vector_as_sent = converted[key]
+        if request.working_set is None:
+            request.point = vector_as_sent  # The dual update must see the point as it was rounded.
+        instructions[node] = NodeInstruction(
+            arrays,
+            request_config={} if is_sadmm_client is False else _request_config(request, model),
+            shift_config=_shift_config(request, model),
+            proximal_mu=float(request.proximal_mu),
+        )
+    return instructions
+
+
+def _request_config(request: Request, model: GlobalModel) -> dict[str, Scalar]:
+    """Return the config entries that tell a `SADMMClient` the request and the frozen arrays."""
+    config = wire.encode_request(request)
+    if model.frozen.arrays:
+        config[FROZEN_KEY] = model.frozen.places
+    return config
+
+
+def _shift_config(request: Request, model: GlobalModel) -> dict[str, bytes]:
+    """Return the config entries that carry a request's shift, if any, to `proximal_term`."""
+    if not isinstance(request, TrainingRequest) or request.shift is None:
+        return {}
+    arrays = model.layout.join(request.shift, 0 * model.layout.averaged, cast=False)
+    return pack_shift(model.frozen.insert(arrays, zeros=True))
