@@ -1,1 +1,1 @@
-"""Ready-to-run ClientApps."""
+"""Holds example ClientApps. Each has a ServerApp of the same name in strategies/."""

@@ -1,4 +1,4 @@
-"""A FedAvg client with a CNN, made an ADMM client by the two lines with `proximal`."""
+"""Runs a FedAvg client with a CNN, which the two lines with `proximal` make an ADMM client."""
 
 import numpy as np
 import torch
@@ -13,16 +13,17 @@ SITES = 4
 
 
 def make_model() -> nn.Sequential:
+    """Return a small convolutional network, with BatchNorm, for images of 8 by 8 pixels."""
     block = [nn.Conv2d(1, 8, 3, padding=1), nn.BatchNorm2d(8), nn.ReLU(), nn.MaxPool2d(2)]
     return nn.Sequential(*block, nn.Flatten(), nn.Linear(128, 10))
 
 
 def load(site: int | None) -> tuple[torch.Tensor, torch.Tensor]:
-    """A site's digits, which have three or four of the labels; None gives the test set."""
+    """Return a site's images and labels, which cover only a few digits. None gives the test set."""
     digits = load_digits()
-    held = np.arange(len(digits.target)) % 5 == 0
-    by_label = np.flatnonzero(~held)[np.argsort(digits.target[~held], kind="stable")]
-    rows = held if site is None else np.array_split(by_label, SITES)[site]
+    is_test = np.arange(len(digits.target)) % 5 == 0
+    by_label = np.flatnonzero(~is_test)[np.argsort(digits.target[~is_test], kind="stable")]
+    rows = is_test if site is None else np.array_split(by_label, SITES)[site]
     images = torch.tensor(digits.images[rows, None] / 16, dtype=torch.float32)
     return images, torch.tensor(digits.target[rows])
 
@@ -32,7 +33,9 @@ app = ClientApp()
 
 @app.train()
 def train(message: Message, context: Context) -> Message:
-    model, config = make_model(), message.content.config_records["config"]
+    """Train the server's model for two epochs of SGD, with the proximal term added to the loss."""
+    model = make_model()
+    config = message.content.config_records["config"]
     model.load_state_dict(message.content.array_records["arrays"].to_torch_state_dict())
     proximal = proximal_term(model, config)
     site = int(context.node_config["partition-id"])

@@ -1,4 +1,4 @@
-"""A site that fits mixing weights to (simulated) data, within limits that it keeps to itself."""
+"""Runs a site that fits mixing weights to simulated data, under constraints that stay private."""
 
 import casadi as ca
 import numpy as np
@@ -12,6 +12,7 @@ TRUE_WEIGHTS = np.array([0.55, 0.3, 0.2, 0.0, -0.05])
 
 
 def make_problem(site: int) -> CasadiProblem:
+    """Return the site's least-squares problem. The four sites have different constraints."""
     generator = np.random.default_rng(site)
     features = generator.normal(size=(40, 5))
     targets = features @ TRUE_WEIGHTS + generator.normal(0, 0.3, 40)

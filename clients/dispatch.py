@@ -1,4 +1,4 @@
-"""A generator with a private cost curve, capacity and ramp limit (made-up figures)."""
+"""Runs a power plant whose cost curve, capacity and ramp limit (all made up) stay private."""
 
 import casadi as ca
 from flwr.app import Context
@@ -8,7 +8,8 @@ from flwr.clientapp import ClientApp
 from sadmm_flwr import CasadiProblem, SADMMClient
 
 HOURS = 6
-# The linear, quadratic and cubic cost, the capacity in MW and the ramp limit in MW an hour.
+# Each row has a plant's linear, quadratic and cubic cost, its capacity in MW, and the most by which
+# its output can change in an hour.
 GENERATORS = [
     (10, 0.02, 1e-5, 300, 40),
     (14, 0.03, 2e-5, 250, 80),
@@ -18,6 +19,7 @@ GENERATORS = [
 
 
 def make_problem(site: int) -> CasadiProblem:
+    """Return the plant's cost as a function of its output in each hour, with its limits."""
     linear, quadratic, cubic, capacity, ramp = GENERATORS[site % len(GENERATORS)]
     power = ca.SX.sym("power", HOURS)
     cost = ca.sum1(linear * power + quadratic * power**2 + cubic * power**3)

@@ -1,4 +1,4 @@
-"""An ordinary FedProx client for least squares on the diabetes data. It imports nothing of ours."""
+"""Runs an ordinary FedProx client on the diabetes data. It imports nothing from sadmm_flwr."""
 
 import numpy as np
 from flwr.app import Context
@@ -10,17 +10,23 @@ from sklearn.preprocessing import scale
 
 
 class LeastSquares(NumPyClient):
+    """Fits a linear regression to every fourth row, and solves FedProx's subproblem exactly."""
+
     def __init__(self, site: int) -> None:
-        self.features, self.targets = (scale(a)[site::4] for a in load_diabetes(return_X_y=True))
+        features, targets = load_diabetes(return_X_y=True)
+        self.features = scale(features)[site::4]
+        self.targets = scale(targets)[site::4]
 
     def get_parameters(self, config: Config) -> NDArrays:
         return [np.zeros(self.features.shape[1])]
 
     def fit(self, parameters: NDArrays, config: Config) -> tuple[NDArrays, int, Config]:
-        mu, (rows, size) = float(config["proximal_mu"]), self.features.shape
+        """Minimise the mean squared error plus μ/2 ‖x − parameters‖², by the normal equations."""
+        mu = float(config["proximal_mu"])
+        rows, size = self.features.shape
         matrix = 2 / rows * self.features.T @ self.features + mu * np.eye(size)
-        right = 2 / rows * self.targets @ self.features + mu * parameters[0]
-        return [np.linalg.solve(matrix, right)], rows, {}
+        right_side = 2 / rows * self.targets @ self.features + mu * parameters[0]
+        return [np.linalg.solve(matrix, right_side)], rows, {}
 
     def evaluate(self, parameters: NDArrays, config: Config) -> tuple[float, int, Config]:
         errors = self.features @ parameters[0] - self.targets

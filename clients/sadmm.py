@@ -1,4 +1,4 @@
-"""A site of the paper's Algorithm 1. It holds a quarter of the rows, and fits a small MLP to them.
+"""Runs a site of the paper's Algorithm 1, which fits a small MLP to a quarter of the rows.
 
 The rows are the diabetes data of Efron, Hastie, Johnstone and Tibshirani, which scikit-learn
 bundles. The server is strategies/sadmm.py.

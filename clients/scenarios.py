@@ -1,4 +1,4 @@
-"""One scenario of a stirred reactor whose reaction rate is uncertain (made-up figures).
+"""Runs one scenario of a stirred reactor whose reaction rate is uncertain (made-up figures).
 
 The feed must be chosen before the rate is known, so the scenarios share its first value. Each keeps
 its states and its later feeds to itself.
@@ -12,16 +12,22 @@ from flwr.clientapp import ClientApp
 
 from sadmm_flwr import CasadiProblem, SADMMClient
 
-INTERVAL, INLET, DECAY = 0.1, 1.5, 0.3
-SETPOINT, MOST_REACTANT, MOST_FEED = 0.6, 1.05, 3.0
+INTERVAL = 0.1  # This is the length of one time step.
+INLET = 1.5  # This is the reactant's concentration in the feed.
+DECAY = 0.3  # The product decays at this rate.
+SETPOINT = 0.6  # The product's concentration should follow this value.
+MOST_REACTANT = 1.05
+MOST_FEED = 3.0
 
 
 def make_problem(site: int, sites: int = 4, steps: int = 50) -> CasadiProblem:
+    """Return the optimal control problem over `steps` intervals, for this site's reaction rate."""
     rate = np.linspace(0.7, 1.5, sites)[site % sites]
     first, later = ca.SX.sym("first_feed"), ca.SX.sym("feed", steps - 1)
     reactant, product = ca.SX.sym("reactant", steps), ca.SX.sym("product", steps)
     feed = ca.vertcat(first, later)
-    # Euler's rule, from a tank with only the reactant in it.
+    # The dynamics are Euler steps from a tank that holds only the reactant. At the start of each
+    # interval, a is the reactant's concentration and b is the product's.
     a, b = ca.vertcat(1.0, reactant)[:-1], ca.vertcat(0.0, product)[:-1]
     dynamics = [
         reactant - a - INTERVAL * (feed * (INLET - a) - rate * a**2),

@@ -1,4 +1,4 @@
-"""A site with every fourth column of the diabetes data (Efron et al.), and no targets."""
+"""Runs a site with every fourth column of the diabetes data (Efron et al.), and no targets."""
 
 from flwr.app import Context
 from flwr.client import Client
@@ -10,6 +10,7 @@ from sadmm_flwr import FeatureBlock, SADMMClient
 
 
 def make_problem(site: int) -> FeatureBlock:
+    """Return the site's standardised columns, with a lasso penalty on their coefficients."""
     return FeatureBlock(scale(load_diabetes().data[:, site::4]), l1=10.0)
 
 

@@ -1,4 +1,7 @@
-"""A site with a table: --node-config "data='/srv/plant.csv' site='north'"."""
+"""Runs a site of `sadmm fit` on its own table.
+
+Name the table with --node-config "data='/srv/plant.csv' site='north'".
+"""
 
 from flwr.app import Context
 from flwr.client import Client

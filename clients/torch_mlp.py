@@ -1,4 +1,4 @@
-"""A FedAvg project's client, whose training loop has given way to `from_torch` and `handle`."""
+"""Runs a FedAvg project's client, with `from_torch` and `handle` in place of its training loop."""
 
 import numpy as np
 import torch
@@ -14,24 +14,32 @@ SITES = 4
 
 
 class Net(nn.Module):
+    """Classifies an image of 8 by 8 pixels as one of ten digits, with one hidden ReLU layer."""
+
     def __init__(self) -> None:
         super().__init__()
-        self.hidden, self.output = nn.Linear(64, 32), nn.Linear(32, 10)
+        self.hidden = nn.Linear(64, 32)
+        self.output = nn.Linear(32, 10)
 
     def forward(self, images: torch.Tensor) -> torch.Tensor:
         return self.output(torch.relu(self.hidden(images.view(images.size(0), -1))))
 
 
 def load(context: Context, test: bool) -> TensorDataset:
-    """A site's digits (Alpaydin), which have three or four of the labels. A fifth are for tests."""
-    digits, site = load_digits(), int(context.node_config["partition-id"])
+    """Return the site's training set, or its test set, which is a fifth of its rows.
+
+    The data are Alpaydin's handwritten digits, and each site has only three or four of the labels.
+    """
+    digits = load_digits()
+    site = int(context.node_config["partition-id"])
     rows = np.array_split(np.argsort(digits.target, kind="stable"), SITES)[site]
     rows = rows[(rows % 5 == 0) == test]
     images = torch.tensor(digits.images[rows] / 16, dtype=torch.float32)
     return TensorDataset(images, torch.tensor(digits.target[rows]))
 
 
-def received(message: Message) -> Net:
+def received_model(message: Message) -> Net:
+    """Return a network with the arrays that the server has sent."""
     model = Net()
     model.load_state_dict(message.content.array_records["arrays"].to_torch_state_dict())
     return model
@@ -42,14 +50,16 @@ app = ClientApp()
 
 @app.train()
 def train(message: Message, context: Context) -> Message:
-    problem = from_torch(received(message), nn.CrossEntropyLoss(), load(context, test=False))
+    """Answer the server's request from the site's training set."""
+    problem = from_torch(received_model(message), nn.CrossEntropyLoss(), load(context, test=False))
     return SADMMClient(problem, context=context).handle(message)
 
 
 @app.evaluate()
 def evaluate(message: Message, context: Context) -> Message:
+    """Report the accuracy of the server's model on the site's test set."""
     images, labels = load(context, test=True).tensors
     with torch.no_grad():
-        hits = received(message)(images).argmax(dim=1) == labels
+        hits = received_model(message)(images).argmax(dim=1) == labels
     metrics = MetricRecord({"num-examples": len(labels), "accuracy": hits.double().mean().item()})
     return Message(RecordDict({"metrics": metrics}), reply_to=message)

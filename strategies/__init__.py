@@ -1,1 +1,1 @@
-"""Ready-to-run ServerApps."""
+"""Holds example ServerApps. Each has a ClientApp of the same name in clients/."""

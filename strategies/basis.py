@@ -1,4 +1,4 @@
-"""A sparse linear model on a basis that the sites apply to their own inputs."""
+"""Fits a sparse linear model on basis functions, which each site applies to its own inputs."""
 
 from typing import Any
 

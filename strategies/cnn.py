@@ -1,4 +1,4 @@
-"""The swap in the message API: `FedAvg(...)` becomes `MessageSADMM(...)`."""
+"""Trains a CNN in the message API, with `MessageSADMM(...)` in place of `FedAvg(...)`."""
 
 import torch
 from flwr.app import ArrayRecord, Context, MetricRecord
@@ -11,7 +11,9 @@ app = ServerApp()
 
 
 def test_accuracy(server_round: int, arrays: ArrayRecord) -> MetricRecord:
-    model, (images, labels) = make_model(), load(None)
+    """Return the accuracy of the model on the test set, which the server holds."""
+    model = make_model()
+    images, labels = load(None)
     model.load_state_dict(arrays.to_torch_state_dict())
     with torch.no_grad():
         hits = model.eval()(images).argmax(dim=1) == labels

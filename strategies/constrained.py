@@ -1,4 +1,4 @@
-"""A consensus that meets every site's private constraints."""
+"""Finds the mixing weights that fit all sites best and meet every site's private constraints."""
 
 from typing import Any
 

@@ -1,4 +1,4 @@
-"""Economic dispatch: the generators' output must meet each hour's demand."""
+"""Solves an economic dispatch, in which the plants must meet each hour's demand at least cost."""
 
 from typing import Any
 

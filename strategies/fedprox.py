@@ -1,4 +1,4 @@
-"""The swap in the older API: `FedProx(...)` becomes `SADMM(...)`, here for a lasso."""
+"""Fits a lasso in the `flwr.server.strategy` API, with `SADMM(...)` in place of `FedProx(...)`."""
 
 from collections.abc import Iterator
 
@@ -20,6 +20,7 @@ app = ServerApp(server_fn=server_fn)
 
 @app.lifespan()
 def show_result(context: Context) -> Iterator[None]:
+    """Print the result once Flower's loop has ended, which is where `yield` returns."""
     yield
     result = strategy.result()
     print(result.status, "coefficients:", result.parameters[0].round(4))

@@ -1,4 +1,4 @@
-"""Labs fit the rate constants of an ODE model together."""
+"""Fits the rate constants of an ODE model to the measurements of several labs."""
 
 from typing import Any
 
@@ -8,7 +8,8 @@ from flwr.serverapp import Grid, ServerApp
 
 from sadmm_flwr import MessageSADMM
 
-INITIAL = [np.array([0.0, -0.5])]  # logarithms; the order of the rates picks the branch
+# These are the rates' logarithms. Which of the two starts higher decides which minimum is found.
+INITIAL = [np.array([0.0, -0.5])]
 OPTIONS: dict[str, Any] = {"method": "sadmm"}
 
 app = ServerApp()

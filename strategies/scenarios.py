@@ -1,4 +1,4 @@
-"""Control over scenarios: the first feed of a reactor that is best over all its likely rates."""
+"""Finds the first feed of a reactor that is best over several scenarios for its reaction rate."""
 
 from typing import Any
 

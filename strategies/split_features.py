@@ -1,4 +1,4 @@
-"""A lasso whose columns are at the sites, and whose targets are here."""
+"""Fits a lasso whose columns are spread over the sites, and whose targets are at the server."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from sklearn.preprocessing import scale
 from sadmm_flwr import MessageSADMM, SharedLoss
 
 TARGETS = scale(load_diabetes().target)
-INITIAL = [np.zeros(len(TARGETS))]  # a site's partial predictions
+INITIAL = [np.zeros(len(TARGETS))]  # The shared variables are a site's part of each prediction.
 OPTIONS: dict[str, Any] = {"coupling": SharedLoss(TARGETS)}
 
 app = ServerApp()

@@ -1,4 +1,4 @@
-"""`sadmm fit` over the nodes' own tables. The run config holds its options."""
+"""Runs `sadmm fit` over the nodes' own tables. The run config holds its options."""
 
 from flwr.app import Context
 from flwr.serverapp import Grid, ServerApp

@@ -1,4 +1,4 @@
-"""Trains a ReLU MLP on sites with different labels: `FedAvg(...)` becomes `MessageSADMM(...)`."""
+"""Trains a ReLU MLP on sites with different labels, with `MessageSADMM` in place of `FedAvg`."""
 
 import torch
 from flwr.app import ArrayRecord, Context
