@@ -1,25 +1,36 @@
-"""Counts in bins, merged until none rests on too few rows."""
+"""Merges neighbouring bins of a histogram, so that no count that leaves a site is too small."""
+
+from itertools import pairwise
 
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 
 
-def runs(counts: Array, least: float) -> list[slice]:
-    """Consecutive bins that hold `least` or more together; the last takes the rest."""
-    ends, held = [0], 0.0
+def bin_ranges(counts: Array, least: float) -> list[slice]:
+    """Divide a histogram into ranges of neighbouring bins that each hold at least `least` in total.
+
+    The last range also takes whatever is left over. If all bins together hold less, there is none.
+    """
+    edges = [0]
+    total = 0.0
     for index in np.flatnonzero(counts).tolist():
-        held += counts[index]
-        if held >= least:
-            ends.append(index + 1)
-            held = 0.0
-    stops = [*ends[1:-1], len(counts)] if len(ends) > 1 else []
-    return [slice(start, stop) for start, stop in zip(ends, stops, strict=False)]
+        total += counts[index]
+        if total >= least:
+            edges.append(index + 1)
+            total = 0.0
+    edges[-1] = len(counts)
+    return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
-def merged(rows: Array, weights: Array, least: int) -> Array:
-    """Each run of `least` rows has its weight in its mean bin. Fewer in all are left out."""
-    found, places = np.zeros(len(weights)), np.arange(len(weights))
-    for run in runs(rows, least):
-        found[round(np.average(places[run], weights=weights[run]))] += weights[run].sum()
-    return found
+def merge_small_bins(row_counts: Array, weights: Array, least: int) -> Array:
+    """Return the histogram `weights`, with bins merged until each stands for at least `least` rows.
+
+    `row_counts` has the number of rows in each bin. The weight of merged bins moves to the bin at
+    their weighted mean position. With fewer than `least` rows in all, the result is all zeros.
+    """
+    merged = np.zeros(len(weights))
+    positions = np.arange(len(weights))
+    for bins in bin_ranges(row_counts, least):
+        merged[round(np.average(positions[bins], weights=weights[bins]))] += weights[bins].sum()
+    return merged

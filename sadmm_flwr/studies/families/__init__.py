@@ -1,4 +1,8 @@
-"""The families of models of `sadmm fit`. Each is one module here, and is found by itself."""
+"""This package holds the families of models that `sadmm fit` offers, and chooses among them.
+
+Each family is a subclass of `Family` in a module of its own. Every module in this folder is
+imported, so a new family needs no entry in any list.
+"""
 
 import pkgutil
 from importlib import import_module
@@ -18,24 +22,31 @@ from sadmm_flwr.studies.tables.selection import Target
 
 __all__ = ["AUTO", "FAMILIES", "Family", "candidates", "family_of", "prepare", "target_of"]
 
-AUTO = "auto"
+AUTO = "auto"  # the task that leaves the choice of a regression or a classification to the data
 
 for _module in pkgutil.iter_modules(__path__):
     import_module(f"{__name__}.{_module.name}")
 
 
 def candidates(task: str) -> list[type[Family]]:
-    """The families that `task` may turn out to mean."""
-    if task != AUTO and task not in FAMILIES:
+    """Return the families that a value of `--task` can stand for: two for "auto", or else one."""
+    if task == AUTO:
+        return [Regression, Classification]
+    if task not in FAMILIES:
         raise InputError(f"task must be one of {', '.join([AUTO, *FAMILIES])}, not {task!r}")
-    return [Regression, Classification] if task == AUTO else [FAMILIES[task]]
+    return [FAMILIES[task]]
 
 
 def target_of(task: str) -> Target:
+    """Return how the target column is read and checked under a value of `--task`."""
     return Target() if task == AUTO else candidates(task)[0].target
 
 
 def family_of(preparation: Preparation, moves: Array | float = 0.0) -> Family:
+    """Return an instance of the family that the preparation names as its task.
+
+    `moves` has the fitted extra parameters, as differences from their starting values.
+    """
     return candidates(preparation.task)[0](preparation, moves)
 
 
@@ -46,34 +57,41 @@ def prepare(
     references: bool = False,
     formula: Formula | None = None,
 ) -> Family:
-    """The family, with the preparation that the pooled table would give."""
+    """Choose the family from the sites' summaries, and return it with the model's preparation.
+
+    The preparation is the one that the pooled table would give. With `references`, the first level
+    of each category gets no input. Whatever the user should know is appended to `notes`.
+    """
     pooled = Pooled.of(summaries, notes, formula)
     if task == AUTO:
-        task = _detect(pooled)
-    elif task == Classification.task and _holds_amounts(pooled):
-        task = Binomial.task  # only shares with weights get that far
+        task = _detect_task(pooled)
+    elif task == Classification.task and _target_is_continuous(pooled):
+        task = Binomial.task  # The sites accept such a target only if it has weighted proportions.
     family = family_of(pooled.preparation(task, references))
     family.prepare(pooled)
     return family
 
 
-def _holds_amounts(pooled: Pooled) -> bool:
+def _target_is_continuous(pooled: Pooled) -> bool:
+    """Return whether some site summarised the target by its mean, and not by counts of classes."""
     (name,) = pooled.with_role("target")
     return any(column.counts is None for column in pooled.columns[name].values())
 
 
-def _detect(pooled: Pooled) -> str:
+def _detect_task(pooled: Pooled) -> str:
+    """Return "classification" for a target of text or a few whole numbers, or else "regression"."""
+    if _target_is_continuous(pooled):
+        return Regression.task
     (name,) = pooled.with_role("target")
     columns = pooled.columns[name].values()
-    if _holds_amounts(pooled):
+    if not all(column.numeric for column in columns):
+        return Classification.task
+    distinct = len({value for column in columns for value in column.counts or ()})
+    if distinct > min(MOST_NUMERIC_CLASSES, pooled.present(name) / 2):
         return Regression.task
-    if all(column.numeric for column in columns):
-        distinct = len({word for column in columns for word in column.counts or ()})
-        if distinct > min(MOST_NUMERIC_CLASSES, sum(column.present for column in columns) / 2):
-            return Regression.task
-        if distinct > 2:
-            pooled.notes.append(
-                f"the {distinct} whole values of {quoted(name)} are taken for classes; "
-                "--task regression takes them for amounts, and --task count for counts"
-            )
+    if distinct > 2:
+        pooled.notes.append(
+            f"the {distinct} whole values of {quoted(name)} are taken for classes; "
+            "--task regression takes them for amounts, and --task count for counts"
+        )
     return Classification.task

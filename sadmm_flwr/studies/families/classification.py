@@ -1,4 +1,4 @@
-"""Logistic regression for two classes, and multinomial regression for more."""
+"""Defines the family of logistic regressions for two classes, and multinomial ones for more."""
 
 import math
 from typing import cast
@@ -8,8 +8,9 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array, Sums, as_sums
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import listed, quoted
-from sadmm_flwr.problems.networks.layered import NetworkProblem, decide
+from sadmm_flwr.problems.networks.layered import NetworkProblem
 from sadmm_flwr.problems.networks.network import Network
+from sadmm_flwr.problems.networks.targets import decide
 from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.studies.families import risk_bins
 from sadmm_flwr.studies.families.family import Family, Metrics, Rows
@@ -22,14 +23,22 @@ from sadmm_flwr.studies.tables.table import Column, Table
 
 
 class Classification(Family):
+    """Models a target of unordered classes by logistic or multinomial regression, or by an MLP.
+
+    With two classes the network has one output, the logit of the second class, and a linear model
+    is that of R's `glm(family = binomial)`. With more classes it has an output for each.
+    """
+
     task = "classification"
     target = Target(classes=True)
     understands = ("offset",)
     ratio = "odds_ratio"
-    hidden_layers = random_intercept = True
+    hidden_layers = True
+    random_intercept = True
 
     @property
     def labels(self) -> list[str]:
+        """Return the names of the target's classes, with the reference class first."""
         return self.preparation.labels or []
 
     @property
@@ -47,16 +56,20 @@ class Classification(Family):
         return self.labels
 
     def prepare(self, pooled: Pooled) -> None:
-        if len(self._take_labels(pooled)) > 2 and self.preparation.offset:
+        """Record the classes, and refuse an offset or a random intercept for more than two."""
+        self._record_labels(pooled)
+        if len(self.labels) == 2:
+            return
+        if self.preparation.offset:
             raise InputError("offset() has no meaning for more than two classes without an order")
-        if len(self.labels) > 2 and pooled.formula and pooled.formula.group:
+        if pooled.formula and pooled.formula.group:
             raise InputError(
                 f"a random intercept needs two classes, and {quoted(self.preparation.target)} has "
                 f"{len(self.labels)}; --task regression or count takes them for numbers"
             )
 
-    def _take_labels(self, pooled: Pooled) -> dict[str, int]:
-        """Returns their counts."""
+    def _record_labels(self, pooled: Pooled) -> dict[str, int]:
+        """Store the target's classes in the preparation, and return the number of rows in each."""
         counts = pooled.counts(self.preparation.target)
         if len(counts) < 2:
             raise InputError(f"the target {quoted(self.preparation.target)} has one class only")
@@ -67,26 +80,32 @@ class Classification(Family):
         return (1, "logistic") if len(self.labels) == 2 else (len(self.labels), "softmax")
 
     def targets(self, column: Column) -> Array:
-        positions = column.positions(self.labels, self.preparation.unified)
-        return np.where(positions < 0, np.nan, positions)
+        """Return the index of each row's class, with NaN for a missing or an unknown one."""
+        indices = column.positions(self.labels, self.preparation.unified)
+        return np.where(indices < 0, np.nan, indices)
 
     def problem(self, network: Network, rows: Rows) -> Problem:
-        if self.preparation.offset or self.preparation.group:
-            if network.activations:
-                raise InputError("offset() in a classification needs a linear model")
-            events, weights = rows["target"], rows["weights"]
-            return BinomialProblem(rows.features, events, rows.offsets, weights, *network.biases)
-        return network_problem(network, rows, bool(self.preparation.weights))
+        if not (self.preparation.offset or self.preparation.group):
+            return network_problem(network, rows, weighted=bool(self.preparation.weights))
+        # A `NetworkProblem` can take neither an offset nor a random intercept.
+        if network.activations:
+            raise InputError("offset() in a classification needs a linear model")
+        return BinomialProblem(
+            rows.features, rows["target"], rows.offsets, rows["weights"], *network.biases
+        )
 
     def predict(self, outputs: Array, table: Table | None) -> Array:
+        """Return the label of each row's most probable class."""
         return np.array(self.labels)[decide(outputs)]
 
     def probabilities(self, outputs: Array) -> Array:
         from scipy.special import softmax
 
-        return softmax(np.hstack([0 * outputs, outputs]) if len(self.labels) == 2 else outputs, 1)
+        logits = np.hstack([0 * outputs, outputs]) if len(self.labels) == 2 else outputs
+        return softmax(logits, axis=1)
 
     def is_one_sided(self, target: ColumnSummary) -> bool:
+        """Return whether the model has two classes, and a site has rows of only one of them."""
         return len(self.labels) == 2 and np.count_nonzero([*target.levels().values()]) == 1
 
     @property
@@ -97,52 +116,79 @@ class Classification(Family):
         return outcomes["target"].astype(int)
 
     def logits(self, problem: Problem, x: Array) -> Array:
-        """Of a site's rows: one column for two classes, or else one for each."""
+        """Return the logits of the rows of `problem` under the parameters `x`.
+
+        With two classes there is one column, and with more there is a column for each class.
+        """
         if isinstance(problem, BinomialProblem):
-            return problem.index(x)[:, None]
+            return problem.linear_predictors(x)[:, None]
         return cast(NetworkProblem, problem).outputs(x)
 
     def score(self, problem: Problem, rows: Rows, x: Array, least: int = 1) -> Sums:
-        """`confusion` counts rows, by actual and predicted class. The rest is weighted."""
-        logits, size = self.logits(problem, x), len(self.labels)
-        actual, weights, predicted = rows["target"].astype(int), rows["weights"], decide(logits)
-        confusion = np.bincount(actual * size + predicted, None, size**2).reshape(size, size)
-        own = as_sums(
+        """Return a site's sums for the accuracy, the confusion matrix and, of two classes, the AUC.
+
+        "right" is the weight of the rows that are classified correctly, and "classes" the weight of
+        each class, or 0 if it has fewer than `least` rows. "confusion" counts rows by actual and
+        predicted class, and is all zeros if one of its counts is too small to be revealed.
+        """
+        class_count = len(self.labels)
+        logits = self.logits(problem, x)
+        actual = rows["target"].astype(int)
+        predicted = decide(logits)
+        weights = rows["weights"]
+        confusion = np.bincount(actual * class_count + predicted, minlength=class_count**2)
+        confusion = confusion.reshape(class_count, class_count)
+        class_weights = np.bincount(actual, weights, class_count)
+        has_small_count = ((confusion > 0) & (confusion < least)).any()
+        sums = as_sums(
             right=weights @ (actual == predicted),
-            classes=np.bincount(actual, weights, size) * (confusion.sum(axis=1) >= least),
-            confusion=confusion * ((confusion == 0) | (confusion >= least)).all(),
+            classes=np.where(confusion.sum(axis=1) >= least, class_weights, 0.0),
+            confusion=np.zeros_like(confusion) if has_small_count else confusion,
         )
-        if size == 2:
-            own["bins"] = risk_bins.count(logits[:, 0], actual, weights, least)
-        return super().score(problem, rows, x) | own
+        if class_count == 2:
+            sums["bins"] = risk_bins.histograms(logits[:, 0], actual, weights, least)
+        return super().score(problem, rows, x) | sums
 
     def figures(self, score: Sums, parameters: int) -> dict[str, float]:
-        """The events are the second of two classes."""
+        """Return the number of events, which are the rows of the second of two classes.
+
+        If a site withheld a rare class, return instead the share of the rows that the AUC lacks.
+        """
+        figures: dict[str, float] = {}
         if len(self.labels) != 2:
-            return {}
-        found = {"events": float(score["classes"][1])} if _has_all_classes(score) else {}
-        lacking = 1 - float(score["bins"].sum() / score["weight"])
-        return found | ({"share_without_auc": lacking} if lacking > 1e-9 else {})
+            return figures
+        if _has_all_classes(score):
+            figures["events"] = float(score["classes"][1])
+        withheld_share = 1 - float(score["bins"].sum() / score["weight"])
+        if withheld_share > 1e-9:
+            figures["share_without_auc"] = withheld_share
+        return figures
 
     def remarks(self, figures: dict[str, float], errors: str | None) -> list[str]:
+        """Return a note if the AUC lacks rows that a site's rules withheld."""
         if (share := figures.get("share_without_auc")) is None:
             return []
-        percent = math.ceil(20 * share) * 5  # coarse, or it would give the counts away
+        percent = math.ceil(20 * share) * 5  # An exact share would give the withheld counts away.
         return [
             f"the AUC and the calibration leave out up to {percent}% of the training rows, whose "
             "class is too rare at their site for its rules"
         ]
 
     def metrics(self, score: Sums) -> Metrics:
-        accuracy: Metrics = {"accuracy": float(score["right"] / score["weight"])}
-        return accuracy | ({"auc": risk_bins.auc(score["bins"])} if "bins" in score else {})
+        metrics: Metrics = {"accuracy": float(score["right"] / score["weight"])}
+        if "bins" in score:
+            metrics["auc"] = risk_bins.auc(score["bins"])
+        return metrics
 
     def baseline(self, score: Sums) -> Metrics:
-        commonest = float(score["classes"].max() / score["weight"])
-        accuracy: Metrics = {"accuracy": commonest if _has_all_classes(score) else None}
-        return accuracy | ({"auc": 0.5} if "bins" in score else {})
+        """Return the metrics of a model that always predicts the most common class."""
+        largest_share = float(score["classes"].max() / score["weight"])
+        metrics: Metrics = {"accuracy": largest_share if _has_all_classes(score) else None}
+        if "bins" in score:
+            metrics["auc"] = 0.5
+        return metrics
 
 
 def _has_all_classes(score: Sums) -> bool:
-    """Not so if a site has held back a small count."""
+    """Return whether the score's class totals are complete, so that no site withheld a rare one."""
     return math.isclose(score["classes"].sum(), score["weight"], rel_tol=1e-9)

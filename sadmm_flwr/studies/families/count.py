@@ -1,4 +1,4 @@
-"""Poisson regression, with the logarithm of an exposure as its offset."""
+"""Defines the family of Poisson regressions, for counts of events and their rates."""
 
 import math
 from typing import cast
@@ -9,15 +9,9 @@ from sadmm_flwr.common.arrays import Array, Sums, as_sums
 from sadmm_flwr.common.text import quoted
 from sadmm_flwr.problems.networks.network import Network
 from sadmm_flwr.problems.problem import Problem
-from sadmm_flwr.studies.families.family import (
-    Family,
-    Metrics,
-    Rows,
-    dispersion,
-    no_negatives,
-    overdispersion,
-    require_events,
-)
+from sadmm_flwr.studies.families.checks import check_not_negative, require_events
+from sadmm_flwr.studies.families.dispersion import dispersion_figures, overdispersion_notes
+from sadmm_flwr.studies.families.family import Family, Metrics, Rows
 from sadmm_flwr.studies.families.likelihoods.poisson import PoissonProblem
 from sadmm_flwr.studies.tables.design.pooling import Pooled
 from sadmm_flwr.studies.tables.design.summary import ColumnSummary
@@ -26,53 +20,71 @@ from sadmm_flwr.studies.tables.selection import Target
 from sadmm_flwr.studies.tables.table import Table
 
 
-def _check(values: Array) -> str | None:
-    whole = (
-        "whole numbers; for a rate, give the count and --exposure; for other amounts, "
-        "use --task count with --errors robust"
-    )
-    return no_negatives(values) or (whole if (values % 1).any() else None)
+def _check_counts(values: Array) -> str | None:
+    """Return None if all values are whole and not negative, or else what the target must hold."""
+    if requirement := check_not_negative(values):
+        return requirement
+    if (values % 1).any():
+        return (
+            "whole numbers; for a rate, give the count and --exposure; for other amounts, "
+            "use --task count with --errors robust"
+        )
+    return None
+
+
+def _has_fractions(score: Sums) -> bool:
+    """Return whether the target has, at some site, a value that is not a whole number."""
+    return bool(score["fractions"] > 0.5)
 
 
 class Count(Family):
+    """Models counts by Poisson regression with a log link, as R's `glm(family = poisson)` does.
+
+    The logarithm of the exposure is an offset. With robust errors, the target need not be whole.
+    """
+
     task = "count"
-    target = Target(NUMBERS, classes=False, check=_check, robust_check=no_negatives)
+    title = "Poisson regression"
+    target = Target(NUMBERS, classes=False, check=_check_counts, robust_check=check_not_negative)
     takes = ("weights", "exposure")
     understands = ("offset",)
     ratio = "rate_ratio"
     random_intercept = True
 
-    title = "Poisson regression"
-
     @property
     def subject(self) -> str:
-        target, exposure = self.preparation.target, self.preparation.exposure
-        if self.preparation.offset and not exposure:
-            return f"the rate of {quoted(target)}"
-        return f"the rate of {quoted(target)} for each {quoted(exposure) if exposure else 'row'}"
+        rate = f"the rate of {quoted(self.preparation.target)}"
+        if self.preparation.exposure:
+            return f"{rate} for each {quoted(self.preparation.exposure)}"
+        return rate if self.preparation.offset else f"{rate} for each row"
 
     def prepare(self, pooled: Pooled) -> None:
-        """The model is about the departure from the overall rate."""
+        """Store the log of the overall rate as `target_mean`, from which the intercept starts."""
         preparation = self.preparation
-        exposure = pooled.moments(preparation.exposure)[0] if preparation.exposure else 1
-        offset = pooled.moments(preparation.offset)[0] if preparation.offset else 0
-        rate = math.log(require_events(pooled, preparation.target) / exposure) - offset
-        preparation.target_mean = rate if preparation.centered else 0.0
+        require_events(pooled, preparation.target)
+        mean_count, _ = pooled.moments(preparation.target)
+        mean_exposure = pooled.moments(preparation.exposure)[0] if preparation.exposure else 1
+        mean_offset = pooled.moments(preparation.offset)[0] if preparation.offset else 0
+        log_rate = math.log(mean_count / mean_exposure) - mean_offset
+        preparation.target_mean = log_rate if preparation.centered else 0.0
 
     def offsets(self, rows: Rows) -> Array:
+        """Return the sum of the overall log rate, each row's log exposure, and its offset."""
         return self.preparation.target_mean + np.log(rows["exposure"]) + rows.offsets
 
     def problem(self, network: Network, rows: Rows) -> Problem:
-        counts, weights = rows["target"], rows["weights"]
-        return PoissonProblem(rows.features, counts, self.offsets(rows), weights, *network.biases)
+        return PoissonProblem(
+            rows.features, rows["target"], self.offsets(rows), rows["weights"], *network.biases
+        )
 
     def predict(self, outputs: Array, table: Table | None) -> Array:
-        """The expected count; without exposures, the rate."""
-        exposure = table and self.preparation.column(table, self.preparation.exposure)
+        """Return each row's expected count, or its rate if the table has no exposure."""
         rates = np.exp(outputs[:, 0] + self.preparation.target_mean)
-        return rates * (exposure.values if exposure else 1)
+        exposure = self.preparation.column(table, self.preparation.exposure) if table else None
+        return rates * exposure.values if exposure else rates
 
     def is_one_sided(self, target: ColumnSummary) -> bool:
+        """Return whether all of a site's counts are 0."""
         return not target.mean
 
     @property
@@ -83,38 +95,53 @@ class Count(Family):
         return (outcomes["target"] > 0).astype(int)
 
     def score(self, problem: Problem, rows: Rows, x: Array, least: int = 1) -> Sums:
-        poisson, counts, weights = cast(PoissonProblem, problem), rows["target"], rows["weights"]
-        means = np.exp(poisson.index(x))
+        """Return a site's sums for the deviance, the log-likelihood and Pearson's χ².
+
+        "null_loss" and "null_total" are the loss and the expected number of events when all
+        parameters are 0. "fractions" is 1 if some target is not a whole number.
+        """
+        poisson = cast(PoissonProblem, problem)
+        counts, weights = rows["target"], rows["weights"]
+        means = np.exp(poisson.linear_predictors(x))
         return super().score(problem, rows, x) | as_sums(
             events=weights @ counts,
             fractions=(counts % 1).any(),
-            constant=poisson.perfect_log_likelihood(),
+            constant=poisson.saturated_log_likelihood(),
             pearson=weights @ ((counts - means) ** 2 / np.maximum(means, 1e-300)),
             null_loss=problem.loss(0 * x),
             null_total=weights @ np.exp(poisson.offsets),
         )
 
     def latent_variance(self, score: Sums) -> float:
-        """Of a count's logarithm at the mean count, by the log-normal approximation."""
+        """Return log(1 + 1 / mean count), which approximates the variance of a count's logarithm.
+
+        This is the log-normal approximation of Nakagawa and Schielzeth (2010).
+        """
         return math.log1p(float(score["weight"] / score["events"]))
 
     def metrics(self, score: Sums) -> Metrics:
         return {"deviance": 2 * float(score["loss"])}
 
     def baseline(self, score: Sums) -> Metrics:
-        total, expected = float(score["events"]), float(score["null_total"])
-        refit = total * math.log(total / expected) if total else 0.0
-        return {"deviance": 2 * (float(score["null_loss"]) - expected + total - refit)}
+        """Return the null deviance, which is that of a model with one rate for all rows."""
+        observed, expected = float(score["events"]), float(score["null_total"])
+        # The best intercept, log(observed / expected), changes the loss by these three terms.
+        gain = observed * math.log(observed / expected) if observed else 0.0
+        return {"deviance": 2 * (float(score["null_loss"]) - expected + observed - gain)}
 
     def log_likelihood(self, score: Sums) -> float | None:
-        """Amounts that are not whole have none."""
-        return None if score["fractions"] > 0.5 else super().log_likelihood(score)
+        """Return the log-likelihood, or None if the target has values that are not whole."""
+        return None if _has_fractions(score) else super().log_likelihood(score)
 
     def figures(self, score: Sums, parameters: int) -> dict[str, float]:
+        """Return the dispersion and, if all counts are whole, the number of events."""
         rows = float(score["rows"])
-        found = dispersion(float(score["pearson"] * rows / score["weight"]), rows, parameters)
-        return found | ({} if score["fractions"] > 0.5 else super().figures(score, parameters))
+        pearson_chi2 = float(score["pearson"] * rows / score["weight"])  # at a mean weight of 1
+        figures = dispersion_figures(pearson_chi2, rows, parameters)
+        if not _has_fractions(score):
+            figures |= super().figures(score, parameters)
+        return figures
 
     def remarks(self, figures: dict[str, float], errors: str | None) -> list[str]:
-        other = " or --task negative-binomial"
-        return overdispersion(figures, errors, "the counts", "Poisson's", other)
+        remedies = "--errors robust or --task negative-binomial"
+        return overdispersion_notes(figures, errors, "counts", "Poisson", remedies)

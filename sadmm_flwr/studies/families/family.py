@@ -1,4 +1,4 @@
-"""All that differs between the models of `sadmm fit`."""
+"""Defines `Family`, the base class for all that differs between the models of `sadmm fit`."""
 
 import math
 from abc import ABC, abstractmethod
@@ -9,10 +9,10 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array, Shape, Sums, as_sums
 from sadmm_flwr.common.errors import InputError
-from sadmm_flwr.common.text import figure, quoted
+from sadmm_flwr.common.text import quoted
 from sadmm_flwr.problems.networks.network import Network
 from sadmm_flwr.problems.problem import Problem
-from sadmm_flwr.studies.families.likelihoods.index import RowwiseProblem
+from sadmm_flwr.studies.families.likelihoods.linear_predictor import RowwiseProblem
 from sadmm_flwr.studies.families.likelihoods.random_intercept import RandomInterceptProblem
 from sadmm_flwr.studies.tables import cells
 from sadmm_flwr.studies.tables.design.pooling import Pooled
@@ -21,19 +21,20 @@ from sadmm_flwr.studies.tables.design.summary import ColumnSummary
 from sadmm_flwr.studies.tables.selection import Target
 from sadmm_flwr.studies.tables.table import Column, Table
 
-Metrics = dict[str, float | None]
+Metrics = dict[str, float | None]  # This maps each metric's name to its value, if it has one.
 
-_OVERDISPERSED = 1.5
-
-FAMILIES: dict[str, type["Family"]] = {}
+FAMILIES: dict[str, type["Family"]] = {}  # This maps each value of `--task` to its family.
 
 
 @dataclass
 class Rows:
-    """A site's rows as numbers."""
+    """Holds some of a site's rows as the arrays of numbers from which a family builds its loss.
 
-    features: Array  # standardised, of shape (rows, inputs)
-    outcomes: dict[str, Array]  # "target", "weights", and the family's other roles
+    `rows["target"]` is short for `rows.outcomes["target"]`, and `len(rows)` is the number of rows.
+    """
+
+    features: Array  # the standardised inputs, of shape (rows, inputs)
+    outcomes: dict[str, Array]  # the other columns by their role, such as "target" and "weights"
 
     def __len__(self) -> int:
         return len(self.features)
@@ -43,139 +44,264 @@ class Rows:
 
     @property
     def offsets(self) -> Array:
+        """Return each row's value of the formula's `offset()`, or zeros if it has none."""
         return self.outcomes.get("offset", np.zeros(len(self)))
 
     @property
     def clusters(self) -> Array:
-        """A number for each row's cluster or group. Unless a column names them, the site is one."""
+        """Return the number of each row's cluster, or of its group under a random intercept.
+
+        If no column names those, the whole site is one cluster, so every row gets 0.
+        """
         return self.outcomes.get("cluster", np.zeros(len(self)))
 
-    def take(self, rows: Array | slice) -> "Rows":
-        outcomes = {role: values[rows] for role, values in self.outcomes.items()}
-        return Rows(self.features.T[:, rows].T, outcomes)
+    def take(self, chosen: Array | slice) -> "Rows":
+        """Return the rows that a mask, an array of indices or a slice selects."""
+        outcomes = {role: values[chosen] for role, values in self.outcomes.items()}
+        # Indexing the transpose keeps each input's values next to each other in memory.
+        return Rows(self.features.T[:, chosen].T, outcomes)
 
 
 class Family(ABC):
-    """A subclass that has a `task` is offered under that name."""
+    """The base class of a kind of model that `fit` can train, such as Poisson regression.
+
+    To add a family, write a subclass that sets `task`, `target`, `title` and `subject`, and
+    implements `problem` and `predict`. Everything else has a default. Once the class is defined, at
+    the coordinator and at every site, `fit(..., task=...)` finds it. Standard errors, penalties,
+    cross-validation, masking, the report and the model file then work for it. Robust errors also
+    need the method `row_gradients` of the problem.
+
+    A fit uses the family in this order. The coordinator calls `prepare`. Each site turns its table
+    into arrays with `encode`, and builds its loss with `problem`. After the training, each site
+    sends its `score`. From the sum of those, the coordinator gets `metrics`, `log_likelihood`,
+    `figures` and `remarks`. Later, `predict` serves the fitted model.
+
+    The model's parameters are those of its `network`, followed by any extra parameters, such as a
+    dispersion. To have those, set `preparation.origins` to their starting values in `prepare`. The
+    problem then gets them as differences from those values, and no penalty applies to them.
+
+    Parameters
+    ----------
+    preparation : Preparation
+        The names of the model's columns, and how its inputs and its target are standardised. It is
+        sent to the sites and stored in the model file, and is kept as the attribute `preparation`.
+    moves : array or float, default 0.0
+        The fitted extra parameters, as differences from `preparation.origins`.
+
+    Attributes
+    ----------
+    task : str
+        The name by which `--task` selects the family.
+    target : Target
+        How the target column is read, and which values it may have.
+    title : str
+        The model's name in all output, such as "Logistic regression". It may be a property.
+    subject : str
+        What is modelled, such as "the mean waiting time". It follows the title and the word "of",
+        and may be a property.
+    needs : tuple of str, default ()
+        The roles of the columns that the model requires besides the target, such as "event".
+    takes : tuple of str, default ("weights",)
+        The roles of the optional columns that options can name: "weights" and "exposure". The
+        problem must apply them. If the user names no such column, it is 1 in every row.
+    understands : tuple of str, default ()
+        The optional roles that only a formula can give: "offset", "strata", "trials" from
+        `cbind()`, and "start" from `Surv()`. The rows have them only if the formula does.
+    ratio : str or None, default None
+        What the exponential of a coefficient is called, such as "odds_ratio". The table of
+        coefficients gets a column of that name. With None, it has no such column.
+    hidden_layers : bool, default False
+        Whether the model may be a multilayer perceptron, and not only linear.
+    least_squares : bool, default False
+        Whether the loss is a sum of squared errors, and not a negative log-likelihood. Standard
+        errors then use the residual variance and Student's t.
+    stratified : bool, default False
+        Whether the loss compares rows only within a site, as a Cox model's does. Such a model has
+        no intercept and no site effects, and one file is never split into simulated sites for it.
+    random_intercept : bool, default False
+        Whether a formula may have `(1 | group)`. `problem` must then return a `RowwiseProblem`
+        without extra parameters.
+    """
 
     task: ClassVar[str]
     target: ClassVar[Target]
-    needs: ClassVar[tuple[str, ...]] = ()  # roles of columns, besides the target
-    takes: ClassVar[tuple[str, ...]] = ("weights",)  # those that it can do without
-    understands: ClassVar[tuple[str, ...]] = ()  # those that only a formula gives, such as "offset"
-    ratio: ClassVar[str | None] = None  # what the exponential of a coefficient is
-    hidden_layers: ClassVar[bool] = False  # it may be an MLP
-    least_squares: ClassVar[bool] = False  # the loss is a sum of squares of unknown variance
-    # It compares rows within a site, so it has no intercept, and the sites are part of the model.
+    needs: ClassVar[tuple[str, ...]] = ()
+    takes: ClassVar[tuple[str, ...]] = ("weights",)
+    understands: ClassVar[tuple[str, ...]] = ()
+    ratio: ClassVar[str | None] = None
+    hidden_layers: ClassVar[bool] = False
+    least_squares: ClassVar[bool] = False
     stratified: ClassVar[bool] = False
-    random_intercept: ClassVar[bool] = False  # it may have one; its problem is then rowwise
+    random_intercept: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
+        """Register a subclass under its `task`, unless it only inherits that name."""
         if "task" in vars(cls):
             FAMILIES[cls.task] = cls
 
     def __init__(self, preparation: Preparation, moves: Array | float = 0.0) -> None:
-        """Extra parameters follow the network's, as `moves` from the preparation's `origins`."""
-        self.preparation, self._moves = preparation, moves
+        self.preparation = preparation
+        self._moves = moves
 
-    @property
-    def extras(self) -> Array:
-        return np.array(self.preparation.origins) + self._moves
-
-    @property
-    def cut_points(self) -> list[str]:
-        """The names of the extra parameters, if they stand where an intercept would."""
-        return []
-
-    @classmethod
-    def has_intercept(cls) -> bool:
-        return not cls.stratified
+    # Every family must define these four.
 
     @property
     @abstractmethod
     def title(self) -> str:
-        """Such as "Logistic regression"."""
+        """Return the model's name as all output shows it, such as "Logistic regression"."""
 
     @property
     @abstractmethod
     def subject(self) -> str:
-        """What is modelled, such as "the odds of 'control' against 'case'"."""
+        """Return the words for what is modelled, such as "the odds of 'case' against 'control'"."""
 
     @abstractmethod
     def problem(self, network: Network, rows: Rows) -> Problem:
-        """A site's loss. Unless it is `least_squares`, it is minus a log-likelihood."""
+        """Return the loss of some rows of one site, summed over those rows.
+
+        Unless the family is `least_squares`, the loss must be the negative log-likelihood up to a
+        constant, since the standard errors are taken from its Hessian.
+
+        Parameters
+        ----------
+        network : Network
+            The model's layers. The problem's `shapes` must be `self.shapes(network)`. For a linear
+            model those are the weights, of shape (1, inputs), and the intercept if there is one.
+        rows : Rows
+            The data. `rows.features` has the standardised inputs, in the shape (rows, inputs).
+            `rows["target"]`, `rows["weights"]` and the family's other roles have a number for each
+            row, and `rows.offsets` has the formula's offset or zeros.
+        """
 
     @abstractmethod
     def predict(self, outputs: Array, table: Table | None) -> Array:
-        """From the network's outputs, of shape (rows, outputs), and the table that gave them."""
+        """Return one prediction for each row, such as an expected count or a class label.
 
-    def objective(self, network: Network, rows: Rows) -> Problem:
-        """What is minimised: the `problem`, with a random intercept integrated out."""
-        if not self.preparation.group:
-            return self.problem(network, rows)
-        return RandomInterceptProblem(
-            lambda places: cast(RowwiseProblem, self.problem(network, rows.take(places))),
-            rows.clusters,
-            *self.preparation.origins,
-        )
+        Parameters
+        ----------
+        outputs : array of shape (rows, outputs)
+            The network's outputs, including any offset. In a linear model, the first column is the
+            linear predictor.
+        table : Table or None
+            The rows themselves, for a prediction that needs another column, such as an exposure.
+        """
 
-    def latent_variance(self, score: Sums) -> float:
-        """Of a row about its group on the scale of the index; by default, the logistic law's."""
-        return math.pi**2 / 3
-
-    def information(self, problem: Problem, x: Array) -> tuple[float, Array, Array]:
-        """The loss, its gradient, and the curvature that errors and cross-validation go by."""
-        return problem.hessian(x)
+    # These methods set up the model's structure.
 
     def prepare(self, pooled: Pooled) -> None:  # noqa: B027
-        """Put into the preparation what it needs to know of the pooled target."""
+        """Check the pooled target before the training, and record what the model needs of it.
+
+        This runs once, at the coordinator, and by default does nothing. It may raise an
+        `InputError`, and may set `labels`, `target_mean`, `target_scale` and `origins` in
+        `self.preparation`. Nothing else that it sets reaches the sites.
+
+        Parameters
+        ----------
+        pooled : Pooled
+            The summary of all sites' columns. `pooled.moments(name)` gives a column's mean and
+            standard deviation, and `pooled.counts(name)` the number of rows in each of its classes.
+            The target's name is `self.preparation.target`.
+        """
+
+    @classmethod
+    def has_intercept(cls) -> bool:
+        """Return whether the family's models can have an intercept. A stratified one cannot."""
+        return not cls.stratified
+
+    def output_layer(self) -> tuple[int, str]:
+        """Return the number of the network's outputs, and the name of the loss on them.
+
+        The name matters only if `problem` returns a `NetworkProblem`.
+        """
+        return 1, "squared"
 
     def network(self, hidden: list[int], activation: str) -> Network:
-        """The map from the inputs to the outputs. Only `NetworkProblem` reads its loss."""
-        outputs, loss = self.output_layer()
-        widths = (len(self.preparation.inputs), *hidden, outputs)
+        """Return the layers that map the model's inputs to its outputs.
+
+        Parameters
+        ----------
+        hidden : list of int
+            The widths of the hidden layers. It is empty for a linear model.
+        activation : str
+            The name of the hidden layers' activation function.
+        """
+        output_count, loss = self.output_layer()
+        widths = (len(self.preparation.inputs), *hidden, output_count)
         bias = self.has_intercept() and (self.preparation.centered or bool(hidden))
         return Network(widths, (activation,) * len(hidden), (bias,) * (len(hidden) + 1), loss)
 
     def shapes(self, network: Network) -> list[Shape]:
-        """Of all parameters."""
-        extras = len(self.preparation.origins)
-        return [*network.shapes, (extras,)] if extras else network.shapes
+        """Return the shapes of the model's arrays: the network's, and one for any extra parameters.
+
+        Parameters
+        ----------
+        network : Network
+            The model's layers, as the method `network` returns them.
+        """
+        extra_count = len(self.preparation.origins)
+        return [*network.shapes, (extra_count,)] if extra_count else network.shapes
 
     @property
-    def classes(self) -> list[str]:
-        """What `probabilities` has a column for."""
-        return self.preparation.labels or []
+    def extras(self) -> Array:
+        """Return the extra parameters' values: the fitted ones, or before a fit their starts."""
+        return np.array(self.preparation.origins) + self._moves
 
     @property
-    def compared_classes(self) -> list[str]:
-        """Those whose odds the coefficients compare with the first one's."""
+    def cut_points(self) -> list[str]:
+        """Return the names of the extra parameters if they are an ordinal model's cut points.
+
+        The table of coefficients then lists them in place of an intercept. The default is none.
+        """
         return []
 
-    def probabilities(self, outputs: Array) -> Array:
-        raise InputError("only a classification has class probabilities")
-
-    def output_layer(self) -> tuple[int, str]:
-        return 1, "squared"
+    # These methods turn a site's table into its loss.
 
     def targets(self, column: Column) -> Array:
-        """As the problem takes them; NaN where it cannot."""
+        """Return the target as the numbers that the loss takes, with NaN for an unusable value.
+
+        Parameters
+        ----------
+        column : Column
+            The target column of a table. By default, its numbers are used as they are.
+        """
         numbers = column.as_numbers()
         return np.full(len(column.values), np.nan) if numbers is None else numbers
 
     def outcomes(self, table: Table) -> dict[str, Array]:
-        """NaN where a needed value is missing or unknown. An option that is not given is ones."""
-        preparation, found = self.preparation, {}
-        given = [role for role in self.understands if getattr(preparation, role)]
-        for role in dict.fromkeys(("target", "weights", *self.needs, *self.takes, *given)):
+        """Return the target, the weights and the family's other columns as numbers, by role.
+
+        A role for which the user named no column is 1 in every row, and so are weights that the
+        table lacks. Any other value that is missing or unknown is NaN.
+
+        Parameters
+        ----------
+        table : Table
+            The rows, for training or for prediction.
+        """
+        preparation = self.preparation
+        from_formula = [role for role in self.understands if getattr(preparation, role)]
+        outcomes = {}
+        for role in dict.fromkeys(("target", "weights", *self.needs, *self.takes, *from_formula)):
             name = getattr(preparation, role)
-            if column := name and preparation.column(table, name):
-                found[role] = self.targets(column) if role == "target" else column.values
+            column = preparation.column(table, name) if name else None
+            if column:
+                outcomes[role] = self.targets(column) if role == "target" else column.values
+            elif name and role != "weights":
+                outcomes[role] = np.full(table.rows, np.nan)
             else:
-                found[role] = np.full(table.rows, np.nan if name and role != "weights" else 1.0)
-        return found
+                outcomes[role] = np.ones(table.rows)
+        return outcomes
 
     def encode(self, table: Table, site: str | None = None) -> Rows:
+        """Return a table's standardised inputs and its outcomes, in the form that `problem` takes.
+
+        Parameters
+        ----------
+        table : Table
+            The rows. An `InputError` is raised unless each has a target that the model knows.
+        site : str, optional
+            The name of the site that the rows belong to, for a model with site effects.
+        """
         outcomes = self.outcomes(table)
         if np.isnan(outcomes["target"]).any():
             raise InputError(
@@ -184,97 +310,241 @@ class Family(ABC):
             )
         return Rows(self.preparation.encode_features(table, [], site), outcomes)
 
+    def objective(self, network: Network, rows: Rows) -> Problem:
+        """Return the loss that is minimised: `problem`, with any random intercept integrated out.
+
+        Parameters
+        ----------
+        network : Network
+            The model's layers, as for `problem`.
+        rows : Rows
+            The site's rows, as for `problem`.
+        """
+        if not self.preparation.group:
+            return self.problem(network, rows)
+
+        def problem_on(indices: Array) -> RowwiseProblem:
+            return cast(RowwiseProblem, self.problem(network, rows.take(indices)))
+
+        return RandomInterceptProblem(problem_on, rows.clusters, *self.preparation.origins)
+
+    def information(self, problem: Problem, x: Array) -> tuple[float, Array, Array]:
+        """Return the loss, its gradient, and the information matrix, by default the Hessian.
+
+        Standard errors and cross-validation use this matrix. Override the method to give them
+        Fisher's expected information instead of the observed one.
+
+        Parameters
+        ----------
+        problem : Problem
+            A site's loss, as `objective` returns it.
+        x : array of shape (size,)
+            The parameters, as one vector.
+        """
+        return problem.hessian(x)
+
     def is_one_sided(self, target: ColumnSummary) -> bool:
-        """Whether a site with this target would have an infinite effect of its own."""
+        """Return whether a site's outcomes are all at one extreme, such as all without an event.
+
+        Under `--site-effects`, such a site's own intercept is infinite. The default is False.
+
+        Parameters
+        ----------
+        target : ColumnSummary
+            The summary of the target column at that site.
+        """
         return False
 
     @property
     def stratum_names(self) -> list[str]:
-        """Of the groups that each fold should have its share of."""
+        """Return the names of the kinds of rows that cross-validation spreads evenly over folds.
+
+        They appear in messages, as in "an event". By default all rows are of one kind.
+        """
         return ["rows"]
 
     def strata(self, outcomes: dict[str, Array]) -> Array:
-        """Each row's place among those."""
+        """Return each row's stratum for cross-validation, as an index into `stratum_names`.
+
+        Parameters
+        ----------
+        outcomes : dict of str to array
+            The rows' target and other columns, as the method `outcomes` returns them.
+        """
         return np.zeros(len(outcomes["target"]), dtype=int)
 
+    # These methods judge and describe a fitted model.
+
     def score(self, problem: Problem, rows: Rows, x: Array, least: int = 1) -> Sums:
-        """What `metrics` needs, as sums over the rows. No count in it may be below `least`."""
+        """Return a site's sums over rows, from which the fitted model's metrics are computed.
+
+        The default has the number of "rows", the "loss", and the total "weight". A subclass adds
+        its own sums to those. They are added up over the sites, so every site must return the same
+        names and shapes. `log_likelihood` uses a sum named "constant", and `figures` one named
+        "events".
+
+        Parameters
+        ----------
+        problem : Problem
+            The loss of `rows`, as the method `problem` returns it.
+        rows : Rows
+            The site's training rows, or its test rows.
+        x : array of shape (size,)
+            The fitted parameters, as one vector.
+        least : int, default 1
+            The smallest count of rows that the site's rules let it reveal. Smaller counts must be
+            merged or left out.
+        """
         return as_sums(rows=problem.rows, loss=problem.loss(x), weight=rows["weights"].sum())
 
     def metrics(self, score: Sums) -> Metrics:
+        """Return the measures of how well the model fits, by name. The default is the mean loss.
+
+        Parameters
+        ----------
+        score : dict of str to array
+            What the method `score` returned, for one site or added up over several.
+        """
         return {"loss": float(score["loss"] / score["weight"])}
 
     def baseline(self, score: Sums) -> Metrics:
-        """The metrics of a model without inputs."""
+        """Return the `metrics` that a model without inputs would have. By default each is None.
+
+        Parameters
+        ----------
+        score : dict of str to array
+            What the method `score` returned, for one site or added up over several.
+        """
         return dict.fromkeys(self.metrics(score))
 
     def log_likelihood(self, score: Sums) -> float | None:
-        """A score's "constant" is the part of it that the loss leaves out."""
+        """Return the fitted model's log-likelihood, or None if it has none.
+
+        The default is the score's "constant" minus its "loss". A family whose loss leaves out a
+        part of the log-likelihood should put that part into its score as "constant".
+
+        Parameters
+        ----------
+        score : dict of str to array
+            What the method `score` returned for the training rows, added up over all sites.
+        """
         return float(score.get("constant", 0.0) - score["loss"])
 
     def sample_size(self, score: Sums) -> float:
-        """For the BIC."""
+        """Return the sample size n in the BIC's penalty log(n). The default is the number of rows.
+
+        Parameters
+        ----------
+        score : dict of str to array
+            What the method `score` returned for the training rows, added up over all sites.
+        """
         return float(score["rows"])
 
     @property
     def likelihood_of(self) -> tuple[object, ...]:
-        """What two models must share for their likelihoods to be compared."""
-        own, formula = self.preparation, self.preparation.formula
-        roles = own.target, own.event, own.start, own.trials, own.weights
+        """Return what two models must have in common for a likelihood-ratio test between them.
+
+        That is the family, the columns of the outcome and the weights, and the strata.
+        """
+        preparation = self.preparation
+        columns = (
+            preparation.target,
+            preparation.event,
+            preparation.start,
+            preparation.trials,
+            preparation.weights,
+        )
+        formula = preparation.formula
         strata = {variable.expression for variable in formula.strata} if formula else set()
-        return self.task, [cells.name_key(name) for name in roles], strata
+        return self.task, [cells.name_key(name) for name in columns], strata
+
+    def latent_variance(self, score: Sums) -> float:
+        """Return the variance of rows within a group, on the scale of the linear predictor.
+
+        A random intercept's intraclass correlation is σ² / (σ² + this variance). The default is
+        π²/3, the variance of the logistic distribution.
+
+        Parameters
+        ----------
+        score : dict of str to array
+            What the method `score` returned for the training rows, added up over all sites.
+        """
+        return math.pi**2 / 3
 
     def figures(self, score: Sums, parameters: int) -> dict[str, float]:
-        """Further entries of the summary, from the training rows' score."""
+        """Return further numbers for the fit's summary by name, such as the number of "events".
+
+        Parameters
+        ----------
+        score : dict of str to array
+            What the method `score` returned for the training rows, added up over all sites.
+        parameters : int
+            The number of estimated parameters, for the residual degrees of freedom.
+        """
         return {"events": float(score["events"])} if "events" in score else {}
 
     def error_figures(self, errors: Array) -> dict[str, float]:
-        """More of them, from the standard errors of the extra parameters."""
+        """Return the numbers for the fit's summary that follow from the extra parameters' errors.
+
+        Parameters
+        ----------
+        errors : array
+            The standard error of each extra parameter.
+        """
         return {}
 
     def remarks(self, figures: dict[str, float], errors: str | None) -> list[str]:
-        """Notes on those figures."""
-        return []
+        """Return notes that warn the user about the fit, such as one on overdispersion.
 
-    @property
-    def predicted(self) -> str:
-        """The heading of a column of predictions."""
-        return self.preparation.target
+        Parameters
+        ----------
+        figures : dict of str to float
+            The numbers of the fit's summary, among them those of the method `figures`.
+        errors : {"model", "robust"} or None
+            The kind of standard errors that the fit has, if it has any.
+        """
+        return []
 
     @property
     def details(self) -> list[str]:
-        """What a reader must know of the model besides its title."""
-        own = self.preparation
-        roles = {"weighted by": own.weights, "exposure": own.exposure, "offset": own.offset}
-        roles["a random intercept for"] = own.group
-        return [f"{words} {quoted(name)}" for words, name in roles.items() if name]
+        """Return the phrases that follow the model's title in output, as in "weighted by 'w'"."""
+        preparation = self.preparation
+        columns = {
+            "weighted by": preparation.weights,
+            "exposure": preparation.exposure,
+            "offset": preparation.offset,
+            "a random intercept for": preparation.group,
+        }
+        return [f"{words} {quoted(name)}" for words, name in columns.items() if name]
 
+    # These members serve predictions and classes.
 
-def require_events(pooled: Pooled, name: str) -> float:
-    """The mean of a column of counts or events, which must not be 0."""
-    if not (mean := pooled.moments(name)[0]):
-        raise InputError(f"{quoted(name)} is 0 in every row")
-    return mean
+    @property
+    def predicted(self) -> str:
+        """Return the heading of the column that `sadmm predict` writes, by default the target's."""
+        return self.preparation.target
 
+    def probabilities(self, outputs: Array) -> Array:
+        """Return the probability of each of the `classes` in each row, for `predict_proba`.
 
-def dispersion(pearson: float, rows: float, parameters: int) -> dict[str, float]:
-    """Pearson's χ² for each degree of freedom."""
-    return {"dispersion": pearson / (rows - parameters)} if rows > parameters else {}
+        The default raises an `InputError`, as befits a model without classes.
 
+        Parameters
+        ----------
+        outputs : array of shape (rows, outputs)
+            The network's outputs, including any offset.
+        """
+        raise InputError("only a classification has class probabilities")
 
-def overdispersion(
-    figures: dict[str, float], errors: str | None, what: str, expected: str, other: str = ""
-) -> list[str]:
-    """The remark on a large dispersion. `other` offers another cure."""
-    if (times := figures.get("dispersion", 0.0)) <= _OVERDISPERSED:
+    @property
+    def classes(self) -> list[str]:
+        """Return the names of the classes, in the order of the columns of `probabilities`."""
+        return self.preparation.labels or []
+
+    @property
+    def compared_classes(self) -> list[str]:
+        """Return the classes if the coefficients are log odds of each one against the first.
+
+        The first is thus the reference class. For any other kind of model, the list is empty.
+        """
         return []
-    cure = (
-        "the robust errors allow for that"
-        if errors == "robust"
-        else f"use --errors robust{other}, since the model's own are too small"
-    )
-    return [f"{what} vary {figure(times, 2)} times as much as {expected} (overdispersion); {cure}"]
-
-
-def no_negatives(values: Array) -> str | None:
-    return "no negative number; --na names codes for missing" if (values < 0).any() else None

@@ -1,4 +1,4 @@
-"""Negative binomial regression, for counts that vary more than Poisson's."""
+"""Defines the family of negative binomial regressions, for overdispersed counts."""
 
 import math
 from dataclasses import replace
@@ -12,51 +12,71 @@ from sadmm_flwr.studies.families.family import Family, Metrics, Rows
 from sadmm_flwr.studies.families.likelihoods.negative_binomial import NegativeBinomialProblem
 from sadmm_flwr.studies.tables.design.pooling import Pooled
 
-_LARGEST_THETA = 1e10  # beyond it, the fit cannot tell θ from infinity
+_LARGEST_THETA = 1e10  # The fit cannot tell a larger θ from infinity.
+# The starting value of 1/θ is kept within these limits. At 0 its gradient would vanish.
+_SMALLEST_START = 0.04
+_LARGEST_START = 1.0
 
 
 class NegativeBinomial(Count):
-    """The variance is μ + μ²/θ, and the extra parameter is 1/√θ."""
+    """Models counts that have the mean μ and the variance μ + μ²/θ, as R's `MASS::glm.nb` does.
+
+    The family has one extra parameter, which is 1/√θ.
+    """
 
     task = "negative-binomial"
+    title = "Negative binomial regression"
     target = replace(Count.target, robust_check=None)
     random_intercept = False
-    title = "Negative binomial regression"
 
     def prepare(self, pooled: Pooled) -> None:
-        """It starts from the spread of the counts themselves, kept away from the ends."""
+        """Store the overall rate, and a starting value for θ from the counts' mean and variance."""
         super().prepare(pooled)
-        mean, deviation = pooled.moments(self.preparation.target)
-        excess = (deviation**2 - mean) / mean**2
-        self.preparation.origins = [math.sqrt(min(max(excess, 0.04), 1.0))]
+        mean, standard_deviation = pooled.moments(self.preparation.target)
+        inverse_theta = (standard_deviation**2 - mean) / mean**2
+        start = min(max(inverse_theta, _SMALLEST_START), _LARGEST_START)
+        self.preparation.origins = [math.sqrt(start)]
 
     def problem(self, network: Network, rows: Rows) -> Problem:
-        counts, offsets, (origin,) = rows["target"], self.offsets(rows), self.preparation.origins
+        (origin,) = self.preparation.origins
+        offsets = self.offsets(rows)
         return NegativeBinomialProblem(
-            rows.features, counts, offsets, rows["weights"], origin, *network.biases
+            rows.features, rows["target"], offsets, rows["weights"], origin, *network.biases
         )
 
     def information(self, problem: Problem, x: Array) -> tuple[float, Array, Array]:
+        """Return the loss, its gradient, and the expected information, which `glm.nb` uses too."""
         return cast(NegativeBinomialProblem, problem).information(x)
 
     @property
     def theta(self) -> float:
+        """Return the fitted θ, which is infinite if the counts show no overdispersion."""
         inverse = float(self.extras[0]) ** 2
         return 1 / inverse if inverse * _LARGEST_THETA > 1 else math.inf
 
     def metrics(self, score: Sums) -> Metrics:
+        """Return the mean negative log-likelihood of a row, under the name "loss"."""
         return {"loss": float((score["loss"] - score["constant"]) / score["weight"])}
 
     def baseline(self, score: Sums) -> Metrics:
+        """Return None for the loss of a model without inputs, which would need its own θ."""
         return Family.baseline(self, score)
 
     def figures(self, score: Sums, parameters: int) -> dict[str, float]:
+        """Return the number of events, and θ in place of a Poisson model's dispersion."""
         return Family.figures(self, score, parameters) | {"theta": self.theta}
 
     def error_figures(self, errors: Array) -> dict[str, float]:
-        finite = math.isfinite(self.theta)
-        return {"theta_std_error": 2 * self.theta**1.5 * float(errors[0])} if finite else {}
+        """Return the standard error of a finite θ, from that of 1/√θ by the delta method."""
+        if not math.isfinite(self.theta):
+            return {}
+        return {"theta_std_error": 2 * self.theta**1.5 * float(errors[0])}
 
     def remarks(self, figures: dict[str, float], errors: str | None) -> list[str]:
-        poisson = "the counts vary no more than Poisson's, so theta is infinite: this is its model"
-        return [poisson] * math.isinf(self.theta)
+        """Return a note if θ is infinite, which makes the model a Poisson regression."""
+        if math.isfinite(self.theta):
+            return []
+        return [
+            "the counts vary no more than a Poisson model expects, so theta is infinite, and the "
+            "fit is that of a Poisson regression"
+        ]

@@ -1,4 +1,4 @@
-"""Proportional odds regression for ordered classes: logit P(Y ≤ j) = c_j − xᵀβ, as R's polr."""
+"""Defines the family of proportional odds regressions, for ordered classes."""
 
 from itertools import pairwise
 from typing import cast
@@ -19,12 +19,15 @@ from sadmm_flwr.studies.tables.table import Table
 
 
 class Ordinal(Classification):
-    """The extra parameters are the cut points."""
+    """Models ordered classes by logit P(Y ≤ j) = c_j − xᵀβ, as R's `MASS::polr` does.
+
+    The cut points c_j are the family's extra parameters, and take the place of an intercept.
+    """
 
     task = "ordinal"
-    random_intercept = False
-    hidden_layers = False
     title = "Proportional odds regression"
+    hidden_layers = False
+    random_intercept = False
 
     @classmethod
     def has_intercept(cls) -> bool:
@@ -41,18 +44,24 @@ class Ordinal(Classification):
 
     @property
     def cut_points(self) -> list[str]:
+        """Return each cut point's name, which joins the classes on its two sides as "low|high"."""
         return [f"{lower}|{upper}" for lower, upper in pairwise(self.labels)]
 
     def prepare(self, pooled: Pooled) -> None:
-        """The cut points start where a model without inputs has them."""
-        name, counts = self.preparation.target, self._take_labels(pooled)
+        """Record the classes, and start the cut points at the logits of their cumulative shares.
+
+        Raises an `InputError` if the order of the classes is not known.
+        """
+        name = self.preparation.target
+        counts = self._record_labels(pooled)
         if not (pooled.is_ordered(name) or len(counts) == 2 or all(map(cells.is_numeral, counts))):
             raise InputError(
                 f"the order of {listed(self.labels)} in {quoted(name)} is not known; give it from "
                 "the lowest up, as in --formula \"factor(y, levels = c('low', 'high')) ~ ...\""
             )
-        shares = np.cumsum(np.add(list(counts.values()), 0.5))
-        self.preparation.origins = np.log(shares[:-1] / (shares[-1] - shares[:-1])).tolist()
+        cumulative = np.cumsum(np.add(list(counts.values()), 0.5))
+        at_or_below, total = cumulative[:-1], cumulative[-1]
+        self.preparation.origins = np.log(at_or_below / (total - at_or_below)).tolist()
 
     def output_layer(self) -> tuple[int, str]:
         return 1, "squared"
@@ -62,21 +71,24 @@ class Ordinal(Classification):
         return OrdinalProblem(rows.features, rows["target"], rows.offsets, rows["weights"], origins)
 
     def predict(self, outputs: Array, table: Table | None) -> Array:
-        """The most likely level."""
+        """Return the label of each row's most probable class."""
         return np.array(self.labels)[self.probabilities(outputs).argmax(axis=1)]
 
     def probabilities(self, outputs: Array) -> Array:
-        return _chances(outputs, self.extras)
+        return _class_probabilities(outputs, self.extras)
 
     def logits(self, problem: Problem, x: Array) -> Array:
+        """Return each row's log probability of each class, or one logit if there are just two."""
         origins = self.preparation.origins
-        index = cast(OrdinalProblem, problem).index(x)
-        chances = _chances(index[:, None], origins + x[-len(origins) :])
-        logarithms = np.log(np.maximum(chances, 1e-300))
+        cut_points = origins + x[-len(origins) :]
+        predictors = cast(OrdinalProblem, problem).linear_predictors(x)
+        probabilities = _class_probabilities(predictors[:, None], cut_points)
+        logarithms = np.log(np.maximum(probabilities, 1e-300))
         return logarithms if len(origins) > 1 else np.diff(logarithms)
 
 
-def _chances(outputs: Array, cuts: Array) -> Array:
+def _class_probabilities(predictors: Array, cut_points: Array) -> Array:
+    """Return each row's probability of each ordered class, from a column of linear predictors."""
     from scipy.special import expit
 
-    return np.diff(expit(cuts - outputs), prepend=0.0, append=1.0)
+    return np.diff(expit(cut_points - predictors), prepend=0.0, append=1.0)

@@ -1,4 +1,4 @@
-"""Least squares on a standardised target."""
+"""Defines the family of least-squares regressions, for a target that is an amount."""
 
 import math
 
@@ -19,81 +19,114 @@ from sadmm_flwr.studies.tables.table import Column, Table
 
 
 class Regression(Family):
+    """Models a numeric target by least squares, with an MLP or linearly as R's `lm` does.
+
+    The target is standardised for the fit. Predictions and metrics are in its own units again.
+    """
+
     task = "regression"
+    title = "Linear regression"
     target = Target(TARGET, classes=False)
     understands = ("offset",)
-    hidden_layers = least_squares = random_intercept = True
-
-    title = "Linear regression"
+    hidden_layers = True
+    least_squares = True
+    random_intercept = True
 
     @property
     def subject(self) -> str:
         return f"the mean of {quoted(self.preparation.target)}"
 
     def prepare(self, pooled: Pooled) -> None:
-        preparation, name = self.preparation, self.preparation.target
+        """Store the target's pooled mean and standard deviation, by which it is standardised."""
+        preparation = self.preparation
+        name = preparation.target
         if not all(column.numeric for column in pooled.columns[name].values()):
-            raise InputError(f"the target {quoted(name)} holds text, so this is no regression")
-        mean, preparation.target_scale = pooled.moments(name)
-        offset = pooled.moments(preparation.offset)[0] if preparation.offset else 0.0
-        preparation.target_mean = mean - offset if preparation.centered else 0.0
-        if not preparation.target_scale:
+            raise InputError(
+                f"the target {quoted(name)} holds text, but a regression needs numbers"
+            )
+        mean, standard_deviation = pooled.moments(name)
+        if not standard_deviation:
             raise InputError(f"the target {quoted(name)} is constant")
+        mean_offset = pooled.moments(preparation.offset)[0] if preparation.offset else 0.0
+        preparation.target_mean = mean - mean_offset if preparation.centered else 0.0
+        preparation.target_scale = standard_deviation
 
     def targets(self, column: Column) -> Array:
+        """Return the target's standardised values."""
         preparation = self.preparation
         return (super().targets(column) - preparation.target_mean) / preparation.target_scale
 
     def outcomes(self, table: Table) -> dict[str, Array]:
-        found = super().outcomes(table)
-        if "offset" in found:
-            found["target"] -= found.pop("offset") / self.preparation.target_scale
-        return found
+        """Return the weights and the standardised target, from which any offset is subtracted."""
+        outcomes = super().outcomes(table)
+        if "offset" in outcomes:
+            outcomes["target"] -= outcomes.pop("offset") / self.preparation.target_scale
+        return outcomes
 
     def problem(self, network: Network, rows: Rows) -> Problem:
-        return network_problem(network, rows, bool(self.preparation.weights))
+        return network_problem(network, rows, weighted=bool(self.preparation.weights))
 
     def objective(self, network: Network, rows: Rows) -> Problem:
+        """Return the sum of squared errors, or the generalised one under a random intercept."""
         if not self.preparation.group:
             return self.problem(network, rows)
-        given = rows.features, rows["target"], rows["weights"], rows.clusters
-        return GeneralizedLeastSquares(*given, self.preparation.variance_ratio, *network.biases)
+        return GeneralizedLeastSquares(
+            rows.features,
+            rows["target"],
+            rows["weights"],
+            rows.clusters,
+            self.preparation.variance_ratio,
+            *network.biases,
+        )
 
     def predict(self, outputs: Array, table: Table | None) -> Array:
         return outputs[:, 0] * self.preparation.target_scale + self.preparation.target_mean
 
     def score(self, problem: Problem, rows: Rows, x: Array, least: int = 1) -> Sums:
+        """Return a site's sums for the mean squared error, R² and the log-likelihood."""
         targets, weights = rows["target"], rows["weights"]
-        own = as_sums(total=weights @ targets, squares=weights @ targets**2)
-        return super().score(problem, rows, x) | own | as_sums(constant=np.log(weights).sum() / 2)
+        return super().score(problem, rows, x) | as_sums(
+            total=weights @ targets,
+            squares=weights @ targets**2,
+            constant=np.log(weights).sum() / 2,
+        )
 
     def log_likelihood(self, score: Sums) -> float | None:
-        """Of normal errors, at the variance that is most likely."""
-        rows, squares = (
-            float(score["rows"]),
-            float(score["loss"]) * self.preparation.target_scale**2,
-        )
+        """Return the log-likelihood of normal errors as R's `logLik`, or None for a perfect fit.
+
+        The errors' variance is taken at its maximum-likelihood estimate.
+        """
+        rows = float(score["rows"])
+        squares = float(score["loss"]) * self.preparation.target_scale**2
         if squares <= 0:
             return None
         return float(score["constant"]) - rows / 2 * (math.log(2 * math.pi * squares / rows) + 1)
 
     def metrics(self, score: Sums) -> Metrics:
-        spread = _spread(score)
-        r2 = float(1 - score["loss"] / spread) if spread > 1e-12 * score["squares"] else None
-        return {"mse": self._mean_square(float(score["loss"]), score), "r2": r2}
+        """Return the mean squared error, and R² unless the target is constant in these rows."""
+        total_squares = _total_sum_of_squares(score)
+        varies = total_squares > 1e-12 * score["squares"]
+        return {
+            "mse": self._mean_square(float(score["loss"]), score),
+            "r2": float(1 - score["loss"] / total_squares) if varies else None,
+        }
 
     def baseline(self, score: Sums) -> Metrics:
-        return {"mse": self._mean_square(_spread(score), score), "r2": 0.0}
+        """Return the metrics of a model that predicts the mean for every row."""
+        return {"mse": self._mean_square(_total_sum_of_squares(score), score), "r2": 0.0}
 
     def _mean_square(self, squares: float, score: Sums) -> float:
+        """Turn a sum of squares of the standardised target into a mean square in its own units."""
         return float(squares / score["weight"] * self.preparation.target_scale**2)
 
 
-def _spread(score: Sums) -> float:
+def _total_sum_of_squares(score: Sums) -> float:
+    """Return the weighted sum of the standardised target's squared differences from its mean."""
     return float(score["squares"] - score["total"] ** 2 / score["weight"])
 
 
 def network_problem(network: Network, rows: Rows, weighted: bool) -> NetworkProblem:
+    """Return the loss of a linear model or an MLP on `rows`, with their weights if `weighted`."""
     return NetworkProblem(
         rows.features,
         rows["target"],

@@ -1,35 +1,59 @@
-"""Two classes' predicted risks as counts in bins of the logit, which add up over sites."""
+"""Computes a two-class model's AUC and calibration from histograms of its predicted logits.
+
+Each site counts its rows by actual class and by bin of the logit. These histograms add up over the
+sites, so no row's own prediction has to leave.
+"""
 
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.studies.histograms import merged, runs
+from sadmm_flwr.studies.histograms import bin_ranges, merge_small_bins
 
-_REACH, _BINS = 10.0, 1000
-_CALIBRATION_GROUPS, _FEWEST_IN_GROUP = 10, 10
+_BIN_COUNT = 1000
+_LARGEST_LOGIT = 10.0  # The bins run from minus this to this. The outermost take all beyond it.
+_MOST_CALIBRATION_GROUPS = 10
+_FEWEST_ROWS_IN_GROUP = 10
 
 
-def count(logits: Array, classes: Array, weights: Array, least: int) -> Array:
-    """The weight by class and bin. Bins of fewer than `least` rows are merged, or left out."""
-    places = np.clip((logits + _REACH) * _BINS / (2 * _REACH), 0, _BINS - 1).astype(int)
-    cells = classes * _BINS + places
-    rows, weighted = (np.bincount(cells, w, 2 * _BINS).reshape(2, -1) for w in (None, weights))
+def histograms(logits: Array, classes: Array, weights: Array, least: int) -> Array:
+    """Return the rows' total weight by class, 0 or 1, and by bin of the logit, as (2, bins).
+
+    Neighbouring bins of a class are merged until each holds at least `least` rows. A class with
+    fewer rows than that is left out.
+    """
+    positions = (logits + _LARGEST_LOGIT) * _BIN_COUNT / (2 * _LARGEST_LOGIT)
+    cells = classes * _BIN_COUNT + np.clip(positions, 0, _BIN_COUNT - 1).astype(int)
+    bin_weights = np.bincount(cells, weights, 2 * _BIN_COUNT).reshape(2, -1)
     if least == 1:
-        return weighted
-    return np.array([merged(*own, least) for own in zip(rows, weighted, strict=True)])
+        return bin_weights
+    bin_rows = np.bincount(cells, minlength=2 * _BIN_COUNT).reshape(2, -1)
+    return np.array([merge_small_bins(bin_rows[k], bin_weights[k], least) for k in (0, 1)])
 
 
 def auc(bins: Array) -> float | None:
-    without, cases = bins
-    pairs = without.sum() * cases.sum()
-    return float(cases @ (np.cumsum(without) - without / 2) / pairs) if pairs else None
+    """Return the area under the ROC curve from the two classes' histograms, or None for one class.
+
+    This is the Mann-Whitney statistic, in which a pair of rows in the same bin counts as a tie.
+    """
+    controls, cases = bins
+    pairs = controls.sum() * cases.sum()
+    return float(cases @ (np.cumsum(controls) - controls / 2) / pairs) if pairs else None
 
 
 def calibration(bins: Array, rows: float) -> Array:
-    """For groups of about equal weight: the mean probability, and the observed share."""
+    """Return the points of a calibration plot from the two classes' histograms of `rows` rows.
+
+    The rows are divided by predicted risk into up to ten groups of about equal weight. The result
+    has a row for each group, with its mean predicted probability and its observed share of events.
+    """
     weights = bins.sum(axis=0)
-    chances = 1 / (1 + np.exp(_REACH - (np.arange(_BINS) + 0.5) * 2 * _REACH / _BINS))
-    least = weights.sum() * max(1 / _CALIBRATION_GROUPS, _FEWEST_IN_GROUP / rows)
-    groups = runs(weights, least) if least else []
-    sums = [[weights[g] @ chances[g], bins[1, g].sum()] / weights[g].sum() for g in groups]
-    return np.array(sums).reshape(-1, 2)
+    group_weight = weights.sum() * max(1 / _MOST_CALIBRATION_GROUPS, _FEWEST_ROWS_IN_GROUP / rows)
+    if not group_weight:
+        return np.zeros((0, 2))
+    logits = (np.arange(_BIN_COUNT) + 0.5) * 2 * _LARGEST_LOGIT / _BIN_COUNT - _LARGEST_LOGIT
+    probabilities = 1 / (1 + np.exp(-logits))
+    points = []
+    for group in bin_ranges(weights, group_weight):
+        expected, observed = weights[group] @ probabilities[group], bins[1, group].sum()
+        points.append(np.array([expected, observed]) / weights[group].sum())
+    return np.array(points).reshape(-1, 2)

@@ -1,4 +1,4 @@
-"""Cox regression, with a baseline hazard for each site so that no event time leaves one."""
+"""Defines the family of Cox regressions, for times to an event."""
 
 from typing import cast
 
@@ -8,7 +8,8 @@ from sadmm_flwr.common.arrays import Array, Sums, as_sums
 from sadmm_flwr.common.text import quoted
 from sadmm_flwr.problems.networks.network import Network
 from sadmm_flwr.problems.problem import Problem
-from sadmm_flwr.studies.families.family import Family, Metrics, Rows, no_negatives, require_events
+from sadmm_flwr.studies.families.checks import check_not_negative, require_events
+from sadmm_flwr.studies.families.family import Family, Metrics, Rows
 from sadmm_flwr.studies.families.likelihoods.cox import CoxProblem
 from sadmm_flwr.studies.tables.design.pooling import Pooled
 from sadmm_flwr.studies.tables.read.column_reader import NUMBERS
@@ -17,14 +18,18 @@ from sadmm_flwr.studies.tables.table import Table
 
 
 class Survival(Family):
+    """Models times to an event by Cox regression, as R's `coxph` does with `strata(site)`.
+
+    Each site has a baseline hazard of its own, so that no event time has to leave it.
+    """
+
     task = "survival"
-    target = Target(NUMBERS, classes=False, check=no_negatives)
+    title = "Cox regression"
+    target = Target(NUMBERS, classes=False, check=check_not_negative)
     needs = ("event",)
     understands = ("start", "offset", "strata")
     ratio = "hazard_ratio"
     stratified = True
-
-    title = "Cox regression"
     predicted = "relative hazard"
 
     @property
@@ -34,22 +39,33 @@ class Survival(Family):
 
     @property
     def details(self) -> list[str]:
-        own = self.preparation
-        strata = f"site and {quoted(own.strata)}" if own.strata else "site"
-        entry = [f"at risk from {quoted(own.start)} on"] * bool(own.start)
-        return [f"stratified by {strata}, with Efron's ties", *entry, *super().details]
+        preparation = self.preparation
+        strata = f"site and {quoted(preparation.strata)}" if preparation.strata else "site"
+        details = [f"stratified by {strata}, with Efron's ties"]
+        if preparation.start:
+            details.append(f"at risk from {quoted(preparation.start)} on")
+        return details + super().details
 
     def prepare(self, pooled: Pooled) -> None:
+        """Raise an `InputError` if no row at any site has an event."""
         require_events(pooled, self.preparation.event)
 
     def problem(self, network: Network, rows: Rows) -> Problem:
-        # An input that is constant at this site becomes exactly 0, and not rounding error.
+        # A shift does not change the partial likelihood. This one makes an input that is constant
+        # at the site exactly 0, where subtracting the mean would leave rounding error.
         features = rows.features - rows.features[0]
-        more = map(rows.outcomes.get, ("start", "offset", "strata"))
-        return CoxProblem(features, rows["target"], rows["event"], rows["weights"], *more)
+        return CoxProblem(
+            features,
+            rows["target"],
+            rows["event"],
+            rows["weights"],
+            starts=rows.outcomes.get("start"),
+            offsets=rows.outcomes.get("offset"),
+            strata=rows.outcomes.get("strata"),
+        )
 
     def predict(self, outputs: Array, table: Table | None) -> Array:
-        """Relative to the mean row's hazard."""
+        """Return each row's hazard, relative to that of a row whose inputs are the pooled means."""
         return np.exp(outputs[:, 0])
 
     @property
@@ -60,14 +76,18 @@ class Survival(Family):
         return outcomes["event"].astype(int)
 
     def score(self, problem: Problem, rows: Rows, x: Array, least: int = 1) -> Sums:
-        right, pairs = cast(CoxProblem, problem).concordance(x)
-        own = as_sums(right=right, pairs=pairs, events=rows["event"].sum())
-        return super().score(problem, rows, x) | own
+        """Return a site's loss, its number of events, and its counts of pairs for Harrell's C."""
+        concordant, comparable = cast(CoxProblem, problem).concordance(x)
+        return super().score(problem, rows, x) | as_sums(
+            right=concordant, pairs=comparable, events=rows["event"].sum()
+        )
 
     def sample_size(self, score: Sums) -> float:
+        """Return the number of events, which is a Cox model's sample size for the BIC, as in R."""
         return float(score["events"])
 
     def metrics(self, score: Sums) -> Metrics:
+        """Return Harrell's concordance over the pairs within each site, or None without pairs."""
         return {"concordance": float(score["right"] / score["pairs"]) if score["pairs"] else None}
 
     def baseline(self, score: Sums) -> Metrics:

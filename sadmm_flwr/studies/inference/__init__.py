@@ -1,1 +1,1 @@
-"""Standard errors, intervals and tests for a fitted model."""
+"""This package gives a fitted model its table of terms, with standard errors and tests."""

@@ -1,4 +1,4 @@
-"""Each site's own estimates beside the pooled ones, and how far they differ."""
+"""Collects each site's own estimates for `--by-site`, and compares them with the pooled ones."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,113 +8,125 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array, flatten, symmetric
 from sadmm_flwr.common.text import alphabetical
 from sadmm_flwr.studies.channel import Channel
+from sadmm_flwr.studies.inference.aliasing import changed_by
 from sadmm_flwr.studies.inference.coefficients import Coefficients
-from sadmm_flwr.studies.inference.terms import Kind, Term, TermMap, moved_by
+from sadmm_flwr.studies.inference.heterogeneity import cochran_q, tau_squared
+from sadmm_flwr.studies.inference.terms import Kind, Term, TermMap
 from sadmm_flwr.studies.model import Model
 from sadmm_flwr.studies.queries.own_fit import OwnEstimates, OwnFit
 
 
 @dataclass(frozen=True)
 class Heterogeneity:
-    q: float  # Cochran's
-    df: int
-    p_value: float
-    i_squared: float  # Higgins's, as a share
-    tau_squared: float  # the variance of the sites' true effects, by REML
+    """Holds the statistics that say how much the sites' estimates of one term differ."""
+
+    q: float  # Cochran's Q
+    df: int  # the degrees of freedom of Q, which are one less than the sites
+    p_value: float  # of Cochran's test that all sites have the same true effect
+    i_squared: float  # Higgins and Thompson's (2002) I² = 1 − df / Q, from 0 to 1
+    tau_squared: float  # the variance of the sites' true effects, estimated by REML
 
     @classmethod
     def of(cls, estimates: Array, variances: Array) -> "Heterogeneity":
+        """Compute Q, I² and τ² from two or more sites' estimates and their sampling variances."""
         from scipy.special import chdtrc
 
-        q, df = _scatter(estimates, variances), len(estimates) - 1
-        share = 1 - df / q if q > df else 0.0
-        return cls(q, df, float(chdtrc(df, q)), share, _tau_squared(estimates, variances))
-
-
-def _scatter(estimates: Array, variances: Array) -> float:
-    mean = np.average(estimates, weights=1 / variances)
-    return float((np.square(estimates - mean) / variances).sum())
-
-
-def _tau_squared(estimates: Array, variances: Array) -> float:
-    from scipy.optimize import minimize_scalar
-
-    def criterion(tau: float) -> float:
-        own = variances + tau**2
-        return _scatter(estimates, own) + float(np.log(own).sum() + np.log((1 / own).sum()))
-
-    grid = np.append(0.0, np.ptp(estimates) * np.geomspace(1e-6, 2, 60))
-    if (best := int(np.argmin([criterion(tau) for tau in grid]))) == 0:
-        return 0.0
-    bounds, options = grid[[best - 1, min(best + 1, 60)]], {"xatol": 1e-8 * grid[best]}
-    return float(minimize_scalar(criterion, bounds=bounds, options=options).x ** 2)
+        q = cochran_q(estimates, variances)
+        df = len(estimates) - 1
+        i_squared = 1 - df / q if q > df else 0.0
+        return cls(q, df, float(chdtrc(df, q)), i_squared, tau_squared(estimates, variances))
 
 
 @dataclass
 class Comparison:
-    """One term. A site's estimate is None if its own rows do not determine it."""
+    """Holds one term's pooled estimate, each site's own estimate, and how much those differ."""
 
     name: str
     pooled: Term
-    sites: dict[str, Term]
-    heterogeneity: Heterogeneity | None  # None unless two sites have an estimate
+    sites: dict[str, Term]  # A site's estimate is None if its own rows do not determine it.
+    heterogeneity: Heterogeneity | None  # This is None unless two sites or more have an estimate.
 
 
 @dataclass
 class BySite:
+    """Holds the result of `--by-site`: a comparison of the sites' estimates for each term."""
+
     comparisons: list[Comparison]
-    left_out: dict[str, str]  # by site, the cause
+    left_out: dict[str, str]  # This maps each site that has no estimates to the reason.
 
     def rows(self) -> list[dict[str, Any]]:
+        """Return the rows of by_site.csv, one for each site's estimate of each term."""
         keys = ("estimate", "std_error", "lower", "upper", "p_value")
         return [
-            {"term": own.name, "site": site} | {key: getattr(term, key) for key in keys}
-            for own in self.comparisons
-            for site, term in own.sites.items()
+            {"term": comparison.name, "site": site} | {key: getattr(term, key) for key in keys}
+            for comparison in self.comparisons
+            for site, term in comparison.sites.items()
         ]
 
     def summary(self) -> dict[str, Any]:
-        tested = {own.name: own.heterogeneity for own in self.comparisons if own.heterogeneity}
+        """Return the sites' estimates and each term's heterogeneity, as entries of summary.json."""
+        by_term = {each.name: each.heterogeneity for each in self.comparisons if each.heterogeneity}
         return {
             "by_site": self.rows(),
             "by_site_left_out": self.left_out,
-            "cochran_q": {name: own.q for name, own in tested.items()},
-            "cochran_p": {name: own.p_value for name, own in tested.items()},
-            "i_squared": {name: own.i_squared for name, own in tested.items()},
-            "tau_squared": {name: own.tau_squared for name, own in tested.items()},
+            "cochran_q": {name: each.q for name, each in by_term.items()},
+            "cochran_p": {name: each.p_value for name, each in by_term.items()},
+            "i_squared": {name: each.i_squared for name, each in by_term.items()},
+            "tau_squared": {name: each.tau_squared for name, each in by_term.items()},
         }
 
 
 def compare(channel: Channel, model: Model, table: Coefficients) -> BySite:
-    """Of the effects; of the intercept only if the model has no others."""
-    answers, left_out = channel.ask(OwnEstimates(flatten(model.parameters)[: model.network.size]))
-    left_out |= {site: own.left_out for site, own in answers.items() if own.left_out}
-    terms = TermMap(model, compared=True)
-    sites = {
-        site: _own_terms(terms, answers[site])
-        for site in alphabetical(answers)
+    """Ask each site to fit the model to its own rows, and compare the estimates term by term.
+
+    `table` has the pooled estimates. Ordinary effects are compared. A model without any has its
+    splines' columns compared instead, or else its intercept.
+    """
+    start = flatten(model.parameters)[: model.network.size]
+    fits, left_out = channel.ask(OwnEstimates(start))
+    left_out |= {site: fit.left_out for site, fit in fits.items() if fit.left_out}
+    term_map = TermMap(model, against_references=True)
+    terms_by_site = {
+        site: _site_terms(term_map, fits[site])
+        for site in alphabetical(fits)
         if site not in left_out
     }
-    kinds = {term.kind for term in table.terms}
-    shown = next((kind for kind in (Kind.EFFECT, Kind.SPLINE) if kind in kinds), Kind.BASELINE)
+    kind = _kind_to_compare(table)
     comparisons = []
-    for place, (name, pooled) in enumerate(zip(table.names, table.terms, strict=True)):
-        if pooled.kind == shown and pooled.estimate is not None:
-            own = {site: found[place] for site, found in sites.items()}
-            known = np.array([(t.estimate, t.std_error) for t in own.values() if t.std_error])
-            spread = Heterogeneity.of(known[:, 0], known[:, 1] ** 2) if len(known) > 1 else None
-            comparisons.append(Comparison(name, pooled, own, spread))
+    for index, (name, pooled) in enumerate(zip(table.names, table.terms, strict=True)):
+        if pooled.kind == kind and pooled.estimate is not None:
+            at_sites = {site: terms[index] for site, terms in terms_by_site.items()}
+            comparisons.append(Comparison(name, pooled, at_sites, _heterogeneity(at_sites)))
     return BySite(comparisons, {site: left_out[site] for site in alphabetical(left_out)})
 
 
-def _own_terms(terms: TermMap, fit: OwnFit) -> list[Term]:
-    whole, size = terms.matrix(), len(fit.x)
-    matrix = whole[:, :size]  # the site's own model has no random intercept for the site
+def _kind_to_compare(table: Coefficients) -> Kind:
+    """Return the first kind of term that the table has, among effects, splines and intercepts."""
+    kinds = {term.kind for term in table.terms}
+    return next((kind for kind in (Kind.EFFECT, Kind.SPLINE) if kind in kinds), Kind.BASELINE)
+
+
+def _heterogeneity(at_sites: dict[str, Term]) -> Heterogeneity | None:
+    """Return how much the sites' estimates of a term differ, or None if fewer than two have one."""
+    estimated = [term for term in at_sites.values() if term.std_error]
+    if len(estimated) < 2:
+        return None
+    estimates = np.array([term.estimate for term in estimated])
+    errors = np.array([term.std_error for term in estimated])
+    return Heterogeneity.of(estimates, errors**2)
+
+
+def _site_terms(term_map: TermMap, fit: OwnFit) -> list[Term]:
+    """Return the model's terms, with the estimates and standard errors of one site's own fit."""
+    # If the sites are the groups of a random intercept, a site's own fit lacks the last parameter.
+    size = len(fit.x)
+    pooled_matrix = term_map.matrix()
+    matrix = pooled_matrix[:, :size]
+    estimates = term_map.values(np.pad(fit.x, (0, pooled_matrix.shape[1] - size)))
     variances = np.einsum("ij,ij->i", matrix @ symmetric(np.array(fit.covariance), size), matrix)
-    known = (variances > 0) & ~moved_by(matrix, np.reshape(fit.unknown, (-1, size)))
-    values = terms.values(np.pad(fit.x, (0, whole.shape[1] - size)))
-    found = [replace(term) for term in terms.terms]
-    for place in np.flatnonzero(known):
-        found[place].estimate = float(values[place])
-        found[place].add_error(float(np.sqrt(variances[place])), fit.freedom or np.inf)
-    return found
+    is_determined = (variances > 0) & ~changed_by(matrix, np.reshape(fit.unknown, (-1, size)))
+    terms = [replace(term) for term in term_map.terms]
+    for index in np.flatnonzero(is_determined):
+        terms[index].estimate = float(estimates[index])
+        terms[index].add_error(float(np.sqrt(variances[index])), fit.freedom or np.inf)
+    return terms

@@ -1,6 +1,5 @@
-"""A linear model's table of terms, with what can be said of each."""
+"""Builds a linear model's table of coefficients, with standard errors, intervals and tests."""
 
-from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,88 +7,95 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, flatten, unflatten
-from sadmm_flwr.common.text import counted, listed
-from sadmm_flwr.studies.families.likelihoods.information import Analysis, Uncertainty, refitted
-from sadmm_flwr.studies.inference.hypotheses import JointTest, joint_test
+from sadmm_flwr.studies.families.likelihoods.information import Analysis, Uncertainty, refit_holding
+from sadmm_flwr.studies.inference import notes
+from sadmm_flwr.studies.inference.aliasing import changed_by, drop_aliased
+from sadmm_flwr.studies.inference.hypotheses import JointTest, wald_test
 from sadmm_flwr.studies.inference.random_intercept import RandomIntercept
-from sadmm_flwr.studies.inference.terms import (
-    Term,
-    TermMap,
-    drop_aliased,
-    moved_by,
-    without_redundancy,
-)
+from sadmm_flwr.studies.inference.terms import Term, TermMap, without_redundancy
 from sadmm_flwr.studies.model import Model
 
-_MANY_CLUSTERS = 30
+_LARGEST_EXPONENT = 700  # The exponential of a number a little above this overflows.
 
 
 @dataclass
 class Coefficients:
+    """Holds a linear model's table of terms, with their estimates and any errors and tests."""
+
     terms: list[Term]
-    ratio: str | None  # what the exponential of an estimate is
-    reference_class: str | None
-    errors: str | None = None
-    notes: list[str] = field(default_factory=list)
-    rank: int | None = None  # the parameters that an unpenalised fit determines
-    covariance: Array | None = None  # of the terms; NaN for those without an error
-    freedom: float = np.inf  # of Student's t
-    tests: list[JointTest] = field(default_factory=list)
-    figures: dict[str, float] = field(default_factory=dict)  # the family's, from the errors
-    clusters: int = 0  # that robust errors rest on, unless each row is one
-    cluster: str = ""  # the column that names them; empty if they are the sites
-    between_freedom: int = 0  # of the terms that vary only between a random intercept's groups
+    ratio: str | None  # what the exponential of an estimate is called, such as "odds_ratio"
+    reference_class: str | None  # the class against which a classification's odds are taken
+    errors: str | None = None  # "model" or "robust"; None if the table has no standard errors
+    notes: list[str] = field(default_factory=list)  # on the terms that lack an estimate or an error
+    rank: int | None = None  # the number of free parameters in an unpenalised fit
+    covariance: Array | None = None  # of the terms' estimates, with NaN for those without an error
+    freedom: float = np.inf  # the degrees of freedom of Student's t; infinite for normal intervals
+    tests: list[JointTest] = field(default_factory=list)  # of the terms with several coefficients
+    figures: dict[str, float] = field(default_factory=dict)  # from the family's `error_figures`
+    clusters: int = 0  # the number of clusters behind robust errors; 0 if the rows are independent
+    cluster: str = ""  # the column that names the clusters; empty if they are the sites
+    # Under a random intercept, terms that vary only between groups have these degrees of freedom.
+    between_freedom: int = 0
 
     @property
     def clusters_are_sites(self) -> bool:
+        """Return whether the standard errors are robust ones that take each site as a cluster."""
         return bool(self.clusters and not self.cluster)
 
     @property
     def names(self) -> list[str]:
-        return [f"{t.outcome}: {t.name}" if t.outcome else t.name for t in self.terms]
+        """Return the names of the terms. In a multinomial model, each begins with its class."""
+        return [term.name_with_class for term in self.terms]
 
     @property
     def estimates(self) -> Array:
+        """Return the estimates of the terms, with NaN for a term that has none."""
         return np.array([term.estimate for term in self.terms], dtype=float)
 
-    def freedom_of(self, places: Iterable[int]) -> float:
-        """Of a combination of these terms."""
-        return min(self.terms[place].freedom for place in places)
+    def freedom_of(self, indices: Iterable[int]) -> float:
+        """Return the degrees of freedom for a test of several terms: the smallest among theirs."""
+        return min(self.terms[index].freedom for index in indices)
 
     def rows(self) -> list[dict[str, Any]]:
-        """As coefficients.csv has them."""
-        rows, has_references = [], any(term.reference for term in self.terms)
+        """Return the rows of coefficients.csv, as a dictionary for each term."""
+        has_references = any(term.reference for term in self.terms)
+        rows = []
         for term in self.terms:
             row: dict[str, Any] = {"term": term.name, "estimate": term.estimate}
             if self.errors:
-                row |= {
-                    key: getattr(term, key) for key in ("std_error", "lower", "upper", "p_value")
-                }
+                for key in ("std_error", "lower", "upper", "p_value"):
+                    row[key] = getattr(term, key)
             if self.ratio:
                 row[self.ratio] = exponential(term.estimate)
             if self.ratio and self.errors:
-                row |= {
-                    "ratio_lower": exponential(term.lower),
-                    "ratio_upper": exponential(term.upper),
-                }
+                row["ratio_lower"] = exponential(term.lower)
+                row["ratio_upper"] = exponential(term.upper)
             if has_references:
                 row["reference"] = term.reference
-            rows.append(row | ({"class": term.outcome} if term.outcome else {}))
+            if term.outcome:
+                row["class"] = term.outcome
+            rows.append(row)
         return rows
 
 
 def exponential(value: float | None) -> float | None:
-    return None if value is None or value > 700 else float(np.exp(value))
+    """Return exp(value), or None if the value is None or the result would overflow."""
+    return None if value is None or value > _LARGEST_EXPONENT else float(np.exp(value))
 
 
 def tabulate(model: Model, penalized: bool) -> Coefficients:
-    """The estimates alone."""
-    terms, labels = TermMap(model, not penalized), model.family.compared_classes
-    for term, value in zip(terms.terms, terms.values(flatten(model.parameters)), strict=True):
-        term.estimate = float(value) + 0.0
-    if penalized and len(labels) > 2:
-        return Coefficients(terms.terms, None, None)
-    return Coefficients(terms.terms, model.family.ratio, labels[0] if labels else None)
+    """Return a linear model's table with only the estimates, in the data's own units.
+
+    Unless the fit was `penalized`, each level and each class is compared with a reference.
+    """
+    term_map = TermMap(model, against_references=not penalized)
+    estimates = term_map.values(flatten(model.parameters))
+    for term, estimate in zip(term_map.terms, estimates, strict=True):
+        term.estimate = float(estimate) + 0.0  # Adding 0 turns −0.0 into 0.0.
+    classes = model.family.compared_classes
+    if penalized and len(classes) > 2:  # Without a reference class there are no odds ratios.
+        return Coefficients(term_map.terms, None, None)
+    return Coefficients(term_map.terms, model.family.ratio, classes[0] if classes else None)
 
 
 def tabulate_analysis(
@@ -99,136 +105,113 @@ def tabulate_analysis(
     cluster: str = "",
     random: RandomIntercept | None = None,
 ) -> tuple[Model, Coefficients]:
-    """Return the model with the analysis's more exact estimate, and its table of terms.
+    """Return an unpenalised model with the analysis's refined estimate, and its table of terms.
 
-    A term without an estimate does not affect the others.
+    With `uncertainty`, the table has standard errors and tests. `cluster` is the column of their
+    clusters, if there is one, and `random` is the model's random intercept. A term that the data do
+    not determine gets a note instead of an estimate, and the other terms are not affected.
     """
-    terms = TermMap(model, compared=True)
-    x, aliased = drop_aliased(terms, analysis.x, analysis.collinear)
+    term_map = TermMap(model, against_references=True)
+    matrix = term_map.matrix()
+    x, aliased = drop_aliased(term_map.terms, matrix, analysis.x, analysis.collinear)
     if aliased and not len(analysis.unbounded):
-        x = refitted(analysis, x, terms.matrix()[aliased])
+        x = refit_holding(analysis, x, matrix[aliased])
     shapes = [array.shape for array in model.parameters]
     model = without_redundancy(replace(model, parameters=unflatten(x, shapes)))
-    table, matrix = tabulate(model, penalized=False), terms.matrix()
-    constant, collinear = (
-        np.count_nonzero(matrix, axis=1) == 0,
-        moved_by(matrix, analysis.collinear),
-    )
-    unbounded = moved_by(matrix, analysis.unbounded) & ~collinear
-    without_estimate = constant | unbounded | np.isin(range(len(matrix)), aliased)
-    for place in np.flatnonzero(without_estimate):
-        table.terms[place].estimate = None
+
+    table = tabulate(model, penalized=False)
     table.rank = len(analysis.basis) + len(analysis.unbounded)
-    table.notes += _collinearity_notes(model, table.terms, collinear, aliased)
-    if unbounded.any():
-        table.notes.append(f"no finite estimate exists for {_named(table.terms, unbounded)}")
-    if uncertainty:
-        known = ~(without_estimate | collinear)
-        unsupported = known & moved_by(matrix, uncertainty.unsupported)
-        if uncertainty.kind == "robust" and model.family.stratified:
-            unsupported |= known & _of_one_row(model, table.terms, float(analysis.sums["rows"]))
-        table.clusters, table.cluster = uncertainty.clusters, cluster
-        freedoms = np.full(len(matrix), float(uncertainty.freedom))
-        if random and (between := moved_by(matrix[:, : model.network.size], random.between)).any():
-            freedoms[between] = table.between_freedom = random.freedom
-        _add_errors(table, matrix, uncertainty, known & ~unsupported, freedoms)
-        table.tests = _joint_tests(table, constant)
-        extras = uncertainty.covariance.diagonal()[model.network.size :]
-        table.figures = model.family.error_figures(np.sqrt(extras))
-        if unsupported.any():
-            table.notes.append(
-                f"no robust error for {_named(table.terms, unsupported)}: {_lacking(table)}"
-            )
-        if cluster and table.clusters < _MANY_CLUSTERS:
-            table.notes.append(
-                f"with only {counted(table.clusters, 'cluster')} the errors are likely too small; "
-                "a random intercept, or --cluster site, allows for few"
-            )
+    constant = np.count_nonzero(matrix, axis=1) == 0
+    collinear = changed_by(matrix, analysis.collinear)
+    unbounded = changed_by(matrix, analysis.unbounded) & ~collinear
+    without_estimate = constant | unbounded | np.isin(range(len(matrix)), aliased)
+    for index in np.flatnonzero(without_estimate):
+        table.terms[index].estimate = None
+    table.notes += notes.on_collinearity(model, table.terms, collinear, aliased)
+    table.notes += notes.on_separation(table.terms, unbounded)
+    if uncertainty is None:
+        return model, table
+
+    determined = ~(without_estimate | collinear)
+    unsupported = changed_by(matrix, uncertainty.unsupported)
+    if uncertainty.kind == "robust" and model.family.stratified:
+        unsupported |= _rests_on_one_row(model, table.terms, float(analysis.sums["rows"]))
+    table.clusters = uncertainty.clusters
+    table.cluster = cluster
+    df_by_term = np.full(len(matrix), float(uncertainty.df))
+    if random:
+        between_groups = changed_by(matrix[:, : model.network.size], random.between_directions)
+        df_by_term[between_groups] = random.between_df
+        table.between_freedom = random.between_df if between_groups.any() else 0
+    _add_errors(table, matrix, uncertainty, determined & ~unsupported, df_by_term)
+    table.tests = _joint_tests(table, constant)
+    extra_variances = uncertainty.covariance.diagonal()[model.network.size :]
+    table.figures = model.family.error_figures(np.sqrt(extra_variances))
+    table.notes += notes.on_robust_errors(
+        table.terms, determined & unsupported, table.clusters, cluster
+    )
     return model, table
 
 
-def _lacking(table: Coefficients) -> str:
-    if table.clusters_are_sites:
-        return "without one of the sites there would be no estimate"
-    if table.clusters:
-        return "the estimate rests on one cluster, or there are too few clusters for the terms"
-    return "the estimate rests on one row, or on rows without residuals"
+def _rests_on_one_row(model: Model, terms: list[Term], rows: float) -> Array:
+    """Return a mask of the indicator terms whose level, or whose reference level, has just one row.
 
-
-def _of_one_row(model: Model, terms: list[Term], rows: float) -> Array:
-    """The mask of the terms whose level, or whose reference, is one row's alone.
-
-    In a partial likelihood the other rows have residuals in such a term too, which hides it.
+    Such a term has no valid robust error. In other models its residuals are all 0, which reveals
+    it. In a Cox model they are not, so the rows are counted from the inputs' means instead.
     """
-    counts = {
-        name: mean * rows
-        for feature in model.preparation.features
-        for name, mean, scale in zip(feature.inputs, feature.means, feature.scales, strict=True)
-        if np.isclose(scale**2 * (rows - 1), mean * (1 - mean) * rows)  # so it holds 0 and 1
-    }
-    others = dict.fromkeys((term.column for term in terms), rows)
+    level_rows = {}
+    for feature in model.preparation.features:
+        for name, mean, scale in zip(feature.inputs, feature.means, feature.scales, strict=True):
+            # An input of only 0 and 1 is recognised by having the variance of a proportion.
+            if np.isclose(scale**2 * (rows - 1), mean * (1 - mean) * rows):
+                level_rows[name] = mean * rows
+    # A column's reference level has the rows that its other levels leave. If those are not all
+    # indicators, as in a numeric column or an interaction, that number is NaN.
+    reference_rows = dict.fromkeys((term.column for term in terms), rows)
     for term in terms:
-        others[term.column] -= counts.get(term.name, np.nan) * bool(
-            term.level or term.name == term.column
-        )
-    return np.array([np.isclose([counts.get(t.name, 0), others[t.column]], 1).any() for t in terms])
-
-
-def _named(terms: list[Term], which: Array | list[int]) -> str:
-    """With their classes, unless it is all of those."""
-    chosen = [terms[k] for k in np.arange(len(terms))[which]]
-    remaining = Counter(t.name for t in terms) - Counter(t.name for t in chosen)
-    names = (
-        f"{t.outcome}: {t.name}" if t.outcome and remaining[t.name] else t.name for t in chosen
-    )
-    return listed(list(dict.fromkeys(names)), 12)
-
-
-def _collinearity_notes(
-    model: Model, terms: list[Term], collinear: Array, aliased: list[int]
-) -> list[str]:
-    if not aliased:
-        return []
-    involved = collinear & np.array([bool(term.column) for term in terms])
-    if involved.sum() == len(aliased):
-        within = " within each site that has events" * model.family.stratified
-        return [f"{_named(terms, aliased)}: constant{within}, so the model has no effect for it"]
-    way_on = "leave a term out" if model.preparation.formula else "--ignore leaves a column out"
-    return [
-        f"{_named(terms, involved)} are collinear, so their own effects cannot be told and get no "
-        f"errors; {_named(terms, aliased)} got no effect, and the others' estimates include "
-        f"theirs; {way_on}"
-    ]
+        if term.name not in level_rows:
+            reference_rows[term.column] = np.nan
+        elif term.level or term.name == term.column:
+            reference_rows[term.column] -= level_rows[term.name]
+    counts = [(level_rows.get(term.name, 0), reference_rows[term.column]) for term in terms]
+    return np.array([np.isclose(pair, 1).any() for pair in counts])
 
 
 def _add_errors(
-    table: Coefficients, matrix: Array, uncertainty: Uncertainty, known: Array, freedoms: Array
+    table: Coefficients, matrix: Array, uncertainty: Uncertainty, eligible: Array, df_by_term: Array
 ) -> None:
+    """Fill in the table's covariance, and the errors, intervals and p-values of `eligible` terms.
+
+    `eligible` is a mask, and `matrix` maps the standardised parameters to the terms.
+    """
     covariance = matrix @ uncertainty.covariance @ matrix.T
-    known = known & (covariance.diagonal() > 0)
-    table.covariance = np.where(np.outer(known, known), (covariance + covariance.T) / 2, np.nan)
-    table.errors, table.freedom = uncertainty.kind, uncertainty.freedom
+    has_error = eligible & (covariance.diagonal() > 0)
+    symmetrized = (covariance + covariance.T) / 2
+    table.covariance = np.where(np.outer(has_error, has_error), symmetrized, np.nan)
+    table.errors = uncertainty.kind
+    table.freedom = uncertainty.df
     errors = np.sqrt(table.covariance.diagonal()).tolist()
-    for term, error, freedom in zip(table.terms, errors, freedoms.tolist(), strict=True):
-        term.add_error(error, freedom)
+    for term, error, df in zip(table.terms, errors, df_by_term.tolist(), strict=True):
+        term.add_error(error, df)
 
 
 def _joint_tests(table: Coefficients, constant: Array) -> list[JointTest]:
-    """Of the terms with several columns, if each of those that vary has an error."""
+    """Return a Wald test for each category, spline or other term that has several coefficients.
+
+    Coefficients that the mask `constant` marks are left out. All others need a standard error.
+    """
     assert table.covariance is not None
-    members: dict[str, list[int]] = {}
-    for place, term in enumerate(table.terms):
-        if term.column and not constant[place]:
-            members.setdefault(term.column, []).append(place)
-    tests = (
-        joint_test(
-            name,
-            table.estimates[own],
-            table.covariance[np.ix_(own, own)],
-            table.freedom_of(own),
-            table.clusters_are_sites,
-        )
-        for name, own in members.items()
-        if len(own) > 1 and all(table.terms[place].std_error for place in own)
-    )
-    return list(filter(None, tests))
+    indices_by_column: dict[str, list[int]] = {}
+    for index, term in enumerate(table.terms):
+        if term.column and not constant[index]:
+            indices_by_column.setdefault(term.column, []).append(index)
+    tests = []
+    for name, indices in indices_by_column.items():
+        if len(indices) < 2 or not all(table.terms[index].std_error for index in indices):
+            continue
+        estimates = table.estimates[indices]
+        covariance = table.covariance[np.ix_(indices, indices)]
+        df = table.freedom_of(indices)
+        if test := wald_test(name, estimates, covariance, df, hotelling=table.clusters_are_sites):
+            tests.append(test)
+    return tests

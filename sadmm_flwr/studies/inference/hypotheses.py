@@ -1,4 +1,4 @@
-"""Tests of several coefficients at once, contrasts, and the comparison of two fits."""
+"""Computes confidence intervals and Wald tests, and defines the records of tests' results."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,12 +7,13 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 
-_SINGULAR = 1e-10  # an eigenvalue of a correlation matrix
+_SINGULAR = 1e-10  # A correlation matrix is singular if it has an eigenvalue below this.
+_NORMAL_DF = 1e15  # With so many degrees of freedom, Student's t is the normal distribution.
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A coefficient or a linear combination of some, with its interval and its test against 0."""
+    """Holds the estimate of a coefficient or a contrast, with its interval and its p-value."""
 
     estimate: float
     std_error: float
@@ -21,52 +22,65 @@ class Estimate:
     p_value: float
 
     @classmethod
-    def of(cls, estimate: float, error: float, freedom: float, alpha: float = 0.05) -> "Estimate":
-        """`freedom` is that of Student's t, and infinite for the normal distribution."""
+    def of(cls, estimate: float, error: float, df: float, alpha: float = 0.05) -> "Estimate":
+        """Compute an estimate's two-sided p-value and 1 − `alpha` interval from its standard error.
+
+        `df` is the degrees of freedom of Student's t, or infinite for the normal distribution.
+        """
         from scipy import special
 
-        reach = critical_value(freedom, alpha) * error
-        p_value = 2 * special.stdtr(min(freedom, 1e15), -abs(estimate) / error)
-        return cls(estimate, error, estimate - reach, estimate + reach, float(p_value))
+        margin = critical_value(df, alpha) * error
+        p_value = 2 * special.stdtr(min(df, _NORMAL_DF), -abs(estimate) / error)
+        return cls(estimate, error, estimate - margin, estimate + margin, float(p_value))
 
 
-def critical_value(freedom: float, alpha: float = 0.05) -> float:
+def critical_value(df: float, alpha: float = 0.05) -> float:
+    """Return the 1 − `alpha`/2 quantile of Student's t, such as 1.96 if `df` is infinite."""
     from scipy import special
 
-    return -float(special.stdtrit(min(freedom, 1e15), alpha / 2))
+    return -float(special.stdtrit(min(df, _NORMAL_DF), alpha / 2))
 
 
 @dataclass(frozen=True)
 class JointTest:
-    """Wald's, of whether all of a term's coefficients are 0."""
+    """Holds the result of one test of all coefficients of a term, such as all levels of a category.
+
+    It is a Wald test of whether they are all 0, or the score test of their proportional hazards.
+    """
 
     term: str
     chi2: float
-    df: int
-    p_value: float  # of F = chi2 / df, where the intervals use Student's t
+    df: int  # the number of coefficients that are tested
+    p_value: float  # If the intervals use Student's t, this comes from the F distribution.
 
 
-def joint_test(
-    term: str, estimates: Array, covariance: Array, freedom: float, hotelling: bool = False
+def wald_test(
+    term: str, estimates: Array, covariance: Array, residual_df: float, hotelling: bool = False
 ) -> JointTest | None:
-    """None if the covariance is singular, as a robust one from few rows can be.
+    """Test whether all `estimates` are 0. Return None if their covariance matrix is singular.
 
-    `hotelling` says that the whole covariance, and not only its scale, has so little `freedom`.
+    A robust covariance from few rows or clusters can be. The test is a χ² test if `residual_df` is
+    infinite, and otherwise an F test. With `hotelling` it is Hotelling's T² test, which applies if
+    the whole covariance matrix, and not only its scale, rests on those degrees of freedom.
     """
     from scipy import special
 
-    errors, df = np.sqrt(covariance.diagonal()), len(estimates)
-    values, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
-    rest = freedom - (df - 1) * hotelling
-    if values[0] < _SINGULAR or rest < 1:
+    df = len(estimates)
+    denominator_df = residual_df - (df - 1) if hotelling else residual_df
+    errors = np.sqrt(covariance.diagonal())
+    eigenvalues, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
+    if eigenvalues[0] < _SINGULAR or denominator_df < 1:
         return None
-    chi2 = float(np.square((estimates / errors) @ vectors) @ (1 / values))
-    if freedom == np.inf:
+    chi2 = float(np.square((estimates / errors) @ vectors) @ (1 / eigenvalues))
+    if residual_df == np.inf:
         return JointTest(term, chi2, df, float(special.chdtrc(df, chi2)))
-    return JointTest(term, chi2, df, float(special.fdtrc(df, rest, chi2 / df * rest / freedom)))
+    f_statistic = chi2 / df * denominator_df / residual_df
+    return JointTest(term, chi2, df, float(special.fdtrc(df, denominator_df, f_statistic)))
 
 
 class LikelihoodRatio(NamedTuple):
+    """Holds the result of a likelihood-ratio test between two nested models."""
+
     statistic: float
     p_value: float
     df: int

@@ -1,4 +1,8 @@
-"""The score test of proportional hazards, as R's cox.zph with transform = "log"."""
+"""Tests whether the hazards of a Cox model are proportional (Grambsch and Therneau, 1994).
+
+Each input x gets a trend, the further input x · log(t), and a score test asks whether the trends'
+coefficients are 0. The results agree with those of R's `cox.zph(transform = "log")`.
+"""
 
 import numpy as np
 
@@ -10,47 +14,64 @@ from sadmm_flwr.studies.inference.coefficients import Coefficients
 from sadmm_flwr.studies.inference.hypotheses import JointTest
 from sadmm_flwr.studies.queries.time_trends import TimeTrends
 
-GLOBAL = "GLOBAL"
-_LEVEL = 0.05
-_NO_INFORMATION = 1e-9  # what the fitted effects leave of a trend's, as a share
+GLOBAL = "GLOBAL"  # the name of the test of all terms together, as in R
+_SIGNIFICANCE_LEVEL = 0.05
+# A trend cannot be tested if allowing for the fitted effects leaves less than this share of the
+# information about it.
+_NO_INFORMATION = 1e-9
 
 
 def score_tests(
     channel: Channel, analysis: Analysis, table: Coefficients, mean_time: float
 ) -> list[JointTest]:
-    """For each term that has an estimate, and then for all. A Cox model's terms are its inputs."""
-    size, basis = analysis.x.size, analysis.basis
+    """Ask the sites for their sums, and test proportional hazards for each term and then overall.
+
+    Terms without an estimate, and tests without any information, are left out. Times are divided
+    by `mean_time`, which keeps their logarithms near 0.
+    """
+    size = analysis.x.size
     sums = channel.total(TimeTrends(analysis.x, mean_time or 1.0))
-    hessian, explained = symmetric(sums["hessian"], size), basis @ symmetric(sums["mixed"], size)
-    units = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), np.inf))
-    score = sums["gradient"] / units
-    information = (hessian - explained.T @ explained) / units / units[:, None]
-    members: dict[str, list[int]] = {}
-    for place, term in enumerate(table.terms):
+    trend_hessian = symmetric(sums["hessian"], size)
+    # The information about the trends is their Hessian, less what the fitted effects explain.
+    explained = analysis.basis @ symmetric(sums["mixed"], size)
+    scales = np.sqrt(np.where(trend_hessian.diagonal() > 0, trend_hessian.diagonal(), np.inf))
+    information = (trend_hessian - explained.T @ explained) / scales / scales[:, None]
+    score = sums["gradient"] / scales
+
+    # A Cox model has no intercept, so its terms and its parameters have the same indices.
+    indices_by_column: dict[str, list[int]] = {}
+    for index, term in enumerate(table.terms):
         if term.estimate is not None:
-            members.setdefault(term.column, []).append(place)
-    groups = [*members.items(), (GLOBAL, [place for own in members.values() for place in own])]
-    tests = (_test(name, score[own], information[np.ix_(own, own)]) for name, own in groups if own)
+            indices_by_column.setdefault(term.column, []).append(index)
+    all_indices = [index for indices in indices_by_column.values() for index in indices]
+    tests = [
+        _score_test(name, score[indices], information[np.ix_(indices, indices)])
+        for name, indices in [*indices_by_column.items(), (GLOBAL, all_indices)]
+        if indices
+    ]
     return [test for test in tests if test.df]
 
 
-def _test(name: str, score: Array, information: Array) -> JointTest:
+def _score_test(name: str, score: Array, information: Array) -> JointTest:
+    """Return the χ² test of a score vector, over the directions in which it has information."""
     from scipy.special import chdtrc
 
-    values, vectors = np.linalg.eigh(information)
-    known = values > _NO_INFORMATION
-    chi2, df = float(np.square(score @ vectors[:, known]) @ (1 / values[known])), int(known.sum())
+    eigenvalues, vectors = np.linalg.eigh(information)
+    informative = eigenvalues > _NO_INFORMATION
+    chi2 = float(np.square(score @ vectors[:, informative]) @ (1 / eigenvalues[informative]))
+    df = int(informative.sum())
     return JointTest(name, chi2, df, float(chdtrc(df, chi2)))
 
 
 def remarks(tests: list[JointTest]) -> list[str]:
+    """Return a note if a test of proportional hazards is significant, or if none was possible."""
     if not tests:
         return ["proportional hazards cannot be tested: too few different times have an event"]
-    if not any(test.p_value < _LEVEL for test in tests):
+    if not any(test.p_value < _SIGNIFICANCE_LEVEL for test in tests):
         return []
-    failed = [test.term for test in tests[:-1] if test.p_value < _LEVEL]
+    failed = [test.term for test in tests[:-1] if test.p_value < _SIGNIFICANCE_LEVEL]
     return [
         f"the hazards may not be proportional in {listed(failed) or 'the terms together'} "
-        f"(p < {_LEVEL}), so a hazard ratio is an average over the follow-up; strata() or a split "
-        "of the follow-up allows for that"
+        f"(p < {_SIGNIFICANCE_LEVEL}), so a hazard ratio is an average over the follow-up; "
+        "strata() or a split of the follow-up allows for that"
     ]

@@ -1,4 +1,8 @@
-"""The coordinator's part in `(1 | group)`: what the groups allow, REML, and the deviations."""
+"""Does the coordinator's work for a random intercept, which a formula writes as `(1 | group)`.
+
+Before the training, it checks that the groups allow one, and estimates a linear model's variances
+by REML. Afterwards, it reports the intercept's standard deviation and the intraclass correlation.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,108 +15,159 @@ from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import counted, quoted
 from sadmm_flwr.studies.channel import Channel
 from sadmm_flwr.studies.families import Family
-from sadmm_flwr.studies.families.likelihoods import linear_mixed
-from sadmm_flwr.studies.queries.random_intercept import GroupProducts, GroupSpread
+from sadmm_flwr.studies.families.likelihoods.reml import RemlFit, fit_reml, independent_columns
+from sadmm_flwr.studies.queries.random_intercept import GroupProducts, GroupVariation
 
-# Deviations on the scale of the index: the start, and those that cannot be told from 0 or infinity.
-_START, _NIL, _BOUNDLESS = 0.5, 1e-4, 10.0
-_CONSTANT = 1e-10  # the share of a sum of squares that lies within the groups
-_MOST_PARAMETERS, _MOST_NUMBERS = 1000, 200_000  # the second is for one answer
-_FEW_GROUPS = 5
+# These are standard deviations of a random intercept, on the scale of a logit or a log rate.
+_STARTING_SD = 0.5
+_ZERO_SD = 1e-4  # One that is no larger is reported as 0.
+_DIVERGING_SD = 10.0  # A larger one gets a warning that it may be infinite.
+# A combination of inputs is constant within the groups if less than this share of its sum of
+# squares lies within them.
+_CONSTANT_WITHIN_GROUPS = 1e-10
+_MOST_PARAMETERS = 1000
+_MOST_NUMBERS_IN_ANSWER = 200_000  # More cross-products than this are asked for in several queries.
+_FEWEST_GROUPS = 5  # With fewer groups, a note warns that the standard deviation is uncertain.
 
 
 @dataclass
 class RandomIntercept:
-    name: str
-    groups: int
-    # As rows, the directions of the parameters that change a whole group's index alike.
-    between: Array
-    freedom: int  # that the groups leave to those
-    reml: linear_mixed.Reml | None = None
+    """Describes a model's random intercept, and derives its figures and notes after the fit."""
 
-    def deviation(self, family: Family) -> float:
-        """In the outcome's units, or those of its logit or logarithm."""
+    name: str  # of the column that identifies the groups
+    groups: int  # the number of groups at all sites together
+    # Each row is a direction of the parameters that shifts all rows of any one group alike. Terms
+    # that change in these directions, such as the intercept, vary only between the groups.
+    between_directions: Array
+    between_df: int  # those terms' degrees of freedom: the groups less the directions, as in `nlme`
+    reml: RemlFit | None = None  # the variances of a linear model; None for other families
+
+    def standard_deviation(self, family: Family) -> float:
+        """Return the random intercept's fitted standard deviation.
+
+        It is in the target's units for a linear model, and otherwise in logits or log rates.
+        """
         if self.reml:
-            return math.sqrt(self.reml.ratio * self.reml.variance) * family.preparation.target_scale
-        return size if (size := abs(float(family.extras[0]))) > _NIL else 0.0
+            variance = self.reml.variance_ratio * self.reml.residual_variance
+            return math.sqrt(variance) * family.preparation.target_scale
+        sd = abs(float(family.extras[0]))
+        return sd if sd > _ZERO_SD else 0.0
 
     def figures(self, family: Family, score: Sums) -> dict[str, float]:
-        deviation = self.deviation(family)
-        found = {"groups": self.groups, "random_sd": deviation}
+        """Return the number of groups, the standard deviations, and the intraclass correlation."""
+        sd = self.standard_deviation(family)
+        figures = {"groups": self.groups, "random_sd": sd}
         if self.reml:
-            found["residual_sd"] = math.sqrt(self.reml.variance) * family.preparation.target_scale
-        rest = found["residual_sd"] ** 2 if self.reml else family.latent_variance(score)
-        return found | {"icc": deviation**2 / (deviation**2 + rest)}
+            residual_sd = math.sqrt(self.reml.residual_variance) * family.preparation.target_scale
+            figures["residual_sd"] = residual_sd
+            within_variance = residual_sd**2
+        else:
+            within_variance = family.latent_variance(score)
+        figures["icc"] = sd**2 / (sd**2 + within_variance)
+        return figures
 
     def log_likelihood(self, family: Family, score: Sums) -> float | None:
-        """REML's depends on the units of the inputs, and is given in the data's own."""
+        """Return the model's marginal log-likelihood, or for a linear model the restricted one.
+
+        The restricted one depends on the units of the inputs. It is converted from the standardised
+        columns to the data's own units, so that it agrees with `logLik` of R's `lmer`.
+        """
         if self.reml is None:
             return family.log_likelihood(score | {"loss": score["objective"]})
-        preparation, kept = family.preparation, self.reml.kept
-        scales = [*(scale for feature in preparation.features for scale in feature.scales), 1.0]
-        by_target = (float(score["rows"]) - len(kept)) * math.log(preparation.target_scale)
-        return -self.reml.criterion / 2 - sum(math.log(scales[k]) for k in kept) - by_target
+        preparation = family.preparation
+        inputs = self.reml.independent_inputs
+        scales = [*preparation.scales, 1.0]  # The last input is that of the intercept.
+        from_inputs = sum(math.log(scales[index]) for index in inputs)
+        from_target = (float(score["rows"]) - len(inputs)) * math.log(preparation.target_scale)
+        return -self.reml.criterion / 2 - from_inputs - from_target
 
     def remarks(self, family: Family) -> list[str]:
-        name, deviation, found = quoted(self.name), self.deviation(family), []
-        if not deviation:
-            found.append(
-                f"the groups of {name} differ no more than chance would make them, so the random "
-                "intercept's deviation is 0, and the estimates are those without it"
+        """Return notes if the standard deviation is 0, is very large, or rests on few groups."""
+        sd = self.standard_deviation(family)
+        notes = []
+        if not sd:
+            notes.append(
+                f"the groups of {quoted(self.name)} differ no more than chance would make them, so "
+                "the random intercept's standard deviation is 0, and the estimates are those "
+                "without it"
             )
-        elif deviation > _BOUNDLESS and not self.reml:
-            found.append(
-                f"the outcome hardly varies within the groups of {name}, so the deviation and the "
-                "estimates may grow without bound; do not rely on them, and use --cluster instead"
+        elif sd > _DIVERGING_SD and not self.reml:
+            notes.append(
+                f"the outcome hardly varies within the groups of {quoted(self.name)}, so the "
+                "random intercept's standard deviation and the estimates may grow without bound; "
+                "do not rely on them, and use --cluster instead"
             )
-        if self.groups < _FEW_GROUPS:
-            found.append(f"{self.groups} groups say little about the random intercept's deviation")
-        return found
+        if self.groups < _FEWEST_GROUPS:
+            notes.append(
+                f"{self.groups} groups say little about the random intercept's standard deviation"
+            )
+        return notes
 
 
 def prepare(channel: Channel, family: Family) -> RandomIntercept:
-    """Ask about the groups. A linear model's preparation gets its ratio of variances."""
-    preparation, size = family.preparation, family.network([], "").size
+    """Ask the sites about their groups before the training, and return the random intercept.
+
+    For a linear model, also estimate the variances by REML, and store their ratio in the family's
+    preparation. Raises an `InputError` if the data cannot determine a random intercept.
+    """
+    preparation = family.preparation
+    size = family.network([], "").size
     if size > _MOST_PARAMETERS:
         raise InputError(f"a random intercept allows {_MOST_PARAMETERS:,} terms, not {size:,}")
-    sums = channel.total(GroupSpread())
-    groups, rows = round(float(sums["groups"])), round(float(sums["rows"]))
-    between, term = _between(sums, size), f"(1 | {preparation.group})"
+    sums = channel.total(GroupVariation())
+    groups = round(float(sums["groups"]))
+    between = _between_group_directions(sums, size)
+    term = f"(1 | {preparation.group})"
     if groups <= max(len(between), 1):
         raise InputError(
             f"{term} has {counted(groups, 'group')}, and the other terms leave no difference "
-            "between them; take out either"
+            "between them; remove the random intercept, or the terms that identify the groups"
         )
-    # Counts and shares show a variance of their own even in one row.
+    # Counts and shares are exempt, since their own variance is known even in a group of one row.
     if sums["varied"] < 0.5 and (family.least_squares or preparation.labels):
         raise InputError(
-            f"{term} needs groups in whose rows the outcome varies, and it does in none; "
-            "--cluster does without that"
+            f"{term} needs groups in whose rows the outcome varies, but it is constant within "
+            "every group; use --cluster instead"
         )
-    found = RandomIntercept(preparation.group, groups, between, groups - len(between))
+    reml = None
     if family.least_squares:
-        products = partial(_products, channel, size)
-        found.reml = linear_mixed.estimate(products, size, rows, float(sums["weight"]))
-        preparation.variance_ratio = found.reml.ratio
-    return found
+        products_at = partial(_pooled_cross_products, channel, size)
+        reml = fit_reml(products_at, size, round(float(sums["rows"])), float(sums["weight"]))
+        preparation.variance_ratio = reml.variance_ratio
+    return RandomIntercept(preparation.group, groups, between, groups - len(between), reml)
 
 
 def starting_deviation(family: Family) -> list[float]:
-    """As the family's extra parameter. REML settles a linear model's before the training."""
-    return [] if family.least_squares else [_START]
+    """Return the start of the extra parameter that is a random intercept's standard deviation.
+
+    The list is empty for a linear model, whose variances REML settles before the training.
+    """
+    return [] if family.least_squares else [_STARTING_SD]
 
 
-def _between(sums: Sums, size: int) -> Array:
+def _between_group_directions(sums: Sums, size: int) -> Array:
+    """Return, as rows, the linear combinations of the inputs that are constant within every group.
+
+    `sums` is the total of the sites' answers to `GroupVariation`, for `size` inputs.
+    """
     from scipy.linalg import eigh
 
-    total, within = symmetric(sums["total"], size), symmetric(sums["within"], size)
-    if not (kept := linear_mixed.independent_columns(total)):
+    total = symmetric(sums["total"], size)
+    within = symmetric(sums["within"], size)
+    independent = independent_columns(total)
+    if not independent:
         return np.zeros((0, size))
-    shares, vectors = eigh(within[np.ix_(kept, kept)], total[np.ix_(kept, kept)])
-    return vectors.T[shares < _CONSTANT] @ np.eye(size)[kept]
+    block = np.ix_(independent, independent)
+    within_shares, vectors = eigh(within[block], total[block])
+    return vectors.T[within_shares < _CONSTANT_WITHIN_GROUPS] @ np.eye(size)[independent]
 
 
-def _products(channel: Channel, size: int, ratios: Array) -> Sums:
-    count = min(math.ceil(len(ratios) * (size + 2) ** 2 / 2 / _MOST_NUMBERS), len(ratios))
-    parts = [channel.total(GroupProducts(own)) for own in np.array_split(ratios, count)]
-    return {name: np.concatenate([own[name] for own in parts]) for name in parts[0]}
+def _pooled_cross_products(channel: Channel, size: int, ratios: Array) -> Sums:
+    """Ask the sites for REML's cross-products at some variance ratios, and return their totals.
+
+    For a model with many inputs, the ratios are spread over several queries to keep answers small.
+    """
+    numbers = len(ratios) * (size + 2) ** 2 / 2
+    query_count = min(math.ceil(numbers / _MOST_NUMBERS_IN_ANSWER), len(ratios))
+    answers = [channel.total(GroupProducts(part)) for part in np.array_split(ratios, query_count)]
+    return {name: np.concatenate([answer[name] for answer in answers]) for name in answers[0]}

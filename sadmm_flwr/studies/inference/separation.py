@@ -1,4 +1,4 @@
-"""Names the columns or sites that separate the outcomes."""
+"""Tells the user which columns or sites separate the outcomes, so that no finite optimum exists."""
 
 import numpy as np
 
@@ -8,23 +8,34 @@ from sadmm_flwr.server.verdicts import separation_message
 from sadmm_flwr.studies.model import Model
 from sadmm_flwr.studies.tables.design.preparation import Feature
 
-_SHARE = 0.2  # of the largest effect, from which on another one counts
+# A column or a site is named if its part in the separation exceeds this share of the largest part.
+_SMALLEST_SHARE = 0.2
 
 
-def explain(model: Model, runaway: Array) -> str:
-    """`runaway` is a direction of the first layer's weights."""
-    runaway = runaway - runaway.mean(axis=0) * (len(runaway) > 1)
+def explain(model: Model, direction: Array) -> str:
+    """Return a message that names the columns or sites which separate the outcomes.
+
+    `direction` has the shape of the first layer's weights, and the loss falls for ever along it.
+    """
+    if len(direction) > 1:  # A shift of all classes' logits by the same amount has no effect.
+        direction = direction - direction.mean(axis=0)
     features = model.preparation.features
-    parts = np.split(runaway, np.cumsum([len(feature.inputs) for feature in features]), axis=1)
-    sizes = [_spread(feature, own) for feature, own in zip(features, parts, strict=False)]
-    strong = [k for k in np.argsort(sizes)[::-1] if sizes[k] > _SHARE * max(sizes)]
-    if len(strong) == 1 and features[strong[0]].site:
-        return of_sites(_sites_apart(features[strong[0]], parts[strong[0]]))
-    return separation_message(f"the column(s) {listed([features[k].name for k in strong])}")
+    ends = np.cumsum([len(feature.inputs) for feature in features])
+    by_feature = np.split(direction, ends[:-1], axis=1)
+    sizes = [_logit_sd(*pair) for pair in zip(features, by_feature, strict=True)]
+    threshold = _SMALLEST_SHARE * max(sizes)
+    named = [index for index in np.argsort(sizes)[::-1] if sizes[index] > threshold]
+    if len(named) == 1 and features[named[0]].site:
+        return of_sites(_diverging_sites(features[named[0]], by_feature[named[0]]))
+    names = [features[index].name for index in named]
+    return separation_message(f"the column(s) {listed(names)}")
 
 
 def of_sites(sites: list[str]) -> str:
-    """No penalty can help here, since it spares the sites' effects."""
+    """Return the message for sites whose effects are infinite because they lack an outcome.
+
+    Unlike the message for columns, it advises no penalty, since none applies to site effects.
+    """
     return (
         f"at the site(s) {listed(sites)} some outcome never occurs, so their effects have no "
         "finite estimate; the predictions and the other terms are usable; merge those sites, "
@@ -32,20 +43,25 @@ def of_sites(sites: list[str]) -> str:
     )
 
 
-def _spread(feature: Feature, weights: Array) -> float:
-    """The standard deviation of what the feature adds to the logits."""
-    variance = weights**2
-    if feature.categories:  # a common shift of all levels does nothing
-        effects, shares = weights / feature.scales, np.array(feature.means)
-        variance = effects**2 @ shares - (effects @ shares) ** 2
-    return float(np.sqrt(abs(variance.sum())))
+def _logit_sd(feature: Feature, weights: Array) -> float:
+    """Return the standard deviation over rows of what a feature adds to the logits at `weights`."""
+    if feature.categories:
+        effects = weights / feature.scales
+        level_shares = np.array(feature.means)
+        variances = effects**2 @ level_shares - (effects @ level_shares) ** 2
+    else:
+        variances = weights**2  # The input is standardised.
+    return float(np.sqrt(abs(variances.sum())))
 
 
-def _sites_apart(feature: Feature, weights: Array) -> list[str]:
-    """From the site of the median row, since the reference site may be one of them."""
+def _diverging_sites(feature: Feature, weights: Array) -> list[str]:
+    """Return the sites whose effects under `weights` lie far from the median site's effect.
+
+    The median is over rows. The reference site cannot serve instead, since it may be one of them.
+    """
     effects = np.c_[np.zeros(len(weights)), weights / feature.scales]
-    shares = np.array([max(1 - sum(feature.means), 0.0), *feature.means])
-    usual = np.quantile(effects, 0.5, axis=1, weights=shares, method="inverted_cdf")
-    distances = np.abs(effects - usual[:, None]).max(axis=0)
-    pairs = zip(feature.categories or (), distances, strict=True)
-    return [site for site, distance in pairs if distance > _SHARE * distances.max()]
+    row_shares = np.array([max(1 - sum(feature.means), 0.0), *feature.means])
+    median = np.quantile(effects, 0.5, axis=1, weights=row_shares, method="inverted_cdf")
+    distances = np.abs(effects - median[:, None]).max(axis=0)
+    by_site = zip(feature.categories or (), distances, strict=True)
+    return [site for site, distance in by_site if distance > _SMALLEST_SHARE * distances.max()]

@@ -1,4 +1,4 @@
-"""From a linear model's standardised parameters to its terms, in the data's own units."""
+"""Converts a linear model's standardised parameters into its terms, in the data's own units."""
 
 from dataclasses import dataclass, replace
 from enum import StrEnum
@@ -11,118 +11,157 @@ from sadmm_flwr.studies.model import Model
 from sadmm_flwr.studies.tables import dot
 from sadmm_flwr.studies.tables.design.preparation import Preparation
 
-_NEGLIGIBLE = 1e-5  # the cosine between a term and a direction
-
 
 class Kind(StrEnum):
-    EFFECT = "effect"
-    SPLINE = "spline"  # one column of a spline, which means nothing alone
-    SITE = "site"
-    BASELINE = "baseline"  # an intercept or a cut point
+    """Says what a row of the table of coefficients stands for, which decides how it is shown."""
+
+    EFFECT = "effect"  # the ordinary coefficient of a number, a level or an interaction
+    SPLINE = "spline"  # one column of a spline's basis, which has no meaning alone
+    SITE = "site"  # a site's own intercept under `--site-effects`
+    BASELINE = "baseline"  # the intercept, or a cut point of an ordinal model
 
 
 @dataclass
 class Term:
+    """Holds one row of the table of coefficients: its name, its estimate and its uncertainty."""
+
     name: str
-    column: str = ""  # the feature, or the formula's term, that it is of
-    level: str | None = None
-    outcome: str | None = None  # the class, where there are more than two
-    reference: str | None = None  # the level that a category is compared with
-    spread: float = 1.0  # a numeric input's standard deviation
+    column: str = ""  # the column or formula term that it belongs to; empty for an intercept
+    level: str | None = None  # the level of a category that it indicates
+    outcome: str | None = None  # the class whose logit it is part of, in a multinomial model
+    reference: str | None = None  # the level that `level` is compared with
+    spread: float = 1.0  # the standard deviation of a numeric input
     kind: Kind = Kind.EFFECT
     estimate: float | None = None
     std_error: float | None = None
-    lower: float | None = None
+    lower: float | None = None  # the ends of the 95% confidence interval
     upper: float | None = None
     p_value: float | None = None
-    freedom: float = np.inf  # of Student's t; infinite for the normal distribution
+    freedom: float = np.inf  # the degrees of freedom of Student's t; infinite for normal intervals
 
-    def add_error(self, error: float, freedom: float) -> None:
+    @property
+    def name_with_class(self) -> str:
+        """Return the term's name, preceded by its class in a multinomial model, as in "b: age"."""
+        return f"{self.outcome}: {self.name}" if self.outcome else self.name
+
+    def add_error(self, error: float, df: float) -> None:
+        """Set the standard error, and the interval and p-value for `df` degrees of freedom.
+
+        Nothing is set if the term has no estimate, or if the error is 0 or NaN.
+        """
         if self.estimate is not None and error > 0:
-            found = Estimate.of(self.estimate, error, freedom)
-            self.std_error, self.p_value, self.freedom = error, found.p_value, freedom
-            self.lower, self.upper = found.lower, found.upper
+            tested = Estimate.of(self.estimate, error, df)
+            self.std_error = error
+            self.lower = tested.lower
+            self.upper = tested.upper
+            self.p_value = tested.p_value
+            self.freedom = df
 
 
 class TermMap:
-    """With `compared`, each level is compared with its category's first, and so is each class.
+    """The affine map from a linear model's standardised parameters to the terms that users read.
 
-    A penalised model's terms are its own parameters, since the penalty tells those apart.
+    `terms` lists those, without estimates. With `against_references`, each level is compared with
+    its category's first level, and each class with the first class. A penalised model does without
+    that, since its penalty gives every level and every class a coefficient of its own.
     """
 
-    def __init__(self, model: Model, compared: bool) -> None:
+    def __init__(self, model: Model, against_references: bool) -> None:
+        preparation = model.preparation
+        classes = model.family.compared_classes
         self._model = model
-        preparation, labels = model.preparation, model.family.compared_classes
-        self._scales, self._means = preparation.scales, preparation.means
-        self._intercept = model.network.biases[0]
-        self._against_first_class = compared and len(labels) > 2
-        self._against_first_level = _with_all_levels(preparation) if compared else []
-        self._shown = np.array([bool(column.term) for column in preparation.design.columns])
-        self._shown[[span.start for span in self._against_first_level]] = False
-        slopes = _slopes(preparation, self._shown)
-        intercept = "(Intercept)" if preparation.formula else dot.INTERCEPT
-        names = [intercept] if self._intercept else model.family.cut_points
-        baselines = [Term(name, kind=Kind.BASELINE) for name in names]
-        self._baseline_first = bool(preparation.formula and self._intercept)
-        self.terms = baselines + slopes if self._baseline_first else slopes + baselines
-        if len(labels) > 2:
-            outcomes = labels[1:] if compared else labels
+        self._scales = preparation.scales
+        self._means = preparation.means
+        self._has_intercept = model.network.biases[0]
+        self._against_first_class = against_references and len(classes) > 2
+        # In these slices of the inputs, the first is a reference level that gets no term.
+        self._with_reference = _fully_coded_categories(preparation) if against_references else []
+        self._has_term = np.array([bool(column.term) for column in preparation.design.columns])
+        self._has_term[[inputs.start for inputs in self._with_reference]] = False
+        self._intercept_first = bool(preparation.formula and self._has_intercept)
+
+        slopes = _slope_terms(preparation, self._has_term)
+        baselines = _baseline_terms(model)
+        self.terms = baselines + slopes if self._intercept_first else slopes + baselines
+        if len(classes) > 2:
+            outcomes = classes[1:] if against_references else classes
             self.terms = [replace(term, outcome=label) for label in outcomes for term in self.terms]
 
-    def changes(self, directions: Array) -> Array:
-        """For each row, a move of the parameters, the change of every term."""
-        preparation, (outputs, inputs) = self._model.preparation, self._model.network.shapes[0]
-        directions = directions * preparation.target_scale
-        weights = directions[:, : outputs * inputs].reshape(-1, outputs, inputs) / self._scales
-        levels = -weights @ self._means
-        if self._intercept:
-            levels += directions[:, outputs * inputs : outputs * (inputs + 1)]
-        for span in self._against_first_level:
-            first = weights[..., span.start].copy()
-            levels += first
-            weights[..., span] -= first[..., None]
-        slopes = weights[..., self._shown]
-        baselines = levels[..., None] if self._intercept else weights[..., :0]
-        if cuts := len(self._model.family.cut_points):
-            baselines = directions[:, None, -cuts:] - levels[..., None]
-        parts = [baselines, slopes] if self._baseline_first else [slopes, baselines]
-        values = np.concatenate(parts, axis=2)
+    def _changes(self, directions: Array) -> Array:
+        """Return how much each term changes if the parameters move by each of the `directions`."""
+        output_count, input_count = self._model.network.shapes[0]
+        weight_count = output_count * input_count
+        directions = directions * self._model.preparation.target_scale
+        weights = directions[:, :weight_count].reshape(-1, output_count, input_count) / self._scales
+        intercepts = -weights @ self._means
+        if self._has_intercept:
+            intercepts += directions[:, weight_count : weight_count + output_count]
+        for inputs in self._with_reference:
+            reference_weight = weights[..., inputs.start].copy()
+            intercepts += reference_weight
+            weights[..., inputs] -= reference_weight[..., None]
+
+        if cut_count := len(self._model.family.cut_points):
+            baselines = directions[:, None, -cut_count:] - intercepts[..., None]
+        elif self._has_intercept:
+            baselines = intercepts[..., None]
+        else:
+            baselines = weights[..., :0]  # This is empty.
+        slopes = weights[..., self._has_term]
+        in_order = [baselines, slopes] if self._intercept_first else [slopes, baselines]
+        by_class = np.concatenate(in_order, axis=2)
         if self._against_first_class:
-            values = values[:, 1:] - values[:, :1]
-        return values.reshape(len(directions), len(self.terms))
+            by_class = by_class[:, 1:] - by_class[:, :1]
+        return by_class.reshape(len(directions), len(self.terms))
 
     def values(self, x: Array) -> Array:
-        preparation, values = self._model.preparation, self.changes(x[None])[0]
-        origins = preparation.origins if self._model.family.cut_points else preparation.target_mean
-        values[[k for k, term in enumerate(self.terms) if term.kind == Kind.BASELINE]] += origins
+        """Return the value of each term, in the data's own units, at the parameters `x`."""
+        preparation = self._model.preparation
+        values = self._changes(x[None])[0]
+        baselines = [index for index, term in enumerate(self.terms) if term.kind == Kind.BASELINE]
+        if self._model.family.cut_points:
+            values[baselines] += preparation.origins
+        else:
+            values[baselines] += preparation.target_mean
         return values
 
     def matrix(self) -> Array:
-        """Of shape (terms, parameters)."""
-        return self.changes(np.eye(flatten(self._model.parameters).size)).T
+        """Return the derivatives of the terms by the parameters, as (terms, parameters)."""
+        return self._changes(np.eye(flatten(self._model.parameters).size)).T
 
 
-def _with_all_levels(preparation: Preparation) -> list[slice]:
-    """Return the inputs of each category that has an indicator for every one of its levels.
+def _fully_coded_categories(preparation: Preparation) -> list[slice]:
+    """Return the slice of the inputs of each category that has an indicator for all its levels.
 
     Those indicators add up to 1, so beside an intercept one of them is redundant.
     """
     if not preparation.centered:
         return []
-    design, spans = preparation.design, []
-    for term, span in design.spans.items():
+    design = preparation.design
+    slices = []
+    for term, inputs in design.spans.items():
         levels = design.variables[term[0]].levels if len(term) == 1 else None
-        if levels and 1 < len(levels) == span.stop - span.start:
-            spans.append(span)
-    return spans
+        if levels and 1 < len(levels) == inputs.stop - inputs.start:
+            slices.append(inputs)
+    return slices
 
 
-def _slopes(preparation: Preparation, shown: Array) -> list[Term]:
-    """Return a term for each of the model's inputs that the mask `shown` marks."""
-    design, terms = preparation.design, []
-    inputs = ((feature, scale) for feature in preparation.features for scale in feature.scales)
+def _baseline_terms(model: Model) -> list[Term]:
+    """Return a term for the model's intercept, or for each of its cut points, if it has either."""
+    if model.network.biases[0]:
+        names = ["(Intercept)" if model.preparation.formula else dot.INTERCEPT]
+    else:
+        names = model.family.cut_points
+    return [Term(name, kind=Kind.BASELINE) for name in names]
+
+
+def _slope_terms(preparation: Preparation, has_term: Array) -> list[Term]:
+    """Return a term, without an estimate, for each of the inputs that the mask `has_term` marks."""
+    design = preparation.design
+    inputs = [(feature, scale) for feature in preparation.features for scale in feature.scales]
+    terms = []
     for index, (column, (feature, scale)) in enumerate(zip(design.columns, inputs, strict=True)):
-        if not shown[index]:
+        if not has_term[index]:
             continue
         term = Term(column.name, design.term_label(column.term))
         if not (feature.binary or feature.categories or scale == np.inf):
@@ -130,7 +169,7 @@ def _slopes(preparation: Preparation, shown: Array) -> list[Term]:
         variables = [design.variables[variable] for variable in column.term]
         if len(variables) == 1 and (levels := variables[0].levels):
             term.level = levels[column.pieces[0]]
-            if np.count_nonzero(shown[design.spans[column.term]]) < len(levels):
+            if np.count_nonzero(has_term[design.spans[column.term]]) < len(levels):
                 term.reference = levels[0]
         if feature.site:
             term.kind = Kind.SITE
@@ -140,51 +179,23 @@ def _slopes(preparation: Preparation, shown: Array) -> list[Term]:
     return terms
 
 
-def cosines(matrix: Array, directions: Array) -> Array:
-    """Between each of the directions and each row of `matrix`; 0 where they are negligible."""
-    if not len(directions):
-        return np.zeros((0, len(matrix)))
-    lengths = np.outer(np.linalg.norm(directions, axis=1), np.linalg.norm(matrix, axis=1))
-    found = directions @ matrix.T / np.where(lengths > 0, lengths, 1.0)
-    return np.where(np.abs(found) < _NEGLIGIBLE, 0.0, found)
-
-
-def moved_by(matrix: Array, directions: Array) -> Array:
-    """The mask of the rows of `matrix`, as terms, that a move along the directions changes."""
-    return np.count_nonzero(cosines(matrix, directions), axis=0) > 0
-
-
-def drop_aliased(terms: TermMap, x: Array, collinear: Array) -> tuple[Array, list[int]]:
-    """Of the equal optima, the one in which the last of each set of collinear terms is 0, as in R.
-
-    Returns it, and the places of those terms.
-    """
-    matrix, aliased = terms.matrix(), []
-    for place in reversed(np.flatnonzero(moved_by(matrix, collinear)).tolist()):
-        reach = cosines(matrix[place : place + 1], collinear)[:, 0]
-        if reach.any() and terms.terms[place].column:  # the intercept always stays
-            best = int(np.abs(reach).argmax())
-            pivot = collinear[best] / (collinear[best] @ matrix[place])
-            x, rest = x - pivot * (x @ matrix[place]), np.delete(collinear, best, axis=0)
-            collinear = rest - np.outer(rest @ matrix[place], pivot)
-            aliased.append(place)
-    return x, aliased[::-1]
-
-
 def without_redundancy(model: Model) -> Model:
-    """Of an unpenalised model's equal optima, the smallest, so that the split does not show.
+    """Return the linear model that predicts as `model` does, and has the smallest parameters.
 
-    All levels' indicators add up to the intercept, and all classes' logits may shift alike.
+    An unpenalised fit has many equivalent optima, since a category's indicators add up to a
+    constant, and all classes' logits can shift alike. Taking the smallest makes the stored model
+    independent of how the rows were split over the sites.
     """
     weights, *others = (array.copy() for array in model.parameters)
     scales = model.preparation.scales
     constant = np.isinf(scales)
     weights[:, constant] = 0.0
     scales[constant] = 0.0
-    for span in _with_all_levels(model.preparation):
-        if (direction := scales[span]).any():
-            along = np.outer(weights[:, span] @ direction, direction)
-            weights[:, span] -= along / (direction @ direction)
+    for inputs in _fully_coded_categories(model.preparation):
+        redundant_direction = scales[inputs]
+        if redundant_direction.any():
+            projection = np.outer(weights[:, inputs] @ redundant_direction, redundant_direction)
+            weights[:, inputs] -= projection / (redundant_direction @ redundant_direction)
     parameters = [weights, *others]
     if len(weights) > 1:
         parameters = [array - array.mean(axis=0) for array in parameters]

@@ -1,4 +1,4 @@
-"""A site's encoded arrays on its own disk, so that a round does not parse the table again."""
+"""Keeps a site's encoded rows on its own disk, so that a round need not parse the table again."""
 
 import hashlib
 import re
@@ -12,48 +12,59 @@ from platformdirs import user_cache_path
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.storage import private_folder, replacing
 
-_ARRAYS = 4
-_OURS = re.compile(r"\.?sadmm-[0-9a-f]{32}-\d+\.npy(\.[0-9a-f]+\.part)?")
-_ABANDONED_SECONDS = 7 * 24 * 3600
+_ARRAYS_PER_JOB = 4  # the inputs and the outcomes, of the training rows and of the test rows
+# This matches the names of the cache's files, also of those that were never written to the end.
+_CACHE_FILE_NAME = re.compile(r"\.?sadmm-[0-9a-f]{32}-\d+\.npy(\.[0-9a-f]+\.part)?")
+_ABANDONED_AFTER_SECONDS = 7 * 24 * 3600
 
 
 class RowCache:
-    """Only a cache: when it cannot be read or written, the table is parsed instead."""
+    """Stores the arrays of a site's encoded rows in private files, between the messages of a run.
+
+    The files go below `directory`, or by default below the user's cache folder. They are found
+    again only under the same `key`, and while the table's file `source` is unchanged. A failure to
+    read or write is no error, since the site can always parse its table again.
+    """
 
     def __init__(self, directory: object, source: Path | None, key: str) -> None:
         base = Path(str(directory)) if directory else user_cache_path("sadmm-flwr")
-        self._directory, self._key = base / "encoded", key
-        with suppress(OSError):
-            if source is not None:
-                status = source.stat()
-                self._key += (
-                    f" {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns} {status.st_ino}"
-                )
+        self._directory = base / "encoded"
+        self._key = key
+        if source is not None:
+            with suppress(OSError):
+                stat = source.stat()
+                self._key += f" {stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns} {stat.st_ino}"
 
     def _paths(self, job: str) -> list[Path]:
+        """Return the files that hold the arrays of `job`, which is a job's JSON text."""
         digest = hashlib.sha256(f"{self._key} {job}".encode()).hexdigest()[:32]
-        return [self._directory / f"sadmm-{digest}-{index}.npy" for index in range(_ARRAYS)]
+        return [self._directory / f"sadmm-{digest}-{index}.npy" for index in range(_ARRAYS_PER_JOB)]
 
     def get(self, job: str) -> list[Array] | None:
+        """Return the arrays that were stored for `job`, or None if they cannot all be read."""
         try:
             return [np.load(path, mmap_mode="r") for path in self._paths(job)]
         except (OSError, ValueError, EOFError):
             return None
 
     def put(self, job: str, arrays: list[Array]) -> None:
+        """Store the arrays of `job`, and delete the old files of runs that never ended."""
         with suppress(OSError):
             private_folder(self._directory)
             for path, array in zip(self._paths(job), arrays, strict=True):
                 with replacing(path, 0o600) as file:
                     np.save(file, array, allow_pickle=False)
-            for path in self._directory.iterdir():  # left by runs that never ended
-                if (
-                    _OURS.fullmatch(path.name)
-                    and time.time() - path.stat().st_mtime > _ABANDONED_SECONDS
-                ):
-                    path.unlink()
+            self._delete_abandoned()
+
+    def _delete_abandoned(self) -> None:
+        """Delete the cache's files that are over a week old, and no other file in its folder."""
+        oldest_kept = time.time() - _ABANDONED_AFTER_SECONDS
+        for path in self._directory.iterdir():
+            if _CACHE_FILE_NAME.fullmatch(path.name) and path.stat().st_mtime < oldest_kept:
+                path.unlink()
 
     def discard(self, job: str) -> None:
+        """Delete the arrays that were stored for `job`, if there are any."""
         for path in self._paths(job):
             with suppress(OSError):
                 path.unlink()

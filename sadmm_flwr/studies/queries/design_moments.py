@@ -1,8 +1,6 @@
-"""The means and deviations of a formula's built columns, which standardise them."""
+"""Defines the query for the means and standard deviations of the columns that a formula builds."""
 
 from dataclasses import dataclass
-
-import numpy as np
 
 from sadmm_flwr.common.arrays import Array, Sums, as_sums
 from sadmm_flwr.studies.queries.query import Disclosure, SumQuery
@@ -11,16 +9,20 @@ from sadmm_flwr.studies.queries.site import Site
 
 @dataclass(frozen=True)
 class DesignMoments(SumQuery):
+    """Asks for the sum and the sum of squares of each input, by which it is standardised."""
+
     name = "design moments"
-    centers: Array
+    centers: (
+        Array  # These are subtracted from the inputs first, so that the squares lose no digits.
+    )
 
     def discloses(self) -> Disclosure:
         return Disclosure("the sum and the sum of squares of each of the model's inputs")
 
     def compute(self, site: Site) -> Sums:
-        columns, moments = site.training.features.T, []
-        for values, center in zip(columns, self.centers, strict=True):
-            centered = values - center
-            moments.append([centered.sum(), centered @ centered])
-        totals, squares = np.transpose(moments)
-        return as_sums(rows=columns.shape[1], totals=totals, squares=squares)
+        totals, squares = [], []
+        for column, center in zip(site.training.features.T, self.centers, strict=True):
+            centered = column - center
+            totals.append(centered.sum())
+            squares.append(centered @ centered)
+        return as_sums(rows=len(site.training), totals=totals, squares=squares)

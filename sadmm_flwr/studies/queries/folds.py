@@ -1,4 +1,4 @@
-"""Many models at once, each on all training rows but one fold, for cross-validation."""
+"""Defines the query for cross-validation, which evaluates many models, each without one fold."""
 
 from dataclasses import dataclass
 
@@ -13,70 +13,115 @@ from sadmm_flwr.studies.queries.query import Disclosure, SumQuery
 from sadmm_flwr.studies.queries.site import FOLDS as FOLDS
 from sadmm_flwr.studies.queries.site import Site
 
+# An answer must be finite, so this stands for any number that is larger, infinite or undefined.
 _OVERFLOW = 1e100
 
 
 @dataclass(frozen=True)
 class FoldModels(SumQuery):
+    """Asks for the losses and derivatives of many models, each on the rows outside one fold.
+
+    For each model, the answer has the number of those "rows", their "loss", "gradient" and
+    "hessian" (its upper triangle), and the loss on the "held_out" fold. "strata" counts the rows of
+    each of the family's strata in each fold.
+    """
+
     name = "path"
-    folds: list[int]  # the one that each model leaves out; FOLDS for none
-    points: Array  # the models, end to end
-    derivatives: bool
-    first_folds: dict[str, int]  # by site, the fold that is dealt its first row
-    # For each model, the parameters that its Hessian covers; None is all of them.
+    folds: list[int]  # the fold that each model leaves out; FOLDS means that it leaves out none
+    points: Array  # the parameters of all models, one model after another
+    derivatives: bool  # whether the gradients and the Hessians are wanted, or only the losses
+    first_folds: dict[str, int]  # This maps each site to the fold that gets its first row.
+    # For each model, these are the indices of the parameters that its Hessian covers; None is all.
     subsets: list[list[int]] | None = None
 
     def discloses(self) -> Disclosure:
         what = "the loss, gradient and Hessian of many models, each on four fifths of the rows"
         return Disclosure(what, methods=("newton",))
 
+    def compute(self, site: Site) -> Sums:
+        if not site.job.folds:
+            raise InputError("it was asked about folds in a run without cross-validation")
+        size = site.problem.size
+        row_folds = site.folds(self.first_folds.get(site.name, 0))
+        points = self.points.reshape(len(self.folds), size)
+        subsets = self._checked_subsets(size)
+        sums = self._zero_sums(size, max(subset.size for subset in subsets))
+        for fold in set(self.folds):
+            used = row_folds != fold
+            models = [index for index, left_out in enumerate(self.folds) if left_out == fold]
+            sums["rows"][models] = used.sum()
+            if used.any():
+                problem = site.problem if used.all() else site.problem_on(site.training.take(used))
+                for index in models:
+                    self._evaluate(site.family, problem, points[index], subsets[index], sums, index)
+            if not used.all():
+                # A Cox model's loss is no sum over rows, but this difference suits it too (Verweij
+                # and van Houwelingen, 1993).
+                for index in models:
+                    sums["held_out"][index] = site.problem.loss(points[index]) - sums["loss"][index]
+        sums["strata"] = _rows_by_stratum_and_fold(site, row_folds)
+        return {
+            name: np.where(np.abs(values) < _OVERFLOW, values, _OVERFLOW)
+            for name, values in sums.items()
+        }
+
     def _checked_subsets(self, size: int) -> list[Array]:
-        asked = [range(size)] * len(self.folds) if self.subsets is None else self.subsets
-        subsets = [np.array(subset, dtype=int) for subset in asked]
+        """Return the indices that each model's Hessian covers, among all `size` parameters.
+
+        Raises an `InputError` if the request has too many of them, or ones that are not valid.
+        """
+        requested = [range(size)] * len(self.folds) if self.subsets is None else self.subsets
+        subsets = [np.array(subset, dtype=int) for subset in requested]
         most = CROSS_VALIDATION_HESSIAN
-        sound = all(
+        are_valid = all(
             0 < subset.size <= most and (np.diff(np.r_[-1, subset, size]) > 0).all()
             for subset in subsets
         )
-        if not sound or len(subsets) != len(self.folds):
+        if not are_valid or len(subsets) != len(self.folds):
             raise InputError(f"each model needs 1 to {most} rising indices below {size}")
         return subsets
 
-    def compute(self, site: Site) -> Sums:
-        if not site.job.folds:
-            raise InputError("it was asked about folds in a run that has none")
-        whole, training, count = site.problem, site.training, len(self.folds)
-        folds = site.folds(self.first_folds.get(site.name, 0))
-        points, subsets = self.points.reshape(count, whole.size), self._checked_subsets(whole.size)
-        order = max(subset.size for subset in subsets)
-        sums: Sums = {name: np.zeros(count) for name in ("rows", "loss", "held_out")}
-        sums["gradient"] = np.zeros((count, whole.size * self.derivatives))
-        sums["hessian"] = np.zeros((count, order * (order + 1) // 2 * self.derivatives))
-        for fold in set(self.folds):
-            rows = folds != fold
-            problem = whole if rows.all() else rows.any() and site.problem_on(training.take(rows))
-            for k in np.flatnonzero(np.array(self.folds) == fold):
-                sums["rows"][k] = rows.sum()
-                if problem and self.derivatives:
-                    loss, gradient, block = _model(site.family, problem, points[k], subsets[k])
-                    packed = block[np.triu_indices(len(block))]
-                    sums["loss"][k], sums["gradient"][k] = loss, gradient
-                    sums["hessian"][k, : packed.size] = packed
-                elif problem:
-                    sums["loss"][k] = problem.loss(points[k])
-                # For a partial likelihood too, what the held-out rows add is this difference.
-                if problem is not whole:
-                    sums["held_out"][k] = whole.loss(points[k]) - sums["loss"][k]
-        strata, names = site.family.strata(training.outcomes), site.family.stratum_names
-        cells = np.bincount(strata * FOLDS + folds, minlength=len(names) * FOLDS)
-        sums["strata"] = cells.reshape(-1, FOLDS)
-        return {k: np.where(np.abs(v) < _OVERFLOW, v, _OVERFLOW) for k, v in sums.items()}
+    def _zero_sums(self, size: int, largest_subset: int) -> Sums:
+        """Return an answer of zeros, with room for each model's gradient and Hessian if wanted."""
+        model_count = len(self.folds)
+        gradient_size = size if self.derivatives else 0
+        hessian_size = largest_subset * (largest_subset + 1) // 2 if self.derivatives else 0
+        return {
+            "rows": np.zeros(model_count),
+            "loss": np.zeros(model_count),
+            "held_out": np.zeros(model_count),
+            "gradient": np.zeros((model_count, gradient_size)),
+            "hessian": np.zeros((model_count, hessian_size)),
+        }
+
+    def _evaluate(
+        self, family: Family, problem: Problem, x: Array, subset: Array, sums: Sums, index: int
+    ) -> None:
+        """Write the loss at `x`, and any derivatives, into `sums` as the model number `index`."""
+        if not self.derivatives:
+            sums["loss"][index] = problem.loss(x)
+            return
+        loss, gradient, block = _information_block(family, problem, x, subset)
+        upper = block[np.triu_indices(len(block))]
+        sums["loss"][index] = loss
+        sums["gradient"][index] = gradient
+        sums["hessian"][index, : upper.size] = upper
 
 
-def _model(family: Family, problem: Problem, x: Array, subset: Array) -> tuple[float, Array, Array]:
-    """The loss, the whole gradient, and the curvature among the parameters `subset`."""
+def _information_block(
+    family: Family, problem: Problem, x: Array, subset: Array
+) -> tuple[float, Array, Array]:
+    """Return the loss, its whole gradient, and the information matrix for the indices `subset`."""
     if subset.size == x.size:
         return family.information(problem, x)
-    if (narrow := problem.restricted(x, subset)) is None:
+    smaller = problem.restricted(x, subset)
+    if smaller is None:
         return problem.hessian_block(x, subset)
-    return *problem.gradient(x), family.information(narrow, x[subset])[2]
+    return *problem.gradient(x), family.information(smaller, x[subset])[2]
+
+
+def _rows_by_stratum_and_fold(site: Site, row_folds: Array) -> Array:
+    """Return the number of training rows of each stratum, such as a class, in each fold."""
+    strata = site.family.strata(site.training.outcomes)
+    cell_count = len(site.family.stratum_names) * FOLDS
+    return np.bincount(strata * FOLDS + row_folds, minlength=cell_count).reshape(-1, FOLDS)

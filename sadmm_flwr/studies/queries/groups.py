@@ -1,4 +1,4 @@
-"""Every column's figures in each group of rows, for the table of the patients."""
+"""Defines the queries of `sadmm describe`, which summarise each column in each group of rows."""
 
 from dataclasses import dataclass
 
@@ -16,67 +16,86 @@ from sadmm_flwr.studies.tables.table import Column
 
 @dataclass(frozen=True)
 class GroupedQuery(SumQuery):
-    by: list[Located]
+    """The base class of the queries that ask for sums in each group of rows, such as each arm."""
+
+    by: list[Located]  # Each combination of these columns' levels is a group.
 
     def groups(self, site: Site) -> list[Array]:
-        """The mask of each group's rows."""
+        """Return a mask of the site's rows for each group.
+
+        Raises an `InputError` unless these are the groups that the job announced, since the site's
+        rules have checked the sizes of no others.
+        """
         table = site.sample.table
         positions = sorted(column.place_in(table) for column in self.by)
-        if site.job.purpose == FIT or positions != site.grouping():  # the rules judged only these
+        if site.job.purpose == FIT or positions != site.grouping():
             raise InputError("it was asked about other groups than those of the run")
-        places = group_of_rows([(own.of(table), own.levels) for own in self.by], table.rows)
-        return [places == k for k in range(len(combinations([own.levels for own in self.by])))]
+        columns = [(column.of(table), column.levels) for column in self.by]
+        row_groups = group_of_rows(columns, table.rows)
+        group_count = len(combinations([column.levels for column in self.by]))
+        return [row_groups == group for group in range(group_count)]
 
 
-def _numbers(column: Column) -> Array:
+def _numbers_by_group(column: Column, groups: list[Array]) -> list[Array]:
+    """Return a column's numbers in each group, without missing values. A text column has none."""
     numbers = column.as_numbers()
-    return np.full(len(column.values), np.nan) if numbers is None else numbers
+    if numbers is None:
+        return [np.zeros(0) for _ in groups]
+    return [numbers[in_group & ~np.isnan(numbers)] for in_group in groups]
 
 
 @dataclass(frozen=True)
 class GroupMoments(GroupedQuery):
-    """By column and group: the count of each level, or the count, sum and sum of squares."""
+    """Asks for each column's level counts, or its count, sum and sum of squares, in each group.
+
+    The answer has an array for each column, under the column's index in `columns`.
+    """
 
     name = "group moments"
     columns: list[Located]
-    centers: list[float]  # about which each column is summed
+    centers: list[float]  # These are subtracted from the columns first, to lose no digits.
 
     def discloses(self) -> Disclosure:
-        return Disclosure("in each group, each column's count, mean and squares, or level counts")
+        return Disclosure(
+            "in each group, each column's count, mean and sum of squares, or its levels' counts"
+        )
 
     def compute(self, site: Site) -> Sums:
-        groups, table = self.groups(site), site.sample.table
-        sums = as_sums(rows=[rows.sum() for rows in groups])
-        for place, (own, center) in enumerate(zip(self.columns, self.centers, strict=True)):
-            if own.levels:
-                levels = own.of(table).positions(own.levels, unified=True)
-                found = [
-                    np.bincount(levels[g & (levels >= 0)], None, len(own.levels)) for g in groups
+        groups = self.groups(site)
+        sums = as_sums(rows=[in_group.sum() for in_group in groups])
+        for index, (wanted, center) in enumerate(zip(self.columns, self.centers, strict=True)):
+            column = wanted.of(site.sample.table)
+            if wanted.levels:
+                levels = column.positions(wanted.levels, unified=True)
+                by_group = [
+                    np.bincount(levels[in_group & (levels >= 0)], minlength=len(wanted.levels))
+                    for in_group in groups
                 ]
             else:
-                values = _numbers(own.of(table)) - center
-                parts = [values[rows & ~np.isnan(values)] for rows in groups]
-                found = [np.array([part.size, part.sum(), part @ part]) for part in parts]
-            sums[str(place)] = np.array(found, dtype=float)
+                centered = [values - center for values in _numbers_by_group(column, groups)]
+                by_group = [np.array([each.size, each.sum(), each @ each]) for each in centered]
+            sums[str(index)] = np.array(by_group, dtype=float)
         return sums
 
 
 @dataclass
 class Part:
-    """The values of one column whose ranks are wanted."""
+    """Selects the values whose quantiles are wanted: one column, perhaps in one group or site."""
 
-    column: int
-    group: int | None = None  # None for all of them
-    site: str | None = None
+    column: int  # its index in the query's `columns`
+    group: int | None = None  # None stands for all groups.
+    site: str | None = None  # None stands for all sites.
 
 
 @dataclass(frozen=True)
 class GroupRanks(GroupedQuery):
+    """Asks how many values of some columns lie below given thresholds, for quantiles by group."""
+
     name = "group ranks"
     columns: list[Located]
-    parts: list[Part]
-    sizes: list[int]  # how many of the edges each part has
-    edges: Array
+    parts: list[Part]  # the sets of values that are counted
+    sizes: list[int]  # the number of thresholds for each of the parts
+    edges: Array  # the thresholds of all parts, one part after another
 
     def discloses(self) -> Disclosure:
         return Disclosure(
@@ -85,18 +104,21 @@ class GroupRanks(GroupedQuery):
         )
 
     def compute(self, site: Site) -> Sums:
-        groups, counts = self.groups(site), []
-        blurred = {}  # by group, since one blurring of all rows beside them could be differenced
-        for place in {part.column for part in self.parts}:
-            values = _numbers(self.columns[place].of(site.sample.table))
-            own = [values[rows & ~np.isnan(values)] for rows in groups]
-            blurred[place] = [quantiles.blurred(part, site.least_count, False) for part in own]
-        for part, edges in zip(
-            self.parts, np.split(self.edges, np.cumsum(self.sizes)), strict=False
-        ):
+        groups = self.groups(site)
+        # The values are blurred only within groups. If all rows together were also blurred, the
+        # difference between the two versions could reveal single values.
+        blurred = {}
+        for index in {part.column for part in self.parts}:
+            by_group = _numbers_by_group(self.columns[index].of(site.sample.table), groups)
+            blurred[index] = [
+                quantiles.blurred(values, site.least_count, computed=False) for values in by_group
+            ]
+        counts = []
+        edges_by_part = np.split(self.edges, np.cumsum(self.sizes))
+        for part, edges in zip(self.parts, edges_by_part, strict=False):
             total = np.zeros((2, edges.size))
-            for group, ordered in enumerate(blurred[part.column]):
+            for group, sorted_values in enumerate(blurred[part.column]):
                 if part.group in (None, group) and part.site in (None, site.name):
-                    total += quantiles.counts_at(ordered, edges)
+                    total += quantiles.counts_at(sorted_values, edges)
             counts.append(total)
         return as_sums(counts=np.hstack(counts), blurred=site.least_count > 1)

@@ -1,4 +1,4 @@
-"""The names of a table's columns, which a formula is parsed against."""
+"""Defines the query for the names of a table's columns."""
 
 from dataclasses import dataclass
 
@@ -9,6 +9,8 @@ from sadmm_flwr.studies.tables.sample import Header
 
 @dataclass(frozen=True)
 class ColumnNames(RecordQuery[Header]):
+    """Asks for the names of a site's columns, which the coordinator needs to parse a formula."""
+
     name = "header"
     record = Header
 

@@ -1,4 +1,4 @@
-"""How far the estimate would move without a site, for errors with the site as the cluster."""
+"""Defines the query behind the robust standard errors that take each site as a cluster."""
 
 from dataclasses import dataclass
 
@@ -8,20 +8,25 @@ from sadmm_flwr.common.arrays import Array, Sums, as_sums
 from sadmm_flwr.studies.queries.query import Disclosure, SumQuery
 from sadmm_flwr.studies.queries.site import Site
 
-_NOTHING_LEFT = 1e-8  # the other sites' share of the information in some direction
+# A direction rests on one site alone if the other sites have less than this share of the
+# information in it.
+_NEGLIGIBLE_SHARE = 1e-8
 
 
 @dataclass(frozen=True)
 class Influence(SumQuery):
-    """The move is one Newton step on the other sites' rows: (H − Hₖ)⁻¹ gₖ, in `basis`.
+    """Asks each site how far the pooled estimate would move if that site were left out.
 
-    "alone" is the projection on the directions about which only this site knows anything.
+    With the pooled Hessian H, and the site's Hessian Hₖ and gradient gₖ, one Newton step gives the
+    move (H − Hₖ)⁻¹ gₖ. The answer's "squares" is its outer product in the coordinates of `basis`,
+    and their sum over the sites is the CR3 sandwich. "alone" is the projection on the directions
+    that only this site has information about. "sites" is 1 if the site has any information.
     """
 
     name = "influence"
-    x: Array  # where the Hessians were summed
-    step: Array  # from there to the estimate
-    basis: Array  # end to end, the directions in which that sum is the identity
+    x: Array  # the parameters at which the pooled Hessian was computed
+    step: Array  # the estimate minus `x`
+    basis: Array  # the directions in which the pooled Hessian is the identity, one after another
 
     def discloses(self) -> Disclosure:
         what = "the products of how far each coefficient would move without this site"
@@ -30,12 +35,15 @@ class Influence(SumQuery):
     def compute(self, site: Site) -> Sums:
         _, gradient, hessian = site.family.information(site.problem, self.x)
         basis = self.basis.reshape(-1, self.x.size)
+        # In this basis, each eigenvalue of H − Hₖ is the other sites' share of the information.
         shares, vectors = np.linalg.eigh(np.eye(len(basis)) - basis @ hessian @ basis.T)
-        known, upper = shares > _NOTHING_LEFT, np.triu_indices(len(basis))
-        shared, alone = vectors[:, known], vectors[:, ~known]
-        move = shared / shares[known] @ shared.T @ basis @ (gradient + hessian @ self.step)
+        is_shared = shares > _NEGLIGIBLE_SHARE
+        shared, alone = vectors[:, is_shared], vectors[:, ~is_shared]
+        gradient_at_estimate = gradient + hessian @ self.step
+        move = shared / shares[is_shared] @ shared.T @ basis @ gradient_at_estimate
+        upper = np.triu_indices(len(basis))
         return as_sums(
-            sites=shares.min() < 1 - _NOTHING_LEFT,  # a Cox model learns nothing without events
+            sites=shares.min() < 1 - _NEGLIGIBLE_SHARE,  # A Cox site without events is no cluster.
             squares=np.outer(move, move)[upper],
             alone=(alone @ alone.T)[upper],
         )

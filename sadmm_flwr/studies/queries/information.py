@@ -1,4 +1,4 @@
-"""The Hessian at a model, and the squared gradients of the rows, for standard errors."""
+"""Defines the query for the sums from which standard errors are computed."""
 
 from dataclasses import dataclass
 
@@ -15,31 +15,39 @@ from sadmm_flwr.studies.queries.site import Site
 
 @dataclass(frozen=True)
 class Information(SumQuery):
-    """The matrices leave as their upper triangles, row by row."""
+    """Asks for a site's loss, gradient and Hessian at `x`, from which standard errors follow."""
 
     name = "information"
     x: Array
-    robust: bool = False
+    robust: bool = False  # whether the sums for robust errors are wanted too
 
     def discloses(self) -> Disclosure:
-        squares = ", and the summed squares of the rows' or clusters' gradients" * self.robust
-        return Disclosure(f"the loss, its gradient and its Hessian{squares}", methods=("newton",))
+        what = "the loss, its gradient and its Hessian"
+        if self.robust:
+            what += ", and the summed squares of the rows' or clusters' gradients"
+        return Disclosure(what, methods=("newton",))
 
     def compute(self, site: Site) -> Sums:
-        return information(site.family, site.problem, site.training, self.x, self.robust)
+        return information_sums(site.family, site.problem, site.training, self.x, self.robust)
 
 
-def information(family: Family, problem: Problem, rows: Rows, x: Array, robust: bool) -> Sums:
+def information_sums(family: Family, problem: Problem, rows: Rows, x: Array, robust: bool) -> Sums:
+    """Return the number of rows and their weight, loss, gradient and information matrix at `x`.
+
+    With `robust`, also return as "squares" the sum of the outer products of the rows' gradients, or
+    of the clusters' gradients if there are clusters. Each matrix is given as its upper triangle.
+    """
     require_dense_fits(problem.size, "--errors", "use fewer inputs")
     loss, gradient, hessian = family.information(problem, x)
     upper = np.triu_indices(problem.size)
     sums = as_sums(rows=problem.rows, weight=rows["weights"].sum(), loss=loss, gradient=gradient)
     sums["hessian"] = hessian[upper]
-    if robust:
-        blocks = problem.row_gradients(x)
-        if "cluster" in rows.outcomes:
-            groups = Groups(rows.clusters)
-            blocks = iter([groups.sums(np.hstack(list(blocks)))])
-            sums |= as_sums(clusters=groups.count)
-        sums["squares"] = np.sum([block @ block.T for block in blocks], axis=0)[upper]
+    if not robust:
+        return sums
+    gradient_blocks = problem.row_gradients(x)
+    if "cluster" in rows.outcomes:
+        clusters = Groups(rows.clusters)
+        gradient_blocks = iter([clusters.sums(np.hstack(list(gradient_blocks)))])
+        sums |= as_sums(clusters=clusters.count)
+    sums["squares"] = np.sum([block @ block.T for block in gradient_blocks], axis=0)[upper]
     return sums

@@ -1,46 +1,57 @@
-"""The model fitted to one site's rows alone. It is no sum, so it cannot be masked."""
+"""Defines the query of `--by-site`, for which each site fits the model to its own rows alone."""
 
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from sadmm_flwr.common.arrays import Array, Sums, symmetric
+from sadmm_flwr.common.arrays import Array, Sums, flatten, symmetric
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.studies.families import Family, family_of
-from sadmm_flwr.studies.families.likelihoods import information as inference
-from sadmm_flwr.studies.families.likelihoods import linear_mixed
-from sadmm_flwr.studies.queries.information import information
+from sadmm_flwr.studies.families.likelihoods.information import NoInference, analyse, uncertainty
+from sadmm_flwr.studies.families.likelihoods.reml import fit_reml
+from sadmm_flwr.studies.queries.information import information_sums
 from sadmm_flwr.studies.queries.query import Disclosure, RecordQuery
 from sadmm_flwr.studies.queries.random_intercept import GroupProducts
 from sadmm_flwr.studies.queries.site import Site
 
-_FEWEST, _FEWEST_EACH = 10, 3  # rows, or clusters; in all, and for each parameter
-_TRIES = 12  # near an inflection, Newton's step is far too long
+# A site sends no estimates if it has fewer rows than this, or fewer clusters where there are any.
+_FEWEST_UNITS = 10
+_FEWEST_UNITS_PER_PARAMETER = 3
+# A Newton step is tried at so many lengths, since near an inflection point it is far too long.
+_STEP_TRIES = 12
 
 
 @dataclass
 class OwnFit:
-    """In the standardised parameters."""
+    """Holds the standardised parameters that one site estimated alone, or why it has none."""
 
-    left_out: str = ""  # why it has no estimates
-    x: list[float] = field(default_factory=list)
-    covariance: list[float] = field(default_factory=list)  # its upper triangle
-    unknown: list[float] = field(default_factory=list)  # directions without an error, end to end
-    freedom: float | None = None  # of Student's t
+    left_out: str = ""  # the reason, if the site has no estimates
+    x: list[float] = field(default_factory=list)  # the estimates
+    covariance: list[float] = field(default_factory=list)  # the upper triangle of their covariance
+    # These are the directions in which the site's rows give no estimate or no standard error, one
+    # after another, each as long as `x`.
+    unknown: list[float] = field(default_factory=list)
+    freedom: float | None = None  # the degrees of freedom of Student's t; None for normal intervals
 
     def __post_init__(self) -> None:
-        size, numbers = len(self.x), [*self.x, *self.covariance, *self.unknown]
-        fits = len(self.covariance) == size * (size + 1) // 2 and not len(self.unknown) % (
-            size or 1
-        )
-        if not (fits and np.isfinite(numbers).all() and (size or self.left_out)):
-            raise ValueError("its estimates are not sound")
+        size = len(self.x)
+        has_content = bool(size or self.left_out)
+        covariance_fits = len(self.covariance) == size * (size + 1) // 2
+        directions_fit = len(self.unknown) % max(size, 1) == 0
+        is_finite = np.isfinite([*self.x, *self.covariance, *self.unknown]).all()
+        if not (has_content and covariance_fits and directions_fit and is_finite):
+            raise ValueError("its estimates are malformed or not finite")
 
 
 @dataclass(frozen=True)
 class OwnEstimates(RecordQuery[OwnFit]):
+    """Asks each site to fit the model to its own rows, and to send the estimates and their errors.
+
+    The answer is not a sum over sites, so it cannot be masked.
+    """
+
     name = "own estimates"
     record = OwnFit
     start: Array  # the pooled estimate, without the family's extra parameters
@@ -52,58 +63,83 @@ class OwnEstimates(RecordQuery[OwnFit]):
     def compute(self, site: Site) -> OwnFit:
         if not site.job.by_site:
             raise InputError("it was asked for its own estimates in a run without --by-site")
-        rows, selection = site.training, site.job.selection
-        clustered = "cluster" in rows.outcomes
-        units = len(np.unique(rows.clusters)) if clustered else len(rows)
-        kind = "rows" if not clustered else "clusters" if selection.cluster else "groups"
-        if units < _FEWEST:
-            return OwnFit(f"it has fewer than {_FEWEST} {kind}")
         try:
-            family = _own_family(site)
-        except InputError as error:
-            return OwnFit(str(error))
-        problem, robust = family.objective(site.network, rows), selection.errors == "robust"
-        measure = partial(_measure, site, family, problem, robust)
-        with np.errstate(all="ignore"):  # a step may overshoot
-            start = np.pad(self.start, (0, problem.size - self.start.size))
-            analysis = inference.analyse(measure, start, problem.separable, _TRIES)
-        if units < _FEWEST_EACH * len(analysis.basis):
-            return OwnFit(f"it has fewer than {_FEWEST_EACH} {kind} for each parameter")
-        if not analysis.settled:
-            return OwnFit("its own fit does not converge")
-        try:
-            found = inference.uncertainty(analysis, family.least_squares)
-        except inference.NoInference as error:
+            return _fit_alone(site, self.start)
+        except NoInference as error:
             return OwnFit(left_out=str(error))
-        unknown = (analysis.collinear, analysis.unbounded, found.unsupported)
-        return OwnFit(
-            x=analysis.x.tolist(),
-            covariance=found.covariance[np.triu_indices(problem.size)].tolist(),
-            unknown=[value for own in unknown for value in own.ravel().tolist()],
-            freedom=found.freedom if np.isfinite(found.freedom) else None,
+
+
+def _fit_alone(site: Site, start: Array) -> OwnFit:
+    """Fit the model to the site's training rows by Newton's method, beginning at `start`.
+
+    Raises `NoInference` if the site has too few rows, or if they give no estimate with an error.
+    """
+    unit_count, units = _independent_units(site)
+    if unit_count < _FEWEST_UNITS:
+        raise NoInference(f"it has fewer than {_FEWEST_UNITS} {units}")
+    try:
+        family = _family_at_site(site)
+    except InputError as error:
+        raise NoInference(str(error)) from error
+    problem = family.objective(site.network, site.training)
+    sums_at = partial(_sums_for_descent, site, family, problem)
+    start = np.pad(start, (0, problem.size - start.size))
+    with np.errstate(all="ignore"):  # A trial step may overflow.
+        analysis = analyse(sums_at, start, problem.separable, _STEP_TRIES)
+    if unit_count < _FEWEST_UNITS_PER_PARAMETER * len(analysis.basis):
+        raise NoInference(
+            f"it has fewer than {_FEWEST_UNITS_PER_PARAMETER} {units} for each parameter"
         )
+    if not analysis.converged:
+        raise NoInference("its own fit does not converge")
+    errors = uncertainty(analysis, family.least_squares)
+    return OwnFit(
+        x=analysis.x.tolist(),
+        covariance=errors.covariance[np.triu_indices(problem.size)].tolist(),
+        unknown=flatten([analysis.collinear, analysis.unbounded, errors.unsupported]).tolist(),
+        freedom=errors.df if np.isfinite(errors.df) else None,
+    )
 
 
-def _own_family(site: Site) -> Family:
-    """A random intercept for the site is its own intercept. Its groups get their own variance."""
-    preparation, rows = site.family.preparation, site.training
+def _independent_units(site: Site) -> tuple[int, str]:
+    """Return the site's number of independent units, and their name: rows, clusters or groups."""
+    rows = site.training
+    if "cluster" not in rows.outcomes:
+        return len(rows), "rows"
+    return len(np.unique(rows.clusters)), "clusters" if site.job.selection.cluster else "groups"
+
+
+def _family_at_site(site: Site) -> Family:
+    """Return the model's family, adapted to a fit on this site's rows alone.
+
+    A random intercept for the site is dropped, since the site's own intercept takes its place. One
+    for groups within the site gets, in a linear model, the variance that REML finds at this site.
+    """
+    preparation = site.family.preparation
     if preparation.group and site.job.selection.groups_are_sites:
         preparation = replace(preparation, group="", origins=[])
     elif preparation.group and site.family.least_squares:
-        found = linear_mixed.estimate(
-            lambda ratios: GroupProducts(ratios).compute(site),
-            *(site.network.size, len(rows), rows["weights"].sum()),
-        )
-        preparation = replace(preparation, variance_ratio=found.ratio)
+
+        def products_at(ratios: Array) -> Sums:
+            return GroupProducts(ratios).compute(site)
+
+        rows = site.training
+        reml = fit_reml(products_at, site.network.size, len(rows), rows["weights"].sum())
+        preparation = replace(preparation, variance_ratio=reml.variance_ratio)
     return family_of(preparation)
 
 
-def _measure(site: Site, family: Family, problem: Problem, robust: bool, x: Array) -> Sums:
-    """Far from its optimum a loss may curve down. Newton's step must still descend."""
-    sums = information(family, problem, site.training, x, robust)
+def _sums_for_descent(site: Site, family: Family, problem: Problem, x: Array) -> Sums:
+    """Return the site's loss, gradient and Hessian at `x`, adjusted so that Newton's step descends.
+
+    The loss is made infinite if anything overflowed. If it is not convex, the Hessian's negative
+    eigenvalues are made positive.
+    """
+    robust = site.job.selection.errors == "robust"
+    sums = information_sums(family, problem, site.training, x, robust)
     if not all(np.isfinite(values).all() for values in sums.values()):
         return sums | {"loss": np.array(np.inf)}
     if not problem.convex:
-        values, vectors = np.linalg.eigh(symmetric(sums["hessian"], x.size))
-        sums["hessian"] = (vectors * np.abs(values) @ vectors.T)[np.triu_indices(x.size)]
+        eigenvalues, vectors = np.linalg.eigh(symmetric(sums["hessian"], x.size))
+        sums["hessian"] = (vectors * np.abs(eigenvalues) @ vectors.T)[np.triu_indices(x.size)]
     return sums

@@ -1,4 +1,7 @@
-"""Cross-products over the groups of a random intercept. No group's id or own sum leaves."""
+"""Defines the queries about the groups of a random intercept.
+
+Their answers are summed over all groups of a site, and hold no group's id.
+"""
 
 from dataclasses import dataclass
 
@@ -7,20 +10,26 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array, Sums, as_sums
 from sadmm_flwr.studies.families.likelihoods import linear_mixed
 from sadmm_flwr.studies.families.likelihoods.groups import Groups
-from sadmm_flwr.studies.families.likelihoods.index import weighted_gram
+from sadmm_flwr.studies.families.likelihoods.linear_predictor import weighted_gram
 from sadmm_flwr.studies.queries.query import Disclosure, SumQuery
 from sadmm_flwr.studies.queries.site import Site
 
 
 def _inputs(site: Site) -> Array:
-    """Of shape (parameters, rows)."""
-    rows = site.training
-    return np.vstack([rows.features.T, *[np.ones(len(rows))] * site.network.biases[0]])
+    """Return the training rows' inputs as (coefficients, rows), with ones for any intercept."""
+    columns = [site.training.features.T]
+    if site.network.biases[0]:
+        columns.append(np.ones(len(site.training)))
+    return np.vstack(columns)
 
 
 @dataclass(frozen=True)
-class GroupSpread(SumQuery):
-    """Tells which terms vary only between the groups."""
+class GroupVariation(SumQuery):
+    """Asks for the number of groups, and for how much the inputs vary in total and within groups.
+
+    From those cross-products the coordinator learns which terms vary only between the groups. The
+    answer's "varied" is 1 if the target varies within any group.
+    """
 
     name = "group spread"
 
@@ -32,12 +41,11 @@ class GroupSpread(SumQuery):
         )
 
     def compute(self, site: Site) -> Sums:
-        rows, inputs = site.training, _inputs(site)
-        groups, weights, upper = (
-            Groups(rows.clusters),
-            rows["weights"],
-            np.triu_indices(len(inputs)),
-        )
+        rows = site.training
+        inputs = _inputs(site)
+        groups = Groups(rows.clusters)
+        weights = rows["weights"]
+        upper = np.triu_indices(len(inputs))
         return as_sums(
             groups=groups.count,
             varied=np.abs(groups.deviations(rows["target"], weights)).max() > 1e-12,
@@ -50,8 +58,10 @@ class GroupSpread(SumQuery):
 
 @dataclass(frozen=True)
 class GroupProducts(SumQuery):
+    """Asks for the cross-products from which REML estimates a random intercept's variance."""
+
     name = "group products"
-    ratios: Array  # of the groups' variance to the rows'
+    ratios: Array  # the candidates for the random intercept's variance over the residual variance
 
     def discloses(self) -> Disclosure:
         return Disclosure(
@@ -62,5 +72,6 @@ class GroupProducts(SumQuery):
 
     def compute(self, site: Site) -> Sums:
         rows = site.training
-        columns, groups = np.vstack([_inputs(site), rows["target"]]), Groups(rows.clusters)
+        columns = np.vstack([_inputs(site), rows["target"]])
+        groups = Groups(rows.clusters)
         return linear_mixed.cross_products(columns, rows["weights"], groups, self.ratios)

@@ -1,4 +1,4 @@
-"""How many values lie below shared edges, for quantiles."""
+"""Defines the query from which a formula's pooled quantiles, such as spline knots, are found."""
 
 from dataclasses import dataclass
 
@@ -15,9 +15,11 @@ from sadmm_flwr.studies.tables.table import find_column
 
 @dataclass(frozen=True)
 class Ranks(SumQuery):
+    """Asks how many of the training rows' values lie below given thresholds, in some columns."""
+
     name = "ranks"
-    sizes: dict[str, int]  # by column of the sample, how many of the edges are its own
-    edges: Array
+    sizes: dict[str, int]  # This maps each column's name to its number of thresholds.
+    edges: Array  # the thresholds of all columns, one column after another
 
     def discloses(self) -> Disclosure:
         return Disclosure(
@@ -26,12 +28,13 @@ class Ranks(SumQuery):
         )
 
     def compute(self, site: Site) -> Sums:
-        table, counts = site.sample.table, []
-        parts = np.split(self.edges, np.cumsum(list(self.sizes.values())))
-        for name, edges in zip(self.sizes, parts, strict=False):
+        table = site.sample.table
+        edges_by_column = np.split(self.edges, np.cumsum(list(self.sizes.values())))
+        counts = []
+        for name, edges in zip(self.sizes, edges_by_column, strict=False):
             column = table.columns.get(find_column(name, table.names, table.named, table.label))
             if column is None or column.words is not None:
-                raise InputError(f"{quoted(name)} is no column of numbers that the run reads")
+                raise InputError(f"{quoted(name)} is not a numeric column that the run reads")
             values = column.values[column.present & ~site.sample.held_out]
             counts.append(quantiles.counts_at(quantiles.blurred(values, site.least_count), edges))
         return as_sums(counts=np.hstack(counts), blurred=site.least_count > 1)

@@ -1,19 +1,24 @@
-"""How well the model does on the training rows and on the held-out ones."""
+"""Defines the query for how well the fitted model does on the training and the test rows."""
 
 import zlib
 from dataclasses import dataclass
 
 import numpy as np
 
-from sadmm_flwr.common.arrays import Array, Sums
+from sadmm_flwr.common.arrays import Array, Sums, as_sums
 from sadmm_flwr.studies.queries.query import Disclosure, SumQuery
 from sadmm_flwr.studies.queries.site import Site
 
-CHECKSUMS = 1 << 24
+CHECKSUMS = 1 << 24  # Checksums of rows are taken, and added up, modulo this number.
 
 
 @dataclass(frozen=True)
 class Scores(SumQuery):
+    """Asks for the sums behind the model's metrics at the parameters `x`, which ends a fit.
+
+    The answer has the family's `score` twice, with "train " or "test " before each name.
+    """
+
     name = "score"
     ends_run = True
     x: Array
@@ -25,37 +30,48 @@ class Scores(SumQuery):
         )
 
     def compute(self, site: Site) -> Sums:
-        """The scores take a random intercept for 0, as predictions do. The objective does not."""
-        family, held, least = site.family, site.held_out, site.least_count
-        mixed = bool(family.preparation.group)
-        problem = family.problem(site.network, site.training) if mixed else site.problem
-        parts = {"train": family.score(problem, site.training, self.x, least)}
-        parts["test"] = (
-            family.score(family.problem(site.network, held), held, self.x, least)
-            if len(held)
-            else {name: np.zeros_like(value) for name, value in parts["train"].items()}
-        )
-        if mixed:
-            parts["train"]["objective"] = np.array(site.problem.loss(self.x))
-        parts["train"]["checksum"] = np.array(_checksum(site))
-        return {f"{part} {k}": value for part, own in parts.items() for k, value in own.items()}
+        family, least = site.family, site.least_count
+        if family.preparation.group:
+            # The scores take the random intercept to be 0, as predictions do. The log-likelihood
+            # needs the loss that was minimised, so that is sent beside them.
+            problem = family.problem(site.network, site.training)
+            train = family.score(problem, site.training, self.x, least)
+            for_likelihood = as_sums(objective=site.problem.loss(self.x))
+        else:
+            train = family.score(site.problem, site.training, self.x, least)
+            for_likelihood = {}
+        if len(site.held_out):
+            problem = family.problem(site.network, site.held_out)
+            test = family.score(problem, site.held_out, self.x, least)
+        else:
+            test = {name: np.zeros_like(value) for name, value in train.items()}
+        parts = {"train": train | for_likelihood | as_sums(checksum=_checksum(site)), "test": test}
+        return {
+            f"{part} {name}": value for part, sums in parts.items() for name, value in sums.items()
+        }
 
     @staticmethod
     def by_part(sums: Sums) -> dict[str, Sums]:
-        """Under "train" and "test", as far as they have rows."""
+        """Split an answer into the scores for "train" and "test", leaving out one without rows."""
         parts: dict[str, Sums] = {}
         for key, value in sums.items():
             part, _, name = key.partition(" ")
             parts.setdefault(part, {})[name] = value
-        return {part: own for part, own in parts.items() if own["rows"] > 0}
+        return {part: score for part, score in parts.items() if score["rows"] > 0}
 
 
 def _checksum(site: Site) -> float:
-    """Tells whether two fits used the same rows. It holds no value of theirs."""
+    """Return a checksum of which rows the site trained on, to tell whether two fits used the same.
+
+    It depends on the rows' positions in their file and on the site's name, never on their values.
+    """
     sample = site.sample
-    places = sample.places[~sample.held_out]
-    places, name = (sample.whole.places[places], "") if sample.whole else (places, site.name)
-    mixed = places.astype(np.uint64) + np.uint64(zlib.crc32(name.encode()) << 32)
-    for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB, 1):  # SplitMix64's scrambling
-        mixed = (mixed ^ mixed >> np.uint64(30)) * np.uint64(factor)
-    return float(mixed.sum() % CHECKSUMS)
+    indices = sample.places[~sample.held_out]
+    name = site.name
+    if sample.whole:  # The total must not depend on how one file was split into simulated sites.
+        indices = sample.whole.places[indices]
+        name = ""
+    hashes = indices.astype(np.uint64) + np.uint64(zlib.crc32(name.encode()) << 32)
+    for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB, 1):  # The first two are SplitMix64's.
+        hashes = (hashes ^ hashes >> np.uint64(30)) * np.uint64(factor)
+    return float(hashes.sum() % CHECKSUMS)

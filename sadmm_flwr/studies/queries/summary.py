@@ -1,11 +1,15 @@
-"""A table's columns: at once, or under masks as an outline of names and then sums."""
+"""Defines the queries that summarise a site's columns, from which the model is prepared.
+
+Without masking, each site answers `Summarize`. With masking, it sends only the `outline` of its
+summary in the clear, and the figures follow as the sums of `Moments`.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sadmm_flwr.common.arrays import Sums, as_sums
-from sadmm_flwr.common.text import without_small_counts
+from sadmm_flwr.common.arrays import Array, Sums, as_sums
+from sadmm_flwr.common.small_counts import without_small_counts
 from sadmm_flwr.studies.queries.query import Disclosure, RecordQuery, SumQuery
 from sadmm_flwr.studies.queries.site import Site
 from sadmm_flwr.studies.tables import cells, spellings
@@ -14,13 +18,15 @@ from sadmm_flwr.studies.tables.design.summary import Summary
 from sadmm_flwr.studies.tables.sample import OWN
 
 _FIGURES = (
-    "the counts of rows read and left out, and for each column the counts of values and gaps, "
-    "and the mean and sum of squares or each level's count"
+    "the counts of rows read and left out, and for each column the counts of present and missing "
+    "values, and the mean and sum of squares or each level's count"
 )
 
 
 @dataclass(frozen=True)
 class Summarize(RecordQuery[Summary]):
+    """Asks for a site's summary: its row counts, and each column's moments or level counts."""
+
     name = "summarize"
     record = Summary
 
@@ -33,7 +39,11 @@ class Summarize(RecordQuery[Summary]):
 
 
 def outline(summary: Summary) -> Summary:
-    """What cannot be summed: the names of the columns and levels, and the kinds of the columns."""
+    """Return a summary without its figures, which a site can send in the clear in a masked run.
+
+    It keeps the names of the columns and their levels, the kinds of the columns, and the causes for
+    which rows can be left out.
+    """
     columns = [
         replace(
             column,
@@ -45,7 +55,11 @@ def outline(summary: Summary) -> Summary:
         )
         for column in summary.columns
     ]
-    causes = [replace(e, rows=0) for own in summary.accounts.values() for e in own.left_out]
+    causes = [
+        replace(cause, rows=0)
+        for account in summary.accounts.values()
+        for cause in account.left_out
+    ]
     notes = [without_small_counts(note, None) for note in summary.notes]
     accounts = {OWN: Account(0, causes)}
     return replace(summary, columns=columns, notes=notes, accounts=accounts, matched=[])
@@ -53,52 +67,63 @@ def outline(summary: Summary) -> Summary:
 
 @dataclass
 class Wanted:
-    """One column, as the outlines showed it."""
+    """Tells the sites which figures to sum for one column, so that all their answers line up."""
 
-    positions: dict[str, int]  # by site
-    words: list[str]  # to count
-    center: float = 0.0  # of the squares
+    positions: dict[str, int]  # This maps each site to the column's position in its table.
+    words: list[str]  # the levels to count, in every spelling that some site has
+    center: float = 0.0  # the value about which the squares are summed
 
     @property
     def levels(self) -> list[str]:
-        """The words, in one spelling each."""
+        """Return the column's distinct levels, with the spellings of one meaning merged."""
         return list(dict.fromkeys(spellings.unify([self.words]).values()))
 
 
 @dataclass(frozen=True)
 class Moments(SumQuery):
-    """The figures of a summary, in one order for all sites."""
+    """Asks for the figures of a site's summary as sums, in one layout for all sites, to be masked.
+
+    For each column, the answer's "moments" has the numbers of present and of missing values, the
+    sum, and the sum of squares. "counts" has the counts of all columns' levels, one after another.
+    """
 
     name = "moments"
     columns: list[Wanted]
-    causes: list[LeftOut]
+    causes: list[LeftOut]  # the causes of leaving rows out, in the order in which they are counted
 
     def discloses(self) -> Disclosure:
         return Disclosure(_FIGURES)
 
     def compute(self, site: Site) -> Sums:
-        summary, moments, counts = site.summary, [], []
+        summary = site.summary
         by_position = {column.position: column for column in summary.columns}
+        moments, counts = [], []
         for wanted in self.columns:
-            own = by_position[wanted.positions[site.name]]
-            present = own.present if own.numeric or wanted.words else 0
-            squares = own.squares + present * (own.mean - wanted.center) ** 2
-            moments.append(
-                [present, own.missing + own.present - present, present * own.mean, squares]
-            )
-            counts += [own.levels().get(word, 0) for word in wanted.words]
-        accounts, left_out = summary.accounts.values(), np.zeros(len(self.causes))
-        places = {cause_key(entry): place for place, entry in enumerate(self.causes)}
-        for entry in (entry for account in accounts for entry in account.causes):
-            left_out[places[cause_key(entry)]] += entry.rows
+            column = by_position[wanted.positions[site.name]]
+            # In a column that is summarised as numbers, a site's text counts as missing.
+            present = column.present if column.numeric or wanted.words else 0
+            missing = column.missing + column.present - present
+            squares = column.squares + present * (column.mean - wanted.center) ** 2
+            moments.append([present, missing, present * column.mean, squares])
+            counts += [column.levels().get(word, 0) for word in wanted.words]
         return as_sums(
             moments=moments,
             counts=counts,
-            read=sum(account.read for account in accounts),
-            left_out=left_out,
+            read=sum(account.read for account in summary.accounts.values()),
+            left_out=self._rows_left_out(summary),
             matched=[code in summary.matched for code in site.job.format.codes()],
         )
 
+    def _rows_left_out(self, summary: Summary) -> Array:
+        """Return how many of a site's rows were left out for each of the query's `causes`."""
+        indices = {cause_key(cause): index for index, cause in enumerate(self.causes)}
+        rows = np.zeros(len(self.causes))
+        for account in summary.accounts.values():
+            for cause in account.causes:
+                rows[indices[cause_key(cause)]] += cause.rows
+        return rows
+
 
 def cause_key(entry: LeftOut) -> tuple[str, str]:
+    """Return the key of a cause of leaving rows out, which ignores how its column is spelt."""
     return cells.name_key(entry.column), entry.cause

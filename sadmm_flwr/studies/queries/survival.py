@@ -1,4 +1,4 @@
-"""Events and censored times on a shared grid, and the sums of the log-rank test."""
+"""Defines the queries of `sadmm curves`, for Kaplan-Meier curves and the log-rank test."""
 
 from dataclasses import dataclass
 
@@ -6,22 +6,28 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array, Sums, as_sums
 from sadmm_flwr.studies.families.likelihoods.cox import time_ranks
-from sadmm_flwr.studies.histograms import merged
+from sadmm_flwr.studies.histograms import merge_small_bins
 from sadmm_flwr.studies.queries.groups import GroupedQuery
 from sadmm_flwr.studies.queries.query import Disclosure
 from sadmm_flwr.studies.queries.site import Site
 
-_ROUND_OFF = 1e-9  # of the grid's end
+# A time lies on a grid point if it is nearer to it than this share of the grid's last point.
+_GRID_TOLERANCE = 1e-9
 
 
 def _times_and_events(site: Site) -> tuple[Array, Array]:
+    """Return each row's time, and a mask of the rows whose time is an event and not censored."""
     columns, roles = site.sample.table.columns, site.sample.roles
     return columns[roles["target"]].values, columns[roles["event"]].values == 1
 
 
 @dataclass(frozen=True)
 class EventCounts(GroupedQuery):
-    """A time counts at the first point of the grid that is not before it, or else at the last."""
+    """Asks for each group's numbers of events and of censored times on a shared grid of times.
+
+    A time is rounded up to the next grid point, or down to the last one if it lies beyond the grid.
+    The answer's "counts" have the shape (groups, 2, grid), and "off_grid" is 1 if a time was moved.
+    """
 
     name = "event counts"
     merges_cells = True
@@ -34,23 +40,34 @@ class EventCounts(GroupedQuery):
         )
 
     def compute(self, site: Site) -> Sums:
-        (times, events), grid = _times_and_events(site), self.grid
-        places = np.minimum(np.searchsorted(grid, times - _ROUND_OFF * grid[-1]), grid.size - 1)
-        counts = [
-            [np.bincount(places[rows & kind], minlength=grid.size) for kind in (events, ~events)]
-            for rows in self.groups(site)
-        ]
-        off_grid = (np.abs(grid[places] - times) > _ROUND_OFF * grid[-1]).any()
+        times, events = _times_and_events(site)
+        grid = self.grid
+        tolerance = _GRID_TOLERANCE * grid[-1]
+        points = np.minimum(np.searchsorted(grid, times - tolerance), grid.size - 1)
+        counts = []
+        for in_group in self.groups(site):
+            event_counts = np.bincount(points[in_group & events], minlength=grid.size)
+            censored_counts = np.bincount(points[in_group & ~events], minlength=grid.size)
+            counts.append([event_counts, censored_counts])
+        off_grid = (np.abs(grid[points] - times) > tolerance).any()
         return as_sums(counts=counts, off_grid=off_grid, merged=False)
 
     def merge_cells(self, sums: Sums, least: int) -> Sums:
-        counts = [[merged(own, own, least) for own in group] for group in sums["counts"]]
+        """Return the answer with neighbouring times merged until no count is below `least`."""
+        counts = [
+            [merge_small_bins(histogram, histogram, least) for histogram in group]
+            for group in sums["counts"]
+        ]
         return as_sums(counts=counts, off_grid=sums["off_grid"] > 0, merged=True)
 
 
 @dataclass(frozen=True)
 class LogRank(GroupedQuery):
-    """With the site as a stratum, so that no time leaves."""
+    """Asks for each group's observed and expected events, and their covariance, at one site.
+
+    Their sums give the log-rank test (Mantel, 1966) stratified by site, as R's `survdiff` does with
+    `strata(site)`. No time has to leave a site for it.
+    """
 
     name = "log-rank"
     ends_run = True
@@ -60,18 +77,23 @@ class LogRank(GroupedQuery):
 
     def compute(self, site: Site) -> Sums:
         times, events = _times_and_events(site)
-        places, groups = time_ranks(times), self.groups(site)
-        ended, died = (
-            np.array(
-                [np.bincount(places[rows & kind], minlength=places.max() + 1) for rows in groups]
-            )
-            for kind in (True, events)
+        ranks = time_ranks(times)
+        groups = self.groups(site)
+
+        def count_by_group_and_time(chosen: Array) -> Array:
+            by_group = [ranks[in_group & chosen] for in_group in groups]
+            return np.array([np.bincount(each, minlength=ranks.max() + 1) for each in by_group])
+
+        observed = count_by_group_and_time(events)
+        leaving = count_by_group_and_time(np.ones_like(events))
+        at_risk = leaving[:, ::-1].cumsum(axis=1)[:, ::-1]
+        all_at_risk = at_risk.sum(axis=0)
+        all_events = observed.sum(axis=0)
+        # At each time, the groups' numbers of events are multivariate hypergeometric.
+        shares = at_risk / all_at_risk
+        factors = all_events * (all_at_risk - all_events) / np.maximum(all_at_risk - 1, 1)
+        return as_sums(
+            observed=observed.sum(axis=1),
+            expected=shares @ all_events,
+            covariance=np.diag(shares @ factors) - (shares * factors) @ shares.T,
         )
-        at_risk = ended[:, ::-1].cumsum(axis=1)[:, ::-1]
-        everyone, deaths = at_risk.sum(axis=0), died.sum(axis=0)
-        shares, spread = (
-            at_risk / everyone,
-            deaths * (everyone - deaths) / np.maximum(everyone - 1, 1),
-        )
-        covariance = np.diag(shares @ spread) - (shares * spread) @ shares.T
-        return as_sums(observed=died.sum(axis=1), expected=shares @ deaths, covariance=covariance)

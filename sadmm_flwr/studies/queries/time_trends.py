@@ -1,4 +1,4 @@
-"""Whether a Cox model's effects change with the logarithm of time. No time leaves."""
+"""Defines the query behind the test of proportional hazards. No event time leaves a site."""
 
 from dataclasses import dataclass
 
@@ -10,26 +10,33 @@ from sadmm_flwr.studies.families.likelihoods.cox import CoxProblem
 from sadmm_flwr.studies.queries.query import Disclosure, SumQuery
 from sadmm_flwr.studies.queries.site import Site
 
-_FOR_ZERO = 1e-3  # of the unit, in place of a time that has no logarithm
+_IN_PLACE_OF_ZERO = 1e-3  # A time of 0 has no logarithm, so it counts as this share of the unit.
 
 
 @dataclass(frozen=True)
 class TimeTrends(SumQuery):
-    """The gradient and the Hessian for the further inputs x · log(t / unit), at no effect."""
+    """Asks for the sums that test whether a Cox model's effects change with the logarithm of time.
+
+    Each input gets a trend, which is the input times log(t / unit). The answer has the "gradient"
+    and the "hessian" for the trends' coefficients at 0, and the "mixed" second derivatives by those
+    and the fitted coefficients.
+    """
 
     name = "time trends"
-    x: Array
-    unit: float
+    x: Array  # the fitted coefficients
+    unit: float  # the time by which all times are divided
 
     def discloses(self) -> Disclosure:
         what = "the gradient and the Hessian, with each event weighted by its time's logarithm"
         return Disclosure(what, methods=("newton",))
 
     def compute(self, site: Site) -> Sums:
-        if not isinstance(problem := site.problem, CoxProblem):
-            raise InputError("it was asked about hazards in a run that has none")
-        times, upper = site.training["target"] / self.unit, np.triu_indices(self.x.size)
-        logarithms = np.log(np.where(times > 0, times, _FOR_ZERO))
-        gradient, mixed = problem.weighted_by_event(self.x, logarithms)
-        hessian = problem.weighted_by_event(self.x, logarithms**2)[1]
+        problem = site.problem
+        if not isinstance(problem, CoxProblem):
+            raise InputError("it was asked about hazards in a run without a survival model")
+        times = site.training["target"] / self.unit
+        log_times = np.log(np.where(times > 0, times, _IN_PLACE_OF_ZERO))
+        gradient, mixed = problem.weighted_by_event(self.x, log_times)
+        _, hessian = problem.weighted_by_event(self.x, log_times**2)
+        upper = np.triu_indices(self.x.size)
         return as_sums(gradient=gradient, mixed=mixed[upper], hessian=hessian[upper])

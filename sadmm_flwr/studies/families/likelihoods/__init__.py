@@ -1,1 +1,1 @@
-"""The likelihood of each family of models, with its derivatives."""
+"""This package holds the negative log-likelihood of each family of models, with its derivatives."""

@@ -1,4 +1,4 @@
-"""Logistic regression for shares of so many trials, with an offset."""
+"""Defines the loss of binomial logistic regression, the model of R's `glm(family = binomial)`."""
 
 from functools import cache
 
@@ -7,36 +7,55 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.problems.kernel import Kernel
-from sadmm_flwr.studies.families.likelihoods.index import ExtraTerms, RowTerms, RowwiseProblem
+from sadmm_flwr.studies.families.likelihoods.linear_predictor import (
+    ExtraDerivatives,
+    RowDerivatives,
+    RowwiseProblem,
+)
 
 
 @cache
 def logistic_kernel() -> Kernel:
-    """(logit, weight of the events, weight of the failures) → the loss and two derivatives."""
-    symbols, shift = ca.SX.sym("a", 3), ca.SX.sym("shift")
-    z, events, failures = ca.vertsplit(symbols)
-    # Any shift gives the same; it is put in after differentiation, so its kink never shows.
-    shared = ca.log(ca.exp(-shift) + ca.exp(z - shift))
-    terms = [events * (shift - z + shared) + failures * (shift + shared)]
-    for _ in range(2):
-        terms.append(ca.jacobian(terms[-1], z))
-    return Kernel(symbols, ca.substitute(ca.vertcat(*terms), shift, ca.fmax(z, 0)))
+    """Return a kernel for a row's logistic loss and its first two derivatives by the logit.
+
+    The kernel's arguments are the logit, the number of events and the number of failures.
+    """
+    symbols = ca.SX.sym("a", 3)
+    logit, events, failures = ca.vertsplit(symbols)
+    # The loss is the same for every shift, and max(logit, 0) keeps the exponentials from
+    # overflowing. It is substituted after differentiating, so that its kink does no harm.
+    shift = ca.SX.sym("shift")
+    log_sum = ca.log(ca.exp(-shift) + ca.exp(logit - shift))
+    loss = events * (shift - logit + log_sum) + failures * (shift + log_sum)
+    first = ca.jacobian(loss, logit)
+    second = ca.jacobian(first, logit)
+    return Kernel(symbols, ca.substitute(ca.vertcat(loss, first, second), shift, ca.fmax(logit, 0)))
 
 
 class BinomialProblem(RowwiseProblem):
-    """`weights` count the trials."""
+    """A site's negative log-likelihood in a logistic regression, less the binomial coefficients.
+
+    `shares` has each row's proportion of events, and `weights` its number of trials.
+    """
 
     def __init__(
         self, features: Array, shares: Array, offsets: Array, weights: Array, intercept: bool = True
     ) -> None:
         super().__init__(features, offsets, intercept)
-        self._events, self._failures = weights * shares, weights * (1 - shares)
+        self._events = weights * shares
+        self._failures = weights * (1 - shares)
         self.classifier = bool((weights >= 1).all() and not (shares % 1).any())
 
-    def _terms(self, index: Array, extras: Array) -> tuple[RowTerms, ExtraTerms]:
-        return self._without_extras(logistic_kernel()([index, self._events, self._failures]))
+    def _derivatives(
+        self, predictors: Array, extras: Array
+    ) -> tuple[RowDerivatives, ExtraDerivatives]:
+        by_row = logistic_kernel()([predictors, self._events, self._failures])
+        return RowDerivatives(*by_row), ExtraDerivatives.empty(self.rows)
 
     def margins(self, ray: Array) -> Array:
-        """A row with both outcomes has a margin for each, so it loses by every long move."""
-        change = self._split(ray)[0]
-        return np.concatenate([change[self._events > 0], -change[self._failures > 0]])
+        """Return how far moving the parameters by `ray` shifts each logit towards its outcome.
+
+        A row with both events and failures has a margin for each, and those have opposite signs.
+        """
+        changes = self._weighted_sums(ray)
+        return np.concatenate([changes[self._events > 0], -changes[self._failures > 0]])

@@ -1,8 +1,13 @@
-"""Cox's partial likelihood at one site, with Efron's ties. No stratum spans two sites.
+"""Defines Cox's (1972) partial likelihood at one site, with Efron's (1977) treatment of ties.
 
-The rows and the event times are sorted by stratum, and from the latest time down, so each row is at
-risk over one range of event times. With d events tied, the k-th has the risk set's sum less k/d of
-the tied rows' own.
+It agrees with R's `coxph(ties = "efron")`. No stratum spans two sites.
+
+A row's risk is its weight times the exponential of its linear predictor. Each event contributes the
+logarithm of a denominator, the summed risks of the rows that are at risk at its time. If d events
+are tied, the denominator of the k-th (from 0) lacks k/d of the tied rows' own risks.
+
+The rows and the event times are sorted by stratum, and then from the latest time to the earliest.
+Each row is thus at risk over one contiguous range of event times.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,30 +19,51 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.problems.kernel import Kernel
-from sadmm_flwr.studies.families.likelihoods.index import IndexProblem, derivatives, weighted_gram
+from sadmm_flwr.studies.families.likelihoods.linear_predictor import (
+    LinearPredictorProblem,
+    weighted_gram,
+    with_derivatives,
+)
+from sadmm_flwr.studies.families.likelihoods.prefix_counts import count_below
 from sadmm_flwr.studies.families.likelihoods.ranges import Ranges
 
-_SAME_TIME = 1.5e-8  # as a share of the mean time; closer ones differ by rounding, as in R
+# As in R, times that differ by less than this share of the mean time are taken to be tied.
+_TIE_TOLERANCE = 1.5e-8
 
 
 @cache
-def _kernels() -> tuple[Kernel, Kernel]:
-    """A row's risk by its index, and an event's term by its risk set's sum."""
-    return derivatives(lambda z, w: w * ca.exp(z), 2), derivatives(lambda s, w: w * ca.log(s), 2)
+def _risk_kernel() -> Kernel:
+    """Return a kernel for a row's risk, and its first two derivatives by the linear predictor."""
+    return with_derivatives(lambda predictor, weight: weight * ca.exp(predictor), 2)
+
+
+@cache
+def _log_kernel() -> Kernel:
+    """Return a kernel for the weighted logarithm of an event's denominator, and two derivatives."""
+    return with_derivatives(lambda denominator, weight: weight * ca.log(denominator), 2)
 
 
 @dataclass
-class _Sweep:
+class _CoxTerms:
+    """Holds the Cox loss at one point, with the terms from which its derivatives are assembled."""
+
     loss: float
-    risk_slopes: Array  # by row
-    risk_bends: Array
-    sums: Array  # by event
-    slopes: Array
-    bends: Array
+    # For each row, these are the first and second derivative of its risk by its linear predictor.
+    risk_first: Array
+    risk_second: Array
+    # For each event, these are its denominator and two derivatives of the loss by that denominator.
+    denominators: Array
+    log_first: Array
+    log_second: Array
 
 
-class CoxProblem(IndexProblem):
-    """A row is at risk after its start, up to and at its time. `strata` are whole numbers."""
+class CoxProblem(LinearPredictorProblem):
+    """A site's negative log partial likelihood in a Cox model, with Efron's treatment of ties.
+
+    A row is at risk after its entry in `starts`, up to and including its entry in `times`. `events`
+    is 1 for an event and 0 for a censored time. Rows with the same number in `strata` share a
+    baseline hazard.
+    """
 
     def __init__(
         self,
@@ -51,157 +77,203 @@ class CoxProblem(IndexProblem):
     ) -> None:
         strata = np.zeros(len(times)) if strata is None else strata
         strata = np.unique(strata, return_inverse=True)[1]
-        exits, entries = _places_in_time(times, starts, strata)
-        self._order = order = np.lexsort((events, exits))  # the censored outlive a tied event
+        exits, entries = _exit_and_entry_keys(times, starts, strata)
+        # A censored row outlives an event at the same time, so it comes first in this order.
+        order = np.lexsort((events, exits))
         super().__init__(features.T[:, order].T, intercept=False)
-        self.inputs -= self.inputs.mean(axis=1, keepdims=True)  # changes nothing but the rounding
-        exits, self._entries, self._weights = exits[order], entries[order], weights[order]
+        self.inputs -= self.inputs.mean(axis=1, keepdims=True)  # This only reduces rounding errors.
+        self._order = order
+        self._entries = entries[order]
+        self._weights = weights[order]
         self._offsets = 0.0 if offsets is None else offsets[order]
         self._stratum_sizes = np.bincount(strata)
-        self._events = np.flatnonzero(events[order])
-        self._times, self._firsts, self._group, self._sizes = np.unique(
-            exits[self._events], return_index=True, return_inverse=True, return_counts=True
+
+        exits = exits[order]
+        self._event_rows = np.flatnonzero(events[order])
+        self._event_times, self._first_event_of_time, self._time_of_event, events_by_time = (
+            np.unique(
+                exits[self._event_rows], return_index=True, return_inverse=True, return_counts=True
+            )
         )
-        self._risk_sets = Ranges(
-            np.searchsorted(self._times, exits),
-            np.searchsorted(self._times, self._entries),
-            len(self._times),
+        self._times_at_risk = Ranges(
+            np.searchsorted(self._event_times, exits),
+            np.searchsorted(self._event_times, self._entries),
+            len(self._event_times),
         )
-        sizes = self._sizes[self._group]
-        self._shares = (np.arange(len(self._events)) - self._firsts[self._group]) / sizes
-        self._event_weights = self._tied(self._weights[self._events]) / sizes
+        # For each event, these are Efron's d and k/d, and the mean weight of the d tied events.
+        self._tie_sizes = events_by_time[self._time_of_event]
+        first_tied_event = self._first_event_of_time[self._time_of_event]
+        self._tie_fractions = (
+            np.arange(len(self._event_rows)) - first_tied_event
+        ) / self._tie_sizes
+        self._event_weights = self._mean_over_ties(self._weights[self._event_rows])
 
-    def _by_time(self, values: Array) -> Array:
-        """From a value for each event, the sum at each time."""
-        return np.add.reduceat(values, self._firsts) if len(values) else values
+    def _sum_by_time(self, values: Array) -> Array:
+        """Given a value for each event, return their sum at each distinct event time."""
+        return np.add.reduceat(values, self._first_event_of_time) if len(values) else values
 
-    def _tied(self, values: Array) -> Array:
-        """For each event, the sum of `values` over the events at its time."""
-        return self._by_time(values)[self._group]
+    def _sum_over_ties(self, values: Array) -> Array:
+        """Given a value for each event, return for each the sum over all events at its time."""
+        return self._sum_by_time(values)[self._time_of_event]
 
-    def _at_risk(self, values: Array) -> Array:
-        """From a value for each row, Efron's sum for each event."""
-        whole = self._risk_sets.covering(values)[self._group]
-        return whole - self._shares * self._tied(values[self._events])
+    def _mean_over_ties(self, values: Array) -> Array:
+        """Given a value for each event, return for each the mean over all events at its time."""
+        return self._sum_over_ties(values) / self._tie_sizes
 
-    def _spread(self, values: Array) -> Array:
-        """The transpose of `_at_risk`."""
-        spread = self._risk_sets.within(self._by_time(values))
-        spread[self._events] -= self._tied(self._shares * values)
-        return spread
+    def _sum_over_risk_set(self, values: Array) -> Array:
+        """Given a value for each row, return for each event the sum over the rows then at risk.
 
-    def _sweep(self, x: Array) -> _Sweep:
-        index, sizes = x @ self.inputs + self._offsets, self._stratum_sizes
-        index -= np.repeat(np.maximum.reduceat(index, np.cumsum(sizes) - sizes), sizes)
-        risks, *by_index = _kernels()[0]([index, self._weights])
-        sums = self._at_risk(risks)
-        terms, *by_sum = _kernels()[1]([sums, self._event_weights])
-        loss = float(terms.sum() - self._weights[self._events] @ index[self._events])
-        return _Sweep(loss, by_index[0], by_index[1], sums, by_sum[0], by_sum[1])
+        Rows whose events are tied with it count only in part, as Efron's method prescribes.
+        """
+        whole = self._times_at_risk.sum_covering(values)[self._time_of_event]
+        return whole - self._tie_fractions * self._sum_over_ties(values[self._event_rows])
 
-    def _gradient(self, sweep: _Sweep, factors: Array | float = 1.0) -> Array:
-        slopes = sweep.risk_slopes * self._spread(sweep.slopes * factors)
-        slopes[self._events] -= self._weights[self._events] * factors
-        return self.inputs @ slopes
+    def _sum_while_at_risk(self, values: Array) -> Array:
+        """Given a value for each event, return for each row the sum over its time at risk.
 
-    def _moments(self, sweep: _Sweep) -> Array:
-        """How each event's sum changes with each parameter."""
-        return np.array([self._at_risk(sweep.risk_slopes * values) for values in self.inputs])
+        As a linear map, this is the transpose of `_sum_over_risk_set`.
+        """
+        sums = self._times_at_risk.sum_within(self._sum_by_time(values))
+        sums[self._event_rows] -= self._sum_over_ties(self._tie_fractions * values)
+        return sums
+
+    def _terms_at(self, x: Array) -> _CoxTerms:
+        """Return the loss under the coefficients `x`, with the terms that its derivatives need."""
+        predictors = x @ self.inputs + self._offsets
+        # Subtracting each stratum's largest predictor avoids overflow, and does not alter the loss.
+        sizes = self._stratum_sizes
+        predictors -= np.repeat(np.maximum.reduceat(predictors, np.cumsum(sizes) - sizes), sizes)
+        risks, risk_first, risk_second = _risk_kernel()([predictors, self._weights])
+        denominators = self._sum_over_risk_set(risks)
+        logarithms, log_first, log_second = _log_kernel()([denominators, self._event_weights])
+        events = self._event_rows
+        loss = float(logarithms.sum() - self._weights[events] @ predictors[events])
+        return _CoxTerms(loss, risk_first, risk_second, denominators, log_first, log_second)
+
+    def _gradient(self, terms: _CoxTerms, factors: Array | float = 1.0) -> Array:
+        """Return the gradient of the loss, with each event's part multiplied by its factor."""
+        by_predictor = terms.risk_first * self._sum_while_at_risk(terms.log_first * factors)
+        by_predictor[self._event_rows] -= self._weights[self._event_rows] * factors
+        return self.inputs @ by_predictor
+
+    def _hessian(self, terms: _CoxTerms, factors: Array | float = 1.0) -> Array:
+        """Return the Hessian of the loss, with each event's part multiplied by its factor."""
+        by_row = terms.risk_second * self._sum_while_at_risk(terms.log_first * factors)
+        by_event = terms.log_second * factors
+        gradients = self._denominator_gradients(terms)
+        return weighted_gram(self.inputs, by_row) + weighted_gram(gradients, by_event)
+
+    def _denominator_gradients(self, terms: _CoxTerms) -> Array:
+        """Return the gradient of each event's denominator, in the shape (coefficients, events)."""
+        return np.array(
+            [self._sum_over_risk_set(terms.risk_first * column) for column in self.inputs]
+        )
 
     def gradient(self, x: Array) -> tuple[float, Array]:
-        sweep = self._sweep(x)
-        return sweep.loss, self._gradient(sweep)
+        terms = self._terms_at(x)
+        return terms.loss, self._gradient(terms)
 
     def hessian(self, x: Array) -> tuple[float, Array, Array]:
-        sweep = self._sweep(x)
-        return sweep.loss, self._gradient(sweep), self._hessian(sweep)
-
-    def _hessian(self, sweep: _Sweep, factors: Array | float = 1.0) -> Array:
-        own = weighted_gram(self.inputs, sweep.risk_bends * self._spread(sweep.slopes * factors))
-        return own + weighted_gram(self._moments(sweep), sweep.bends * factors)
+        terms = self._terms_at(x)
+        return terms.loss, self._gradient(terms), self._hessian(terms)
 
     def weighted_by_event(self, x: Array, factors: Array) -> tuple[Array, Array]:
-        """The gradient and the Hessian, with each event's term times its row's factor."""
-        sweep, own = self._sweep(x), factors[self._order][self._events]
-        return self._gradient(sweep, own), self._hessian(sweep, own)
+        """Return the gradient and the Hessian of the loss, with each event's part scaled.
+
+        `factors` has a factor for every row, and an event's part is scaled by that of its own row.
+        """
+        terms = self._terms_at(x)
+        event_factors = factors[self._order][self._event_rows]
+        return self._gradient(terms, event_factors), self._hessian(terms, event_factors)
 
     def hessian_operator(self, x: Array) -> Callable[[Array], Array]:
-        sweep = self._sweep(x)
-        own = sweep.risk_bends * self._spread(sweep.slopes)
+        terms = self._terms_at(x)
+        by_row = terms.risk_second * self._sum_while_at_risk(terms.log_first)
 
         def multiply(vector: Array) -> Array:
-            change = vector @ self.inputs
-            shared = self._spread(sweep.bends * self._at_risk(sweep.risk_slopes * change))
-            return self.inputs @ (own * change + sweep.risk_slopes * shared)
+            changes = vector @ self.inputs
+            denominator_changes = self._sum_over_risk_set(terms.risk_first * changes)
+            from_events = self._sum_while_at_risk(terms.log_second * denominator_changes)
+            return self.inputs @ (by_row * changes + terms.risk_first * from_events)
 
         return multiply
 
     def hessian_diagonal(self, x: Array) -> Array:
-        sweep = self._sweep(x)
-        own = self.inputs**2 @ (sweep.risk_bends * self._spread(sweep.slopes))
-        return np.abs(own + self._moments(sweep) ** 2 @ sweep.bends)
+        terms = self._terms_at(x)
+        from_rows = self.inputs**2 @ (terms.risk_second * self._sum_while_at_risk(terms.log_first))
+        from_events = self._denominator_gradients(terms) ** 2 @ terms.log_second
+        return np.abs(from_rows + from_events)
 
     def row_gradients(self, x: Array) -> Iterator[Array]:
-        """The score residuals, with their sign turned, in the order that the rows were given."""
-        sweep, events = self._sweep(x), self._events
-        exposure, residuals = self._spread(sweep.slopes), np.empty(self.inputs.shape)
-        for values, means, own in zip(
-            self.inputs, self._moments(sweep) / sweep.sums, residuals, strict=True
-        ):
-            own[:] = sweep.risk_slopes * (values * exposure - self._spread(sweep.slopes * means))
-            expected = self._tied(means) / self._sizes[self._group]
-            own[events] -= self._weights[events] * (values[events] - expected)
-        yield residuals[:, np.argsort(self._order)]
+        """Yield each row's part of the gradient, as a column, in the order the rows were given.
+
+        These are the negated score residuals, on which Lin and Wei's (1989) robust errors rest.
+        """
+        terms = self._terms_at(x)
+        events = self._event_rows
+        cumulative_hazards = self._sum_while_at_risk(terms.log_first)
+        risk_set_means = self._denominator_gradients(terms) / terms.denominators
+        gradients = np.empty(self.inputs.shape)
+        for index, (column, means) in enumerate(zip(self.inputs, risk_set_means, strict=True)):
+            cumulative_means = self._sum_while_at_risk(terms.log_first * means)
+            gradients[index] = terms.risk_first * (column * cumulative_hazards - cumulative_means)
+            schoenfeld_residuals = column[events] - self._mean_over_ties(means)
+            gradients[index, events] -= self._weights[events] * schoenfeld_residuals
+        yield gradients[:, np.argsort(self._order)]
 
     def margins(self, ray: Array) -> Array:
-        """How each event's index gains on the highest and the lowest in its risk set."""
-        change = ray @ self.inputs
-        highest, lowest = (sign * self._risk_sets.largest(sign * change) for sign in (1, -1))
-        own = change[self._events]
-        return np.concatenate([own - highest[self._group], own - lowest[self._group]])
+        """Return how much more a move by `ray` raises each event's predictor than others at risk.
+
+        Each event has two margins: against the largest and the smallest change in its risk set.
+        """
+        changes = ray @ self.inputs
+        largest = self._times_at_risk.max_covering(changes)[self._time_of_event]
+        smallest = -self._times_at_risk.max_covering(-changes)[self._time_of_event]
+        event_changes = changes[self._event_rows]
+        return np.concatenate([event_changes - largest, event_changes - smallest])
 
     def concordance(self, x: Array) -> tuple[float, float]:
-        """Harrell's: of the pairs whose order is known, how many x has right, and all of them."""
-        ranks = np.unique(x @ self.inputs + self._offsets, return_inverse=True)[1]
-        own = ranks[self._events]
+        """Return the numbers of concordant and of comparable pairs, whose ratio is Harrell's C.
 
-        def right(ranks: Array, lengths: Array) -> float:
-            below = _count_below(ranks, np.tile(lengths, 2), np.concatenate([own, own + 1]))
-            return float(below.sum()) / 2
+        A comparable pair is an event and a row that is at risk then and outlives it. The pair is
+        concordant if `x` gives the event the higher risk, and counts half if the risks are equal
+        (Harrell et al., 1982). The rows' weights are not used.
+        """
+        risk_ranks = np.unique(x @ self.inputs + self._offsets, return_inverse=True)[1]
+        event_ranks = risk_ranks[self._event_rows]
 
-        # The rows before an event outlive it, but for those of other strata or a later start.
-        before = self._events[self._firsts][self._group]
+        def concordant_pairs(ranks: Array, lengths: Array) -> float:
+            """Count the concordant pairs of each event with the first `lengths` of the `ranks`."""
+            limits = np.concatenate([event_ranks, event_ranks + 1])
+            return float(count_below(ranks, np.tile(lengths, 2), limits).sum()) / 2
+
+        # The rows that are sorted before an event's time outlive it. But some of them are not at
+        # risk then, because they are in another stratum or enter later, and those are taken off.
+        sorted_before = self._event_rows[self._first_event_of_time][self._time_of_event]
         by_entry = np.argsort(self._entries, kind="stable")
-        absent = np.searchsorted(self._entries[by_entry], self._times[self._group], side="right")
-        excess = right(ranks[by_entry], absent) if absent.any() else 0.0
-        return right(ranks, before) - excess, float((before - absent).sum())
+        times = self._event_times[self._time_of_event]
+        not_at_risk = np.searchsorted(self._entries[by_entry], times, side="right")
+        concordant = concordant_pairs(risk_ranks, sorted_before)
+        if not_at_risk.any():
+            concordant -= concordant_pairs(risk_ranks[by_entry], not_at_risk)
+        return concordant, float((sorted_before - not_at_risk).sum())
 
 
 def time_ranks(times: Array) -> Array:
-    """From 0 for the earliest. Times that differ only by rounding share one."""
-    distinct, places = np.unique(times, return_inverse=True)
-    apart = np.diff(distinct) > _SAME_TIME * np.abs(distinct).mean()
-    return np.concatenate([[0], np.cumsum(apart)])[places]
+    """Return each time's rank, from 0. Times that differ only by rounding error share a rank."""
+    distinct, indices = np.unique(times, return_inverse=True)
+    differs_from_previous = np.diff(distinct) > _TIE_TOLERANCE * np.abs(distinct).mean()
+    return np.concatenate([[0], np.cumsum(differs_from_previous)])[indices]
 
 
-def _places_in_time(times: Array, starts: Array | None, strata: Array) -> tuple[Array, Array]:
-    """Each row's exit and entry as whole numbers, which rise by stratum and then back in time."""
-    given = times if starts is None else np.concatenate([times, starts])
-    places = time_ranks(-given)
-    exits, origin = places[: len(times)], places.max() + 1
-    entries = origin if starts is None else np.maximum(places[len(times) :], exits + 1)
-    return strata * (origin + 1) + exits, strata * (origin + 1) + entries
+def _exit_and_entry_keys(times: Array, starts: Array | None, strata: Array) -> tuple[Array, Array]:
+    """Return integer sort keys for the times at which each row leaves and enters the risk set.
 
-
-def _count_below(values: Array, lengths: Array, limits: Array) -> Array:
-    """For each length and limit, how many of values[:length] are below the limit; bit by bit."""
-    counts, low, high = np.zeros(len(limits), dtype=np.int64), np.zeros_like(lengths), lengths
-    for bit in reversed(range(int(values.max() + 1).bit_length())):
-        is_zero, above = (values >> bit) & 1 == 0, (limits >> bit) & 1 == 1
-        zeros = np.concatenate([[0], np.cumsum(is_zero)])
-        first, last = zeros[low], zeros[high]
-        counts += (last - first) * above
-        low = np.where(above, zeros[-1] + low - first, first)
-        high = np.where(above, zeros[-1] + high - last, last)
-        values = np.concatenate([values[is_zero], values[~is_zero]])
-    return counts
+    The keys rise from one stratum to the next, and within a stratum from late to early times.
+    """
+    ranks = time_ranks(-(times if starts is None else np.concatenate([times, starts])))
+    exits = ranks[: len(times)]
+    before_all_times = ranks.max() + 1
+    entries = before_all_times if starts is None else np.maximum(ranks[len(times) :], exits + 1)
+    stratum_keys = strata * (before_all_times + 1)
+    return stratum_keys + exits, stratum_keys + entries

@@ -1,4 +1,9 @@
-"""What the Hessian says of an unpenalised fit: its errors, and what has no estimate."""
+"""Derives from an unpenalised fit's Hessian which parameters can be estimated, and how precisely.
+
+The functions take the sums that the query `Information` returns, either added over all sites or
+from one site alone. Everything is in the standardised parameters. A direction is a vector of
+changes to those parameters, and an array of directions has one in each row.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,133 +13,193 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array, Sums, symmetric
 from sadmm_flwr.common.errors import SADMMError
 
-_COLLINEAR = 1e-12  # an eigenvalue, as a share of the largest
-_WORN_AWAY = 1e-8  # a curvature, as a share of that before any fit
-_NO_RESIDUAL = 1e-8  # a variance of the rows' gradients, as a share of the largest
-_PERFECT = 1e-14  # a loss for each row, where a model without inputs has about 1
-_MOST_STEPS = 45
+# A diagonal entry of the Hessian below this share of the rows' total weight is rounding error.
+_NO_CURVATURE = 1e-14
+# A direction is collinear if its eigenvalue in the scaled Hessian is below this share of the
+# largest one.
+_COLLINEAR = 1e-12
+# Under separation, a direction is unbounded if it retains less than this share of the curvature
+# that it has where all parameters are 0.
+_UNBOUNDED = 1e-8
+# A direction has no robust error if the rows' gradients have less than this share of their largest
+# variance in it.
+_NO_RESIDUAL = 1e-8
+# A fit is perfect if its mean loss is below this. A model without inputs has about 1.
+_PERFECT_FIT = 1e-14
+_MOST_NEWTON_STEPS = 45
 
-Measure = Callable[[Array], Sums]  # the sum of all sites' `Information` at a point
+# This is a function that takes the parameters, and returns the sums of `Information` there.
+SumsAt = Callable[[Array], Sums]
 
 
 class NoInference(SADMMError):
-    """Says why a fit has no standard errors or p-values."""
+    """Is raised when a fit cannot have standard errors or p-values. Its message says why."""
 
 
 @dataclass
 class Uncertainty:
+    """Holds the covariance matrix of a fit's standardised parameters, and what it rests on."""
+
     kind: str  # "model" or "robust"
-    covariance: Array  # of the standardised parameters
-    freedom: float = np.inf  # of Student's t; infinite for the normal distribution
-    # The directions in which no row has a residual, as when one row alone decides.
+    covariance: Array
+    df: float = np.inf  # the degrees of freedom of Student's t; infinite for normal intervals
+    # In these directions the robust covariance is not valid, because a single row, cluster or site
+    # determines the estimate.
     unsupported: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    clusters: int = 0  # that robust errors rest on, unless each row is one
+    clusters: int = 0  # the number of clusters behind robust errors; 0 if the rows are independent
 
 
 @dataclass
 class Analysis:
-    """Directions are rows, in the standardised parameters."""
+    """Holds a fit's refined estimate, and the directions in which the data do or do not fix it."""
 
-    x: Array  # the estimate, taken to its last digits
-    measured: Array  # the point just before the last step
-    sums: Sums  # there
-    basis: Array  # of the directions with an estimate; the Hessian in it is the identity
-    collinear: Array  # the directions that the data say nothing about
-    unbounded: Array  # those in which the loss falls for ever
+    x: Array  # the estimate, after a last Newton step from `measured`
+    measured: Array  # the point at which `sums` were computed
+    sums: Sums  # the loss, the gradient and the Hessian there, as `Information` returns them
+    basis: Array  # the directions with a finite estimate, scaled to make the Hessian the identity
+    collinear: Array  # the directions in which the loss does not change
+    unbounded: Array  # the directions in which the loss falls for ever, because of separation
 
     @property
     def loss(self) -> float:
-        return float(self.sums["loss"]) - _decrement(self.sums, self.basis) / 2
+        """Return the loss at the estimate `x`, as the gradient and the Hessian predict it."""
+        return float(self.sums["loss"]) - _squared_decrement(self.sums, self.basis) / 2
 
     @property
-    def settled(self) -> bool:
-        return _decrement(self.sums, self.basis) <= 100 * _tolerance(self.sums, separated=False)
+    def converged(self) -> bool:
+        """Return whether the last Newton step was short enough for the estimate to be trusted."""
+        tolerance = _tolerance(self.sums, separated=False)
+        return _squared_decrement(self.sums, self.basis) <= 100 * tolerance
 
 
-def refitted(analysis: Analysis, x: Array, fixed: Array) -> Array:
-    """The optimum near `x` among the points at which the rows of `fixed` times it stay the same.
+def analyse(sums_at: SumsAt, x: Array, separated: bool, tries: int = 3) -> Analysis:
+    """Refine the estimate `x` by Newton's method, and find the directions that have no estimate.
 
-    Columns that are collinear only to the last digits still leave the others something to take up.
+    `sums_at` returns the loss, the gradient and the Hessian at a point. `separated` says that the
+    loss may fall for ever in some directions; the steps then go on until the others have converged.
+    Each step is tried at up to `tries` lengths, each a quarter of the last, until the loss falls.
     """
-    sums, hessian = analysis.sums, symmetric(analysis.sums["hessian"], x.size)
-    free = np.linalg.svd(fixed)[2][len(fixed) :]
-    gradient = free @ (sums["gradient"] + hessian @ (x - analysis.measured))
-    within = {
-        "hessian": (free @ hessian @ free.T)[np.triu_indices(len(free))],
-        "gradient": gradient,
-    }
-    return x + _newton_step(within, _whiten(sums | within)[0]) @ free if len(free) else x
-
-
-def analyse(measure: Measure, x: Array, separated: bool, tries: int = 3) -> Analysis:
-    """Under separation, Newton steps go on until the finite terms have settled.
-
-    A step that does not lower the loss is quartered, until it has had so many `tries`.
-    """
-    sums = measure(x)
-    basis, collinear = _whiten(sums)
-    for _ in range(_MOST_STEPS):
-        if _decrement(sums, basis) <= _tolerance(sums, separated):
+    sums = sums_at(x)
+    basis, collinear = _whitening_basis(sums)
+    for _ in range(_MOST_NEWTON_STEPS):
+        if _squared_decrement(sums, basis) <= _tolerance(sums, separated):
             break
-        step = _newton_step(sums, basis)
-        for length in 0.25 ** np.arange(tries):
-            if (tried := measure(x + length * step))["loss"] < sums["loss"]:
-                break
-        else:
+        better = _backtrack(sums_at, x, sums, _newton_step(sums, basis), tries)
+        if better is None:
             break
-        x, sums = x + length * step, tried
-        basis, collinear = _whiten(sums)
+        x, sums = better
+        basis, collinear = _whitening_basis(sums)
     unbounded = np.zeros((0, x.size))
     if separated:
-        first, collinear = _whiten(measure(0 * x))
-        shares, vectors = np.linalg.eigh(first @ symmetric(sums["hessian"], x.size) @ first.T)
-        finite, directions = shares > _WORN_AWAY, vectors.T @ first
-        basis, unbounded = directions[finite] / np.sqrt(shares[finite, None]), directions[~finite]
+        # Far along an unbounded direction the curvature vanishes, as it does in a collinear one.
+        # The Hessian at 0 tells them apart, since only the collinear ones are flat there too.
+        basis_at_zero, collinear = _whitening_basis(sums_at(0 * x))
+        hessian = basis_at_zero @ symmetric(sums["hessian"], x.size) @ basis_at_zero.T
+        retained, vectors = np.linalg.eigh(hessian)
+        directions = vectors.T @ basis_at_zero
+        is_finite = retained > _UNBOUNDED
+        basis = directions[is_finite] / np.sqrt(retained[is_finite, None])
+        unbounded = directions[~is_finite]
     return Analysis(x + _newton_step(sums, basis), x, sums, basis, collinear, unbounded)
 
 
+def _backtrack(
+    sums_at: SumsAt, x: Array, sums: Sums, step: Array, tries: int
+) -> tuple[Array, Sums] | None:
+    """Shorten `step` from `x` until the loss falls, and return that point with its sums.
+
+    Return None if the loss has not fallen after so many `tries`.
+    """
+    for length in 0.25 ** np.arange(tries):
+        trial = x + length * step
+        trial_sums = sums_at(trial)
+        if trial_sums["loss"] < sums["loss"]:
+            return trial, trial_sums
+    return None
+
+
+def refit_holding(analysis: Analysis, x: Array, held: Array) -> Array:
+    """Return the optimum near `x` among the points at which `held @ x` keeps its value.
+
+    This follows the removal of a collinear column. If that was only nearly collinear, the other
+    coefficients must shift a little to make up for it. One Newton step on the analysis's sums does.
+    """
+    free_directions = np.linalg.svd(held)[2][len(held) :]
+    if not len(free_directions):
+        return x
+    hessian = symmetric(analysis.sums["hessian"], x.size)
+    gradient = analysis.sums["gradient"] + hessian @ (x - analysis.measured)
+    reduced_hessian = free_directions @ hessian @ free_directions.T
+    reduced = analysis.sums | {
+        "hessian": reduced_hessian[np.triu_indices(len(free_directions))],
+        "gradient": free_directions @ gradient,
+    }
+    basis, _ = _whitening_basis(reduced)
+    return x + _newton_step(reduced, basis) @ free_directions
+
+
 def _tolerance(sums: Sums, separated: bool) -> float:
-    """Of the squared Newton step, which is in standard errors."""
-    mean_loss, mean_weight = sums["loss"] / sums["weight"], sums["weight"] / sums["rows"]
+    """Return the squared Newton decrement below which the estimate needs no further step."""
+    mean_weight = sums["weight"] / sums["rows"]
     if separated:
         return float(1e-10 * mean_weight)
-    # A residual that should be zero must be seen to be.
-    share = 1e-9 if "squares" in sums else 1e-6
-    return float(share * mean_weight * np.clip(mean_loss, _PERFECT, 1))
+    # Robust errors need a closer fit, so that a residual which should be 0 is recognised as 0.
+    relative_tolerance = 1e-9 if "squares" in sums else 1e-6
+    mean_loss = sums["loss"] / sums["weight"]
+    return float(relative_tolerance * mean_weight * np.clip(mean_loss, _PERFECT_FIT, 1))
 
 
-def _whiten(sums: Sums) -> tuple[Array, Array]:
-    """A basis in which the Hessian is the identity, and the directions in which it is zero."""
+def _whitening_basis(sums: Sums) -> tuple[Array, Array]:
+    """Return a basis in which the Hessian is the identity, and the directions in which it is 0.
+
+    With that basis as the rows of B, the matrix BᵀB is a generalised inverse of the Hessian.
+    """
     hessian = symmetric(sums["hessian"], sums["gradient"].size)
-    curved = hessian.diagonal() > 1e-14 * sums["weight"]  # the rest is rounding error
-    units = np.sqrt(np.where(curved, hessian.diagonal(), 1.0))
-    values, vectors = np.linalg.eigh(hessian * np.outer(curved / units, curved / units))
-    known, directions = values > _COLLINEAR * max(values[-1], 1.0), vectors.T / units
-    return directions[known] / np.sqrt(values[known, None]), directions[~known]
+    has_curvature = hessian.diagonal() > _NO_CURVATURE * sums["weight"]
+    scales = np.sqrt(np.where(has_curvature, hessian.diagonal(), 1.0))
+    scaled_hessian = hessian * np.outer(has_curvature / scales, has_curvature / scales)
+    eigenvalues, vectors = np.linalg.eigh(scaled_hessian)
+    directions = vectors.T / scales
+    is_estimable = eigenvalues > _COLLINEAR * max(eigenvalues[-1], 1.0)
+    basis = directions[is_estimable] / np.sqrt(eigenvalues[is_estimable, None])
+    return basis, directions[~is_estimable]
 
 
 def _newton_step(sums: Sums, basis: Array) -> Array:
+    """Return the Newton step −H⁻¹g, given a basis in which the Hessian H is the identity."""
     return -(basis @ sums["gradient"]) @ basis
 
 
-def _decrement(sums: Sums, basis: Array) -> float:
+def _squared_decrement(sums: Sums, basis: Array) -> float:
+    """Return the squared Newton decrement gᵀH⁻¹g, given a basis in which H is the identity.
+
+    Under a likelihood, this is the squared length of the Newton step in standard errors.
+    """
     return float(np.square(basis @ sums["gradient"]).sum())
 
 
 def uncertainty(analysis: Analysis, least_squares: bool) -> Uncertainty:
-    """Return the covariance of the estimates. Raises `NoInference` if the fit cannot give one."""
+    """Return the covariance of the estimates. Raises `NoInference` if the fit cannot give one.
+
+    If the analysis has the summed squares of the gradients, this is the robust sandwich: HC0 for
+    rows (White, 1980) or CR0 for clusters (Liang and Zeger, 1986), as R's `vcovCL(type = "HC0",
+    cadjust = FALSE)` gives it. Otherwise it is the inverse of the information, as in R's `vcov`.
+    With `least_squares`, the loss is a sum of squares, whose residuals give the variance.
+    """
     sums, basis = analysis.sums, analysis.basis
-    robust, freedom = "squares" in sums, float(sums["rows"]) - len(basis)
     if not len(basis):
         raise NoInference("no term has a finite estimate")
-    if not (robust or least_squares):  # the likelihood fixes the variance
+    robust = "squares" in sums
+    if not (robust or least_squares):
         return Uncertainty("model", basis.T @ basis)
-    if freedom <= 0:
+    residual_df = float(sums["rows"]) - len(basis)
+    if residual_df <= 0:
         raise NoInference("there are no more rows than coefficients")
-    if analysis.loss <= _PERFECT * sums["weight"]:
+    if analysis.loss <= _PERFECT_FIT * sums["weight"]:
         raise NoInference("the fit is perfect, so there are no residuals to estimate them from")
     if not robust:
-        return Uncertainty("model", 2 * analysis.loss / freedom * basis.T @ basis, freedom)
+        # The Hessian of a sum of squares is 2 XᵀX, hence the factor of 2.
+        return Uncertainty("model", 2 * analysis.loss / residual_df * basis.T @ basis, residual_df)
     squares = basis @ symmetric(sums["squares"], basis.shape[1]) @ basis.T
     variances, vectors = np.linalg.eigh(squares)
     unsupported = vectors.T[variances <= _NO_RESIDUAL * variances[-1]] @ basis
@@ -143,8 +208,15 @@ def uncertainty(analysis: Analysis, least_squares: bool) -> Uncertainty:
 
 
 def uncertainty_between_sites(basis: Array, influence: Sums) -> Uncertainty:
-    """The CR3 sandwich, from the sum of the sites' `Influence`. It holds for few of them too."""
-    squares, alone = (symmetric(influence[name], len(basis)) for name in ("squares", "alone"))
-    shares, vectors = np.linalg.eigh(alone)
-    unsupported, sites = vectors.T[shares > _NO_RESIDUAL] @ basis, round(float(influence["sites"]))
+    """Return the robust covariance of the estimates, with each site as one cluster.
+
+    This is the CR3 sandwich, an approximate jackknife (Mancl and DeRouen, 2001; Bell and McCaffrey,
+    2002), as R's `clubSandwich::vcovCR(type = "CR3")` gives it. Intervals then use Student's t with
+    one degree of freedom less than there are sites. `influence` is the sum of the sites' answers to
+    the query `Influence`, and `basis` is the one that the query sent them.
+    """
+    squares = symmetric(influence["squares"], len(basis))
+    eigenvalues, vectors = np.linalg.eigh(symmetric(influence["alone"], len(basis)))
+    unsupported = vectors.T[eigenvalues > _NO_RESIDUAL] @ basis
+    sites = round(float(influence["sites"]))
     return Uncertainty("robust", basis.T @ squares @ basis, sites - 1, unsupported, sites)

@@ -1,7 +1,8 @@
-"""Negative binomial regression: counts with the variance μ + μ²/θ.
+"""Defines the loss of negative binomial regression, the model of R's `MASS::glm.nb`.
 
-The extra parameter is s = 1/√θ. Counts that vary no more than Poisson's have θ = ∞, which in s is
-an ordinary minimum at 0. Every expression here is exact at that point and near it.
+A count with the mean μ has the variance μ + μ²/θ. The model's extra parameter is s = 1/√θ. Counts
+that vary no more than Poisson counts have θ = ∞, which is an ordinary minimum at s = 0. Every
+expression here keeps its precision at that point and near it.
 """
 
 from functools import cache
@@ -11,60 +12,91 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.problems.kernel import Kernel
-from sadmm_flwr.studies.families.likelihoods.index import (
-    ExtraTerms,
-    RowTerms,
-    derivatives,
+from sadmm_flwr.studies.families.likelihoods.linear_predictor import (
+    ExtraDerivatives,
+    RowDerivatives,
     weighted_gram,
+    with_derivatives,
 )
 from sadmm_flwr.studies.families.likelihoods.poisson import PoissonProblem
 
-_SERIES_BELOW, _SERIES_TERMS = 0.02, 11
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
-_STIRLING_FROM = 12  # where those terms reach the last digit
+# For |u| below this limit, log(1 + u) / u is computed from so many terms of its Taylor series.
+_TAYLOR_LIMIT = 0.02
+_TAYLOR_TERMS = 11
+# These are the coefficients of 1/x, 1/x³, … in Stirling's series for log Γ(x).
+_STIRLING_COEFFICIENTS = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
+_STIRLING_SHIFT = 12  # From this x on, those terms are accurate to the last digits.
 
 
-def _log1p_over(u: ca.SX) -> ca.SX:
-    """log(1 + u) / u, also at 0. Neither branch sees a value that it cannot take."""
-    near = ca.fabs(u) < _SERIES_BELOW
-    small, large = ca.if_else(near, u, 0), ca.if_else(near, 1, u)
+def _log1p_ratio(u: ca.SX) -> ca.SX:
+    """Return the expression log(1 + u) / u, in a form that can be differentiated at u = 0 too."""
+    is_small = ca.fabs(u) < _TAYLOR_LIMIT
+    # Both branches are evaluated, so each gets a harmless argument where the other one applies.
+    small = ca.if_else(is_small, u, 0)
+    large = ca.if_else(is_small, 1, u)
     series = ca.SX(0)
-    for power in reversed(range(_SERIES_TERMS)):
+    for power in reversed(range(_TAYLOR_TERMS)):
         series = 1 / (power + 1) - small * series
-    return ca.if_else(near, series, ca.log1p(large) / large)
+    return ca.if_else(is_small, series, ca.log1p(large) / large)
 
 
 def _stirling_error(inverse: ca.SX) -> ca.SX:
-    """log Γ(x) less Stirling's approximation, for x = 1/inverse, by way of Γ(x + 12)."""
-    steps = _STIRLING_FROM
-    shifted = inverse / (1 + steps * inverse)
-    series = sum(factor * shifted ** (2 * k + 1) for k, factor in enumerate(_STIRLING))
-    back = steps * (_log1p_over(steps * inverse) - 1) + (steps - 0.5) * ca.log1p(steps * inverse)
-    return series + back - sum(ca.log1p(k * inverse) for k in range(1, steps))
+    """Return log Γ(x) minus Stirling's approximation of it, for x = 1 / `inverse`.
+
+    Stirling's series is accurate only for a large x. So it is evaluated at x + 12, and the
+    recurrence Γ(x + 1) = x Γ(x) leads back to x.
+    """
+    shift = _STIRLING_SHIFT
+    shifted_inverse = inverse / (1 + shift * inverse)
+    series = sum(
+        coefficient * shifted_inverse ** (2 * k + 1)
+        for k, coefficient in enumerate(_STIRLING_COEFFICIENTS)
+    )
+    ratio = shift * inverse
+    approximation_change = shift * (_log1p_ratio(ratio) - 1) + (shift - 0.5) * ca.log1p(ratio)
+    return series + approximation_change - sum(ca.log1p(k * inverse) for k in range(1, shift))
 
 
 @cache
-def _kernels() -> tuple[Kernel, Kernel]:
-    """Half a row's deviance, and what a perfect fit loses against Poisson's."""
+def _half_deviance_kernel() -> Kernel:
+    """Return a kernel for half a row's negative binomial deviance, with its derivatives.
+
+    With z the log mean, its outputs are the value and the derivatives by z, zz, s, zs and ss.
+    """
     symbols = ca.SX.sym("a", 6)
-    z, s, y, log_y, none, weight = ca.vertsplit(symbols)
-    miss = z - log_y
-    excess = (y + none) * ca.expm1(miss) + none  # μ − y
-    loss = weight * (excess * _log1p_over(s**2 * excess / (1 + s**2 * y)) - y * miss)
-    bends, slopes = ca.hessian(loss, symbols[:2])
+    log_mean, s, count, log_count, is_zero, weight = ca.vertsplit(symbols)
+    log_ratio = log_mean - log_count
+    excess = (count + is_zero) * ca.expm1(log_ratio) + is_zero  # This is the mean minus the count.
+    loss = weight * (excess * _log1p_ratio(s**2 * excess / (1 + s**2 * count)) - count * log_ratio)
+    hessian, gradient = ca.hessian(loss, symbols[:2])
+    outputs = [loss, gradient[0], hessian[0, 0], gradient[1], hessian[0, 1], hessian[1, 1]]
+    return Kernel(symbols, ca.vertcat(*outputs))
 
-    def perfect(s: ca.SX, y: ca.SX) -> ca.SX:
-        gammas = _stirling_error(s**2) - _stirling_error(s**2 / (1 + s**2 * y))
-        return ca.log1p(s**2 * y) / 2 + gammas
 
-    terms = ca.vertcat(loss, slopes[0], bends[0, 0], slopes[1], bends[0, 1], bends[1, 1])
-    return Kernel(symbols, terms), derivatives(perfect, 2)
+@cache
+def _saturated_kernel() -> Kernel:
+    """Return a kernel for the part of a row's loss that depends on s and the count, but not on μ.
+
+    That part is the Poisson log-likelihood minus the negative binomial one, both at a mean equal to
+    the count. The kernel also gives its first two derivatives by s.
+    """
+
+    def difference(s: ca.SX, count: ca.SX) -> ca.SX:
+        gamma_terms = _stirling_error(s**2) - _stirling_error(s**2 / (1 + s**2 * count))
+        return ca.log1p(s**2 * count) / 2 + gamma_terms
+
+    return with_derivatives(difference, 2)
 
 
 class NegativeBinomialProblem(PoissonProblem):
-    """The last parameter is s less `origin`. Its loss at s = 0 is `PoissonProblem`'s."""
+    """A site's negative log-likelihood in a negative binomial regression, plus a constant.
 
-    convex, extras = False, 1
+    The last parameter is s = 1/√θ minus its starting value `origin`. The constant is chosen so that
+    the loss at s = 0 equals that of `PoissonProblem`.
+    """
+
+    convex = False
+    extra_count = 1
 
     def __init__(
         self,
@@ -77,26 +109,37 @@ class NegativeBinomialProblem(PoissonProblem):
     ) -> None:
         super().__init__(features, counts, offsets, weights, intercept)
         self._origin = origin
-        self._distinct, self._places = np.unique(counts, return_inverse=True)
+        self._distinct_counts, self._count_indices = np.unique(counts, return_inverse=True)
 
-    def _terms(self, index: Array, extras: Array) -> tuple[RowTerms, ExtraTerms]:
-        by_row, by_count = _kernels()
+    def _derivatives(
+        self, predictors: Array, extras: Array
+    ) -> tuple[RowDerivatives, ExtraDerivatives]:
         s = self._origin + extras
-        given = [index, s, self.counts, self._logarithms, self._none, self.weights]
-        losses, slopes, bends, by_s, mixed, by_s_twice = by_row(list(np.broadcast_arrays(*given)))
-        perfect = by_count([np.full(len(self._distinct), s[0]), self._distinct])
-        loss, slope, bend = (self.weights * term[self._places] for term in perfect)
-        hessian = np.full((1, 1), (by_s_twice + bend).sum())
-        extra = ExtraTerms((by_s + slope)[None], mixed[None], hessian)
-        return RowTerms(losses + loss, slopes, bends), extra
+        arguments = [predictors, s, self.counts, self._log_counts, self._is_zero, self.weights]
+        outputs = _half_deviance_kernel()(list(np.broadcast_arrays(*arguments)))
+        half_deviances, first, second, by_s, mixed, by_s_twice = outputs
+        # The other part of the loss is costly, so it is evaluated once for each distinct count.
+        distinct = self._distinct_counts
+        by_count = _saturated_kernel()([np.full(len(distinct), s[0]), distinct])
+        saturated, saturated_by_s, saturated_by_s_twice = (
+            self.weights * values[self._count_indices] for values in by_count
+        )
+        by_extra = ExtraDerivatives(
+            first=(by_s + saturated_by_s)[None],
+            mixed=mixed[None],
+            hessian=np.full((1, 1), (by_s_twice + saturated_by_s_twice).sum()),
+        )
+        return RowDerivatives(half_deviances + saturated, first, second), by_extra
 
     def information(self, x: Array) -> tuple[float, Array, Array]:
-        """As `hessian`, with Fisher's expected information for the weights, as R's glm.nb has it.
+        """Return the loss, its gradient, and the information matrix that R's `glm.nb` uses.
 
-        In expectation they are independent of s. The matrix is never indefinite.
+        The coefficients get Fisher's expected information, in which they are uncorrelated with s,
+        and s gets the size of its second derivative. Unlike the Hessian, this is never indefinite.
         """
-        own, extra = self._at(x)
-        variance_weights = self.weights / (np.exp(-self.index(x)) + (self._origin + x[-1]) ** 2)
-        matrix = np.pad(weighted_gram(self.inputs, variance_weights), (0, 1))
-        matrix[-1, -1] = abs(extra.hessian.item())
-        return *self._totals(own, extra), matrix
+        by_row, by_extra = self._derivatives_at(x)
+        s = self._origin + x[-1]
+        working_weights = self.weights / (np.exp(-self.linear_predictors(x)) + s**2)
+        matrix = np.pad(weighted_gram(self.inputs, working_weights), (0, 1))
+        matrix[-1, -1] = abs(by_extra.hessian.item())
+        return *self._loss_and_gradient(by_row, by_extra), matrix

@@ -1,7 +1,8 @@
-"""Proportional odds: logit P(Y ≤ j) = c_j − z.
+"""Defines the loss of the proportional odds model (McCullagh, 1980), as in R's `MASS::polr`.
 
-A row of level j loses softplus(z − c_j) + softplus(c_{j−1} − z) − log(1 − exp(c_{j−1} − c_j)),
-which is convex in the weights and the cut points together.
+With the linear predictor z and the cut points c_j, the model is logit P(Y ≤ j) = c_j − z. A row of
+level j has the loss softplus(z − c_j) + softplus(c_{j−1} − z) − log(1 − exp(c_{j−1} − c_j)), which
+is convex in the coefficients and the cut points together.
 """
 
 from functools import cache
@@ -12,73 +13,99 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.problems.kernel import Kernel
 from sadmm_flwr.studies.families.likelihoods.binomial import logistic_kernel
-from sadmm_flwr.studies.families.likelihoods.index import (
-    ExtraTerms,
-    RowTerms,
+from sadmm_flwr.studies.families.likelihoods.linear_predictor import (
+    ExtraDerivatives,
+    RowDerivatives,
     RowwiseProblem,
-    derivatives,
+    with_derivatives,
 )
 
-# Below this gap between two cut points the loss goes on as a parabola, so that a trial step which
-# crosses them meets a large loss and not an undefined one. No optimum lies there.
-_LEAST_GAP = 1e-10
+# If two cut points are closer than this, the loss continues as a parabola. A trial step that makes
+# them cross then meets a large loss, and not an undefined one. No optimum lies there.
+_SMALLEST_WIDTH = 1e-10
 
 
 @cache
-def _gap_kernel() -> Kernel:
-    return derivatives(lambda gap: -ca.log(-ca.expm1(-gap)), 1)
+def _width_kernel() -> Kernel:
+    """Return a kernel for −log(1 − exp(−width)) and its first two derivatives."""
+    return with_derivatives(lambda width: -ca.log(-ca.expm1(-width)), 1)
 
 
-def _gap_terms(gaps: Array) -> list[Array]:
-    below = np.minimum(gaps - _LEAST_GAP, 0)
-    loss, slope, bend = _gap_kernel()([np.maximum(gaps, _LEAST_GAP)])
-    return [loss + below * (slope + below * bend / 2), slope + below * bend, bend]
+def _width_terms(widths: Array) -> list[Array]:
+    """Return the part of the loss that depends on the distances between neighbouring cut points.
+
+    The three arrays are its value and its first two derivatives, for each of those `widths`.
+    """
+    shortfall = np.minimum(widths - _SMALLEST_WIDTH, 0)
+    loss, first, second = _width_kernel()([np.maximum(widths, _SMALLEST_WIDTH)])
+    return [loss + shortfall * (first + shortfall * second / 2), first + shortfall * second, second]
 
 
 class OrdinalProblem(RowwiseProblem):
-    """`levels` count from 0. The last parameters are the cut points less `origins`."""
+    """A site's negative log-likelihood in a proportional odds model of ordered classes.
+
+    `levels` has each row's class, counted from 0. The last parameters are the cut points minus
+    their starting values `origins`.
+    """
 
     def __init__(
         self, features: Array, levels: Array, offsets: Array, weights: Array, origins: Array
     ) -> None:
-        super().__init__(features, offsets, intercept=False, extras=len(origins))
-        self._levels, self._origins = levels.astype(int), origins
-        self._has_upper, self._has_lower = self._levels < len(origins), self._levels > 0
+        super().__init__(features, offsets, intercept=False, extra_count=len(origins))
+        self._levels = levels.astype(int)
+        self._origins = origins
         self._weights = weights
+        self._has_upper = self._levels < len(origins)
+        self._has_lower = self._levels > 0
 
-    def _bounds(self, cuts: Array) -> tuple[Array, Array]:
-        """Each row's upper and lower cut point; 0 where it has none."""
-        padded = np.pad(cuts, 1)
+    def _bounds(self, cut_points: Array) -> tuple[Array, Array]:
+        """Return the cut points above and below each row's level, with 0 where there is none."""
+        padded = np.pad(cut_points, 1)
         return padded[self._levels + 1], padded[self._levels]
 
-    def _by_cut(self, upper: Array, lower: Array) -> Array:
-        """Of shape (cut points, rows), from each row's values for its two."""
-        spread, rows = np.zeros((len(self._origins) + 2, self.rows)), np.arange(self.rows)
-        spread[self._levels + 1, rows], spread[self._levels, rows] = upper, lower
-        return spread[1:-1]
+    def _by_cut_point(self, upper: Array, lower: Array) -> Array:
+        """Arrange each row's values for its upper and lower cut point as (cut points, rows).
 
-    def _terms(self, index: Array, extras: Array) -> tuple[RowTerms, ExtraTerms]:
-        cuts, weights, none = self._origins + extras, self._weights, np.zeros(self.rows)
-        upper, lower = self._bounds(cuts)
-        above = RowTerms(*logistic_kernel()([upper - index, weights * self._has_upper, none]))
-        below = RowTerms(*logistic_kernel()([lower - index, none, weights * self._has_lower]))
-        by_level = [np.pad(term, 1) for term in _gap_terms(np.diff(cuts))]
-        gap = RowTerms(*(weights * term[self._levels] for term in by_level))
-        own = RowTerms(
-            above.losses + below.losses + gap.losses,
-            -above.slopes - below.slopes,
-            above.bends + below.bends,
+        A row's entries for all other cut points are 0.
+        """
+        rows = np.arange(self.rows)
+        padded = np.zeros((len(self._origins) + 2, self.rows))
+        padded[self._levels + 1, rows] = upper
+        padded[self._levels, rows] = lower
+        return padded[1:-1]
+
+    def _derivatives(
+        self, predictors: Array, extras: Array
+    ) -> tuple[RowDerivatives, ExtraDerivatives]:
+        cut_points = self._origins + extras
+        upper, lower = self._bounds(cut_points)
+        weights, zeros = self._weights, np.zeros(self.rows)
+        # These are the three terms of the loss. Each is differentiated by its own argument.
+        logistic = logistic_kernel()
+        above = RowDerivatives(*logistic([upper - predictors, weights * self._has_upper, zeros]))
+        below = RowDerivatives(*logistic([lower - predictors, zeros, weights * self._has_lower]))
+        by_level = [np.pad(values, 1) for values in _width_terms(np.diff(cut_points))]
+        width = RowDerivatives(*(weights * values[self._levels] for values in by_level))
+
+        by_row = RowDerivatives(
+            losses=above.losses + below.losses + width.losses,
+            first=-above.first - below.first,
+            second=above.second + below.second,
         )
-        mixed = -self._by_cut(above.bends, below.bends)
-        differences = np.diff(np.eye(len(cuts)), axis=0)
-        stiffness = np.bincount(self._levels, gap.bends, len(cuts) + 1)[1:-1]
-        hessian = (differences.T * stiffness) @ differences - np.diag(mixed.sum(axis=1))
-        slopes = self._by_cut(above.slopes + gap.slopes, below.slopes - gap.slopes)
-        return own, ExtraTerms(slopes, mixed, hessian)
+        first = self._by_cut_point(above.first + width.first, below.first - width.first)
+        mixed = -self._by_cut_point(above.second, below.second)
+        differences = np.diff(np.eye(len(cut_points)), axis=0)  # It maps cut points to widths.
+        second_by_width = np.bincount(self._levels, width.second, len(cut_points) + 1)[1:-1]
+        hessian = (differences.T * second_by_width) @ differences - np.diag(mixed.sum(axis=1))
+        return by_row, ExtraDerivatives(first, mixed, hessian)
 
     def margins(self, ray: Array) -> Array:
-        change, cuts = self._split(ray)
-        upper, lower = self._bounds(cuts)
+        """Return how far a move by `ray` takes each row's predictor inwards from its cut points.
+
+        A row has one margin for the cut point above its level, and one for that below.
+        """
+        changes = self._weighted_sums(ray)
+        upper, lower = self._bounds(self._extras(ray))
         return np.concatenate(
-            [(upper - change)[self._has_upper], (change - lower)[self._has_lower]]
+            [(upper - changes)[self._has_upper], (changes - lower)[self._has_lower]]
         )

@@ -1,4 +1,4 @@
-"""Poisson regression: counts whose logarithmic mean is linear in the inputs, plus an offset."""
+"""Defines the loss of Poisson regression with a log link, as in R's `glm(family = poisson)`."""
 
 from functools import cache
 
@@ -7,48 +7,67 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.problems.kernel import Kernel
-from sadmm_flwr.studies.families.likelihoods.index import (
-    ExtraTerms,
-    RowTerms,
+from sadmm_flwr.studies.families.likelihoods.linear_predictor import (
+    ExtraDerivatives,
+    RowDerivatives,
     RowwiseProblem,
-    derivatives,
+    with_derivatives,
 )
 
 
 @cache
-def _kernel() -> Kernel:
-    """Half the deviance, which is the negative log-likelihood less that of a perfect fit."""
+def _half_deviance_kernel() -> Kernel:
+    """Return a kernel for half a row's Poisson deviance, and two derivatives by its log mean."""
 
-    def loss(z: ca.SX, y: ca.SX, log_y: ca.SX, none: ca.SX, weight: ca.SX) -> ca.SX:
-        miss = z - log_y  # in this form, a close fit loses no digits
-        return weight * ((y + none) * ca.expm1(miss) - y * miss + none)
+    def half_deviance(
+        log_mean: ca.SX, count: ca.SX, log_count: ca.SX, is_zero: ca.SX, weight: ca.SX
+    ) -> ca.SX:
+        # This is μ − y − y log(μ / y), in a form that loses no digits when μ is close to y.
+        log_ratio = log_mean - log_count
+        return weight * ((count + is_zero) * ca.expm1(log_ratio) - count * log_ratio + is_zero)
 
-    return derivatives(loss, 5)
+    return with_derivatives(half_deviance, 5)
 
 
 class PoissonProblem(RowwiseProblem):
-    extras = 0
+    """A site's loss in a Poisson regression, which is half the deviance of its counts.
+
+    That is the negative log-likelihood plus a constant, the `saturated_log_likelihood`.
+    """
+
+    extra_count = 0  # The negative binomial subclass has one extra parameter.
 
     def __init__(
         self, features: Array, counts: Array, offsets: Array, weights: Array, intercept: bool = True
     ) -> None:
-        super().__init__(features, offsets, intercept, self.extras)
-        self.counts, self.weights = counts, weights
-        self._none = 1.0 * (counts == 0)
-        self._logarithms = np.log(counts + self._none)
+        super().__init__(features, offsets, intercept, self.extra_count)
+        self.counts = counts
+        self.weights = weights
+        self._is_zero = 1.0 * (counts == 0)
+        self._log_counts = np.log(counts + self._is_zero)  # This is 0 for a count of 0.
 
-    def _terms(self, index: Array, extras: Array) -> tuple[RowTerms, ExtraTerms]:
-        given = [index, self.counts, self._logarithms, self._none, self.weights]
-        return self._without_extras(_kernel()(given))
+    def _derivatives(
+        self, predictors: Array, extras: Array
+    ) -> tuple[RowDerivatives, ExtraDerivatives]:
+        arguments = [predictors, self.counts, self._log_counts, self._is_zero, self.weights]
+        by_row = _half_deviance_kernel()(arguments)
+        return RowDerivatives(*by_row), ExtraDerivatives.empty(self.rows)
 
     def margins(self, ray: Array) -> Array:
-        """A count of zero gains as its mean falls. Any other loses by every long move."""
-        change = self._split(ray)[0]
-        return np.where(self.counts == 0, -change, -np.abs(change))
+        """Return a number for each row that is positive if its loss falls for ever along `ray`.
 
-    def perfect_log_likelihood(self) -> float:
-        """The log-likelihood is this less the loss."""
+        That happens only to a count of 0 whose mean falls. For any other count, the loss grows in
+        the end whichever way its mean moves, so its margin is never positive.
+        """
+        changes = self._weighted_sums(ray)
+        return np.where(self.counts == 0, -changes, -np.abs(changes))
+
+    def saturated_log_likelihood(self) -> float:
+        """Return the Poisson log-likelihood of a model whose means equal the observed counts.
+
+        The log-likelihood at any parameters is this number minus the loss.
+        """
         from scipy.special import gammaln
 
-        by_row = self.counts * (self._logarithms - 1) - gammaln(self.counts + 1)
+        by_row = self.counts * (self._log_counts - 1) - gammaln(self.counts + 1)
         return float(self.weights @ by_row)

@@ -1,12 +1,14 @@
-"""A random intercept in a logistic or a Poisson model: minus the log marginal likelihood.
+"""Defines the marginal likelihood of a logistic or Poisson model with a random intercept.
 
-A group's rows share σu in their index, with u standard normal. Its likelihood is the integral of
-exp(−f(u)), where f is the rows' loss plus u²/2. The last parameter is σ less `origin`. The loss is
-even in σ, so groups that do not differ give an ordinary minimum at 0.
+The rows of one group all have σu added to their linear predictors, where u is standard normal. The
+group's likelihood is the integral of exp(−f(u)) / √(2π), where the exponent f(u) is the rows' loss
+plus u²/2. The estimates agree with those of R's `glmer(nAGQ = 25)`.
 
-The quadrature adapts to each group: the trapezoidal rule, between the points where the integrand
-has died away. Gauss-Hermite nodes about the mode lose digits if σ is large and a group has only one
-outcome. This rule keeps them, so the derivatives of the integrals are those of the loss too.
+`glmer` integrates by adaptive Gauss-Hermite quadrature, which loses digits if σ is large and all of
+a group's rows have the same outcome. This module adapts the trapezoidal rule to each group instead,
+between the two points at which the integrand has died away. For such integrands that rule converges
+exponentially (Trefethen and Weideman, 2014). It is precise enough that the integrals of the
+derivatives are also the derivatives of the computed loss.
 """
 
 import math
@@ -18,39 +20,56 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.studies.families.likelihoods.groups import Groups
-from sadmm_flwr.studies.families.likelihoods.index import RowwiseProblem, weighted_gram
+from sadmm_flwr.studies.families.likelihoods.linear_predictor import RowwiseProblem, weighted_gram
 
-_BLOCK_ROWS = 1 << 13
-_RISE = 28.0  # of f, from the mode to the ends of the integral
-# Between two nodes: in deviations of u at the mode, and in the index.
-_SPACING, _INDEX_SPACING = 0.8, 0.45
-_MOST_NODES, _MOST_STEPS = 400, 100
+_BLOCK_ROWS = 1 << 13  # About this many rows are integrated at a time, to fit the CPU's cache.
+# The integral ends where f exceeds its minimum by this much, so the integrand has fallen to 7e-13.
+_CUTOFF = 28.0
+# Neighbouring nodes are at most this far apart: in standard deviations of u given the group's rows,
+# and in units of the linear predictor.
+_SPACING_IN_STANDARD_DEVIATIONS = 0.8
+_SPACING_IN_PREDICTOR = 0.45
+_MOST_NODES = 400
+_MOST_NEWTON_STEPS = 100  # in the search for the integrand's mode, and for each of its ends
 
 
 class RandomInterceptProblem(Problem):
-    """`problem_on` gives the loss without the random intercept, on the rows at some places."""
+    """A site's negative log marginal likelihood, with each group's random intercept integrated out.
+
+    `problem_on` takes the indices of some rows, and returns their loss without a random intercept.
+    `ids` has a number for each row's group. The last parameter is the random intercept's standard
+    deviation σ, minus its starting value `origin`. The loss is the same for σ and −σ, so groups
+    that do not differ give an ordinary minimum at σ = 0.
+    """
 
     separable = True
 
     def __init__(
         self, problem_on: Callable[[Array], RowwiseProblem], ids: Array, origin: float
     ) -> None:
-        groups, self._origin, self.rows = Groups(ids), origin, len(ids)
+        groups = Groups(ids)
+        self._origin = origin
         self._blocks = [
-            _Block(problem_on(rows), groups.codes[rows]) for rows in groups.blocks(_BLOCK_ROWS)
+            _GroupBlock(problem_on(rows), groups.codes[rows]) for rows in groups.blocks(_BLOCK_ROWS)
         ]
+        self.rows = len(ids)
         self.shapes = [*self._blocks[0].problem.shapes, (1,)]
-        self.classifier = all(own.problem.classifier for own in self._blocks)
-        self._last: tuple[bytes, tuple[float, Array, Array]] | None = None
+        self.classifier = all(block.problem.classifier for block in self._blocks)
+        # This holds the latest point, as bytes, with the loss, the gradient and the Hessian there.
+        self._latest: tuple[bytes, tuple[float, Array, Array]] | None = None
 
     def hessian(self, x: Array) -> tuple[float, Array, Array]:
-        """The integrals are most of the work, and all three need them."""
-        if self._last is None or self._last[0] != x.tobytes():
-            with np.errstate(all="ignore"):  # a trial point may overflow
-                parts = [own.integrate(x[:-1], self._origin + x[-1]) for own in self._blocks]
-            loss, gradient, hessian = (np.sum(own, axis=0) for own in zip(*parts, strict=True))
-            self._last = x.tobytes(), (float(loss), gradient, (hessian + hessian.T) / 2)
-        loss, gradient, hessian = self._last[1]
+        """Return the loss, its gradient and its Hessian, and remember them for the next call.
+
+        The three share most of their work, so all other methods take their results from this one.
+        """
+        if self._latest is None or self._latest[0] != x.tobytes():
+            sigma = self._origin + x[-1]
+            with np.errstate(all="ignore"):  # A trial point may overflow.
+                by_block = [block.integrate(x[:-1], sigma) for block in self._blocks]
+            loss, gradient, hessian = (np.sum(each, axis=0) for each in zip(*by_block, strict=True))
+            self._latest = x.tobytes(), (float(loss), gradient, (hessian + hessian.T) / 2)
+        loss, gradient, hessian = self._latest[1]
         return loss, gradient.copy(), hessian.copy()
 
     def loss(self, x: Array) -> float:
@@ -66,92 +85,132 @@ class RandomInterceptProblem(Problem):
         return np.abs(self.hessian(x)[2].diagonal())
 
     def margins(self, ray: Array) -> Array:
-        return np.concatenate([own.problem.margins(ray[:-1]) for own in self._blocks])
+        return np.concatenate([block.problem.margins(ray[:-1]) for block in self._blocks])
 
 
 @dataclass
-class _Point:
-    """For each group, f and its two derivatives at some u."""
+class _Exponent:
+    """Holds the integrand's negative logarithm f, and two derivatives, at one u for each group."""
 
     u: Array
     values: Array
-    slopes: Array
-    bends: Array
+    first: Array
+    second: Array
 
 
-class _Block:
-    """Whole groups, one after another, in few enough rows for the cache."""
+class _GroupBlock:
+    """Integrates the random intercept out of the likelihoods of several groups at once.
+
+    The rows of `problem` must be sorted by their groups, whose numbers are in `codes`. The methods'
+    argument `predictors` has the rows' linear predictors without the random intercept.
+    """
 
     def __init__(self, problem: RowwiseProblem, codes: Array) -> None:
         self.problem = problem
         _, self._starts, self._sizes = np.unique(codes, return_index=True, return_counts=True)
 
-    def _by_group(self, values: Array) -> Array:
+    def _sum_by_group(self, values: Array) -> Array:
+        """Given a value for each row on the last axis, return the sum for each group."""
         return np.add.reduceat(values, self._starts, axis=-1)
 
-    def _by_row(self, values: Array) -> Array:
+    def _repeat_for_rows(self, values: Array) -> Array:
+        """Given a value for each group, return for each row the value of its group."""
         return np.repeat(values, self._sizes)
 
-    def _at(self, u: Array, index: Array, sigma: float) -> _Point:
-        terms = self.problem.row_terms(index + self._by_row(sigma * u))
-        losses, slopes, bends = map(self._by_group, (terms.losses, terms.slopes, terms.bends))
-        return _Point(u, losses + u**2 / 2, sigma * slopes + u, sigma**2 * bends + 1)
+    def _exponent(self, u: Array, predictors: Array, sigma: float) -> _Exponent:
+        """Return each group's loss plus u²/2, with two derivatives, if its intercept is σu."""
+        by_row = self.problem.row_derivatives(predictors + self._repeat_for_rows(sigma * u))
+        return _Exponent(
+            u,
+            values=self._sum_by_group(by_row.losses) + u**2 / 2,
+            first=sigma * self._sum_by_group(by_row.first) + u,
+            second=sigma**2 * self._sum_by_group(by_row.second) + 1,
+        )
 
-    def _mode(self, index: Array, sigma: float) -> _Point:
-        """Newton's method converges for these losses if no step moves the index by more than 1."""
-        point, longest = self._at(np.zeros(len(self._sizes)), index, sigma), 1 / (abs(sigma) + 1e-9)
-        for _ in range(_MOST_STEPS):
-            if not (point.slopes**2 > 1e-3 * point.bends).any():
+    def _mode(self, predictors: Array, sigma: float) -> _Exponent:
+        """Find the u at which each group's integrand is largest, by Newton's method.
+
+        For logistic and Poisson losses it converges if no step moves a predictor by more than 1.
+        """
+        longest_step = 1 / (abs(sigma) + 1e-9)
+        point = self._exponent(np.zeros(len(self._sizes)), predictors, sigma)
+        for _ in range(_MOST_NEWTON_STEPS):
+            if not (point.first**2 > 1e-3 * point.second).any():
                 break
-            step = np.clip(point.slopes / point.bends, -longest, longest)
-            point = self._at(point.u - step, index, sigma)
+            step = np.clip(point.first / point.second, -longest_step, longest_step)
+            point = self._exponent(point.u - step, predictors, sigma)
         return point
 
-    def _end(self, mode: _Point, side: int, index: Array, sigma: float) -> Array:
-        """Where f has risen by about `_RISE`. It rises at least as fast as u²/2."""
-        reach = np.sqrt(2 * _RISE / mode.bends)
-        for _ in range(_MOST_STEPS):
-            point = self._at(mode.u + side * reach, index, sigma)
+    def _limit(self, mode: _Exponent, side: int, predictors: Array, sigma: float) -> Array:
+        """Return each group's limit of integration, where its integrand has become negligible.
+
+        `side` is −1 for the limit below the mode, and 1 for that above.
+        """
+        farthest = math.sqrt(2 * _CUTOFF)  # The exponent rises at least as fast as u²/2 does.
+        distance = np.sqrt(2 * _CUTOFF / mode.second)
+        for _ in range(_MOST_NEWTON_STEPS):
+            point = self._exponent(mode.u + side * distance, predictors, sigma)
             rise = point.values - mode.values
-            if not (unsettled := (rise < _RISE - 2) | (rise > _RISE + 10)).any():
+            unsettled = (rise < _CUTOFF - 2) | (rise > _CUTOFF + 10)
+            if not unsettled.any():
                 break
-            # From outside, a step on the logarithm is not slowed by an exponential wall.
-            excess = np.where(rise > _RISE, rise * np.log(rise / _RISE), rise - _RISE)
-            moved = np.fmax(reach - excess / np.abs(point.slopes), reach / 2)
-            reach = np.where(unsettled, np.minimum(moved, math.sqrt(2 * _RISE)), reach)
-        return mode.u + side * reach
+            # Beyond the limit, Newton's method is applied to the logarithm of the rise. Otherwise
+            # it would be slow where the loss grows exponentially.
+            excess = np.where(rise > _CUTOFF, rise * np.log(rise / _CUTOFF), rise - _CUTOFF)
+            next_distance = np.fmax(distance - excess / np.abs(point.first), distance / 2)
+            distance = np.where(unsettled, np.minimum(next_distance, farthest), distance)
+        return mode.u + side * distance
 
-    def _nodes(self, mode: _Point, index: Array, sigma: float) -> Array:
-        """Of shape (nodes, groups)."""
-        low, high = (self._end(mode, side, index, sigma) for side in (-1, 1))
-        density = np.maximum(np.sqrt(mode.bends) / _SPACING, abs(sigma) / _INDEX_SPACING)
-        count = np.fmin(((high - low) * density).max(), _MOST_NODES)
-        return np.linspace(low, high, math.ceil(max(count, 1)) + 1)
+    def _nodes(self, mode: _Exponent, predictors: Array, sigma: float) -> Array:
+        """Return each group's evenly spaced quadrature nodes u, in the shape (nodes, groups)."""
+        low = self._limit(mode, -1, predictors, sigma)
+        high = self._limit(mode, 1, predictors, sigma)
+        density = np.maximum(
+            np.sqrt(mode.second) / _SPACING_IN_STANDARD_DEVIATIONS,
+            abs(sigma) / _SPACING_IN_PREDICTOR,
+        )
+        intervals = np.fmin(((high - low) * density).max(), _MOST_NODES)
+        return np.linspace(low, high, math.ceil(max(intervals, 1)) + 1)
 
-    def integrate(self, weights: Array, sigma: float) -> tuple[float, Array, Array]:
-        """The Hessian is the mean over u of f's own, less the variance of f's gradient."""
-        inputs, index = self.problem.inputs, self.problem.index(weights)
-        mode = self._mode(index, sigma)
-        nodes = self._nodes(mode, index, sigma)
-        masses, scores = np.empty(nodes.shape), np.empty((len(inputs) + 1, *nodes.shape))
-        bends, mixed, by_sigma = np.zeros(len(index)), np.zeros(len(index)), 0 * mode.u
-        for k, u in enumerate(nodes):
-            shared = self._by_row(u)
-            terms = self.problem.row_terms(index + sigma * shared)
-            masses[k] = np.exp(mode.values - self._by_group(terms.losses) - u**2 / 2)
-            scores[:-1, k] = self._by_group(inputs * terms.slopes)
-            scores[-1, k] = u * self._by_group(terms.slopes)
-            weighted = self._by_row(masses[k]) * terms.bends
-            bends += weighted
-            mixed += weighted * shared
-            by_sigma += u**2 * self._by_group(weighted)
-        totals = masses.sum(axis=0)
-        losses = mode.values - np.log(totals * (nodes[1] - nodes[0]) / math.sqrt(2 * math.pi))
-        shares, by_row = masses / totals, self._by_row(totals)
-        means = np.einsum("ikg,kg->ig", scores, shares)
-        hessian = -weighted_gram((scores - means[:, None]).reshape(len(means), -1), shares.ravel())
-        hessian[:-1, :-1] += weighted_gram(inputs, bends / by_row)
-        cross = inputs @ (mixed / by_row)
-        hessian[:-1, -1] += cross
-        hessian[-1] += np.append(cross, (by_sigma / totals).sum())
-        return float(losses.sum()), means.sum(axis=1), hessian
+    def integrate(self, coefficients: Array, sigma: float) -> tuple[float, Array, Array]:
+        """Return the groups' negative log marginal likelihood, with its gradient and its Hessian.
+
+        The derivatives are by the coefficients and then by σ. Over the posterior distribution of u,
+        the gradient is the mean gradient of the rows' loss. The Hessian is the mean Hessian of that
+        loss, minus the covariance of its gradient (Louis, 1982).
+        """
+        inputs = self.problem.inputs
+        predictors = self.problem.linear_predictors(coefficients)
+        mode = self._mode(predictors, sigma)
+        nodes = self._nodes(mode, predictors, sigma)
+
+        integrand = np.empty(nodes.shape)  # It is scaled to be 1 at the mode.
+        gradients = np.empty((len(inputs) + 1, *nodes.shape))
+        # These sum the integrand times the rows' second derivatives, times 1, u and u².
+        by_predictor = np.zeros(len(predictors))
+        by_predictor_and_sigma = np.zeros(len(predictors))
+        by_sigma = np.zeros(len(mode.u))
+        for node, u in enumerate(nodes):
+            u_of_rows = self._repeat_for_rows(u)
+            by_row = self.problem.row_derivatives(predictors + sigma * u_of_rows)
+            integrand[node] = np.exp(mode.values - self._sum_by_group(by_row.losses) - u**2 / 2)
+            gradients[:-1, node] = self._sum_by_group(inputs * by_row.first)
+            gradients[-1, node] = u * self._sum_by_group(by_row.first)
+            weighted_second = self._repeat_for_rows(integrand[node]) * by_row.second
+            by_predictor += weighted_second
+            by_predictor_and_sigma += weighted_second * u_of_rows
+            by_sigma += u**2 * self._sum_by_group(weighted_second)
+
+        totals = integrand.sum(axis=0)
+        spacing = nodes[1] - nodes[0]
+        losses = mode.values - np.log(totals * spacing / math.sqrt(2 * math.pi))
+        posterior = integrand / totals
+        mean_gradients = np.einsum("ikg,kg->ig", gradients, posterior)
+        centered = (gradients - mean_gradients[:, None]).reshape(len(gradients), -1)
+        hessian = -weighted_gram(centered, posterior.ravel())
+        totals_of_rows = self._repeat_for_rows(totals)
+        hessian[:-1, :-1] += weighted_gram(inputs, by_predictor / totals_of_rows)
+        mixed = inputs @ (by_predictor_and_sigma / totals_of_rows)
+        hessian[:-1, -1] += mixed
+        hessian[-1] += np.append(mixed, (by_sigma / totals).sum())
+        return float(losses.sum()), mean_gradients.sum(axis=1), hessian

@@ -1,8 +1,9 @@
-"""Sums over many ranges of positions, in O(ranges + positions · log positions).
+"""Computes sums over many ranges of an array at once, as a Cox model's risk sets need them.
 
-Differences of running sums would be shorter, but lose a small sum that follows a large one. So
-each range is cut once, into the end of one aligned block and the start of the next, and the sums
-run within the blocks.
+Differences of cumulative sums would be simpler, but they lose a small sum that follows a large one.
+So nothing is subtracted here. Each range is cut once, into the end of one aligned block and the
+start of the next, and the cumulative sums run only within those blocks. The work grows as
+ranges + positions · log(positions).
 """
 
 from collections.abc import Iterator
@@ -15,75 +16,91 @@ from sadmm_flwr.common.arrays import Array
 
 @dataclass
 class _Pieces:
-    """Parts of ranges, each from a position to the end of its block, or back to its start."""
+    """Describes parts of ranges that each reach from some position to an edge of its block."""
 
-    block: int
-    forward: bool
-    owners: Array
-    positions: Array
+    block_size: int
+    forward: bool  # whether they reach to the block's end, and not back to its start
+    range_indices: Array  # the range that each piece is a part of
+    positions: Array  # the position from which each piece reaches to the edge
 
 
 class Ranges:
-    """Range i is the slice starts[i]:stops[i] of `size` positions."""
+    """Sums values over many slices of an array of length `size`. Slice i is starts[i]:stops[i]."""
 
     def __init__(self, starts: Array, stops: Array, size: int) -> None:
-        self._count, self._size = len(starts), size
-        self._pieces = [pieces for pieces in _cut(starts, stops, size) if pieces.owners.size]
+        self._count = len(starts)
+        self._size = size
+        self._pieces = [pieces for pieces in _cut(starts, stops, size) if pieces.positions.size]
 
-    def _blank(self, pieces: _Pieces, value: float) -> Array:
-        return np.full(-(-self._size // pieces.block) * pieces.block, value)
+    def _whole_blocks(self, pieces: _Pieces, value: float) -> Array:
+        """Return an array filled with `value`, whose length is `size` rounded up to full blocks."""
+        block_count = (self._size + pieces.block_size - 1) // pieces.block_size
+        return np.full(block_count * pieces.block_size, value)
 
-    def _combine(self, values: Array, operation: np.ufunc, neutral: float) -> Array:
+    def _combine_covering(self, values: Array, operation: np.ufunc, neutral: float) -> Array:
+        """For each position, reduce the values of all ranges that contain it with `operation`."""
         result = np.full(self._size, neutral)
         for pieces in self._pieces:
-            marks = self._blank(pieces, neutral)
-            operation.at(marks, pieces.positions, values[pieces.owners])
-            _accumulate(operation, marks, pieces.block, pieces.forward)
-            operation(result, marks[: self._size], out=result)
+            partial = self._whole_blocks(pieces, neutral)
+            operation.at(partial, pieces.positions, values[pieces.range_indices])
+            _accumulate_in_blocks(operation, partial, pieces.block_size, pieces.forward)
+            operation(result, partial[: self._size], out=result)
         return result
 
-    def covering(self, values: Array) -> Array:
-        """From a value for each range, the sum at each position over the ranges that hold it."""
-        return self._combine(values, np.add, 0.0)
+    def sum_covering(self, values: Array) -> Array:
+        """Given a value for each range, return each position's sum over the ranges that hold it."""
+        return self._combine_covering(values, np.add, 0.0)
 
-    def largest(self, values: Array) -> Array:
-        """As `covering`, with the largest value in place of the sum."""
-        return self._combine(values, np.maximum, -np.inf)
+    def max_covering(self, values: Array) -> Array:
+        """Given a value for each range, return each position's maximum over those that hold it."""
+        return self._combine_covering(values, np.maximum, -np.inf)
 
-    def within(self, values: Array) -> Array:
-        """From a value for each position, the sum over each range."""
+    def sum_within(self, values: Array) -> Array:
+        """Given a value for each position, return each range's sum over the positions in it."""
         result = np.zeros(self._count)
         for pieces in self._pieces:
-            sums = self._blank(pieces, 0.0)
+            sums = self._whole_blocks(pieces, 0.0)
             sums[: self._size] = values
-            _accumulate(np.add, sums, pieces.block, not pieces.forward)
-            np.add.at(result, pieces.owners, sums[pieces.positions])
+            _accumulate_in_blocks(np.add, sums, pieces.block_size, not pieces.forward)
+            np.add.at(result, pieces.range_indices, sums[pieces.positions])
         return result
 
 
-def _accumulate(operation: np.ufunc, values: Array, block: int, forward: bool) -> None:
-    if block > 1:
-        view = values.reshape(-1, block)[:, :: 1 if forward else -1]
+def _accumulate_in_blocks(
+    operation: np.ufunc, values: Array, block_size: int, forward: bool
+) -> None:
+    """Overwrite `values` with their running sums or maxima, which begin anew in every block."""
+    if block_size > 1:
+        view = values.reshape(-1, block_size)[:, :: 1 if forward else -1]
         operation.accumulate(view, axis=1, out=view)
 
 
 def _cut(starts: Array, stops: Array, size: int) -> Iterator[_Pieces]:
-    filled, lasts = starts < stops, stops - 1
-    to_the_end = np.flatnonzero(filled & (stops == size))
+    """Cut all ranges into pieces that end at a block's edge, and yield them by size of block."""
+    is_filled = starts < stops
+    # A range that reaches the array's end is one piece, with the whole array as its block.
+    to_the_end = np.flatnonzero(is_filled & (stops == size))
     yield _Pieces(size, True, to_the_end, starts[to_the_end])
-    rest = np.flatnonzero(filled & (stops < size))
-    rest = rest[np.argsort((stops - starts)[rest], kind="stable")]
-    # The shortest are listed position by position, while that is cheaper than two more passes.
-    lengths = (stops - starts)[rest]
-    count = np.searchsorted(np.cumsum(lengths), 2 * size, side="right")
-    owners, ends = np.repeat(rest[:count], lengths[:count]), np.cumsum(lengths[:count])
-    back = np.repeat(ends, lengths[:count]) - np.arange(len(owners))
-    yield _Pieces(1, True, owners, stops[owners] - back)
-    # The highest bit in which a range's two ends differ tells the blocks that it lies across.
-    rest = np.sort(rest[count:])
-    levels = np.frexp(starts[rest] ^ lasts[rest])[1]
-    for level in np.unique(levels).tolist():
-        owners, block = rest[levels == level], 1 << max(level - 1, 0)
-        yield _Pieces(block, True, owners, starts[owners])
-        if level:
-            yield _Pieces(block, False, owners, lasts[owners])
+
+    # The shortest ranges are listed position by position, as long as that costs less than two more
+    # passes over the array would.
+    others = np.flatnonzero(is_filled & (stops < size))
+    others = others[np.argsort((stops - starts)[others], kind="stable")]
+    lengths = (stops - starts)[others]
+    short_count = np.searchsorted(np.cumsum(lengths), 2 * size, side="right")
+    short_lengths = lengths[:short_count]
+    short = np.repeat(others[:short_count], short_lengths)
+    distances_to_stop = np.repeat(np.cumsum(short_lengths), short_lengths) - np.arange(len(short))
+    yield _Pieces(1, True, short, stops[short] - distances_to_stop)
+
+    # The highest bit in which a range's first and last positions differ gives the size of the two
+    # neighbouring blocks that it lies across.
+    long = np.sort(others[short_count:])
+    lasts = stops - 1
+    bit_lengths = np.frexp(starts[long] ^ lasts[long])[1]
+    for bit_length in np.unique(bit_lengths).tolist():
+        chosen = long[bit_lengths == bit_length]
+        block_size = 1 << max(bit_length - 1, 0)
+        yield _Pieces(block_size, True, chosen, starts[chosen])
+        if bit_length:
+            yield _Pieces(block_size, False, chosen, lasts[chosen])
