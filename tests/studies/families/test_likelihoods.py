@@ -1,4 +1,4 @@
-"""Each likelihood against its textbook form, and its derivatives against differences."""
+"""Compares each likelihood with its textbook form, and its derivatives with finite differences."""
 
 import numpy as np
 import pytest
@@ -21,32 +21,32 @@ STOPS, EVENTS = STARTS + RNG.integers(1, 6, ROWS), 1.0 * (RNG.random(ROWS) < 0.7
 CUTS = np.array([-1.0, 0.0, 1.5])
 
 
-def index(x):
+def linear_predictor(x):
     return FEATURES @ x[:2] + OFFSETS
 
 
 def binomial(x, weights):
-    chances = special.expit(index(x) + x[2])
+    chances = special.expit(linear_predictor(x) + x[2])
     return weights @ (SHARES * np.log(chances) + (1 - SHARES) * np.log1p(-chances))
 
 
 def poisson(x, weights):
-    return weights @ stats.poisson.logpmf(COUNTS, np.exp(index(x) + x[2]))
+    return weights @ stats.poisson.logpmf(COUNTS, np.exp(linear_predictor(x) + x[2]))
 
 
 def negative_binomial(x, weights):
-    theta, means = (0.7 + x[3]) ** -2, np.exp(index(x) + x[2])
+    theta, means = (0.7 + x[3]) ** -2, np.exp(linear_predictor(x) + x[2])
     return weights @ stats.nbinom.logpmf(COUNTS, theta, theta / (theta + means))
 
 
 def ordinal(x, weights):
     cuts = np.r_[-np.inf, CUTS + x[2:], np.inf]
-    below = [special.expit(cuts[LEVELS + k] - index(x)) for k in (0, 1)]
+    below = [special.expit(cuts[LEVELS + k] - linear_predictor(x)) for k in (0, 1)]
     return weights @ np.log(below[1] - below[0])
 
 
 def cox(x, weights):
-    risks, total = weights * np.exp(index(x)), weights @ (EVENTS * index(x))
+    risks, total = weights * np.exp(linear_predictor(x)), weights @ (EVENTS * linear_predictor(x))
     for stratum, time in set(zip(STRATA[EVENTS > 0], STOPS[EVENTS > 0], strict=True)):
         at_risk = (stratum == STRATA) & (time > STARTS) & (time <= STOPS)
         tied = at_risk & (time == STOPS) & (EVENTS > 0)
@@ -74,8 +74,8 @@ def test_likelihoods_and_their_derivatives(textbook):
     problem = PROBLEMS[textbook]
     x, along = np.random.default_rng(1).normal(size=(2, problem.size)) / 4
     loss, gradient, hessian = problem.hessian(x)
-    found = (problem.perfect_log_likelihood() if isinstance(problem, PoissonProblem) else 0) - loss
-    assert found == pytest.approx(textbook(x, WEIGHTS), rel=1e-12)
+    constant = problem.saturated_log_likelihood() if isinstance(problem, PoissonProblem) else 0
+    assert constant - loss == pytest.approx(textbook(x, WEIGHTS), rel=1e-12)
     close = {"rtol": 1e-6, "atol": 1e-6}
     np.testing.assert_allclose(gradient, -differences(lambda x: textbook(x, WEIGHTS), x), **close)
     np.testing.assert_allclose(hessian, differences(lambda x: problem.gradient(x)[1], x), **close)
@@ -96,12 +96,13 @@ def test_likelihoods_and_their_derivatives(textbook):
 def test_the_negative_binomial_turns_into_poisson_smoothly(s):
     x = np.array([0.1, -0.2, 2.0])
     loss, gradient, hessian = PROBLEMS[negative_binomial].hessian(np.append(x, s - 0.7))
-    score = WEIGHTS @ ((COUNTS - np.exp(index(x) + x[2])) ** 2 - COUNTS)  # of overdispersion
+    # This is the score statistic for overdispersion.
+    score = WEIGHTS @ ((COUNTS - np.exp(linear_predictor(x) + x[2])) ** 2 - COUNTS)
     assert loss == pytest.approx(PROBLEMS[poisson].loss(x) - score * s**2 / 2, rel=1e-11)
     assert (gradient[3], hessian[3, 3]) == pytest.approx((-score * s, -score), rel=1e-5)
 
 
-def test_crossed_cut_points_cost_much_but_not_everything():
+def test_crossed_cut_points_have_a_large_but_finite_loss():
     loss, gradient = PROBLEMS[ordinal].gradient(np.array([0, 0, 2.0, 0, 0]))
     assert 1e15 < loss < np.inf and gradient[2] > 0 > gradient[3]
 
@@ -111,7 +112,7 @@ def test_concordance_counts_only_pairs_that_are_at_risk_together():
     outlives = (STOPS[:, None] < STOPS) | ((STOPS[:, None] == STOPS) & (EVENTS == 0))
     pairs = (EVENTS[:, None] > 0) & outlives & (STOPS[:, None] > STARTS)
     pairs &= STRATA[:, None] == STRATA
-    right = pairs & (index(x)[:, None] > index(x))
+    right = pairs & (linear_predictor(x)[:, None] > linear_predictor(x))
     assert PROBLEMS[cox].concordance(x) == (right.sum(), pairs.sum())
 
 
@@ -128,6 +129,8 @@ def test_sums_over_ranges_keep_small_values_beside_large_ones(size):
     starts, stops = np.sort(rng.integers(size + 1, size=(2, 40)), axis=0)
     holds = (starts[:, None] <= np.arange(size)) & (np.arange(size) < stops[:, None])
     ranges, by_range = Ranges(starts, stops, size), 10 ** rng.uniform(-40, 40, 40)
-    np.testing.assert_allclose(ranges.covering(by_range), by_range @ holds, rtol=1e-13)
-    np.testing.assert_allclose(ranges.within(by_range[:size]), holds @ by_range[:size], rtol=1e-13)
-    assert (ranges.largest(by_range) == np.where(holds.T, by_range, -np.inf).max(axis=1)).all()
+    np.testing.assert_allclose(ranges.sum_covering(by_range), by_range @ holds, rtol=1e-13)
+    np.testing.assert_allclose(
+        ranges.sum_within(by_range[:size]), holds @ by_range[:size], rtol=1e-13
+    )
+    assert (ranges.max_covering(by_range) == np.where(holds.T, by_range, -np.inf).max(axis=1)).all()

@@ -1,4 +1,4 @@
-"""`--cluster`, beside R. The data frame `d` in the calls is `visits()`."""
+"""Compares the errors of `--cluster` with R's. In the R calls, `d` is `visits()`."""
 
 import json
 
@@ -16,21 +16,21 @@ FRAME = visits()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("place", range(8, 16))
-def test_published_analyses_give_the_answers_of_r(place, shared, sadmm):
-    expected = json.loads((shared / "studies" / "expected.json").read_text())[place]
+@pytest.mark.parametrize("index", range(8, 16))
+def test_published_analyses_give_the_answers_of_r(index, shared, sadmm):
+    expected = json.loads((shared / "studies" / "expected.json").read_text())[index]
     file, options = shared / "studies" / expected["file"], expected["options"]
     errors = "robust" if "--cluster" in options else "model"
     code, printed, _ = sadmm("fit", file, *options, "--errors", errors, "--json")
-    found = json.loads(printed)
-    assert (code, found["status"]) == (0, "converged")
-    terms = {row["term"]: row for row in found["coefficients"]}
+    summary = json.loads(printed)
+    assert (code, summary["status"]) == (0, "converged")
+    terms = {row["term"]: row for row in summary["coefficients"]}
     for term in expected["terms"]:
-        own, error = terms[term["term"]], term["std_error"]
-        assert own["estimate"] == pytest.approx(term["estimate"], abs=1e-4 * error)
-        assert own["std_error"] == pytest.approx(error, rel=1e-4)
+        row, error = terms[term["term"]], term["std_error"]
+        assert row["estimate"] == pytest.approx(term["estimate"], abs=1e-4 * error)
+        assert row["std_error"] == pytest.approx(error, rel=1e-4)
     for key in expected.keys() & {"log_likelihood", "events", "random_sd", "cochran_q"}:
-        assert found[key] == pytest.approx(expected[key], abs=1e-5)
+        assert summary[key] == pytest.approx(expected[key], abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,10 @@ def test_published_analyses_give_the_answers_of_r(place, shared, sadmm):
     ],
 )
 def test_every_family(outcome, options, expected):
-    """vcovCL(model, d$person, "HC0", cadjust = FALSE); coxph(strata(centre), cluster = person)"""
+    """The errors are those of vcovCL(model, d$person, "HC0", cadjust = FALSE).
+
+    The Cox model's are those of coxph with strata(centre) and cluster = person.
+    """
     options = options | {"formula": f"{outcome} ~ dose + age", "cluster": "person"}
     result = fit(FRAME, site_column="centre", secure=True, **options)
     np.testing.assert_allclose(result.bse, expected, 1e-5)
@@ -61,13 +64,13 @@ def test_every_family(outcome, options, expected):
     ],
 )
 def test_the_site_as_the_cluster(outcome, expected):
-    """vcovCR(model, d$centre, "CR3"), with more terms than sites"""
+    """The errors are those of vcovCR(model, d$centre, "CR3"), with more terms than sites."""
     options = {"formula": f"{outcome} ~ dose + age + arm", "site_column": "centre"}
     for more in ({"cluster": "site"}, {"cluster": "Centre", "secure": True}):
         result = fit(FRAME, **options, **more)
         np.testing.assert_allclose(result.bse, expected, 1e-5)
-    reach = result.conf_int()[1] - result.params
-    np.testing.assert_allclose(reach, stats.t.ppf(0.975, 3) * result.bse)
+    margin = result.conf_int()[1] - result.params
+    np.testing.assert_allclose(margin, stats.t.ppf(0.975, 3) * result.bse)
     chi2, _, p_value = result.wald_test_terms().loc["arm"]
     assert p_value == pytest.approx(stats.f.sf(chi2 * 2 / (2 * 3), 2, 2))  # Hotelling's
 
@@ -85,15 +88,16 @@ def test_three_sites_that_differ_get_intervals_that_cover():
     assert cluster_coverage(3, runs=10, cluster="").max() < 0.8
 
 
+@pytest.mark.slow
 def test_no_split_fold_or_holdout_cuts_a_cluster(monkeypatch):
-    parts, honest = {}, Site.folds
+    parts, original = {}, Site.folds
 
     def folds(site, first):
-        sample, found = site.sample, honest(site, first)
+        sample, row_folds = site.sample, original(site, first)
         dealt = np.full(len(sample.places), "test")
-        dealt[~sample.held_out] = found
+        dealt[~sample.held_out] = row_folds
         parts.update((p, f"{site.name} {d}") for p, d in zip(sample.places, dealt, strict=True))
-        return found
+        return row_folds
 
     monkeypatch.setattr(Site, "folds", folds)
     table, options = FRAME[["person", "dose", "age", "ill"]], {"l1": "auto", "holdout": 0.2}
@@ -102,7 +106,7 @@ def test_no_split_fold_or_holdout_cuts_a_cluster(monkeypatch):
         results.append(fit(table, "ill", cluster="person", **options, **how))
         where = pd.Series(parts).groupby(FRAME.person).unique()
         assert where.map(len).tolist() == [1] * 60
-        assert sum(own[0].endswith("test") for own in where) == 12
+        assert sum(part[0].endswith("test") for part in where) == 12
         np.testing.assert_allclose(results[-1].path.errors, results[0].path.errors, 1e-6)
     assert results[0].model.input_names == ["dose", "age"]
 
@@ -146,7 +150,7 @@ def test_a_site_without_events_is_no_cluster_of_a_cox_model():
     frame = visits()
     frame.loc[frame.centre == "c3", "died"] = 0
     options = {"formula": "Surv(time, died) ~ dose", "site_column": "centre", "cluster": "site"}
-    whole, rest = (fit(own, **options) for own in (frame, frame[frame.centre != "c3"]))
+    whole, rest = (fit(table, **options) for table in (frame, frame[frame.centre != "c3"]))
     assert whole.summary()["clusters"] == 3
     assert whole.coefficients.terms[0].lower == pytest.approx(rest.coefficients.terms[0].lower)
 

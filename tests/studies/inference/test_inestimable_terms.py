@@ -1,4 +1,4 @@
-"""Terms that get no estimate or no standard error, and the notes that say why."""
+"""Tests the terms that get no estimate or no standard error, and the notes that say why."""
 
 import numpy as np
 import pandas as pd
@@ -27,8 +27,8 @@ def test_columns_that_are_nearly_collinear_are_fitted_without_the_last():
     year = 2000 + FRAME.age // 5
     frame = pd.DataFrame({"year": year, "square": year**2, "cube": year**3, "amount": FRAME.amount})
     ours, theirs = fit(frame, "amount", method="newton"), fit(frame, "amount", ignore="cube")
-    found = terms(ours)
-    assert found.pop("cube") is None and found == pytest.approx(terms(theirs), rel=1e-3)
+    estimates = terms(ours)
+    assert estimates.pop("cube") is None and estimates == pytest.approx(terms(theirs), rel=1e-3)
 
 
 @pytest.mark.parametrize("errors", ["model", "robust"])

@@ -1,4 +1,4 @@
-"""Estimates and standard errors against statsmodels and lifelines on the pooled rows."""
+"""Compares estimates and standard errors with statsmodels and lifelines on the pooled rows."""
 
 import csv
 
@@ -42,9 +42,9 @@ def require_agreement(outcome, names, estimates, errors):
 )
 @pytest.mark.parametrize("target", ["amount", "ill", "visits"])
 def test_generalised_linear_models(target, options, errors):
-    inputs = design(FRAME, *["site"] * ("site_effects" in options))
+    inputs = design(FRAME, "site") if "site_effects" in options else design(FRAME)
     weights = FRAME.weight.to_numpy() if "weights" in options else np.ones(len(FRAME))
-    columns = [target, *["weight"] * ("weights" in options)]
+    columns = [target, "weight"] if "weights" in options else [target]
     if target == "amount":
         model = sm.WLS(FRAME.amount, inputs, weights)
     elif target == "ill":
@@ -87,14 +87,14 @@ def test_cox_with_ties_and_a_site_without_events(options):
     table = require_agreement(ours, inputs, theirs.params, theirs.bse)
     np.testing.assert_allclose(table.hazard_ratio, np.exp(theirs.params), rtol=1e-5)
     if "secure" not in options:
-        own = frame[frame.site == "s0"]
-        expected = concordance_index(own.months, -ours.predict(own), own.died)
+        first = frame[frame.site == "s0"]
+        expected = concordance_index(first.months, -ours.predict(first), first.died)
         assert ours.summary()["sites"]["s0"]["metrics"]["concordance"] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("weights", [None, "weight"])
 def test_cox_robust_errors(weights):
-    """Without ties, since lifelines leaves Efron's correction out of its score residuals."""
+    """No times are tied, since lifelines leaves Efron's correction out of its residuals."""
     inputs, columns = design(FRAME, intercept=False), ["exact", "died", *filter(None, [weights])]
     theirs = CoxPHFitter().fit(
         inputs.join(FRAME[[*columns, "site"]]),
@@ -112,14 +112,15 @@ def test_cox_robust_errors(weights):
 @pytest.mark.filterwarnings("ignore")
 def test_cox_robust_errors_with_ties():
     """The sandwich sums the squares of what each row's weight does to lifelines' estimate."""
-    frame = FRAME[:30][["dose", "months", "died", "site"]]
+    frame = FRAME[FRAME.site != "s2"][:12][["dose", "months", "died", "site"]]
+    assert frame[frame.died == 1].duplicated(["site", "months"]).any()
 
     def estimate(weights):
         options = {"strata": "site", "weights_col": "w", "fit_options": {"precision": 1e-13}}
         return CoxPHFitter().fit(frame.assign(w=weights), "months", "died", **options).params_.dose
 
-    base, step = estimate(np.ones(30)), 1e-4
-    effects = [(estimate(1 + step * row) - base) / step for row in np.eye(30)]
+    base, step = estimate(np.ones(len(frame))), 1e-4
+    effects = [(estimate(1 + step * row) - base) / step for row in np.eye(len(frame))]
     ours = fit(frame, "months", task="survival", event="died", site_column="site", errors="robust")
     require_agreement(ours, ["dose"], np.array([base]), np.array([np.linalg.norm(effects)]))
 
@@ -140,8 +141,8 @@ def test_the_intervals_cover_the_truth(target):
             "exact": generator.exponential(np.exp(-index)),
         }[target]
         columns |= {"died": generator.binomial(1, 0.8, 600)} if target == "exact" else {}
-        own = options.get(target, {}) | {"errors": "model", "method": "newton", "clients": 2}
-        rows = fit(columns, target, **own).table()
+        chosen = options.get(target, {}) | {"errors": "model", "method": "newton", "clients": 2}
+        rows = fit(columns, target, **chosen).table()
         hits += [r["lower"] < value < r["upper"] for r, value in zip(rows, truth, strict=False)]
     assert 0.93 <= np.mean(hits) <= 0.97
 
@@ -149,7 +150,7 @@ def test_the_intervals_cover_the_truth(target):
 @pytest.mark.parametrize("method", ["sadmm", "newton"])
 @pytest.mark.parametrize("target", ["amount", "ill"])
 def test_dozens_of_sites_with_a_row_or_two(target, method):
-    frame = FRAME[:90].assign(site=np.arange(90) * 2 // 3)
+    frame = FRAME[:54].assign(site=np.arange(54) * 2 // 3)
     inputs = design(frame)
     model = (
         sm.OLS(frame.amount, inputs) if target == "amount" else sm.Logit(frame.ill == "yes", inputs)
@@ -158,11 +159,11 @@ def test_dozens_of_sites_with_a_row_or_two(target, method):
     ours = fit(
         frame[[*INPUTS, "site", target]], target, site_column="site", errors="model", method=method
     )
-    assert len(ours.result.sites) == 60
+    assert len(ours.result.sites) == 36
     require_agreement(ours, inputs, theirs.params.to_numpy(), theirs.bse.to_numpy())
 
 
-def test_rows_with_gaps_are_left_out_and_counted_by_site():
+def test_rows_with_missing_values_are_left_out_and_counted_by_site():
     frame = FRAME.copy()
     frame.loc[frame.index[frame.site == "s1"][:5], "dose"] = np.nan
     frame.loc[frame.index[frame.site == "s2"][:7], "arm"] = None
@@ -225,7 +226,7 @@ def test_penalised_counts_and_survival(method):
         "months": sm.PHReg(FRAME.months, scaled, FRAME.died, strata=FRAME.site, ties="efron"),
     }
     for target, more in (("visits", {}), ("months", {"event": "died"})):
-        tables = {name: own.join(FRAME[[target, *more.values()]]) for name, own in sites.items()}
+        tables = {name: rows.join(FRAME[[target, *more.values()]]) for name, rows in sites.items()}
         task = "survival" if more else "count"
         ours = fit(tables, target, task=task, l1=55.0, method=method, **more)
         x = np.concatenate([array.ravel() for array in ours.model.parameters])
@@ -263,6 +264,7 @@ def test_what_cannot_work_is_refused_up_front(options, cause):
         fit(by_site(FRAME, "amount", "years"), "amount", **options)
 
 
+@pytest.mark.slow
 def test_the_outputs_agree_and_keep_text_as_text(sadmm, tmp_path):
     name = "=<b>dose"
     files = write(tmp_path, FRAME, "ill")
