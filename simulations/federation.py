@@ -59,7 +59,7 @@ class StockFederation(Processes):
         self._node_ids: dict[str, str] = {}
 
     def __enter__(self) -> Self:
-        (self.directory / "home").mkdir(parents=True)
+        (self.directory / "home").mkdir(parents=True, exist_ok=True)
         self._write_certificate()
         certificate = str(self.directory / "server.pem")
         (self.directory / "home" / "config.toml").write_text(

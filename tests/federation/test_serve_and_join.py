@@ -239,7 +239,8 @@ def test_who_gets_in_and_what_they_can_do(installed, tmp_path):
         # A stock SuperNode would import this bundle's client.
         app = copy_app(tmp_path / "app")
         (app / "clients" / "tables.py").write_text(f"app = open({str(marker)!r}, 'w')\n")
-        run = federation.submit(app, "-c", f"out={json.dumps(str(tmp_path / 'out'))}")
+        config = f"method='newton' out={json.dumps(str(tmp_path / 'out'))}"  # It has few rounds.
+        run = federation.submit(app, "-c", config)
         assert federation.finish(run, 300) == "finished:completed", federation.log(run)
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert (summary["status"], list(summary["sites"])) == ("converged", ["s0", "s1"])
