@@ -27,7 +27,9 @@ class ComesBack(SimpleClientManager):
 
 
 @pytest.mark.parametrize("method", ["sadmm", "newton"])
-@pytest.mark.parametrize(("away", "grace"), [(0.7, 60), (np.inf, 0.2)])
+@pytest.mark.parametrize(
+    ("away", "grace"), [pytest.param(0.7, 60, marks=pytest.mark.slow), (np.inf, 0.2)]
+)
 def test_an_invited_site_that_is_cut_off_before_round_1(method, away, grace):
     clients, names = fed.clients("diabetes"), ["north", "south", "east", "west"]
     for client, name in zip(clients, names, strict=True):

@@ -232,7 +232,10 @@ def test_no_person_with_several_rows_can_be_solved_for(attack, tmp_path):
         [{"formula": "y ~ age + shadow", "cluster": "person"}],
         [{"formula": "y ~ factor(ward) + (1 | person)"}],
         [{"formula": "y ~ lab + (1 | person)"}],  # one person has fewer visits than all others
-        [{"formula": "y ~ 1", "cluster": "person", "where": w} for w in (None, "age < 97")],
+        pytest.param(
+            [{"formula": "y ~ 1", "cluster": "person", "where": w} for w in (None, "age < 97")],
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_rules_count_people_and_not_their_rows(runs, secure, attack, tmp_path):

@@ -29,6 +29,8 @@ from tests.support.studies import INPUTS, by_site, study, write
 
 FRAME = study()
 TABLE = FRAME[[*INPUTS, "ill"]]
+# A test of several masked runs in a row takes long.
+PLAIN_AND_MASKED = [False, pytest.param(True, marks=pytest.mark.slow)]
 
 
 def ask(client, target="ill", **options):
@@ -217,7 +219,7 @@ def test_a_level_of_one_site_is_not_hidden_by_the_masks(trio):
 
 
 @pytest.mark.parametrize("order", [1, -1])
-@pytest.mark.parametrize("secure", [False, True])
+@pytest.mark.parametrize("secure", PLAIN_AND_MASKED)
 def test_runs_with_and_without_a_site_do_not_unmask_it(order, secure, trio):
     sites = trio(study(sites=4), "ill", require_masking=True)
     (first, masked), (second, also) = [(sites, True), (sites[1:], secure)][::order]
@@ -248,7 +250,7 @@ def test_a_new_export_of_the_other_files_does_not_unmask_a_site(trio, tmp_path):
         run(sites[1:], secure=True)
 
 
-@pytest.mark.parametrize("secure", [False, True])
+@pytest.mark.parametrize("secure", PLAIN_AND_MASKED)
 @pytest.mark.parametrize(
     "formulas",
     [
@@ -337,6 +339,7 @@ def test_a_refused_run_leaves_no_mark(trio, tmp_path):
     assert run(sites[1:], errors="model").status == "converged"
 
 
+@pytest.mark.slow
 def test_each_remedy_after_a_crude_model_works(sadmm, tmp_path):
     frame = study(sites=4)
     missing = [rows.index[: 1 + 9 * (name != "s0")] for name, rows in frame.groupby("site")]

@@ -230,6 +230,7 @@ class _AllSitesAsOne(NumPyClient):
         self.error: SADMMError | None = None
 
     def fit(self, parameters: NDArrays, config: Any) -> Any:
+        """Pass the strategy's request on to all sites, and return their unmasked sum."""
         # A ceiling is meant for the sum of the losses, which no single site knows.
         config = {key: value for key, value in config.items() if key != f"{wire.REQUEST}-ceiling"}
         try:

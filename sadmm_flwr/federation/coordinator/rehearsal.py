@@ -94,6 +94,7 @@ class _OneSiteOfTable(TableSource):
         self._splits = splits
 
     def _usable_rows(self, job: Job) -> Sample:
+        """Return this site's rows. The first site to be asked splits the table for all."""
         samples = next((split for other, split in self._splits if job.reads_as(other)), None)
         if samples is None:
             samples = split_by_column(self._read(job, None), job.selection, target_of(job.task))

@@ -115,6 +115,10 @@ class InvitedFederation(OpenFederation):
         return self._invited()
 
     def nodes_to_ask(self) -> dict[int, str]:
+        """Wait for the sites to be online, and return their names by node.
+
+        Before training, a site that stays away is an error. After it, that site is dropped.
+        """
         if self._remaining is None:
             timeout = self._pace.wait_timeout
             if missing := self._await_online(set(self.invited().values()), timeout):
@@ -147,6 +151,7 @@ class InvitedFederation(OpenFederation):
     def train(
         self, initial: list[Array], config: dict[str, Any], options: dict[str, Any], rounds: int
     ) -> Result:
+        """Run the strategy, and afterwards ask only the sites that the model covers."""
         self._remaining = self._online_sites()  # The strategy itself waits for the others.
         result = super().train(initial, config, options, rounds)
         self._remaining = set(result.sites)
