@@ -1,4 +1,4 @@
-"""The sizes of a model at which the package changes how it computes, each with its reason.
+"""Lists the sizes of a model at which the package changes how it computes, and says why.
 
 A size is a number of parameters unless its comment says otherwise. The limits on the files that
 are read are in `studies/tables/options.py`.
@@ -25,7 +25,8 @@ SERVER_DENSE = 300
 # equals `SERVER_DENSE`, so that no sparse model has to fall back on limited memory.
 WORKING_SET_FROM = SERVER_DENSE
 
-# In a working set, dense matrices pay for longer, because they are carried on to the next set.
+# On a working set, the quasi-Newton collector keeps dense matrices up to this larger size, because
+# what they have learned is reused on the next set.
 SERVER_DENSE_WORKING_SET = 500
 
 # A start with more nonzero penalised parameters than this is taken to be random, and not an earlier
@@ -48,7 +49,10 @@ INPUTS_BEYOND_CACHE = 1024
 
 
 def require_dense_fits(size: int, asked: str, remedy: str) -> None:
-    """Raise an `InputError` if `asked` needs dense matrices of an order above `DENSE_LIMIT`."""
+    """Raise an `InputError` if `asked` needs dense matrices of an order above `DENSE_LIMIT`.
+
+    `asked` names what the user asked for, and `remedy` says what to do instead.
+    """
     if size > DENSE_LIMIT:
         raise InputError(
             f"{asked} needs dense {size:,} x {size:,} matrices ({8 * size**2 / 1e9:.2f} GB each), "

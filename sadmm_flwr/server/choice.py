@@ -1,4 +1,4 @@
-"""Which method serves a run, and when it hands over to another."""
+"""Decides which optimisation method serves a run, and when another one takes over."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -7,12 +7,15 @@ from typing import NamedTuple
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
-from sadmm_flwr.common.sizes import CONSTRAINED_NEWTON_LIMIT, require_dense_fits
+from sadmm_flwr.common.sizes import (
+    CONSTRAINED_NEWTON_LIMIT,
+    require_dense_fits,
+)
 from sadmm_flwr.protocol.replies import Reply
 from sadmm_flwr.server.admm.coupling import Consensus, Coupling
 from sadmm_flwr.server.admm.iteration import Admm, AdmmState
 from sadmm_flwr.server.admm.sharing import Sharing
-from sadmm_flwr.server.constrained.method import Constrained
+from sadmm_flwr.server.constrained.method import ConstrainedNewton
 from sadmm_flwr.server.constrained.state import ConstrainedState
 from sadmm_flwr.server.fedprox.averaging import Averaging, AveragingState
 from sadmm_flwr.server.method import Method
@@ -26,8 +29,8 @@ from sadmm_flwr.server.trust_region.working_sets import WorkingSets, WorkingSetS
 from sadmm_flwr.server.working_set_rule import is_wide
 
 
-class Row(NamedTuple):
-    """Says that the method `then` takes over from `running` if all of `situations` hold."""
+class Handover(NamedTuple):
+    """A row of `TABLE`. The method `then` replaces `running` if all of `situations` hold."""
 
     running: type[Method] | None  # None stands for the start of a run
     situations: set[If]
@@ -37,24 +40,24 @@ class Row(NamedTuple):
 # The first row that applies counts. Where none does, the running method goes on.
 # `TrustRegion` and `WorkingSets` are the quasi-Newton collector, or Newton's under method="newton".
 TABLE = [
-    Row(None, {If.ALGORITHM_1_ASKED}, Admm),
-    Row(None, {If.SHARING, If.NO_SENSITIVITIES}, Admm),
-    Row(None, {If.SHARING}, Constrained),
-    Row(None, {If.WIDE_L1}, WorkingSets),
-    Row(None, set(), TrustRegion),
-    Row(WorkingSets, {If.ONLY_OTHER_CLIENTS}, Averaging),
-    Row(WorkingSets, {If.SOME_OTHER_CLIENT}, Admm),
-    Row(WorkingSets, {If.WORKING_SET_UNSUITED}, TrustRegion),
-    Row(TrustRegion, {If.ONLY_OTHER_CLIENTS}, Averaging),
-    Row(TrustRegion, {If.SOME_OTHER_CLIENT}, Admm),
-    Row(TrustRegion, {If.SPLIT_FEATURES}, Admm),
-    Row(TrustRegion, {If.CONSTRAINTS_MATTER, If.NO_SENSITIVITIES}, Admm),
-    Row(TrustRegion, {If.CONSTRAINTS_MATTER}, Constrained),
-    Row(Constrained, {If.SOME_OTHER_CLIENT}, Admm),
-    Row(Constrained, {If.SPLIT_FEATURES}, Admm),
-    Row(Averaging, {If.SOME_SADMM_CLIENT}, Admm),
-    Row(Averaging, {If.CLIENTS_SOLVE_EXACTLY}, Admm),
-    Row(Admm, {If.VERDICT_NEEDS_SENSITIVITIES}, Constrained),
+    Handover(None, {If.ALGORITHM_1_ASKED}, Admm),
+    Handover(None, {If.SHARING, If.NO_SENSITIVITIES}, Admm),
+    Handover(None, {If.SHARING}, ConstrainedNewton),
+    Handover(None, {If.WIDE_L1}, WorkingSets),
+    Handover(None, set(), TrustRegion),
+    Handover(WorkingSets, {If.ONLY_OTHER_CLIENTS}, Averaging),
+    Handover(WorkingSets, {If.SOME_OTHER_CLIENT}, Admm),
+    Handover(WorkingSets, {If.WORKING_SET_UNSUITED}, TrustRegion),
+    Handover(TrustRegion, {If.ONLY_OTHER_CLIENTS}, Averaging),
+    Handover(TrustRegion, {If.SOME_OTHER_CLIENT}, Admm),
+    Handover(TrustRegion, {If.SPLIT_FEATURES}, Admm),
+    Handover(TrustRegion, {If.CONSTRAINTS_MATTER, If.NO_SENSITIVITIES}, Admm),
+    Handover(TrustRegion, {If.CONSTRAINTS_MATTER}, ConstrainedNewton),
+    Handover(ConstrainedNewton, {If.SOME_OTHER_CLIENT}, Admm),
+    Handover(ConstrainedNewton, {If.SPLIT_FEATURES}, Admm),
+    Handover(Averaging, {If.SOME_SADMM_CLIENT}, Admm),
+    Handover(Averaging, {If.CLIENTS_SOLVE_EXACTLY}, Admm),
+    Handover(Admm, {If.VERDICT_NEEDS_SENSITIVITIES}, ConstrainedNewton),
 ]
 
 # A checkpoint stores any of these, under the name of its class.
@@ -64,7 +67,7 @@ MethodState = (
 
 
 def situations_of(replies: Collection[Reply]) -> set[If]:
-    """Return what these replies show about the kinds of client that sent them."""
+    """Return the situations that the replies reveal, such as that a client is no `SADMMClient`."""
     facts = {
         If.SOME_SADMM_CLIENT: any(reply.native for reply in replies),
         If.SOME_OTHER_CLIENT: not all(reply.native for reply in replies),
@@ -76,15 +79,16 @@ def situations_of(replies: Collection[Reply]) -> set[If]:
 
 @dataclass
 class MethodChoice:
-    """Builds the methods of one run, by `TABLE`."""
+    """Looks up in `TABLE` which optimisation method a run needs, and builds that method."""
 
     settings: Settings
     penalty: Penalty
-    sharing: Sharing | None
-    start: Array
+    sharing: Sharing | None  # the strategy's `coupling`, or None for a consensus problem
+    start: Array  # the initial parameters
 
     def __post_init__(self) -> None:
-        size, sharing = self.start.size, self.sharing
+        size = self.start.size
+        sharing = self.sharing
         if sharing is not None and sharing.size not in (None, size):
             raise InputError(f"the coupling has {sharing.size} entries, the sites' variable {size}")
         if self.settings.hessian == "dense" and sharing is None:
@@ -96,7 +100,7 @@ class MethodChoice:
 
     @cached_property
     def _situations(self) -> set[If]:
-        """The situations that follow from the strategy's arguments."""
+        """Return the situations that the strategy's arguments imply, before any site answers."""
         settings, penalty = self.settings, self.penalty
         sensitivities_fit = settings.allows_sensitivities(self.start.size, CONSTRAINED_NEWTON_LIMIT)
         facts = {
@@ -115,19 +119,19 @@ class MethodChoice:
         return self._build(kind, self.start)
 
     def successor(self, running: Method, situations: set[If]) -> Method | None:
-        """Return the method that takes over in these situations, or None if there is none."""
+        """Return the method that replaces `running` in these situations, or None to keep it."""
         kind = _next_kind(type(running), situations | self._situations)
         if kind is None:
             return None
         method = self._build(kind, running.handover_point())
-        if isinstance(running, Admm) and isinstance(method, Constrained):
+        if isinstance(running, Admm) and isinstance(method, ConstrainedNewton):
             consensus = self._coupling.shared
             method.state = ConstrainedState.after_admm(running.state.iterates, consensus)
         method.last_round = running.last_round
         return method
 
     def resumed(self, state: MethodState) -> Method:
-        """Return the method that goes on from a checkpoint's state."""
+        """Rebuild the method whose `state` was stored in a checkpoint."""
         if isinstance(state, NewtonState | QuasiNewtonState):
             return TrustRegion(self.settings, self.penalty, state)
         if isinstance(state, WorkingSetState):
@@ -135,7 +139,7 @@ class MethodChoice:
         kinds: dict[type, type[Method]] = {
             AdmmState: Admm,
             AveragingState: Averaging,
-            ConstrainedState: Constrained,
+            ConstrainedState: ConstrainedNewton,
         }
         method = self._build(kinds[type(state)], self.start)
         method.state = state
@@ -148,14 +152,16 @@ class MethodChoice:
             return "admm"
         if isinstance(method, Averaging):
             return "fedprox"
-        if isinstance(method, Constrained):
+        if isinstance(method, ConstrainedNewton):
             return "constrained-newton"
         return "newton" if self.settings.method == "newton" else "quasi-newton"
 
     def _build(self, kind: type[Method], x: Array) -> Method:
-        settings, newton = self.settings, self.settings.method == "newton"
-        if kind is Constrained:
-            return Constrained(settings, self._coupling, ConstrainedState(self.start, x))
+        """Build a method of the class `kind` that starts from the parameters `x`."""
+        settings = self.settings
+        newton = settings.method == "newton"
+        if kind is ConstrainedNewton:
+            return ConstrainedNewton(settings, self._coupling, ConstrainedState(self.start, x))
         if kind is WorkingSets:
             return self._working_sets(WorkingSetState(x))
         if kind is TrustRegion and newton:
@@ -175,5 +181,6 @@ class MethodChoice:
 
 
 def _next_kind(running: type[Method] | None, situations: set[If]) -> type[Method] | None:
+    """Return the class of method in the first row of `TABLE` that applies, or None if none does."""
     rows = (row for row in TABLE if row.running is running and row.situations <= situations)
     return next((row.then for row in rows), None)

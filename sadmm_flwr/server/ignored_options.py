@@ -1,4 +1,4 @@
-"""Warnings about options that were set, but that the running method has no use for."""
+"""Warns the user of options that were set, but that the running method does not use."""
 
 import warnings
 from dataclasses import fields
@@ -9,7 +9,7 @@ _SWITCH = ("switch_radius", "switch_on")
 _SENSITIVITY_STEPS = ("stationarity_tolerance", "fresh_hessian", "on_active_change")
 _ALGORITHM_1 = ("rho", "accelerate", "order", "initial_local", "initial_dual")
 
-# What each value of `method` ignores. This is known as soon as the strategy is made.
+# These are the options that each value of `method` ignores. That is known before the run begins.
 _IGNORED_BY_METHOD = {
     "sadmm": ("delta", "linearization"),
     "admm": ("delta", "linearization", *_SWITCH, *_SENSITIVITY_STEPS),
@@ -21,7 +21,7 @@ _IGNORED_BY_METHOD = {
         *_ALGORITHM_1,
     ),
 }
-# What an algorithm ignores besides. Which one runs depends on the sites.
+# Some algorithms ignore further options. Which algorithm runs is known once the sites answer.
 _IGNORED_BY_ALGORITHM = {
     "constrained-newton": ("stationarity_tolerance", *_SWITCH),
     "fedprox": ("hessian", *_SWITCH, *_SENSITIVITY_STEPS),
@@ -35,7 +35,7 @@ def ignored_by_method(settings: Settings) -> list[str]:
 
 
 def warn_of_ignored_options(settings: Settings) -> None:
-    """Warn the code that has made a strategy of each option that its method ignores."""
+    """Issue a warning for each option that is set although the chosen method ignores it."""
     for name in ignored_by_method(settings):
         value = getattr(settings, name)
         message = f"{name}={value!r} has no effect, because the method {settings.method} ignores it"
@@ -43,13 +43,17 @@ def warn_of_ignored_options(settings: Settings) -> None:
 
 
 class IgnoredOptions:
-    """Warns once of each option that turns out to have no effect as the run goes on."""
+    """Warns during a run, once for each option, if the algorithm in use ignores that option."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._warned_of = settings, set(ignored_by_method(settings))
+        self._settings = settings
+        self._warned_of = set(ignored_by_method(settings))
 
     def warn(self, algorithm: str, all_native: bool) -> None:
-        """Warn of what `algorithm` ignores. `all_native` says that all are `SADMMClient`s."""
+        """Warn of each option that is set, and that `algorithm` ignores.
+
+        `all_native` says whether every site is a `SADMMClient`, which ignores `proximal_mu`.
+        """
         ignored = _set_among(self._settings, _IGNORED_BY_ALGORITHM.get(algorithm, ()))
         causes = dict.fromkeys(ignored, f"these sites are served by {algorithm}, which ignores it")
         if all_native and _set_among(self._settings, ("proximal_mu",)):
@@ -61,5 +65,5 @@ class IgnoredOptions:
 
 
 def _set_among(settings: Settings, names: tuple[str, ...]) -> list[str]:
-    """Return those of `names` whose value is not the default."""
+    """Return those of the options in `names` whose value differs from the default."""
     return [name for name in names if getattr(settings, name) != _DEFAULTS[name]]

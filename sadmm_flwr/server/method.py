@@ -1,4 +1,4 @@
-"""What the coordinator needs from a method."""
+"""Defines the interface through which the coordinator runs any optimisation method."""
 
 from abc import ABC, abstractmethod
 from bisect import bisect_left
@@ -7,9 +7,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any, TypeAlias, TypeVar
 
-import numpy as np
-
-from sadmm_flwr.common.arrays import Array, norm
+from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.protocol.replies import Reply
 from sadmm_flwr.protocol.requests import Request
 from sadmm_flwr.server.settings import Settings
@@ -20,19 +18,24 @@ ReplyType = TypeVar("ReplyType", bound=Reply)
 
 
 def site_order(name: str) -> tuple[int, str]:
-    """Return the key that sorts sites, so that sums do not depend on the order of the replies."""
+    """Return the key by which sites are sorted, which puts "site 9" before "site 10".
+
+    Sums are taken in this order, so that they do not depend on the order in which replies arrive.
+    """
     return len(name), name
 
 
 def row_of(site: str | None, sites: list[str]) -> int | None:
     """Return the index of `site` among `sites`, which are in `site_order`, or None if it is new."""
-    row = len(sites) if site is None else bisect_left(sites, site_order(site), key=site_order)
+    if site is None:
+        return None
+    row = bisect_left(sites, site_order(site), key=site_order)
     return row if sites[row : row + 1] == [site] else None
 
 
 @dataclass
 class Answer:
-    """A site's reply, together with the request that it answers."""
+    """Pairs a site's reply with the request that it answers."""
 
     request: Request
     reply: Reply
@@ -45,48 +48,54 @@ def replies_of(kind: type[ReplyType], answers: Mapping[str, Answer]) -> list[Rep
 
 
 class Situation(Enum):
-    """A fact about a run that bears on which method should serve it. See `choice.TABLE`."""
+    """Lists the facts about a run by which `choice.TABLE` selects the optimisation method."""
 
     # These follow from the strategy's arguments.
-    ALGORITHM_1_ASKED = auto()  # by a fixed rho, for example
+    ALGORITHM_1_ASKED = auto()  # the user has given a fixed rho, for example
     SHARING = auto()  # the strategy has a `coupling`
     WIDE_L1 = auto()  # so many parameters have an ℓ1 penalty that working sets pay
-    NO_SENSITIVITIES = auto()  # too many parameters to send them, or a coupling that has none
+    NO_SENSITIVITIES = auto()  # the model is too large for them, or its coupling has none
     # These follow from who has answered.
     SOME_SADMM_CLIENT = auto()
-    SOME_OTHER_CLIENT = auto()
+    SOME_OTHER_CLIENT = auto()  # a client has its own training loop
     ONLY_OTHER_CLIENTS = auto()
     SPLIT_FEATURES = auto()  # a site holds only some of the columns
     # A method finds these out as it runs.
     WORKING_SET_UNSUITED = auto()  # the problem is not convex, has constraints, or is not sparse
     CONSTRAINTS_MATTER = auto()  # the minimum of the loss alone does not meet them
-    CLIENTS_SOLVE_EXACTLY = auto()
+    CLIENTS_SOLVE_EXACTLY = auto()  # those with their own training loop reach its minimum
     VERDICT_NEEDS_SENSITIVITIES = auto()  # under constraints, ADMM's residuals prove too little
 
 
 class Method(ABC):
-    """An optimisation method, as requests to the sites and a step on their answers.
+    """An optimisation method says what to ask of each site, and takes a step from their answers.
 
-    An iteration takes one round, or more if sites are missing.
+    One iteration usually takes one round of Flower. It takes more if it has to wait for sites.
     """
 
     settings: Settings
     state: Any  # a dataclass that holds all that a checkpoint needs
-    verdict: Verdict | None = None
+    verdict: Verdict | None = None  # set by the step that ends the run
     handover: Situation | None = None  # set by a step that finds that another method must go on
     last_round: int | None = None  # known only if the package runs the loop over the rounds
 
     @abstractmethod
     def request(self, site: str | None, number: int) -> Request:
-        """Return what to ask of a site in round `number`. None is a site not heard from yet."""
+        """Return the request to send to a site in round `number`.
+
+        `site` is None for a node that has not answered yet, so that its name is unknown.
+        """
 
     @abstractmethod
     def step(self, answers: dict[str, Answer], complete: bool) -> Record:
-        """Finish an iteration. `answers` are in `site_order`, and `complete` if no site lacks."""
+        """Update the model from one iteration's answers, and return figures for the round's record.
+
+        `answers` is sorted by `site_order`. `complete` says whether every site has answered.
+        """
 
     @abstractmethod
     def waits(self, native: bool) -> bool:
-        """Return whether the iteration needs every site that is not known to be absent.
+        """Return whether the next step must wait for all sites, except those known to be absent.
 
         `native` says that every site is a `SADMMClient`.
         """
@@ -100,42 +109,27 @@ class Method(ABC):
 
     @abstractmethod
     def current(self) -> Array:
-        """Return the model after the last step."""
+        """Return the parameters after the last step, as one vector."""
 
     def handover_point(self) -> Array:
-        """Return the point from which another method should go on."""
+        """Return the parameters from which another method should start if it takes over."""
         return self.current()
 
     @abstractmethod
     def outcome(self) -> dict[str, Any]:
-        """Return the method's fields of the result: `parameters` as one vector, and `objective`."""
+        """Return the fields of `Result` that the method supplies, with flat `parameters`."""
 
     def on_trial(self, site: str) -> bool:
-        """Return whether the site was asked something that may well make its answer overflow."""
+        """Return whether the site was sent a test request, which may well make it overflow."""
         return False
 
     def reopen(self) -> None:
-        """Go on after the verdict, since the sites or the tolerance have changed."""
+        """Withdraw the verdict and continue the run, because the sites or `tol` have changed."""
         self.verdict = None
 
     def begin(self, count: int) -> None:  # noqa: B027
-        """Take note, before round 1, of how many sites are online."""
+        """Prepare for the first round, in which `count` sites are expected."""
 
     def advice(self) -> str:
         """Return what a user can try if the rounds have run out."""
         return "allow more rounds or a larger tol"
-
-
-def relative_stationarity(
-    residual: Array, gradients: Array, x: Array, curvature: Array, settings: Settings
-) -> float:
-    """Return the residual as a share of the gradients that cancel in it, or zero within `atol`.
-
-    Entries are weighed by their curvature, so the parameters' units do not matter.
-    """
-    if norm(residual) <= settings.atol:
-        return 0.0
-    units = np.sqrt(curvature)
-    # With one site and no penalty nothing cancels, and the model's own size sets the scale.
-    scale = norm(gradients / units) + 1e-3 * norm(x * units)
-    return norm(residual / units) / scale if scale else np.inf

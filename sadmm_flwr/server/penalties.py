@@ -1,18 +1,19 @@
-"""The regulariser h. A penalty is a sum over the parameters, and sites never see it."""
+"""Defines the regulariser h, which only the server knows. It is a sum over the parameters."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.server.orthants import minimize_with_l1
-from sadmm_flwr.server.systems import LowRank, system_of
+from sadmm_flwr.server.l1_active_set import minimize_with_l1
+from sadmm_flwr.server.linear_systems import DiagonalPlusLowRank, LinearOperator, subset_solver
 
 _MOST_PROXIMAL_STEPS = 400
-_POWER_STEPS = 12
-_RIGID = 2.0**200  # a power of two, so that it scales without rounding
+_POWER_ITERATIONS = 12
+# With so large a ρ, the proximal step only enforces bounds. A power of two scales without rounding.
+_HUGE_RHO = 2.0**200
 
 
 def shrinkage(values: Array, threshold: Array) -> Array:
@@ -26,107 +27,264 @@ def shrinkage(values: Array, threshold: Array) -> Array:
     return np.asarray(values - np.clip(values, -threshold, threshold))
 
 
-class Matrix(Protocol):
-    """A positive definite matrix, which need not be stored."""
-
-    def __matmul__(self, vector: Array, /) -> Array: ...
-
-    def diagonal(self) -> Array: ...
-
-
 class Penalty(ABC):
-    """A convex h(x) = Σ_j h_j(x_j) on the flat parameters.
+    """The base class of a convex regulariser h(x) = Σ_j h_j(x_j), for a strategy's `penalty`.
 
-    `value` and `shrink` are all that a new penalty needs. The rest follows from them, and may be
-    overridden for speed or exactness.
+    A subclass needs only `value` and `shrink`. The other methods are derived from these two, and
+    may be overridden to be faster or more exact. Every array that they take or return is a vector
+    with one entry for each of the model's parameters.
+
+    Examples
+    --------
+    This penalty keeps every parameter at zero or above:
+
+    >>> class NonNegative(Penalty):
+    ...     def value(self, x):
+    ...         return 0.0
+    ...
+    ...     def shrink(self, force, stiffness):
+    ...         return np.maximum(force / stiffness, 0.0)
     """
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """An override of either `unpenalized` or `spared` serves for both."""
+        """Keep `unpenalized` and its alias `spared` the same, whichever a subclass overrides."""
         super().__init_subclass__(**options)
         names = ("unpenalized", "spared")
-        method = next(vars(base)[n] for base in cls.__mro__ for n in names if n in vars(base))
+        method = next(
+            vars(base)[name] for base in cls.__mro__ for name in names if name in vars(base)
+        )
         for name in names:
             setattr(cls, name, method)
 
     @abstractmethod
-    def value(self, x: Array) -> float: ...
+    def value(self, x: Array) -> float:
+        """Return the penalty h(x). A penalty that only sets bounds returns zero.
+
+        Parameters
+        ----------
+        x : numpy.ndarray
+            The model's parameters.
+
+        Returns
+        -------
+        float
+            The value that is added to the sum of the sites' losses.
+        """
 
     @abstractmethod
     def shrink(self, force: Array, stiffness: Array) -> Array:
-        """argmin h(x) + Σ_j ½ stiffness_j x_j² − force_j x_j, entry by entry."""
+        """Return the x that minimises h(x) + Σ_j (½ stiffness_j x_j² − force_j x_j).
+
+        This is the proximal operator of h at the point force/stiffness, with the step size
+        1/stiffness. Without a penalty the result would be force/stiffness.
+
+        Parameters
+        ----------
+        force : numpy.ndarray
+            The coefficients of the linear term. In ADMM's collector they are Σ_i (ρ x_i + λ_i).
+        stiffness : numpy.ndarray
+            The positive coefficients of the quadratic term. In ADMM's collector they are Nρ.
+
+        Returns
+        -------
+        numpy.ndarray
+            The minimiser.
+        """
 
     def unpenalized(self, size: int) -> Array:
-        """The mask of the parameters that h does not depend on."""
+        """Return which parameters the penalty does not depend on. `spared` is an alias.
+
+        Parameters
+        ----------
+        size : int
+            The number of the model's parameters.
+
+        Returns
+        -------
+        numpy.ndarray of bool
+            The mask of the parameters without a penalty. By default these are the ones that
+            `shrink` leaves unchanged both at 1000 and at −1000.
+        """
         far = np.full(size, 1e3)
         return np.all([self.shrink(side, np.ones(size)) == side for side in (far, -far)], axis=0)
 
     spared = unpenalized  # its name in earlier releases
 
     def slopes(self, force: Array, stiffness: Array) -> Array:
-        """The derivative of `shrink` by the force; zero where h pins a parameter."""
+        """Return the derivative of `shrink` by `force`. The default takes central differences.
+
+        Parameters
+        ----------
+        force : numpy.ndarray
+            The coefficients of the linear term, as for `shrink`.
+        stiffness : numpy.ndarray
+            The coefficients of the quadratic term, as for `shrink`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The derivatives. They are zero where h holds a parameter at a bound or a kink.
+        """
         change = 1e-6 * np.abs(force) + 1e-100
-        above, below = (self.shrink(force + side, stiffness) for side in (change, -change))
+        above = self.shrink(force + change, stiffness)
+        below = self.shrink(force - change, stiffness)
         return (above - below) / (2 * change)
 
     def stationarity(self, x: Array, gradient: Array, curvature: Array) -> Array:
-        """What is left of `gradient` once h has taken up all it can; zero at a stationary x."""
+        """Return the residual of the optimality condition 0 ∈ gradient + ∂h(x).
+
+        The default is the gradient mapping: a proximal gradient step, divided by its step size.
+
+        Parameters
+        ----------
+        x : numpy.ndarray
+            The model's parameters.
+        gradient : numpy.ndarray
+            The gradient of the summed loss at `x`.
+        curvature : numpy.ndarray
+            A positive estimate of the Hessian's diagonal. Its inverse is the step size.
+
+        Returns
+        -------
+        numpy.ndarray
+            The residual, which is zero at a stationary point of the loss plus the penalty.
+        """
         return curvature * (x - self.shrink(curvature * x - gradient, curvature))
 
     def face(self, x: Array, gradient: Array, curvature: Array) -> tuple[Array, Array]:
-        """The mask of the parameters that h lets move from `x`, and h's curvature in them."""
-        force = curvature * x - gradient
-        slopes = self.slopes(force, curvature)
-        # A parameter that is heading for a bound or a kink is pinned only once it is there.
-        on_its_way = np.abs(self.shrink(force, curvature) - x) > 1e-14 * np.abs(x)
-        own = np.maximum(1 / np.where(slopes > 0, slopes, np.inf) - curvature, 0.0)
-        return (slopes > 0) | on_its_way, own
+        """Return which parameters are free to move from `x`, and the penalty's curvature in them.
+
+        The others are held at a bound or a kink of h, as a lasso holds its zeros.
+
+        Parameters
+        ----------
+        x : numpy.ndarray
+            The model's parameters.
+        gradient : numpy.ndarray
+            The gradient of the summed loss at `x`.
+        curvature : numpy.ndarray
+            A positive estimate of the diagonal of that loss's Hessian.
+
+        Returns
+        -------
+        moving : numpy.ndarray of bool
+            The mask of the parameters that can move.
+        penalty_curvature : numpy.ndarray
+            The second derivative of h by each parameter.
+        """
+        linear_term = curvature * x - gradient
+        slopes = self.slopes(linear_term, curvature)
+        # A parameter that is heading for a bound or a kink is held only once it is there.
+        on_its_way = np.abs(self.shrink(linear_term, curvature) - x) > 1e-14 * np.abs(x)
+        penalty_curvature = np.maximum(1 / np.where(slopes > 0, slopes, np.inf) - curvature, 0.0)
+        return (slopes > 0) | on_its_way, penalty_curvature
 
     def nearest_allowed(self, x: Array) -> Array:
-        """`x` within any bounds that h sets."""
-        stiffness = np.full(x.size, _RIGID)
+        """Return the nearest point to `x` that is within any bounds that the penalty sets.
+
+        Parameters
+        ----------
+        x : numpy.ndarray
+            The model's parameters.
+
+        Returns
+        -------
+        numpy.ndarray
+            The projection of `x` on the domain of h.
+        """
+        rho = np.full(x.size, _HUGE_RHO)
         with np.errstate(all="ignore"):
-            nearest = self.shrink(stiffness * x, stiffness)
+            nearest = self.shrink(rho * x, rho)
         return np.where(np.isfinite(nearest), nearest, x)
 
-    def minimize_model(self, center: Array, gradient: Array, hessian: Matrix) -> Array:
-        """argmin h(x) + gradient·d + ½ dᵀ hessian d with d = x − center.
+    def minimize_model(self, center: Array, gradient: Array, hessian: LinearOperator) -> Array:
+        """Minimise the penalty plus a quadratic model of the loss, for a trust-region step.
 
-        Accelerated proximal gradient steps with restarts, scaled by the diagonal. A large matrix is
-        cut down to the parameters that h lets move; the others have their turn in the next round.
+        The objective is h(x) + gradientᵀ d + ½ dᵀ hessian d, with d = x − center. The default
+        solves it approximately, by accelerated proximal gradient steps.
+
+        Parameters
+        ----------
+        center : numpy.ndarray
+            The point about which the loss is expanded.
+        gradient : numpy.ndarray
+            The gradient of the summed loss at `center`.
+        hessian : numpy.ndarray or LinearOperator
+            A positive definite matrix. For a large model it is not stored, and offers only
+            `hessian @ vector` and `hessian.diagonal()`.
+
+        Returns
+        -------
+        numpy.ndarray
+            The minimiser x.
         """
-        diagonal, part = hessian.diagonal(), hessian
-        places: Array | slice = slice(None)
-        if isinstance(hessian, LowRank):
+        diagonal = hessian.diagonal()
+        if isinstance(hessian, DiagonalPlusLowRank):
+            # Products with a large matrix are dear, so held parameters wait for the next round.
             moving = self.face(center, gradient, diagonal)[0]
             if not moving.any():
                 return center
             if not moving.all():
-                places = np.flatnonzero(moving)
-                part = hessian.restricted(places)
-        start, own = center[places], diagonal[places]
-        units, vector = np.sqrt(own), np.cos(np.arange(own.size))
-        for _ in range(_POWER_STEPS):
-            vector = (part @ (vector / units)) / units / norm(vector)
-        stiffness, force = 1.2 * norm(vector) * diagonal, np.zeros(center.size)
-        x, ahead, streak, first = start, start, 0, None
-        for _ in range(_MOST_PROXIMAL_STEPS):
-            force[places] = stiffness[places] * ahead - gradient[places] - part @ (ahead - start)
-            moved = self.shrink(force, stiffness)[places]
-            length = norm(units * (moved - ahead))
-            first = first or length
-            streak = 0 if (own * (ahead - moved)) @ (moved - x) > 0 else streak + 1
-            x, ahead = moved, moved + streak / (streak + 3) * (moved - x)
-            if length <= 1e-3 * first:
-                break
-        found = center.copy()
-        found[places] = x
-        return found
+                indices = np.flatnonzero(moving)
+                block = hessian.restricted(indices)
+                return _proximal_gradient(self, center, gradient, diagonal, block, indices)
+        return _proximal_gradient(self, center, gradient, diagonal, hessian, slice(None))
+
+
+def _proximal_gradient(
+    penalty: Penalty,
+    center: Array,
+    gradient: Array,
+    diagonal: Array,
+    block: LinearOperator,
+    indices: Array | slice,
+) -> Array:
+    """Minimise the penalty plus a quadratic model about `center`, over the entries at `indices`.
+
+    `diagonal` is that of the model's whole Hessian, and `block` its part among `indices`. The
+    method is FISTA (Beck and Teboulle, 2009), preconditioned by the diagonal, with the adaptive
+    restarts of O'Donoghue and Candès (2015).
+    """
+    start = center[indices]
+    block_diagonal = diagonal[indices]
+    units = np.sqrt(block_diagonal)
+    inverse_step = 1.2 * _largest_eigenvalue(block, units) * diagonal
+    linear_term = np.zeros(center.size)
+    x = extrapolated = start
+    steps_since_restart = 0
+    first_length = 0.0
+    for _ in range(_MOST_PROXIMAL_STEPS):
+        linear_term[indices] = (
+            inverse_step[indices] * extrapolated
+            - gradient[indices]
+            - block @ (extrapolated - start)
+        )
+        moved = penalty.shrink(linear_term, inverse_step)[indices]
+        length = norm(units * (moved - extrapolated))
+        first_length = first_length or length
+        overshot = (block_diagonal * (extrapolated - moved)) @ (moved - x) > 0
+        steps_since_restart = 0 if overshot else steps_since_restart + 1
+        momentum = steps_since_restart / (steps_since_restart + 3)
+        extrapolated = moved + momentum * (moved - x)
+        x = moved
+        if length <= 1e-3 * first_length:
+            break
+    minimum = center.copy()
+    minimum[indices] = x
+    return minimum
+
+
+def _largest_eigenvalue(matrix: LinearOperator, units: Array) -> float:
+    """Estimate the largest eigenvalue of matrix_jk / (units_j units_k), by power iteration."""
+    vector = np.cos(np.arange(units.size))
+    for _ in range(_POWER_ITERATIONS):
+        vector = (matrix @ (vector / units)) / units / norm(vector)
+    return norm(vector)
 
 
 @dataclass(frozen=True)
 class ElasticNet(Penalty):
-    """Σ_j l1_j |x_j| + l2_j x_j², with weights that are zero where a parameter is free."""
+    """The built-in penalty is Σ_j (l1_j |x_j| + l2_j x_j²), with two weights for each parameter."""
 
     l1: Array
     l2: Array
@@ -151,8 +309,8 @@ class ElasticNet(Penalty):
         at_zero = shrinkage(smooth, self.l1)
         return np.where(x == 0, at_zero, smooth + self.l1 * np.sign(x))
 
-    def minimize_model(self, center: Array, gradient: Array, hessian: Matrix) -> Array:
-        if not isinstance(hessian, np.ndarray | LowRank):
+    def minimize_model(self, center: Array, gradient: Array, hessian: LinearOperator) -> Array:
+        if not isinstance(hessian, np.ndarray | DiagonalPlusLowRank):
             return super().minimize_model(center, gradient, hessian)
-        system = system_of(hessian, 2 * self.l2)
-        return minimize_with_l1(system, center, gradient + 2 * self.l2 * center, self.l1)
+        solver = subset_solver(hessian, 2 * self.l2)
+        return minimize_with_l1(solver, center, gradient + 2 * self.l2 * center, self.l1)

@@ -1,4 +1,4 @@
-"""The settings of a method, checked once."""
+"""Holds and checks the options that control the optimisation methods."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,7 +13,10 @@ METHODS = ("sadmm", "admm", "ssadmm", "ladmm", "newton")
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """The keyword arguments that every strategy takes; docs/reference.md describes them."""
+    """Holds the options of the optimisation, which `SADMM` takes as keyword arguments.
+
+    The docstring of `SADMM` describes each of them. The comments here give their usual symbols.
+    """
 
     method: str = "sadmm"
     l1: float = 0.0  # ω₁
@@ -38,11 +41,18 @@ class Settings:
     seed: int = 0
 
     def __post_init__(self) -> None:
+        self._check_choices()
+        self._check_numbers()
+        self._check_combinations()
+
+    def _check_choices(self) -> None:
         require_choice("method", self.method, METHODS)
         require_choice("switch_on", self.switch_on, ("site", "stacked", "sum"))
         require_choice("hessian", self.hessian, ("auto", "dense", "matrix-free"))
         require_choice("on_active_change", self.on_active_change, ("qp", "exact"))
         require_choice("order", self.order, ("algorithm", "published"))
+
+    def _check_numbers(self) -> None:
         for name in ("l1", "l2", "tol", "atol"):
             require_number(name, getattr(self, name))
         for name in ("switch_radius", "stationarity_tolerance"):
@@ -58,6 +68,8 @@ class Settings:
         for name in ("initial_local", "initial_dual"):
             value = getattr(self, name) or 0
             require_number(f"the size of {name}", abs(value) if isinstance(value, Real) else value)
+
+    def _check_combinations(self) -> None:
         if self.order == "published" and (self.rho == "auto" or self.accelerate):
             raise InputError("order='published' needs a fixed rho and no acceleration")
         if self.method == "ladmm" and self.accelerate:
@@ -67,7 +79,7 @@ class Settings:
 
     @cached_property
     def step_options(self) -> StepOptions:
-        """The settings with which the sites take their steps."""
+        """Return the part of the settings that the sites need to solve their subproblems."""
         return StepOptions(
             tolerance=self.stationarity_tolerance,
             linearization=self.linearization,
@@ -78,22 +90,30 @@ class Settings:
         )
 
     def allows_sensitivities(self, size: int, largest: int) -> bool:
-        """Return whether sites may send dense sensitivities. Only newton goes beyond `largest`."""
+        """Return whether the sites may be asked for sensitivity matrices of the order `size`.
+
+        The method "newton" always allows them, and the others up to the order `largest`.
+        """
         return self.method == "newton" or (size <= largest and self.hessian != "matrix-free")
 
     def switch_distance(self, distances: Array, row: int) -> float:
-        """What is compared with R for the site in `row`."""
+        """Return the distance that is compared with the switch radius R, for the site in `row`.
+
+        `distances` holds ‖x_i − x_0‖ for every site. `switch_on` says whether a site's own counts,
+        or the norm or the sum of them all.
+        """
         if self.switch_on == "site":
             return float(distances[row])
         return norm(distances) if self.switch_on == "stacked" else float(distances.sum())
 
     @property
     def adaptive(self) -> bool:
+        """Return whether the server chooses ρ by itself, and adjusts it during the run."""
         return self.rho == "auto" and self.method != "ladmm"
 
     @property
     def asks_for_algorithm_1(self) -> bool:
-        """Whether these settings rule out every collector but the paper's own."""
+        """Return whether the settings call for the paper's ADMM, as a fixed `rho` does."""
         if self.method != "sadmm":
             return self.method != "newton"
         has_initial_values = self.initial_local is not None or bool(self.initial_dual)
@@ -101,4 +121,5 @@ class Settings:
 
     @property
     def accelerated(self) -> bool:
+        """Return whether ADMM uses Anderson acceleration. By default it does if ρ is automatic."""
         return self.adaptive if self.accelerate is None else self.accelerate

@@ -1,4 +1,4 @@
-"""Why a run ended, and what to do about it."""
+"""Lists the ways in which a run can end, each with its status and its message for the user."""
 
 from dataclasses import dataclass
 
@@ -9,10 +9,14 @@ from sadmm_flwr.common.arrays import Array
 
 @dataclass
 class Verdict:
+    """Says why a run has ended. The `status` and `message` become those of the `Result`."""
+
     status: str
     message: str
-    runaway: Array | None = None  # the direction in which the parameters grow without end
+    runaway: Array | None = None  # under separation, the direction in which the parameters grow
 
+
+_MOST_NAMED = 8  # parameters in the message on separation
 
 ADD_A_PENALTY = (
     "without a penalty the loss may have no minimum, as when the classes can be separated; "
@@ -47,16 +51,22 @@ STALLED_UNDER_CONSTRAINTS = Verdict(
 )
 
 
-def infeasible(gap: float, place: int, proven: bool) -> Verdict:
+def infeasible(gap: float, index: int, proven: bool) -> Verdict:
+    """Return the verdict that the sites' constraints exclude each other.
+
+    The sites stay `gap` apart in the parameter at `index`. `proven` is false if the constraints
+    may be non-convex, so that a feasible point could exist elsewhere.
+    """
     where = "" if proven else " near any of the starts that were tried"
     return Verdict(
         "infeasible",
         f"the sites' constraints cannot all hold together{where}: a gap of {gap:.3g} in the "
-        f"parameter at {place} remains however hard it is penalised; relax them",
+        f"parameter at {index} remains however hard it is penalised; relax them",
     )
 
 
 def separation_message(culprits: str) -> str:
+    """Return the message that the columns or parameters in `culprits` separate the outcomes."""
     return (
         f"the outcomes are separated by {culprits}, wholly or in part, so no finite optimum "
         "exists; the predictions are usable, but those coefficients mean nothing; add l1 or l2, "
@@ -65,7 +75,14 @@ def separation_message(culprits: str) -> str:
 
 
 def separated(ray: Array, scale: Array) -> Verdict:
+    """Return the verdict that the classes are separated, so that the loss falls along `ray`.
+
+    The message names the largest entries of `ray`, each weighted by the root of its curvature
+    in `scale`.
+    """
     sizes = np.abs(ray) * np.sqrt(scale)
-    places = np.flatnonzero(sizes >= 0.2 * sizes.max()).tolist()
-    shown = ", ".join(map(str, places[:8])) + (" and more" if len(places) > 8 else "")
+    indices = np.flatnonzero(sizes >= 0.2 * sizes.max()).tolist()
+    shown = ", ".join(map(str, indices[:_MOST_NAMED]))
+    if len(indices) > _MOST_NAMED:
+        shown += " and more"
     return Verdict("separated", separation_message(f"the parameter(s) at {shown}"), ray)

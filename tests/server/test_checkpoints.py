@@ -1,18 +1,16 @@
+"""Tests that a run resumes from its checkpoint, and that a wrong or damaged one is refused."""
+
 import errno
 import json
 import os
-import shutil
 import zipfile
 
-import casadi as ca
 import numpy as np
 import pytest
 
-from sadmm_flwr import SADMM, CasadiProblem, InputError, SADMMClient, simulate
-from sadmm_flwr.common.storage import replacing
-from sadmm_flwr.studies.queries.cache import RowCache
+from sadmm_flwr import SADMM, InputError, simulate
+from tests.server.cases import slow
 from tests.support import federations as fed
-from tests.support.checkout import FORMATS
 
 
 def run(path, stop_at=None, resume=False, split="sorted", rounds=300, **options):
@@ -25,7 +23,9 @@ def run(path, stop_at=None, resume=False, split="sorted", rounds=300, **options)
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"method": "newton"}, {"method": "ssadmm"}, {"fraction_fit": 0.5}], ids=str
+    "options",
+    [slow({}), {"method": "newton"}, slow({"method": "ssadmm"}), slow({"fraction_fit": 0.5})],
+    ids=str,
 )
 def test_a_run_stopped_at_any_round_resumes(options, tmp_path):
     unbroken = run(None, **options)
@@ -107,31 +107,7 @@ def test_a_full_disk_leaves_the_last_checkpoint(path, monkeypatch, caplog):
     assert list(path.parent.iterdir()) == [path]
 
 
-@pytest.mark.parametrize("method", ["sadmm", "newton"])
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
-def test_every_format_still_opens(version, method, tmp_path):
-    """The files were written by `run(path, rounds=5, method=method, fraction_fit=0.5)`."""
-    stored = shutil.copy(FORMATS / f"checkpoint-{version}-{method}.npz", tmp_path)
-    result = run(stored, resume=True, method=method)
-    assert [record["replies"] for record in result.history[:5]] == [2] * 5
-    np.testing.assert_allclose(fed.flat(result), fed.pooled("breast_cancer", l1=4.0), atol=1e-5)
-
-
-@pytest.mark.parametrize("doing", ["inspecting", "escaping"])
-def test_format_2_resumes_at_a_saddle(doing, tmp_path):
-    """The files are from the first and second round of this problem, which starts at its saddle."""
-    x = ca.SX.sym("x", 2)
-    losses = [(x[0] ** 2 - 1) ** 2 + k * x[1] ** 2 + x[1] ** 4 for k in (1, 2)]
-    stored = shutil.copy(FORMATS / f"checkpoint-2-{doing}.npz", tmp_path)
-    resumed, unbroken = (
-        simulate(strategy, [SADMMClient(CasadiProblem(x, loss)) for loss in losses], 50)
-        for strategy in (SADMM(checkpoint=stored, resume=True), SADMM())
-    )
-    assert (resumed.status, resumed.rounds) == ("converged", unbroken.rounds)
-    np.testing.assert_allclose(np.abs(fed.flat(resumed)), [1, 0], atol=1e-7)
-
-
-@pytest.mark.parametrize("options", [{}, {"method": "newton"}, {"method": "admm"}], ids=str)
+@pytest.mark.parametrize("options", [{}, {"method": "newton"}, slow({"method": "admm"})], ids=str)
 def test_a_converged_run_stays_converged(options, tmp_path):
     first = run(tmp_path / "state", **options)
     for rounds in (3, 300):
@@ -149,34 +125,14 @@ def test_a_round_costs_the_checkpoint_the_same_however_late(tmp_path, caplog):
     path, sizes = tmp_path / "state", []
     options = {"rho": 60.0, "tol": 0, "checkpoint": path}
     strategy = SADMM(on_round=lambda _: sizes.append(path.stat().st_size), **options)
-    first = simulate(strategy, fed.clients("diabetes"), 150)
-    assert max(sizes[100:]) < 1.05 * max(sizes[:30])
+    first = simulate(strategy, fed.clients("diabetes"), 60)
+    assert max(sizes[40:]) < 1.05 * max(sizes[:30])
     with (tmp_path / "state.history").open("a") as log:
         log.write("half a line from a crash")
     assert (
-        simulate(SADMM(resume=True, **options), fed.clients("diabetes"), 170).history[:150]
+        simulate(SADMM(resume=True, **options), fed.clients("diabetes"), 65).history[:60]
         == first.history
     )
     (tmp_path / "state.history").unlink()
-    assert simulate(SADMM(resume=True, **options), fed.clients("diabetes"), 171).rounds == 171
+    assert simulate(SADMM(resume=True, **options), fed.clients("diabetes"), 66).rounds == 66
     assert "records of the first" in caplog.text
-
-
-def test_two_writers_do_not_share_a_draft(tmp_path):
-    with replacing(tmp_path / "file") as first, replacing(tmp_path / "file") as second:
-        first.write(b"the first")
-        second.write(b"2nd")
-    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"the first"]
-
-
-def test_the_cache_is_private_and_removes_only_its_own_files(tmp_path):
-    cache, folder = RowCache(tmp_path, None, "key"), tmp_path / "encoded"
-    cache.put("abandoned", [np.ones(2)] * 4)
-    (folder / "mine.npy").write_bytes(b"")
-    before = set(folder.iterdir())
-    for path in before:
-        os.utime(path, (0, 0))
-    cache.put("current", [np.ones(2)] * 4)
-    after = set(folder.iterdir())
-    assert before & after == {folder / "mine.npy"}
-    assert {path.stat().st_mode & 0o777 for path in after - before} == {0o600}

@@ -1,4 +1,4 @@
-"""Under constraints too, `converged` is a minimum and `infeasible` is true, in any units."""
+"""Tests that under constraints `converged` and `infeasible` are true, in any units."""
 
 import casadi as ca
 import numpy as np
@@ -7,6 +7,7 @@ from flwr.client import NumPyClient
 
 from sadmm_flwr import SADMM, CasadiProblem, FixedTotal, SADMMClient, simulate
 from simulations.hock_schittkowski import PROBLEMS, Textbook
+from tests.server.cases import slow
 from tests.support import federations as fed
 
 x, power = ca.SX.sym("x", 2), ca.SX.sym("power")
@@ -51,14 +52,14 @@ def test_linear_programs_with_large_costs_or_bounds(cost, bound):
     assert (result.status, result.parameters[0]) == ("converged", pytest.approx([3 / 11, 8 / 11]))
 
 
-@pytest.mark.parametrize("options", METHODS, ids=str)
+@pytest.mark.parametrize("options", [*METHODS[:2], slow(METHODS[2])], ids=str)
 def test_a_large_parameter_hides_no_conflict_in_a_small_one(options):
     sites = [CasadiProblem(x, (a - 1e5) ** 2 + b**2, limit) for limit in (b - 0.002, 0.008 - b)]
     result = fit(sites, 60, **options)
     assert result.status in (("stalled", "max_rounds") if "hessian" in options else ("infeasible",))
 
 
-@pytest.mark.parametrize(("upper", "options"), [(np.inf, {}), (1.9, {}), (np.inf, METHODS[2])])
+@pytest.mark.parametrize(("upper", "options"), [(np.inf, {}), (1.9, {}), slow(np.inf, METHODS[2])])
 def test_a_line_through_distant_inputs(upper, options):
     draw = np.random.default_rng(0)
     t = 1e4 + draw.uniform(-1, 1, 90)
@@ -72,7 +73,7 @@ def test_a_line_through_distant_inputs(upper, options):
     assert np.sum((np.polyval(found, t) - y) ** 2) == pytest.approx(least, rel=1e-7)
 
 
-@pytest.mark.parametrize("unit", [1, 1e9])
+@pytest.mark.parametrize("unit", [slow(1), 1e9])
 def test_an_inflection_at_the_start_is_left(unit):
     def sites(**box):
         return [CasadiProblem(x, (a / unit) ** 3, equalities=b, **box), CasadiProblem(x, b**2)]
@@ -134,7 +135,8 @@ BOX_IN_AN_ELLIPSOID = Textbook(
 
 
 @pytest.mark.parametrize(
-    "problem", [BOX_IN_AN_ELLIPSOID, *(PROBLEMS[number] for number in (9, 19, 33, 61, 74, 106))]
+    "problem",
+    [BOX_IN_AN_ELLIPSOID, PROBLEMS[9], *(slow(PROBLEMS[n]) for n in (19, 33, 61, 74, 106))],
 )
 def test_textbook_problems_in_odd_units(problem):
     cost, *units = 10 ** np.random.default_rng(0).uniform(-9, 9, 1 + len(problem.start))

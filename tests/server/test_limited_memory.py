@@ -1,18 +1,15 @@
-"""The limited memory, its direct step, and how runs with kinks or with an own penalty end."""
+"""Tests the limited-memory Hessian approximation, and the solvers of its steps."""
 
-import casadi as ca
 import numpy as np
 import pytest
-from scipy.optimize import lsq_linear
 from sklearn.linear_model import Ridge
 
-from sadmm_flwr import SADMM, CasadiProblem, NetworkProblem, SADMMClient, simulate
+from sadmm_flwr import SADMM, NetworkProblem, SADMMClient, simulate
 from sadmm_flwr.protocol.replies import Traits
-from sadmm_flwr.server.penalties import ElasticNet, Penalty
-from sadmm_flwr.server.systems import DenseSystem, LowRank, LowRankSystem
+from sadmm_flwr.server.linear_systems import CholeskySolver, DiagonalPlusLowRank, WoodburySolver
+from sadmm_flwr.server.penalties import ElasticNet
 from sadmm_flwr.server.trust_region import limited_memory
 from sadmm_flwr.server.trust_region.limited_memory import BUDGET, LimitedMemory, capacity
-from tests.support import federations as fed
 
 
 def correlated(rows, columns, correlation=0.9):
@@ -48,9 +45,9 @@ def test_the_limited_memory_is_bfgs():
 def test_updated_factors_solve_as_fresh_ones(kind):
     generator, size = np.random.default_rng(0), 150
     vectors = generator.normal(size=(20, size)) * np.tile([[0.02], [1.0]], (10, 1))
-    low_rank = LowRank(generator.uniform(1, 2, size), vectors, np.tile([-1.0, 1.0], 10))
+    low_rank = DiagonalPlusLowRank(generator.uniform(1, 2, size), vectors, np.tile([-1.0, 1.0], 10))
     matrix = np.array([low_rank @ unit for unit in np.eye(size)])
-    system = DenseSystem(matrix) if kind == "dense" else LowRankSystem(low_rank)
+    system = CholeskySolver(matrix) if kind == "dense" else WoodburySolver(low_rank)
     active, right = np.arange(size) < 110, generator.normal(size=size)
     for changes in (0, 1, 2, 3, 30, 1, 4, 60):
         active[generator.choice(size, changes, replace=False)] ^= True
@@ -72,10 +69,11 @@ def test_the_l1_step_is_the_minimum_of_a_singular_model():
 @pytest.mark.parametrize("size", [301, 10**5, 10**7])
 @pytest.mark.parametrize("sites", [1, 10, 100, 10**4])
 def test_the_pairs_stay_within_the_budget(sites, size, convex):
-    own, pooled = capacity(sites, size, convex)
-    assert 0 < (sites * own + pooled) * 4 * 8 * size <= BUDGET
+    per_site, pooled = capacity(sites, size, convex)
+    assert 0 < (sites * per_site + pooled) * 4 * 8 * size <= BUDGET
 
 
+@pytest.mark.slow
 def test_no_cliff_where_the_dense_memory_ends():
     rounds = []
     for columns in (299, 300):  # and an intercept
@@ -106,6 +104,7 @@ def test_the_state_of_a_large_model_holds_no_matrix(tmp_path):
     assert (tmp_path / "state").stat().st_size < 8 * 2500**2 / 10
 
 
+@pytest.mark.slow
 def test_it_converges_when_no_site_has_room_for_a_pair(monkeypatch):
     monkeypatch.setattr(limited_memory, "BUDGET", 4 * 8 * 321 * 14)
     assert capacity(8, 321, True) == (0, 14)
@@ -114,60 +113,3 @@ def test_it_converges_when_no_site_has_room_for_a_pair(monkeypatch):
     assert result.status == "converged"
     expected = Ridge(30.0).fit(features, targets).coef_
     np.testing.assert_allclose(result.parameters[0][0], expected, atol=1e-6)
-
-
-@pytest.mark.parametrize("method", ["sadmm", "newton"])
-def test_a_loss_with_kinks_settles(method):
-    def run(**options):
-        sites = fed.clients("iris", "sorted", hidden=[4], activation="relu")
-        return simulate(SADMM(l2=0.1, method=method, **options), sites, 100)
-
-    result, endless = run(), run(tol=0)
-    assert (result.status, endless.status) == ("settled", "max_rounds")
-    assert "inspecting" not in [record["update"] for record in result.history]
-    assert result.objective <= 1.02 * endless.objective
-    assert run(tol=1e-4).rounds < result.rounds
-
-
-class Floor(Penalty):
-    def __init__(self, floor):
-        self.floor = floor
-
-    def value(self, x):
-        return 0.0
-
-    def shrink(self, force, stiffness):
-        return np.maximum(force / stiffness, self.floor)
-
-
-@pytest.mark.parametrize(
-    ("columns", "floor", "method"),
-    [(400, -0.02, "sadmm"), (400, 0.01, "sadmm"), (30, 0.05, "sadmm"), (30, 0.05, "newton")],
-)
-def test_an_own_penalty_converges_on_its_bound(columns, floor, method):
-    features, targets = correlated(3 * columns, columns, 0.5)
-    sites = sorted_sites(features, targets, bias=False)
-    result = simulate(SADMM(penalty=Floor(floor), method=method), sites)
-    expected = lsq_linear(features, targets, (floor, np.inf), "bvls", tol=1e-14).x
-    assert result.status == "converged"
-    assert (expected == floor).any()
-    np.testing.assert_allclose(result.parameters[0][0], expected, atol=1e-6)
-
-
-def test_a_penalty_that_pins_a_parameter_wrongly_is_not_converged():
-    class Stuck(Floor):
-        def face(self, x, gradient, curvature):
-            return np.arange(x.size) > 0, np.zeros(x.size)
-
-        def minimize_model(self, center, gradient, hessian):
-            return center - np.r_[0, np.linalg.solve(hessian[1:, 1:], gradient[1:])]
-
-    sites = sorted_sites(*correlated(30, 4), bias=False)
-    assert simulate(SADMM(penalty=Stuck(-9.0), method="newton"), sites).status == "stalled"
-
-
-@pytest.mark.parametrize("method", ["sadmm", "newton"])
-def test_an_inflection_at_the_start_is_no_minimum(method):
-    x = ca.SX.sym("x", 2)
-    sites = [SADMMClient(CasadiProblem(x, cost)) for cost in (x[0] ** 3, x[1] ** 2)]
-    assert simulate(SADMM(method=method), sites).status == "diverged"

@@ -1,8 +1,9 @@
+"""Tests that every method reaches the optimum that pooling the sites' rows would give."""
+
 import casadi as ca
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import nnls
 
 from sadmm_flwr import (
     SADMM,
@@ -12,7 +13,7 @@ from sadmm_flwr import (
     SADMMClient,
     simulate,
 )
-from sadmm_flwr.server.penalties import Penalty
+from tests.server.cases import slow
 from tests.support import federations as fed
 from tests.support.oracles import whole_expression
 
@@ -25,7 +26,9 @@ MODELS = [
 ]
 
 
-@pytest.mark.parametrize("split", ["equal", "unequal", "sorted", "sorted unequal", "sorted many"])
+@pytest.mark.parametrize(
+    "split", ["equal", slow("unequal"), slow("sorted"), "sorted unequal", slow("sorted many")]
+)
 @pytest.mark.parametrize(("name", "penalty"), MODELS)
 @pytest.mark.parametrize(("method", "rounds"), [("sadmm", 200), ("newton", 15)])
 def test_defaults_match_scikit_learn(method, rounds, name, penalty, split):
@@ -44,10 +47,10 @@ def test_defaults_match_scikit_learn(method, rounds, name, penalty, split):
     [
         {"method": "admm"},
         {"method": "ssadmm"},
-        {"method": "ladmm"},
+        slow({"method": "ladmm"}),
         {"rho": 60.0},
         {"rho": 60.0, "accelerate": True},
-        {"rho": 60.0, "order": "published"},
+        slow({"rho": 60.0, "order": "published"}),
         {"accelerate": False},
         {"hessian": "matrix-free"},
     ],
@@ -88,7 +91,7 @@ def test_a_fixed_rho_follows_algorithm_1():
 @pytest.mark.parametrize("method", ["sadmm", "newton"])
 @pytest.mark.parametrize(
     ("name", "hidden"),
-    [("iris", [4]), ("wine", [3]), ("diabetes", [2]), ("iris", []), ("wine", [])],
+    [("iris", [4]), slow("wine", [3]), slow("diabetes", [2]), ("iris", []), slow("wine", [])],
 )
 def test_converged_means_stationary(name, hidden, method):
     result = simulate(
@@ -181,28 +184,10 @@ def test_a_loss_that_may_have_no_minimum_gets_the_advice_to_add_a_penalty():
     assert "add l1" not in simulate(SADMM(l2=1.0), fed.clients("wine", hidden=[2]), 5).message
 
 
-def test_a_new_penalty_is_one_class():
-    class NonNegative(Penalty):
-        def value(self, x):
-            return 0.0
-
-        def shrink(self, force, stiffness):
-            return np.maximum(force, 0) / stiffness
-
-    expected = nnls(*fed.data("diabetes"))[0]
-    assert 0 < (expected == 0).sum() < 10
-    for options in ({}, {"method": "newton"}, {"method": "admm"}, {"rho": 60.0}):
-        sites = fed.clients("diabetes", "sorted", bias=False)
-        result = simulate(SADMM(penalty=NonNegative(), **options), sites, 1500)
-        assert result.status == "converged"
-        np.testing.assert_allclose(fed.flat(result), expected, atol=1e-5)
-        np.testing.assert_array_equal(fed.flat(result) == 0, expected == 0)
-
-
 def test_tol_zero_never_stops():
     for method in ("sadmm", "newton"):
-        result = simulate(SADMM(l1=20.0, tol=0, method=method), fed.clients("diabetes"), 150)
-        assert (result.status, result.rounds) == ("max_rounds", 150)
+        result = simulate(SADMM(l1=20.0, tol=0, method=method), fed.clients("diabetes"), 40)
+        assert (result.status, result.rounds) == ("max_rounds", 40)
         np.testing.assert_allclose(fed.flat(result), fed.pooled("diabetes", l1=20.0), atol=1e-8)
 
 

@@ -1,4 +1,4 @@
-"""Variables that a site keeps to itself, and the two examples that have them."""
+"""Tests variables that a site keeps to itself, and the two examples that have them."""
 
 import casadi as ca
 import numpy as np
@@ -10,6 +10,7 @@ from clients import power_flow, scenarios
 from sadmm_flwr import SADMM, CasadiProblem, FixedTotal, InputError, SADMMClient, simulate
 from simulations.constraints import plants, pooled
 from strategies import power_flow as power_flow_server
+from tests.server.cases import slow
 from tests.support import federations as fed
 from tests.support.oracles import central
 
@@ -104,7 +105,7 @@ def test_the_dense_limit_counts_only_shared_variables():
 @pytest.mark.parametrize(
     ("case", "ac", "cost", "method", "most"),
     [
-        ("case14", True, 8081.53, "sadmm", 150),
+        slow("case14", True, 8081.53, "sadmm", 150),
         ("case9", True, 5296.69, "newton", 40),
         ("case30", False, 565.21, "newton", 40),
     ],

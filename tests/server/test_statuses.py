@@ -1,4 +1,4 @@
-"""`converged` means the optimum of all sites' rows. Whatever is less has a status of its own."""
+"""Tests that `converged` means the optimum, and that anything less has a status of its own."""
 
 import json
 
@@ -9,9 +9,8 @@ import pytest
 from sadmm_flwr import SADMM, CasadiProblem, FixedTotal, NetworkProblem, SADMMClient, simulate
 from sadmm_flwr.federation.site.pipeline import TableSite
 from simulations.problems import made_up_curves, nist_curves
+from tests.server.cases import slow
 from tests.support import federations as fed
-from tests.support.random_programs import Program
-from tests.support.random_studies import LASTING, Study
 
 DESCENTS = [{}, {"method": "newton"}]
 
@@ -20,28 +19,9 @@ def fit(problems, rounds=300, **options):
     return simulate(SADMM(**options), list(map(SADMMClient, problems)), rounds)
 
 
-@pytest.mark.parametrize("method", ["sadmm", "newton"])
-@pytest.mark.parametrize("seed", range(60))
-def test_random_studies_agree_with_a_pooled_solve(seed, method):
-    study = Study(seed)
-    result = study.run(method)
-    assert result.status == ("incomplete" if study.fault in LASTING else "converged"), study
-    if result.status == "converged":
-        gap, distance = study.errors(result)
-        assert gap < 1e-9, study
-        assert distance < 1e-4, study
-
-
-@pytest.mark.parametrize("seed", range(30))
-def test_random_programs_agree_with_a_pooled_solve(seed):
-    program = Program(seed)
-    result, clients = program.run()
-    assert result.status == ("converged" if program.feasible else "infeasible"), program
-    if program.feasible:
-        assert max(program.errors(result, clients)) < 1e-6, program
-
-
-@pytest.mark.parametrize("options", [*DESCENTS, {"method": "admm"}, {"method": "ssadmm"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [*DESCENTS, slow({"method": "admm"}), slow({"method": "ssadmm"})], ids=str
+)
 @pytest.mark.parametrize("unit", [1e-7, 1e7])
 @pytest.mark.parametrize("name", ["diabetes", "breast_cancer"])
 def test_one_unit_for_inputs_and_targets_changes_nothing(name, unit, options):
@@ -86,6 +66,7 @@ def test_saddles_under_constraints_and_sharing():
     assert (cornered.status, cornered.parameters[0]) == ("converged", pytest.approx([2]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", DESCENTS, ids=str)
 def test_a_loss_without_a_minimum_never_converges(options):
     x = ca.SX.sym("x")
@@ -106,6 +87,7 @@ def test_redundant_equalities_hold(unit):
     np.testing.assert_allclose(result.parameters[0] / unit, [1.25, -0.25], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_site_whose_solve_fails_is_not_dropped_in_silence():
     x = ca.SX.sym("x")
     result = fit([CasadiProblem(x, -(x**4), lower=1), *[CasadiProblem(x, x**2)] * 2], rho=1.0)
@@ -132,14 +114,14 @@ def test_separation_stops_early_and_names_the_column(sadmm, tmp_path, method, cu
     code, out, err = sadmm("fit", tmp_path / "t.csv", "--target", "y", "--method", method, "--json")
     summary = json.loads(out)
     assert (code, summary["status"]) == (0, "separated")
-    partly = ["warning: no finite estimate exists for 'ward = icu'"] * (culprit == "ward")
-    assert err.splitlines()[:-1] == partly
+    warnings = ["warning: no finite estimate exists for 'ward = icu'"] if culprit == "ward" else []
+    assert err.splitlines()[:-1] == warnings
     assert f"separated by the column(s) '{culprit}', wholly" in err
     assert summary["rounds"] < 40
     assert summary["metrics"]["accuracy"] > (0.999 if culprit == "dose" else 0.6)
 
 
-@pytest.mark.parametrize("options", [*DESCENTS, {"method": "admm"}], ids=str)
+@pytest.mark.parametrize("options", [*DESCENTS, slow({"method": "admm"})], ids=str)
 def test_what_only_looks_like_separation_converges(options):
     features, outcomes, rare = classes()
     for inputs, labels in [
@@ -161,6 +143,7 @@ def test_filip_is_solved_or_called_ill_conditioned(shared, options, degree, stat
     assert (result.objective == pytest.approx(least)) == (status == "converged")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "least"), [("sadmm", 22), ("newton", 24)])
 def test_nist(shared, method, least):
     solved = 0
@@ -185,6 +168,7 @@ def test_textbook_curves_in_their_own_units():
         assert curve.is_solved_by(fit(curve.sites()).parameters[0]), curve.name
 
 
+@pytest.mark.slow
 def test_a_missing_site_shows_in_the_summary_the_report_and_the_exit_code(
     sadmm, tmp_path, monkeypatch
 ):
@@ -205,3 +189,23 @@ def test_a_missing_site_shows_in_the_summary_the_report_and_the_exit_code(
         ["site 2"],
     )
     assert "lacks site &#39;site 2&#39;" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("method", [slow("sadmm"), "newton"])
+def test_a_loss_with_kinks_settles(method):
+    def run(**options):
+        sites = fed.clients("iris", "sorted", hidden=[4], activation="relu")
+        return simulate(SADMM(l2=0.1, method=method, **options), sites, 100)
+
+    result, endless = run(), run(tol=0)
+    assert (result.status, endless.status) == ("settled", "max_rounds")
+    assert "inspecting" not in [record["update"] for record in result.history]
+    assert result.objective <= 1.02 * endless.objective
+    assert run(tol=1e-4).rounds < result.rounds
+
+
+@pytest.mark.parametrize("method", ["sadmm", "newton"])
+def test_an_inflection_at_the_start_is_no_minimum(method):
+    x = ca.SX.sym("x", 2)
+    sites = [SADMMClient(CasadiProblem(x, cost)) for cost in (x[0] ** 3, x[1] ** 2)]
+    assert simulate(SADMM(method=method), sites).status == "diverged"

@@ -1,4 +1,4 @@
-"""Working sets for ℓ1, and wide or sparse inputs."""
+"""Tests working sets for the ℓ1 penalty, and wide or sparse inputs."""
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,8 @@ from sadmm_flwr import (
     fit,
     simulate,
 )
+from sadmm_flwr.server.working_set_rule import next_working_set
+from tests.server.cases import slow
 
 
 def wide(rows=60, columns=4500, seed=0):
@@ -53,6 +55,27 @@ def test_the_lasso_has_the_pooled_support(method, rounds):
     np.testing.assert_allclose(result.parameters[0][0], expected, atol=1e-6)
     np.testing.assert_array_equal(result.parameters[0][0] == 0, expected == 0)
     assert any("hessian" in key for key in sent) == (method == "newton")
+
+
+def test_a_lasso_of_301_to_500_parameters_is_no_slower_than_a_wider_one():
+    features, targets = wide(columns=510)
+    rounds = {}
+    for columns in (310, 500, 510):
+        inputs = features[:, :columns]
+        result = simulate(SADMM(l1=10.0), sites(inputs, targets))
+        assert result.status == "converged"
+        np.testing.assert_allclose(result.parameters[0][0], lasso(inputs, targets, 10.0), atol=1e-6)
+        rounds[columns] = result.rounds
+    assert max(rounds[310], rounds[500]) <= 1.3 * rounds[510], rounds
+
+
+def test_the_next_working_set_adds_the_largest_violations_within_its_limit():
+    l1 = np.array([0.0, 1.0, 1.0, 4.0, 1.0, 1.0])
+    gradient = np.array([0.0, 0.1, -3.0, 8.0, 1.5, 0.5])
+    chosen = np.arange(6) == 1
+    assert next_working_set(chosen, gradient, l1, largest=3).tolist() == [0, 1, 2]
+    assert next_working_set(chosen, gradient, l1, largest=6, fewest=2).tolist() == [0, 1, 2, 3]
+    assert next_working_set(chosen, gradient, l1, largest=1).tolist() == [0, 1]
 
 
 @pytest.mark.parametrize("method", ["sadmm", "newton"])
@@ -143,6 +166,7 @@ def test_sparse_feature_blocks_give_what_dense_ones_do(penalty):
     np.testing.assert_allclose(*found, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_l1_auto_on_a_wide_table_follows_scikit_learn():
     features, targets = wide(columns=430)
     frame = pd.DataFrame(features).add_prefix("x").assign(y=targets)
@@ -155,7 +179,7 @@ def test_l1_auto_on_a_wide_table_follows_scikit_learn():
     np.testing.assert_allclose(ours.path.errors, errors, rtol=1e-3)
 
 
-@pytest.mark.parametrize("task", ["count", "survival"])
+@pytest.mark.parametrize("task", ["count", slow("survival")])
 def test_a_wide_lasso_of_counts_or_times_is_that_of_its_own_columns(task):
     draw = np.random.default_rng(0)
     frame = pd.DataFrame(draw.normal(size=(120, 520))).add_prefix("x")

@@ -1,4 +1,4 @@
-"""Between two ADMM iterations: choose the next rho, and the pairs to collect."""
+"""Prepares the next ADMM iteration: it adapts ρ, extrapolates, and then runs the collector."""
 
 from dataclasses import dataclass, field
 
@@ -7,45 +7,55 @@ import numpy as np
 from sadmm_flwr.common.arrays import norm
 from sadmm_flwr.server.admm import algorithm
 from sadmm_flwr.server.admm.algorithm import Iterates
-from sadmm_flwr.server.admm.anderson import Anderson, Iterate, merit
+from sadmm_flwr.server.admm.anderson import Anderson, AndersonIterate, iterate_merit
 from sadmm_flwr.server.admm.coupling import Coupling
-from sadmm_flwr.server.admm.tuning import Tuner
+from sadmm_flwr.server.admm.tuning import RhoTuner
 
 
 @dataclass
 class Acceleration:
-    anderson: Anderson = field(default_factory=Anderson)
-    tuner: Tuner = field(default_factory=Tuner)
+    """Combines the two things that speed ADMM up: Anderson acceleration, and an automatic ρ."""
 
-    def advance(self, iterates: Iterates, coupling: Coupling, tune: bool, leap: bool) -> str:
-        """Collect, and return the kind of update. Without `tune` and `leap` this is Algorithm 1."""
-        anderson, tuner, ledger, live = self.anderson, self.tuner, iterates.ledger, iterates.live
-        # At a constraint no rho is large enough for the envelope to measure progress, and leaps
-        # that lower it can lead far away. Without convexity there is nothing better.
-        kinked = tuner.convex and ledger.constrained.any()
-        iterate = Iterate(ledger.pairs(), None if kinked else ledger.loss())
-        worse = (tune or anderson.leaped) and self._is_worse(iterate, iterates, coupling)
-        if worse and anderson.leaped and anderson.accepted is not None:
-            anderson.reject(iterate)
-            algorithm.collector(iterates, coupling, anderson.accepted.pairs)
-            return "rejected"
-        if worse and ledger.native.all():
-            tuner.stumble()
+    anderson: Anderson = field(default_factory=Anderson)
+    tuner: RhoTuner = field(default_factory=RhoTuner)
+
+    def advance(self, iterates: Iterates, coupling: Coupling, tune: bool, accelerate: bool) -> str:
+        """Compute the next x_0, and return the `update` for the record of the round.
+
+        `tune` adapts ρ first, and `accelerate` takes an Anderson step. Without either, this is the
+        collector of Algorithm 1.
+        """
+        anderson, tuner = self.anderson, self.tuner
+        local, answered = iterates.local, iterates.answered
+        # At a constraint no ρ is large enough for the envelope to measure progress, and steps that
+        # lower it can lead far away. Without convexity there is no better measure.
+        ignores_envelope = tuner.convex and local.constrained.any()
+        iterate = AndersonIterate(local.pairs(), None if ignores_envelope else local.total_loss())
+        if (tune or anderson.extrapolated) and self._is_worse(iterate, iterates, coupling):
+            if anderson.extrapolated and anderson.accepted is not None:
+                anderson.reject(iterate)
+                algorithm.collector(iterates, coupling, anderson.accepted.pairs)
+                return "rejected"
+            if local.native.all():
+                tuner.note_setback()
         anderson.accept(iterate)
         if tune:
-            tuner.balance(coupling, iterate.pairs, ledger, live)
-            ledger.rho[live] = tuner.choose(ledger)[live]
-        if not leap:
+            tuner.balance(coupling, iterate.pairs, local, answered)
+            local.rho[answered] = tuner.next_rho(local)[answered]
+        if not accelerate:
             anderson.memory.clear()
-        basis = anderson.leap(coupling, ledger.rho, live, tuner.convex) if leap else iterate.pairs
-        algorithm.collector(iterates, coupling, basis)
-        return "accelerated" if leap and anderson.leaped else "plain"
+            algorithm.collector(iterates, coupling, iterate.pairs)
+            return "plain"
+        pairs = anderson.extrapolate(coupling, local.rho, answered, tuner.convex)
+        algorithm.collector(iterates, coupling, pairs)
+        return "accelerated" if anderson.extrapolated else "plain"
 
-    def _is_worse(self, iterate: Iterate, iterates: Iterates, coupling: Coupling) -> bool:
+    def _is_worse(self, iterate: AndersonIterate, iterates: Iterates, coupling: Coupling) -> bool:
+        """Return whether the sites' new answers are worse than the last accepted ones."""
         if self.anderson.accepted is None:
             return False
-        ledger = iterates.ledger
-        now = merit(iterate, coupling, ledger.rho, iterates.live)
-        before = merit(self.anderson.accepted, coupling, ledger.rho, iterates.live)
-        measurable = now.residual > 1e-12 * norm(np.sqrt(ledger.rho) * ledger.points)
-        return measurable and now.worse_than(before, self.tuner.convex)
+        local = iterates.local
+        new = iterate_merit(iterate, coupling, local.rho, iterates.answered)
+        old = iterate_merit(self.anderson.accepted, coupling, local.rho, iterates.answered)
+        is_above_rounding = new.residual > 1e-12 * norm(np.sqrt(local.rho) * local.points)
+        return is_above_rounding and new.is_worse_than(old, self.tuner.convex)

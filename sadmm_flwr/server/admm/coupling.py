@@ -1,4 +1,4 @@
-"""The central collector: what ties the sites' variables together."""
+"""Defines how the sites' variables are coupled, which determines ADMM's collector step."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -6,70 +6,183 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.server.admm.ledger import Ledger, Pairs
+from sadmm_flwr.server.admm.site_iterates import PrimalDualPairs, SiteIterates
 from sadmm_flwr.server.penalties import Penalty
 
 
 class Coupling(ABC):
-    """Gives the targets: one row that all sites share, or a row for each."""
+    """A coupling says how the sites' variables must fit together, and what the server adds to F.
 
-    shared: bool
-    has_sensitivities = True  # the constrained Newton method can serve it
+    Its collector step computes the targets, which are the points that the sites are pulled towards.
+    Under consensus they are one row, x_0. In a sharing problem they have a row for each site. The
+    server calls these methods, and a user has no need to.
+    """
+
+    shared: bool  # whether all sites have the same target
+    has_sensitivities = True  # whether the constrained Newton method can handle it
 
     @abstractmethod
-    def collect(self, pairs: Pairs, rho: Array) -> Array: ...
+    def collect(self, pairs: PrimalDualPairs, rho: Array) -> Array:
+        """Take ADMM's collector step, which minimises the augmented Lagrangian over the targets.
+
+        Parameters
+        ----------
+        pairs : PrimalDualPairs
+            Each site's x_i and −λ_i.
+        rho : numpy.ndarray of shape (sites, n)
+            Each site's penalty parameters.
+
+        Returns
+        -------
+        numpy.ndarray of shape (1, n) or (sites, n)
+            The new targets.
+        """
 
     @abstractmethod
     def value(self, targets: Array) -> float:
-        """The server's own term of the objective."""
+        """Return the server's own term of the objective: the regulariser, or the shared cost.
+
+        Parameters
+        ----------
+        targets : numpy.ndarray of shape (1, n) or (sites, n)
+            The points at which to evaluate the term, as `collect` returns them.
+
+        Returns
+        -------
+        float
+            The value that is added to the sum of the sites' losses.
+        """
 
     def describe(
-        self, targets: Array, ledger: Ledger, released: dict[str, Array]
+        self, targets: Array, ledger: SiteIterates, released: dict[str, Array]
     ) -> dict[str, Any]:
-        """The fields of the result that these targets stand for."""
+        """Return the fields of the run's `Result` that hold the solution.
+
+        Parameters
+        ----------
+        targets : numpy.ndarray of shape (1, n) or (sites, n)
+            The final targets.
+        ledger : SiteIterates
+            The sites' final primal and dual iterates.
+        released : dict of str to numpy.ndarray
+            The coefficients that sites with split features have sent, by site.
+
+        Returns
+        -------
+        dict
+            `parameters`, and for a sharing problem also `allocations`, `prices` and the like.
+        """
         return {"parameters": targets[0]}
 
     @abstractmethod
-    def slopes(self, pairs: Pairs, targets: Array, changes: Pairs, rho: Array) -> Array:
-        """How the `targets` of `pairs` move along each of `changes`."""
+    def slopes(
+        self, pairs: PrimalDualPairs, targets: Array, changes: PrimalDualPairs, rho: Array
+    ) -> Array:
+        """Return the directional derivatives of `collect`, which Anderson acceleration needs.
+
+        Parameters
+        ----------
+        pairs : PrimalDualPairs
+            The x_i and −λ_i at which the derivatives are taken.
+        targets : numpy.ndarray
+            What `collect` returns for `pairs`.
+        changes : PrimalDualPairs
+            A stack of directions, in arrays of the shape (directions, sites, n).
+        rho : numpy.ndarray of shape (sites, n)
+            Each site's penalty parameters.
+
+        Returns
+        -------
+        numpy.ndarray of shape (directions, 1, n) or (directions, sites, n)
+            The change of the targets along each direction.
+        """
 
     def total(self, values: Array) -> Array:
-        """Sum over the sites that share a target."""
+        """Add up the rows of the sites that have the same target.
+
+        Parameters
+        ----------
+        values : numpy.ndarray of shape (sites, n)
+            One row for each site.
+
+        Returns
+        -------
+        numpy.ndarray
+            Their sum as one row under consensus, and otherwise `values` itself.
+        """
         return values.sum(axis=0, keepdims=True) if self.shared else values
 
     def stationarity(self, targets: Array, gradients: Array, curvature: Array) -> Array | None:
-        """The pooled problem's residual, from the sites' gradients at the targets."""
+        """Return the residual of the pooled problem's optimality condition at the targets.
+
+        Parameters
+        ----------
+        targets : numpy.ndarray
+            The targets, as `collect` returns them.
+        gradients : numpy.ndarray of shape (sites, n)
+            The gradient of each site's loss at its target.
+        curvature : numpy.ndarray
+            A positive estimate of the Hessian's diagonal, in the shape of `targets`.
+
+        Returns
+        -------
+        numpy.ndarray or None
+            The residual, or None for a sharing problem, which is judged by ADMM's residuals alone.
+        """
         return None
 
     @abstractmethod
-    def progress(self, pairs: Pairs, targets: Array, rho: Array) -> Array:
-        """The part of targets − points along which the coupling leaves the sites free to move."""
+    def progress(self, pairs: PrimalDualPairs, targets: Array, rho: Array) -> Array:
+        """Return the part of the step from the sites' points to `targets` that is not disagreement.
+
+        It is the movement that the coupling leaves free. The automatic ρ balances it against the
+        rest of the step.
+
+        Parameters
+        ----------
+        pairs : PrimalDualPairs
+            Each site's x_i and −λ_i.
+        targets : numpy.ndarray
+            What `collect` returns for `pairs`.
+        rho : numpy.ndarray of shape (sites, n)
+            Each site's penalty parameters.
+
+        Returns
+        -------
+        numpy.ndarray
+            That part of the step, in the shape of `targets`.
+        """
 
 
 class Consensus(Coupling):
-    """x_i = x_0 for every site, with the regulariser on x_0."""
+    """Requires every site's variable x_i to equal one model x_0, which bears the regulariser."""
 
     shared = True
 
     def __init__(self, penalty: Penalty) -> None:
         self.penalty = penalty
 
-    def collect(self, pairs: Pairs, rho: Array) -> Array:
-        return self.penalty.shrink(*self._pull(pairs, rho))[None]
+    def collect(self, pairs: PrimalDualPairs, rho: Array) -> Array:
+        return self.penalty.shrink(*_collector_terms(pairs, rho))[None]
 
     def value(self, targets: Array) -> float:
         return self.penalty.value(targets[0])
 
-    def _pull(self, pairs: Pairs, rho: Array) -> tuple[Array, Array]:
-        return (rho * pairs.points - pairs.gradients).sum(axis=0), rho.sum(axis=0)
-
-    def slopes(self, pairs: Pairs, targets: Array, changes: Pairs, rho: Array) -> Array:
-        force = (rho * changes.points - changes.gradients).sum(axis=1, keepdims=True)
-        return np.asarray(force * self.penalty.slopes(*self._pull(pairs, rho)))
+    def slopes(
+        self, pairs: PrimalDualPairs, targets: Array, changes: PrimalDualPairs, rho: Array
+    ) -> Array:
+        change_of_sum = (rho * changes.points - changes.gradients).sum(axis=1, keepdims=True)
+        return np.asarray(change_of_sum * self.penalty.slopes(*_collector_terms(pairs, rho)))
 
     def stationarity(self, targets: Array, gradients: Array, curvature: Array) -> Array:
         return self.penalty.stationarity(targets[0], gradients.sum(axis=0), curvature[0])[None]
 
-    def progress(self, pairs: Pairs, targets: Array, rho: Array) -> Array:
-        mean = self.total(rho * pairs.points) / rho.sum(0)
-        return np.asarray((targets - mean) * (self.penalty.slopes(*self._pull(pairs, rho)) > 0))
+    def progress(self, pairs: PrimalDualPairs, targets: Array, rho: Array) -> Array:
+        mean = self.total(rho * pairs.points) / rho.sum(axis=0)
+        moving = self.penalty.slopes(*_collector_terms(pairs, rho)) > 0
+        return np.asarray((targets - mean) * moving)
+
+
+def _collector_terms(pairs: PrimalDualPairs, rho: Array) -> tuple[Array, Array]:
+    """Return Σ_i (ρ_i x_i + λ_i) and Σ_i ρ_i, the two arguments of the penalty's `shrink`."""
+    return (rho * pairs.points - pairs.gradients).sum(axis=0), rho.sum(axis=0)

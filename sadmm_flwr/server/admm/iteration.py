@@ -1,4 +1,4 @@
-"""ADMM as a method: Algorithm 1 with its switch, stopping, recovery and acceleration."""
+"""Runs ADMM round by round: Algorithm 1, with stopping, recovery and acceleration around it."""
 
 import math
 from dataclasses import dataclass, field
@@ -15,34 +15,47 @@ from sadmm_flwr.server.admm import algorithm
 from sadmm_flwr.server.admm.acceleration import Acceleration
 from sadmm_flwr.server.admm.algorithm import Iterates
 from sadmm_flwr.server.admm.coupling import Consensus, Coupling
+from sadmm_flwr.server.admm.monitor import ProgressMonitor
 from sadmm_flwr.server.admm.recovery import Recovery
 from sadmm_flwr.server.admm.residuals import Residuals, residuals
-from sadmm_flwr.server.admm.stopping import Phase, Stopping
-from sadmm_flwr.server.admm.switch import Switch
-from sadmm_flwr.server.admm.watchdog import Watchdog
+from sadmm_flwr.server.admm.stopping import (
+    AdmmPhase,
+    AdmmStopping,
+    exactness_request,
+    exactness_verdict,
+)
+from sadmm_flwr.server.admm.switch import SwitchRule
 from sadmm_flwr.server.method import Answer, Method, Record, Situation, row_of
 from sadmm_flwr.server.settings import Settings
 from sadmm_flwr.server.verdicts import Verdict
 
-_FOREIGN_PROOF = 0.03
-_VIOLATION = 100.0  # that a site may report at the consensus, in multiples of tol
+# Clients with their own training loop are taken to solve their subproblem once the primal residual
+# has fallen to this share of its first size. The noise of SGD keeps it from falling so far.
+_FALL_THAT_SHOWS_SOLVING = 0.03
+_LARGEST_VIOLATION = 100.0  # At convergence x_0 may break a constraint by this multiple of `tol`.
 
 
 @dataclass
 class AdmmState:
+    """Holds all that ADMM keeps between rounds, which a checkpoint stores."""
+
     iterates: Iterates
-    switch: Switch = field(default_factory=Switch)
-    stopping: Stopping = field(default_factory=Stopping)
+    switch: SwitchRule = field(default_factory=SwitchRule)
+    stopping: AdmmStopping = field(default_factory=AdmmStopping)
     recovery: Recovery = field(default_factory=Recovery)
     acceleration: Acceleration = field(default_factory=Acceleration)
-    released: dict[str, Array] = field(default_factory=dict)
+    # Sites that hold only some of the features send their coefficients near the end of the run.
+    coefficients: dict[str, Array] = field(default_factory=dict)
 
 
 class Admm(Method):
+    """Runs the paper's Algorithm 1 or one of its variants, for consensus or sharing problems."""
+
     state: AdmmState
 
     def __init__(self, settings: Settings, coupling: Coupling, start: Array) -> None:
-        self.settings, self.coupling = settings, coupling
+        self.settings = settings
+        self.coupling = coupling
         self.state = AdmmState(Iterates.at(start))
 
     def begin(self, count: int) -> None:
@@ -51,190 +64,234 @@ class Admm(Method):
             algorithm.first_collector(self.state.iterates, self.coupling, settings, count)
 
     def sites(self) -> list[str]:
-        return self.state.iterates.ledger.sites
+        return self.state.iterates.local.sites
 
     def waits(self, native: bool) -> bool:
-        # Acceleration needs whole iterations. Plain ADMM goes on with the last contributions.
-        return self.state.stopping.phase != Phase.ITERATING or (
-            self.settings.accelerated and native
-        )
+        # Acceleration needs whole iterations. Plain ADMM reuses a missing site's last iterates.
+        is_finishing = self.state.stopping.phase != AdmmPhase.ITERATING
+        return is_finishing or (self.settings.accelerated and native)
 
     def request(self, site: str | None, number: int) -> Request:
-        settings, state, shared = self.settings, self.state, self.coupling.shared
-        iterates, row = state.iterates, row_of(site, self.sites())
-        if row is not None and state.stopping.phase == Phase.INSPECTING:
-            return state.stopping.request(iterates, self.coupling, row)
-        if row is not None and state.stopping.phase == Phase.RECHECKING:
-            return state.stopping.recheck_request(iterates, row)
-        step = state.switch.step(settings, iterates.ledger, row, number)
+        iterates, stopping = self.state.iterates, self.state.stopping
+        row = row_of(site, self.sites())
+        if row is not None and stopping.phase == AdmmPhase.CHECKING:
+            return stopping.check_request(iterates, self.coupling, row)
+        if row is not None and stopping.phase == AdmmPhase.TESTING_EXACTNESS:
+            return exactness_request(iterates.local, row)
+        request = self._subproblem_request(row, number)
+        confirming = stopping.phase == AdmmPhase.CONFIRMING
+        request.options = self.settings.step_options
+        request.wants_gradient = self.coupling.shared and (self.settings.adaptive or confirming)
+        request.wants_coefficients = confirming or number == self.last_round
+        return request
+
+    def _subproblem_request(self, row: int | None, number: int) -> ProximalRequest:
+        """Return the subproblem of round `number` for the site in `row`, or for a new site."""
+        settings, iterates, shared = self.settings, self.state.iterates, self.coupling.shared
+        step = self.state.switch.step_kind(settings, iterates.local, row, number)
         if row is None:
             target = iterates.targets[0] if shared else iterates.start
-            request = algorithm.first_request(target, step, settings)
-        else:
-            target = iterates.targets[0 if shared else row]
-            request = algorithm.site_request(iterates, target, row, step, settings)
-            if step == StepKind.LINEARIZED:
-                request.start = iterates.ledger.points[row].copy()
-        confirming = state.stopping.phase == Phase.CONFIRMING
-        request.options = settings.step_options
-        request.wants_gradient = shared and (settings.adaptive or confirming)
-        request.wants_coefficients = confirming or number == self.last_round
+            return algorithm.first_request(target, step, settings)
+        target = iterates.targets[0 if shared else row]
+        request = algorithm.site_request(iterates, target, row, step, settings)
+        if step == StepKind.LINEARIZED:
+            request.start = iterates.local.points[row].copy()
         return request
 
     def step(self, answers: dict[str, Answer], complete: bool) -> Record:
         state, settings, coupling = self.state, self.settings, self.coupling
-        if state.stopping.phase in (Phase.INSPECTING, Phase.RECHECKING):
-            return self._inspect(answers)
+        if state.stopping.phase in (AdmmPhase.CHECKING, AdmmPhase.TESTING_EXACTNESS):
+            return self._read_final_check(answers)
         if not all(isinstance(answer.request, ProximalRequest) for answer in answers.values()):
-            return {"update": "restart"}  # they belong to a check that a site's leaving has ended
-        self._enter(answers)
-        iterates, ledger = state.iterates, state.iterates.ledger
-        sent, published = iterates.targets, settings.order == "published"
-        replies = [answers[site].reply for site in ledger.sites] if complete else []
-        targets = coupling.collect(ledger.pairs(), ledger.rho) if published else sent
-        found = residuals(settings, coupling, iterates, targets, replies)
-        ledger.distances = found.distances
-        state.switch.tighten(targets, ledger)
-        record = found.record()
+            return {"update": "restart"}  # They belong to a check that a site's leaving has ended.
+        self._update_duals(answers)
+
+        iterates, local = state.iterates, state.iterates.local
+        sent = iterates.targets
+        published = settings.order == "published"
+        replies = [answer.reply for answer in answers.values()]
+        targets = coupling.collect(local.pairs(), local.rho) if published else sent
+        measured = residuals(settings, coupling, iterates, targets, replies if complete else [])
+        local.distances = measured.distances
+        state.switch.update_radius(targets, local)
+        record = measured.record()
         if published and complete:
-            record["lagrangian_per_sample"] = _per_sample(answers)
-        if update := self._stop(
-            found, sent, Traits.of([a.reply for a in answers.values()]), complete
-        ):
+            record["lagrangian_per_sample"] = _lagrangian_per_sample(answers)
+
+        if update := self._test_convergence(measured, sent, Traits.of(replies), complete):
             return record | {"update": update}
-        if complete and self._recover(found, sent):
+        if complete and self._recover(measured, sent):
             return record | {"update": "restart"}
-        update = state.acceleration.advance(iterates, coupling, settings.adaptive, self._may_leap())
+        accelerate = self._may_accelerate()
+        update = state.acceleration.advance(iterates, coupling, settings.adaptive, accelerate)
         return record | {"update": update}
 
-    def _enter(self, answers: dict[str, Answer]) -> None:
+    def _update_duals(self, answers: dict[str, Answer]) -> None:
+        """Store the new x_i of each site that has answered, and update its λ_i."""
         state, iterates = self.state, self.state.iterates
         if any(row_of(site, self.sites()) is None for site in answers):
-            self._reindex([*{*self.sites(), *answers}])
-        live = np.array([site in answers for site in self.sites()])
-        for row in np.flatnonzero(live).tolist():
+            self._change_sites([*{*self.sites(), *answers}])
+        answered = np.array([site in answers for site in self.sites()])
+        for row in np.flatnonzero(answered).tolist():
             site = self.sites()[row]
             request, reply = answers[site].request, answers[site].reply
             assert isinstance(request, ProximalRequest)
-            algorithm.dual_update(iterates.ledger, row, request, reply, self.settings)
+            algorithm.dual_update(iterates.local, row, request, reply, self.settings)
             if isinstance(reply, ProximalReply) and reply.coefficients is not None:
-                state.released[site] = reply.coefficients
-        if not np.array_equal(live, iterates.live):
+                state.coefficients[site] = reply.coefficients
+        if not np.array_equal(answered, iterates.answered):
             state.acceleration.anderson.reset()
-        iterates.live = live
+        iterates.answered = answered
 
-    def _reindex(self, sites: list[str]) -> None:
-        state, iterates, before = self.state, self.state.iterates, self.sites()
-        iterates.ledger = iterates.ledger.reindexed(sites)
-        iterates.basis, iterates.live = iterates.ledger.pairs(), np.zeros(len(sites), dtype=bool)
+    def _change_sites(self, sites: list[str]) -> None:
+        """Make the iterates cover exactly these sites, after some have joined or left."""
+        state, iterates = self.state, self.state.iterates
+        old_targets = dict(zip(self.sites(), iterates.targets, strict=False))
+        iterates.local = iterates.local.for_sites(sites)
+        iterates.collected = iterates.local.pairs()
+        iterates.answered = np.zeros(len(sites), dtype=bool)
         if not self.coupling.shared:
-            known = dict(zip(before, iterates.targets, strict=False))
-            iterates.targets = np.array([known.get(site, iterates.start) for site in self.sites()])
-        # The objective now covers other data.
+            rows = [old_targets.get(site, iterates.start) for site in self.sites()]
+            iterates.targets = np.array(rows)
+        # The objective covers other data from here on, so the progress so far means nothing.
         state.acceleration.anderson.reset()
-        state.recovery.watchdog, state.stopping = Watchdog(), Stopping()
+        state.recovery.monitor = ProgressMonitor()
+        state.stopping = AdmmStopping()
 
     def drop(self, site: str) -> None:
-        if site in self.sites():
-            self._reindex([name for name in self.sites() if name != site])
-            self.state.released.pop(site, None)
-            if self.sites():
-                algorithm.collector(self.state.iterates, self.coupling, self.state.iterates.basis)
+        if site not in self.sites():
+            return
+        self._change_sites([name for name in self.sites() if name != site])
+        self.state.coefficients.pop(site, None)
+        if self.sites():
+            algorithm.collector(self.state.iterates, self.coupling, self.state.iterates.collected)
 
-    def _stop(self, found: Residuals, sent: Array, traits: Traits, complete: bool) -> str | None:
-        """The kind of update, if the iterations end or pause here."""
-        state, stopping, ledger = self.state, self.state.stopping, self.state.iterates.ledger
-        tol, dog = self.settings.tol * stopping.strictness, state.recovery.watchdog
+    def _test_convergence(
+        self, measured: Residuals, sent: Array, traits: Traits, complete: bool
+    ) -> str | None:
+        """End the run or begin its final check, if the residuals at the targets `sent` allow that.
+
+        Return the `update` for the record of the round, or None if the iterations are to go on.
+        """
+        state, monitor = self.state, self.state.recovery.monitor
+        tol = self.settings.tol * state.stopping.tolerance_factor
         if not tol:
             return None
-        if traits.classifier and self._unpenalized() and found.known_objective() < math.log(2):
-            dog.best, dog.best_objective = sent, found.known_objective()
-            self.verdict = verdicts.separated(sent[0], ledger.first_rho.sum(axis=0))
+        objective = measured.objective_or_infinity()
+        # A classifier whose total loss is below log 2 has classified every row correctly.
+        if traits.classifier and self._is_unpenalized() and objective < math.log(2):
+            monitor.set_best(sent, objective)
+            self.verdict = verdicts.separated(sent[0], state.iterates.local.first_rho.sum(axis=0))
             return "plain"
-        confirmed = stopping.phase == Phase.CONFIRMING
-        small = found.error(state.iterates.live) <= tol
-        stopping.phase = Phase.CONFIRMING if small else Phase.ITERATING
-        checked = confirmed or (complete and self.settings.adaptive and not ledger.private.any())
-        # Right after a change of sites, the targets have not been through the collector.
-        collected = state.acceleration.anderson.accepted is not None
-        if not (small and checked and collected and (found.certificate or 0.0) <= tol):
+        if not self._confirm_small_residuals(measured, tol, complete):
             return None
-        if self._hand_over():
+        if self._hand_over_verdict(CONSTRAINED_NEWTON_LIMIT):
             return "inspecting"
-        if found.violation > _VIOLATION * self.settings.tol:
+        if measured.violation > _LARGEST_VIOLATION * self.settings.tol:
             return None
-        dog.best, dog.best_objective = sent, found.known_objective()
-        # With split variables, only a saddle can be looked for.
-        if (
-            complete
-            and ledger.native.all()
-            and not ledger.private.any()
-            and (self.coupling.shared or not traits.convex)
-        ):
-            stopping.phase, stopping.candidate = Phase.INSPECTING, sent
-            return "inspecting"
-        if complete and not ledger.native.all():
-            stopping.phase = Phase.RECHECKING
+        monitor.set_best(sent, objective)
+        if complete and self._begin_final_check(sent, traits):
             return "inspecting"
         self.verdict = verdicts.CONVERGED
         return "converged"
 
-    def _hand_over(self, most: int = CONSTRAINED_NEWTON_LIMIT) -> bool:
-        """Under constraints, residuals that are small beside ρ prove little, and neither do large
-        ones that stay. Where it can, the method that knows the sites' sensitivities decides.
+    def _confirm_small_residuals(self, measured: Residuals, tol: float, complete: bool) -> bool:
+        """Return whether the residuals are within `tol`, by fresh figures from all sites.
+
+        If they are small but those figures are lacking, the next iteration asks for them.
         """
-        ledger, size = self.state.iterates.ledger, self.state.iterates.start.size
-        able = ledger.native.all() and not ledger.private.any() and self.coupling.has_sensitivities
-        if able and ledger.constrained.any() and self.settings.allows_sensitivities(size, most):
+        state, stopping = self.state, self.state.stopping
+        was_confirming = stopping.phase == AdmmPhase.CONFIRMING
+        are_small = measured.error(state.iterates.answered) <= tol
+        stopping.phase = AdmmPhase.CONFIRMING if are_small else AdmmPhase.ITERATING
+        # With an automatic ρ, the sites send those figures in every round.
+        sent_unasked = self.settings.adaptive and not state.iterates.local.split_features.any()
+        has_figures = was_confirming or (complete and sent_unasked)
+        # Right after a change of sites, the targets have not been through the collector.
+        was_collected = state.acceleration.anderson.accepted is not None
+        is_stationary = (measured.relative_stationarity or 0.0) <= tol
+        return are_small and has_figures and was_collected and is_stationary
+
+    def _begin_final_check(self, sent: Array, traits: Traits) -> bool:
+        """Start to verify the solution `sent`, and return whether these sites allow any check."""
+        stopping, local = self.state.stopping, self.state.iterates.local
+        # A sharing problem can be checked only for a saddle, which a convex one cannot have.
+        if local.can_send_derivatives and (self.coupling.shared or not traits.convex):
+            stopping.phase = AdmmPhase.CHECKING
+            stopping.targets = sent
+            return True
+        if not local.native.all():
+            stopping.phase = AdmmPhase.TESTING_EXACTNESS
+            return True
+        return False
+
+    def _hand_over_verdict(self, largest: int) -> bool:
+        """Leave the verdict on a constrained run to the constrained Newton method, if it can run.
+
+        Under constraints, ADMM's residuals prove neither optimality nor infeasibility. The model
+        may have up to `largest` parameters. Return whether the run is handed over.
+        """
+        local, size = self.state.iterates.local, self.state.iterates.start.size
+        can_run = local.can_send_derivatives and self.coupling.has_sensitivities
+        is_affordable = self.settings.allows_sensitivities(size, largest)
+        if local.constrained.any() and can_run and is_affordable:
             self.handover = Situation.VERDICT_NEEDS_SENSITIVITIES
         return self.handover is not None
 
-    def _inspect(self, answers: dict[str, Answer]) -> Record:
-        state, stopping = self.state, self.state.stopping
+    def _read_final_check(self, answers: dict[str, Answer]) -> Record:
+        """Take in a round of the second-order check, or of the test that clients solve exactly."""
+        state, stopping, tol = self.state, self.state.stopping, self.settings.tol
         if answers.keys() != set(self.sites()):
             stopping.resume_iterating()
             return {"update": "restart"}
-        replies = [answers[site].reply for site in self.sites()]
-        if stopping.phase == Phase.RECHECKING:
-            self.verdict = stopping.recheck(state.iterates, replies, self.settings.tol)
+        if stopping.phase == AdmmPhase.TESTING_EXACTNESS:
+            replies = [answers[site].reply for site in self.sites()]
+            self.verdict = exactness_verdict(state.iterates.local, replies, tol)
         else:
-            self.verdict = stopping.read(state.iterates, self.coupling, answers, self.settings.tol)
-        objective = state.recovery.watchdog.best_objective
-        record: Record = {"objective": objective if math.isfinite(objective) else None}
+            self.verdict = stopping.read_check(state.iterates, self.coupling, answers, tol)
         if self.verdict is not None:
             stopping.resume_iterating()
-        converged = self.verdict == verdicts.CONVERGED
-        return record | {"update": "converged" if converged else "inspecting"}
+        objective = state.recovery.monitor.best_objective
+        return {
+            "objective": objective if math.isfinite(objective) else None,
+            "update": "converged" if self.verdict == verdicts.CONVERGED else "inspecting",
+        }
 
-    def _recover(self, found: Residuals, sent: Array) -> bool:
-        """Whether the run was restarted."""
+    def _recover(self, measured: Residuals, sent: Array) -> bool:
+        """Raise ρ, restart or end the run if it is failing. Return whether it was restarted."""
         state, settings, recovery = self.state, self.settings, self.state.recovery
-        recovery.watch(state.iterates, found, self.coupling.shared, sent)
-        if recovery.standing_apart:
-            self.verdict = recovery.press(
-                state.iterates, state.acceleration, settings, found.primal
+        recovery.observe(state.iterates, measured, self.coupling.shared, sent)
+        if recovery.stuck_apart:
+            self.verdict = recovery.raise_rho_or_give_up(
+                state.iterates, state.acceleration, settings, measured.primal
             )
-            if self.verdict is not None and self._hand_over(DENSE_DIAGNOSIS):
+            if self.verdict is not None and self._hand_over_verdict(DENSE_DIAGNOSIS):
                 self.verdict = None
-        elif recovery.in_trouble(state.iterates):
+        elif recovery.is_failing(state.iterates):
             if recovery.may_restart(settings):
                 recovery.restart(state.iterates, state.acceleration, self.coupling)
                 return True
-            if recovery.watchdog.blown_up:
+            if recovery.monitor.diverged:
                 self.verdict = Verdict("diverged", f"the iterates diverged; {self.advice()}")
             elif settings.adaptive and settings.tol:
                 self.verdict = Verdict("stalled", f"the residuals stopped falling; {self.advice()}")
         return False
 
-    def _may_leap(self) -> bool:
-        if self.settings.accelerate is not None or self.state.iterates.ledger.native.all():
-            return self.settings.accelerated
-        # Extrapolating SGD's noise does harm, and noise keeps the residuals from falling this far.
-        return self.settings.accelerated and self.state.recovery.watchdog.has_fallen(_FOREIGN_PROOF)
+    def _may_accelerate(self) -> bool:
+        """Return whether to take an Anderson step, which by default needs exactly solving sites."""
+        if self.settings.accelerate is not None:
+            return self.settings.accelerate
+        return self.settings.accelerated and self._sites_seem_to_solve()
 
-    def _unpenalized(self) -> bool:
+    def _sites_seem_to_solve(self) -> bool:
+        """Return whether all sites seem to solve their subproblems, as `SADMMClient`s do."""
+        has_fallen = self.state.recovery.monitor.primal_has_fallen_to(_FALL_THAT_SHOWS_SOLVING)
+        return bool(self.state.iterates.local.native.all() or has_fallen)
+
+    def _is_unpenalized(self) -> bool:
+        """Return whether neither a penalty nor a constraint keeps the parameters from growing."""
         iterates = self.state.iterates
-        if not isinstance(self.coupling, Consensus) or iterates.ledger.constrained.any():
+        if not isinstance(self.coupling, Consensus) or iterates.local.constrained.any():
             return False
         return bool(self.coupling.penalty.unpenalized(iterates.start.size).all())
 
@@ -243,42 +300,47 @@ class Admm(Method):
         return targets[0] if self.coupling.shared else np.asarray(targets.sum(axis=0))
 
     def outcome(self) -> dict[str, Any]:
-        state, dog = self.state, self.state.recovery.watchdog
-        ledger, anderson = state.iterates.ledger, state.acceleration.anderson
-        targets, objective = state.iterates.targets, math.inf
-        if dog.best is not None and (self.verdict or self.settings.accelerated or dog.off_best):
-            targets, objective = dog.best, dog.best_objective
-        elif anderson.leaped and anderson.accepted is not None:  # not tried yet
-            targets = self.coupling.collect(anderson.accepted.pairs, ledger.rho)
-        known = objective if math.isfinite(objective) else None
-        return {"objective": known} | self.coupling.describe(targets, ledger, state.released)
+        state, monitor = self.state, self.state.recovery.monitor
+        local, anderson = state.iterates.local, state.acceleration.anderson
+        targets = state.iterates.targets
+        objective = None
+        prefers_best = self.verdict or self.settings.accelerated or monitor.is_worse_than_best
+        if monitor.best is not None and prefers_best:
+            targets = monitor.best
+            if math.isfinite(monitor.best_objective):
+                objective = monitor.best_objective
+        elif (
+            anderson.extrapolated and anderson.accepted is not None
+        ):  # No site has tried that step.
+            targets = self.coupling.collect(anderson.accepted.pairs, local.rho)
+        return {"objective": objective} | self.coupling.describe(targets, local, state.coefficients)
 
     def advice(self) -> str:
-        ledger, recovery = self.state.iterates.ledger, self.state.recovery
-        if recovery.standing_apart:
+        local, recovery = self.state.iterates.local, self.state.recovery
+        if recovery.stuck_apart:
             return "the sites stay apart, so their constraints may exclude each other (infeasible)"
-        if ledger.constrained.any() and ledger.native.all() and not ledger.private.any():
+        if local.constrained.any() and local.can_send_derivatives:
             return "allow more rounds, or try the method newton"
-        if (
-            self.settings.adaptive
-            and (ledger.native & ~ledger.quadratic).any()
-            and self._unpenalized()
-        ):
+        may_lack_a_minimum = (local.native & ~local.quadratic).any()
+        if self.settings.adaptive and may_lack_a_minimum and self._is_unpenalized():
             return verdicts.ADD_A_PENALTY
-        if not (ledger.native.all() or recovery.watchdog.has_fallen(_FOREIGN_PROOF)):
+        if not self._sites_seem_to_solve():
             return (
                 "the clients do not seem to solve their subproblem; if they train by SGD or ignore "
                 "the proximal term, leave method, rho and accelerate at their defaults"
             )
-        if recovery.watchdog.stuck or recovery.watchdog.blown_up:
+        if recovery.monitor.stalled or recovery.monitor.diverged:
             if self.settings.adaptive:
                 return "try the method newton, a penalty, or a larger tol"
             return "the run oscillates or diverges with this rho; try rho='auto'"
         return super().advice()
 
 
-def _per_sample(answers: dict[str, Answer]) -> float | None:
-    """The figure that the paper plots: Σ_i L_i(x_i) / M_i."""
+def _lagrangian_per_sample(answers: dict[str, Answer]) -> float | None:
+    """Return the sum of the subproblems' objectives, each divided by its site's number of rows.
+
+    This is the figure that the paper plots. It is None if a site has not reported its loss.
+    """
     terms = []
     for answer in answers.values():
         request, reply = answer.request, answer.reply

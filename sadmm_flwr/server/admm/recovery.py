@@ -1,4 +1,4 @@
-"""What to do about an ADMM run that diverges, oscillates or cannot be feasible."""
+"""Raises ρ or restarts when an ADMM run diverges, oscillates, or leaves the sites apart."""
 
 import logging
 from dataclasses import dataclass, field
@@ -8,55 +8,68 @@ from sadmm_flwr.server.admm import algorithm
 from sadmm_flwr.server.admm.acceleration import Acceleration
 from sadmm_flwr.server.admm.algorithm import Iterates
 from sadmm_flwr.server.admm.coupling import Coupling
+from sadmm_flwr.server.admm.monitor import ProgressMonitor
 from sadmm_flwr.server.admm.residuals import Residuals
-from sadmm_flwr.server.admm.watchdog import Watchdog
 from sadmm_flwr.server.settings import Settings
 from sadmm_flwr.server.verdicts import Verdict
 
 logger = logging.getLogger(__name__)
 
 _MOST_RESTARTS = 5
-_STANDSTILL = 10  # iterations
-_MOST_PRESSURE = 1e7
+_ITERATIONS_TO_BE_STUCK = 10
+_LARGEST_RHO_FACTOR = 1e7  # A fixed ρ is raised by at most this much to bring stuck sites together.
 
 
 @dataclass
 class Recovery:
-    watchdog: Watchdog = field(default_factory=Watchdog)
+    """Detects that an ADMM run is failing, and tries to rescue it with a larger ρ."""
+
+    monitor: ProgressMonitor = field(default_factory=ProgressMonitor)
     restarts: int = 0
-    standstill: int = 0  # iterations in which constrained sites stood apart
+    iterations_apart: int = 0  # in a row, in which constrained sites stood still and disagreed
 
     @property
-    def standing_apart(self) -> bool:
-        return self.standstill >= _STANDSTILL
+    def stuck_apart(self) -> bool:
+        """Return whether constrained sites have long stood still without agreeing."""
+        return self.iterations_apart >= _ITERATIONS_TO_BE_STUCK
 
-    def watch(self, iterates: Iterates, found: Residuals, shared: bool, sent: Array) -> None:
-        constrained = iterates.ledger.constrained.any()
-        # With constraints, or split variables, a lower objective may just be an infeasible one.
-        objective = found.objective if shared and not constrained else None
-        self.watchdog.watch(sent, objective, found.error(), found.primal)
-        self.standstill = self.standstill + 1 if constrained and found.standing_apart else 0
-        if self.standstill:
-            self.watchdog.idle = 0
+    def observe(self, iterates: Iterates, residuals: Residuals, shared: bool, sent: Array) -> None:
+        """Record the residuals of the iteration in which the sites were sent the targets `sent`.
 
-    def in_trouble(self, iterates: Iterates) -> bool:
-        dog = self.watchdog
-        return not self.standstill and bool(
-            dog.blown_up or (dog.stuck and iterates.ledger.native.all())
-        )
+        `shared` is true for a consensus problem.
+        """
+        constrained = iterates.local.constrained.any()
+        # With constraints, or in a sharing problem, a lower objective may just be infeasible.
+        objective = residuals.objective if shared and not constrained else None
+        self.monitor.observe(sent, objective, residuals.error(), residuals.primal)
+        if constrained and residuals.stuck_apart:
+            self.iterations_apart += 1
+            self.monitor.idle = 0
+        else:
+            self.iterations_apart = 0
+
+    def is_failing(self, iterates: Iterates) -> bool:
+        """Return whether the run has diverged, or has stalled although all sites solve exactly."""
+        if self.iterations_apart:
+            return False
+        return bool(self.monitor.diverged or (self.monitor.stalled and iterates.local.native.all()))
 
     def may_restart(self, settings: Settings) -> bool:
+        """Return whether ρ is automatic and the run has restarts left."""
         return settings.adaptive and self.restarts < _MOST_RESTARTS
 
-    def press(
+    def raise_rho_or_give_up(
         self, iterates: Iterates, acceleration: Acceleration, settings: Settings, gap: float
     ) -> Verdict | None:
-        """The sites stand still and apart. If no rho moves them, there may be no common point."""
-        pressed = acceleration.tuner.at_limit  # balancing raises an automatic rho by itself
-        if not settings.adaptive:
-            pressed = iterates.ledger.rho.max() >= _MOST_PRESSURE * float(settings.rho)
-            iterates.ledger.rho *= 1 if pressed else 2
-        if not pressed:
+        """Raise ρ to close the `gap` between stuck sites, or give a verdict if ρ is at its limit.
+
+        If no ρ moves the sites, their constraints may have no point in common.
+        """
+        if settings.adaptive:  # Residual balancing raises an automatic ρ by itself.
+            if not acceleration.tuner.at_limit:
+                return None
+        elif iterates.local.rho.max() < _LARGEST_RHO_FACTOR * float(settings.rho):
+            iterates.local.rho *= 2
             return None
         return Verdict(
             "stalled",
@@ -65,15 +78,19 @@ class Recovery:
         )
 
     def restart(self, iterates: Iterates, acceleration: Acceleration, coupling: Coupling) -> None:
+        """Continue with twice the ρ, and from the best model if the run has moved away from it."""
         logger.info("No progress; going on with a larger rho")
-        ledger, dog = iterates.ledger, self.watchdog
+        local, monitor = iterates.local, self.monitor
         self.restarts += 1
         acceleration.tuner.margin *= 2
         acceleration.anderson.reset()
-        ledger.rho, iterates.basis = acceleration.tuner.choose(ledger), ledger.pairs()
-        if astray := dog.blown_up or dog.off_best:
-            iterates.targets = iterates.start[None] if dog.best is None else dog.best
-            iterates.basis.points[:], iterates.basis.gradients[:] = iterates.targets, 0.0
-        if not (astray and coupling.shared):
-            algorithm.collector(iterates, coupling, iterates.basis)
-        dog.forgive()
+        local.rho = acceleration.tuner.next_rho(local)
+        iterates.collected = local.pairs()
+        goes_back = monitor.diverged or monitor.is_worse_than_best
+        if goes_back:
+            iterates.targets = iterates.start[None] if monitor.best is None else monitor.best
+            iterates.collected.points[:] = iterates.targets
+            iterates.collected.gradients[:] = 0.0
+        if not (goes_back and coupling.shared):
+            algorithm.collector(iterates, coupling, iterates.collected)
+        monitor.clear_alarms()

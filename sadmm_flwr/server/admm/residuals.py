@@ -1,4 +1,4 @@
-"""How far an iteration of ADMM is from a solution."""
+"""Measures how far an iteration of ADMM is from a solution."""
 
 import math
 from dataclasses import dataclass
@@ -10,42 +10,46 @@ from sadmm_flwr.protocol.replies import ProximalReply, Reply
 from sadmm_flwr.protocol.scaling import metric
 from sadmm_flwr.server.admm.algorithm import Iterates
 from sadmm_flwr.server.admm.coupling import Coupling
-from sadmm_flwr.server.method import Record, relative_stationarity
+from sadmm_flwr.server.method import Record
 from sadmm_flwr.server.settings import Settings
+from sadmm_flwr.server.stationarity import relative_stationarity
 
 
 @dataclass
 class Residuals:
-    """The residuals of one iteration. A relative one does not depend on the parameters' units."""
+    """Holds the residuals of one ADMM iteration. The relative ones do not depend on any units."""
 
     distances: Array  # ‖x_i − x_0‖ for each site
     relative_distances: Array
-    dual: float
+    dual: float  # the norm of the dual residual
     relative_dual: float
-    standing_apart: bool  # the sites are away from their targets, and do not move
+    stuck_apart: bool  # The sites are away from their targets, and do not move.
     lagrangian: float | None  # the augmented Lagrangian of equation (4)
-    rho: float
+    rho: float  # the mean over sites and parameters
     # The others are known only if every site has answered.
     objective: float | None = None
     stationarity: float | None = None  # the residual of the pooled problem at x_0
-    certificate: float | None = None  # the same, relative
-    violation: float = 0.0  # the largest by which x_0 breaks a site's constraint
+    relative_stationarity: float | None = None
+    violation: float = 0.0  # the largest amount by which x_0 breaks a site's constraint
 
     @property
     def primal(self) -> float:
-        """The norm of the primal residual of all sites."""
+        """Return the norm of the primal residual of all sites together."""
         return norm(self.distances)
 
-    def error(self, live: Array | slice = slice(None)) -> float:
-        """Return the larger relative residual, counting only the sites in the mask `live`."""
-        return max(norm(self.relative_distances[live]), self.relative_dual)
+    def error(self, sites: Array | slice = slice(None)) -> float:
+        """Return the larger of the relative primal and dual residuals.
 
-    def known_objective(self) -> float:
+        The primal one counts only the sites in the mask `sites`.
+        """
+        return max(norm(self.relative_distances[sites]), self.relative_dual)
+
+    def objective_or_infinity(self) -> float:
         """Return the objective, or infinity if it is unknown."""
         return math.inf if self.objective is None else self.objective
 
     def record(self) -> Record:
-        """Return the figures that go into the round's record."""
+        """Return the residuals and the objective under the keys of a round's record."""
         return {
             "objective": self.objective,
             "primal_residual": self.primal,
@@ -65,22 +69,21 @@ def residuals(
 
     `targets` is x_0. `replies` holds every site's reply, or is empty if some are missing.
     """
-    ledger, sent, published = iterates.ledger, iterates.targets, settings.order == "published"
-    rho, units = ledger.rho, np.sqrt(ledger.rho)
-    primal = ledger.points - targets
+    local, sent = iterates.local, iterates.targets
+    published = settings.order == "published"
+    rho = local.rho
+    primal = local.points - targets
     # In the published order it is x_0 that moves last, so its change gives the dual residual.
-    motion = targets - sent if published else ledger.points - iterates.basis.points
+    motion = targets - sent if published else local.points - iterates.collected.points
     dual = coupling.total(rho * motion)
 
-    gradients = ledger.gradients - rho * primal if published else ledger.gradients
-    scale = _Scale.of(settings, coupling, iterates, targets)
+    gradients = local.gradients - rho * primal if published else local.gradients
+    scale = _ResidualScale.of(settings, coupling, iterates, targets)
     distances = np.sqrt(np.einsum("ij,ij->i", primal, primal))
-    # Around an optimum at zero, the gradients and the start give the model's size.
-    sizes = norm(units * targets), norm(gradients / units), norm(units * iterates.start)
-    size = max(sizes[0], 1e-3 * sizes[1], 1e-6 * sizes[2]) or 1.0
-    relative = np.sqrt(np.einsum("ij,ij,ij->i", rho, primal, primal)) / size
+    model_size = _model_size(iterates, targets, gradients)
+    relative = np.sqrt(np.einsum("ij,ij,ij->i", rho, primal, primal)) / model_size
     lagrangian = None
-    if (loss := ledger.loss()) is not None:
+    if (loss := local.total_loss()) is not None:
         coupling_terms = float(np.vdot(0.5 * rho * primal - gradients, primal))
         lagrangian = loss + coupling.value(targets) + coupling_terms
     stands_still = norm(motion) < 1e-3 * norm(primal)
@@ -89,20 +92,32 @@ def residuals(
         relative_distances=np.where(distances <= settings.atol, 0.0, relative),
         dual=norm(dual),
         relative_dual=scale.relative(dual, gradients),
-        standing_apart=stands_still and norm(relative) > max(settings.tol, 1e-9),
+        stuck_apart=stands_still and norm(relative) > max(settings.tol, 1e-9),
         lagrangian=lagrangian,
         rho=float(rho.mean()),
     )
     if replies:
         result.violation = max(reply.violation or 0.0 for reply in replies)
         result.objective = _objective(coupling, sent, replies)
-        result.stationarity, result.certificate = _stationarity(scale, sent, gradients, replies)
+        pooled = _stationarity(scale, sent, gradients, replies)
+        result.stationarity, result.relative_stationarity = pooled
     return result
 
 
+def _model_size(iterates: Iterates, targets: Array, gradients: Array) -> float:
+    """Return the norm of x_0, weighted by √ρ, by which the primal residual is made relative.
+
+    If the optimum is at zero, the gradients or the start have to give that size instead.
+    """
+    units = np.sqrt(iterates.local.rho)
+    by_gradients = 1e-3 * norm(gradients / units)
+    by_start = 1e-6 * norm(units * iterates.start)
+    return max(norm(units * targets), by_gradients, by_start) or 1.0
+
+
 @dataclass
-class _Scale:
-    """The sizes beside which a residual of the gradients is judged."""
+class _ResidualScale:
+    """Holds the curvatures and sizes by which a residual of the gradients is made relative."""
 
     settings: Settings
     coupling: Coupling
@@ -112,22 +127,24 @@ class _Scale:
     @classmethod
     def of(
         cls, settings: Settings, coupling: Coupling, iterates: Iterates, targets: Array
-    ) -> "_Scale":
-        ledger = iterates.ledger
-        each = np.where(ledger.measured[:, None], metric(ledger.curvature, True), ledger.first_rho)
+    ) -> "_ResidualScale":
+        """Take the scale from the sites' Hessian diagonals, or from ρ where a site reports none."""
+        local = iterates.local
+        reported = metric(local.curvature, True)
+        curvatures = np.where(local.reports_curvature[:, None], reported, local.first_rho)
         sizes = np.abs(targets) + 1e-3 * np.abs(iterates.start)
-        return cls(settings, coupling, coupling.total(each), sizes)
+        return cls(settings, coupling, coupling.total(curvatures), sizes)
 
     def relative(self, residual: Array, gradients: Array) -> float:
-        """Return the residual as a share of the sites' gradients."""
-        total = self.coupling.total(np.abs(gradients))
+        """Return the size of `residual` as a share of the size of the sites' `gradients`."""
+        magnitudes = self.coupling.total(np.abs(gradients))
         return relative_stationarity(
-            residual, total, self.parameter_sizes, self.curvature, self.settings
+            residual, magnitudes, self.parameter_sizes, self.curvature, self.settings
         )
 
 
 def _objective(coupling: Coupling, sent: Array, replies: list[Reply]) -> float | None:
-    """Return the objective at the x_0 that was sent, if every site has reported its loss there."""
+    """Return the objective at the x_0 that was `sent`, or None if a site's loss is unknown."""
     losses = []
     for reply in replies:
         if not isinstance(reply, ProximalReply):
@@ -140,15 +157,21 @@ def _objective(coupling: Coupling, sent: Array, replies: list[Reply]) -> float |
 
 
 def _stationarity(
-    scale: _Scale, sent: Array, gradients: Array, replies: list[Reply]
+    scale: _ResidualScale, sent: Array, gradients: Array, replies: list[Reply]
 ) -> tuple[float | None, float | None]:
-    """Return the pooled problem's residual at the x_0 that was sent, as it is and relative."""
+    """Return the absolute and the relative optimality residual of the pooled problem at x_0.
+
+    If a site has not reported its gradient there, the first is None, and the second is estimated
+    from the errors of the sites' solves.
+    """
     solved = [reply for reply in replies if isinstance(reply, ProximalReply)]
     reported = [r.consensus_gradient for r in solved if r.consensus_gradient is not None]
     if len(reported) == len(replies):
         at_target = np.array(reported)
         pooled = scale.coupling.stationarity(sent, at_target, scale.curvature)
-        return (None, None) if pooled is None else (norm(pooled), scale.relative(pooled, at_target))
+        if pooled is None:
+            return None, None
+        return norm(pooled), scale.relative(pooled, at_target)
     # The duals take the sites' solves as exact, so the errors of those solves count in full.
     errors = math.fsum(reply.epsilon for reply in solved)
     if errors <= scale.settings.atol:

@@ -1,4 +1,9 @@
-"""Optimal exchange and sharing: min Σ f_i(x_i) + g(Σ x_i)."""
+"""Defines the couplings of sharing problems, which minimise Σ_i f_i(x_i) + g(Σ_i x_i).
+
+The collector step is that of Boyd, Parikh, Chu, Peleato and Eckstein, "Distributed optimization and
+statistical learning via the alternating direction method of multipliers" (2011), section 7.3, with
+a ρ for each site and entry. Their section 8.3 has the case of split features.
+"""
 
 from abc import abstractmethod
 from typing import Any
@@ -7,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sadmm_flwr.client.solver import LocalSolver
+from sadmm_flwr.common.arguments import is_instance_of, plain
 from sadmm_flwr.common.arrays import Array, finite_array
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.problems.networks.functions import loss_kernel
@@ -14,70 +20,136 @@ from sadmm_flwr.problems.networks.layered import checked_targets
 from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.protocol.requests import ProximalRequest, StepKind, StepOptions
 from sadmm_flwr.server.admm.coupling import Coupling
-from sadmm_flwr.server.admm.ledger import Ledger, Pairs
+from sadmm_flwr.server.admm.site_iterates import PrimalDualPairs, SiteIterates
+
+_MOST_NEWTON_STEPS = 200  # for the proximal step of a `SharedLoss`
+_LEAST_CURVATURE = 1e-12  # This keeps that step finite where a logistic loss is flat.
 
 
 class Sharing(Coupling):
-    """Each site has its own x_i, and only their sum is priced."""
+    """In a sharing problem each site has its own variable x_i, and a cost depends on their sum."""
 
     shared = False
-    size: int | None = None  # of x_i, where the coupling knows it
+    size: int | None = None  # the length of x_i, if the coupling determines it
 
     @abstractmethod
     def settle(self, wish: Array, stiffness: Array) -> Array:
-        """argmin g(w) + ½ Σ_j stiffness_j (w_j − wish_j)²."""
+        """Return the total w that minimises g(w) + ½ Σ_j stiffness_j (w_j − wish_j)².
+
+        This is the proximal operator of the shared cost g.
+
+        Parameters
+        ----------
+        wish : numpy.ndarray of shape (n,)
+            The total that the sites would choose if g were zero, Σ_i (x_i + λ_i/ρ_i).
+        stiffness : numpy.ndarray of shape (n,)
+            The positive weights of the proximal term, 1 / Σ_i (1/ρ_i).
+
+        Returns
+        -------
+        numpy.ndarray of shape (n,)
+            The total that the sites' next targets add up to.
+        """
 
     def settle_slopes(self, wish: Array, stiffness: Array, changes: Array) -> Array:
-        """How `settle` moves along each row of `changes` to the wish."""
+        """Return how the result of `settle` changes if a row of `changes` is added to `wish`.
+
+        Parameters
+        ----------
+        wish : numpy.ndarray of shape (n,)
+            The center of the proximal term, as for `settle`.
+        stiffness : numpy.ndarray of shape (n,)
+            The weights of the proximal term, as for `settle`.
+        changes : numpy.ndarray of shape (directions, n)
+            The changes to `wish`.
+
+        Returns
+        -------
+        numpy.ndarray of shape (directions, n)
+            The changes of the total, exactly or to first order.
+        """
         moved = [self.settle(wish + change, stiffness) for change in changes]
         return np.array(moved) - self.settle(wish, stiffness)
 
     def identity(self) -> float:
-        """A number that tells this coupling from another in a checkpoint."""
-        probe = 0.5 + 0.25 * np.sin(np.arange(self.size or 1))
-        return float(f"{self.settle(probe, np.ones(probe.size)) @ probe:.6g}")
+        """Return a fingerprint by which a checkpoint notices that the coupling has changed.
 
-    def _clear(self, pairs: Pairs, rho: Array) -> tuple[Array, Array]:
-        """The targets, and the prices: every site's marginal cost at the optimum."""
-        wishes, softness = pairs.points - pairs.gradients / rho, (1 / rho).sum(axis=0)
-        wish = wishes.sum(axis=0)
-        prices = (self.settle(wish, 1 / softness) - wish) / softness
-        return wishes + prices / rho, prices
+        Returns
+        -------
+        float
+            A number that is computed from `settle` at a fixed point.
+        """
+        point = 0.5 + 0.25 * np.sin(np.arange(self.size or 1))
+        return float(f"{self.settle(point, np.ones(point.size)) @ point:.6g}")
 
-    def collect(self, pairs: Pairs, rho: Array) -> Array:
-        return self._clear(pairs, rho)[0]
+    def _targets_and_prices(self, pairs: PrimalDualPairs, rho: Array) -> tuple[Array, Array]:
+        """Return each site's next target, and the prices that make these add up to the best total.
 
-    def slopes(self, pairs: Pairs, targets: Array, changes: Pairs, rho: Array) -> Array:
-        wish, softness = (pairs.points - pairs.gradients / rho).sum(axis=0), (1 / rho).sum(axis=0)
+        At the optimum, the prices are the marginal cost of every site.
+        """
+        preferred = pairs.points - pairs.gradients / rho
+        total = preferred.sum(axis=0)
+        inverse_rho = (1 / rho).sum(axis=0)
+        prices = (self.settle(total, 1 / inverse_rho) - total) / inverse_rho
+        return preferred + prices / rho, prices
+
+    def collect(self, pairs: PrimalDualPairs, rho: Array) -> Array:
+        return self._targets_and_prices(pairs, rho)[0]
+
+    def slopes(
+        self, pairs: PrimalDualPairs, targets: Array, changes: PrimalDualPairs, rho: Array
+    ) -> Array:
+        total = (pairs.points - pairs.gradients / rho).sum(axis=0)
+        inverse_rho = (1 / rho).sum(axis=0)
         moves = changes.points - changes.gradients / rho
-        total = moves.sum(axis=1)
-        prices = (self.settle_slopes(wish, 1 / softness, total) - total) / softness
-        return moves + prices[:, None] / rho
+        total_moves = moves.sum(axis=1)
+        settled_moves = self.settle_slopes(total, 1 / inverse_rho, total_moves)
+        price_changes = (settled_moves - total_moves) / inverse_rho
+        return moves + price_changes[:, None] / rho
 
-    def progress(self, pairs: Pairs, targets: Array, rho: Array) -> Array:
+    def progress(self, pairs: PrimalDualPairs, targets: Array, rho: Array) -> Array:
         step = targets - pairs.points
         return np.asarray(step - step.sum(axis=0) / (1 / rho).sum(axis=0) / rho)
 
     def describe(
-        self, targets: Array, ledger: Ledger, released: dict[str, Array]
+        self, targets: Array, ledger: SiteIterates, released: dict[str, Array]
     ) -> dict[str, Any]:
         if not ledger.sites:
             return {"parameters": targets[0]}
+        coefficients = {site: released[site] for site in ledger.sites if site in released}
         return {
-            # The sites' own answers, unlike the targets, meet their private constraints.
+            # The sites' own solutions, unlike the targets, meet their private constraints.
             "parameters": ledger.points.sum(axis=0),
             "allocations": dict(zip(ledger.sites, ledger.points.copy(), strict=True)),
-            "prices": self._clear(ledger.pairs(), ledger.rho)[1],
-            "coefficients": {s: released[s] for s in ledger.sites if s in released} or None,
+            "prices": self._targets_and_prices(ledger.pairs(), ledger.rho)[1],
+            "coefficients": coefficients or None,
         }
 
 
 class FixedTotal(Sharing):
-    """Σ x_i = total: the `coupling` of an exchange (total 0) or a dispatch."""
+    """Requires the sites' variables to add up to a given total, as a strategy's `coupling`.
+
+    The run then minimises Σ_i f_i(x_i) subject to Σ_i x_i = total. Its result has each site's x_i
+    in `allocations`, and the marginal cost of the total in `prices`.
+
+    Parameters
+    ----------
+    total : float or array_like, default 0.0
+        What the variables must add up to, such as the demand in a dispatch problem. One number
+        applies to every entry. The default of zero gives an exchange problem.
+
+    Raises
+    ------
+    InputError
+        If `total` holds anything but finite numbers.
+    """
 
     def __init__(self, total: ArrayLike = 0.0) -> None:
-        self._total = finite_array("total", total).ravel()
-        self.size = self._total.size if np.ndim(total) else None
+        if is_instance_of(total, "casadi.DM"):  # It stores even one number as a matrix.
+            total = plain(total)
+        values = finite_array("total", total)
+        self._total = values.flatten()
+        self.size = values.size if values.ndim else None
 
     def settle(self, wish: Array, stiffness: Array) -> Array:
         return np.broadcast_to(self._total, wish.shape)
@@ -87,14 +159,31 @@ class FixedTotal(Sharing):
 
 
 class SharedCost(Sharing):
-    """A `coupling` that adds g(Σ x_i), for a convex `CasadiProblem` g that may have constraints."""
+    """Adds a cost that depends on the sum of the sites' variables, as a strategy's `coupling`.
+
+    The run then minimises Σ_i f_i(x_i) + g(Σ_i x_i). Its result has each site's x_i in
+    `allocations`, and the sites' common marginal cost in `prices`.
+
+    Parameters
+    ----------
+    cost : CasadiProblem
+        The convex cost g, whose variable stands for the sum. It may have constraints and bounds,
+        but no `local` variables. Only the server evaluates it.
+
+    Raises
+    ------
+    InputError
+        If `cost` is not a problem, or has `local` variables.
+    """
 
     def __init__(self, cost: Problem) -> None:
         if not isinstance(cost, Problem):
             raise InputError(f"the shared cost must be a CasadiProblem, not {type(cost).__name__}")
         if cost.constrained and cost.program.private:
             raise InputError("the shared cost cannot have local variables")
-        self._cost, self.solver, self.size = cost, LocalSolver(cost), cost.size
+        self._cost = cost
+        self.solver = LocalSolver(cost)
+        self.size = cost.size
 
     def settle(self, wish: Array, stiffness: Array) -> Array:
         exact = StepOptions(tolerance=0.0)
@@ -106,69 +195,107 @@ class SharedCost(Sharing):
 
 
 class SharedLoss(Sharing):
-    """The `coupling` for features split over sites: the loss of the summed partial predictions.
+    """Fits a linear model whose columns are split over the sites, as a strategy's `coupling`.
 
-    `targets` has one entry a row, `loss` is "squared" or "logistic", and the server fits an
-    unpenalised intercept unless `intercept` is False.
+    Each site holds a `FeatureBlock` of the same rows, and contributes its part of every prediction.
+    The server holds the targets, and evaluates the loss of the summed parts. The run's result has
+    each site's weights in `coefficients`, and the `intercept`.
+
+    Parameters
+    ----------
+    targets : array_like of shape (rows,) or (rows, 1)
+        The outcome of each row, in the order of the sites' rows. For the logistic loss it is 0 or
+        1.
+    loss : {"squared", "logistic"}, default "squared"
+        The loss, which is summed over the rows.
+    intercept : bool, default True
+        Whether the server also fits an intercept, which has no penalty.
+
+    Raises
+    ------
+    InputError
+        If the targets are not one column of finite numbers, or do not suit the loss.
     """
 
     has_sensitivities = False
 
     def __init__(self, targets: ArrayLike, loss: str = "squared", intercept: bool = True) -> None:
-        if loss not in ("squared", "logistic") or np.ndim(targets) != 1:
+        values = finite_array("targets", targets)
+        loss = plain(loss)
+        intercept = plain(intercept)
+        is_one_column = values.size > 0 and values.shape in ((values.size,), (values.size, 1))
+        if loss not in ("squared", "logistic") or not is_one_column:
             raise InputError("split features need one target column and a squared or logistic loss")
-        self._targets = checked_targets(targets, np.size(targets), loss)[0][0]
+        if intercept not in (True, False):
+            raise InputError(f"intercept must be True or False, not {intercept!r}")
+        self._targets = checked_targets(values, values.size, loss)[0][0]
         if loss == "logistic" and intercept and np.ptp(self._targets) == 0:
             raise InputError("the targets hold one class only")
-        self._loss, self._intercept, self.size = loss, intercept, self._targets.size
+        self._loss = loss
+        self._intercept = bool(intercept)
+        self.size = self._targets.size
 
-    def _terms(self, predictions: Array) -> list[Array]:
-        """Each row's loss, slope and curvature."""
+    def _loss_and_derivatives(self, predictions: Array) -> list[Array]:
+        """Return each row's loss, and its first and second derivatives by the row's prediction."""
         return loss_kernel(self._loss, 1, "hessian")([predictions, self._targets])
 
     def settle(self, wish: Array, stiffness: Array) -> Array:
-        predictions, offset = self._fit(wish, stiffness)
-        return predictions - offset
+        predictions, intercept = self._fit(wish, stiffness)
+        return predictions - intercept
 
     def settle_slopes(self, wish: Array, stiffness: Array, changes: Array) -> Array:
-        bend = np.maximum(self._terms(self._fit(wish, stiffness)[0])[2], 1e-12)
-        passed = stiffness / (bend + stiffness)
-        shifts = -(changes @ (bend * passed) / (bend @ passed))[:, None] * self._intercept
-        return (changes + shifts) * passed - shifts
+        predictions, _ = self._fit(wish, stiffness)
+        curvature = np.maximum(self._loss_and_derivatives(predictions)[2], _LEAST_CURVATURE)
+        response = stiffness / (curvature + stiffness)  # of a prediction, to its entry of `wish`
+        if not self._intercept:
+            return changes * response
+        intercept_changes = -(changes @ (curvature * response) / (curvature @ response))[:, None]
+        return (changes + intercept_changes) * response - intercept_changes
 
-    def _fit(self, wish: Array, stiffness: Array | None) -> tuple[Array, float]:
-        """Damped Newton in the predictions u and the intercept b, for ℓ(u) + ½ s (u − b − wish)².
+    def _fit(self, center: Array, rho: Array | None) -> tuple[Array, float]:
+        """Return the predictions u and the intercept b that minimise ℓ(u) + ½ ρ ‖u − b − center‖².
 
-        Without a stiffness, u − b is held at `wish`.
+        If `rho` is None, u − b is fixed at `center`, and only the intercept is fitted. The method
+        is Newton's, with a backtracking line search.
         """
-        slack, offset = np.zeros(wish.size), 0.0
-        spring = 0.0 if stiffness is None else stiffness
+        slack = np.zeros(center.size)  # u − b − center
+        intercept = 0.0
+        weight = 0.0 if rho is None else rho
 
-        def cost(slack: Array, offset: float) -> float:
-            return float((self._terms(wish + slack + offset)[0] + 0.5 * spring * slack**2).sum())
+        def objective(slack: Array, intercept: float) -> float:
+            losses = self._loss_and_derivatives(center + slack + intercept)[0]
+            return float((losses + 0.5 * weight * slack**2).sum())
 
-        for _ in range(200):
-            _, slope, bend = self._terms(wish + slack + offset)
-            bend = np.maximum(bend, 1e-12)
-            give = 0.0 if stiffness is None else 1 / (bend + stiffness)
-            pull = slope + spring * slack
+        for _ in range(_MOST_NEWTON_STEPS):
+            _, slope, curvature = self._loss_and_derivatives(center + slack + intercept)
+            curvature = np.maximum(curvature, _LEAST_CURVATURE)
+            inverse = 0.0 if rho is None else 1 / (curvature + rho)
+            gradient = slope + weight * slack
             shift = 0.0
-            if self._intercept:
-                shift = -(slope - bend * give * pull).sum() / (bend * (1 - bend * give)).sum()
-            move = -give * (pull + bend * shift)
-            length, before = 1.0, cost(slack, offset) * (1 + 1e-13)
-            while cost(slack + length * move, offset + length * shift) > before and length > 1e-15:
+            if self._intercept:  # Its step comes from the Schur complement of the diagonal block.
+                reduced_gradient = (slope - curvature * inverse * gradient).sum()
+                shift = -reduced_gradient / (curvature * (1 - curvature * inverse)).sum()
+            move = -inverse * (gradient + curvature * shift)
+            ceiling = objective(slack, intercept) * (1 + 1e-13)
+            length = 1.0
+            while (
+                objective(slack + length * move, intercept + length * shift) > ceiling
+                and length > 1e-15
+            ):
                 length /= 2
-            slack, offset = slack + length * move, offset + length * shift
-            if np.abs(move).max() + abs(shift) <= 1e-9 * (1 + np.abs(wish + slack).max()):
+            slack = slack + length * move
+            intercept = intercept + length * shift
+            if np.abs(move).max() + abs(shift) <= 1e-9 * (1 + np.abs(center + slack).max()):
                 break
-        return wish + slack + offset, offset
+        return center + slack + intercept, intercept
 
     def value(self, targets: Array) -> float:
-        return float(self._terms(self._fit(targets.sum(axis=0), None)[0])[0].sum())
+        predictions, _ = self._fit(targets.sum(axis=0), None)
+        return float(self._loss_and_derivatives(predictions)[0].sum())
 
     def describe(
-        self, targets: Array, ledger: Ledger, released: dict[str, Array]
+        self, targets: Array, ledger: SiteIterates, released: dict[str, Array]
     ) -> dict[str, Any]:
         fields = super().describe(targets, ledger, released)
-        return fields | {"intercept": float(self._fit(fields["parameters"], None)[1])}
+        _, intercept = self._fit(fields["parameters"], None)
+        return fields | {"intercept": float(intercept)}

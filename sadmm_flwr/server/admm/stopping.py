@@ -1,4 +1,8 @@
-"""When an ADMM run has converged: small residuals, a round that confirms them, an inspection."""
+"""Verifies that an ADMM run with small residuals has really reached a minimum.
+
+If all sites are `SADMMClient`s, it runs the trust-region method's second-order check. Otherwise it
+tests whether the other clients solve their subproblems exactly.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,130 +18,169 @@ from sadmm_flwr.protocol.scaling import metric
 from sadmm_flwr.server import verdicts
 from sadmm_flwr.server.admm.algorithm import Iterates
 from sadmm_flwr.server.admm.coupling import Consensus, Coupling
+from sadmm_flwr.server.admm.site_iterates import SiteIterates
 from sadmm_flwr.server.method import Answer, replies_of
-from sadmm_flwr.server.trust_region.inspection import Inspection, Kind, Place
+from sadmm_flwr.server.trust_region.candidate import Candidate
+from sadmm_flwr.server.trust_region.diagnosis import PointKind
+from sadmm_flwr.server.trust_region.inspection import SecondOrderCheck
 from sadmm_flwr.server.verdicts import Verdict
 
-_TIGHTEST = 1e-12  # of the relative residuals
+_TIGHTENING = 30  # A check that finds more to gain divides the tolerance by this.
+_TIGHTEST_TOLERANCE = 1e-12
 
 
-class Phase(StrEnum):
+class AdmmPhase(StrEnum):
+    """Lists the stages through which an ADMM run goes on its way to `converged`."""
+
     ITERATING = "iterating"
-    CONFIRMING = "confirming"  # the residuals are small, so wait for every site and check
-    INSPECTING = "inspecting"
-    RECHECKING = "rechecking"  # whether foreign clients really solve their subproblem
+    CONFIRMING = "confirming"  # The residuals are small, so the next iteration needs every site.
+    CHECKING = "checking"  # The second-order check is under way.
+    TESTING_EXACTNESS = "testing exactness"  # of the clients that have their own training loop
 
 
 @dataclass
-class Stopping:
-    phase: Phase = Phase.ITERATING
-    strictness: float = 1.0  # lowers the tolerance after an inspection that found more to gain
-    candidate: Array | None = None  # the targets under inspection
-    inspection: Inspection | None = None
+class AdmmStopping:
+    """Holds the stage of an ADMM run, and runs the final checks once its residuals are small."""
 
-    def request(self, iterates: Iterates, coupling: Coupling, row: int) -> Request:
-        """Constraints are active at a site's own solution, so that is where it is probed."""
-        assert self.candidate is not None
-        ledger, inspection = iterates.ledger, self.inspection
-        constrained, rho = ledger.constrained[row], ledger.rho[row]
-        point = ledger.points[row] if constrained or not coupling.shared else self.candidate[0]
-        anchor = ledger.points[row] + ledger.gradients[row] / rho
-        if inspection is None and constrained:
+    phase: AdmmPhase = AdmmPhase.ITERATING
+    tolerance_factor: float = 1.0  # It multiplies `tol`, and falls if a check finds more to gain.
+    targets: Array | None = None  # the x_0 that is being checked
+    check: SecondOrderCheck | None = None
+
+    def check_request(self, iterates: Iterates, coupling: Coupling, row: int) -> Request:
+        """Return the second-order check's next request to the site in `row`.
+
+        A site with constraints is asked about its own solution, because they are active there.
+        """
+        assert self.targets is not None
+        local, check = iterates.local, self.check
+        constrained, rho = local.constrained[row], local.rho[row]
+        point = local.points[row] if constrained or not coupling.shared else self.targets[0]
+        anchor = local.points[row] + local.gradients[row] / rho
+        if check is None and constrained:
             return requests.ConstrainedCurvatureRequest(point, anchor, rho)
-        if inspection is None:
+        if check is None:
             return requests.CurvatureRequest(point)
-        if inspection.finding is not None:
-            return inspection.request()
-        by_site = inspection.probes().reshape(len(inspection.pending), inspection.ties, -1)
-        vectors = by_site[:, 0 if coupling.shared else row].ravel()
+        if check.diagnosis is not None:
+            return check.request()
+        by_block = check.probes().reshape(len(check.pending), check.blocks, -1)
+        vectors = by_block[:, 0 if coupling.shared else row].ravel()
         if constrained:
             return requests.ConstrainedProductsRequest(point, anchor, rho, vectors)
         return requests.ProductsRequest(point, vectors)
 
-    def recheck_request(self, iterates: Iterates, row: int) -> Request:
-        """Half the pull at twice the rho has the same solution, if the solve is exact."""
-        ledger = iterates.ledger
-        rho = 2 * ledger.rho[row]
-        anchor = ledger.points[row] + ledger.gradients[row] / rho
-        mu = float(rho[0] / ledger.rows[row])
-        return ProximalRequest(anchor, StepKind.EXACT, rho, proximal_mu=mu)
-
-    def recheck(self, iterates: Iterates, replies: list[Reply], tol: float) -> Verdict | None:
-        ledger = iterates.ledger
-        errors = (np.array([reply.point for reply in replies]) - ledger.points)[~ledger.native]
-        size = norm(ledger.points) + 1e-3 * norm(ledger.gradients / ledger.rho)
-        if norm(errors) <= 0.1 * math.sqrt(tol) * size:
-            return verdicts.CONVERGED
-        return Verdict(
-            "inexact",
-            f"the iterates have settled, but the clients solve their subproblem only to about "
-            f"{norm(errors) / size:.0e} (relative), so the model is about as far from the pooled "
-            "optimum; give their solver more steps, check that it adds mu/2 times the squared "
-            "distance to its mean loss, or accept a larger tol",
-        )
-
     def resume_iterating(self) -> None:
-        self.phase, self.candidate, self.inspection = Phase.ITERATING, None, None
+        """End any final check, so that the next round is an ordinary iteration."""
+        self.phase = AdmmPhase.ITERATING
+        self.targets = self.check = None
 
-    def read(
+    def read_check(
         self, iterates: Iterates, coupling: Coupling, answers: dict[str, Answer], tol: float
     ) -> Verdict | None:
-        """Take a round of the second-order check, and return the verdict if there is one yet."""
+        """Take in a round of the second-order check, and return the verdict if there is one yet."""
         if (replies := replies_of(GradientReply, answers)) is None:
             return verdicts.STALLED
-        if self.inspection is not None:
+        if self.check is not None:
             # ADMM gains digits slowly, so it is held to `tol` in F, and not in the parameters.
-            self.inspection.read(replies, 0.1 * math.sqrt(tol))
-        elif (curvatures := replies_of(CurvatureReply, answers)) is None:
+            self.check.read(replies, 0.1 * math.sqrt(tol))
+            return self._verdict_or_tighten(self.check, tol)
+        if (curvatures := replies_of(CurvatureReply, answers)) is None:
             return verdicts.STALLED
-        else:
-            doubtful = any(reply.concavity or reply.sender.constrained for reply in curvatures)
-            if not coupling.shared and (not doubtful or len(replies) == 1):
-                return verdicts.CONVERGED
-            ties = 1 if coupling.shared else len(replies)
-            self.inspection = Inspection.open(self._place(iterates, coupling, curvatures), [], ties)
-        return self._conclude(self.inspection, tol)
+        may_be_saddle = any(reply.concavity or reply.sender.constrained for reply in curvatures)
+        if not coupling.shared and (not may_be_saddle or len(replies) == 1):
+            return verdicts.CONVERGED
+        assert self.targets is not None
+        candidate = _candidate_at(self.targets, iterates, coupling, curvatures)
+        self.check = SecondOrderCheck.begin(candidate, [], 1 if coupling.shared else len(replies))
+        return self._verdict_or_tighten(self.check, tol)
 
-    def _conclude(self, inspection: Inspection, tol: float) -> Verdict | None:
-        """Turn a finished check into a verdict, or tighten the tolerance and iterate again."""
-        found, place = inspection.finding, inspection.place
-        if found is None or inspection.wants_ray:
+    def _verdict_or_tighten(self, check: SecondOrderCheck, tol: float) -> Verdict | None:
+        """Return the verdict of the second-order check, or None if there is none yet.
+
+        If the check has found more to gain, ADMM goes on with a tighter tolerance.
+        """
+        diagnosis, candidate = check.diagnosis, check.candidate
+        if diagnosis is None or check.needs_separation_test:
             return None
-        if found.kind == Kind.SEPARATED and found.ray is not None:
-            return verdicts.separated(found.ray, place.scale)
-        if found.kind in (Kind.MINIMUM, Kind.SADDLE):
-            if found.kind == Kind.SADDLE:
-                return verdicts.SADDLE
-            # These methods try no step along a flat direction, so it may lead down.
-            flat = found.singular and place.unpenalized.all() and not place.traits.convex
-            return verdicts.PLATEAU if flat else verdicts.CONVERGED
-        if self.strictness <= (1 / 30 if found.kind == Kind.UNRESOLVED else _TIGHTEST / tol):
-            if found.ray is not None:
-                return verdicts.separated(found.ray, place.scale)
+        if diagnosis.kind == PointKind.SEPARATED and diagnosis.ray is not None:
+            return verdicts.separated(diagnosis.ray, candidate.scale)
+        if diagnosis.kind == PointKind.SADDLE:
+            return verdicts.SADDLE
+        if diagnosis.kind == PointKind.MINIMUM:
+            # ADMM tries no step along a flat direction, so without convexity one may lead down.
+            is_flat = diagnosis.singular and candidate.unpenalized.all()
+            is_plateau = is_flat and not candidate.traits.convex
+            return verdicts.PLATEAU if is_plateau else verdicts.CONVERGED
+        is_unresolved = diagnosis.kind == PointKind.UNRESOLVED  # That gets only one more try.
+        least_factor = 1 / _TIGHTENING if is_unresolved else _TIGHTEST_TOLERANCE / tol
+        if self.tolerance_factor <= least_factor:
+            if diagnosis.ray is not None:
+                return verdicts.separated(diagnosis.ray, candidate.scale)
             return verdicts.ILL_CONDITIONED
-        self.strictness /= 30
+        self.tolerance_factor /= _TIGHTENING
         self.resume_iterating()
         return None
 
-    def _place(
-        self, iterates: Iterates, coupling: Coupling, replies: list[CurvatureReply]
-    ) -> Place:
-        assert self.candidate is not None
-        diagonals = coupling.total(np.array([reply.curvature for reply in replies]))
-        traits = Traits.of(replies)
-        scale, x = metric(diagonals, not traits.layered).ravel(), self.candidate.ravel()
-        gradients = np.array([reply.gradient for reply in replies])
-        objective = math.fsum(r.loss for r in replies) + coupling.value(self.candidate)
-        zeros, every = np.zeros(x.size), np.ones(x.size, dtype=bool)
-        residual, moving, curvature, free, start = zeros, every, zeros, ~every, zeros
-        if isinstance(coupling, Consensus):
-            penalty, gradient, start = coupling.penalty, gradients.sum(axis=0), iterates.start
-            residual = penalty.stationarity(x, gradient, scale)
-            if not iterates.ledger.constrained.any():
-                free = penalty.unpenalized(x.size)
-            moving, curvature = penalty.face(x, gradient, scale)
-        forces = coupling.total(np.abs(gradients)).ravel()
-        largest = scale + curvature
-        return Place(
-            x, objective, residual, forces, scale, largest, moving, curvature, free, start, traits
-        )
+
+def _candidate_at(
+    targets: Array, iterates: Iterates, coupling: Coupling, replies: list[CurvatureReply]
+) -> Candidate:
+    """Describe the point `targets` for the second-order check, from the sites' replies about it."""
+    x = targets.ravel()
+    traits = Traits.of(replies)
+    diagonals = coupling.total(np.array([reply.curvature for reply in replies]))
+    scale = metric(diagonals, not traits.layered).ravel()
+    gradients = np.array([reply.gradient for reply in replies])
+    # A sharing problem is checked only for a saddle, so its residual counts as zero.
+    residual = penalty_curvature = start = np.zeros(x.size)
+    moving = np.ones(x.size, dtype=bool)
+    unpenalized = np.zeros(x.size, dtype=bool)
+    if isinstance(coupling, Consensus):
+        gradient = gradients.sum(axis=0)
+        start = iterates.start
+        residual = coupling.penalty.stationarity(x, gradient, scale)
+        moving, penalty_curvature = coupling.penalty.face(x, gradient, scale)
+        if not iterates.local.constrained.any():
+            unpenalized = coupling.penalty.unpenalized(x.size)
+    return Candidate(
+        x=x,
+        objective=math.fsum(reply.loss for reply in replies) + coupling.value(targets),
+        residual=residual,
+        gradient_magnitudes=coupling.total(np.abs(gradients)).ravel(),
+        scale=scale,
+        largest_diagonal=scale + penalty_curvature,
+        moving=moving,
+        penalty_curvature=penalty_curvature,
+        unpenalized=unpenalized,
+        start=start,
+        traits=traits,
+    )
+
+
+def exactness_request(local: SiteIterates, row: int) -> Request:
+    """Return a request that tests whether the site in `row` solves its subproblem exactly.
+
+    It doubles ρ and halves the anchor's distance, which leaves an exact solution unchanged.
+    """
+    rho = 2 * local.rho[row]
+    anchor = local.points[row] + local.gradients[row] / rho
+    mu = float(rho[0] / local.rows[row])
+    return ProximalRequest(anchor, StepKind.EXACT, rho, proximal_mu=mu)
+
+
+def exactness_verdict(local: SiteIterates, replies: list[Reply], tol: float) -> Verdict:
+    """Return `converged` if the replies to `exactness_request` repeat the clients' last solutions.
+
+    Otherwise their solves are not exact, and the status is `inexact`.
+    """
+    errors = (np.array([reply.point for reply in replies]) - local.points)[~local.native]
+    size = norm(local.points) + 1e-3 * norm(local.gradients / local.rho)
+    if norm(errors) <= 0.1 * math.sqrt(tol) * size:
+        return verdicts.CONVERGED
+    return Verdict(
+        "inexact",
+        f"the iterates have settled, but the clients solve their subproblem only to about "
+        f"{norm(errors) / size:.0e} (relative), so the model is about as far from the pooled "
+        "optimum; give their solver more steps, check that it adds mu/2 times the squared "
+        "distance to its mean loss, or accept a larger tol",
+    )

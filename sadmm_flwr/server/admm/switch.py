@@ -1,6 +1,7 @@
-"""The radius R of the switch, and the other rules by which the variants of ADMM pick a step.
+"""Chooses how each site is to solve its subproblem in a round of ADMM, and adapts the radius R.
 
-The switch itself, line 5 of Algorithm 1, is `client.switch.switch`.
+The switch itself, line 5 of Algorithm 1, is `client.switch.switch`. This module adds the rules of
+the variants `admm`, `ssadmm` and `ladmm`.
 """
 
 import math
@@ -12,36 +13,46 @@ import numpy as np
 from sadmm_flwr.client.switch import switch
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.protocol.requests import StepKind
-from sadmm_flwr.server.admm.ledger import Ledger
+from sadmm_flwr.server.admm.site_iterates import SiteIterates
 from sadmm_flwr.server.settings import Settings
 
-# The automatic R lets a site's residual grow this much from one iteration to the next.
-_LEEWAY = 100.0
+# The automatic R lets a site's residual grow by this factor from one iteration to the next.
+_ALLOWED_GROWTH = 100.0
 
 
 @dataclass
-class Switch:
-    radius: float = math.inf  # the automatic R
-    last_primal: float = math.inf
+class SwitchRule:
+    """Decides whether a site solves its subproblem exactly, or takes a sensitivity step."""
 
-    def tighten(self, targets: Array, ledger: Ledger) -> None:
-        """R starts at the size of the model, and follows the primal residual down."""
-        size = max(norm(targets), float(np.linalg.norm(ledger.points, axis=1).max()))
-        self.radius = max(min(size, _LEEWAY * self.last_primal), 1e-3 * size)
-        self.last_primal = norm(ledger.distances)
+    radius: float = math.inf  # the automatic R, for a run without a `switch_radius`
+    last_primal: float = math.inf  # the norm of the last primal residual
 
-    def step(self, settings: Settings, ledger: Ledger, row: int | None, number: int) -> StepKind:
+    def update_radius(self, targets: Array, local: SiteIterates) -> None:
+        """Update the radius R, which starts at the model's size and falls with the residual."""
+        size = max(norm(targets), float(np.linalg.norm(local.points, axis=1).max()))
+        self.radius = max(min(size, _ALLOWED_GROWTH * self.last_primal), 1e-3 * size)
+        self.last_primal = norm(local.distances)
+
+    def step_kind(
+        self, settings: Settings, local: SiteIterates, row: int | None, number: int
+    ) -> StepKind:
+        """Return the kind of step that the site in `row` is to take in round `number`.
+
+        `row` is None for a site that has not answered yet.
+        """
         if settings.method == "ladmm":
             return StepKind.LINEARIZED
         if settings.method == "admm" or row is None:
             return StepKind.EXACT
-        if settings.method == "ssadmm":
-            # Seeded by round and site, so that a resumed run draws what an unbroken one would.
-            key = [settings.seed, number, zlib.crc32(ledger.sites[row].encode())]
-            exact = np.random.default_rng(key).random() < settings.delta ** (number - 1)
+        if (
+            settings.method == "ssadmm"
+        ):  # The paper's stochastic variant solves with probability δᵏ.
+            # The seed depends on the round and the site, so a resumed run draws the same numbers.
+            seed = [settings.seed, number, zlib.crc32(local.sites[row].encode())]
+            exact = np.random.default_rng(seed).random() < settings.delta ** (number - 1)
             return StepKind.EXACT if exact else StepKind.SENSITIVITY
-        if settings.switch_radius is None and ledger.quadratic[row]:
-            return StepKind.SENSITIVITY  # the predictor is exact at any distance
-        distance = settings.switch_distance(ledger.distances, row)
+        if settings.switch_radius is None and local.quadratic[row]:
+            return StepKind.SENSITIVITY  # The predictor is then exact at any distance.
+        distance = settings.switch_distance(local.distances, row)
         radius = self.radius if settings.switch_radius is None else settings.switch_radius
         return switch(distance, radius)

@@ -1,4 +1,8 @@
-"""`rho="auto"`: each site's rho from its curvature, times one scale that balances the residuals."""
+"""Chooses ρ for `rho="auto"`: each site's Hessian diagonal, times one factor for all sites.
+
+That factor follows residual balancing, after He, Yang and Wang, "Alternating direction method with
+self-adaptive penalty parameters for monotone variational inequalities" (2000).
+"""
 
 from dataclasses import dataclass
 
@@ -7,60 +11,73 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.protocol.scaling import CONVEXITY_MARGIN, START_SCALE, metric
 from sadmm_flwr.server.admm.coupling import Coupling
-from sadmm_flwr.server.admm.ledger import Ledger, Pairs
+from sadmm_flwr.server.admm.site_iterates import PrimalDualPairs, SiteIterates
 
+# In each iteration the factor changes by the residuals' ratio to this power, within a limit.
 _BALANCING_RATE = 0.1
 _LARGEST_CHANGE = 1.5
-_SCALES = (1e-6, 1e6)
-# A client that solves by SGD has noisy answers and a step size that a large mu would break.
-_FOREIGN_SCALES = (START_SCALE / 100, START_SCALE * 20)
+_SCALE_RANGE = (1e-6, 1e6)
+# A client that solves by SGD has noisy answers, and a step size that a large μ would break.
+_SCALE_RANGE_OTHER_CLIENTS = (START_SCALE / 100, START_SCALE * 20)
+# A site that sees little curvature at its point may see much at the next. So this share of its ρ
+# comes from the curvature of all sites.
 _POOLED_SHARE = 0.5
 _MOST_CAUTION = 1e4
 
 
 @dataclass
-class Tuner:
-    scale: float = START_SCALE
-    caution: float = 1.0  # raised when plain steps go wrong; it fades
-    margin: float = 1.0  # raised for good by each recovery
-    convex: bool = True  # no site has reported negative curvature
+class RhoTuner:
+    """Adapts each site's ρ during an ADMM run, from the site's curvature and the residuals."""
+
+    scale: float = START_SCALE  # the ratio of ρ to the curvature, which residual balancing sets
+    caution: float = 1.0  # a factor on ρ that rises when plain steps go wrong, and then fades
+    margin: float = 1.0  # a factor on ρ that each restart doubles for good
+    convex: bool = True  # No site has reported negative curvature.
 
     @property
     def at_limit(self) -> bool:
-        return self.scale >= _SCALES[1]
+        """Return whether residual balancing has raised ρ as far as it may."""
+        return self.scale >= _SCALE_RANGE[1]
 
-    def stumble(self) -> None:
+    def note_setback(self) -> None:
+        """Raise ρ for a while, because an ordinary ADMM step has made things worse."""
         self.caution = min(_MOST_CAUTION, 1.5 * self.caution)
 
-    def balance(self, coupling: Coupling, pairs: Pairs, ledger: Ledger, live: Array) -> None:
-        """Raise the scale if the sites mostly disagree, and lower it if they mostly creep."""
-        targets = coupling.collect(pairs, ledger.rho)
-        progress, units = coupling.progress(pairs, targets, ledger.rho), np.sqrt(ledger.rho)
-        creep = norm((units * progress)[live])
-        disagreement = norm((units * (targets - pairs.points - progress))[live])
-        if max(creep, disagreement) <= 1e-13 * norm(units * pairs.points):
+    def balance(
+        self, coupling: Coupling, pairs: PrimalDualPairs, local: SiteIterates, answered: Array
+    ) -> None:
+        """Raise ρ if the sites mostly disagree, and lower it if they mostly move together.
+
+        Only the sites in the mask `answered` count.
+        """
+        units = np.sqrt(local.rho)
+        targets = coupling.collect(pairs, local.rho)
+        progress = coupling.progress(pairs, targets, local.rho)
+        common_move = norm((units * progress)[answered])
+        disagreement = norm((units * (targets - pairs.points - progress))[answered])
+        if max(common_move, disagreement) <= 1e-13 * norm(units * pairs.points):
             return
-        change = (disagreement / max(creep, 1e-30 * disagreement)) ** _BALANCING_RATE
+        change = (disagreement / max(common_move, 1e-30 * disagreement)) ** _BALANCING_RATE
         change = min(max(change, 1 / _LARGEST_CHANGE), _LARGEST_CHANGE)
-        low, high = _SCALES if ledger.native.all() else _FOREIGN_SCALES
-        # Far below its curvature, a site's answer depends too nonlinearly on its anchor.
-        if (ledger.measured & ~ledger.quadratic & ~ledger.constrained).any() or not self.convex:
+        low, high = _SCALE_RANGE if local.native.all() else _SCALE_RANGE_OTHER_CLIENTS
+        # With ρ far below its curvature, a site's answer depends too nonlinearly on its anchor.
+        is_nonlinear = local.reports_curvature & ~local.quadratic & ~local.constrained
+        if is_nonlinear.any() or not self.convex:
             low = START_SCALE / 10
         self.scale = min(max(self.scale * change, low), high)
 
-    def choose(self, ledger: Ledger) -> Array:
-        """Every site's rho for the next iteration."""
-        self.convex &= not ledger.concavity.any()
+    def next_rho(self, local: SiteIterates) -> Array:
+        """Return ρ for the next iteration, with a row for each site and a column for each entry."""
+        self.convex &= not local.concavity.any()
         self.caution = max(1.0, 0.9 * self.caution)
-        measured = ledger.measured[:, None]
-        # A site that sees little curvature here may see much at the next anchor.
-        pooled = ledger.curvature.sum(axis=0) * (ledger.rows / ledger.rows.sum())[:, None]
-        # Under constraints, a parameter that a site's loss ignores still needs the right unit.
-        informed = ledger.quadratic[:, None] & ((ledger.curvature > 0) | ~ledger.constrained.any())
-        share = np.where(informed, 0.0, _POOLED_SHARE)
-        blend = metric((1 - share) * ledger.curvature + share * pooled, self.convex)
-        shape = np.where(measured, blend, ledger.first_rho / START_SCALE)
-        floor = ledger.concavity * np.exp(np.log(ledger.rho / shape).mean(axis=1))
-        multiple = np.maximum(self.scale, CONVEXITY_MARGIN * floor) * self.caution * self.margin
-        rho = shape * multiple[:, None]
-        return np.asarray(rho if self.convex else np.maximum(rho, 0.5 * ledger.rho))
+        pooled = local.curvature.sum(axis=0) * (local.rows / local.rows.sum())[:, None]
+        # A quadratic loss has the same curvature everywhere. But under constraints, a parameter
+        # that it does not depend on still needs a ρ of the right size from the other sites.
+        is_exact = local.quadratic[:, None] & ((local.curvature > 0) | ~local.constrained.any())
+        share = np.where(is_exact, 0.0, _POOLED_SHARE)
+        blend = metric((1 - share) * local.curvature + share * pooled, self.convex)
+        curvature = np.where(local.reports_curvature[:, None], blend, local.first_rho / START_SCALE)
+        least_convex_scale = local.concavity * np.exp(np.log(local.rho / curvature).mean(axis=1))
+        scales = np.maximum(self.scale, CONVEXITY_MARGIN * least_convex_scale)
+        rho = curvature * (scales * self.caution * self.margin)[:, None]
+        return np.asarray(rho if self.convex else np.maximum(rho, 0.5 * local.rho))

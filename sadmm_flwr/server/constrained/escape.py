@@ -1,65 +1,85 @@
-"""Without convexity, a stationary point may be a saddle or an inflection. So try to leave it."""
+"""Tries to leave a constrained stationary point, which without convexity may be a saddle."""
 
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.server.constrained.merit import Merit
-from sadmm_flwr.server.constrained.solutions import Solutions, Ties, times
-from sadmm_flwr.server.constrained.step import Model, spectra
-from sadmm_flwr.server.constrained.survey import Scales
+from sadmm_flwr.server.constrained.constraint import CouplingConstraint
+from sadmm_flwr.server.constrained.merit import MeritFunction
+from sadmm_flwr.server.constrained.scaling import ProblemScales
+from sadmm_flwr.server.constrained.solutions import SiteSolutions, multiply_each
+from sadmm_flwr.server.constrained.step import EnvelopeModel, sensitivity_eigensystems
 
-_FLAT = 1e-6  # of the first ρ
-_TRIES = (0.3, 3e-3, 3e-5, 3e-7)  # in natural lengths, to either side; the last two if concave
+_FLAT = 1e-6  # A curvature below this share of the first ρ counts as none.
+# These distances are tried to both sides, as shares of the parameters' scales.
+_DISTANCES_IF_FLAT = (0.3, 3e-3)
+_DISTANCES_IF_CONCAVE = (0.3, 3e-3, 3e-5, 3e-7)
 
 
 @dataclass
-class Escape:
+class ConstrainedEscape:
+    """Moves the anchors along a flat or concave direction, to see whether the objective falls."""
+
     objective: float  # at the stationary point
-    concave: bool
-    moves: list[Array]  # of the anchors, still to try
-    # Moves that ran into a constraint. Part of them may still lead down, which the search finds.
+    concave: bool  # The direction has negative curvature, and is not just flat.
+    moves: list[Array]  # the moves of the anchors that are still to be tried
+    # These moves ran into a constraint. A part of one may still lead down, so they get a search.
     blocked: list[Array] = field(default_factory=list)
-    touching: bool = False  # a constraint that exerts no force
+    touching: bool = False  # The point lies on a constraint whose multiplier is zero.
 
     @classmethod
-    def open(cls, base: Solutions, ties: Ties, scales: Scales) -> "Escape | None":
-        """None if the curvature along the active constraints is clearly positive."""
-        model = Model(base, ties, spectra(base), 1e6)
+    def begin(
+        cls, base: SiteSolutions, constraint: CouplingConstraint, scales: ProblemScales
+    ) -> "ConstrainedEscape | None":
+        """Plan moves from the stationary point `base` along its direction of least curvature.
+
+        Return None if the curvature along the active constraints is clearly positive.
+        """
+        model = EnvelopeModel(base, constraint, sensitivity_eigensystems(base), penalty=1e6)
         flat = _FLAT * float(np.clip((scales.rho / base.rho).max(), 1e-1, 1e5))
         damping, solve = model.convexified(flat)
         concave = damping > flat
-        direction = ties.along(np.random.default_rng(0).normal(size=base.points.shape))
-        for _ in range(30 if concave else 6):  # inverse iteration
+        direction = constraint.tangential(np.random.default_rng(0).normal(size=base.points.shape))
+        for _ in range(30 if concave else 6):  # This is inverse iteration.
             direction = damping * solve(direction)
         if norm(direction) <= 1e-3:
             return None
-        move = direction / base.roots
-        move /= np.abs(move / scales.lengths).max()
-        moves = [side * share * move for share in _TRIES[: 2 + 2 * concave] for side in (1, -1)]
+        move = direction / base.sqrt_rho
+        move /= np.abs(move / scales.parameters).max()
+        distances = _DISTANCES_IF_CONCAVE if concave else _DISTANCES_IF_FLAT
+        moves = [side * distance * move for distance in distances for side in (1, -1)]
         return cls(float(base.losses.sum()), concave, moves)
 
     @property
-    def move(self) -> Array | None:
-        """The next to try, if any is left."""
+    def next_move(self) -> Array | None:
+        """Return the move of the anchors that is to be tried next, or None if none is left."""
         return next(iter(self.moves or self.blocked), None)
 
-    def skip(self) -> None:
+    def discard_move(self) -> None:
+        """Drop the move that has just been tried."""
         (self.moves or self.blocked).pop(0)
 
-    def is_taken(self, base: Solutions, ties: Ties, tried: Solutions) -> bool:
-        """Whether the search is to go on from `tried`, the answer to `move`."""
+    def judge(
+        self, base: SiteSolutions, constraint: CouplingConstraint, tried: SiteSolutions
+    ) -> bool:
+        """Return whether the search should go on from `tried`, the sites' answer to the last move.
+
+        That is so if the merit has clearly fallen, or if the move is a blocked one on its second
+        try. Otherwise the move is dropped.
+        """
         if not self.moves:
             return True
-        move = self.moves[0] * base.roots
-        gain, noise = Merit(-ties.across(base.gradients), 1.0).gain(base, ties, tried)
-        slope = norm(ties.along(base.gradients))
-        if gain > 100 * noise + 10 * slope * norm(move) + 1e-13 * norm(move) ** 2:
+        move = self.moves[0] * base.sqrt_rho
+        merit = MeritFunction(constraint, -constraint.normal(base.gradients), 1.0)
+        decrease, error = merit.actual_decrease(base, tried)
+        slope = norm(constraint.tangential(base.gradients))
+        if decrease > 100 * error + 10 * slope * norm(move) + 1e-13 * norm(move) ** 2:
             return True
-        deflected = norm(tried.points - base.points - times(base.sensitivities, move))
-        if deflected > 0.1 * norm(move) and len(self.moves) <= 2:
+        deflection = norm(tried.points - base.points - multiply_each(base.sensitivities, move))
+        is_shortest = len(self.moves) <= 2
+        if is_shortest and deflection > 0.1 * norm(move):
             self.blocked.append(self.moves[0])
             self.touching = True
-        self.skip()
+        self.discard_move()
         return False

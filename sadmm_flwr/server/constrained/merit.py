@@ -1,55 +1,70 @@
-"""A step is judged by an augmented Lagrangian of the sites' own solutions, as in SQP."""
+"""Judges a constrained step by an augmented Lagrangian merit function, as SQP methods do.
+
+See Nocedal and Wright, "Numerical Optimization" (2006), sections 15.4 and 18.3.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.server.constrained.solutions import Solutions, Ties
-from sadmm_flwr.server.constrained.step import Step
+from sadmm_flwr.server.constrained.constraint import CouplingConstraint
+from sadmm_flwr.server.constrained.solutions import SiteSolutions
+from sadmm_flwr.server.constrained.step import AnchorStep
 
 
 @dataclass
-class Merit:
-    """Σ V_i(x_i) + duals · x + penalty/2 ‖the gap between the sites‖²."""
+class MeritFunction:
+    """A good step must lower Σ_i V_i(x_i) + dualsᵀx + penalty/2 ‖the gap between the sites‖²."""
 
+    constraint: CouplingConstraint
     duals: Array
     penalty: float
 
-    def decrease(self, base: Solutions, ties: Ties, move: Array, loss_change: float) -> float:
-        widening = ties.across(move)
-        gap = ties.across(base.points) + widening / 2
-        springs = self.penalty * np.vdot(gap, widening)
-        return -float(loss_change + np.vdot(self.duals, move) + springs)
+    def decrease(self, base: SiteSolutions, move: Array, change_in_loss: float) -> float:
+        """Return how much the merit falls, given the points' `move` and the change in the loss."""
+        change_in_gap = self.constraint.normal(move)
+        mean_gap = self.constraint.normal(base.points) + change_in_gap / 2
+        change_in_penalty = self.penalty * np.vdot(mean_gap, change_in_gap)
+        return -float(change_in_loss + np.vdot(self.duals, move) + change_in_penalty)
 
-    def gain(self, base: Solutions, ties: Ties, tried: Solutions) -> tuple[float, float]:
-        """By how much it fell, and the rounding error of that."""
-        move, slopes = tried.points - base.points, (tried.gradients + base.gradients) / 2
-        springs = self.penalty * np.abs(ties.across(base.points))
-        forces = np.abs(slopes) + np.abs(self.duals) + springs
-        fine = 2e-15 * float(np.vdot(forces, np.abs(base.points) + np.abs(tried.gradients)))
-        noise = 1e-13 * np.abs([base.losses, base.barrier_terms]).sum() + 100 * fine
+    def actual_decrease(self, base: SiteSolutions, tried: SiteSolutions) -> tuple[float, float]:
+        """Return how much the merit has fallen from `base` to `tried`, and that figure's error."""
+        move = tried.points - base.points
+        mean_gradients = (tried.gradients + base.gradients) / 2
+        penalty_slopes = self.penalty * np.abs(self.constraint.normal(base.points))
+        slopes = np.abs(mean_gradients) + np.abs(self.duals) + penalty_slopes
+        point_error = 2e-15 * float(np.vdot(slopes, np.abs(base.points) + np.abs(tried.gradients)))
+        error = 1e-13 * np.abs([base.losses, base.barrier_terms]).sum() + 100 * point_error
         change = (tried.losses - base.losses + (tried.barrier_terms - base.barrier_terms)).sum()
-        # The gradients still show a change that is lost in the losses' last digits.
-        if abs(np.vdot(slopes, move) - change) < noise:
-            change, noise = np.vdot(slopes, move), fine
-        return self.decrease(base, ties, move, change), noise
+        # The trapezoidal rule on the gradients shows a change that the losses' last digits lose.
+        change_by_gradients = np.vdot(mean_gradients, move)
+        if abs(change_by_gradients - change) < error:
+            return self.decrease(base, move, change_by_gradients), point_error
+        return self.decrease(base, move, change), error
 
 
-def merit_for(base: Solutions, ties: Ties, step: Step, share: float) -> tuple[Merit, float]:
-    """The mildest one that this share of the step should lower, and by how much."""
-    move, slopes = share * step.points, base.gradients + share * step.gradients / 2
+def merit_for_step(
+    base: SiteSolutions, constraint: CouplingConstraint, step: AnchorStep, share: float
+) -> tuple[MeritFunction, float]:
+    """Return the merit function by which to judge `share` of a step, and its predicted decrease.
 
-    def with_prediction(gradients: Array, penalty: float) -> tuple[Merit, float]:
-        merit = Merit(-ties.across(gradients), penalty)
-        return merit, merit.decrease(base, ties, move, float(np.vdot(slopes, move)))
+    It has the smallest penalty under which the step is predicted to descend clearly.
+    """
+    move = share * step.points
+    change_in_loss = float(np.vdot(base.gradients + share * step.gradients / 2, move))
 
-    gap, left = norm(ties.across(base.points)), norm(ties.across(base.points + move))
-    if step.consistent or left < (1 - share / 2) * gap:
+    def with_prediction(gradients: Array, penalty: float) -> tuple[MeritFunction, float]:
+        merit = MeritFunction(constraint, -constraint.normal(gradients), penalty)
+        return merit, merit.decrease(base, move, change_in_loss)
+
+    gap = norm(constraint.normal(base.points))
+    remaining_gap = norm(constraint.normal(base.points + move))
+    if step.closes_gap or remaining_gap < (1 - share / 2) * gap:
         penalty = 1.0
         while penalty <= step.penalty:
             merit, predicted = with_prediction(base.gradients + step.gradients, penalty)
-            if predicted >= max(0.0, penalty * (gap**2 - left**2) / 4):
+            if predicted >= max(0.0, penalty * (gap**2 - remaining_gap**2) / 4):
                 return merit, predicted
             penalty *= 3
-    return with_prediction(base.gradients, step.penalty)  # which the step minimises
+    return with_prediction(base.gradients, step.penalty)  # The step minimises a model of this one.

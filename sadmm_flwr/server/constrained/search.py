@@ -1,7 +1,7 @@
-"""Where to send the anchors next, and whether the sites' answers there are an improvement.
+"""Chooses the anchors to try next, and accepts or rejects the sites' solutions there.
 
-A rejected step is shortened. The trust regions of the points and of the duals follow how well the
-steps were predicted.
+A rejected step is shortened. The trust regions of the points and of the duals grow or shrink by how
+well the steps were predicted. All lengths here are in the scaled variables of `SiteSolutions`.
 """
 
 from dataclasses import dataclass
@@ -9,173 +9,220 @@ from dataclasses import dataclass
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.server.constrained.barrier import Barrier
-from sadmm_flwr.server.constrained.merit import merit_for
-from sadmm_flwr.server.constrained.solutions import Solutions, Ties
-from sadmm_flwr.server.constrained.step import LARGEST_PENALTY, Step, newton_step
+from sadmm_flwr.server.constrained.barrier import BarrierSchedule
+from sadmm_flwr.server.constrained.constraint import CouplingConstraint
+from sadmm_flwr.server.constrained.merit import merit_for_step
+from sadmm_flwr.server.constrained.solutions import SiteSolutions
+from sadmm_flwr.server.constrained.step import LARGEST_PENALTY, AnchorStep, newton_step
 
-_GOOD, _POOR = 0.6, 0.1  # shares of the predicted decrease
-_GROWTH = 3.0
-_MOST_REJECTIONS = 8  # then the site has left the branch of its last solution, and is followed
-_CONCAVE = 2.0  # the sensitivity at which a site's subproblem is too close to losing its minimum
-_FORCES_AHEAD = 1e3  # of the lengths; an anchor beyond that loses the point's digits
+# The primal radius grows if a step achieves more than the first share of its predicted decrease,
+# and shrinks below the step's length if it achieves less than the second.
+_GOOD_RATIO = 0.6
+_POOR_RATIO = 0.1
+_RADIUS_GROWTH = 3.0
+# After this many rejections, a site has jumped to another local solution, and the search follows
+# it.
+_MOST_REJECTIONS = 8
+# A site whose sensitivity exceeds this has a subproblem that is close to losing its minimum.
+_LARGEST_SENSITIVITY = 2.0
+# If the subgradients are this many times the points, their sum, the anchor, loses the points'
+# digits.
+_LARGEST_GRADIENT_RATIO = 1e3
 
 
 @dataclass
-class _Trial:
-    """How a step went. All lengths are scaled."""
+class _StepReport:
+    """Compares what a step was predicted to do with what the sites' solutions then did."""
 
-    predicted: float  # the merit's decrease
-    quality: float  # the share of it that came true
-    worse: bool
-    primal: float  # the step's length in the points
-    dual: float  # and in the duals
-    imbalance: float  # the change of the subgradients that is not the duals'
-    gap: float  # between the sites, before it
+    predicted: float  # the predicted decrease of the merit function
+    ratio: float  # the share of that decrease that came true
+    worse: bool  # The merit function has risen.
+    primal: float  # the length of the step in the points
+    dual: float  # its length in the duals
+    imbalance: float  # the length of the rest of its change of the subgradients
+    gap: float  # the distance between the sites before the step
     expected_gap: float
     reached_gap: float
-    moved: float
+    moved: float  # how far the sites' points have really moved
 
 
 @dataclass
-class Search:
-    ties: Ties
-    base: Solutions
-    barrier: Barrier
+class AnchorSearch:
+    """Holds the sites' last accepted solutions, and searches for better anchors from there."""
+
+    constraint: CouplingConstraint
+    base: SiteSolutions  # the last accepted solutions
+    barrier: BarrierSchedule
     primal_radius: float
     dual_radius: float
-    convex: bool
-    step: Step | None = None  # None asks for the base again
-    share: float = 1.0  # of the step that is on trial
-    rejections: int = 0  # in a row
-    idle: int = 0  # steps in a row whose gain was below rounding
+    convex: bool  # All sites' problems are known to be convex.
+    step: AnchorStep | None = None  # If it is None, the sites solve at the base's anchors again.
+    share: float = 1.0  # the part of the step that is being tried
+    rejections: int = 0  # the number of trials in a row that were rejected
+    idle: int = 0  # the number of steps in a row whose predicted gain was below rounding error
 
     def trial(self) -> tuple[Array, Array]:
-        """The anchors, and the points that the sites are expected to answer with."""
+        """Return the anchors to send next, and the points that the sites are expected to return."""
         base, step = self.base, self.step
         points, gradients = base.points, base.gradients
         if step is not None:
             points = points + self.share * step.points
             gradients = gradients + self.share * step.gradients
-        return (points + gradients) / base.roots, points / base.roots
+        return (points + gradients) / base.sqrt_rho, points / base.sqrt_rho
 
-    def judge(self, tried: Solutions) -> bool:
-        """Whether `tried` is to be the next base. If not, the next trial is ready."""
+    def judge(self, tried: SiteSolutions) -> bool:
+        """Return whether to accept the solutions `tried`. If not, prepare a more cautious trial."""
         if self.step is None or tried.barrier != self.base.barrier:
             return True
-        trial = self._measure(self.step, tried)
-        # Duals that overshoot release constraints: the merit may fall, but the sites fly apart.
-        allowed = 1.2 * max(trial.gap, trial.expected_gap, trial.imbalance) + 0.3 * trial.primal
-        apart = trial.reached_gap > allowed + 1e-12 * norm(self.base.points)
-        if (trial.worse or apart) and self.rejections < _MOST_REJECTIONS:
-            self._reject(self.step, trial)
+        report = self._compare(self.step, tried)
+        # Duals that overshoot release constraints. The merit may then fall while the sites part.
+        allowed = 1.2 * max(report.gap, report.expected_gap, report.imbalance) + 0.3 * report.primal
+        has_parted = report.reached_gap > allowed + 1e-12 * norm(self.base.points)
+        if (report.worse or has_parted) and self.rejections < _MOST_REJECTIONS:
+            self._reject(self.step, report)
             return False
-        self._fit_radii(trial)
+        self._adapt_dual_radius(report)
+        self._adapt_primal_radius(report)
         return True
 
-    def _measure(self, step: Step, tried: Solutions) -> _Trial:
-        base, ties, share = self.base, self.ties, self.share
-        merit, predicted = merit_for(base, ties, step, share)
-        gain, noise = merit.gain(base, ties, tried)
-        worse, dual = gain < -noise, share * norm(ties.across(step.gradients))
-        settled = dual < 0.1 * norm(base.gradients) + 1e-13 * norm(base.points)
-        self.idle = self.idle + 1 if predicted <= noise and settled else 0
-        return _Trial(
+    def _compare(self, step: AnchorStep, tried: SiteSolutions) -> _StepReport:
+        """Measure the solutions `tried` against the step's predictions, and count an idle step."""
+        base, constraint, share = self.base, self.constraint, self.share
+        merit, predicted = merit_for_step(base, constraint, step, share)
+        decrease, error = merit.actual_decrease(base, tried)
+        worse = decrease < -error
+        ratio = -1.0 if worse else 1.0  # This stands if the prediction is below rounding error.
+        if predicted > error:
+            ratio = decrease / predicted
+        dual = share * norm(constraint.normal(step.gradients))
+        duals_have_settled = dual < 0.1 * norm(base.gradients) + 1e-13 * norm(base.points)
+        self.idle = self.idle + 1 if predicted <= error and duals_have_settled else 0
+        return _StepReport(
             predicted,
-            quality=gain / predicted if predicted > noise else -1.0 if worse else 1.0,
-            worse=worse,
-            primal=share * norm(ties.along(step.points)),
+            ratio,
+            worse,
+            primal=share * norm(constraint.tangential(step.points)),
             dual=dual,
-            imbalance=share * norm(ties.along(step.gradients)),
-            gap=norm(ties.across(base.points)),
-            expected_gap=norm(ties.across(base.points + share * step.points)),
-            reached_gap=norm(ties.across(tried.points)),
+            imbalance=share * norm(constraint.tangential(step.gradients)),
+            gap=norm(constraint.normal(base.points)),
+            expected_gap=norm(constraint.normal(base.points + share * step.points)),
+            reached_gap=norm(constraint.normal(tried.points)),
             moved=norm(tried.points - base.points),
         )
 
-    def _reject(self, step: Step, trial: _Trial) -> None:
+    def _reject(self, step: AnchorStep, report: _StepReport) -> None:
+        """Shorten a step that has failed, and raise the barrier or ρ if that is likely to help."""
         self.rejections += 1
-        # Past a constraint that the model did not know, the merit rises with the square.
-        self.share *= min(max(0.6 / np.sqrt(1 - trial.quality), 0.1), 0.5) if trial.worse else 0.3
-        at_stake = (abs(trial.predicted) + trial.gap**2) / step.points.size**0.5
-        if self.barrier.after_rejection(self.rejections, at_stake):
-            self.step = None
-            if not step.free or trial.primal > 10 * trial.gap:
-                self.primal_radius = max(trial.primal / 2, trial.gap)
-        elif not self.convex and trial.dual > 3 * trial.primal:
-            self.scale_rho(4.0)  # so far an anchor may be nearer to another part of a site's set
-            self.plan()
-
-    def _fit_radii(self, trial: _Trial) -> None:
-        gap, quality = trial.gap, trial.quality
-        overshot = quality > 2 and trial.reached_gap > max(0.9 * gap, 1.5 * trial.expected_gap)
-        if self.rejections:
-            self.dual_radius = min(self.dual_radius, max(2 * trial.dual, 3 * gap))
-        elif overshot and trial.dual > gap / 10:
-            self.dual_radius = 0.4 * trial.dual
-        elif quality > 0.3:  # at a vertex, nothing happens until the duals are large enough
-            growth = _GROWTH ** (3 if trial.moved < 1e-2 * gap else 1)
-            self.dual_radius = max(self.dual_radius, growth * trial.dual)
-        if quality > _GOOD and not self.rejections:
-            growth = _GROWTH ** (2 if abs(quality - 1) < 1e-3 else 1)
-            tested = min(self.primal_radius, 30 * trial.primal + trial.reached_gap)
-            self.primal_radius = max(tested, growth * trial.primal)
+        if report.worse:  # Past a constraint that the model lacks, the merit rises quadratically.
+            self.share *= min(max(0.6 / np.sqrt(1 - report.ratio), 0.1), 0.5)
         else:
-            length = trial.primal * (0.5 if quality < _POOR else 2.0)
-            self.primal_radius = min(self.primal_radius, max(length, gap))
+            self.share *= 0.3
+        expected_change = (abs(report.predicted) + report.gap**2) / step.points.size**0.5
+        if self.barrier.raise_after_rejection(self.rejections, expected_change):
+            self.step = None
+            if not step.is_full or report.primal > 10 * report.gap:
+                self.primal_radius = max(report.primal / 2, report.gap)
+        elif not self.convex and report.dual > 3 * report.primal:
+            # So distant an anchor may be nearer to another part of a site's feasible set.
+            self.scale_rho(4.0)
+            self.plan_step()
 
-    def accept(self, solutions: Solutions) -> None:
-        """Plan the next step from these solutions."""
-        self.base, self.rejections, barrier = solutions, 0, self.barrier
-        if barrier.weight and not solutions.drifts.any():
-            barrier.retire()  # no site has an inequality that matters to the others
+    def _adapt_dual_radius(self, report: _StepReport) -> None:
+        """Grow or shrink the trust region of the duals, after an accepted step."""
+        gap = report.gap
+        gap_persists = report.reached_gap > max(0.9 * gap, 1.5 * report.expected_gap)
+        if self.rejections:
+            self.dual_radius = min(self.dual_radius, max(2 * report.dual, 3 * gap))
+        elif report.ratio > 2 and gap_persists and report.dual > gap / 10:  # The duals overshot.
+            self.dual_radius = 0.4 * report.dual
+        elif report.ratio > 0.3:
+            # At a vertex no site moves until the duals are large enough, so they may grow faster.
+            growth = _RADIUS_GROWTH ** (3 if report.moved < 1e-2 * gap else 1)
+            self.dual_radius = max(self.dual_radius, growth * report.dual)
+
+    def _adapt_primal_radius(self, report: _StepReport) -> None:
+        """Grow or shrink the trust region of the points, after an accepted step."""
+        if report.ratio > _GOOD_RATIO and not self.rejections:
+            growth = _RADIUS_GROWTH ** (2 if abs(report.ratio - 1) < 1e-3 else 1)
+            tested = min(self.primal_radius, 30 * report.primal + report.reached_gap)
+            self.primal_radius = max(tested, growth * report.primal)
+        else:
+            length = report.primal * (0.5 if report.ratio < _POOR_RATIO else 2.0)
+            self.primal_radius = min(self.primal_radius, max(length, report.gap))
+
+    def accept(self, solutions: SiteSolutions) -> None:
+        """Make `solutions` the new base, adapt ρ and the barrier, and plan the next step."""
+        self.base = solutions
+        self.rejections = 0
+        if self.barrier.weight and not solutions.barrier_sensitivities.any():
+            self.barrier.disable()  # No site has an inequality that matters to the others.
             self.step = None
             return
-        step = self.plan()
+        step = self.plan_step()
         if (factor := self._rho_factor(step)) != 1:
             self.scale_rho(factor)
-            step = self.plan()
-        if barrier.weight:
+            step = self.plan_step()
+        if self.barrier.weight:
+            self._follow_central_path(step)
+
+    def _follow_central_path(self, step: AnchorStep) -> None:
+        """Lower the barrier if `step` is short enough, and plan a step for the new weight."""
+        decrement = np.inf
+        if step.closes_gap and step.is_full:
             decrement = np.abs((step.points * step.gradients).sum(axis=1)).sum()
-            full = step.consistent and step.free
-            if barrier.after_acceptance(decrement if full else np.inf, step.points.size):
-                predicted = self.base.with_barrier(barrier.weight)
-                step = self.plan(predicted)
-                step.points = step.points + predicted.points - self.base.points
-                step.gradients = step.gradients + predicted.gradients - self.base.gradients
+        if self.barrier.lower_after_acceptance(decrement, step.points.size):
+            predicted = self.base.with_barrier(self.barrier.weight)
+            step = self.plan_step(predicted)
+            step.points = step.points + predicted.points - self.base.points
+            step.gradients = step.gradients + predicted.gradients - self.base.gradients
 
-    def _rho_factor(self, step: Step) -> float:
-        """Newton's step does not depend on ρ. The sites' repair of it, and the merit, do."""
-        base, ties = self.base, self.ties
-        size, forces = norm(base.points), norm(base.gradients)
-        unclosed = norm(ties.across(base.points + step.points)) > 1e-13 * size
-        if unclosed and not step.consistent and step.penalty == LARGEST_PENALTY:
+    def _rho_factor(self, step: AnchorStep) -> float:
+        """Return the factor by which ρ should change before `step` is tried, which is mostly 1.
+
+        Newton's step does not depend on ρ. But the merit function does, and so does the way in
+        which the sites correct the step's errors.
+        """
+        base, constraint = self.base, self.constraint
+        size = norm(base.points)
+        gradient_size = norm(base.gradients)
+        leaves_gap = norm(constraint.normal(base.points + step.points)) > 1e-13 * size
+        if leaves_gap and not step.closes_gap and step.penalty == LARGEST_PENALTY:
             return 100.0
-        if forces > _FORCES_AHEAD * size > 0:
+        if gradient_size > _LARGEST_GRADIENT_RATIO * size > 0:
             return 10.0
-        if base.softest() > _CONCAVE:
+        if base.largest_sensitivity() > _LARGEST_SENSITIVITY:
             return 2.0
-        # Far above all forces and curvatures, it allows only short steps along a curved constraint.
-        slack = 0 < forces < 1e-2 * norm(ties.along(step.points))
-        return 0.1 if slack and not self.convex and base.stiffest() < 1.1 else 1.0
+        # A ρ far above all gradients and curvatures allows only short steps on a curved constraint.
+        dwarfs_gradients = 0 < gradient_size < 1e-2 * norm(constraint.tangential(step.points))
+        if dwarfs_gradients and not self.convex and base.largest_curvature() < 1.1:
+            return 0.1
+        return 1.0
 
-    def plan(self, base: Solutions | None = None) -> Step:
+    def plan_step(self, base: SiteSolutions | None = None) -> AnchorStep:
+        """Compute and return the Newton step to try next, from `base` or the accepted solutions."""
         base = base or self.base
         least = 1e-8 * (norm(base.points) + norm(base.gradients)) or 1e-100
         radii = max(self.primal_radius, least), max(self.dual_radius, least)
-        self.step, self.share = newton_step(base, self.ties, *radii), 1.0
+        self.step = newton_step(base, self.constraint, *radii)
+        self.share = 1.0
         return self.step
 
     def scale_rho(self, factor: float | Array) -> None:
-        least = min(1.0, _CONCAVE * (1 - 1 / max(self.base.softest(), 1.0)))
-        factor = np.maximum(factor, least)  # or a concave site would lose its minimum
+        """Multiply ρ by `factor`, and convert the solutions and the radii to the new scaling.
+
+        ρ is never lowered so far that the subproblem of a concave site would lose its minimum.
+        """
+        concavity = 1 - 1 / max(self.base.largest_sensitivity(), 1.0)
+        factor = np.maximum(factor, min(1.0, _LARGEST_SENSITIVITY * concavity))
         self.base = self.base.with_rho(self.base.rho * factor)
         root = float(np.sqrt(np.max(factor)))
-        self.primal_radius, self.dual_radius = self.primal_radius * root, self.dual_radius / root
+        self.primal_radius *= root
+        self.dual_radius /= root
 
     def back_off(self) -> None:
-        """A site found no solution, or the sites ran apart: ρ is too small to hold them."""
+        """Raise ρ and shorten the step, because a site found no solution or the sites ran apart."""
         self.scale_rho(10.0)
-        self.rejections, self.primal_radius = self.rejections + 1, 0.3 * self.primal_radius
+        self.rejections += 1
+        self.primal_radius *= 0.3
         if self.step is not None:
-            self.plan()
+            self.plan_step()

@@ -1,4 +1,4 @@
-"""The server's own term of the objective, which answers requests as one more site does."""
+"""Lets the server's own term, a penalty or a shared cost, answer requests like one more site."""
 
 from dataclasses import replace
 
@@ -20,24 +20,41 @@ from sadmm_flwr.server.admm.sharing import FixedTotal, SharedCost
 
 
 def exists(coupling: Coupling, size: int) -> bool:
+    """Return whether the server adds a term to F: a penalty, a fixed total or a shared cost."""
     return not (isinstance(coupling, Consensus) and coupling.penalty.unpenalized(size).all())
 
 
 def answer(coupling: Coupling, request: ScalingRequest | SensitivityRequest) -> Reply:
-    """Answer for the server's term. Under sharing its variable is minus the sites' total."""
+    """Return the reply that a site would send if its loss were the server's own term.
+
+    In a sharing problem, the variable of that term is minus the sum of the sites' variables.
+    """
     if isinstance(coupling, SharedCost):
         return _shared_cost_reply(coupling, request)
-    anchor, zeros = request.point, np.zeros(request.size)
+    anchor = request.point
+    zeros = np.zeros(request.size)
     fixed = -coupling.settle(anchor, zeros) if isinstance(coupling, FixedTotal) else zeros
     if isinstance(request, ScalingRequest):
         sender = Sender(traits=Traits(convex=True))
-        return ScalingReply(anchor, np.abs(fixed), 0.0, zeros, zeros, True, sender=sender)
+        return ScalingReply(
+            anchor,
+            scales=np.abs(fixed),
+            loss_scale=0.0,
+            slopes=zeros,
+            curvature=zeros,
+            convex_set=True,
+            sender=sender,
+        )
     assert request.rho is not None
-    point, slopes, loss = fixed, zeros, 0.0
     if isinstance(coupling, Consensus):
-        point = coupling.penalty.shrink(request.rho * anchor, request.rho)
-        slopes = _snapped(request.rho * coupling.penalty.slopes(request.rho * anchor, request.rho))
-        loss = coupling.penalty.value(point)
+        penalty, rho = coupling.penalty, request.rho
+        point = penalty.shrink(rho * anchor, rho)
+        slopes = _rounded_slopes(rho * penalty.slopes(rho * anchor, rho))
+        loss = penalty.value(point)
+    else:
+        point = fixed
+        slopes = zeros
+        loss = 0.0
     return SensitivityReply(
         point,
         loss=loss,
@@ -49,7 +66,10 @@ def answer(coupling: Coupling, request: ScalingRequest | SensitivityRequest) -> 
 
 
 def _shared_cost_reply(coupling: SharedCost, request: ScalingRequest | SensitivityRequest) -> Reply:
-    """Ask the shared cost's own solver, with the signs turned round on the way there and back."""
+    """Solve the subproblem of a shared cost, and return the reply in the server's variable.
+
+    That variable is minus the cost's own, so the signs are flipped in the request and the reply.
+    """
     mirrored = replace(request, point=-request.point)
     if isinstance(mirrored, SensitivityRequest):
         mirrored.start = None
@@ -62,6 +82,9 @@ def _shared_cost_reply(coupling: SharedCost, request: ScalingRequest | Sensitivi
     return reply
 
 
-def _snapped(slopes: Array) -> Array:
-    """An own penalty's slopes are finite differences, whose error would pass for curvature."""
+def _rounded_slopes(slopes: Array) -> Array:
+    """Round the derivatives of a proximal step to 1 if they are close to it, and up to 0 if below.
+
+    A user's penalty gets them by finite differences, whose error would pass for curvature.
+    """
     return np.where(slopes > 1 - 1e-9, 1.0, np.maximum(slopes, 0.0))

@@ -1,4 +1,4 @@
-"""All that the constrained method keeps between rounds, and a checkpoint stores."""
+"""Defines what the constrained Newton method keeps between rounds."""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -7,47 +7,58 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.server.admm.algorithm import Iterates
-from sadmm_flwr.server.constrained.escape import Escape
-from sadmm_flwr.server.constrained.search import Search
-from sadmm_flwr.server.constrained.solutions import Solutions
-from sadmm_flwr.server.constrained.survey import Scales
+from sadmm_flwr.server.constrained.escape import ConstrainedEscape
+from sadmm_flwr.server.constrained.scaling import ProblemScales
+from sadmm_flwr.server.constrained.search import AnchorSearch
+from sadmm_flwr.server.constrained.solutions import SiteSolutions
 
 
-class Phase(StrEnum):
-    SURVEY = "survey"
-    SEARCH = "search"
-    ESCAPE = "escape"  # trying a direction of doubtful curvature
-    RETURN = "return"  # back to the minimum, so that the sites' private variables belong to it
+class ConstrainedPhase(StrEnum):
+    """Lists what a round of the constrained Newton method can be for."""
+
+    SCALING = "scaling"  # The sites report the orders of magnitude of their problems.
+    SEARCH = "search"  # They try a Newton step.
+    ESCAPE = "escape"  # They try a direction that may lead off a saddle.
+    RETURN = "return"  # They solve at the minimum again, so that their private variables fit it.
 
 
 @dataclass
 class ConstrainedState:
-    start: Array  # of the run. Its orders of magnitude say more than a solution's, which has zeros
-    origin: Array | None = None  # the consensus to begin at, if it is another
-    points: Array | None = None  # each row's first point
-    gradients: Array | None = None  # and its subgradient, if ADMM has found one
+    """Holds all that the constrained Newton method keeps between rounds, for a checkpoint."""
+
+    # The sites judge their scales at the run's initial parameters, since a solution may have zeros.
+    start: Array
+    origin: Array | None = None  # the consensus from which the search begins, if it is not `start`
+    first_points: Array | None = None  # each site's point at the beginning of the search
+    first_gradients: Array | None = None  # its subgradient there, if ADMM has found one
     sites: list[str] = field(default_factory=list)
-    phase: Phase = Phase.SURVEY
-    convex: bool = False
-    convex_set: bool = False
-    lengths: Array | None = None  # what a first survey found, for the second
-    scales: Scales | None = None
-    search: Search | None = None
-    accepted: Solutions | None = None  # and waiting for the rest of its sensitivities
-    escape: Escape | None = None
-    escapes: int = 0
-    failures: int = 0
+    phase: ConstrainedPhase = ConstrainedPhase.SCALING
+    convex: bool = False  # All sites' problems are known to be convex.
+    convex_set: bool = False  # Their feasible sets are known to be convex.
+    partial_scales: Array | None = None  # what a first round of scaling found, for a second one
+    scales: ProblemScales | None = None
+    search: AnchorSearch | None = None
+    pending: SiteSolutions | None = None  # accepted solutions whose sensitivities are incomplete
+    escape: ConstrainedEscape | None = None
+    escapes: int = 0  # the number of stationary points that have been examined
+    failures: int = 0  # rounds in a row in which a site found no solution or the sites ran apart
     restarts: int = 0
-    was_feasible: bool = False
-    most_sites: int = 0  # that have been online
-    first_loss: float = 0.0
+    was_feasible: bool = False  # The sites have met the coupling constraint at least once.
+    most_sites: int = 0  # the largest number of sites that have been online
+    first_loss: float = 0.0  # the sum of the losses at the beginning of the search
 
     @classmethod
     def after_admm(cls, iterates: Iterates, consensus: bool) -> "ConstrainedState":
-        ledger = iterates.ledger
-        total, forces = ledger.points.sum(axis=0), ledger.gradients.sum(axis=0)
-        last = (iterates.targets[0], -forces) if consensus else (-total, forces / len(ledger.sites))
-        points = np.vstack([ledger.points, last[0]])
-        gradients = np.vstack([ledger.gradients, last[1]])
-        origin = iterates.targets[0] if consensus else total
-        return cls(iterates.start, origin, points, gradients, list(ledger.sites))
+        """Return a state that continues from ADMM's iterates, under consensus or sharing."""
+        local = iterates.local
+        gradient_sum = local.gradients.sum(axis=0)
+        if consensus:
+            origin = server_point = iterates.targets[0]
+            server_gradient = -gradient_sum
+        else:
+            origin = local.points.sum(axis=0)
+            server_point = -origin
+            server_gradient = gradient_sum / len(local.sites)
+        points = np.vstack([local.points, server_point])
+        gradients = np.vstack([local.gradients, server_gradient])
+        return cls(iterates.start, origin, points, gradients, list(local.sites))

@@ -1,7 +1,8 @@
-"""A Newton step on all anchors at once, from the sites' sensitivities.
+"""Computes a Newton step on all sites' anchors at once, from the sensitivities of their solutions.
 
-It minimises the sites' quadratic models plus an augmented Lagrangian term on the ties, whose
-penalty t·ρ bounds the change of the duals, and a damping δ that bounds the change of the points.
+The step minimises the sites' quadratic models plus an augmented Lagrangian term for the coupling
+constraint. That term's penalty t·ρ bounds the change of the duals, and a damping δ bounds the
+change of the points.
 """
 
 from collections.abc import Callable
@@ -10,144 +11,205 @@ from dataclasses import dataclass
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.server.constrained.solutions import Solutions, Ties, times
+from sadmm_flwr.server.constrained.constraint import CouplingConstraint
+from sadmm_flwr.server.constrained.solutions import SiteSolutions, multiply_each
 
-LARGEST_PENALTY = 1e8
-_USUAL_PENALTY = 1e3
-_CONDITION = 1e14  # the largest ratio of t to δ that double precision can solve with
+LARGEST_PENALTY = 1e8  # the largest t
+_FIRST_PENALTY = 1e3  # the t that is tried first
+_LARGEST_CONDITION = 1e14  # the largest ratio of t to δ with which double precision can solve
 
-Solve = Callable[[Array], Array]
+Solve = Callable[[Array], Array]  # It multiplies by the inverse of a matrix.
 
 
 @dataclass
-class Step:
-    points: Array  # the predicted changes
+class AnchorStep:
+    """Holds a Newton step, as the predicted changes of the sites' points and subgradients."""
+
+    points: Array
     gradients: Array
-    penalty: float
-    consistent: bool  # it closes the gap between the sites
-    free: bool  # the trust region does not shorten it
-    convex: bool  # the model is
-    flat: Array  # the part along which only the damping holds it
-    damping: float
+    penalty: float  # t
+    closes_gap: bool  # After the step, the sites' points should meet the coupling constraint.
+    is_full: bool  # The trust region has not shortened it.
+    convex: bool  # The quadratic model was convex without extra damping.
+    flat: Array  # the part of the step that lies in directions without curvature
+    damping: float  # δ
 
 
-class Model:
-    """The sites' Moreau envelopes under the penalty t·ρ, as functions of the common move."""
+class EnvelopeModel:
+    """Models the sum of the sites' costs as a quadratic function of a move that they all share.
 
-    def __init__(self, base: Solutions, ties: Ties, spectra: tuple[Array, Array], t: float) -> None:
-        self.base, self.ties, self.penalty = base, ties, t
-        self.least_damping = max(t, 100.0) / _CONDITION
-        soft, self._axes = spectra
-        stiff = 1 - soft
-        self._passed = t * soft / (stiff + t * soft)  # of a move of the anchor, to the point
-        self._curvatures = t * stiff / (stiff + t * soft)
-        self._pooled = None
-        if ties.consensus:
-            self._pooled = np.linalg.eigh(self._matrices(self._curvatures).mean(axis=0))
+    Each site may deviate from that move, at the penalty t·ρ. So the model is a sum of Moreau
+    envelopes, whose curvature is finite even where a site's constraint is active.
+    """
 
-    def _matrices(self, values: Array) -> Array:
-        return np.asarray((self._axes * values[:, None]) @ self._axes.transpose(0, 2, 1))
+    def __init__(
+        self,
+        base: SiteSolutions,
+        constraint: CouplingConstraint,
+        eigensystems: tuple[Array, Array],
+        penalty: float,
+    ) -> None:
+        self._base = base
+        self._constraint = constraint
+        self._penalty = penalty
+        self._least_damping = max(penalty, 100.0) / _LARGEST_CONDITION
+        sensitivities, self._eigenvectors = eigensystems
+        denominators = (1 - sensitivities) + penalty * sensitivities
+        # Along each eigenvector, these say how a site's point and subgradient follow the move.
+        self._point_responses = penalty * sensitivities / denominators
+        self._curvatures = penalty * (1 - sensitivities) / denominators
+        self._mean_eigensystem = None
+        if constraint.consensus:
+            self._mean_eigensystem = np.linalg.eigh(self._matrices(self._curvatures).mean(axis=0))
 
-    def _apply(self, values: Array, rows: Array) -> Array:
-        return times(self._axes, values * times(self._axes.transpose(0, 2, 1), rows))
+    def _matrices(self, eigenvalues: Array) -> Array:
+        """Return for each site the matrix that has its eigenvectors and these `eigenvalues`."""
+        vectors = self._eigenvectors
+        return np.asarray((vectors * eigenvalues[:, None]) @ vectors.transpose(0, 2, 1))
 
-    def solver(self, damping: float) -> Solve | None:
-        """The inverse of the damped Hessian along the ties, if that is positive definite."""
-        if self._pooled is not None:
-            values, axes = self._pooled[0] + damping, self._pooled[1]
-            inverse = None if values[0] <= 0 else axes / values
-            return (
-                None if inverse is None else lambda rows: self.ties.along(rows @ axes @ inverse.T)
-            )
+    def _apply(self, eigenvalues: Array, rows: Array) -> Array:
+        """Multiply each site's row by the matrix that has its eigenvectors and `eigenvalues`."""
+        vectors = self._eigenvectors
+        return multiply_each(vectors, eigenvalues * multiply_each(vectors.transpose(0, 2, 1), rows))
+
+    def _solver(self, damping: float) -> Solve | None:
+        """Return a function that solves with the damped Hessian, within the coupling constraint.
+
+        Return None if that Hessian is not positive definite there.
+        """
+        tangential = self._constraint.tangential
+        if self._mean_eigensystem is not None:
+            values, vectors = self._mean_eigensystem
+            values = values + damping
+            if values[0] <= 0:
+                return None
+            scaled_vectors = vectors / values
+            return lambda rows: tangential(rows @ vectors @ scaled_vectors.T)
+        # Under sharing, the prices are solved for first, with the Schur complement.
         inverses = 1 / (self._curvatures + damping)
-        totals, prices = np.linalg.eigh(self._matrices(inverses).sum(axis=0))
-        if (totals <= 0).sum() != (inverses < 0).sum():
+        values, vectors = np.linalg.eigh(self._matrices(inverses).sum(axis=0))
+        if (values <= 0).sum() != (inverses < 0).sum():  # The KKT matrix has the wrong inertia.
             return None
 
         def solve(rows: Array) -> Array:
             move = np.zeros(rows.shape)
-            for _ in range(3):  # a site without curvature magnifies the price's rounding error
-                left = self.ties.along(rows - self._apply(self._curvatures + damping, move))
-                price = prices @ (self._apply(inverses, left).sum(axis=0) @ prices / totals)
-                move = self.ties.along(move + self._apply(inverses, left - price))
+            # Iterative refinement is needed, as a site without curvature magnifies rounding errors.
+            for _ in range(3):
+                residual = tangential(rows - self._apply(self._curvatures + damping, move))
+                prices = vectors @ (self._apply(inverses, residual).sum(axis=0) @ vectors / values)
+                move = tangential(move + self._apply(inverses, residual - prices))
             return move
 
         return solve
 
     def convexified(self, least: float) -> tuple[float, Solve]:
-        """A damping, from `least` up, under which the worst curvature counts by its size."""
-        if solve := self.solver(least):
+        """Return a damping of at least `least` that makes the model convex, and a solver for it.
+
+        If the model has negative curvature, the damping is about twice the size of the worst.
+        """
+        if solve := self._solver(least):
             return least, solve
         low, high = least, 2 * (least + np.abs(self._curvatures).max())
         while high > 1.2 * low:
             middle = np.sqrt(low * high)
-            low, high = (low, middle) if self.solver(middle) else (middle, high)
-        solve = self.solver(2 * high)
+            if self._solver(middle):
+                high = middle
+            else:
+                low = middle
+        solve = self._solver(2 * high)
         assert solve is not None
         return 2 * high, solve
 
-    def step(self, radius: float) -> Step:
-        base, ties, t = self.base, self.ties, self.penalty
-        shift = -ties.across(base.points) - ties.along(base.gradients) / t
-        force = -ties.along(base.gradients + self._apply(self._curvatures, shift))
-        least, solve = self.convexified(self.least_damping)
-        damping, move = least, solve(force)
-        flat = move
-        for _ in range(3):
-            flat = least * solve(flat)
+    def step(self, radius: float) -> AnchorStep:
+        """Return the step that minimises the model, with a shared move no longer than `radius`."""
+        base, constraint = self._base, self._constraint
+        shift = (
+            -constraint.normal(base.points) - constraint.tangential(base.gradients) / self._penalty
+        )
+        downhill = -constraint.tangential(base.gradients + self._apply(self._curvatures, shift))
+        convex_damping, solve = self.convexified(self._least_damping)
+        damping = convex_damping
+        flat = move = solve(downhill)
+        for _ in range(3):  # Each pass leaves less of the directions that have curvature.
+            flat = convex_damping * solve(flat)
         if norm(move) > radius:
-            damping, move = self._within(force, least, radius)
-        points = self._apply(self._passed, shift + move)
-        gradients = self._apply(self._curvatures, shift + move)
-        gap, left = (norm(ties.across(base.points + change)) for change in (0.0, points))
-        size, length = norm(base.points), max(gap, norm(points))
-        forcing = min(max(length / (size or 1.0), 1e-5), 1e-3)
-        consistent = left <= forcing * length + 1e-14 * (size + norm(base.gradients))
-        convex = least == self.least_damping
-        return Step(points, gradients, t, consistent, damping == least, convex, flat, damping)
+            damping, move = self._move_to_boundary(downhill, convex_damping, radius)
+        points = self._apply(self._point_responses, shift + move)
+        return AnchorStep(
+            points=points,
+            gradients=self._apply(self._curvatures, shift + move),
+            penalty=self._penalty,
+            closes_gap=self._closes_gap(points),
+            is_full=damping == convex_damping,
+            convex=convex_damping == self._least_damping,
+            flat=flat,
+            damping=damping,
+        )
 
-    def _within(self, force: Array, low: float, radius: float) -> tuple[float, Array]:
-        """The damping and the move that fill the trust region."""
-        high = damping = low + norm(force) / radius
-        found = force / high
+    def _closes_gap(self, changes: Array) -> bool:
+        """Return whether these changes of the sites' points leave next to no gap between them.
+
+        As in an inexact Newton method, the tolerance tightens as the steps get shorter.
+        """
+        base, constraint = self._base, self._constraint
+        remaining_gap = norm(constraint.normal(base.points + changes))
+        size = norm(base.points)
+        length = max(norm(constraint.normal(base.points)), norm(changes))
+        tolerance = min(max(length / (size or 1.0), 1e-5), 1e-3)
+        return remaining_gap <= tolerance * length + 1e-14 * (size + norm(base.gradients))
+
+    def _move_to_boundary(self, downhill: Array, low: float, radius: float) -> tuple[float, Array]:
+        """Bisect for a damping above `low` whose move is about `radius` long, and return both."""
+        high = damping = low + norm(downhill) / radius
+        best_move = downhill / high
         for _ in range(40):
-            solve = self.solver(damping)
-            move = None if solve is None else solve(force)
+            solve = self._solver(damping)
+            move = None if solve is None else solve(downhill)
             if move is None or norm(move) > radius:
                 low = damping
             else:
-                high, found = damping, move
+                high = damping
+                best_move = move
                 if norm(move) > 0.9 * radius:
                     break
             damping = np.sqrt(low * high)
-        return high, found
+        return high, best_move
 
 
-def spectra(base: Solutions) -> tuple[Array, Array]:
-    """The eigenvalues and eigenvectors of each site's sensitivity."""
+def sensitivity_eigensystems(base: SiteSolutions) -> tuple[Array, Array]:
+    """Return the eigenvalues and eigenvectors of each site's sensitivity matrix.
+
+    An eigenvalue that only rounding keeps from 1, or makes negative, is corrected.
+    """
     matrices = base.sensitivities
-    values, axes = np.linalg.eigh((matrices + matrices.transpose(0, 2, 1)) / 2)
-    return np.where(np.abs(values - 1) < 1e-14, 1.0, np.maximum(values, 0.0)), axes
+    values, vectors = np.linalg.eigh((matrices + matrices.transpose(0, 2, 1)) / 2)
+    return np.where(np.abs(values - 1) < 1e-14, 1.0, np.maximum(values, 0.0)), vectors
 
 
-def newton_step(base: Solutions, ties: Ties, primal_radius: float, dual_radius: float) -> Step:
-    """With the least penalty that closes the gap, or else the largest that the duals allow."""
-    known = spectra(base)
+def newton_step(
+    base: SiteSolutions, constraint: CouplingConstraint, primal_radius: float, dual_radius: float
+) -> AnchorStep:
+    """Return the Newton step from `base`, within one trust region for points and one for duals.
 
-    def attempt(penalty: float) -> tuple[Step, float]:
-        """The step, and its dual length as a share of the radius."""
-        step = Model(base, ties, known, penalty).step(primal_radius)
-        return step, max(norm(ties.across(step.gradients)) / dual_radius, 1e-100)
+    The penalty t is raised until the step closes the gap between the sites, but only as far as the
+    change of the duals stays within `dual_radius`.
+    """
+    eigensystems = sensitivity_eigensystems(base)
 
-    step, used = attempt(_USUAL_PENALTY)
-    while used <= 1 and not step.consistent and step.penalty < LARGEST_PENALTY:
-        harder, needed = attempt(min(30 * step.penalty, LARGEST_PENALTY))
-        # What is left of a gap that is all but closed may be rounding, at any price.
-        left = norm(ties.across(base.points + step.points))
-        if left < 1e-2 * norm(ties.across(base.points)) and needed > 3 * used:
-            step.consistent = True
+    def attempt(penalty: float) -> tuple[AnchorStep, float]:
+        """Return the step with this penalty, and its dual length as a share of `dual_radius`."""
+        step = EnvelopeModel(base, constraint, eigensystems, penalty).step(primal_radius)
+        return step, max(norm(constraint.normal(step.gradients)) / dual_radius, 1e-100)
+
+    step, dual_share = attempt(_FIRST_PENALTY)
+    while dual_share <= 1 and not step.closes_gap and step.penalty < LARGEST_PENALTY:
+        harder, harder_share = attempt(min(30 * step.penalty, LARGEST_PENALTY))
+        remaining_gap = norm(constraint.normal(base.points + step.points))
+        is_nearly_closed = remaining_gap < 1e-2 * norm(constraint.normal(base.points))
+        if is_nearly_closed and harder_share > 3 * dual_share:
+            step.closes_gap = True  # The rest may be rounding error, which no price removes.
         else:
-            step, used = harder, needed
-    while used > 1 and step.penalty > 1:
-        step, used = attempt(max(1.0, step.penalty * min(0.9 / used, 0.4)))
+            step, dual_share = harder, harder_share
+    while dual_share > 1 and step.penalty > 1:
+        step, dual_share = attempt(max(1.0, step.penalty * min(0.9 / dual_share, 0.4)))
     return step

@@ -1,68 +1,145 @@
-"""The tests behind `converged` and `infeasible`. Each parameter is held to its own size."""
+"""Decides after each accepted constrained step whether the run ends, restarts or goes on."""
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.server.constrained.solutions import Solutions, Ties
-from sadmm_flwr.server.constrained.step import Step
-from sadmm_flwr.server.constrained.survey import Scales
+from sadmm_flwr.common.arrays import norm
+from sadmm_flwr.server import verdicts
+from sadmm_flwr.server.constrained import optimality
+from sadmm_flwr.server.constrained.escape import ConstrainedEscape
+from sadmm_flwr.server.constrained.scaling import ProblemScales
+from sadmm_flwr.server.constrained.search import AnchorSearch
+from sadmm_flwr.server.constrained.state import ConstrainedPhase, ConstrainedState
+from sadmm_flwr.server.constrained.step import AnchorStep
+from sadmm_flwr.server.settings import Settings
+from sadmm_flwr.server.verdicts import Verdict
 
-_FEASIBILITY = 1e-3  # of tol; a gap costs F in the first order, and a short step only in the second
-_PROHIBITIVE = 1e8  # times all that the objective has been seen to change by
-_OUTGROWN = 1e-8  # a force over ρ x, below which rounding hides a part of it that matters
-
-
-def _rounding(base: Solutions) -> Array:
-    return np.asarray(1e-14 * (norm(base.points) + norm(base.gradients)) / base.roots)
-
-
-def is_feasible(base: Solutions, ties: Ties, floors: Array, tol: float) -> bool:
-    """`floors` are the sizes of parameters that end at zero."""
-    sizes = np.abs(base.answers).max(axis=0) + floors
-    gaps = np.abs(ties.across(base.answers))
-    close = (gaps <= _FEASIBILITY * tol * sizes + _rounding(base)).all()
-    return bool(close and base.violation <= max(tol, 1e-9))
+# After this many idle steps the tolerance is relaxed, and after twice as many the run has stalled.
+_IDLE_STEPS_TO_RELAX = 10
+_MOST_RESTARTS = (
+    3  # Constraints that may not be convex get these before they are called infeasible.
+)
+_MOST_ESCAPES = 20
 
 
-def is_short(base: Solutions, step: Step, floors: Array, tol: float) -> bool:
-    """Whether a full Newton step would move no parameter by more than `tol` of its size."""
-    sizes = np.abs(base.answers).max(axis=0) + floors
-    moves = np.abs(step.points) / base.roots
-    return step.free and bool((moves <= tol * sizes + 10 * _rounding(base)).all())
+@dataclass
+class ConstrainedStopping:
+    """Examines the solutions that the search has just accepted, to see whether the run can end."""
+
+    settings: Settings
+    state: ConstrainedState
+    search: AnchorSearch
+    scales: ProblemScales
+
+    def verdict(self, step: AnchorStep) -> Verdict | None:
+        """Return the run's verdict, or None if it goes on. `step` is the next Newton step.
+
+        A run that goes on may first be restarted, get a smaller ρ, or begin to escape a saddle.
+        """
+        state, search, scales, tol = self.state, self.search, self.scales, self.settings.tol
+        base, constraint = search.base, search.constraint
+        loss = float(base.losses.sum())
+        floors = 1e-8 * (np.abs(state.start) + scales.parameters)
+        floors += self.settings.atol / (tol or 1.0)
+        feasible = optimality.is_feasible(base, constraint, floors, tol)
+        state.was_feasible |= feasible
+
+        if not np.isfinite([step.points, step.gradients]).all():
+            return verdicts.STALLED_UNDER_CONSTRAINTS
+        if loss < state.first_loss - 1e20 * (scales.objective + abs(state.first_loss)):
+            return verdicts.NO_MINIMUM
+        objective_range = abs(loss - state.first_loss)
+        if optimality.is_locally_infeasible(base, constraint, step, scales, objective_range):
+            return self._restart_or_give_up()
+        if optimality.has_flat_slope(base, step) and step.is_full and step.convex:
+            self._lower_rho_where_flat()
+            return None
+        if base.barrier or not tol:
+            return None
+
+        if search.idle >= _IDLE_STEPS_TO_RELAX:  # What is left to gain is lost in rounding.
+            floors = floors + 1e-3 * scales.parameters
+            tol = math.sqrt(tol)
+        stationary = feasible and optimality.is_stationary(base, constraint, floors, tol)
+        if stationary and optimality.is_step_negligible(base, step, floors, tol):
+            return None if self._lower_excessive_rho() else self._escape_or_finish(loss)
+        if search.idle >= 2 * _IDLE_STEPS_TO_RELAX:
+            return verdicts.STALLED_UNDER_CONSTRAINTS
+        return None
+
+    def _lower_rho_where_flat(self) -> None:
+        """Lower ρ for the parameters whose curvature it hides, or for all if none stands out."""
+        search = self.search
+        curvatures = 1 - np.diagonal(search.base.sensitivities, axis1=1, axis2=2)
+        is_hidden = np.abs(curvatures).max(axis=0) < 1e-8
+        search.scale_rho(np.where(is_hidden | ~is_hidden.any(), 1e-3, 1.0))
+        search.plan_step()
+
+    def _lower_excessive_rho(self) -> bool:
+        """Lower any ρ beside which a gradient looks like rounding error. Return whether one was.
+
+        A start beside a singularity, such as a logarithm's at zero, gives so large a ρ.
+        """
+        search, scales = self.search, self.scales
+        factor = optimality.rho_reduction(search.base, scales)
+        if (factor == 1).all():
+            return False
+        scales.parameters = scales.parameters / np.sqrt(factor)
+        search.scale_rho(factor)
+        search.primal_radius = search.dual_radius = norm(search.base.points)
+        search.idle = 0
+        search.step = None
+        return True
+
+    def _restart_or_give_up(self) -> Verdict | None:
+        """Restart a run in which the sites cannot agree, or return a verdict if that is no use."""
+        state, base, constraint = self.state, self.search.base, self.search.constraint
+        if not state.convex_set and state.restarts < _MOST_RESTARTS:
+            self._restart()
+            return None
+        if state.was_feasible:
+            return verdicts.STALLED_UNDER_CONSTRAINTS
+        if len(state.sites) < state.most_sites and not constraint.consensus:
+            return Verdict("stalled", "the other sites cannot make up the total")
+        gaps = np.abs(constraint.normal(base.unscaled_points)).sum(axis=0)
+        widest = int(np.argmax(gaps * base.sqrt_rho))
+        return verdicts.infeasible(gaps[widest], widest, proven=state.convex_set)
+
+    def _restart(self) -> None:
+        """Search again: first from the start with a larger ρ, and later from random points."""
+        state, search, scales = self.state, self.search, self.scales
+        random = np.random.default_rng(state.restarts).normal(size=search.base.points.shape)
+        offsets = state.restarts * scales.parameters * search.constraint.tangential(random)
+        state.first_points = state.start + offsets
+        state.first_gradients = None
+        if not state.restarts:
+            scales.rho = scales.rho * 100
+        state.search = None
+        state.restarts += 1
+
+    def _escape_or_finish(self, loss: float) -> Verdict | None:
+        """At a stationary point with this `loss`, try to escape a saddle, or return the verdict."""
+        state, search, scales = self.state, self.search, self.scales
+        resolution = 1e-9 * min(scales.objective, abs(loss)) + 1e-18 * scales.objective
+        # If the loss is the same as before the last escape, that one has led back here and goes on.
+        if state.escape is None or abs(loss - state.escape.objective) > resolution:
+            state.escapes += 1
+            state.escape = None
+            if not state.convex:
+                state.escape = ConstrainedEscape.begin(search.base, search.constraint, scales)
+        if state.escape is None or state.escape.next_move is None or state.escapes > _MOST_ESCAPES:
+            return verdict_at_stationary_point(state.escape)
+        state.phase = ConstrainedPhase.ESCAPE
+        search.step = None
+        return None
 
 
-def is_balanced(base: Solutions, ties: Ties, floors: Array, tol: float) -> bool:
-    """Whether the subgradients cancel. At a vertex the points stand still long before they do."""
-    rounding = 1e-11 * norm(base.gradients) + 1e-14 * (10 + base.stiffest()) * norm(base.points)
-    sizes = np.abs(base.gradients).max(axis=0) + 1e-3 * floors * base.roots
-    return bool((np.abs(ties.along(base.gradients)) <= tol * sizes + rounding).all())
+def verdict_at_stationary_point(escape: ConstrainedEscape | None) -> Verdict:
+    """Return `converged` or `saddle` for a stationary point from which no move has led down.
 
-
-def has_flat_slope(base: Solutions, step: Step) -> bool:
-    """Whether the objective still falls along a direction whose curvature is lost beside ρ."""
-    rounding = 1e-10 * norm(base.gradients) + 1e-26 * step.penalty * norm(base.points)
-    return step.damping * norm(step.flat) > rounding and norm(step.flat) > 1e-3 * norm(step.points)
-
-
-def outgrown_rho(base: Solutions, scales: Scales) -> Array:
-    """The factor on ρ for parameters far beyond their first lengths, and one for the others."""
-    sizes = np.maximum(np.abs(base.answers).max(axis=0), scales.lengths)
-    visible = np.abs(base.gradients).max(axis=0) / (sizes * base.roots)
-    return np.where(np.maximum(visible, (scales.lengths / sizes) ** 2) < _OUTGROWN, _OUTGROWN, 1.0)
-
-
-def is_stuck_apart(base: Solutions, ties: Ties, step: Step, scales: Scales, span: float) -> bool:
-    """Whether the duals are a certificate, as Farkas's, that the sites cannot meet near here.
-
-    They price the gap far above anything in the objective, whose range so far is `span`, and no
-    move of a natural length changes that.
+    Negative curvature makes it a saddle, unless a constraint blocks that direction.
     """
-    gap = ties.across(base.points)
-    price = -float(np.vdot(base.gradients, gap))
-    reach = norm(base.points) + norm(scales.lengths * base.roots)
-    return bool(
-        norm(gap) > 1e-13 * norm(base.points)
-        and norm(gap + ties.across(step.points)) > 0.99 * norm(gap)
-        and price > _PROHIBITIVE * max(scales.energy, span)
-        and price > 100 * reach * norm(ties.along(base.gradients))
-    )
+    is_saddle = escape is not None and escape.concave and not escape.touching
+    return verdicts.SADDLE if is_saddle else verdicts.CONVERGED

@@ -1,22 +1,15 @@
-"""The server's whole state on disk.
+"""Saves the server's whole state to a file after each round, so that a run can be resumed.
 
-The state is a tree of dataclasses, stored by field name. Renaming or removing a field changes the
-format: raise VERSION and add to migration.py. Older rounds' records go to a log beside the
-checkpoint that only grows, so that a round costs the same however many came before it.
+The state is a tree of dataclasses, stored by field name. Renaming or removing a field therefore
+changes the format: raise `VERSION`, and add the change to `migration.py`.
 """
 
-import json
 import logging
-import math
-import os
-import zlib
-from dataclasses import dataclass, field, fields, is_dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, get_args
 
-import numpy as np
-
-from sadmm_flwr.common.arrays import Array, flatten
+from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.storage import reading_archive, write_archive
 from sadmm_flwr.common.validation import validated
@@ -26,8 +19,9 @@ from sadmm_flwr.protocol.requests import REQUEST_TYPES
 from sadmm_flwr.server.choice import MethodState
 from sadmm_flwr.server.method import Answer, Record
 from sadmm_flwr.server.rounds import migration
-from sadmm_flwr.server.rounds.best import Best
-from sadmm_flwr.server.rounds.records import tally
+from sadmm_flwr.server.rounds.best_model import BestModel
+from sadmm_flwr.server.rounds.history_log import HistoryLog, LogExtent
+from sadmm_flwr.server.rounds.packing import pack, unpack
 from sadmm_flwr.server.rounds.roster import Roster
 from sadmm_flwr.server.rounds.screening import Screen
 from sadmm_flwr.server.verdicts import Verdict
@@ -35,13 +29,13 @@ from sadmm_flwr.server.verdicts import Verdict
 logger = logging.getLogger(__name__)
 
 VERSION = 4
-_RECENT_ROUNDS = 12
-_STATES = {kind.__name__: kind for kind in get_args(MethodState)}
+_MOST_RECENT_RECORDS = 12  # The checkpoint itself holds this many. Older ones go to its log.
+_STATE_CLASSES = {kind.__name__: kind for kind in get_args(MethodState)}
 
 
 @dataclass
 class StoredAnswer:
-    """A request and its reply, each as the name of its type and its flat fields."""
+    """Holds a request and its reply in storable form: each as its type's name and its fields."""
 
     request_type: str
     request: dict[str, Any]
@@ -50,88 +44,89 @@ class StoredAnswer:
 
     @classmethod
     def of(cls, answer: Answer) -> "StoredAnswer":
+        """Convert a request and its reply into the form in which a checkpoint stores them."""
         request, reply = answer.request, answer.reply
         return cls(request.name, to_fields(request), reply.name, to_fields(reply))
 
     def restored(self) -> Answer:
+        """Rebuild the request and the reply from their stored fields."""
         request = from_fields(REQUEST_TYPES[self.request_type], self.request)
         return Answer(request, from_fields(REPLY_TYPES[self.reply_type], self.reply))
 
 
 @dataclass
 class Snapshot:
-    method: Any  # one of `_STATES`
+    """Holds all that the server needs to resume a run, apart from the records of its rounds."""
+
+    method: Any  # the state of the optimisation method, which is one of `MethodState`
     roster: Roster
     screen: Screen
-    inbox: dict[str, StoredAnswer]  # the answers so far in the iteration under way
-    averaged: Array
-    best: Best = field(default_factory=Best)
-    verdict: Verdict | None = None
-    tol: float = 0.0  # that the verdict was reached under
-
-
-@dataclass
-class _Logged:
-    """How much of the log belongs to the checkpoint. A crash may have left more."""
-
-    rounds: int = 0
-    size: int = 0
-    crc: int = 0
+    inbox: dict[str, StoredAnswer]  # by site, the answers so far in the iteration under way
+    averaged: Array  # the model's arrays that are averaged, not optimised
+    best: BestModel = field(default_factory=BestModel)
+    verdict: Verdict | None = None  # if the run has finished
+    tol: float = 0.0  # the tolerance under which it finished
 
 
 class Checkpoint:
-    def __init__(self, path: Path, identity: dict[str, Any]) -> None:
-        self._path, self._identity, self._logged = path, identity, _Logged()
-        self._log = path.with_name(f"{path.name}.history")
+    """Writes a run's state to the file at `path`, and reads it back.
 
-    def save(self, history: list[Record], snapshot: Snapshot) -> None:
+    `identity` holds the settings that define the run. A file with other ones is refused.
+    """
+
+    def __init__(self, path: Path, identity: dict[str, Any]) -> None:
+        self._path = path
+        self._identity = identity
+        self._log = HistoryLog(path.with_name(f"{path.name}.history"))
+        self._last_save_failed = False
+
+    def save_or_warn(self, history: list[Record], snapshot: Snapshot) -> None:
+        """Write the checkpoint. If that fails, warn once and leave the previous one intact."""
+        try:
+            self._save(history, snapshot)
+        except OSError as error:
+            if not self._last_save_failed:
+                logger.warning(
+                    "Cannot write the checkpoint (%s); the last good one stays", error.strerror
+                )
+            self._last_save_failed = True
+        else:
+            self._last_save_failed = False
+
+    def _save(self, history: list[Record], snapshot: Snapshot) -> None:
+        log = self._log
         self._path.parent.mkdir(parents=True, exist_ok=True)
-        if len(history) - self._logged.rounds > _RECENT_ROUNDS:
-            self._append(history[self._logged.rounds : -1])  # the last may still be completed
-        arrays: list[Array] = []
+        if len(history) - log.extent.rounds > _MOST_RECENT_RECORDS:
+            log.append(history[log.extent.rounds : -1])  # A step may still add to the last record.
+        structure, entries = pack(snapshot)
         content = {
             "identity": self._identity,
-            "logged": vars(self._logged),
-            "history": history[self._logged.rounds :],
+            "logged": vars(log.extent),
+            "history": history[log.extent.rounds :],
             "kind": type(snapshot.method).__name__,
-            "state": _pack(snapshot, arrays),
+            "state": structure,
         }
-        write_archive(self._path, "checkpoint", VERSION, content, {"values": flatten(arrays)})
-        if not self._logged.rounds:
-            self._log.unlink(missing_ok=True)  # an earlier run's
-
-    def _append(self, records: list[Record]) -> None:
-        logged, text = (
-            self._logged,
-            "".join(json.dumps(record) + "\n" for record in records).encode(),
-        )
-        try:
-            with self._log.open("ab") as file:
-                file.truncate(logged.size)
-                file.write(text)
-                file.flush()
-                os.fsync(file.fileno())
-        except OSError:
-            if not logged.size:
-                self._log.unlink(missing_ok=True)
-            raise
-        crc = zlib.crc32(text, logged.crc)
-        self._logged = _Logged(logged.rounds + len(records), logged.size + len(text), crc)
+        write_archive(self._path, "checkpoint", VERSION, content, {"values": entries})
+        log.remove_if_unused()
 
     def load(self) -> tuple[list[Record], Snapshot]:
-        """The history and the state, if the checkpoint is of a run with this identity."""
+        """Read the checkpoint, of any released format, and return its history and its state.
+
+        Raise an `InputError` if it is damaged, or is from a run with other settings.
+        """
         with reading_archive(self._path, "checkpoint", VERSION) as (content, arrays, version):
             self._require_same_run(content["identity"])
-            state = _unpack(content["state"], [arrays["values"]])
+            state = unpack(content["state"], arrays["values"])
             kind, state = migration.upgrade(version, content, state)
             snapshot = validated(Snapshot, state)
-            snapshot.method = validated(_STATES[kind], snapshot.method)
+            snapshot.method = validated(_STATE_CLASSES[kind], snapshot.method)
             for stored in snapshot.inbox.values():
-                stored.restored()  # so that any damage shows here
-            older = self._read_log(validated(_Logged, content.get("logged", {})))
+                stored.restored()  # Any damage should show here, where it is reported as such.
+            older = self._log.read(validated(LogExtent, content.get("logged", {})))
             return older + validated(list[Record], content["history"]), snapshot
 
     def _require_same_run(self, stored: dict[str, Any]) -> None:
+        """Raise an `InputError` if a setting in `stored` differs from that of this run."""
         for name in stored | self._identity:
             was, now = stored.get(name), self._identity.get(name)
             if was != now:
@@ -140,46 +135,8 @@ class Checkpoint:
                     f"{name} was {was}, and is now {now}"
                 )
 
-    def _read_log(self, logged: _Logged) -> list[Record]:
-        text = self._log.read_bytes()[: logged.size] if self._log.is_file() else b""
-        if zlib.crc32(text) == logged.crc:
-            self._logged = logged
-            return [json.loads(line) for line in text.splitlines()]
-        logger.warning(
-            "%s is missing or damaged, so the records of the first %d rounds are empty; "
-            "the model is whole",
-            *(self._log, logged.rounds),
-        )
-        return [tally(number + 1, [], 0) for number in range(logged.rounds)]
-
 
 def identity_of(path: Path) -> dict[str, Any]:
+    """Return the settings of the run that wrote the checkpoint at `path`."""
     with reading_archive(path, "checkpoint", VERSION) as (content, _, _):
         return dict(content["identity"])
-
-
-def _pack(value: Any, arrays: list[Array]) -> Any:
-    """JSON in which each array is its shape. Their entries go to `arrays`, in this order."""
-    if isinstance(value, np.ndarray):
-        arrays.append(value)
-        return {"array": value.shape, "bool": value.dtype == bool, "int": value.dtype.kind == "i"}
-    if isinstance(value, list):
-        return [_pack(item, arrays) for item in value]
-    if is_dataclass(value):
-        value = {each.name: getattr(value, each.name) for each in fields(value)}
-    if isinstance(value, dict):
-        return {"items": {key: _pack(item, arrays) for key, item in value.items()}}
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _unpack(value: Any, rest: list[Array]) -> Any:
-    """`rest` holds one array: the entries that are still to be dealt out."""
-    if isinstance(value, list):
-        return [_unpack(item, rest) for item in value]
-    if not isinstance(value, dict):
-        return value
-    if "array" in value:
-        entries, rest[0] = np.split(rest[0], [math.prod(value["array"])])
-        kind = bool if value["bool"] else int if value.get("int") else float
-        return entries.reshape(value["array"]).astype(kind)
-    return {key: _unpack(item, rest) for key, item in value["items"].items()}

@@ -1,52 +1,53 @@
-"""Runs a method round by round, and handles sites that are late, absent or faulty."""
+"""Runs an optimisation method round by round, while sites come, go, or fail to answer."""
 
-import logging
 import secrets
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError, SADMMError
-from sadmm_flwr.common.text import printable, quoted
+from sadmm_flwr.common.text import quoted
 from sadmm_flwr.protocol.layout import Layout
 from sadmm_flwr.protocol.replies import Refusal, Reply
-from sadmm_flwr.protocol.requests import HessianRequest, IdentityRequest, Request
+from sadmm_flwr.protocol.requests import IdentityRequest, Request
 from sadmm_flwr.protocol.result import SUCCESSES, Result
 from sadmm_flwr.server.choice import MethodChoice, situations_of
 from sadmm_flwr.server.fedprox.averaging import Averaging
 from sadmm_flwr.server.ignored_options import IgnoredOptions
 from sadmm_flwr.server.method import Answer, Method, Record, site_order
 from sadmm_flwr.server.rounds import endings
-from sadmm_flwr.server.rounds.best import Best
+from sadmm_flwr.server.rounds.best_model import BestModel
 from sadmm_flwr.server.rounds.checkpoint import Checkpoint, Snapshot, StoredAnswer
+from sadmm_flwr.server.rounds.exchange import RoundExchange
 from sadmm_flwr.server.rounds.records import tally
-from sadmm_flwr.server.rounds.roster import PATIENCE, NodeState, Roster, identity_clash
+from sadmm_flwr.server.rounds.roster import NodeState, Roster
 from sadmm_flwr.server.rounds.screening import Screen
 from sadmm_flwr.server.verdicts import Verdict
 
-logger = logging.getLogger(__name__)
-
-_LONGEST_REASON = 600
-_LAST_CALLS = 4 * PATIENCE  # misses in a row, after which a finished run stops asking
-_FINAL = ("failed", "infeasible", "diverged")  # whoever else might still answer
+_FAILURES = ("failed", "infeasible", "diverged")  # No further site's answer can change these.
 
 
 @dataclass
 class Attendance:
-    """Which sites a run needs, and how long it waits for them."""
+    """Says which sites a run needs, and how long it waits for them."""
 
-    retire_after: float
-    least_sites: int = 1
-    least_grace: float = 3.0  # seconds to wait for a site that went offline
+    retire_after: float  # the seconds of silence after which a site's data leave the model
+    least_sites: int = 1  # A run that lacks sites has failed if fewer than this ever answered.
+    least_grace: float = 3.0  # the least number of seconds to wait for a site that went offline
     invited: dict[str, str] = field(default_factory=dict)  # site names by node, if known up front
 
 
 class Coordinator:
-    """Call `wanted`, `requests` and `receive` once a round. Nodes are named by strings."""
+    """Runs an optimisation method over the rounds of a federation, whatever carries the messages.
+
+    In each round, call `wanted` to learn which nodes to ask, `requests` for what to send them, and
+    `receive` with their replies. Once `done` is true, `result` has the model. A node is named by
+    its id as a string.
+    """
 
     def __init__(
         self,
@@ -56,65 +57,109 @@ class Coordinator:
         checkpoint: Checkpoint | None,
         resume: bool = False,
     ) -> None:
-        self.layout, self.attendance, self._choice = layout, attendance, choice
-        self._ignored_options = IgnoredOptions(choice.settings)
-        self._knows: dict[str, list[str]] = {}  # by node, the requests that it can answer
+        self.layout = layout
+        self.attendance = attendance
         self.history: list[Record] = []
-        self.accepted: dict[str, Reply] = {}  # by node, in the last round
         self.on_round: Callable[[Record], None] | None = None
-        self._checkpoint, self._unsaved = checkpoint, False
-        self._run, self._started = secrets.token_hex(8), time.time()
-        self._roster, self._screen = Roster(), Screen()
-        self._best = Best()
-        self._inbox: dict[str, Answer] = {}  # by site, for the iteration under way
-        self._averaged = layout.averaged
+        self._choice = choice
+        self._checkpoint = checkpoint
+        self._ignored_options = IgnoredOptions(choice.settings)
+        self._run_id = secrets.token_hex(8)
+        self._started = time.time()
+        self._roster = Roster()
+        self._screen = Screen()
+        self._best = BestModel()
+        self._inbox: dict[str, Answer] = {}  # by site, the answers so far in this iteration
+        self._averaged = layout.averaged  # the model's arrays that are averaged, not optimised
         self._online: Collection[str] = ()
-        self._asked: dict[str, Request] = {}
-        self._asked_at = 0.0
-        self._has_kinks = False
-        self._recalled: Verdict | None = None  # of a resumed run, until it takes another round
+        self._known_requests: dict[str, list[str]] = {}  # by node, the types that it can answer
+        self._has_kinks = False  # A site's loss is not smooth.
+        self._stored_verdict: Verdict | None = None  # a checkpoint's, until another round is taken
         self.method: Method
         if resume and checkpoint is not None:
             self._resume(*checkpoint.load())
         else:
             self.method = choice.first()
+        self._exchange = self._new_exchange()
 
     @property
     def done(self) -> bool:
-        verdict = self.method.verdict
-        if verdict is None or verdict.status in _FINAL:
-            return verdict is not None
-        states = [node.state for node in self._roster.nodes.values()]
-        return NodeState.ABSENT not in states and not self._is_recognising
+        """Return whether the run has a verdict that no outstanding site's answer could change."""
+        if self.method.verdict is None:
+            return False
+        awaits_a_site = self._roster.has_node_in(NodeState.ABSENT) or self._is_verifying
+        return self._has_failed or not awaits_a_site
 
     @property
-    def _is_recognising(self) -> bool:
-        """Whether a resumed run that had converged still has sites' data to verify."""
-        if self._recalled is None or self.method.verdict is None:
-            return False
-        nodes, sites = self._roster.nodes, self._roster.sites.values()
-        strangers = any(node.state == NodeState.NEW for node in nodes.values())
-        return strangers or any(not site.verified and nodes[site.node].awaited for site in sites)
+    def _has_failed(self) -> bool:
+        return self.method.verdict is not None and self.method.verdict.status in _FAILURES
+
+    @property
+    def _was_finished(self) -> bool:
+        """Return whether the run was resumed from a checkpoint whose verdict still stands."""
+        return self._stored_verdict is not None and self.method.verdict is not None
+
+    @property
+    def _is_verifying(self) -> bool:
+        """Return whether a finished run was resumed, and must still check that no data changed."""
+        return self._was_finished and self._roster.awaits_verification()
 
     def has_rounds_left(self, most: int) -> bool:
-        return not self.done and (len(self.history) < most or self._is_recognising)
+        """Return whether the run should take another round, if it may have `most` in all."""
+        return not self.done and (len(self.history) < most or self._is_verifying)
 
     @property
     def all_native(self) -> bool:
+        """Return whether every site that has answered is a `SADMMClient`."""
         return all(site.native for site in self._roster.sites.values())
 
     @property
     def averages(self) -> bool:
-        """Whether the run goes as under FedProx."""
+        """Return whether the run averages the clients' trained models, as FedProx does."""
         return isinstance(self.method, Averaging)
 
     @property
     def can_converge(self) -> bool:
-        """Whether any test could show an optimum. If not, using up the rounds is a normal end."""
+        """Return whether this run can end as `converged`, unlike FedProx or a loss with kinks."""
         return not (self.averages or self._has_kinks)
 
+    @property
+    def has_sites(self) -> bool:
+        """Return whether any site has answered and has not been retired since."""
+        return bool(self._roster.members())
+
+    @property
+    def asked(self) -> Collection[str]:
+        """Return the nodes that have been sent a request in the current round."""
+        return self._exchange.requests.keys()
+
+    @property
+    def accepted(self) -> dict[str, Reply]:
+        """Return the replies that were accepted in the current round, by node."""
+        return self._exchange.accepted
+
+    def is_native(self, node: str) -> bool | None:
+        """Return whether the node is a `SADMMClient`, or None if it has not answered yet."""
+        name = self._roster.site_of(node)
+        return None if name is None else self._roster.sites[name].native
+
+    def unawaited(self) -> list[str]:
+        """Return the online nodes that have failed so often that no round waits for them."""
+        return [node for node in self._online if not self._roster.nodes[node].awaited]
+
+    def label(self, node: str) -> str:
+        """Return the words by which a message refers to `node`, such as "site 'north'"."""
+        return self._roster.label(node)
+
+    def arrays(self, x: Array | None = None, cast: bool = True) -> list[Array]:
+        """Return the flat parameters `x`, or else the current ones, as the model's list of arrays.
+
+        With `cast`, each array gets the data type that it had in the initial model.
+        """
+        return self.layout.join(self.method.current() if x is None else x, self._averaged, cast)
+
     def replace_model(self, arrays: Sequence[Array]) -> None:
-        """Go on from a model that a subclass or a wrapper of the strategy has edited."""
+        """Continue from a model that a subclass or a wrapper of the strategy has edited."""
         if not isinstance(self.method, Averaging):
             raise InputError(
                 "a subclass or wrapper of the strategy has changed the model's arrays, but these "
@@ -124,134 +169,84 @@ class Coordinator:
         x, self._averaged = self.layout.split(arrays)
         self.method.replace_model(x)
 
-    @property
-    def asked(self) -> Collection[str]:
-        """The nodes whose replies the round under way expects."""
-        return self._asked.keys()
-
-    @property
-    def has_sites(self) -> bool:
-        return bool(self._roster.members())
-
-    def is_native(self, node: str) -> bool | None:
-        """Return whether the node is a `SADMMClient`, or None if it has not answered yet."""
-        name = self._roster.site_of(node)
-        return None if name is None else self._roster.sites[name].native
-
-    def unawaited(self) -> list[str]:
-        """The online nodes that are still asked, but that a round does not wait for."""
-        return [node for node in self._online if not self._roster.nodes[node].awaited]
-
-    def label(self, node: str) -> str:
-        return f"site {quoted(self._roster.name_of(node))}"
+    def note_scores(self, source: str, metrics: Mapping[str, Any]) -> None:
+        """Record how the current model scored in the user's evaluation, to keep the best one."""
+        self._best.note(source, metrics, len(self.history), self.method.current(), self._averaged)
 
     def wanted(self, online: Collection[str]) -> list[str]:
-        """The online nodes whose answer is wanted now."""
-        roster, self._online = self._roster, set(online)
-        # Waiting for a site that left costs at most as long as the run has taken so far.
-        quiet = [n.silent_since for n in roster.nodes.values() if n.awaited and n.silent_since]
-        grace = max(self.attendance.least_grace, min(quiet, default=self._started) - self._started)
-        invited, retire_after = self.attendance.invited, self.attendance.retire_after
-        self._drop(roster.observe(self._online, invited, grace, retire_after))
-        self._settle()
-        nodes = {node: roster.nodes[node] for node in online}
-        if self._is_recognising:
+        """Record which nodes are `online`, and return those that the next round should ask."""
+        self._observe(online)
+        self._advance()
+        roster = self._roster
+        if self._is_verifying:
             verified = {site.node for site in roster.sites.values() if site.verified}
-            return [node for node, known in nodes.items() if known.awaited and node not in verified]
+            return [node for node in online if roster.nodes[node].awaited and node not in verified]
         if self.method.verdict is not None:
-            return [node for node, known in nodes.items() if known.state == NodeState.ABSENT]
-        lacking = [node for node in online if roster.site_of(node) not in self._inbox]
+            return [node for node in online if roster.nodes[node].state == NodeState.ABSENT]
+        return self._nodes_without_answer(online)
+
+    def _nodes_without_answer(self, online: Collection[str]) -> list[str]:
+        """Return the online nodes that have not answered in this iteration, and are due."""
+        nodes = self._roster.nodes
+        lacking = [node for node in online if self._roster.site_of(node) not in self._inbox]
         due = [node for node in lacking if nodes[node].is_due(len(self.history) + 1)]
-        return due if due or any(known.awaited for known in nodes.values()) else lacking
+        # If all nodes are absent, the run has nothing else to do than to ask them.
+        return due if due or any(nodes[node].awaited for node in online) else lacking
+
+    def _observe(self, online: Collection[str]) -> None:
+        """Update the roster from who is `online`, and drop the sites that are away too long."""
+        attendance, roster = self.attendance, self._roster
+        self._online = set(online)
+        # Waiting for a site that has left takes at most as long as the run had taken before.
+        elapsed = (roster.first_silence() or self._started) - self._started
+        grace = max(attendance.least_grace, elapsed)
+        self._drop(roster.observe(self._online, attendance.invited, grace, attendance.retire_after))
 
     def _drop(self, sites: list[str]) -> None:
-        if self._recalled is not None and self.method.verdict is not None:
-            return  # the finished model has their rows already
+        """Take retired sites out of the model, so that the run goes on to the others' optimum."""
+        if self._was_finished:  # The finished model has their rows already.
+            return
         for name in sites:
             self._inbox.pop(name, None)
-            if name in self.method.sites() and not self._has_failed():
+            if name in self.method.sites() and not self._has_failed:
                 self.method.drop(name)
                 self.method.reopen()
         if sites and not self._roster.members():
-            self.fail(f"every site has been retired{endings.first_cause(self._roster)}")
+            self._fail("every site has been retired")
 
-    def _has_failed(self) -> bool:
-        return self.method.verdict is not None and self.method.verdict.status in _FINAL
-
-    def _settle(self) -> None:
-        """Take a step once no awaited site is missing. At the end, retire the absent sites."""
-        roster = self._roster
-        lacking = [n for n in roster.nodes.values() if n.awaited and n.site not in self._inbox]
-        waiting = lacking and self.method.waits(self.all_native)
-        if self._inbox and self.method.verdict is None and not waiting:
-            self._step(not lacking and self._inbox.keys() >= set(roster.members()))
-        if self.method.verdict is not None and not self._has_failed():
-            for node, known in roster.nodes.items():
-                hopeless = node not in self._online or known.misses >= _LAST_CALLS
-                if known.state == NodeState.ABSENT and hopeless:
-                    self._drop(roster.retire(node))
-
-    def _step(self, complete: bool) -> None:
-        answers = {name: self._inbox[name] for name in sorted(self._inbox, key=site_order)}
-        replies, self._inbox = [answer.reply for answer in answers.values()], {}
-        with np.errstate(over="ignore", invalid="ignore"):  # divergence gets a status instead
-            self.history[-1] |= self._step_or_hand_over(answers, complete)
-        self._ignored_options.warn(self._choice.algorithm(self.method), self.all_native)
-        if self._averaged.size:
-            values = np.array([reply.averaged for reply in replies])
-            self._averaged = np.average(values, axis=0, weights=[r.sender.rows for r in replies])
-
-    def _step_or_hand_over(self, answers: dict[str, Answer], complete: bool) -> Record:
-        """Let the method take its step, unless these sites, or the step, call for another one."""
-        clients = situations_of([answer.reply for answer in answers.values()])
-        if successor := self._choice.successor(self.method, clients):
-            is_first_step, self.method = not self.method.sites(), successor
-            # Other clients have trained from the start, whatever they were asked, so that counts.
-            if not (is_first_step and self.averages):
-                return {"update": "restart"}
-        record = self.method.step(answers, complete)
-        if (situation := self.method.handover) is not None:
-            self.method = self._choice.successor(self.method, {situation}) or self.method
-        return record
-
-    def note_scores(self, source: str, metrics: Mapping[str, Any]) -> None:
-        """Record the current model's scores from the user's own evaluation."""
-        x = self.method.current()
-        self._best.note(source, metrics, len(self.history), x, self._averaged)
+    def _new_exchange(self) -> RoundExchange:
+        number = len(self.history) + 1
+        return RoundExchange(number, self._roster, self._screen, self.attendance.invited)
 
     def requests(self, nodes: Sequence[str]) -> dict[str, Request]:
-        roster, number = self._roster, len(self.history) + 1
-        if number == 1:
-            founders = {*self._online, *self.attendance.invited}
-            for node in founders:
-                roster.nodes[node].founder = True
-            self.method.begin(len(founders))
-        self._asked, self._asked_at, recognising = {}, time.time(), self._is_recognising
-        self.accepted = {}
+        """Begin a round, and return the request to send to each of `nodes`."""
+        exchange = self._exchange = self._new_exchange()
+        if exchange.number == 1:
+            first_nodes = {*self._online, *self.attendance.invited}
+            for node in first_nodes:
+                self._roster.nodes[node].in_first_round = True
+            self.method.begin(len(first_nodes))
+        is_verifying = self._is_verifying
         for node in nodes:
-            name, roster.nodes[node].asked_in = roster.site_of(node), number
-            request = self.method.request(name, number)
-            if recognising or roster.must_identify(node):
-                request = IdentityRequest(
-                    request.whole(request.point), proximal_mu=request.proximal_mu
-                )
-            request.round, request.run = number, self._run
-            request.first_contact = node not in self._knows
+            self._roster.nodes[node].asked_in = exchange.number
+            request = self.method.request(self._roster.site_of(node), exchange.number)
+            if is_verifying or self._roster.must_identify(node):
+                model = request.whole(request.point)
+                request = IdentityRequest(model, proximal_mu=request.proximal_mu)
+            request.round = exchange.number
+            request.run = self._run_id
+            request.first_contact = node not in self._known_requests
             self._require_known(node, request)
-            self._asked[node] = request
-        return self._asked
+            exchange.requests[node] = request
+        return exchange.requests
 
     def _require_known(self, node: str, request: Request) -> None:
-        """End the run if it needs a request that a site has said it cannot answer."""
-        if node in self._knows and request.name not in self._knows[node]:
+        """Raise a `SADMMError` if the node's release is too old to know this type of request."""
+        if node in self._known_requests and request.name not in self._known_requests[node]:
             raise SADMMError(
                 f"this run needs the request {quoted(request.name)}, which the release of "
                 f"sadmm-flwr at {self.label(node)} does not know; upgrade it at the site"
             )
-
-    def arrays(self, x: Array | None = None, cast: bool = True) -> list[Array]:
-        """`x`, or else the current model, as the model's arrays."""
-        return self.layout.join(self.method.current() if x is None else x, self._averaged, cast)
 
     def receive(
         self,
@@ -260,143 +255,138 @@ class Coordinator:
         all_or_none: bool = False,
         left_out: Collection[str] = (),
     ) -> Record:
-        """Take a round's replies by node, and the transport's error messages."""
-        number, earlier, recognising = (
-            len(self.history) + 1,
-            dict(self._inbox),
-            self._is_recognising,
-        )
-        causes: dict[str, str] = {}
-        accepted = self.accepted = self._accept(replies, number, causes)
-        self._excuse(left_out, causes)
-        self._has_kinks |= not all(reply.sender.traits.smooth for reply in accepted.values())
-        if all_or_none and len(accepted) < len(self._asked):
-            self._inbox = earlier
-        errors = [printable(error, _LONGEST_REASON) for error in errors]
-        for node in self._asked.keys() - accepted.keys():
-            own = [error for error in errors if error.startswith(self.label(node))]
-            cause = (own or errors or ["no answer in time"])[0].removeprefix(
-                f"{self.label(node)}: "
-            )
-            self._roster.miss(node, self._asked_at, causes.get(node, cause))
-        for error in errors:
-            logger.warning("Round %d: a reply failed: %s", number, error)
-        record = tally(
-            number, [Answer(self._asked[n], r) for n, r in accepted.items()], len(self._asked)
-        )
-        if record["probes"] and self.history:  # the sites' last answers stand
-            record["max_epsilon"] = self.history[-1]["max_epsilon"]
-        joined = [n for n in map(self._roster.site_of, accepted) if n not in self.method.sites()]
-        if self.method.verdict and (joined or self._inbox) and not self._has_failed():
-            self.method.reopen()
-        if recognising and self.method.verdict is not None:
-            self._settle()
+        """End a round: take in its replies, step if enough have come, and return its record.
+
+        `replies` are pairs of a node and its reply, and `errors` are the transport's messages. With
+        `all_or_none`, one missing reply discards the others. `left_out` are the nodes whose request
+        a subclass of the strategy chose not to send.
+        """
+        was_verifying = self._is_verifying
+        self._read_replies(replies, errors, all_or_none, left_out)
+        record = self._new_record()
+        self._reopen_for_new_answers()
+        if was_verifying and self.method.verdict is not None:  # Such a round is not counted.
+            self._advance()
             return record
         self.history.append(record)
-        self._recalled = None
-        self._settle()
-        if not accepted and self.method.verdict is None:
-            self._give_up_if_hopeless(
-                {node for node, reply in replies if isinstance(reply, Refusal)}
-            )
+        self._stored_verdict = None
+        self._advance()
+        if not self.accepted and self.method.verdict is None:
+            self._fail_if_hopeless({node for node, reply in replies if isinstance(reply, Refusal)})
         self._save()
         if self.on_round:
             self.on_round(record)
         return record
 
-    def _excuse(self, left_out: Collection[str], causes: dict[str, str]) -> None:
-        """Nodes that the strategy itself passed over miss nothing, unless the method needs all."""
-        for node in left_out:
-            if self.method.waits(self.all_native):
-                causes[node] = "a subclass of the strategy left it out"
-                continue
-            del self._asked[node]
-            if isinstance(self.method, Averaging):
-                self.method.withdraw(self._roster.name_of(node))
-
-    def _accept(
-        self, replies: Sequence[tuple[str, Reply]], number: int, causes: dict[str, str]
-    ) -> dict[str, Reply]:
-        roster, fresh = self._roster, dict[str, Reply]()
-        for node, reply in replies:  # of a node's late and doubled replies, the timely one counts
-            if node in self._asked and (
-                node not in fresh or fresh[node].sender.round not in (None, number)
-            ):
-                fresh[node] = _on_working_set(self._asked[node], reply)
-        names = {node: reply.sender.site or roster.name_of(node) for node, reply in fresh.items()}
-        nodes = sorted(fresh, key=lambda node: site_order(names[node]))
-        faults = self._screen.faults([(names[n], self._asked[n], fresh[n]) for n in nodes])
-        accepted: dict[str, Reply] = {}
-        for node, fault in zip(nodes, faults, strict=True):
-            reply, label = fresh[node], f"site {quoted(names[node])}"
-            if fault := fault or self._mismatch(node, reply, label, fresh.keys()):
-                roster.nodes[node].claimed = reply.sender.site or self.attendance.invited.get(node)
-                causes[node] = printable(fault, _LONGEST_REASON)
-                held = self._screen.suspicions.get(names[node])
-                known = causes[node] == roster.nodes[node].cause
-                known |= self.method.on_trial(names[node])
-                level = (
-                    logging.INFO if known or (held and held.round == number) else logging.WARNING
-                )
-                logger.log(
-                    level, "Round %d: set aside the reply of %s: %s", number, label, causes[node]
-                )
-                if isinstance(reply, Refusal) and reply.infeasible:
-                    self.method.verdict = Verdict(
-                        "infeasible", f"{label}: {causes[node]}; relax them"
-                    )
-                continue
-            expected, request = roster.site_of(node), self._asked[node]
-            name = roster.admit(node, reply, accepted)
-            accepted[node] = reply
+    def _read_replies(
+        self,
+        replies: Sequence[tuple[str, Reply]],
+        errors: Sequence[str],
+        all_or_none: bool,
+        left_out: Collection[str],
+    ) -> None:
+        """Keep the round's valid answers for the step, and count a miss for the other nodes."""
+        exchange = self._exchange
+        exchange.read(replies, self.method.on_trial)
+        if exchange.infeasible is not None:
+            self.method.verdict = exchange.infeasible
+        for node, reply in exchange.accepted.items():
+            self._has_kinks |= not reply.sender.traits.smooth
             if reply.sender.knows is not None:
-                self._knows[node] = reply.sender.knows.split()
-            if not isinstance(request, IdentityRequest) and expected in (None, name):
-                self._inbox[name] = Answer(request, reply)
-        return accepted
+                self._known_requests[node] = reply.sender.knows.split()
+        for node in left_out:
+            self._leave_out(node)
+        if not all_or_none or len(exchange.accepted) == len(exchange.requests):
+            self._inbox |= exchange.answers
+        exchange.record_misses(errors)
 
-    def _mismatch(
-        self, node: str, reply: Reply, label: str, answering: Collection[str]
-    ) -> str | None:
-        if isinstance(self._asked[node], HessianRequest) and not reply.native:
-            raise InputError(f"newton needs Hessians, and {label} is not a SADMMClient")
-        site = self._roster.sites.get(reply.sender.site or node)
-        if site is None or site.has_data_of(reply):
-            return None
-        if not site.verified:
-            raise InputError(f"the checkpoint is from other data: those of {label} have changed")
-        if site.node != node and site.node in answering:
-            raise identity_clash(reply.sender.site or node, site.node, node)
-        return "its data have changed since it joined"
+    def _leave_out(self, node: str) -> None:
+        """Withdraw an unsent request. It counts as a miss only if the method needs all sites."""
+        if self.method.waits(self.all_native):
+            self._exchange.causes[node] = "a subclass of the strategy left it out"
+            return
+        del self._exchange.requests[node]
+        if isinstance(self.method, Averaging):
+            self.method.cancel_trial(self._roster.name_of(node))
 
-    def _give_up_if_hopeless(self, refused: set[str]) -> None:
+    def _new_record(self) -> Record:
+        """Return the record of the current round, without the figures that a step will add."""
+        exchange = self._exchange
+        answers = [Answer(exchange.requests[node], reply) for node, reply in self.accepted.items()]
+        record = tally(exchange.number, answers, len(exchange.requests))
+        if record["probes"] and self.history:  # The sites' last solutions still stand.
+            record["max_epsilon"] = self.history[-1]["max_epsilon"]
+        return record
+
+    def _reopen_for_new_answers(self) -> None:
+        """Withdraw the verdict if a new or absent site has answered after all."""
+        if self.method.verdict is None or self._has_failed:
+            return
+        covered = self.method.sites()
+        if self._inbox or any(self._roster.site_of(node) not in covered for node in self.accepted):
+            self.method.reopen()
+
+    def _advance(self) -> None:
+        """Take a step if enough sites have answered. After a verdict, retire absent sites."""
         roster = self._roster
-        at_once = not roster.sites and refused >= set(self._online)
-        if at_once or not any(node.awaited for node in roster.nodes.values()):
-            self.fail(f"no site can answer{endings.first_cause(roster)}")
+        if self._inbox and self.method.verdict is None:
+            awaited = [status.site for status in roster.nodes.values() if status.awaited]
+            has_all_awaited = all(site in self._inbox for site in awaited)
+            if has_all_awaited or not self.method.waits(self.all_native):
+                self._step(complete=has_all_awaited and self._inbox.keys() >= set(roster.members()))
+        if self.method.verdict is not None and not self._has_failed:
+            for node in roster.hopeless_nodes(self._online):
+                self._drop(roster.retire(node))
 
-    def fail(self, message: str) -> None:
-        self.method.verdict = Verdict("failed", message)
+    def _step(self, complete: bool) -> None:
+        """Finish an iteration with the answers in the inbox. `complete` says that no site lacks."""
+        answers = {name: self._inbox[name] for name in sorted(self._inbox, key=site_order)}
+        self._inbox = {}
+        with np.errstate(over="ignore", invalid="ignore"):  # Divergence gets a status instead.
+            self.history[-1] |= self._step_or_hand_over(answers, complete)
+        self._ignored_options.warn(self._choice.algorithm(self.method), self.all_native)
+        if self._averaged.size:
+            values = np.array([answer.reply.averaged for answer in answers.values()])
+            rows = [answer.reply.sender.rows for answer in answers.values()]
+            self._averaged = np.average(values, axis=0, weights=rows)
+
+    def _step_or_hand_over(self, answers: dict[str, Answer], complete: bool) -> Record:
+        """Let the method step, and switch to another if the sites or the step need it."""
+        situations = situations_of([answer.reply for answer in answers.values()])
+        if successor := self._choice.successor(self.method, situations):
+            is_first_step = not self.method.sites()
+            self.method = successor
+            # Other clients have trained from the start, whatever they were asked, so that counts.
+            if not (is_first_step and self.averages):
+                return {"update": "restart"}
+        record = self.method.step(answers, complete)
+        if (situation := self.method.handover) is not None:
+            self.method = self._choice.successor(self.method, {situation}) or self.method
+        return record
+
+    def _fail_if_hopeless(self, refused: set[str]) -> None:
+        """End the run if all nodes have `refused` from the start, or none is left to wait for."""
+        roster = self._roster
+        all_refuse = not roster.sites and refused >= set(self._online)
+        if all_refuse or not any(status.awaited for status in roster.nodes.values()):
+            self._fail("no site can answer")
+
+    def _fail(self, message: str) -> None:
+        self.method.verdict = Verdict("failed", endings.with_first_cause(message, self._roster))
 
     def result(self) -> Result:
-        roster, outcome = self._roster, self.method.outcome()
-        verdict = self.method.verdict or self._recalled
-        ran = "not converged in" if self.can_converge else "finished"
-        verdict = verdict or Verdict(
-            "max_rounds", f"{ran} {len(self.history)} rounds; {self.method.advice()}"
-        )
-        outcome["parameters"], best = self.arrays(outcome["parameters"]), self._best
-        if verdict.status != "converged" and not self.all_native and (worse := best.verdict()):
-            assert best.x is not None
-            assert best.averaged is not None
-            outcome["parameters"] = self.layout.join(best.x, best.averaged)
-            verdict = Verdict(worse.status, f"{worse.message}; {self.method.advice()}")
-        missing, members = roster.left_out(self._online), roster.members()
-        if self._recalled is not None and self._recalled.status in SUCCESSES:
-            missing, members = {}, list(roster.sites)
+        """Return the model and the status of the run. Without a verdict, that is `max_rounds`."""
+        roster = self._roster
+        outcome = self.method.outcome()
+        verdict, outcome["parameters"] = self._verdict_and_model(outcome["parameters"])
+        if self._stored_verdict is not None and self._stored_verdict.status in SUCCESSES:
+            missing = {}
+            members = list(roster.sites)
+        else:
+            missing = roster.missing_sites(self._online)
+            members = roster.members()
         sites = [name for name in self.method.sites() if name in members]
-        ending = endings.conclude(verdict, roster, missing, self.attendance.least_sites)
-        runaway = None if verdict.runaway is None else self.arrays(verdict.runaway, cast=False)
+        ending = endings.final_verdict(verdict, roster, missing, self.attendance.least_sites)
         return Result(
             **outcome,
             status=ending.status,
@@ -406,48 +396,56 @@ class Coordinator:
             retired=[name for name in roster.sites if name not in members],
             site_seconds={name: roster.sites[name].seconds for name in sites},
             missing=missing,
-            runaway=runaway,
+            runaway=None if verdict.runaway is None else self.arrays(verdict.runaway, cast=False),
             algorithm=self._choice.algorithm(self.method),
         )
 
+    def _verdict_and_model(self, x: Array) -> tuple[Verdict, list[Array]]:
+        """Return the verdict with the final model `x`, or an earlier one that scored better."""
+        verdict = self.method.verdict or self._stored_verdict
+        if verdict is None:
+            ran = "not converged in" if self.can_converge else "finished"
+            message = f"{ran} {len(self.history)} rounds; {self.method.advice()}"
+            verdict = Verdict("max_rounds", message)
+        best = self._best
+        if verdict.status != "converged" and not self.all_native and (worsened := best.verdict()):
+            assert best.x is not None and best.averaged is not None
+            message = f"{worsened.message}; {self.method.advice()}"
+            return Verdict(worsened.status, message), self.layout.join(best.x, best.averaged)
+        return verdict, self.arrays(x)
+
     def _save(self) -> None:
-        # Until a site's data have been recognised, there is nothing better to store.
-        if self._checkpoint is None or not any(s.verified for s in self._roster.sites.values()):
+        """Write the checkpoint, if the run has one."""
+        # Until a site's data have been verified, there is nothing better to store than the last
+        # one.
+        is_verified = any(site.verified for site in self._roster.sites.values())
+        if self._checkpoint is None or not is_verified:
             return
         inbox = {site: StoredAnswer.of(answer) for site, answer in self._inbox.items()}
         snapshot = Snapshot(
             self.method.state, self._roster, self._screen, inbox, self._averaged, self._best
         )
-        if self.done and not self._has_failed():
-            snapshot.verdict, snapshot.tol = self.method.verdict, self.method.settings.tol
-        try:
-            self._checkpoint.save(self.history, snapshot)
-            self._unsaved = False
-        except OSError as error:
-            if not self._unsaved:
-                logger.warning(
-                    "Cannot write the checkpoint (%s); the last good one stays", error.strerror
-                )
-            self._unsaved = True
+        if self.done and not self._has_failed:
+            snapshot.verdict = self.method.verdict
+            snapshot.tol = self.method.settings.tol
+        self._checkpoint.save_or_warn(self.history, snapshot)
 
     def _resume(self, history: list[Record], snapshot: Snapshot) -> None:
-        """Restore a checkpoint's state."""
+        """Restore a checkpoint. A run that had succeeded with all sites stays finished."""
         self.method = self._choice.resumed(snapshot.method)
-        self.history, self._averaged = history, snapshot.averaged
+        self.history = history
+        self._averaged = snapshot.averaged
         self._inbox = {site: stored.restored() for site, stored in snapshot.inbox.items()}
-        self._roster, self._screen, self._best = snapshot.roster, snapshot.screen, snapshot.best
-        whole = not self._roster.left_out(self._roster.nodes)
+        self._roster = snapshot.roster
+        self._screen = snapshot.screen
+        self._best = snapshot.best
+        had_all_sites = not self._roster.missing_sites(self._roster.nodes)
         self._roster.resume()
-        if snapshot.verdict is not None and self.method.settings.tol >= snapshot.tol and whole:
-            self._recalled = snapshot.verdict
-        if self._recalled is not None and self._recalled.status in SUCCESSES:
-            self.method.verdict = self._recalled
-        elif snapshot.verdict is not None:
+        if snapshot.verdict is None:
+            return
+        if had_all_sites and self.method.settings.tol >= snapshot.tol:
+            self._stored_verdict = snapshot.verdict
+        if self._stored_verdict is not None and self._stored_verdict.status in SUCCESSES:
+            self.method.verdict = self._stored_verdict
+        else:
             self.method.reopen()
-
-
-def _on_working_set(request: Request, reply: Reply) -> Reply:
-    """Cut the reply's point, which travels as the whole model, down to the working set."""
-    if request.working_set is None or isinstance(reply, Refusal):
-        return reply
-    return replace(reply, point=reply.point[request.working_set.indices])

@@ -1,89 +1,217 @@
-"""Brings the state of an older checkpoint into today's form, as plain dictionaries."""
+"""Converts the state in a checkpoint of an older format into that of the current one.
 
+It works on plain dictionaries, before they become dataclasses, and goes one version at a time.
+"""
+
+from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from sadmm_flwr.common.arrays import norm
-from sadmm_flwr.server.trust_region.search import positive
+from sadmm_flwr.server.trust_region.step_control import with_zeros_filled
 
 Tree: TypeAlias = dict[str, Any]
+# This maps the path of a part of a tree to the old and new names of that part's fields. A path uses
+# the new names, with dots between them, and "*" stands for every entry of a dictionary.
+Renames: TypeAlias = dict[str, dict[str, str]]
+
+
+def _inside(prefix: str, renames: Renames) -> Renames:
+    """Return the same renames for a tree that lies at the path `prefix` in a larger one."""
+    return {f"{prefix}.{path}".rstrip("."): names for path, names in renames.items()}
+
+
+# These are the fields that format 4 renamed.
+_UNITS = {"length": "parameter", "force": "gradient"}
+_EVALUATION = {"center": "point", "forces": "gradient_magnitudes", "detail": "derivatives"}
+_SOLUTIONS = {
+    "answers": "unscaled_points",
+    "drifts": "barrier_sensitivities",
+    "known": "entries_received",
+}
+_CHECK: Renames = {
+    "": {"place": "candidate", "finding": "diagnosis", "images": "products", "ties": "blocks"},
+    "candidate": {"forces": "gradient_magnitudes"},
+    "diagnosis": {"gain": "decrement", "doubt": "escape_direction"},
+}
+_DESCENT: Renames = {
+    "": {"search": "control", "measuring": "evaluating", "inspection": "check"},
+    "control": {"lowest": "unbounded_below", "detour": "watchdog"},
+    "control.accepted": _EVALUATION,
+    "control.watchdog": _EVALUATION,
+    "progress": {"steps": "steps_since_check", "setbacks": "failed_checks"},
+    "hessian": {"inheritance": "warm_start"},
+    "hessian.warm_start": {"places": "indices"},
+    **_inside("check", _CHECK),
+    **_inside("escape", _CHECK),
+}
+_METHOD_RENAMES_IN_4: dict[str, Renames] = {
+    "NewtonState": _DESCENT,
+    "QuasiNewtonState": _DESCENT,
+    "WorkingSetState": {
+        "": {"exact": "newton", "learned": "quasi_newton"},
+        **_inside("newton", _DESCENT),
+        **_inside("quasi_newton", _DESCENT),
+    },
+    "AdmmState": {
+        "": {"released": "coefficients"},
+        "iterates": {"ledger": "local", "basis": "collected", "live": "answered"},
+        "iterates.local": {"measured": "reports_curvature", "private": "split_features"},
+        "stopping": {
+            "strictness": "tolerance_factor",
+            "candidate": "targets",
+            "inspection": "check",
+        },
+        **_inside("stopping.check", _CHECK),
+        "recovery": {"watchdog": "monitor", "standstill": "iterations_apart"},
+        "recovery.monitor": {"largest_early": "early_primal", "blown_up": "diverged"},
+        "acceleration.anderson": {"leaped": "extrapolated", "trust": "step_size"},
+    },
+    "ConstrainedState": {
+        "": {
+            "points": "first_points",
+            "gradients": "first_gradients",
+            "lengths": "partial_scales",
+            "accepted": "pending",
+        },
+        "scales": {"lengths": "parameters", "energy": "objective"},
+        "pending": _SOLUTIONS,
+        "search": {"ties": "constraint"},
+        "search.base": _SOLUTIONS,
+        "search.barrier": {"first": "initial_weight", "retreats": "increases"},
+        "search.step": {"consistent": "closes_gap", "free": "is_full"},
+    },
+    "AveragingState": {
+        "": {"proximal": "plausible_rounds", "last_sound": "last_stable"},
+        "trials": {"followed": "share_followed", "passed": "ignored_mus"},
+    },
+}
+_SNAPSHOT_RENAMES_IN_4: Renames = {
+    "roster.nodes.*": {"founder": "in_first_round"},
+    "screen": {"suspicions": "held"},
+    "screen.seen.*": _UNITS,
+    "screen.held.*.sizes": _UNITS,
+}
+_PHASES_IN_4 = {"survey": "scaling", "inspecting": "checking", "rechecking": "testing exactness"}
+
+# These are fields that format 3 renamed.
+_PLACE_RENAMES_IN_3 = {
+    "reach": "largest_diagonal",
+    "bend": "penalty_curvature",
+    "spared": "unpenalized",
+}
+_RENAMES_IN_3: Renames = {
+    "inspection.place": _PLACE_RENAMES_IN_3,
+    "stopping.inspection.place": _PLACE_RENAMES_IN_3,
+    "": {
+        "heeding": "trials",
+        "reach": "largest_diagonal",
+        "bottom": "lowest",
+        "promised": "predicted",
+        "move": "probes",
+    },
+    "trials": {"heeds": "has_term"},
+}
+_KINDS_IN_3 = {"DescentState": "NewtonState", "LearningState": "QuasiNewtonState"}
 
 
 def upgrade(version: int, content: Tree, state: Tree) -> tuple[str, Tree]:
-    """The kind of the method's state, and the snapshot."""
+    """Return the class name of the method's state, and the snapshot `state` in the current format.
+
+    `content` is the checkpoint's manifest, and `version` its format.
+    """
     kind = content.get("kind", "")
     if version <= 1:
         kind, state = _from_version_1(state, content["identity"])
     if version <= 2:
         kind, state = _from_version_2(kind, state)
     if version <= 3:
-        state = _from_version_3(state)
+        state = _from_version_3(kind, state)
     return kind, state
 
 
-def _from_version_3(state: Tree) -> Tree:
-    """Rename the screen's units, and leave the answers under way to be asked for again."""
-    screen = state["screen"]
-    suspicions = screen.get("suspicions", {}).values()
-    for sizes in (*screen.get("seen", {}).values(), *(each["sizes"] for each in suspicions)):
-        _rename(sizes, length="parameter", force="gradient")
+def _parts_at(tree: Any, keys: list[str]) -> Iterator[Tree]:
+    """Yield each dictionary that the path `keys` leads to in `tree`. There may be none."""
+    if not isinstance(tree, dict):
+        return
+    if not keys:
+        yield tree
+        return
+    for child in tree.values() if keys[0] == "*" else [tree.get(keys[0])]:
+        yield from _parts_at(child, keys[1:])
+
+
+def _rename(tree: Tree, renames: Renames) -> None:
+    """Rename fields throughout `tree`, in place. Parts and fields that it lacks are skipped."""
+    for path, names in renames.items():
+        for part in _parts_at(tree, path.split(".") if path else []):
+            part |= {new: part.pop(old) for old, new in names.items() if old in part}
+
+
+def _selected(tree: Mapping[str, Any], *names: str) -> Tree:
+    """Return the fields with these `names`, as far as `tree` has them."""
+    return {name: tree[name] for name in names if name in tree}
+
+
+def _from_version_3(kind: str, state: Tree) -> Tree:
+    """Convert a snapshot from format 3 to format 4, which renamed many fields.
+
+    Answers to an unfinished iteration are in the old form of message, so they are asked for again.
+    """
+    method = state["method"]
+    _rename(state, _SNAPSHOT_RENAMES_IN_4)
+    _rename(method, _METHOD_RENAMES_IN_4[kind])
+    for part in (method, method.get("stopping", {})):
+        if part.get("phase") in _PHASES_IN_4:
+            part["phase"] = _PHASES_IN_4[part["phase"]]
     return state | {"inbox": {}}
 
 
 def _from_version_2(kind: str, state: Tree) -> tuple[str, Tree]:
-    method = state["method"]
-    # The trust-region methods held their inspection themselves, and ADMM holds it in `stopping`.
-    if inspection := method.get("stopping", method).get("inspection"):
-        names = {"reach": "largest_diagonal", "bend": "penalty_curvature", "spared": "unpenalized"}
-        _rename(inspection["place"], **names)
-    if kind == "AveragingState":
-        _rename(method["heeding"], heeds="has_term")
-        _rename(method, heeding="trials")
-    kinds = {"DescentState": "NewtonState", "LearningState": "QuasiNewtonState"}
-    if kind not in kinds:
+    """Convert a snapshot from format 2 to format 3, and return it after its state's class name."""
+    _rename(state["method"], _RENAMES_IN_3)
+    if kind not in _KINDS_IN_3:
         return kind, state
-    return kinds[kind], state | {"method": _descent(method)}
+    return _KINDS_IN_3[kind], state | {"method": _descent_from_version_2(state["method"])}
 
 
-def _rename(tree: Tree, **names: str) -> None:
-    tree |= {new: tree.pop(old) for old, new in names.items() if old in tree}
-
-
-def _part(old: Tree, *names: str) -> Tree:
-    return {name: old[name] for name in names if name in old}
-
-
-def _descent(old: Tree) -> Tree:
-    """Deal the fields of one flat state out to the search, the Hessian and the progress."""
-    _rename(old, reach="largest_diagonal", bottom="lowest", promised="predicted", move="probes")
-    purpose, inspection = old.get("purpose", "measure"), old.get("inspection")
-    new = _part(old, "start", "trial", "sites") | {"measuring": purpose == "measure"}
+def _descent_from_version_2(old: Tree) -> Tree:
+    """Split format 2's flat state of a trust-region run into the nested parts of format 3."""
+    purpose = old.get("purpose", "measure")
+    new = _selected(old, "start", "trial", "sites") | {"measuring": purpose == "measure"}
     counters = ("idle", "least_error", "steps", "setbacks", "unresolved", "flat_slope")
-    new["progress"], new["hessian"] = _part(old, *counters), _part(old, "concave", "proposals")
+    new["progress"] = _selected(old, *counters)
+    new["hessian"] = _selected(old, "concave", "proposals")
     if old.get("memory"):
-        new["hessian"]["models"] = _part(old, "memory", "duals", "distances", "probes")
+        new["hessian"]["models"] = _selected(old, "memory", "duals", "distances", "probes")
     if old.get("accepted"):
         region = ("scale", "largest_diagonal", "radius", "lowest", "damping", "predicted")
-        new["search"] = _part(old, *region, "rejections")
+        new["search"] = _selected(old, *region, "rejections")
         for name in ("accepted", "detour"):
-            new["search"][name] = old.get(name) and old[name] | {"traits": old.get("traits", {})}
+            if old.get(name):
+                new["search"][name] = old[name] | {"traits": old.get("traits", {})}
     if purpose == "inspect":
-        new["inspection"] = inspection
+        new["inspection"] = old["inspection"]
     elif purpose == "escape":
-        new["escape"] = _part(old["inspection"], "place", "finding") | {"points": old["escapes"]}
+        new["escape"] = _selected(old["inspection"], "place", "finding")
+        new["escape"]["points"] = old["escapes"]
     return new
 
 
 def _from_version_1(state: Tree, settings: Tree) -> tuple[str, Tree]:
-    """ADMM goes on with the plain collector."""
-    newton = settings["method"] == "newton"
-    method = _newton(state["method"]) if newton else _admm(state["method"])
-    moved = {"method": method, "roster": _roster(state["roster"]), "screen": {}}
-    return "DescentState" if newton else "AdmmState", state | moved
+    """Convert a snapshot from format 1 to format 2, and return it after its state's class name.
+
+    Format 1 had no quasi-Newton collector, so a run of the default method continues as ADMM.
+    """
+    state = state | {"roster": _roster_from_version_1(state["roster"]), "screen": {}}
+    if settings["method"] == "newton":
+        return "DescentState", state | {"method": _newton_from_version_1(state["method"])}
+    return "AdmmState", state | {"method": _admm_from_version_1(state["method"])}
 
 
-def _admm(old: Tree) -> Tree:
+def _admm_from_version_1(old: Tree) -> Tree:
+    """Split format 1's flat state of an ADMM run into the nested parts of format 2."""
     return {
         "iterates": {name: old[name] for name in ("start", "targets", "ledger", "basis", "live")},
         "switch": old["switch"],
@@ -98,25 +226,35 @@ def _admm(old: Tree) -> Tree:
     }
 
 
-def _newton(old: Tree) -> Tree:
+def _newton_from_version_1(old: Tree) -> Tree:
+    """Convert format 1's state of Newton's method to format 2, which adds a trust region."""
     model = old["model"]
     if model is None:
         return {"start": old["trial"], "trial": old["trial"]}
-    diagonal = np.abs(model["hessian"].diagonal())
-    accepted = model | {"detail": model["hessian"], "diagonal": diagonal}
     x = model["center"]
-    scale = positive(diagonal)
-    radius = 0.1 * norm(np.sqrt(scale) * x) or np.inf
-    region = {"scale": scale, "reach": diagonal, "radius": radius}
-    return {"start": x, "trial": x, "sites": old["sites"], "accepted": accepted} | region
+    diagonal = np.abs(model["hessian"].diagonal())
+    scale = with_zeros_filled(diagonal)
+    return {
+        "start": x,
+        "trial": x,
+        "sites": old["sites"],
+        "accepted": model | {"detail": model["hessian"], "diagonal": diagonal},
+        "scale": scale,
+        "reach": diagonal,
+        "radius": 0.1 * norm(np.sqrt(scale) * x) or np.inf,
+    }
 
 
-def _roster(old: Tree) -> Tree:
+def _roster_from_version_1(old: Tree) -> Tree:
+    """Convert format 1's lists of sites and nodes to format 2, in which each node has a state."""
     sites = dict(old["sites"])
-    nodes = {node: {"state": "replaced", "site": name} for node, name in old["names"].items()}
-    nodes = {node: known for node, known in nodes.items() if known["site"] in sites}
+    nodes = {
+        node: {"state": "replaced", "site": name}
+        for node, name in old["names"].items()
+        if name in sites
+    }
     nodes |= {site["node"]: {"state": "serving", "site": name} for name, site in sites.items()}
-    for name in old["retired"]:  # nothing was kept of its data, so any will do
+    for name in old["retired"]:  # Format 1 kept nothing of such a site's data, so any will do.
         node = f"{name} (no node)"
         nodes[node] = {"state": "retired", "site": name, "cause": "it was silent for too long"}
         sites[name] = {"node": node, "native": False, "named": True, "rows": 1, "fingerprint": None}

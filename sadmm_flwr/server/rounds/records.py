@@ -1,4 +1,4 @@
-"""The record of one round."""
+"""Builds the record of a round, which is one entry of `Result.history`."""
 
 import math
 
@@ -7,9 +7,17 @@ from sadmm_flwr.protocol.replies import Work
 from sadmm_flwr.protocol.requests import StepKind
 from sadmm_flwr.server.method import Answer, Record
 
-_MEASURES = ("objective", "primal_residual", "dual_residual", "augmented_lagrangian")
-_SOLVED = (replies.ProximalReply, replies.SecantReply, replies.SensitivityReply)
-_COUNTS = {
+# The method fills these in if the round ends an iteration.
+_FIGURES = (
+    "objective",
+    "primal_residual",
+    "dual_residual",
+    "augmented_lagrangian",
+    "stationarity",
+    "rho",
+)
+_SUBPROBLEM_REPLIES = (replies.ProximalReply, replies.SecantReply, replies.SensitivityReply)
+_KEY_OF_STEP = {
     StepKind.EXACT: "exact_solves",
     StepKind.SENSITIVITY: "sensitivity_steps",
     StepKind.LINEARIZED: "linearized_steps",
@@ -18,14 +26,18 @@ _COUNTS = {
 
 
 def tally(number: int, answers: list[Answer], asked: int) -> Record:
-    """Count what the sites did in a round. The method adds its figures if an iteration ends."""
-    solved = [answer.reply for answer in answers if isinstance(answer.reply, _SOLVED)]
+    """Return the record of round `number`, with counts of what the sites did in it.
+
+    `asked` sites were sent a request, and `answers` are the valid ones. The objective and the
+    residuals are None, until the method's step fills them in.
+    """
+    solved = [answer.reply for answer in answers if isinstance(answer.reply, _SUBPROBLEM_REPLIES)]
     works = [work for answer in answers if (work := _work(answer)) is not None]
     counted = [_counted_as(answer) for answer in answers]
     seconds = [answer.reply.sender.seconds for answer in answers]
     return {
         "round": number,
-        **dict.fromkeys((*_MEASURES, "stationarity", "rho")),
+        **dict.fromkeys(_FIGURES),
         "update": "waiting",
         "max_epsilon": max((r.epsilon for r in solved if r.epsilon is not None), default=None),
         "exact_solves": counted.count("exact_solves"),
@@ -44,9 +56,9 @@ def tally(number: int, answers: list[Answer], asked: int) -> Record:
 
 
 def _work(answer: Answer) -> Work | None:
-    """Return how the site solved its subproblem or tried to, or None if it had none."""
+    """Return how the site solved or tried to solve its subproblem, or None if it was sent none."""
     reply = answer.reply
-    if isinstance(reply, _SOLVED):
+    if isinstance(reply, _SUBPROBLEM_REPLIES):
         return reply.work
     if isinstance(reply, replies.NoSolutionReply):
         return Work(StepKind.EXACT, fallback=reply.cause)
@@ -57,11 +69,11 @@ def _work(answer: Answer) -> Work | None:
 
 
 def _counted_as(answer: Answer) -> str | None:
-    """Return the key of the record under which an answer is counted."""
+    """Return the key in a round's record that counts this answer, such as "exact_solves"."""
     if isinstance(answer.reply, replies.TrainedReply | replies.IdentityReply):
         return None
     if (work := _work(answer)) is not None:
-        return _COUNTS[work.step]
+        return _KEY_OF_STEP[work.step]
     is_hessian = isinstance(answer.request, requests.HessianRequest)
     if is_hessian and not isinstance(answer.reply, replies.UnsuitableReply):
         return "model_steps"

@@ -1,4 +1,8 @@
-"""A dense approximation of each site's Hessian, built from pairs (s, ∇²J_i s)."""
+"""Approximates each site's Hessian by a dense matrix, with symmetric rank-one (SR1) updates.
+
+An update takes a secant pair: a step s, and the change y of the gradient along it. See Nocedal and
+Wright, "Numerical Optimization" (2006), section 6.2.
+"""
 
 from dataclasses import dataclass
 
@@ -8,96 +12,127 @@ from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.sizes import SERVER_DENSE, SERVER_DENSE_WORKING_SET
 from sadmm_flwr.protocol.replies import Traits
 
-_MOST_DENSE_ENTRIES = 1 << 25  # over all sites
-_CACHED_ENTRIES = 1 << 15
-
-
-def _inner(first: Array, second: Array) -> Array:
-    return np.einsum("ij,ij->i", first, second)
-
-
-def _weighted(errors: Array, steps: Array, scale: Array) -> Array:
-    """A symmetric rank-one update adds this times the error. It is zero where that is unsound."""
-    curvatures, sizes = _inner(errors, steps), _inner(errors, errors / scale)
-    sound = np.abs(curvatures) > 1e-8 * np.sqrt(sizes) * np.sqrt(_inner(steps, steps * scale))
-    sound &= sizes > 1e-28 * _inner(steps, steps * scale)  # or it is rounding error
-    return np.asarray(errors / np.where(sound, curvatures, np.inf)[:, None])
+_MOST_DENSE_ENTRIES = 1 << 25  # All sites' matrices together take at most 256 MiB.
+_ENTRIES_IN_CACHE = 1 << 15  # A temporary array of this size stays in the processor's cache.
 
 
 @dataclass
-class Inheritance:
-    """What an earlier working set's memory knew of the parameters `places` of this one."""
+class MatrixWarmStart:
+    """Carries the sites' Hessian approximations over from one working set to the next."""
 
-    places: Array
-    matrices: Array
+    indices: Array  # the positions in the new set of the parameters that were in the old one too
+    matrices: Array  # for each site, its approximation among those parameters
 
 
 @dataclass
 class DenseMemory:
-    """A matrix B_i a site, kept by symmetric rank-one updates. Arrays have a row a site."""
+    """Keeps a dense approximation B_i of each site's Hessian, and improves it by SR1 updates."""
 
-    matrices: Array
-    diagonals: Array  # the sites' own, at the last accepted point
+    matrices: Array  # of the shape (sites, n, n)
+    diagonals: Array  # the diagonal of each site's true Hessian, at the last accepted point
 
     @classmethod
-    def begin(cls, diagonals: Array, known: Inheritance | None) -> "DenseMemory":
+    def begin(cls, diagonals: Array, warm_start: MatrixWarmStart | None) -> "DenseMemory":
+        """Start from the sites' Hessian diagonals, and from a warm start if there is one."""
         matrices = diagonals[:, :, None] * np.eye(diagonals.shape[1])
-        if known is not None and len(known.matrices) == len(matrices):
-            matrices[:, known.places[:, None], known.places] = known.matrices
+        if warm_start is not None and len(warm_start.matrices) == len(matrices):
+            matrices[:, warm_start.indices[:, None], warm_start.indices] = warm_start.matrices
         return cls(matrices, diagonals)
 
     @staticmethod
-    def suits(sites: int, size: int, working_set: bool) -> bool:
-        most = SERVER_DENSE_WORKING_SET if working_set else SERVER_DENSE
-        return size <= most and sites * size**2 <= _MOST_DENSE_ENTRIES
+    def is_affordable(sites: int, size: int, working_set: bool) -> bool:
+        """Return whether the server can keep a dense matrix of the order `size` for each site."""
+        largest = SERVER_DENSE_WORKING_SET if working_set else SERVER_DENSE
+        return size <= largest and sites * size**2 <= _MOST_DENSE_ENTRIES
 
-    def bequeathed(self, old: Array, new: Array) -> Inheritance:
-        """From the working set `old` to `new`."""
-        _, kept, places = np.intersect1d(old, new, return_indices=True)
-        return Inheritance(places, self.matrices[:, kept[:, None], kept])
+    def warm_start(self, old: Array, new: Array) -> MatrixWarmStart:
+        """Return the part of the matrices that stays of use when the working set changes.
 
-    def _parts(self) -> list[slice]:
-        """Runs of sites whose temporaries fit the cache."""
-        step = max(_CACHED_ENTRIES // self.matrices[0].size, 1)
-        return [slice(first, first + step) for first in range(0, len(self.matrices), step)]
+        `old` and `new` are the indices of the parameters in the two working sets.
+        """
+        _, in_old, in_new = np.intersect1d(old, new, return_indices=True)
+        return MatrixWarmStart(in_new, self.matrices[:, in_old[:, None], in_old])
 
-    def times(self, vector: Array) -> Array:
+    def site_products(self, vector: Array) -> Array:
+        """Return the product of each site's matrix with `vector`, with one row for each site."""
         return self.matrices @ vector
 
     def pooled(self) -> Array:
+        """Return the sum of the sites' matrices, which approximates the pooled Hessian."""
         return np.asarray(self.matrices.sum(axis=0))
 
     def rescale(self, diagonals: Array, floor: Array) -> None:
-        """Follow the diagonal, which shows at once how the curvature has grown or shrunk."""
+        """Scale the matrices' rows and columns by how the true Hessians' diagonals have changed.
+
+        `floor` is added to the old and the new diagonals, so that tiny entries have no effect.
+        """
         factors = np.clip(np.sqrt((diagonals + floor) / (self.diagonals + floor)), 0.2, 5.0)
-        for part in self._parts():
-            self.matrices[part] *= factors[part, :, None] * factors[part, None]
+        for batch in self._batches():
+            self.matrices[batch] *= factors[batch, :, None] * factors[batch, None]
         self.diagonals = diagonals
 
     def update(self, steps: Array, changes: Array, scale: Array, traits: Traits) -> None:
-        """With a step of each site's own."""
-        errors = changes - np.einsum("ijk,ik->ij", self.matrices, steps)
-        weighted = _weighted(errors, steps, scale)
-        for part in self._parts():
-            self.matrices[part] += weighted[part, :, None] * errors[part, None]
+        """Apply one SR1 update to each site's matrix, so that it maps its step to its change.
 
-    def update_all(self, probes: Array, products: Array, scale: Array, traits: Traits) -> None:
-        """With vectors that every site has multiplied. `products` is (sites, probes, n)."""
+        Row i of `changes` is the change of site i's gradient along row i of `steps`.
+        """
+        errors = changes - np.einsum("ijk,ik->ij", self.matrices, steps)
+        factors = _sr1_factors(errors, steps, scale)
+        for batch in self._batches():
+            self.matrices[batch] += factors[batch, :, None] * errors[batch, None]
+
+    def update_with_probes(
+        self, probes: Array, products: Array, scale: Array, traits: Traits
+    ) -> None:
+        """Apply an SR1 update for each vector in `probes`, from the sites' Hessian products.
+
+        `products` has the shape (sites, probes, n).
+        """
         steps = np.tile(probes, (len(products), 1, 1))
-        if len(probes) == 1 or len(self._parts()) == 1:
+        if len(probes) == 1 or len(self._batches()) == 1:
             for k in range(len(probes)):
                 self.update(steps[:, k], products[:, k], scale, traits)
             return
-        # The same updates, in one pass over matrices that do not fit the cache.
-        errors, weighted = products - probes @ self.matrices, np.zeros(products.shape)
+        # These are the same updates, in one pass over matrices that do not fit the cache.
+        errors = products - probes @ self.matrices
+        factors = np.zeros(products.shape)
         for k, probe in enumerate(probes):
-            errors[:, k] -= ((errors[:, :k] @ probe)[:, None] @ weighted[:, :k])[:, 0]
-            weighted[:, k] = _weighted(errors[:, k], steps[:, k], scale)
-        for part in self._parts():
-            self.matrices[part] += weighted[part].transpose(0, 2, 1) @ errors[part]
+            errors[:, k] -= ((errors[:, :k] @ probe)[:, None] @ factors[:, :k])[:, 0]
+            factors[:, k] = _sr1_factors(errors[:, k], steps[:, k], scale)
+        for batch in self._batches():
+            self.matrices[batch] += factors[batch].transpose(0, 2, 1) @ errors[batch]
 
-    def flattened(self, mixtures: Array, moving: Array, units: Array, curvature: Array) -> Array:
-        """The rows times the inverse root of Σ B_i, among the moving parameters and in `units`."""
+    def favor_low_curvature(
+        self, random: Array, moving: Array, units: Array, penalty_curvature: Array
+    ) -> Array:
+        """Turn the rows of `random` into directions along which the summed matrix is nearly flat.
+
+        Each eigenvector gets a random weight, divided by the root of its eigenvalue. The rows
+        cover the parameters in the mask `moving`, scaled by `units`.
+        """
         matrix = self.pooled() / units / units[:, None]
         values, vectors = np.linalg.eigh(matrix[np.ix_(moving, moving)])
-        return np.asarray(mixtures / np.sqrt(np.abs(values) + 1e-6) @ vectors.T)
+        return np.asarray(random / np.sqrt(np.abs(values) + 1e-6) @ vectors.T)
+
+    def _batches(self) -> list[slice]:
+        """Split the sites into batches whose matrices together fit the processor's cache."""
+        count = max(_ENTRIES_IN_CACHE // self.matrices[0].size, 1)
+        return [slice(first, first + count) for first in range(0, len(self.matrices), count)]
+
+
+def _sr1_factors(errors: Array, steps: Array, scale: Array) -> Array:
+    """Return e/(eᵀs) for each site's error e = y − B s and step s. The SR1 update adds it times eᵀ.
+
+    The row is zero, which skips the update, if eᵀs is too small to divide by or e is only rounding.
+    """
+    denominators = _row_products(errors, steps)
+    squared_errors = _row_products(errors, errors / scale)
+    squared_steps = _row_products(steps, steps * scale)
+    is_safe = np.abs(denominators) > 1e-8 * np.sqrt(squared_errors) * np.sqrt(squared_steps)
+    is_safe &= squared_errors > 1e-28 * squared_steps
+    return np.asarray(errors / np.where(is_safe, denominators, np.inf)[:, None])
+
+
+def _row_products(first: Array, second: Array) -> Array:
+    """Return the inner product of each row of `first` with the same row of `second`."""
+    return np.einsum("ij,ij->i", first, second)

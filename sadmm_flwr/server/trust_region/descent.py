@@ -1,7 +1,11 @@
-"""A trust-region method on the pooled objective, which `newton` and the default share.
+"""Runs the trust-region loop that the default method and `newton` share.
 
-It only decides what the next round is for. `Search` judges steps, a `Hessian` supplies the
-curvature, and `Inspection`, `Escape` and `Progress` decide when to stop.
+Each round has one of four purposes, and this module decides which:
+
+    evaluate the current model, at the start or after the sites have changed
+    try a step                  `HessianSource` proposes it, and `StepControl` judges it
+    check for a minimum         `SecondOrderCheck`, after which `DescentProgress` gives the verdict
+    try to leave a saddle       `SaddleEscape`
 """
 
 import math
@@ -17,35 +21,51 @@ from sadmm_flwr.server import verdicts
 from sadmm_flwr.server.method import Answer, Method, Record, replies_of
 from sadmm_flwr.server.penalties import Penalty
 from sadmm_flwr.server.settings import Settings
-from sadmm_flwr.server.trust_region.hessian import Hessian
-from sadmm_flwr.server.trust_region.inspection import Finding, Inspection, Kind, Place
-from sadmm_flwr.server.trust_region.measurement import Measurement
-from sadmm_flwr.server.trust_region.search import Search
-from sadmm_flwr.server.trust_region.stopping import Escape, Progress, place_of, without_minimum
+from sadmm_flwr.server.trust_region.candidate import Candidate
+from sadmm_flwr.server.trust_region.diagnosis import Diagnosis, PointKind
+from sadmm_flwr.server.trust_region.escape import SaddleEscape
+from sadmm_flwr.server.trust_region.evaluation import PooledEvaluation
+from sadmm_flwr.server.trust_region.hessian import HessianSource
+from sadmm_flwr.server.trust_region.inspection import SecondOrderCheck
+from sadmm_flwr.server.trust_region.step_control import StepControl
+from sadmm_flwr.server.trust_region.stopping import (
+    DescentProgress,
+    accepted_candidate,
+    verdict_if_no_minimum,
+)
 from sadmm_flwr.server.verdicts import Verdict
 
-_REJECTIONS_TO_DOUBT = 5
+# After this many rejections in a row, the accepted point is evaluated again. One false reply about
+# it would make every step look bad.
+_REJECTIONS_TO_REEVALUATE = 5
 
 
 @dataclass
 class DescentState:
-    start: Array
-    trial: Array  # the point that the sites are asked about
-    hessian: Hessian
-    sites: list[str] = field(default_factory=list)
-    search: Search | None = None
-    progress: Progress = field(default_factory=Progress)
-    measuring: bool = True  # the trial point is the model, whatever the sites say of it
-    inspection: Inspection | None = None  # under way
-    escape: Escape | None = None  # under way
+    """Holds all that the trust-region method keeps between rounds, which a checkpoint stores."""
+
+    start: Array  # the initial parameters
+    trial: Array  # the point that the sites are asked about in this round
+    hessian: HessianSource
+    sites: list[str] = field(default_factory=list)  # whose losses the objective sums
+    control: StepControl | None = None  # None until the first point has been evaluated
+    progress: DescentProgress = field(default_factory=DescentProgress)
+    evaluating: bool = True  # `trial` is the current model, and not a step that may be rejected.
+    check: SecondOrderCheck | None = None  # if one is under way
+    escape: SaddleEscape | None = None  # if one is under way
 
 
 class Descent(Method):
+    """Minimises the sites' summed loss plus the penalty, by one trust-region step in each round."""
+
     state: DescentState
 
     def __init__(self, settings: Settings, penalty: Penalty, state: DescentState) -> None:
-        self.settings, self.penalty, self.state = settings, penalty, state
-        state.trial = penalty.nearest_allowed(state.trial)  # no step could beat a forbidden start
+        self.settings = settings
+        self.penalty = penalty
+        self.state = state
+        # A start outside the penalty's bounds may be lower than any point that a step can reach.
+        state.trial = penalty.nearest_allowed(state.trial)
 
     def sites(self) -> list[str]:
         return self.state.sites
@@ -60,204 +80,248 @@ class Descent(Method):
         self.state.progress.reopen()
 
     def current(self) -> Array:
-        search = self.state.search
-        return self.state.trial if search is None else search.accepted.center
+        control = self.state.control
+        return self.state.trial if control is None else control.accepted.point
 
     def outcome(self) -> dict[str, Any]:
-        search = self.state.search
-        return {"parameters": self.current(), "objective": search and search.accepted.objective}
+        control = self.state.control
+        objective = None if control is None else control.accepted.objective
+        return {"parameters": self.current(), "objective": objective}
 
     def advice(self) -> str:
-        search = self.state.search
-        quadratic = search is not None and search.accepted.traits.quadratic
+        control = self.state.control
+        quadratic = control is not None and control.accepted.traits.quadratic
         if not quadratic and self.penalty.unpenalized(self.state.trial.size).all():
             return verdicts.ADD_A_PENALTY
         return super().advice()
 
     def request(self, site: str | None, number: int) -> Request:
         state = self.state
-        if state.inspection is not None:
-            return state.inspection.request()
+        if state.check is not None:
+            return state.check.request()
         ceiling = None
         # At a saddle the gradients vanish, so a ceiling could not tell which points are far.
-        if state.search is not None and not state.measuring and state.escape is None:
-            ceiling = state.search.ceiling(site, state.trial)
-        return state.hessian.request(site, state.trial, ceiling, state.search, self.settings)
+        if state.control is not None and not state.evaluating and state.escape is None:
+            ceiling = state.control.loss_ceiling(site, state.trial)
+        return state.hessian.request(site, state.trial, ceiling, state.control, self.settings)
 
     def step(self, answers: dict[str, Answer], complete: bool) -> Record:
-        state, search = self.state, self.state.search
+        state, control = self.state, self.state.control
         figures = state.hessian.figures(state.trial, answers)
-        if search is None or state.measuring:
-            record = self._read_measurement(answers)
-        elif list(answers) != state.sites:  # the old objective covers other rows
-            return self._measure_again() | figures
-        elif state.inspection is not None:
-            record = self._read_probes(search, state.inspection, answers)
+        if control is None or state.evaluating:
+            record = self._read_evaluation(answers)
+        elif list(answers) != state.sites:  # The accepted objective covers other sites' rows.
+            return self._evaluate_again() | figures
+        elif state.check is not None:
+            record = self._read_check(control, state.check, answers)
         else:
-            tried = state.hessian.pool(state.trial, answers, self.penalty)
-            if state.escape is not None:
-                accepted = self._judge_escape(search, state.escape, answers, tried)
-            else:
-                accepted = self._judge_step(search, answers, tried)
-            update = state.hessian.label if accepted else "rejected"
-            record = {"objective": tried and tried.objective, "update": update}
+            record = self._read_trial(control, answers)
         if self.verdict is not None and self.verdict.status == "converged":
             record["update"] = "converged"
-        return record | figures | self._figures()
+        return record | figures | self._accepted_figures()
 
-    def _figures(self) -> Record:
-        if (search := self.state.search) is None:
+    def _accepted_figures(self) -> Record:
+        """Return the residual and the objective at the accepted point, for the round's record."""
+        if (control := self.state.control) is None:
             return {}
-        residual = norm(search.residual(self.penalty))
-        figures = {"stationarity": residual, "dual_residual": residual}
-        return figures | {"augmented_lagrangian": search.accepted.objective}
+        residual = norm(control.residual(self.penalty))
+        return {
+            "stationarity": residual,
+            "dual_residual": residual,
+            "augmented_lagrangian": control.accepted.objective,
+        }
 
-    def _measure_again(self) -> Record:
+    def _evaluate_again(self) -> Record:
+        """Abandon any step or check, so that the next round evaluates the current model."""
         state = self.state
-        state.trial, state.measuring = self.current(), True
-        state.inspection = state.escape = None
-        if state.search is not None:
-            state.search.detour = None
-            state.hessian.return_to(state.search.accepted)
+        state.trial = self.current()
+        state.evaluating = True
+        state.check = state.escape = None
+        if state.control is not None:
+            state.control.watchdog = None
+            state.hessian.return_to(state.control.accepted)
         return {"update": "restart"}
 
-    def _read_measurement(self, answers: dict[str, Answer]) -> Record:
-        state, search = self.state, self.state.search
-        same_sites, state.sites = list(answers) == state.sites, list(answers)
+    def _read_evaluation(self, answers: dict[str, Answer]) -> Record:
+        """Take in the sites' evaluation of the current model, and propose a step from it.
+
+        The descent starts afresh, unless the figures confirm an earlier evaluation of that model.
+        """
+        state, control = self.state, self.state.control
+        same_sites = list(answers) == state.sites
+        state.sites = list(answers)
         tried = state.hessian.pool(state.trial, answers, self.penalty)
         if tried is None:
-            state.search = search if same_sites else None
+            state.control = control if same_sites else None
             self.verdict = Verdict("failed", "the loss is not finite at the initial parameters")
             return {"objective": None}
-        if search and same_sites and search.accepted.agrees(tried.objective, tried.gradient):
-            self._accept(search, answers, tried)
+        if control and same_sites and control.accepted.agrees_with(tried.objective, tried.gradient):
+            self._accept(control, answers, tried)
         else:
-            search = self._begin(answers, tried)
-        self._go_on(search)
+            control = self._restart_from(answers, tried)
+        self._plan_next_round(control)
         return {"objective": tried.objective, "update": state.hessian.label}
 
-    def _begin(self, answers: dict[str, Answer], first: Measurement) -> Search:
-        """Start anew from `first`, since earlier measurements say nothing of it."""
-        state, search = self.state, Search.begin(first)
-        if state.search is not None:
-            search.damping, search.rejections = state.search.damping, state.search.rejections
-        state.search = search
+    def _restart_from(self, answers: dict[str, Answer], first: PooledEvaluation) -> StepControl:
+        """Start a new trust region and a new Hessian approximation at the point in `first`."""
+        state = self.state
+        control = StepControl.begin(first)
+        if state.control is not None:
+            control.damping = state.control.damping
+            control.rejections = state.control.rejections
+        state.control = control
         state.progress.restart()
         state.hessian.reset()
-        state.hessian.update(answers, first, search, improved=True)
-        return search
+        state.hessian.update(answers, first, control, improved=True)
+        return control
 
-    def _accept(self, search: Search, answers: dict[str, Answer], tried: Measurement) -> None:
-        improved = tried.objective <= search.accepted.objective
-        search.move_to(tried)
-        self.state.hessian.update(answers, tried, search, improved)
+    def _accept(
+        self, control: StepControl, answers: dict[str, Answer], tried: PooledEvaluation
+    ) -> None:
+        """Make the point in `tried` the current model, and learn the curvature there."""
+        improved = tried.objective <= control.accepted.objective
+        control.move_to(tried)
+        self.state.hessian.update(answers, tried, control, improved)
+
+    def _read_trial(self, control: StepControl, answers: dict[str, Answer]) -> Record:
+        """Accept or reject the trial point, from the sites' answers about it."""
+        state = self.state
+        tried = state.hessian.pool(state.trial, answers, self.penalty)
+        if state.escape is not None:
+            accepted = self._judge_escape(control, state.escape, answers, tried)
+        else:
+            accepted = self._judge_step(control, answers, tried)
+        return {
+            "objective": None if tried is None else tried.objective,
+            "update": state.hessian.label if accepted else "rejected",
+        }
 
     def _judge_step(
-        self, search: Search, answers: dict[str, Answer], tried: Measurement | None
+        self, control: StepControl, answers: dict[str, Answer], tried: PooledEvaluation | None
     ) -> bool:
-        state, progress, noise = self.state, self.state.progress, search.accepted.noise
-        judgement = search.judge(self.penalty, state.trial, tried)
-        progress.note_gain(judgement.gain, noise)
-        if tried is not None and judgement.accepted:
-            self._accept(search, answers, tried)
-            self._go_on_after_step(search)
+        """Judge a trust-region step, plan the next round, and return whether it was accepted."""
+        state, progress = self.state, self.state.progress
+        rounding_error = control.accepted.rounding_error
+        outcome = control.judge(self.penalty, state.trial, tried)
+        progress.note_decrease(outcome.decrease, rounding_error)
+        if tried is not None and outcome.accepted:
+            self._accept(control, answers, tried)
+            self._continue_after_success(control)
             return True
-        if tried is not None and judgement.informative:
-            improved = tried.objective <= search.accepted.objective
-            state.hessian.update(answers, tried, search, improved)
-        if search.detour is not None:
-            self._propose(search)
+        if tried is not None and outcome.informative:
+            improved = tried.objective <= control.accepted.objective
+            state.hessian.update(answers, tried, control, improved)
+        if control.watchdog is not None:
+            self._propose_step(control)
             return False
-        if -judgement.gain > noise:  # a visible rise is no sign of a stall
+        if -outcome.decrease > rounding_error:  # A visible rise is no sign of a stall.
             progress.idle -= 1
-        if search.rejections % _REJECTIONS_TO_DOUBT == 0:  # one false reply may be the cause
-            progress.idle += _REJECTIONS_TO_DOUBT // 2
-            self._measure_again()
+        if control.rejections % _REJECTIONS_TO_REEVALUATE == 0:
+            progress.idle += _REJECTIONS_TO_REEVALUATE // 2
+            self._evaluate_again()
         else:
-            self._go_on(search)
+            self._plan_next_round(control)
         return False
 
-    def _propose(self, search: Search) -> None:
+    def _propose_step(self, control: StepControl) -> None:
+        """Compute a trust-region step, and make its end the next round's trial point."""
         state = self.state
-        state.trial, state.measuring = state.hessian.propose(search, self.penalty), False
-        state.inspection = state.escape = None
+        state.trial = state.hessian.propose(control, self.penalty)
+        state.evaluating = False
+        state.check = state.escape = None
 
-    def _go_on_after_step(self, search: Search) -> None:
-        search.rejections = 0
-        self.state.progress.steps += 1
-        self._go_on(search)
+    def _continue_after_success(self, control: StepControl) -> None:
+        """Count an accepted step, and plan the next round."""
+        control.rejections = 0
+        self.state.progress.steps_since_check += 1
+        self._plan_next_round(control)
 
-    def _go_on(self, search: Search) -> None:
-        """Propose the next step from the accepted point, unless it is time to stop or inspect."""
+    def _plan_next_round(self, control: StepControl) -> None:
+        """Propose the next step, unless it is time to end the run or to check for a minimum."""
         state, progress, tol = self.state, self.state.progress, self.settings.tol
-        self._propose(search)
+        self._propose_step(control)
         if not tol:
             return
-        place = place_of(search, self.penalty, state.start)
-        stationary = progress.note_error(place, self.settings) <= tol
-        negligible = place.allowance(tol) + 1e-15 * abs(self.penalty.value(place.x))
-        promise = abs(search.predicted) / max(negligible, 1e-300)
-        if verdict := without_minimum(place, search):
+        candidate = accepted_candidate(control, self.penalty, state.start)
+        stationary = progress.note_stationarity(candidate, self.settings) <= tol
+        penalty_rounding = 1e-15 * abs(self.penalty.value(candidate.x))
+        negligible = candidate.negligible_decrease(tol) + penalty_rounding
+        predicted = abs(control.predicted) / max(negligible, 1e-300)
+        if verdict := verdict_if_no_minimum(candidate, control):
             self._end(verdict)
-        elif not place.traits.smooth:  # no gradient need vanish, and the Hessian proves nothing
-            if verdict := progress.settle(place.objective, tol):
+        elif (
+            not candidate.traits.smooth
+        ):  # No gradient need vanish, and no Hessian proves anything.
+            if verdict := progress.verdict_if_settled(candidate.objective, tol):
                 self._end(verdict)
-        elif progress.stalled or state.hessian.wants_inspection(
-            place, stationary, promise, progress.steps
+        elif progress.stalled or state.hessian.wants_check(
+            candidate, stationary, predicted, progress.steps_since_check
         ):
-            progress.steps = 0
-            self._follow(
-                search, state.hessian.inspect(place, state.trial, search, self.penalty, tol)
-            )
+            progress.steps_since_check = 0
+            check = state.hessian.begin_check(candidate, state.trial, control, self.penalty, tol)
+            self._follow_check(control, check)
 
-    def _read_probes(
-        self, search: Search, inspection: Inspection, answers: dict[str, Answer]
+    def _read_check(
+        self, control: StepControl, check: SecondOrderCheck, answers: dict[str, Answer]
     ) -> Record:
+        """Pass the answers on to the second-order check, if they confirm the accepted figures."""
         if (replies := replies_of(GradientReply, answers)) is None:
-            return self._measure_again()
+            return self._evaluate_again()
         objective = math.fsum(reply.loss for reply in replies)
         objective += self.penalty.value(self.state.trial)
         gradient = np.array([reply.gradient for reply in replies]).sum(axis=0)
-        if not search.accepted.agrees(objective, gradient):
-            return self._measure_again()
-        if inspection.finding is None:
-            self.state.hessian.update_from_probes(answers, search)
-        inspection.read(replies, self.settings.tol)
-        self._follow(search, inspection)
+        if not control.accepted.agrees_with(objective, gradient):
+            return self._evaluate_again()
+        if check.diagnosis is None:
+            self.state.hessian.update_from_probes(answers, control)
+        check.read(replies, self.settings.tol)
+        self._follow_check(control, check)
         return {"objective": objective, "update": "inspecting"}
 
-    def _follow(self, search: Search, inspection: Inspection) -> None:
-        """Go on with the inspection, or act on what it has found."""
-        state, found, place = self.state, inspection.finding, inspection.place
-        if found is None or inspection.wants_ray:
-            state.trial, state.inspection = place.x, inspection
-        elif found.doubt is not None and found.kind != Kind.UNFINISHED:
-            state.inspection, state.escape = None, Escape.along(found.doubt, place, found)
+    def _follow_check(self, control: StepControl, check: SecondOrderCheck) -> None:
+        """Give the second-order check another round if it needs one, or else act on its result."""
+        state, diagnosis, candidate = self.state, check.diagnosis, check.candidate
+        if diagnosis is None or check.needs_separation_test:
+            state.trial = candidate.x
+            state.check = check
+        elif diagnosis.escape_direction is not None and diagnosis.kind != PointKind.UNFINISHED:
+            state.check = None
+            state.escape = SaddleEscape.along(diagnosis.escape_direction, candidate, diagnosis)
             state.trial = state.escape.points.pop(0)
         else:
-            self._conclude(search, found, place)
+            self._end_or_resume(control, diagnosis, candidate)
 
     def _judge_escape(
-        self, search: Search, escape: Escape, answers: dict[str, Answer], tried: Measurement | None
+        self,
+        control: StepControl,
+        escape: SaddleEscape,
+        answers: dict[str, Answer],
+        tried: PooledEvaluation | None,
     ) -> bool:
+        """Judge an attempt to leave a saddle, and plan the next round. Return whether it worked."""
         if tried is not None and escape.succeeded(tried, self.settings.tol):
-            self._go_on_after_step(self._begin(answers, tried))
+            self._continue_after_success(self._restart_from(answers, tried))
             return True
         if escape.is_over(tried):
-            self._conclude(search, escape.finding, escape.place)
+            self._end_or_resume(control, escape.diagnosis, escape.candidate)
         else:
             self.state.trial = escape.points.pop(0)
         return False
 
-    def _conclude(self, search: Search, found: Finding, place: Place) -> None:
-        vanished = (search.accepted.diagonal < 1e-12 * search.largest_diagonal).any()
-        degenerate = self.state.hessian.concave or bool(vanished)
-        if verdict := self.state.progress.conclude(found, place, self.settings.tol, degenerate):
+    def _end_or_resume(
+        self, control: StepControl, diagnosis: Diagnosis, candidate: Candidate
+    ) -> None:
+        """End the run if the second-order check has settled its status, or else take more steps."""
+        lost_curvature = (control.accepted.diagonal < 1e-12 * control.largest_diagonal).any()
+        degenerate = self.state.hessian.concave or bool(lost_curvature)
+        progress, tol = self.state.progress, self.settings.tol
+        if verdict := progress.verdict_after_check(diagnosis, candidate, tol, degenerate):
             self._end(verdict)
         else:
-            search.make_room(found.step)
-            self._propose(search)
+            control.widen_for(diagnosis.step)
+            self._propose_step(control)
 
     def _end(self, verdict: Verdict) -> None:
+        """End the run, in a state from which it can continue if a site joins or `tol` changes."""
         self.verdict = verdict
-        self._measure_again()
+        self._evaluate_again()

@@ -1,4 +1,4 @@
-"""What the trust-region method needs from its source of curvature."""
+"""Defines how the trust-region method gets its curvature, whether exact or approximate."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -9,18 +9,22 @@ from sadmm_flwr.protocol.requests import Request
 from sadmm_flwr.server.method import Answer, Record
 from sadmm_flwr.server.penalties import Penalty
 from sadmm_flwr.server.settings import Settings
-from sadmm_flwr.server.trust_region.inspection import Inspection, Place
-from sadmm_flwr.server.trust_region.measurement import Measurement
-from sadmm_flwr.server.trust_region.search import Search
-from sadmm_flwr.server.trust_region.step import Stored
+from sadmm_flwr.server.trust_region.candidate import Candidate
+from sadmm_flwr.server.trust_region.evaluation import PooledEvaluation
+from sadmm_flwr.server.trust_region.inspection import SecondOrderCheck
+from sadmm_flwr.server.trust_region.step import DenseModelHessian
+from sadmm_flwr.server.trust_region.step_control import StepControl
 
 
 @dataclass
-class Hessian(ABC):
-    """The pooled Hessian or an approximation of it. Its fields are its whole state."""
+class HessianSource(ABC):
+    """Asks the sites for curvature, and supplies the Hessian of the trust-region method's model.
 
-    label: ClassVar[str]  # the record's word for an accepted step
-    concave: bool = False  # negative curvature has been seen
+    `ExactHessian` and `QuasiNewton` are its two forms. Their fields are their whole state.
+    """
+
+    label: ClassVar[str]  # the `update` in the record of a round whose step is accepted
+    concave: bool = False  # Negative curvature has been seen.
 
     @abstractmethod
     def request(
@@ -28,53 +32,74 @@ class Hessian(ABC):
         site: str | None,
         trial: Array,
         ceiling: float | None,
-        search: Search | None,
+        control: StepControl | None,
         settings: Settings,
     ) -> Request:
-        """Return the request that evaluates the trial point, unless its loss is above `ceiling`."""
+        """Return the request for a site's loss and its derivatives at the point `trial`.
+
+        If its loss there is above `ceiling`, the site need not compute the derivatives.
+        """
 
     def figures(self, trial: Array, answers: dict[str, Answer]) -> Record:
-        """Return what the sites' answers for `trial` add to the round's record."""
+        """Return the primal residual, and ρ if there is one, for the record of the round."""
         return {"primal_residual": 0.0}
 
     @abstractmethod
-    def pool(self, x: Array, answers: dict[str, Answer], penalty: Penalty) -> Measurement | None:
-        """None if a site's loss is not finite at `x`, or is above its ceiling."""
+    def pool(
+        self, x: Array, answers: dict[str, Answer], penalty: Penalty
+    ) -> PooledEvaluation | None:
+        """Sum the sites' losses and derivatives at `x`.
+
+        Return None if a site's loss there is not finite, or is above the ceiling that it was sent.
+        """
 
     @abstractmethod
-    def propose(self, search: Search, penalty: Penalty) -> Array:
-        """The trial point that `search.step` finds with this curvature."""
+    def propose(self, control: StepControl, penalty: Penalty) -> Array:
+        """Return the next trial point: the minimum of the quadratic model in the trust region."""
 
     @abstractmethod
-    def inspect(
-        self, place: Place, trial: Array, search: Search, penalty: Penalty, tol: float
-    ) -> Inspection:
-        """Begin to inspect `place`, from which the next step would have gone to `trial`."""
+    def begin_check(
+        self, candidate: Candidate, trial: Array, control: StepControl, penalty: Penalty, tol: float
+    ) -> SecondOrderCheck:
+        """Start to check whether `candidate` is a minimum. The next step would go to `trial`."""
 
-    def wants_inspection(self, place: Place, stationary: bool, promise: float, steps: int) -> bool:
-        """`promise` is what the next step should gain, over what `tol` allows to be left.
+    def wants_check(
+        self, candidate: Candidate, stationary: bool, predicted: float, steps: int
+    ) -> bool:
+        """Return whether it is time for a second-order check of `candidate`.
 
-        `steps` have been accepted since the last inspection.
+        `stationary` says that its gradient is within the tolerance. `predicted` is the decrease
+        that the next step should bring, in multiples of a negligible one. `steps` have been
+        accepted since the last check.
         """
         return stationary
 
     def update(  # noqa: B027
-        self, answers: dict[str, Answer], tried: Measurement, search: Search, improved: bool
+        self,
+        answers: dict[str, Answer],
+        tried: PooledEvaluation,
+        control: StepControl,
+        improved: bool,
     ) -> None:
-        """Take in what the answers for a trial point show of the curvature."""
+        """Learn curvature from the answers for a trial point. `improved` says that F fell there."""
 
-    def update_from_probes(self, answers: dict[str, Answer], search: Search) -> None:  # noqa: B027
-        """Take in the products that an inspection asked for."""
+    def update_from_probes(  # noqa: B027
+        self, answers: dict[str, Answer], control: StepControl
+    ) -> None:
+        """Learn curvature from the Hessian-vector products in the sites' answers."""
 
-    def return_to(self, accepted: Measurement) -> None:  # noqa: B027
-        """The next request is for the accepted point, and not for the proposed one."""
+    def return_to(self, accepted: PooledEvaluation) -> None:  # noqa: B027
+        """Discard the proposed step, so that the next request is about the accepted point again."""
 
     def reset(self) -> None:  # noqa: B027
-        """Drop what was derived from measurements that no longer hold."""
+        """Forget the curvature learned so far, because the descent starts again."""
 
 
-def convexified(matrix: Array, search: Search, penalty: Penalty) -> Stored:
-    base, traits = search.base, search.base.traits
-    moving = penalty.face(base.center, base.gradient, search.scale)[0] | traits.convex
-    # Curve fits are led astray by long steps along negative curvature; networks are not.
-    return Stored(matrix).convexify(search.scale, moving, not (traits.layered or traits.convex))
+def convexified(matrix: Array, control: StepControl, penalty: Penalty) -> DenseModelHessian:
+    """Prepare a dense Hessian for a trust-region step, by making negative curvature positive."""
+    base, traits = control.base, control.base.traits
+    moving = penalty.face(base.point, base.gradient, control.scale)[0] | traits.convex
+    hessian = DenseModelHessian(matrix)
+    # Long steps along negative curvature lead a curve fit astray, but not a network.
+    hessian.convexify(control.scale, moving, cautious=not (traits.layered or traits.convex))
+    return hessian

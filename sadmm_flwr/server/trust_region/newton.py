@@ -1,4 +1,4 @@
-"""`newton`'s curvature: the sum of the sites' exact Hessians."""
+"""The method `newton` takes its curvature from the sum of the sites' exact Hessians."""
 
 import math
 from dataclasses import dataclass, field
@@ -11,16 +11,20 @@ from sadmm_flwr.protocol.requests import HessianRequest, Request
 from sadmm_flwr.server.method import Answer, replies_of
 from sadmm_flwr.server.penalties import Penalty
 from sadmm_flwr.server.settings import Settings
+from sadmm_flwr.server.trust_region.candidate import Candidate
 from sadmm_flwr.server.trust_region.descent import DescentState
-from sadmm_flwr.server.trust_region.hessian import Hessian, convexified
-from sadmm_flwr.server.trust_region.inspection import Inspection, Place, examine
-from sadmm_flwr.server.trust_region.measurement import Measurement
-from sadmm_flwr.server.trust_region.search import Search
-from sadmm_flwr.server.trust_region.step import Stored
+from sadmm_flwr.server.trust_region.diagnosis import diagnose
+from sadmm_flwr.server.trust_region.evaluation import PooledEvaluation
+from sadmm_flwr.server.trust_region.hessian import HessianSource, convexified
+from sadmm_flwr.server.trust_region.inspection import SecondOrderCheck
+from sadmm_flwr.server.trust_region.step import DenseModelHessian
+from sadmm_flwr.server.trust_region.step_control import StepControl
 
 
 @dataclass
-class ExactHessian(Hessian):
+class ExactHessian(HessianSource):
+    """Asks each site for its whole Hessian in every round, and uses their sum."""
+
     label = "newton"
 
     def request(
@@ -28,49 +32,55 @@ class ExactHessian(Hessian):
         site: str | None,
         trial: Array,
         ceiling: float | None,
-        search: Search | None,
+        control: StepControl | None,
         settings: Settings,
     ) -> Request:
         return HessianRequest(trial, ceiling)
 
-    def pool(self, x: Array, answers: dict[str, Answer], penalty: Penalty) -> Measurement | None:
+    def pool(
+        self, x: Array, answers: dict[str, Answer], penalty: Penalty
+    ) -> PooledEvaluation | None:
         if (replies := replies_of(HessianReply, answers)) is None:
             return None
         losses = {site: reply.loss for site, reply in zip(answers, replies, strict=True)}
         gradients = [reply.gradient for reply in replies]
-        packed = np.zeros(x.size * (x.size + 1) // 2)
+        upper_triangle = np.zeros(x.size * (x.size + 1) // 2)
         for reply in replies:
-            packed += reply.hessian
-        hessian = symmetric(packed, x.size)
+            upper_triangle += reply.hessian
+        hessian = symmetric(upper_triangle, x.size)
         self.concave |= bool((hessian.diagonal() < 0).any())
-        return Measurement(
-            center=x,
+        return PooledEvaluation(
+            point=x,
             objective=math.fsum(losses.values()) + penalty.value(x),
-            gradient=np.sum(gradients, 0),
-            forces=np.abs(gradients).sum(0),
+            gradient=np.sum(gradients, axis=0),
+            gradient_magnitudes=np.abs(gradients).sum(axis=0),
             diagonal=np.abs(hessian.diagonal()),
             losses=losses,
-            detail=hessian,
+            derivatives=hessian,
             traits=Traits.of(replies),
         )
 
-    def propose(self, search: Search, penalty: Penalty) -> Array:
-        matrix = search.base.detail
-        if search.base.traits.convex:
-            return search.step(penalty, Stored(matrix))
-        return search.step(penalty, convexified(matrix, search, penalty))
+    def propose(self, control: StepControl, penalty: Penalty) -> Array:
+        matrix = control.base.derivatives
+        if control.base.traits.convex:
+            return control.next_trial(penalty, DenseModelHessian(matrix))
+        return control.next_trial(penalty, convexified(matrix, control, penalty))
 
-    def inspect(
-        self, place: Place, trial: Array, search: Search, penalty: Penalty, tol: float
-    ) -> Inspection:
-        """The Hessian is at hand, so this takes no round."""
-        hessian = search.accepted.detail + np.diag(place.penalty_curvature)
-        hessian = hessian / place.units / place.units[:, None]
-        basis, none = np.eye(place.x.size)[place.moving], np.zeros((0, place.x.size))
-        found = examine(place, basis, hessian[np.ix_(place.moving, place.moving)], tol)
-        return Inspection(place, none, none, none, finding=found)
+    def begin_check(
+        self, candidate: Candidate, trial: Array, control: StepControl, penalty: Penalty, tol: float
+    ) -> SecondOrderCheck:
+        """Check at once whether `candidate` is a minimum, since the Hessian is already known."""
+        moving = candidate.moving
+        hessian = control.accepted.derivatives + np.diag(candidate.penalty_curvature)
+        hessian = hessian / candidate.units / candidate.units[:, None]
+        basis = np.eye(candidate.x.size)[moving]
+        diagnosis = diagnose(candidate, basis, hessian[np.ix_(moving, moving)], tol)
+        empty = np.zeros((0, candidate.x.size))
+        return SecondOrderCheck(candidate, empty, empty, empty, diagnosis=diagnosis)
 
 
 @dataclass
 class NewtonState(DescentState):
+    """Holds all that the method `newton` keeps between rounds."""
+
     hessian: ExactHessian = field(default_factory=ExactHessian)

@@ -1,8 +1,11 @@
-"""The default's curvature: a quasi-Newton approximation B_i of each site's Hessian.
+"""The default method takes its curvature from a quasi-Newton matrix B_i for each site.
 
-Algorithm 1's collector models site i as a quadratic with the curvature ρ_i. This one models it with
-B_i, and sends the dual that the model predicts, λ_i = −(∇J_i + B_i s). Where B_i is wrong the
-site's predictor moves, and that move with its change of the gradient is a pair that updates B_i.
+Algorithm 1's collector models site i as a quadratic with the curvature ρ_i. This collector models
+it with B_i, and sends the dual that the model predicts after a step s: λ_i = −(∇J_i + B_i s). If
+B_i is wrong, the site's predictor moves away from x_0. That move and the change of the gradient
+along it are a secant pair, which improves B_i.
+
+Each request also carries probes: vectors that the site multiplies by its Hessian, for more pairs.
 """
 
 import math
@@ -18,46 +21,58 @@ from sadmm_flwr.protocol.requests import ProductsRequest, Request, SecantRequest
 from sadmm_flwr.server.method import Answer, Record, replies_of, row_of
 from sadmm_flwr.server.penalties import ElasticNet, Penalty
 from sadmm_flwr.server.settings import Settings
-from sadmm_flwr.server.trust_region.dense_memory import DenseMemory, Inheritance
+from sadmm_flwr.server.trust_region.candidate import Candidate
+from sadmm_flwr.server.trust_region.dense_memory import DenseMemory, MatrixWarmStart
 from sadmm_flwr.server.trust_region.descent import DescentState
-from sadmm_flwr.server.trust_region.hessian import Hessian, convexified
-from sadmm_flwr.server.trust_region.inspection import PROBES_A_ROUND, Inspection, Place
-from sadmm_flwr.server.trust_region.limited_memory import Approximation, LimitedMemory
-from sadmm_flwr.server.trust_region.measurement import Measurement
-from sadmm_flwr.server.trust_region.search import Search
+from sadmm_flwr.server.trust_region.evaluation import PooledEvaluation
+from sadmm_flwr.server.trust_region.hessian import HessianSource, convexified
+from sadmm_flwr.server.trust_region.inspection import PROBES_A_ROUND, SecondOrderCheck
+from sadmm_flwr.server.trust_region.limited_memory import BfgsMatrices, LimitedMemory
+from sadmm_flwr.server.trust_region.step_control import StepControl
 
-_STEPS_TO_SUSPECT = 12
-_FEWEST_STEPS_TO_PROBE, _STEPS_TO_PROBE, _MOST_STEPS_TO_PROBE = 4, 10, 20
-_MANY_PARAMETERS = 64  # with fewer, coarse probes cost rounds
-_LIMITED_PROMISE = 0.02  # a limited memory sees only a part of what is left to gain
-_LEAST_RHO = 1e-3  # in units of D over the sites
+# A run that may be separated or ill-conditioned gets a second-order check after this many steps.
+_STEPS_BETWEEN_CHECKS = 12
+# A convex problem gets extra probes once it has taken a number of steps that lies in this range.
+_FEWEST_STEPS_BEFORE_PROBES = 4
+_USUAL_STEPS_BEFORE_PROBES = 10
+_MOST_STEPS_BEFORE_PROBES = 20
+# Up to this many parameters, probes in half precision cost more rounds than they save bytes.
+_HALF_PRECISION_FROM = 64
+# A limited memory predicts only a part of what is left to gain. So the predicted decrease must fall
+# to this share of a negligible one before a second-order check begins.
+_LIMITED_MEMORY_MARGIN = 0.02
+# The sites' ρ_i add up to at least this share of the pooled Hessian's diagonal.
+_LEAST_RHO = 1e-3
 
 
 @dataclass
 class SiteModels:
-    """The sites' quadratic models. `duals` and `distances` have a row a site."""
+    """Holds the server's quadratic model of each site's loss, and what it predicts next."""
 
     memory: DenseMemory | LimitedMemory
-    duals: Array  # λ_i at the trial point
-    distances: Array  # ‖x_i − x_0‖, for a switch radius that the user set
-    probes: Array | None = None  # end to end; the last is s, which led to the trial point
+    duals: Array  # the λ_i that the models predict at the trial point, with a row for each site
+    distances: Array  # each site's last ‖x_i − x_0‖, for a switch radius that the user has set
+    # These are the next probes, one after the other. The last is the step to the trial point.
+    probes: Array | None = None
 
 
 @dataclass
-class QuasiNewton(Hessian):
+class QuasiNewton(HessianSource):
+    """Learns an approximation of each site's Hessian from secant pairs, with no matrix sent."""
+
     label = "learned"
 
-    models: SiteModels | None = None  # None until a point has been measured
-    proposals: int = 0
-    working_set: bool = False  # the parameters are a few of many
-    inheritance: Inheritance | None = None  # until `models` take it over
+    models: SiteModels | None = None  # None until the first point has been evaluated
+    proposals: int = 0  # the number of steps proposed so far
+    working_set: bool = False  # The parameters are a working set of a larger model.
+    warm_start: MatrixWarmStart | None = None  # from the last working set, until `models` exist
 
     def request(
         self,
         site: str | None,
         trial: Array,
         ceiling: float | None,
-        search: Search | None,
+        control: StepControl | None,
         settings: Settings,
     ) -> Request:
         request = SecantRequest(
@@ -68,25 +83,27 @@ class QuasiNewton(Hessian):
             options=settings.step_options,
             proximal_mu=settings.proximal_mu,
         )
-        if self.inheritance is not None:  # the new columns have the most to teach
+        if self.warm_start is not None:  # Least is known of the parameters that have just joined.
             generator = np.random.default_rng(self.proposals)
             probes = rounded(generator.normal(size=(PROBES_A_ROUND, trial.size)), HALF)
-            probes[:, self.inheritance.places] = 0.0
+            probes[:, self.warm_start.indices] = 0.0
             request.vectors = probes.ravel()
-        if search is None or (models := self.models) is None:
+        if control is None or (models := self.models) is None:
             return request
-        sites = list(search.accepted.losses)
+        sites, traits = list(control.accepted.losses), control.accepted.traits
         if (row := row_of(site, sites)) is None:
             return request
-        request.rho = (search.damping + _LEAST_RHO) * search.scale / len(sites)
+        request.rho = (control.damping + _LEAST_RHO) * control.scale / len(sites)
         request.vectors = models.probes
-        if _tolerates_rounding(models, search.accepted.traits):
-            # The site gets these very numbers, so its pairs stay true.
-            request.rho, request.single_precision = rounded(request.rho, HALF), True
-            bulky = search.accepted.traits.convex and trial.size > _MANY_PARAMETERS
+        if _tolerates_rounding(models, traits):
+            # The server keeps the very numbers that the site gets, so the secant pairs stay true.
+            request.rho = rounded(request.rho, HALF)
+            request.single_precision = True
+            bits = HALF if traits.convex and trial.size > _HALF_PRECISION_FROM else SINGLE
             if models.probes is not None:
-                request.vectors = rounded(models.probes, HALF if bulky else SINGLE)
-        request.point, request.consensus = trial - models.duals[row] / request.rho, trial
+                request.vectors = rounded(models.probes, bits)
+        request.point = trial - models.duals[row] / request.rho
+        request.consensus = trial
         if settings.switch_radius is not None:
             distance = settings.switch_distance(models.distances, row)
             request.step = switch(distance, settings.switch_radius)
@@ -101,62 +118,74 @@ class QuasiNewton(Hessian):
             "rho": float(np.mean(rho)) if rho else None,
         }
 
-    def pool(self, x: Array, answers: dict[str, Answer], penalty: Penalty) -> Measurement | None:
+    def pool(
+        self, x: Array, answers: dict[str, Answer], penalty: Penalty
+    ) -> PooledEvaluation | None:
         if (replies := replies_of(SecantReply, answers)) is None:
             return None
         losses = {site: reply.loss for site, reply in zip(answers, replies, strict=True)}
         gradients = np.array([reply.gradient for reply in replies])
-        return Measurement(
-            center=x,
+        return PooledEvaluation(
+            point=x,
             objective=math.fsum(losses.values()) + penalty.value(x),
             gradient=gradients.sum(axis=0),
-            forces=np.abs(gradients).sum(axis=0),
+            gradient_magnitudes=np.abs(gradients).sum(axis=0),
             diagonal=np.array([reply.curvature for reply in replies]).sum(axis=0),
             losses=losses,
-            detail=gradients,
+            derivatives=gradients,
             traits=Traits.of(replies),
         )
 
-    def carried(self, old: Array, new: Array) -> "QuasiNewton":
-        """To go on with in the working set `new`, after `old`."""
-        known = None
+    def for_next_working_set(self, old: Array, new: Array) -> "QuasiNewton":
+        """Return the approximation to start from when the working set changes from `old` to `new`.
+
+        It keeps what dense matrices have learned about the parameters that are in both sets.
+        """
+        warm_start = None
         if self.models is not None and isinstance(self.models.memory, DenseMemory):
-            known = self.models.memory.bequeathed(old, new)
-        return QuasiNewton(proposals=self.proposals, working_set=True, inheritance=known)
+            warm_start = self.models.memory.warm_start(old, new)
+        return QuasiNewton(proposals=self.proposals, working_set=True, warm_start=warm_start)
 
     def reset(self) -> None:
         self.models = None
 
-    def return_to(self, accepted: Measurement) -> None:
+    def return_to(self, accepted: PooledEvaluation) -> None:
         if self.models is not None:
-            self.models.duals, self.models.probes = -accepted.detail, None
+            self.models.duals = -accepted.derivatives
+            self.models.probes = None
 
     def update(
-        self, answers: dict[str, Answer], tried: Measurement, search: Search, improved: bool
+        self,
+        answers: dict[str, Answer],
+        tried: PooledEvaluation,
+        control: StepControl,
+        improved: bool,
     ) -> None:
         replies = replies_of(SecantReply, answers)
-        assert replies is not None  # `tried` was pooled from them
+        assert replies is not None  # `tried` was pooled from them.
         diagonals = np.array([reply.curvature for reply in replies])
-        moves = np.array([reply.point for reply in replies]) - tried.center
+        moves = np.array([reply.point for reply in replies]) - tried.point
         distances = np.linalg.norm(moves, axis=1)
         if self.models is None:
-            dense = DenseMemory.suits(len(replies), tried.center.size, self.working_set)
-            memory = (
-                DenseMemory.begin(diagonals, self.inheritance)
-                if dense
-                else LimitedMemory.begin(diagonals)
-            )
-            self.models, self.inheritance = SiteModels(memory, -tried.detail, distances), None
-        elif isinstance(self.models.memory, LimitedMemory):
-            if improved:
-                self.models.memory.diagonals = diagonals
+            self.models = SiteModels(self._new_memory(diagonals), -tried.derivatives, distances)
+            self.warm_start = None
+        elif improved and isinstance(self.models.memory, LimitedMemory):
+            self.models.memory.diagonals = diagonals
         elif improved and (tried.traits.layered or tried.traits.separable):
-            self.models.memory.rescale(diagonals, _least_rho(search))
+            assert isinstance(self.models.memory, DenseMemory)
+            self.models.memory.rescale(diagonals, _least_rho(control))
         self.models.distances = distances
-        self.update_from_probes(answers, search)
-        _learn_secant_pairs(self.models.memory, answers, moves, search.scale, tried.traits)
+        self.update_from_probes(answers, control)
+        _learn_secant_pairs(self.models.memory, answers, moves, control.scale, tried.traits)
 
-    def update_from_probes(self, answers: dict[str, Answer], search: Search) -> None:
+    def _new_memory(self, diagonals: Array) -> DenseMemory | LimitedMemory:
+        """Start the approximations from the sites' diagonals, as dense matrices if those fit."""
+        sites, size = diagonals.shape
+        if DenseMemory.is_affordable(sites, size, self.working_set):
+            return DenseMemory.begin(diagonals, self.warm_start)
+        return LimitedMemory.begin(diagonals)
+
+    def update_from_probes(self, answers: dict[str, Answer], control: StepControl) -> None:
         request = next(iter(answers.values())).request
         probes = request.vectors if isinstance(request, SecantRequest | ProductsRequest) else None
         reported = [
@@ -165,89 +194,111 @@ class QuasiNewton(Hessian):
         ]
         if self.models is None or probes is None or any(each is None for each in reported):
             return
-        probes = probes.reshape(-1, search.scale.size)
+        scale = control.scale
+        probes = probes.reshape(-1, scale.size)
         products = np.array(reported).reshape(len(answers), *probes.shape)
-        self.models.memory.update_all(probes, products, search.scale, search.accepted.traits)
+        self.models.memory.update_with_probes(probes, products, scale, control.accepted.traits)
         curvatures = (products.sum(axis=0) * probes).sum(axis=1)
-        self.concave |= bool((curvatures < -1e-9 * (probes**2 @ search.scale)).any())
+        self.concave |= bool((curvatures < -1e-9 * (probes**2 @ scale)).any())
 
-    def propose(self, search: Search, penalty: Penalty) -> Array:
+    def propose(self, control: StepControl, penalty: Penalty) -> Array:
+        base = control.base
         if (models := self.models) is None:
-            return search.base.center
-        base = search.base
-        matrices = self._matrices(models, search, penalty)
-        if isinstance(matrices, Approximation):
-            trial = search.step(penalty, matrices)
+            return base.point
+        matrices = _current_matrices(models, control, penalty)
+        if isinstance(matrices, BfgsMatrices):
+            trial = control.next_trial(penalty, matrices)
         else:
-            trial = search.step(penalty, convexified(matrices.pooled(), search, penalty))
-        move = trial - base.center
-        models.duals, models.probes = -(base.detail + matrices.times(move)), move
+            trial = control.next_trial(penalty, convexified(matrices.pooled(), control, penalty))
+        move = trial - base.point
+        models.duals = -(base.derivatives + matrices.site_products(move))
+        models.probes = move
         self.proposals += 1
         # Beside the whole model's vectors, a working set's probes cost next to nothing.
-        due = self.working_set or self.proposals > _steps_before_probes(base, models)
-        if base.traits.convex and due:
-            flat = self._flat_directions(PROBES_A_ROUND - 1, matrices, search, penalty)
+        probes_are_due = self.working_set or self.proposals > _steps_before_probes(base, models)
+        if base.traits.convex and probes_are_due:
+            flat = self._flat_directions(PROBES_A_ROUND - 1, matrices, control, penalty)
             if base.traits.quadratic and isinstance(models.memory, LimitedMemory):
-                flat = list(models.memory.unexplored(np.array([move, *flat[1:]])))
+                flat = list(models.memory.conjugate_directions(np.array([move, *flat[1:]])))
             models.probes = np.concatenate([*flat, move])
         return trial
 
-    def _matrices(
-        self, models: SiteModels, search: Search, penalty: Penalty
-    ) -> DenseMemory | Approximation:
-        if isinstance(models.memory, LimitedMemory):
-            if type(penalty) is ElasticNet and search.base.traits.convex:
-                models.memory.ridge = 2 * penalty.l2
-            return models.memory.approximation(_least_rho(search))
-        return models.memory
-
     def _flat_directions(
-        self, count: int, matrices: DenseMemory | Approximation, search: Search, penalty: Penalty
+        self,
+        count: int,
+        matrices: DenseMemory | BfgsMatrices,
+        control: StepControl,
+        penalty: Penalty,
     ) -> list[Array]:
-        """Random directions that favour low curvature, where an error in B matters most."""
-        at, units = search.accepted, np.sqrt(search.scale)
-        moving, curvature = penalty.face(at.center, at.gradient, search.scale)
-        mixtures = np.random.default_rng(self.proposals).normal(size=(count, moving.sum()))
-        directions = np.zeros((min(mixtures.shape), units.size))
-        weighted = matrices.flattened(mixtures, moving, units, curvature)
-        directions[:, moving] = weighted[: len(directions)]
+        """Return up to `count` random directions in which the approximate curvature is low.
+
+        They make good probes, because an error in the approximation matters most there.
+        """
+        accepted = control.accepted
+        units = np.sqrt(control.scale)
+        moving, penalty_curvature = penalty.face(accepted.point, accepted.gradient, control.scale)
+        random = np.random.default_rng(self.proposals).normal(size=(count, moving.sum()))
+        flat = matrices.favor_low_curvature(random, moving, units, penalty_curvature)
+        directions = np.zeros((min(random.shape), units.size))
+        directions[:, moving] = flat[: len(directions)]
         return [direction / norm(direction) / units for direction in directions]
 
-    def wants_inspection(self, place: Place, stationary: bool, promise: float, steps: int) -> bool:
-        """An inspection costs rounds, so it waits until the approximation promises nothing more."""
+    def wants_check(
+        self, candidate: Candidate, stationary: bool, predicted: float, steps: int
+    ) -> bool:
+        # A check costs rounds, so it waits until the approximation predicts no further decrease.
         limited = self.models is not None and isinstance(self.models.memory, LimitedMemory)
-        if stationary and promise <= (_LIMITED_PROMISE if limited else 1.0):
+        if stationary and predicted <= (_LIMITED_MEMORY_MARGIN if limited else 1.0):
             return True
-        # Slow progress may mean separation, or a problem that is too ill-conditioned.
-        suspect = stationary and not (limited and place.traits.convex)
-        suspect |= place.traits.separable and bool(place.unpenalized.all())
-        return suspect and steps >= _STEPS_TO_SUSPECT
+        may_be_ill_conditioned = stationary and not (limited and candidate.traits.convex)
+        may_be_separated = candidate.traits.separable and bool(candidate.unpenalized.all())
+        return (may_be_ill_conditioned or may_be_separated) and steps >= _STEPS_BETWEEN_CHECKS
 
-    def inspect(
-        self, place: Place, trial: Array, search: Search, penalty: Penalty, tol: float
-    ) -> Inspection:
+    def begin_check(
+        self, candidate: Candidate, trial: Array, control: StepControl, penalty: Penalty, tol: float
+    ) -> SecondOrderCheck:
         flat = []
         if self.models is not None and isinstance(self.models.memory, DenseMemory):
-            flat = self._flat_directions(PROBES_A_ROUND // 2, self.models.memory, search, penalty)
-        return Inspection.open(place, [trial - place.x, *flat])
+            flat = self._flat_directions(PROBES_A_ROUND // 2, self.models.memory, control, penalty)
+        return SecondOrderCheck.begin(candidate, [trial - candidate.x, *flat])
 
 
 @dataclass
 class QuasiNewtonState(DescentState):
-    """The state of the default method."""
+    """Holds all that the default method keeps between rounds."""
 
     hessian: QuasiNewton = field(default_factory=QuasiNewton)
 
 
-def _steps_before_probes(base: Measurement, models: SiteModels) -> int:
-    """Products are wasted while the Hessian still changes, and a large model's cost the most."""
-    if base.traits.quadratic:
-        return _STEPS_TO_PROBE if isinstance(models.memory, DenseMemory) else _FEWEST_STEPS_TO_PROBE
-    return min(max(base.center.size // 9, _STEPS_TO_PROBE), _MOST_STEPS_TO_PROBE)
+def _current_matrices(
+    models: SiteModels, control: StepControl, penalty: Penalty
+) -> DenseMemory | BfgsMatrices:
+    """Return the sites' Hessian approximations. A limited memory builds them from its pairs."""
+    if isinstance(models.memory, DenseMemory):
+        return models.memory
+    if type(penalty) is ElasticNet and control.base.traits.convex:
+        models.memory.ridge = 2 * penalty.l2
+    return models.memory.approximation(_least_rho(control))
+
+
+def _steps_before_probes(base: PooledEvaluation, models: SiteModels) -> int:
+    """Return how many steps to take before the sites are asked for extra Hessian-vector products.
+
+    Products are wasted while the Hessian still changes, and those of a large model cost the most.
+    """
+    if not base.traits.quadratic:
+        return min(max(base.point.size // 9, _USUAL_STEPS_BEFORE_PROBES), _MOST_STEPS_BEFORE_PROBES)
+    if isinstance(models.memory, DenseMemory):
+        return _USUAL_STEPS_BEFORE_PROBES
+    return _FEWEST_STEPS_BEFORE_PROBES
 
 
 def _tolerates_rounding(models: SiteModels, traits: Traits) -> bool:
-    """Exact pairs give a quadratic its exact Hessian. A non-convex path is sensitive to them."""
+    """Return whether the secant pairs may travel in reduced precision, which saves bytes.
+
+    Dense matrices need full precision in two cases. For a quadratic loss, unrounded pairs recover
+    the exact Hessian. For a non-convex loss, the path of the iterates is sensitive to rounding.
+    """
     if isinstance(models.memory, LimitedMemory):
         return True
     return traits.convex and not traits.quadratic
@@ -260,7 +311,10 @@ def _learn_secant_pairs(
     scale: Array,
     traits: Traits,
 ) -> None:
-    """Update each site's B_i with its predictor's move, and the change of its gradient along it."""
+    """Update each site's Hessian approximation with the secant pair that its predictor gave.
+
+    The pair is the site's row of `moves`, and the change of its gradient along that move.
+    """
     changes = []
     for answer in answers.values():
         request, reply = answer.request, answer.reply
@@ -270,5 +324,6 @@ def _learn_secant_pairs(
     memory.update(moves, np.array(changes), scale, traits)
 
 
-def _least_rho(search: Search) -> Array:
-    return _LEAST_RHO * search.scale / len(search.accepted.losses)
+def _least_rho(control: StepControl) -> Array:
+    """Return the smallest ρ that a site is sent, with one entry for each parameter."""
+    return _LEAST_RHO * control.scale / len(control.accepted.losses)

@@ -1,4 +1,4 @@
-"""A run begins as if there were no constraints, so that inactive ones cost nothing.
+"""Begins a run as if the sites had no constraints, so that inactive ones cost no rounds.
 
 A minimum that breaks no constraint is also a minimum under them. The sites report at every point
 whether it breaks theirs, and another method takes over once the points keep doing so.
@@ -10,23 +10,31 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.server.method import Answer, Record, Situation
-from sadmm_flwr.server.trust_region.descent import Descent
+from sadmm_flwr.server.penalties import Penalty
+from sadmm_flwr.server.settings import Settings
+from sadmm_flwr.server.trust_region.descent import Descent, DescentState
 
-# The rounds in a row that may be spent outside the constraints. A descent whose gains are shrinking
-# gets more, because it may well end inside.
-_PATIENCE, _PATIENCE_WHILE_SETTLING = 4, 12
+# The descent may spend this many rounds in a row outside the constraints. It gets more while its
+# decreases are shrinking, because it may then well end inside.
+_MOST_ROUNDS_OUTSIDE = 4
+_MOST_ROUNDS_OUTSIDE_WHILE_SETTLING = 12
+_VALID_IF_FEASIBLE = ("converged", "settled", "ill_conditioned")  # statuses
 
 
 class TrustRegion(Descent):
-    """The trust-region method on the whole model, which watches the sites' constraints.
+    """Runs the trust-region method without the sites' constraints, and hands over if they matter.
 
-    What it remembers of them is not in a checkpoint. A resumed run only hands over sooner.
+    A checkpoint does not store what this class remembers of the constraints. The only effect is
+    that a resumed run may hand over in another round.
     """
 
-    _inside: Array | None = None  # the last model that met all constraints, or else the start
-    _feasible = True  # the current model meets them
-    _rounds_outside = 0
-    _objectives: tuple[float, ...] = ()  # the last three that were lower than any before
+    def __init__(self, settings: Settings, penalty: Penalty, state: DescentState) -> None:
+        super().__init__(settings, penalty, state)
+        # This is the last model that met all constraints, or else the start.
+        self._last_feasible: Array | None = None
+        self._is_feasible = True  # whether the current model meets them
+        self._rounds_outside = 0
+        self._lowest_objectives: list[float] = []  # the last three that were lower than any before
 
     def step(self, answers: dict[str, Answer], complete: bool) -> Record:
         replies = [answer.reply for answer in answers.values()]
@@ -34,41 +42,52 @@ class TrustRegion(Descent):
         if not violations:
             return super().step(answers, complete)
         before = self.current()
-        if self._inside is None:
-            self._inside, self._feasible = before, False
-        if None in violations:  # a site cannot leave its constraints aside
+        if self._last_feasible is None:
+            self._last_feasible = before
+            self._is_feasible = False
+        if None in violations:  # A site's loss means nothing without its constraints.
             self.handover = Situation.CONSTRAINTS_MATTER
             return {"update": "restart"}
-        violated, asked = any(violations), next(iter(answers.values())).request.center
+        asked = next(iter(answers.values())).request.center
         record = super().step(answers, complete)
-        if np.array_equal(self.current(), asked):
-            self._feasible = not violated
-            self._inside = self._inside if violated else asked
-        elif not np.array_equal(self.current(), before):
-            self._feasible = False  # no site has seen this model yet
-        self._rounds_outside = self._rounds_outside + 1 if violated else 0
-        if self.verdict is None and not self._is_hopeless(record):
+        self._track_feasibility(before, asked, violated=any(violations))
+        if self.verdict is None:
+            if not self._is_unlikely_to_return(record):
+                return record
+        elif self._is_feasible and self.verdict.status in _VALID_IF_FEASIBLE:
             return record
-        stands = self.verdict and self.verdict.status in ("converged", "settled", "ill_conditioned")
-        if stands and self._feasible:
-            return record
-        self.verdict, self.handover = None, Situation.CONSTRAINTS_MATTER
+        self.verdict = None
+        self.handover = Situation.CONSTRAINTS_MATTER
         return record | {"update": "restart"}
 
-    def _is_hopeless(self, record: Record) -> bool:
-        """Return whether the descent is unlikely to come back within the constraints."""
-        objective, known = record.get("objective"), self._objectives
-        if objective is not None and objective < min(known, default=np.inf):
-            known = self._objectives = (*known[-2:], objective)
+    def _track_feasibility(self, before: Array, asked: Array, violated: bool) -> None:
+        """Note whether the current model meets the constraints, after a step from `before`.
+
+        The sites were asked about the point `asked`, and `violated` says that it broke one.
+        """
+        if np.array_equal(self.current(), asked):
+            self._is_feasible = not violated
+            if not violated:
+                self._last_feasible = asked
+        elif not np.array_equal(self.current(), before):
+            self._is_feasible = False  # No site has seen this model yet.
+        self._rounds_outside = self._rounds_outside + 1 if violated else 0
+
+    def _is_unlikely_to_return(self, record: Record) -> bool:
+        """Return whether the descent has broken the constraints for so long that it should stop."""
+        objective, lowest = record.get("objective"), self._lowest_objectives
+        if objective is not None and objective < min(lowest, default=np.inf):
+            lowest = self._lowest_objectives = [*lowest[-2:], objective]
         if self._rounds_outside and record["update"] == "inspecting":
             return True
-        settling = len(known) == 3 and known[1] - known[2] < known[0] - known[1]
-        return self._rounds_outside >= (_PATIENCE_WHILE_SETTLING if settling else _PATIENCE)
+        is_settling = len(lowest) == 3 and lowest[1] - lowest[2] < lowest[0] - lowest[1]
+        limit = _MOST_ROUNDS_OUTSIDE_WHILE_SETTLING if is_settling else _MOST_ROUNDS_OUTSIDE
+        return self._rounds_outside >= limit
 
     def handover_point(self) -> Array:
-        return self.current() if self._inside is None else self._inside
+        return self.current() if self._last_feasible is None else self._last_feasible
 
     def outcome(self) -> dict[str, Any]:
-        if self._feasible:
+        if self._is_feasible:
             return super().outcome()
-        return {"parameters": self._inside, "objective": None}
+        return {"parameters": self._last_feasible, "objective": None}

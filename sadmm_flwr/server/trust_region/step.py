@@ -1,4 +1,9 @@
-"""The step of a trust-region method: the best point of a quadratic model within a radius."""
+"""Solves the trust-region subproblem: it minimises a quadratic model within a given radius.
+
+As in the method of Levenberg and Marquardt, a damping μ D is added to the model's Hessian, and μ is
+adjusted until the step is about as long as the radius. See Nocedal and Wright, "Numerical
+Optimization" (2006), chapter 4.
+"""
 
 import math
 from dataclasses import dataclass
@@ -7,83 +12,96 @@ from typing import Protocol
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.server.penalties import Matrix, Penalty
+from sadmm_flwr.server.linear_systems import LinearOperator
+from sadmm_flwr.server.penalties import Penalty
 
-LEAST_DAMPING = 1e-13
-_MOST_TRIES = 25
+_LEAST_DAMPING = 1e-13  # This share of the diagonal outweighs the rounding of a singular matrix.
+_MOST_TRIES = 25  # values of μ for one step
 
 
-class Curvature(Protocol):
-    """The pooled Hessian, or an approximation of it."""
+class ModelHessian(Protocol):
+    """The Hessian of the quadratic model is the pooled Hessian, or an approximation of it."""
 
-    slack: float  # by how much of the radius a step may miss it
+    radius_tolerance: float  # A step's length may differ from the radius by this share of it.
 
     def __matmul__(self, vector: Array, /) -> Array: ...
 
-    def damped(self, diagonal: Array) -> Matrix:
-        """A positive semidefinite version of it, plus `diagonal`."""
+    def damped(self, diagonal: Array) -> LinearOperator:
+        """Return a positive semidefinite version of the matrix, plus diag(`diagonal`)."""
 
 
-class Stored:
-    slack = 0.1
+class DenseModelHessian:
+    """Holds the Hessian of the quadratic model as an array, with a convex version of it."""
+
+    radius_tolerance = 0.1
 
     def __init__(self, matrix: Array) -> None:
-        self.matrix = self._convex = matrix
+        self._matrix = matrix
+        self._convex = matrix
 
     def __matmul__(self, vector: Array, /) -> Array:
-        return self.matrix @ vector
+        return self._matrix @ vector
 
-    def damped(self, diagonal: Array) -> Matrix:
-        # The second term outweighs the rounding error of a singular matrix.
-        return self._convex + np.diag(diagonal + LEAST_DAMPING * self._convex.diagonal())
+    def damped(self, diagonal: Array) -> LinearOperator:
+        return self._convex + np.diag(diagonal + _LEAST_DAMPING * self._convex.diagonal())
 
-    def convexify(self, scale: Array, moving: Array, caution: float) -> "Stored":
-        """Take each eigenvalue by its size, and add `caution` times the most negative one's.
+    def convexify(self, scale: Array, moving: Array, cautious: bool) -> None:
+        """Make the matrix convex by replacing each of its eigenvalues by the absolute value.
 
-        Negative curvature among parameters that the penalty pins does no harm, and is left out.
+        The eigenvalues are those after scaling by √`scale`, among the parameters in the mask
+        `moving`. If `cautious`, all are also raised by the size of the most negative one.
         """
         units = np.outer(np.sqrt(scale), np.sqrt(scale))
-        scaled = np.where(moving & moving[:, None], self.matrix / units, np.diag(~moving * 1.0))
+        # Negative curvature does no harm among the parameters that the penalty holds.
+        scaled = np.where(moving & moving[:, None], self._matrix / units, np.diag(~moving * 1.0))
         values, vectors = np.linalg.eigh(scaled)
-        values = np.abs(values) - caution * min(values[0], 0.0)
-        self._convex = (vectors * values) @ vectors.T * units
-        return self
+        shift = -min(values[0], 0.0) if cautious else 0.0
+        self._convex = (vectors * (np.abs(values) + shift)) @ vectors.T * units
 
 
 @dataclass
-class Step:
-    point: Array
-    damping: float  # μ
-    predicted: float  # the decrease of F, by the model
+class TrustRegionStep:
+    """Holds the solution of one trust-region subproblem."""
+
+    point: Array  # where the step ends
+    damping: float  # the μ that gave it
+    predicted: float  # the decrease of the objective that the quadratic model predicts
 
 
-def trust_step(
+def trust_region_step(
     penalty: Penalty,
     center: Array,
     gradient: Array,
-    curvature: Curvature,
+    hessian: ModelHessian,
     scale: Array,
     radius: float,
     damping: float,
-) -> Step:
-    """Search, from `damping`, for the μ whose step is `radius` long in the units √scale."""
-    least, units = 1e-3 * LEAST_DAMPING, np.sqrt(scale)
+) -> TrustRegionStep:
+    """Minimise the penalty plus the quadratic model about `center`, within `radius` of it.
+
+    The length of a step d is ‖√scale · d‖. `damping` is the first guess at the multiplier μ that
+    gives a step of the right length.
+    """
+    least = 1e-3 * _LEAST_DAMPING
+    units = np.sqrt(scale)
     damping = max(damping, least) if radius < math.inf else least
-    low, high, stride = 0.0, math.inf, 3.0
+    too_low, too_high = 0.0, math.inf
+    factor = 3.0
     for _ in range(_MOST_TRIES):
-        point = penalty.minimize_model(center, gradient, curvature.damped(damping * scale))
+        point = penalty.minimize_model(center, gradient, hessian.damped(damping * scale))
         length = norm(units * (point - center))
-        if not length <= (1 + curvature.slack) * radius:
-            low = damping
-        elif length < (1 - curvature.slack) * radius and damping > least:
-            high = damping
+        if not length <= (1 + hessian.radius_tolerance) * radius:  # This also catches NaN.
+            too_low = damping
+        elif length < (1 - hessian.radius_tolerance) * radius and damping > least:
+            too_high = damping
         else:
             break
-        if low and high < math.inf:
-            damping = math.sqrt(low * high)
+        if too_low and too_high < math.inf:
+            damping = math.sqrt(too_low * too_high)
         else:
-            damping = damping * stride if low else max(damping / stride, least)
-            stride = min(stride**2, 1e8)
+            damping = damping * factor if too_low else max(damping / factor, least)
+            factor = min(factor**2, 1e8)
     move = point - center
-    smooth = float(move @ (gradient + 0.5 * (curvature @ move)))
-    return Step(point, damping, penalty.value(center) - penalty.value(point) - smooth)
+    change_in_loss = float(move @ (gradient + 0.5 * (hessian @ move)))
+    predicted = penalty.value(center) - penalty.value(point) - change_in_loss
+    return TrustRegionStep(point, damping, predicted)

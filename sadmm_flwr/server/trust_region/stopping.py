@@ -1,36 +1,36 @@
-"""When a trust-region run ends: its progress, the escape from a saddle, and the verdict."""
+"""Decides when a trust-region run ends, and with which status."""
 
 import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from sadmm_flwr.common.arrays import Array, norm
+from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.server import verdicts
-from sadmm_flwr.server.method import relative_stationarity
 from sadmm_flwr.server.penalties import Penalty
 from sadmm_flwr.server.settings import Settings
-from sadmm_flwr.server.trust_region.inspection import Finding, Kind, Place
-from sadmm_flwr.server.trust_region.measurement import Measurement
-from sadmm_flwr.server.trust_region.search import Search, positive
+from sadmm_flwr.server.stationarity import relative_stationarity
+from sadmm_flwr.server.trust_region.candidate import Candidate
+from sadmm_flwr.server.trust_region.diagnosis import Diagnosis, PointKind
+from sadmm_flwr.server.trust_region.step_control import StepControl, with_zeros_filled
 from sadmm_flwr.server.verdicts import Verdict
 
-_IDLE_TO_STALL = 10
-_MOST_SETBACKS = 3
-_STEPS_TO_SETTLE = 10
+_IDLE_STEPS_TO_STALL = 10
+_MOST_FAILED_CHECKS = 3  # After more second-order checks without progress, the run may give up.
+_STEPS_TO_SETTLE = 10  # A loss with kinks is judged by its decrease over this many steps.
 
 
-def place_of(search: Search, penalty: Penalty, start: Array) -> Place:
-    """The accepted point, as the inspection needs it."""
-    at, traits = search.accepted, search.accepted.traits
-    largest = search.scale if traits.layered else positive(search.largest_diagonal)
-    scale = largest if traits.layered or traits.separable else positive(at.diagonal)
-    moving, penalty_curvature = penalty.face(at.center, at.gradient, scale)
-    return Place(
-        x=at.center,
-        objective=at.objective,
-        residual=search.residual(penalty),
-        forces=at.forces,
+def accepted_candidate(control: StepControl, penalty: Penalty, start: Array) -> Candidate:
+    """Describe the last accepted point for the tests of convergence. The run began at `start`."""
+    accepted, traits = control.accepted, control.accepted.traits
+    largest = control.scale if traits.layered else with_zeros_filled(control.largest_diagonal)
+    scale = largest if traits.layered or traits.separable else with_zeros_filled(accepted.diagonal)
+    moving, penalty_curvature = penalty.face(accepted.point, accepted.gradient, scale)
+    return Candidate(
+        x=accepted.point,
+        objective=accepted.objective,
+        residual=control.residual(penalty),
+        gradient_magnitudes=accepted.gradient_magnitudes,
         scale=scale,
         largest_diagonal=largest + penalty_curvature,
         moving=moving,
@@ -41,8 +41,17 @@ def place_of(search: Search, penalty: Penalty, start: Array) -> Place:
     )
 
 
-def settled(share: float) -> Verdict:
-    """A success that claims no optimum."""
+def verdict_if_no_minimum(candidate: Candidate, control: StepControl) -> Verdict | None:
+    """Return a verdict if the objective is so low that no minimum can exist, and otherwise None."""
+    # A classifier whose total loss is below log 2 has classified every row correctly.
+    separates = candidate.traits.classifier and candidate.objective < math.log(2)
+    if separates and candidate.unpenalized.all():
+        return verdicts.separated(candidate.x, candidate.scale)
+    return verdicts.UNBOUNDED if candidate.objective < control.unbounded_below else None
+
+
+def _settled(share: float) -> Verdict:
+    """Return the verdict for a non-smooth loss that lately fell by less than `share` of itself."""
     return Verdict(
         "settled",
         f"the objective has levelled off: the last {_STEPS_TO_SETTLE} steps lowered it by less "
@@ -51,119 +60,119 @@ def settled(share: float) -> Verdict:
     )
 
 
-def without_minimum(place: Place, search: Search) -> Verdict | None:
-    """The verdict, if the objective alone shows that no minimum exists."""
-    if place.traits.classifier and place.unpenalized.all() and place.objective < math.log(2):
-        return verdicts.separated(place.x, place.scale)
-    return verdicts.UNBOUNDED if place.objective < search.lowest else None
-
-
 @dataclass
-class Escape:
-    """Tries points along a direction in which the curvature is not clearly positive."""
+class DescentProgress:
+    """Tracks the progress of a trust-region run, to tell a slow run from one that has stalled."""
 
-    place: Place
-    finding: Finding
-    points: list[Array]  # still to try
-
-    @classmethod
-    def along(cls, direction: Array, place: Place, finding: Finding) -> "Escape":
-        size = max(0.1 * norm(place.units * place.x), 0.5 * math.sqrt(abs(place.objective)))
-        # Against a clear negative curvature one side will do, unless it leads uphill.
-        downhill = -1 if direction @ (place.residual * place.moving) > 0 else 1
-        sides, tries = ((downhill,), 10) if finding.kind == Kind.SADDLE else ((1, -1), 4)
-        shares = [side * 0.6 * 0.1**k for k in range(tries) for side in sides]
-        moves = [(size or 1.0) * share * direction for share in shares]
-        return cls(place, finding, [place.x + move * place.moving for move in moves])
-
-    def succeeded(self, tried: Measurement, tol: float) -> bool:
-        promised = 0.0 if self.finding.kind == Kind.SADDLE else self.finding.gain
-        least = self.place.noise + self.place.allowance(tol) + promised
-        return tried.objective < self.place.objective - least
-
-    def is_over(self, tried: Measurement | None) -> bool:
-        """Where the loss is level, nearer points would show nothing more."""
-        level = tried is not None and tried.objective <= self.place.objective + self.place.noise
-        return not self.points or (level and self.finding.kind != Kind.SADDLE)
-
-
-@dataclass
-class Progress:
-    """Counts what tells slow progress from none."""
-
-    idle: int = 0  # iterations without a gain above rounding
-    least_error: float = math.inf  # the least relative stationarity residual
-    steps: int = 0  # accepted since the last inspection
-    setbacks: int = 0  # inspections since the last real gain
-    unresolved: int = 0  # inspections in a row that met a slope without curvature
+    idle: int = 0  # steps in a row that gained no more than rounding error
+    least_error: float = math.inf  # the smallest relative stationarity residual so far
+    steps_since_check: int = 0  # steps accepted since the last second-order check
+    failed_checks: int = 0  # second-order checks since the objective last fell clearly
+    unresolved: int = 0  # checks in a row that found an undiminished slope without curvature
     flat_slope: float = 0.0  # the last such slope
-    objectives: list[float] = field(default_factory=list)  # the first and the last, at kinks
+    # For a loss with kinks, this holds the first objective and the most recent ones.
+    objectives: list[float] = field(default_factory=list)
 
     @property
     def stalled(self) -> bool:
-        return self.idle >= _IDLE_TO_STALL
+        """Return whether too many steps in a row have made no measurable progress."""
+        return self.idle >= _IDLE_STEPS_TO_STALL
 
     def restart(self) -> None:
-        self.idle, self.setbacks, self.least_error, self.objectives = 0, 0, math.inf, []
+        """Forget the progress so far, because the descent starts again from a new point."""
+        self.idle = 0
+        self.failed_checks = 0
+        self.least_error = math.inf
+        self.objectives = []
 
     def reopen(self) -> None:
-        self.idle = self.setbacks = self.unresolved = 0
+        """Reset the counters that end a run, so that a finished run can continue."""
+        self.idle = self.failed_checks = self.unresolved = 0
         del self.objectives[1:]
 
-    def note_gain(self, gain: float, noise: float) -> None:
-        self.idle = 0 if gain > noise else self.idle + 1
-        if gain > 1e3 * noise:
-            self.setbacks = 0
+    def note_decrease(self, decrease: float, rounding_error: float) -> None:
+        """Count a step as progress if it lowered the objective by more than rounding error."""
+        self.idle = 0 if decrease > rounding_error else self.idle + 1
+        if decrease > 1e3 * rounding_error:
+            self.failed_checks = 0
 
-    def note_error(self, place: Place, settings: Settings) -> float:
-        """Return the relative stationarity residual. Halving it counts as progress."""
-        size = np.abs(place.x) + 1e-3 * np.abs(place.start)
-        error = relative_stationarity(place.residual, place.forces, size, place.scale, settings)
+    def note_stationarity(self, candidate: Candidate, settings: Settings) -> float:
+        """Return the point's relative stationarity residual, and count its halving as progress."""
+        sizes = np.abs(candidate.x) + 1e-3 * np.abs(candidate.start)
+        error = relative_stationarity(
+            candidate.residual, candidate.gradient_magnitudes, sizes, candidate.scale, settings
+        )
         if error < 0.5 * self.least_error:
-            self.least_error, self.idle = error, 0
+            self.least_error = error
+            self.idle = 0
         return error
 
-    def settle(self, objective: float, tol: float) -> Verdict | None:
-        """The verdict for a loss with kinks, once further steps gain next to nothing."""
+    def verdict_if_settled(self, objective: float, tol: float) -> Verdict | None:
+        """Record the objective of a non-smooth loss, and return a verdict once it levels off."""
         self.objectives.append(objective)
         if len(self.objectives) <= _STEPS_TO_SETTLE + 1:
             return None
         del self.objectives[1 : -_STEPS_TO_SETTLE - 1]
-        (first, earlier, *_), share = self.objectives, min(10 * math.sqrt(tol), 0.1)
-        # A perfect fit falls by the same share for ever, so it is held against its start.
+        first, earlier = self.objectives[:2]
+        share = min(10 * math.sqrt(tol), 0.1)
+        # The loss of a perfect fit falls by the same share for ever, so the first loss sets a
+        # floor.
         if earlier - objective > share * max(abs(objective), tol * abs(first)):
             return None
-        return settled(share)
+        return _settled(share)
 
-    def conclude(
-        self, found: Finding, place: Place, tol: float, degenerate: bool
+    def verdict_after_check(
+        self, diagnosis: Diagnosis, candidate: Candidate, tol: float, degenerate: bool
     ) -> Verdict | None:
-        """The verdict after an inspection, or None to go on.
+        """Return the verdict that a second-order check leads to, or None if the run is to go on.
 
-        `degenerate` says that the run has met negative curvature, or has lost some that it had.
+        `degenerate` says that the run has met negative curvature, or that a parameter has lost the
+        curvature that it once had.
         """
-        kind, self.setbacks = found.kind, self.setbacks + 1
-        exhausted = self.setbacks > _MOST_SETBACKS
-        stuck = kind == Kind.UNRESOLVED and found.flat_slope > 0.8 * self.flat_slope
-        self.unresolved, self.flat_slope = self.unresolved + 1 if stuck else 0, found.flat_slope
-        if kind == Kind.UNFINISHED and (self.stalled or exhausted):
-            kind = Kind.MINIMUM if found.is_rounding_error(place, tol) else kind
-        if kind == Kind.MINIMUM and not place.is_held(tol):
-            kind = Kind.UNFINISHED
-        if kind == Kind.SADDLE:
+        self._count_check(diagnosis)
+        kind = self._final_kind(diagnosis, candidate, tol)
+        if kind == PointKind.SADDLE:
             return verdicts.SADDLE
-        if kind == Kind.MINIMUM:
+        if kind == PointKind.MINIMUM:
             # Parameters that repeat each other are harmless in a convex loss. Elsewhere a flat
-            # direction means that a part of the model has died.
-            doubtful = place.unpenalized.all() and not place.traits.convex and found.singular
-            return verdicts.PLATEAU if doubtful and degenerate else verdicts.CONVERGED
-        if kind == Kind.SEPARATED or (kind == Kind.RECEDING and exhausted):
-            if found.ray is None:
+            # direction means that a part of the model has stopped contributing.
+            is_flat = diagnosis.singular and candidate.unpenalized.all()
+            is_plateau = is_flat and degenerate and not candidate.traits.convex
+            return verdicts.PLATEAU if is_plateau else verdicts.CONVERGED
+        if kind == PointKind.SEPARATED or (kind == PointKind.RECEDING and self._is_out_of_checks):
+            if diagnosis.ray is None:
                 return verdicts.PLATEAU
-            return verdicts.separated(found.ray, place.scale)
-        if self.unresolved >= _MOST_SETBACKS:
+            return verdicts.separated(diagnosis.ray, candidate.scale)
+        if self.unresolved >= _MOST_FAILED_CHECKS:
             return verdicts.ILL_CONDITIONED
-        if exhausted and self.stalled:
+        if self._is_out_of_checks and self.stalled:
             return verdicts.STALLED
         self.idle = 0
         return None
+
+    @property
+    def _is_out_of_checks(self) -> bool:
+        return self.failed_checks > _MOST_FAILED_CHECKS
+
+    def _count_check(self, diagnosis: Diagnosis) -> None:
+        self.failed_checks += 1
+        slope_persists = diagnosis.flat_slope > 0.8 * self.flat_slope
+        if diagnosis.kind == PointKind.UNRESOLVED and slope_persists:
+            self.unresolved += 1
+        else:
+            self.unresolved = 0
+        self.flat_slope = diagnosis.flat_slope
+
+    def _final_kind(self, diagnosis: Diagnosis, candidate: Candidate, tol: float) -> PointKind:
+        """Return the kind of point that the check found, with two corrections.
+
+        A run that can get no further counts as at its minimum if it is close enough. And a minimum
+        counts as unfinished if a parameter that the check left out is not stationary.
+        """
+        kind = diagnosis.kind
+        is_stuck = kind == PointKind.UNFINISHED and (self.stalled or self._is_out_of_checks)
+        if is_stuck and diagnosis.is_close_enough(candidate, tol):
+            kind = PointKind.MINIMUM
+        if kind == PointKind.MINIMUM and not candidate.held_parameters_are_optimal(tol):
+            kind = PointKind.UNFINISHED
+        return kind

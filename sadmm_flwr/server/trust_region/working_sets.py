@@ -1,6 +1,7 @@
-"""Wide ℓ1 problems: a trust-region run on the few parameters that can move, with the rest at zero.
+"""Fits a wide ℓ1-penalised model by moving only a few parameters at a time, with the rest at zero.
 
-Every step's replies carry the whole gradient, which shows the others that want to move.
+The trust-region method runs on that working set. The replies to each of its steps also carry the
+whole gradient, which shows whether other parameters should leave zero.
 """
 
 from dataclasses import dataclass, field
@@ -10,11 +11,8 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.common.errors import InputError
-from sadmm_flwr.common.sizes import (
-    DENSE_LIMIT,
-    WORKING_SET_LARGEST_START,
-)
-from sadmm_flwr.protocol.replies import GradientReply, Traits
+from sadmm_flwr.common.sizes import DENSE_LIMIT, WORKING_SET_LARGEST_START
+from sadmm_flwr.protocol.replies import GradientReply, Reply, Traits
 from sadmm_flwr.protocol.requests import GradientRequest, Request, WorkingSet
 from sadmm_flwr.server import verdicts
 from sadmm_flwr.server.method import Answer, Method, Record, Situation, replies_of
@@ -24,54 +22,58 @@ from sadmm_flwr.server.trust_region.descent import Descent, DescentState
 from sadmm_flwr.server.trust_region.newton import NewtonState
 from sadmm_flwr.server.trust_region.quasi_newton import QuasiNewton, QuasiNewtonState
 from sadmm_flwr.server.verdicts import Verdict
-from sadmm_flwr.server.working_set_rule import next_working_set
+from sadmm_flwr.server.working_set_rule import FEWEST_CANDIDATES_NEWTON, next_working_set
 
-_PATIENCE = 4  # how much more than the set's residual the others' must be, for the default
+# The default method has to learn the curvature of a new set. So it changes the set only once the
+# residual outside is this many times that inside. It was tuned on `simulations.wide`, with seed 0.
+_RESIDUAL_RATIO_TO_CHANGE = 4
 
 
 @dataclass
 class WorkingSetState:
-    x: Array  # the model
+    """Holds all that a run on working sets keeps between rounds, which a checkpoint stores."""
+
+    x: Array  # all the model's parameters
     sites: list[str] = field(default_factory=list)
     objective: float | None = None  # at `x`
-    gradient: Array | None = None  # the whole one there
-    subset: Array | None = None  # None until the first gradient is known
-    # The run on the subset, by the method.
-    exact: NewtonState | None = None
-    learned: QuasiNewtonState | None = None
+    gradient: Array | None = None  # of the summed loss at `x`, by all parameters
+    subset: Array | None = None  # the working set's indices; None until a gradient is known
+    # One of these two is the state of the trust-region run on the working set.
+    newton: NewtonState | None = None
+    quasi_newton: QuasiNewtonState | None = None
 
 
 class WorkingSets(Method):
-    """Runs the trust-region method on one working set after another."""
+    """Solves a wide ℓ1 problem by running the trust-region method on one subset after another."""
 
     state: WorkingSetState
 
-    def __init__(
-        self,
-        settings: Settings,
-        penalty: ElasticNet,
-        state: WorkingSetState,
-    ) -> None:
-        self.settings, self.penalty, self.state = settings, penalty, state
-        self._newton, self._inner = settings.method == "newton", self._descent()
+    def __init__(self, settings: Settings, penalty: ElasticNet, state: WorkingSetState) -> None:
+        self.settings = settings
+        self.penalty = penalty
+        self.state = state
+        self._is_newton = settings.method == "newton"
+        self._descent = self._descent_on_subset()
 
-    def _descent(self) -> Descent | None:
-        state, subset = self.state, self.state.subset
-        if subset is None or (run := state.exact or state.learned) is None:
+    def _descent_on_subset(self) -> Descent | None:
+        """Build the trust-region method for the working set, or return None if there is no set."""
+        subset = self.state.subset
+        descent_state = self.state.newton or self.state.quasi_newton
+        if subset is None or descent_state is None:
             return None
         penalty = ElasticNet(self.penalty.l1[subset], self.penalty.l2[subset])
-        return Descent(self.settings, penalty, run)
+        return Descent(self.settings, penalty, descent_state)
 
     def sites(self) -> list[str]:
         return self.state.sites
 
     def waits(self, native: bool) -> bool:
-        return native or self._newton
+        return native or self._is_newton
 
     def reopen(self) -> None:
         super().reopen()
-        if self._inner is not None:
-            self._inner.reopen()
+        if self._descent is not None:
+            self._descent.reopen()
 
     def current(self) -> Array:
         return self.state.x
@@ -80,110 +82,124 @@ class WorkingSets(Method):
         return {"parameters": self.state.x, "objective": self.state.objective}
 
     def request(self, site: str | None, number: int) -> Request:
-        state, inner = self.state, self._inner
-        if inner is None or state.subset is None:
+        state, descent = self.state, self._descent
+        if descent is None or state.subset is None:
             return GradientRequest(state.x, proximal_mu=self.settings.proximal_mu)
-        request = inner.request(site, number)
-        is_step = inner.state.inspection is None
+        request = descent.request(site, number)
+        is_step = descent.state.check is None
         request.working_set = WorkingSet(state.subset, state.x, wants_full_gradient=is_step)
         return request
 
     def step(self, answers: dict[str, Answer], complete: bool) -> Record:
-        replies, state = [answer.reply for answer in answers.values()], self.state
-        plain = not any(r.sender.constrained or r.sender.split_features for r in replies)
-        traits = Traits.of(replies)  # a negative binomial is separable, and all but convex
-        if not (plain and (traits.convex or traits.separable)):
+        state, descent = self.state, self._descent
+        if not _suits_working_sets([answer.reply for answer in answers.values()]):
             self.handover = Situation.WORKING_SET_UNSUITED
             return {"update": "restart"}
         state.sites = list(answers)
-        if self._inner is None or state.subset is None:
-            return self._begin(answers)
-        inner, subset = self._inner, state.subset
-        record = inner.step(answers, complete)
-        state.x, state.objective = self._embedded(inner.current()), inner.outcome()["objective"]
-        evaluated = replies_of(GradientReply, answers) or []
-        gradients = [reply.full_gradient for reply in evaluated if reply.full_gradient is not None]
+        if descent is None or state.subset is None:
+            return self._read_first_gradient(answers)
+        record = descent.step(answers, complete)
+        state.x = self._embedded(descent.current())
+        state.objective = descent.outcome()["objective"]
+        self._note_full_gradient(answers)
+        if state.gradient is None or descent.state.control is None:
+            self.verdict = descent.verdict
+            return record
+        return record | self._review_working_set(descent, state.subset, state.gradient)
+
+    def _note_full_gradient(self, answers: dict[str, Answer]) -> None:
+        """Store the gradient by all parameters, if every site has sent it for the current model."""
+        replies = replies_of(GradientReply, answers) or []
+        gradients = [reply.full_gradient for reply in replies if reply.full_gradient is not None]
         request = next(iter(answers.values())).request
         asked = request.whole(request.center)
-        if len(gradients) == len(replies) and np.array_equal(asked, state.x):
-            state.gradient = np.sum(gradients, axis=0)
-        if state.gradient is None or inner.state.search is None:
-            self.verdict = inner.verdict
-            return record
-        return record | self._check_the_others(inner, subset, state.gradient)
+        if len(gradients) == len(answers) and np.array_equal(asked, self.state.x):
+            self.state.gradient = np.sum(gradients, axis=0)
 
-    def _check_the_others(self, inner: Descent, subset: Array, gradient: Array) -> Record:
-        """Change the set if others want to move more than it does. Else its verdict stands."""
+    def _review_working_set(self, descent: Descent, subset: Array, gradient: Array) -> Record:
+        """Choose a new working set if the parameters outside it are further from optimal.
+
+        If all those are optimal at zero, any verdict on the working set holds for the whole model.
+        """
         x, l1 = self.state.x, self.penalty.l1
         residual = self.penalty.stationarity(x, gradient, np.ones(x.size))
-        record: Record = dict.fromkeys(("stationarity", "dual_residual"), norm(residual))
-        pulls = np.abs(residual) / np.where(l1 > 0, l1, np.inf)
-        inside, outside = pulls[subset], np.delete(pulls, subset)
+        record: Record = {"stationarity": norm(residual), "dual_residual": norm(residual)}
+        violations = np.abs(residual) / np.where(l1 > 0, l1, np.inf)
+        inside, outside = violations[subset], np.delete(violations, subset)
         if not (outside > self.settings.tol).any():
-            self.verdict = inner.verdict and self._in_whole(inner.verdict, inner.state)
+            self.verdict = self._for_whole_model(descent.verdict, descent.state)
             return record
-        due = norm(outside) > (1 if self._newton else _PATIENCE) * norm(inside)
-        if inner.verdict is None and not (due and inner.state.progress.steps):
+        ratio = 1 if self._is_newton else _RESIDUAL_RATIO_TO_CHANGE
+        has_stepped = descent.state.progress.steps_since_check > 0
+        if descent.verdict is None and not (has_stepped and norm(outside) > ratio * norm(inside)):
             return record
         chosen = x != 0
-        chosen[subset] |= outside.max() < 1e-3  # none leaves at the end, so ties cannot cycle
-        self._move(chosen, gradient)
-        return record | ({"update": inner.state.hessian.label} if inner.verdict else {})
+        if outside.max() < 1e-3:  # Near the end no parameter leaves the set, so ties cannot cycle.
+            chosen[subset] = True
+        self._change_working_set(chosen, gradient)
+        if descent.verdict is not None:  # The record must not say that the run has converged.
+            record["update"] = descent.state.hessian.label
+        return record
 
-    def _begin(self, answers: dict[str, Answer]) -> Record:
-        state, replies = self.state, replies_of(GradientReply, answers)
-        if replies is None:
+    def _read_first_gradient(self, answers: dict[str, Answer]) -> Record:
+        """Choose the first working set, or hand over if the solution is unlikely to be sparse."""
+        state, l1 = self.state, self.penalty.l1
+        if (replies := replies_of(GradientReply, answers)) is None:
             self.verdict = Verdict("failed", "the loss is not finite at the initial parameters")
             return {"objective": None}
-        gradient, l1 = np.array([reply.gradient for reply in replies]).sum(axis=0), self.penalty.l1
+        gradient = np.array([reply.gradient for reply in replies]).sum(axis=0)
         objective = sum(reply.loss for reply in replies) + self.penalty.value(state.x)
-        tall = sum(reply.sender.rows for reply in replies) >= l1.size
-        pulled = np.count_nonzero((np.abs(gradient) > l1) | (state.x != 0))
-        if tall and 2 * pulled > l1.size and not (self._newton and l1.size > DENSE_LIMIT):
-            self.handover = Situation.WORKING_SET_UNSUITED  # most parameters may well move
+        is_tall = sum(reply.sender.rows for reply in replies) >= l1.size
+        may_move = np.count_nonzero((np.abs(gradient) > l1) | (state.x != 0))
+        is_too_large = self._is_newton and l1.size > DENSE_LIMIT
+        if is_tall and 2 * may_move > l1.size and not is_too_large:
+            self.handover = Situation.WORKING_SET_UNSUITED
         elif np.count_nonzero(state.x[l1 > 0]) > WORKING_SET_LARGEST_START:
             state.x = np.where(l1 > 0, 0.0, state.x)
         else:
-            state.objective, state.gradient = objective, gradient
-            self._move(state.x != 0, gradient)
+            state.objective = objective
+            state.gradient = gradient
+            self._change_working_set(state.x != 0, gradient)
         return {"objective": objective, "update": "screening"}
 
-    def _move(self, chosen: Array, gradient: Array) -> None:
-        """Go on with a working set that has the `chosen` parameters."""
+    def _change_working_set(self, chosen: Array, gradient: Array) -> None:
+        """Start a descent on a new working set, which includes the parameters in mask `chosen`."""
         state, l1 = self.state, self.penalty.l1
-        largest = DENSE_LIMIT if self._newton else l1.size
-        if self._newton and np.count_nonzero(chosen | (l1 == 0)) >= largest:
-            raise InputError(
-                f"newton works on at most {DENSE_LIMIT:,} parameters at once, and more are free or "
-                "nonzero here; raise l1, or use the method sadmm"
-            )
-        subset = next_working_set(chosen, gradient, l1, largest)
-        start = state.x[subset]
-        if self._newton:
-            state.exact = NewtonState(start, start)
-        elif state.learned is None or state.subset is None:
-            state.learned = QuasiNewtonState(start, start, QuasiNewton(working_set=True))
+        if self._is_newton:
+            if np.count_nonzero(chosen | (l1 == 0)) >= DENSE_LIMIT:
+                raise InputError(
+                    f"newton works on at most {DENSE_LIMIT:,} parameters at once, and more are "
+                    "free or nonzero here; raise l1, or use the method sadmm"
+                )
+            subset = next_working_set(chosen, gradient, l1, DENSE_LIMIT, FEWEST_CANDIDATES_NEWTON)
+            state.newton = NewtonState(state.x[subset], state.x[subset])
         else:
-            hessian = state.learned.hessian.carried(state.subset, subset)
-            state.learned = QuasiNewtonState(start, start, hessian)
+            subset = next_working_set(chosen, gradient, l1, l1.size)
+            if state.quasi_newton is None or state.subset is None:
+                hessian = QuasiNewton(working_set=True)
+            else:
+                hessian = state.quasi_newton.hessian.for_next_working_set(state.subset, subset)
+            state.quasi_newton = QuasiNewtonState(state.x[subset], state.x[subset], hessian)
         state.subset = subset
-        self._inner = self._descent()
+        self._descent = self._descent_on_subset()
 
     def _embedded(self, part: Array) -> Array:
+        """Return a vector of all parameters, with `part` in the working set and zeros elsewhere."""
         whole = np.zeros(self.state.x.size)
         whole[self.state.subset] = part
         return whole
 
-    def _in_whole(self, verdict: Verdict, run: DescentState) -> Verdict:
-        if verdict.runaway is None or run.search is None:
+    def _for_whole_model(self, verdict: Verdict | None, descent: DescentState) -> Verdict | None:
+        """Restate a verdict on the working set, so that it numbers parameters as the model does."""
+        if verdict is None or verdict.runaway is None or descent.control is None:
             return verdict
-        return verdicts.separated(self._embedded(verdict.runaway), self._embedded(run.search.scale))
+        ray = self._embedded(verdict.runaway)
+        return verdicts.separated(ray, self._embedded(descent.control.scale))
 
 
-def working_set(chosen: Array, gradient: Array, l1: Array, count: int) -> Array:
-    """The indices of the `chosen`, the free, and the `count` others that are pulled hardest."""
-    chosen = chosen | (l1 == 0)
-    others = np.flatnonzero(~chosen)
-    pulls = np.abs(gradient[others]) / l1[others]
-    chosen[others[np.argsort(-pulls, kind="stable")[:count]]] = True
-    return np.flatnonzero(chosen)
+def _suits_working_sets(replies: list[Reply]) -> bool:
+    """Return whether the sites' losses are convex, unconstrained, and cover all the features."""
+    if any(reply.sender.constrained or reply.sender.split_features for reply in replies):
+        return False
+    traits = Traits.of(replies)
+    return traits.convex or traits.separable  # A negative binomial is separable, and nearly convex.

@@ -1,4 +1,4 @@
-"""Which algorithm serves a run, and the warnings about options that it ignores."""
+"""Tests which algorithm serves a run, and the warnings about options that it ignores."""
 
 import warnings
 

@@ -1,0 +1,99 @@
+"""Tests whether the sites' solutions are feasible and optimal, or cannot be brought together.
+
+Each parameter is held to a tolerance relative to its own size. The argument `floors` is added to
+those sizes, so that a parameter whose optimum is zero has a tolerance too.
+"""
+
+import numpy as np
+
+from sadmm_flwr.common.arrays import Array, norm
+from sadmm_flwr.server.constrained.constraint import CouplingConstraint
+from sadmm_flwr.server.constrained.scaling import ProblemScales
+from sadmm_flwr.server.constrained.solutions import SiteSolutions
+from sadmm_flwr.server.constrained.step import AnchorStep
+
+# A gap between the sites must be within this share of `tol`. It changes the objective in the first
+# order, whereas an error along the constraints does so only in the second.
+_GAP_SHARE = 1e-3
+# Duals that price the gap at this many times the objective's range show that it cannot be closed.
+_PROHIBITIVE_PRICE = 1e8
+# If a gradient is below this share of ρ x, rounding hides a part of it that matters.
+_LEAST_VISIBLE_GRADIENT = 1e-8
+
+
+def _rounding_error(base: SiteSolutions) -> Array:
+    """Estimate the rounding error in each entry of the sites' unscaled points."""
+    return np.asarray(1e-14 * (norm(base.points) + norm(base.gradients)) / base.sqrt_rho)
+
+
+def is_feasible(
+    base: SiteSolutions, constraint: CouplingConstraint, floors: Array, tol: float
+) -> bool:
+    """Return whether the sites' points meet the coupling, and x_0 every constraint, within `tol`.
+
+    The tolerance is relative to each parameter's size plus its entry in `floors`.
+    """
+    sizes = np.abs(base.unscaled_points).max(axis=0) + floors
+    gaps = np.abs(constraint.normal(base.unscaled_points))
+    is_close = (gaps <= _GAP_SHARE * tol * sizes + _rounding_error(base)).all()
+    return bool(is_close and base.violation <= max(tol, 1e-9))
+
+
+def is_step_negligible(base: SiteSolutions, step: AnchorStep, floors: Array, tol: float) -> bool:
+    """Return whether a full Newton step would move no parameter by more than `tol` of its size."""
+    sizes = np.abs(base.unscaled_points).max(axis=0) + floors
+    moves = np.abs(step.points) / base.sqrt_rho
+    return step.is_full and bool((moves <= tol * sizes + 10 * _rounding_error(base)).all())
+
+
+def is_stationary(
+    base: SiteSolutions, constraint: CouplingConstraint, floors: Array, tol: float
+) -> bool:
+    """Return whether the sites' subgradients balance each other, within `tol` of their sizes.
+
+    A short step does not show this, since at a vertex the points stand still long before.
+    """
+    rounding = 1e-11 * norm(base.gradients)
+    rounding += 1e-14 * (10 + base.largest_curvature()) * norm(base.points)
+    sizes = np.abs(base.gradients).max(axis=0) + 1e-3 * floors * base.sqrt_rho
+    return bool((np.abs(constraint.tangential(base.gradients)) <= tol * sizes + rounding).all())
+
+
+def has_flat_slope(base: SiteSolutions, step: AnchorStep) -> bool:
+    """Return whether the objective falls along a direction whose curvature is tiny beside ρ."""
+    rounding = 1e-10 * norm(base.gradients) + 1e-26 * step.penalty * norm(base.points)
+    return step.damping * norm(step.flat) > rounding and norm(step.flat) > 1e-3 * norm(step.points)
+
+
+def rho_reduction(base: SiteSolutions, scales: ProblemScales) -> Array:
+    """Return for each parameter the factor by which its ρ must fall for its gradient to show.
+
+    It is 1, except for a parameter that has grown far beyond the scale that chose its ρ.
+    """
+    sizes = np.maximum(np.abs(base.unscaled_points).max(axis=0), scales.parameters)
+    relative_gradients = np.abs(base.gradients).max(axis=0) / (sizes * base.sqrt_rho)
+    visibility = np.maximum(relative_gradients, (scales.parameters / sizes) ** 2)
+    return np.where(visibility < _LEAST_VISIBLE_GRADIENT, _LEAST_VISIBLE_GRADIENT, 1.0)
+
+
+def is_locally_infeasible(
+    base: SiteSolutions,
+    constraint: CouplingConstraint,
+    step: AnchorStep,
+    scales: ProblemScales,
+    objective_range: float,
+) -> bool:
+    """Return whether the duals prove, as in Farkas's lemma, that the sites cannot meet near here.
+
+    They do if they price the gap far above the objective's range so far, and if no move of a
+    plausible length would change that.
+    """
+    gap = constraint.normal(base.points)
+    price = -float(np.vdot(base.gradients, gap))
+    plausible_move = norm(base.points) + norm(scales.parameters * base.sqrt_rho)
+    return bool(
+        norm(gap) > 1e-13 * norm(base.points)
+        and norm(gap + constraint.normal(step.points)) > 0.99 * norm(gap)
+        and price > _PROHIBITIVE_PRICE * max(scales.objective, objective_range)
+        and price > 100 * plausible_move * norm(constraint.tangential(base.gradients))
+    )

@@ -1,0 +1,56 @@
+"""Chooses the first ρ from the orders of magnitude that the sites report of their problems.
+
+Curvature alone would not do, since a linear cost has none.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from sadmm_flwr.common.arrays import Array
+from sadmm_flwr.protocol.replies import ScalingReply
+
+RHO_OVER_CURVATURE = 10.0  # The first ρ is this many times the problem's typical curvature.
+# A parameter's scale is at most this many times the smallest that a site reports. Otherwise bounds
+# of 1e15, which stand for none, would make a real demand look like zero.
+_WIDEST_SCALE_RATIO = 1e8
+
+
+@dataclass
+class ProblemScales:
+    """Holds the typical sizes of the parameters and the objective, and the ρ that they suggest."""
+
+    parameters: Array  # how far each parameter may have to move
+    objective: float  # how much the objective changes over such a move
+    rho: Array
+
+
+def median_scales(replies: list[ScalingReply]) -> Array:
+    """Return each parameter's median scale over the sites, or zero if no site reports one."""
+    reported = np.ma.masked_equal(np.array([reply.scales for reply in replies]), 0.0)
+    return np.asarray(np.ma.exp(np.ma.median(np.ma.log(reported), axis=0)).filled(0.0))
+
+
+def problem_scales(replies: list[ScalingReply]) -> ProblemScales:
+    """Combine the sites' orders of magnitude into scales for the whole problem, and a first ρ."""
+    by_site = np.array([reply.scales for reply in replies])
+    scales = median_scales(replies)
+    is_known = scales > 0
+    smallest = by_site.min(axis=0, where=by_site > 0, initial=np.inf)
+    reduction = np.minimum(_WIDEST_SCALE_RATIO * smallest / np.where(is_known, scales, 1.0), 1.0)
+    scales = reduction * scales
+
+    slopes = np.abs(np.array([reply.slopes for reply in replies])).sum(axis=0)
+    curvature = np.array([reply.curvature for reply in replies]).sum(axis=0)
+    reported_change = float(reduction.max()) * sum(reply.loss_scale for reply in replies)
+    taylor_change = float(np.mean(slopes * scales + curvature * scales**2))
+    objective = max(reported_change, taylor_change) or 1.0
+
+    # A parameter without a scale gets the distance over which it changes the objective that much.
+    typical = np.exp(np.log(scales[is_known]).mean()) if is_known.any() else 1.0
+    with np.errstate(divide="ignore"):
+        guesses = np.minimum(np.sqrt(objective / curvature), objective / slopes)
+    scales = np.where(is_known, scales, np.where(np.isfinite(guesses), guesses, typical))
+
+    typical_curvature = np.max([curvature, objective / scales**2, slopes / scales], axis=0)
+    return ProblemScales(scales, objective, RHO_OVER_CURVATURE * typical_curvature / len(replies))

@@ -1,0 +1,83 @@
+"""Keeps the best model by the user's own evaluation, for clients that report no objective."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from sadmm_flwr.common.arrays import Array
+from sadmm_flwr.server.verdicts import Verdict
+
+_ACCURACY_WORDS = ("acc", "accuracy")
+_LOSS_WORDS = ("loss",)
+_QUALIFIERS = ("test", "val", "valid", "validation", "eval", "top", "mean", "avg", "score")
+
+
+def _main_word(name: str) -> str:
+    """Return the word that says what a metric is, such as "accuracy" for "testAccuracy".
+
+    It is the last word that is no mere qualifier, so "acc_std" gives "std".
+    """
+    words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
+    return next((word for word in reversed(words) if word not in _QUALIFIERS), "")
+
+
+def _accuracies_and_losses(source: str, metrics: Mapping[str, Any]) -> dict[str, float]:
+    """Return the accuracies and then the losses in `metrics`, with `source` before each name."""
+    numbers = {f"{source} {k}": v for k, v in metrics.items() if isinstance(v, int | float)}
+    return {
+        name: float(value)
+        for words in (_ACCURACY_WORDS, _LOSS_WORDS)
+        for name, value in numbers.items()
+        if _main_word(name) in words
+    }
+
+
+@dataclass
+class BestModel:
+    """Remembers the model that scored best in the user's evaluation, in case the run worsens."""
+
+    measure: str = ""  # the first accuracy or loss that was reported, such as "central accuracy"
+    score: float = math.nan  # the best value of that measure
+    last: float = math.nan  # its latest value
+    round: int = 0  # the round of the best model
+    x: Array | None = None  # that model's optimised parameters
+    averaged: Array | None = None  # its arrays that are only averaged, such as BatchNorm's
+
+    @property
+    def _is_accuracy(self) -> bool:
+        return _main_word(self.measure) in _ACCURACY_WORDS
+
+    def note(
+        self, source: str, metrics: Mapping[str, Any], number: int, x: Array, averaged: Array
+    ) -> None:
+        """Record the `metrics` of round `number`'s model, and keep it if it is the best so far.
+
+        `source` says who evaluated it, such as "central". The model is `x` and `averaged`.
+        """
+        scores = _accuracies_and_losses(source, metrics)
+        self.measure = self.measure or next(iter(scores), "")
+        if self.measure not in scores or not number:  # The untrained model is no result.
+            return
+        self.last = scores[self.measure]
+        is_worse = self.last < self.score if self._is_accuracy else self.last > self.score
+        if math.isfinite(self.last) and not is_worse:
+            self.score = self.last
+            self.round = number
+            self.x = x
+            self.averaged = averaged
+
+    def verdict(self) -> Verdict | None:
+        """Return the verdict `worsened` if the last model scored clearly worse than the best."""
+        five_points = 0.05 if self.score <= 1 else 5.0
+        margin = five_points if self._is_accuracy else 0.5 * abs(self.score)
+        if self.x is None or abs(self.last - self.score) <= margin:
+            return None
+        return Verdict(
+            "worsened",
+            f"the {self.measure} went from {self.score:.4g} in round {self.round} to "
+            f"{self.last:.4g}, so this is the model of round {self.round}; your own evaluation "
+            "picked it, so that score is biased in its favour: test it on other data; lower the "
+            "clients' learning rate or epochs",
+        )

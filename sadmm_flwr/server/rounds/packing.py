@@ -1,0 +1,50 @@
+"""Converts a tree of dataclasses and arrays into JSON plus one vector of numbers, and back."""
+
+import math
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from sadmm_flwr.common.arrays import Array, flatten
+
+
+def pack(tree: Any) -> tuple[Any, Array]:
+    """Return `tree` as JSON with only the shape of each array, and a vector of their entries."""
+    arrays: list[Array] = []
+
+    def as_json(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            arrays.append(value)
+            kind = value.dtype.kind
+            return {"array": value.shape, "bool": kind == "b", "int": kind == "i"}
+        if isinstance(value, list):
+            return [as_json(item) for item in value]
+        if is_dataclass(value):
+            value = {each.name: getattr(value, each.name) for each in fields(value)}
+        if isinstance(value, dict):
+            return {"items": {key: as_json(item) for key, item in value.items()}}
+        return value.item() if isinstance(value, np.generic) else value
+
+    structure = as_json(tree)
+    return structure, flatten(arrays)
+
+
+def unpack(structure: Any, entries: Array) -> Any:
+    """Rebuild a tree from what `pack` returned. Its dataclasses come back as dictionaries."""
+
+    def from_json(value: Any) -> Any:
+        nonlocal entries
+        if isinstance(value, list):
+            return [from_json(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        if "array" not in value:
+            return {key: from_json(item) for key, item in value["items"].items()}
+        flat, entries = np.split(entries, [math.prod(value["array"])])
+        array = flat.reshape(value["array"])
+        if value["bool"]:
+            return array.astype(bool)
+        return array.astype(int if value.get("int") else float)
+
+    return from_json(structure)
