@@ -28,7 +28,7 @@ def plants(unit=1.0):
 
 
 @pytest.mark.parametrize("options", METHODS, ids=str)
-@pytest.mark.parametrize("unit", [1e6, 1e-6])
+@pytest.mark.parametrize("unit", [1e6, slow(1e-6)])
 def test_linear_costs_in_watts_and_terawatts(unit, options):
     result = fit(plants(unit), coupling=FixedTotal(150 * unit), **options)
     assert result.status == "converged"
@@ -100,6 +100,7 @@ def test_a_norm_constraint_from_a_start_of_zeros():
     assert (result.status, result.parameters[0]) == ("converged", pytest.approx([0.6, 0.8]))
 
 
+@pytest.mark.slow
 def test_a_distant_start_loosens_no_tolerance():
     first = CasadiProblem(x, 16 * (a - 1) ** 2, equalities=a + b + 2, start=1e10)
     result = fit([first, CasadiProblem(x, b**4 * 2)])

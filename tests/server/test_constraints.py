@@ -13,11 +13,12 @@ from sadmm_flwr import (
 )
 from sadmm_flwr.client.solver import LocalSolver
 from sadmm_flwr.protocol.requests import ProximalRequest, StepKind
+from tests.server.cases import seeds
 from tests.support.oracles import central
 
 
 @pytest.mark.parametrize("kind", [ca.SX, ca.MX])
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", seeds(2, quick=1))
 def test_random_constrained_problems(seed, kind):
     generator, x = np.random.default_rng(seed), kind.sym("x", 4)
     costs, limits = [], []

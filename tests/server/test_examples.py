@@ -40,7 +40,7 @@ def test_ode_example(options):
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"on_active_change": "exact"}, slow({"method": "admm"})], ids=str
+    "options", [{}, slow({"on_active_change": "exact"}), slow({"method": "admm"})], ids=str
 )
 def test_constrained_example(options):
     result, problems = example("constrained", **options)
@@ -82,6 +82,7 @@ def test_dispatch_example():
     assert fed.total(result, "qp_solves") > 0
 
 
+@pytest.mark.slow
 def test_split_features_example():
     result, _ = example("split_features")
     expected = fed.pooled("diabetes", l1=10.0)
@@ -106,7 +107,8 @@ def test_basis_example():
     assert fed.total(result, "correctors") == 0
 
 
-@pytest.mark.parametrize("name", ["constrained", slow("dispatch"), slow("split_features")])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["constrained", "dispatch", "split_features"])
 def test_checkpoints_serve_these_problems_too(name, tmp_path):
     def interrupt(record):
         if record["round"] == 9:

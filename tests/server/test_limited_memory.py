@@ -86,6 +86,7 @@ def test_no_cliff_where_the_dense_memory_ends():
     assert rounds[1] <= 1.3 * rounds[0]
 
 
+@pytest.mark.slow
 def test_a_ridge_with_more_columns_than_rows(tmp_path):
     generator = np.random.default_rng(2)
     features, targets = generator.normal(size=(60, 320)), generator.normal(size=60)

@@ -48,6 +48,7 @@ def test_a_penalty_that_pins_a_parameter_wrongly_is_not_converged():
     assert simulate(SADMM(penalty=Stuck(-9.0), method="newton"), sites).status == "stalled"
 
 
+@pytest.mark.slow
 def test_a_new_penalty_is_one_class():
     class NonNegative(Penalty):
         def value(self, x):

@@ -48,10 +48,10 @@ def test_defaults_match_scikit_learn(method, rounds, name, penalty, split):
         {"method": "admm"},
         {"method": "ssadmm"},
         slow({"method": "ladmm"}),
-        {"rho": 60.0},
+        slow({"rho": 60.0}),
         {"rho": 60.0, "accelerate": True},
         slow({"rho": 60.0, "order": "published"}),
-        {"accelerate": False},
+        slow({"accelerate": False}),
         {"hessian": "matrix-free"},
     ],
     ids=str,
@@ -120,7 +120,7 @@ def test_converged_means_stationary(name, hidden, method):
 
 
 @pytest.mark.parametrize("method", ["sadmm", "newton"])
-@pytest.mark.parametrize("target_scale", [1e-4, 1.0, 1e6])
+@pytest.mark.parametrize("target_scale", [1e-4, slow(1.0), 1e6])
 def test_units_do_not_matter(method, target_scale):
     features, targets = fed.data("diabetes")
     units = np.logspace(-4, 4, 10)
@@ -207,6 +207,7 @@ def test_divergence_is_reported_and_auto_avoids_it():
     assert result.parameters[0] == pytest.approx([1.5], abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_run_recovers_when_its_rho_is_too_small(monkeypatch):
     monkeypatch.setattr("sadmm_flwr.server.admm.tuning.CONVEXITY_MARGIN", 1.05)
     monkeypatch.setattr("sadmm_flwr.server.admm.tuning._MOST_CAUTION", 1.0)

@@ -102,10 +102,11 @@ def test_the_dense_limit_counts_only_shared_variables():
 
 
 # MATPOWER's optimal costs for these cases, to the cent.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "ac", "cost", "method", "most"),
     [
-        slow("case14", True, 8081.53, "sadmm", 150),
+        ("case14", True, 8081.53, "sadmm", 150),
         ("case9", True, 5296.69, "newton", 40),
         ("case30", False, 565.21, "newton", 40),
     ],
@@ -119,7 +120,7 @@ def test_power_flow_example(case, ac, cost, method, most):
         assert [bus + 1 for bus in grid.boundary] == power_flow_server.BOUNDARY_BUSES
 
 
-@pytest.mark.parametrize(("method", "most"), [("sadmm", 8 * 24), ("newton", 24 * 25 // 2)])
+@pytest.mark.parametrize(("method", "most"), [slow("sadmm", 8 * 24), ("newton", 24 * 25 // 2)])
 def test_linear_dispatch_and_the_size_of_its_replies(method, most):
     problems, demand = plants(0, count=4)
     sizes = []
@@ -136,6 +137,7 @@ def test_linear_dispatch_and_the_size_of_its_replies(method, most):
     assert max(sizes) == most
 
 
+@pytest.mark.slow
 def test_a_run_resumes_from_any_round(tmp_path):
     problems, demand = plants(1, count=2, hours=16)
     whole, _ = run(problems, coupling=FixedTotal(demand))

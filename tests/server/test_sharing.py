@@ -64,7 +64,7 @@ def test_linear_costs_give_the_marginal_price():
     [
         slow("breast_cancer", "logistic", {"l1": 4.0}),
         ("diabetes", "squared", {"l2": 30.0}),
-        ("diabetes", "squared", {"l1": 10.0, "l2": 5.0}),
+        slow("diabetes", "squared", {"l1": 10.0, "l2": 5.0}),
     ],
 )
 def test_split_features(name, loss, penalty):

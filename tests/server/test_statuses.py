@@ -101,7 +101,7 @@ def classes():
     return features, features[:, 0] + generator.logistic(size=300) > 0, np.arange(300) % 40 == 0
 
 
-@pytest.mark.parametrize("method", ["sadmm", "newton"])
+@pytest.mark.parametrize("method", ["sadmm", slow("newton")])
 @pytest.mark.parametrize("culprit", ["dose", "ward"])
 def test_separation_stops_early_and_names_the_column(sadmm, tmp_path, method, culprit):
     features, outcomes, rare = classes()
@@ -163,6 +163,7 @@ def test_an_overflow_at_a_trial_point_is_a_rejected_step(options, caplog):
     assert (result.status, fed.total(result, "missing"), caplog.messages) == ("converged", 0, [])
 
 
+@pytest.mark.slow
 def test_textbook_curves_in_their_own_units():
     for curve in made_up_curves(1):
         assert curve.is_solved_by(fit(curve.sites()).parameters[0]), curve.name

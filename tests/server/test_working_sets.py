@@ -19,7 +19,6 @@ from sadmm_flwr import (
     simulate,
 )
 from sadmm_flwr.server.working_set_rule import next_working_set
-from tests.server.cases import slow
 
 
 def wide(rows=60, columns=4500, seed=0):
@@ -150,6 +149,7 @@ def test_other_models_and_clients_get_the_whole_method():
     assert simulate(strategy, [Foreign(), Foreign()], 1).parameters[0].min() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [{"l1": 4.0}, {"l2": 1.0}])
 def test_sparse_feature_blocks_give_what_dense_ones_do(penalty):
     features, targets = wide(40, 430)
@@ -179,7 +179,8 @@ def test_l1_auto_on_a_wide_table_follows_scikit_learn():
     np.testing.assert_allclose(ours.path.errors, errors, rtol=1e-3)
 
 
-@pytest.mark.parametrize("task", ["count", slow("survival")])
+@pytest.mark.slow
+@pytest.mark.parametrize("task", ["count", "survival"])
 def test_a_wide_lasso_of_counts_or_times_is_that_of_its_own_columns(task):
     draw = np.random.default_rng(0)
     frame = pd.DataFrame(draw.normal(size=(120, 520))).add_prefix("x")
