@@ -27,7 +27,8 @@ if TYPE_CHECKING:
     from sadmm_flwr.problems.feature_block import FeatureBlock
     from sadmm_flwr.problems.networks.layered import NetworkProblem
     from sadmm_flwr.problems.problem import Problem
-    from sadmm_flwr.problems.torch.from_torch import from_torch, to_state_dict
+    from sadmm_flwr.problems.torch.from_torch import from_torch
+    from sadmm_flwr.problems.torch.to_torch import to_state_dict
     from sadmm_flwr.protocol.result import Result
     from sadmm_flwr.server.admm.sharing import FixedTotal, SharedCost, SharedLoss
     from sadmm_flwr.server.penalties import Penalty
@@ -94,7 +95,8 @@ _MODULES = {
     "problems.feature_block": ("FeatureBlock",),
     "problems.networks.layered": ("NetworkProblem",),
     "problems.problem": ("Problem",),
-    "problems.torch.from_torch": ("from_torch", "to_state_dict"),
+    "problems.torch.from_torch": ("from_torch",),
+    "problems.torch.to_torch": ("to_state_dict",),
     "protocol.result": ("Result",),
     "server.admm.sharing": ("FixedTotal", "SharedCost", "SharedLoss"),
     "server.penalties": ("Penalty",),

@@ -17,7 +17,7 @@ from sadmm_flwr.common.errors import ConvergenceWarning, InputError
 from sadmm_flwr.common.text import listed
 from sadmm_flwr.federation.coordinator import files, rehearsal, simulated
 from sadmm_flwr.federation.coordinator.consent import ConsentingFederation
-from sadmm_flwr.federation.coordinator.remote import InvitedFederation, Pace
+from sadmm_flwr.federation.coordinator.remote import InvitedFederation, RemoteSettings
 from sadmm_flwr.federation.masking.masks import FEWEST_SITES
 from sadmm_flwr.federation.site.pipeline import TableSite
 from sadmm_flwr.flower import engines
@@ -33,12 +33,12 @@ from sadmm_flwr.studies.families import target_of
 from sadmm_flwr.studies.fit import ignored_options
 from sadmm_flwr.studies.fit import job as fitting
 from sadmm_flwr.studies.fit.fit_result import FitResult
-from sadmm_flwr.studies.fit.options import Sources, Study
+from sadmm_flwr.studies.fit.options import FitArguments, Sources
 from sadmm_flwr.studies.queries.job import Job
 from sadmm_flwr.studies.reports import output
 from sadmm_flwr.studies.tables.design.summary import summarize
-from sadmm_flwr.studies.tables.naming import by_name
-from sadmm_flwr.studies.tables.sample import Sample, redraw
+from sadmm_flwr.studies.tables.naming import tables_by_site
+from sadmm_flwr.studies.tables.sample import Sample, with_new_test_rows
 from sadmm_flwr.studies.tables.selection import as_names
 
 Outcome = TypeVar("Outcome")
@@ -46,8 +46,8 @@ Descriptive = TypeVar("Descriptive", bound=DescriptiveResult)
 Work = Callable[[Federation], Outcome]
 
 
-@with_arguments_of(Study)
-def fit(study: Study, command: str) -> FitResult:
+@with_arguments_of(FitArguments)
+def fit(study: FitArguments, command: str) -> FitResult:
     """Fit one model to the rows of all sites, without pooling the rows, as `sadmm fit` does.
 
     The keyword arguments are that command's options, with underscores for dashes. One that the
@@ -124,7 +124,7 @@ def _warn_caller(notes: list[str]) -> None:
 
 
 def run(
-    study: Study,
+    study: FitArguments,
     command: str,
     on_round: fitting.OnRound = None,
     *,
@@ -218,11 +218,11 @@ def consult(work: Work[Outcome], sources: Sources, job: Job) -> Outcome:
     job : Job
         Which rows and columns the sites use, and whether they mask their answers.
     """
-    if bool(by_name(sources.sites)) == (sources.federation is not None):
+    if bool(tables_by_site(sources.sites)) == (sources.federation is not None):
         raise InputError("give either the sites' tables or --federation DIR")
     if sources.state and not sources.rules:
         raise InputError("--state is for the sites of a rehearsal, so it needs --rules")
-    pace = Pace(sources.round_timeout, sources.wait_timeout)
+    pace = RemoteSettings(sources.round_timeout, sources.wait_timeout)
     job = replace(job, without=as_names(sources.without))
     if sources.federation is not None:
         return _consult_federation(work, sources, job, pace)
@@ -237,7 +237,7 @@ def consult_samples(
     """Call `work` with simulated sites that hold rows which have been read already."""
     if job.parts_draw_test_rows:
         samples = {
-            site: redraw(sample, job.selection) if sample.whole else sample
+            site: with_new_test_rows(sample, job.selection) if sample.whole else sample
             for site, sample in samples.items()
         }
     if engine == "ray":  # Find faults here, since a worker's error comes wrapped in a traceback.
@@ -263,7 +263,9 @@ def _consult_under_rules(work: Work[Outcome], sources: Sources, job: Job) -> Out
         )
 
 
-def _consult_federation(work: Work[Outcome], sources: Sources, job: Job, pace: Pace) -> Outcome:
+def _consult_federation(
+    work: Work[Outcome], sources: Sources, job: Job, pace: RemoteSettings
+) -> Outcome:
     """Call `work` with the remote sites of a running `sadmm serve`."""
     from sadmm_flwr.federation.network.control import ControlGrid, ControlSocket
 
@@ -286,7 +288,7 @@ def _consult_federation(work: Work[Outcome], sources: Sources, job: Job, pace: P
         if len(invited) < least:
             who = "--secure" if job.secure else "a fit"
             raise InputError(f"the federation has {len(invited)} site(s), and {who} needs {least}")
-        grid.keep_only(files.taking_part(invited, job.without))
+        grid.keep_only(files.sites_taking_part(invited, job.without))
         sites = InvitedFederation(cast(Grid, grid), pace, grid.invited)
         turn = FileLock(folder / "consent.lock", mode=0o600)
         return work(ConsentingFederation(sites, job, pace.wait_timeout, turn))

@@ -25,13 +25,13 @@ def pooled(problems: Sequence[CasadiProblem], demand: Array | None = None) -> tu
     """IPOPT's objective, and the processor time of its solve without the time to set it up."""
     size, programs = problems[0].size, [problem.program for problem in problems]
     shared = ca.SX.sym("x", size, 1 if demand is None else len(problems))
-    private = [ca.SX.sym("w", program.private) for program in programs]
+    private = [ca.SX.sym("w", program.private_count) for program in programs]
     cost, rows, equal = 0, [], []
     for site, (problem, own) in enumerate(zip(problems, private, strict=True)):
         u = ca.vertcat(shared[:, site % shared.size2()], own)
         cost += problem._loss(u)
         rows.append(problem._constraints(u))
-        equal += programs[site].equal.tolist()
+        equal += programs[site].is_equality.tolist()
     if demand is not None:
         rows.append(ca.sum2(shared) - demand)
         equal += [True] * size

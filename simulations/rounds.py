@@ -10,7 +10,7 @@ import numpy as np
 from sadmm_flwr import SADMM, Result, SADMMClient, simulate
 from sadmm_flwr.common.arrays import unflatten
 from sadmm_flwr.problems.problem import Problem
-from sadmm_flwr.protocol.layout import Layout
+from sadmm_flwr.protocol.layout import ParameterLayout
 from sadmm_flwr.server.method import Record
 from simulations import problems
 from simulations.common import paper_data, print_chosen, quasi_newton
@@ -49,7 +49,7 @@ def fit_to(goal: float, sites: Sequence[Problem], rounds: int, **options: Any) -
 
 
 def by_gradients(pooled: Problem, goal: float, rounds: int, biases: bool = False) -> float:
-    mask = Layout(unflatten(pooled.start(), pooled.shapes)).penalized(None, biases)
+    mask = ParameterLayout(unflatten(pooled.start(), pooled.shapes)).penalized(None, biases)
     return rounds_to(goal, [{"objective": f} for f in quasi_newton(pooled, mask, rounds, goal)])
 
 

@@ -8,8 +8,8 @@ import pytest
 
 import sadmm_flwr
 from sadmm_flwr.cli.arguments import parse
-from sadmm_flwr.flower.driver import Options
-from sadmm_flwr.server.rounds.records import tally
+from sadmm_flwr.flower.options import RunOptions
+from sadmm_flwr.server.rounds.records import round_record
 from sadmm_flwr.server.settings import Settings
 from tests.support.checkout import ROOT
 
@@ -84,7 +84,7 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_names_everything_public():
     declared = [
-        field.name for kind in (Settings, Options, sadmm_flwr.Result) for field in fields(kind)
+        field.name for kind in (Settings, RunOptions, sadmm_flwr.Result) for field in fields(kind)
     ]
     documented = set(re.findall(r"`(\w+)", read(ROOT / "docs" / "reference.md")))
-    assert not {*sadmm_flwr.__all__, *declared, *tally(1, [], 0)} - documented
+    assert not {*sadmm_flwr.__all__, *declared, *round_record(1, [], 0)} - documented

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from sadmm_flwr import InputError, SADMMError, fit, load_model
-from sadmm_flwr.federation.network.credentials import Folder, Invitation
+from sadmm_flwr.federation.network.credentials import FederationFolder, Invitation
 from tests.support.checkout import FORMATS
 
 
@@ -56,7 +56,7 @@ def test_a_fit_resumes_from_checkpoint_format_1(tmp_path):
 
 def test_invitation_format_1_still_opens(tmp_path):
     """The sample holds no key, so that no secret is in the repository."""
-    (folder := Folder(tmp_path)).certify("127.0.0.1")
+    (folder := FederationFolder(tmp_path)).certify("127.0.0.1")
     fresh, text = folder.enrol("north", "a:1"), (FORMATS / "invitation-1.toml").read_text()
     for mark, value in (('"AUTHORITY"', fresh.authority), ('"KEY"', fresh.key)):
         text = text.replace(mark, json.dumps(value))

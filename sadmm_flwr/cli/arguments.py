@@ -15,7 +15,7 @@ from sadmm_flwr.common.text import printable
 from sadmm_flwr.common.version import __version__
 from sadmm_flwr.server.settings import METHODS
 from sadmm_flwr.studies.describe.options import CurvesOptions, DescribeOptions
-from sadmm_flwr.studies.fit.options import Study
+from sadmm_flwr.studies.fit.options import FitArguments
 from sadmm_flwr.studies.tables.options import Format
 
 
@@ -55,7 +55,7 @@ def build_parser() -> argparse.ArgumentParser:
     for name, options, purpose in (
         ("describe", DescribeOptions, "tabulate the columns of all sites' rows: a study's Table 1"),
         ("curves", CurvesOptions, "draw survival curves by group, with the log-rank test"),
-        ("fit", Study, "train a model on your own tables"),
+        ("fit", FitArguments, "train a model on your own tables"),
     ):
         _add_analysis_arguments(command(name, purpose), options)
     _add_predict_arguments(command("predict", "print a trained model's predictions as CSV"))
@@ -87,8 +87,8 @@ def _add_analysis_arguments(parser: argparse.ArgumentParser, options: type) -> N
 
 def _add_example_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the arguments that `demo` and `reproduce` have in common."""
-    add_declared(parser, Study, only=("engine", "out", "overwrite"))
-    parser.set_defaults(engine=Study.engine)
+    add_declared(parser, FitArguments, only=("engine", "out", "overwrite"))
+    parser.set_defaults(engine=FitArguments.engine)
     _add_json_flag(parser)
 
 

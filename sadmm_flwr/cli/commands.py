@@ -12,7 +12,7 @@ from sadmm_flwr.studies.declarations import parse_options
 from sadmm_flwr.studies.describe.options import CurvesOptions, DescribeOptions
 from sadmm_flwr.studies.describe.result import DescriptiveResult
 from sadmm_flwr.studies.fit.fit_result import FitResult
-from sadmm_flwr.studies.fit.options import Study
+from sadmm_flwr.studies.fit.options import FitArguments
 
 logger = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ def exit_code(fitted: FitResult) -> int:
 
 def fit(arguments: Namespace) -> int:
     """Run `sadmm fit`: train a model on the sites' tables, and print the result."""
-    options = parse_options(Study, vars(arguments), sites=arguments.files)
+    options = parse_options(FitArguments, vars(arguments), sites=arguments.files)
     method = options.solver()["method"]
     with display.progress(method, options.rounds, sys.stderr.isatty()) as on_round:
         fitted = api.run(options, arguments.command_line, on_round)

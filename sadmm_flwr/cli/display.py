@@ -11,7 +11,7 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
 
-from sadmm_flwr.common.text import figure, printable
+from sadmm_flwr.common.text import format_number, printable
 from sadmm_flwr.server.method import Record
 from sadmm_flwr.studies.fit import wording
 from sadmm_flwr.studies.fit.fit_result import FitResult
@@ -38,7 +38,7 @@ def progress(label: str, rounds: int, show: bool) -> Iterator[Callable[[Record],
         task = bar.add_task(label, total=rounds, state="")
 
         def advance(record: Record) -> None:
-            state = f"round {record['round']}, objective {figure(record['objective'])}"
+            state = f"round {record['round']}, objective {format_number(record['objective'])}"
             bar.update(task, completed=record["round"], state=state)
 
         yield advance
@@ -51,7 +51,9 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> None:
     for index, name in enumerate(header):
         table.add_column(Text(name), justify="right" if index else "left", overflow="fold")
     for row in rows:  # Rich would take the brackets in a plain string for markup.
-        table.add_row(*(Text(printable(v) if isinstance(v, str) else figure(v)) for v in row))
+        table.add_row(
+            *(Text(printable(v) if isinstance(v, str) else format_number(v)) for v in row)
+        )
     Console(width=None if sys.stdout.isatty() else _WIDTH_IF_REDIRECTED).print(table)
 
 
@@ -66,12 +68,12 @@ def print_fit(fitted: FitResult) -> None:
     table = fitted.coefficients
     print(fitted.model.statement, fitted.headline(), *fitted.facts(), sep="\n")
     print(
-        f"objective {figure(summary['objective'])}; "
+        f"objective {format_number(summary['objective'])}; "
         f"{summary['nonzero_parameters']} of {summary['parameters']} parameters are not zero; "
         f"{summary['client_seconds']:.2f} s of client time\n"
     )
     if fitted.path:
-        print(f"Cross-validation chose --l1 {figure(summary['l1'])}.\n")
+        print(f"Cross-validation chose --l1 {format_number(summary['l1'])}.\n")
     if table and (table.errors or len(table.terms) <= _MOST_TERMS_SHOWN):
         header, *terms = wording.cells(table)
         print_table(header, terms)

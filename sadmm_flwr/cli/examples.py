@@ -10,14 +10,14 @@ from pathlib import Path
 from sadmm_flwr import api
 from sadmm_flwr.cli import display
 from sadmm_flwr.cli.commands import exit_code
-from sadmm_flwr.federation.coordinator.files import made_up_sites
+from sadmm_flwr.federation.coordinator.files import simulated_sites
 from sadmm_flwr.studies.datasets import demo_table
 from sadmm_flwr.studies.fit import ignored_options
 from sadmm_flwr.studies.fit import job as fitting
 from sadmm_flwr.studies.fit.fit_result import FitResult
 from sadmm_flwr.studies.fit.options import FitOptions
 from sadmm_flwr.studies.reports import output
-from sadmm_flwr.studies.tables.sample import draw
+from sadmm_flwr.studies.tables.sample import usable_sample
 from sadmm_flwr.studies.tables.table import Table
 
 _DEMO_REPORT = Path("sadmm-demo.html")
@@ -58,7 +58,7 @@ def _fit_demo(table: Table, method: str, arguments: Namespace) -> FitResult:
     """Fit the demo's model by one method, on rows that are sorted by class and split four ways."""
     options = FitOptions("-1", method=method, l1=1.0, rounds=200)
     job = fitting.job_of(options)
-    sites = made_up_sites(draw(table, options), job, how="sorted")
+    sites = simulated_sites(usable_sample(table, options), job, how="sorted")
     with display.progress(method, options.rounds, not arguments.json) as on_round:
         work = partial(fitting.fit, options=options, on_round=on_round)
         return api.consult_samples(work, sites, job, arguments.engine)

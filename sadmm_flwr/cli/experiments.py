@@ -33,7 +33,7 @@ from sadmm_flwr.studies.fit.ignored_options import no_effect
 from sadmm_flwr.studies.fit.job import warn
 from sadmm_flwr.studies.model import Model
 from sadmm_flwr.studies.tables.design.summary import summarize
-from sadmm_flwr.studies.tables.sample import draw, split
+from sadmm_flwr.studies.tables.sample import split, usable_sample
 from sadmm_flwr.studies.tables.selection import Selection
 
 
@@ -103,7 +103,7 @@ def reproduce(
     require_number("D", tolerance, positive=True, infinite=True)
     started = time.perf_counter()
     experiment = EXPERIMENTS[name]
-    samples = split(draw(published_table(name, data), Selection("-1")), _SITES)
+    samples = split(usable_sample(published_table(name, data), Selection("-1")), _SITES)
     family = families.prepare({site: summarize(each) for site, each in samples.items()}, "auto", [])
     network = family.network([5], "sigmoid")
     rows_per_site = next(iter(samples.values())).table.rows

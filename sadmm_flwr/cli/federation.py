@@ -19,7 +19,7 @@ from platformdirs import user_data_path
 
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import printable, quoted
-from sadmm_flwr.studies.tables.codes import items
+from sadmm_flwr.studies.tables.codes import split_list
 
 if TYPE_CHECKING:
     from sadmm_flwr.federation.network.answering import AuditedApp
@@ -37,7 +37,13 @@ def serve(arguments: Namespace) -> int:
         for name in ("host", "port", "address")
         if (value := getattr(arguments, name)) is not None
     }
-    serve(arguments.directory, items(arguments.sites), items(arguments.revoke), settings, _say)
+    serve(
+        arguments.directory,
+        split_list(arguments.sites),
+        split_list(arguments.revoke),
+        settings,
+        _say,
+    )
     return 0
 
 

@@ -8,7 +8,7 @@ from argparse import Namespace
 import numpy as np
 
 from sadmm_flwr.common.arrays import flatten
-from sadmm_flwr.common.text import csv_cell, figure
+from sadmm_flwr.common.text import csv_cell, format_number
 from sadmm_flwr.studies.declarations import parse_options
 from sadmm_flwr.studies.model import Model, load_model
 from sadmm_flwr.studies.tables.options import Format
@@ -64,5 +64,7 @@ def _print_metrics(model: Model, table: Table) -> None:
     if known.any():
         rows = family.encode(table.take(known))
         score = family.score(family.problem(model.network, rows), rows, flatten(model.parameters))
-        metrics = [f"{name} {figure(value)}" for name, value in family.metrics(score).items()]
+        metrics = [
+            f"{name} {format_number(value)}" for name, value in family.metrics(score).items()
+        ]
         print(f"on the {len(rows)} rows with a known target: {', '.join(metrics)}", file=sys.stderr)

@@ -8,7 +8,7 @@ from sadmm_flwr.client.steps import FallbackError, SiteIterate
 from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.client.workspace import Workspace
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.protocol.replies import Work
+from sadmm_flwr.protocol.replies import StepReport
 from sadmm_flwr.protocol.requests import StepKind, StepOptions
 
 # Without a Hessian IPOPT gains digits slowly, so correctors reduce its error to this fraction.
@@ -32,7 +32,7 @@ def exact_solve(
         tolerance = min(options.tolerance or math.inf, _REFINEMENT_FRACTION * error)
         with suppress(FallbackError):  # IPOPT's answer then stands, and the reply gives its error.
             return sensitivity_step(
-                workspace, solution, subproblem, StepOptions(tolerance), Work(StepKind.EXACT)
+                workspace, solution, subproblem, StepOptions(tolerance), StepReport(StepKind.EXACT)
             )
     return solution
 
@@ -41,5 +41,5 @@ def quadratic_solve(workspace: Workspace, start: Array, subproblem: Subproblem) 
     """Solve the subproblem of a quadratic loss, for which one Newton step is exact."""
     exact = StepOptions(tolerance=0.0)
     return sensitivity_step(
-        workspace, workspace.iterate_at(start), subproblem, exact, Work(StepKind.EXACT)
+        workspace, workspace.iterate_at(start), subproblem, exact, StepReport(StepKind.EXACT)
     )

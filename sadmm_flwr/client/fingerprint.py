@@ -16,10 +16,10 @@ def data_fingerprint(problem: Problem, size: int) -> float | None:
     """
     point = 0.5 + 0.25 * np.sin(np.arange(size))
     with np.errstate(all="ignore"):
-        if problem.constrained and problem.program.private:
+        if problem.constrained and problem.program.private_count:
             # The data of such a problem may appear only in its constraints.
             evaluations = [problem.program.linearize(u) for u in (point, problem.program.start)]
-            sums = [each.loss + float(each.values.sum()) for each in evaluations]
+            sums = [each.loss + float(each.constraint_values.sum()) for each in evaluations]
             return next((value for value in sums if abs(value) < _LARGEST_FINGERPRINT), None)
         value = problem.loss(point)
         if problem.output_map is not None:

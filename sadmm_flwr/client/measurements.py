@@ -15,7 +15,7 @@ from sadmm_flwr.common.sizes import require_dense_fits
 from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.protocol import replies, requests
 from sadmm_flwr.protocol.replies import OverflowReply, Reply
-from sadmm_flwr.protocol.scaling import metric
+from sadmm_flwr.protocol.scaling import rho_weights
 
 _LARGEST_VALUE = 1e140  # The square of anything larger is close to overflowing.
 # In the test for separated classes, a row fits better if its logit moves towards its label by more
@@ -90,7 +90,7 @@ def curvature_reply(workspace: Workspace, request: requests.CurvatureRequest) ->
     iterate, hessian = derivatives
     problem = workspace.problem
     diagonal = hessian.absolute_diagonal()
-    concavity = hessian.concavity(metric(diagonal, convex=True))
+    concavity = hessian.concavity(rho_weights(diagonal, convex=True))
     # As classes separate their curvature vanishes, so the curvature at zero serves as a floor.
     if problem.separable and (at_zero := problem.hessian_diagonal(0 * iterate.x)) is not None:
         diagonal = np.maximum(diagonal, at_zero)

@@ -13,7 +13,7 @@ from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.common.errors import SolveError
 from sadmm_flwr.protocol.replies import ProximalReply
 from sadmm_flwr.protocol.requests import ProximalRequest
-from sadmm_flwr.protocol.scaling import CONVEXITY_MARGIN, START_SCALE, metric
+from sadmm_flwr.protocol.scaling import CONVEXITY_MARGIN, FIRST_RHO_FRACTION, rho_weights
 
 
 def proximal_reply(workspace: Workspace, request: ProximalRequest) -> ProximalReply:
@@ -59,8 +59,8 @@ def first_rho(hessian: SiteHessian) -> Array:
 
     It is a fraction of the Hessian's diagonal, and is raised if the loss has negative curvature.
     """
-    rho = START_SCALE * metric(hessian.absolute_diagonal(), convex=True)
+    rho = FIRST_RHO_FRACTION * rho_weights(hessian.absolute_diagonal(), convex=True)
     if not hessian.concavity(rho):
         return rho
-    weights = metric(hessian.absolute_diagonal(), convex=False)
-    return weights * max(START_SCALE, CONVEXITY_MARGIN * hessian.concavity(weights))
+    weights = rho_weights(hessian.absolute_diagonal(), convex=False)
+    return weights * max(FIRST_RHO_FRACTION, CONVEXITY_MARGIN * hessian.concavity(weights))

@@ -18,9 +18,9 @@ from sadmm_flwr.client.switch import take_step
 from sadmm_flwr.client.workspace import Workspace
 from sadmm_flwr.common.arrays import norm
 from sadmm_flwr.common.errors import SolveError
-from sadmm_flwr.protocol.precision import SINGLE, rounded
+from sadmm_flwr.protocol.precision import FLOAT32_BITS, rounded
 from sadmm_flwr.protocol.quantities import declared_quantities
-from sadmm_flwr.protocol.replies import OverflowReply, SecantReply, Work
+from sadmm_flwr.protocol.replies import OverflowReply, SecantReply, StepReport
 from sadmm_flwr.protocol.requests import SecantRequest, StepKind
 
 # A reply leaves out the change of the gradient if the server can work it out to this relative
@@ -54,7 +54,7 @@ def secant_reply(workspace: Workspace, request: SecantRequest) -> SecantReply | 
         loss=start.loss,
         gradient=start.gradient,
         curvature=hessian.absolute_diagonal(),
-        work=Work(StepKind.SENSITIVITY),
+        work=StepReport(StepKind.SENSITIVITY),
         gradient_change=gradient_change,
     )
     if request.vectors is not None:
@@ -87,4 +87,4 @@ def _compress(reply: SecantReply, request: SecantRequest) -> None:
     if request.single_precision:
         for name, quantity in declared_quantities(SecantReply).items():
             if quantity.approximate and (values := getattr(reply, name)) is not None:
-                setattr(reply, name, rounded(values, SINGLE))
+                setattr(reply, name, rounded(values, FLOAT32_BITS))

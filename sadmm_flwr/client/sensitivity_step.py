@@ -16,7 +16,7 @@ from sadmm_flwr.client.steps import MOST_CORRECTORS, FallbackError, SiteIterate
 from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.client.workspace import Workspace
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.protocol.replies import Work
+from sadmm_flwr.protocol.replies import StepReport
 from sadmm_flwr.protocol.requests import StepOptions
 
 # Unless the user sets D, it is this fraction of ‖∇L_i‖ before the step, and so shrinks as the run
@@ -36,7 +36,7 @@ def sensitivity_step(
     previous: SiteIterate,
     subproblem: Subproblem,
     options: StepOptions,
-    work: Work,
+    work: StepReport,
 ) -> SiteIterate:
     """Solve the new subproblem approximately, by the predictor from `previous` and correctors.
 

@@ -23,9 +23,9 @@ from sadmm_flwr.protocol.replies import (
     TRAITS,
     GradientReply,
     IdentityReply,
+    LossTraits,
     Reply,
     Sender,
-    Traits,
     UnsuitableReply,
 )
 from sadmm_flwr.protocol.requests import REQUEST_TYPES, Request, StepKind, WorkingSet
@@ -46,7 +46,9 @@ class LocalSolver:
         self.problem = problem
         self.cache = SiteCache()
         self._size = problem.program.start.size if problem.constrained else problem.size
-        self._private_count = self._constrained_site.program.private if problem.constrained else 0
+        self._private_count = (
+            self._constrained_site.program.private_count if problem.constrained else 0
+        )
         self._workspaces = {dense: Workspace(problem, dense) for dense in (False, True)}
         self._working_set_solver: _WorkingSetSolver | None = None
 
@@ -69,7 +71,7 @@ class LocalSolver:
         reply.sender = Sender(
             rows=problem.rows,
             round=request.round,
-            traits=Traits(*(bool(getattr(problem, name)) for name in TRAITS)),
+            traits=LossTraits(*(bool(getattr(problem, name)) for name in TRAITS)),
             constrained=problem.constrained,
             split_features=problem.output_map is not None,
             fingerprint=self.cache.fingerprint,
@@ -110,7 +112,9 @@ class LocalSolver:
         else:
             reply = self._reply_on_working_set(request, request.working_set)
         if constrained:
-            reply.violation = self._constrained_site.violation(request.whole(request.center))
+            reply.violation = self._constrained_site.violation(
+                request.with_fixed_parameters(request.center)
+            )
         return reply
 
     def _reply_for_loss(self, request: Request) -> Reply:

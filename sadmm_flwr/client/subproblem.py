@@ -7,7 +7,7 @@ import numpy as np
 from sadmm_flwr.client.steps import SiteIterate
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.problems.problem import Problem
-from sadmm_flwr.problems.sparsity import Pattern
+from sadmm_flwr.problems.sparsity import SparsityPattern
 
 
 class Subproblem:
@@ -62,7 +62,7 @@ class Subproblem:
             return np.diag(self.rho)
         return (self._output_map.T * self.rho) @ self._output_map
 
-    def proximal_hessian_entries(self, pattern: Pattern) -> Array:
+    def proximal_hessian_entries(self, pattern: SparsityPattern) -> Array:
         """Return the entries of the proximal term's Hessian that a sparsity pattern lists."""
         if self._output_map is not None:
             return np.asarray(self.proximal_hessian[pattern.rows, pattern.columns])

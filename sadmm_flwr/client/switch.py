@@ -9,7 +9,7 @@ from sadmm_flwr.client.steps import FallbackError, SiteIterate
 from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.client.workspace import Workspace
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.protocol.replies import Work
+from sadmm_flwr.protocol.replies import StepReport
 from sadmm_flwr.protocol.requests import StepKind, SubproblemRequest
 
 
@@ -24,7 +24,7 @@ def switch(primal_residual: float, radius: float) -> StepKind:
 
 def take_step(
     workspace: Workspace, subproblem: Subproblem, request: SubproblemRequest
-) -> tuple[SiteIterate, Work]:
+) -> tuple[SiteIterate, StepReport]:
     """Solve the subproblem by the kind of step that the request names.
 
     Return the solution, and a record of the steps that were taken. The exact solve stands in for a
@@ -32,7 +32,7 @@ def take_step(
     """
     options = request.options
     previous = workspace.cache.solution
-    work = Work(request.step)
+    work = StepReport(request.step)
     if request.step == StepKind.LINEARIZED:
         start = workspace.iterate_at(starting_point(workspace, request))
         return linearized_step(start, subproblem, options.linearization, workspace.cache), work

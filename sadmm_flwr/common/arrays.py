@@ -52,7 +52,7 @@ def norm(array: Array) -> float:
     return math.sqrt(np.vdot(array, array))
 
 
-def symmetric(upper: Array, size: int) -> Array:
+def symmetric_from_triangle(upper: Array, size: int) -> Array:
     """Return the symmetric matrix of order `size` whose upper triangle, row by row, is `upper`."""
     matrix = np.empty((size, size))
     indices = np.triu_indices(size)

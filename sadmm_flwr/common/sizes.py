@@ -17,6 +17,10 @@ SITE_DENSE_NETWORK = 250
 SITE_DENSE = 600
 SITE_DENSE_QUADRATIC = 2000
 
+# The dense Hessian of a `ReparametrizedProblem` costs a Hessian product for each parameter, so a
+# site factorises it only up to this size.
+SITE_DENSE_REPARAMETRIZED = 50
+
 # The quasi-Newton collector keeps a dense matrix for each site up to this size. A step with them
 # costs the cube of the size, so above it the collector uses limited memory.
 SERVER_DENSE = 300

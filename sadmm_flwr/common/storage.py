@@ -29,7 +29,7 @@ _SIGNS_OF_DAMAGE = (
 
 
 @contextmanager
-def replacing(path: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
+def writing_atomically(path: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
     """Yield a temporary file to write to, which replaces `path` once the block has succeeded.
 
     A crash or a full disk thus leaves the old file whole. `mode` gives the file's permissions.
@@ -47,7 +47,7 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[IO[bytes]]:
 
 def write_text(path: Path, text: str, mode: int = 0o666) -> None:
     """Write `text` to `path` atomically, as UTF-8. `mode` gives the file's permissions."""
-    with replacing(path, mode) as file:
+    with writing_atomically(path, mode) as file:
         file.write(text.encode())
 
 
@@ -59,7 +59,7 @@ def write_archive(
     `kind` says what is stored, such as "model", and `version` is the version of that format.
     """
     manifest = {"format": f"sadmm-flwr {kind}", "version": version, "content": content}
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+    with writing_atomically(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(_MANIFEST, json.dumps(manifest))
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:

@@ -9,10 +9,6 @@ import shlex
 import unicodedata
 from collections.abc import Iterable
 
-from sadmm_flwr.common.small_counts import FEWEST_SHOWN as FEWEST_SHOWN
-from sadmm_flwr.common.small_counts import is_small as is_small
-from sadmm_flwr.common.small_counts import without_small_counts as without_small_counts
-
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _LINE_AND_PARAGRAPH_SEPARATORS = "\u2028\u2029"
 
@@ -72,7 +68,7 @@ def csv_cell(text: str) -> str:
     return f"'{text}" if is_formula else text
 
 
-def figure(value: float | None, digits: int = 6) -> str:
+def format_number(value: float | None, digits: int = 6) -> str:
     """Format a number for people to read, with `digits` significant digits. None gives a dash.
 
     An integer is written in full, with commas. A float that would only just need an exponent, by

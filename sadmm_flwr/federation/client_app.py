@@ -22,7 +22,7 @@ from sadmm_flwr.studies.families import target_of
 from sadmm_flwr.studies.queries.cache import RowCache
 from sadmm_flwr.studies.queries.job import Job
 from sadmm_flwr.studies.tables.options import FORMAT_OPTIONS
-from sadmm_flwr.studies.tables.sample import Sample, draw, part_name, split
+from sadmm_flwr.studies.tables.sample import Sample, default_site_name, split, usable_sample
 
 
 def table_client(context: Context) -> NumPyClient:
@@ -56,7 +56,9 @@ def table_client(context: Context) -> NumPyClient:
     file = (run if is_simulated else node).get("data")
     path = as_path("data", str(file)).absolute() if file else None
     fingerprint = hashlib.sha256(f"{socket.gethostname()} {path}".encode()).hexdigest()[:8]
-    default_name = part_name(int(node["partition-id"])) if is_simulated else f"site {fingerprint}"
+    default_name = (
+        default_site_name(int(node["partition-id"])) if is_simulated else f"site {fingerprint}"
+    )
     name = str(node.get("site", default_name))
     rules = _rules_of(node)
     state = _state_of(node)
@@ -105,10 +107,10 @@ def _simulated_rows(
     selection = job.selection
     target = target_of(job.task)
     table = selection.read(path, job.format.at(None), target) if path else sample_table()
-    whole = draw(table, selection, target)
+    whole = usable_sample(table, selection, target)
     if selection.awaits_parsing:
         return whole
     parts = split(
         whole, int(node["num-partitions"]), str(run.get("split", "order")), selection.seed
     )
-    return parts[part_name(int(node["partition-id"]))]
+    return parts[default_site_name(int(node["partition-id"]))]

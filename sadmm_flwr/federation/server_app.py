@@ -15,7 +15,7 @@ from sadmm_flwr.common.arguments import as_path, plain
 from sadmm_flwr.common.errors import require_count
 from sadmm_flwr.common.text import listed
 from sadmm_flwr.federation.coordinator.consent import ConsentingFederation
-from sadmm_flwr.federation.coordinator.remote import OpenFederation, Pace
+from sadmm_flwr.federation.coordinator.remote import OpenFederation, RemoteSettings
 from sadmm_flwr.flower.driver import await_nodes
 from sadmm_flwr.studies.declarations import parse_options
 from sadmm_flwr.studies.fit import job
@@ -73,10 +73,10 @@ def fit_tables(grid: Grid, context: Context) -> dict[str, Any]:
     return summary
 
 
-def _pace_of(config: dict[str, Any]) -> Pace:
+def _pace_of(config: dict[str, Any]) -> RemoteSettings:
     """Return the timeouts and the share of nodes per round that a run config sets."""
-    keys = {field.name: field.name.replace("_", "-") for field in fields(Pace)}
-    return Pace(**{name: config[key] for name, key in keys.items() if key in config})
+    keys = {field.name: field.name.replace("_", "-") for field in fields(RemoteSettings)}
+    return RemoteSettings(**{name: config[key] for name, key in keys.items() if key in config})
 
 
 def _await_sites(grid: Grid, fewest: int, timeout: float) -> None:

@@ -21,11 +21,11 @@ from sadmm_flwr.client.solver import LocalSolver
 from sadmm_flwr.common.arguments import as_list, plain
 from sadmm_flwr.common.arrays import Array, Shape, flatten, unflatten
 from sadmm_flwr.common.errors import InfeasibleError, InputError, SADMMError
-from sadmm_flwr.flower import messaging, wire
+from sadmm_flwr.flower import message_records, wire
 from sadmm_flwr.flower.conversion import as_model_arrays
 from sadmm_flwr.flower.global_model import FROZEN_KEY
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
-from sadmm_flwr.problems.frozen import Frozen
+from sadmm_flwr.problems.frozen import FrozenArrays
 from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.protocol.replies import Refusal, Reply
 from sadmm_flwr.protocol.requests import ProximalRequest, Request, StepKind
@@ -93,7 +93,7 @@ class SADMMClient(NumPyClient):
         self.problem = problem
         self.site = None if site is None else _as_site_name(site)
         self._solver = LocalSolver(problem)
-        self._frozen: Frozen = getattr(problem, "frozen", Frozen())
+        self._frozen: FrozenArrays = getattr(problem, "frozen", FrozenArrays())
         self._context: Context | None = None
         if context is not None:
             self.attach(context)
@@ -167,7 +167,9 @@ class SADMMClient(NumPyClient):
             "metrics": MetricRecord({"num-examples": rows}),
         }
         if metrics:
-            records[messaging.SADMM_RECORD] = ConfigRecord({**metrics, messaging.ROWS_KEY: rows})
+            records[message_records.SADMM_RECORD] = ConfigRecord(
+                {**metrics, message_records.ROWS_KEY: rows}
+            )
         return Message(RecordDict(records), reply_to=message)
 
     def fit(
@@ -205,17 +207,20 @@ class SADMMClient(NumPyClient):
         if not wire.is_sadmm_message(config):
             return self._fit_for_fedprox(parameters, config), int(self.problem.rows), {}
         refuse_privacy_wrappers()
-        if self._is_whole_model(parameters) and config.get(FROZEN_KEY, "") != self._frozen.places:
+        if (
+            self._is_whole_model(parameters)
+            and config.get(FROZEN_KEY, "") != self._frozen.indices_as_text
+        ):
             cause = "its model trains other arrays than the other sites' do"
             arrays, rows, metrics = refusal(cause, self.site)
-            return arrays, rows, metrics | {FROZEN_KEY: self._frozen.places}
+            return arrays, rows, metrics | {FROZEN_KEY: self._frozen.indices_as_text}
         try:
             request = wire.decode_request(self._trained_vector(parameters), config)
             reply = self._answer(request)
         except SADMMError as error:
             return refusal(str(error), self.site, isinstance(error, InfeasibleError))
         reply.sender.site = self.site
-        arrays = unflatten(request.whole(reply.point), self.problem.shapes)
+        arrays = unflatten(request.with_fixed_parameters(reply.point), self.problem.shapes)
         return arrays, int(reply.sender.rows), wire.encode_reply(reply)
 
     def _fit_for_fedprox(self, parameters: NDArrays, config: Mapping[str, Any]) -> NDArrays:

@@ -15,7 +15,7 @@ from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import ConvergenceWarning, InputError, SADMMError
 from sadmm_flwr.flower.global_model import GlobalModel, frozen_indices_in_checkpoint
 from sadmm_flwr.flower.instructions import NodeInstruction, build_instructions
-from sadmm_flwr.flower.options import Options, read_options, read_settings
+from sadmm_flwr.flower.options import RunOptions, read_options, read_settings
 from sadmm_flwr.protocol.replies import Reply
 from sadmm_flwr.protocol.result import Result
 from sadmm_flwr.server.choice import MethodChoice
@@ -38,7 +38,7 @@ class Driver:
 
     def __init__(self, arguments: Mapping[str, Any]) -> None:
         self.settings = read_settings(arguments)
-        self.options: Options = read_options(arguments, self.settings)
+        self.options: RunOptions = read_options(arguments, self.settings)
         warn_of_ignored_options(self.settings)
         self.attendance = Attendance(self.options.retire_after)
         self.overwrite = False  # If this is set, a new run may replace an existing checkpoint.
@@ -120,7 +120,7 @@ class Driver:
         """
         coordinator = self.running
         nodes = online() if coordinator.history else self.await_nodes(online, max(least, 1))
-        while not (wanted := coordinator.wanted(nodes)) and not coordinator.done:
+        while not (wanted := coordinator.nodes_to_ask(nodes)) and not coordinator.done:
             time.sleep(_POLL_SECONDS)
             nodes = self.await_nodes(online, 0 if coordinator.has_sites else 1)
         if coordinator.done:
@@ -141,7 +141,7 @@ class Driver:
 
     def read_reply(self, tensors: Sequence[bytes], rows: Any, metrics: Mapping[str, Any]) -> Reply:
         """Decode a client's serialised arrays, number of examples and metrics into a `Reply`."""
-        in_model_precision = self.running.averages
+        in_model_precision = self.running.is_averaging
         return self.model.read_reply(tensors, rows, metrics, in_model_precision)
 
     def restart_if_sites_freeze_arrays(self, all_metrics: Iterable[Mapping[str, Any]]) -> bool:
@@ -200,7 +200,7 @@ class Driver:
 
         A run that only averages the clients' models reports none, so that it looks like FedProx.
         """
-        if self.running.averages:
+        if self.running.is_averaging:
             return {}
         numbers = {key: value for key, value in record.items() if isinstance(value, int | float)}
         return numbers if with_zeros else {key: value for key, value in numbers.items() if value}

@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.npy import READING_ERRORS, read_array
-from sadmm_flwr.problems.frozen import Frozen
-from sadmm_flwr.protocol.layout import Layout
+from sadmm_flwr.problems.frozen import FrozenArrays
+from sadmm_flwr.protocol.layout import ParameterLayout
 from sadmm_flwr.protocol.replies import Refusal, Reply
 
 # Under this key, a request lists the indices of the arrays that the server holds fixed. A site that
@@ -36,17 +36,19 @@ class GlobalModel:
         frozen_indices: Sequence[int],
     ) -> None:
         self.names = list(names or map(str, range(len(arrays))))
-        self.frozen = Frozen(
+        self.frozen = FrozenArrays(
             {i: a for i, a in enumerate(arrays) if i in frozen_indices or _is_attention_mask(a)}
         )
         if averaged is not None:
             averaged = self._unfrozen_names(averaged)
-        self.layout = Layout(self.frozen.remove(arrays), self.frozen.remove(self.names), averaged)
+        self.layout = ParameterLayout(
+            self.frozen.remove(arrays), self.frozen.remove(self.names), averaged
+        )
 
     def _unfrozen_names(self, keys: Sequence[int | str]) -> list[int | str]:
         """Replace the indices among `keys` by their arrays' names, and drop the frozen arrays.
 
-        A key that fits no array stays as it is, and `Layout` reports it.
+        A key that fits no array stays as it is, and `ParameterLayout` reports it.
         """
         name_by_index = dict(enumerate(self.names))
         frozen_names = [self.names[index] for index in self.frozen.arrays]
@@ -65,7 +67,9 @@ class GlobalModel:
         """
         if free is None and self.frozen.arrays:
             # A bias without a name is recognised by the arrays beside it, which may be frozen.
-            full = Layout([np.zeros_like(array) for array in self.initial_arrays()], self.names)
+            full = ParameterLayout(
+                [np.zeros_like(array) for array in self.initial_arrays()], self.names
+            )
             weights = full.join(full.penalized(None, penalize_bias), full.averaged, cast=False)
             free = [array == 0 for array in weights]
         if free is not None and len(free) == len(self.names):
@@ -79,7 +83,10 @@ class GlobalModel:
         digest = hashlib.sha256()
         for array in self.frozen.arrays.values():
             digest.update(array.tobytes())
-        return {_FROZEN_IN_CHECKPOINT: self.frozen.places, "their hash": digest.hexdigest()[:12]}
+        return {
+            _FROZEN_IN_CHECKPOINT: self.frozen.indices_as_text,
+            "their hash": digest.hexdigest()[:12],
+        }
 
     def indices_to_freeze(self, metrics: Mapping[str, Any]) -> list[int] | None:
         """Return the indices of the arrays that a site's reply says it does not train.
@@ -123,7 +130,7 @@ def frozen_indices_in_checkpoint(identity: Mapping[str, Any]) -> list[int]:
 
 
 def _read_trained_arrays(
-    layout: Layout, tensors: Sequence[bytes], rows: Any, metrics: Mapping[str, Any]
+    layout: ParameterLayout, tensors: Sequence[bytes], rows: Any, metrics: Mapping[str, Any]
 ) -> Reply:
     """Decode a reply that has no frozen arrays. One that is malformed becomes a `Refusal`."""
     try:

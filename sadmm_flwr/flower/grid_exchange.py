@@ -30,7 +30,7 @@ class _TooLargeDetector(logging.Handler):
             self.seen = True
 
 
-class Post:
+class GridExchange:
     """Sends messages to nodes and collects their replies, without Flower's 3 s between polls.
 
     It waits for at most `timeout` seconds. Once any node has answered, it gives up on the others

@@ -29,10 +29,10 @@ def build_instructions(
 
     A `SADMMClient` gets its arrays in float64, and any other client in the model's own dtypes.
     """
-    layout = model.layout.in_model_precision() if coordinator.averages else model.layout
+    layout = model.layout.in_model_precision() if coordinator.is_averaging else model.layout
     requests = coordinator.requests(nodes)
     # Vectors are told apart by their `id`, which is unique only while this list keeps them alive.
-    vectors = [request.whole(request.point) for request in requests.values()]
+    vectors = [request.with_fixed_parameters(request.point) for request in requests.values()]
     converted: dict[tuple[int, bool], tuple[list[Array], Array]] = {}
     instructions = {}
     for (node, request), vector in zip(requests.items(), vectors, strict=True):
@@ -58,7 +58,7 @@ def _request_config(request: Request, model: GlobalModel) -> dict[str, Scalar]:
     """Return the config entries that tell a `SADMMClient` the request and the frozen arrays."""
     config = wire.encode_request(request)
     if model.frozen.arrays:
-        config[FROZEN_KEY] = model.frozen.places
+        config[FROZEN_KEY] = model.frozen.indices_as_text
     return config
 
 

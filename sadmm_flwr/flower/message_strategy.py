@@ -19,11 +19,11 @@ from sadmm_flwr.common.arguments import plain
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError, require_count
 from sadmm_flwr.common.text import printable
-from sadmm_flwr.flower import messaging
+from sadmm_flwr.flower import message_records
 from sadmm_flwr.flower.conversion import as_config_record, as_initial_arrays
 from sadmm_flwr.flower.documentation import with_shared_documentation
 from sadmm_flwr.flower.driver import Driver
-from sadmm_flwr.flower.grid_exchange import Post
+from sadmm_flwr.flower.grid_exchange import GridExchange
 from sadmm_flwr.flower.options import as_fraction, as_seconds, read_client_minimums
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
 from sadmm_flwr.protocol.replies import Refusal, Reply
@@ -262,9 +262,9 @@ class MessageSADMM(FedAvg):
         evaluate_config = as_config_record("evaluate_config", evaluate_config)
         driver = self.driver
         if timeout is None:
-            post = Post(grid, _DEFAULT_TIMEOUT, patience=driver.options.retire_after)
+            post = GridExchange(grid, _DEFAULT_TIMEOUT, patience=driver.options.retire_after)
         else:
-            post = Post(grid, as_seconds("timeout", timeout))
+            post = GridExchange(grid, as_seconds("timeout", timeout))
 
         log(logging.INFO, "Starting %s strategy:", type(self).__name__)
         self.summary()
@@ -289,7 +289,7 @@ class MessageSADMM(FedAvg):
             elif self.fraction_train or server_round > num_rounds:
                 break
             messages = self.configure_evaluate(server_round, arrays, evaluate_config, grid)
-            replies = post.exchange(messages, map(int, driver.running.unawaited()))
+            replies = post.exchange(messages, map(int, driver.running.absent_nodes()))
             if replies and (scores := self.aggregate_evaluate(server_round, replies.values())):
                 _log_metrics("Clients' evaluation", scores)
                 result.evaluate_metrics_clientapp[server_round] = scores
@@ -299,7 +299,12 @@ class MessageSADMM(FedAvg):
         return MessageResult(**vars(result), status=details.status, details=details)
 
     def _train_round(
-        self, server_round: int, arrays: ArrayRecord, config: ConfigRecord, grid: Grid, post: Post
+        self,
+        server_round: int,
+        arrays: ArrayRecord,
+        config: ConfigRecord,
+        grid: Grid,
+        post: GridExchange,
     ) -> tuple[ArrayRecord, MetricRecord] | None:
         """Run one round of training, and return the new model and the round's metrics.
 
@@ -316,7 +321,7 @@ class MessageSADMM(FedAvg):
                 "configure_train must return messages from super().configure_train; to pick nodes "
                 "yourself, set fraction_train=1.0 and leave out the others' messages"
             )
-        replies = post.exchange(messages, map(int, coordinator.unawaited()))
+        replies = post.exchange(messages, map(int, coordinator.absent_nodes()))
         self._node_by_request_id = {
             reply.metadata.reply_to_message_id: node for node, reply in replies.items()
         }
@@ -374,13 +379,13 @@ class MessageSADMM(FedAvg):
             records[self.arrayrecord_key] = arrays
             records[self.configrecord_key] = config
             if request_config:
-                records[messaging.SADMM_RECORD] = ConfigRecord(request_config)
+                records[message_records.SADMM_RECORD] = ConfigRecord(request_config)
         if is_numpy_client is not False:
             merged = dict(config)
             if "proximal-mu" in config:
                 merged["proximal_mu"] = config["proximal-mu"]  # The older API spells it so.
             merged |= request_config
-            records |= messaging.numpy_client_records(call, arrays.values(), merged)
+            records |= message_records.numpy_client_records(call, arrays.values(), merged)
         return RecordDict(records)
 
     def configure_train(
@@ -434,7 +439,7 @@ class MessageSADMM(FedAvg):
                     {**config, **instruction.shift_config, "proximal-mu": instruction.proximal_mu}
                 )
             content = self._message_content(
-                int(node), messaging.FIT, record, node_config, instruction.request_config
+                int(node), message_records.FIT, record, node_config, instruction.request_config
             )
             messages.append(Message(content, int(node), MessageType.TRAIN))
         self._awaits_aggregation = bool(messages)
@@ -491,7 +496,7 @@ class MessageSADMM(FedAvg):
 
         Otherwise the result is empty, so that differing metrics do not end the run.
         """
-        key_sets = {frozenset(messaging.metrics_in(content)) for content in contents}
+        key_sets = {frozenset(message_records.metrics_in(content)) for content in contents}
         if len(key_sets) != 1 or self.weighted_by_key not in key_sets.pop():
             return {}
         metrics = self.train_metrics_aggr_fn(contents, self.weighted_by_key)
@@ -527,12 +532,14 @@ class MessageSADMM(FedAvg):
         model = self.driver.model
         content = message.content
         try:
-            output = messaging.from_numpy_client(messaging.FIT, content)
+            output = message_records.from_numpy_client(message_records.FIT, content)
             self._is_numpy_client[message.metadata.src_node_id] = output is not None
             if output is not None:
                 content = output.as_records(self.weighted_by_key)
             else:
-                output = messaging.from_train_function(content, model.names, model.layout.names)
+                output = message_records.from_train_function(
+                    content, model.names, model.layout.names
+                )
                 if output.rows is None:
                     output.rows = self._number_of_examples(message)
         except (KeyError, ValueError) as error:
@@ -541,7 +548,7 @@ class MessageSADMM(FedAvg):
 
     def _number_of_examples(self, message: Message) -> float:
         """Return a reply's number under `weighted_by_key`. If it has none, raise as FedAvg does."""
-        count = messaging.metrics_in(message.content).get(self.weighted_by_key)
+        count = message_records.metrics_in(message.content).get(self.weighted_by_key)
         if not isinstance(count, int | float):
             site = self.driver.running.label(str(message.metadata.src_node_id))
             raise InconsistentMessageReplies(
@@ -581,7 +588,7 @@ class MessageSADMM(FedAvg):
         config["server-round"] = server_round
         messages = []
         for node in map(int, self.driver.sample(online, count)):
-            content = self._message_content(node, messaging.EVALUATE, arrays, config, {})
+            content = self._message_content(node, message_records.EVALUATE, arrays, config, {})
             messages.append(Message(content, node, MessageType.EVALUATE))
         return messages
 
@@ -621,7 +628,7 @@ class MessageSADMM(FedAvg):
         """
         if message.has_error():
             raise ValueError(message.error.reason)
-        output = messaging.from_numpy_client(messaging.EVALUATE, message.content)
+        output = message_records.from_numpy_client(message_records.EVALUATE, message.content)
         if output is not None:
             return output.as_records(self.weighted_by_key)
         self._number_of_examples(message)  # This raises if the reply cannot be weighed.

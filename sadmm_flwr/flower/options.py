@@ -19,7 +19,7 @@ _FLOWER_MINIMUM = 2  # FedAvg waits for this many clients by default.
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
+class RunOptions:
     """Holds a strategy's arguments that are neither Flower's nor the numerical `Settings`.
 
     They concern the model's arrays, waiting for sites, and checkpoints. `SADMM` documents each.
@@ -56,10 +56,10 @@ def read_settings(arguments: Mapping[str, Any]) -> Settings:
     return Settings(**values)
 
 
-def read_options(arguments: Mapping[str, Any], settings: Settings) -> Options:
-    """Pick the `Options` out of a strategy's arguments, convert them and check them."""
+def read_options(arguments: Mapping[str, Any], settings: Settings) -> RunOptions:
+    """Pick the `RunOptions` out of a strategy's arguments, convert them and check them."""
     checkpoint = arguments["checkpoint"]
-    options = Options(
+    options = RunOptions(
         free=_as_masks(arguments["free"]),
         averaged=_as_array_keys(arguments["averaged"]),
         coupling=arguments["coupling"],
@@ -154,7 +154,7 @@ def _as_tag(tag: Any) -> dict[str, Any]:
         ) from None
 
 
-def _check_coupling(options: Options, settings: Settings) -> None:
+def _check_coupling(options: RunOptions, settings: Settings) -> None:
     """Raise an `InputError` if the coupling has the wrong type, or other arguments rule it out."""
     if not isinstance(options.coupling, Sharing):
         raise InputError("coupling must be a FixedTotal, SharedCost or SharedLoss")

@@ -392,7 +392,7 @@ class SADMM(FedAvg):
             The loss and the metrics, or None without an `evaluate_fn` or after the run's end.
         """
         coordinator = self.driver.coordinator
-        if coordinator is not None and coordinator.averages:
+        if coordinator is not None and coordinator.is_averaging:
             # After the last round, no other call would show the strategy a subclass's edit.
             self._adopt_edits(parameters)
         scores = None if self._round_is_empty else super().evaluate(server_round, parameters)

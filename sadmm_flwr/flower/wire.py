@@ -192,7 +192,7 @@ def _unpack_array(suffix: str, data: bytes) -> Array:
     return stored if suffix == ":int" else stored.astype(np.float64, copy=False)
 
 
-def describe(key: str, data: bytes) -> tuple[str, int]:
+def describe_array(key: str, data: bytes) -> tuple[str, int]:
     """Return the name and the number of entries of an encoded array, for an audit log."""
     name, colon, storage = key.removeprefix(PREFIX).partition(":")
     return name, len(data) // np.dtype(_DTYPE_BY_SUFFIX[colon + storage]).itemsize

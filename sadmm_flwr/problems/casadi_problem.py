@@ -12,7 +12,7 @@ from sadmm_flwr.common.arguments import plain
 from sadmm_flwr.common.arrays import Array, as_vector, finite_array, float_array
 from sadmm_flwr.common.errors import InputError, require_count
 from sadmm_flwr.problems.problem import Problem
-from sadmm_flwr.problems.program import Program
+from sadmm_flwr.problems.program import NonlinearProgram
 from sadmm_flwr.problems.symbolic.functions import (
     build_function,
     evaluate,
@@ -200,7 +200,7 @@ class CasadiProblem(Problem):
         )
 
     @cached_property
-    def program(self) -> Program:
+    def program(self) -> NonlinearProgram:
         """This is the problem as a sparse nonlinear program, which the constrained solver uses."""
         return SymbolicProgram(
             self._objective,

@@ -11,7 +11,7 @@ from sadmm_flwr.common.arrays import Array, as_vector
 from sadmm_flwr.common.errors import InputError, require_number
 from sadmm_flwr.problems.networks.features import Features, checked_features, is_sparse
 from sadmm_flwr.problems.problem import Problem
-from sadmm_flwr.problems.program import DenseProgram, Program
+from sadmm_flwr.problems.program import DenseProgram, NonlinearProgram
 
 
 class FeatureBlock(Problem):
@@ -76,7 +76,7 @@ class FeatureBlock(Problem):
         return True
 
     @cached_property
-    def program(self) -> Program:
+    def program(self) -> NonlinearProgram:
         """This is the penalty as a nonlinear program, in which an `l1` bounds x below by zero."""
         return DenseProgram(self, lower=0.0 if self._l1 else -np.inf)
 

@@ -12,13 +12,13 @@ Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
-class Frozen:
+class FrozenArrays:
     """Holds the arrays of a model that are not trained, each under its index in the whole model."""
 
     arrays: dict[int, Array] = field(default_factory=dict)
 
     @property
-    def places(self) -> str:
+    def indices_as_text(self) -> str:
         """Return the frozen arrays' indices as text, like "0 1 4", for messages and checkpoints."""
         return " ".join(map(str, sorted(self.arrays)))
 

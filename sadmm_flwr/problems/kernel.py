@@ -101,7 +101,7 @@ def _numpy_operation(code: int) -> Callable[..., Any]:
     return _OPERATIONS[code]
 
 
-class Kernel:
+class ElementwiseKernel:
     """Evaluates the CasADi expressions `outputs` of the symbols `inputs` for many samples at once.
 
     Call it with one array for each input symbol, all of the same shape. It returns one array of

@@ -9,7 +9,7 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array, Shape, as_indices, float_array
 from sadmm_flwr.common.sizes import SITE_DENSE, SITE_DENSE_QUADRATIC
-from sadmm_flwr.problems.program import DenseProgram, Program
+from sadmm_flwr.problems.program import DenseProgram, NonlinearProgram
 
 
 class Problem(ABC):
@@ -220,7 +220,7 @@ class Problem(ABC):
         return False
 
     @cached_property
-    def program(self) -> Program:
+    def program(self) -> NonlinearProgram:
         """This is the problem as a sparse nonlinear program, which the constrained solver uses."""
         return DenseProgram(self)
 

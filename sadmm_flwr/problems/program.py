@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.problems.sparsity import Pattern as Pattern
+from sadmm_flwr.problems.sparsity import SparsityPattern
 
 
 class DifferentiableLoss(Protocol):
@@ -27,16 +27,16 @@ class Linearization:
 
     loss: float
     gradient: Array
-    values: Array  # These are the values c(u) of the constraints.
+    constraint_values: Array  # These are the values c(u) of the constraints.
     jacobian: Array  # These are the Jacobian's entries, in the order of `jacobian_pattern`.
 
     def is_finite(self) -> bool:
         """Return whether all values and derivatives are free of NaN and infinity."""
-        parts = (self.loss, self.gradient, self.values, self.jacobian)
+        parts = (self.loss, self.gradient, self.constraint_values, self.jacobian)
         return all(np.isfinite(part).all() for part in parts)
 
 
-class Program(ABC):
+class NonlinearProgram(ABC):
     """A nonlinear program: minimise J(u) subject to lower ≤ u ≤ upper and constraints on c(u).
 
     The vector u holds the variables that the site shares, followed by its private ones. Each
@@ -46,8 +46,8 @@ class Program(ABC):
     start: Array
     lower: Array
     upper: Array
-    equal: Array  # This has a flag for each constraint, which is true for an equality.
-    private: int = 0  # This is the number of private variables.
+    is_equality: Array  # This has a flag for each constraint, which is true for an equality.
+    private_count: int = 0  # This is the number of private variables.
     has_linear_constraints: bool = True  # This is false as soon as one constraint is nonlinear.
 
     @property
@@ -60,12 +60,12 @@ class Program(ABC):
 
     @property
     @abstractmethod
-    def jacobian_pattern(self) -> Pattern:
+    def jacobian_pattern(self) -> SparsityPattern:
         """Return the sparsity pattern of the Jacobian, which has a row for each constraint."""
 
     @property
     @abstractmethod
-    def hessian_pattern(self) -> Pattern:
+    def hessian_pattern(self) -> SparsityPattern:
         """Return the sparsity pattern of `hessian`, with both triangles and the whole diagonal."""
 
     @abstractmethod
@@ -92,14 +92,14 @@ class Program(ABC):
         scales = np.sqrt(np.where(diagonal > 0, diagonal, 1e-100))
         hessian /= scales[pattern.rows] * scales[pattern.columns]
         hessian[pattern.diagonal] += 1e-13 * min(scales.size, 1000)
-        return pattern.positive_eigenvalues(hessian) == scales.size
+        return pattern.count_positive_eigenvalues(hessian) == scales.size
 
-    def excess(self, values: Array) -> Array:
+    def violations(self, values: Array) -> Array:
         """Return by how much each constraint is violated, given the constraints' values c(u)."""
-        return np.where(self.equal, np.abs(values), np.maximum(values, 0.0))
+        return np.where(self.is_equality, np.abs(values), np.maximum(values, 0.0))
 
 
-class DenseProgram(Program):
+class DenseProgram(NonlinearProgram):
     """Presents a loss with a dense Hessian as a program whose only constraint is a lower bound."""
 
     def __init__(self, problem: DifferentiableLoss, lower: float = -np.inf) -> None:
@@ -107,21 +107,21 @@ class DenseProgram(Program):
         self.start = problem.start()
         self.lower = np.full(self.start.size, lower)
         self.upper = np.full(self.start.size, np.inf)
-        self.equal = np.zeros(0, dtype=bool)
+        self.is_equality = np.zeros(0, dtype=bool)
 
     @cached_property
-    def jacobian_pattern(self) -> Pattern:
-        return Pattern.of([], [], (0, self.start.size))
+    def jacobian_pattern(self) -> SparsityPattern:
+        return SparsityPattern.from_entries([], [], (0, self.start.size))
 
     @cached_property
-    def hessian_pattern(self) -> Pattern:
+    def hessian_pattern(self) -> SparsityPattern:
         size = self.start.size
         columns, rows = np.divmod(np.arange(size**2), size)
-        return Pattern(rows, columns, (size, size))
+        return SparsityPattern(rows, columns, (size, size))
 
     def linearize(self, u: Array) -> Linearization:
         loss, gradient = self._problem.gradient(u)
-        return Linearization(loss, gradient, values=np.zeros(0), jacobian=np.zeros(0))
+        return Linearization(loss, gradient, constraint_values=np.zeros(0), jacobian=np.zeros(0))
 
     def hessian(self, u: Array, multipliers: Array, weight: float = 1.0) -> Array:
         _, _, hessian = self._problem.hessian(u)

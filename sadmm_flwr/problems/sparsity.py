@@ -10,7 +10,7 @@ from sadmm_flwr.common.arrays import Array
 
 
 @dataclass(frozen=True)
-class Pattern:
+class SparsityPattern:
     """Lists the row and the column of each entry that a sparse matrix may have.
 
     The entries' values are a separate vector in the same order, which the methods take as
@@ -22,7 +22,7 @@ class Pattern:
     shape: tuple[int, int]
 
     @classmethod
-    def of(cls, rows: Any, columns: Any, shape: tuple[int, int]) -> "Pattern":
+    def from_entries(cls, rows: Any, columns: Any, shape: tuple[int, int]) -> "SparsityPattern":
         """Return the pattern with these entries, sorted by column and row and without repeats."""
         keys = np.unique(_column_major_keys(rows, columns, shape[0]))
         height = max(shape[0], 1)
@@ -64,7 +64,7 @@ class Pattern:
         matrix.has_canonical_format = True
         return matrix
 
-    def positive_eigenvalues(self, values: Array) -> int:
+    def count_positive_eigenvalues(self, values: Array) -> int:
         """Count the positive eigenvalues of the matrix that has these values, or −1 if singular.
 
         The matrix must be symmetric, with no zero on its diagonal. It is factorised with pivots

@@ -18,7 +18,7 @@ _STATISTICS_SUFFIXES = ("running_mean", "running_var", "moving_mean", "moving_va
 _BIAS_WORDS = ("bias", "intercept")
 
 
-class Layout:
+class ParameterLayout:
     """Converts between a model's list of arrays and the two flat vectors that the server works on.
 
     One vector holds the parameters that are optimised. The other holds the entries that are only
@@ -107,7 +107,7 @@ class Layout:
             raise InputError(f"the masks in free do not fit the shapes {self.shapes}") from None
         return np.asarray(1.0 - self.split(masks)[0])
 
-    def in_model_precision(self) -> "Layout":
+    def in_model_precision(self) -> "ParameterLayout":
         """Return a copy whose `split` gives float32 if no optimised array is more precise.
 
         That halves the server's memory for a large network whose clients are only averaged.

@@ -8,8 +8,8 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 
-SINGLE = 24  # This is the number of significant bits of float32.
-HALF = 8  # This is that of bfloat16, which is the upper half of a float32.
+FLOAT32_BITS = 24  # This is the number of significant bits of float32.
+BFLOAT16_BITS = 8  # This is that of bfloat16, which is the upper half of a float32.
 
 
 def rounded(values: Array, bits: int) -> Array:

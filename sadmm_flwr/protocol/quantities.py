@@ -32,8 +32,9 @@ class Quantity:
     """
 
     unit: Unit | None = None  # With None, the server does not compare its size with other fields'.
-    entries: Callable[[Any], int] | None = None  # This gives an array's length from the request.
-    due: Callable[[Any], bool] | None = None  # This says if a request requires the optional field.
+    length: Callable[[Any], int] | None = None  # This gives an array's length from the request.
+    # This says whether a request requires the optional field.
+    is_required: Callable[[Any], bool] | None = None
     nonnegative: bool = False
     approximate: bool = False  # It may be rounded, as only a Hessian approximation depends on it.
     adds_up: bool = False  # Its sum over the sites is what one site with all rows would report.
@@ -41,7 +42,7 @@ class Quantity:
 
 def per_parameter(unit: Unit | None, **properties: Any) -> Quantity:
     """Declare a reply's field that has one entry for each parameter in the request."""
-    return Quantity(unit, entries=lambda request: request.size, **properties)
+    return Quantity(unit, length=lambda request: request.size, **properties)
 
 
 def once_for_each_type(function: Cached) -> Cached:

@@ -15,7 +15,7 @@ REPLY_TYPES: dict[str, type["Reply"]] = {}  # This holds every type under its na
 
 
 @dataclass
-class Traits:
+class LossTraits:
     """Holds the properties of a site's loss, such as convexity, that guide the server's method.
 
     `Problem` explains each. One holds for the sum of the losses if it holds at every site.
@@ -29,13 +29,13 @@ class Traits:
     smooth: bool = True
 
     @classmethod
-    def of(cls, replies: Collection["Reply"]) -> "Traits":
+    def of(cls, replies: Collection["Reply"]) -> "LossTraits":
         """Return the traits that every one of the sites that sent these replies has."""
         each_site = [reply.sender.traits for reply in replies]
         return cls(*(all(getattr(traits, name) for traits in each_site) for name in TRAITS))
 
 
-TRAITS = tuple(each.name for each in fields(Traits))
+TRAITS = tuple(each.name for each in fields(LossTraits))
 
 
 @dataclass
@@ -45,7 +45,7 @@ class Sender:
     rows: Annotated[int, Quantity(adds_up=True)] = 1
     site: str | None = None  # This is the site's name, if it has one.
     round: int | None = None  # This is the round of the request that it answers.
-    traits: Traits = field(default_factory=Traits)
+    traits: LossTraits = field(default_factory=LossTraits)
     constrained: bool = False  # Its problem has constraints, bounds or private variables.
     split_features: bool = False  # It holds only some columns, and keeps their coefficients.
     # This is its loss at a fixed point, by which the server notices that its data have changed.
@@ -55,7 +55,7 @@ class Sender:
 
 
 @dataclass
-class Work:
+class StepReport:
     """Records how a site solved its subproblem: the kind of step, and how many it took."""
 
     step: StepKind
@@ -86,7 +86,7 @@ class Reply:
             REPLY_TYPES[cls.name] = cls
 
     @property
-    def native(self) -> bool:
+    def is_from_sadmm_client(self) -> bool:
         """This is true if a `SADMMClient` sent the reply, and false for any other client."""
         return not isinstance(self, TrainedReply)
 
@@ -164,8 +164,8 @@ class GradientReply(Reply):
         Array | None,
         Quantity(
             Unit.GRADIENT,
-            entries=lambda request: request.whole(request.point).size,
-            due=lambda request: bool(
+            length=lambda request: request.with_fixed_parameters(request.point).size,
+            is_required=lambda request: bool(
                 request.working_set and request.working_set.wants_full_gradient
             ),
             adds_up=True,
@@ -183,7 +183,7 @@ class HessianReply(GradientReply):
         Array,
         Quantity(
             Unit.CURVATURE,
-            entries=lambda request: request.size * (request.size + 1) // 2,
+            length=lambda request: request.size * (request.size + 1) // 2,
             adds_up=True,
         ),
     ]
@@ -196,7 +196,7 @@ class ProductsReply(GradientReply):
     name = "products"
     answers = (requests.ProductsRequest, requests.ConstrainedProductsRequest)
     products: Annotated[
-        Array, Quantity(Unit.CURVATURE, entries=lambda request: request.vectors.size, adds_up=True)
+        Array, Quantity(Unit.CURVATURE, length=lambda request: request.vectors.size, adds_up=True)
     ]
 
 
@@ -237,17 +237,17 @@ class SecantReply(GradientReply):
     answers = (SecantRequest,)
     # These are the absolute values of the Hessian's diagonal.
     curvature: Annotated[Array, per_parameter(Unit.CURVATURE, nonnegative=True, approximate=True)]
-    work: Work
+    work: StepReport
     # The site leaves this out if the server can work it out with `implied_change`.
     gradient_change: Annotated[
-        Array | None, per_parameter(Unit.GRADIENT, due=_site_chooses_rho, approximate=True)
+        Array | None, per_parameter(Unit.GRADIENT, is_required=_site_chooses_rho, approximate=True)
     ] = None
     # These are the Hessian's products with the request's vectors, if it has any.
     products: Annotated[
         Array | None,
         Quantity(
             Unit.CURVATURE,
-            entries=lambda request: 0 if request.vectors is None else request.vectors.size,
+            length=lambda request: 0 if request.vectors is None else request.vectors.size,
             approximate=True,
         ),
     ] = None
@@ -272,8 +272,10 @@ class ProximalReply(Reply):
     loss: Annotated[float, Quantity(Unit.LOSS)]  # This is J_i(x_i).
     # This is the paper's ‖ε‖, the error that the step has left.
     epsilon: Annotated[float, Quantity(Unit.GRADIENT)]
-    work: Work
-    rho: Annotated[Array | None, per_parameter(Unit.CURVATURE, due=_site_chooses_rho)] = None
+    work: StepReport
+    rho: Annotated[Array | None, per_parameter(Unit.CURVATURE, is_required=_site_chooses_rho)] = (
+        None
+    )
     # These two are J_i and ∇J_i at the server's model x_0, if they are finite.
     consensus_loss: Annotated[float | None, Quantity(Unit.LOSS)] = None
     consensus_gradient: Annotated[Array | None, per_parameter(Unit.GRADIENT)] = None
@@ -314,11 +316,11 @@ class SensitivityReply(Reply):
     answers = (requests.SensitivityRequest,)
     loss: Annotated[float, Quantity(Unit.LOSS)]
     epsilon: Annotated[float, Quantity(Unit.GRADIENT)]  # This is the error in optimality.
-    work: Work
+    work: StepReport
     # This is a subgradient of the loss, restricted to the constraints, at the solution.
     subgradient: Annotated[Array, per_parameter(Unit.GRADIENT)]
     # These are entries of the upper triangle of ∂solution/∂anchor, with both multiplied by √ρ.
-    sensitivities: Annotated[Array, Quantity(entries=lambda request: request.entries)]
+    sensitivities: Annotated[Array, Quantity(length=lambda request: request.entries)]
     barrier_term: Annotated[float, Quantity()] = 0.0  # This is the logarithmic barrier's value.
     # This is the derivative of the solution by the logarithm of the barrier's weight.
     barrier_sensitivity: Annotated[Array | None, per_parameter(Unit.PARAMETER)] = None

@@ -89,7 +89,7 @@ class Request:
         """This is the server's model x_0, at which the site reports its loss."""
         return self.point
 
-    def whole(self, vector: Array) -> Array:
+    def with_fixed_parameters(self, vector: Array) -> Array:
         """Extend a vector for the working set, if there is one, with the fixed parameters."""
         return vector if self.working_set is None else self.working_set.embed(vector)
 

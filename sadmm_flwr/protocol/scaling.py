@@ -7,13 +7,13 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 
-START_SCALE = 0.1  # The first ρ is this fraction of the Hessian's diagonal.
+FIRST_RHO_FRACTION = 0.1  # The first ρ is this fraction of the Hessian's diagonal.
 # For a nonconvex loss, ρ is this many times the least value that makes the subproblem convex. The
 # margin allows for the change of the curvature within a step.
 CONVEXITY_MARGIN = 2.5
 
 
-def metric(diagonal: Array, convex: bool) -> Array:
+def rho_weights(diagonal: Array, convex: bool) -> Array:
     """Return a positive weight for each parameter, of which its ρ is to be a multiple.
 
     `diagonal` has the absolute values of a Hessian's diagonal, or a row of them for each site. For

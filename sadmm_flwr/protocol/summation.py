@@ -1,8 +1,8 @@
 """Converts a site's reply to a vector that can be summed over the sites, and the sum to a reply.
 
 Secure aggregation shows the server only such a sum. The vector begins with a flag for an overflow,
-and a flag for each of the `Traits` that the site lacks. Then come the fields that are declared to
-add up. Their order and lengths depend on the request alone, so all sites agree on them.
+and a flag for each of the `LossTraits` that the site lacks. Then come the fields that are declared
+to add up. Their order and lengths depend on the request alone, so all sites agree on them.
 """
 
 from typing import Any
@@ -38,9 +38,9 @@ def _field_lengths(request: Request) -> dict[str, int | None]:
         raise ValueError(f"the replies to a {request.name} request do not add up")
     quantities = declared_quantities(Sender) | declared_quantities(_SUMMED_REPLY[type(request)])
     return {
-        name: quantity.entries(request) if quantity.entries else None
+        name: quantity.length(request) if quantity.length else None
         for name, quantity in quantities.items()
-        if quantity.adds_up and (quantity.due is None or quantity.due(request))
+        if quantity.adds_up and (quantity.is_required is None or quantity.is_required(request))
     }
 
 

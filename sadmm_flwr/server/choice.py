@@ -69,9 +69,9 @@ MethodState = (
 def situations_of(replies: Collection[Reply]) -> set[If]:
     """Return the situations that the replies reveal, such as that a client is no `SADMMClient`."""
     facts = {
-        If.SOME_SADMM_CLIENT: any(reply.native for reply in replies),
-        If.SOME_OTHER_CLIENT: not all(reply.native for reply in replies),
-        If.ONLY_OTHER_CLIENTS: not any(reply.native for reply in replies),
+        If.SOME_SADMM_CLIENT: any(reply.is_from_sadmm_client for reply in replies),
+        If.SOME_OTHER_CLIENT: not all(reply.is_from_sadmm_client for reply in replies),
+        If.ONLY_OTHER_CLIENTS: not any(reply.is_from_sadmm_client for reply in replies),
         If.SPLIT_FEATURES: any(reply.sender.split_features for reply in replies),
     }
     return {situation for situation, holds in facts.items() if holds}

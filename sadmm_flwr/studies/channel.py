@@ -69,7 +69,7 @@ def collect_answers(
     return {name: answers[name] for name in sorted(answers, key=site_order)}, causes
 
 
-def complaint(causes: dict[str, str]) -> str:
+def failure_message(causes: dict[str, str]) -> str:
     """Return one line that says why sites did not answer, given the cause for each site.
 
     Sites with the same cause are named together, even if each advises `--without` for itself.
@@ -164,10 +164,10 @@ class Channel:
         fewest = self.federation.least
         summaries, causes = self.ask(Summarize())
         if causes and fewest is None:
-            raise SADMMError(complaint(causes))
+            raise SADMMError(failure_message(causes))
         if len(summaries) < (fewest or 1):
             counts = f"only {len(summaries)} of the {fewest} sites needed can answer"
-            raise SADMMError(f"{counts}; {complaint(causes)}")
+            raise SADMMError(f"{counts}; {failure_message(causes)}")
         notes += [f"site {quoted(name)} could not summarize: {why}" for name, why in causes.items()]
         self.sites = list(summaries)
         return summaries
@@ -225,5 +225,5 @@ class Channel:
         """
         answers, causes = self.ask(query)
         if causes:
-            raise SADMMError(complaint(causes))
+            raise SADMMError(failure_message(causes))
         return add_up(answers.values())

@@ -20,7 +20,8 @@ from sadmm_flwr.studies.families import Family, family_of
 from sadmm_flwr.studies.tables.design.preparation import Preparation
 from sadmm_flwr.studies.tables.new_rows import as_rows
 from sadmm_flwr.studies.tables.options import Format
-from sadmm_flwr.studies.tables.read.reader import Training, read_table
+from sadmm_flwr.studies.tables.read.layout import TrainingFormat
+from sadmm_flwr.studies.tables.read.reader import read_table
 from sadmm_flwr.studies.tables.table import Table
 
 if TYPE_CHECKING:
@@ -139,7 +140,7 @@ class Model:
             How to read the file. Its codes apply after those that the model was trained with.
         """
         preparation = self.preparation
-        training = Training(
+        training = TrainingFormat(
             preparation.na,
             preparation.recode,
             preparation.columns,

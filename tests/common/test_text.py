@@ -3,7 +3,7 @@
 import pytest
 
 from sadmm_flwr.common.small_counts import without_small_counts
-from sadmm_flwr.common.text import alphabetical, counted, csv_cell, figure, listed, printable
+from sadmm_flwr.common.text import alphabetical, counted, csv_cell, format_number, listed, printable
 
 
 def test_control_characters_are_spelled_out_and_a_long_text_keeps_both_ends():
@@ -28,7 +28,7 @@ def test_a_cell_that_starts_like_a_formula_is_escaped_unless_it_is_a_number():
     ],
 )
 def test_numbers_are_formatted_for_reading(value, expected):
-    assert figure(value) == expected
+    assert format_number(value) == expected
 
 
 def test_names_and_counts_are_worded_for_messages():

@@ -16,7 +16,7 @@ import pytest
 
 from sadmm_flwr import SADMMError, __version__, fit, load_model
 from sadmm_flwr.federation.network.control import ControlSocket
-from sadmm_flwr.federation.network.credentials import Folder, Invitation
+from sadmm_flwr.federation.network.credentials import FederationFolder, Invitation
 from simulations.federation import copy_app
 from simulations.joined import JoinedFederation
 from simulations.processes import wait_until
@@ -205,7 +205,7 @@ def test_who_gets_in_and_what_they_can_do(installed, tmp_path):
             unsigned = {"content-type": "application/protobuf"}
             assert web.post("/v1/fleet/pull-messages", headers=unsigned).status_code == 401
 
-        (other := Folder(tmp_path / "other")).certify("127.0.0.1")
+        (other := FederationFolder(tmp_path / "other")).certify("127.0.0.1")
         key = other.enrol("stranger", invitation.address).key
         replace(invitation, site="stranger", key=key).save(tmp_path / "stranger.toml")
         federation.command("stranger", "join", "stranger.toml", files[0], "--state", "stranger")
@@ -249,7 +249,7 @@ def test_who_gets_in_and_what_they_can_do(installed, tmp_path):
 
 def unpack_samples(federation):
     """Copy the samples of format 1, with new keys and certificates where they have a mark."""
-    (made := Folder(federation.directory / "made")).certify("127.0.0.1")
+    (made := FederationFolder(federation.directory / "made")).certify("127.0.0.1")
     values = {"KEY": made.enrol("north", "a:1").key, "PUBLIC_KEY": made.sites()["north"].decode()}
     marks = {"AUTHORITY": "authority.pem", "AUTHORITY_KEY": "authority.key"}
     marks |= {"SERVER": "server.pem", "SERVER_KEY": "server.key"}

@@ -8,7 +8,7 @@ from flwr.app import Context, Message, Metadata, RecordDict
 from sadmm_flwr import __version__
 from sadmm_flwr.federation.network import status
 from sadmm_flwr.federation.network.answering import AuditedApp
-from sadmm_flwr.federation.network.credentials import Folder
+from sadmm_flwr.federation.network.credentials import FederationFolder
 from sadmm_flwr.federation.site import pipeline  # noqa: F401 (It registers queries, as in `join`.)
 from sadmm_flwr.federation.site.guard import Guard
 from sadmm_flwr.federation.site.rules import Rules
@@ -33,7 +33,7 @@ def test_a_status_request_is_logged_and_never_reaches_the_app(tmp_path):
 def test_a_sites_text_stays_text_in_the_status(sadmm, tmp_path):
     code, _, errors = sadmm("status", tmp_path)
     assert code == 1 and "holds no federation" in errors
-    (folder := Folder(tmp_path)).certify("127.0.0.1")
+    (folder := FederationFolder(tmp_path)).certify("127.0.0.1")
     for name in ("north", "south"):
         folder.enrol(name, "a:1")
     text = "\x1b[2J[red]\nsouth: online"
@@ -56,7 +56,7 @@ def test_the_status_shows_what_a_site_knows_and_what_it_lacks(sadmm, tmp_path):
     with patch.dict(QUERIES), patch.dict(FAMILIES):
         del QUERIES["log-rank"], FAMILIES["ordinal"]
         profiles["old"] = guard.profile()
-    (folder := Folder(tmp_path)).certify("127.0.0.1")
+    (folder := FederationFolder(tmp_path)).certify("127.0.0.1")
     (tmp_path / "profiles").mkdir()
     for name, profile in profiles.items():
         folder.enrol(name, "a:1")

@@ -16,7 +16,7 @@ from flwr.serverapp import strategy as message_api
 import sadmm_flwr
 from sadmm_flwr import SADMM, InputError, MessageSADMM, simulate
 from sadmm_flwr.flower.engines import LocalProxy
-from sadmm_flwr.protocol.layout import Layout
+from sadmm_flwr.protocol.layout import ParameterLayout
 from sadmm_flwr.server.settings import Settings
 from tests.support import federations as fed
 from tests.support.plain_clients import Plain
@@ -139,7 +139,7 @@ def test_dtypes_come_back_and_statistics_are_averaged():
 
 def test_which_arrays_count_as_biases():
     def penalized(shapes, names=None):
-        layout = Layout([np.ones(shape) for shape in shapes], names)
+        layout = ParameterLayout([np.ones(shape) for shape in shapes], names)
         return [bool(a.all()) for a in layout.join(layout.penalized(None, False), layout.averaged)]
 
     assert penalized([(5,)]) == [True]

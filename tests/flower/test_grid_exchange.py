@@ -46,13 +46,13 @@ def message(node, reply_to):
 
 def test_a_site_that_needs_most_of_the_timeout_answers_every_round(monkeypatch):
     grid = Nodes(monkeypatch, quick=1, slow=70)
-    post = grid_exchange.Post(grid, 100)
+    post = grid_exchange.GridExchange(grid, 100)
     assert [sorted(post.exchange(grid.requests())) for _ in range(4)] == [[1, 2]] * 4
 
 
 def test_a_silent_site_holds_the_others_up_only_so_long(monkeypatch):
     grid = Nodes(monkeypatch, quick=2, silent=1e9)
-    post = grid_exchange.Post(grid, 3600, patience=600)
+    post = grid_exchange.GridExchange(grid, 3600, patience=600)
     assert (list(post.exchange(grid.requests())), grid.now) == ([1], pytest.approx(600, abs=1))
     post.exchange(grid.requests(), unawaited=[2])
     assert grid.now < 610
@@ -60,7 +60,9 @@ def test_a_silent_site_holds_the_others_up_only_so_long(monkeypatch):
 
 def test_sites_that_are_all_slow_are_waited_for(monkeypatch):
     grid = Nodes(monkeypatch, slow=1000, slower=2000)
-    assert sorted(grid_exchange.Post(grid, 3600, patience=600).exchange(grid.requests())) == [1, 2]
+    assert sorted(
+        grid_exchange.GridExchange(grid, 3600, patience=600).exchange(grid.requests())
+    ) == [1, 2]
 
 
 @pytest.mark.parametrize("call", ["push_messages", "pull_messages"])
@@ -78,7 +80,7 @@ def test_a_message_that_is_too_large_is_named_at_once(call, monkeypatch, caplog)
     )
     grid = Nodes(monkeypatch, first=1, second=1)
     setattr(grid, call, lambda items: getattr(http_grid.HttpGrid, call)(real, items))
-    post = grid_exchange.Post(grid, 3600)
+    post = grid_exchange.GridExchange(grid, 3600)
     with caplog.at_level(logging.ERROR, "flwr"):
         assert post.exchange(grid.requests()) == {}
     assert ["HTTP 413" in cause for cause in post.refused.values()] == [True, True]

@@ -221,8 +221,8 @@ def test_constraints_may_be_any_collection_of_expressions(kind, convert):
     program = CasadiProblem(
         x, x[0], convert([x[0] - 1, x[0] * x[1]]), equalities=convert([x[1] + 4])
     ).program
-    assert program.linearize(np.array([2.0, 3.0])).values.tolist() == [1, 6, 7]
-    assert program.equal.tolist() == [False, False, True]
+    assert program.linearize(np.array([2.0, 3.0])).constraint_values.tolist() == [1, 6, 7]
+    assert program.is_equality.tolist() == [False, False, True]
 
 
 @pytest.mark.parametrize(

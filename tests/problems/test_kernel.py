@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from sadmm_flwr import InputError
-from sadmm_flwr.problems.kernel import Kernel
+from sadmm_flwr.problems.kernel import ElementwiseKernel
 
 UNARY = "sqrt log1p expm1 fabs sign floor ceil sin cos tan asin acos atan sinh cosh asinh atanh"
 EXPRESSIONS = {
@@ -31,11 +31,13 @@ def test_a_kernel_computes_what_casadi_does(name):
     outputs = ca.vertcat(value, gradient, ca.vec(hessian))
     points = np.array([[0.1, 0.5, 0.5, 0.9, 0.7], [0.8, 0.5, -0.7, -0.2, 0.3]])
     expected = np.array(ca.Function("f", [symbols], [outputs]).map(5)(points))
-    np.testing.assert_allclose(Kernel(symbols, outputs)(list(points)), expected, atol=1e-12)
+    np.testing.assert_allclose(
+        ElementwiseKernel(symbols, outputs)(list(points)), expected, atol=1e-12
+    )
 
 
 def test_a_kernel_names_an_operation_that_it_cannot_run():
     x = ca.SX.sym("x")
     inner = ca.Function("inner", [x], [ca.sin(x)], {"never_inline": True})
     with pytest.raises(InputError, match="OP_CALL"):
-        Kernel(x, inner(x))
+        ElementwiseKernel(x, inner(x))

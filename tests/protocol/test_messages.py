@@ -13,9 +13,9 @@ from sadmm_flwr.client.solver import LocalSolver
 from sadmm_flwr.flower import wire
 from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.protocol import requests, summation
-from sadmm_flwr.protocol.precision import HALF, SINGLE, rounded
+from sadmm_flwr.protocol.precision import BFLOAT16_BITS, FLOAT32_BITS, rounded
 from sadmm_flwr.protocol.quantities import declared_quantities, quantities_of
-from sadmm_flwr.protocol.replies import REPLY_TYPES, TRAITS, OverflowReply, Traits
+from sadmm_flwr.protocol.replies import REPLY_TYPES, TRAITS, LossTraits, OverflowReply
 from sadmm_flwr.protocol.requests import (
     REQUEST_TYPES,
     GradientRequest,
@@ -40,7 +40,9 @@ REQUESTS = {
 
 def answer(problem, request):
     """Send the request and the reply through the wire, and the reply through the screen."""
-    received = wire.decode_request(request.whole(request.point), wire.encode_request(request))
+    received = wire.decode_request(
+        request.with_fixed_parameters(request.point), wire.encode_request(request)
+    )
     reply = LocalSolver(problem).answer(received)
     reply = wire.decode_reply(reply.point, reply.sender.rows, wire.encode_reply(reply))
     assert Screen().faults([("site", request, reply)]) == [None]
@@ -51,7 +53,7 @@ def test_every_array_and_trait_is_declared():
     for kind in REPLY_TYPES.values():
         arrays = {each.name for each in fields(kind) if "array" in str(each.type).lower()}
         assert {"point"} <= arrays <= declared_quantities(kind).keys()
-    assert all(getattr(Problem, name) == getattr(Traits(), name) for name in TRAITS)
+    assert all(getattr(Problem, name) == getattr(LossTraits(), name) for name in TRAITS)
 
 
 def test_a_reply_that_lacks_a_field_of_its_type_is_refused():
@@ -180,7 +182,13 @@ def test_a_site_refuses_a_field_that_it_does_not_know_instead_of_ignoring_it():
 
 @pytest.mark.parametrize(
     ("unit", "bits", "width"),
-    [(1, HALF, 2), (1, SINGLE, 4), (1, 53, 8), (1e60, HALF, 8), (1e-60, SINGLE, 8)],
+    [
+        (1, BFLOAT16_BITS, 2),
+        (1, FLOAT32_BITS, 4),
+        (1, 53, 8),
+        (1e60, BFLOAT16_BITS, 8),
+        (1e-60, FLOAT32_BITS, 8),
+    ],
 )
 def test_the_wire_takes_the_narrowest_type_that_loses_nothing(unit, bits, width):
     probes = rounded(unit * X, bits)
@@ -188,7 +196,10 @@ def test_the_wire_takes_the_narrowest_type_that_loses_nothing(unit, bits, width)
     sent = wire.encode_request(requests.ProductsRequest(X, probes))
     np.testing.assert_array_equal(wire.decode_request(X, sent).vectors, probes)
     key = next(key for key in sent if "vectors" in key)
-    assert (wire.describe(key, sent[key]), len(sent[key])) == (("request-vectors", 31), 31 * width)
+    assert (wire.describe_array(key, sent[key]), len(sent[key])) == (
+        ("request-vectors", 31),
+        31 * width,
+    )
 
 
 class Metered(SADMMClient):

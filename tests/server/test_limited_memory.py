@@ -5,7 +5,7 @@ import pytest
 from sklearn.linear_model import Ridge
 
 from sadmm_flwr import SADMM, NetworkProblem, SADMMClient, simulate
-from sadmm_flwr.protocol.replies import Traits
+from sadmm_flwr.protocol.replies import LossTraits
 from sadmm_flwr.server.linear_systems import CholeskySolver, DiagonalPlusLowRank, WoodburySolver
 from sadmm_flwr.server.penalties import ElasticNet
 from sadmm_flwr.server.trust_region import limited_memory
@@ -31,7 +31,7 @@ def test_the_limited_memory_is_bfgs():
     root, diagonal = generator.normal(size=(size, size)), generator.uniform(5, 9, (1, size))
     memory, steps = LimitedMemory.begin(diagonal), generator.normal(size=(7, size))
     for step in steps:
-        memory.update(step[None], (root.T @ root @ step + step)[None], diagonal[0], Traits())
+        memory.update(step[None], (root.T @ root @ step + step)[None], diagonal[0], LossTraits())
     found = memory.approximation(np.zeros(size))
     matrix = np.diag(found.diagonals[0])
     for step in steps:

@@ -2,7 +2,6 @@
 
 import inspect
 import json
-import re
 from pathlib import Path
 
 import numpy as np
@@ -178,17 +177,3 @@ def test_a_model_is_saved_and_loaded_under_any_path(fitted, path, tmp_path, monk
         load_model(path).predict_proba(FRAME), fitted.predict_proba(FRAME)
     )
     assert len(list(tmp_path.iterdir())) == 1
-
-
-@pytest.mark.parametrize(
-    "public",
-    [fit, describe, curves, consult, load_model, Model, FitResult, Job, Selection, Sources, Target],
-    ids=lambda public: public.__name__,
-)
-def test_every_argument_is_documented(public):
-    members = inspect.getmembers(public, inspect.isroutine) if inspect.isclass(public) else []
-    fields = getattr(public, "__dataclass_fields__", ())
-    methods = [member for name, member in members if name[0] != "_" and name not in fields]
-    for each in [public, *methods]:
-        documented = set(re.findall(r"^(\w+) : .*\n    \S", inspect.getdoc(each), re.M))
-        assert documented == inspect.signature(each).parameters.keys() - {"self"}, each

@@ -12,7 +12,7 @@ from sadmm_flwr.client.steps import FallbackError, SiteIterate
 from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InfeasibleError, SolveError
-from sadmm_flwr.protocol.replies import Work
+from sadmm_flwr.protocol.replies import StepReport
 from sadmm_flwr.protocol.requests import StepKind, StepOptions, SubproblemRequest
 
 # The loss counts as flat in a direction whose scaled second derivative is below this.
@@ -96,7 +96,7 @@ class ConstrainedExactSolver:
     def _refine(self, qp: LocalQp, subproblem: Subproblem) -> LocalQp:
         """Take correctors from the point `qp.u` until only rounding error is left."""
         return constrained_sensitivity_step(
-            self.kkt, qp, subproblem, StepOptions(), Work(StepKind.EXACT)
+            self.kkt, qp, subproblem, StepOptions(), StepReport(StepKind.EXACT)
         )
 
     def _round_to_zero(self, solution: LocalQp, subproblem: Subproblem) -> LocalQp:
@@ -140,7 +140,7 @@ class ConstrainedExactSolver:
         IPOPT also stops at a point of inflection, such as zero for w³. The server checks for those
         in the shared variables, but it cannot see the private ones.
         """
-        if subproblem.problem.convex or not self._program.private:
+        if subproblem.problem.convex or not self._program.private_count:
             return solution
         typical = self.kkt.typical
         squared_ratios = (solution.variable_scales / typical.variables) ** 2

@@ -12,7 +12,7 @@ from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.common.errors import InfeasibleError, SolveError
 from sadmm_flwr.problems.program import Linearization
-from sadmm_flwr.problems.sparsity import Pattern
+from sadmm_flwr.problems.sparsity import SparsityPattern
 
 _OPTIONS = {"max_iter": 300, "diverging_iterates_tol": 1e15, "mu_strategy": "adaptive"}
 # The search for redundant equalities factorises their Jacobian as a dense matrix. Above the first
@@ -78,7 +78,7 @@ class ConstrainedIpopt(CallbackIpopt):
         Finding those is costly, so a large problem is first tried with all its constraints.
         """
         kkt = self._kkt
-        is_large = self._program.equal.sum() * kkt.variable_count > _CHEAP_JACOBIAN_ENTRIES
+        is_large = self._program.is_equality.sum() * kkt.variable_count > _CHEAP_JACOBIAN_ENTRIES
         if is_large and kkt.is_equality_row.sum() < kkt.variable_count:
             outputs, status = self._run_with(np.ones(kkt.constraint_count, dtype=bool))
             if status in SUCCESS_STATUSES or self._is_independent.all():
@@ -92,7 +92,7 @@ class ConstrainedIpopt(CallbackIpopt):
             np.zeros(self._kkt.variable_count),
             lbx=(program.lower - self._start) / self._variable_scales,
             ubx=(program.upper - self._start) / self._variable_scales,
-            lbg=np.where(program.equal & is_enforced, 0.0, -np.inf),
+            lbg=np.where(program.is_equality & is_enforced, 0.0, -np.inf),
             ubg=np.where(is_enforced, 0.0, np.inf),
         )
 
@@ -111,9 +111,9 @@ class ConstrainedIpopt(CallbackIpopt):
         squared_norms = kkt.jacobian_pattern.times(at_start.jacobian**2, scales**2)
         row_norms = np.sqrt(squared_norms)[: kkt.constraint_count]
         has_gradient = row_norms > 0
-        values = at_start.values[: kkt.constraint_count]
+        values = at_start.constraint_values[: kkt.constraint_count]
         gradient = self._loss_weight * at_start.gradient + subproblem.proximal_gradient(u)
-        to_feasibility = program.excess(values)[has_gradient] / row_norms[has_gradient]
+        to_feasibility = program.violations(values)[has_gradient] / row_norms[has_gradient]
         steps = np.concatenate([gradient * scales, to_feasibility, 1e-4 * u / scales])
         step = np.abs(steps).max() or 1.0
 
@@ -137,7 +137,7 @@ class ConstrainedIpopt(CallbackIpopt):
         program = self._program
         variable_count = self._kkt.variable_count
         is_independent = np.ones(self._kkt.constraint_count, dtype=bool)
-        equalities = np.flatnonzero(program.equal)
+        equalities = np.flatnonzero(program.is_equality)
         if not 1 < equalities.size <= _MOST_JACOBIAN_ENTRIES / variable_count:
             return is_independent
         generator = np.random.default_rng(0)
@@ -146,7 +146,7 @@ class ConstrainedIpopt(CallbackIpopt):
         for _ in range(3):
             sample = program.linearize(self._start + scales * generator.random(variable_count))
             jacobian = program.jacobian_pattern.matrix(sample.jacobian).toarray() * scales
-            blocks += [sample.values[equalities, None], jacobian[equalities]]
+            blocks += [sample.constraint_values[equalities, None], jacobian[equalities]]
         rows = np.hstack(blocks)
         if np.isfinite(rows).all():
             rows /= np.maximum(np.abs(rows).max(axis=1, keepdims=True), 1e-300)
@@ -179,7 +179,7 @@ class ConstrainedIpopt(CallbackIpopt):
         _, at_u = self._evaluate(scaled)
         pattern = self._program.jacobian_pattern
         jacobian = at_u.jacobian * self._variable_scales[pattern.columns]
-        return at_u.values / self._row_scales, jacobian / self._row_scales[pattern.rows]
+        return at_u.constraint_values / self._row_scales, jacobian / self._row_scales[pattern.rows]
 
     def _lagrangian_hessian(
         self, scaled: Array, objective_weight: Array, multipliers: Array
@@ -197,7 +197,7 @@ class ConstrainedIpopt(CallbackIpopt):
         return (hessian[self._in_upper_triangle],)
 
 
-def _casadi_sparsity(pattern: Pattern, selection: Any = slice(None)) -> ca.Sparsity:
+def _casadi_sparsity(pattern: SparsityPattern, selection: Any = slice(None)) -> ca.Sparsity:
     """Convert a sparsity pattern, or a `selection` of its entries, to CasADi's type."""
     rows = pattern.rows[selection].tolist()
     columns = pattern.columns[selection].tolist()

@@ -20,8 +20,8 @@ from sadmm_flwr.client.constrained.scaling_factors import (
 from sadmm_flwr.client.steps import FallbackError
 from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.problems.program import Linearization, Program
-from sadmm_flwr.problems.sparsity import Pattern
+from sadmm_flwr.problems.program import Linearization, NonlinearProgram
+from sadmm_flwr.problems.sparsity import SparsityPattern
 
 # A scaled quantity below this fraction of `LocalQp.magnitude` is taken to be rounding error.
 RELATIVE_ROUNDING = 4e-15
@@ -74,10 +74,10 @@ class KktSystem:
     It keeps the last sparse factorisation, and reuses it while the matrix stays the same.
     """
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: NonlinearProgram) -> None:
         self.program = program
         self.variable_count = program.start.size
-        self.constraint_count = program.equal.size
+        self.constraint_count = program.is_equality.size
 
         is_fixed = program.lower == program.upper
         with_lower = np.flatnonzero(np.isfinite(program.lower) & ~is_fixed)
@@ -86,12 +86,12 @@ class KktSystem:
         self.bound_variables = np.concatenate([with_lower, with_upper])
         self.bound_signs = np.repeat([-1.0, 1.0], [with_lower.size, with_upper.size])
         self.bound_values = np.concatenate([program.lower[with_lower], program.upper[with_upper]])
-        self.is_equality_row = np.concatenate([program.equal, is_fixed[self.bound_variables]])
+        self.is_equality_row = np.concatenate([program.is_equality, is_fixed[self.bound_variables]])
 
         row_count = self.is_equality_row.size
         bound_rows = np.arange(self.constraint_count, row_count)
         self.hessian_pattern = program.hessian_pattern
-        self.jacobian_pattern = Pattern(
+        self.jacobian_pattern = SparsityPattern(
             np.concatenate([program.jacobian_pattern.rows, bound_rows]),
             np.concatenate([program.jacobian_pattern.columns, self.bound_variables]),
             (row_count, self.variable_count),
@@ -110,7 +110,7 @@ class KktSystem:
         """Evaluate the loss, the constraints and their gradients at `u`. The bounds come last."""
         result = self.program.linearize(u)
         bound_rows = self.bound_signs * (u[self.bound_variables] - self.bound_values)
-        result.values = np.concatenate([result.values, bound_rows])
+        result.constraint_values = np.concatenate([result.constraint_values, bound_rows])
         result.jacobian = np.concatenate([result.jacobian, self.bound_signs])
         return result
 
@@ -141,10 +141,10 @@ class KktSystem:
         # A row is scaled by the norm of its gradient, or by its value if that gradient is zero.
         jacobian = unscaled.jacobian * scales[jacobian_pattern.columns]
         row_norms = np.sqrt(jacobian_pattern.row_sums(jacobian**2))
-        by_value = np.abs(unscaled.values) / (magnitude or 1.0)
+        by_value = np.abs(unscaled.constraint_values) / (magnitude or 1.0)
         row_scales = np.where(row_norms > 0, row_norms, by_value)
         row_scales[row_scales == 0] = 1.0
-        values = unscaled.values / row_scales
+        values = unscaled.constraint_values / row_scales
 
         hessian = hessian + proximal_hessian
         multiplier_minus_slack = multipliers * row_scales + values * ~self.is_equality_row
@@ -195,7 +195,7 @@ class KktSystem:
         Private variables may have no curvature, so with them the factors need a least-squares fit.
         That fit is reused until ρ changes or `refit` is set.
         """
-        if not self.program.private:
+        if not self.program.private_count:
             return np.where(curvature > 0, curvature, curvature.max() or 1.0) ** -0.5
         last = self._last_rho_and_scales
         if refit or last is None or not np.array_equal(last[0], subproblem.rho):
@@ -277,7 +277,7 @@ class KktSystem:
         """
         entries = self._matrix_entries(qp, qp.duals.activity, _INERTIA_REGULARISATION)
         entries[self._pattern.diagonal[: self.variable_count]] -= margin
-        return self._pattern.positive_eigenvalues(entries) == self.variable_count
+        return self._pattern.count_positive_eigenvalues(entries) == self.variable_count
 
     def sensitivities(self, qp: LocalQp, perturbations: Array) -> Array:
         """Return how far the solution moves, to first order, if a linear term is added to the loss.
@@ -306,7 +306,9 @@ class KktSystem:
         return step * qp.variable_scales
 
 
-def _kkt_pattern(hessian: Pattern, jacobian: Pattern) -> tuple[Pattern, Array]:
+def _kkt_pattern(
+    hessian: SparsityPattern, jacobian: SparsityPattern
+) -> tuple[SparsityPattern, Array]:
     """Return the sparsity pattern of the KKT matrix [[H, Aᵀ], [A, D]], in which D is diagonal.
 
     The second result is the permutation that puts the entries of H, A, Aᵀ and D, concatenated in
@@ -319,4 +321,4 @@ def _kkt_pattern(hessian: Pattern, jacobian: Pattern) -> tuple[Pattern, Array]:
     columns = np.concatenate([hessian.columns, jacobian.columns, jacobian_rows, dual_indices])
     order = np.lexsort((rows, columns))
     size = variable_count + row_count
-    return Pattern(rows[order], columns[order], (size, size)), order
+    return SparsityPattern(rows[order], columns[order], (size, size)), order

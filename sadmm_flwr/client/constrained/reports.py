@@ -9,7 +9,7 @@ from sadmm_flwr.client.constrained.kkt import KktSystem, LocalQp
 from sadmm_flwr.client.constrained.scaling_factors import loss_hessian_diagonal, typical_scales
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.protocol.replies import ScalingReply
-from sadmm_flwr.protocol.scaling import START_SCALE
+from sadmm_flwr.protocol.scaling import FIRST_RHO_FRACTION
 
 
 def scaling_reply(
@@ -44,7 +44,7 @@ def typical_curvature(kkt: KktSystem, u: Array, shared_count: int) -> Array:
     if curvature.all():
         return curvature
     from_scales = kkt.typical.loss / kkt.typical.variables[:shared_count] ** 2
-    return np.where(curvature > 0, curvature, _finite_magnitudes(from_scales) / START_SCALE)
+    return np.where(curvature > 0, curvature, _finite_magnitudes(from_scales) / FIRST_RHO_FRACTION)
 
 
 def relative_violation(kkt: KktSystem, u: Array, extra_scales: Array | float = 0.0) -> float:
@@ -54,7 +54,9 @@ def relative_violation(kkt: KktSystem, u: Array, extra_scales: Array | float = 0
     counts in those with a millionth of its typical scale and of its `extra_scales`.
     """
     at_u = kkt.linearize(u)
-    violations = np.where(kkt.is_equality_row, np.abs(at_u.values), np.maximum(at_u.values, 0.0))
+    violations = np.where(
+        kkt.is_equality_row, np.abs(at_u.constraint_values), np.maximum(at_u.constraint_values, 0.0)
+    )
     if not violations.any():
         return 0.0
     magnitudes = np.abs(u) + 1e-6 * (extra_scales + kkt.typical.variables)

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.problems.program import Linearization, Program
-from sadmm_flwr.problems.sparsity import Pattern
+from sadmm_flwr.problems.program import Linearization, NonlinearProgram
+from sadmm_flwr.problems.sparsity import SparsityPattern
 
 _RIDGE = 1e-9  # This regularises the fit, whose equations may leave some scales undetermined.
 _INFINITE_BOUND = 1e19  # A bound this far away counts as none, since many models write ∞ as 1e20.
@@ -90,13 +90,15 @@ class _LogScaleFit:
         return np.exp(np.clip(log_scales[:count], -300, 300)), is_determined[:count]
 
 
-def loss_hessian_diagonal(program: Program, u: Array) -> Array:
+def loss_hessian_diagonal(program: NonlinearProgram, u: Array) -> Array:
     """Return the diagonal of the Hessian of the loss alone, without the constraints, at `u`."""
-    no_multipliers = np.zeros(program.equal.size)
+    no_multipliers = np.zeros(program.is_equality.size)
     return program.hessian(u, no_multipliers)[program.hessian_pattern.diagonal]
 
 
-def typical_scales(program: Program, u: Array, shared_scales: Array | None = None) -> TypicalScales:
+def typical_scales(
+    program: NonlinearProgram, u: Array, shared_scales: Array | None = None
+) -> TypicalScales:
     """Estimate how far each variable may have to move from `u`, and how much the loss then changes.
 
     `shared_scales` are the estimates for the shared variables that the server has gathered from all
@@ -128,20 +130,20 @@ def typical_scales(program: Program, u: Array, shared_scales: Array | None = Non
 
 
 def _shortest_noticeable_move(
-    program: Program, u: Array, at_u: Linearization, index: int, loss_change: float
+    program: NonlinearProgram, u: Array, at_u: Linearization, index: int, loss_change: float
 ) -> float:
     """Search for roughly the shortest move of the variable `index` that has a noticeable effect.
 
     A move is noticeable if it changes some constraint's value or some derivative by half, or the
     loss by `loss_change`, unless that is zero. The result is zero if no move is noticeable.
     """
-    before = np.concatenate([at_u.gradient, at_u.values, at_u.jacobian])
+    before = np.concatenate([at_u.gradient, at_u.constraint_values, at_u.jacobian])
     is_comparable = np.isfinite(before) & (before != 0)  # A root or a norm has no slope at zero.
     direction = np.eye(1, u.size, index)[0] * (1 if u[index] < program.upper[index] else -1)
 
     def is_noticeable(distance: float) -> bool:
         moved = program.linearize(u + distance * direction)
-        after = np.concatenate([moved.gradient, moved.values, moved.jacobian])
+        after = np.concatenate([moved.gradient, moved.constraint_values, moved.jacobian])
         if not (np.abs(after - before) < np.abs(before) / 2)[is_comparable].all():
             return True
         return bool(loss_change) and not abs(moved.loss - at_u.loss) < loss_change
@@ -154,14 +156,14 @@ def _shortest_noticeable_move(
     return next(filter(is_noticeable, coarse / np.array([30, 10, 3])), coarse)
 
 
-def _fit_to_derivatives(program: Program, u: Array, known: Array) -> TypicalScales:
+def _fit_to_derivatives(program: NonlinearProgram, u: Array, known: Array) -> TypicalScales:
     """Fit scales in which the program's derivatives, constraints and bounds at `u` are about one.
 
     `known` has an earlier estimate for each variable, or zero, and counts most in the fit.
     """
     # The unknowns are a scale for each variable, one for each constraint, and one for the loss.
     variables = np.arange(u.size)
-    constraints = u.size + np.arange(program.equal.size)
+    constraints = u.size + np.arange(program.is_equality.size)
     loss = u.size + constraints.size
     fit = _LogScaleFit(loss + 1)
 
@@ -169,7 +171,9 @@ def _fit_to_derivatives(program: Program, u: Array, known: Array) -> TypicalScal
     at_u = program.linearize(u)
     fit.add_equations(at_u.jacobian, pattern.columns, u.size + pattern.rows)
     terms = pattern.times(np.abs(at_u.jacobian), np.abs(u))
-    values_above_rounding = np.where(np.abs(at_u.values) > 1e-12 * terms, at_u.values, 0.0)
+    values_above_rounding = np.where(
+        np.abs(at_u.constraint_values) > 1e-12 * terms, at_u.constraint_values, 0.0
+    )
     fit.add_equations(1 / values_above_rounding, constraints)
     fit.add_equations(at_u.gradient, variables, loss)
     fit.add_equations(loss_hessian_diagonal(program, u), variables, loss, power=2)
@@ -185,7 +189,7 @@ def _fit_to_derivatives(program: Program, u: Array, known: Array) -> TypicalScal
 
 
 def unit_curvature_scales(
-    jacobian_pattern: Pattern, at_u: Linearization, curvature: Array, typical: TypicalScales
+    jacobian_pattern: SparsityPattern, at_u: Linearization, curvature: Array, typical: TypicalScales
 ) -> Array:
     """Return a scaling factor for each variable that makes its `curvature` about one.
 

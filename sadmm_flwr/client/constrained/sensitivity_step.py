@@ -10,7 +10,7 @@ from sadmm_flwr.client.constrained.kkt import RELATIVE_ROUNDING, KktSystem, Loca
 from sadmm_flwr.client.steps import MOST_CORRECTORS, FallbackError
 from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.protocol.replies import Work
+from sadmm_flwr.protocol.replies import StepReport
 from sadmm_flwr.protocol.requests import StepOptions
 
 # An error counts as rounding error if a step leaves more than the first fraction of it, and it is
@@ -24,7 +24,7 @@ _MOST_TRIAL_LENGTHS = 12  # The line search tries this many lengths, each half o
 
 
 def constrained_sensitivity_step(
-    kkt: KktSystem, qp: LocalQp, subproblem: Subproblem, options: StepOptions, work: Work
+    kkt: KktSystem, qp: LocalQp, subproblem: Subproblem, options: StepOptions, work: StepReport
 ) -> LocalQp:
     """Solve the subproblem from the point `qp.u`, by the predictor and then correctors.
 
@@ -70,7 +70,7 @@ def _point_after_step(kkt: KktSystem, qp: LocalQp, step: Array, duals: ScaledDua
 
 
 def _solve_qp(
-    kkt: KktSystem, qp: LocalQp, options: StepOptions, work: Work
+    kkt: KktSystem, qp: LocalQp, options: StepOptions, work: StepReport
 ) -> tuple[Array, ScaledDuals]:
     """Solve the quadratic program, and return its scaled step and its multipliers and slacks.
 

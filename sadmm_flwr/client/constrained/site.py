@@ -17,9 +17,9 @@ from sadmm_flwr.common.errors import InfeasibleError, SolveError
 from sadmm_flwr.common.sizes import require_dense_fits
 from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.protocol import replies, requests
-from sadmm_flwr.protocol.replies import Reply, Work
+from sadmm_flwr.protocol.replies import Reply, StepReport
 from sadmm_flwr.protocol.requests import ProximalRequest, StepKind, SubproblemRequest
-from sadmm_flwr.protocol.scaling import CONVEXITY_MARGIN, START_SCALE, metric
+from sadmm_flwr.protocol.scaling import CONVEXITY_MARGIN, FIRST_RHO_FRACTION, rho_weights
 
 # In the server's second-order check, an active constraint acts as a quadratic penalty with this
 # many times the curvature of the loss.
@@ -33,7 +33,7 @@ class ConstrainedSite:
         self.problem = problem
         self.program = problem.program
         self._has_split_features = problem.output_map is not None
-        shared_count = self.program.start.size - self.program.private
+        shared_count = self.program.start.size - self.program.private_count
         require_dense_fits(shared_count, "a problem with constraints", "share fewer variables")
         self._kkt = KktSystem(self.program)
         self._exact_solver = ConstrainedExactSolver(self._kkt)
@@ -45,7 +45,7 @@ class ConstrainedSite:
         That needs a problem with only inequalities, no private variables and all the features.
         """
         has_equalities = self._kkt.is_equality_row.any()
-        return not (self._has_split_features or self.program.private or has_equalities)
+        return not (self._has_split_features or self.program.private_count or has_equalities)
 
     def violation(self, x: Array) -> float:
         """Return the worst relative violation of a constraint or bound at `x`, from 0 to 1."""
@@ -160,7 +160,7 @@ class ConstrainedSite:
         request: SubproblemRequest,
         cache: SiteCache,
         barrier: float = 0.0,
-    ) -> tuple[LocalQp, Work]:
+    ) -> tuple[LocalQp, StepReport]:
         """Solve the subproblem as the request asks, and store the solution for the next round."""
         solution, work = take_constrained_step(
             self._exact_solver, subproblem, cache.solution, request, barrier
@@ -190,7 +190,7 @@ class ConstrainedSite:
         shared = request.center if request.start is None else request.start
         start = self._exact_solver.starting_point(None, shared)
         curvature = reports.typical_curvature(self._kkt, start, request.size)
-        rho = START_SCALE * metric(curvature, convex=True)
+        rho = FIRST_RHO_FRACTION * rho_weights(curvature, convex=True)
         return rho * max(1.0, CONVEXITY_MARGIN * self._concavity(start, rho))
 
     def _concavity(self, u: Array, rho: Array) -> float:
@@ -198,7 +198,7 @@ class ConstrainedSite:
 
         The result is zero if it cannot be computed, as with private variables.
         """
-        if self.problem.convex or self.program.private:
+        if self.problem.convex or self.program.private_count:
             return 0.0
         hessian = self.problem.hessian(u)[2]
         return DenseHessian(hessian).concavity(rho) if np.isfinite(hessian).all() else 0.0

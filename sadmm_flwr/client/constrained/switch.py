@@ -6,7 +6,7 @@ from sadmm_flwr.client.constrained.sensitivity_step import constrained_sensitivi
 from sadmm_flwr.client.steps import FallbackError, SiteIterate
 from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.common.arrays import norm
-from sadmm_flwr.protocol.replies import Work
+from sadmm_flwr.protocol.replies import StepReport
 from sadmm_flwr.protocol.requests import StepKind, SubproblemRequest
 
 # The last solution still solves a repeated subproblem if its relative error is at most this.
@@ -19,14 +19,14 @@ def take_constrained_step(
     previous: SiteIterate | None,
     request: SubproblemRequest,
     barrier: float,
-) -> tuple[LocalQp, Work]:
+) -> tuple[LocalQp, StepReport]:
     """Solve the subproblem within the site's constraints, by the kind of step that was requested.
 
     Return the local QP at the solution, and a record of the steps that were taken. The exact solve
     stands in for a sensitivity step that fails, or that has no `previous` solution to start from.
     """
     kkt = exact_solver.kkt
-    work = Work(request.step)
+    work = StepReport(request.step)
     multipliers = None if previous is None else previous.multipliers
     if previous is None or multipliers is None or multipliers.size != kkt.is_equality_row.size:
         previous = None

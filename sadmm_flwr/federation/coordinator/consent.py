@@ -20,7 +20,7 @@ from sadmm_flwr.federation.site.guard import AWAITS_APPROVAL
 from sadmm_flwr.federation.site.setup_queries import Consent, Greeting, Introduction, MaskedJob
 from sadmm_flwr.protocol.result import Result
 from sadmm_flwr.server.method import Record
-from sadmm_flwr.studies.channel import NO_ANSWER, Federation, collect_answers, complaint
+from sadmm_flwr.studies.channel import NO_ANSWER, Federation, collect_answers, failure_message
 from sadmm_flwr.studies.queries.encoding import MUST_UPGRADE, upgrade_message
 from sadmm_flwr.studies.queries.job import Job
 from sadmm_flwr.studies.queries.query import JOB, Query, decode_query
@@ -152,7 +152,7 @@ class ConsentingFederation:
             if (lacking := introduction.capabilities.lacking(needs))
         }
         if causes:
-            raise SADMMError(complaint(causes))
+            raise SADMMError(failure_message(causes))
 
     def _obtain_consent(self, job_text: str, turn: ExitStack) -> None:
         """Have all sites agree to a job, unless they have already. Raise an error if one refuses.
@@ -199,10 +199,10 @@ class ConsentingFederation:
     def _stop_if_refused(self, poll: _Poll[Any]) -> None:
         """Raise an error with the sites' refusals, unless the run can do without those sites."""
         if outdated := {site: why for site, why in poll.refusals.items() if MUST_UPGRADE in why}:
-            raise SADMMError(complaint(outdated))
+            raise SADMMError(failure_message(outdated))
         willing = len(poll.answers) + len(poll.waiting)
         if poll.refusals and (self.least is None or willing < self.least):
-            raise SADMMError(complaint(poll.refusals))
+            raise SADMMError(failure_message(poll.refusals))
 
     def _stop_if_incomplete(self, poll: _Poll[Any]) -> None:
         """Raise an error if a site that the run needs has not answered.
@@ -211,7 +211,7 @@ class ConsentingFederation:
         """
         can_go_on = self._agreed_job or (self.least and poll.answers)
         if poll.causes and (self._masked or not can_go_on):
-            raise SADMMError(complaint(poll.causes))
+            raise SADMMError(failure_message(poll.causes))
 
     def _pause_for_operators(
         self, waiting: dict[str, str], seconds_waited: float, announced: set[str]
@@ -221,9 +221,9 @@ class ConsentingFederation:
         Each waiting site is announced to the user once, and is then added to `announced`.
         """
         if seconds_waited >= self._patience:
-            raise SADMMError(f"{complaint(waiting)}; then run again, or raise --wait-timeout")
+            raise SADMMError(f"{failure_message(waiting)}; then run again, or raise --wait-timeout")
         for site in waiting.keys() - announced:
-            logger.warning("%s", complaint({site: waiting[site]}))
+            logger.warning("%s", failure_message({site: waiting[site]}))
             announced.add(site)
         time.sleep(min(0.2 + seconds_waited / 10, _LONGEST_PAUSE))
 

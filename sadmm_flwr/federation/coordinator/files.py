@@ -12,11 +12,18 @@ from sadmm_flwr.studies.fit.formulas import parsed_job
 from sadmm_flwr.studies.fit.options import Sources
 from sadmm_flwr.studies.queries.job import Job
 from sadmm_flwr.studies.tables import codes
-from sadmm_flwr.studies.tables.accounts import NO_SITE, WITHOUT, Account, LeftOut
-from sadmm_flwr.studies.tables.naming import by_name
+from sadmm_flwr.studies.tables.accounts import NO_SITE, WITHOUT, LeftOutRows, RowAccount
+from sadmm_flwr.studies.tables.naming import tables_by_site
 from sadmm_flwr.studies.tables.options import Format
 from sadmm_flwr.studies.tables.read.reader import IN_MEMORY
-from sadmm_flwr.studies.tables.sample import OWN, Header, Sample, draw, split, split_by_column
+from sadmm_flwr.studies.tables.sample import (
+    THIS_SITE,
+    Header,
+    Sample,
+    split,
+    split_by_column,
+    usable_sample,
+)
 
 DEFAULT_CLIENTS = 4  # the number of simulated sites into which one table is split
 
@@ -26,7 +33,7 @@ def read_sites(sources: Sources, job: Job) -> dict[str, Sample]:
 
     Several tables are a site each. One table is split, by its site column or into simulated sites.
     """
-    named = by_name(sources.sites)
+    named = tables_by_site(sources.sites)
     if job.selection.awaits_parsing:
         tables = [job.selection.read(source, job.format.at(n)) for n, source in named.items()]
         job = parsed_job(job, [Header(table.names, table.named) for table in tables])
@@ -41,14 +48,14 @@ def read_sites(sources: Sources, job: Job) -> dict[str, Sample]:
     require_known_sites(job.format, list(named))
     samples: dict[str, Sample] = {}
     target = families.target_of(job.task)
-    for name in taking_part(list(named), job.without):
+    for name in sites_taking_part(list(named), job.without):
         with _errors_naming(name, named[name]):
             table = job.selection.read(named[name], job.format.at(name), target)
-            samples[name] = draw(table, job.selection, target)
+            samples[name] = usable_sample(table, job.selection, target)
     if len(samples) > 1 or job.without:
         return samples
     (whole,) = samples.values()
-    return made_up_sites(whole, job, sources.clients, sources.split)
+    return simulated_sites(whole, job, sources.clients, sources.split)
 
 
 @contextmanager
@@ -68,12 +75,12 @@ def _sites_of_one_table(source: Any, job: Job) -> dict[str, Sample]:
     target = families.target_of(job.task)
     samples = split_by_column(job.selection.read(source, job.format, target), job.selection, target)
     accounted_for = [site for sample in samples.values() for site in sample.accounts]
-    without_rows = [site for site in accounted_for if site not in (OWN, NO_SITE)]
+    without_rows = [site for site in accounted_for if site not in (THIS_SITE, NO_SITE)]
     require_known_sites(job.format, [*samples, *without_rows])
     return without_sites(samples, job.without)
 
 
-def made_up_sites(
+def simulated_sites(
     whole: Sample, job: Job, clients: int | None = None, how: str | None = None
 ) -> dict[str, Sample]:
     """Split one table into `clients` simulated sites, in the way that `--split` calls `how`.
@@ -87,15 +94,15 @@ def made_up_sites(
                 "--site-column gives it real ones"
             )
         clients = 1
-    count = min(DEFAULT_CLIENTS, whole.units) if clients is None else clients
+    count = min(DEFAULT_CLIENTS, whole.cluster_count) if clients is None else clients
     return split(whole, count, how or "order", job.selection.seed)
 
 
-def taking_part(sites: list[str], without: list[str]) -> list[str]:
+def sites_taking_part(sites: list[str], without: list[str]) -> list[str]:
     """Return the sites that `--without` does not name. An unknown name is an error."""
     left_out = []
     for name in without:
-        matches = [name] if name in sites else [s for s in sites if codes.names_site(name, s)]
+        matches = [name] if name in sites else [s for s in sites if codes.refers_to_site(name, s)]
         if len(matches) != 1:
             raise InputError(
                 f"--without {quoted(name)} must name one site, and there are {listed(sites, 30)}"
@@ -112,18 +119,18 @@ def without_sites(samples: dict[str, Sample], without: list[str]) -> dict[str, S
     The first remaining site takes over the others' counts of rows, so the report still has them.
     """
     accounts = {
-        site if name == OWN else name: account
+        site if name == THIS_SITE else name: account
         for site, sample in samples.items()
         for name, account in sample.accounts.items()
     }
-    names = taking_part([name for name in accounts if name != NO_SITE], without)
+    names = sites_taking_part([name for name in accounts if name != NO_SITE], without)
     kept = {site: sample for site, sample in samples.items() if site in names}
     if not kept:
         raise InputError("--without leaves no site that has a row to use")
     first = next(iter(kept.values()))
     for name, account in accounts.items():
         if name not in (*names, NO_SITE):
-            account = Account(account.read, [LeftOut("", WITHOUT, account.read)])
+            account = RowAccount(account.read, [LeftOutRows("", WITHOUT, account.read)])
         if name not in kept:
             first.accounts[name] = account
     return kept

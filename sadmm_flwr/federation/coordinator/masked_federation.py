@@ -35,7 +35,7 @@ from sadmm_flwr.flower import wire
 from sadmm_flwr.protocol import summation
 from sadmm_flwr.protocol.result import Result
 from sadmm_flwr.server.method import Record, site_order
-from sadmm_flwr.studies.channel import NO_ANSWER, Federation, collect_answers, complaint
+from sadmm_flwr.studies.channel import NO_ANSWER, Federation, collect_answers, failure_message
 from sadmm_flwr.studies.queries.job import Job
 from sadmm_flwr.studies.queries.query import (
     ANSWER,
@@ -48,7 +48,7 @@ from sadmm_flwr.studies.queries.query import (
 )
 from sadmm_flwr.studies.queries.summary import Moments, Summarize
 from sadmm_flwr.studies.queries.training import TrainingRound
-from sadmm_flwr.studies.tables.design.pooling import Pooled
+from sadmm_flwr.studies.tables.design.pooling import PooledSummaries
 from sadmm_flwr.studies.tables.design.summary import Summary
 
 ALL_SITES = "all sites"  # the name under which the sum of the sites' answers appears
@@ -128,7 +128,7 @@ class MaskedFederation:
         """
         columns = []
         if Job.decode(job_text).preparation is None:
-            columns = columns_to_count(Pooled.of(self._outlines_for(job_text), []))
+            columns = columns_to_count(PooledSummaries.of(self._outlines_for(job_text), []))
 
         def request(*totals: bytes) -> dict[str, Any]:
             return {JOB: job_text} | PooledConsent(columns, earlier, *totals).config()
@@ -214,9 +214,9 @@ class MaskedFederation:
         sites = json.loads(config[JOB])["sites"]  # To decode a wide table's whole job is slow.
         absent = {site: causes.get(site, NO_ANSWER) for site in sites if site not in replies}
         if refusals := {s: why for s, why in absent.items() if why not in (NO_ANSWER, LOST_KEY)}:
-            raise SADMMError(complaint(refusals))
+            raise SADMMError(failure_message(refusals))
         if absent:
-            raise _Dropout(complaint(absent))
+            raise _Dropout(failure_message(absent))
         return {site: replies[site] for site in sorted(sites, key=site_order)}
 
 

@@ -5,20 +5,20 @@ from dataclasses import replace
 
 from sadmm_flwr.common.arrays import Sums
 from sadmm_flwr.studies.fit import intake
-from sadmm_flwr.studies.queries.summary import Moments, Wanted, cause_key
+from sadmm_flwr.studies.queries.summary import ColumnToSum, Moments, cause_key
 from sadmm_flwr.studies.tables import spellings
-from sadmm_flwr.studies.tables.accounts import Account
-from sadmm_flwr.studies.tables.design.pooling import Pooled, level_order
+from sadmm_flwr.studies.tables.accounts import RowAccount
+from sadmm_flwr.studies.tables.design.pooling import PooledSummaries, level_order
 from sadmm_flwr.studies.tables.design.summary import ColumnSummary, Summary
-from sadmm_flwr.studies.tables.sample import OWN
+from sadmm_flwr.studies.tables.sample import THIS_SITE
 
 
-def columns_to_count(pooled: Pooled) -> list[Wanted]:
+def columns_to_count(pooled: PooledSummaries) -> list[ColumnToSum]:
     """Return each column's position at every site and the levels to count, from pooled outlines."""
     return [_column_to_count(name, pooled) for name in pooled.columns]
 
 
-def _column_to_count(name: str, pooled: Pooled) -> Wanted:
+def _column_to_count(name: str, pooled: PooledSummaries) -> ColumnToSum:
     """Return one column's positions and levels. A note is added if sites code it differently."""
     by_site = pooled.columns[name]
     positions = {site: column.position for site, column in by_site.items()}
@@ -26,12 +26,12 @@ def _column_to_count(name: str, pooled: Pooled) -> Wanted:
     holds_amounts = any(
         column.counts is None and (column.present or column.binary) for column in by_site.values()
     )
-    spelling = {} if holds_amounts else spellings.unify(list(levels.values()))
+    spelling = {} if holds_amounts else spellings.common_spellings(list(levels.values()))
     if spelling and pooled.separate:
         unified = {site: {spelling[word]: 0 for word in words} for site, words in levels.items()}
-        if warning := spellings.disagreement(name, unified, True):
+        if warning := spellings.coding_warning(name, unified, True):
             pooled.notes.append(warning)
-    return Wanted(positions, list(spelling))
+    return ColumnToSum(positions, list(spelling))
 
 
 def pooled_summary(
@@ -42,12 +42,12 @@ def pooled_summary(
     `outlines` has each site's names of columns and levels, and `total` gets a query's masked sum.
     `codes` are the values that `--na` and `--recode` look for.
     """
-    pooled = Pooled.of(outlines, intake.reading_notes(outlines))
+    pooled = PooledSummaries.of(outlines, intake.reading_notes(outlines))
     columns = columns_to_count(pooled)
     causes = {
         cause_key(cause): cause
         for outline in outlines.values()
-        for cause in outline.accounts[OWN].left_out
+        for cause in outline.accounts[THIS_SITE].left_out
     }
     query = Moments(columns, list(causes.values()))
     # Squares about the mean lose no digits, so a first exchange finds the means.
@@ -63,15 +63,17 @@ def pooled_summary(
         pooled.reference,
         columns=_column_summaries(pooled, columns, sums),
         notes=pooled.notes,
-        accounts={OWN: Account(round(float(sums["read"])), left_out)},
+        accounts={THIS_SITE: RowAccount(round(float(sums["read"])), left_out)},
         matched=[code for code, sites in zip(codes, sums["matched"], strict=True) if sites],
         shares_file=True,
         members=list(outlines),
-        other_names=[name for each in outlines.values() for name in each.other_names or each.names],
+        file_names=[name for each in outlines.values() for name in each.file_names or each.names],
     )
 
 
-def _column_summaries(pooled: Pooled, columns: list[Wanted], sums: Sums) -> list[ColumnSummary]:
+def _column_summaries(
+    pooled: PooledSummaries, columns: list[ColumnToSum], sums: Sums
+) -> list[ColumnSummary]:
     """Return each column's counts, mean and sum of squares, from the masked sums of `Moments`."""
     level_counts = iter(sums["counts"].tolist())
     summaries = []
@@ -92,7 +94,7 @@ def _column_summaries(pooled: Pooled, columns: list[Wanted], sums: Sums) -> list
         summary.counts = {word: round(next(level_counts)) for word in asked.words} or None
         summary.binary = numeric and all(each.binary or not each.present for each in outlines)
         if any(outline.order for outline in outlines):
-            spelling = spellings.unify([asked.words])
+            spelling = spellings.common_spellings([asked.words])
             levels = set(spelling.values())
             summary.order = level_order(name, by_site, levels, spelling, pooled.notes)
         summaries.append(summary)

@@ -21,8 +21,8 @@ from sadmm_flwr.federation.site.source import TableSource
 from sadmm_flwr.studies.families import target_of
 from sadmm_flwr.studies.fit.options import Sources
 from sadmm_flwr.studies.queries.job import Job
-from sadmm_flwr.studies.tables.naming import by_name
-from sadmm_flwr.studies.tables.read.column_reader import ANY_WORDS
+from sadmm_flwr.studies.tables.naming import tables_by_site
+from sadmm_flwr.studies.tables.read.column_reader import UNLIMITED_CATEGORIES
 from sadmm_flwr.studies.tables.read.reader import read_table
 from sadmm_flwr.studies.tables.sample import Sample, site_names, split_by_column
 from sadmm_flwr.studies.tables.table import find_column
@@ -40,7 +40,7 @@ def guarded_sites(sources: Sources, job: Job, state: Path) -> list[TableSite]:
     tables = _table_sources(sources, job)
     names = [table.name for table in tables]
     files.require_known_sites(job.format, names)
-    taking_part = files.taking_part(names, job.without)
+    taking_part = files.sites_taking_part(names, job.without)
     sites = []
     for table in tables:
         if table.name in taking_part:
@@ -55,7 +55,7 @@ def _table_sources(sources: Sources, job: Job) -> list[TableSource]:
     rules = Rules() if is_default else load_rules(as_path("rules", sources.rules))
     tables = {
         name: Path(data) if isinstance(data, str | PathLike) else data
-        for name, data in by_name(sources.sites).items()
+        for name, data in tables_by_site(sources.sites).items()
     }
     if not job.selection.site_column:
         return [TableSource(name, data, {}, rules) for name, data in tables.items()]
@@ -73,7 +73,7 @@ def _sites_in(data: Any, job: Job) -> list[str]:
     site_column = job.selection.site_column
 
     def only_site_column(names: list[str], named: bool, label: str) -> dict[int, str]:
-        return {find_column(site_column, names, named, label): ANY_WORDS}
+        return {find_column(site_column, names, named, label): UNLIMITED_CATEGORIES}
 
     (column,) = read_table(data, job.format, only_site_column, [site_column]).columns.values()
     return site_names(column)[0]

@@ -13,8 +13,9 @@ from flwr.serverapp import Grid
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import SADMMError, require_number
 from sadmm_flwr.common.text import listed
-from sadmm_flwr.flower import messaging
+from sadmm_flwr.flower import message_records
 from sadmm_flwr.flower.client import refusal
+from sadmm_flwr.flower.grid_exchange import GridExchange
 from sadmm_flwr.flower.message_strategy import MessageSADMM
 from sadmm_flwr.protocol.result import Result
 from sadmm_flwr.studies.channel import NO_ANSWER
@@ -25,7 +26,7 @@ _RESTART_SECONDS = 90.0  # A stock SuperLink refuses a crashed node's key for up
 
 
 @dataclass(frozen=True)
-class Pace:
+class RemoteSettings:
     """This record has a remote fit's timeouts in seconds, and the share of nodes asked a round."""
 
     round_timeout: float = 120.0  # for one reply
@@ -47,7 +48,7 @@ class Pace:
 class OpenFederation:
     """This federation uses whichever nodes of a grid are online, of which `least` must answer."""
 
-    def __init__(self, grid: Grid, pace: Pace, least: int | None) -> None:
+    def __init__(self, grid: Grid, pace: RemoteSettings, least: int | None) -> None:
         self.least = least
         self._grid = grid
         self._pace = pace
@@ -63,8 +64,10 @@ class OpenFederation:
     def ask(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> list[dict[str, Any]]:
         """Send each node a fit message, and return the metrics of its reply or of a refusal."""
         nodes = self.nodes_to_ask()
-        post = messaging.Post(self._grid, self._pace.round_timeout)
-        content = RecordDict(messaging.numpy_client_records(messaging.FIT, arrays, config))
+        post = GridExchange(self._grid, self._pace.round_timeout)
+        content = RecordDict(
+            message_records.numpy_client_records(message_records.FIT, arrays, config)
+        )
         replies = post.exchange([Message(content, node, MessageType.TRAIN) for node in nodes])
         all_metrics = []
         for node, name in nodes.items():
@@ -106,7 +109,9 @@ class InvitedFederation(OpenFederation):
     `invited` returns the sites' names by node.
     """
 
-    def __init__(self, grid: Grid, pace: Pace, invited: Callable[[], dict[int, str]]) -> None:
+    def __init__(
+        self, grid: Grid, pace: RemoteSettings, invited: Callable[[], dict[int, str]]
+    ) -> None:
         super().__init__(grid, pace, None)
         self._invited = invited
         self._remaining: set[str] | None = None  # the sites still there, once training has begun
@@ -164,7 +169,7 @@ def _metrics_of(node: int, reply: Message | None, cause_of_silence: str) -> dict
         raise ValueError(cause_of_silence)
     if reply.has_error():  # The SuperLink answers in its own name for a node that is gone.
         raise ValueError(reply.error.reason if reply.metadata.src_node_id == node else NO_ANSWER)
-    unpacked = messaging.from_numpy_client(messaging.FIT, reply.content)
+    unpacked = message_records.from_numpy_client(message_records.FIT, reply.content)
     if unpacked is None:
         raise ValueError("it does not serve a table")
     return unpacked.metrics

@@ -18,7 +18,7 @@ from sadmm_flwr.common.errors import SADMMError
 from sadmm_flwr.federation.network.credentials import LOOPBACK
 from sadmm_flwr.federation.network.flower_internals import messages as flower_messages
 from sadmm_flwr.federation.releases import FIRST_RELEASE, THIS_RELEASE, mismatch_message
-from sadmm_flwr.flower import messaging
+from sadmm_flwr.flower import message_records
 
 FILE_NAME = "running.json"  # It holds the control socket's port and secret while the server runs.
 # A message about releases calls the two ends of the socket by these names.
@@ -153,5 +153,5 @@ class ControlGrid:
             content = flower_messages.deserialize(block)
         except Exception:  # Protobuf and Flower's records each raise errors of their own.
             return Error(0, "its reply is damaged")
-        messaging.sign(content, self._sites[node])
+        message_records.set_site_name(content, self._sites[node])
         return content

@@ -80,7 +80,7 @@ def split_address(address: str) -> tuple[str, int]:
     return host.strip("[]"), int(port)
 
 
-class Folder:
+class FederationFolder:
     """This class knows the files in a federation's folder, and makes its keys and certificates."""
 
     def __init__(self, path: Path) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 from cryptography.hazmat.primitives.serialization import load_pem_public_key
 
 from sadmm_flwr.common.storage import write_secret
-from sadmm_flwr.federation.network.credentials import Folder
+from sadmm_flwr.federation.network.credentials import FederationFolder
 from sadmm_flwr.federation.network.flower_internals.superlink import SuperLink
 from sadmm_flwr.federation.network.status import Contact
 
@@ -24,7 +24,7 @@ class Membership:
     New invitations name `address` as the server's.
     """
 
-    def __init__(self, folder: Folder, link: SuperLink, address: str) -> None:
+    def __init__(self, folder: FederationFolder, link: SuperLink, address: str) -> None:
         self.nodes: dict[str, int] = {}  # by the name of the site
         self._folder = folder
         self._link = link

@@ -11,7 +11,7 @@ import uvicorn
 
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.federation.network import envelope
-from sadmm_flwr.federation.network.credentials import Folder
+from sadmm_flwr.federation.network.credentials import FederationFolder
 from sadmm_flwr.federation.network.flower_internals.superlink import NODE_ROUTES, SuperLink
 from sadmm_flwr.federation.network.membership import Membership
 
@@ -65,7 +65,7 @@ class _ServerWithoutSignals(uvicorn.Server):
 
 
 async def serve_until_stopped(
-    folder: Folder, apps: dict[socket.socket, Any], on_start: Callable[[], None]
+    folder: FederationFolder, apps: dict[socket.socket, Any], on_start: Callable[[], None]
 ) -> None:
     """Serve each ASGI app on its socket with the folder's certificate, until Ctrl-C or SIGTERM.
 

@@ -22,7 +22,7 @@ from sadmm_flwr.federation import folder_format
 from sadmm_flwr.federation.network import control, ports, proxies
 from sadmm_flwr.federation.network.credentials import (
     LOOPBACK,
-    Folder,
+    FederationFolder,
     Invitation,
     require_site_name,
     split_address,
@@ -47,7 +47,7 @@ def serve(
     an "address", for which the last ones given are the defaults. `say` shows the user a line.
     """
     sites = list(dict.fromkeys(map(require_site_name, sites)))
-    folder = Folder(directory)
+    folder = FederationFolder(directory)
     if not (sites or folder.authority.exists()):
         raise InputError(f"{directory} holds no federation yet; name its sites with --sites a,b,c")
     folder_format.write_version(directory, folder_format.FEDERATION)
@@ -69,7 +69,11 @@ def serve(
 
 
 def _run_server(
-    folder: Folder, sites: list[str], revoke: list[str], settings: dict[str, Any], say: Say
+    folder: FederationFolder,
+    sites: list[str],
+    revoke: list[str],
+    settings: dict[str, Any],
+    say: Say,
 ) -> None:
     """Start the SuperLink, its public and private ports and the control socket, until stopped."""
     public, address = _open_public_port(folder, settings)
@@ -99,7 +103,7 @@ def _run_server(
             members.save_contacts()
 
 
-def _open_public_port(folder: Folder, given: dict[str, Any]) -> tuple[socket.socket, str]:
+def _open_public_port(folder: FederationFolder, given: dict[str, Any]) -> tuple[socket.socket, str]:
     """Listen on the port for sites, and return the socket and the address at which they reach it.
 
     The server's certificate, its stored settings and the invitations are updated to that address.
@@ -121,7 +125,7 @@ def _open_public_port(folder: Folder, given: dict[str, Any]) -> tuple[socket.soc
     return public, address
 
 
-def _readdress_invitations(folder: Folder, address: str) -> None:
+def _readdress_invitations(folder: FederationFolder, address: str) -> None:
     """Rewrite each invitation in the folder that names another address for the server."""
     for path in map(folder.invitation, folder.sites()):
         if path.exists():
@@ -130,7 +134,7 @@ def _readdress_invitations(folder: Folder, address: str) -> None:
                 replace(invitation, address=address).save(path)
 
 
-def _make_superlink(folder: Folder, port: int) -> SuperLink:
+def _make_superlink(folder: FederationFolder, port: int) -> SuperLink:
     """Make the SuperLink, which `flwr run` reaches with FLWR_HOME set to the folder's "flwr"."""
     home = folder.path.absolute() / "flwr"
     authority = str(folder.authority.absolute())

@@ -16,8 +16,8 @@ from sadmm_flwr.common.validation import validated
 from sadmm_flwr.common.version import __version__
 from sadmm_flwr.federation import folder_format, releases
 from sadmm_flwr.federation.network.control import ControlGrid, ControlSocket, NotRunningError
-from sadmm_flwr.federation.network.credentials import Folder
-from sadmm_flwr.flower import messaging
+from sadmm_flwr.federation.network.credentials import FederationFolder
+from sadmm_flwr.flower.grid_exchange import GridExchange
 from sadmm_flwr.studies.queries.query import QUERY_NAME
 
 MESSAGE_TYPE = "query.sadmm_status"
@@ -89,7 +89,7 @@ def answer(asked: Message, profile: dict[str, Any]) -> Message:
 
 def federation_status(directory: Path) -> FederationStatus:
     """Return the status of every invited site. Those online are asked, and the rest looked up."""
-    folder = Folder(directory)
+    folder = FederationFolder(directory)
     folder_format.readable_version(directory, folder_format.FEDERATION)
     if not folder.authority.exists():
         raise InputError(f"{directory} holds no federation; `sadmm serve` makes one")
@@ -106,7 +106,9 @@ def federation_status(directory: Path) -> FederationStatus:
     return FederationStatus(serving, sites)
 
 
-def _site_status(folder: Folder, name: str, profile: Profile | None, is_online: bool) -> SiteStatus:
+def _site_status(
+    folder: FederationFolder, name: str, profile: Profile | None, is_online: bool
+) -> SiteStatus:
     """Return a site's status. Its new `profile` is stored, or else the stored one is used."""
     contact = _load_or_empty(Contact, folder.contact(name))
     if profile is not None:
@@ -125,7 +127,7 @@ def _ask_online_sites(grid: ControlGrid) -> dict[str, Profile | None]:
     """Return the profile of each site that is online, or None for one that is silent too long."""
     asked = grid.get_node_ids()
     requests = [Message(request(), node, MESSAGE_TYPE) for node in asked]
-    replies = messaging.Post(cast(Any, grid), _ANSWER_SECONDS).exchange(requests)
+    replies = GridExchange(cast(Any, grid), _ANSWER_SECONDS).exchange(requests)
     still_online = [node for node in grid.get_node_ids() if node in asked]
     return {grid.invited()[node]: read_answer(node, replies.get(node)) for node in still_online}
 

@@ -125,7 +125,7 @@ def _name_and_count(key: str, value: Any, request: str) -> tuple[str, int]:
     if key == "num_examples":  # This field of Flower's is 0 unless the row count leaves.
         return "row count", int(bool(value))
     if isinstance(value, bytes):
-        name, count = wire.describe(key, value)
+        name, count = wire.describe_array(key, value)
         if key == MASKED:
             return name, len(value) // BYTES_PER_NUMBER
         return f"{request} sums" if key == SUMS else name, count

@@ -28,7 +28,7 @@ from sadmm_flwr.federation.site.rules import Rules
 from sadmm_flwr.federation.site.source import TableSource, is_listed
 from sadmm_flwr.studies.queries.job import DESCRIBE, Job
 from sadmm_flwr.studies.queries.query import Disclosure
-from sadmm_flwr.studies.queries.site import Site
+from sadmm_flwr.studies.queries.site import SiteData
 
 logger = logging.getLogger(__name__)
 
@@ -78,7 +78,7 @@ class Guard:
                 cause += f"; the columns that it offers are {listed(offered, 30)}"
         return cause
 
-    def admit(self, site: Site, disclosure: Disclosure, masked_with: list[str] | None) -> None:
+    def admit(self, site: SiteData, disclosure: Disclosure, masked_with: list[str] | None) -> None:
         """Raise an `InputError` unless an answer with this disclosure may leave the site.
 
         `masked_with` names the sites of the masked sum, and is None if the answer is not masked.
@@ -108,7 +108,7 @@ class Guard:
             self.consent_alone(site)
             self.admit(site, disclosure, masked_with)
 
-    def consent_alone(self, site: Site) -> None:
+    def consent_alone(self, site: SiteData) -> None:
         """Judge an unmasked job by this site's rows alone. Record the agreement, or raise."""
         columns = table_columns(site)
         self.raise_first_objection(site.job, lambda: self._option_objections(site))
@@ -117,7 +117,7 @@ class Guard:
         self._require_approval(site.job)
         self.record_agreement(site, columns, [])
 
-    def consent_to_options(self, site: Site) -> None:
+    def consent_to_options(self, site: SiteData) -> None:
         """Raise an `InputError` unless the rules allow a masked job's options.
 
         This is the first step under masks, and comes before even the names of levels leave.
@@ -131,14 +131,14 @@ class Guard:
             )
         self._require_approval(site.job)
 
-    def relies_on_masks(self, site: Site, columns: list[TableColumn]) -> bool:
+    def relies_on_masks(self, site: SiteData, columns: list[TableColumn]) -> bool:
         """Return whether the rules would refuse the job if this site's sums left unmasked."""
         if self.rules is None:
             return False
         return self.rules.require_masking or any(self._unmasked_objections(site, columns))
 
     def record_agreement(
-        self, site: Site, columns: list[TableColumn], protected: list[str]
+        self, site: SiteData, columns: list[TableColumn], protected: list[str]
     ) -> None:
         """Note that the site agrees to its job. `protected` names the sites that rely on masks."""
         widths = [subset.widths for subset in subsets_of(site, columns)]
@@ -170,7 +170,7 @@ class Guard:
             words = f"{AWAITS_APPROVAL} `sadmm allow {token_of(job)}`"
             raise InputError(f"{words} with --state {self._approvals.directory}", words)
 
-    def _require_no_rows_named(self, site: Site) -> None:
+    def _require_no_rows_named(self, site: SiteData) -> None:
         """Refuse a job that takes an id for levels. Neither rules nor the operator can allow that.
 
         A site without rules also refuses a code of `--na` or `--recode` that meets very few rows.
@@ -184,7 +184,7 @@ class Guard:
                     f"{code} meets fewer than {levels.FEWEST_ROWS} rows; the site can set it itself"
                 )
 
-    def _option_objections(self, site: Site) -> Iterator[Objection]:
+    def _option_objections(self, site: SiteData) -> Iterator[Objection]:
         """Yield the objections to a job's masking, methods, target and choice of sites."""
         rules = self.rules or Rules()
         job = site.job
@@ -224,7 +224,9 @@ class Guard:
             protected = protected & set(Job.decode(past.job).sites) | set(past.protected)
         return protected
 
-    def _unmasked_objections(self, site: Site, columns: list[TableColumn]) -> Iterator[Objection]:
+    def _unmasked_objections(
+        self, site: SiteData, columns: list[TableColumn]
+    ) -> Iterator[Objection]:
         """Yield the objections that the job would meet if this site's sums left by themselves."""
         rules = self.rules or Rules()
         evidence = self.evidence(site, columns)
@@ -246,7 +248,7 @@ class Guard:
 
     def evidence(
         self,
-        site: Site,
+        site: SiteData,
         columns: list[TableColumn],
         masked_jobs: dict[str, list[list[int]]] | None = None,
     ) -> Evidence:
@@ -275,7 +277,7 @@ class Guard:
         if past.table == self.source.digest():
             # Either error means that the site's own options or rules have changed.
             with suppress(InputError, KeyError):
-                site = Site(self._name, Job.decode(past.job), self.source.load)
+                site = SiteData(self._name, Job.decode(past.job), self.source.load)
                 subsets = subsets_of(site, past.variables)
                 if [subset.widths for subset in subsets] == past.widths:
                     return subsets
@@ -305,7 +307,7 @@ def _empty(widths: list[list[int]]) -> list[Subset]:
     return [Subset.of_rows("", np.zeros(0, dtype=int), *pair) for pair in widths]
 
 
-def _masking_objections(site: Site) -> Iterator[Objection]:
+def _masking_objections(site: SiteData) -> Iterator[Objection]:
     """Yield the objections that the rule `require_masking` makes to a job's options."""
     job = site.job
     if not job.secure:
@@ -319,7 +321,7 @@ def _masking_objections(site: Site) -> Iterator[Objection]:
         yield Objection("require_masking", text, Remedy.CLUSTER)
 
 
-def _target_columns(site: Site) -> list[str]:
+def _target_columns(site: SiteData) -> list[str]:
     """Return the names of the file's columns from which the job's target is computed."""
     sample = site.sample
     preparation = site.job.preparation

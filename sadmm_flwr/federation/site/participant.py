@@ -4,10 +4,10 @@ from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.federation.masking.keys import Keyring, MaskedExchange
 from sadmm_flwr.federation.site.guard import Guard
 from sadmm_flwr.studies.queries.job import Job
-from sadmm_flwr.studies.queries.site import Site
+from sadmm_flwr.studies.queries.site import SiteData
 
 
-class Participant(Site):
+class Participant(SiteData):
     """A participant is a site's rows under one job, with the site's rules and its keys for masks.
 
     The pipeline hands one to every query, after it has set these attributes for the request.
@@ -36,7 +36,7 @@ class Participant(Site):
         return self.exchange
 
 
-def as_participant(site: Site) -> Participant:
+def as_participant(site: SiteData) -> Participant:
     """Return the site that a query was given, typed as the `Participant` that it always is."""
     assert isinstance(site, Participant)
     return site

@@ -25,8 +25,8 @@ from sadmm_flwr.federation.site.participant import Participant, as_participant
 from sadmm_flwr.flower import wire
 from sadmm_flwr.studies.queries.job import Job
 from sadmm_flwr.studies.queries.query import ANSWER, Disclosure, FitReply, Query, RecordQuery
-from sadmm_flwr.studies.queries.site import Site
-from sadmm_flwr.studies.queries.summary import Wanted, outline
+from sadmm_flwr.studies.queries.site import SiteData
+from sadmm_flwr.studies.queries.summary import ColumnToSum, outline
 from sadmm_flwr.studies.tables.design.summary import Summary
 
 SEALED = wire.PREFIX + "sealed"  # the key of a reply that only the other sites can decrypt
@@ -57,7 +57,7 @@ class Greeting(RecordQuery[Introduction]):
         what = "its name, what its release can do, and its rule min_count if it has rules"
         return Disclosure(what, figures=False)
 
-    def compute(self, site: Site) -> Introduction:
+    def compute(self, site: SiteData) -> Introduction:
         theirs = Release.of_sender(vars(self))
         if theirs.protocol != THIS_RELEASE.protocol:
             raise InputError(releases.mismatch_message(theirs, COORDINATOR, THIS_RELEASE, SITE))
@@ -96,7 +96,7 @@ class Consent(RecordQuery[dict[str, MaskedJob]]):
         what = "yes or no, and under masks which masked runs it has been in"
         return Disclosure(what, figures=False)
 
-    def compute(self, site: Site) -> dict[str, MaskedJob]:
+    def compute(self, site: SiteData) -> dict[str, MaskedJob]:
         guard = as_participant(site).required_guard()
         if not site.job.secure:
             guard.consent_alone(site)
@@ -120,7 +120,7 @@ class PublicKey(RecordQuery[str]):
     def discloses(self) -> Disclosure:
         return Disclosure("a public key", figures=False)
 
-    def compute(self, site: Site) -> str:
+    def compute(self, site: SiteData) -> str:
         return as_participant(site).keyring.new_public_key()
 
 
@@ -137,7 +137,7 @@ class DealGroupKey(RecordQuery[dict[str, str]]):
     def discloses(self) -> Disclosure:
         return Disclosure("a key that only the other sites can read", figures=False)
 
-    def compute(self, site: Site) -> dict[str, str]:
+    def compute(self, site: SiteData) -> dict[str, str]:
         return as_participant(site).required_exchange().deal_group_key()
 
 
@@ -163,7 +163,7 @@ class LevelTally(SealedQuery):
     name = "level tally"
     content = "the number of rows of each level"
 
-    def compute(self, site: Site) -> str:
+    def compute(self, site: SiteData) -> str:
         participant = as_participant(site)
         group_key = participant.required_exchange().group_key()
         return group_key.seal(_masked_levels(participant).tally())
@@ -177,7 +177,7 @@ class RareLevels(SealedQuery):
     content = "the names of the levels that few of its rows have"
     tallies: list[str]  # all sites' answers to `LevelTally`, in an order that shows no site
 
-    def compute(self, site: Site) -> str:
+    def compute(self, site: SiteData) -> str:
         participant = as_participant(site)
         levels = _masked_levels(participant)
         tallies = _checked_tallies(participant, levels, self.tallies)
@@ -200,7 +200,7 @@ class Outline(RecordQuery[Summary]):
         what = "the names and kinds of the columns, their levels' names, and the reader's warnings"
         return Disclosure(what, figures=False)
 
-    def compute(self, site: Site) -> Summary:
+    def compute(self, site: SiteData) -> Summary:
         participant = as_participant(site)
         levels = _masked_levels(participant)
         tallies = _checked_tallies(participant, levels, self.tallies)
@@ -239,7 +239,7 @@ class PooledConsent(Query[bytes | None]):
     """
 
     name = "pooled consent"
-    columns: list[Wanted]  # the table's columns; the list is empty once the job has a model
+    columns: list[ColumnToSum]  # the table's columns; the list is empty once the job has a model
     earlier: dict[str, list[list[int]]]  # for each earlier masked job's key, its `widths`
     first_total: bytes = b""  # Only the sites can read these two.
     second_total: bytes = b""
@@ -248,7 +248,7 @@ class PooledConsent(Query[bytes | None]):
         what = "counts and products of its columns that only the sites can unmask, or yes or no"
         return Disclosure(what, figures=False)
 
-    def compute(self, site: Site) -> bytes | None:
+    def compute(self, site: SiteData) -> bytes | None:
         participant = as_participant(site)
         guard = participant.required_guard()
         exchange = participant.required_exchange()

@@ -17,9 +17,9 @@ from sadmm_flwr.studies.families import target_of
 from sadmm_flwr.studies.queries.job import Job
 from sadmm_flwr.studies.tables import cells
 from sadmm_flwr.studies.tables.options import FORMAT_OPTIONS, MOST_CATEGORIES, Format
-from sadmm_flwr.studies.tables.read.column_reader import ANY_WORDS, TYPED
+from sadmm_flwr.studies.tables.read.column_reader import AUTO_UNLIMITED, UNLIMITED_CATEGORIES
 from sadmm_flwr.studies.tables.read.reader import read_table
-from sadmm_flwr.studies.tables.sample import Sample, draw, redraw
+from sadmm_flwr.studies.tables.sample import Sample, usable_sample, with_new_test_rows
 from sadmm_flwr.studies.tables.table import Column, Table
 
 _FEW_LEVELS = 12  # A column with no more levels than this is not suspected of being an id.
@@ -83,24 +83,26 @@ class TableSource:
         """Return the rows and columns that a job uses, with test rows of the site's own draw."""
         asked = job.selection
         if asked.awaits_parsing:  # Only the header is read.
-            return draw(self._read(job, self.name), asked)
+            return usable_sample(self._read(job, self.name), asked)
         sample = self._usable_rows(replace(job, selection=replace(asked, holdout=0.0)))
         table = sample.table
         notes = list(table.notes)
         # Two draws of the test rows could differ in a row or two, so the seed is always 0.
-        share = _coarse_share(asked.holdout, sample.units, self.min_count)
+        share = _coarse_share(asked.holdout, sample.cluster_count, self.min_count)
         if asked.holdout and (share, 0) != (asked.holdout, asked.seed):
             notes.append(f"the site draws its own test rows, a share of {share:g}")
         columns = {k: self._without_rare_declared_levels(each) for k, each in table.columns.items()}
         matched = table.matched & set(job.format.codes())  # The site's own codes stay private.
         table = replace(table, columns=columns, notes=notes, matched=matched)
-        return redraw(replace(sample, table=table), replace(asked, holdout=share, seed=0))
+        return with_new_test_rows(
+            replace(sample, table=table), replace(asked, holdout=share, seed=0)
+        )
 
     def _usable_rows(self, job: Job) -> Sample:
         """Read the table, and return the rows that pass the job's filter and have its values."""
         if job.selection.site_column:
             raise InputError("--site-column is for a trial on one machine")
-        return draw(self._read(job, self.name), job.selection, target_of(job.task))
+        return usable_sample(self._read(job, self.name), job.selection, target_of(job.task))
 
     def _read(self, job: Job, site: str | None) -> Table:
         """Read the job's columns, and blank the names of the columns that the rules hide.
@@ -155,9 +157,9 @@ class TableSource:
         stamp = self.stamp()
         if stamp not in self._kinds:
             try:
-                table = self._read_allowed_columns(TYPED)
+                table = self._read_allowed_columns(AUTO_UNLIMITED)
             except InputError:  # A column of dates can cause this.
-                table = self._read_allowed_columns(ANY_WORDS)
+                table = self._read_allowed_columns(UNLIMITED_CATEGORIES)
             kinds = {table.names[k]: _kind_of(column) for k, column in table.columns.items()}
             self._kinds = {stamp: kinds}
         return self._kinds[stamp]
@@ -192,10 +194,12 @@ def _kind_of(column: Column) -> str:
         return "empty"
     if words is None:
         return "yes/no" if np.isin(column.values[column.present], (0, 1)).all() else "number"
-    if all(word.casefold() in cells.TRUTHS for word in words):
+    if all(word.casefold() in cells.YES_NO_VALUES for word in words):
         return "yes/no"
     if not column.order:
-        first_words = [word for word in words[:500] if word.lower() not in cells.MISSING_NUMBER]
+        first_words = [
+            word for word in words[:500] if word.lower() not in cells.MISSING_AMONG_NUMBERS
+        ]
         for kind, looks_like in (("number", cells.is_numeral), ("date", cells.is_date)):
             if all(map(looks_like, first_words)):
                 return kind

@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 
 from sadmm_flwr.common.errors import InputError, require_choice
-from sadmm_flwr.problems.kernel import Kernel
+from sadmm_flwr.problems.kernel import ElementwiseKernel
 
 
 def _softplus(z: ca.SX, shift: ca.SX) -> ca.SX:
@@ -90,7 +90,7 @@ def has_kink(activation: str) -> bool:
 
 
 @cache
-def activation_kernel(activation: str, order: int) -> Kernel:
+def activation_kernel(activation: str, order: int) -> ElementwiseKernel:
     """Return a function of an array that gives the activation and its first `order` derivatives."""
     z = ca.SX.sym("z")
     shift = ca.SX.sym("shift")
@@ -101,11 +101,13 @@ def activation_kernel(activation: str, order: int) -> Kernel:
     outputs = ca.substitute(ca.vertcat(*terms), shift, ca.fmax(z, 0))
     if name in _LOWEST_INPUT:
         outputs = ca.substitute(outputs, z, ca.fmax(z, _LOWEST_INPUT[name]))
-    return Kernel(z, outputs)
+    return ElementwiseKernel(z, outputs)
 
 
 @cache
-def loss_kernel(name: str, width: int, derivatives: str, weighted: bool = False) -> Kernel:
+def loss_kernel(
+    name: str, width: int, derivatives: str, weighted: bool = False
+) -> ElementwiseKernel:
     """Return a function that evaluates the loss `name` and its derivatives for many samples.
 
     The function takes `width` arrays of outputs z, then as many of targets y and, if `weighted`,
@@ -143,4 +145,6 @@ def loss_kernel(name: str, width: int, derivatives: str, weighted: bool = False)
         outputs = [ca.jtimes(gradient, z, vector)]
     else:
         outputs = [loss, gradient]
-    return Kernel(ca.vertcat(*inputs), ca.substitute(ca.vertcat(*outputs), shift, largest_exponent))
+    return ElementwiseKernel(
+        ca.vertcat(*inputs), ca.substitute(ca.vertcat(*outputs), shift, largest_exponent)
+    )

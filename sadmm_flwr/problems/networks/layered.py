@@ -29,9 +29,7 @@ from sadmm_flwr.problems.networks.second_order import (
     add_hessian_product,
     linear_hessian_block,
 )
-from sadmm_flwr.problems.networks.targets import checked_targets as checked_targets
-from sadmm_flwr.problems.networks.targets import checked_weights
-from sadmm_flwr.problems.networks.targets import decide as decide
+from sadmm_flwr.problems.networks.targets import checked_targets, checked_weights, predicted_classes
 from sadmm_flwr.problems.problem import Problem
 
 # The rows are processed in batches whose largest temporary array has about this many entries
@@ -370,7 +368,7 @@ class NetworkProblem(Problem):
         """
         if self.network.loss == "squared":
             return {"mse": self.loss(x) / self._targets.size}
-        return {"accuracy": float(np.mean(decide(self.outputs(x)) == self._targets[0]))}
+        return {"accuracy": float(np.mean(predicted_classes(self.outputs(x)) == self._targets[0]))}
 
 
 def _model_inputs(features: Any, basis: Callable[[Array], ArrayLike] | None) -> Features:

@@ -9,13 +9,12 @@ import casadi as ca
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, Shape, as_vector
+from sadmm_flwr.common.sizes import SITE_DENSE_REPARAMETRIZED
 from sadmm_flwr.problems.networks.layered import NetworkProblem
 from sadmm_flwr.problems.problem import Problem
 
 # The estimate of the Hessian's diagonal is a mean over this many vectors of random signs.
 _SIGN_VECTORS = 8
-# The dense Hessian costs a Hessian product for each parameter, so it is used only up to this size.
-_DENSE_UP_TO = 50
 
 
 class ReparametrizedProblem(Problem):
@@ -61,7 +60,7 @@ class ReparametrizedProblem(Problem):
 
     @property
     def dense_up_to(self) -> int:
-        return _DENSE_UP_TO
+        return SITE_DENSE_REPARAMETRIZED
 
     def loss(self, x: Array) -> float:
         return self.inner.loss(self._weights_at(self._checked("x", x)))

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from sadmm_flwr.common.arrays import Array, finite_array
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.problems.networks.layered import NetworkProblem
-from sadmm_flwr.problems.networks.targets import decide
+from sadmm_flwr.problems.networks.targets import predicted_classes
 
 
 class SoftTargetProblem(NetworkProblem):
@@ -52,5 +52,5 @@ class SoftTargetProblem(NetworkProblem):
         if self.network.loss == "logistic":
             is_correct = (self.outputs(x).T > 0) == (self._targets > 0.5)
         else:
-            is_correct = decide(self.outputs(x)) == self._targets.argmax(axis=0)
+            is_correct = predicted_classes(self.outputs(x)) == self._targets.argmax(axis=0)
         return {"accuracy": float(np.mean(is_correct))}

@@ -48,7 +48,7 @@ def checked_weights(weights: ArrayLike | None, rows: int) -> Array | None:
     return values.reshape(rows)
 
 
-def decide(logits: Array) -> Array:
+def predicted_classes(logits: Array) -> Array:
     """Return each row's most probable class, from logits of the shape (rows, classes).
 
     With two classes, one column of logits is enough, and a positive logit means class 1.

@@ -6,7 +6,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from sadmm_flwr.common.arrays import Array, symmetric
+from sadmm_flwr.common.arrays import Array, symmetric_from_triangle
 from sadmm_flwr.problems.symbolic.functions import (
     build_function,
     evaluate,
@@ -38,7 +38,7 @@ class SymbolicObjective:
     def hessian(self, u: Array) -> tuple[float, Array, Array]:
         """Return the objective, its gradient and its dense Hessian at `u`."""
         loss, gradient, upper = evaluate(self._dense_hessian_function, u, *self._data_arguments)
-        return float(loss[0]), gradient, symmetric(upper, u.size)
+        return float(loss[0]), gradient, symmetric_from_triangle(upper, u.size)
 
     def hessian_product(self, u: Array, vector: Array) -> Array:
         """Return the product of the Hessian at `u` with `vector`, without forming the Hessian."""

@@ -7,8 +7,8 @@ import casadi as ca
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.problems.program import Linearization, Program
-from sadmm_flwr.problems.sparsity import Pattern
+from sadmm_flwr.problems.program import Linearization, NonlinearProgram
+from sadmm_flwr.problems.sparsity import SparsityPattern
 from sadmm_flwr.problems.symbolic.functions import (
     build_function,
     evaluate,
@@ -30,7 +30,7 @@ class StartAndBounds(NamedTuple):
     upper: Array
 
 
-class SymbolicProgram(Program):
+class SymbolicProgram(NonlinearProgram):
     """A nonlinear program whose objective and constraints are CasADi functions."""
 
     def __init__(
@@ -42,8 +42,8 @@ class SymbolicProgram(Program):
         private_count: int,
     ) -> None:
         self._objective = objective
-        self.equal = is_equality
-        self.private = private_count
+        self.is_equality = is_equality
+        self.private_count = private_count
         self.start, self.lower, self.upper = variables
 
         (u,), values = symbolic_form(constraints)
@@ -51,7 +51,7 @@ class SymbolicProgram(Program):
         jacobian = ca.jacobian(values, u)
         self._values_and_jacobian = build_function("constraints", [u], [values, nonzeros(jacobian)])
         rows, columns = jacobian.sparsity().get_triplet()
-        self._jacobian_pattern = Pattern.of(rows, columns, (count, u.numel()))
+        self._jacobian_pattern = SparsityPattern.from_entries(rows, columns, (count, u.numel()))
 
         is_nonlinear = ca.which_depends(values, u, 2, True) if count else []
         self._nonlinear_rows = np.flatnonzero(is_nonlinear)
@@ -71,25 +71,25 @@ class SymbolicProgram(Program):
     def convex_set(self) -> bool:
         """Return whether every constraint is linear or a convex quadratic inequality."""
         rows = self._nonlinear_rows
-        if not self._at_most_quadratic or self.equal[rows].any():
+        if not self._at_most_quadratic or self.is_equality[rows].any():
             return False
         if rows.size > _MOST_CONVEXITY_TESTS:
             return False
-        unit_vectors = (np.eye(1, self.equal.size, row)[0] for row in rows.tolist())
+        unit_vectors = (np.eye(1, self.is_equality.size, row)[0] for row in rows.tolist())
         return all(self.is_convex_at_start(unit, weight=0.0) for unit in unit_vectors)
 
     @property
-    def jacobian_pattern(self) -> Pattern:
+    def jacobian_pattern(self) -> SparsityPattern:
         return self._jacobian_pattern
 
     @cached_property
-    def hessian_pattern(self) -> Pattern:
+    def hessian_pattern(self) -> SparsityPattern:
         size = self.start.size
         objective_rows, objective_columns = self._objective.hessian_coordinates
         constraint_rows, constraint_columns = self._constraint_hessian_coordinates
         rows = [*objective_rows, *constraint_rows, *range(size)]
         columns = [*objective_columns, *constraint_columns, *range(size)]
-        return Pattern.of(rows, columns, (size, size))
+        return SparsityPattern.from_entries(rows, columns, (size, size))
 
     @cached_property
     def _hessian_positions(self) -> tuple[Array, Array]:
@@ -101,8 +101,10 @@ class SymbolicProgram(Program):
 
     def linearize(self, u: Array) -> Linearization:
         loss, gradient = self._objective.gradient(u)
-        if not self.equal.size:
-            return Linearization(loss, gradient, values=np.zeros(0), jacobian=np.zeros(0))
+        if not self.is_equality.size:
+            return Linearization(
+                loss, gradient, constraint_values=np.zeros(0), jacobian=np.zeros(0)
+            )
         values, jacobian = evaluate(self._values_and_jacobian, u)
         return Linearization(loss, gradient, values, jacobian)
 

@@ -3,7 +3,7 @@
 from typing import TypeAlias
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.problems.frozen import Frozen
+from sadmm_flwr.problems.frozen import FrozenArrays
 from sadmm_flwr.problems.networks.reparametrized import ReparametrizedProblem
 from sadmm_flwr.problems.networks.soft_targets import SoftTargetProblem
 
@@ -12,7 +12,7 @@ class _TorchModelState:
     """Adds a torch model's arrays to a problem: trained ones as its start, and the frozen ones."""
 
     weights: Array  # These are the trained parameters at the time of conversion, as a flat vector.
-    frozen: Frozen  # These are all other arrays of the model's `state_dict`.
+    frozen: FrozenArrays  # These are all other arrays of the model's `state_dict`.
 
     def start(self) -> Array:
         """Return the values that the model's trained parameters had when it was converted."""

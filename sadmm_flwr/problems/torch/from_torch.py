@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from sadmm_flwr.common.arrays import Shape, flatten
 from sadmm_flwr.common.errors import InputError
-from sadmm_flwr.problems.frozen import Frozen
+from sadmm_flwr.problems.frozen import FrozenArrays
 from sadmm_flwr.problems.torch import checks
 from sadmm_flwr.problems.torch.batches import TensorBatch, checked_keys, read_batches
 from sadmm_flwr.problems.torch.converted import (
@@ -30,8 +30,6 @@ from sadmm_flwr.problems.torch.model_copy import ModelCopy
 from sadmm_flwr.problems.torch.recorder import RecordedCall, layer_parameters
 from sadmm_flwr.problems.torch.refusals import cannot_convert
 from sadmm_flwr.problems.torch.tensors import as_array, copy_to_numpy
-from sadmm_flwr.problems.torch.to_torch import to_module as to_module
-from sadmm_flwr.problems.torch.to_torch import to_state_dict as to_state_dict
 
 _RANDOM_TRANSFORMS_NOTE = "the data's random transforms are drawn once, the same way in every round"
 
@@ -117,7 +115,7 @@ def _convert(
     problem = build_problem(arrays)
     problem.weights = flatten([as_array(tensor) for tensor in trained])
     # The frozen arrays come from the original, because a forward may have changed the copy's.
-    problem.frozen = Frozen(
+    problem.frozen = FrozenArrays(
         {
             index: copy_to_numpy(tensor)
             for index, (name, tensor) in enumerate(model.state_dict().items())

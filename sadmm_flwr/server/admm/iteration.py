@@ -8,7 +8,7 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.sizes import CONSTRAINED_NEWTON_LIMIT, DENSE_DIAGNOSIS
-from sadmm_flwr.protocol.replies import ProximalReply, Traits
+from sadmm_flwr.protocol.replies import LossTraits, ProximalReply
 from sadmm_flwr.protocol.requests import ProximalRequest, Request, StepKind
 from sadmm_flwr.server import verdicts
 from sadmm_flwr.server.admm import algorithm
@@ -118,7 +118,7 @@ class Admm(Method):
         if published and complete:
             record["lagrangian_per_sample"] = _lagrangian_per_sample(answers)
 
-        if update := self._test_convergence(measured, sent, Traits.of(replies), complete):
+        if update := self._test_convergence(measured, sent, LossTraits.of(replies), complete):
             return record | {"update": update}
         if complete and self._recover(measured, sent):
             return record | {"update": "restart"}
@@ -167,7 +167,7 @@ class Admm(Method):
             algorithm.collector(self.state.iterates, self.coupling, self.state.iterates.collected)
 
     def _test_convergence(
-        self, measured: Residuals, sent: Array, traits: Traits, complete: bool
+        self, measured: Residuals, sent: Array, traits: LossTraits, complete: bool
     ) -> str | None:
         """End the run or begin its final check, if the residuals at the targets `sent` allow that.
 
@@ -212,7 +212,7 @@ class Admm(Method):
         is_stationary = (measured.relative_stationarity or 0.0) <= tol
         return are_small and has_figures and was_collected and is_stationary
 
-    def _begin_final_check(self, sent: Array, traits: Traits) -> bool:
+    def _begin_final_check(self, sent: Array, traits: LossTraits) -> bool:
         """Start to verify the solution `sent`, and return whether these sites allow any check."""
         stopping, local = self.state.stopping, self.state.iterates.local
         # A sharing problem can be checked only for a saddle, which a convex one cannot have.

@@ -7,7 +7,7 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.protocol.replies import ProximalReply, Reply
-from sadmm_flwr.protocol.scaling import metric
+from sadmm_flwr.protocol.scaling import rho_weights
 from sadmm_flwr.server.admm.algorithm import Iterates
 from sadmm_flwr.server.admm.coupling import Coupling
 from sadmm_flwr.server.method import Record
@@ -130,7 +130,7 @@ class _ResidualScale:
     ) -> "_ResidualScale":
         """Take the scale from the sites' Hessian diagonals, or from ρ where a site reports none."""
         local = iterates.local
-        reported = metric(local.curvature, True)
+        reported = rho_weights(local.curvature, True)
         curvatures = np.where(local.reports_curvature[:, None], reported, local.first_rho)
         sizes = np.abs(targets) + 1e-3 * np.abs(iterates.start)
         return cls(settings, coupling, coupling.total(curvatures), sizes)

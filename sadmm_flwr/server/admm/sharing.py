@@ -16,7 +16,7 @@ from sadmm_flwr.common.arguments import is_instance_of, plain
 from sadmm_flwr.common.arrays import Array, finite_array
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.problems.networks.functions import loss_kernel
-from sadmm_flwr.problems.networks.layered import checked_targets
+from sadmm_flwr.problems.networks.targets import checked_targets
 from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.protocol.requests import ProximalRequest, StepKind, StepOptions
 from sadmm_flwr.server.admm.coupling import Coupling
@@ -179,7 +179,7 @@ class SharedCost(Sharing):
     def __init__(self, cost: Problem) -> None:
         if not isinstance(cost, Problem):
             raise InputError(f"the shared cost must be a CasadiProblem, not {type(cost).__name__}")
-        if cost.constrained and cost.program.private:
+        if cost.constrained and cost.program.private_count:
             raise InputError("the shared cost cannot have local variables")
         self._cost = cost
         self.solver = LocalSolver(cost)

@@ -99,7 +99,7 @@ class SiteIterates:
         sender = reply.sender
         self.points[row] = reply.point
         self.rows[row] = sender.rows
-        self.native[row] = reply.native
+        self.native[row] = reply.is_from_sadmm_client
         self.quadratic[row] = sender.traits.quadratic
         self.constrained[row] = sender.constrained
         self.split_features[row] = sender.split_features

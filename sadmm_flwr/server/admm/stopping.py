@@ -12,9 +12,9 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.protocol import requests
-from sadmm_flwr.protocol.replies import CurvatureReply, GradientReply, Reply, Traits
+from sadmm_flwr.protocol.replies import CurvatureReply, GradientReply, LossTraits, Reply
 from sadmm_flwr.protocol.requests import ProximalRequest, Request, StepKind
-from sadmm_flwr.protocol.scaling import metric
+from sadmm_flwr.protocol.scaling import rho_weights
 from sadmm_flwr.server import verdicts
 from sadmm_flwr.server.admm.algorithm import Iterates
 from sadmm_flwr.server.admm.coupling import Consensus, Coupling
@@ -22,7 +22,7 @@ from sadmm_flwr.server.admm.site_iterates import SiteIterates
 from sadmm_flwr.server.method import Answer, replies_of
 from sadmm_flwr.server.trust_region.candidate import Candidate
 from sadmm_flwr.server.trust_region.diagnosis import PointKind
-from sadmm_flwr.server.trust_region.inspection import SecondOrderCheck
+from sadmm_flwr.server.trust_region.second_order_check import SecondOrderCheck
 from sadmm_flwr.server.verdicts import Verdict
 
 _TIGHTENING = 30  # A check that finds more to gain divides the tolerance by this.
@@ -127,9 +127,9 @@ def _candidate_at(
 ) -> Candidate:
     """Describe the point `targets` for the second-order check, from the sites' replies about it."""
     x = targets.ravel()
-    traits = Traits.of(replies)
+    traits = LossTraits.of(replies)
     diagonals = coupling.total(np.array([reply.curvature for reply in replies]))
-    scale = metric(diagonals, not traits.layered).ravel()
+    scale = rho_weights(diagonals, not traits.layered).ravel()
     gradients = np.array([reply.gradient for reply in replies])
     # A sharing problem is checked only for a saddle, so its residual counts as zero.
     residual = penalty_curvature = start = np.zeros(x.size)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.protocol.scaling import CONVEXITY_MARGIN, START_SCALE, metric
+from sadmm_flwr.protocol.scaling import CONVEXITY_MARGIN, FIRST_RHO_FRACTION, rho_weights
 from sadmm_flwr.server.admm.coupling import Coupling
 from sadmm_flwr.server.admm.site_iterates import PrimalDualPairs, SiteIterates
 
@@ -18,7 +18,7 @@ _BALANCING_RATE = 0.1
 _LARGEST_CHANGE = 1.5
 _SCALE_RANGE = (1e-6, 1e6)
 # A client that solves by SGD has noisy answers, and a step size that a large μ would break.
-_SCALE_RANGE_OTHER_CLIENTS = (START_SCALE / 100, START_SCALE * 20)
+_SCALE_RANGE_OTHER_CLIENTS = (FIRST_RHO_FRACTION / 100, FIRST_RHO_FRACTION * 20)
 # A site that sees little curvature at its point may see much at the next. So this share of its ρ
 # comes from the curvature of all sites.
 _POOLED_SHARE = 0.5
@@ -29,7 +29,8 @@ _MOST_CAUTION = 1e4
 class RhoTuner:
     """Adapts each site's ρ during an ADMM run, from the site's curvature and the residuals."""
 
-    scale: float = START_SCALE  # the ratio of ρ to the curvature, which residual balancing sets
+    # The ratio of ρ to the curvature, which residual balancing sets.
+    scale: float = FIRST_RHO_FRACTION
     caution: float = 1.0  # a factor on ρ that rises when plain steps go wrong, and then fades
     margin: float = 1.0  # a factor on ρ that each restart doubles for good
     convex: bool = True  # No site has reported negative curvature.
@@ -63,7 +64,7 @@ class RhoTuner:
         # With ρ far below its curvature, a site's answer depends too nonlinearly on its anchor.
         is_nonlinear = local.reports_curvature & ~local.quadratic & ~local.constrained
         if is_nonlinear.any() or not self.convex:
-            low = START_SCALE / 10
+            low = FIRST_RHO_FRACTION / 10
         self.scale = min(max(self.scale * change, low), high)
 
     def next_rho(self, local: SiteIterates) -> Array:
@@ -75,8 +76,10 @@ class RhoTuner:
         # that it does not depend on still needs a ρ of the right size from the other sites.
         is_exact = local.quadratic[:, None] & ((local.curvature > 0) | ~local.constrained.any())
         share = np.where(is_exact, 0.0, _POOLED_SHARE)
-        blend = metric((1 - share) * local.curvature + share * pooled, self.convex)
-        curvature = np.where(local.reports_curvature[:, None], blend, local.first_rho / START_SCALE)
+        blend = rho_weights((1 - share) * local.curvature + share * pooled, self.convex)
+        curvature = np.where(
+            local.reports_curvature[:, None], blend, local.first_rho / FIRST_RHO_FRACTION
+        )
         least_convex_scale = local.concavity * np.exp(np.log(local.rho / curvature).mean(axis=1))
         scales = np.maximum(self.scale, CONVEXITY_MARGIN * least_convex_scale)
         rho = curvature * (scales * self.caution * self.margin)[:, None]

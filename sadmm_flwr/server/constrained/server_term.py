@@ -6,12 +6,12 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.protocol.replies import (
+    LossTraits,
     Reply,
     ScalingReply,
     Sender,
     SensitivityReply,
-    Traits,
-    Work,
+    StepReport,
     requested_entries,
 )
 from sadmm_flwr.protocol.requests import ScalingRequest, SensitivityRequest, StepKind
@@ -35,7 +35,7 @@ def answer(coupling: Coupling, request: ScalingRequest | SensitivityRequest) -> 
     zeros = np.zeros(request.size)
     fixed = -coupling.settle(anchor, zeros) if isinstance(coupling, FixedTotal) else zeros
     if isinstance(request, ScalingRequest):
-        sender = Sender(traits=Traits(convex=True))
+        sender = Sender(traits=LossTraits(convex=True))
         return ScalingReply(
             anchor,
             scales=np.abs(fixed),
@@ -59,7 +59,7 @@ def answer(coupling: Coupling, request: ScalingRequest | SensitivityRequest) -> 
         point,
         loss=loss,
         epsilon=0.0,
-        work=Work(StepKind.EXACT),
+        work=StepReport(StepKind.EXACT),
         subgradient=request.rho * (anchor - point),
         sensitivities=requested_entries(np.diag(slopes), request),
     )

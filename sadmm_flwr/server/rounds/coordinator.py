@@ -11,7 +11,7 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError, SADMMError
 from sadmm_flwr.common.text import quoted
-from sadmm_flwr.protocol.layout import Layout
+from sadmm_flwr.protocol.layout import ParameterLayout
 from sadmm_flwr.protocol.replies import Refusal, Reply
 from sadmm_flwr.protocol.requests import IdentityRequest, Request
 from sadmm_flwr.protocol.result import SUCCESSES, Result
@@ -23,7 +23,7 @@ from sadmm_flwr.server.rounds import endings
 from sadmm_flwr.server.rounds.best_model import BestModel
 from sadmm_flwr.server.rounds.checkpoint import Checkpoint, Snapshot, StoredAnswer
 from sadmm_flwr.server.rounds.exchange import RoundExchange
-from sadmm_flwr.server.rounds.records import tally
+from sadmm_flwr.server.rounds.records import round_record
 from sadmm_flwr.server.rounds.roster import NodeState, Roster
 from sadmm_flwr.server.rounds.screening import Screen
 from sadmm_flwr.server.verdicts import Verdict
@@ -44,15 +44,15 @@ class Attendance:
 class Coordinator:
     """Runs an optimisation method over the rounds of a federation, whatever carries the messages.
 
-    In each round, call `wanted` to learn which nodes to ask, `requests` for what to send them, and
-    `receive` with their replies. Once `done` is true, `result` has the model. A node is named by
-    its id as a string.
+    In each round, call `nodes_to_ask`, then `requests` for what to send those nodes, and `receive`
+    with their replies. Once `done` is true, `result` has the model. A node is named by its id as a
+    string.
     """
 
     def __init__(
         self,
         choice: MethodChoice,
-        layout: Layout,
+        layout: ParameterLayout,
         attendance: Attendance,
         checkpoint: Checkpoint | None,
         resume: bool = False,
@@ -114,14 +114,14 @@ class Coordinator:
         return all(site.native for site in self._roster.sites.values())
 
     @property
-    def averages(self) -> bool:
+    def is_averaging(self) -> bool:
         """Return whether the run averages the clients' trained models, as FedProx does."""
         return isinstance(self.method, Averaging)
 
     @property
     def can_converge(self) -> bool:
         """Return whether this run can end as `converged`, unlike FedProx or a loss with kinks."""
-        return not (self.averages or self._has_kinks)
+        return not (self.is_averaging or self._has_kinks)
 
     @property
     def has_sites(self) -> bool:
@@ -143,7 +143,7 @@ class Coordinator:
         name = self._roster.site_of(node)
         return None if name is None else self._roster.sites[name].native
 
-    def unawaited(self) -> list[str]:
+    def absent_nodes(self) -> list[str]:
         """Return the online nodes that have failed so often that no round waits for them."""
         return [node for node in self._online if not self._roster.nodes[node].awaited]
 
@@ -173,7 +173,7 @@ class Coordinator:
         """Record how the current model scored in the user's evaluation, to keep the best one."""
         self._best.note(source, metrics, len(self.history), self.method.current(), self._averaged)
 
-    def wanted(self, online: Collection[str]) -> list[str]:
+    def nodes_to_ask(self, online: Collection[str]) -> list[str]:
         """Record which nodes are `online`, and return those that the next round should ask."""
         self._observe(online)
         self._advance()
@@ -231,7 +231,7 @@ class Coordinator:
             self._roster.nodes[node].asked_in = exchange.number
             request = self.method.request(self._roster.site_of(node), exchange.number)
             if is_verifying or self._roster.must_identify(node):
-                model = request.whole(request.point)
+                model = request.with_fixed_parameters(request.point)
                 request = IdentityRequest(model, proximal_mu=request.proximal_mu)
             request.round = exchange.number
             request.run = self._run_id
@@ -313,7 +313,7 @@ class Coordinator:
         """Return the record of the current round, without the figures that a step will add."""
         exchange = self._exchange
         answers = [Answer(exchange.requests[node], reply) for node, reply in self.accepted.items()]
-        record = tally(exchange.number, answers, len(exchange.requests))
+        record = round_record(exchange.number, answers, len(exchange.requests))
         if record["probes"] and self.history:  # The sites' last solutions still stand.
             record["max_epsilon"] = self.history[-1]["max_epsilon"]
         return record
@@ -357,7 +357,7 @@ class Coordinator:
             is_first_step = not self.method.sites()
             self.method = successor
             # Other clients have trained from the start, whatever they were asked, so that counts.
-            if not (is_first_step and self.averages):
+            if not (is_first_step and self.is_averaging):
                 return {"update": "restart"}
         record = self.method.step(answers, complete)
         if (situation := self.method.handover) is not None:

@@ -72,7 +72,7 @@ class RoundExchange:
         nodes that have replied in this round.
         """
         label = f"site {quoted(name)}"
-        if isinstance(self.requests[node], HessianRequest) and not reply.native:
+        if isinstance(self.requests[node], HessianRequest) and not reply.is_from_sadmm_client:
             raise InputError(f"newton needs Hessians, and {label} is not a SADMMClient")
         site = self.roster.sites.get(reply.sender.site or node)
         if site is None or site.has_same_data(reply):

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sadmm_flwr.server.method import Record
-from sadmm_flwr.server.rounds.records import tally
+from sadmm_flwr.server.rounds.records import round_record
 
 logger = logging.getLogger(__name__)
 
@@ -65,4 +65,4 @@ class HistoryLog:
             self._path,
             extent.rounds,
         )
-        return [tally(number + 1, [], 0) for number in range(extent.rounds)]
+        return [round_record(number + 1, [], 0) for number in range(extent.rounds)]

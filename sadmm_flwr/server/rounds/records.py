@@ -3,7 +3,7 @@
 import math
 
 from sadmm_flwr.protocol import replies, requests
-from sadmm_flwr.protocol.replies import Work
+from sadmm_flwr.protocol.replies import StepReport
 from sadmm_flwr.protocol.requests import StepKind
 from sadmm_flwr.server.method import Answer, Record
 
@@ -25,7 +25,7 @@ _KEY_OF_STEP = {
 }
 
 
-def tally(number: int, answers: list[Answer], asked: int) -> Record:
+def round_record(number: int, answers: list[Answer], asked: int) -> Record:
     """Return the record of round `number`, with counts of what the sites did in it.
 
     `asked` sites were sent a request, and `answers` are the valid ones. The objective and the
@@ -55,16 +55,16 @@ def tally(number: int, answers: list[Answer], asked: int) -> Record:
     }
 
 
-def _work(answer: Answer) -> Work | None:
+def _work(answer: Answer) -> StepReport | None:
     """Return how the site solved or tried to solve its subproblem, or None if it was sent none."""
     reply = answer.reply
     if isinstance(reply, _SUBPROBLEM_REPLIES):
         return reply.work
     if isinstance(reply, replies.NoSolutionReply):
-        return Work(StepKind.EXACT, fallback=reply.cause)
+        return StepReport(StepKind.EXACT, fallback=reply.cause)
     is_secant = isinstance(answer.request, requests.SecantRequest)
     if is_secant and isinstance(reply, replies.OverflowReply):
-        return Work(StepKind.SENSITIVITY)
+        return StepReport(StepKind.SENSITIVITY)
     return None
 
 

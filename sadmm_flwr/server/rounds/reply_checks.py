@@ -82,9 +82,9 @@ def _malformed_field(request: Request, reply: Reply) -> str | None:
     """Return which field of the reply is missing, negative or of the wrong length, or else None."""
     for name, quantity, value in quantities_of(reply):
         if value is None:
-            if quantity.due is not None and quantity.due(request):
+            if quantity.is_required is not None and quantity.is_required(request):
                 return f"its {name} is missing"
-        elif quantity.entries and value.size != (wanted := quantity.entries(request)):
+        elif quantity.length and value.size != (wanted := quantity.length(request)):
             return f"its {_field_label(name)} has {value.size} entries, not {wanted}"
         elif quantity.nonnegative and np.any(value < 0):
             return f"its {name} is negative"

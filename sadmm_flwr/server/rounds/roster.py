@@ -136,7 +136,7 @@ class Roster:
         if name not in self.sites:
             named = sender.site is not None
             self.sites[name] = EnrolledSite(
-                node, reply.native, named, sender.rows, sender.fingerprint
+                node, reply.is_from_sadmm_client, named, sender.rows, sender.fingerprint
             )
         site = self.sites[name]
         if site.node != node:
@@ -145,7 +145,7 @@ class Roster:
             self._detach(status.site)
         site.node = node
         site.verified = True
-        site.native = reply.native
+        site.native = reply.is_from_sadmm_client
         site.fingerprint = site.fingerprint or sender.fingerprint
         site.rows = sender.rows
         site.seconds += sender.seconds

@@ -160,7 +160,7 @@ def _lower_medians(by_reply: list[Sizes]) -> Sizes:
 def _explained_by(request: Request, reply: Reply) -> Sizes:
     """Return the sizes that a reply may have just because the request's own point is large."""
     sizes: Sizes = {Unit.CONCAVITY.value: 1.0}
-    point_size = largest_entry(request.whole(request.point))
+    point_size = largest_entry(request.with_fixed_parameters(request.point))
     if not point_size:
         return sizes
     sizes[Unit.PARAMETER.value] = point_size

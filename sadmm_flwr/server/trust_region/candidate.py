@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.protocol.replies import Traits
+from sadmm_flwr.protocol.replies import LossTraits
 from sadmm_flwr.server.trust_region.evaluation import ROUNDING, objective_rounding_error
 
 
@@ -24,7 +24,7 @@ class Candidate:
     penalty_curvature: Array  # the second derivatives of the penalty
     unpenalized: Array  # the mask of the parameters without a penalty
     start: Array  # the initial parameters of the run
-    traits: Traits
+    traits: LossTraits
 
     @property
     def units(self) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.sizes import SERVER_DENSE, SERVER_DENSE_WORKING_SET
-from sadmm_flwr.protocol.replies import Traits
+from sadmm_flwr.protocol.replies import LossTraits
 
 _MOST_DENSE_ENTRIES = 1 << 25  # All sites' matrices together take at most 256 MiB.
 _ENTRIES_IN_CACHE = 1 << 15  # A temporary array of this size stays in the processor's cache.
@@ -71,7 +71,7 @@ class DenseMemory:
             self.matrices[batch] *= factors[batch, :, None] * factors[batch, None]
         self.diagonals = diagonals
 
-    def update(self, steps: Array, changes: Array, scale: Array, traits: Traits) -> None:
+    def update(self, steps: Array, changes: Array, scale: Array, traits: LossTraits) -> None:
         """Apply one SR1 update to each site's matrix, so that it maps its step to its change.
 
         Row i of `changes` is the change of site i's gradient along row i of `steps`.
@@ -82,7 +82,7 @@ class DenseMemory:
             self.matrices[batch] += factors[batch, :, None] * errors[batch, None]
 
     def update_with_probes(
-        self, probes: Array, products: Array, scale: Array, traits: Traits
+        self, probes: Array, products: Array, scale: Array, traits: LossTraits
     ) -> None:
         """Apply an SR1 update for each vector in `probes`, from the sites' Hessian products.
 

@@ -26,7 +26,7 @@ from sadmm_flwr.server.trust_region.diagnosis import Diagnosis, PointKind
 from sadmm_flwr.server.trust_region.escape import SaddleEscape
 from sadmm_flwr.server.trust_region.evaluation import PooledEvaluation
 from sadmm_flwr.server.trust_region.hessian import HessianSource
-from sadmm_flwr.server.trust_region.inspection import SecondOrderCheck
+from sadmm_flwr.server.trust_region.second_order_check import SecondOrderCheck
 from sadmm_flwr.server.trust_region.step_control import StepControl
 from sadmm_flwr.server.trust_region.stopping import (
     DescentProgress,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.protocol.replies import Traits
+from sadmm_flwr.protocol.replies import LossTraits
 
 ROUNDING = 1e-13  # the relative error that is assumed of a sum over many rows
 
@@ -30,7 +30,7 @@ class PooledEvaluation:
     diagonal: Array  # the absolute values of the Hessian's diagonal
     losses: dict[str, float]  # by site
     derivatives: Array  # the summed Hessian for `newton`, and otherwise each site's gradient
-    traits: Traits
+    traits: LossTraits
 
     @property
     def rounding_error(self) -> float:

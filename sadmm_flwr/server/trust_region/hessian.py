@@ -11,7 +11,7 @@ from sadmm_flwr.server.penalties import Penalty
 from sadmm_flwr.server.settings import Settings
 from sadmm_flwr.server.trust_region.candidate import Candidate
 from sadmm_flwr.server.trust_region.evaluation import PooledEvaluation
-from sadmm_flwr.server.trust_region.inspection import SecondOrderCheck
+from sadmm_flwr.server.trust_region.second_order_check import SecondOrderCheck
 from sadmm_flwr.server.trust_region.step import DenseModelHessian
 from sadmm_flwr.server.trust_region.step_control import StepControl
 

@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.protocol.replies import Traits
+from sadmm_flwr.protocol.replies import LossTraits
 from sadmm_flwr.server.linear_systems import DiagonalPlusLowRank, LinearOperator, WoodburySolver
 
 BUDGET = 1 << 30  # the bytes for all pairs, and for the two vectors that BFGS derives from each
@@ -70,7 +70,7 @@ class LimitedMemory:
         empty = np.zeros((len(diagonals), 0, diagonals.shape[1]))
         return cls(empty, empty, diagonals)
 
-    def update(self, steps: Array, changes: Array, scale: Array, traits: Traits) -> None:
+    def update(self, steps: Array, changes: Array, scale: Array, traits: LossTraits) -> None:
         """Store one new secant pair for each site, and drop its oldest if there is no room.
 
         Row i of `changes` is the change of site i's gradient along row i of `steps`.
@@ -80,7 +80,7 @@ class LimitedMemory:
         self.changes = _appended(self.changes, changes[:, None], room)
 
     def update_with_probes(
-        self, probes: Array, products: Array, scale: Array, traits: Traits
+        self, probes: Array, products: Array, scale: Array, traits: LossTraits
     ) -> None:
         """Store a pooled pair for each vector in `probes`, from the sites' Hessian products.
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sadmm_flwr.common.arrays import Array, symmetric
-from sadmm_flwr.protocol.replies import HessianReply, Traits
+from sadmm_flwr.common.arrays import Array, symmetric_from_triangle
+from sadmm_flwr.protocol.replies import HessianReply, LossTraits
 from sadmm_flwr.protocol.requests import HessianRequest, Request
 from sadmm_flwr.server.method import Answer, replies_of
 from sadmm_flwr.server.penalties import Penalty
@@ -16,7 +16,7 @@ from sadmm_flwr.server.trust_region.descent import DescentState
 from sadmm_flwr.server.trust_region.diagnosis import diagnose
 from sadmm_flwr.server.trust_region.evaluation import PooledEvaluation
 from sadmm_flwr.server.trust_region.hessian import HessianSource, convexified
-from sadmm_flwr.server.trust_region.inspection import SecondOrderCheck
+from sadmm_flwr.server.trust_region.second_order_check import SecondOrderCheck
 from sadmm_flwr.server.trust_region.step import DenseModelHessian
 from sadmm_flwr.server.trust_region.step_control import StepControl
 
@@ -47,7 +47,7 @@ class ExactHessian(HessianSource):
         upper_triangle = np.zeros(x.size * (x.size + 1) // 2)
         for reply in replies:
             upper_triangle += reply.hessian
-        hessian = symmetric(upper_triangle, x.size)
+        hessian = symmetric_from_triangle(upper_triangle, x.size)
         self.concave |= bool((hessian.diagonal() < 0).any())
         return PooledEvaluation(
             point=x,
@@ -57,7 +57,7 @@ class ExactHessian(HessianSource):
             diagonal=np.abs(hessian.diagonal()),
             losses=losses,
             derivatives=hessian,
-            traits=Traits.of(replies),
+            traits=LossTraits.of(replies),
         )
 
     def propose(self, control: StepControl, penalty: Penalty) -> Array:

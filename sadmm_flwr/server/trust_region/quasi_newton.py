@@ -15,8 +15,8 @@ import numpy as np
 
 from sadmm_flwr.client.switch import switch
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.protocol.precision import HALF, SINGLE, rounded
-from sadmm_flwr.protocol.replies import ProductsReply, SecantReply, Traits
+from sadmm_flwr.protocol.precision import BFLOAT16_BITS, FLOAT32_BITS, rounded
+from sadmm_flwr.protocol.replies import LossTraits, ProductsReply, SecantReply
 from sadmm_flwr.protocol.requests import ProductsRequest, Request, SecantRequest, StepKind
 from sadmm_flwr.server.method import Answer, Record, replies_of, row_of
 from sadmm_flwr.server.penalties import ElasticNet, Penalty
@@ -26,8 +26,8 @@ from sadmm_flwr.server.trust_region.dense_memory import DenseMemory, MatrixWarmS
 from sadmm_flwr.server.trust_region.descent import DescentState
 from sadmm_flwr.server.trust_region.evaluation import PooledEvaluation
 from sadmm_flwr.server.trust_region.hessian import HessianSource, convexified
-from sadmm_flwr.server.trust_region.inspection import PROBES_A_ROUND, SecondOrderCheck
 from sadmm_flwr.server.trust_region.limited_memory import BfgsMatrices, LimitedMemory
+from sadmm_flwr.server.trust_region.second_order_check import PROBES_A_ROUND, SecondOrderCheck
 from sadmm_flwr.server.trust_region.step_control import StepControl
 
 # A run that may be separated or ill-conditioned gets a second-order check after this many steps.
@@ -85,7 +85,7 @@ class QuasiNewton(HessianSource):
         )
         if self.warm_start is not None:  # Least is known of the parameters that have just joined.
             generator = np.random.default_rng(self.proposals)
-            probes = rounded(generator.normal(size=(PROBES_A_ROUND, trial.size)), HALF)
+            probes = rounded(generator.normal(size=(PROBES_A_ROUND, trial.size)), BFLOAT16_BITS)
             probes[:, self.warm_start.indices] = 0.0
             request.vectors = probes.ravel()
         if control is None or (models := self.models) is None:
@@ -97,9 +97,13 @@ class QuasiNewton(HessianSource):
         request.vectors = models.probes
         if _tolerates_rounding(models, traits):
             # The server keeps the very numbers that the site gets, so the secant pairs stay true.
-            request.rho = rounded(request.rho, HALF)
+            request.rho = rounded(request.rho, BFLOAT16_BITS)
             request.single_precision = True
-            bits = HALF if traits.convex and trial.size > _HALF_PRECISION_FROM else SINGLE
+            bits = (
+                BFLOAT16_BITS
+                if traits.convex and trial.size > _HALF_PRECISION_FROM
+                else FLOAT32_BITS
+            )
             if models.probes is not None:
                 request.vectors = rounded(models.probes, bits)
         request.point = trial - models.duals[row] / request.rho
@@ -133,7 +137,7 @@ class QuasiNewton(HessianSource):
             diagonal=np.array([reply.curvature for reply in replies]).sum(axis=0),
             losses=losses,
             derivatives=gradients,
-            traits=Traits.of(replies),
+            traits=LossTraits.of(replies),
         )
 
     def for_next_working_set(self, old: Array, new: Array) -> "QuasiNewton":
@@ -293,7 +297,7 @@ def _steps_before_probes(base: PooledEvaluation, models: SiteModels) -> int:
     return _FEWEST_STEPS_BEFORE_PROBES
 
 
-def _tolerates_rounding(models: SiteModels, traits: Traits) -> bool:
+def _tolerates_rounding(models: SiteModels, traits: LossTraits) -> bool:
     """Return whether the secant pairs may travel in reduced precision, which saves bytes.
 
     Dense matrices need full precision in two cases. For a quadratic loss, unrounded pairs recover
@@ -309,7 +313,7 @@ def _learn_secant_pairs(
     answers: dict[str, Answer],
     moves: Array,
     scale: Array,
-    traits: Traits,
+    traits: LossTraits,
 ) -> None:
     """Update each site's Hessian approximation with the secant pair that its predictor gave.
 

@@ -12,7 +12,7 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.sizes import DENSE_LIMIT, WORKING_SET_LARGEST_START
-from sadmm_flwr.protocol.replies import GradientReply, Reply, Traits
+from sadmm_flwr.protocol.replies import GradientReply, LossTraits, Reply
 from sadmm_flwr.protocol.requests import GradientRequest, Request, WorkingSet
 from sadmm_flwr.server import verdicts
 from sadmm_flwr.server.method import Answer, Method, Record, Situation, replies_of
@@ -112,7 +112,7 @@ class WorkingSets(Method):
         replies = replies_of(GradientReply, answers) or []
         gradients = [reply.full_gradient for reply in replies if reply.full_gradient is not None]
         request = next(iter(answers.values())).request
-        asked = request.whole(request.center)
+        asked = request.with_fixed_parameters(request.center)
         if len(gradients) == len(answers) and np.array_equal(asked, self.state.x):
             self.state.gradient = np.sum(gradients, axis=0)
 
@@ -201,5 +201,5 @@ def _suits_working_sets(replies: list[Reply]) -> bool:
     """Return whether the sites' losses are convex, unconstrained, and cover all the features."""
     if any(reply.sender.constrained or reply.sender.split_features for reply in replies):
         return False
-    traits = Traits.of(replies)
+    traits = LossTraits.of(replies)
     return traits.convex or traits.separable  # A negative binomial is separable, and nearly convex.

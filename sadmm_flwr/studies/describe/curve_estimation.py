@@ -14,7 +14,7 @@ from sadmm_flwr.studies.describe.overview import Overview
 from sadmm_flwr.studies.fit.pooled_statistics import RankCounter
 from sadmm_flwr.studies.queries.survival import EventCounts, LogRank
 from sadmm_flwr.studies.tables import quantiles
-from sadmm_flwr.studies.tables.groups import Located, combinations
+from sadmm_flwr.studies.tables.groups import ColumnReference, level_combinations
 
 _MOST_GRID_POINTS = 30_000
 _MOST_MASKED_GRID_POINTS = 6000  # This grid is coarser, because a masked number takes 266 bytes.
@@ -74,10 +74,10 @@ def estimate_curves(channel: Channel, notes: list[str], times: list[float]) -> S
     )
 
 
-def _group_names(by: list[Located]) -> list[str]:
+def _group_names(by: list[ColumnReference]) -> list[str]:
     """Name each group that the levels of the columns `by` form, as in "arm = low, sex = f"."""
     names = []
-    for levels in combinations([column.levels for column in by]):
+    for levels in level_combinations([column.levels for column in by]):
         parts = [f"{column.name} = {level}" for column, level in zip(by, levels, strict=True)]
         names.append(", ".join(parts) or _ONLY_GROUP)
     return names
@@ -89,7 +89,7 @@ def _longest_time(overview: Overview, column: str) -> tuple[float, bool]:
     The flag is true if site rules replaced that value by the mean of a few neighbouring ones.
     """
     counter = RankCounter(overview.channel)
-    maximum = quantiles.Wanted(
+    maximum = quantiles.WantedQuantiles(
         overview.pooled.present(column), *overview.pooled.moments(column), [1.0]
     )
     (longest,) = quantiles.pooled_quantiles({column: maximum}, counter)[column]

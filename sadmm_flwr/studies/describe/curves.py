@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from sadmm_flwr.common.text import figure, printable, quoted
+from sadmm_flwr.common.text import format_number, printable, quoted
 from sadmm_flwr.studies.describe.kaplan_meier import KaplanMeierCurve
 from sadmm_flwr.studies.describe.log_rank import LogRankTest
 from sadmm_flwr.studies.describe.result import Coverage, DescriptiveResult, TextTable
@@ -63,7 +63,7 @@ class SurvivalCurves(DescriptiveResult):
         ]
 
     def main_tables(self) -> list[TextTable]:
-        times = [printable(self.time, 40), *map(figure, self.times)]
+        times = [printable(self.time, 40), *map(format_number, self.times)]
         medians = [["group", "rows", "events", "median", "95% interval"]]
         survival = [times]
         at_risk = [times]
@@ -72,7 +72,7 @@ class SurvivalCurves(DescriptiveResult):
             points = [curve.at(time) for time in self.times]
             medians.append([label, *_counts_and_median(curve)])
             survival.append([label, *map(_survival_with_interval, points)])
-            at_risk.append([label, *(figure(point["at_risk"]) for point in points)])
+            at_risk.append([label, *(format_number(point["at_risk"]) for point in points)])
         survival_by_time = [list(row) for row in zip(*survival, strict=True)]
         return [
             TextTable("", medians, self._caption_on_test()),
@@ -107,9 +107,14 @@ class SurvivalCurves(DescriptiveResult):
 def _counts_and_median(curve: KaplanMeierCurve) -> list[str]:
     """Return a group's rows, its events, its median time and that median's interval as text."""
     median, lower, upper = (
-        "not reached" if time is None else figure(time) for time in curve.median().values()
+        "not reached" if time is None else format_number(time) for time in curve.median().values()
     )
-    return [figure(curve.rows), figure(int(curve.events.sum())), median, f"{lower} to {upper}"]
+    return [
+        format_number(curve.rows),
+        format_number(int(curve.events.sum())),
+        median,
+        f"{lower} to {upper}",
+    ]
 
 
 def _survival_with_interval(point: dict[str, Any]) -> str:

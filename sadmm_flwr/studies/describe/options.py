@@ -11,7 +11,7 @@ from sadmm_flwr.studies.fit import ignored_options
 from sadmm_flwr.studies.fit.options import Output, Sources
 from sadmm_flwr.studies.queries.job import CURVES, DESCRIBE, Job
 from sadmm_flwr.studies.tables import cells
-from sadmm_flwr.studies.tables.naming import by_name
+from sadmm_flwr.studies.tables.naming import tables_by_site
 from sadmm_flwr.studies.tables.options import Format
 from sadmm_flwr.studies.tables.selection import SITE, Selection, as_names
 
@@ -54,7 +54,7 @@ class DescribeOptions(DescriptiveOptions):
         key = cells.name_key(self.by)
         if self.site_column:
             return key in (SITE, cells.name_key(self.site_column))
-        has_several_sites = bool(self.federation) or len(by_name(self.sites)) > 1
+        has_several_sites = bool(self.federation) or len(tables_by_site(self.sites)) > 1
         return key == SITE and has_several_sites
 
     def notes_on_ignored_options(self) -> list[str]:
@@ -93,7 +93,7 @@ class CurvesOptions(DescriptiveOptions):
 
     def listed_times(self) -> list[float]:
         """Return the numbers in `times`, sorted. Raise an `InputError` if one is not a time."""
-        times = [cells.number(text, ".") for text in as_names(self.times)]
+        times = [cells.parse_number(text, ".") for text in as_names(self.times)]
         if not all(time is not None and 0 <= time < math.inf for time in times):
             raise InputError(f"times must be numbers from 0, such as 6,12,24, not {self.times!r}")
         return sorted({time or 0.0 for time in times})

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sadmm_flwr.common.text import figure, quoted
+from sadmm_flwr.common.text import format_number, quoted
 from sadmm_flwr.studies.describe.comparisons import compare
 from sadmm_flwr.studies.describe.figures import ColumnFigures
 
@@ -65,10 +65,13 @@ def _unusual_moment(site: ColumnFigures, peers: list[ColumnFigures]) -> str | No
         1e-9 * abs(typical_mean),  # Constant columns may differ by a rounding error.
     )
     if abs(mean - typical_mean) > allowed_distance:
-        return f"its mean is {figure(mean, 3)}, against {figure(typical_mean, 3)}"
+        return f"its mean is {format_number(mean, 3)}, against {format_number(typical_mean, 3)}"
     spreads_differ = max(sd, typical_sd) > _SPREAD_FACTOR * min(sd, typical_sd) > 0
     if spreads_differ and site.present >= _FEWEST_VALUES_FOR_SPREAD:
-        return f"its standard deviation is {figure(sd, 3)}, against {figure(typical_sd, 3)}"
+        return (
+            f"its standard deviation is {format_number(sd, 3)}, "
+            f"against {format_number(typical_sd, 3)}"
+        )
     return None
 
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from sadmm_flwr.common.text import counted
 from sadmm_flwr.studies.fit import wording
-from sadmm_flwr.studies.tables.accounts import Account
+from sadmm_flwr.studies.tables.accounts import RowAccount
 
 _LINE_WIDTH = 120
 _SPACE_BETWEEN_COLUMNS = 2
@@ -19,7 +19,7 @@ class Coverage:
 
     sites: list[str]  # It is empty if the sites were simulated from one table.
     masked: bool  # whether the coordinator saw only masked sums
-    accounts: dict[str, Account]  # by site, how many rows were read, used and left out
+    accounts: dict[str, RowAccount]  # by site, how many rows were read, used and left out
     where: str  # the condition by which the rows were filtered
     notes: list[str] = field(default_factory=list)
     command: str = ""  # the command or the call, as the report shows it

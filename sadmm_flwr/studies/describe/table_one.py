@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sadmm_flwr.common.text import figure, printable, quoted
+from sadmm_flwr.common.text import format_number, printable, quoted
 from sadmm_flwr.studies.describe.comparisons import FEWEST_EXPECTED, GroupTest
 from sadmm_flwr.studies.describe.figures import ColumnFigures
 from sadmm_flwr.studies.describe.result import Coverage, DescriptiveResult, TextTable
@@ -252,4 +252,4 @@ def _rounded(value: float | None, scale: float) -> str:
     if value is None:
         return "–"
     decimals = max(2 - math.floor(math.log10(scale)), 0)
-    return f"{value:,.{decimals}f}" if decimals <= _MOST_DECIMALS else figure(value, 4)
+    return f"{value:,.{decimals}f}" if decimals <= _MOST_DECIMALS else format_number(value, 4)

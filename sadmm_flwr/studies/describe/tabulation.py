@@ -9,7 +9,7 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array, Sums, add_up, flatten
 from sadmm_flwr.common.errors import SADMMError
 from sadmm_flwr.common.text import alphabetical
-from sadmm_flwr.studies.channel import Channel, complaint
+from sadmm_flwr.studies.channel import Channel, failure_message
 from sadmm_flwr.studies.describe.comparisons import compare, standardized_difference
 from sadmm_flwr.studies.describe.figures import ColumnFigures
 from sadmm_flwr.studies.describe.outliers import outlying_sites
@@ -19,9 +19,9 @@ from sadmm_flwr.studies.describe.table_one import (
     DescribedColumn,
     TableOne,
 )
-from sadmm_flwr.studies.queries.groups import GroupMoments, GroupRanks, Part
+from sadmm_flwr.studies.queries.groups import GroupMoments, GroupRanks, QuantileSubset
 from sadmm_flwr.studies.tables import quantiles
-from sadmm_flwr.studies.tables.groups import Located, combinations
+from sadmm_flwr.studies.tables.groups import ColumnReference, level_combinations
 from sadmm_flwr.studies.tables.selection import SITE
 
 _QUARTILES = (0.25, 0.5, 0.75)
@@ -40,12 +40,12 @@ def tabulate(channel: Channel, notes: list[str], by_site: bool) -> TableOne:
     overview = Overview.collect(channel, notes)
     channel, pooled, coverage = overview.channel, overview.pooled, overview.coverage
     by = [overview.reference_to(name) for name in pooled.with_role("by")]
-    groups = [levels[0] for levels in combinations([by[0].levels])] if by else []
+    groups = [levels[0] for levels in level_combinations([by[0].levels])] if by else []
     references = [overview.reference_to(name) for name in pooled.with_role("input")]
     query = GroupMoments(by, references, [pooled.moments(each.name)[0] for each in references])
     answers, lacking = channel.ask(query)
     if lacking:
-        raise SADMMError(complaint(lacking))
+        raise SADMMError(failure_message(lacking))
 
     sites = [] if coverage.masked or len(coverage.sites) < 2 else alphabetical(answers)
     columns = _described_columns(query, answers, groups, sites)
@@ -109,15 +109,15 @@ def _fill_in_comparisons(column: DescribedColumn, notes: list[str]) -> None:
 class _QuartileSearch(NamedTuple):
     """Names a set of values whose quartiles are wanted, and the figures that are to get them."""
 
-    part: Part
+    part: QuantileSubset
     figures: ColumnFigures
     resolution: float
 
-    def wanted(self) -> quantiles.Wanted:
+    def wanted(self) -> quantiles.WantedQuantiles:
         """Return the request for these quartiles, with the statistics that the search starts at."""
         figures = self.figures
         mean, standard_deviation = figures.mean or 0.0, figures.standard_deviation or 0.0
-        return quantiles.Wanted(
+        return quantiles.WantedQuantiles(
             figures.present, mean, standard_deviation, _QUARTILES, self.resolution
         )
 
@@ -131,8 +131,8 @@ class _GroupRankCounter:
     """
 
     channel: Channel
-    by: list[Located]
-    columns: list[Located]
+    by: list[ColumnReference]
+    columns: list[ColumnReference]
     searches: dict[str, _QuartileSearch]
     blurred: bool = field(default=False, init=False)
 
@@ -147,7 +147,10 @@ class _GroupRankCounter:
 
 
 def _fill_in_quartiles(
-    channel: Channel, columns: list[DescribedColumn], by: list[Located], references: list[Located]
+    channel: Channel,
+    columns: list[DescribedColumn],
+    by: list[ColumnReference],
+    references: list[ColumnReference],
 ) -> bool:
     """Ask the sites for the numeric columns' quartiles, and store them in those columns' figures.
 
@@ -172,14 +175,20 @@ def _fill_in_quartiles(
     return counter.blurred
 
 
-def _parts_with_quartiles(index: int, column: DescribedColumn) -> list[tuple[Part, ColumnFigures]]:
+def _parts_with_quartiles(
+    index: int, column: DescribedColumn
+) -> list[tuple[QuantileSubset, ColumnFigures]]:
     """List the sets of rows in which a column gets quartiles: all rows, each group and each site.
 
     `index` is the column's index in the query. Each set comes with its figures.
     """
-    parts = [(Part(index), column.overall)]
+    parts = [(QuantileSubset(index), column.overall)]
     if not column.groups_are_sites:
-        parts += [(Part(index, k), figures) for k, figures in enumerate(column.groups.values())]
+        parts += [
+            (QuantileSubset(index, k), figures) for k, figures in enumerate(column.groups.values())
+        ]
     if len(column.sites) <= _MOST_SITES_WITH_QUARTILES:
-        parts += [(Part(index, site=site), figures) for site, figures in column.sites.items()]
+        parts += [
+            (QuantileSubset(index, site=site), figures) for site, figures in column.sites.items()
+        ]
     return [(part, figures) for part, figures in parts if figures.present]

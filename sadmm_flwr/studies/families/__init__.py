@@ -14,7 +14,7 @@ from sadmm_flwr.studies.families.binomial import Binomial
 from sadmm_flwr.studies.families.classification import Classification
 from sadmm_flwr.studies.families.family import FAMILIES, Family
 from sadmm_flwr.studies.families.regression import Regression
-from sadmm_flwr.studies.tables.design.pooling import Pooled
+from sadmm_flwr.studies.tables.design.pooling import PooledSummaries
 from sadmm_flwr.studies.tables.design.preparation import Preparation
 from sadmm_flwr.studies.tables.design.summary import MOST_NUMERIC_CLASSES, Summary
 from sadmm_flwr.studies.tables.formula.tree import Formula
@@ -62,7 +62,7 @@ def prepare(
     The preparation is the one that the pooled table would give. With `references`, the first level
     of each category gets no input. Whatever the user should know is appended to `notes`.
     """
-    pooled = Pooled.of(summaries, notes, formula)
+    pooled = PooledSummaries.of(summaries, notes, formula)
     if task == AUTO:
         task = _detect_task(pooled)
     elif task == Classification.task and _target_is_continuous(pooled):
@@ -72,13 +72,13 @@ def prepare(
     return family
 
 
-def _target_is_continuous(pooled: Pooled) -> bool:
+def _target_is_continuous(pooled: PooledSummaries) -> bool:
     """Return whether some site summarised the target by its mean, and not by counts of classes."""
     (name,) = pooled.with_role("target")
     return any(column.counts is None for column in pooled.columns[name].values())
 
 
-def _detect_task(pooled: Pooled) -> str:
+def _detect_task(pooled: PooledSummaries) -> str:
     """Return "classification" for a target of text or a few whole numbers, or else "regression"."""
     if _target_is_continuous(pooled):
         return Regression.task

@@ -12,7 +12,7 @@ from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.studies.families.dispersion import dispersion_figures, overdispersion_notes
 from sadmm_flwr.studies.families.family import Family, Metrics, Rows
 from sadmm_flwr.studies.families.likelihoods.binomial import BinomialProblem
-from sadmm_flwr.studies.tables.design.pooling import Pooled
+from sadmm_flwr.studies.tables.design.pooling import PooledSummaries
 from sadmm_flwr.studies.tables.read.column_reader import NUMBERS
 from sadmm_flwr.studies.tables.selection import Target
 from sadmm_flwr.studies.tables.table import Column, Table
@@ -48,7 +48,7 @@ class Binomial(Family):
     def subject(self) -> str:
         return f"the odds of an event in {quoted(self.preparation.target)}"
 
-    def prepare(self, pooled: Pooled) -> None:
+    def prepare(self, pooled: PooledSummaries) -> None:
         """Raise an `InputError` if the rows have only events, or only failures."""
         mean, _ = pooled.moments(self.preparation.target)
         if mean in (0, 1):

@@ -3,10 +3,10 @@
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import quoted
-from sadmm_flwr.studies.tables.design.pooling import Pooled
+from sadmm_flwr.studies.tables.design.pooling import PooledSummaries
 
 
-def require_events(pooled: Pooled, name: str) -> None:
+def require_events(pooled: PooledSummaries, name: str) -> None:
     """Raise an `InputError` if the column `name` of counts or events is 0 in all rows."""
     mean, _ = pooled.moments(name)
     if not mean:

@@ -10,13 +10,13 @@ from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import listed, quoted
 from sadmm_flwr.problems.networks.layered import NetworkProblem
 from sadmm_flwr.problems.networks.network import Network
-from sadmm_flwr.problems.networks.targets import decide
+from sadmm_flwr.problems.networks.targets import predicted_classes
 from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.studies.families import risk_bins
 from sadmm_flwr.studies.families.family import Family, Metrics, Rows
 from sadmm_flwr.studies.families.likelihoods.binomial import BinomialProblem
 from sadmm_flwr.studies.families.regression import network_problem
-from sadmm_flwr.studies.tables.design.pooling import Pooled
+from sadmm_flwr.studies.tables.design.pooling import PooledSummaries
 from sadmm_flwr.studies.tables.design.summary import ColumnSummary
 from sadmm_flwr.studies.tables.selection import Target
 from sadmm_flwr.studies.tables.table import Column, Table
@@ -55,7 +55,7 @@ class Classification(Family):
     def compared_classes(self) -> list[str]:
         return self.labels
 
-    def prepare(self, pooled: Pooled) -> None:
+    def prepare(self, pooled: PooledSummaries) -> None:
         """Record the classes, and refuse an offset or a random intercept for more than two."""
         self._record_labels(pooled)
         if len(self.labels) == 2:
@@ -68,7 +68,7 @@ class Classification(Family):
                 f"{len(self.labels)}; --task regression or count takes them for numbers"
             )
 
-    def _record_labels(self, pooled: Pooled) -> dict[str, int]:
+    def _record_labels(self, pooled: PooledSummaries) -> dict[str, int]:
         """Store the target's classes in the preparation, and return the number of rows in each."""
         counts = pooled.counts(self.preparation.target)
         if len(counts) < 2:
@@ -96,7 +96,7 @@ class Classification(Family):
 
     def predict(self, outputs: Array, table: Table | None) -> Array:
         """Return the label of each row's most probable class."""
-        return np.array(self.labels)[decide(outputs)]
+        return np.array(self.labels)[predicted_classes(outputs)]
 
     def probabilities(self, outputs: Array) -> Array:
         from scipy.special import softmax
@@ -134,7 +134,7 @@ class Classification(Family):
         class_count = len(self.labels)
         logits = self.logits(problem, x)
         actual = rows["target"].astype(int)
-        predicted = decide(logits)
+        predicted = predicted_classes(logits)
         weights = rows["weights"]
         confusion = np.bincount(actual * class_count + predicted, minlength=class_count**2)
         confusion = confusion.reshape(class_count, class_count)

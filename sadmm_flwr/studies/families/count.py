@@ -13,7 +13,7 @@ from sadmm_flwr.studies.families.checks import check_not_negative, require_event
 from sadmm_flwr.studies.families.dispersion import dispersion_figures, overdispersion_notes
 from sadmm_flwr.studies.families.family import Family, Metrics, Rows
 from sadmm_flwr.studies.families.likelihoods.poisson import PoissonProblem
-from sadmm_flwr.studies.tables.design.pooling import Pooled
+from sadmm_flwr.studies.tables.design.pooling import PooledSummaries
 from sadmm_flwr.studies.tables.design.summary import ColumnSummary
 from sadmm_flwr.studies.tables.read.column_reader import NUMBERS
 from sadmm_flwr.studies.tables.selection import Target
@@ -58,7 +58,7 @@ class Count(Family):
             return f"{rate} for each {quoted(self.preparation.exposure)}"
         return rate if self.preparation.offset else f"{rate} for each row"
 
-    def prepare(self, pooled: Pooled) -> None:
+    def prepare(self, pooled: PooledSummaries) -> None:
         """Store the log of the overall rate as `target_mean`, from which the intercept starts."""
         preparation = self.preparation
         require_events(pooled, preparation.target)

@@ -1,6 +1,6 @@
 """Measures and reports overdispersion, which is more variance than a family's model allows."""
 
-from sadmm_flwr.common.text import figure
+from sadmm_flwr.common.text import format_number
 
 _LARGEST_WITHOUT_NOTE = 1.5  # The dispersion is about 1 if the model's variance is right.
 
@@ -34,6 +34,6 @@ def overdispersion_notes(
     else:
         advice = f"use {remedies}, since the model's own standard errors are too small"
     return [
-        f"the {outcomes} vary {figure(dispersion, 2)} times as much as a {distribution} model "
-        f"expects (overdispersion); {advice}"
+        f"the {outcomes} vary {format_number(dispersion, 2)} times as much as a {distribution} "
+        f"model expects (overdispersion); {advice}"
     ]

@@ -15,7 +15,7 @@ from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.studies.families.likelihoods.linear_predictor import RowwiseProblem
 from sadmm_flwr.studies.families.likelihoods.random_intercept import RandomInterceptProblem
 from sadmm_flwr.studies.tables import cells
-from sadmm_flwr.studies.tables.design.pooling import Pooled
+from sadmm_flwr.studies.tables.design.pooling import PooledSummaries
 from sadmm_flwr.studies.tables.design.preparation import Preparation
 from sadmm_flwr.studies.tables.design.summary import ColumnSummary
 from sadmm_flwr.studies.tables.selection import Target
@@ -188,7 +188,7 @@ class Family(ABC):
 
     # These methods set up the model's structure.
 
-    def prepare(self, pooled: Pooled) -> None:  # noqa: B027
+    def prepare(self, pooled: PooledSummaries) -> None:  # noqa: B027
         """Check the pooled target before the training, and record what the model needs of it.
 
         This runs once, at the coordinator, and by default does nothing. It may raise an
@@ -197,7 +197,7 @@ class Family(ABC):
 
         Parameters
         ----------
-        pooled : Pooled
+        pooled : PooledSummaries
             The summary of all sites' columns. `pooled.moments(name)` gives a column's mean and
             standard deviation, and `pooled.counts(name)` the number of rows in each of its classes.
             The target's name is `self.preparation.target`.

@@ -10,7 +10,7 @@ from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.studies.families.count import Count
 from sadmm_flwr.studies.families.family import Family, Metrics, Rows
 from sadmm_flwr.studies.families.likelihoods.negative_binomial import NegativeBinomialProblem
-from sadmm_flwr.studies.tables.design.pooling import Pooled
+from sadmm_flwr.studies.tables.design.pooling import PooledSummaries
 
 _LARGEST_THETA = 1e10  # The fit cannot tell a larger θ from infinity.
 # The starting value of 1/θ is kept within these limits. At 0 its gradient would vanish.
@@ -29,7 +29,7 @@ class NegativeBinomial(Count):
     target = replace(Count.target, robust_check=None)
     random_intercept = False
 
-    def prepare(self, pooled: Pooled) -> None:
+    def prepare(self, pooled: PooledSummaries) -> None:
         """Store the overall rate, and a starting value for θ from the counts' mean and variance."""
         super().prepare(pooled)
         mean, standard_deviation = pooled.moments(self.preparation.target)

@@ -14,7 +14,7 @@ from sadmm_flwr.studies.families.classification import Classification
 from sadmm_flwr.studies.families.family import Rows
 from sadmm_flwr.studies.families.likelihoods.ordinal import OrdinalProblem
 from sadmm_flwr.studies.tables import cells
-from sadmm_flwr.studies.tables.design.pooling import Pooled
+from sadmm_flwr.studies.tables.design.pooling import PooledSummaries
 from sadmm_flwr.studies.tables.table import Table
 
 
@@ -47,7 +47,7 @@ class Ordinal(Classification):
         """Return each cut point's name, which joins the classes on its two sides as "low|high"."""
         return [f"{lower}|{upper}" for lower, upper in pairwise(self.labels)]
 
-    def prepare(self, pooled: Pooled) -> None:
+    def prepare(self, pooled: PooledSummaries) -> None:
         """Record the classes, and start the cut points at the logits of their cumulative shares.
 
         Raises an `InputError` if the order of the classes is not known.

@@ -12,8 +12,8 @@ from sadmm_flwr.problems.networks.network import Network
 from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.studies.families.family import Family, Metrics, Rows
 from sadmm_flwr.studies.families.likelihoods.linear_mixed import GeneralizedLeastSquares
-from sadmm_flwr.studies.tables.design.pooling import Pooled
-from sadmm_flwr.studies.tables.read.column_reader import TARGET
+from sadmm_flwr.studies.tables.design.pooling import PooledSummaries
+from sadmm_flwr.studies.tables.read.column_reader import AUTO_REQUIRED
 from sadmm_flwr.studies.tables.selection import Target
 from sadmm_flwr.studies.tables.table import Column, Table
 
@@ -26,7 +26,7 @@ class Regression(Family):
 
     task = "regression"
     title = "Linear regression"
-    target = Target(TARGET, classes=False)
+    target = Target(AUTO_REQUIRED, classes=False)
     understands = ("offset",)
     hidden_layers = True
     least_squares = True
@@ -36,7 +36,7 @@ class Regression(Family):
     def subject(self) -> str:
         return f"the mean of {quoted(self.preparation.target)}"
 
-    def prepare(self, pooled: Pooled) -> None:
+    def prepare(self, pooled: PooledSummaries) -> None:
         """Store the target's pooled mean and standard deviation, by which it is standardised."""
         preparation = self.preparation
         name = preparation.target

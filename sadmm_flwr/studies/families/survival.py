@@ -11,7 +11,7 @@ from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.studies.families.checks import check_not_negative, require_events
 from sadmm_flwr.studies.families.family import Family, Metrics, Rows
 from sadmm_flwr.studies.families.likelihoods.cox import CoxProblem
-from sadmm_flwr.studies.tables.design.pooling import Pooled
+from sadmm_flwr.studies.tables.design.pooling import PooledSummaries
 from sadmm_flwr.studies.tables.read.column_reader import NUMBERS
 from sadmm_flwr.studies.tables.selection import Target
 from sadmm_flwr.studies.tables.table import Table
@@ -46,7 +46,7 @@ class Survival(Family):
             details.append(f"at risk from {quoted(preparation.start)} on")
         return details + super().details
 
-    def prepare(self, pooled: Pooled) -> None:
+    def prepare(self, pooled: PooledSummaries) -> None:
         """Raise an `InputError` if no row at any site has an event."""
         require_events(pooled, self.preparation.event)
 

@@ -7,7 +7,11 @@ from sadmm_flwr.common.errors import SADMMError
 from sadmm_flwr.common.sizes import DENSE_DIAGNOSIS
 from sadmm_flwr.studies.channel import Channel
 from sadmm_flwr.studies.families.likelihoods import information
-from sadmm_flwr.studies.families.likelihoods.information import Analysis, NoInference, Uncertainty
+from sadmm_flwr.studies.families.likelihoods.information import (
+    HessianAnalysis,
+    NoInference,
+    Uncertainty,
+)
 from sadmm_flwr.studies.fit.specification import Specification
 from sadmm_flwr.studies.inference import coefficients, proportional_hazards, terms
 from sadmm_flwr.studies.inference.coefficients import Coefficients
@@ -15,7 +19,7 @@ from sadmm_flwr.studies.inference.hypotheses import JointTest
 from sadmm_flwr.studies.model import Model
 from sadmm_flwr.studies.queries.influence import Influence
 from sadmm_flwr.studies.queries.information import Information
-from sadmm_flwr.studies.tables.design.pooling import Pooled
+from sadmm_flwr.studies.tables.design.pooling import PooledSummaries
 from sadmm_flwr.studies.tables.design.summary import Summary
 
 
@@ -60,7 +64,7 @@ def estimate(
     return replace(estimates, table=_without_sites(estimates.table, specification.one_sided))
 
 
-def _analyse(channel: Channel, model: Model, status: str, penalized: bool) -> Analysis:
+def _analyse(channel: Channel, model: Model, status: str, penalized: bool) -> HessianAnalysis:
     """Return what the pooled Hessian says of the model. Raises `NoInference` if it says nothing."""
     if model.network.activations:
         raise NoInference("an MLP has no coefficients to test")
@@ -98,7 +102,7 @@ def _notes_on(error: NoInference, errors: str) -> list[str]:
 def _from_analysis(
     channel: Channel,
     model: Model,
-    analysis: Analysis,
+    analysis: HessianAnalysis,
     specification: Specification,
     summaries: dict[str, Summary],
 ) -> Estimates:
@@ -117,7 +121,7 @@ def _from_analysis(
     notes += table.notes
     if not (table.errors and model.preparation.event):
         return Estimates(model, table, notes)
-    mean_time, _ = Pooled.of(summaries, []).moments(model.preparation.target)
+    mean_time, _ = PooledSummaries.of(summaries, []).moments(model.preparation.target)
     try:
         hazards = proportional_hazards.score_tests(channel, analysis, table, mean_time)
     except SADMMError as error:
@@ -125,7 +129,7 @@ def _from_analysis(
     return Estimates(model, table, notes + proportional_hazards.remarks(hazards), hazards)
 
 
-def _uncertainty(channel: Channel, analysis: Analysis, least_squares: bool) -> Uncertainty:
+def _uncertainty(channel: Channel, analysis: HessianAnalysis, least_squares: bool) -> Uncertainty:
     """Return the covariance of the estimates. Raises `NoInference` if there is none."""
     selection = channel.job.selection
     within_sites = information.uncertainty(analysis, least_squares)
@@ -150,7 +154,7 @@ def _without_sites(table: Coefficients, one_sided: list[str]) -> Coefficients:
         table,
         terms=[
             replace(term, estimate=None)
-            if term.kind == terms.Kind.SITE and term.level in one_sided
+            if term.kind == terms.TermKind.SITE and term.level in one_sided
             else term
             for term in table.terms
         ],

@@ -22,7 +22,7 @@ from sadmm_flwr.studies.inference.hypotheses import (
 )
 from sadmm_flwr.studies.inference.random_intercept import RandomIntercept
 from sadmm_flwr.studies.model import Model
-from sadmm_flwr.studies.queries.scores import CHECKSUMS
+from sadmm_flwr.studies.queries.scores import CHECKSUM_MODULUS
 
 
 class Answers(ABC):
@@ -84,7 +84,7 @@ class Answers(ABC):
         import pandas
 
         alpha = _checked_alpha(alpha)
-        critical = [critical_value(term.freedom, alpha) for term in self._table().terms]
+        critical = [critical_value(term.df, alpha) for term in self._table().terms]
         margin = self.bse * critical
         return pandas.DataFrame({0: self.params - margin, 1: self.params + margin})
 
@@ -123,7 +123,7 @@ class Answers(ABC):
         if not variance > 0:
             raise InputError("this contrast has no variance; are all its weights 0?")
         estimate = float(vector[used] @ table.estimates[used])
-        return Estimate.of(estimate, math.sqrt(variance), table.freedom_of(used), alpha)
+        return Estimate.of(estimate, math.sqrt(variance), table.df_of(used), alpha)
 
     def _as_vector(self, weights: Any) -> Array:
         """Return the weights of a contrast as a vector with an entry for each term."""
@@ -237,7 +237,7 @@ class Answers(ABC):
         figures: dict[tuple[str, ...], ArrayLike] = {
             (name,): score[name] for name in score.keys() & {"rows", "weight", "events", "classes"}
         }
-        figures["checksum",] = round(float(score["checksum"])) % CHECKSUMS
+        figures["checksum",] = round(float(score["checksum"])) % CHECKSUM_MODULUS
         figures["target scale",] = preparation.target_scale
         for feature in preparation.features:
             figures["means", *feature.inputs] = feature.means

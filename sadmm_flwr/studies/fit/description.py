@@ -3,7 +3,7 @@
 import math
 
 from sadmm_flwr.common.small_counts import is_small
-from sadmm_flwr.common.text import counted, figure, printable, quoted
+from sadmm_flwr.common.text import counted, format_number, printable, quoted
 from sadmm_flwr.common.version import __version__
 from sadmm_flwr.studies.fit import algorithms, wording
 from sadmm_flwr.studies.fit.record import FitRecord
@@ -23,9 +23,9 @@ def size(fitted: FitRecord) -> str:
         weighted = fitted.model.preparation.weights and not fitted.model.family.stratified
         if weighted and "trials" not in figures:
             noun = f"weighted {noun}"
-        text += f" with {figure(figures['events'])} {noun}"
+        text += f" with {format_number(figures['events'])} {noun}"
     if "trials" in figures:
-        text += f" in {figure(figures['trials'])} trials"
+        text += f" in {format_number(figures['trials'])} trials"
     if fitted.site_count:
         text += f" at {counted(fitted.site_count, 'site')}"
     return text
@@ -38,9 +38,9 @@ def likelihood(figures: dict[str, float]) -> list[str]:
         names["log_likelihood"] = "REML log-likelihood"
     phrases = [f"{name} {figures[key]:,.2f}" for key, name in names.items() if key in figures]
     if (theta := figures.get("theta")) is not None:
-        phrase = f"theta {'infinite' if math.isinf(theta) else figure(theta, 4)}"
+        phrase = f"theta {'infinite' if math.isinf(theta) else format_number(theta, 4)}"
         if error := figures.get("theta_std_error"):
-            phrase += f" (std. error {figure(error, 3)})"
+            phrase += f" (std. error {format_number(error, 3)})"
         phrases.append(phrase)
     return phrases
 
@@ -52,11 +52,11 @@ def random_intercept(fitted: FitRecord) -> list[str]:
         return []
     line = (
         f"random intercept for {fitted.random.groups:,} groups of {quoted(fitted.random.name)}: "
-        f"standard deviation {figure(figures['random_sd'], 4)}"
+        f"standard deviation {format_number(figures['random_sd'], 4)}"
     )
-    correlation = f"intraclass correlation {figure(figures['icc'], 3)}"
+    correlation = f"intraclass correlation {format_number(figures['icc'], 3)}"
     if residual := figures.get("residual_sd"):
-        return [f"{line}, beside the rows' {figure(residual, 4)}; {correlation}"]
+        return [f"{line}, beside the rows' {format_number(residual, 4)}; {correlation}"]
     return [f"{line}; {correlation} on the latent scale"]
 
 
@@ -180,13 +180,13 @@ def _on_inference(fitted: FitRecord) -> list[str]:
         source = wording.kind_of_errors(table)
     else:
         source = "robust (HC0 sandwich)" if table.errors == "robust" else "model-based"
-    uses_t = table.freedom < math.inf
-    law = f"Student's t with {table.freedom:,.0f} degrees of freedom" if uses_t else "Wald's method"
+    uses_t = table.df < math.inf
+    law = f"Student's t with {table.df:,.0f} degrees of freedom" if uses_t else "Wald's method"
     sentences = [
         f"Standard errors are {source}; 95% confidence intervals and two-sided p-values use {law}."
     ]
-    if table.between_freedom:
-        sentences += wording.few_degrees(table)
+    if table.between_df:
+        sentences += wording.degrees_of_freedom_notes(table)
     if table.tests:
         kind = "Hotelling" if table.clusters_are_sites else "F" if uses_t else "Wald"
         sentences.append(f"Terms of several columns have joint {kind} tests.")

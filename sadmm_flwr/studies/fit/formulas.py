@@ -6,12 +6,17 @@ from dataclasses import replace
 from sadmm_flwr.common.errors import InputError, SADMMError
 from sadmm_flwr.common.text import listed
 from sadmm_flwr.studies import families
-from sadmm_flwr.studies.channel import Channel, complaint
-from sadmm_flwr.studies.fit.channels import with_job
+from sadmm_flwr.studies.channel import Channel, failure_message
 from sadmm_flwr.studies.queries.header import ColumnNames
 from sadmm_flwr.studies.queries.job import CURVES, Job
 from sadmm_flwr.studies.tables import cells
-from sadmm_flwr.studies.tables.formula.tree import CATEGORIES, Expression, Formula, Parsed, Variable
+from sadmm_flwr.studies.tables.formula.tree import (
+    CATEGORIES,
+    Expression,
+    Formula,
+    FormulaVariable,
+    ParsedTrees,
+)
 from sadmm_flwr.studies.tables.read.layout import ROW_NAMES
 from sadmm_flwr.studies.tables.sample import Header
 from sadmm_flwr.studies.tables.selection import Selection
@@ -36,9 +41,9 @@ def parse_at_sites(channel: Channel) -> Channel:
         return channel
     headers, causes = channel.ask(ColumnNames())
     if not headers or (causes and channel.federation.least is None):
-        raise SADMMError(complaint(causes) or "no site answers")
+        raise SADMMError(failure_message(causes) or "no site answers")
     job = parsed_job(channel.job, headers.values())
-    return with_job(channel, selection=job.selection, task=job.task)
+    return channel.with_job(selection=job.selection, task=job.task)
 
 
 def parsed_job(job: Job, headers: Collection[Header]) -> Job:
@@ -59,7 +64,7 @@ def parsed_job(job: Job, headers: Collection[Header]) -> Job:
         if not all(family.has_intercept() for family in families.candidates(task)):
             # A baseline hazard or cut points take its place, so categories are coded as with one.
             formula = replace(formula, intercept=True)
-    return replace(job, selection=replace(selection, parsed=Parsed(formula, where)), task=task)
+    return replace(job, selection=replace(selection, parsed=ParsedTrees(formula, where)), task=task)
 
 
 def _merged(headers: Collection[Header]) -> Header:
@@ -100,7 +105,7 @@ def _parsed_formula(selection: Selection, header: Header) -> Formula:
         raise InputError(f"the formula names {listed(clash)}, which --ignore leaves out")
     if formula.group and formula.group not in not_in_dot:
         formula = parse_formula(selection.formula, header.names, [*not_in_dot, formula.group])
-    variables = {role: Variable.of_column(name) for role, name in roles.items()}
+    variables = {role: FormulaVariable.of_column(name) for role, name in roles.items()}
     return replace(formula, roles=formula.roles | variables)
 
 
@@ -111,7 +116,7 @@ def _as_groups(formula: Formula) -> Formula:
             "curves take Surv(time, event) ~ GROUPS, without a start, offset, strata or (1 | …)"
         )
 
-    def as_factor(variable: Variable) -> Variable:
+    def as_factor(variable: FormulaVariable) -> FormulaVariable:
         if variable.expression.operation in CATEGORIES:
             return variable
         no_levels = no_labels = Expression("c")

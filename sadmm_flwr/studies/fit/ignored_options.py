@@ -8,8 +8,8 @@ from collections.abc import Collection
 
 from sadmm_flwr.server.ignored_options import ignored_by_method
 from sadmm_flwr.server.settings import Settings
-from sadmm_flwr.studies.fit.options import FitOptions, Sources, Study
-from sadmm_flwr.studies.tables.naming import by_name
+from sadmm_flwr.studies.fit.options import FitArguments, FitOptions, Sources
+from sadmm_flwr.studies.tables.naming import tables_by_site
 from sadmm_flwr.studies.tables.options import Format
 from sadmm_flwr.studies.tables.read.python_values import is_path
 
@@ -23,7 +23,7 @@ def no_effect(option: str, cause: str) -> str:
 
 def of_fit(options: FitOptions) -> list[str]:
     """Return a note on each option that was set, but that this fit does not use."""
-    if isinstance(options, Study):
+    if isinstance(options, FitArguments):
         notes = _of_model(options, options.given) + _of_solver(options, options.given)
         notes += _of_seed(options) + of_sources(options) + of_format(options, options)
     else:  # Flower's run config writes out every default, and has further uses for the seed.
@@ -72,7 +72,7 @@ def _of_solver(options: FitOptions, given: Collection[str]) -> list[str]:
     return notes
 
 
-def _of_seed(options: Study) -> list[str]:
+def _of_seed(options: FitArguments) -> list[str]:
     """Return a note if `--seed` was set for a fit in which nothing is random."""
     draws_rows = options.holdout or options.split == "shuffle"
     if not options.seed or draws_rows or options.widths() or options.method == "ssadmm":
@@ -100,7 +100,7 @@ def of_format(format: Format, sources: Sources) -> list[str]:
     names = [name for name in _FOR_FILES_ONLY if getattr(format, name) != getattr(Format, name)]
     if not names or sources.federation is not None:
         return []
-    if any(map(is_path, by_name(sources.sites).values())):
+    if any(map(is_path, tables_by_site(sources.sites).values())):
         return []
     return [no_effect(f"--{name}", "no table is read from a file") for name in names]
 

@@ -3,22 +3,22 @@
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import alphabetical, listed, printable, quoted
 from sadmm_flwr.studies.tables import accounts, cells, codes
-from sadmm_flwr.studies.tables.accounts import Account
+from sadmm_flwr.studies.tables.accounts import RowAccount
 from sadmm_flwr.studies.tables.design.summary import Summary
 from sadmm_flwr.studies.tables.options import Format
-from sadmm_flwr.studies.tables.sample import OWN
+from sadmm_flwr.studies.tables.sample import THIS_SITE
 from sadmm_flwr.studies.tables.selection import Selection
 
 _MOST_NAMED_SITES = 3  # in one note
 
 
-def accounts_of(summaries: dict[str, Summary]) -> dict[str, Account]:
+def accounts_of(summaries: dict[str, Summary]) -> dict[str, RowAccount]:
     """Return how many rows each site read, used and left out, by the site's name.
 
     Simulated sites share one entry, under the name of their file.
     """
     by_name = {
-        site if name == OWN else name: account
+        site if name == THIS_SITE else name: account
         for site, summary in summaries.items()
         for name, account in summary.accounts.items()
     }
@@ -48,7 +48,7 @@ def review(summaries: dict[str, Summary], selection: Selection, format: Format) 
     Raises an `InputError` if an option names a column that no site has.
     """
     _require_named_columns(summaries, selection, format)
-    notes = reading_notes(summaries) + accounts.notes_on(accounts_of(summaries))
+    notes = reading_notes(summaries) + accounts.notes_on_dropped_rows(accounts_of(summaries))
     matched = {code for summary in summaries.values() for code in summary.matched}
     if unused := [code for code in format.codes() if code not in matched]:
         notes.append(f"no cell that the model reads matches {printable(', '.join(unused))}")
@@ -59,7 +59,7 @@ def _require_named_columns(
     summaries: dict[str, Summary], selection: Selection, format: Format
 ) -> None:
     """Raise an `InputError` if `--ignore`, `--na` or `--recode` names a column that no site has."""
-    all_names = [name for s in summaries.values() for name in (*s.names, *s.other_names)]
+    all_names = [name for s in summaries.values() for name in (*s.names, *s.file_names)]
     if "" in all_names:  # A site's rules hide some of its columns, and the option may mean those.
         return
     names = list(dict.fromkeys(all_names))

@@ -15,7 +15,7 @@ from sadmm_flwr.server.ignored_options import ignored_by_method
 from sadmm_flwr.server.method import Record
 from sadmm_flwr.server.rounds import endings
 from sadmm_flwr.server.settings import Settings
-from sadmm_flwr.studies.channel import Channel, Federation, complaint
+from sadmm_flwr.studies.channel import Channel, Federation, failure_message
 from sadmm_flwr.studies.declarations import part_of
 from sadmm_flwr.studies.fit import (
     analysis,
@@ -26,7 +26,6 @@ from sadmm_flwr.studies.fit import (
     pooled_statistics,
     resuming,
 )
-from sadmm_flwr.studies.fit.channels import with_job, with_sites
 from sadmm_flwr.studies.fit.fit_result import FitResult
 from sadmm_flwr.studies.fit.options import FitOptions
 from sadmm_flwr.studies.fit.specification import Specification, specify
@@ -124,7 +123,7 @@ def _prepare(channel: Channel, options: FitOptions, notes: list[str]) -> _Prepar
     options = _as_parsed(options, channel.job)
     if options.resolved and options.resolved.group:
         # The cross-products of a random intercept disclose as much as a Hessian does.
-        channel = with_job(channel, methods=sorted({*channel.job.methods, "newton"}))
+        channel = channel.with_job(methods=sorted({*channel.job.methods, "newton"}))
     known_statistics = resuming.earlier_settings(options).get("statistics", ())
     channel = pooled_statistics.with_statistics(channel, notes, known_statistics)
     options = _as_parsed(options, channel.job)
@@ -182,7 +181,7 @@ def _with_separation_explained(result: Result, model: Model, one_sided: list[str
     if result.status == "separated" and result.runaway is not None:
         return replace(result, message=separation.explain(model, result.runaway[0]))
     if result.status in ("separated", "ill_conditioned", "stalled") and one_sided:
-        return replace(result, status="separated", message=separation.of_sites(one_sided))
+        return replace(result, status="separated", message=separation.message_for_sites(one_sided))
     return result
 
 
@@ -204,7 +203,7 @@ def _with_early_leavers(result: Result, expected: Iterable[str]) -> Result:
 def _evaluate(prepared: _Prepared, trained: _Trained) -> FitResult:
     """Ask the sites that took part for the errors, the tests and the scores of a trained model."""
     options, specification, result = prepared.options, prepared.specification, trained.result
-    channel = with_sites(prepared.channel, result.sites)
+    channel = prepared.channel.with_sites(result.sites)
     penalized = bool(trained.settings["l1"] or trained.settings["l2"])
     estimates = analysis.estimate(
         channel, trained.model, specification, prepared.summaries, result.status, penalized
@@ -254,7 +253,7 @@ def _scores(channel: Channel, model: Model, notes: list[str]) -> dict[str, dict[
     """Return the sums behind the model's metrics, by site and then by "train" or "test"."""
     answers, lacking = channel.ask(Scores(flatten(model.parameters)))
     if lacking:
-        notes.append(f"the metrics lack {complaint(lacking)}")
+        notes.append(f"the metrics lack {failure_message(lacking)}")
     return {site: Scores.by_part(sums) for site, sums in answers.items()}
 
 

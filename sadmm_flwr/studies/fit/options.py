@@ -10,7 +10,7 @@ from sadmm_flwr.problems.networks.functions import ACTIVATIONS
 from sadmm_flwr.server.settings import METHODS, Settings
 from sadmm_flwr.studies import families
 from sadmm_flwr.studies.declarations import convert_fields, option
-from sadmm_flwr.studies.tables.codes import items
+from sadmm_flwr.studies.tables.codes import split_list
 from sadmm_flwr.studies.tables.new_rows import reusable
 from sadmm_flwr.studies.tables.options import Format
 from sadmm_flwr.studies.tables.sample import SPLITS
@@ -191,7 +191,7 @@ class FitOptions(Output, Selection, Format):
     def widths(self) -> list[int]:
         """Return the widths of the hidden layers, of which a linear model has none."""
         require_choice("model", self.model, _MODELS)
-        parts = items(self.hidden)
+        parts = split_list(self.hidden)
         if not all(part.isdecimal() and int(part) > 0 for part in parts):
             raise InputError(f"hidden must be layer widths such as 5 or 8,4, not {self.hidden!r}")
         if parts and self.model == "linear":
@@ -300,7 +300,7 @@ class Sources:
 
 
 @dataclass(frozen=True)
-class Study(FitOptions, Sources):
+class FitArguments(FitOptions, Sources):
     """Holds all arguments of `fit`: the options of the fit, and where its sites are."""
 
     # The names of the options that the user wrote out, even if their values are the defaults.

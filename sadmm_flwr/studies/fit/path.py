@@ -12,7 +12,7 @@ from itertools import takewhile
 
 import numpy as np
 
-from sadmm_flwr.common.arrays import Array, Sums, flatten, symmetric
+from sadmm_flwr.common.arrays import Array, Sums, flatten, symmetric_from_triangle
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.sizes import CROSS_VALIDATION_HESSIAN
 from sadmm_flwr.common.text import alphabetical
@@ -20,7 +20,8 @@ from sadmm_flwr.server.penalties import ElasticNet
 from sadmm_flwr.server.working_set_rule import FEWEST_CANDIDATES, is_wide, next_working_set
 from sadmm_flwr.studies.channel import Channel
 from sadmm_flwr.studies.fit.specification import Specification
-from sadmm_flwr.studies.queries.folds import FOLDS, FoldModels
+from sadmm_flwr.studies.queries.folds import FoldModels
+from sadmm_flwr.studies.queries.site import FOLDS
 from sadmm_flwr.studies.tables.design.summary import Summary
 
 _PENALTIES = 30  # on the path, evenly spaced in their logarithm
@@ -167,7 +168,7 @@ def _quadratics(points: list[_FoldPoint], sums: Sums) -> list[_Quadratic]:
         gradient = sums["gradient"][k].copy()  # A view would keep the whole exchange in memory.
         order = point.subset.size
         packed = sums["hessian"][k, : order * (order + 1) // 2]
-        hessian = symmetric(packed, order) if packed.size else packed
+        hessian = symmetric_from_triangle(packed, order) if packed.size else packed
         models.append(_Quadratic(point.x, rows, held_out, loss, gradient, point.subset, hessian))
     return models
 
@@ -231,7 +232,7 @@ def _deal(
     folds, the sites begin their dealing at other folds.
     """
     sites = alphabetical(name for site, s in summaries.items() for name in s.members or [site])
-    simulated = any(summary.made_up for summary in summaries.values())  # They are dealt as one.
+    simulated = any(summary.simulated for summary in summaries.values())  # They are dealt as one.
     penalized = specification.penalized
     zeros = np.zeros(penalized.size)
     subset = np.arange(zeros.size)

@@ -12,13 +12,12 @@ from sadmm_flwr.common.arrays import Array, flatten
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import quoted
 from sadmm_flwr.studies.channel import Channel
-from sadmm_flwr.studies.fit.channels import with_job
 from sadmm_flwr.studies.queries.ranks import Ranks
 from sadmm_flwr.studies.tables import quantiles
-from sadmm_flwr.studies.tables.design.pooling import Pooled
+from sadmm_flwr.studies.tables.design.pooling import PooledSummaries
 from sadmm_flwr.studies.tables.formula import frame
 from sadmm_flwr.studies.tables.formula.evaluation import constant_number
-from sadmm_flwr.studies.tables.formula.tree import Expression, Formula, Parsed
+from sadmm_flwr.studies.tables.formula.tree import Expression, Formula, ParsedTrees
 
 
 def with_statistics(channel: Channel, notes: list[str], known: Collection[float] = ()) -> Channel:
@@ -40,14 +39,14 @@ def _with_more_statistics(channel: Channel, values: Iterable[float]) -> Channel:
     selection = channel.job.selection
     assert selection.parsed
     parsed = replace(selection.parsed, statistics=(*selection.parsed.statistics, *values))
-    return with_job(channel, selection=replace(selection, parsed=parsed))
+    return channel.with_job(selection=replace(selection, parsed=parsed))
 
 
 def _ask_for_statistics(
     channel: Channel, formula: Formula, notes: list[str]
 ) -> dict[Expression, float]:
     """Return the value of each of the formula's statistics that depends on no unknown one."""
-    pooled = Pooled.of(channel.summaries(notes), [])
+    pooled = PooledSummaries.of(channel.summaries(notes), [])
     columns = {s.expression: s.name for s in frame.slots(formula) if s.role == frame.ARGUMENT}
     values: dict[Expression, float] = {}
     probabilities: dict[str, dict[Expression, float]] = {}  # of the quantiles, by column
@@ -61,7 +60,9 @@ def _ask_for_statistics(
         else:
             values[node] = mean if node.operation == "mean" else standard_deviation
     wanted = {
-        name: quantiles.Wanted(pooled.present(name), *pooled.moments(name), list(by_node.values()))
+        name: quantiles.WantedQuantiles(
+            pooled.present(name), *pooled.moments(name), list(by_node.values())
+        )
         for name, by_node in probabilities.items()
     }
     counter = RankCounter(channel)
@@ -108,7 +109,7 @@ def _notes_on_event(formula: Formula, values: dict[Expression, float]) -> list[s
     return []
 
 
-def statistics_by_name(parsed: Parsed | None) -> dict[str, float]:
+def statistics_by_name(parsed: ParsedTrees | None) -> dict[str, float]:
     """Return the pooled statistics that the formula's terms use, under names like "mean(age)"."""
     if not (parsed and parsed.formula):
         return {}

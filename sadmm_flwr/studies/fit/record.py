@@ -17,7 +17,7 @@ from sadmm_flwr.studies.inference.hypotheses import JointTest
 from sadmm_flwr.studies.inference.random_intercept import RandomIntercept
 from sadmm_flwr.studies.inference.spline_curves import SplineCurve, spline_curves
 from sadmm_flwr.studies.model import Model
-from sadmm_flwr.studies.tables.accounts import Account
+from sadmm_flwr.studies.tables.accounts import RowAccount
 from sadmm_flwr.studies.tables.design.summary import Summary, count_sites
 
 
@@ -67,7 +67,7 @@ class FitRecord(Answers):
         """Return the number of sites, or None if they were simulated from one table."""
         return count_sites(self.summaries, self.result.sites)
 
-    def accounts(self) -> dict[str, Account]:
+    def accounts(self) -> dict[str, RowAccount]:
         """Return, by site, how many rows were read, and how many were left out for each cause."""
         return intake.accounts_of(self.summaries)
 

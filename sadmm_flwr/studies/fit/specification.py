@@ -9,16 +9,15 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array, Shape, unflatten
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.sizes import require_dense_fits
-from sadmm_flwr.common.text import alphabetical, figure, quoted
+from sadmm_flwr.common.text import alphabetical, format_number, quoted
 from sadmm_flwr.common.validation import validated
 from sadmm_flwr.problems.networks.network import Network
-from sadmm_flwr.protocol.layout import Layout
+from sadmm_flwr.protocol.layout import ParameterLayout
 from sadmm_flwr.studies import families
 from sadmm_flwr.studies.channel import Channel
 from sadmm_flwr.studies.declarations import part_of
 from sadmm_flwr.studies.families import Family, family_of
 from sadmm_flwr.studies.fit import resuming
-from sadmm_flwr.studies.fit.channels import with_job
 from sadmm_flwr.studies.fit.ignored_options import no_effect
 from sadmm_flwr.studies.fit.options import FitOptions
 from sadmm_flwr.studies.inference import random_intercept
@@ -28,7 +27,7 @@ from sadmm_flwr.studies.tables.design.pooling import ROUNDING_ERROR
 from sadmm_flwr.studies.tables.design.preparation import Feature, Preparation
 from sadmm_flwr.studies.tables.design.summary import Summary
 from sadmm_flwr.studies.tables.options import Format
-from sadmm_flwr.studies.tables.sample import part_name
+from sadmm_flwr.studies.tables.sample import default_site_name
 from sadmm_flwr.studies.tables.selection import SITE
 
 _MOST_PARAMETERS = 2 * 10**6
@@ -64,7 +63,7 @@ def specify(
     """
     preparation = _preparation(summaries, options, notes)
     if preparation.formula:
-        channel = with_job(channel, preparation=preparation)
+        channel = channel.with_job(preparation=preparation)
         preparation = _standardized(channel, preparation, notes)
     one_sided: list[str] = []
     if options.site_effects and len(summaries) > 1 and not _are_simulated(summaries):
@@ -73,9 +72,9 @@ def specify(
         preparation = replace(preparation, features=[*preparation.features, site_feature])
     random = None
     if preparation.formula and preparation.formula.group:
-        origins = random_intercept.starting_deviation(family_of(preparation))
+        origins = random_intercept.starting_standard_deviation(family_of(preparation))
         preparation = replace(preparation, group=preparation.formula.group, origins=origins)
-        channel = with_job(channel, preparation=preparation)
+        channel = channel.with_job(preparation=preparation)
         random = random_intercept.prepare(channel, family_of(preparation))
     if earlier := resuming.earlier_settings(options):
         # The preparation must not change, even if other sites are online by now.
@@ -96,7 +95,7 @@ def specify(
     tag = resuming.recorded_options(options) | asdict(network) | recorded
     penalized = _penalized(family, network, options.penalize_bias)
     specification = Specification(family, network, penalized, tag, one_sided, random)
-    return with_job(channel, preparation=preparation), specification
+    return channel.with_job(preparation=preparation), specification
 
 
 def _preparation(
@@ -123,7 +122,7 @@ def _preparation(
         raise InputError("the formula has neither a term nor an intercept")
     # The summaries are of the model frame, but predictions are made from files like the first.
     first = next(iter(summaries.values()))
-    names = list(dict.fromkeys(first.other_names)) or first.names
+    names = list(dict.fromkeys(first.file_names)) or first.names
     named = names != [f"column {position}" for position in range(len(names))]
     return replace(preparation, columns=names, named=named)
 
@@ -146,14 +145,14 @@ def _standardized(channel: Channel, preparation: Preparation, notes: list[str]) 
             # Without an intercept, a constant column is of use as one.
             scale = 0.0 if preparation.centered else abs(mean)
         if not scale:
-            notes.append(f"{quoted(name)} is always {figure(mean)}, so it has no effect")
+            notes.append(f"{quoted(name)} is always {format_number(mean)}, so it has no effect")
         features.append(Feature(name, [mean], [scale or math.inf]))
     return replace(preparation, features=features)
 
 
 def _are_simulated(summaries: dict[str, Summary]) -> bool:
     """Return whether the sites are arbitrary parts of one file, and not real sites."""
-    return any(summary.made_up for summary in summaries.values())
+    return any(summary.simulated for summary in summaries.values())
 
 
 def _require_real_sites(summaries: dict[str, Summary]) -> None:
@@ -170,7 +169,7 @@ def _has_other_site_column(summaries: dict[str, Summary], options: FitOptions) -
     """Return whether the clusters are given as "site", while an ordinary column has that name."""
     if cells.name_key(options.clustering) != SITE or cells.name_key(options.site_column) == SITE:
         return False
-    names = (name for s in summaries.values() for name in s.other_names or s.names)
+    names = (name for s in summaries.values() for name in s.file_names or s.names)
     return SITE in map(cells.name_key, names)
 
 
@@ -207,7 +206,7 @@ def _require_resumable(
     channel: Channel, family: Family, earlier_sites: list[str], sites: list[str]
 ) -> None:
     """Raise an `InputError` unless a checkpoint of `earlier_sites` can go on with `sites`."""
-    if family.stratified and len(sites) == 1 and part_name(1) in earlier_sites:
+    if family.stratified and len(sites) == 1 and default_site_name(1) in earlier_sites:
         raise InputError(
             "the checkpoint is from a release that stratified this model by simulated sites, "
             "which changes its estimates; start again with --overwrite"
@@ -231,7 +230,7 @@ def _penalized(family: Family, network: Network, penalize_bias: bool) -> Array:
 
     It never applies to the site effects or to the family's extra parameters.
     """
-    layout = Layout(unflatten(np.zeros(network.size), network.shapes))
+    layout = ParameterLayout(unflatten(np.zeros(network.size), network.shapes))
     penalized = layout.penalized(None, penalize_bias)
     if site_feature := family.preparation.site_feature:
         first_weights = network.layers(penalized)[0][0]  # This is a view of `penalized`.

@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass, replace
 
-from sadmm_flwr.common.text import counted, figure, printable, quoted
-from sadmm_flwr.studies.inference.by_site import BySite, Comparison, Heterogeneity
+from sadmm_flwr.common.text import counted, format_number, printable, quoted
+from sadmm_flwr.studies.inference.by_site import BySite, Heterogeneity, SiteComparison
 from sadmm_flwr.studies.inference.coefficients import Coefficients, exponential
 from sadmm_flwr.studies.inference.hypotheses import JointTest
-from sadmm_flwr.studies.inference.terms import Kind, Term
-from sadmm_flwr.studies.tables.accounts import Account
+from sadmm_flwr.studies.inference.terms import Term, TermKind
+from sadmm_flwr.studies.tables.accounts import RowAccount
 
 _SIGNIFICANCE_LEVELS = (0.1, 0.05, 0.01, 0.001)
 _MOST_DIGITS = 10
@@ -26,7 +26,7 @@ class Section:
 def _rounded(value: float | None, digits: int) -> str:
     """Return a number as text with `digits` significant digits, keeping zeros at the end."""
     if value is None or not 1e-4 <= abs(value) < 10 ** (digits - 1):
-        return figure(value, digits)
+        return format_number(value, digits)
     return f"{value:#.{digits}g}".removesuffix(".")
 
 
@@ -86,8 +86,8 @@ def _row(table: Coefficients, term: Term) -> list[str]:
     digits = _interval_digits(values[1], values[2], null=1.0 if table.ratio else 0.0)
     ratio, lower, upper = (_rounded(value, digits) for value in values)
     interval = "–" if term.lower is None else f"{lower} to {upper}"
-    if table.ratio and term.kind in (Kind.BASELINE, Kind.SPLINE):  # Its exponential is no ratio.
-        ratio = interval = ""
+    if table.ratio and term.kind in (TermKind.BASELINE, TermKind.SPLINE):
+        ratio = interval = ""  # The exponential of such a term is not a ratio.
     if table.ratio:
         row.append(ratio)
     if table.errors:
@@ -105,7 +105,7 @@ def joint_tests(table: Coefficients) -> list[list[str]]:
     if table.clusters_are_sites:
         statistic = "Hotelling's T²"
     else:
-        statistic = "F" if table.freedom < math.inf else "χ²"
+        statistic = "F" if table.df < math.inf else "χ²"
     rows = [["joint Wald test of", statistic, "df", "p"]]
     for test in table.tests:
         value = _rounded(test.chi2 / test.df if statistic == "F" else test.chi2, 3)
@@ -118,10 +118,10 @@ def captions(table: Coefficients) -> list[str]:
     lines = ["Estimates are for one unit of each input, in the data's own units."]
     if table.reference_class is not None:
         lines.append(f"The odds are against the class {quoted(table.reference_class)}.")
-    if any(term.kind == Kind.BASELINE and "|" in term.name for term in table.terms):
+    if any(term.kind == TermKind.BASELINE and "|" in term.name for term in table.terms):
         lines.append("A cut point a|b is c in logit P(a or lower) = c − the terms.")
     if table.errors:
-        lines += [f"Standard errors are {kind_of_errors(table)}.", *few_degrees(table)]
+        lines += [f"Standard errors are {kind_of_errors(table)}.", *degrees_of_freedom_notes(table)]
     return [" ".join(lines)]
 
 
@@ -135,13 +135,13 @@ def kind_of_errors(table: Coefficients) -> str:
     return "robust (the HC0 sandwich)" if table.errors == "robust" else "the model's own"
 
 
-def few_degrees(table: Coefficients) -> list[str]:
+def degrees_of_freedom_notes(table: Coefficients) -> list[str]:
     """Return a sentence on the degrees of freedom, if few sites or groups limit them.
 
     The list is empty if they depend only on the number of rows.
     """
-    law = f"Student's t with {counted(table.between_freedom or table.clusters - 1, 'degree')}"
-    if table.between_freedom:
+    law = f"Student's t with {counted(table.between_df or table.clusters - 1, 'degree')}"
+    if table.between_df:
         return [f"Terms that vary only between the groups, as an intercept, use {law} of freedom."]
     if table.clusters_are_sites:
         return [f"Intervals and tests use {law} of freedom."]
@@ -159,17 +159,19 @@ def proportional_hazards(tests: list[JointTest]) -> Section:
     )
 
 
-def site_table(table: Coefficients, comparison: Comparison) -> Coefficients:
+def site_table(table: Coefficients, comparison: SiteComparison) -> Coefficients:
     """Return one term's estimates as a table with a row for each site, and a pooled row last."""
     pooled = comparison.pooled
     terms = [
-        replace(term, name=name, reference=None, outcome=None, kind=Kind.EFFECT)
+        replace(term, name=name, reference=None, outcome=None, kind=TermKind.EFFECT)
         for name, term in (*comparison.sites.items(), (POOLED, pooled))
     ]
-    return replace(table, terms=terms, ratio=table.ratio if pooled.kind == Kind.EFFECT else None)
+    return replace(
+        table, terms=terms, ratio=table.ratio if pooled.kind == TermKind.EFFECT else None
+    )
 
 
-def site_estimates(table: Coefficients, comparison: Comparison) -> Section:
+def site_estimates(table: Coefficients, comparison: SiteComparison) -> Section:
     """Return the printed table of each site's own estimate of one term, beside the pooled one."""
     (_, *header), *rows = cells(site_table(table, comparison))
     return Section([[f"{term_name(comparison.pooled)}, at", *header], *rows])
@@ -180,7 +182,7 @@ def _heterogeneity_cells(test: Heterogeneity | None) -> list[str]:
     if test is None:
         return ["–"] * 5
     share = f"{test.i_squared:.0%}"
-    tau = figure(math.sqrt(test.tau_squared), 3)
+    tau = format_number(math.sqrt(test.tau_squared), 3)
     return [_rounded(test.q, 3), str(test.df), p_value(test.p_value), share, tau]
 
 
@@ -211,7 +213,7 @@ def sites_left_out(by_site: BySite) -> Section:
     )
 
 
-def row_counts(accounts: dict[str, Account]) -> list[list[str]]:
+def row_counts(accounts: dict[str, RowAccount]) -> list[list[str]]:
     """Return the table of the rows read, used and left out at each site that left some out.
 
     It has a header and a total, and is empty if all rows were used.
@@ -222,11 +224,13 @@ def row_counts(accounts: dict[str, Account]) -> list[list[str]]:
     rows = [["rows at", "read", "used", "left out"]]
     for name, account in shown.items():
         causes = "; ".join(f"{entry.rows:,}: {entry}" for entry in account.causes)
-        rows.append([printable(name, 80), figure(account.read), figure(account.used), causes])
+        rows.append(
+            [printable(name, 80), format_number(account.read), format_number(account.used), causes]
+        )
     if len(accounts) > 1:
         read = sum(account.read for account in accounts.values())
         used = sum(account.used for account in accounts.values())
-        rows.append([POOLED, figure(read), figure(used), figure(read - used)])
+        rows.append([POOLED, format_number(read), format_number(used), format_number(read - used)])
     return rows
 
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from sadmm_flwr.common.arrays import Array, flatten, symmetric
+from sadmm_flwr.common.arrays import Array, flatten, symmetric_from_triangle
 from sadmm_flwr.common.text import alphabetical
 from sadmm_flwr.studies.channel import Channel
 from sadmm_flwr.studies.inference.aliasing import changed_by
 from sadmm_flwr.studies.inference.coefficients import Coefficients
 from sadmm_flwr.studies.inference.heterogeneity import cochran_q, tau_squared
-from sadmm_flwr.studies.inference.terms import Kind, Term, TermMap
+from sadmm_flwr.studies.inference.terms import Term, TermKind, TermMap
 from sadmm_flwr.studies.model import Model
 from sadmm_flwr.studies.queries.own_fit import OwnEstimates, OwnFit
 
@@ -38,7 +38,7 @@ class Heterogeneity:
 
 
 @dataclass
-class Comparison:
+class SiteComparison:
     """Holds one term's pooled estimate, each site's own estimate, and how much those differ."""
 
     name: str
@@ -51,7 +51,7 @@ class Comparison:
 class BySite:
     """Holds the result of `--by-site`: a comparison of the sites' estimates for each term."""
 
-    comparisons: list[Comparison]
+    comparisons: list[SiteComparison]
     left_out: dict[str, str]  # This maps each site that has no estimates to the reason.
 
     def rows(self) -> list[dict[str, Any]]:
@@ -96,14 +96,16 @@ def compare(channel: Channel, model: Model, table: Coefficients) -> BySite:
     for index, (name, pooled) in enumerate(zip(table.names, table.terms, strict=True)):
         if pooled.kind == kind and pooled.estimate is not None:
             at_sites = {site: terms[index] for site, terms in terms_by_site.items()}
-            comparisons.append(Comparison(name, pooled, at_sites, _heterogeneity(at_sites)))
+            comparisons.append(SiteComparison(name, pooled, at_sites, _heterogeneity(at_sites)))
     return BySite(comparisons, {site: left_out[site] for site in alphabetical(left_out)})
 
 
-def _kind_to_compare(table: Coefficients) -> Kind:
+def _kind_to_compare(table: Coefficients) -> TermKind:
     """Return the first kind of term that the table has, among effects, splines and intercepts."""
     kinds = {term.kind for term in table.terms}
-    return next((kind for kind in (Kind.EFFECT, Kind.SPLINE) if kind in kinds), Kind.BASELINE)
+    return next(
+        (kind for kind in (TermKind.EFFECT, TermKind.SPLINE) if kind in kinds), TermKind.BASELINE
+    )
 
 
 def _heterogeneity(at_sites: dict[str, Term]) -> Heterogeneity | None:
@@ -123,7 +125,9 @@ def _site_terms(term_map: TermMap, fit: OwnFit) -> list[Term]:
     pooled_matrix = term_map.matrix()
     matrix = pooled_matrix[:, :size]
     estimates = term_map.values(np.pad(fit.x, (0, pooled_matrix.shape[1] - size)))
-    variances = np.einsum("ij,ij->i", matrix @ symmetric(np.array(fit.covariance), size), matrix)
+    variances = np.einsum(
+        "ij,ij->i", matrix @ symmetric_from_triangle(np.array(fit.covariance), size), matrix
+    )
     is_determined = (variances > 0) & ~changed_by(matrix, np.reshape(fit.unknown, (-1, size)))
     terms = [replace(term) for term in term_map.terms]
     for index in np.flatnonzero(is_determined):

@@ -7,7 +7,11 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, flatten, unflatten
-from sadmm_flwr.studies.families.likelihoods.information import Analysis, Uncertainty, refit_holding
+from sadmm_flwr.studies.families.likelihoods.information import (
+    HessianAnalysis,
+    Uncertainty,
+    refit_holding,
+)
 from sadmm_flwr.studies.inference import notes
 from sadmm_flwr.studies.inference.aliasing import changed_by, drop_aliased
 from sadmm_flwr.studies.inference.hypotheses import JointTest, wald_test
@@ -29,13 +33,13 @@ class Coefficients:
     notes: list[str] = field(default_factory=list)  # on the terms that lack an estimate or an error
     rank: int | None = None  # the number of free parameters in an unpenalised fit
     covariance: Array | None = None  # of the terms' estimates, with NaN for those without an error
-    freedom: float = np.inf  # the degrees of freedom of Student's t; infinite for normal intervals
+    df: float = np.inf  # the degrees of freedom of Student's t; infinite for normal intervals
     tests: list[JointTest] = field(default_factory=list)  # of the terms with several coefficients
     figures: dict[str, float] = field(default_factory=dict)  # from the family's `error_figures`
     clusters: int = 0  # the number of clusters behind robust errors; 0 if the rows are independent
     cluster: str = ""  # the column that names the clusters; empty if they are the sites
     # Under a random intercept, terms that vary only between groups have these degrees of freedom.
-    between_freedom: int = 0
+    between_df: int = 0
 
     @property
     def clusters_are_sites(self) -> bool:
@@ -52,9 +56,9 @@ class Coefficients:
         """Return the estimates of the terms, with NaN for a term that has none."""
         return np.array([term.estimate for term in self.terms], dtype=float)
 
-    def freedom_of(self, indices: Iterable[int]) -> float:
+    def df_of(self, indices: Iterable[int]) -> float:
         """Return the degrees of freedom for a test of several terms: the smallest among theirs."""
-        return min(self.terms[index].freedom for index in indices)
+        return min(self.terms[index].df for index in indices)
 
     def rows(self) -> list[dict[str, Any]]:
         """Return the rows of coefficients.csv, as a dictionary for each term."""
@@ -100,7 +104,7 @@ def tabulate(model: Model, penalized: bool) -> Coefficients:
 
 def tabulate_analysis(
     model: Model,
-    analysis: Analysis,
+    analysis: HessianAnalysis,
     uncertainty: Uncertainty | None,
     cluster: str = "",
     random: RandomIntercept | None = None,
@@ -142,7 +146,7 @@ def tabulate_analysis(
     if random:
         between_groups = changed_by(matrix[:, : model.network.size], random.between_directions)
         df_by_term[between_groups] = random.between_df
-        table.between_freedom = random.between_df if between_groups.any() else 0
+        table.between_df = random.between_df if between_groups.any() else 0
     _add_errors(table, matrix, uncertainty, determined & ~unsupported, df_by_term)
     table.tests = _joint_tests(table, constant)
     extra_variances = uncertainty.covariance.diagonal()[model.network.size :]
@@ -189,7 +193,7 @@ def _add_errors(
     symmetrized = (covariance + covariance.T) / 2
     table.covariance = np.where(np.outer(has_error, has_error), symmetrized, np.nan)
     table.errors = uncertainty.kind
-    table.freedom = uncertainty.df
+    table.df = uncertainty.df
     errors = np.sqrt(table.covariance.diagonal()).tolist()
     for term, error, df in zip(table.terms, errors, df_by_term.tolist(), strict=True):
         term.add_error(error, df)
@@ -211,7 +215,7 @@ def _joint_tests(table: Coefficients, constant: Array) -> list[JointTest]:
             continue
         estimates = table.estimates[indices]
         covariance = table.covariance[np.ix_(indices, indices)]
-        df = table.freedom_of(indices)
+        df = table.df_of(indices)
         if test := wald_test(name, estimates, covariance, df, hotelling=table.clusters_are_sites):
             tests.append(test)
     return tests

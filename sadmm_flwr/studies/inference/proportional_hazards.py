@@ -6,10 +6,10 @@ coefficients are 0. The results agree with those of R's `cox.zph(transform = "lo
 
 import numpy as np
 
-from sadmm_flwr.common.arrays import Array, symmetric
+from sadmm_flwr.common.arrays import Array, symmetric_from_triangle
 from sadmm_flwr.common.text import listed
 from sadmm_flwr.studies.channel import Channel
-from sadmm_flwr.studies.families.likelihoods.information import Analysis
+from sadmm_flwr.studies.families.likelihoods.information import HessianAnalysis
 from sadmm_flwr.studies.inference.coefficients import Coefficients
 from sadmm_flwr.studies.inference.hypotheses import JointTest
 from sadmm_flwr.studies.queries.time_trends import TimeTrends
@@ -22,7 +22,7 @@ _NO_INFORMATION = 1e-9
 
 
 def score_tests(
-    channel: Channel, analysis: Analysis, table: Coefficients, mean_time: float
+    channel: Channel, analysis: HessianAnalysis, table: Coefficients, mean_time: float
 ) -> list[JointTest]:
     """Ask the sites for their sums, and test proportional hazards for each term and then overall.
 
@@ -31,9 +31,9 @@ def score_tests(
     """
     size = analysis.x.size
     sums = channel.total(TimeTrends(analysis.x, mean_time or 1.0))
-    trend_hessian = symmetric(sums["hessian"], size)
+    trend_hessian = symmetric_from_triangle(sums["hessian"], size)
     # The information about the trends is their Hessian, less what the fitted effects explain.
-    explained = analysis.basis @ symmetric(sums["mixed"], size)
+    explained = analysis.basis @ symmetric_from_triangle(sums["mixed"], size)
     scales = np.sqrt(np.where(trend_hessian.diagonal() > 0, trend_hessian.diagonal(), np.inf))
     information = (trend_hessian - explained.T @ explained) / scales / scales[:, None]
     score = sums["gradient"] / scales

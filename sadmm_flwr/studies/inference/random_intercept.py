@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from sadmm_flwr.common.arrays import Array, Sums, symmetric
+from sadmm_flwr.common.arrays import Array, Sums, symmetric_from_triangle
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import counted, quoted
 from sadmm_flwr.studies.channel import Channel
@@ -137,7 +137,7 @@ def prepare(channel: Channel, family: Family) -> RandomIntercept:
     return RandomIntercept(preparation.group, groups, between, groups - len(between), reml)
 
 
-def starting_deviation(family: Family) -> list[float]:
+def starting_standard_deviation(family: Family) -> list[float]:
     """Return the start of the extra parameter that is a random intercept's standard deviation.
 
     The list is empty for a linear model, whose variances REML settles before the training.
@@ -152,8 +152,8 @@ def _between_group_directions(sums: Sums, size: int) -> Array:
     """
     from scipy.linalg import eigh
 
-    total = symmetric(sums["total"], size)
-    within = symmetric(sums["within"], size)
+    total = symmetric_from_triangle(sums["total"], size)
+    within = symmetric_from_triangle(sums["within"], size)
     independent = independent_columns(total)
     if not independent:
         return np.zeros((0, size))

@@ -26,12 +26,12 @@ def explain(model: Model, direction: Array) -> str:
     threshold = _SMALLEST_SHARE * max(sizes)
     named = [index for index in np.argsort(sizes)[::-1] if sizes[index] > threshold]
     if len(named) == 1 and features[named[0]].site:
-        return of_sites(_diverging_sites(features[named[0]], by_feature[named[0]]))
+        return message_for_sites(_diverging_sites(features[named[0]], by_feature[named[0]]))
     names = [features[index].name for index in named]
     return separation_message(f"the column(s) {listed(names)}")
 
 
-def of_sites(sites: list[str]) -> str:
+def message_for_sites(sites: list[str]) -> str:
     """Return the message for sites whose effects are infinite because they lack an outcome.
 
     Unlike the message for columns, it advises no penalty, since none applies to site effects.

@@ -98,5 +98,5 @@ def _margins_of_error(table: Coefficients, coefficients: list[int], basis: Array
         return None
     covariance = table.covariance[np.ix_(coefficients, coefficients)]
     variances = (covariance @ basis * basis).sum(axis=0)
-    margins = critical_value(table.freedom_of(coefficients)) * abs(variances) ** 0.5
+    margins = critical_value(table.df_of(coefficients)) * abs(variances) ** 0.5
     return None if np.isnan(margins).any() else margins

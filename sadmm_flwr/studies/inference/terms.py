@@ -12,7 +12,7 @@ from sadmm_flwr.studies.tables import dot
 from sadmm_flwr.studies.tables.design.preparation import Preparation
 
 
-class Kind(StrEnum):
+class TermKind(StrEnum):
     """Says what a row of the table of coefficients stands for, which decides how it is shown."""
 
     EFFECT = "effect"  # the ordinary coefficient of a number, a level or an interaction
@@ -30,14 +30,14 @@ class Term:
     level: str | None = None  # the level of a category that it indicates
     outcome: str | None = None  # the class whose logit it is part of, in a multinomial model
     reference: str | None = None  # the level that `level` is compared with
-    spread: float = 1.0  # the standard deviation of a numeric input
-    kind: Kind = Kind.EFFECT
+    standard_deviation: float = 1.0  # the standard deviation of a numeric input
+    kind: TermKind = TermKind.EFFECT
     estimate: float | None = None
     std_error: float | None = None
     lower: float | None = None  # the ends of the 95% confidence interval
     upper: float | None = None
     p_value: float | None = None
-    freedom: float = np.inf  # the degrees of freedom of Student's t; infinite for normal intervals
+    df: float = np.inf  # the degrees of freedom of Student's t; infinite for normal intervals
 
     @property
     def name_with_class(self) -> str:
@@ -55,7 +55,7 @@ class Term:
             self.lower = tested.lower
             self.upper = tested.upper
             self.p_value = tested.p_value
-            self.freedom = df
+            self.df = df
 
 
 class TermMap:
@@ -118,7 +118,9 @@ class TermMap:
         """Return the value of each term, in the data's own units, at the parameters `x`."""
         preparation = self._model.preparation
         values = self._changes(x[None])[0]
-        baselines = [index for index, term in enumerate(self.terms) if term.kind == Kind.BASELINE]
+        baselines = [
+            index for index, term in enumerate(self.terms) if term.kind == TermKind.BASELINE
+        ]
         if self._model.family.cut_points:
             values[baselines] += preparation.origins
         else:
@@ -152,7 +154,7 @@ def _baseline_terms(model: Model) -> list[Term]:
         names = ["(Intercept)" if model.preparation.formula else dot.INTERCEPT]
     else:
         names = model.family.cut_points
-    return [Term(name, kind=Kind.BASELINE) for name in names]
+    return [Term(name, kind=TermKind.BASELINE) for name in names]
 
 
 def _slope_terms(preparation: Preparation, has_term: Array) -> list[Term]:
@@ -165,16 +167,16 @@ def _slope_terms(preparation: Preparation, has_term: Array) -> list[Term]:
             continue
         term = Term(column.name, design.term_label(column.term))
         if not (feature.binary or feature.categories or scale == np.inf):
-            term.spread = scale
+            term.standard_deviation = scale
         variables = [design.variables[variable] for variable in column.term]
         if len(variables) == 1 and (levels := variables[0].levels):
             term.level = levels[column.pieces[0]]
             if np.count_nonzero(has_term[design.spans[column.term]]) < len(levels):
                 term.reference = levels[0]
         if feature.site:
-            term.kind = Kind.SITE
+            term.kind = TermKind.SITE
         elif any(variable.expression.operation == "ns" for variable in variables):
-            term.kind = Kind.SPLINE
+            term.kind = TermKind.SPLINE
         terms.append(term)
     return terms
 

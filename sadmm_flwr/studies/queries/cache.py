@@ -10,7 +10,7 @@ import numpy as np
 from platformdirs import user_cache_path
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.common.storage import private_folder, replacing
+from sadmm_flwr.common.storage import private_folder, writing_atomically
 
 _ARRAYS_PER_JOB = 4  # the inputs and the outcomes, of the training rows and of the test rows
 # This matches the names of the cache's files, also of those that were never written to the end.
@@ -52,7 +52,7 @@ class RowCache:
         with suppress(OSError):
             private_folder(self._directory)
             for path, array in zip(self._paths(job), arrays, strict=True):
-                with replacing(path, 0o600) as file:
+                with writing_atomically(path, 0o600) as file:
                     np.save(file, array, allow_pickle=False)
             self._delete_abandoned()
 

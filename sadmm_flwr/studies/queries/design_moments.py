@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from sadmm_flwr.common.arrays import Array, Sums, as_sums
 from sadmm_flwr.studies.queries.query import Disclosure, SumQuery
-from sadmm_flwr.studies.queries.site import Site
+from sadmm_flwr.studies.queries.site import SiteData
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class DesignMoments(SumQuery):
     def discloses(self) -> Disclosure:
         return Disclosure("the sum and the sum of squares of each of the model's inputs")
 
-    def compute(self, site: Site) -> Sums:
+    def compute(self, site: SiteData) -> Sums:
         totals, squares = [], []
         for column, center in zip(site.training.features.T, self.centers, strict=True):
             centered = column - center

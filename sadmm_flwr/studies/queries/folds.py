@@ -10,8 +10,7 @@ from sadmm_flwr.common.sizes import CROSS_VALIDATION_HESSIAN
 from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.studies.families.family import Family
 from sadmm_flwr.studies.queries.query import Disclosure, SumQuery
-from sadmm_flwr.studies.queries.site import FOLDS as FOLDS
-from sadmm_flwr.studies.queries.site import Site
+from sadmm_flwr.studies.queries.site import FOLDS, SiteData
 
 # An answer must be finite, so this stands for any number that is larger, infinite or undefined.
 _OVERFLOW = 1e100
@@ -38,7 +37,7 @@ class FoldModels(SumQuery):
         what = "the loss, gradient and Hessian of many models, each on four fifths of the rows"
         return Disclosure(what, methods=("newton",))
 
-    def compute(self, site: Site) -> Sums:
+    def compute(self, site: SiteData) -> Sums:
         if not site.job.folds:
             raise InputError("it was asked about folds in a run without cross-validation")
         size = site.problem.size
@@ -120,7 +119,7 @@ def _information_block(
     return *problem.gradient(x), family.information(smaller, x[subset])[2]
 
 
-def _rows_by_stratum_and_fold(site: Site, row_folds: Array) -> Array:
+def _rows_by_stratum_and_fold(site: SiteData, row_folds: Array) -> Array:
     """Return the number of training rows of each stratum, such as a class, in each fold."""
     strata = site.family.strata(site.training.outcomes)
     cell_count = len(site.family.stratum_names) * FOLDS

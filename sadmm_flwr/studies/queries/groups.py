@@ -8,9 +8,9 @@ from sadmm_flwr.common.arrays import Array, Sums, as_sums
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.studies.queries.job import FIT
 from sadmm_flwr.studies.queries.query import Disclosure, SumQuery
-from sadmm_flwr.studies.queries.site import Site
+from sadmm_flwr.studies.queries.site import SiteData
 from sadmm_flwr.studies.tables import quantiles
-from sadmm_flwr.studies.tables.groups import Located, combinations, group_of_rows
+from sadmm_flwr.studies.tables.groups import ColumnReference, group_of_rows, level_combinations
 from sadmm_flwr.studies.tables.table import Column
 
 
@@ -18,21 +18,21 @@ from sadmm_flwr.studies.tables.table import Column
 class GroupedQuery(SumQuery):
     """The base class of the queries that ask for sums in each group of rows, such as each arm."""
 
-    by: list[Located]  # Each combination of these columns' levels is a group.
+    by: list[ColumnReference]  # Each combination of these columns' levels is a group.
 
-    def groups(self, site: Site) -> list[Array]:
+    def groups(self, site: SiteData) -> list[Array]:
         """Return a mask of the site's rows for each group.
 
         Raises an `InputError` unless these are the groups that the job announced, since the site's
         rules have checked the sizes of no others.
         """
         table = site.sample.table
-        positions = sorted(column.place_in(table) for column in self.by)
-        if site.job.purpose == FIT or positions != site.grouping():
+        positions = sorted(column.index_in(table) for column in self.by)
+        if site.job.purpose == FIT or positions != site.grouping_columns():
             raise InputError("it was asked about other groups than those of the run")
-        columns = [(column.of(table), column.levels) for column in self.by]
+        columns = [(column.column_in(table), column.levels) for column in self.by]
         row_groups = group_of_rows(columns, table.rows)
-        group_count = len(combinations([column.levels for column in self.by]))
+        group_count = len(level_combinations([column.levels for column in self.by]))
         return [row_groups == group for group in range(group_count)]
 
 
@@ -52,7 +52,7 @@ class GroupMoments(GroupedQuery):
     """
 
     name = "group moments"
-    columns: list[Located]
+    columns: list[ColumnReference]
     centers: list[float]  # These are subtracted from the columns first, to lose no digits.
 
     def discloses(self) -> Disclosure:
@@ -60,11 +60,11 @@ class GroupMoments(GroupedQuery):
             "in each group, each column's count, mean and sum of squares, or its levels' counts"
         )
 
-    def compute(self, site: Site) -> Sums:
+    def compute(self, site: SiteData) -> Sums:
         groups = self.groups(site)
         sums = as_sums(rows=[in_group.sum() for in_group in groups])
         for index, (wanted, center) in enumerate(zip(self.columns, self.centers, strict=True)):
-            column = wanted.of(site.sample.table)
+            column = wanted.column_in(site.sample.table)
             if wanted.levels:
                 levels = column.positions(wanted.levels, unified=True)
                 by_group = [
@@ -79,7 +79,7 @@ class GroupMoments(GroupedQuery):
 
 
 @dataclass
-class Part:
+class QuantileSubset:
     """Selects the values whose quantiles are wanted: one column, perhaps in one group or site."""
 
     column: int  # its index in the query's `columns`
@@ -92,8 +92,8 @@ class GroupRanks(GroupedQuery):
     """Asks how many values of some columns lie below given thresholds, for quantiles by group."""
 
     name = "group ranks"
-    columns: list[Located]
-    parts: list[Part]  # the sets of values that are counted
+    columns: list[ColumnReference]
+    parts: list[QuantileSubset]  # the sets of values that are counted
     sizes: list[int]  # the number of thresholds for each of the parts
     edges: Array  # the thresholds of all parts, one part after another
 
@@ -103,13 +103,13 @@ class GroupRanks(GroupedQuery):
             "values have been replaced by their mean until enough rows share each"
         )
 
-    def compute(self, site: Site) -> Sums:
+    def compute(self, site: SiteData) -> Sums:
         groups = self.groups(site)
         # The values are blurred only within groups. If all rows together were also blurred, the
         # difference between the two versions could reveal single values.
         blurred = {}
         for index in {part.column for part in self.parts}:
-            by_group = _numbers_by_group(self.columns[index].of(site.sample.table), groups)
+            by_group = _numbers_by_group(self.columns[index].column_in(site.sample.table), groups)
             blurred[index] = [
                 quantiles.blurred(values, site.least_count, computed=False) for values in by_group
             ]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from sadmm_flwr.studies.queries.query import Disclosure, RecordQuery
-from sadmm_flwr.studies.queries.site import Site
+from sadmm_flwr.studies.queries.site import SiteData
 from sadmm_flwr.studies.tables.sample import Header
 
 
@@ -17,5 +17,5 @@ class ColumnNames(RecordQuery[Header]):
     def discloses(self) -> Disclosure:
         return Disclosure("the names of the columns that the site lets be read", figures=False)
 
-    def compute(self, site: Site) -> Header:
+    def compute(self, site: SiteData) -> Header:
         return site.sample.header

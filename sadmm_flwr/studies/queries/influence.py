@@ -6,7 +6,7 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array, Sums, as_sums
 from sadmm_flwr.studies.queries.query import Disclosure, SumQuery
-from sadmm_flwr.studies.queries.site import Site
+from sadmm_flwr.studies.queries.site import SiteData
 
 # A direction rests on one site alone if the other sites have less than this share of the
 # information in it.
@@ -32,7 +32,7 @@ class Influence(SumQuery):
         what = "the products of how far each coefficient would move without this site"
         return Disclosure(what, methods=("newton",))
 
-    def compute(self, site: Site) -> Sums:
+    def compute(self, site: SiteData) -> Sums:
         _, gradient, hessian = site.family.information(site.problem, self.x)
         basis = self.basis.reshape(-1, self.x.size)
         # In this basis, each eigenvalue of H − Hₖ is the other sites' share of the information.

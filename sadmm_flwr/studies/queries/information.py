@@ -10,7 +10,7 @@ from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.studies.families.family import Family, Rows
 from sadmm_flwr.studies.families.likelihoods.groups import Groups
 from sadmm_flwr.studies.queries.query import Disclosure, SumQuery
-from sadmm_flwr.studies.queries.site import Site
+from sadmm_flwr.studies.queries.site import SiteData
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Information(SumQuery):
             what += ", and the summed squares of the rows' or clusters' gradients"
         return Disclosure(what, methods=("newton",))
 
-    def compute(self, site: Site) -> Sums:
+    def compute(self, site: SiteData) -> Sums:
         return information_sums(site.family, site.problem, site.training, self.x, self.robust)
 
 

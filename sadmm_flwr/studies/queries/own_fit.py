@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from sadmm_flwr.common.arrays import Array, Sums, flatten, symmetric
+from sadmm_flwr.common.arrays import Array, Sums, flatten, symmetric_from_triangle
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.studies.families import Family, family_of
@@ -14,7 +14,7 @@ from sadmm_flwr.studies.families.likelihoods.reml import fit_reml
 from sadmm_flwr.studies.queries.information import information_sums
 from sadmm_flwr.studies.queries.query import Disclosure, RecordQuery
 from sadmm_flwr.studies.queries.random_intercept import GroupProducts
-from sadmm_flwr.studies.queries.site import Site
+from sadmm_flwr.studies.queries.site import SiteData
 
 # A site sends no estimates if it has fewer rows than this, or fewer clusters where there are any.
 _FEWEST_UNITS = 10
@@ -60,7 +60,7 @@ class OwnEstimates(RecordQuery[OwnFit]):
         what = "the estimates from this site's rows alone, and their covariance"
         return Disclosure(what, methods=("newton",), own_estimates=True)
 
-    def compute(self, site: Site) -> OwnFit:
+    def compute(self, site: SiteData) -> OwnFit:
         if not site.job.by_site:
             raise InputError("it was asked for its own estimates in a run without --by-site")
         try:
@@ -69,7 +69,7 @@ class OwnEstimates(RecordQuery[OwnFit]):
             return OwnFit(left_out=str(error))
 
 
-def _fit_alone(site: Site, start: Array) -> OwnFit:
+def _fit_alone(site: SiteData, start: Array) -> OwnFit:
     """Fit the model to the site's training rows by Newton's method, beginning at `start`.
 
     Raises `NoInference` if the site has too few rows, or if they give no estimate with an error.
@@ -101,7 +101,7 @@ def _fit_alone(site: Site, start: Array) -> OwnFit:
     )
 
 
-def _independent_units(site: Site) -> tuple[int, str]:
+def _independent_units(site: SiteData) -> tuple[int, str]:
     """Return the site's number of independent units, and their name: rows, clusters or groups."""
     rows = site.training
     if "cluster" not in rows.outcomes:
@@ -109,7 +109,7 @@ def _independent_units(site: Site) -> tuple[int, str]:
     return len(np.unique(rows.clusters)), "clusters" if site.job.selection.cluster else "groups"
 
 
-def _family_at_site(site: Site) -> Family:
+def _family_at_site(site: SiteData) -> Family:
     """Return the model's family, adapted to a fit on this site's rows alone.
 
     A random intercept for the site is dropped, since the site's own intercept takes its place. One
@@ -129,7 +129,7 @@ def _family_at_site(site: Site) -> Family:
     return family_of(preparation)
 
 
-def _sums_for_descent(site: Site, family: Family, problem: Problem, x: Array) -> Sums:
+def _sums_for_descent(site: SiteData, family: Family, problem: Problem, x: Array) -> Sums:
     """Return the site's loss, gradient and Hessian at `x`, adjusted so that Newton's step descends.
 
     The loss is made infinite if anything overflowed. If it is not convex, the Hessian's negative
@@ -140,6 +140,6 @@ def _sums_for_descent(site: Site, family: Family, problem: Problem, x: Array) ->
     if not all(np.isfinite(values).all() for values in sums.values()):
         return sums | {"loss": np.array(np.inf)}
     if not problem.convex:
-        eigenvalues, vectors = np.linalg.eigh(symmetric(sums["hessian"], x.size))
+        eigenvalues, vectors = np.linalg.eigh(symmetric_from_triangle(sums["hessian"], x.size))
         sums["hessian"] = (vectors * np.abs(eigenvalues) @ vectors.T)[np.triu_indices(x.size)]
     return sums

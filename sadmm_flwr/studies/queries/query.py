@@ -19,7 +19,7 @@ from sadmm_flwr.common.validation import validated
 from sadmm_flwr.flower import wire
 from sadmm_flwr.studies.declarations import convert_fields
 from sadmm_flwr.studies.queries import encoding
-from sadmm_flwr.studies.queries.site import Site
+from sadmm_flwr.studies.queries.site import SiteData
 
 Answer = TypeVar("Answer")
 # What the `fit` method of a `NumPyClient` returns: arrays, a number of rows, and metrics.
@@ -106,12 +106,12 @@ class Query(ABC, Generic[Answer]):
         """
 
     @abstractmethod
-    def compute(self, site: Site) -> Answer:
+    def compute(self, site: SiteData) -> Answer:
         """Compute the answer from one site's rows. This runs at the site, once its rules agree.
 
         Parameters
         ----------
-        site : Site
+        site : SiteData
             The site's data under the run's job. `site.sample` has the chosen rows and columns.
             Once the job has a model, `site.training` has its inputs and `site.problem` its loss.
 

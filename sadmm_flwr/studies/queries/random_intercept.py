@@ -12,10 +12,10 @@ from sadmm_flwr.studies.families.likelihoods import linear_mixed
 from sadmm_flwr.studies.families.likelihoods.groups import Groups
 from sadmm_flwr.studies.families.likelihoods.linear_predictor import weighted_gram
 from sadmm_flwr.studies.queries.query import Disclosure, SumQuery
-from sadmm_flwr.studies.queries.site import Site
+from sadmm_flwr.studies.queries.site import SiteData
 
 
-def _inputs(site: Site) -> Array:
+def _inputs(site: SiteData) -> Array:
     """Return the training rows' inputs as (coefficients, rows), with ones for any intercept."""
     columns = [site.training.features.T]
     if site.network.biases[0]:
@@ -40,7 +40,7 @@ class GroupVariation(SumQuery):
             methods=("newton",),
         )
 
-    def compute(self, site: Site) -> Sums:
+    def compute(self, site: SiteData) -> Sums:
         rows = site.training
         inputs = _inputs(site)
         groups = Groups(rows.clusters)
@@ -70,7 +70,7 @@ class GroupProducts(SumQuery):
             methods=("newton",),
         )
 
-    def compute(self, site: Site) -> Sums:
+    def compute(self, site: SiteData) -> Sums:
         rows = site.training
         columns = np.vstack([_inputs(site), rows["target"]])
         groups = Groups(rows.clusters)

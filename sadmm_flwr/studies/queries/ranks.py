@@ -8,7 +8,7 @@ from sadmm_flwr.common.arrays import Array, Sums, as_sums
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import quoted
 from sadmm_flwr.studies.queries.query import Disclosure, SumQuery
-from sadmm_flwr.studies.queries.site import Site
+from sadmm_flwr.studies.queries.site import SiteData
 from sadmm_flwr.studies.tables import quantiles
 from sadmm_flwr.studies.tables.table import find_column
 
@@ -27,7 +27,7 @@ class Ranks(SumQuery):
             "been replaced by their rounded mean until enough rows share each"
         )
 
-    def compute(self, site: Site) -> Sums:
+    def compute(self, site: SiteData) -> Sums:
         table = site.sample.table
         edges_by_column = np.split(self.edges, np.cumsum(list(self.sizes.values())))
         counts = []

@@ -7,9 +7,9 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array, Sums, as_sums
 from sadmm_flwr.studies.queries.query import Disclosure, SumQuery
-from sadmm_flwr.studies.queries.site import Site
+from sadmm_flwr.studies.queries.site import SiteData
 
-CHECKSUMS = 1 << 24  # Checksums of rows are taken, and added up, modulo this number.
+CHECKSUM_MODULUS = 1 << 24  # Checksums of rows are taken, and added up, modulo this number.
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Scores(SumQuery):
             "a checksum of the positions of the rows used"
         )
 
-    def compute(self, site: Site) -> Sums:
+    def compute(self, site: SiteData) -> Sums:
         family, least = site.family, site.least_count
         if family.preparation.group:
             # The scores take the random intercept to be 0, as predictions do. The log-likelihood
@@ -60,18 +60,18 @@ class Scores(SumQuery):
         return {part: score for part, score in parts.items() if score["rows"] > 0}
 
 
-def _checksum(site: Site) -> float:
+def _checksum(site: SiteData) -> float:
     """Return a checksum of which rows the site trained on, to tell whether two fits used the same.
 
     It depends on the rows' positions in their file and on the site's name, never on their values.
     """
     sample = site.sample
-    indices = sample.places[~sample.held_out]
+    indices = sample.row_indices[~sample.held_out]
     name = site.name
     if sample.whole:  # The total must not depend on how one file was split into simulated sites.
-        indices = sample.whole.places[indices]
+        indices = sample.whole.row_indices[indices]
         name = ""
     hashes = indices.astype(np.uint64) + np.uint64(zlib.crc32(name.encode()) << 32)
     for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB, 1):  # The first two are SplitMix64's.
         hashes = (hashes ^ hashes >> np.uint64(30)) * np.uint64(factor)
-    return float(hashes.sum() % CHECKSUMS)
+    return float(hashes.sum() % CHECKSUM_MODULUS)

@@ -24,7 +24,7 @@ FOLDS = 5  # the number of folds in cross-validation
 Loader = Callable[[Job], Sample]  # This reads a site's table, and returns the rows that a job uses.
 
 
-class Site:
+class SiteData:
     """Gives a query one site's data under one job: as a table, as arrays, and as the model's loss.
 
     Each of these forms is computed when it is first needed, and then kept. `load` reads the table.
@@ -41,12 +41,12 @@ class Site:
         self.client: SADMMClient | None = None  # This is set once the training has begun.
         self.memo: dict[str, Any] = {}  # A request can leave values here for a later one.
 
-    def under(self, job: Job) -> "Site":
+    def under(self, job: Job) -> "SiteData":
         """Return the same site under a later job of the run.
 
         If both jobs use the same rows and columns, the table is not read again.
         """
-        site = Site(self.name, job, self._load, self._cache)
+        site = SiteData(self.name, job, self._load, self._cache)
         if job.reads_as(self.job):
             for name in vars(self).keys() & {"sample", "summary"}:
                 setattr(site, name, getattr(self, name))
@@ -103,7 +103,7 @@ class Site:
             first = self.job.sites.index(self.name) if self.sample.whole is None else 0
         return (self.training["turn"].astype(int) + first) % FOLDS
 
-    def grouping(self) -> list[int]:
+    def grouping_columns(self) -> list[int]:
         """Return the positions of the columns by whose levels the job divides the rows into groups.
 
         That is the column of `--by` for `describe`, and the formula's right-hand side for `curves`.
@@ -183,12 +183,12 @@ class Site:
         whole = self.sample.whole or self.sample
         clusters = whole.clusters
         row_strata = self.family.strata(self.family.outcomes(whole.table))
-        cluster_strata = np.zeros(whole.units, dtype=int)
+        cluster_strata = np.zeros(whole.cluster_count, dtype=int)
         np.maximum.at(cluster_strata, clusters, row_strata)
-        is_held_out = np.zeros(whole.units, dtype=int)
+        is_held_out = np.zeros(whole.cluster_count, dtype=int)
         is_held_out[clusters] = whole.held_out
         turns = np.lexsort((cluster_strata, is_held_out)).argsort()[clusters].astype(float)
-        return turns[self.sample.places] if self.sample.whole else turns
+        return turns[self.sample.row_indices] if self.sample.whole else turns
 
 
 def _to_arrays(rows: Rows) -> list[Array]:

@@ -11,11 +11,11 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array, Sums, as_sums
 from sadmm_flwr.common.small_counts import without_small_counts
 from sadmm_flwr.studies.queries.query import Disclosure, RecordQuery, SumQuery
-from sadmm_flwr.studies.queries.site import Site
+from sadmm_flwr.studies.queries.site import SiteData
 from sadmm_flwr.studies.tables import cells, spellings
-from sadmm_flwr.studies.tables.accounts import Account, LeftOut
+from sadmm_flwr.studies.tables.accounts import LeftOutRows, RowAccount
 from sadmm_flwr.studies.tables.design.summary import Summary
-from sadmm_flwr.studies.tables.sample import OWN
+from sadmm_flwr.studies.tables.sample import THIS_SITE
 
 _FIGURES = (
     "the counts of rows read and left out, and for each column the counts of present and missing "
@@ -33,7 +33,7 @@ class Summarize(RecordQuery[Summary]):
     def discloses(self) -> Disclosure:
         return Disclosure(f"the columns' and levels' names, the reader's warnings, {_FIGURES}")
 
-    def compute(self, site: Site) -> Summary:
+    def compute(self, site: SiteData) -> Summary:
         notes = [without_small_counts(note, site.least_count) for note in site.summary.notes]
         return replace(site.summary, notes=notes)
 
@@ -61,12 +61,12 @@ def outline(summary: Summary) -> Summary:
         for cause in account.left_out
     ]
     notes = [without_small_counts(note, None) for note in summary.notes]
-    accounts = {OWN: Account(0, causes)}
+    accounts = {THIS_SITE: RowAccount(0, causes)}
     return replace(summary, columns=columns, notes=notes, accounts=accounts, matched=[])
 
 
 @dataclass
-class Wanted:
+class ColumnToSum:
     """Tells the sites which figures to sum for one column, so that all their answers line up."""
 
     positions: dict[str, int]  # This maps each site to the column's position in its table.
@@ -76,7 +76,7 @@ class Wanted:
     @property
     def levels(self) -> list[str]:
         """Return the column's distinct levels, with the spellings of one meaning merged."""
-        return list(dict.fromkeys(spellings.unify([self.words]).values()))
+        return list(dict.fromkeys(spellings.common_spellings([self.words]).values()))
 
 
 @dataclass(frozen=True)
@@ -88,13 +88,14 @@ class Moments(SumQuery):
     """
 
     name = "moments"
-    columns: list[Wanted]
-    causes: list[LeftOut]  # the causes of leaving rows out, in the order in which they are counted
+    columns: list[ColumnToSum]
+    # The causes of leaving rows out, in the order in which they are counted.
+    causes: list[LeftOutRows]
 
     def discloses(self) -> Disclosure:
         return Disclosure(_FIGURES)
 
-    def compute(self, site: Site) -> Sums:
+    def compute(self, site: SiteData) -> Sums:
         summary = site.summary
         by_position = {column.position: column for column in summary.columns}
         moments, counts = [], []
@@ -124,6 +125,6 @@ class Moments(SumQuery):
         return rows
 
 
-def cause_key(entry: LeftOut) -> tuple[str, str]:
+def cause_key(entry: LeftOutRows) -> tuple[str, str]:
     """Return the key of a cause of leaving rows out, which ignores how its column is spelt."""
     return cells.name_key(entry.column), entry.cause

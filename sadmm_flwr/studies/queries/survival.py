@@ -9,13 +9,13 @@ from sadmm_flwr.studies.families.likelihoods.cox import time_ranks
 from sadmm_flwr.studies.histograms import merge_small_bins
 from sadmm_flwr.studies.queries.groups import GroupedQuery
 from sadmm_flwr.studies.queries.query import Disclosure
-from sadmm_flwr.studies.queries.site import Site
+from sadmm_flwr.studies.queries.site import SiteData
 
 # A time lies on a grid point if it is nearer to it than this share of the grid's last point.
 _GRID_TOLERANCE = 1e-9
 
 
-def _times_and_events(site: Site) -> tuple[Array, Array]:
+def _times_and_events(site: SiteData) -> tuple[Array, Array]:
     """Return each row's time, and a mask of the rows whose time is an event and not censored."""
     columns, roles = site.sample.table.columns, site.sample.roles
     return columns[roles["target"]].values, columns[roles["event"]].values == 1
@@ -39,7 +39,7 @@ class EventCounts(GroupedQuery):
             "merged until enough rows share each"
         )
 
-    def compute(self, site: Site) -> Sums:
+    def compute(self, site: SiteData) -> Sums:
         times, events = _times_and_events(site)
         grid = self.grid
         tolerance = _GRID_TOLERANCE * grid[-1]
@@ -75,7 +75,7 @@ class LogRank(GroupedQuery):
     def discloses(self) -> Disclosure:
         return Disclosure("each group's observed and expected events, and their covariance")
 
-    def compute(self, site: Site) -> Sums:
+    def compute(self, site: SiteData) -> Sums:
         times, events = _times_and_events(site)
         ranks = time_ranks(times)
         groups = self.groups(site)

@@ -8,7 +8,7 @@ from sadmm_flwr.common.arrays import Array, Sums, as_sums
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.studies.families.likelihoods.cox import CoxProblem
 from sadmm_flwr.studies.queries.query import Disclosure, SumQuery
-from sadmm_flwr.studies.queries.site import Site
+from sadmm_flwr.studies.queries.site import SiteData
 
 _IN_PLACE_OF_ZERO = 1e-3  # A time of 0 has no logarithm, so it counts as this share of the unit.
 
@@ -30,7 +30,7 @@ class TimeTrends(SumQuery):
         what = "the gradient and the Hessian, with each event weighted by its time's logarithm"
         return Disclosure(what, methods=("newton",))
 
-    def compute(self, site: Site) -> Sums:
+    def compute(self, site: SiteData) -> Sums:
         problem = site.problem
         if not isinstance(problem, CoxProblem):
             raise InputError("it was asked about hazards in a run without a survival model")

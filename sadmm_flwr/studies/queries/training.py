@@ -11,9 +11,9 @@ from sadmm_flwr.flower.client import SADMMClient
 from sadmm_flwr.protocol import requests, summation
 from sadmm_flwr.protocol.replies import Refusal
 from sadmm_flwr.protocol.requests import Request, StepKind
-from sadmm_flwr.server.trust_region.inspection import PROBES_A_ROUND
+from sadmm_flwr.server.trust_region.second_order_check import PROBES_A_ROUND
 from sadmm_flwr.studies.queries.query import Disclosure, FitReply, Query
-from sadmm_flwr.studies.queries.site import Site
+from sadmm_flwr.studies.queries.site import SiteData
 
 _GRADIENT = "the row count, the compute time, the loss and its gradient"
 _PRODUCTS = "the Hessian's diagonal and a few of its products with a vector"
@@ -65,7 +65,7 @@ class TrainingRound(Query[FitReply]):
             case _:  # Sensitivities give the Hessian away too, and so may a newer request.
                 return _HESSIAN
 
-    def compute(self, site: Site) -> FitReply:
+    def compute(self, site: SiteData) -> FitReply:
         if site.client is None:
             site.client = SADMMClient(site.problem, context=site.context, site=site.name)
         arrays, rows, metrics = site.client.fit(self.parameters, self.instructions)

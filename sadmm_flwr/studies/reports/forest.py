@@ -9,7 +9,7 @@ import numpy as np
 
 from sadmm_flwr.studies.fit import wording
 from sadmm_flwr.studies.inference.coefficients import Coefficients
-from sadmm_flwr.studies.inference.terms import Kind, Term
+from sadmm_flwr.studies.inference.terms import Term, TermKind
 from sadmm_flwr.studies.reports.ticks import ticks
 
 _MOST_TERMS = 60  # in the plot of a model without standard errors
@@ -90,7 +90,7 @@ def _drawn_values(term: Term) -> list[float]:
 
     It draws nothing for an intercept, a cut point or a spline's column, since none is an effect.
     """
-    if term.kind in (Kind.BASELINE, Kind.SPLINE):
+    if term.kind in (TermKind.BASELINE, TermKind.SPLINE):
         return []
     return [value for value in (term.estimate, term.lower, term.upper) if value is not None]
 
@@ -100,6 +100,6 @@ def _strongest(terms: list[Term]) -> list[Term]:
 
     An effect is measured for one standard deviation of the term's input.
     """
-    slopes = [term for term in terms if term.kind != Kind.BASELINE and term.estimate != 0]
-    slopes.sort(key=lambda term: -abs(term.spread * (term.estimate or 0)))
-    return slopes[:_MOST_TERMS] + [term for term in terms if term.kind == Kind.BASELINE]
+    slopes = [term for term in terms if term.kind != TermKind.BASELINE and term.estimate != 0]
+    slopes.sort(key=lambda term: -abs(term.standard_deviation * (term.estimate or 0)))
+    return slopes[:_MOST_TERMS] + [term for term in terms if term.kind == TermKind.BASELINE]

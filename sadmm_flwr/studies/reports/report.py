@@ -5,11 +5,11 @@ from typing import Any
 
 from sadmm_flwr.common.arrays import Sums
 from sadmm_flwr.common.small_counts import is_small
-from sadmm_flwr.common.text import counted, figure
+from sadmm_flwr.common.text import counted, format_number
 from sadmm_flwr.studies.families import risk_bins
 from sadmm_flwr.studies.fit import description, wording
 from sadmm_flwr.studies.fit.fit_result import FitResult
-from sadmm_flwr.studies.inference.terms import Kind
+from sadmm_flwr.studies.inference.terms import TermKind
 from sadmm_flwr.studies.reports import charts, forest, page
 from sadmm_flwr.studies.reports.hidden_counts import shown_counts
 from sadmm_flwr.studies.reports.template import TEMPLATE
@@ -62,7 +62,7 @@ def render(fitted: FitResult) -> str:
 
 def _short_number(value: float | None, digits: int = 3) -> str:
     """Format a number for the report, by default with three significant digits."""
-    return figure(value, digits)
+    return format_number(value, digits)
 
 
 def _headline(fitted: FitResult) -> str:
@@ -81,12 +81,12 @@ def _values_on_terms(fitted: FitResult) -> dict[str, Any]:
         return {"forest": None, "site_forest": None, "splines": [], "tests": []}
     curves = fitted.curves()
     drawn_as_curves = {curve.term for curve in curves}
-    site_effects = [term for term in table.terms if term.kind == Kind.SITE]
+    site_effects = [term for term in table.terms if term.kind == TermKind.SITE]
     named_by_site = [replace(term, name=term.level or "", reference=None) for term in site_effects]
     others = [
         replace(term, name=f"{term.column} = {term.level}") if term.level else term
         for term in table.terms
-        if term.kind != Kind.SITE and term.column not in drawn_as_curves
+        if term.kind != TermKind.SITE and term.column not in drawn_as_curves
     ]
     return {
         "forest": forest.lay_out(table, others),

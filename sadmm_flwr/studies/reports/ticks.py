@@ -4,7 +4,7 @@ import math
 
 from matplotlib.ticker import MaxNLocator
 
-from sadmm_flwr.common.text import figure
+from sadmm_flwr.common.text import format_number
 
 _MOST_TICKS = 6
 _LARGEST_LOGARITHM = 690  # Its exponential is still well within the range of a float.
@@ -27,7 +27,9 @@ def ticks(low: float, high: float, ratios: bool) -> list[tuple[float, str]]:
         pairs = [(math.log(ratio), ratio) for ratio in _round_ratios(low, high)]
     else:
         pairs = [(float(value), float(value)) for value in MaxNLocator(4).tick_values(low, high)]
-    return [(position, figure(value)) for position, value in pairs if low <= position <= high]
+    return [
+        (position, format_number(value)) for position, value in pairs if low <= position <= high
+    ]
 
 
 def _round_ratios(low: float, high: float) -> list[float]:

@@ -20,7 +20,7 @@ _MOST_CAUSES_SHOWN = 6
 
 
 @dataclass
-class Need:
+class RowRequirement:
     """A condition that a row must meet to be used, such as having a value in some column."""
 
     column: str  # the name of the column that the condition is about
@@ -29,7 +29,7 @@ class Need:
 
 
 @dataclass
-class LeftOut:
+class LeftOutRows:
     """The number of rows that were left out for one cause, such as a missing value in a column."""
 
     column: str  # the column's name, or "" if the cause concerns the whole row
@@ -41,7 +41,7 @@ class LeftOut:
 
 
 @dataclass
-class Account:
+class RowAccount:
     """The number of rows that were read from one table, and of those left out for each cause.
 
     A row with several faults counts under the first one only. `left_out` may also list causes
@@ -49,10 +49,10 @@ class Account:
     """
 
     read: int
-    left_out: list[LeftOut] = field(default_factory=list)
+    left_out: list[LeftOutRows] = field(default_factory=list)
 
     @property
-    def causes(self) -> list[LeftOut]:
+    def causes(self) -> list[LeftOutRows]:
         """Return the causes for which at least one row was left out, each with its count."""
         return [entry for entry in self.left_out if entry.rows]
 
@@ -71,13 +71,13 @@ class Account:
         return {"read": self.read, "used": self.used, "left_out": list(map(asdict, self.causes))}
 
 
-def notes_on(accounts: dict[str, Account]) -> list[str]:
+def notes_on_dropped_rows(accounts: dict[str, RowAccount]) -> list[str]:
     """Return notes that tell the user how many rows were dropped, given each site's row counts.
 
     One note covers all sites, and a second names any site that lost every row. Rows of totals
     and the sites that the user left out are reported elsewhere, and do not count here.
     """
-    faults: dict[str, list[LeftOut]] = {}
+    faults: dict[str, list[LeftOutRows]] = {}
     for site, account in accounts.items():
         if entries := [entry for entry in account.causes if entry.cause not in (TOTALS, WITHOUT)]:
             faults[site] = entries
@@ -94,7 +94,7 @@ def notes_on(accounts: dict[str, Account]) -> list[str]:
     return notes
 
 
-def _dropped_rows(accounts: dict[str, Account], faults: dict[str, list[LeftOut]]) -> str:
+def _dropped_rows(accounts: dict[str, RowAccount], faults: dict[str, list[LeftOutRows]]) -> str:
     """Return the start of a note, such as "dropped 5 of 200 rows, at 2 sites"."""
     dropped = sum(entry.rows for entries in faults.values() for entry in entries)
     sites = list(faults)
@@ -106,7 +106,7 @@ def _dropped_rows(accounts: dict[str, Account], faults: dict[str, list[LeftOut]]
     return f"dropped {dropped} of {read} rows"
 
 
-def _causes_at(sites: list[str], faults: dict[str, list[LeftOut]]) -> str:
+def _causes_at(sites: list[str], faults: dict[str, list[LeftOutRows]]) -> str:
     """Word why these sites lost rows, as in "'age' is missing or 'weight' is 0"."""
     causes = list(dict.fromkeys(str(entry) for site in sites for entry in faults[site]))
     if len(causes) > _MOST_CAUSES_SHOWN:

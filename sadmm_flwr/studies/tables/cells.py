@@ -33,10 +33,10 @@ MISSING = (
     | {"sysmis", "$sysmis", "n.a."}
 )
 # "None" and a dash could be categories, so they count as missing only in a column of numbers.
-MISSING_NUMBER = MISSING | {"none", "-", "--", "–", "—"}
+MISSING_AMONG_NUMBERS = MISSING | {"none", "-", "--", "–", "—"}
 
 # The spellings of no and yes, in lower case, each with its value.
-TRUTHS = {
+YES_NO_VALUES = {
     **dict.fromkeys(("0", "no", "n", "false", "f"), 0),
     **dict.fromkeys(("1", "yes", "y", "true", "t"), 1),
 }
@@ -91,7 +91,7 @@ class StoredNumber(str):
     """
 
 
-def number(cell: str, decimal: str) -> float | None:
+def parse_number(cell: str, decimal: str) -> float | None:
     """Parse a cell as a number with the decimal mark `decimal`, which is "." or ",".
 
     Return NaN if the cell stands for a missing value, and None if it is not a finite number.
@@ -102,7 +102,7 @@ def number(cell: str, decimal: str) -> float | None:
     if _NUMBER_PATTERNS[decimal].fullmatch(cell):
         value = float(cell.translate(_TO_PYTHON_SYNTAX[decimal]))
         return value if math.isfinite(value) else None
-    return math.nan if cell.lower() in MISSING_NUMBER else None
+    return math.nan if cell.lower() in MISSING_AMONG_NUMBERS else None
 
 
 def is_numeral(cell: str) -> bool:
@@ -136,7 +136,7 @@ def are_choices(column: Iterable[str]) -> bool:
     Such cells could also be numbers with a decimal comma. They count as choices if every cell
     lists small whole numbers in ascending order.
     """
-    answers = [cell.split(",") for cell in set(column) if cell.lower() not in MISSING_NUMBER]
+    answers = [cell.split(",") for cell in set(column) if cell.lower() not in MISSING_AMONG_NUMBERS]
     if not all(re.fullmatch(r" ?[1-9]\d?", part) for parts in answers for part in parts):
         return False
     ticked = [list(map(int, parts)) for parts in answers]
@@ -170,19 +170,19 @@ def text_of(value: Any) -> str:
     if isinstance(value, datetime.date | datetime.time | np.datetime64):
         return str(value)
     try:
-        return StoredNumber(spell(float(value)))
+        return StoredNumber(number_as_text(float(value)))
     except (TypeError, ValueError):
         return str(value)
 
 
-def word(cell: str) -> str:
+def category_name(cell: str) -> str:
     """Return the cell as the name of a category: with single spaces, in NFC, and with 1.0 as 1."""
     cell = unicodedata.normalize("NFC", " ".join(cell.split()))
     whole = _WHOLE_WITH_ZEROS.fullmatch(cell)
     return whole[1] if whole else cell
 
 
-def spell(value: float) -> str:
+def number_as_text(value: float) -> str:
     """Return a number as text with all its digits, and without ".0" after a whole number."""
     return str(int(value)) if value.is_integer() and abs(value) < 1e15 else repr(value)
 

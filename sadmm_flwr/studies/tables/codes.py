@@ -17,7 +17,7 @@ _BUILT_IN_OFF = "off"  # With `--na off`, texts such as NA are categories and no
 _FILE_SUFFIX = re.compile(r"\.[a-z][a-z0-9]{1,7}$")
 
 
-def items(text: str, separator: str = ",") -> list[str]:
+def split_list(text: str, separator: str = ",") -> list[str]:
     """Split a list that the user typed, such as `age, sex`, into its trimmed, non-empty items.
 
     An item may contain the separator if it stands in double quotes.
@@ -27,12 +27,14 @@ def items(text: str, separator: str = ",") -> list[str]:
     return [part.strip() for part in parts if part.strip()]
 
 
-def names_site(typed: str, site: str) -> bool:
+def refers_to_site(typed: str, site: str) -> bool:
     """Return whether a name that the user typed refers to the site called `site`.
 
     Case is ignored. If one of the two is a file's path, the other may omit folders and suffixes.
     """
-    typed, site = (cells.name_key(cells.word(name)).replace("\\", "/") for name in (typed, site))
+    typed, site = (
+        cells.name_key(cells.category_name(name)).replace("\\", "/") for name in (typed, site)
+    )
     return typed in _short_forms(site) or site in _short_forms(typed)
 
 
@@ -60,7 +62,7 @@ class Recoding:
 
     def holds_at(self, site: str | None) -> bool:
         """Return whether the rule applies at `site`. For None, only a rule for all sites does."""
-        return self.site is None or (site is not None and names_site(self.site, site))
+        return self.site is None or (site is not None and refers_to_site(self.site, site))
 
 
 def parse_recodings(text: str) -> list[Recoding]:
@@ -69,7 +71,7 @@ def parse_recodings(text: str) -> list[Recoding]:
     for rule in filter(str.strip, text.split(";")):
         site_and_column = rule.partition("=")[0].split(":", 2)[:-1]
         after_column = rule[len(":".join(site_and_column)) + 1 :]
-        pairs = [item.rpartition("=") for item in items(after_column)]
+        pairs = [item.rpartition("=") for item in split_list(after_column)]
         if not site_and_column or not pairs or not all(equals for _, equals, _ in pairs):
             raise InputError(f"recode takes [SITE:]COLUMN:OLD=NEW,OLD=NEW, not {rule!r}")
         site = site_and_column[0].strip() if len(site_and_column) == 2 else None
@@ -83,8 +85,8 @@ def key_of(cell: str, decimal: str = ".") -> str:
 
     Case is ignored, and a number is compared by its value, so that 9.0 matches 9.
     """
-    value = cells.number(cell, decimal) if cells.is_numeral(cell.strip()) else None
-    return cells.word(cell).casefold() if value is None else cells.spell(value)
+    value = cells.parse_number(cell, decimal) if cells.is_numeral(cell.strip()) else None
+    return cells.category_name(cell).casefold() if value is None else cells.number_as_text(value)
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,7 @@ class Replacement:
     new: str = ""  # "" makes the value missing
     site: str | None = None  # None for all sites
 
-    def place_in(self, names: Sequence[str]) -> list[int]:
+    def column_indices(self, names: Sequence[str]) -> list[int]:
         """Return the indices of the columns that this replacement applies to, among `names`.
 
         The user's text is tried as a name first, and then as a position, where −1 is the last.
@@ -114,7 +116,7 @@ class Replacement:
 def replacements(na: str, recode: str) -> list[Replacement]:
     """Parse the texts of `--na` and `--recode` into one list of replacements, in that order."""
     parsed = []
-    for item in items(na):
+    for item in split_list(na):
         column, _, code = (part.strip() for part in item.rpartition("="))
         text = f"--na {column}={code}" if column else f"--na {code}"
         parsed.append(Replacement(text, column, None if code == _BUILT_IN_OFF else key_of(code)))
@@ -122,13 +124,13 @@ def replacements(na: str, recode: str) -> list[Replacement]:
         site, column = recoding.site, recoding.column
         for old, new in recoding.changes.items():
             text = f"--recode {site}:{column}:{old}" if site else f"--recode {column}:{old}"
-            if new and cells.number(new, ".") is not None:
+            if new and cells.parse_number(new, ".") is not None:
                 new = cells.StoredNumber(new)  # The table's decimal mark must not apply to it.
             parsed.append(Replacement(text, column, key_of(old), new, site))
     return parsed
 
 
-def declared(na: str, recode: str) -> list[str]:
+def codes_to_match(na: str, recode: str) -> list[str]:
     """List the values that `--na` and `--recode` look for, as texts such as "--na dose=-9".
 
     `Table.matched` holds the same texts for those that occurred, so the others can be reported.
@@ -146,7 +148,7 @@ def by_column(requested: Sequence[Replacement], names: Sequence[str]) -> list[li
     """Return, for each of the columns in `names`, the requested replacements that apply to it."""
     columns: list[list[Replacement]] = [[] for _ in names]
     for replacement in requested:
-        for index in replacement.place_in(names):
+        for index in replacement.column_indices(names):
             columns[index].append(replacement)
     return columns
 
@@ -180,7 +182,8 @@ class ColumnRecoder:
         applying = [
             each
             for each in self._replacements
-            if each.old in keys and (site is None or not each.site or names_site(each.site, site))
+            if each.old in keys
+            and (site is None or not each.site or refers_to_site(each.site, site))
         ]
         if rows:
             self.rows_replaced.update({str(each.old): rows for each in applying})

@@ -23,19 +23,25 @@ The site, under `--site-effects`, enters either kind of model as one more column
 from collections.abc import Collection, Iterator, Mapping
 
 from sadmm_flwr.studies.tables import accounts
-from sadmm_flwr.studies.tables.accounts import Need
-from sadmm_flwr.studies.tables.read.column_reader import ANY_WORDS, AUTO, NUMBERS, TRUTHS, WORDS
+from sadmm_flwr.studies.tables.accounts import RowRequirement
+from sadmm_flwr.studies.tables.read.column_reader import (
+    AUTO,
+    LIMITED_CATEGORIES,
+    NUMBERS,
+    NUMBERS_OR_YES_NO,
+    UNLIMITED_CATEGORIES,
+)
 from sadmm_flwr.studies.tables.table import Table
 
 INTERCEPT = "(intercept)"
 
 # The roles that a column can have besides the target and the inputs, and how each is read.
 KINDS_BY_ROLE = {
-    "event": TRUTHS,
+    "event": NUMBERS_OR_YES_NO,
     "exposure": NUMBERS,
     "weights": NUMBERS,
-    "site_column": ANY_WORDS,
-    "by": WORDS,
+    "site_column": UNLIMITED_CATEGORIES,
+    "by": LIMITED_CATEGORIES,
 }
 
 
@@ -51,14 +57,16 @@ def kinds_for_training(
     `roles` has the position of each column that is not an input, and `categorical` has the
     positions of those that the user declared to be categories.
     """
-    kinds = {position: WORDS if position in categorical else AUTO for position in positions}
+    kinds = {
+        position: LIMITED_CATEGORIES if position in categorical else AUTO for position in positions
+    }
     by_role = KINDS_BY_ROLE | {"target": target_kind, "cluster": cluster_kind}
     if roles.get("target") in categorical:
-        by_role["target"] = WORDS
+        by_role["target"] = LIMITED_CATEGORIES
     return kinds | {position: by_role[role] for role, position in roles.items()}
 
 
-def row_needs(table: Table, roles: Mapping[str, int], complete: bool) -> Iterator[Need]:
+def row_needs(table: Table, roles: Mapping[str, int], complete: bool) -> Iterator[RowRequirement]:
     """Yield the conditions that a row must meet to be used.
 
     It needs a value in each column that has a role, and a weight and an exposure other than 0. If
@@ -67,13 +75,13 @@ def row_needs(table: Table, roles: Mapping[str, int], complete: bool) -> Iterato
     for role, position in roles.items():
         name, column = table.names[position], table.columns[position]
         if role != "site_column":
-            yield Need(name, accounts.MISSING, column.present)
+            yield RowRequirement(name, accounts.MISSING, column.present)
         if role in ("exposure", "weights"):
-            yield Need(name, accounts.ZERO, column.values != 0)
+            yield RowRequirement(name, accounts.ZERO, column.values != 0)
     if complete:
         for position, column in table.columns.items():
             if position not in roles.values():
-                yield Need(table.names[position], accounts.MISSING, column.present)
+                yield RowRequirement(table.names[position], accounts.MISSING, column.present)
 
 
 def levels_with_inputs(levels: list[str], has_reference: bool) -> list[str]:

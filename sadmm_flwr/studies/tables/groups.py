@@ -15,7 +15,7 @@ MOST_GROUPS = 30
 
 
 @dataclass
-class Located:
+class ColumnReference:
     """A reference to a column that every site has, with the levels that occur at any site.
 
     The coordinator sends it in a query, and each site looks the column up in its table.
@@ -25,19 +25,19 @@ class Located:
     position: int  # the column's index, which is used only if a table has no header
     levels: list[str] = field(default_factory=list)  # empty for a column of numbers
 
-    def place_in(self, table: Table) -> int:
+    def index_in(self, table: Table) -> int:
         """Return the index of this column in a site's table."""
         if not table.named:
             return self.position
         key = cells.name_key(self.name)
         return next(index for index in table.columns if cells.name_key(table.names[index]) == key)
 
-    def of(self, table: Table) -> Column:
+    def column_in(self, table: Table) -> Column:
         """Return this column's values in a site's table."""
-        return table.columns[self.place_in(table)]
+        return table.columns[self.index_in(table)]
 
 
-def combinations(levels: list[list[str]]) -> list[tuple[str, ...]]:
+def level_combinations(levels: list[list[str]]) -> list[tuple[str, ...]]:
     """List the groups that some columns form: every combination of one level from each column.
 
     Without columns there is a single group. Raise an `InputError` if there are too many groups.

@@ -14,10 +14,10 @@ from sadmm_flwr.studies.tables.read.python_values import (
     is_table,
     path_text,
 )
-from sadmm_flwr.studies.tables.sample import part_name
+from sadmm_flwr.studies.tables.sample import default_site_name
 
 
-def by_name(sites: Any) -> dict[str, Any]:
+def tables_by_site(sites: Any) -> dict[str, Any]:
     """Return each site's table or path by the site's name, from whatever was passed as `sites`.
 
     `sites` may be one table, a dictionary of tables by name, pairs of a name and a table (such as
@@ -115,7 +115,7 @@ def _with_default_names(tables: list[Any]) -> list[tuple[str, Any]]:
     pairs = []
     for index, table in enumerate(tables):
         if not is_path(table):
-            pairs.append((part_name(index), table))
+            pairs.append((default_site_name(index), table))
         elif names_differ:
             pairs.append((Path(path_text(table)).name, table))
         else:

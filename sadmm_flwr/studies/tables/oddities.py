@@ -20,7 +20,7 @@ def is_usual_code(text: str) -> bool:
     return bool(_USUAL_CODE.fullmatch(text))
 
 
-def suspicions(table: Table) -> Iterator[str]:
+def missing_code_warnings(table: Table) -> Iterator[str]:
     """Yield a warning for each numeric column that seems to hold codes for missing values.
 
     A warning may leave the site, so it quotes no value other than the codes.
@@ -39,7 +39,7 @@ def _suspected_codes(values: Array) -> list[str]:
     if not (_looks_like_code(smallest) or _looks_like_code(largest)):
         return []
     if smallest == largest:
-        return [cells.spell(smallest)] if smallest <= -99 or smallest >= 999 else []
+        return [cells.number_as_text(smallest)] if smallest <= -99 or smallest >= 999 else []
     distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     low_codes = _leading_codes(distinct, counts, least_gap=2)
     high_codes = _leading_codes(distinct[::-1], counts[::-1], least_gap=1)
@@ -63,7 +63,7 @@ def _leading_codes(distinct: Array, counts: Array, least_gap: float) -> list[str
         fewest_rows = max(3, 0.02 * counts.sum()) if abs(code) < 10 and not only_negative else 2
         stands_out = only_negative or _is_far(code, others, least_gap)
         if stands_out and counts[:size].sum() >= fewest_rows:
-            return [cells.spell(value) for value in distinct[:size].tolist()]
+            return [cells.number_as_text(value) for value in distinct[:size].tolist()]
     return []
 
 
@@ -87,4 +87,4 @@ def _is_far(value: float, others: Array, least_gap: float) -> bool:
 
 def _looks_like_code(value: float) -> bool:
     """Return whether the number is one that often stands for a missing value, such as 999."""
-    return is_usual_code(cells.spell(float(value)))
+    return is_usual_code(cells.number_as_text(float(value)))

@@ -75,7 +75,7 @@ class Format:
 
     def codes(self) -> list[str]:
         """List the values that `na` and `recode` look for, as texts such as "--na dose=-9"."""
-        return codes.declared(self.na, self.recode)
+        return codes.codes_to_match(self.na, self.recode)
 
     def at(self, site: str | None) -> "Format":
         """Return these options with only those rules of `recode` that apply at `site`.

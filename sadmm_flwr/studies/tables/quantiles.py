@@ -86,13 +86,13 @@ def _rounded(values: Array, largest_step: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Wanted:
+class WantedQuantiles:
     """The quantiles to find for one column, with the statistics from which the search starts."""
 
     count: int  # the number of values at all sites together
     mean: float
-    deviation: float  # the standard deviation
-    shares: Sequence[float]  # the quantiles' probabilities, such as 0.5 for the median
+    standard_deviation: float  # the standard deviation
+    probabilities: Sequence[float]  # the quantiles' probabilities, such as 0.5 for the median
     resolution: float = 0.0  # A quantile may come out too high by this much, to save exchanges.
 
 
@@ -136,7 +136,7 @@ class _Bracket:
 
 
 def pooled_quantiles(
-    wanted: dict[str, Wanted], count: CountAtSites, most_edges: int = _MOST_EDGES
+    wanted: dict[str, WantedQuantiles], count: CountAtSites, most_edges: int = _MOST_EDGES
 ) -> dict[str, list[float]]:
     """Return each column's quantiles over all sites, by asking for counts below thresholds.
 
@@ -156,7 +156,10 @@ def pooled_quantiles(
             for bracket in unsettled[name]:
                 bracket.narrow(edges[name], counts.round())
     return {
-        name: [_value_at(_rank_of(share, column.count), brackets[name]) for share in column.shares]
+        name: [
+            _value_at(_rank_of(share, column.count), brackets[name])
+            for share in column.probabilities
+        ]
         for name, column in wanted.items()
     }
 
@@ -167,11 +170,11 @@ def _rank_of(share: float, count: int) -> float:
     return round(rank) if math.isclose(rank, round(rank), rel_tol=1e-14) else rank
 
 
-def _first_brackets(wanted: Wanted) -> dict[int, _Bracket]:
+def _first_brackets(wanted: WantedQuantiles) -> dict[int, _Bracket]:
     """Return, for each rank that the quantiles need, an interval that surely holds its value."""
     # No value is more than √n standard deviations from the mean (Samuelson's inequality).
-    radius = wanted.deviation * math.sqrt(wanted.count) + 1e-9 * abs(wanted.mean)
-    fractional = [_rank_of(share, wanted.count) for share in wanted.shares]
+    radius = wanted.standard_deviation * math.sqrt(wanted.count) + 1e-9 * abs(wanted.mean)
+    fractional = [_rank_of(share, wanted.count) for share in wanted.probabilities]
     ranks = {whole for rank in fractional for whole in (math.floor(rank), math.ceil(rank))}
     return {
         rank: _Bracket(rank, wanted.mean - radius, wanted.mean + radius, wanted.resolution)

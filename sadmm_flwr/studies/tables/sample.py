@@ -8,16 +8,16 @@ from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError, require_choice, require_count
 from sadmm_flwr.common.text import quoted
 from sadmm_flwr.studies.tables import accounts, clusters, dot, spellings
-from sadmm_flwr.studies.tables.accounts import Account, LeftOut, Need
+from sadmm_flwr.studies.tables.accounts import LeftOutRows, RowAccount, RowRequirement
 from sadmm_flwr.studies.tables.formula import frame
 from sadmm_flwr.studies.tables.formula.evaluation import Evaluation
 from sadmm_flwr.studies.tables.formula.rows import filter_needs, formula_needs, unmatched
-from sadmm_flwr.studies.tables.formula.tree import Parsed
+from sadmm_flwr.studies.tables.formula.tree import ParsedTrees
 from sadmm_flwr.studies.tables.selection import Selection, Target
 from sadmm_flwr.studies.tables.table import Column, Table
 
 SPLITS = ("order", "shuffle", "sorted")
-OWN = ""  # the key in `Sample.accounts` under which a site counts its own rows
+THIS_SITE = ""  # the key in `Sample.accounts` under which a site counts its own rows
 
 
 @dataclass
@@ -35,16 +35,19 @@ class Sample:
     table: Table  # the model frame: a column for each variable and each outcome
     roles: dict[str, int]  # by role, the position in `table` of each column that is not an input
     held_out: Array  # the mask of the test rows
-    places: Array  # each row's index in the table as it was read, or in `whole` if there is one
+    row_indices: (
+        Array  # each row's index in the table as it was read, or in `whole` if there is one
+    )
     # How many rows were read and left out. Of the sites that were cut from one file, the first
     # also accounts for that file's rows which belong to no site of the run.
-    accounts: dict[str, Account] = field(default_factory=dict)
+    accounts: dict[str, RowAccount] = field(default_factory=dict)
     shares_file: bool = False  # whether all sites were cut from one file
     whole: "Sample | None" = None  # the sample that this simulated site is a part of
     header: Header = field(default_factory=Header)
     source: Table | None = None  # under a typed formula, the same rows with the file's columns
     frames: dict[tuple[float, ...], "Sample"] = field(default_factory=dict)  # a cache for `under`
-    # The cluster of each row that `places` can point to. It is in no summary, and never leaves.
+    # The cluster of each row that `row_indices` can point to. It is in no summary, and never
+    # leaves the site.
     ids: Array | None = None
 
     @property
@@ -55,10 +58,10 @@ class Sample:
         """
         if self.ids is None:
             return np.arange(self.table.rows)
-        return clusters.numbered(self.ids[self.places])
+        return clusters.number_in_order(self.ids[self.row_indices])
 
     @property
-    def units(self) -> int:
+    def cluster_count(self) -> int:
         """Return the number of clusters, or that of rows if there is no cluster column."""
         return int(self.clusters.max(initial=-1)) + 1
 
@@ -72,7 +75,7 @@ class Sample:
         if self.whole:
             whole = self.whole.under(selection, target)
             return replace(
-                self, table=whole.table.take(self.places), roles=whole.roles, whole=whole
+                self, table=whole.table.take(self.row_indices), roles=whole.roles, whole=whole
             )
         if statistics not in self.frames:
             assert self.source is not None
@@ -81,7 +84,7 @@ class Sample:
         return self.frames[statistics]
 
 
-def draw(table: Table, selection: Selection, target: Target | None = None) -> Sample:
+def usable_sample(table: Table, selection: Selection, target: Target | None = None) -> Sample:
     """Return the rows of a table that the run can use, with the test rows chosen among them."""
     if selection.awaits_parsing:
         no_rows = np.zeros(0, dtype=bool)
@@ -93,9 +96,11 @@ def draw(table: Table, selection: Selection, target: Target | None = None) -> Sa
     return sample
 
 
-def _with_row_needs(table: Table, selection: Selection, target: Target) -> tuple[Table, list[Need]]:
+def _with_row_needs(
+    table: Table, selection: Selection, target: Target
+) -> tuple[Table, list[RowRequirement]]:
     """Return the table as the model takes it, and the conditions that a row must meet."""
-    parsed = selection.parsed or Parsed()
+    parsed = selection.parsed or ParsedTrees()
     evaluation = Evaluation(table)
     roles = selection.roles(table)
     needs = list(filter_needs(parsed.where, evaluation)) if parsed.where else []
@@ -103,7 +108,7 @@ def _with_row_needs(table: Table, selection: Selection, target: Target) -> tuple
         needs += formula_needs(parsed.formula, evaluation)
         if (cluster := roles.get("cluster")) is not None:
             has_cluster = table.columns[cluster].present
-            needs.append(Need(table.names[cluster], accounts.MISSING, has_cluster))
+            needs.append(RowRequirement(table.names[cluster], accounts.MISSING, has_cluster))
     else:
         table = _dot_columns(table, selection, target, roles)
         needs += dot.row_needs(table, roles, selection.complete)
@@ -126,7 +131,9 @@ def _dot_columns(
     return replace(table, columns=columns)
 
 
-def _usable_rows(table: Table, needs: list[Need], selection: Selection, target: Target) -> Sample:
+def _usable_rows(
+    table: Table, needs: list[RowRequirement], selection: Selection, target: Target
+) -> Sample:
     """Return the rows that meet all `needs`. Each other row is counted under its first fault."""
     usable = np.ones(table.rows, dtype=bool)
     left_out = {("", accounts.TOTALS): table.skipped}
@@ -134,10 +141,10 @@ def _usable_rows(table: Table, needs: list[Need], selection: Selection, target: 
         key = need.column, need.cause
         left_out[key] = left_out.get(key, 0) + int((usable & ~need.met).sum())
         usable &= need.met
-    causes = [LeftOut(column, cause, rows) for (column, cause), rows in left_out.items()]
+    causes = [LeftOutRows(column, cause, rows) for (column, cause), rows in left_out.items()]
     ids = None
     if (cluster := selection.roles(table).get("cluster")) is not None:
-        ids = clusters.ids_of(table, cluster)
+        ids = clusters.cluster_numbers(table, cluster)
         table = _without_input(table, cluster, selection)
     source = table if usable.all() else table.take(usable)
     model_frame, roles = _model_frame(source, selection, target)
@@ -145,13 +152,13 @@ def _usable_rows(table: Table, needs: list[Need], selection: Selection, target: 
         model_frame,
         roles,
         held_out=np.zeros(model_frame.rows, dtype=bool),
-        places=np.flatnonzero(usable),
-        accounts={OWN: Account(table.rows + table.skipped, causes)},
+        row_indices=np.flatnonzero(usable),
+        accounts={THIS_SITE: RowAccount(table.rows + table.skipped, causes)},
         header=Header(table.names, table.named),
         source=None if model_frame is source else source,
         ids=ids,
     )
-    return redraw(sample, selection)
+    return with_new_test_rows(sample, selection)
 
 
 def _without_input(table: Table, position: int, selection: Selection) -> Table:
@@ -202,16 +209,16 @@ def _unmet_requirement(role: str, values: Array) -> str | None:
 
 def _require_rows(label: str, samples: list[Sample]) -> None:
     if not any(sample.table.rows for sample in samples):
-        causes = [str(entry) for sample in samples for entry in sample.accounts[OWN].causes]
+        causes = [str(entry) for sample in samples for entry in sample.accounts[THIS_SITE].causes]
         raise InputError(
             f"{label}: in every row {' or '.join(dict.fromkeys(causes))}, so the table is empty; "
             "if other sites have rows, --without leaves this one out"
         )
 
 
-def redraw(part: Sample, selection: Selection) -> Sample:
+def with_new_test_rows(part: Sample, selection: Selection) -> Sample:
     """Return the sample with test rows that are drawn afresh from its rows, in whole clusters."""
-    cluster_count = part.units
+    cluster_count = part.cluster_count
     held_out = np.zeros(cluster_count, dtype=bool)
     if count := int(selection.holdout * cluster_count):
         generator = np.random.default_rng([selection.seed, cluster_count])
@@ -219,7 +226,7 @@ def redraw(part: Sample, selection: Selection) -> Sample:
     return replace(part, held_out=held_out[part.clusters], whole=None)
 
 
-def part_name(index: int) -> str:
+def default_site_name(index: int) -> str:
     """Return the name of a site that has none of its own: "site 1" for the index 0."""
     return f"site {index + 1}"
 
@@ -233,12 +240,16 @@ def split(whole: Sample, count: int, how: str = "order", seed: int = 0) -> dict[
     table = whole.table
     require_count("clients", count)
     require_choice("split", how, SPLITS)
-    if count > whole.units:
-        units = f"{whole.units} {'rows' if whole.ids is None else 'clusters'}"
+    if count > whole.cluster_count:
+        units = f"{whole.cluster_count} {'rows' if whole.ids is None else 'clusters'}"
         raise InputError(f"{table.label} has {units}, too few for {count} clients")
     order = _dealing_order(whole, how, seed)
     ids = None if whole.ids is None else whole.clusters
-    dealt = np.array_split(order, count) if ids is None else clusters.deal(order, ids, count)
+    dealt = (
+        np.array_split(order, count)
+        if ids is None
+        else clusters.split_keeping_clusters(order, ids, count)
+    )
     consecutive = how == "order" and ids is None
     parts = []
     for rows in dealt:
@@ -249,15 +260,15 @@ def split(whole: Sample, count: int, how: str = "order", seed: int = 0) -> dict[
             table.take(taken),
             whole.roles,
             held_out=whole.held_out[rows],
-            places=rows,
+            row_indices=rows,
             shares_file=True,
             whole=whole,
             header=whole.header,
             ids=ids,
         )
         parts.append(part)
-    parts[0].accounts = {table.label: whole.accounts[OWN]}
-    return {part_name(index): part for index, part in enumerate(parts)}
+    parts[0].accounts = {table.label: whole.accounts[THIS_SITE]}
+    return {default_site_name(index): part for index, part in enumerate(parts)}
 
 
 def _dealing_order(whole: Sample, how: str, seed: int) -> Array:
@@ -295,13 +306,15 @@ def split_by_column(table: Table, selection: Selection, target: Target) -> dict[
     _require_rows(table.label, list(samples.values()))
     sites = {site: sample for site, sample in samples.items() if sample.table.rows}
     first = next(iter(sites.values()))
-    first.accounts |= {site: s.accounts[OWN] for site, s in samples.items() if site not in sites}
+    first.accounts |= {
+        site: s.accounts[THIS_SITE] for site, s in samples.items() if site not in sites
+    }
     if unplaced := rows_without_site.size + table.skipped:
         causes = [
-            LeftOut("", accounts.TOTALS, table.skipped),
-            LeftOut(column_name, accounts.MISSING, rows_without_site.size),
+            LeftOutRows("", accounts.TOTALS, table.skipped),
+            LeftOutRows(column_name, accounts.MISSING, rows_without_site.size),
         ]
-        first.accounts[accounts.NO_SITE] = Account(unplaced, causes)
+        first.accounts[accounts.NO_SITE] = RowAccount(unplaced, causes)
     return sites
 
 
@@ -317,8 +330,8 @@ def _notes_on_sites(
             "different sites; --recode can merge them"
         )
     if (cluster := roles.get("cluster")) is not None:
-        ids = clusters.ids_of(table, cluster)
-        if clusters.shared_between([ids[rows] for rows in rows_by_site]):
+        ids = clusters.cluster_numbers(table, cluster)
+        if clusters.any_at_several_sites([ids[rows] for rows in rows_by_site]):
             notes.append(
                 f"some values of {quoted(table.names[cluster])} occur at several sites; ids are "
                 "a site's own, so each site's rows of such a value count as a cluster of their own"
@@ -329,5 +342,5 @@ def _notes_on_sites(
 def site_names(column: Column) -> tuple[list[str], Array]:
     """Return the sites that a column names, and each row's index among them, or −1 if missing."""
     words = [(column.words or [])[code] for code in np.unique(column.values[column.present])]
-    names = spellings.ordered(set(spellings.unify([words]).values()))
+    names = spellings.sorted_categories(set(spellings.common_spellings([words]).values()))
     return names, column.positions(names, unified=True)

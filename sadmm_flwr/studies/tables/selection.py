@@ -18,12 +18,18 @@ from sadmm_flwr.common.text import listed
 from sadmm_flwr.common.validation import validated
 from sadmm_flwr.studies.declarations import convert_fields, option
 from sadmm_flwr.studies.tables import cells, dot, oddities
-from sadmm_flwr.studies.tables.codes import items
+from sadmm_flwr.studies.tables.codes import split_list
 from sadmm_flwr.studies.tables.formula import reading
-from sadmm_flwr.studies.tables.formula.tree import Formula, Parsed, columns_of
+from sadmm_flwr.studies.tables.formula.tree import Formula, ParsedTrees, columns_of
 from sadmm_flwr.studies.tables.options import Format
-from sadmm_flwr.studies.tables.read.column_reader import ANY_WORDS, TARGET, TYPED, WORDS
-from sadmm_flwr.studies.tables.read.reader import ChooseKinds, read_table
+from sadmm_flwr.studies.tables.read.column_reader import (
+    AUTO_REQUIRED,
+    AUTO_UNLIMITED,
+    LIMITED_CATEGORIES,
+    UNLIMITED_CATEGORIES,
+)
+from sadmm_flwr.studies.tables.read.layout import ChooseKinds
+from sadmm_flwr.studies.tables.read.reader import read_table
 from sadmm_flwr.studies.tables.table import Table, find_column
 
 ERRORS = ("model", "robust")
@@ -48,7 +54,7 @@ class Target:
         Takes the place of `check` under robust errors, if those allow more values.
     """
 
-    kind: str = TARGET
+    kind: str = AUTO_REQUIRED
     classes: bool | None = None
     check: Callable[[Array], str | None] = lambda values: None
     robust_check: Callable[[Array], str | None] | None = None
@@ -95,7 +101,7 @@ class Selection:
         For a run without a target, the columns to read. An empty list means all of them.
     by : str
         For a run without a target, the column whose levels are the groups to compare.
-    parsed : Parsed or None
+    parsed : ParsedTrees or None
         The trees of `formula` and `where`, which the coordinator fills in. A site evaluates only
         these trees, and never the texts.
     """
@@ -141,11 +147,11 @@ class Selection:
     seed: int = option(0, "solver", "the seed of the start, the split and the holdout", "S")
     described: list[str] | None = None
     by: str = ""
-    parsed: Parsed | None = None
+    parsed: ParsedTrees | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.parsed, Parsed | None):
-            object.__setattr__(self, "parsed", validated(Parsed, self.parsed))
+        if not isinstance(self.parsed, ParsedTrees | None):
+            object.__setattr__(self, "parsed", validated(ParsedTrees, self.parsed))
         convert_fields(self, Selection)
         for name in ("ignore", "categorical"):
             object.__setattr__(self, name, as_names(getattr(self, name)))
@@ -310,7 +316,7 @@ class Selection:
             if not (mixed := self._with_mixed_categories(data, options, kinds, expected)):
                 raise
             table = mixed
-        table.notes += oddities.suspicions(table)
+        table.notes += oddities.missing_code_warnings(table)
         return table
 
     def _expected_names(self) -> list[str]:
@@ -335,7 +341,9 @@ class Selection:
         def read(is_text: Callable[[int], bool]) -> Table:
             def new_kinds(names: list[str], named: bool, label: str) -> dict[int, str]:
                 usual = kinds(names, named, label)
-                return {k: ANY_WORDS if is_text(k) else kind for k, kind in usual.items()}
+                return {
+                    k: UNLIMITED_CATEGORIES if is_text(k) else kind for k, kind in usual.items()
+                }
 
             return read_table(data, options, new_kinds, expected)
 
@@ -369,14 +377,16 @@ class Selection:
             described = {find_column(name, names, named, label) for name in self.described or ()}
             needed = {*roles.values(), *categorical, *in_trees, *described}
             ignored |= _hidden_columns(names, allowed, needed)
-        tree_kinds = {k: WORDS if k in categorical else TYPED for k in in_trees}
+        tree_kinds = {
+            k: LIMITED_CATEGORIES if k in categorical else AUTO_UNLIMITED for k in in_trees
+        }
         if self.formula:
-            return dict.fromkeys(roles.values(), ANY_WORDS) | tree_kinds
+            return dict.fromkeys(roles.values(), UNLIMITED_CATEGORIES) | tree_kinds
         positions = [position for position in range(len(names)) if position not in ignored]
         if len(positions) <= len(roles):
             wanted = "to describe" if self.described is not None else "besides the target"
             raise InputError(f"{label} has no column {wanted}")
-        cluster_kind = tree_kinds.get(roles.get("cluster", -1), ANY_WORDS)
+        cluster_kind = tree_kinds.get(roles.get("cluster", -1), UNLIMITED_CATEGORIES)
         dot_kinds = dot.kinds_for_training(positions, roles, categorical, target.kind, cluster_kind)
         return tree_kinds | dot_kinds
 
@@ -411,4 +421,4 @@ def _positions_of(columns: list[str], names: list[str], label: str) -> list[int]
 def as_names(value: Any) -> list[str]:
     """Return a list of names, from any collection of them or from one text with commas."""
     value = plain(value)
-    return [str(name) for name in value] if isinstance(value, list) else items(str(value))
+    return [str(name) for name in value] if isinstance(value, list) else split_list(str(value))

@@ -21,14 +21,14 @@ _MOST_SITES_SHOWN = 12
 _FULL_WIDTH_TO_ASCII = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 
 
-def are_truths(words: Collection[str]) -> bool:
+def are_yes_and_no(words: Collection[str]) -> bool:
     """Return whether texts such as 1, F and N mean yes or no in a column with these categories.
 
     They do not if the other categories suggest another meaning. Beside a 2, a 1 is a count; beside
     an M, an F is a sex; and beside an S, an N is a direction.
     """
     keys = {word.casefold() for word in words}
-    others = keys - cells.TRUTHS.keys()
+    others = keys - cells.YES_NO_VALUES.keys()
     if any(len(key) == 1 or cells.is_numeral(key) for key in others):
         return False
     return ("f" in keys) == ("t" in keys) or keys >= {"true", "false"} or keys >= {"no", "yes"}
@@ -40,16 +40,16 @@ def _meaning(word: str, yes_or_no: bool) -> str | int:
     If the column is one of `yes_or_no`, every spelling of no gives 0 and every one of yes gives 1.
     """
     key = word.translate(_FULL_WIDTH_TO_ASCII).casefold()
-    return cells.TRUTHS.get(key, key) if yes_or_no else key
+    return cells.YES_NO_VALUES.get(key, key) if yes_or_no else key
 
 
-def unify(levels: Sequence[Collection[str]]) -> dict[str, str]:
+def common_spellings(levels: Sequence[Collection[str]]) -> dict[str, str]:
     """Map every spelling of a category to one common spelling, given each site's categories.
 
     The common spelling is the one that occurs first.
     """
     words = list(dict.fromkeys(word for site_levels in levels for word in site_levels))
-    yes_or_no = are_truths(words)
+    yes_or_no = are_yes_and_no(words)
     by_meaning = defaultdict[str | int, list[str]](list)
     for word in words:
         by_meaning[_meaning(word, yes_or_no)].append(word)
@@ -65,12 +65,12 @@ def unify(levels: Sequence[Collection[str]]) -> dict[str, str]:
     return common
 
 
-def ordered(words: Collection[str]) -> list[str]:
+def sorted_categories(words: Collection[str]) -> list[str]:
     """Sort categories: numbers by their value, no before yes, and any others as text."""
-    if all(cells.is_numeral(word) and cells.number(word, ".") is not None for word in words):
-        return sorted(words, key=lambda word: (cells.number(word, "."), word))
-    if len(words) == 2 and all(word.casefold() in cells.TRUTHS for word in words):
-        return sorted(words, key=lambda word: (cells.TRUTHS[word.casefold()], word))
+    if all(cells.is_numeral(word) and cells.parse_number(word, ".") is not None for word in words):
+        return sorted(words, key=lambda word: (cells.parse_number(word, "."), word))
+    if len(words) == 2 and all(word.casefold() in cells.YES_NO_VALUES for word in words):
+        return sorted(words, key=lambda word: (cells.YES_NO_VALUES[word.casefold()], word))
     return sorted(words)
 
 
@@ -79,7 +79,7 @@ def merged_order(words: Collection[str], declared: Sequence[Sequence[str]]) -> l
 
     Categories that no file declares come last. Return None if the orders contradict each other.
     """
-    all_declared = ordered({word for order in declared for word in order})
+    all_declared = sorted_categories({word for order in declared for word in order})
     predecessors: dict[str, set[str]] = {word: set() for word in all_declared}
     for order in declared:
         for earlier, later in itertools.pairwise(dict.fromkeys(order)):
@@ -88,10 +88,12 @@ def merged_order(words: Collection[str], declared: Sequence[Sequence[str]]) -> l
         merged = list(graphlib.TopologicalSorter(predecessors).static_order())
     except graphlib.CycleError:
         return None
-    return [word for word in merged if word in words] + ordered(set(words) - predecessors.keys())
+    return [word for word in merged if word in words] + sorted_categories(
+        set(words) - predecessors.keys()
+    )
 
 
-def places(words: Sequence[str], known: Sequence[str], unified: bool) -> list[int | None]:
+def indices_in(words: Sequence[str], known: Sequence[str], unified: bool) -> list[int | None]:
     """Return the index of each of `words` in the list `known`, or None where it is absent.
 
     With `unified`, a word also matches another spelling of itself, if `known` has exactly one.
@@ -100,9 +102,9 @@ def places(words: Sequence[str], known: Sequence[str], unified: bool) -> list[in
     if not unified:
         return [exact.get(word) for word in words]
 
-    yes_or_no = are_truths([*words, *known])
+    yes_or_no = are_yes_and_no([*words, *known])
     if {word.casefold() for word in words} & {"t", "f"}:  # A site may have only one of T and F.
-        yes_or_no |= are_truths([*words, *known, "t", "f"])
+        yes_or_no |= are_yes_and_no([*words, *known, "t", "f"])
     by_meaning = defaultdict[str | int, list[int]](list)
     for index, word in enumerate(known):
         by_meaning[_meaning(word, yes_or_no)].append(index)
@@ -126,7 +128,7 @@ def look_alikes(words: Collection[str]) -> str:
     return "; ".join(listed(group) for group in groups.values() if len(group) > 1)
 
 
-def disagreement(name: str, counts: dict[str, dict[str, int]], target: bool) -> str | None:
+def coding_warning(name: str, counts: dict[str, dict[str, int]], target: bool) -> str | None:
     """Return a warning if the sites seem to code the column `name` differently, and else None.
 
     `counts` holds each site's number of rows for each category, in the common spellings. It is
@@ -142,7 +144,7 @@ def disagreement(name: str, counts: dict[str, dict[str, int]], target: bool) -> 
     if not (differ or look_alikes({word for levels in site_with for word in levels})):
         return None
     shown = [
-        f"{quoted(site)} has {listed(ordered(levels))}"
+        f"{quoted(site)} has {listed(sorted_categories(levels))}"
         for site, levels in list(counts.items())[:_MOST_SITES_SHOWN]
     ]
     return (

@@ -42,7 +42,7 @@ class Column:
         present = self.present
         distinct = np.unique(self.values[present])
         indices = np.where(present, np.searchsorted(distinct, self.values), -1)
-        return Column(indices, [cells.spell(value) for value in distinct.tolist()])
+        return Column(indices, [cells.number_as_text(value) for value in distinct.tolist()])
 
     def positions(self, known: Sequence[str], unified: bool = False) -> Array:
         """Return the index of each row's category in the list `known`.
@@ -52,10 +52,10 @@ class Column:
         """
         column = self.as_words()
         words = column.words or []
-        indices = spellings.places(words, known, unified)
+        indices = spellings.indices_in(words, known, unified)
         if self.codes and None in indices:  # A model may know the codes, and not their labels.
-            codes = [cells.spell(self.codes.get(word, math.nan)) for word in words]
-            by_code = spellings.places(codes, known, unified=False)
+            codes = [cells.number_as_text(self.codes.get(word, math.nan)) for word in words]
+            by_code = spellings.indices_in(codes, known, unified=False)
             if _keeps_matches(by_code, indices):
                 indices = by_code
         lookup = [-2 if index is None else index for index in indices]
@@ -71,7 +71,7 @@ class Column:
             return self.values
         if self.codes and all(word in self.codes for word in self.words):
             return np.array([*(self.codes[word] for word in self.words), np.nan])[self.values]
-        if not all(word.lower() in cells.MISSING_NUMBER for word in self.words):
+        if not all(word.lower() in cells.MISSING_AMONG_NUMBERS for word in self.words):
             return None
         return np.full(len(self.values), np.nan)
 

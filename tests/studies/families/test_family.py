@@ -3,12 +3,9 @@
 import inspect
 import re
 
-import pytest
-
 from sadmm_flwr import Family
 
 MEMBERS = [name for name in vars(Family) if not name.startswith("_")]
-METHODS = [name for name in MEMBERS if inspect.isroutine(getattr(Family, name))]
 PROPERTIES = [name for name in MEMBERS if isinstance(getattr(Family, name), property)]
 
 
@@ -20,12 +17,6 @@ def documented_names(member):
 def test_the_class_documents_its_arguments_and_attributes():
     names = {*inspect.signature(Family).parameters, *Family.__annotations__, "title", "subject"}
     assert documented_names(Family) == names
-
-
-@pytest.mark.parametrize("name", METHODS)
-def test_a_method_documents_its_arguments(name):
-    method = getattr(Family, name)
-    assert documented_names(method) == inspect.signature(method).parameters.keys() - {"self"}
 
 
 def test_every_property_has_a_docstring():

@@ -299,7 +299,9 @@ def test_the_terminal_shows_a_mistake_under_its_place(sadmm, tmp_path):
 @pytest.mark.parametrize("digits", [0, 2, 17])
 def test_quantiles_from_counts_are_exact_unless_the_values_are_blurred(digits):
     values, shares = np.random.default_rng(0).lognormal(3, 1, 500).round(digits), [0, 0.3, 0.5, 1]
-    wanted = {"x": quantiles.Wanted(len(values), values.mean(), values.std(ddof=1), shares)}
+    wanted = {
+        "x": quantiles.WantedQuantiles(len(values), values.mean(), values.std(ddof=1), shares)
+    }
 
     def found(least):
         ordered = quantiles.blurred(values, least)

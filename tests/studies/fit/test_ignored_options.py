@@ -8,7 +8,7 @@ import pytest
 from sadmm_flwr import ConvergenceWarning, curves, describe, fit
 from sadmm_flwr.studies.declarations import parse_options
 from sadmm_flwr.studies.fit import ignored_options
-from sadmm_flwr.studies.fit.options import FitOptions, Study
+from sadmm_flwr.studies.fit.options import FitArguments, FitOptions
 from tests.support.studies import by_site, study, write
 
 FRAME = study(90)
@@ -67,7 +67,9 @@ def test_the_command_warns_once_and_fits_the_same(sadmm, tmp_path, options, igno
 )
 def test_an_option_that_is_used_gets_no_note(options):
     sites = None if "federation" in options else "all.csv"
-    assert not ignored_options.of_fit(parse_options(Study, options | {"target": "y"}, sites=sites))
+    assert not ignored_options.of_fit(
+        parse_options(FitArguments, options | {"target": "y"}, sites=sites)
+    )
 
 
 def test_the_defaults_that_a_run_config_writes_out_get_no_note():

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from sadmm_flwr import InputError, fit
-from sadmm_flwr.studies.queries.site import Site
+from sadmm_flwr.studies.queries.site import SiteData
 from simulations.groups import cluster_coverage
 from tests.support.visits import visits
 
@@ -90,16 +90,18 @@ def test_three_sites_that_differ_get_intervals_that_cover():
 
 @pytest.mark.slow
 def test_no_split_fold_or_holdout_cuts_a_cluster(monkeypatch):
-    parts, original = {}, Site.folds
+    parts, original = {}, SiteData.folds
 
     def folds(site, first):
         sample, row_folds = site.sample, original(site, first)
-        dealt = np.full(len(sample.places), "test")
+        dealt = np.full(len(sample.row_indices), "test")
         dealt[~sample.held_out] = row_folds
-        parts.update((p, f"{site.name} {d}") for p, d in zip(sample.places, dealt, strict=True))
+        parts.update(
+            (p, f"{site.name} {d}") for p, d in zip(sample.row_indices, dealt, strict=True)
+        )
         return row_folds
 
-    monkeypatch.setattr(Site, "folds", folds)
+    monkeypatch.setattr(SiteData, "folds", folds)
     table, options = FRAME[["person", "dose", "age", "ill"]], {"l1": "auto", "holdout": 0.2}
     results = []
     for how in ({"clients": 1}, {"clients": 3, "split": "sorted"}, {"split": "shuffle"}):

@@ -47,5 +47,5 @@ def test_texts_in_a_frame_have_a_decimal_mark_too():
 @settings(max_examples=200, derandomize=True, database=None)
 @given(st.floats(allow_nan=False, allow_infinity=False))
 def test_numbers_survive_either_decimal_mark(value):
-    assert cells.number(repr(value), ".") == value
-    assert cells.number(repr(value).replace(".", ","), ",") == value
+    assert cells.parse_number(repr(value), ".") == value
+    assert cells.parse_number(repr(value).replace(".", ","), ",") == value

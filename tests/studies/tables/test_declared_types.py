@@ -11,8 +11,14 @@ import pytest
 
 from sadmm_flwr import InputError
 from sadmm_flwr.studies.tables import codes
-from sadmm_flwr.studies.tables.read.column_reader import ANY_WORDS, AUTO, NUMBERS, TRUTHS, TYPED
-from sadmm_flwr.studies.tables.read.reader import Training
+from sadmm_flwr.studies.tables.read.column_reader import (
+    AUTO,
+    AUTO_UNLIMITED,
+    NUMBERS,
+    NUMBERS_OR_YES_NO,
+    UNLIMITED_CATEGORIES,
+)
+from sadmm_flwr.studies.tables.read.layout import TrainingFormat
 from tests.studies.tables.reading_helpers import read_all_columns, values_in
 
 LEVELS = ["low", "unused", "mid", "high"]
@@ -99,7 +105,7 @@ def test_dates_are_refused(form):
 
 def test_only_a_formulas_column_may_have_any_number_of_words():
     frame = {"id": [f"p{k}x" for k in range(150)]}
-    assert len(read_all_columns(frame, TYPED).columns[0].words) == 150
+    assert len(read_all_columns(frame, AUTO_UNLIMITED).columns[0].words) == 150
     with pytest.raises(InputError, match="more than 100 different texts"):
         read_all_columns(frame)
 
@@ -145,18 +151,20 @@ def test_value_labels_keep_the_order_of_their_codes(suffix, tmp_path):
 def test_na_and_recode_match_a_level_by_its_code_or_its_label(options, expected, order, tmp_path):
     table = read_all_columns(labelled(tmp_path), **options)
     assert (values_in(table.columns[0]), table.columns[0].order or []) == (expected, order.split())
-    assert table.matched == set(codes.declared(options.get("na", ""), options.get("recode", "")))
+    assert table.matched == set(
+        codes.codes_to_match(options.get("na", ""), options.get("recode", ""))
+    )
 
 
 @pytest.mark.parametrize(
     ("labels", "kind", "expected"),
     [
         ({1: "alive", 2: "dead"}, NUMBERS, [1, 2]),
-        ({1: "alive", 2: "dead"}, TRUTHS, [1, 2]),
-        ({1: "yes", 2: "no"}, TRUTHS, [1, 0]),
+        ({1: "alive", 2: "dead"}, NUMBERS_OR_YES_NO, [1, 2]),
+        ({1: "yes", 2: "no"}, NUMBERS_OR_YES_NO, [1, 0]),
         ({1: "10", 2: "25"}, NUMBERS, [10, 25]),
         ({2: "two or more"}, AUTO, [1, 2]),
-        ({2: "two or more"}, ANY_WORDS, ["1", "two or more"]),
+        ({2: "two or more"}, UNLIMITED_CATEGORIES, ["1", "two or more"]),
     ],
 )
 def test_a_labelled_column_is_read_by_its_codes_unless_the_labels_are_the_values(
@@ -185,7 +193,7 @@ def test_a_portable_spss_file_is_recognised_without_its_suffix(tmp_path):
 
 
 def test_older_models_count_durations_in_nanoseconds():
-    training = Training("", "", ["wait"], lambda *_: {"wait": 0}, nanoseconds=True)
+    training = TrainingFormat("", "", ["wait"], lambda *_: {"wait": 0}, nanoseconds=True)
     assert (
         values_in(read_all_columns(PANDAS[["wait"]], NUMBERS, training).columns[0])[0]
         == 36 * 3600e9

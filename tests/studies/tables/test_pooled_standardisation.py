@@ -6,7 +6,7 @@ import pytest
 from sadmm_flwr.studies import families
 from sadmm_flwr.studies.tables.design.summary import summarize
 from sadmm_flwr.studies.tables.options import Format
-from sadmm_flwr.studies.tables.sample import draw
+from sadmm_flwr.studies.tables.sample import usable_sample
 from sadmm_flwr.studies.tables.selection import Selection
 
 
@@ -20,7 +20,7 @@ def test_pooled_preparation_equals_that_of_the_pooled_table(tmp_path):
     table = selection.read(tmp_path / "table.csv", Format())
     parts = [table.take(rows) for rows in (slice(3), slice(3, 10), slice(10, None))]
     notes = []
-    summaries = {str(i): summarize(draw(part, selection)) for i, part in enumerate(parts)}
+    summaries = {str(i): summarize(usable_sample(part, selection)) for i, part in enumerate(parts)}
     preparation = families.prepare(summaries, "auto", notes).preparation
     raw = np.column_stack([numbers[:, 0], *(colours == colour for colour in "bgr")])
     expected = np.nan_to_num((raw - np.nanmean(raw, 0)) / np.nanstd(raw, 0, ddof=1))

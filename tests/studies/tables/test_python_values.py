@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse
 
 from sadmm_flwr import InputError, fit
-from sadmm_flwr.studies.tables.naming import by_name
+from sadmm_flwr.studies.tables.naming import tables_by_site
 from tests.studies.tables.reading_helpers import read_all_columns, rows_in
 
 NAMES = ["age", "arm"]
@@ -44,7 +44,7 @@ TABLES = {
 
 @pytest.mark.parametrize("form", TABLES)
 def test_a_table_in_any_form_is_one_site_with_the_same_rows(form):
-    (data,) = by_name(TABLES[form]).values()
+    (data,) = tables_by_site(TABLES[form]).values()
     table = read_all_columns(data)
     assert (table.names, rows_in(table), table.notes) == (NAMES, ROWS, [])
 
@@ -105,7 +105,7 @@ NOT_TABLES = {
 @pytest.mark.parametrize("form", NOT_TABLES)
 def test_what_is_not_a_table_is_refused_with_the_cause(form):
     sites, cause = NOT_TABLES[form]
-    (data,) = by_name(sites).values()
+    (data,) = tables_by_site(sites).values()
     with pytest.raises(InputError, match=cause):
         read_all_columns(data)
 
@@ -119,7 +119,7 @@ def paths(tmp_path):
 
 
 def rows_by_site(sites):
-    return {name: rows_in(read_all_columns(data)) for name, data in by_name(sites).items()}
+    return {name: rows_in(read_all_columns(data)) for name, data in tables_by_site(sites).items()}
 
 
 FILE_LISTS = {
@@ -166,7 +166,7 @@ def test_frames_without_names_are_numbered():
 
 def test_files_of_the_same_name_go_by_their_paths():
     paths = [OtherPath("north/ward.csv"), OtherPath("south/ward.csv")]
-    assert list(by_name(paths)) == ["north/ward.csv", "south/ward.csv"]
+    assert list(tables_by_site(paths)) == ["north/ward.csv", "south/ward.csv"]
 
 
 def test_a_message_names_a_file_by_its_path_whatever_its_type(tmp_path):
@@ -193,7 +193,7 @@ def test_a_tilde_is_the_home_folder_unless_it_starts_a_name(paths, monkeypatch):
 )
 def test_a_list_of_sites_that_would_lose_or_repeat_one_is_refused(sites, cause):
     with pytest.raises(InputError, match=cause):
-        by_name(sites)
+        tables_by_site(sites)
 
 
 def test_a_pair_of_files_is_not_taken_for_a_name_and_a_file(paths):

@@ -21,10 +21,10 @@ from sadmm_flwr.federation.site.disclosure.evidence import (
 from sadmm_flwr.studies.families.family import Rows
 from sadmm_flwr.studies.families.likelihoods.groups import Groups
 from sadmm_flwr.studies.queries.job import FIT
-from sadmm_flwr.studies.queries.site import FOLDS, Site
+from sadmm_flwr.studies.queries.site import FOLDS, SiteData
 from sadmm_flwr.studies.tables import cells, codes, oddities, spellings
 from sadmm_flwr.studies.tables.design.summary import Summary
-from sadmm_flwr.studies.tables.groups import combinations, group_of_rows
+from sadmm_flwr.studies.tables.groups import group_of_rows, level_combinations
 from sadmm_flwr.studies.tables.table import Column
 
 # These outcomes only number the rows or weigh the columns, and are not summed themselves.
@@ -36,7 +36,7 @@ _MOST_CELLS = 500  # An interaction with more cells is judged only once the desi
 _SIZE_POWERS = (-1.0, -0.5, 0.5)
 
 
-def levels_by_cluster(site: Site) -> Summary:
+def levels_by_cluster(site: SiteData) -> Summary:
     """Return the site's summary, in which a level's count is of clusters if the rows form any."""
     sample = site.sample
     if sample.ids is None:
@@ -56,16 +56,16 @@ def levels_by_cluster(site: Site) -> Summary:
     return replace(site.summary, columns=columns)
 
 
-def table_columns(site: Site) -> list[TableColumn]:
+def table_columns(site: SiteData) -> list[TableColumn]:
     """Return the job's columns with the levels that this site has, for judging without masks."""
     columns = []
     for column in site.summary.columns:
-        levels = spellings.unify([column.counts or {}]).values()
+        levels = spellings.common_spellings([column.counts or {}]).values()
         columns.append(TableColumn(column.position, list(dict.fromkeys(levels))))
     return columns
 
 
-def subsets_of(site: Site, columns: list[TableColumn]) -> list[Subset]:
+def subsets_of(site: SiteData, columns: list[TableColumn]) -> list[Subset]:
     """Return every set of rows for which the job sends sums, beginning with the training rows.
 
     Once the job has a model, its design matrix is what is summed. Until then, `columns` are.
@@ -73,7 +73,7 @@ def subsets_of(site: Site, columns: list[TableColumn]) -> list[Subset]:
     sample = site.sample
     job = site.job
     if job.preparation:
-        indices = sample.places[~sample.held_out]
+        indices = sample.row_indices[~sample.held_out]
         training = _design_subset(site, site.training, indices, site.training.outcomes)
     else:
         training = _table_subset(site, columns).take("", ~sample.held_out)
@@ -82,37 +82,37 @@ def subsets_of(site: Site, columns: list[TableColumn]) -> list[Subset]:
         subsets += _group_subsets(site, columns, training)
     if job.selection.holdout:
         subsets.append(replace(_test_subset(site, columns), title=TEST_ROWS))
-        subsets.append(Subset.of_rows("the set of all rows", sample.places))
+        subsets.append(Subset.of_rows("the set of all rows", sample.row_indices))
     if job.folds and job.preparation:
         folds = site.folds(0)
         subsets += [training.take(FOLD, folds == k) for k in range(FOLDS)]
     return subsets
 
 
-def _group_subsets(site: Site, columns: list[TableColumn], whole: Subset) -> list[Subset]:
+def _group_subsets(site: SiteData, columns: list[TableColumn], whole: Subset) -> list[Subset]:
     """Split `whole` into the groups of rows that `describe` or `curves` compares."""
     table = site.sample.table
     # The groups follow the order of `columns`, since the sites' files may each have another one.
     levels = {column.position: column.levels for column in columns}
-    grouping = [(table.columns[k], levels[k]) for k in levels if k in site.grouping()]
+    grouping = [(table.columns[k], levels[k]) for k in levels if k in site.grouping_columns()]
     if not grouping:
         return []
     groups = group_of_rows(grouping, table.rows)
-    count = len(combinations([column_levels for _, column_levels in grouping]))
+    count = len(level_combinations([column_levels for _, column_levels in grouping]))
     return [whole.take(GROUP, groups == k) for k in range(count)]
 
 
-def _test_subset(site: Site, columns: list[TableColumn]) -> Subset:
+def _test_subset(site: SiteData, columns: list[TableColumn]) -> Subset:
     """Return the test rows, without classes and events, since the scores hide rare ones anyway."""
     sample = site.sample
     if preparation := site.job.preparation:
         roles = () if preparation.labels else ("target",)
-        return _design_subset(site, site.held_out, sample.places[sample.held_out], roles)
+        return _design_subset(site, site.held_out, sample.row_indices[sample.held_out], roles)
     inputs = [column for column in columns if column.position not in sample.roles.values()]
     return _table_subset(site, inputs).take("", sample.held_out)
 
 
-def _table_subset(site: Site, columns: list[TableColumn]) -> Subset:
+def _table_subset(site: SiteData, columns: list[TableColumn]) -> Subset:
     """Return all rows of the table's columns as numbers, for a job without a design matrix."""
     table = site.sample.table
     encoded = {
@@ -132,14 +132,14 @@ def _table_subset(site: Site, columns: list[TableColumn]) -> Subset:
         modelled += _interaction_cells(site, encoded)
     return Subset(
         "",
-        site.sample.places,
+        site.sample.row_indices,
         SummedColumns.from_pairs(modelled, table.rows),
         SummedColumns.from_pairs(described, table.rows),
         np.ones(table.rows),
     )
 
 
-def _interaction_cells(site: Site, encoded: dict[int, list[Array]]) -> list[tuple[str, Array]]:
+def _interaction_cells(site: SiteData, encoded: dict[int, list[Array]]) -> list[tuple[str, Array]]:
     """Return a named column for each cell of the formula's interactions.
 
     With these, a rare cell is refused before any summary leaves. `encoded` has what `_as_numbers`
@@ -167,7 +167,7 @@ def _as_numbers(column: Column, levels: list[str]) -> list[Array]:
     return [np.where(indices == -1, np.nan, indices == k) for k in range(len(levels))]
 
 
-def _design_subset(site: Site, rows: Rows, indices: Array, roles: Collection[str]) -> Subset:
+def _design_subset(site: SiteData, rows: Rows, indices: Array, roles: Collection[str]) -> Subset:
     """Return the model's inputs, and its outcomes in `roles`, for the table's rows `indices`."""
     preparation = site.family.preparation
     outcomes = [role for role in roles if role not in (*_NOT_SUMMED, _EVENT)]
@@ -196,7 +196,7 @@ def _with_group_terms(columns: SummedColumns, rows: Rows) -> SummedColumns:
     return SummedColumns(names, np.c_[columns.values, within.T, sizes])
 
 
-def parameter_count(site: Site, columns: list[TableColumn]) -> int:
+def parameter_count(site: SiteData, columns: list[TableColumn]) -> int:
     """Return the number of the model's parameters or, before there is a model, a lower bound."""
     job = site.job
     if job.purpose != FIT:
@@ -208,7 +208,7 @@ def parameter_count(site: Site, columns: list[TableColumn]) -> int:
     return sum(before * after for before, after in pairwise(widths)) + sum(job.hidden)
 
 
-def rows_changed_by_codes(site: Site, min_count: int) -> dict[str, int]:
+def rows_changed_by_codes(site: SiteData, min_count: int) -> dict[str, int]:
     """Return how many rows each code of `--na` and `--recode` sets apart, by its description.
 
     A code that changes only a row or two singles them out, whatever the model.
@@ -216,8 +216,8 @@ def rows_changed_by_codes(site: Site, min_count: int) -> dict[str, int]:
     table = site.sample.source or site.sample.table
     counts = {}
     for code in codes.replacements(site.job.format.na, site.job.format.recode):
-        applies_here = code.site is None or codes.names_site(code.site, site.name)
-        columns = [table.columns[k] for k in code.place_in(table.names) if k in table.columns]
+        applies_here = code.site is None or codes.refers_to_site(code.site, site.name)
+        columns = [table.columns[k] for k in code.column_indices(table.names) if k in table.columns]
         where = f" in {quoted(code.column)}" if code.column else ""
         counts[f"the code {code.text}{where}"] = sum(
             column.coded.get(code.old or "", 0)
@@ -233,9 +233,9 @@ def _is_harmless(code: codes.Replacement, column: Column, min_count: int) -> boo
     It may if it merges levels, is a usual code for missing values, or gives a common value.
     """
     old = code.old or ""
-    if column.words is not None or old in cells.MISSING_NUMBER:
+    if column.words is not None or old in cells.MISSING_AMONG_NUMBERS:
         return True
     if oddities.is_usual_code(old) and not 0 <= float(old) < 999:
         return True
-    with_new_value = int(np.count_nonzero(column.values == cells.number(code.new, ".")))
+    with_new_value = int(np.count_nonzero(column.values == cells.parse_number(code.new, ".")))
     return with_new_value >= min_count + column.coded.get(old, 0)

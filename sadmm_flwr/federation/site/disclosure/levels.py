@@ -37,7 +37,7 @@ def _looks_like_ids(column: ColumnSummary) -> bool:
     rare = [word for word, count in counts.items() if count < FEWEST_ROWS]
     if len(counts) > 2 and 2 * sum(counts[word] for word in rare) > column.present:
         return True
-    numbers = [cells.number(word, ".") or 0.0 for word in rare if cells.is_numeral(word)]
+    numbers = [cells.parse_number(word, ".") or 0.0 for word in rare if cells.is_numeral(word)]
     return any(number % 1 or abs(number) > _LARGEST_LABEL for number in numbers)
 
 
@@ -57,7 +57,7 @@ class MaskedLevels:
 
     def _hash(self, word: str) -> str:
         """Return the keyed hash of a level's name, which is the same for "Yes" and "true"."""
-        meaning = str(cells.TRUTHS.get(word.casefold(), word.casefold()))
+        meaning = str(cells.YES_NO_VALUES.get(word.casefold(), word.casefold()))
         return hmac.new(self._hashing_key, meaning.encode(), hashlib.sha256).hexdigest()[:16]
 
     def tally(self) -> Tally:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sadmm_flwr.common.arrays import Array, symmetric
+from sadmm_flwr.common.arrays import Array, symmetric_from_triangle
 from sadmm_flwr.studies.families.likelihoods.groups import Groups
 
 # At this leverage, the sums give a row's target to a quarter of the residual standard deviation.
@@ -59,7 +59,7 @@ class PooledSpan:
 
     def __init__(self, span: Span, gram: Array) -> None:
         self._span = span
-        self._gram = symmetric(gram, len(span.names))
+        self._gram = symmetric_from_triangle(gram, len(span.names))
         self._whitening, self._dependent = _whitening(self._gram)
         # These are this site's rows of orthonormal bases, of all columns and of the earlier ones.
         count = span.earlier_count

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.problems.kernel import Kernel
+from sadmm_flwr.problems.kernel import ElementwiseKernel
 from sadmm_flwr.studies.families.likelihoods.linear_predictor import (
     ExtraDerivatives,
     RowDerivatives,
@@ -15,7 +15,7 @@ from sadmm_flwr.studies.families.likelihoods.linear_predictor import (
 
 
 @cache
-def logistic_kernel() -> Kernel:
+def logistic_kernel() -> ElementwiseKernel:
     """Return a kernel for a row's logistic loss and its first two derivatives by the logit.
 
     The kernel's arguments are the logit, the number of events and the number of failures.
@@ -29,7 +29,9 @@ def logistic_kernel() -> Kernel:
     loss = events * (shift - logit + log_sum) + failures * (shift + log_sum)
     first = ca.jacobian(loss, logit)
     second = ca.jacobian(first, logit)
-    return Kernel(symbols, ca.substitute(ca.vertcat(loss, first, second), shift, ca.fmax(logit, 0)))
+    return ElementwiseKernel(
+        symbols, ca.substitute(ca.vertcat(loss, first, second), shift, ca.fmax(logit, 0))
+    )
 
 
 class BinomialProblem(RowwiseProblem):

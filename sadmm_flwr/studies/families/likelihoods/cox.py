@@ -18,7 +18,7 @@ import casadi as ca
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.problems.kernel import Kernel
+from sadmm_flwr.problems.kernel import ElementwiseKernel
 from sadmm_flwr.studies.families.likelihoods.linear_predictor import (
     LinearPredictorProblem,
     weighted_gram,
@@ -32,13 +32,13 @@ _TIE_TOLERANCE = 1.5e-8
 
 
 @cache
-def _risk_kernel() -> Kernel:
+def _risk_kernel() -> ElementwiseKernel:
     """Return a kernel for a row's risk, and its first two derivatives by the linear predictor."""
     return with_derivatives(lambda predictor, weight: weight * ca.exp(predictor), 2)
 
 
 @cache
-def _log_kernel() -> Kernel:
+def _log_kernel() -> ElementwiseKernel:
     """Return a kernel for the weighted logarithm of an event's denominator, and two derivatives."""
     return with_derivatives(lambda denominator, weight: weight * ca.log(denominator), 2)
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sadmm_flwr.common.arrays import Array, Sums, symmetric
+from sadmm_flwr.common.arrays import Array, Sums, symmetric_from_triangle
 from sadmm_flwr.common.errors import SADMMError
 
 # A diagonal entry of the Hessian below this share of the rows' total weight is rounding error.
@@ -50,7 +50,7 @@ class Uncertainty:
 
 
 @dataclass
-class Analysis:
+class HessianAnalysis:
     """Holds a fit's refined estimate, and the directions in which the data do or do not fix it."""
 
     x: Array  # the estimate, after a last Newton step from `measured`
@@ -72,7 +72,7 @@ class Analysis:
         return _squared_decrement(self.sums, self.basis) <= 100 * tolerance
 
 
-def analyse(sums_at: SumsAt, x: Array, separated: bool, tries: int = 3) -> Analysis:
+def analyse(sums_at: SumsAt, x: Array, separated: bool, tries: int = 3) -> HessianAnalysis:
     """Refine the estimate `x` by Newton's method, and find the directions that have no estimate.
 
     `sums_at` returns the loss, the gradient and the Hessian at a point. `separated` says that the
@@ -94,13 +94,13 @@ def analyse(sums_at: SumsAt, x: Array, separated: bool, tries: int = 3) -> Analy
         # Far along an unbounded direction the curvature vanishes, as it does in a collinear one.
         # The Hessian at 0 tells them apart, since only the collinear ones are flat there too.
         basis_at_zero, collinear = _whitening_basis(sums_at(0 * x))
-        hessian = basis_at_zero @ symmetric(sums["hessian"], x.size) @ basis_at_zero.T
+        hessian = basis_at_zero @ symmetric_from_triangle(sums["hessian"], x.size) @ basis_at_zero.T
         retained, vectors = np.linalg.eigh(hessian)
         directions = vectors.T @ basis_at_zero
         is_finite = retained > _UNBOUNDED
         basis = directions[is_finite] / np.sqrt(retained[is_finite, None])
         unbounded = directions[~is_finite]
-    return Analysis(x + _newton_step(sums, basis), x, sums, basis, collinear, unbounded)
+    return HessianAnalysis(x + _newton_step(sums, basis), x, sums, basis, collinear, unbounded)
 
 
 def _backtrack(
@@ -118,7 +118,7 @@ def _backtrack(
     return None
 
 
-def refit_holding(analysis: Analysis, x: Array, held: Array) -> Array:
+def refit_holding(analysis: HessianAnalysis, x: Array, held: Array) -> Array:
     """Return the optimum near `x` among the points at which `held @ x` keeps its value.
 
     This follows the removal of a collinear column. If that was only nearly collinear, the other
@@ -127,7 +127,7 @@ def refit_holding(analysis: Analysis, x: Array, held: Array) -> Array:
     free_directions = np.linalg.svd(held)[2][len(held) :]
     if not len(free_directions):
         return x
-    hessian = symmetric(analysis.sums["hessian"], x.size)
+    hessian = symmetric_from_triangle(analysis.sums["hessian"], x.size)
     gradient = analysis.sums["gradient"] + hessian @ (x - analysis.measured)
     reduced_hessian = free_directions @ hessian @ free_directions.T
     reduced = analysis.sums | {
@@ -154,7 +154,7 @@ def _whitening_basis(sums: Sums) -> tuple[Array, Array]:
 
     With that basis as the rows of B, the matrix BᵀB is a generalised inverse of the Hessian.
     """
-    hessian = symmetric(sums["hessian"], sums["gradient"].size)
+    hessian = symmetric_from_triangle(sums["hessian"], sums["gradient"].size)
     has_curvature = hessian.diagonal() > _NO_CURVATURE * sums["weight"]
     scales = np.sqrt(np.where(has_curvature, hessian.diagonal(), 1.0))
     scaled_hessian = hessian * np.outer(has_curvature / scales, has_curvature / scales)
@@ -178,7 +178,7 @@ def _squared_decrement(sums: Sums, basis: Array) -> float:
     return float(np.square(basis @ sums["gradient"]).sum())
 
 
-def uncertainty(analysis: Analysis, least_squares: bool) -> Uncertainty:
+def uncertainty(analysis: HessianAnalysis, least_squares: bool) -> Uncertainty:
     """Return the covariance of the estimates. Raises `NoInference` if the fit cannot give one.
 
     If the analysis has the summed squares of the gradients, this is the robust sandwich: HC0 for
@@ -200,7 +200,7 @@ def uncertainty(analysis: Analysis, least_squares: bool) -> Uncertainty:
     if not robust:
         # The Hessian of a sum of squares is 2 XᵀX, hence the factor of 2.
         return Uncertainty("model", 2 * analysis.loss / residual_df * basis.T @ basis, residual_df)
-    squares = basis @ symmetric(sums["squares"], basis.shape[1]) @ basis.T
+    squares = basis @ symmetric_from_triangle(sums["squares"], basis.shape[1]) @ basis.T
     variances, vectors = np.linalg.eigh(squares)
     unsupported = vectors.T[variances <= _NO_RESIDUAL * variances[-1]] @ basis
     clusters = round(float(sums.get("clusters", 0)))
@@ -215,8 +215,8 @@ def uncertainty_between_sites(basis: Array, influence: Sums) -> Uncertainty:
     one degree of freedom less than there are sites. `influence` is the sum of the sites' answers to
     the query `Influence`, and `basis` is the one that the query sent them.
     """
-    squares = symmetric(influence["squares"], len(basis))
-    eigenvalues, vectors = np.linalg.eigh(symmetric(influence["alone"], len(basis)))
+    squares = symmetric_from_triangle(influence["squares"], len(basis))
+    eigenvalues, vectors = np.linalg.eigh(symmetric_from_triangle(influence["alone"], len(basis)))
     unsupported = vectors.T[eigenvalues > _NO_RESIDUAL] @ basis
     sites = round(float(influence["sites"]))
     return Uncertainty("robust", basis.T @ squares @ basis, sites - 1, unsupported, sites)

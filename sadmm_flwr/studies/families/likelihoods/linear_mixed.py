@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, Sums, as_sums
-from sadmm_flwr.problems.kernel import Kernel
+from sadmm_flwr.problems.kernel import ElementwiseKernel
 from sadmm_flwr.studies.families.likelihoods.groups import Groups
 from sadmm_flwr.studies.families.likelihoods.linear_predictor import (
     ExtraDerivatives,
@@ -21,7 +21,7 @@ from sadmm_flwr.studies.families.likelihoods.linear_predictor import (
 
 
 @cache
-def _squared_error_kernel() -> Kernel:
+def _squared_error_kernel() -> ElementwiseKernel:
     """Return a kernel for a row's weighted squared error, and two derivatives by the prediction."""
     return with_derivatives(lambda predictor, target, weight: weight * (predictor - target) ** 2, 3)
 

@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, flatten
-from sadmm_flwr.problems.kernel import Kernel
+from sadmm_flwr.problems.kernel import ElementwiseKernel
 from sadmm_flwr.problems.problem import Problem
 
 # Rows are processed in blocks of about this many numbers, so that a block fits the CPU's cache.
@@ -22,7 +22,7 @@ _BLOCK_ENTRIES = 1 << 17
 _FEWEST_BLOCK_ROWS = 128
 
 
-def with_derivatives(function: Callable[..., ca.SX], argument_count: int) -> Kernel:
+def with_derivatives(function: Callable[..., ca.SX], argument_count: int) -> ElementwiseKernel:
     """Return a kernel that evaluates a scalar function and its first and second derivatives.
 
     The derivatives are taken with respect to the function's first argument.
@@ -31,7 +31,7 @@ def with_derivatives(function: Callable[..., ca.SX], argument_count: int) -> Ker
     value = function(*ca.vertsplit(symbols))
     first = ca.jacobian(value, symbols[0])
     second = ca.jacobian(first, symbols[0])
-    return Kernel(symbols, ca.vertcat(value, first, second))
+    return ElementwiseKernel(symbols, ca.vertcat(value, first, second))
 
 
 def _row_blocks(columns: Array) -> list[slice]:

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.problems.kernel import Kernel
+from sadmm_flwr.problems.kernel import ElementwiseKernel
 from sadmm_flwr.studies.families.likelihoods.linear_predictor import (
     ExtraDerivatives,
     RowDerivatives,
@@ -58,7 +58,7 @@ def _stirling_error(inverse: ca.SX) -> ca.SX:
 
 
 @cache
-def _half_deviance_kernel() -> Kernel:
+def _half_deviance_kernel() -> ElementwiseKernel:
     """Return a kernel for half a row's negative binomial deviance, with its derivatives.
 
     With z the log mean, its outputs are the value and the derivatives by z, zz, s, zs and ss.
@@ -70,11 +70,11 @@ def _half_deviance_kernel() -> Kernel:
     loss = weight * (excess * _log1p_ratio(s**2 * excess / (1 + s**2 * count)) - count * log_ratio)
     hessian, gradient = ca.hessian(loss, symbols[:2])
     outputs = [loss, gradient[0], hessian[0, 0], gradient[1], hessian[0, 1], hessian[1, 1]]
-    return Kernel(symbols, ca.vertcat(*outputs))
+    return ElementwiseKernel(symbols, ca.vertcat(*outputs))
 
 
 @cache
-def _saturated_kernel() -> Kernel:
+def _saturated_kernel() -> ElementwiseKernel:
     """Return a kernel for the part of a row's loss that depends on s and the count, but not on μ.
 
     That part is the Poisson log-likelihood minus the negative binomial one, both at a mean equal to

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.problems.kernel import Kernel
+from sadmm_flwr.problems.kernel import ElementwiseKernel
 from sadmm_flwr.studies.families.likelihoods.binomial import logistic_kernel
 from sadmm_flwr.studies.families.likelihoods.linear_predictor import (
     ExtraDerivatives,
@@ -26,7 +26,7 @@ _SMALLEST_WIDTH = 1e-10
 
 
 @cache
-def _width_kernel() -> Kernel:
+def _width_kernel() -> ElementwiseKernel:
     """Return a kernel for −log(1 − exp(−width)) and its first two derivatives."""
     return with_derivatives(lambda width: -ca.log(-ca.expm1(-width)), 1)
 

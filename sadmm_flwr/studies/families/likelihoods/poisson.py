@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.problems.kernel import Kernel
+from sadmm_flwr.problems.kernel import ElementwiseKernel
 from sadmm_flwr.studies.families.likelihoods.linear_predictor import (
     ExtraDerivatives,
     RowDerivatives,
@@ -16,7 +16,7 @@ from sadmm_flwr.studies.families.likelihoods.linear_predictor import (
 
 
 @cache
-def _half_deviance_kernel() -> Kernel:
+def _half_deviance_kernel() -> ElementwiseKernel:
     """Return a kernel for half a row's Poisson deviance, and two derivatives by its log mean."""
 
     def half_deviance(

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sadmm_flwr.common.arrays import Array, Sums, symmetric
+from sadmm_flwr.common.arrays import Array, Sums, symmetric_from_triangle
 from sadmm_flwr.common.errors import InputError
 
 # A column is collinear if the earlier ones leave less than this share of its sum of squares.
@@ -64,7 +64,7 @@ def fit_reml(
     highest = math.log10(_LARGEST_RATIO * rows / total_weight)
     ratios = np.append(0.0, 10 ** np.arange(lowest, highest + 1))
     sums = products_at(ratios)
-    independent = independent_columns(symmetric(sums["products"][0], input_count + 1))
+    independent = independent_columns(symmetric_from_triangle(sums["products"][0], input_count + 1))
     if input_count not in independent:  # The target is a linear combination of the inputs.
         raise _no_residuals()
     inputs = independent[:-1]
@@ -106,7 +106,7 @@ def _fits(
     with_target = [*inputs, input_count]
     fits = []
     for ratio, upper, log_det_v in zip(ratios, sums["products"], sums["determinants"], strict=True):
-        gram = symmetric(upper, input_count + 1)[np.ix_(with_target, with_target)]
+        gram = symmetric_from_triangle(upper, input_count + 1)[np.ix_(with_target, with_target)]
         log_det_inputs = np.linalg.slogdet(gram[:-1, :-1])[1]
         # The residual sum of squares is the ratio of the determinants with and without the target.
         log_squares = np.linalg.slogdet(gram)[1] - log_det_inputs

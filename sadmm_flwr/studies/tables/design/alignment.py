@@ -84,7 +84,7 @@ def _of_one_kind(name: str, at_sites: ColumnAtSites) -> ColumnAtSites:
     if not (numbers and texts):
         return at_sites
     words = {word.lower() for column in texts.values() for word in column.counts or ()}
-    if words <= cells.MISSING_NUMBER and next(iter(numbers.values())).role == "input":
+    if words <= cells.MISSING_AMONG_NUMBERS and next(iter(numbers.values())).role == "input":
         return at_sites | {site: _all_missing(column) for site, column in texts.items()}
     if not _can_be_categories(list(numbers.values()), words):
         raise InputError(
@@ -104,6 +104,6 @@ def _can_be_categories(numbers: list[ColumnSummary], words: set[str]) -> bool:
     """Return whether some sites' numbers are class labels, or 0 and 1 beside others' no and yes."""
     if all(column.counts for column in numbers):
         return True
-    if not (all(column.binary for column in numbers) and words & cells.TRUTHS.keys()):
+    if not (all(column.binary for column in numbers) and words & cells.YES_NO_VALUES.keys()):
         return False
-    return spellings.are_truths({*words, "0", "1"})
+    return spellings.are_yes_and_no({*words, "0", "1"})

@@ -13,7 +13,7 @@ from sadmm_flwr.studies.tables.design.alignment import ColumnAtSites, align
 from sadmm_flwr.studies.tables.design.preparation import ROLES, Feature, Preparation
 from sadmm_flwr.studies.tables.design.summary import Summary, refuse_id
 from sadmm_flwr.studies.tables.formula import design, frame, levels
-from sadmm_flwr.studies.tables.formula.tree import Expression, Formula, Variable
+from sadmm_flwr.studies.tables.formula.tree import Expression, Formula, FormulaVariable
 from sadmm_flwr.studies.tables.options import MOST_CATEGORIES, MOST_INPUTS
 
 # A standard deviation below this share of the mean is rounding error, so the column is constant.
@@ -21,7 +21,7 @@ ROUNDING_ERROR = 1e-13
 
 
 @dataclass
-class Pooled:
+class PooledSummaries:
     """Answers questions about the pooled table from the summaries of all sites.
 
     Its methods append to `notes` whatever the user should be told, such as merged spellings.
@@ -36,7 +36,7 @@ class Pooled:
     @classmethod
     def of(
         cls, summaries: dict[str, Summary], notes: list[str], formula: Formula | None = None
-    ) -> "Pooled":
+    ) -> "PooledSummaries":
         """Match the columns of the sites' summaries. Raises an `InputError` if they differ."""
         reference, columns = align(summaries, notes)
         separate = not all(summary.shares_file for summary in summaries.values())
@@ -79,7 +79,7 @@ class Pooled:
 
     def _with_levels(self, formula: Formula) -> Formula:
         """Return the formula with the levels of its categories filled in, and check its knots."""
-        variables: list[Variable] = []
+        variables: list[FormulaVariable] = []
         for name, variable in zip(frame.input_names(formula), formula.variables, strict=True):
             if self._is_categorical(name):
                 variable = replace(variable, levels=tuple(self.counts(name)))
@@ -137,7 +137,7 @@ class Pooled:
         reference first. Raises an `InputError` if there are too many levels.
         """
         at_sites = self.columns[name]
-        spelling = spellings.unify([column.counts or {} for column in at_sites.values()])
+        spelling = spellings.common_spellings([column.counts or {} for column in at_sites.values()])
         counts_by_site: dict[str, dict[str, int]] = {site: Counter() for site in at_sites}
         counts: Counter[str] = Counter()
         for site, column in at_sites.items():
@@ -181,7 +181,7 @@ class Pooled:
         if expression is not None and expression.operation == "cut":
             return  # The formula names these levels, so the sites cannot differ in their codes.
         is_target = self._role_of(name) == "target"
-        if warning := spellings.disagreement(name, counts_by_site, is_target):
+        if warning := spellings.coding_warning(name, counts_by_site, is_target):
             self.notes.append(warning)
 
     def _ordered_levels(

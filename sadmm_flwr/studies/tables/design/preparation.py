@@ -15,14 +15,14 @@ from sadmm_flwr.common.validation import validated
 from sadmm_flwr.studies.tables import cells, codes, dot
 from sadmm_flwr.studies.tables.formula import frame, reading
 from sadmm_flwr.studies.tables.formula.design import BuiltColumn, Design, Imputed, lay_out
-from sadmm_flwr.studies.tables.formula.tree import Formula, Variable, columns_of
+from sadmm_flwr.studies.tables.formula.tree import Formula, FormulaVariable, columns_of
 from sadmm_flwr.studies.tables.read.column_reader import (
-    ANY_WORDS,
-    FIRST_WORDS,
+    AUTO_REQUIRED,
+    AUTO_UNLIMITED,
+    FORMAT_1_CATEGORIES,
     NUMBERS,
-    TARGET,
-    TRUTHS,
-    TYPED,
+    NUMBERS_OR_YES_NO,
+    UNLIMITED_CATEGORIES,
 )
 from sadmm_flwr.studies.tables.table import Column, Table
 
@@ -158,14 +158,14 @@ class Preparation:
     @cached_property
     def design(self) -> Design:
         """Return the model's variables and columns: a typed formula's, and then the dot's."""
-        variables: list[Variable] = []
+        variables: list[FormulaVariable] = []
         columns: list[BuiltColumn] = []
         if self.formula:
             variables += self.formula.variables
             columns += lay_out(self.formula) or [BuiltColumn("", (), ())]
         for feature in self.features[len(columns) :]:
             term = (len(variables),)
-            variables.append(Variable.of_column(feature.name, feature.categories))
+            variables.append(FormulaVariable.of_column(feature.name, feature.categories))
             first = len(feature.categories) - len(feature.means) if feature.categories else 0
             for piece, name in enumerate(feature.inputs, first):
                 columns.append(BuiltColumn(name, term, (piece,)))
@@ -231,17 +231,24 @@ class Preparation:
 
     def _formula_kinds(self, formula: Formula) -> dict[str, str]:
         texts = reading.trained_as_text(formula, self.labels)
-        kinds = {cells.name_key(self.site_feature.name): ANY_WORDS} if self.site_feature else {}
+        kinds = (
+            {cells.name_key(self.site_feature.name): UNLIMITED_CATEGORIES}
+            if self.site_feature
+            else {}
+        )
         for key in map(cells.name_key, formula.columns):
-            kinds[key] = ANY_WORDS if key in texts else TYPED
+            kinds[key] = UNLIMITED_CATEGORIES if key in texts else AUTO_UNLIMITED
         names = [*self._input_columns, *self._optional_columns]
         return {name: kinds[cells.name_key(name)] for name in names}
 
     def _dot_kinds(self) -> dict[str, str]:
-        words = ANY_WORDS if self.unified else FIRST_WORDS
-        kinds = {feature.name: TRUTHS for feature in self.features if feature.binary}
+        words = UNLIMITED_CATEGORIES if self.unified else FORMAT_1_CATEGORIES
+        kinds = {feature.name: NUMBERS_OR_YES_NO for feature in self.features if feature.binary}
         kinds |= {feature.name: words for feature in self.features if feature.categories}
-        return kinds | {self.event: TRUTHS, self.target: words if self.labels else TARGET}
+        return kinds | {
+            self.event: NUMBERS_OR_YES_NO,
+            self.target: words if self.labels else AUTO_REQUIRED,
+        }
 
     def framed(self, table: Table) -> Table:
         """Return the model frame of a table that was read with `kinds`.
@@ -336,7 +343,7 @@ def _with_full_site_names(column: Column, sites: list[str]) -> Column:
     """Return a column of sites in which a short name such as "Denmark" is "Denmark.csv"."""
 
     def full_name(word: str) -> str:
-        matches = [name for name in sites if codes.names_site(word, name)]
+        matches = [name for name in sites if codes.refers_to_site(word, name)]
         return matches[0] if len(matches) == 1 else word
 
     column = column.as_words()

@@ -9,7 +9,7 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import quoted
-from sadmm_flwr.studies.tables.accounts import Account
+from sadmm_flwr.studies.tables.accounts import RowAccount
 from sadmm_flwr.studies.tables.options import MOST_CATEGORIES
 from sadmm_flwr.studies.tables.sample import Sample
 from sadmm_flwr.studies.tables.selection import Target
@@ -60,13 +60,13 @@ class Summary:
     target: int | None  # the target's position; None for `sadmm describe`
     columns: list[ColumnSummary]
     notes: list[str]
-    accounts: dict[str, Account] = field(default_factory=dict)  # as `Sample.accounts`
+    accounts: dict[str, RowAccount] = field(default_factory=dict)  # as `Sample.accounts`
     matched: list[str] = field(default_factory=list)  # the codes of --na and --recode that occur
     shares_file: bool = False  # whether all sites were cut from one file
-    made_up: bool = False  # whether it is a simulated site, which is an arbitrary part of a file
+    simulated: bool = False  # whether it is a simulated site, which is an arbitrary part of a file
     members: list[str] = field(default_factory=list)  # the sites behind a masked sum of summaries
     # The names in the file, or in the members' files, if they differ from `names`.
-    other_names: list[str] = field(default_factory=list)
+    file_names: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         positions = {column.position for column in self.columns}
@@ -84,7 +84,7 @@ def count_sites(summaries: Mapping[str, Summary], trained: Collection[str]) -> i
 
     `trained` are the sites of the training, in which all sites behind masks appear as one.
     """
-    if any(summary.made_up for summary in summaries.values()):
+    if any(summary.simulated for summary in summaries.values()):
         return None
     return sum(len(summary.members) for summary in summaries.values()) or len(trained)
 
@@ -128,8 +128,8 @@ def summarize(sample: Sample, target: Target | None = None) -> Summary:
         accounts=sample.accounts,
         matched=sorted(table.matched),
         shares_file=sample.shares_file,
-        other_names=sample.header.names if sample.header.names != table.names else [],
-        made_up=sample.whole is not None and whole.rows > table.rows,
+        file_names=sample.header.names if sample.header.names != table.names else [],
+        simulated=sample.whole is not None and whole.rows > table.rows,
     )
 
 

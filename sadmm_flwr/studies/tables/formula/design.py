@@ -16,9 +16,9 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import quoted
-from sadmm_flwr.studies.tables.formula.evaluation import of_constants
+from sadmm_flwr.studies.tables.formula.evaluation import constants_evaluation
 from sadmm_flwr.studies.tables.formula.splines import natural_spline
-from sadmm_flwr.studies.tables.formula.tree import Expression, Formula, Variable
+from sadmm_flwr.studies.tables.formula.tree import Expression, Formula, FormulaVariable
 from sadmm_flwr.studies.tables.options import MOST_BUILT_COLUMNS
 from sadmm_flwr.studies.tables.table import Column
 
@@ -52,7 +52,7 @@ class Design:
     The columns of one term are adjacent. The intercept is not among them.
     """
 
-    variables: Sequence[Variable]
+    variables: Sequence[FormulaVariable]
     columns: Sequence[BuiltColumn]
 
     @cached_property
@@ -136,7 +136,7 @@ class _VariablePieces:
 
     means: Array
 
-    def __init__(self, variable: Variable, column: Column, any_spelling: bool) -> None:
+    def __init__(self, variable: FormulaVariable, column: Column, any_spelling: bool) -> None:
         self._column = column
         self._levels: Array | None = None  # each row's index among a category's levels
         self._numbers: Sequence[Array] | Array = []
@@ -161,7 +161,7 @@ class _VariablePieces:
         return Imputed(int(np.count_nonzero(~self._column.present)), int(unknown))
 
 
-def _numeric_pieces(variable: Variable, column: Column) -> Sequence[Array] | Array:
+def _numeric_pieces(variable: FormulaVariable, column: Column) -> Sequence[Array] | Array:
     numbers = column.as_numbers()
     if numbers is None:
         raise InputError(f"column {quoted(variable.label)} holds text, not numbers")
@@ -213,7 +213,7 @@ def lay_out(formula: Formula) -> list[BuiltColumn]:
     return columns
 
 
-def _distinct_names(variables: Sequence[Variable]) -> list[list[str]]:
+def _distinct_names(variables: Sequence[FormulaVariable]) -> list[list[str]]:
     """Return the names of each variable's pieces, so that no two are the same.
 
     R calls both the level 2 of x and a column x2 "x2". In that case the level is named "x = 2".
@@ -226,7 +226,7 @@ def _distinct_names(variables: Sequence[Variable]) -> list[list[str]]:
     return names
 
 
-def _piece_names(variable: Variable, separator: str = "") -> list[str]:
+def _piece_names(variable: FormulaVariable, separator: str = "") -> list[str]:
     if variable.levels is not None:
         return [variable.label + separator + level for level in variable.levels]
     if variable.expression.operation != "ns" or not variable.expression.arguments[1].arguments:
@@ -261,7 +261,9 @@ def _contrasts(formula: Formula) -> list[set[int]]:
 
 def spline_knots(spline: Expression) -> tuple[Array, Array]:
     """Return the inner knots and the two boundary knots of an `ns` expression, each sorted."""
-    knots, ends = (np.sort(of_constants().constants(items)) for items in spline.arguments[1:])
+    knots, ends = (
+        np.sort(constants_evaluation().constants(items)) for items in spline.arguments[1:]
+    )
     if len(ends) != 2 or not (np.isfinite(ends).all() and ends[0] < ends[1]):
         raise InputError(f"the boundary knots of {spline} must be two different numbers")
     if not (np.diff([ends[0], *knots, ends[1]]) > 0).all():

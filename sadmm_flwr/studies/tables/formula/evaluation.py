@@ -90,9 +90,9 @@ class Evaluation:
         if (numbers := column.as_numbers()) is not None:
             return numbers
         assert column.words is not None
-        values = [cells.number(word, ".") for word in column.words]
-        if None in values and spellings.are_truths([*column.words, "true", "false"]):
-            values = [cells.TRUTHS.get(word.casefold()) for word in column.words]
+        values = [cells.parse_number(word, ".") for word in column.words]
+        if None in values and spellings.are_yes_and_no([*column.words, "true", "false"]):
+            values = [cells.YES_NO_VALUES.get(word.casefold()) for word in column.words]
         if None in values:
             raise InputError(
                 f"{self._table.label}: {quoted(str(expression))} holds text where numbers are "
@@ -252,14 +252,14 @@ class Evaluation:
         return names
 
 
-def of_constants() -> Evaluation:
+def constants_evaluation() -> Evaluation:
     """Return an evaluation without a table, for expressions that read no column."""
     return Evaluation(Table("the formula", [], True, {}, rows=1))
 
 
 def constant_number(expression: Expression) -> float:
     """Return the value of a numeric expression that reads no column."""
-    return float(of_constants().numbers(expression)[0])
+    return float(constants_evaluation().numbers(expression)[0])
 
 
 def _as_words(column: Column, source: Expression) -> Column:
@@ -277,8 +277,8 @@ def _with_numerals_normalized(column: Column, texts: list[str]) -> tuple[Column,
     """
 
     def normalized(word: str) -> str:
-        value = cells.number(word, ".") if cells.is_numeral(word) else None
-        return word if value is None else cells.spell(value)
+        value = cells.parse_number(word, ".") if cells.is_numeral(word) else None
+        return word if value is None else cells.number_as_text(value)
 
     if not all(map(cells.is_numeral, words := column.words or [])):
         return column, texts

@@ -131,7 +131,7 @@ class Translator:
         if node.kind == "number":
             return number(float(node.text))
         if node.kind == "text":
-            return Expression("text", (), cells.word(node.text))
+            return Expression("text", (), cells.category_name(node.text))
         if node.kind == "name":
             return self._constant_or_column(node)
         if node.kind == "keyword" or node.text == "~":
@@ -261,7 +261,7 @@ class Translator:
             return category
         reference = self._arguments(contrast, "reference")["reference"]
         if reference.operation == "number":  # It is a level here, but a position in R's relevel.
-            reference = Expression("text", (), cells.spell(_constant_value(reference)))
+            reference = Expression("text", (), cells.number_as_text(_constant_value(reference)))
         return call("relevel", category, reference)
 
     def _cut(self, node: Syntax) -> Expression:

@@ -12,8 +12,14 @@ from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import quoted
 from sadmm_flwr.studies.tables import cells, spellings
 from sadmm_flwr.studies.tables.formula.evaluation import Evaluation
-from sadmm_flwr.studies.tables.formula.tree import CATEGORIES, Expression, Formula, Variable, number
-from sadmm_flwr.studies.tables.read.column_reader import LARGEST
+from sadmm_flwr.studies.tables.formula.tree import (
+    CATEGORIES,
+    Expression,
+    Formula,
+    FormulaVariable,
+    number,
+)
+from sadmm_flwr.studies.tables.read.column_reader import LARGEST_NUMBER
 from sadmm_flwr.studies.tables.table import Column, Table
 
 # The roles that a column of the frame can have besides those in `tree.ROLES`.
@@ -28,7 +34,7 @@ class Slot:
 
     name: str
     role: str
-    variables: tuple[Variable, ...]  # Only the column of the strata combines several.
+    variables: tuple[FormulaVariable, ...]  # Only the column of the strata combines several.
 
     @property
     def expression(self) -> Expression:
@@ -49,7 +55,7 @@ def slots(formula: Formula) -> list[Slot]:
         arguments = dict.fromkeys(node.arguments[0] for node in formula.statistics)
         frame_slots = [Slot(target.label, "target", (target,))]
         frame_slots += [
-            Slot(str(each), ARGUMENT, (Variable(str(each), each),)) for each in arguments
+            Slot(str(each), ARGUMENT, (FormulaVariable(str(each), each),)) for each in arguments
         ]
     else:
         frame_slots = [Slot(v.label, role, (v,)) for role, v in formula.roles.items()]
@@ -103,7 +109,7 @@ def model_frame(formula: Formula, table: Table, amounts: bool) -> Table:
     frame_slots = slots(formula)
     columns = columns_of(formula, table, amounts)
     for position, column in columns.items():
-        faulty = abs(column.values) > LARGEST
+        faulty = abs(column.values) > LARGEST_NUMBER
         if frame_slots[position].role != ARGUMENT:
             faulty |= ~column.present
         if rows := int(faulty.sum()):
@@ -136,7 +142,7 @@ def _crossed(columns: list[Column]) -> Column:
     codes = np.zeros(len(columns[0].values), dtype=np.int64)
     words = [""]
     for column in columns:
-        levels = list(dict.fromkeys(spellings.unify([column.words or []]).values()))
+        levels = list(dict.fromkeys(spellings.common_spellings([column.words or []]).values()))
         positions = column.positions(levels, unified=True)
         size = max(len(levels), 1)
         known = (codes >= 0) & (positions >= 0)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import listed, quoted
 from sadmm_flwr.studies.tables import cells, spellings
-from sadmm_flwr.studies.tables.formula.evaluation import of_constants
+from sadmm_flwr.studies.tables.formula.evaluation import constants_evaluation
 from sadmm_flwr.studies.tables.formula.tree import Expression
 
 
@@ -22,15 +22,15 @@ def arranged(
     if expression.operation == "factor" and not expression.arguments[1].arguments:
         return arranged(expression.arguments[0], occurring, order)
     if expression.operation in ("factor", "cut"):
-        order = of_constants().declared_levels(expression)
+        order = constants_evaluation().declared_levels(expression)
     declared = [level for level in dict.fromkeys(order) if level in occurring]
     return declared + _sorted_as_in_r(set(occurring) - set(declared))
 
 
 def _sorted_as_in_r(levels: Collection[str]) -> list[str]:
     """Sort levels as R does in an English locale: signs, digits, and then letters in any case."""
-    if all(cells.is_numeral(level) or level.casefold() in cells.TRUTHS for level in levels):
-        return spellings.ordered(levels)
+    if all(cells.is_numeral(level) or level.casefold() in cells.YES_NO_VALUES for level in levels):
+        return spellings.sorted_categories(levels)
 
     def key(level: str) -> tuple[list[tuple[bool, bool, str]], str]:
         return [(c.isalnum(), c.isalpha(), c) for c in level.casefold()], level.swapcase()
@@ -41,8 +41,8 @@ def _sorted_as_in_r(levels: Collection[str]) -> list[str]:
 def _with_reference(levels: list[str], relevel: Expression) -> list[str]:
     """Return the levels with the one that a `relevel` expression names moved to the front."""
     given = relevel.arguments[1]
-    wanted = "".join(of_constants().texts([given]))
-    index = spellings.places([wanted], levels, unified=True)[0]
+    wanted = "".join(constants_evaluation().texts([given]))
+    index = spellings.indices_in([wanted], levels, unified=True)[0]
     if given.operation == "number" and wanted in map(str, range(1, len(levels) + 1)):
         # R takes a number for a position counted from 1, but the user may have meant a level.
         if index not in (None, int(wanted) - 1):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from sadmm_flwr.studies.tables import cells
-from sadmm_flwr.studies.tables.formula.tree import Expression, Formula, Parsed
+from sadmm_flwr.studies.tables.formula.tree import Expression, Formula, ParsedTrees
 from sadmm_flwr.studies.tables.options import MOST_CATEGORIES
 from sadmm_flwr.studies.tables.table import Table
 
@@ -22,8 +22,8 @@ def _compared_with_text(expressions: list[Expression]) -> Iterator[str]:
 
 def _is_plain_number(word: str) -> bool:
     """Return whether a text is a number that keeps its spelling when read, as 7 but not 007."""
-    value = cells.number(word, ".")
-    return value is not None and cells.spell(value) == word
+    value = cells.parse_number(word, ".")
+    return value is not None and cells.number_as_text(value) == word
 
 
 def trained_as_text(formula: Formula, labels: list[str] | None) -> set[str]:
@@ -31,7 +31,7 @@ def trained_as_text(formula: Formula, labels: list[str] | None) -> set[str]:
 
     They are given by their `cells.name_key`. `labels` are the target's classes, if it has any.
     """
-    names = set(_compared_with_text([variable.expression for variable in formula.everything]))
+    names = set(_compared_with_text([variable.expression for variable in formula.all_variables]))
     target = replace(formula.roles["target"], levels=tuple(labels) if labels else None)
     for variable in (*formula.variables, target):
         name = variable.expression.category_of
@@ -40,7 +40,7 @@ def trained_as_text(formula: Formula, labels: list[str] | None) -> set[str]:
     return set(map(cells.name_key, names))
 
 
-def mixed_categories(parsed: Parsed, as_text: Table) -> set[int]:
+def mixed_categories(parsed: ParsedTrees, as_text: Table) -> set[int]:
     """Return the positions of the columns such as 0, 1, 2, 3+, which R takes for categories.
 
     `as_text` is the table with every cell read as text. A column of many or fractional numbers with
@@ -49,7 +49,7 @@ def mixed_categories(parsed: Parsed, as_text: Table) -> set[int]:
     declared = set(map(cells.name_key, _treated_as_categories(parsed)))
     mixed = set()
     for position, column in as_text.columns.items():
-        values = [cells.number(word, ".") for word in column.words or ()]
+        values = [cells.parse_number(word, ".") for word in column.words or ()]
         if not 0 < values.count(None) < len(values):
             continue
         are_whole = not any(value and value % 1 > 0 for value in values)
@@ -60,7 +60,7 @@ def mixed_categories(parsed: Parsed, as_text: Table) -> set[int]:
     return mixed
 
 
-def _treated_as_categories(parsed: Parsed) -> set[str]:
+def _treated_as_categories(parsed: ParsedTrees) -> set[str]:
     """Return the columns that are compared with text, or stand inside `factor` or `strata`."""
     names = set(_compared_with_text(parsed.expressions))
     if formula := parsed.formula:

@@ -7,9 +7,9 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.text import listed, quoted
 from sadmm_flwr.studies.tables import accounts
-from sadmm_flwr.studies.tables.accounts import Need
+from sadmm_flwr.studies.tables.accounts import RowRequirement
 from sadmm_flwr.studies.tables.formula.evaluation import Evaluation
-from sadmm_flwr.studies.tables.formula.tree import STATISTICS, Expression, Formula, Variable
+from sadmm_flwr.studies.tables.formula.tree import STATISTICS, Expression, Formula, FormulaVariable
 
 FILTERED = "--where is not met"  # the cause under which filtered rows are counted
 # These operations can have a value in a row in which an argument is missing.
@@ -18,13 +18,13 @@ _ALLOW_MISSING = ("is.na", "ifelse", "%in%", "&", "|")
 _LIMITED_DOMAIN = ("/", "^", "%%", "%/%", "log", "log1p", "log2", "log10", "sqrt", "exp")
 
 
-def filter_needs(condition: Expression, evaluation: Evaluation) -> Iterator[Need]:
+def filter_needs(condition: Expression, evaluation: Evaluation) -> Iterator[RowRequirement]:
     """Yield the conditions that a row must meet to pass `--where`: it is true, and not missing."""
-    yield Need("", FILTERED, evaluation.numbers(condition) != 0)
-    yield from _value_needs(Variable("--where", condition), evaluation)
+    yield RowRequirement("", FILTERED, evaluation.numbers(condition) != 0)
+    yield from _value_needs(FormulaVariable("--where", condition), evaluation)
 
 
-def formula_needs(formula: Formula, evaluation: Evaluation) -> Iterator[Need]:
+def formula_needs(formula: Formula, evaluation: Evaluation) -> Iterator[RowRequirement]:
     """Yield the conditions that a row must meet to be used in the formula's model.
 
     Every variable must have a value, weights and the like must not be 0, and a time must be after
@@ -34,15 +34,15 @@ def formula_needs(formula: Formula, evaluation: Evaluation) -> Iterator[Need]:
     for role in ("weights", "exposure", "trials"):
         if role in roles:
             nonzero = evaluation.numbers(roles[role].expression) != 0
-            yield Need(roles[role].label, accounts.ZERO, nonzero)
-    for variable in formula.everything:
+            yield RowRequirement(roles[role].label, accounts.ZERO, nonzero)
+    for variable in formula.all_variables:
         yield from _value_needs(variable, evaluation)
     if "start" in roles and "target" in roles:
         start, stop = (evaluation.numbers(roles[role].expression) for role in ("start", "target"))
-        yield Need(roles["target"].label, "is not after the start", stop > start)
+        yield RowRequirement(roles["target"].label, "is not after the start", stop > start)
 
 
-def _value_needs(variable: Variable, evaluation: Evaluation) -> Iterator[Need]:
+def _value_needs(variable: FormulaVariable, evaluation: Evaluation) -> Iterator[RowRequirement]:
     """Yield a condition for each reason for which a variable could lack a value in a row.
 
     It yields them whether or not any row fails them, so that all sites list the same reasons.
@@ -52,12 +52,12 @@ def _value_needs(variable: Variable, evaluation: Evaluation) -> Iterator[Need]:
     for node in nodes:
         if node.operation == "column":
             present = evaluation.column(node).present
-            yield Need(str(node.value), accounts.MISSING, usable | present)
+            yield RowRequirement(str(node.value), accounts.MISSING, usable | present)
     for node in reversed(nodes):  # The innermost cause comes first.
         if described := _outside_domain(node):
-            yield Need(*described, usable | ~evaluation.undefined.get(node, np.False_))
+            yield RowRequirement(*described, usable | ~evaluation.undefined.get(node, np.False_))
     if variable.expression.operation != "column":
-        yield Need(variable.label, "has no value", usable)
+        yield RowRequirement(variable.label, "has no value", usable)
 
 
 def _outside_domain(node: Expression) -> tuple[str, str] | None:

@@ -22,7 +22,13 @@ from sadmm_flwr.studies.tables.formula.syntax import (
     showing,
     written,
 )
-from sadmm_flwr.studies.tables.formula.tree import Expression, Formula, Variable, call, number
+from sadmm_flwr.studies.tables.formula.tree import (
+    Expression,
+    Formula,
+    FormulaVariable,
+    call,
+    number,
+)
 
 _MOST_STEPS = 500_000  # the terms that expanding a formula may go through, so that none takes long
 _OPERATORS = ("*", ":", "/", "%in%")
@@ -54,7 +60,7 @@ def parse_filter(text: str, columns: Sequence[str]) -> Expression:
         return condition
 
 
-def _as_event(event: Variable) -> Variable:
+def _as_event(event: FormulaVariable) -> FormulaVariable:
     """Return the event of `Surv()` as 0 and 1, also if it is coded as 1 and 2, as R allows.
 
     One site may have only 1s, so the coding is decided by the mean over all sites.
@@ -62,7 +68,7 @@ def _as_event(event: Variable) -> Variable:
     if event.expression.logical:
         return event
     has_twos = call(">", call("mean", event.expression), number(1))
-    return Variable(event.label, call("-", event.expression, has_twos))
+    return FormulaVariable(event.label, call("-", event.expression, has_twos))
 
 
 @dataclass
@@ -84,9 +90,9 @@ class _TermAlgebra:
         self._reserved = reserved
         self._translator = Translator(columns)
         # Each variable met so far with its bit, by its expression and whether I() encloses it.
-        self._variables: dict[tuple[Expression, bool], tuple[int, Variable]] = {}
-        self._roles: dict[str, Variable] = {}
-        self._strata: list[Variable] = []
+        self._variables: dict[tuple[Expression, bool], tuple[int, FormulaVariable]] = {}
+        self._roles: dict[str, FormulaVariable] = {}
+        self._strata: list[FormulaVariable] = []
         self._group = ""
         self._dot: list[int] | None = None
         self._in_response: list[str] = []
@@ -115,12 +121,12 @@ class _TermAlgebra:
             group=self._group,
         )
 
-    def _variable(self, node: Syntax) -> Variable:
+    def _variable(self, node: Syntax) -> FormulaVariable:
         expression = self._translator.translate(node)
         if expression.constant:
             raise Mistake.at(node, "this is the same in every row; a column's name has no quotes")
         with blaming(node):
-            return Variable(str(node), expression)
+            return FormulaVariable(str(node), expression)
 
     def _response(self, node: Syntax) -> None:
         """Record the variables of the left side: the target, and any event, start or trials."""
@@ -139,12 +145,12 @@ class _TermAlgebra:
             given = bind(node, "events", "failures", needed=2)
             events, failures = self._variable(given["events"]), self._variable(given["failures"])
             trials = call("+", events.expression, failures.expression)
-            self._roles["target"] = Variable(str(node), call("/", events.expression, trials))
-            self._roles["trials"] = Variable(f"{events.label} + {failures.label}", trials)
+            self._roles["target"] = FormulaVariable(str(node), call("/", events.expression, trials))
+            self._roles["trials"] = FormulaVariable(f"{events.label} + {failures.label}", trials)
         else:
             target = self._variable(node)
             name = target.expression.category_of or target.label  # This heads the predictions.
-            self._roles["target"] = Variable(name, target.expression)
+            self._roles["target"] = FormulaVariable(name, target.expression)
 
     def _terms(self, node: Syntax, depth: int, outermost: bool = False) -> _Terms:
         """Return the terms that a part of the right side expands to.
@@ -247,13 +253,13 @@ class _TermAlgebra:
         if self._dot is None:
             taken = set(map(cells.name_key, (*self._reserved, *self._in_response)))
             self._dot = [
-                self._bit(Variable(written(name), Expression("column", (), name)))
+                self._bit(FormulaVariable(written(name), Expression("column", (), name)))
                 for name in self._columns
                 if cells.name_key(name) not in taken
             ]
         return self._dot
 
-    def _bit(self, variable: Variable) -> int:
+    def _bit(self, variable: FormulaVariable) -> int:
         """Return the bit that stands for a variable in a term, and assign one if it is new.
 
         As in R, `I(x)` is another variable than `x`, so that `x:I(x)` is a square.
@@ -270,7 +276,7 @@ class _TermAlgebra:
             offset = self._variable(bind(node, "object")["object"])
             if earlier := self._roles.get("offset"):
                 total = call("+", earlier.expression, offset.expression)
-                offset = Variable(f"{earlier.label} + {offset.label}", total)
+                offset = FormulaVariable(f"{earlier.label} + {offset.label}", total)
             self._roles["offset"] = offset
         elif node.matches("call", "strata") and node.parts:
             self._strata += map(self._variable, node.parts)

@@ -191,7 +191,7 @@ def call(operation: str, *arguments: Expression) -> Expression:
 
 
 @dataclass(frozen=True)
-class Variable:
+class FormulaVariable:
     """Names an expression that a formula uses: in its terms, in its response or in its strata."""
 
     label: str  # the name that R would give it
@@ -207,7 +207,7 @@ class Variable:
             raise InputError(f"the levels of {quoted(self.label)} must differ, and be one or more")
 
     @classmethod
-    def of_column(cls, name: str, levels: Iterable[str] | None = None) -> "Variable":
+    def of_column(cls, name: str, levels: Iterable[str] | None = None) -> "FormulaVariable":
         """Return the variable that is a column as it stands, with `levels` if it is a category."""
         return cls(name, Expression("column", (), name), None if levels is None else tuple(levels))
 
@@ -219,12 +219,13 @@ class Formula:
     A term is one variable, or the product of several in an interaction.
     """
 
-    roles: dict[str, Variable]  # the target, the offset and the like, by their name in `ROLES`
-    variables: tuple[Variable, ...] = ()
+    # The target, the offset and the like, by their name in `ROLES`.
+    roles: dict[str, FormulaVariable]
+    variables: tuple[FormulaVariable, ...] = ()
     # Each term has the indices of the `variables` that it multiplies. Main effects come first.
     terms: tuple[tuple[int, ...], ...] = ()
     intercept: bool = True
-    strata: tuple[Variable, ...] = ()
+    strata: tuple[FormulaVariable, ...] = ()
     text: str = field(default="", compare=False)  # for display; it is never evaluated
     group: str = ""  # the column with the groups of a random intercept, or "site"
 
@@ -236,19 +237,19 @@ class Formula:
         indices = set(range(len(self.variables)))
         if not all(term and list(term) == sorted(set(term) & indices) for term in self.terms):
             raise InputError("a term of the formula does not fit its variables")
-        size = sum(variable.expression.size for variable in self.everything)
+        size = sum(variable.expression.size for variable in self.all_variables)
         if len(self.terms) > MOST_TERMS or size + sum(map(len, self.terms)) > 2 * MOST_NODES:
             raise InputError("the formula is too large")
 
     @property
-    def everything(self) -> list[Variable]:
+    def all_variables(self) -> list[FormulaVariable]:
         """Return all variables: those with a role, the strata, and those of the terms."""
         return [*self.roles.values(), *self.strata, *self.variables]
 
     @property
     def columns(self) -> list[str]:
         """Return the names of all columns of the table that the formula reads."""
-        return columns_of(self.everything)
+        return columns_of(self.all_variables)
 
     @property
     def statistics(self) -> list[Expression]:
@@ -256,7 +257,7 @@ class Formula:
 
         Those are the ones without a value yet whose arguments hold no other such statistic.
         """
-        nodes = (node for variable in self.everything for node in variable.expression.nodes())
+        nodes = (node for variable in self.all_variables for node in variable.expression.nodes())
         ready = (
             node
             for node in nodes
@@ -268,7 +269,7 @@ class Formula:
         """Return R's name for a term, such as "age:sex", from the indices of its variables."""
         return ":".join(self.variables[index].label for index in term)
 
-    def mapped(self, change: Callable[[Variable], Variable]) -> "Formula":
+    def mapped(self, change: Callable[[FormulaVariable], FormulaVariable]) -> "Formula":
         """Return the formula with `change` applied to each of its variables."""
         return replace(
             self,
@@ -283,7 +284,7 @@ class Formula:
 
 
 @dataclass(frozen=True)
-class Parsed:
+class ParsedTrees:
     """Holds the trees of `--formula` and `--where`, which a site evaluates in place of the texts.
 
     The values of the pooled statistics are kept apart from the formula. The usable rows are chosen
@@ -325,7 +326,7 @@ class Parsed:
     @property
     def expressions(self) -> list[Expression]:
         """Return the expressions of all the formula's variables, and that of the filter."""
-        variables = self.formula.everything if self.formula else []
+        variables = self.formula.all_variables if self.formula else []
         expressions = [variable.expression for variable in variables]
         return [*expressions, self.where] if self.where else expressions
 
@@ -335,6 +336,6 @@ class Parsed:
         return list(dict.fromkeys(name for each in self.expressions for name in each.columns))
 
 
-def columns_of(variables: Iterable[Variable]) -> list[str]:
+def columns_of(variables: Iterable[FormulaVariable]) -> list[str]:
     """Return the names of the columns that any of the variables reads, each once."""
     return list(dict.fromkeys(name for each in variables for name in each.expression.columns))

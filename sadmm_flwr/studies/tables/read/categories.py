@@ -14,10 +14,10 @@ from sadmm_flwr.common.text import quoted
 from sadmm_flwr.studies.tables import cells, spellings
 from sadmm_flwr.studies.tables.codes import ColumnRecoder, key_of
 from sadmm_flwr.studies.tables.read.column_reader import (
-    ANY_WORDS,
     DETECTED_KINDS,
-    TRUTHS,
-    WORDS,
+    LIMITED_CATEGORIES,
+    NUMBERS_OR_YES_NO,
+    UNLIMITED_CATEGORIES,
     ColumnReader,
 )
 from sadmm_flwr.studies.tables.table import Column
@@ -36,7 +36,7 @@ class Level:
     @property
     def word(self) -> str:
         """Return the level's name as a category: its label, or its code if it has no label."""
-        return cells.word(self.label or self.code)
+        return cells.category_name(self.label or self.code)
 
     @property
     def keys(self) -> list[str]:
@@ -76,7 +76,11 @@ def read_categories(
     `recoder` applies `--na` and `--recode`, for which `sites` names each row's site if the table
     holds several. The categories keep their declared order and codes. `notes` gets any warning.
     """
-    if source.declares_only_labels and reader.kind in (*DETECTED_KINDS, WORDS, ANY_WORDS):
+    if source.declares_only_labels and reader.kind in (
+        *DETECTED_KINDS,
+        LIMITED_CATEGORIES,
+        UNLIMITED_CATEGORIES,
+    ):
         # A data frame marks its missing values itself, so a level NA is North America.
         reader.keep_every_word()
 
@@ -153,16 +157,16 @@ def _labels_are_values(present: set[Level], declared: list[Level], kind: str) ->
 
     That is so for 1 = "10" and 2 = "25", and for 1 = "yes" and 2 = "no" if `kind` takes yes and no.
     """
-    if kind == TRUTHS and _are_yes_or_no(present):
+    if kind == NUMBERS_OR_YES_NO and _are_yes_or_no(present):
         labels = [level.word for level in declared if level.word.lower() not in cells.MISSING]
-        return spellings.are_truths([label for label in labels if not cells.is_numeral(label)])
-    numbers_or_missing = all(cells.number(level.word, ".") is not None for level in present)
+        return spellings.are_yes_and_no([label for label in labels if not cells.is_numeral(label)])
+    numbers_or_missing = all(cells.parse_number(level.word, ".") is not None for level in present)
     return numbers_or_missing and any(cells.is_numeral(level.word) for level in present)
 
 
 def _are_yes_or_no(levels: set[Level]) -> bool:
     """Return whether every level is a spelling of yes or of no."""
-    return all(level.word.lower() in cells.TRUTHS for level in levels)
+    return all(level.word.lower() in cells.YES_NO_VALUES for level in levels)
 
 
 def _declared_order(
@@ -223,7 +227,7 @@ class _LevelRecoder:
             return Level(code=cells.StoredNumber(key))
         # A level that becomes no or yes loses its code, so that it counts as 0 or 1. A single
         # letter keeps it, since an F may be a sex.
-        return Level(new, "" if key in cells.TRUTHS and len(key) > 1 else level.code)
+        return Level(new, "" if key in cells.YES_NO_VALUES and len(key) > 1 else level.code)
 
     def levels_in_order(self, sites: Collection[str | None]) -> list[Level]:
         """Return the levels that result from recoding at these sites, in the declared order.

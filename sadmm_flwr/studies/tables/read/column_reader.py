@@ -18,21 +18,21 @@ from sadmm_flwr.studies.tables.table import Column
 # A column's "kind" says what it is to be read as. With these three, the cells decide between
 # numbers and categories. Only for the first may an error suggest that the column be left out.
 AUTO = "auto"
-TARGET = "auto, and needed"
-TYPED = "auto, and needed, with any number of words"  # It has no limit on the categories.
+AUTO_REQUIRED = "auto, and needed"
+AUTO_UNLIMITED = "auto, and needed, with any number of words"  # It has no limit on the categories.
 # These two are read as numbers. The second also takes yes and no, as 1 and 0.
 NUMBERS = "numbers"
-TRUTHS = "numbers, or yes and no"
+NUMBERS_OR_YES_NO = "numbers, or yes and no"
 # These three are read as categories, and only the first is limited to `MOST_CATEGORIES`. The last
 # is for models in version 1 of the file format, which took fewer texts to mean "missing".
-WORDS = "words"
-ANY_WORDS = "any number of words"
-FIRST_WORDS = "words, as format 1 read them"
+LIMITED_CATEGORIES = "words"
+UNLIMITED_CATEGORIES = "any number of words"
+FORMAT_1_CATEGORIES = "words, as format 1 read them"
 
-DETECTED_KINDS = (AUTO, TARGET, TYPED)
-_CATEGORY_KINDS = (WORDS, ANY_WORDS, FIRST_WORDS)
+DETECTED_KINDS = (AUTO, AUTO_REQUIRED, AUTO_UNLIMITED)
+_CATEGORY_KINDS = (LIMITED_CATEGORIES, UNLIMITED_CATEGORIES, FORMAT_1_CATEGORIES)
 
-LARGEST = 1e150  # Larger numbers are refused, so that every number's square is still finite.
+LARGEST_NUMBER = 1e150  # Larger numbers are refused, so that every number's square is still finite.
 _FEW_LEVELS = 12  # A column with no more distinct values than this may well hold categories.
 _CELLS_TO_DETECT = 500  # A column's kind is detected from at most this many filled cells.
 
@@ -66,8 +66,10 @@ class ColumnReader:
         self.words: dict[str, int] = {}  # the categories so far, each with its index
         self._where = where
         self._decimal = "."
-        self._can_be_ignored = kind in (AUTO, WORDS)
-        self._missing_texts = cells.MISSING_IN_FORMAT_1 if kind == FIRST_WORDS else cells.MISSING
+        self._can_be_ignored = kind in (AUTO, LIMITED_CATEGORIES)
+        self._missing_texts = (
+            cells.MISSING_IN_FORMAT_1 if kind == FORMAT_1_CATEGORIES else cells.MISSING
+        )
         if not built_in_missing:
             self.keep_every_word()
         self._converted: list[Array] = []  # the values of each block that has been converted
@@ -89,7 +91,7 @@ class ColumnReader:
 
     def settle_on_categories(self) -> None:
         """Decide that a column whose kind was left to be detected holds categories."""
-        self.kind = ANY_WORDS if self.kind == TYPED else WORDS
+        self.kind = UNLIMITED_CATEGORIES if self.kind == AUTO_UNLIMITED else LIMITED_CATEGORIES
 
     def numbers(self) -> Array:
         """Return the values that have been read so far, for a column of numbers."""
@@ -114,7 +116,7 @@ class ColumnReader:
             # No cell had a clear value. A text such as "none" is kept as a category, since only
             # the other sites' tables can show whether the column holds numbers.
             texts = {cell.strip().lower() for column, _ in self._waiting for cell in column}
-            self.kind = WORDS if texts - self._missing_texts else NUMBERS
+            self.kind = LIMITED_CATEGORIES if texts - self._missing_texts else NUMBERS
             self._convert_waiting()
         values = np.concatenate(self._converted)
         self._converted = []
@@ -127,13 +129,15 @@ class ColumnReader:
         yes and no counts as categories.
         """
         trimmed = zip(lines, map(str.strip, column), strict=True)
-        present = (pair for pair in trimmed if pair[1].lower() not in cells.MISSING_NUMBER)
+        present = (pair for pair in trimmed if pair[1].lower() not in cells.MISSING_AMONG_NUMBERS)
         filled = list(islice(present, _CELLS_TO_DETECT))
         if not filled:
             return
         texts = [cell for _, cell in filled]
         numerals = sum(map(cells.is_numeral, texts))
-        if numerals < len(texts) and all(cells.word(t).lower() in cells.TRUTHS for t in set(texts)):
+        if numerals < len(texts) and all(
+            cells.category_name(t).lower() in cells.YES_NO_VALUES for t in set(texts)
+        ):
             self.settle_on_categories()
         elif 2 * numerals >= len(texts):
             self.kind = NUMBERS
@@ -165,10 +169,10 @@ class ColumnReader:
             return plain
         values = np.empty(len(column))
         for index, cell in enumerate(column):
-            value = cells.number(cell, self._decimal)
-            if value is None and self.kind == TRUTHS:
-                value = cells.TRUTHS.get(cell.strip().lower())
-            if value is None or abs(value) > LARGEST:
+            value = cells.parse_number(cell, self._decimal)
+            if value is None and self.kind == NUMBERS_OR_YES_NO:
+                value = cells.YES_NO_VALUES.get(cell.strip().lower())
+            if value is None or abs(value) > LARGEST_NUMBER:
                 raise self._not_a_number_error(lines[index], cell.strip(), column)
             values[index] = value
         return values
@@ -178,12 +182,12 @@ class ColumnReader:
         for cell in dict.fromkeys(column):
             if cell in self._index_of_cell:
                 continue
-            word = cells.word(cell)
+            word = cells.category_name(cell)
             if self.is_missing(word):
                 self._index_of_cell[cell] = -1
             else:
                 self._index_of_cell[cell] = self.words.setdefault(word, len(self.words))
-            if len(self.words) > MOST_CATEGORIES and self.kind == WORDS:
+            if len(self.words) > MOST_CATEGORIES and self.kind == LIMITED_CATEGORIES:
                 raise self._error(
                     lines[column.index(cell)],
                     cell,
@@ -197,7 +201,7 @@ class ColumnReader:
         if cells.are_choices(column):
             cause = "looks like a list of choices; save a column for each"
             return self._error(line, cell, cause, column)
-        with_other_mark = cells.number(cell, "," if self._decimal == "." else ".")
+        with_other_mark = cells.parse_number(cell, "," if self._decimal == "." else ".")
         if with_other_mark is not None and ("," in cell or "." in cell):
             cause = f"does not fit the decimal mark {self._decimal!r}; fix it, or pass --decimal"
             return self._error(line, cell, cause)
@@ -253,6 +257,6 @@ def _parse_plain_numbers(column: Sequence[str], decimal: str) -> Array | None:
         values = np.fromiter(map(float, texts), float, len(texts))
     except ValueError:
         return None
-    if len(values) != len(column) or (np.abs(values) > LARGEST).any():
+    if len(values) != len(column) or (np.abs(values) > LARGEST_NUMBER).any():
         return None
     return values

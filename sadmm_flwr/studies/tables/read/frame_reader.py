@@ -13,7 +13,11 @@ from sadmm_flwr.studies.tables.codes import ColumnRecoder
 from sadmm_flwr.studies.tables.options import MOST_COLUMNS
 from sadmm_flwr.studies.tables.read import totals
 from sadmm_flwr.studies.tables.read.categories import CategoricalColumn, read_categories
-from sadmm_flwr.studies.tables.read.column_reader import ANY_WORDS, LARGEST, ColumnReader
+from sadmm_flwr.studies.tables.read.column_reader import (
+    LARGEST_NUMBER,
+    UNLIMITED_CATEGORIES,
+    ColumnReader,
+)
 from sadmm_flwr.studies.tables.read.decimal_mark import DecimalMark
 from sadmm_flwr.studies.tables.read.frames import TypedFrame, values_of
 from sadmm_flwr.studies.tables.read.layout import ROW_NAMES, SAMPLE_ROWS, ReadRequest
@@ -82,7 +86,7 @@ class _FrameConverter:
 
     def site_of_each_row(self, index: int, name: str, recoder: ColumnRecoder) -> list[str]:
         """Read the column at `index` as the name of each row's site, with "" where it has none."""
-        reader = ColumnReader(self.where, name, ANY_WORDS, built_in_missing=False)
+        reader = ColumnReader(self.where, name, UNLIMITED_CATEGORIES, built_in_missing=False)
         column = self.convert(index, reader, recoder, None)
         return np.array([*(column.words or ()), ""], dtype=object)[column.values].tolist()
 
@@ -99,7 +103,7 @@ class _FrameConverter:
             return read_categories(values, reader, recoder, sites, self._frame.notes)
         if values.dtype.kind == "m":
             values = self._durations_as_numbers(values, reader.name)
-        are_numbers = values.dtype == float and not (np.abs(values) > LARGEST).any()
+        are_numbers = values.dtype == float and not (np.abs(values) > LARGEST_NUMBER).any()
         if are_numbers and not reader.reads_categories and not recoder.old_values:
             return Column(values)
 

@@ -211,7 +211,9 @@ def categories_of(values: list[Any], order: list[Any] | None) -> Array | Categor
     labels = [str(cells.text_of(value)) for value in distinct]
     numeric = all(map(_is_plain_number, labels))
     if numeric:  # The label keeps the spelling, such as 01, and the code holds the number.
-        levels = [Level(label, cells.StoredNumber(cells.number(label, "."))) for label in labels]
+        levels = [
+            Level(label, cells.StoredNumber(cells.parse_number(label, "."))) for label in labels
+        ]
     else:
         levels = [Level(label) for label in labels]
     return CategoricalColumn(indices, levels, ordered=order is not None, numeric=numeric)
@@ -219,4 +221,4 @@ def categories_of(values: list[Any], order: list[Any] | None) -> Array | Categor
 
 def _is_plain_number(text: str) -> bool:
     """Return whether the text is a finite number without a comma, since 1,3 may list choices."""
-    return "," not in text and cells.is_numeral(text) and cells.number(text, ".") is not None
+    return "," not in text and cells.is_numeral(text) and cells.parse_number(text, ".") is not None

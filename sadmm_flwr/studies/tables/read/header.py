@@ -271,7 +271,7 @@ def _count_numbers(texts: list[str]) -> int:
 
 def _is_text(cell: str) -> bool:
     """Return whether the cell is neither a number nor a missing value."""
-    return not cells.is_numeral(cell) and cell.lower() not in cells.MISSING_NUMBER
+    return not cells.is_numeral(cell) and cell.lower() not in cells.MISSING_AMONG_NUMBERS
 
 
 def _is_value(cell: str) -> bool:

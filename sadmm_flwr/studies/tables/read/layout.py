@@ -23,7 +23,7 @@ ROW_NAMES = ("", "unnamed: 0", "...1")
 
 
 @dataclass(frozen=True)
-class Training:
+class TrainingFormat:
     """How a model's training table was read, so that new rows can be read in the same way."""
 
     na: str  # the text of `--na` in training
@@ -69,7 +69,7 @@ class ReadRequest:
 
     options: Format
     choose_kinds: ChooseKinds
-    training: Training | None  # given if the table holds new rows for a trained model
+    training: TrainingFormat | None  # given if the table holds new rows for a trained model
 
     def layout(
         self,

@@ -9,13 +9,11 @@ from sadmm_flwr.common.text import printable
 from sadmm_flwr.studies.tables.options import Format
 from sadmm_flwr.studies.tables.read import frames, text_files, typed_files, workbooks
 from sadmm_flwr.studies.tables.read.frame_reader import read_frame
-from sadmm_flwr.studies.tables.read.layout import ChooseKinds, ReadRequest, Training
+from sadmm_flwr.studies.tables.read.layout import ChooseKinds, ReadRequest, TrainingFormat
 from sadmm_flwr.studies.tables.read.python_values import is_path, path_text
 from sadmm_flwr.studies.tables.read.row_reader import read_rows
 from sadmm_flwr.studies.tables.read.unpacking import unpacked
 from sadmm_flwr.studies.tables.table import Table
-
-__all__ = ["IN_MEMORY", "ChooseKinds", "Training", "read_table"]
 
 IN_MEMORY = "the data"  # how messages refer to a table that has no path
 
@@ -27,7 +25,7 @@ def read_table(
     expected: Collection[str] = (),
     *,
     keep_empty_rows: bool = False,
-    training: Training | None = None,
+    training: TrainingFormat | None = None,
 ) -> Table:
     """Read a file or a table in memory. Raise an `InputError` if it is broken or ambiguous.
 
@@ -46,7 +44,7 @@ def read_table(
         Names that the table probably has. They help to find its header and its encoding.
     keep_empty_rows : bool
         Whether a row of empty cells stays as a row of missing values, or is left out with a note.
-    training : Training, optional
+    training : TrainingFormat, optional
         How a model's training table was read, if `data` holds new rows for that model.
     """
     request = ReadRequest(options, choose_kinds, training)

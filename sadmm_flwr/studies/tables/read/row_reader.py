@@ -202,12 +202,12 @@ class _TableBuilder:
         evidence = totals.TotalsEvidence()
         for index, position in enumerate(self._positions):
             word = _word_at(row, position)
-            if word.lower() in cells.MISSING_NUMBER:
+            if word.lower() in cells.MISSING_AMONG_NUMBERS:
                 evidence.missing_values += 1
                 continue
             reader = self._readers.get(index)  # It is None for a column that is not read.
             if reader and not reader.reads_categories:
-                if (value := cells.number(row[position], self._decimal.mark)) is not None:
+                if (value := cells.parse_number(row[position], self._decimal.mark)) is not None:
                     evidence.add_number(value, reader.numbers())
                     continue
                 if codes.key_of(word) in self._layout.recoders[index].old_values:
@@ -261,12 +261,12 @@ def _positions_without_margins(start: TableStart, sample: list[Row]) -> list[int
 
 def _word_at(row: list[str], position: int) -> str:
     """Return the row's cell at `position` as a category's name, or "" if the row is shorter."""
-    return cells.word(row[position]) if position < len(row) else ""
+    return cells.category_name(row[position]) if position < len(row) else ""
 
 
 def _are_all_numbers(words: Collection[str]) -> bool:
     """Return whether the texts include a number, and nothing else apart from missing values."""
-    present = [word for word in words if word.lower() not in cells.MISSING_NUMBER]
+    present = [word for word in words if word.lower() not in cells.MISSING_AMONG_NUMBERS]
     return bool(present) and all(map(cells.is_numeral, present))
 
 

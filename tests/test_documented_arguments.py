@@ -4,7 +4,7 @@ import doctest
 import inspect
 import re
 import warnings
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 
 import pytest
 
@@ -15,20 +15,22 @@ from sadmm_flwr.flower.message_strategy import MessageResult
 from sadmm_flwr.server.settings import METHODS
 from tests.support import federations as fed
 
-# The public names that are defined in these parts of the package are checked.
-CHECKED_PARTS = ("common", "problems", "protocol", "client", "flower")
+
+def field_names(item):
+    """Return the names of a dataclass's fields, and none for anything else."""
+    return {field.name for field in fields(item)} if is_dataclass(item) else set()
 
 
 def public_callables():
     """Yield each public function and class, and each public method that the package defines."""
     for item in [*(getattr(sadmm_flwr, name) for name in sadmm_flwr.__all__), MessageResult]:
-        if item.__module__.split(".")[1] not in CHECKED_PARTS:
-            continue
         yield pytest.param(item, id=item.__name__)
         if inspect.isclass(item):
             for name, method in inspect.getmembers(item, inspect.isroutine):
                 module = getattr(method, "__module__", None) or ""
-                if module.startswith("sadmm_flwr") and not name.startswith("_"):
+                is_public = module.startswith("sadmm_flwr") and not name.startswith("_")
+                # A function that is a field's default, such as `Target.check`, is not a method.
+                if is_public and name not in field_names(item):
                     yield pytest.param(method, id=f"{item.__name__}.{name}")
 
 
@@ -56,7 +58,7 @@ def argument_names(item):
 def test_every_argument_is_documented_and_no_other(item):
     assert inspect.getdoc(item)
     documented = documented_names(section(item, "Parameters"))
-    if is_dataclass(item) and not documented:
+    if field_names(item) and not documented:
         documented = documented_names(section(item, "Attributes"))
     assert documented == argument_names(item)
 

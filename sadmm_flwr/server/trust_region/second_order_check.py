@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
-from sadmm_flwr.protocol.precision import SINGLE, rounded
+from sadmm_flwr.protocol.precision import FLOAT32_BITS, rounded
 from sadmm_flwr.protocol.replies import GradientReply, ProductsReply, SeparationReply
 from sadmm_flwr.protocol.requests import ProductsRequest, Request, SeparationRequest
 from sadmm_flwr.server.trust_region.candidate import Candidate
@@ -69,7 +69,7 @@ class SecondOrderCheck:
         """Return the vectors that the sites are to multiply by their Hessians next, as rows."""
         probes = self.pending / self.candidate.units
         # Any vectors near these span as good a subspace, and float32 halves their bytes.
-        return rounded(probes, SINGLE) if self._is_partial else probes
+        return rounded(probes, FLOAT32_BITS) if self._is_partial else probes
 
     def request(self) -> Request:
         """Return the check's next request: for Hessian products, or for a test of separation."""

@@ -13,7 +13,6 @@ from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.flower import wire
-from sadmm_flwr.flower.grid_exchange import Post as Post
 
 # These are the two methods of a `NumPyClient` that a message can call.
 FIT = "fit"
@@ -104,7 +103,7 @@ def metrics_in(content: RecordDict) -> dict[str, Any]:
     }
 
 
-def sign(content: RecordDict, site: str) -> None:
+def set_site_name(content: RecordDict, site: str) -> None:
     """Write the name `site` into a `NumPyClient`'s fit reply, over any name that it gave itself."""
     if "fitres.metrics" in content.config_records:
         content.config_records["fitres.metrics"][wire.SITE] = site
