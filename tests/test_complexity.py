@@ -1,6 +1,6 @@
 """Tests that no function of the package has too many branches to be read in one go."""
 
-import pytest
+from radon import complexity as radon
 
 from tests.support.checkout import ROOT
 
@@ -8,7 +8,7 @@ HIGHEST_COMPLEXITY = 20  # This is the upper end of radon's rank C.
 
 
 def test_no_function_has_a_cyclomatic_complexity_above_the_limit():
-    radon = pytest.importorskip("radon.complexity", reason="radon is in the `lint` extra")
+
     complexities = {
         f"{path.relative_to(ROOT)}:{block.lineno} {block.name}": block.complexity
         for path in (ROOT / "sadmm_flwr").rglob("*.py")
