@@ -29,6 +29,10 @@ SERVER_DENSE = 300
 # equals `SERVER_DENSE`, so that no sparse model has to fall back on limited memory.
 WORKING_SET_FROM = SERVER_DENSE
 
+# Newton's method has no limited memory to avoid. Up to this size it takes the whole Hessian, which
+# solves a lasso in two rounds.
+WORKING_SET_FROM_NEWTON = 500
+
 # On a working set, the quasi-Newton collector keeps dense matrices up to this larger size, because
 # what they have learned is reused on the next set.
 SERVER_DENSE_WORKING_SET = 500

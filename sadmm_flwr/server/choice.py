@@ -9,6 +9,8 @@ from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.sizes import (
     CONSTRAINED_NEWTON_LIMIT,
+    WORKING_SET_FROM,
+    WORKING_SET_FROM_NEWTON,
     require_dense_fits,
 )
 from sadmm_flwr.protocol.replies import Reply
@@ -102,13 +104,14 @@ class MethodChoice:
     def _situations(self) -> set[If]:
         """Return the situations that the strategy's arguments imply, before any site answers."""
         settings, penalty = self.settings, self.penalty
+        limit = WORKING_SET_FROM_NEWTON if settings.method == "newton" else WORKING_SET_FROM
         sensitivities_fit = settings.allows_sensitivities(self.start.size, CONSTRAINED_NEWTON_LIMIT)
         facts = {
             If.ALGORITHM_1_ASKED: settings.asks_for_algorithm_1,
             If.SHARING: self.sharing is not None,
             If.NO_SENSITIVITIES: not (self._coupling.has_sensitivities and sensitivities_fit),
             # A subclass of `ElasticNet` may mean something else by its weights.
-            If.WIDE_L1: type(penalty) is ElasticNet and is_wide(penalty.l1),
+            If.WIDE_L1: type(penalty) is ElasticNet and is_wide(penalty.l1, limit),
         }
         return {situation for situation, holds in facts.items() if holds}
 

@@ -17,9 +17,9 @@ FEWEST_CANDIDATES = 60
 FEWEST_CANDIDATES_NEWTON = 100
 
 
-def is_wide(l1: Array) -> bool:
-    """Return whether so many parameters have an ℓ1 weight that a fit should use working sets."""
-    return int(np.count_nonzero(l1)) > WORKING_SET_FROM
+def is_wide(l1: Array, limit: int = WORKING_SET_FROM) -> bool:
+    """Return whether more than `limit` parameters have an ℓ1 weight, so that working sets pay."""
+    return int(np.count_nonzero(l1)) > limit
 
 
 def next_working_set(

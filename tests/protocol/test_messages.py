@@ -167,7 +167,7 @@ def test_an_older_site_serves_the_runs_that_need_no_newer_request():
 
 def test_a_site_is_not_sent_a_request_that_it_has_not_named():
     draw = np.random.default_rng(0)
-    wide = [NetworkProblem(draw.normal(size=(20, 400)), draw.normal(size=20)) for _ in range(2)]
+    wide = [NetworkProblem(draw.normal(size=(20, 600)), draw.normal(size=20)) for _ in range(2)]
     sites = [SADMMClient(wide[0]), OlderSite(wide[1], site="north")]
     with pytest.raises(SADMMError, match="needs the request 'hessian'.* at site 'north'"):
         simulate(SADMM(l1=5.0, method="newton"), sites)  # it begins with a gradient request

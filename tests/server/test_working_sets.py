@@ -68,6 +68,13 @@ def test_a_lasso_of_301_to_500_parameters_is_no_slower_than_a_wider_one():
     assert max(rounds[310], rounds[500]) <= 1.3 * rounds[510], rounds
 
 
+def test_newton_solves_a_lasso_of_500_parameters_in_two_rounds():
+    features, targets = wide(columns=500)
+    result = simulate(SADMM(l1=10.0, method="newton"), sites(features, targets))
+    assert (result.status, result.rounds) == ("converged", 2)
+    np.testing.assert_allclose(result.parameters[0][0], lasso(features, targets, 10.0), atol=1e-6)
+
+
 def test_the_next_working_set_adds_the_largest_violations_within_its_limit():
     l1 = np.array([0.0, 1.0, 1.0, 4.0, 1.0, 1.0])
     gradient = np.array([0.0, 0.1, -3.0, 8.0, 1.5, 0.5])
