@@ -74,8 +74,8 @@ class RowAccount:
 def notes_on_dropped_rows(accounts: dict[str, RowAccount]) -> list[str]:
     """Return notes that tell the user how many rows were dropped, given each site's row counts.
 
-    One note covers all sites, and a second names any site that lost every row. Rows of totals
-    and the sites that the user left out are reported elsewhere, and do not count here.
+    One note covers all sites, and a second names any site that lost every row. Rows that held a
+    spreadsheet's totals, and the sites that the user left out, are reported elsewhere.
     """
     faults: dict[str, list[LeftOutRows]] = {}
     for site, account in accounts.items():
@@ -95,7 +95,10 @@ def notes_on_dropped_rows(accounts: dict[str, RowAccount]) -> list[str]:
 
 
 def _dropped_rows(accounts: dict[str, RowAccount], faults: dict[str, list[LeftOutRows]]) -> str:
-    """Return the start of a note, such as "dropped 5 of 200 rows, at 2 sites"."""
+    """Return the start of a note for the user, such as "dropped 5 of 200 rows, at 2 sites".
+
+    `accounts` has every site's row counts, and `faults` has the dropped rows by site and cause.
+    """
     dropped = sum(entry.rows for entries in faults.values() for entry in entries)
     sites = list(faults)
     if len(sites) == 1 and sites != [NO_SITE]:
@@ -107,7 +110,10 @@ def _dropped_rows(accounts: dict[str, RowAccount], faults: dict[str, list[LeftOu
 
 
 def _causes_at(sites: list[str], faults: dict[str, list[LeftOutRows]]) -> str:
-    """Word why these sites lost rows, as in "'age' is missing or 'weight' is 0"."""
+    """Word why these sites lost rows, as in "'age' is missing or 'weight' is 0".
+
+    `faults` has each site's dropped rows by cause. A long list of causes is cut short.
+    """
     causes = list(dict.fromkeys(str(entry) for site in sites for entry in faults[site]))
     if len(causes) > _MOST_CAUSES_SHOWN:
         causes = [*causes[:_MOST_CAUSES_SHOWN], "the like"]

@@ -148,7 +148,10 @@ def are_choices(column: Iterable[str]) -> bool:
 
 
 def decimal_evidence(cells: Iterable[str]) -> dict[str, int]:
-    """Count, for the decimal marks "." and ",", the cells that are numbers with that mark only."""
+    """Count, for the decimal marks "." and ",", the cells that are numbers with that mark only.
+
+    2,5 counts for the comma. 1,234 counts for neither, since its comma may separate thousands.
+    """
     counts = dict.fromkeys(_NUMBER_PATTERNS, 0)
     for cell in cells:
         fitting = [mark for mark, pattern in _NUMBER_PATTERNS.items() if pattern.fullmatch(cell)]
@@ -158,7 +161,10 @@ def decimal_evidence(cells: Iterable[str]) -> dict[str, int]:
 
 
 def text_of(value: Any) -> str:
-    """Return the text for a value from a workbook or a data frame, or "" if it is missing."""
+    """Return the text for a value from a workbook or a data frame, or "" if it is missing.
+
+    A number's text is a `StoredNumber`, so that it is always parsed with a decimal point.
+    """
     if isinstance(value, str):
         return value
     if isinstance(value, bool | np.bool_):
@@ -176,7 +182,10 @@ def text_of(value: Any) -> str:
 
 
 def category_name(cell: str) -> str:
-    """Return the cell as the name of a category: with single spaces, in NFC, and with 1.0 as 1."""
+    """Return a cell's text in the standard form that names a category.
+
+    Spaces are trimmed and single, accents are composed (Unicode's NFC), and 1.0 becomes 1.
+    """
     cell = unicodedata.normalize("NFC", " ".join(cell.split()))
     whole = _WHOLE_WITH_ZEROS.fullmatch(cell)
     return whole[1] if whole else cell

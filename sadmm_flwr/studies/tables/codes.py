@@ -61,7 +61,10 @@ class Recoding:
     text: str  # the rule as the user typed it
 
     def holds_at(self, site: str | None) -> bool:
-        """Return whether the rule applies at `site`. For None, only a rule for all sites does."""
+        """Return whether this rule for replacing values applies at the site called `site`.
+
+        A rule is for one named site or for all. If `site` is None, only a rule for all applies.
+        """
         return self.site is None or (site is not None and refers_to_site(self.site, site))
 
 
@@ -81,7 +84,7 @@ def parse_recodings(text: str) -> list[Recoding]:
 
 
 def key_of(cell: str, decimal: str = ".") -> str:
-    """Return the form in which cells are compared with the user's codes.
+    """Return the form in which a cell is compared with the values named in `--na` and `--recode`.
 
     Case is ignored, and a number is compared by its value, so that 9.0 matches 9.
     """
@@ -91,9 +94,10 @@ def key_of(cell: str, decimal: str = ".") -> str:
 
 @dataclass(frozen=True)
 class Replacement:
-    """One change of a value that the user asked for: a code of `--na`, or an OLD=NEW of `--recode`.
+    """One change that the user asked for: a value to take as missing, or to replace by another.
 
-    `--na off` is a replacement too. It has no old value, and makes texts such as NA categories.
+    These come from `--na` and `--recode`. `--na off` is stored as one too: it has no old value, and
+    makes texts such as NA ordinary categories.
     """
 
     text: str  # how messages refer to it, such as "--na dose=-9"
@@ -103,9 +107,10 @@ class Replacement:
     site: str | None = None  # None for all sites
 
     def column_indices(self, names: Sequence[str]) -> list[int]:
-        """Return the indices of the columns that this replacement applies to, among `names`.
+        """Return the indices of the columns among `names` in which this value is to be replaced.
 
-        The user's text is tried as a name first, and then as a position, where −1 is the last.
+        The column that the user typed is tried as a name first, and then as a position, where −1 is
+        the last. If the user named none, all columns are meant.
         """
         key = cells.name_key(self.column)
         indices = range(len(names))
@@ -114,7 +119,10 @@ class Replacement:
 
 
 def replacements(na: str, recode: str) -> list[Replacement]:
-    """Parse the texts of `--na` and `--recode` into one list of replacements, in that order."""
+    """Parse the options that change a table's values into one list of changes.
+
+    The codes that stand for missing (`--na`) come first, and then each OLD=NEW of `--recode`.
+    """
     parsed = []
     for item in split_list(na):
         column, _, code = (part.strip() for part in item.rpartition("="))
@@ -145,7 +153,7 @@ def named_columns(na: str, recode: str) -> list[str]:
 
 
 def by_column(requested: Sequence[Replacement], names: Sequence[str]) -> list[list[Replacement]]:
-    """Return, for each of the columns in `names`, the requested replacements that apply to it."""
+    """Return, for each column in `names`, the changes of `--na` and `--recode` that apply to it."""
     columns: list[list[Replacement]] = [[] for _ in names]
     for replacement in requested:
         for index in replacement.column_indices(names):
@@ -193,7 +201,7 @@ class ColumnRecoder:
     def apply(
         self, column: Sequence[str], decimal: str, sites: Sequence[str] | None = None
     ) -> Sequence[str]:
-        """Return the column's cells after all replacements.
+        """Return the column's cells with the user's `--na` and `--recode` applied; count the hits.
 
         `sites` names each row's site if the table holds several sites, and is None otherwise.
         """

@@ -54,8 +54,9 @@ def kinds_for_training(
 ) -> dict[int, str]:
     """Return how to read the columns at `positions`: as numbers, as text, or as their cells show.
 
-    `roles` has the position of each column that is not an input, and `categorical` has the
-    positions of those that the user declared to be categories.
+    `roles` has the positions of the special columns, such as "target" and "weights", and
+    `categorical` those that the user declared to be categories. `target_kind` and `cluster_kind`
+    say how to read the target and the column of cluster ids.
     """
     kinds = {
         position: LIMITED_CATEGORIES if position in categorical else AUTO for position in positions
@@ -67,10 +68,10 @@ def kinds_for_training(
 
 
 def row_needs(table: Table, roles: Mapping[str, int], complete: bool) -> Iterator[RowRequirement]:
-    """Yield the conditions that a row must meet to be used.
+    """Yield the conditions that a row must meet to be used in a model without a formula.
 
-    It needs a value in each column that has a role, and a weight and an exposure other than 0. If
-    `complete` is true, it also needs a value of every input.
+    It needs a value in each special column in `roles`, such as the target, and a weight and an
+    exposure other than 0. If `complete` is true, it also needs a value of every predictor.
     """
     for role, position in roles.items():
         name, column = table.names[position], table.columns[position]
@@ -85,9 +86,10 @@ def row_needs(table: Table, roles: Mapping[str, int], complete: bool) -> Iterato
 
 
 def levels_with_inputs(levels: list[str], has_reference: bool) -> list[str]:
-    """Return the levels of a category that get an indicator as an input.
+    """Return the levels of a categorical predictor that get a dummy (0/1) column in the model.
 
-    The first level gets none if there are two levels, or if it is to be the reference for others.
+    The first level gets none if there are just two, or if `has_reference` makes it the baseline
+    with which the others are compared.
     """
     if len(levels) == 2 or (has_reference and len(levels) > 1):
         return levels[1:]
@@ -95,5 +97,5 @@ def levels_with_inputs(levels: list[str], has_reference: bool) -> list[str]:
 
 
 def level_name(column: str, level: str) -> str:
-    """Return the name of the input that indicates one level of a column."""
+    """Return the name of the dummy (0/1) predictor for one level of a column, as "arm = low"."""
     return f"{column} = {level}"

@@ -57,7 +57,11 @@ def _maps_names_to_tables(mapping: Mapping[Any, Any]) -> bool:
 
 
 def _entries_of(sites: Any) -> list[Any]:
-    """Return a list with an entry for each site, whether `sites` is one table or a collection."""
+    """Return the user's argument `sites` as a list with an entry for each site.
+
+    An entry is a table, a path, or a pair of a name and one of those. A single table, even one that
+    is given as a list of dictionaries, becomes a list of one entry.
+    """
     if sites is None:
         return []
     if not _may_hold_several_tables(sites):
@@ -97,13 +101,16 @@ def _is_named_table(entry: Any) -> bool:
 
 
 def _is_another_file(first: Any, second: Any) -> bool:
-    """Return whether the path `first` is that of an existing file, other than `second`."""
+    """Return whether the path `first` is that of an existing file, other than `second`.
+
+    This tells a pair of two sites' files from a pair of a site's name and its file.
+    """
     first, second = Path(path_text(first)), Path(path_text(second))
     return first.is_file() and first.resolve() != second.resolve()
 
 
 def _with_default_names(tables: list[Any]) -> list[tuple[str, Any]]:
-    """Pair each table with a name: the file's name, or "site 2" if the second is a frame.
+    """Pair each site's table with a name: its file's, or "site 2" if the second is in memory.
 
     If two files in different folders have the same name, all files are named by their paths.
     """

@@ -1,4 +1,4 @@
-"""Turns the rows that people pass to `predict` into a table that the reader takes."""
+"""Brings the rows that people pass to `predict` into a form that `read_table` accepts."""
 
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any

@@ -21,9 +21,9 @@ def is_usual_code(text: str) -> bool:
 
 
 def missing_code_warnings(table: Table) -> Iterator[str]:
-    """Yield a warning for each numeric column that seems to hold codes for missing values.
+    """Yield a warning for each numeric column that seems to use a code such as −999 for missing.
 
-    A warning may leave the site, so it quotes no value other than the codes.
+    The warning may be sent to the study's coordinator, so it quotes no data other than the codes.
     """
     for index, column in table.columns.items():
         if column.words is None and (codes := _suspected_codes(column.values)):
@@ -34,7 +34,10 @@ def missing_code_warnings(table: Table) -> Iterator[str]:
 
 
 def _suspected_codes(values: Array) -> list[str]:
-    """Return the usual codes for missing values that recur far below or above the other values."""
+    """Return, as texts, the numbers in a column that seem to stand for missing, such as −999.
+
+    They are customary codes that recur far below or above the column's other values.
+    """
     smallest, largest = float(np.fmin.reduce(values)), float(np.fmax.reduce(values))
     if not (_looks_like_code(smallest) or _looks_like_code(largest)):
         return []
@@ -47,7 +50,7 @@ def _suspected_codes(values: Array) -> list[str]:
 
 
 def _leading_codes(distinct: Array, counts: Array, least_gap: float) -> list[str]:
-    """Return those of the first few values that seem to be codes for missing values.
+    """Return, as texts, those of a column's first few values that seem to mean missing, as −999.
 
     `distinct` holds a column's values in ascending or descending order, and `counts` says how often
     each occurs. Codes must recur, and must lie `least_gap` times the range of the other values away
@@ -68,7 +71,10 @@ def _leading_codes(distinct: Array, counts: Array, least_gap: float) -> list[str
 
 
 def _without_trailing_codes(distinct: Array) -> Array:
-    """Drop large codes such as 999 from the end of sorted values, but keep at least two values."""
+    """Drop codes for missing, such as 999, from the end of sorted values, but keep at least two.
+
+    They would inflate the range against which a suspected code at the other end is judged.
+    """
     while len(distinct) > 2 and abs(distinct[-1]) >= 77 and _looks_like_code(distinct[-1]):
         distinct = distinct[:-1]
     return distinct
@@ -77,8 +83,9 @@ def _without_trailing_codes(distinct: Array) -> Array:
 def _is_far(value: float, others: Array, least_gap: float) -> bool:
     """Return whether `value` is at least `least_gap` times the range of `others` away from them.
 
-    `others` is sorted with the nearest first. If it holds just one number, and so has no range,
-    `value` must have two digits or more and be over ten times as large.
+    Such a value may be a code for missing. `others` is sorted with the nearest first. If it holds
+    just one number, and so has no range, `value` must have two digits or more and be over ten times
+    as large.
     """
     if len(others) == 1:
         return bool(abs(value) >= 10 and abs(value) > 10 * abs(others[0]) > 0)

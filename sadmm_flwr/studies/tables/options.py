@@ -74,13 +74,17 @@ class Format:
         return _NAMED_DELIMITERS.get(self.delimiter.lower(), self.delimiter)
 
     def codes(self) -> list[str]:
-        """List the values that `na` and `recode` look for, as texts such as "--na dose=-9"."""
+        """List the values that the user asked to treat as missing (`na`) or to replace (`recode`).
+
+        Each is worded as for a message, such as "--na dose=-9", to report those that never occur.
+        """
         return codes.codes_to_match(self.na, self.recode)
 
     def at(self, site: str | None) -> "Format":
-        """Return these options with only those rules of `recode` that apply at `site`.
+        """Return these options with only those rules for replacing values that apply at `site`.
 
-        If `site` is None, only the rules that are for all sites remain.
+        A rule of `recode` is for one named site or for all. If `site` is None, only the latter
+        remain.
         """
         rules = [rule for rule in codes.parse_recodings(self.recode) if rule.holds_at(site)]
         return replace(self, recode=";".join(rule.text for rule in rules))

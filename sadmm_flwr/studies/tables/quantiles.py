@@ -23,9 +23,9 @@ CountAtSites = Callable[[dict[str, Array]], dict[str, Array]]
 
 
 def counts_at(ordered: Array, edges: Array) -> Array:
-    """Count how many of the sorted values are below each edge, and how many are at or below it.
+    """Count how many sorted values are below each threshold in `edges`, and how many at or below.
 
-    The two counts are the two rows of the result, which has a column for each edge.
+    The two counts are the two rows of the result, which has a column for each threshold.
     """
     return np.array([ordered.searchsorted(edges, "left"), ordered.searchsorted(edges, "right")])
 
@@ -33,9 +33,9 @@ def counts_at(ordered: Array, edges: Array) -> Array:
 def blurred(values: Array, least: int, computed: bool = True) -> Array:
     """Return the values sorted, and coarsened so that counting them reveals no single row's value.
 
-    Neighbouring values are merged into groups of at least `least` rows, and each is replaced by
-    its group's mean. The groups do not depend on the edges at which the values are later counted.
-    The means are rounded, or an expression such as 1000 · id + x could carry x in its last digits.
+    A site counts its values below thresholds that the analyst chooses. So neighbouring values are
+    first merged into groups of at least `least` rows, and each is replaced by its group's mean. The
+    means are rounded, or an expression such as 1000 · id + x could carry x in its last digits.
 
     `computed` says that the values may come from such an expression. A plain column cannot be
     shifted towards 0 by the analyst, so there the means near 0 may keep more digits.
@@ -98,7 +98,10 @@ class WantedQuantiles:
 
 @dataclass
 class _Bracket:
-    """An interval that holds the value of one rank: it is above `low` and at most `high`."""
+    """An interval (`low`, `high`] known to hold the `rank`-th smallest of all sites' values.
+
+    The search for a quantile narrows it step by step.
+    """
 
     rank: int  # 1 for the smallest value
     low: float
@@ -119,7 +122,11 @@ class _Bracket:
         return multiples * 10.0**power if power > 0 else multiples / 10.0**-power
 
     def narrow(self, edges: Array, counts: Array) -> None:
-        """Shrink the interval, given how many values are below, and at or below, each edge."""
+        """Shrink the interval that holds the `rank`-th smallest value, from the sites' counts.
+
+        The two rows of `counts` say how many values are below, and how many are at or below, each
+        of the ascending thresholds `edges`.
+        """
         below, at_or_below = counts
         self.low = max([self.low, *edges[at_or_below < self.rank][-1:]])
         reached = np.flatnonzero(at_or_below >= self.rank)
@@ -130,7 +137,10 @@ class _Bracket:
 
     @property
     def settled(self) -> bool:
-        """Return whether the interval is as narrow as was asked for, or as floats allow."""
+        """Return whether the interval around the sought value is narrow enough to end the search.
+
+        That is so once its width is `resolution`, or as small as floats allow.
+        """
         narrowest = self.high <= max(np.nextafter(self.low, np.inf), self.low + _TINY)
         return narrowest or self.high - self.low <= 1.001 * self.resolution
 
@@ -171,7 +181,11 @@ def _rank_of(share: float, count: int) -> float:
 
 
 def _first_brackets(wanted: WantedQuantiles) -> dict[int, _Bracket]:
-    """Return, for each rank that the quantiles need, an interval that surely holds its value."""
+    """Return the intervals from which the search for a column's quantiles starts, by rank.
+
+    A quantile needs the k-th smallest value for one or two ranks k. Each interval follows from the
+    mean and the standard deviation, and is wide enough to hold every value.
+    """
     # No value is more than √n standard deviations from the mean (Samuelson's inequality).
     radius = wanted.standard_deviation * math.sqrt(wanted.count) + 1e-9 * abs(wanted.mean)
     fractional = [_rank_of(share, wanted.count) for share in wanted.probabilities]
@@ -183,7 +197,10 @@ def _first_brackets(wanted: WantedQuantiles) -> dict[int, _Bracket]:
 
 
 def _unsettled(brackets: dict[str, dict[int, _Bracket]]) -> dict[str, list[_Bracket]]:
-    """Return the intervals that are still too wide, by column. A column without any is left out."""
+    """Return, by column, the intervals around sought quantiles that must be narrowed further.
+
+    A column whose intervals are all narrow enough is left out.
+    """
     unsettled = {}
     for name, by_rank in brackets.items():
         if remaining := [bracket for bracket in by_rank.values() if not bracket.settled]:
@@ -192,6 +209,9 @@ def _unsettled(brackets: dict[str, dict[int, _Bracket]]) -> dict[str, list[_Brac
 
 
 def _value_at(rank: float, brackets: dict[int, _Bracket]) -> float:
-    """Interpolate the value at a fractional rank between those of the two whole ranks around it."""
+    """Return the quantile at a fractional `rank`, by interpolating between the two nearest ranks.
+
+    `brackets[k]` is a narrow interval whose upper end is taken for the k-th smallest value.
+    """
     lower, upper = brackets[math.floor(rank)].high, brackets[math.ceil(rank)].high
     return float(lower + rank % 1 * (upper - lower))

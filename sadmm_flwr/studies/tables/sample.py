@@ -22,7 +22,7 @@ THIS_SITE = ""  # the key in `Sample.accounts` under which a site counts its own
 
 @dataclass
 class Header:
-    """Lists the names of a file's columns. A column that a site's rules hide has an empty name."""
+    """Lists the names of a file's columns. A column that the site keeps private has the name ""."""
 
     names: list[str] = field(default_factory=list)
     named: bool = True  # whether the names are the file's, and not "column 0", "column 1", …
@@ -52,9 +52,9 @@ class Sample:
 
     @property
     def clusters(self) -> Array:
-        """Return the number of each row's cluster, from 0.
+        """Return the number of each row's cluster, such as the patient of a visit, counted from 0.
 
-        Without a cluster column, each row is a cluster of its own.
+        If the user named no column of cluster ids, each row is a cluster of its own.
         """
         if self.ids is None:
             return np.arange(self.table.rows)
@@ -62,13 +62,17 @@ class Sample:
 
     @property
     def cluster_count(self) -> int:
-        """Return the number of clusters, or that of rows if there is no cluster column."""
+        """Return how many clusters (groups of related rows, such as one patient's) there are.
+
+        If the user named no column of cluster ids, each row counts as one.
+        """
         return int(self.clusters.max(initial=-1)) + 1
 
     def under(self, selection: Selection, target: Target) -> "Sample":
-        """Return the same rows, with the model frame computed anew for a later `selection`.
+        """Return the same rows, with the formula's variables computed anew from `selection`.
 
-        A formula's frame changes when pooled statistics, such as a mean or a knot, become known.
+        A variable such as `x - mean(x)` needs a statistic over all sites, which a site learns only
+        in the course of a run. `selection` carries those known so far. The latest result is cached.
         """
         if not (selection.parsed and (statistics := selection.parsed.statistics)):
             return self
@@ -85,7 +89,12 @@ class Sample:
 
 
 def usable_sample(table: Table, selection: Selection, target: Target | None = None) -> Sample:
-    """Return the rows of a table that the run can use, with the test rows chosen among them."""
+    """Return the rows of a table that a model can use, with the test rows drawn among them.
+
+    Rows that fail the user's filter or lack a needed value are left out and counted, and an
+    `InputError` is raised if none remains. While the user's formula or filter has not been parsed,
+    the result has only the columns' names.
+    """
     if selection.awaits_parsing:
         no_rows = np.zeros(0, dtype=bool)
         return Sample(table, {}, no_rows, no_rows, header=Header(table.names, table.named))
@@ -99,7 +108,12 @@ def usable_sample(table: Table, selection: Selection, target: Target | None = No
 def _with_row_needs(
     table: Table, selection: Selection, target: Target
 ) -> tuple[Table, list[RowRequirement]]:
-    """Return the table as the model takes it, and the conditions that a row must meet."""
+    """Return the table for the model, and the conditions that each row must meet to be used.
+
+    A row must pass the user's filter and have the values that the model needs. No row is removed
+    yet. Without a formula, the ignored columns are removed. The table gains a note if the filter or
+    the formula compares a column with a text that it never holds.
+    """
     parsed = selection.parsed or ParsedTrees()
     evaluation = Evaluation(table)
     roles = selection.roles(table)
@@ -118,9 +132,10 @@ def _with_row_needs(
 def _dot_columns(
     table: Table, selection: Selection, target: Target, roles: dict[str, int]
 ) -> Table:
-    """Return the table without the ignored columns, which only the filter had to read.
+    """Return the columns for a model without a formula, which uses all that are not ignored.
 
-    If the target is an amount and has value labels, its numbers take the place of the labels.
+    An ignored column may have been read for the sake of the row filter. If the target must be
+    numeric and has labelled codes, as in an SPSS file, the codes take the place of the labels.
     """
     ignored = selection.ignored(table.names, table.named, table.label)
     columns = {k: table.columns[k] for k in sorted(table.columns.keys() - ignored)}
@@ -134,7 +149,10 @@ def _dot_columns(
 def _usable_rows(
     table: Table, needs: list[RowRequirement], selection: Selection, target: Target
 ) -> Sample:
-    """Return the rows that meet all `needs`. Each other row is counted under its first fault."""
+    """Return the rows that meet all `needs`, with the model's variables and the test rows drawn.
+
+    Each row that is left out is counted under the first condition that it fails.
+    """
     usable = np.ones(table.rows, dtype=bool)
     left_out = {("", accounts.TOTALS): table.skipped}
     for need in needs:
@@ -162,9 +180,9 @@ def _usable_rows(
 
 
 def _without_input(table: Table, position: int, selection: Selection) -> Table:
-    """Return the table without the column at `position`, so that it does not become an input.
+    """Return the table without the column at `position`, so that it does not become a predictor.
 
-    Under a typed formula the column stays, since the formula chooses its inputs and may name it.
+    If the user gave a formula, the column stays, since the formula chooses the predictors itself.
     """
     if selection.formula:
         return table
@@ -174,9 +192,11 @@ def _without_input(table: Table, position: int, selection: Selection) -> Table:
 def _model_frame(
     table: Table, selection: Selection, target: Target
 ) -> tuple[Table, dict[str, int]]:
-    """Return the model frame of usable rows, and the position in it of each column with a role.
+    """Return a table of the model's variables, and the positions of the target, weights and such.
 
-    Raises an `InputError` if the values of such a column do not suit its role.
+    With a formula, variables such as `log(age)` are computed from `table`; otherwise it is returned
+    as it is. The positions are keyed by role, such as "weights". Raises an `InputError` if a
+    column's values do not suit its role, as negative weights do not.
     """
     if formula := selection.resolved:
         table = frame.model_frame(formula, table, amounts=target.classes is False)
@@ -196,7 +216,11 @@ def _model_frame(
 
 
 def _unmet_requirement(role: str, values: Array) -> str | None:
-    """Return what a column in this role must hold if `values` do not, and otherwise None."""
+    """Check a column's values against its `role` in the model, such as "event" or "weights".
+
+    Return None if they are valid. Otherwise return the words that complete the error message "...
+    must hold", such as "no negative number".
+    """
     if role == "event" and not np.isin(values, (0, 1)).all():
         return (
             "1 for an event and 0 for a censored time; --recode changes other codes, and a formula "
@@ -217,7 +241,11 @@ def _require_rows(label: str, samples: list[Sample]) -> None:
 
 
 def with_new_test_rows(part: Sample, selection: Selection) -> Sample:
-    """Return the sample with test rows that are drawn afresh from its rows, in whole clusters."""
+    """Return the sample with a new random draw of the rows that are held out for testing.
+
+    `selection` gives the share and the seed. Related rows (a cluster, such as one patient's visits)
+    are held out together.
+    """
     cluster_count = part.cluster_count
     held_out = np.zeros(cluster_count, dtype=bool)
     if count := int(selection.holdout * cluster_count):
@@ -283,9 +311,11 @@ def _dealing_order(whole: Sample, how: str, seed: int) -> Array:
 
 
 def split_by_column(table: Table, selection: Selection, target: Target) -> dict[str, Sample]:
-    """Return a site for each value of the site column that has a usable row.
+    """Split one table into sites by the column that names each row's site; return them by name.
 
-    The site column is not an input, unless a formula names it.
+    Each site gets its usable rows, with test rows drawn among them. A site without any is left out,
+    and its rows and those that name no site are counted as dropped in the first site's record. The
+    column of sites is not a predictor, unless a formula names it.
     """
     position = selection.roles(table)["site_column"]
     column_name = table.names[position]
@@ -321,7 +351,11 @@ def split_by_column(table: Table, selection: Selection, target: Target) -> dict[
 def _notes_on_sites(
     table: Table, selection: Selection, names: list[str], rows_by_site: list[Array]
 ) -> list[str]:
-    """Return warnings of site names that look alike, and of clusters that span several sites."""
+    """Return warnings about the split of one table into the sites `names`.
+
+    They point out names that look like spellings of one site, and cluster ids (such as a patient's)
+    that occur at several sites.
+    """
     roles = selection.roles(table)
     notes = []
     if alike := spellings.look_alikes(names):

@@ -38,7 +38,7 @@ SITE = "site"  # As a cluster or a group, this name means the site itself, and n
 
 @dataclass(frozen=True)
 class Target:
-    """Says what a family of models requires of the target column.
+    """Says what a kind of model, such as Poisson regression, requires of the column it predicts.
 
     Parameters
     ----------
@@ -164,43 +164,56 @@ class Selection:
 
     @property
     def complete(self) -> bool:
-        """Return whether rows with a missing input are left out, and not filled in with means.
+        """Return whether rows with a missing predictor are left out, and not filled in with means.
 
-        A formula leaves them out as R does. With `errors`, means would make the errors too small.
+        They are left out if the user gave a formula, as in R, or asked for standard errors, which
+        filling in would make too small.
         """
         return bool(self.errors or self.formula)
 
     @property
     def awaits_parsing(self) -> bool:
-        """Return whether the formula or the filter is still only text.
+        """Return whether the user's model formula or row filter has yet to be parsed.
 
-        Until it is parsed, a site reads nothing but its header, whose names the parser needs.
+        The coordinator parses them, and needs the columns' names for that. Until then a site reads
+        nothing but its file's header.
         """
         return bool(self.formula or self.where) and self.parsed is None
 
     @property
     def resolved(self) -> Formula | None:
-        """Return the parsed formula, with the pooled statistics that are known so far filled in."""
+        """Return the parsed model formula, or None if there is none.
+
+        Statistics over all sites, such as the `mean(x)` in `x - mean(x)`, are replaced by their
+        values as far as those are known.
+        """
         return self.parsed.resolved if self.parsed else None
 
     @property
     def clustering(self) -> str:
-        """Return the column that names the clusters or a random intercept's groups, or "site".
+        """Return the name of the column that marks related rows, such as a patient's id.
 
-        It is empty if the rows are independent.
+        It comes from the option `cluster` or from a formula's random intercept `(1 | group)`. It is
+        "site" if each site's rows form one group, and empty if the rows are independent.
         """
         formula = self.parsed.formula if self.parsed else None
         return self.cluster or (formula.group if formula else "")
 
     @property
     def groups_are_sites(self) -> bool:
-        """Return whether the clusters, or a random intercept's groups, are the sites themselves."""
+        """Return whether the user treats each site's rows as one group of related rows.
+
+        Such groups are the clusters of robust standard errors, or those of a random intercept.
+        """
         names = SITE, cells.name_key(self.site_column)
         return bool(self.clustering) and cells.name_key(self.clustering) in names
 
     @property
     def cluster_column(self) -> str:
-        """Return the column that names clusters or groups within each site, or else ""."""
+        """Return the name of the column that marks related rows within a site, such as a patient's.
+
+        It is "" if the rows are independent, or if each site as a whole is one group.
+        """
         return "" if self.groups_are_sites else self.clustering
 
     def target_columns(self, names: list[str], named: bool, label: str) -> list[str]:
@@ -220,7 +233,10 @@ class Selection:
         return columns_of([self.parsed.formula.roles["target"]])
 
     def roles_in(self, names: list[str], named: bool, label: str) -> dict[str, int]:
-        """Return the position in a file of each column that an option gives a role, by role.
+        """Return where a file has the columns with a special role, as in {"target": 3}.
+
+        The roles are those that the user's options assign, such as the target, the weights and the
+        cluster ids. The outcome and offset that a formula names are not included.
 
         Parameters
         ----------
@@ -242,7 +258,10 @@ class Selection:
         return positions
 
     def roles(self, table: Table) -> dict[str, int]:
-        """Return the position of each column that has a role and is still in a table, by role.
+        """Return where a table has the columns with a special role, as in {"target": 3}.
+
+        The roles are those that the user's options assign, such as the target or the weights. A
+        column that has been removed from the table is omitted.
 
         Parameters
         ----------
@@ -253,7 +272,10 @@ class Selection:
         return {role: k for role, k in positions.items() if k in table.columns}
 
     def ignored(self, names: list[str], named: bool, label: str) -> set[int]:
-        """Return the positions of a file's columns that `ignore` or `described` leaves out.
+        """Return the positions of a file's columns that the user leaves out.
+
+        These are the columns in `ignore` and, if `described` lists the columns to summarise, all
+        others that have no special role. The column of cluster ids is never left out.
 
         Parameters
         ----------
@@ -286,9 +308,10 @@ class Selection:
         target: Target | None = None,
         allowed: Collection[str] | None = None,
     ) -> Table:
-        """Read all rows of the columns that the run needs.
+        """Read all rows of the columns that the run needs, from a site's file or data frame.
 
-        While the formula or the filter awaits parsing, the table has only the header.
+        If the user's formula or row filter has not been parsed yet, the result has only the
+        columns' names, which the parser needs.
 
         Parameters
         ----------
@@ -331,9 +354,10 @@ class Selection:
     def _with_mixed_categories(
         self, data: Any, options: Format, kinds: ChooseKinds, expected: list[str]
     ) -> Table | None:
-        """Read a formula's columns again, taking those such as 0, 1, 2, 3+ for categories.
+        """Retry a failed reading, taking columns such as 0, 1, 2, 3+ for categories as R does.
 
-        Returns None if there is no formula, or no such column.
+        Returns the table with a note that names those columns, or None if the model has no formula
+        or uses no such mix of numbers and text.
         """
         if not (self.parsed and self.parsed.formula):
             return None
@@ -366,7 +390,11 @@ class Selection:
         target: Target,
         allowed: Collection[str] | None,
     ) -> dict[int, str]:
-        """Return the positions of the columns to read, each with how it is read."""
+        """Return the positions of the file's columns to read, each with the type to read it as.
+
+        The type is numbers, categories, or whichever the cells show. `allowed` names the only
+        columns that the site permits a run to read, or is None if it permits all.
+        """
         roles = self.roles_in(names, named, label)
         ignored = self.ignored(names, named, label)
         if clash := [role for role, position in roles.items() if position in ignored]:
@@ -392,16 +420,17 @@ class Selection:
 
 
 class _HeaderFound(Exception):
-    """Stops the reading of a file once its header is known. `table` has no rows."""
+    """Stops the reading of a file when only its columns' names are wanted; `table` has those."""
 
     def __init__(self, table: Table) -> None:
         self.table = table
 
 
 def _hidden_columns(names: list[str], allowed: Collection[str], needed: set[int]) -> set[int]:
-    """Return the positions of the columns that a site's rules do not allow to be read.
+    """Return the positions of the columns that the site keeps private: those not in `allowed`.
 
-    Raises an `UnknownColumnError` if one of them is among the positions `needed`.
+    `allowed` holds names or positions. Raises an `UnknownColumnError` if a private column is among
+    the positions `needed`.
     """
     visible = {cells.name_key(name) for name in allowed}
     hidden = {k for k, name in enumerate(names) if not {cells.name_key(name), str(k)} & visible}

@@ -37,7 +37,8 @@ def are_yes_and_no(words: Collection[str]) -> bool:
 def _meaning(word: str, yes_or_no: bool) -> str | int:
     """Return a key that all spellings of a category share, which is its text without case.
 
-    If the column is one of `yes_or_no`, every spelling of no gives 0 and every one of yes gives 1.
+    If `yes_or_no` says that the column holds answers of yes and no, every spelling of no (N, FALSE,
+    0) gives 0, and every one of yes gives 1.
     """
     key = word.translate(_FULL_WIDTH_TO_ASCII).casefold()
     return cells.YES_NO_VALUES.get(key, key) if yes_or_no else key
@@ -46,7 +47,8 @@ def _meaning(word: str, yes_or_no: bool) -> str | int:
 def common_spellings(levels: Sequence[Collection[str]]) -> dict[str, str]:
     """Map every spelling of a category to one common spelling, given each site's categories.
 
-    The common spelling is the one that occurs first.
+    Low and LOW are one category, and so are Y and yes. The spelling that occurs first is chosen.
+    Genotypes such as Aa and aa stay apart if one site has both.
     """
     words = list(dict.fromkeys(word for site_levels in levels for word in site_levels))
     yes_or_no = are_yes_and_no(words)
@@ -96,7 +98,8 @@ def merged_order(words: Collection[str], declared: Sequence[Sequence[str]]) -> l
 def indices_in(words: Sequence[str], known: Sequence[str], unified: bool) -> list[int | None]:
     """Return the index of each of `words` in the list `known`, or None where it is absent.
 
-    With `unified`, a word also matches another spelling of itself, if `known` has exactly one.
+    With `unified`, a word also matches another spelling of itself, as LOW does low and Y does yes,
+    if `known` has exactly one such spelling.
     """
     exact = {word: index for index, word in enumerate(known)}
     if not unified:
@@ -129,11 +132,11 @@ def look_alikes(words: Collection[str]) -> str:
 
 
 def coding_warning(name: str, counts: dict[str, dict[str, int]], target: bool) -> str | None:
-    """Return a warning if the sites seem to code the column `name` differently, and else None.
+    """Return a warning if the sites seem to name the categories of column `name` differently.
 
-    `counts` holds each site's number of rows for each category, in the common spellings. It is
-    usual that a site merely lacks some categories, or has a rare one that others lack. Only if the
-    column is the model's `target` do rare categories count as well.
+    An example is M and F at one site, and male and female at another. Otherwise return None.
+    `counts` holds each site's number of rows for each category. It is usual that a site lacks a
+    rare category, so that is suspicious only if the column is the model's `target`.
     """
     # Sites with the same categories are compared once, through the first of them.
     site_with = {frozenset(levels): site for site, levels in reversed(counts.items()) if levels}
@@ -154,9 +157,11 @@ def coding_warning(name: str, counts: dict[str, dict[str, int]], target: bool) -
 
 
 def _coded_differently(one: dict[str, int], other: dict[str, int], target: bool) -> bool:
-    """Return whether two sites share no category, or each lacks a common one of the other.
+    """Return whether two sites seem to use different names for the categories of one column.
 
-    `one` and `other` count each site's rows by category. In a `target`, rare categories count too.
+    That is so if they share no category, or if each lacks one that is frequent at the other. `one`
+    and `other` count each site's rows by category. If the column is the model's `target`, rare
+    categories count too.
     """
     if one.keys().isdisjoint(other):
         return True
@@ -166,7 +171,8 @@ def _coded_differently(one: dict[str, int], other: dict[str, int], target: bool)
 def _lacks_common_level(site: dict[str, int], other: dict[str, int], target: bool) -> bool:
     """Return whether `site` lacks a category that is too common at `other` to be absent by chance.
 
-    Both count their rows by category. In a `target`, any category that is lacking counts.
+    Both count one site's rows by the categories of one column. If that column is the model's
+    `target`, or if the counts are withheld (all 0), any category that is lacking counts.
     """
     rows, other_rows = sum(site.values()), sum(other.values())
     lacking = [count for word, count in other.items() if word not in site]

@@ -47,8 +47,9 @@ class Column:
     def positions(self, known: Sequence[str], unified: bool = False) -> Array:
         """Return the index of each row's category in the list `known`.
 
-        The index is −1 where the value is missing, and −2 where `known` lacks it. With `unified`,
-        a category also matches another spelling of itself, such as Y for yes.
+        The index is −1 where the value is missing, and −2 where `known` lacks it. With `unified`, a
+        category also matches another spelling of itself, such as Y for yes. If some categories are
+        not found, the numeric codes that the file gives them (as in 1 = "never") are tried.
         """
         column = self.as_words()
         words = column.words or []
@@ -77,7 +78,10 @@ class Column:
 
 
 def _keeps_matches(new: list[int | None], old: list[int | None]) -> bool:
-    """Return whether `new` has the same index as `old` wherever `old` has one and not None."""
+    """Return whether a second attempt to match categories keeps every match of the first.
+
+    `new` and `old` hold the index that each attempt found for each category, or None for no match.
+    """
     return all(before in (None, after) for after, before in zip(new, old, strict=True))
 
 

@@ -1,4 +1,4 @@
-"""Matches the columns of the sites' summaries with each other, by name or by position."""
+"""Matches the columns that the sites report with each other, by name or by position."""
 
 from dataclasses import replace
 
@@ -14,10 +14,11 @@ ColumnAtSites = dict[str, ColumnSummary]
 def align(
     summaries: dict[str, Summary], notes: list[str]
 ) -> tuple[Summary, dict[str, ColumnAtSites]]:
-    """Return the reference site's summary, and for each of its columns every site's summary of it.
+    """Match the columns across the sites' summaries (counts and means) of their tables.
 
-    The reference is the first site whose file has a header. Raises an `InputError` if the sites do
-    not have the same columns.
+    Returns the summary of the first site with a header, whose column names are used, and for each
+    name every site's figures for that column. A site without a header is matched by position, and
+    `notes` says so. Raises an `InputError` if the sites do not have the same columns.
     """
     first = next((site for site, summary in summaries.items() if summary.named), None)
     first = next(iter(summaries)) if first is None else first
@@ -49,7 +50,11 @@ def align(
 def _borrowed_names(
     site: str, width: int, first: str, reference: Summary, notes: list[str]
 ) -> list[str]:
-    """Return the names of the reference site `first`, for a site whose file has no header."""
+    """Return the column names of the site `first`, for use by a `site` whose file has no header.
+
+    `reference` describes the table of `first`, and `notes` gets a message for the user. Raises an
+    `InputError` unless that table has `width` columns too.
+    """
     if width != len(reference.names):
         raise InputError(
             f"{quoted(site)} has {width} columns, and {quoted(first)} {len(reference.names)}"
@@ -96,12 +101,18 @@ def _of_one_kind(name: str, at_sites: ColumnAtSites) -> ColumnAtSites:
 
 
 def _all_missing(column: ColumnSummary) -> ColumnSummary:
-    """Return the summary of a numeric column that has no value in any of this column's rows."""
+    """Return a site's summary of a column, restated as numeric with every value missing.
+
+    It is for a site that has only texts such as "none" where other sites have numbers.
+    """
     return ColumnSummary(column.position, 0, column.present + column.missing, numeric=True)
 
 
 def _can_be_categories(numbers: list[ColumnSummary], words: set[str]) -> bool:
-    """Return whether some sites' numbers are class labels, or 0 and 1 beside others' no and yes."""
+    """Return whether a column with numbers at some sites and `words` at others is categorical.
+
+    That is so if the numbers are class labels, or if they are 0 and 1 and the words are no and yes.
+    """
     if all(column.counts for column in numbers):
         return True
     if not (all(column.binary for column in numbers) and words & cells.YES_NO_VALUES.keys()):

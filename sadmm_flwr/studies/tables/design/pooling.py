@@ -1,4 +1,7 @@
-"""Merges the sites' summaries into the preparation that the pooled table would give."""
+"""Combines the sites' counts and means into one way of encoding and scaling all their tables.
+
+The categories, means and scales are those that one table of all sites' rows would give.
+"""
 
 import math
 from collections import Counter
@@ -22,9 +25,10 @@ ROUNDING_ERROR = 1e-13
 
 @dataclass
 class PooledSummaries:
-    """Answers questions about the pooled table from the summaries of all sites.
+    """Gives the means, counts and categories of all sites' rows together, from their summaries.
 
-    Its methods append to `notes` whatever the user should be told, such as merged spellings.
+    Its methods append to `notes` whatever the user should be told, such as that two spellings of a
+    category were merged.
     """
 
     reference: Summary  # the site whose names and order of columns are used
@@ -37,7 +41,10 @@ class PooledSummaries:
     def of(
         cls, summaries: dict[str, Summary], notes: list[str], formula: Formula | None = None
     ) -> "PooledSummaries":
-        """Match the columns of the sites' summaries. Raises an `InputError` if they differ."""
+        """Combine the sites' summaries of their tables, matching the columns by name or position.
+
+        Raises an `InputError` if the sites do not have the same columns.
+        """
         reference, columns = align(summaries, notes)
         separate = not all(summary.shares_file for summary in summaries.values())
         return cls(reference, columns, separate, notes, formula)
@@ -50,11 +57,12 @@ class PooledSummaries:
         return next(iter(self.columns[name].values())).role
 
     def preparation(self, task: str, references: bool) -> Preparation:
-        """Return the preparation of the model's inputs.
+        """Return the instructions by which every site turns its table into the model's inputs.
 
-        With `references`, the first level of every category gets no input. The columns of a typed
-        formula are not standardised yet, and the family of `task` has yet to fill in the target's
-        labels or scale.
+        They hold each predictor's categories, mean and scale over all sites. With `references`, the
+        first level of every category is a baseline without a dummy. Two things are left for the
+        caller to fill in: the means and scales of a formula's columns, and the target's classes or
+        scale, which depend on the kind of model, `task`.
         """
         roles: dict[str, Any] = {role: name for role in ROLES for name in self.with_role(role)}
         formula = self.formula and self._with_levels(self.formula)
@@ -78,7 +86,10 @@ class PooledSummaries:
         )
 
     def _with_levels(self, formula: Formula) -> Formula:
-        """Return the formula with the levels of its categories filled in, and check its knots."""
+        """Return the formula with each categorical variable's levels over all sites filled in.
+
+        Raises an `InputError` if such a variable has only one level, or a spline has invalid knots.
+        """
         variables: list[FormulaVariable] = []
         for name, variable in zip(frame.input_names(formula), formula.variables, strict=True):
             if self._is_categorical(name):
@@ -94,7 +105,11 @@ class PooledSummaries:
         return replace(formula, variables=tuple(variables))
 
     def _feature(self, name: str, reference: bool) -> Feature:
-        """Return the feature of a column that enters the model as it is."""
+        """Return the means and scales, over all sites, that standardise the predictor `name`.
+
+        A categorical column has them for each dummy, and with `reference` its first level has no
+        dummy. The user gets a note if the column has missing values or is constant.
+        """
         columns = self.columns[name].values()
         if missing := sum(column.missing for column in columns):
             self.notes.append(f"{missing} missing values in {quoted(name)} took the pooled mean")
@@ -122,7 +137,10 @@ class PooledSummaries:
         return any(column.order for column in self.columns[name].values())
 
     def moments(self, name: str) -> tuple[float, float]:
-        """Return a column's pooled mean and sample standard deviation, which is 0 if constant."""
+        """Return a column's mean and sample standard deviation over all sites' training rows.
+
+        A standard deviation that is mere rounding error is returned as 0.
+        """
         columns = self.columns[name].values()
         count = self.present(name)
         mean = math.fsum(column.present * column.mean for column in columns) / max(count, 1)
@@ -133,8 +151,8 @@ class PooledSummaries:
     def counts(self, name: str) -> dict[str, int]:
         """Return the number of training rows in each level of a column, over all sites.
 
-        Spellings of one meaning are merged, and the levels come in the model's order, with the
-        reference first. Raises an `InputError` if there are too many levels.
+        Spellings such as Low and LOW are merged, and the levels come in the model's order, with the
+        baseline first. Raises an `InputError` if there are too many levels.
         """
         at_sites = self.columns[name]
         spelling = spellings.common_spellings([column.counts or {} for column in at_sites.values()])
@@ -156,14 +174,21 @@ class PooledSummaries:
         return {level: counts[level] for level in self._ordered_levels(name, counts, spelling)}
 
     def _expression_of(self, name: str) -> Expression | None:
-        """Return the part of the typed formula that a column of the model frame holds."""
+        """Return the formula's expression, such as `log(age)`, that gives the variable `name`.
+
+        Returns None if the model has no formula, or no such variable.
+        """
         slots = frame.slots(self.formula) if self.formula else []
         return next((slot.expression for slot in slots if slot.name == name), None)
 
     def _note_spellings(
         self, name: str, spelling: dict[str, str], counts_by_site: dict[str, dict[str, int]]
     ) -> None:
-        """Note the spellings that were merged, and levels that the sites may code differently."""
+        """Add notes for the user on how the categories of the column `name` are spelt.
+
+        They say which spellings were merged (`spelling` maps each to the one that is kept), and
+        warn if the sites seem to use different names for the same category.
+        """
         merged = [f"{quoted(a)} as {quoted(b)}" for a, b in spelling.items() if a != b]
         if merged:
             self.notes.append(
@@ -187,7 +212,11 @@ class PooledSummaries:
     def _ordered_levels(
         self, name: str, counts: Counter[str], spelling: dict[str, str]
     ) -> list[str]:
-        """Return a column's levels in order. Those that only test rows have come last."""
+        """Return a categorical column's levels in the model's order, with the baseline first.
+
+        The order is the one that the formula or the files declare, and otherwise sorted. Levels
+        that only test rows have come last, with a note; in the target they raise an `InputError`.
+        """
         order = level_order(name, self.columns[name], counts, spelling, self.notes)
         if (expression := self._expression_of(name)) is not None:
             order = levels.arranged(expression, order, order if self.is_ordered(name) else ())

@@ -49,7 +49,10 @@ class Feature:
 
     @classmethod
     def of_counts(cls, name: str, counts: dict[str, int], reference: bool) -> "Feature":
-        """Return the feature of a categorical column, from the number of rows of each level."""
+        """Return the means and standard deviations of a categorical column's dummy (0/1) inputs.
+
+        `counts` has each level's number of rows. With `reference`, the first level gets no dummy.
+        """
         rows = max(sum(counts.values()), 1)
         shares = [counts[level] / rows for level in dot.levels_with_inputs(list(counts), reference)]
         bessel_correction = rows / max(rows - 1, 1)
@@ -58,17 +61,20 @@ class Feature:
 
     @classmethod
     def blank(cls) -> "Feature":
-        """Return the nameless input, always 0, of a model that would otherwise have no input."""
+        """Return a placeholder predictor that is always 0, for a model with only an intercept."""
         return cls("", [0.0], [math.inf])
 
     @property
     def indicated(self) -> list[str]:
-        """Return the categories that have an indicator among the model's inputs."""
+        """Return this column's categories that get a dummy (0/1) input: all but any baseline."""
         return dot.levels_with_inputs(self.categories or [], self.reference)
 
     @property
     def inputs(self) -> list[str]:
-        """Return the names of the model's inputs that belong to this feature."""
+        """Return the names of the design matrix's columns that this predictor gives.
+
+        A number gives its own name, and a category a name such as "arm = low" for each dummy.
+        """
         if not self.categories:
             return [self.name]
         return [dot.level_name(self.name, level) for level in self.indicated]
@@ -78,9 +84,10 @@ class Feature:
 class Preparation:
     """Holds all that is needed to turn a table into a model's standardised inputs and outcomes.
 
-    The coordinator works it out from the sites' summaries and sends it to every site. Model files,
-    checkpoints and the sites' records store its fields by name. To change the `features` or the
-    `formula`, make a new preparation, since its `design` is worked out only once.
+    That includes the columns to use, their categories, and their means and scales over all sites.
+    The coordinator works it out and sends it to every site. Model files, checkpoints and the sites'
+    records store its fields by name. To change the `features` or the `formula`, make a new
+    instance, since the layout of the design matrix (`design`) is cached.
     """
 
     columns: list[str]  # the names of all columns of the training file, in its order
@@ -115,7 +122,7 @@ class Preparation:
 
     @classmethod
     def parse(cls, values: dict[str, Any]) -> "Preparation":
-        """Return the preparation that was sent as the JSON object `values`.
+        """Rebuild these instructions for encoding a table from the JSON object that was sent.
 
         Only its formula is validated. A site may start afresh for every message, and checking
         every field would take too long there.
@@ -142,7 +149,7 @@ class Preparation:
 
     @property
     def means(self) -> Array:
-        """Return the pooled mean of each input."""
+        """Return the mean, over all sites' training rows, of each column of the design matrix."""
         return np.array([mean for feature in self.features for mean in feature.means], dtype=float)
 
     @property
@@ -152,12 +159,16 @@ class Preparation:
 
     @property
     def site_feature(self) -> Feature | None:
-        """Return the feature that gives each site an intercept of its own, if there is one."""
+        """Return the categorical predictor that gives each site its own intercept, or else None."""
         return self.features[-1] if self.features[-1].site else None
 
     @cached_property
     def design(self) -> Design:
-        """Return the model's variables and columns: a typed formula's, and then the dot's."""
+        """Return the model's variables, and the columns of the design matrix that they give.
+
+        Those of the user's formula, if there is one, come first. Predictors that enter as they are
+        follow: the table's columns if there is no formula, and the site if it has an effect.
+        """
         variables: list[FormulaVariable] = []
         columns: list[BuiltColumn] = []
         if self.formula:
@@ -173,7 +184,10 @@ class Preparation:
 
     @cached_property
     def _input_columns(self) -> dict[str, str]:
-        """Return the columns of a file that the inputs need, each with its key for matching."""
+        """Map the names of the file's columns that the predictors need to their caseless forms.
+
+        A new file's header is matched against those forms.
+        """
         variables = self.design.variables
         names = columns_of(variables[:-1] if self.site_feature else variables)
         return {name: cells.name_key(name) for name in names}
@@ -190,8 +204,9 @@ class Preparation:
     def locate(self, names: list[str], named: bool, label: str) -> dict[str, int]:
         """Return the position of each of the model's columns in a file with the columns `names`.
 
-        Raises an `InputError` if a column that the inputs need is absent. `named` says whether the
-        file has a header, and `label` is what messages call it.
+        `named` says whether the file has a header. If it or the training file has none, the
+        training file's order is assumed. Raises an `InputError`, which calls the file `label`, if a
+        column that the predictors need is absent.
         """
         if named and self.named:
             return self._locate_by_name(names, label)
@@ -220,10 +235,11 @@ class Preparation:
         return {name: positions[key] for name, key in keys.items() if key in positions}
 
     def kinds(self, names: list[str], named: bool, label: str) -> dict[int, str]:
-        """Return, by position, how to read the columns of a file for predictions.
+        """Return, by position, whether to read a new file's columns as numbers or as categories.
 
         A column that was text in training must be read as text, even if it holds only digits here.
-        The arguments are those of `locate`.
+        `names` are the file's columns, `named` says whether it has a header, and `label` is what
+        messages call it.
         """
         positions = self.locate(names, named, label)
         kinds = self._formula_kinds(self.formula) if self.formula else self._dot_kinds()
@@ -251,10 +267,10 @@ class Preparation:
         }
 
     def framed(self, table: Table) -> Table:
-        """Return the model frame of a table that was read with `kinds`.
+        """Compute the formula's variables, such as `log(age)`, from a table of new rows.
 
-        A model frame has a column for each variable and each outcome of the model. Without a typed
-        formula, it is the table itself.
+        The result, R's "model frame", has a column for each variable, and for each outcome that the
+        table provides. If the model has no formula, the table is returned as it is.
         """
         if self.formula is None:
             return table
@@ -272,11 +288,14 @@ class Preparation:
         return replace(table, names=names, columns=columns or read)
 
     def column(self, table: Table, name: str) -> Column | None:
-        """Return the column of a model frame that the model knows as `name`, if it has one."""
+        """Return the column that was called `name` in training, or None if `table` lacks it.
+
+        `table` holds the model's variables; any that a formula defines are computed already.
+        """
         return self._by_name(table).get(name)
 
     def _by_name(self, table: Table) -> dict[str, Column]:
-        """Return the columns of a model frame under the names that the model knows them by."""
+        """Return the columns of a table of the model's variables, by their names in training."""
         if self.formula:
             return {table.names[position]: column for position, column in table.columns.items()}
         # A column that was not read may repeat the name of one that was.
@@ -285,10 +304,11 @@ class Preparation:
         return {name: table.columns[k] for name, k in positions.items() if k in table.columns}
 
     def encode_features(self, table: Table, notes: list[str], site: str | None = None) -> Array:
-        """Return the standardised inputs of a model frame's rows, with the shape (rows, inputs).
+        """Return the standardised design matrix for a table of the model's variables.
 
-        A value that is missing or of an unknown category takes the pooled mean, and a sentence in
-        `notes` says so. `site` names the site that all rows belong to, for the site effects.
+        Its shape is (rows, inputs). A value that is missing or of an unknown category takes the
+        training mean over all sites, and a sentence in `notes` says so. If each site has an
+        intercept of its own, `site` can name the site that all rows belong to.
         """
         columns = self._by_name(table)
         names = frame.input_names(self.formula) if self.formula else list(self._input_columns)
@@ -313,7 +333,11 @@ class Preparation:
         return inputs
 
     def _encode(self, table: Table, values: list[Column], notes: list[str]) -> Array:
-        """Return the standardised inputs, given a column of `values` for each variable."""
+        """Return the standardised design matrix, given a column of `values` for each variable.
+
+        Its shape is (rows, inputs). Missing values and unknown categories take the training mean,
+        and `notes` gets a sentence about each variable that had any.
+        """
         means = self.means
         inputs = np.empty((len(means), table.rows))
         try:
@@ -340,7 +364,10 @@ class Preparation:
 
 
 def _with_full_site_names(column: Column, sites: list[str]) -> Column:
-    """Return a column of sites in which a short name such as "Denmark" is "Denmark.csv"."""
+    """Return a column of site names with each short name replaced by its full form in `sites`.
+
+    For example, "Denmark" becomes "Denmark.csv". A name that fits none or several stays as it is.
+    """
 
     def full_name(word: str) -> str:
         matches = [name for name in sites if codes.refers_to_site(word, name)]

@@ -53,7 +53,10 @@ class ColumnSummary:
 
 @dataclass
 class Summary:
-    """Holds all that a site tells the coordinator about its table before a model is chosen."""
+    """Holds all that a site tells the coordinator about its table before a model is chosen.
+
+    That is its columns' names, counts, means and categories, and the numbers of rows left out.
+    """
 
     names: list[str]  # of the columns of its model frame, by position
     named: bool  # whether those names come from a header
@@ -82,7 +85,8 @@ class Summary:
 def count_sites(summaries: Mapping[str, Summary], trained: Collection[str]) -> int | None:
     """Return how many real sites a model covers, or None if they were simulated from one table.
 
-    `trained` are the sites of the training, in which all sites behind masks appear as one.
+    `trained` names the sites that took part in training. Under secure aggregation all appear there
+    as one, so the members that their joint summary lists are counted instead.
     """
     if any(summary.simulated for summary in summaries.values()):
         return None
@@ -90,10 +94,11 @@ def count_sites(summaries: Mapping[str, Summary], trained: Collection[str]) -> i
 
 
 def summarize(sample: Sample, target: Target | None = None) -> Summary:
-    """Return the summary of a site's rows. Raises an `InputError` for a column of text ids.
+    """Return the counts, means and categories of a site's columns, to send to the coordinator.
 
-    For a simulated site, decisions that depend on the values, such as whether the target holds
-    class labels, are made on the whole file. The split then has no effect on them.
+    Raises an `InputError` for a column of texts that nearly all differ, like ids. If the site was
+    simulated by splitting a file, decisions such as whether the target holds class labels are made
+    on the whole file, so that the split has no effect on them.
     """
     table = sample.table
     whole = (sample.whole or sample).table
@@ -134,7 +139,11 @@ def summarize(sample: Sample, target: Target | None = None) -> Summary:
 
 
 def _moments(column: Column, position: int, role: str, training: Array) -> ColumnSummary:
-    """Return a column's summary without the counts of its levels. `training` is a mask of rows."""
+    """Return a column's numbers of present and missing values and, if numeric, its mean and spread.
+
+    `training` is the mask of the training rows. Only the count of missing values, and the check of
+    whether all values are 0 or 1, take in the test rows too.
+    """
     present = column.present
     used = present & training
     summary = ColumnSummary(
@@ -173,9 +182,11 @@ def refuse_id(name: str, distinct: int, rows: int, where: str) -> None:
 
 
 def _has_labels(target: Column, classes: bool | None, weighted: bool, label: str) -> bool:
-    """Return whether a numeric target holds class labels, and not amounts or shares.
+    """Return whether a numeric target holds class labels, and not amounts or proportions.
 
-    `classes` is what the task says about that, or None if the values are to decide.
+    `classes` is True or False if the kind of model says so, and with None a few whole values are
+    taken for labels. Values from 0 to 1 in `weighted` rows are proportions. Raises an `InputError`,
+    which calls the table `label`, if there would be too many classes.
     """
     if classes is False:
         return False

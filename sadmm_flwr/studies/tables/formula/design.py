@@ -27,10 +27,11 @@ TermIndices = tuple[int, ...]
 
 
 class BuiltColumn(NamedTuple):
-    """A column of the design matrix is the product of one piece of each variable of its term.
+    """Describes one column of the design matrix, such as "age:sexM" of the term `age:sex`.
 
-    The pieces of a category are its levels' indicators, and those of a spline are its basis
-    functions. A number is its own only piece.
+    It is the product of one "piece" of each variable in the term. The pieces of a category are its
+    levels' 0/1 indicators, those of a spline are its basis functions, and a number is its own only
+    piece.
     """
 
     name: str
@@ -39,7 +40,10 @@ class BuiltColumn(NamedTuple):
 
 
 class Imputed(NamedTuple):
-    """Counts the rows in which a variable was replaced by its mean, by the cause."""
+    """Counts the rows in which a variable was filled in with its mean, by the cause.
+
+    Either the value was missing, or it was a category that the training data did not have.
+    """
 
     missing: int
     unknown_level: int
@@ -57,7 +61,10 @@ class Design:
 
     @cached_property
     def spans(self) -> dict[TermIndices, slice]:
-        """Return, for each term, the range of its columns."""
+        """Return, for each of the model's terms, the slice of the design matrix's columns it fills.
+
+        A term, such as `age:sex`, is given by the indices of the variables that it multiplies.
+        """
         spans, start = {}, 0
         for term, columns in groupby(column.term for column in self.columns):
             end = start + len(list(columns))
@@ -108,9 +115,10 @@ class Design:
         return terms
 
     def _piece_means(self, index: int, means: Array) -> Array:
-        """Return the mean of each piece of a variable, from the `means` of the built columns.
+        """Return the mean of a variable, or of each of its dummies or spline basis functions.
 
-        They follow from a term that has the variable alone, or that has it within every level of
+        They fill in missing values, and are derived from the `means` of the design matrix's
+        columns. That takes a term that has the variable at `index` alone, or within every level of
         some categories. Without such a term they are NaN.
         """
         count = len(_piece_names(self.variables[index]))
@@ -128,10 +136,11 @@ class Design:
 
 
 class _VariablePieces:
-    """Gives the values of one variable's pieces in each row of a table.
+    """Gives the numeric columns ("pieces") that one variable of a model expands to, by index.
 
-    `lacking` marks the rows without a usable value, and is None if there are none. In those rows a
-    piece has its entry of `means`.
+    They are a category's 0/1 indicators, a spline's basis functions, or the number itself.
+    `lacking` marks the rows with a missing value or an unknown level, and is None if there are
+    none. In those rows a piece has its entry of `means`.
     """
 
     means: Array
@@ -173,9 +182,10 @@ def _numeric_pieces(variable: FormulaVariable, column: Column) -> Sequence[Array
 def _multiply(
     factors: list[_VariablePieces], pieces: tuple[int, ...], mean: float, out: Array
 ) -> None:
-    """Write the product of one piece of each factor into `out`.
+    """Write one column of the design matrix into `out`, as a product of its variables' columns.
 
-    Where a factor is unknown, the product is `mean`, unless another factor is 0.
+    `pieces` picks a column of each of the `factors`, such as the dummy of one level. In a row where
+    one of them is NaN, a product of several is `mean`, unless another of them is 0.
     """
     if len(factors) == 1:
         out[:] = factors[0][pieces[0]]
@@ -193,7 +203,7 @@ def _multiply(
 
 
 def lay_out(formula: Formula) -> list[BuiltColumn]:
-    """Return the columns that a formula's terms give, with R's names and in R's order.
+    """List the columns of the design matrix that a formula gives, with R's names and in R's order.
 
     The levels of the formula's categories must be known.
     """
@@ -214,9 +224,10 @@ def lay_out(formula: Formula) -> list[BuiltColumn]:
 
 
 def _distinct_names(variables: Sequence[FormulaVariable]) -> list[list[str]]:
-    """Return the names of each variable's pieces, so that no two are the same.
+    """Return, for each variable, the names of the columns it expands to, such as "sexF", "sexM".
 
-    R calls both the level 2 of x and a column x2 "x2". In that case the level is named "x = 2".
+    R calls both the level 2 of x and a column x2 "x2". To avoid such a clash, the level is then
+    named "x = 2".
     """
     names = [_piece_names(variable) for variable in variables]
     uses = Counter(name for piece_names in names for name in piece_names)
@@ -236,10 +247,11 @@ def _piece_names(variable: FormulaVariable, separator: str = "") -> list[str]:
 
 
 def _contrasts(formula: Formula) -> list[set[int]]:
-    """Return, for each term, the categories whose first level gets no column.
+    """Return, for each term, the indices of its categorical variables that have a baseline level.
 
-    As in R, that is so if the term without the category is part of an earlier term. In a formula
-    without an intercept, the very first category stands in for it and keeps every level.
+    A baseline gets no dummy column, which would be redundant. As in R, a variable has one if the
+    term without that variable is empty or part of an earlier term. In a formula without an
+    intercept, the very first categorical variable stands in for it and keeps every level.
     """
     contrasts = []
     earlier_terms: list[set[int]] = [set()]
@@ -260,7 +272,10 @@ def _contrasts(formula: Formula) -> list[set[int]]:
 
 
 def spline_knots(spline: Expression) -> tuple[Array, Array]:
-    """Return the inner knots and the two boundary knots of an `ns` expression, each sorted."""
+    """Return the inner knots and the two boundary knots of a natural spline `ns(...)`, sorted.
+
+    Raises an `InputError` unless they all differ and the inner ones lie between the other two.
+    """
     knots, ends = (
         np.sort(constants_evaluation().constants(items)) for items in spline.arguments[1:]
     )

@@ -77,12 +77,12 @@ class Evaluation:
         return np.array([self._numeric(item)[0] for item in items.arguments])
 
     def texts(self, items: Sequence[Expression]) -> list[str]:
-        """Return each of the constants `items` as the name of a level, leaving out NA."""
+        """Return a formula's constants `items`, such as 2 or 'low', as texts; NA is left out."""
         columns = [_as_words(self._evaluate(item), item) for item in items]
         return [column.words[column.values[0]] for column in columns if column.words]
 
     def _numeric(self, expression: Expression) -> Array:
-        """Return the numbers that `_evaluate` gives: one for each row, or one for a constant."""
+        """Evaluate an expression as numbers: one for each row, or a single one for a constant."""
         return self._as_numbers(self._evaluate(expression), expression)
 
     def _as_numbers(self, column: Column, expression: Expression) -> Array:
@@ -101,7 +101,10 @@ class Evaluation:
         return np.array([*values, np.nan], dtype=float)[column.values]
 
     def _evaluate(self, node: Expression) -> Column:
-        """Return a node's values. A constant gets a single value, which NumPy broadcasts."""
+        """Compute an expression's value in each row of the table, as numbers or as categories.
+
+        A constant gets a single value, which NumPy broadcasts.
+        """
         operation, arguments = node.operation, node.arguments
         if operation == "column":
             if (column := self._columns.get(cells.name_key(str(node.value)))) is None:
@@ -175,9 +178,10 @@ class Evaluation:
         return np.where(first.present & second.present, equal, np.nan)
 
     def _match(self, column: Column, source: Expression, items: Sequence[Expression]) -> Array:
-        """Return the index among the constants `items` of each row's value, or a negative number.
+        """Return the index among the constants `items` of each row's value, or negative if none.
 
-        `column` has the values of the expression `source`.
+        This serves `==`, `%in%` and `factor`. `column` has the values of the expression `source`.
+        Texts that match no row are recorded in `unmatched`, to warn of a misspelling.
         """
         literals = [self._evaluate(item) for item in items]
         numbers = column.as_numbers()
@@ -228,7 +232,11 @@ class Evaluation:
         return _labelled(indices, self.declared_levels(node))
 
     def _intervals(self, node: Expression) -> tuple[Array, bool, bool]:
-        """Return the sorted breaks of a `cut`, and its settings `right` and `include.lowest`."""
+        """Return the sorted break points of a call of R's `cut`, which bins numbers, and two flags.
+
+        They say whether the intervals are closed on the right (`right`), and whether the outermost
+        open end is closed too (`include.lowest`).
+        """
         breaks = np.sort(self.constants(node.arguments[1]))
         if len(breaks) < 2 or not (breaks[1:] > breaks[:-1]).all():
             raise InputError(f"the breaks of {node} must be different numbers; give them yourself")
@@ -236,7 +244,7 @@ class Evaluation:
         return breaks, right, lowest
 
     def declared_levels(self, node: Expression) -> list[str]:
-        """Return the label of each level of a `factor`, or of each interval of a `cut`.
+        """Return the labels of the categories that a call of R's `factor` or `cut` defines.
 
         Several may share a label, which merges them.
         """
@@ -253,7 +261,7 @@ class Evaluation:
 
 
 def constants_evaluation() -> Evaluation:
-    """Return an evaluation without a table, for expressions that read no column."""
+    """Return an evaluator for a formula's constant expressions, such as `1/3`, without any data."""
     return Evaluation(Table("the formula", [], True, {}, rows=1))
 
 
@@ -263,7 +271,10 @@ def constant_number(expression: Expression) -> float:
 
 
 def _as_words(column: Column, source: Expression) -> Column:
-    """Return the values of `source` as categories; a condition gives FALSE or TRUE."""
+    """Return `column`, the values of the expression `source`, as categories.
+
+    A condition, whose values are 0 and 1, gets the categories FALSE and TRUE.
+    """
     if source.logical:
         return Column(np.nan_to_num(column.values, nan=-1).astype(int), list(TRUTH_LEVELS))
     return column.as_words()
@@ -295,7 +306,10 @@ def _positions(column: Column, known: list[str]) -> Array:
 
 
 def _labelled(indices: Array, names: list[str]) -> Column:
-    """Return the category whose rows have the labels `names[indices]`, or none where negative."""
+    """Return a categorical column whose rows have the labels `names[indices]`.
+
+    A negative index gives a missing value, and equal names become one category.
+    """
     words = list(dict.fromkeys(names))
     return Column(
         np.array([*map(words.index, names), -1])[np.maximum(indices, -1)], words, order=words

@@ -115,7 +115,11 @@ class Translator:
         }
 
     def translate(self, node: Syntax) -> Expression:
-        """Return the expression that `node` means. Raises a `Mistake` if it is not permitted."""
+        """Turn a parsed part of a formula into an expression that a site can evaluate.
+
+        Raises a `Mistake`, which locates the fault in the text, for an unknown column, a function
+        that is not offered, or unsuitable arguments.
+        """
         if self._depth >= tree.MOST_DEPTH:
             cause = f"this is nested too deeply; the limit is {tree.MOST_DEPTH} levels"
             raise Mistake.at(node, cause)
@@ -127,7 +131,7 @@ class Translator:
             self._depth -= 1
 
     def _operation(self, node: Syntax) -> Expression:
-        """Translate any node that is not a function call: a literal, a name or an operator."""
+        """Turn a formula's literal, name or operator into an expression for a site to evaluate."""
         if node.kind == "number":
             return number(float(node.text))
         if node.kind == "text":
@@ -176,7 +180,10 @@ class Translator:
         raise Mistake(cause, node.start, node.start + len(node.text))
 
     def _arguments(self, node: Syntax, *parameters: str, needed: int = 1) -> dict[str, Expression]:
-        """Return the translated arguments of a function call, matched to `parameters` by `bind`."""
+        """Return a function call's arguments as expressions, by the names of its `parameters`.
+
+        They are matched as in R, by name and then by position. The first `needed` must be given.
+        """
         bound = bind(node, *parameters, needed=needed)
         return {name: self.translate(part) for name, part in bound.items()}
 

@@ -30,7 +30,10 @@ STRATA = "strata"
 
 @dataclass(frozen=True)
 class Slot:
-    """Describes one column of the model frame: its name, its role, and what it is computed from."""
+    """Describes one column in the table of a formula's evaluated variables (R's model frame).
+
+    It has a name, a role such as "target" or "input", and the variables that it is computed from.
+    """
 
     name: str
     role: str
@@ -38,15 +41,19 @@ class Slot:
 
     @property
     def expression(self) -> Expression:
-        """Return the expression that the column holds, or the first of several strata."""
+        """Return the formula's expression, such as `log(age)`, whose values this column holds.
+
+        The column of a survival model's strata may combine several, and then this is the first.
+        """
         return self.variables[0].expression
 
 
 def slots(formula: Formula) -> list[Slot]:
-    """Return the columns of a formula's model frame, in order and with distinct names.
+    """Describe the columns of the table of a formula's evaluated variables (R's model frame).
 
-    While some pooled statistics lack their values, the frame has their arguments in place of the
-    variables, so that the sites' summaries of it give those values.
+    They come in order, with distinct names. While a statistic over all sites, such as `mean(x)`, is
+    unknown, the table has only the target and the statistics' arguments (here x), so that the
+    statistics can be computed first.
     """
     if formula.statistics:
         target = formula.roles["target"]
@@ -73,21 +80,25 @@ def slots(formula: Formula) -> list[Slot]:
 
 
 def input_names(formula: Formula) -> list[str]:
-    """Return the name in the model frame of each variable of the formula's terms."""
+    """Return the names of a formula's predictors in the table of its evaluated variables."""
     return [slot.name for slot in slots(formula) if slot.role == INPUT]
 
 
 def role_positions(formula: Formula) -> dict[str, int]:
-    """Return the position in the model frame of each column with a role, such as the target."""
+    """Return where the target, the weights and such are among a formula's evaluated variables.
+
+    The result maps each role to a column's position, as in {"target": 0}.
+    """
     roles = [slot.role for slot in slots(formula)]
     return {role: position for position, role in enumerate(roles) if role not in (INPUT, ARGUMENT)}
 
 
 def columns_of(formula: Formula, table: Table, amounts: bool) -> dict[int, Column]:
-    """Return the columns of the model frame by position, with missing values where undefined.
+    """Evaluate a formula's variables, such as `log(age)`, on a table; return them by position.
 
-    With `amounts`, the target is read as numbers and not as classes. A role, such as the target, is
-    left out if the table lacks its columns, as a table for predictions may.
+    An undefined or infinite value becomes missing. With `amounts`, the target is read as numbers
+    and not as classes. A variable other than a predictor, such as the target, is left out if the
+    table lacks its columns, as a table for predictions may.
     """
     evaluation = Evaluation(table)
     columns = {}
@@ -101,10 +112,10 @@ def columns_of(formula: Formula, table: Table, amounts: bool) -> dict[int, Colum
 
 
 def model_frame(formula: Formula, table: Table, amounts: bool) -> Table:
-    """Return the model frame of the usable rows of a table.
+    """Return a table with a column for each of a formula's variables, such as `log(age)`.
 
-    Raises an `InputError` if a value is still undefined or too large. With `amounts`, the target is
-    read as numbers and not as classes.
+    Incomplete rows must have been removed from `table`: a value that is missing, undefined or too
+    large raises an `InputError`. With `amounts`, the target is read as numbers and not as classes.
     """
     frame_slots = slots(formula)
     columns = columns_of(formula, table, amounts)
@@ -122,7 +133,11 @@ def model_frame(formula: Formula, table: Table, amounts: bool) -> Table:
 
 
 def _column(slot: Slot, evaluation: Evaluation, amounts: bool) -> Column:
-    """Return the values of one column of the model frame. For a spline they are its argument's."""
+    """Evaluate the formula's variable that `slot` describes, in each row of a table.
+
+    A spline gives its argument, which is expanded later, and several strata give one category for
+    each combination. With `amounts`, the target is read as numbers and not as classes.
+    """
     expression = slot.expression
     if slot.role == STRATA:
         return _crossed([evaluation.words(variable.expression) for variable in slot.variables])

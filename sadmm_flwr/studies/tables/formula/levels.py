@@ -39,7 +39,10 @@ def _sorted_as_in_r(levels: Collection[str]) -> list[str]:
 
 
 def _with_reference(levels: list[str], relevel: Expression) -> list[str]:
-    """Return the levels with the one that a `relevel` expression names moved to the front."""
+    """Return the levels with the baseline that R's `relevel(x, ref)` names moved to the front.
+
+    `ref` is a level, or a position from 1. Raises an `InputError` if it is neither or is ambiguous.
+    """
     given = relevel.arguments[1]
     wanted = "".join(constants_evaluation().texts([given]))
     index = spellings.indices_in([wanted], levels, unified=True)[0]

@@ -29,7 +29,8 @@ def _is_plain_number(word: str) -> bool:
 def trained_as_text(formula: Formula, labels: list[str] | None) -> set[str]:
     """Return the columns that were text in training, and must be read as text for predictions.
 
-    They are given by their `cells.name_key`. `labels` are the target's classes, if it has any.
+    Otherwise a category such as 007 would become the number 7. The names are returned without case
+    or padding. `labels` are the target's classes, if it has any.
     """
     names = set(_compared_with_text([variable.expression for variable in formula.all_variables]))
     target = replace(formula.roles["target"], levels=tuple(labels) if labels else None)
@@ -61,7 +62,10 @@ def mixed_categories(parsed: ParsedTrees, as_text: Table) -> set[int]:
 
 
 def _treated_as_categories(parsed: ParsedTrees) -> set[str]:
-    """Return the columns that are compared with text, or stand inside `factor` or `strata`."""
+    """Return the names of the columns that the formula or the row filter uses as categories.
+
+    They are compared with a text, or stand inside `factor`, `relevel` or `strata`.
+    """
     names = set(_compared_with_text(parsed.expressions))
     if formula := parsed.formula:
         wrapped = [v for v in formula.variables if v.expression.operation != "column"]

@@ -61,9 +61,10 @@ def _value_needs(variable: FormulaVariable, evaluation: Evaluation) -> Iterator[
 
 
 def _outside_domain(node: Expression) -> tuple[str, str] | None:
-    """Return the subject and the cause with which a row outside the node's domain is reported.
+    """Word why a row is dropped if the operation `node` is undefined in it, as for log(0).
 
-    Returns None if the operation is defined for all arguments.
+    Returns a pair such as ("log(x)", "is undefined or infinite"), or None if the operation is
+    defined for all arguments.
     """
     if node.operation == "cut":
         return str(node.arguments[0]), "is outside the breaks of cut()"
@@ -73,9 +74,10 @@ def _outside_domain(node: Expression) -> tuple[str, str] | None:
 
 
 def _has_value(expression: Expression, evaluation: Evaluation) -> Array:
-    """Return the mask of the rows in which an expression has a finite value.
+    """Return the mask of the rows in which an expression has a finite number or a category.
 
-    If it needs a pooled statistic that is not known yet, only its arguments are checked.
+    If it needs a statistic over all sites that is not known yet, as `x - mean(x)` may, only the
+    parts that can be evaluated without it are checked.
     """
     if expression.operation == "ns":
         return _has_value(expression.arguments[0], evaluation)

@@ -77,7 +77,7 @@ _ADVICE = {
 
 @dataclass(eq=False, repr=False)
 class Syntax:
-    """Represents one part of the text as it was typed, before names and functions are checked.
+    """Represents a node of a formula's syntax tree, before its names and functions are checked.
 
     Its `parts` are the operands of an operator, the arguments of a call, or what brackets enclose.
     """
@@ -114,7 +114,7 @@ def written(name: str) -> str:
 class Mistake(Exception):
     """Reports a fault in a formula's text, with the offsets of the characters at fault.
 
-    `showing` turns it into the error that the user sees.
+    The context manager `showing` turns it into an error for the user that underlines them.
     """
 
     def __init__(self, cause: str, start: int, end: int) -> None:
@@ -130,9 +130,10 @@ class Mistake(Exception):
 
 @contextmanager
 def showing(option: str, text: str) -> Iterator[None]:
-    """Turn a `Mistake` in the block into a `FormulaError` that marks the fault in `text`.
+    """Turn a `Mistake` raised in the `with` block into a `FormulaError` for the user.
 
-    The message begins with the name of the `option` that the text came from.
+    The message names the `option` that the formula `text` came from, quotes the text, and puts ^^^
+    under the characters at fault.
     """
     from rich.cells import cell_len
 
@@ -154,7 +155,10 @@ def showing(option: str, text: str) -> Iterator[None]:
 
 @contextmanager
 def blaming(node: Syntax) -> Iterator[None]:
-    """Turn an `InputError` in the block into a `Mistake` that points to the text of `node`."""
+    """Attach the position of `node` in the formula to any `InputError` in the `with` block.
+
+    The error is raised again as a `Mistake`, so that the message can underline that part.
+    """
     try:
         yield
     except InputError as error:

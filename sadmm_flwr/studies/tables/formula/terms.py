@@ -61,9 +61,10 @@ def parse_filter(text: str, columns: Sequence[str]) -> Expression:
 
 
 def _as_event(event: FormulaVariable) -> FormulaVariable:
-    """Return the event of `Surv()` as 0 and 1, also if it is coded as 1 and 2, as R allows.
+    """Return the event indicator of `Surv(time, event)`, recoded to 0 (censored) and 1 (event).
 
-    One site may have only 1s, so the coding is decided by the mean over all sites.
+    R also allows the codes 1 and 2. One site may have only 1s, so the returned expression subtracts
+    1 if the mean over all sites exceeds 1.
     """
     if event.expression.logical:
         return event
@@ -83,7 +84,10 @@ class _Terms:
 
 
 class _TermAlgebra:
-    """Expands one formula into its terms, and collects its response, offset, strata and group."""
+    """Expands an R model formula into its terms, as `a * b` into `a`, `b` and `a:b`.
+
+    It also collects the outcome, and any offset, strata and random intercept.
+    """
 
     def __init__(self, columns: Sequence[str], reserved: Collection[str]) -> None:
         self._columns = columns
@@ -99,7 +103,11 @@ class _TermAlgebra:
         self._steps = 0
 
     def formula(self, left: Syntax, right: Syntax, text: str) -> Formula:
-        """Return the formula with the sides `left` and `right` of its ~, and the typed `text`."""
+        """Return the model that a formula describes, with its outcome and its expanded terms.
+
+        `left` and `right` are the parsed sides of its ~, and `text` is kept for display. As in R,
+        main effects come before interactions.
+        """
         self._response(left)
         self._in_response = tree.columns_of(list(self._roles.values()))
         expanded = self._terms(right, depth=0, outermost=True)
@@ -129,7 +137,12 @@ class _TermAlgebra:
             return FormulaVariable(str(node), expression)
 
     def _response(self, node: Syntax) -> None:
-        """Record the variables of the left side: the target, and any event, start or trials."""
+        """Record the outcome that the left side of the formula's ~ describes.
+
+        `Surv(...)` gives a time, an event indicator and perhaps a start time.
+        `cbind(events, failures)` gives a proportion and its number of trials. Anything else is the
+        target itself.
+        """
         if node.matches("call", "Surv"):
             given = bind(node, "time", "time2", "event", "type")
             parts = [given[name] for name in ("time", "time2", "event") if name in given]
@@ -153,10 +166,10 @@ class _TermAlgebra:
             self._roles["target"] = FormulaVariable(name, target.expression)
 
     def _terms(self, node: Syntax, depth: int, outermost: bool = False) -> _Terms:
-        """Return the terms that a part of the right side expands to.
+        """Return the model terms that a part of a formula's right side, such as `a * b`, gives.
 
-        `outermost` says that the part is added at the top level, where alone offsets, strata and a
-        random intercept may stand.
+        `outermost` says that the part is added at the top level. Only there may an offset, strata
+        or a random intercept stand, which are recorded and give no term.
         """
         if depth > tree.MOST_DEPTH:
             cause = f"this is nested too deeply; the limit is {tree.MOST_DEPTH} levels"
@@ -197,7 +210,11 @@ class _TermAlgebra:
         return _Terms(self._distinct(sets), intercept)
 
     def _product(self, operator: str, left: _Terms, right: _Terms) -> _Terms:
-        """Return the terms that the operator `*`, `:`, `/` or `%in%` makes of its two sides."""
+        """Return the model terms that R's operator `*`, `:`, `/` or `%in%` makes of its two sides.
+
+        `a:b` and `a %in% b` give the interaction, `a * b` is `a + b + a:b`, and `a / b` is
+        `a + a:b`.
+        """
         if not (left.sets and right.sets):
             raise InputError(f"{operator} needs terms on both sides; arithmetic goes inside I()")
         pairs = (a | b for a in left.sets for b in right.sets)
@@ -233,7 +250,11 @@ class _TermAlgebra:
         return list(distinct)
 
     def _single_term(self, node: Syntax) -> _Terms:
-        """Return the terms of an operand: one variable, the dot, or 0 or 1 for the intercept."""
+        """Return the model terms that one item on a formula's right side stands for.
+
+        A variable gives one term, and `.` one for each remaining column. 0 and 1 give none, but
+        turn the intercept off and on.
+        """
         if node.kind == "number":
             if float(node.text) not in (0, 1):
                 raise InputError("only 0 and 1 can be terms; arithmetic goes inside I()")
@@ -249,7 +270,10 @@ class _TermAlgebra:
         return _Terms([self._bit(self._variable(node))])
 
     def _dot_terms(self) -> list[int]:
-        """Return a term for each column that the dot stands for."""
+        """Return a term for each column that the `.` in a formula such as `y ~ .` stands for.
+
+        Those are all columns but the outcome's and the ones reserved for another use.
+        """
         if self._dot is None:
             taken = set(map(cells.name_key, (*self._reserved, *self._in_response)))
             self._dot = [
@@ -260,9 +284,10 @@ class _TermAlgebra:
         return self._dot
 
     def _bit(self, variable: FormulaVariable) -> int:
-        """Return the bit that stands for a variable in a term, and assign one if it is new.
+        """Return the power of two that identifies a variable, and assign one if it is new.
 
-        As in R, `I(x)` is another variable than `x`, so that `x:I(x)` is a square.
+        A term is stored as the bitwise OR of its variables. As in R, `I(x)` is another variable
+        than `x`, so that `x:I(x)` is a square.
         """
         key = variable.expression, variable.label.startswith("I(")
         return self._variables.setdefault(key, (1 << len(self._variables), variable))[0]

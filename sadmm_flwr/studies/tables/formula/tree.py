@@ -121,7 +121,10 @@ class Expression:
 
     @cached_property
     def pending(self) -> bool:
-        """Return whether it holds a pooled statistic, such as `mean(x)`, that has no value yet."""
+        """Return whether the expression has a statistic, such as `mean(x)`, still to be computed.
+
+        Such a statistic is over all sites' rows, so a site cannot evaluate it alone.
+        """
         return self.operation in STATISTICS or any(a.pending for a in self.arguments)
 
     @property
@@ -157,7 +160,7 @@ class Expression:
         return str(self.value) if self.operation == "column" else None
 
     def substituted(self, numbers: Mapping["Expression", float]) -> "Expression":
-        """Return the expression with each statistic in `numbers` replaced by its value."""
+        """Return the expression with statistics such as `mean(x)` replaced by their `numbers`."""
         if not self.pending:
             return self
         if self.operation in STATISTICS and self in numbers:
@@ -165,7 +168,10 @@ class Expression:
         return replace(self, arguments=tuple(a.substituted(numbers) for a in self.arguments))
 
     def __str__(self) -> str:
-        """Return a short form for messages, without the settings of categories and splines."""
+        """Return the expression as short text for messages, such as "log(age) + 1".
+
+        A call such as `cut(age, breaks)` or `ns(age, knots)` shows only its first argument.
+        """
         operation = self.operation
         infix = (*ARITHMETIC, *COMPARISONS, "&", "|", "%in%")
         if isinstance(self.value, str):
@@ -192,7 +198,10 @@ def call(operation: str, *arguments: Expression) -> Expression:
 
 @dataclass(frozen=True)
 class FormulaVariable:
-    """Names an expression that a formula uses: in its terms, in its response or in its strata."""
+    """Holds one variable of a model formula, such as `log(age)`, with its name and any levels.
+
+    It may be a predictor, the outcome, or another part of the model such as an offset.
+    """
 
     label: str  # the name that R would give it
     expression: Expression
@@ -243,7 +252,7 @@ class Formula:
 
     @property
     def all_variables(self) -> list[FormulaVariable]:
-        """Return all variables: those with a role, the strata, and those of the terms."""
+        """Return all variables: the target, weights and such, the strata, and the predictors."""
         return [*self.roles.values(), *self.strata, *self.variables]
 
     @property
@@ -253,9 +262,9 @@ class Formula:
 
     @property
     def statistics(self) -> list[Expression]:
-        """Return the pooled statistics that the sites can be asked for next.
+        """Return the formula's statistics over all sites, such as `mean(x)`, to compute next.
 
-        Those are the ones without a value yet whose arguments hold no other such statistic.
+        They are those without a value yet. One that contains another such statistic has to wait.
         """
         nodes = (node for variable in self.all_variables for node in variable.expression.nodes())
         ready = (
@@ -279,16 +288,16 @@ class Formula:
         )
 
     def substituted(self, numbers: Mapping[Expression, float]) -> "Formula":
-        """Return the formula with each statistic in `numbers` replaced by its value."""
+        """Return the formula with statistics such as `mean(x)` replaced by their `numbers`."""
         return self.mapped(lambda v: replace(v, expression=v.expression.substituted(numbers)))
 
 
 @dataclass(frozen=True)
 class ParsedTrees:
-    """Holds the trees of `--formula` and `--where`, which a site evaluates in place of the texts.
+    """Holds the parsed model formula and row filter, which a site evaluates in place of the texts.
 
-    The values of the pooled statistics are kept apart from the formula. The usable rows are chosen
-    without them, and so stay the same throughout a run.
+    The values of statistics over all sites, such as `mean(x)`, are kept apart from the formula. The
+    usable rows are chosen without them, and so stay the same throughout a run.
     """
 
     formula: Formula | None = None
@@ -301,7 +310,10 @@ class ParsedTrees:
 
     @cached_property
     def _substituted(self) -> tuple[Formula | None, dict[Expression, float]]:
-        """Return the formula with the known statistics filled in, and those statistics' values."""
+        """Put the values computed so far in place of the formula's statistics, such as `mean(x)`.
+
+        Returns the resulting formula, and each statistic's value by its expression.
+        """
         formula, values = self.formula, self.statistics
         numbers: dict[Expression, float] = {}
         while values:
@@ -315,12 +327,12 @@ class ParsedTrees:
 
     @property
     def resolved(self) -> Formula | None:
-        """Return the formula with the values of the pooled statistics that are known so far."""
+        """Return the formula with the known values of statistics such as `mean(x)` filled in."""
         return self._substituted[0]
 
     @property
     def numbers(self) -> dict[Expression, float]:
-        """Return the value of each known pooled statistic, by its expression."""
+        """Return the value of each statistic over all sites, such as `mean(x)`, computed so far."""
         return self._substituted[1]
 
     @property

@@ -40,12 +40,15 @@ class Level:
 
     @property
     def keys(self) -> list[str]:
-        """Return the texts by which `--na` and `--recode` can name the level: label and code."""
+        """Return the category's label and code, in the form in which the user's values match them.
+
+        The options `--na` and `--recode` can name a category by either.
+        """
         return [key_of(text) for text in (self.label, self.code) if text] or [""]
 
     @property
     def has_number(self) -> bool:
-        """Return whether the level has a code that is a number."""
+        """Return whether the file stores this category under a numeric code, as in 1 = "never"."""
         return isinstance(self.code, cells.StoredNumber)
 
 
@@ -60,7 +63,10 @@ class CategoricalColumn:
 
     @property
     def declares_only_labels(self) -> bool:
-        """Return whether the levels were declared as a list of texts, without any codes."""
+        """Return whether the categories were declared as a list of texts, as pandas does.
+
+        In an SPSS or Stata file, by contrast, each has a code behind it, as in 1 = "never".
+        """
         return self.ordered and not any(level.code for level in self.levels)
 
 
@@ -109,7 +115,10 @@ def read_categories(
 
 
 def partly_labelled_note(name: str) -> str:
-    """Word the warning that the column `name` is read by its codes, since some have no label."""
+    """Word the warning that the column `name` is read as its stored codes and not their labels.
+
+    That happens if a file such as SPSS's labels only some values, as in 999 = "refused".
+    """
     return (
         f"only some values of {quoted(name)} have a label, so its codes are read as they "
         "are; name those that stand for missing in --na"
@@ -132,11 +141,11 @@ def _has_labelled_number(levels: Collection[Level]) -> bool:
 def _texts_to_read(
     levels: Collection[Level], present: set[Level], declared: list[Level], reader: ColumnReader
 ) -> list[str]:
-    """Choose for each of `levels` whether `reader` is given its label or its code.
+    """Return the text to read for each of `levels`: its label ("never") or its stored code (1).
 
-    Categories are read by their labels. Numbers are read by their codes, unless the labels are the
-    true values or stand for a missing value. `present` holds the levels that occur and are not
-    missing, and `declared` all those that the file declares.
+    If `reader` reads categories, it gets the labels. If it reads numbers, it gets the codes, unless
+    the labels are the true values (1 = "10") or mean missing. `present` holds the levels that occur
+    and are not missing, and `declared` all those that the file declares.
     """
     if reader.reads_categories:
         return [level.word for level in levels]
@@ -172,10 +181,10 @@ def _are_yes_or_no(levels: set[Level]) -> bool:
 def _declared_order(
     source: CategoricalColumn, levels: list[Level], present: set[Level]
 ) -> list[str] | None:
-    """Return the names of the recoded `levels` in their order, or None if that order means nothing.
+    """Return the names of a column's `levels` in their declared order, or None to sort them later.
 
-    It means nothing if `source` declared none, or if the user recoded all levels that are `present`
-    to yes and no. Such a user means yes to be the event, whichever of the two comes first.
+    It is None if `source` declared no order, or if the user recoded all levels that occur
+    (`present`) to yes and no. Such a user means no to be the baseline, whichever comes first.
     """
     recoded_to_yes_or_no = present.isdisjoint(source.levels) and _are_yes_or_no(present)
     if not source.ordered or recoded_to_yes_or_no:
@@ -204,9 +213,10 @@ class _LevelRecoder:
             self._by_code = {key_of(level.code): level for level in levels if level.code}
 
     def recode(self, index: int, site: str | None, rows: int = 0) -> Level:
-        """Return the level that the declared level at `index` becomes in the rows of `site`.
+        """Return what the category at `index` becomes under the user's `--na` and `--recode`.
 
-        `rows` is the number of those rows, which is added to the count of the matches.
+        It may stay, merge into another, get a new name or become missing. A rule may hold at one
+        `site` only. `rows` is the number of rows concerned, which is added to the count of matches.
         """
         level = self._levels[index]
         if not self._recoder.old_values:

@@ -50,9 +50,9 @@ _Block = tuple[Sequence[str], Sequence[int]]
 
 
 class ColumnReader:
-    """Converts the cells of one column, block by block, into numbers or categories.
+    """Converts the cells of one column, a block of rows at a time, into numbers or categories.
 
-    If the column's kind is left to be detected, the first block that has a value decides it.
+    Unless the caller has said which of the two it holds, the first block with a value decides.
     """
 
     def __init__(self, where: str, name: str, kind: str, built_in_missing: bool = True) -> None:
@@ -90,7 +90,7 @@ class ColumnReader:
         self._missing_texts = frozenset([""])
 
     def settle_on_categories(self) -> None:
-        """Decide that a column whose kind was left to be detected holds categories."""
+        """Decide to read the column as categories, where its type had been left to be detected."""
         self.kind = UNLIMITED_CATEGORIES if self.kind == AUTO_UNLIMITED else LIMITED_CATEGORIES
 
     def numbers(self) -> Array:
@@ -111,7 +111,7 @@ class ColumnReader:
             self._convert_waiting()
 
     def finish(self) -> Column:
-        """Return the column of all cells that were appended."""
+        """Return the finished column of numbers or categories, from all cells that were added."""
         if self._waiting:
             # No cell had a clear value. A text such as "none" is kept as a category, since only
             # the other sites' tables can show whether the column holds numbers.
@@ -123,10 +123,10 @@ class ColumnReader:
         return Column(values, list(self.words) if self.reads_categories else None)
 
     def _detect_kind(self, column: Sequence[str], lines: Sequence[int]) -> None:
-        """Decide from these cells between numbers and categories, unless they are all missing.
+        """Set the column's `kind` to numbers or categories, unless these cells are all missing.
 
-        The column holds numbers if at least half of its values are numbers. A mix of 0 and 1 with
-        yes and no counts as categories.
+        It holds numbers if at least half of its values are numbers, though a mix of 0 and 1 with
+        yes and no counts as categories. Mostly dates, prices or the like raise an `InputError`.
         """
         trimmed = zip(lines, map(str.strip, column), strict=True)
         present = (pair for pair in trimmed if pair[1].lower() not in cells.MISSING_AMONG_NUMBERS)
@@ -146,9 +146,10 @@ class ColumnReader:
             self.settle_on_categories()
 
     def _refuse_quantities_as_text(self, filled: list[tuple[int, str]], numerals: int) -> None:
-        """Raise an `InputError` if the cells are mostly dates, amounts, limits or have units.
+        """Raise an `InputError` if the cells are mostly quantities such as dates, $3, <5 or 20 mg.
 
-        `filled` holds cells with their line numbers, and `numerals` of them are plain numbers.
+        Reading those as categories would give a wrong model. `filled` holds cells with their line
+        numbers, and `numerals` of them are plain numbers.
         """
         texts = [cell for _, cell in filled]
         for test, cause in _QUANTITIES_AS_TEXT.items():
@@ -158,7 +159,10 @@ class ColumnReader:
                 raise self._error(*matching[0], cause, texts)
 
     def _convert_waiting(self) -> None:
-        """Convert the blocks of cells that are waiting, now that the column's kind is known."""
+        """Convert the cells that were put aside until the column's type (number or text) was known.
+
+        The results are appended to the values read so far.
+        """
         convert = self._to_category_indices if self.reads_categories else self._to_numbers
         self._converted += [convert(column, lines) for column, lines in self._waiting]
         self._waiting = []

@@ -22,9 +22,10 @@ class DecimalMark:
     """
 
     def __init__(self, given: str, delimiter: str | None, where: str) -> None:
-        """Start from the mark that the user has `given`, or if that is "", from the usual one.
+        """Use the decimal mark that the user has `given`, or if that is "", prepare to detect it.
 
-        `where` is what a message puts before a line's number, such as "a.csv, line".
+        The first guess is a comma if the `delimiter` is a semicolon, and otherwise a point. `where`
+        is what a message puts before a line's number, such as "a.csv, line".
         """
         self._usual, self._other = (",", ".") if delimiter == ";" else (".", ",")
         self._where = where
@@ -36,8 +37,9 @@ class DecimalMark:
     def observe(self, columns: Mapping[str, Sequence[str]], lines: Sequence[int]) -> None:
         """Update the decimal mark from the next rows of the columns that may hold numbers.
 
-        `columns` holds the cells by the columns' names, and `lines` their line numbers. Raise an
-        `InputError` if a cell is ambiguous and it would be unsafe to assume the usual mark.
+        `columns` holds the cells by the columns' names, and `lines` their line numbers. A number
+        that fits only one mark, such as 2,5, settles it for good. Raise an `InputError` if a cell
+        such as 1,234 has two readings and neither is safe to assume.
         """
         if self.settled or not self._may_tell_more(columns):
             return
@@ -59,7 +61,7 @@ class DecimalMark:
         self.settled = True
 
     def _may_tell_more(self, columns: Mapping[str, Sequence[str]]) -> bool:
-        """Check quickly whether any cell has a point or a comma that could affect the decision."""
+        """Check quickly whether any cell has a point or comma that may reveal the decimal mark."""
         watched = self._other if self._relied_on_usual else ".,"
         return any(mark in text for text in map("".join, columns.values()) for mark in watched)
 
@@ -77,9 +79,11 @@ class DecimalMark:
         raise self._error(cell, cause)
 
     def _assume_usual_mark(self, marked: list[_MarkedCell]) -> None:
-        """Accept numbers that fit both marks, such as 1.234, as long as they have the usual mark.
+        """Take the mark in an ambiguous number such as 1.234 for a decimal one, if it is expected.
 
-        Raise an `InputError` if one has the other mark, which may or may not separate thousands.
+        A comma is expected in a file with semicolons, and a point otherwise. After this the mark
+        cannot change. Raise an `InputError` if a number among the `marked` cells has the other
+        mark, which may or may not separate thousands.
         """
         ambiguous = [(line, name, text) for line, name, text in marked if cells.is_numeral(text)]
         doubtful = [(line, name, text) for line, name, text in ambiguous if self._other in text]

@@ -54,7 +54,9 @@ def choose_encoding(
 ) -> tuple[str, bool]:
     """Return the encoding to read a text file with, and whether it is only a guess.
 
-    It is detected unless `options` gives it. `expected` holds names that the header probably has.
+    It is detected unless `options` gives it. One that the coordinator chose is disregarded if it
+    garbles line ends, which could expose rows as column names. `expected` holds names that the
+    header probably has.
     """
     if not options.encoding:
         return _detect(path, label, expected)
@@ -127,7 +129,10 @@ def _first_chunk_not_in_utf8(file: BinaryIO, label: str) -> bytes | None:
 
 
 def _guess_code_page(chunk: bytes, expected: Collection[str]) -> str:
-    """Guess the encoding of bytes that are not Unicode. Prefer one that shows `expected` names."""
+    """Guess the legacy encoding, such as cp1252, of a part of a file that is not Unicode.
+
+    An encoding is preferred if the `expected` column names appear in the text that it gives.
+    """
     sample = b"\n".join([line for line in chunk.splitlines() if not line.isascii()][:200])
     names = [name for name in expected if not name.isascii()]
     showing_names = [

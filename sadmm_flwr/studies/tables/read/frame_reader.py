@@ -67,7 +67,10 @@ def _count_rows(frame: TypedFrame) -> int:
 
 
 def _possible_row_names(frame: TypedFrame) -> list[str]:
-    """Return the first cells of the first column if its name suggests row names, and else none."""
+    """Return the first cells of the first column if it may hold row names, and otherwise [].
+
+    It may if it has no name, or one that pandas or R's readr makes up, such as "Unnamed: 0".
+    """
     if frame.names[0].lower() not in ROW_NAMES:
         return []
     values = values_of(frame.columns[0], frame.names[0])
@@ -93,7 +96,7 @@ class _FrameConverter:
     def convert(
         self, index: int, reader: ColumnReader, recoder: ColumnRecoder, sites: list[str] | None
     ) -> Column:
-        """Convert the frame's column at `index` into the kind that `reader` is set to read.
+        """Convert the frame's column at `index` into numbers or categories, as `reader` is set to.
 
         `recoder` applies `--na` and `--recode`, for which `sites` names each row's site if the
         frame holds several.

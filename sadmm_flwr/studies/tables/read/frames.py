@@ -201,7 +201,8 @@ def _categories_of_series(series: "nw.Series[Any]") -> Array | CategoricalColumn
 def categories_of(values: list[Any], order: list[Any] | None) -> Array | CategoricalColumn:
     """Build a categorical column from each row's value and the declared `order` of levels, if any.
 
-    Dates are returned as a plain array instead, so that they are refused like any other dates.
+    Dates are returned as a plain array instead. The reader then rejects them, as it does all dates,
+    and asks for a number of days.
     """
     distinct = [v for v in dict.fromkeys([*(order or ()), *values]) if cells.text_of(v)]
     if any(isinstance(value, datetime.date | datetime.time) for value in distinct):

@@ -109,7 +109,10 @@ class _FirstRows:
         ]
 
     def is_title(self, row: list[str]) -> bool:
-        """Return whether the row is a title: mostly text, and not of the table's shape."""
+        """Return whether the row is a title above the table: mostly text, and of another width.
+
+        A row with only its first cell filled can be one too, since spreadsheets pad titles.
+        """
         filled = sum(map(bool, row))
         if _count_numbers(row) > filled / 2:  # A broken row of data must give an error later.
             return False
@@ -125,10 +128,11 @@ class _FirstRows:
         return has_numbers and not self.text_above_numbers(row) and not self.is_title(row)
 
     def may_be_data(self, index: int) -> bool:
-        """Return whether the row at `index` could be data although it consists of text.
+        """Return whether the row at `index` could be data, although it has text as a header does.
 
         That is so if one of its cells recurs further down in the same column, or if its text in a
-        numeric column is a code of `--na` or `--recode`, or a value such as <5 or 12%.
+        numeric column is a value such as <5 or 12%, or one that the user named in `--na` or
+        `--recode`.
         """
         row = self.rows[index]
         for below in self.rows[index + 1 : index + 1 + self._rows_to_compare]:
@@ -138,7 +142,7 @@ class _FirstRows:
         return any(codes.key_of(text) in self._user_codes or _is_value(text) for text in texts)
 
     def count_titles(self) -> int:
-        """Count the rows of titles at the top. If all leading rows look like titles, none is."""
+        """Count the title lines above the table, or return 0 if all first rows look like titles."""
         return next((i for i in range(self.leading) if not self.is_title(self.rows[i])), 0)
 
     def header_candidates(self, first: int) -> list[int]:
@@ -153,7 +157,10 @@ class _FirstRows:
         return [index for index in range(first, end) if not self.is_title(self.rows[index])]
 
     def count_extra_headers(self, header: int) -> int:
-        """Count the rows of questions or units directly under the header, which is at `header`."""
+        """Count the rows between the header, at the index `header`, and the data.
+
+        Such rows hold text above the numeric columns, such as units or a survey's questions.
+        """
         below = range(header + 1, min(header + 1 + _MOST_EXTRA_HEADERS, len(self.rows) - 1))
         for count, index in enumerate(below):
             row = self.rows[index]

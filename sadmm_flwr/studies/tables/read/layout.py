@@ -48,7 +48,7 @@ class ColumnLayout:
     site_recoder: ColumnRecoder  # This recodes the sites' names before such a rule looks at them.
 
     def reader(self, index: int, where: str) -> ColumnReader:
-        """Create the reader for the column at `index`.
+        """Create the object that converts the cells of column `index` to numbers or categories.
 
         `where` is what a message puts before a line's number, such as "a.csv, line".
         """
@@ -56,7 +56,11 @@ class ColumnLayout:
         return ColumnReader(where, self.names[index], self.kinds[index], built_in_missing)
 
     def table(self, label: str, named: bool, columns: dict[int, Column], rows: int) -> Table:
-        """Assemble the finished columns into a table, with what `--na` and `--recode` matched."""
+        """Assemble the columns that were read into a table.
+
+        It also records which of the values that the user named in `--na` and `--recode` occurred,
+        and in how many rows.
+        """
         for index, column in columns.items():
             column.coded = dict(self.recoders[index].rows_replaced)
         matched = {text for recoder in self.recoders.values() for text in recoder.matched}

@@ -69,10 +69,11 @@ def _blocks(rows: Iterator[Row], width: int) -> Iterator[list[Row]]:
 def _settle_totals(
     table: Table, lines: Array, skipped: list[int], doubtful: list[int]
 ) -> tuple[Table, Array]:
-    """Remove a row that is surely the sum of the others, and write all notes on rows of totals.
+    """Remove a row that is surely the sum of the others, and add notes on totals to the table.
 
-    `lines` holds each row's line number, and is returned with the table. `skipped` has the lines of
-    the totals that were left out already, and `doubtful` those that were kept but may be totals.
+    Such a row is a spreadsheet's total and not data. `lines` holds each row's line number, and is
+    returned with the table. `skipped` has the lines of the totals that were left out already, and
+    `doubtful` those that were kept but may be totals.
     """
     if candidate := totals.find_row_of_sums(table):
         row, evidence = candidate
@@ -123,7 +124,11 @@ class _TableBuilder:
         self._lines: list[Array] = []  # for each block so far, the line numbers of its rows
 
     def add(self, block: list[Row]) -> None:
-        """Append a block of rows to the table."""
+        """Convert a block of a file's rows to numbers and categories, and append it to the table.
+
+        The user's `--na` and `--recode` are applied first. Raise an `InputError` if a row has the
+        wrong length or a cell cannot be read.
+        """
         lines, file_columns = _transposed(block, len(self._start.names), self._label)
         for position in self._margins:
             for line, cell in zip(lines, file_columns[position], strict=True):
@@ -154,9 +159,9 @@ class _TableBuilder:
             self._decimal.observe(batch, lines)
 
     def add_all_but_footers(self, blocks: Iterator[list[Row]]) -> list[Row]:
-        """Append all blocks, except for the last few rows if they have a label such as "Total".
+        """Append all rows to the table, except the last few if they have a label such as "Total".
 
-        Return the rows that were held back.
+        Return the rows that were held back, so that they can be checked against the columns' sums.
         """
         last = next(blocks)
         for block in blocks:
@@ -224,9 +229,11 @@ class _TableBuilder:
         other_footers: list[list[str]],
         evidence: totals.TotalsEvidence,
     ) -> None:
-        """Add to `evidence` how a footer's text in the column at `index` compares with the rest.
+        """Record in `evidence` whether a text in one of the last rows marks it as a row of totals.
 
-        `data` holds the table's first rows, and `other_footers` the other rows that may be totals.
+        A label such as "Total" speaks for that if no other row has it in the column at `index`, and
+        a category that other rows share speaks against. `data` holds the table's first rows, and
+        `other_footers` the other rows that may be totals.
         """
         position, reader = self._positions[index], self._readers.get(index)
         others = {_word_at(row, position) for row in data} - {""}

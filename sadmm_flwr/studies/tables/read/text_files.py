@@ -123,7 +123,11 @@ def _score(lines: list[str], delimiter: str, quote: str) -> _DelimiterScore:
 
 
 def _plausibility(values: list[str], delimiter: str) -> float:
-    """Rate the cells that a delimiter gave by their share of numbers, less signs of a bad split."""
+    """Score how likely `delimiter` is the file's, from the cells (`values`) that it splits off.
+
+    The score is the share of cells that are numbers or missing, less penalties for cells that seem
+    cut at a decimal comma or hold another delimiter. A tab nearly always gets the top score, 2.
+    """
     # A tab is hardly ever data, so it beats any share, unless spaces separate numbers as well.
     if delimiter == "\t" and not any(map(_holds_several_numbers, values)):
         return 2.0

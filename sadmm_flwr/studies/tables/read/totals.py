@@ -28,7 +28,7 @@ _TOLERANCE = 1e-3
 def is_label(cell: str) -> bool:
     """Return whether the cell starts like the label of a row of totals or means.
 
-    "Total (n = 8)" does, but so does the category "Total knee".
+    "Total (n = 8)" does, but so does the category "Total knee", so this alone proves nothing.
     """
     return bool(_LABEL.fullmatch(cell.strip()))
 
@@ -48,7 +48,11 @@ class TotalsEvidence:
     missing_values: int = 0
 
     def add_word(self, word: str, others: Collection[str]) -> None:
-        """Record a text of the row, given the distinct texts in the other rows of its column."""
+        """Record whether a text in a row that may hold totals speaks for or against that.
+
+        `others` are the texts in the rest of its column. A label such as "Total" that is not among
+        them speaks for it, and a category that other rows share speaks against.
+        """
         if word not in others:
             if is_label(word):
                 self.labels.append(word)
@@ -56,7 +60,10 @@ class TotalsEvidence:
             self.shared_categories += 1
 
     def add_number(self, value: float, others: Array) -> None:
-        """Record whether a number of the row is the sum or the mean of its column's other rows."""
+        """Record whether a number in a row that may hold totals is its column's sum or mean.
+
+        `others` are the numbers in the rest of the column.
+        """
         others = others[~np.isnan(others)]
         if np.isnan(value) or (others == value).all():
             return
@@ -138,7 +145,8 @@ def sum_warning(row: str) -> str:
 def label_warnings(table: Table) -> Iterator[str]:
     """Yield a warning for each column with a rare category such as "Total" or "Subtotal".
 
-    A warning may leave the site, so it quotes no cell.
+    Such rows may be sums and not data. The warning may be sent to the study's coordinator, so it
+    quotes no cell.
     """
     for index, column in table.columns.items():
         if column.words is None:
