@@ -1,7 +1,8 @@
-"""This package holds the families of models that `sadmm fit` offers, and chooses among them.
+"""This package holds the kinds of model that `sadmm fit` offers, and chooses among them.
 
-Each family is a subclass of `Family` in a module of its own. Every module in this folder is
-imported, so a new family needs no entry in any list.
+Each kind, such as Poisson or Cox regression, is called a family, and is a subclass of `Family` in a
+module of its own. Every module in this folder is imported, so a new family needs no entry in any
+list.
 """
 
 import pkgutil
@@ -29,7 +30,11 @@ for _module in pkgutil.iter_modules(__path__):
 
 
 def candidates(task: str) -> list[type[Family]]:
-    """Return the families that a value of `--task` can stand for: two for "auto", or else one."""
+    """Return the classes of model that a value of the option `--task`, such as "count", can mean.
+
+    "auto" can mean a regression or a classification, and any other name means one class. An unknown
+    name raises an `InputError`.
+    """
     if task == AUTO:
         return [Regression, Classification]
     if task not in FAMILIES:
@@ -38,14 +43,16 @@ def candidates(task: str) -> list[type[Family]]:
 
 
 def target_of(task: str) -> Target:
-    """Return how the target column is read and checked under a value of `--task`."""
+    """Return how the target column is read and checked for the kind of model that `task` names."""
     return Target() if task == AUTO else candidates(task)[0].target
 
 
 def family_of(preparation: Preparation, moves: Array | float = 0.0) -> Family:
-    """Return an instance of the family that the preparation names as its task.
+    """Return the object that implements the kind of model named in `preparation.task`.
 
-    `moves` has the fitted extra parameters, as differences from their starting values.
+    `preparation` describes the model's columns and how they are standardised. `moves` has the
+    fitted parameters other than the coefficients, such as a dispersion or ordinal cut points, as
+    differences from their starting values.
     """
     return candidates(preparation.task)[0](preparation, moves)
 
@@ -57,10 +64,12 @@ def prepare(
     references: bool = False,
     formula: Formula | None = None,
 ) -> Family:
-    """Choose the family from the sites' summaries, and return it with the model's preparation.
+    """Choose the kind of model, and return it set up with the columns' coding and scaling.
 
-    The preparation is the one that the pooled table would give. With `references`, the first level
-    of each category gets no input. Whatever the user should know is appended to `notes`.
+    `task` names the kind, or is "auto" to let the target decide. `summaries` has each site's counts
+    and means, which give the same levels and scales as the pooled table would. With `references`,
+    the first level of each category gets no indicator column. Whatever the user should know is
+    appended to `notes`.
     """
     pooled = PooledSummaries.of(summaries, notes, formula)
     if task == AUTO:
@@ -73,13 +82,20 @@ def prepare(
 
 
 def _target_is_continuous(pooled: PooledSummaries) -> bool:
-    """Return whether some site summarised the target by its mean, and not by counts of classes."""
+    """Return whether some site found the target to be an amount, and not a set of classes.
+
+    Such a site has sent the target's mean, and no counts of its distinct values.
+    """
     (name,) = pooled.with_role("target")
     return any(column.counts is None for column in pooled.columns[name].values())
 
 
 def _detect_task(pooled: PooledSummaries) -> str:
-    """Return "classification" for a target of text or a few whole numbers, or else "regression"."""
+    """Guess the kind of model from the target's values, for a user who has not chosen one.
+
+    Return "classification" for text or a few whole numbers, and otherwise "regression". If more
+    than two numbers are taken for classes, a note in `pooled.notes` tells the user.
+    """
     if _target_is_continuous(pooled):
         return Regression.task
     (name,) = pooled.with_role("target")

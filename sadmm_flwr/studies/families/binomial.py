@@ -19,14 +19,17 @@ from sadmm_flwr.studies.tables.table import Column, Table
 
 
 def _check_shares(shares: Array) -> str | None:
-    """Return None if all values lie from 0 to 1, and otherwise what the target must hold."""
+    """Return None if all values lie from 0 to 1, or else that requirement for an error message."""
     if ((shares < 0) | (shares > 1)).any():
         return "shares from 0 to 1, or no negative number of events or failures"
     return None
 
 
 def _weighted_trials(rows: Rows) -> Array:
-    """Return each row's number of trials times its weight. Without `cbind`, that is the weight."""
+    """Return each row's number of binomial trials times its weight.
+
+    Unless the formula gives the trials by `cbind(events, failures)`, this is the weight alone.
+    """
     return rows["weights"] * rows.outcomes.get("trials", 1.0)
 
 
@@ -113,7 +116,7 @@ class Binomial(Family):
         return {"deviance": 2 * float(loss - score["perfect_loss"])}
 
     def figures(self, score: Sums, parameters: int) -> dict[str, float]:
-        """Return the numbers of events and trials, and the dispersion."""
+        """Return the numbers of events and trials and Pearson's dispersion, for the summary."""
         pearson_chi2 = float(score["pearson"])
         if self.preparation.trials:  # The weights are then not trials, so their mean is made 1.
             pearson_chi2 *= float(score["rows"] / score["weight"])

@@ -1,4 +1,4 @@
-"""Checks the outcomes of the families that model counts of events, or times to an event."""
+"""Checks that columns of counts, times or events have values that a model can be fitted to."""
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
@@ -14,9 +14,10 @@ def require_events(pooled: PooledSummaries, name: str) -> None:
 
 
 def check_not_negative(values: Array) -> str | None:
-    """Return None if no value is negative, and otherwise the words for what a target must hold.
+    """Check that a target column, such as one of counts or times, has no negative value.
 
-    This is a `check` for a `Target`, which puts those words into its error message.
+    Return None if it has none. Otherwise return a phrase that says what the column must hold, which
+    the caller puts into its error message.
     """
     if (values < 0).any():
         return "no negative number; --na names the codes that mean missing"

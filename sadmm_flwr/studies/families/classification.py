@@ -56,7 +56,11 @@ class Classification(Family):
         return self.labels
 
     def prepare(self, pooled: PooledSummaries) -> None:
-        """Record the classes, and refuse an offset or a random intercept for more than two."""
+        """Store the classes that the target has at all sites together, before the training.
+
+        Raises an `InputError` if there is only one, or if there are more than two and the model has
+        an offset or a random intercept.
+        """
         self._record_labels(pooled)
         if len(self.labels) == 2:
             return
@@ -69,7 +73,10 @@ class Classification(Family):
             )
 
     def _record_labels(self, pooled: PooledSummaries) -> dict[str, int]:
-        """Store the target's classes in the preparation, and return the number of rows in each."""
+        """Store the target's classes as the model's labels, and return the rows in each class.
+
+        The rows are counted over all sites. Raises an `InputError` if there is only one class.
+        """
         counts = pooled.counts(self.preparation.target)
         if len(counts) < 2:
             raise InputError(f"the target {quoted(self.preparation.target)} has one class only")
@@ -105,7 +112,10 @@ class Classification(Family):
         return softmax(logits, axis=1)
 
     def is_one_sided(self, target: ColumnSummary) -> bool:
-        """Return whether the model has two classes, and a site has rows of only one of them."""
+        """Return whether the model has two classes, and a site has rows of only one of them.
+
+        `target` summarises that site's target column. Such a site's own intercept is infinite.
+        """
         return len(self.labels) == 2 and np.count_nonzero([*target.levels().values()]) == 1
 
     @property
@@ -127,9 +137,10 @@ class Classification(Family):
     def score(self, problem: Problem, rows: Rows, x: Array, least: int = 1) -> Sums:
         """Return a site's sums for the accuracy, the confusion matrix and, of two classes, the AUC.
 
-        "right" is the weight of the rows that are classified correctly, and "classes" the weight of
-        each class, or 0 if it has fewer than `least` rows. "confusion" counts rows by actual and
-        predicted class, and is all zeros if one of its counts is too small to be revealed.
+        For privacy, no count of fewer than `least` rows is revealed. "right" is the weight of the
+        rows that are classified correctly, and "classes" the weight of each class, or 0 if it has
+        too few rows. "confusion" counts rows by actual and predicted class, and is all zeros if one
+        of its counts is too small. "bins" has the histograms of the logits for the AUC.
         """
         class_count = len(self.labels)
         logits = self.logits(problem, x)
@@ -150,9 +161,10 @@ class Classification(Family):
         return super().score(problem, rows, x) | sums
 
     def figures(self, score: Sums, parameters: int) -> dict[str, float]:
-        """Return the number of events, which are the rows of the second of two classes.
+        """Return a two-class model's number of events (rows of the second class), for its summary.
 
-        If a site withheld a rare class, return instead the share of the rows that the AUC lacks.
+        A site may withhold a class that has very few rows there, for privacy. The number is then
+        unknown, and the result has instead the share of the rows that the AUC leaves out.
         """
         figures: dict[str, float] = {}
         if len(self.labels) != 2:
@@ -165,7 +177,7 @@ class Classification(Family):
         return figures
 
     def remarks(self, figures: dict[str, float], errors: str | None) -> list[str]:
-        """Return a note if the AUC lacks rows that a site's rules withheld."""
+        """Return a note if the AUC leaves out rows of a rare class, withheld for privacy."""
         if (share := figures.get("share_without_auc")) is None:
             return []
         percent = math.ceil(20 * share) * 5  # An exact share would give the withheld counts away.
@@ -190,5 +202,8 @@ class Classification(Family):
 
 
 def _has_all_classes(score: Sums) -> bool:
-    """Return whether the score's class totals are complete, so that no site withheld a rare one."""
+    """Return whether the totals by class in `score` add up to the weight of all rows.
+
+    They do not if a site has withheld, for privacy, a class of which it has very few rows.
+    """
     return math.isclose(score["classes"].sum(), score["weight"], rel_tol=1e-9)

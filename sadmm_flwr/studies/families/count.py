@@ -21,7 +21,10 @@ from sadmm_flwr.studies.tables.table import Table
 
 
 def _check_counts(values: Array) -> str | None:
-    """Return None if all values are whole and not negative, or else what the target must hold."""
+    """Return None if all values are whole and not negative, as a target of counts must be.
+
+    Otherwise return a phrase for the error message, which says what the column must hold.
+    """
     if requirement := check_not_negative(values):
         return requirement
     if (values % 1).any():
@@ -33,7 +36,7 @@ def _check_counts(values: Array) -> str | None:
 
 
 def _has_fractions(score: Sums) -> bool:
-    """Return whether the target has, at some site, a value that is not a whole number."""
+    """Return whether some site has reported in `score` that a count is not a whole number."""
     return bool(score["fractions"] > 0.5)
 
 
@@ -59,7 +62,10 @@ class Count(Family):
         return rate if self.preparation.offset else f"{rate} for each row"
 
     def prepare(self, pooled: PooledSummaries) -> None:
-        """Store the log of the overall rate as `target_mean`, from which the intercept starts."""
+        """Store the log of all sites' overall rate as `target_mean`, where the intercept starts.
+
+        A model without an intercept gets 0. Raises an `InputError` if all counts are 0.
+        """
         preparation = self.preparation
         require_events(pooled, preparation.target)
         mean_count, _ = pooled.moments(preparation.target)
@@ -69,7 +75,10 @@ class Count(Family):
         preparation.target_mean = log_rate if preparation.centered else 0.0
 
     def offsets(self, rows: Rows) -> Array:
-        """Return the sum of the overall log rate, each row's log exposure, and its offset."""
+        """Return the part of each row's log mean that is fixed, and not fitted.
+
+        It is the sum of the overall log rate, the row's log exposure, and the formula's offset.
+        """
         return self.preparation.target_mean + np.log(rows["exposure"]) + rows.offsets
 
     def problem(self, network: Network, rows: Rows) -> Problem:
@@ -84,7 +93,7 @@ class Count(Family):
         return rates * exposure.values if exposure else rates
 
     def is_one_sided(self, target: ColumnSummary) -> bool:
-        """Return whether all of a site's counts are 0."""
+        """Return whether all of a site's counts are 0, which makes its own intercept infinite."""
         return not target.mean
 
     @property
@@ -134,7 +143,7 @@ class Count(Family):
         return None if _has_fractions(score) else super().log_likelihood(score)
 
     def figures(self, score: Sums, parameters: int) -> dict[str, float]:
-        """Return the dispersion and, if all counts are whole, the number of events."""
+        """Return Pearson's dispersion and, if all counts are whole, the number of events."""
         rows = float(score["rows"])
         pearson_chi2 = float(score["pearson"] * rows / score["weight"])  # at a mean weight of 1
         figures = dispersion_figures(pearson_chi2, rows, parameters)

@@ -1,4 +1,4 @@
-"""Measures and reports overdispersion, which is more variance than a family's model allows."""
+"""Measures and reports overdispersion: more variance than a Poisson or binomial model allows."""
 
 from sadmm_flwr.common.text import format_number
 

@@ -28,8 +28,9 @@ FAMILIES: dict[str, type["Family"]] = {}  # This maps each value of `--task` to 
 
 @dataclass
 class Rows:
-    """Holds some of a site's rows as the arrays of numbers from which a family builds its loss.
+    """Holds some of a site's rows as the arrays of numbers from which a model's loss is built.
 
+    `features` has the inputs, and `outcomes` has the other columns, such as the target.
     `rows["target"]` is short for `rows.outcomes["target"]`, and `len(rows)` is the number of rows.
     """
 
@@ -44,14 +45,15 @@ class Rows:
 
     @property
     def offsets(self) -> Array:
-        """Return each row's value of the formula's `offset()`, or zeros if it has none."""
+        """Return each row's offset, a fixed addition to its linear predictor, or zeros if none."""
         return self.outcomes.get("offset", np.zeros(len(self)))
 
     @property
     def clusters(self) -> Array:
-        """Return the number of each row's cluster, or of its group under a random intercept.
+        """Return a number for each row that identifies its cluster, such as its patient.
 
-        If no column names those, the whole site is one cluster, so every row gets 0.
+        The clusters are those of the robust errors, or the groups of a random intercept. If no
+        column names those, the whole site is one cluster, so every row gets 0.
         """
         return self.outcomes.get("cluster", np.zeros(len(self)))
 
@@ -135,7 +137,10 @@ class Family(ABC):
     random_intercept: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        """Register a subclass under its `task`, unless it only inherits that name."""
+        """Register a new kind of model under the name in its `task`, so that `--task` finds it.
+
+        A subclass that only inherits that name is not registered.
+        """
         if "task" in vars(cls):
             FAMILIES[cls.task] = cls
 
@@ -189,11 +194,12 @@ class Family(ABC):
     # These methods set up the model's structure.
 
     def prepare(self, pooled: PooledSummaries) -> None:  # noqa: B027
-        """Check the pooled target before the training, and record what the model needs of it.
+        """Check the target over all sites before training, and store what the model needs of it.
 
         This runs once, at the coordinator, and by default does nothing. It may raise an
-        `InputError`, and may set `labels`, `target_mean`, `target_scale` and `origins` in
-        `self.preparation`. Nothing else that it sets reaches the sites.
+        `InputError`. It may set the class `labels`, `target_mean`, `target_scale` and the extra
+        parameters' starting values `origins` in `self.preparation`, which is the description of the
+        model's columns that the sites receive. Nothing else that it sets reaches the sites.
 
         Parameters
         ----------
@@ -205,13 +211,14 @@ class Family(ABC):
 
     @classmethod
     def has_intercept(cls) -> bool:
-        """Return whether the family's models can have an intercept. A stratified one cannot."""
+        """Return whether this kind of model can have an intercept, which a Cox model cannot."""
         return not cls.stratified
 
     def output_layer(self) -> tuple[int, str]:
-        """Return the number of the network's outputs, and the name of the loss on them.
+        """Return how many numbers the model outputs for each row, and the name of their loss.
 
-        The name matters only if `problem` returns a `NetworkProblem`.
+        The name, such as "squared" or "logistic", matters only if `problem` returns a
+        `NetworkProblem`.
         """
         return 1, "squared"
 
@@ -231,7 +238,10 @@ class Family(ABC):
         return Network(widths, (activation,) * len(hidden), (bias,) * (len(hidden) + 1), loss)
 
     def shapes(self, network: Network) -> list[Shape]:
-        """Return the shapes of the model's arrays: the network's, and one for any extra parameters.
+        """Return the shapes of the model's parameter arrays.
+
+        The network's weights and biases come first. One more array follows if the model has further
+        parameters, such as a dispersion or ordinal cut points.
 
         Parameters
         ----------
@@ -243,14 +253,17 @@ class Family(ABC):
 
     @property
     def extras(self) -> Array:
-        """Return the extra parameters' values: the fitted ones, or before a fit their starts."""
+        """Return the parameters besides the weights and biases, such as ordinal cut points.
+
+        These are the fitted values, or before a fit the starting values. Most models have none.
+        """
         return np.array(self.preparation.origins) + self._moves
 
     @property
     def cut_points(self) -> list[str]:
-        """Return the names of the extra parameters if they are an ordinal model's cut points.
+        """Return the names of an ordinal model's cut points, the thresholds between its classes.
 
-        The table of coefficients then lists them in place of an intercept. The default is none.
+        The table of coefficients lists them in place of an intercept. The default is an empty list.
         """
         return []
 
@@ -268,9 +281,10 @@ class Family(ABC):
         return np.full(len(column.values), np.nan) if numbers is None else numbers
 
     def outcomes(self, table: Table) -> dict[str, Array]:
-        """Return the target, the weights and the family's other columns as numbers, by role.
+        """Return the columns that the loss needs besides the inputs, as arrays of numbers.
 
-        A role for which the user named no column is 1 in every row, and so are weights that the
+        The keys say what each is for, such as "target", "weights" or "exposure". Weights or an
+        exposure for which the user named no column are 1 in every row, and so are weights that the
         table lacks. Any other value that is missing or unknown is NaN.
 
         Parameters
@@ -293,7 +307,7 @@ class Family(ABC):
         return outcomes
 
     def encode(self, table: Table, site: str | None = None) -> Rows:
-        """Return a table's standardised inputs and its outcomes, in the form that `problem` takes.
+        """Convert a table to the arrays for the loss: standardised inputs, target and weights.
 
         Parameters
         ----------
@@ -311,7 +325,10 @@ class Family(ABC):
         return Rows(self.preparation.encode_features(table, [], site), outcomes)
 
     def objective(self, network: Network, rows: Rows) -> Problem:
-        """Return the loss that is minimised: `problem`, with any random intercept integrated out.
+        """Return the loss on a site's rows that the training minimises.
+
+        This is the loss that the method `problem` builds. If the model has a random intercept, it
+        is instead the marginal loss, with that intercept integrated out.
 
         Parameters
         ----------
@@ -359,12 +376,15 @@ class Family(ABC):
     def stratum_names(self) -> list[str]:
         """Return the names of the kinds of rows that cross-validation spreads evenly over folds.
 
-        They appear in messages, as in "an event". By default all rows are of one kind.
+        A survival model has "a censored time" and "an event", for example. The names appear in
+        error messages. By default all rows are of one kind.
         """
         return ["rows"]
 
     def strata(self, outcomes: dict[str, Array]) -> Array:
-        """Return each row's stratum for cross-validation, as an index into `stratum_names`.
+        """Return each row's kind, such as its class, as an index into `stratum_names`.
+
+        Cross-validation spreads the rows of each kind evenly over its folds.
 
         Parameters
         ----------
@@ -380,8 +400,8 @@ class Family(ABC):
 
         The default has the number of "rows", the "loss", and the total "weight". A subclass adds
         its own sums to those. They are added up over the sites, so every site must return the same
-        names and shapes. `log_likelihood` uses a sum named "constant", and `figures` one named
-        "events".
+        names and shapes. A sum named "constant" is added to the log-likelihood, and one named
+        "events" is reported as the number of events.
 
         Parameters
         ----------
@@ -408,7 +428,9 @@ class Family(ABC):
         return {"loss": float(score["loss"] / score["weight"])}
 
     def baseline(self, score: Sums) -> Metrics:
-        """Return the `metrics` that a model without inputs would have. By default each is None.
+        """Return the measures of fit that a model without inputs would have, for comparison.
+
+        They have the same names as those of the method `metrics`. By default each is None.
 
         Parameters
         ----------
@@ -420,8 +442,8 @@ class Family(ABC):
     def log_likelihood(self, score: Sums) -> float | None:
         """Return the fitted model's log-likelihood, or None if it has none.
 
-        The default is the score's "constant" minus its "loss". A family whose loss leaves out a
-        part of the log-likelihood should put that part into its score as "constant".
+        The default is `score["constant"] - score["loss"]`. The constant is the part of the
+        log-likelihood that the loss leaves out, and is 0 if `score` has no such entry.
 
         Parameters
         ----------
@@ -444,7 +466,8 @@ class Family(ABC):
     def likelihood_of(self) -> tuple[object, ...]:
         """Return what two models must have in common for a likelihood-ratio test between them.
 
-        That is the family, the columns of the outcome and the weights, and the strata.
+        That is the kind of model, the names of the columns of the outcome and the weights, and the
+        variables in a Cox formula's `strata()`.
         """
         preparation = self.preparation
         columns = (
@@ -484,7 +507,10 @@ class Family(ABC):
         return {"events": float(score["events"])} if "events" in score else {}
 
     def error_figures(self, errors: Array) -> dict[str, float]:
-        """Return the numbers for the fit's summary that follow from the extra parameters' errors.
+        """Return, by name, the standard errors that the fit's summary has besides its table.
+
+        They follow from those of the extra parameters, which are the parameters other than the
+        coefficients. A negative binomial model reports that of its θ. The default is none.
 
         Parameters
         ----------
@@ -521,7 +547,7 @@ class Family(ABC):
 
     @property
     def predicted(self) -> str:
-        """Return the heading of the column that `sadmm predict` writes, by default the target's."""
+        """Return the heading of the column of predictions, by default the target's name."""
         return self.preparation.target
 
     def probabilities(self, outputs: Array) -> Array:

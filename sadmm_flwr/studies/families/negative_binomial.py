@@ -21,7 +21,7 @@ _LARGEST_START = 1.0
 class NegativeBinomial(Count):
     """Models counts that have the mean μ and the variance μ + μ²/θ, as R's `MASS::glm.nb` does.
 
-    The family has one extra parameter, which is 1/√θ.
+    Besides the coefficients, it fits one more parameter, which is 1/√θ.
     """
 
     task = "negative-binomial"
@@ -30,7 +30,10 @@ class NegativeBinomial(Count):
     random_intercept = False
 
     def prepare(self, pooled: PooledSummaries) -> None:
-        """Store the overall rate, and a starting value for θ from the counts' mean and variance."""
+        """Store the values from which the training starts: the overall log rate, and 1/√θ.
+
+        The dispersion parameter θ is guessed from the mean and the variance of all sites' counts.
+        """
         super().prepare(pooled)
         mean, standard_deviation = pooled.moments(self.preparation.target)
         inverse_theta = (standard_deviation**2 - mean) / mean**2
@@ -50,7 +53,7 @@ class NegativeBinomial(Count):
 
     @property
     def theta(self) -> float:
-        """Return the fitted θ, which is infinite if the counts show no overdispersion."""
+        """Return the fitted θ of the variance μ + μ²/θ. It is infinite without overdispersion."""
         inverse = float(self.extras[0]) ** 2
         return 1 / inverse if inverse * _LARGEST_THETA > 1 else math.inf
 
@@ -59,15 +62,21 @@ class NegativeBinomial(Count):
         return {"loss": float((score["loss"] - score["constant"]) / score["weight"])}
 
     def baseline(self, score: Sums) -> Metrics:
-        """Return None for the loss of a model without inputs, which would need its own θ."""
+        """Return None as the loss of a model without inputs, with which the fit is compared.
+
+        That model would need a separate fit of the dispersion parameter θ, so its loss is unknown.
+        """
         return Family.baseline(self, score)
 
     def figures(self, score: Sums, parameters: int) -> dict[str, float]:
-        """Return the number of events, and θ in place of a Poisson model's dispersion."""
+        """Return the number of events and the dispersion parameter θ, for the fit's summary."""
         return Family.figures(self, score, parameters) | {"theta": self.theta}
 
     def error_figures(self, errors: Array) -> dict[str, float]:
-        """Return the standard error of a finite θ, from that of 1/√θ by the delta method."""
+        """Return the standard error of the dispersion parameter θ, or nothing if θ is infinite.
+
+        The fit estimates 1/√θ, whose standard error in `errors` is converted by the delta method.
+        """
         if not math.isfinite(self.theta):
             return {}
         return {"theta_std_error": 2 * self.theta**1.5 * float(errors[0])}

@@ -21,7 +21,7 @@ from sadmm_flwr.studies.tables.table import Table
 class Ordinal(Classification):
     """Models ordered classes by logit P(Y ≤ j) = c_j − xᵀβ, as R's `MASS::polr` does.
 
-    The cut points c_j are the family's extra parameters, and take the place of an intercept.
+    The cut points c_j are fitted along with the coefficients, and take the place of an intercept.
     """
 
     task = "ordinal"

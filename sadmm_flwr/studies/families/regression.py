@@ -67,7 +67,11 @@ class Regression(Family):
         return network_problem(network, rows, weighted=bool(self.preparation.weights))
 
     def objective(self, network: Network, rows: Rows) -> Problem:
-        """Return the sum of squared errors, or the generalised one under a random intercept."""
+        """Return the loss that the training minimises on a site's rows: the sum of squared errors.
+
+        With a random intercept it is that of generalised least squares, which allows for the
+        correlation of the rows within a group.
+        """
         if not self.preparation.group:
             return self.problem(network, rows)
         return GeneralizedLeastSquares(

@@ -16,10 +16,11 @@ _FEWEST_ROWS_IN_GROUP = 10
 
 
 def histograms(logits: Array, classes: Array, weights: Array, least: int) -> Array:
-    """Return the rows' total weight by class, 0 or 1, and by bin of the logit, as (2, bins).
+    """Return a histogram of the predicted logits for each actual class, in the shape (2, bins).
 
-    Neighbouring bins of a class are merged until each holds at least `least` rows. A class with
-    fewer rows than that is left out.
+    Each bin has its rows' total weight. The histograms add up over sites, and give the AUC. For
+    privacy, neighbouring bins of a class are merged until each holds at least `least` rows, and a
+    class with fewer rows than that is left out.
     """
     positions = (logits + _LARGEST_LOGIT) * _BIN_COUNT / (2 * _LARGEST_LOGIT)
     cells = classes * _BIN_COUNT + np.clip(positions, 0, _BIN_COUNT - 1).astype(int)
@@ -31,9 +32,10 @@ def histograms(logits: Array, classes: Array, weights: Array, least: int) -> Arr
 
 
 def auc(bins: Array) -> float | None:
-    """Return the area under the ROC curve from the two classes' histograms, or None for one class.
+    """Return the area under the ROC curve, or None if one of the two classes has no rows.
 
-    This is the Mann-Whitney statistic, in which a pair of rows in the same bin counts as a tie.
+    `bins` has a histogram of the predicted logits for each actual class. The area is the
+    Mann-Whitney statistic, in which a pair of rows in the same bin counts as a tie.
     """
     controls, cases = bins
     pairs = controls.sum() * cases.sum()
@@ -41,10 +43,12 @@ def auc(bins: Array) -> float | None:
 
 
 def calibration(bins: Array, rows: float) -> Array:
-    """Return the points of a calibration plot from the two classes' histograms of `rows` rows.
+    """Return the points of a calibration plot, which compares predicted with observed risks.
 
-    The rows are divided by predicted risk into up to ten groups of about equal weight. The result
-    has a row for each group, with its mean predicted probability and its observed share of events.
+    `bins` has a histogram of the predicted logits for each of the two classes, from `rows` rows in
+    all. The rows are divided by predicted risk into up to ten groups of about equal weight. The
+    result has a row for each group, with its mean predicted probability and its observed share of
+    events.
     """
     weights = bins.sum(axis=0)
     group_weight = weights.sum() * max(1 / _MOST_CALIBRATION_GROUPS, _FEWEST_ROWS_IN_GROUP / rows)

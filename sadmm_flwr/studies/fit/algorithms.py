@@ -1,4 +1,8 @@
-"""Says in words which algorithm trained a model, and whether it is the paper's Algorithm 1."""
+"""Says in words which algorithm trained a model, for the output and the report.
+
+It also says whether that is Algorithm 1 of Krishnamoorthy and Kungurtsev's paper on
+sensitivity-assisted ADMM, which this package implements.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -21,10 +25,10 @@ _VARIANTS_OF_ADMM = {
 
 
 def in_words(algorithm: str, settings: Mapping[str, Any]) -> str:
-    """Describe the algorithm that ran, and say whether it is the paper's Algorithm 1.
+    """Describe the algorithm that ran, and say whether it is the SADMM paper's Algorithm 1.
 
-    `algorithm` is a `Result.algorithm`, and `settings` are the strategy's arguments. The text can
-    complete the sentence "The optimiser was …".
+    `algorithm` is its short name, such as "admm" or "newton", and `settings` are the arguments of
+    the training. The text can complete the sentence "The optimiser was …".
     """
     if algorithm != "admm":
         return f"{_WITHOUT_ADMM.get(algorithm, algorithm)}; this is not {_ALGORITHM_1}"

@@ -34,7 +34,10 @@ class Estimates:
 
 
 class _NotMeasured(NoInference):
-    """Says why the sites did not send the sums that the analysis needs."""
+    """Is raised if the Hessian or other sums for the standard errors were not obtained.
+
+    Either the sites did not send them, or the model is too large to ask. The message says which.
+    """
 
 
 def estimate(
@@ -45,10 +48,11 @@ def estimate(
     status: str,
     penalized: bool,
 ) -> Estimates:
-    """Return the estimates of a model whose training ended with `status`.
+    """Return the final model with its table of coefficients, and any standard errors and tests.
 
-    An unpenalised linear model is refined with the pooled Hessian, which also reveals collinear
-    terms and gives the standard errors. Where that is not possible, a note says why.
+    `status` says how the training ended. An unpenalised linear model is refined by Newton steps
+    with the Hessian of all sites' rows, which also reveals collinear terms and gives the standard
+    errors. If errors were asked for and cannot be had, a note says why. An MLP has no table.
     """
     if not (model.network.activations or penalized):
         model = terms.without_redundancy(model)
@@ -65,7 +69,11 @@ def estimate(
 
 
 def _analyse(channel: Channel, model: Model, status: str, penalized: bool) -> HessianAnalysis:
-    """Return what the pooled Hessian says of the model. Raises `NoInference` if it says nothing."""
+    """Refine the estimates with the sites' summed Hessian, and find those that are not determined.
+
+    Collinearity and separation leave some undetermined. Raises `NoInference` for an MLP, a
+    penalised or unconverged fit, or complete separation, or if the Hessian cannot be had.
+    """
     if model.network.activations:
         raise NoInference("an MLP has no coefficients to test")
     if penalized:
@@ -90,7 +98,11 @@ def _analyse(channel: Channel, model: Model, status: str, penalized: bool) -> He
 
 
 def _notes_on(error: NoInference, errors: str) -> list[str]:
-    """Return the note on a failed analysis. `errors` is the kind that was asked for, if any."""
+    """Return a note for the user on what a fit lacks because `error` stopped its inference.
+
+    If standard errors were asked for, `errors` names their kind, and the note says why there are
+    none. Otherwise there is a note only if the Hessian was not obtained to check for collinearity.
+    """
     if errors:
         remedy = "; --resume asks again" if isinstance(error, _NotMeasured) else ""
         return [f"no standard errors or p-values: {error}{remedy}"]
@@ -106,7 +118,11 @@ def _from_analysis(
     specification: Specification,
     summaries: dict[str, Summary],
 ) -> Estimates:
-    """Return the refined estimates, with the standard errors and tests that the job asks for."""
+    """Build the final model and its table of coefficients from the pooled Hessian in `analysis`.
+
+    If the user asked for standard errors, the table gets them, and a Cox model is also tested for
+    proportional hazards. Either may query the sites again, and leaves a note if it fails.
+    """
     selection = channel.job.selection
     uncertainty, notes = None, []
     if selection.errors:
@@ -130,7 +146,11 @@ def _from_analysis(
 
 
 def _uncertainty(channel: Channel, analysis: HessianAnalysis, least_squares: bool) -> Uncertainty:
-    """Return the covariance of the estimates. Raises `NoInference` if there is none."""
+    """Return the covariance of the estimates. Raises `NoInference` if there is none.
+
+    It comes from the Hessian and the other sums in `analysis`. If the sites are the clusters of
+    robust errors, each is also asked how far the estimates would move without it.
+    """
     selection = channel.job.selection
     within_sites = information.uncertainty(analysis, least_squares)
     if not (selection.cluster and selection.groups_are_sites):
@@ -146,9 +166,10 @@ def _uncertainty(channel: Channel, analysis: HessianAnalysis, least_squares: boo
 
 
 def _without_sites(table: Coefficients, one_sided: list[str]) -> Coefficients:
-    """Return the table without estimates for the sites whose own effect is infinite.
+    """Return the table of coefficients with the intercepts of the `one_sided` sites left blank.
 
-    A penalty does not make those finite, since it spares the site effects.
+    All outcomes at such a site are at one extreme, as when it has no event, so its own intercept is
+    infinite. A penalty does not make it finite, since none applies to the sites' intercepts.
     """
     return replace(
         table,

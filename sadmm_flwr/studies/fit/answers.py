@@ -38,7 +38,10 @@ class Answers(ABC):
 
     @abstractmethod
     def training_score(self) -> Sums | None:
-        """Return the sums over all training rows, or None if some site did not send its own."""
+        """Return the fitted model's totals over all training rows, such as their count and loss.
+
+        The result is None if some site that took part in the training did not send its own.
+        """
 
     def _table(self) -> Coefficients:
         if self.coefficients is None:
@@ -46,7 +49,7 @@ class Answers(ABC):
         return self.coefficients
 
     def _covariance(self) -> Array:
-        """Return the covariance of the terms. If there is none, raise an error that says why."""
+        """Return the estimates' covariance matrix, or raise an error that says why it is absent."""
         if (covariance := self._table().covariance) is None:
             causes = (note for note in self.notes if note.startswith("no standard errors"))
             raise InputError(next(causes, "standard errors need errors='model' or errors='robust'"))
@@ -126,7 +129,10 @@ class Answers(ABC):
         return Estimate.of(estimate, math.sqrt(variance), table.df_of(used), alpha)
 
     def _as_vector(self, weights: Any) -> Array:
-        """Return the weights of a contrast as a vector with an entry for each term."""
+        """Return the weights of a linear combination of coefficients as a vector, one for each.
+
+        `weights` may give them by the terms' names, with 0 for the others, or all in their order.
+        """
         names = self._table().names
         # A pandas Series gives weights by name, unless its index only numbers them.
         if hasattr(weights, "keys") and list(weights.keys()) != list(range(len(names))):
@@ -158,7 +164,10 @@ class Answers(ABC):
 
     @property
     def restricted(self) -> bool:
-        """Return whether the fit is by REML, whose likelihood cannot compare different terms."""
+        """Return whether the model was fitted by restricted maximum likelihood (REML).
+
+        That likelihood cannot be compared between models that have different terms.
+        """
         return bool(self.random and self.random.reml)
 
     def _information_criterion(self, cost_per_parameter: float) -> float | None:
@@ -208,7 +217,11 @@ class Answers(ABC):
         return LikelihoodRatio(statistic, float(chdtrc(df, statistic)), df)
 
     def _size_and_likelihood(self) -> tuple[int, float]:
-        """Return the number of parameters and the log-likelihood, if the test may use them."""
+        """Return the number of parameters and the log-likelihood, for a likelihood-ratio test.
+
+        Raises an `InputError` if that test is not valid for this fit, as with a penalty or
+        clusters.
+        """
         if self.restricted:
             raise InputError("REML's likelihoods cannot be compared; see wald_test_terms()")
         if not self.coefficients or self.coefficients.rank is None or self.llf is None:
@@ -229,9 +242,10 @@ class Answers(ABC):
             )
 
     def _fingerprint(self) -> dict[tuple[str, ...], ArrayLike]:
-        """Return figures that depend only on the rows, by which two fits' rows can be compared.
+        """Return counts, means and a checksum of the training rows, to tell if two fits share them.
 
-        A checksum of the rows' positions is not enough, since two tables can differ in their rows.
+        A likelihood-ratio test needs the same rows in both fits. The checksum of the rows'
+        positions is not enough, since two tables can have different values at the same positions.
         """
         score, preparation = self.training_score() or {}, self.model.preparation
         figures: dict[tuple[str, ...], ArrayLike] = {

@@ -32,7 +32,10 @@ def size(fitted: FitRecord) -> str:
 
 
 def likelihood(figures: dict[str, float]) -> list[str]:
-    """Return a phrase for each of the log-likelihood, AIC, BIC and theta that `figures` has."""
+    """Return the fit's log-likelihood, AIC and BIC as phrases to print, such as "AIC 512.30".
+
+    A negative binomial model's theta is included too. Numbers that `figures` lacks are left out.
+    """
     names = {"log_likelihood": "log-likelihood", "aic": "AIC", "bic": "BIC"}
     if "residual_sd" in figures:
         names["log_likelihood"] = "REML log-likelihood"
@@ -61,12 +64,15 @@ def random_intercept(fitted: FitRecord) -> list[str]:
 
 
 def algorithm(fitted: FitRecord) -> str:
-    """Describe the algorithm that trained the model, and say whether it is the paper's."""
+    """Describe the algorithm that trained the model, and say if it is that of the SADMM paper."""
     return algorithms.in_words(fitted.algorithm, fitted.settings)
 
 
 def facts(fitted: FitRecord) -> list[str]:
-    """Return the lines above the coefficients: the formula, rows, likelihood and algorithm."""
+    """Return the lines that are printed above a fit's table of coefficients.
+
+    They give the formula, the filter, the size of the data, the likelihood and the algorithm.
+    """
     lines = []
     if formula := fitted.model.preparation.formula:
         lines.append(formula.text)
@@ -123,7 +129,10 @@ def _on_splines(fitted: FitRecord) -> list[str]:
 
 
 def _on_rows(fitted: FitRecord) -> list[str]:
-    """Return sentences on the rows that were left out. They give no count of one or two rows."""
+    """Return the sentences of a methods section on rows that were left out, or had values imputed.
+
+    For privacy, they give no count of one or two rows.
+    """
     sentences = []
     if fitted.where:
         sentences.append(f"Only rows with {fitted.where} were eligible.")

@@ -81,11 +81,17 @@ class FitResult(FitRecord):
         return self.model.predict_proba(data)
 
     def table(self) -> list[dict[str, Any]]:
-        """Return a row for each term, as in coefficients.csv. `pandas.DataFrame` takes the list."""
+        """Return the table of coefficients as a dictionary for each, as in coefficients.csv.
+
+        `pandas.DataFrame` takes the list. It is empty for an MLP.
+        """
         return self.coefficients.rows() if self.coefficients else []
 
     def site_table(self) -> list[dict[str, Any]]:
-        """Return a row for each site's own estimate of each term, as in by_site.csv."""
+        """Return the coefficients that each site estimated from its rows alone, as in by_site.csv.
+
+        There is a dictionary for each site and term. The list is empty without `by_site=True`.
+        """
         return self.by_site.rows() if self.by_site else []
 
     def sections(self) -> list[wording.Section]:
@@ -105,7 +111,10 @@ class FitResult(FitRecord):
         return description.methods(self)
 
     def facts(self) -> list[str]:
-        """Return the lines above the coefficients: the formula, rows, likelihood and algorithm."""
+        """Return the lines that are printed above the table of coefficients.
+
+        They give the formula, the filter, the size of the data, the likelihood and the algorithm.
+        """
         return description.facts(self)
 
     def headline(self) -> str:
@@ -188,7 +197,11 @@ class FitResult(FitRecord):
         return summary
 
     def _metrics(self, train: Sums | None, test: Sums | None) -> dict[str, Any]:
-        """Return the row counts, the metrics, and the metrics of a model without inputs."""
+        """Return the summary's entries on how well the model fits the training and the test rows.
+
+        `train` and `test` are the totals over those rows that the sites sent. Each gives a count of
+        rows, metrics such as the accuracy, and for comparison those of a model without inputs.
+        """
         preparation = self.model.preparation
         if self.standardized:
             preparation = replace(preparation, target_scale=1.0)

@@ -1,4 +1,7 @@
-"""Parses a run's formula and filter at the coordinator, against the sites' column names."""
+"""Parses the model's R-style formula and the row filter `--where`, using the sites' column names.
+
+This happens at the coordinator, so that the sites get expression trees and need no parser.
+"""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -33,9 +36,10 @@ _NOTATION_BY_ROLE = {
 
 
 def parse_at_sites(channel: Channel) -> Channel:
-    """Ask the sites for their column names, and return the channel with its job parsed.
+    """Ask the sites for their column names, and use those to parse the formula and the row filter.
 
-    A job without a formula or a filter needs no parsing, and nothing is asked.
+    The parsing is done here, at the coordinator. Return a connection to the sites whose requests
+    carry the parsed expressions. If there is nothing to parse, the sites are not asked.
     """
     if not channel.job.selection.awaits_parsing:
         return channel
@@ -47,7 +51,11 @@ def parse_at_sites(channel: Channel) -> Channel:
 
 
 def parsed_job(job: Job, headers: Collection[Header]) -> Job:
-    """Return the job with the trees of its formula and its filter, and the task that they imply."""
+    """Return the instructions for the sites, `job`, with the formula and the row filter parsed.
+
+    `headers` has the sites' column names. The formula may also settle the kind of model, as
+    `Surv()` calls for a Cox model. Raises an `InputError` if that kind cannot fit the formula.
+    """
     # A site's install has no parser, so it is imported only here.
     from sadmm_flwr.studies.tables.formula.terms import parse_filter
 
@@ -68,16 +76,20 @@ def parsed_job(job: Job, headers: Collection[Header]) -> Job:
 
 
 def _merged(headers: Collection[Header]) -> Header:
-    """Return all sites' column names. Files without a header count only if none has one."""
+    """Return one header with every column name that some site has, each name once.
+
+    The made-up names of files without a header line are used only if no site's file has one.
+    """
     named = [header for header in headers if header.named]
     names = [name for header in named or headers for name in header.names if name]
     return Header(list(dict.fromkeys(names)), bool(named))
 
 
 def _as_target_or_formula(selection: Selection, header: Header) -> Selection:
-    """Decide what a text means that was offered as both the target and the formula.
+    """Decide whether a target with a ~ in it, such as "y ~ x", is a column's name or a formula.
 
-    It is the target if a column has that very name, and otherwise it is the formula.
+    `selection` has such a text as both its target and its formula, and is returned with one of them
+    cleared. The text is the target only if a column in `header` has that very name.
     """
     if not selection.formula or selection.target != selection.formula:
         return selection
@@ -87,7 +99,11 @@ def _as_target_or_formula(selection: Selection, header: Header) -> Selection:
 
 
 def _parsed_formula(selection: Selection, header: Header) -> Formula:
-    """Return the formula's tree, to which `--weights` and `--exposure` add their columns."""
+    """Parse the text of the model's formula, and attach the columns of weights and exposure to it.
+
+    A `.` in the formula stands for the columns in `header` that are not ignored and have no other
+    use. Raises an `InputError` if the formula names a column that `--ignore` leaves out.
+    """
     from sadmm_flwr.studies.tables.formula.terms import parse_formula
 
     def name_of(column: str) -> str:
@@ -110,7 +126,11 @@ def _parsed_formula(selection: Selection, header: Header) -> Formula:
 
 
 def _as_groups(formula: Formula) -> Formula:
-    """Return the formula of survival curves, with each of its variables taken as a category."""
+    """Return the formula with each variable after its ~ made a factor, for Kaplan-Meier curves.
+
+    Those variables divide the rows into groups that get a curve each. Raises an `InputError` unless
+    the formula has the plain form `Surv(time, event) ~ groups`.
+    """
     if formula.roles.keys() != {"target", "event"} or formula.strata or formula.group:
         raise InputError(
             "curves take Surv(time, event) ~ GROUPS, without a start, offset, strata or (1 | …)"
@@ -127,7 +147,11 @@ def _as_groups(formula: Formula) -> Formula:
 
 
 def _implied_task(formula: Formula, task: str) -> str:
-    """Return the task that `Surv()` or `cbind()` calls for, unless the user chose another."""
+    """Return the name of the kind of model to fit, given the formula and the user's choice `task`.
+
+    `Surv()` turns "auto" into "survival", and `cbind()` turns "auto" or "classification" into
+    "binomial". In any other case the choice stands.
+    """
     if "event" in formula.roles and task == families.AUTO:
         return "survival"
     if "trials" in formula.roles and task in (families.AUTO, "classification"):
@@ -136,7 +160,11 @@ def _implied_task(formula: Formula, task: str) -> str:
 
 
 def _require_understood(formula: Formula, task: str) -> None:
-    """Raise an `InputError` if the formula has a part that the task's family cannot fit."""
+    """Raise an `InputError` unless the kind of model that `task` names can fit the formula.
+
+    For example, only a survival model takes `Surv()` or `strata()`, and it cannot do without the
+    first of them.
+    """
 
     def takes(family: type[families.Family], role: str) -> bool:
         return role in (*family.needs, *family.takes, *family.understands)

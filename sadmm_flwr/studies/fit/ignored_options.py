@@ -1,4 +1,4 @@
-"""Words a note on each option that the user set, but that other options leave without effect.
+"""Writes a note for the user on each option that was set, but has no effect beside the others.
 
 Such an option is not refused, so that one command line can be reused with small changes. What only
 the data can show, such as that one site has no site effects, is noted where it is found.
@@ -52,9 +52,10 @@ def _of_model(options: FitOptions, given: Collection[str]) -> list[str]:
 
 
 def _of_solver(options: FitOptions, given: Collection[str]) -> list[str]:
-    """Return a note if another option overrides `--method`, and on what the method does not use.
+    """Return notes for the user on the options of the optimiser that will have no effect.
 
-    `given` names the options that the user wrote out, which count as set even at their defaults.
+    Those are a `--method` that `--secure` or `--l1 auto` overrides, and options such as `--rho`
+    that the method does not use. `given` names the options that the user wrote out.
     """
     settings = Settings(**options.solver())
     notes = []

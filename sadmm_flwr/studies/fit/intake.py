@@ -15,7 +15,7 @@ _MOST_NAMED_SITES = 3  # in one note
 def accounts_of(summaries: dict[str, Summary]) -> dict[str, RowAccount]:
     """Return how many rows each site read, used and left out, by the site's name.
 
-    Simulated sites share one entry, under the name of their file.
+    Sites that are simulated by splitting one file share one entry, under the name of that file.
     """
     by_name = {
         site if name == THIS_SITE else name: account
@@ -43,9 +43,11 @@ def reading_notes(summaries: dict[str, Summary]) -> list[str]:
 
 
 def review(summaries: dict[str, Summary], selection: Selection, format: Format) -> list[str]:
-    """Return the notes on the sites' tables: warnings, dropped rows, and codes that match nothing.
+    """Return notes for the user on how the sites read their tables.
 
-    Raises an `InputError` if an option names a column that no site has.
+    They give the sites' warnings, the rows that were left out, and the values in `--na` or
+    `--recode` that match no cell. Raises an `InputError` if an option names a column that no site
+    has.
     """
     _require_named_columns(summaries, selection, format)
     notes = reading_notes(summaries) + accounts.notes_on_dropped_rows(accounts_of(summaries))

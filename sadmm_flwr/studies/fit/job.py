@@ -55,7 +55,7 @@ class _Prepared:
 
 @dataclass
 class _Trained:
-    """Holds what the training gave."""
+    """Holds the outcome of training: the model, how the run went, and the settings that it used."""
 
     model: Model
     result: Result
@@ -64,7 +64,11 @@ class _Trained:
 
 
 def job_of(options: FitOptions) -> Job:
-    """Return the job with which a fit begins, before the sites have said anything."""
+    """Return the instructions that go to the sites with every request of a fit, from its options.
+
+    They say how to read the table, which model is fitted, and which methods will run, so that a
+    site can check them against its privacy rules. The columns' coding is added to them later.
+    """
     cross_validates = options.l1 == "auto"
     methods = {options.solver()["method"]}
     if options.errors or cross_validates:  # Both need Hessians, which rules allow with "newton".
@@ -134,7 +138,11 @@ def _prepare(channel: Channel, options: FitOptions, notes: list[str]) -> _Prepar
 
 
 def _as_parsed(options: FitOptions, job: Job) -> FitOptions:
-    """Return the options with what parsing has settled, and so check them against the formula."""
+    """Return the options with the parsed formula, the target and the kind of model from `job`.
+
+    Creating the new options runs their checks again, so one that conflicts with the formula raises
+    an `InputError` here.
+    """
     selection = job.selection
     return replace(
         options,
@@ -146,7 +154,11 @@ def _as_parsed(options: FitOptions, job: Job) -> FitOptions:
 
 
 def _train(prepared: _Prepared, on_round: OnRound) -> _Trained:
-    """Choose the ℓ1 weight by cross-validation if that was asked for, and run the strategy."""
+    """Train the model over the sites, after choosing the ℓ1 weight by cross-validation if asked.
+
+    Raises a `SADMMError` if the training fails. The result's status and message are amended if the
+    outcomes are separated, or if a site left before the first round.
+    """
     channel, options, specification = prepared.channel, prepared.options, prepared.specification
     settings, start, penalty_path = options.solver(), specification.initial(options.seed), None
     if options.l1 == "auto":
@@ -177,7 +189,12 @@ def _train(prepared: _Prepared, on_round: OnRound) -> _Trained:
 
 
 def _with_separation_explained(result: Result, model: Model, one_sided: list[str]) -> Result:
-    """Return the result with a message that names the columns or sites that separate outcomes."""
+    """Return the training's result, with a message that names the cause of infinite estimates.
+
+    The cause is the columns or sites that predict an outcome perfectly (separation). `one_sided`
+    lists the sites that lack an outcome, such as any event. If there are some, a run that stalled
+    or was ill-conditioned gets the status "separated" too.
+    """
     if result.status == "separated" and result.runaway is not None:
         return replace(result, message=separation.explain(model, result.runaway[0]))
     if result.status in ("separated", "ill_conditioned", "stalled") and one_sided:
@@ -186,9 +203,10 @@ def _with_separation_explained(result: Result, model: Model, one_sided: list[str
 
 
 def _with_early_leavers(result: Result, expected: Iterable[str]) -> Result:
-    """Return the result as incomplete if a site sent its summary, but left before round 1.
+    """Return the training's result, marked incomplete if a site left before the first round.
 
-    The strategy never saw such a site, so it cannot know that the site is missing.
+    `expected` names the sites that described their tables at the start. The training never saw one
+    that left after that, so it could not list that site as missing.
     """
     lost = [name for name in expected if name not in (*result.sites, *result.missing)]
     if not (lost and result.sites):
@@ -201,7 +219,11 @@ def _with_early_leavers(result: Result, expected: Iterable[str]) -> Result:
 
 
 def _evaluate(prepared: _Prepared, trained: _Trained) -> FitResult:
-    """Ask the sites that took part for the errors, the tests and the scores of a trained model."""
+    """Build a trained model's full result, with its coefficients, standard errors and metrics.
+
+    The sites that took part in the training are asked for the sums that these need, and under
+    `--by-site` for estimates from their own rows.
+    """
     options, specification, result = prepared.options, prepared.specification, trained.result
     channel = prepared.channel.with_sites(result.sites)
     penalized = bool(trained.settings["l1"] or trained.settings["l2"])
@@ -237,7 +259,10 @@ def _evaluate(prepared: _Prepared, trained: _Trained) -> FitResult:
 def _compare_sites(
     channel: Channel, estimates: analysis.Estimates, site_count: int | None, notes: list[str]
 ) -> by_site.BySite | None:
-    """Return each site's own estimates. If there can be none, return None and append a note."""
+    """Have each site fit the model to its rows alone, and return a comparison of the estimates.
+
+    With only one site, or without standard errors, append a note to `notes` and return None.
+    """
     if (site_count or 1) == 1:
         notes.append(
             "the rows are all of one site, so there are no estimates by site; see --site-column"
@@ -250,7 +275,11 @@ def _compare_sites(
 
 
 def _scores(channel: Channel, model: Model, notes: list[str]) -> dict[str, dict[str, Sums]]:
-    """Return the sums behind the model's metrics, by site and then by "train" or "test"."""
+    """Have the sites evaluate the trained model, and return their sums, such as rows and loss.
+
+    The metrics are computed from these, which are keyed by site and then by "train" or "test".
+    Sites that do not answer are named in a note that is appended to `notes`.
+    """
     answers, lacking = channel.ask(Scores(flatten(model.parameters)))
     if lacking:
         notes.append(f"the metrics lack {failure_message(lacking)}")

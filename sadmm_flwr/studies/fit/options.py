@@ -39,7 +39,7 @@ class Output:
 class FitOptions(Output, Selection, Format):
     """Holds every option of a fit except where the sites are, and checks that they agree.
 
-    These are the options that Flower's run config can set too.
+    These are the options that can also be set in the run config of a Flower app.
     """
 
     _: KW_ONLY
@@ -111,7 +111,10 @@ class FitOptions(Output, Selection, Format):
 
     @property
     def target_may_be_formula(self) -> bool:
-        """Return whether the target has a ~, and it is still open whether a column is so named."""
+        """Return whether the target could be a formula, such as "y ~ x", and not a column's name.
+
+        That holds if it has a ~, until it has been compared with the sites' column names.
+        """
         return "~" in self.target and self.parsed is None
 
     def _check_training(self) -> None:
@@ -123,7 +126,10 @@ class FitOptions(Output, Selection, Format):
         Settings(**self.solver())
 
     def _check_family(self, family: type[families.Family]) -> None:
-        """Raise an `InputError` if the family needs an option that is absent, or cannot use one."""
+        """Raise an `InputError` if the kind of model lacks an option it needs, or cannot use one.
+
+        For example, a survival model needs `--event`, and cannot have hidden layers.
+        """
         tasks_by_role: dict[str, list[str]] = {}
         for task, other in families.FAMILIES.items():
             for role in (*other.needs, *other.takes):
@@ -152,10 +158,11 @@ class FitOptions(Output, Selection, Format):
             raise InputError(f"--secure implies the method newton, so it cannot run {self.method}")
 
     def _settle_errors(self) -> None:
-        """Set `errors` to the kind that `cluster` or `by_site` implies, if it was not given.
+        """Choose the kind of standard errors if `--cluster` or `--by-site` needs some.
 
-        A penalised model or an MLP has no standard errors. There, `cluster` only keeps each cluster
-        whole in the folds and the test rows.
+        Unless `errors` was given, it becomes "robust" for the first and "model" for the second.
+        Options that conflict raise an `InputError`. A penalised model or an MLP has no standard
+        errors. There, `--cluster` only keeps each cluster whole in the folds and the test rows.
         """
         can_have_errors = not (self.l1 or self.l2 or self.widths())
         if self.cluster and self.errors == "model":

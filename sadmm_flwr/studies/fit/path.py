@@ -1,9 +1,10 @@
-"""Chooses the ℓ1 weight for `--l1 auto`, by cross-validation over all sites.
+"""Chooses the ℓ1 (lasso) weight for `--l1 auto`, by cross-validation over all sites.
 
 It follows a path of decreasing penalties with warm starts, as in Friedman, Hastie and Tibshirani,
 "Regularization paths for generalized linear models via coordinate descent" (2010). Each fit takes
-proximal Newton steps. To save exchanges, all folds of a batch of penalties take their steps in the
-same exchange. In a wide table, each fit moves only a working set of its parameters.
+proximal Newton steps. To save exchanges of messages with the sites, all folds of a batch of
+penalties take their steps in the same exchange. In a table with many columns, each fit moves only a
+working set: the parameters that are not zero, and those most likely to leave zero.
 """
 
 from collections.abc import Callable
@@ -39,7 +40,11 @@ _TOLERANCE = 1e-8  # A fit is done when a step promises less than this share of 
 
 @dataclass
 class _FoldPoint:
-    """Asks the sites about one model: its parameters `x`, on all rows except those of one fold."""
+    """Describes one evaluation that cross-validation asks of the sites.
+
+    They are to compute the loss and its derivatives at the parameters `x`, on all rows except those
+    of one fold.
+    """
 
     fold: int  # the fold to leave out; `FOLDS` leaves out none
     x: Array
@@ -48,7 +53,11 @@ class _FoldPoint:
 
 @dataclass
 class _Quadratic:
-    """Holds the second-order expansion of the loss about one model, as the sites measured it."""
+    """Holds the loss, gradient and Hessian at the parameters `center`, summed over the sites.
+
+    They are of the rows outside one fold of cross-validation, and define a quadratic approximation
+    of that loss. The loss of the fold's own rows is kept too.
+    """
 
     center: Array
     rows: float  # the number of rows outside the fold
@@ -61,7 +70,10 @@ class _Quadratic:
 
 @dataclass
 class _FoldFit:
-    """Fits the model at one penalty to the rows outside one fold, by proximal Newton steps."""
+    """Holds the state of one lasso fit in cross-validation, and takes its proximal Newton steps.
+
+    The fit is at one weight of the penalty, and on the rows outside one fold.
+    """
 
     fold: int
     penalty: ElasticNet
@@ -71,11 +83,15 @@ class _FoldFit:
     done: bool = False
 
     def objective(self, model: _Quadratic) -> float:
-        """Return the penalised loss at the center of `model`."""
+        """Return the loss plus this fit's penalty, at the point where `model` was evaluated."""
         return model.loss + self.penalty.value(model.center)
 
     def point(self) -> _FoldPoint:
-        """Return what the sites should measure next."""
+        """Return the request that has the sites evaluate this fit's next candidate parameters.
+
+        It also says which parameters the Hessian is to cover. If there are very many, it covers
+        only those that are unpenalised or not zero, and those most likely to leave zero.
+        """
         subset = self.model.subset
         if self.wide:
             subset = next_working_set(
@@ -84,7 +100,11 @@ class _FoldFit:
         return _FoldPoint(self.fold, self.trial, subset)
 
     def propose(self) -> float:
-        """Set `trial` to the minimum of the penalised quadratic model, and return its decrease."""
+        """Compute a proximal Newton step, and store where it leads in `trial`, to be tried next.
+
+        The step minimises the penalty plus the quadratic approximation of the loss about the best
+        point so far. Return by how much that approximation expects the objective to fall.
+        """
         model, subset = self.model, self.model.subset
         center, gradient, hessian = model.center[subset], model.gradient[subset], model.hessian
         penalty = ElasticNet(self.penalty.l1[subset], self.penalty.l2[subset])
@@ -98,7 +118,12 @@ class _FoldFit:
         return penalty.value(center) - penalty.value(minimum) - float(change_in_loss)
 
     def take(self, tried: _Quadratic) -> None:
-        """Move to the measured trial point and propose the next, or shorten a step that failed."""
+        """Accept or reject the latest step, given the loss and derivatives `tried` at its end.
+
+        If the penalised loss has risen, the step is cut to a quarter, to be tried again. Otherwise
+        the fit moves there and computes its next step. It sets `done` if that step promises almost
+        no gain, and no parameter that was held at zero would leave zero.
+        """
         if self.objective(tried) > self.objective(self.model) + 1e-12 * abs(self.model.loss):
             self.trial = self.model.center + (self.trial - self.model.center) / 4
             return
@@ -109,7 +134,10 @@ class _FoldFit:
 
     @property
     def is_too_large(self) -> bool:
-        """Return whether so many parameters are in use that a working set has no room for more."""
+        """Return whether this lasso fit has too many nonzero or unpenalised parameters to go on.
+
+        The sites send a Hessian of limited size, which must cover those and some further ones.
+        """
         in_use = (self.trial != 0) | (self.penalty.l1 == 0)
         return int(np.count_nonzero(in_use)) > CROSS_VALIDATION_HESSIAN - FEWEST_CANDIDATES
 
@@ -122,7 +150,7 @@ _Fits = list[_FoldFit]
 class PenaltyPath:
     """Holds the result of cross-validation for each ℓ1 weight that was tried, the largest first.
 
-    The path ends at the first weight whose fits did not converge in the exchanges allowed.
+    The list ends before the first weight whose fits did not converge in the steps allowed.
     """
 
     penalties: Array
@@ -142,26 +170,38 @@ class PenaltyPath:
 
 @dataclass
 class _Folds:
-    """Asks the sites about models, under one way of dealing their rows to the folds."""
+    """Has the sites evaluate models for cross-validation, under one assignment of rows to folds."""
 
     channel: Channel
     first_folds: dict[str, int]  # by site, the fold that gets its first row
     wide: bool  # whether the Hessians cover only working sets
 
     def ask(self, points: list[_FoldPoint], derivatives: bool) -> Sums:
-        """Return the sums over all sites for each of `points`, from one exchange."""
+        """Have the sites evaluate all `points` in one request, and return their totals.
+
+        Each point is a vector of parameters with a fold to leave out. The totals have its loss
+        outside that fold and within it, and with `derivatives` also its gradient and Hessian.
+        """
         folds = [point.fold for point in points]
         models = flatten([point.x for point in points])
         subsets = [point.subset.tolist() for point in points] if self.wide else None
         return self.channel.total(FoldModels(folds, models, derivatives, self.first_folds, subsets))
 
     def measure(self, points: list[_FoldPoint], derivatives: bool = True) -> list[_Quadratic]:
-        """Return the quadratic model at each of `points`, or without `derivatives` its losses."""
+        """Have the sites evaluate all `points`, and return each one's loss, gradient and Hessian.
+
+        Each point is a vector of parameters with a fold of cross-validation to leave out. Without
+        `derivatives`, only the losses are computed.
+        """
         return _quadratics(points, self.ask(points, derivatives))
 
 
 def _quadratics(points: list[_FoldPoint], sums: Sums) -> list[_Quadratic]:
-    """Unpack the sums of one exchange into a quadratic model for each point."""
+    """Split the sites' summed reply on many parameter vectors into one record for each of them.
+
+    Each record has the loss, the gradient and the Hessian on the rows outside that point's fold of
+    cross-validation, and the loss on the fold itself.
+    """
     models = []
     for k, point in enumerate(points):
         rows, held_out, loss = (float(sums[name][k]) for name in ("rows", "held_out", "loss"))
@@ -176,7 +216,11 @@ def _quadratics(points: list[_FoldPoint], sums: Sums) -> list[_Quadratic]:
 def cross_validate(
     channel: Channel, specification: Specification, summaries: dict[str, Summary], l2: float
 ) -> PenaltyPath:
-    """Fit the model along a path of ℓ1 weights, and return the held-out losses at each of them."""
+    """Cross-validate the model over all sites at a decreasing sequence of ℓ1 (lasso) weights.
+
+    Return the weights, each fold's held-out loss at each of them, and the fits on all rows. Raises
+    an `InputError` if there are too few rows for the folds, or if no fit converges.
+    """
     penalized, least_squares = specification.penalized, specification.family.least_squares
     wide = _uses_working_sets(specification, sum(summary.rows for summary in summaries.values()))
     if wide and np.count_nonzero(penalized == 0) > CROSS_VALIDATION_HESSIAN - 2 * FEWEST_CANDIDATES:
@@ -212,7 +256,11 @@ def cross_validate(
 
 
 def _uses_working_sets(specification: Specification, rows: int) -> bool:
-    """Return whether each fit moves only a working set, so that the sites send small Hessians."""
+    """Return whether the model is so large that cross-validation moves only some parameters.
+
+    Each lasso fit then moves its working set, which has the parameters that are not zero and those
+    most likely to leave zero. The sites send the Hessian of that set alone.
+    """
     size = specification.penalized.size
     if size > CROSS_VALIDATION_HESSIAN:
         return True
@@ -226,10 +274,12 @@ def _uses_working_sets(specification: Specification, rows: int) -> bool:
 def _deal(
     channel: Channel, specification: Specification, summaries: dict[str, Summary], wide: bool
 ) -> tuple[_Folds, list[_Quadratic]]:
-    """Return folds that each have their share of a rare class, and their models at zero.
+    """Assign the sites' rows to the folds of cross-validation, so that rare classes are spread out.
 
-    Each site deals its own rows evenly. If the sites' few rows of a class still meet in the same
-    folds, the sites begin their dealing at other folds.
+    Each site deals its own rows to the folds in turn. If the sites' few rows of a class still meet
+    in the same folds, other starting folds are tried. Return the best assignment, and the loss with
+    its derivatives at all-zero parameters: without each fold, and lastly on all rows. Raises an
+    `InputError` if a class is still in only one fold.
     """
     sites = alphabetical(name for site, s in summaries.items() for name in s.members or [site])
     simulated = any(summary.simulated for summary in summaries.values())  # They are dealt as one.
@@ -261,9 +311,10 @@ def _deal(
 
 
 def _unevenness(counts: Array) -> float:
-    """Return 0 if each class is in as many folds as its rows allow, and more the further from that.
+    """Return how badly the classes are spread over the folds of cross-validation.
 
-    `counts` has the rows by class and fold. A class that is in a single fold weighs most.
+    `counts` has the rows by class and fold. The result counts the folds that each class misses
+    although it has enough rows for them, and adds a large amount for a class that is in one fold.
     """
     reached = (counts > 0).sum(axis=1)
     reachable = np.minimum(counts.sum(axis=1), FOLDS)
@@ -273,7 +324,9 @@ def _unevenness(counts: Array) -> float:
 def _largest_penalty(folds: _Folds, model: _Quadratic, penalized: Array, exact: bool) -> float:
     """Return the least ℓ1 weight at which every penalised parameter is zero.
 
-    That is the largest entry of the gradient once the unpenalised parameters have been fitted.
+    Cross-validation tries the weights from there downwards. It is the largest absolute entry of the
+    gradient once the unpenalised parameters have been fitted, by Newton steps from `model`. With
+    `exact`, the loss is quadratic, so one step is enough and the sites are not asked.
     """
     subset, largest = model.subset, 0.0
     free = penalized[subset] == 0
@@ -293,7 +346,11 @@ def _largest_penalty(folds: _Folds, model: _Quadratic, penalized: Array, exact: 
 
 
 def _with_held_out_losses(folds: _Folds, path: list[_Fits]) -> list[_Fits]:
-    """Measure the held-out losses of fits that their first step has already solved exactly."""
+    """Have the sites evaluate each solved fit on the fold that it left out, and return `path`.
+
+    `path` has the cross-validation fits at each penalty, and their losses are updated in place.
+    This serves least squares, where one step solves a fit without any evaluation at its solution.
+    """
     fits = [fit for at_penalty in path for fit in at_penalty[:-1]]
     measured = folds.measure([fit.point() for fit in fits], derivatives=False)
     for fit, model in zip(fits, measured, strict=True):
@@ -307,9 +364,12 @@ def _follow(
     begin: Callable[[float, list[_Quadratic]], _Fits],
     at_zero: list[_Quadratic],
 ) -> list[_Fits]:
-    """Fit the penalties of `grid` in batches, and return the fits as far as they have converged.
+    """Run the cross-validation fits for the decreasing ℓ1 weights in `grid`, a batch at a time.
 
-    `begin` starts the fits at one penalty from the folds' models at an earlier one.
+    Return each weight's fits, up to the first weight at which some fit has not converged. `begin`
+    starts the fits at one weight from the losses and derivatives of earlier ones, or at first from
+    `at_zero`, which has those at all-zero parameters. With very many columns, the search also ends
+    when the held-out loss stops improving, or when too many parameters are not zero.
     """
     path: list[_Fits] = []
     batch_age = 0
@@ -332,7 +392,10 @@ def _follow(
 
 
 def _step(folds: _Folds, path: list[_Fits]) -> bool:
-    """Let each fit that is not done take a step, in one exchange. Return whether there was one."""
+    """Advance every unfinished cross-validation fit by one step, with one request to the sites.
+
+    Return whether any fit was still unfinished.
+    """
     active = [fit for fits in path for fit in fits if not fit.done]
     if active:
         for fit, tried in zip(active, folds.measure([fit.point() for fit in active]), strict=True):
@@ -349,9 +412,10 @@ def _are_small(fits: _Fits) -> bool:
 
 
 def _is_past_its_best(path: list[_Fits]) -> bool:
-    """Return whether all penalties of the last batch did worse than an earlier one.
+    """Return whether the latest batch of ℓ1 weights all had a higher held-out loss than the best.
 
-    In a wide table, ever smaller penalties cost more and more, so the path then ends.
+    `path` has the cross-validation fits at each weight, the largest first. With very many columns,
+    ever smaller weights cost more and more, so the search then ends.
     """
     errors = [sum(fit.model.held_out for fit in fits[:-1]) for fits in path]
     return len(errors) > _BATCH and min(errors[-_BATCH:]) > min(errors[:-_BATCH])

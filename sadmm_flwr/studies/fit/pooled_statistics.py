@@ -21,10 +21,11 @@ from sadmm_flwr.studies.tables.formula.tree import Expression, Formula, ParsedTr
 
 
 def with_statistics(channel: Channel, notes: list[str], known: Collection[float] = ()) -> Channel:
-    """Return the channel with a job whose formula has the values of all its pooled statistics.
+    """Ask the sites for the pooled means, standard deviations and quantiles that the formula uses.
 
-    `known` has the values that a resumed run found before. One statistic may be the argument of
-    another, so the sites are asked as often as the statistics are nested.
+    `scale(x)` needs some, for example. Return a connection to the sites whose requests carry these
+    values with the formula. `known` has the values that a resumed run found before. One statistic
+    may be the argument of another, so the sites are asked as often as the statistics are nested.
     """
     if known:
         channel = _with_more_statistics(channel, known)
@@ -45,7 +46,11 @@ def _with_more_statistics(channel: Channel, values: Iterable[float]) -> Channel:
 def _ask_for_statistics(
     channel: Channel, formula: Formula, notes: list[str]
 ) -> dict[Expression, float]:
-    """Return the value of each of the formula's statistics that depends on no unknown one."""
+    """Ask the sites for the means, standard deviations and quantiles that the formula needs next.
+
+    Those are the ones whose arguments depend on no statistic that is still unknown. Return each
+    one's value over all sites' rows. If privacy rules make quantiles approximate, append a note.
+    """
     pooled = PooledSummaries.of(channel.summaries(notes), [])
     columns = {s.expression: s.name for s in frame.slots(formula) if s.role == frame.ARGUMENT}
     values: dict[Expression, float] = {}
@@ -81,7 +86,8 @@ class RankCounter:
     """Asks the sites how many values of each column lie below given edges, to find quantiles.
 
     It is the counting function that `quantiles.pooled_quantiles` takes. Afterwards `blurred` says
-    whether some site's rules made it replace single values by the mean of their neighbours.
+    whether some site's privacy rules made it replace single values by the mean of their neighbours,
+    so that the quantiles are approximate.
     """
 
     channel: Channel
@@ -96,7 +102,11 @@ class RankCounter:
 
 
 def _notes_on_event(formula: Formula, values: dict[Expression, float]) -> list[str]:
-    """Return a note on how the event in `Surv()` was read, if it is not coded as 0 and 1."""
+    """Return a note if the event column in `Surv(time, event)` is coded as 1 and 2, or is always 1.
+
+    The note tells the user which rows count as events. The coding is recognised from the column's
+    mean over all sites, which is among `values`.
+    """
     event = formula.roles.get("event")
     if event is None:
         return []

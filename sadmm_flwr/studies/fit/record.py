@@ -1,4 +1,4 @@
-"""Holds what a finished fit found, and the figures that follow from it."""
+"""Holds the results of a finished fit, and derives numbers such as its objective from them."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -23,7 +23,10 @@ from sadmm_flwr.studies.tables.design.summary import Summary, count_sites
 
 @dataclass(repr=False)
 class FitRecord(Answers):
-    """Holds the numbers of a finished fit. `FitResult` documents the fields, and adds the text."""
+    """Holds the results of a finished fit: the model, its coefficients and the sites' metrics.
+
+    The subclass `FitResult` documents each field, and adds the printed and the JSON output.
+    """
 
     model: Model
     result: Result
@@ -56,9 +59,10 @@ class FitRecord(Answers):
 
     @property
     def algorithm(self) -> str:
-        """Return the name of the algorithm that trained the model, as `Result.algorithm` gives it.
+        """Return the name of the algorithm that trained the model, such as "admm" or "newton".
 
-        The paper's Algorithm 1 is "admm" under the method "sadmm", which a fixed `rho` selects.
+        Algorithm 1 of the paper on sensitivity-assisted ADMM appears as "admm". It runs under the
+        method "sadmm" when `rho` is a fixed number.
         """
         return self.result.algorithm
 
@@ -72,7 +76,9 @@ class FitRecord(Answers):
         return intake.accounts_of(self.summaries)
 
     def pooled(self, part: str) -> Sums | None:
-        """Return the sums behind the metrics, added up over the sites, or None if there are none.
+        """Return all sites' totals from which the metrics are computed, such as rows and loss.
+
+        The result is None if no site has sent any for that part of the rows.
 
         Parameters
         ----------
@@ -82,7 +88,10 @@ class FitRecord(Answers):
         return add_up(parts[part] for parts in self.scores.values() if part in parts) or None
 
     def training_score(self) -> Sums | None:
-        """Return the sums over all training rows, or None if some site did not send its own."""
+        """Return the fitted model's totals over all training rows, such as their count and loss.
+
+        The result is None if some site that took part in the training did not send its own.
+        """
         return self.pooled("train") if len(self.scores) >= len(self.result.sites) else None
 
     def objective(self) -> float | None:
@@ -96,9 +105,10 @@ class FitRecord(Answers):
         return float(train.get("objective", train["loss"])) + penalty.value(x)
 
     def figures(self) -> dict[str, float]:
-        """Return the log-likelihood, the AIC, the BIC and the family's own figures, by name.
+        """Return the numbers that summarise the fit by name, such as its log-likelihood and AIC.
 
-        The family's figures are, for example, the number of events or the dispersion of counts.
+        Others depend on the kind of model, such as the number of events, the dispersion of counts,
+        or the standard deviation of a random intercept.
         """
         train, table = self.pooled("train"), self.coefficients
         size = (table and table.rank) or int(np.count_nonzero(flatten(self.model.parameters)))

@@ -36,9 +36,10 @@ def earlier_settings(options: FitOptions) -> dict[str, Any]:
 
 
 def parts_draw_test_rows(options: FitOptions) -> bool:
-    """Return whether each simulated site draws its own test rows.
+    """Return whether a file's test rows are drawn after it is split into simulated sites.
 
-    Releases up to checkpoint format 2 did that, so a run that resumes theirs has to do it too.
+    They are normally drawn before the split. Releases up to checkpoint format 2 had each simulated
+    site draw its own, so a run that resumes their checkpoint has to do that too.
     """
     earlier = earlier_settings(options)
     return bool(earlier and options.holdout and _ONE_DRAW not in earlier)

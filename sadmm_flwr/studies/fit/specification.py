@@ -1,4 +1,7 @@
-"""Decides which model is fitted, from the options and the sites' summaries or a checkpoint."""
+"""Decides on the model's kind, columns, scaling and penalised parameters before it is trained.
+
+It goes by the options and the sites' summaries of their tables, or by a resumed run's checkpoint.
+"""
 
 import math
 from dataclasses import asdict, dataclass, replace
@@ -46,7 +49,7 @@ class Specification:
 
     @property
     def shapes(self) -> list[Shape]:
-        """Return the shapes of the model's arrays: the network's, and then the family's extras."""
+        """Return the shapes of the weights, biases and further parameters, such as a dispersion."""
         return self.family.shapes(self.network)
 
     def initial(self, seed: int) -> Array:
@@ -57,9 +60,12 @@ class Specification:
 def specify(
     channel: Channel, summaries: dict[str, Summary], options: FitOptions, notes: list[str]
 ) -> tuple[Channel, Specification]:
-    """Return the channel whose job tells the sites of the model, and the model's specification.
+    """Decide on the model to train, from the options and the sites' summaries of their columns.
 
-    Whatever the user should know about the model is appended to `notes`.
+    This settles the inputs' coding and scaling, any site effects or random intercept, and the
+    penalised parameters, for which it may query the sites. A resumed run keeps the coding of its
+    checkpoint. Return a connection to the sites whose requests carry that coding, and the model's
+    description. Whatever the user should know about the model is appended to `notes`.
     """
     preparation = _preparation(summaries, options, notes)
     if preparation.formula:
@@ -101,7 +107,11 @@ def specify(
 def _preparation(
     summaries: dict[str, Summary], options: FitOptions, notes: list[str]
 ) -> Preparation:
-    """Return as much of the preparation as the summaries tell, and check it against the options."""
+    """Choose the kind of model and how its columns are coded, from the sites' column summaries.
+
+    The columns that a formula builds are not yet standardised in the result. Raises an `InputError`
+    if the model does not suit the options or the sites, and appends warnings to `notes`.
+    """
     formula = options.resolved
     family = families.prepare(summaries, options.task, notes, options.complete, formula)
     if family.stratified and _are_simulated(summaries):
@@ -128,9 +138,10 @@ def _preparation(
 
 
 def _standardized(channel: Channel, preparation: Preparation, notes: list[str]) -> Preparation:
-    """Return the preparation with the pooled means and scales of a typed formula's columns.
+    """Ask the sites for the mean and standard deviation of each input that a formula builds.
 
-    The sites are asked for their sums under `preparation`, which leaves those columns as they are.
+    `preparation` describes the model's columns, so far without scaling. Return a copy that
+    standardises them by those pooled values. A constant column that is of no use gets a note.
     """
     if preparation.features == [Feature.blank()]:
         return preparation
@@ -166,7 +177,11 @@ def _require_real_sites(summaries: dict[str, Summary]) -> None:
 
 
 def _has_other_site_column(summaries: dict[str, Summary], options: FitOptions) -> bool:
-    """Return whether the clusters are given as "site", while an ordinary column has that name."""
+    """Return whether "site", as the name of the clusters or groups, could be misunderstood.
+
+    It means that each site is one cluster. If the tables also have an ordinary column of that name,
+    the user may have meant the column, and should be told.
+    """
     if cells.name_key(options.clustering) != SITE or cells.name_key(options.site_column) == SITE:
         return False
     names = (name for s in summaries.values() for name in s.file_names or s.names)
@@ -174,7 +189,7 @@ def _has_other_site_column(summaries: dict[str, Summary], options: FitOptions) -
 
 
 def _one_sided_sites(family: Family, summaries: dict[str, Summary]) -> list[str]:
-    """Return the sites at which some outcome never occurs, such as those without an event."""
+    """Return the sites whose own intercept would be infinite, such as those without any event."""
     targets = {
         site: next(column for column in summary.columns if column.role == "target")
         for site, summary in summaries.items()
@@ -188,7 +203,11 @@ def _site_feature(
     preparation: Preparation,
     one_sided: list[str],
 ) -> Feature:
-    """Return the categorical feature whose levels are the sites, for `--site-effects`."""
+    """Return a categorical input whose levels are the sites, which gives each its own intercept.
+
+    The reference level is the first site in alphabetical order that is not in `one_sided`. That
+    lists the sites whose intercept is infinite, such as those without any event.
+    """
     name = SITE
     if options.site_column:
         roles = options.roles_in(preparation.columns, preparation.named, "the table")
@@ -228,7 +247,8 @@ def _require_trainable(network: Network, options: FitOptions) -> None:
 def _penalized(family: Family, network: Network, penalize_bias: bool) -> Array:
     """Return 1 for each parameter that a penalty applies to, and 0 for the others.
 
-    It never applies to the site effects or to the family's extra parameters.
+    It applies to the biases only with `penalize_bias`. It never applies to the sites' own
+    intercepts, or to parameters such as a dispersion or ordinal cut points.
     """
     layout = ParameterLayout(unflatten(np.zeros(network.size), network.shapes))
     penalized = layout.penalized(None, penalize_bias)

@@ -33,7 +33,8 @@ def _rounded(value: float | None, digits: int) -> str:
 def _interval_digits(lower: float | None, upper: float | None, null: float) -> int:
     """Return how many significant digits the ends of a confidence interval are printed with.
 
-    They must show its width, and on which side of the value `null` of no effect each end lies.
+    There must be enough to show the interval's width, and to tell each end from `null`, the value
+    that means no effect (0 for a coefficient, and 1 for a ratio).
     """
     if lower is None or upper is None:
         return 3
@@ -56,7 +57,10 @@ def p_value(value: float | None) -> str:
 
 
 def term_name(term: Term) -> str:
-    """Return a term's printed name, with its class and its reference, as in "arm = b (vs a)"."""
+    """Return a coefficient's printed name, with any reference level, as in "arm = b (vs a)".
+
+    In a multinomial model, the name begins with the class that the coefficient belongs to.
+    """
     name = f"{term.name} (vs {term.reference})" if term.reference else term.name
     return printable(f"{term.outcome}: {name}" if term.outcome else name, 80)
 
@@ -96,9 +100,10 @@ def _row(table: Coefficients, term: Term) -> list[str]:
 
 
 def joint_tests(table: Coefficients) -> list[list[str]]:
-    """Return the tests of the terms with several coefficients as text, below a header.
+    """Return a table of text with a Wald test for each term that has several coefficients.
 
-    The list is empty if the model has no such term.
+    Each tests whether all coefficients of, say, a category are 0. The first row is the header. The
+    list is empty if the model has no such term.
     """
     if not table.tests:
         return []
@@ -136,9 +141,10 @@ def kind_of_errors(table: Coefficients) -> str:
 
 
 def degrees_of_freedom_notes(table: Coefficients) -> list[str]:
-    """Return a sentence on the degrees of freedom, if few sites or groups limit them.
+    """Return a sentence for the user if intervals use Student's t with few degrees of freedom.
 
-    The list is empty if they depend only on the number of rows.
+    That is so if the sites are the clusters of robust errors, or if some terms vary only between
+    the groups of a random intercept. Otherwise the list is empty.
     """
     law = f"Student's t with {counted(table.between_df or table.clusters - 1, 'degree')}"
     if table.between_df:
@@ -178,7 +184,11 @@ def site_estimates(table: Coefficients, comparison: SiteComparison) -> Section:
 
 
 def _heterogeneity_cells(test: Heterogeneity | None) -> list[str]:
-    """Return Q, its degrees of freedom, its p-value, I² and τ as text, or dashes if untested."""
+    """Return the table cells that say how much the sites' estimates of one coefficient differ.
+
+    They are Cochran's Q, its degrees of freedom, its p-value, I², and the standard deviation τ of
+    the sites' true effects. Without a test, they are dashes.
+    """
     if test is None:
         return ["–"] * 5
     share = f"{test.i_squared:.0%}"
@@ -202,7 +212,7 @@ def heterogeneity(by_site: BySite) -> Section:
 
 
 def sites_left_out(by_site: BySite) -> Section:
-    """Return the table of the sites that have no estimates of their own, with the causes."""
+    """Return a table of the sites that gave no estimates from their own rows alone, and why."""
     by_cause: dict[str, list[str]] = {}
     for site, cause in by_site.left_out.items():
         by_cause.setdefault(printable(cause, 200), []).append(printable(site, 80))

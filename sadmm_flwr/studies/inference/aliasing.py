@@ -1,7 +1,8 @@
-"""Finds the terms that the data do not determine, and drops collinear terms as R does.
+"""Finds the coefficients that the data do not determine, and drops collinear ones as R does.
 
-Each function takes the `matrix` of a `TermMap`, whose product with the parameters gives the terms.
-A direction is a vector of changes to the parameters, and an array of them has one in each row.
+A term is one coefficient as the user reads it. Each function takes a `matrix` with a row for each
+term, whose product with the standardised parameters gives that term. A direction is a vector of
+changes to the parameters, and an array of them has one in each row.
 """
 
 import numpy as np
@@ -14,7 +15,11 @@ _NEGLIGIBLE_COSINE = 1e-5
 
 
 def _cosines(matrix: Array, directions: Array) -> Array:
-    """Return the cosine between each direction and each row of `matrix`, or 0 if it is tiny."""
+    """Return the cosine between each direction and each row of `matrix`, or 0 if it is tiny.
+
+    Each row maps the parameters to one reported coefficient, so a 0 means that moving the
+    parameters in that direction leaves that coefficient unchanged.
+    """
     if not len(directions):
         return np.zeros((0, len(matrix)))
     norms = np.outer(np.linalg.norm(directions, axis=1), np.linalg.norm(matrix, axis=1))
@@ -23,9 +28,10 @@ def _cosines(matrix: Array, directions: Array) -> Array:
 
 
 def changed_by(matrix: Array, directions: Array) -> Array:
-    """Return a mask of the terms that change if the parameters move in any of the directions.
+    """Return a mask of the coefficients that change if the parameters move in any of `directions`.
 
-    `matrix` has a row for each term, whose product with the parameters is that term.
+    `matrix` has a row for each reported coefficient, which is that row times the parameters. If the
+    data leave those directions undetermined, the mask marks the coefficients that are affected.
     """
     return np.count_nonzero(_cosines(matrix, directions), axis=0) > 0
 
@@ -35,8 +41,9 @@ def drop_aliased(
 ) -> tuple[Array, list[int]]:
     """Move the optimum `x` so that the last term of each collinear set is 0, as R's `lm` has it.
 
-    `collinear` has the directions in which the loss does not change. Return the new parameters, and
-    the indices of the terms that were set to 0, which R calls aliased. An intercept is never one.
+    `matrix @ x` gives the coefficients of `terms`, and the rows of `collinear` are the directions
+    in which the loss does not change. Return the new parameters, and the indices of the terms that
+    were set to 0, which R calls aliased. An intercept is never one.
     """
     aliased = []
     for index in reversed(np.flatnonzero(changed_by(matrix, collinear)).tolist()):

@@ -64,7 +64,7 @@ class BySite:
         ]
 
     def summary(self) -> dict[str, Any]:
-        """Return the sites' estimates and each term's heterogeneity, as entries of summary.json."""
+        """Return each site's estimates and how much they differ, as entries of summary.json."""
         by_term = {each.name: each.heterogeneity for each in self.comparisons if each.heterogeneity}
         return {
             "by_site": self.rows(),
@@ -79,8 +79,9 @@ class BySite:
 def compare(channel: Channel, model: Model, table: Coefficients) -> BySite:
     """Ask each site to fit the model to its own rows, and compare the estimates term by term.
 
-    `table` has the pooled estimates. Ordinary effects are compared. A model without any has its
-    splines' columns compared instead, or else its intercept.
+    `table` has the estimates from all sites' rows together. Only ordinary coefficients are
+    compared, and not intercepts or the columns of splines. A model without any has its splines'
+    columns compared instead, or else its intercept.
     """
     start = flatten(model.parameters)[: model.network.size]
     fits, left_out = channel.ask(OwnEstimates(start))
@@ -101,7 +102,10 @@ def compare(channel: Channel, model: Model, table: Coefficients) -> BySite:
 
 
 def _kind_to_compare(table: Coefficients) -> TermKind:
-    """Return the first kind of term that the table has, among effects, splines and intercepts."""
+    """Return which kind of coefficient is compared between the sites' own fits.
+
+    It is the ordinary effects if the table has any, or else splines' columns, or else intercepts.
+    """
     kinds = {term.kind for term in table.terms}
     return next(
         (kind for kind in (TermKind.EFFECT, TermKind.SPLINE) if kind in kinds), TermKind.BASELINE
@@ -119,7 +123,11 @@ def _heterogeneity(at_sites: dict[str, Term]) -> Heterogeneity | None:
 
 
 def _site_terms(term_map: TermMap, fit: OwnFit) -> list[Term]:
-    """Return the model's terms, with the estimates and standard errors of one site's own fit."""
+    """Return the rows of a table of coefficients from the fit of one site to its own data alone.
+
+    `term_map` converts the standardised parameters to the data's own units. A coefficient that the
+    site's data do not determine is left without an estimate and a standard error.
+    """
     # If the sites are the groups of a random intercept, a site's own fit lacks the last parameter.
     size = len(fit.x)
     pooled_matrix = term_map.matrix()

@@ -88,9 +88,10 @@ def exponential(value: float | None) -> float | None:
 
 
 def tabulate(model: Model, penalized: bool) -> Coefficients:
-    """Return a linear model's table with only the estimates, in the data's own units.
+    """Return a linear model's coefficients in the data's own units, without standard errors.
 
-    Unless the fit was `penalized`, each level and each class is compared with a reference.
+    Unless the fit was `penalized`, each level of a category is given relative to the first level,
+    and each class of a multinomial model relative to the first class.
     """
     term_map = TermMap(model, against_references=not penalized)
     estimates = term_map.values(flatten(model.parameters))
@@ -109,11 +110,12 @@ def tabulate_analysis(
     cluster: str = "",
     random: RandomIntercept | None = None,
 ) -> tuple[Model, Coefficients]:
-    """Return an unpenalised model with the analysis's refined estimate, and its table of terms.
+    """Return an unpenalised model with its final estimates, and its table of coefficients.
 
-    With `uncertainty`, the table has standard errors and tests. `cluster` is the column of their
-    clusters, if there is one, and `random` is the model's random intercept. A term that the data do
-    not determine gets a note instead of an estimate, and the other terms are not affected.
+    `analysis` has the estimates after some last Newton steps, and shows which of them collinearity
+    or separation leaves undetermined. Such a term gets a note, and no estimate or no standard
+    error. With the covariance in `uncertainty`, the table has standard errors and tests. `cluster`
+    is the column of their clusters, if there is one, and `random` is the model's random intercept.
     """
     term_map = TermMap(model, against_references=True)
     matrix = term_map.matrix()
@@ -202,7 +204,8 @@ def _add_errors(
 def _joint_tests(table: Coefficients, constant: Array) -> list[JointTest]:
     """Return a Wald test for each category, spline or other term that has several coefficients.
 
-    Coefficients that the mask `constant` marks are left out. All others need a standard error.
+    It tests whether they are all 0. The mask `constant` marks the coefficients of constant inputs,
+    which are left out. A term gets no test if any other of its coefficients has no standard error.
     """
     assert table.covariance is not None
     indices_by_column: dict[str, list[int]] = {}

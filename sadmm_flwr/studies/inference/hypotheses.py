@@ -45,7 +45,8 @@ def critical_value(df: float, alpha: float = 0.05) -> float:
 class JointTest:
     """Holds the result of one test of all coefficients of a term, such as all levels of a category.
 
-    It is a Wald test of whether they are all 0, or the score test of their proportional hazards.
+    It is a Wald test of whether they are all 0, or in a Cox model a score test of whether they are
+    constant over time (proportional hazards).
     """
 
     term: str

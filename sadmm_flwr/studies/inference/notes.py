@@ -56,7 +56,7 @@ def on_separation(terms: list[Term], unbounded: Array) -> list[str]:
 def on_robust_errors(
     terms: list[Term], unsupported: Array, cluster_count: int, cluster_column: str
 ) -> list[str]:
-    """Return notes on the terms without a robust error, and on having too few clusters.
+    """Return notes for the user on terms without a robust standard error, and on too few clusters.
 
     `unsupported` is the mask of those terms. `cluster_count` is 0 if the rows are independent, and
     `cluster_column` is empty if they are, or if the sites are the clusters.

@@ -24,10 +24,11 @@ _NO_INFORMATION = 1e-9
 def score_tests(
     channel: Channel, analysis: HessianAnalysis, table: Coefficients, mean_time: float
 ) -> list[JointTest]:
-    """Ask the sites for their sums, and test proportional hazards for each term and then overall.
+    """Test whether a Cox model's effects are constant over time, for each term and then overall.
 
-    Terms without an estimate, and tests without any information, are left out. Times are divided
-    by `mean_time`, which keeps their logarithms near 0.
+    Each is a score test of adding the products of the term's inputs with log(time), from sums that
+    the sites are asked for. Terms without an estimate, and tests without any information, are left
+    out. Times are divided by `mean_time`, which keeps their logarithms near 0.
     """
     size = analysis.x.size
     sums = channel.total(TimeTrends(analysis.x, mean_time or 1.0))
@@ -53,7 +54,11 @@ def score_tests(
 
 
 def _score_test(name: str, score: Array, information: Array) -> JointTest:
-    """Return the χ² test of a score vector, over the directions in which it has information."""
+    """Return the χ² score test of whether some coefficients are 0, under the given `name`.
+
+    `score` is the gradient of the loss by those coefficients, and `information` is its covariance
+    matrix. Directions in which that matrix is singular are left out, and add no degree of freedom.
+    """
     from scipy.special import chdtrc
 
     eigenvalues, vectors = np.linalg.eigh(information)

@@ -82,7 +82,11 @@ class RandomIntercept:
         return -self.reml.criterion / 2 - from_inputs - from_target
 
     def remarks(self, family: Family) -> list[str]:
-        """Return notes if the standard deviation is 0, is very large, or rests on few groups."""
+        """Return warnings for the user about the random intercept's fitted standard deviation.
+
+        There is one if it is 0, if it is so large that it may be infinite, or if the groups are
+        few.
+        """
         sd = self.standard_deviation(family)
         notes = []
         if not sd:
@@ -105,10 +109,11 @@ class RandomIntercept:
 
 
 def prepare(channel: Channel, family: Family) -> RandomIntercept:
-    """Ask the sites about their groups before the training, and return the random intercept.
+    """Check before the training that the sites' groups of rows can determine a random intercept.
 
-    For a linear model, also estimate the variances by REML, and store their ratio in the family's
-    preparation. Raises an `InputError` if the data cannot determine a random intercept.
+    Return its description, with the number of groups, or raise an `InputError` if they cannot. For
+    a linear model, also estimate the intercept's and the residual variance by restricted maximum
+    likelihood (REML), and store their ratio in `family.preparation`, for the sites' loss to use.
     """
     preparation = family.preparation
     size = family.network([], "").size
@@ -138,9 +143,9 @@ def prepare(channel: Channel, family: Family) -> RandomIntercept:
 
 
 def starting_standard_deviation(family: Family) -> list[float]:
-    """Return the start of the extra parameter that is a random intercept's standard deviation.
+    """Return, in a list, the value from which a random intercept's standard deviation is trained.
 
-    The list is empty for a linear model, whose variances REML settles before the training.
+    The list is empty for a linear regression, whose variances are estimated before the training.
     """
     return [] if family.least_squares else [_STARTING_SD]
 
@@ -148,7 +153,8 @@ def starting_standard_deviation(family: Family) -> list[float]:
 def _between_group_directions(sums: Sums, size: int) -> Array:
     """Return, as rows, the linear combinations of the inputs that are constant within every group.
 
-    `sums` is the total of the sites' answers to `GroupVariation`, for `size` inputs.
+    The groups are those of a random intercept, and their number limits these combinations' degrees
+    of freedom. `sums` has the cross-products of the `size` inputs, in "total" and "within" groups.
     """
     from scipy.linalg import eigh
 
@@ -163,9 +169,11 @@ def _between_group_directions(sums: Sums, size: int) -> Array:
 
 
 def _pooled_cross_products(channel: Channel, size: int, ratios: Array) -> Sums:
-    """Ask the sites for REML's cross-products at some variance ratios, and return their totals.
+    """Ask the sites for the sums that estimate a linear mixed model's variances, and add them up.
 
-    For a model with many inputs, the ratios are spread over several queries to keep answers small.
+    These are cross-products of the `size` inputs and the target, for each of `ratios`, which are
+    candidates for the random intercept's variance divided by the residual variance. With many
+    inputs, the ratios are spread over several queries to keep the answers small.
     """
     numbers = len(ratios) * (size + 2) ** 2 / 2
     query_count = min(math.ceil(numbers / _MOST_NUMBERS_IN_ANSWER), len(ratios))

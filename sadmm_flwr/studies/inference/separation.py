@@ -13,9 +13,10 @@ _SMALLEST_SHARE = 0.2
 
 
 def explain(model: Model, direction: Array) -> str:
-    """Return a message that names the columns or sites which separate the outcomes.
+    """Return a message that names the columns or sites which predict the outcome perfectly.
 
-    `direction` has the shape of the first layer's weights, and the loss falls for ever along it.
+    Under such separation, some estimates are infinite. `direction` is a change to the first layer's
+    weights along which the loss falls for ever, and the inputs with most part in it are named.
     """
     if len(direction) > 1:  # A shift of all classes' logits by the same amount has no effect.
         direction = direction - direction.mean(axis=0)
@@ -32,9 +33,9 @@ def explain(model: Model, direction: Array) -> str:
 
 
 def message_for_sites(sites: list[str]) -> str:
-    """Return the message for sites whose effects are infinite because they lack an outcome.
+    """Return the message for sites whose own intercepts are infinite, as when they have no event.
 
-    Unlike the message for columns, it advises no penalty, since none applies to site effects.
+    It does not suggest a penalty as a remedy, since none applies to the sites' intercepts.
     """
     return (
         f"at the site(s) {listed(sites)} some outcome never occurs, so their effects have no "
@@ -44,7 +45,11 @@ def message_for_sites(sites: list[str]) -> str:
 
 
 def _logit_sd(feature: Feature, weights: Array) -> float:
-    """Return the standard deviation over rows of what a feature adds to the logits at `weights`."""
+    """Return the standard deviation over the rows of what one column adds to the logits.
+
+    `weights` are the coefficients of that column's standardised inputs. The result measures how
+    large a part the column has in predicting an outcome perfectly (separation).
+    """
     if feature.categories:
         effects = weights / feature.scales
         level_shares = np.array(feature.means)
@@ -55,9 +60,11 @@ def _logit_sd(feature: Feature, weights: Array) -> float:
 
 
 def _diverging_sites(feature: Feature, weights: Array) -> list[str]:
-    """Return the sites whose effects under `weights` lie far from the median site's effect.
+    """Return the sites whose own intercepts run off to infinity along the direction `weights`.
 
-    The median is over rows. The reference site cannot serve instead, since it may be one of them.
+    `feature` is the category whose levels are the sites. A site is named if its intercept moves far
+    from the median over all rows. The reference site cannot serve in place of the median, since it
+    may be one of them.
     """
     effects = np.c_[np.zeros(len(weights)), weights / feature.scales]
     row_shares = np.array([max(1 - sum(feature.means), 0.0), *feature.means])

@@ -36,7 +36,7 @@ class SplineCurve:
 
 
 def spline_curves(formula: Formula | None, table: Coefficients | None) -> list[SplineCurve]:
-    """Return the fitted curve of every `ns()` that is a main effect in the formula.
+    """Return the fitted curve of every natural spline `ns()` that is a main effect in the formula.
 
     The list is empty if the model has no formula, or no table of coefficients.
     """
@@ -50,9 +50,10 @@ def spline_curves(formula: Formula | None, table: Coefficients | None) -> list[S
 
 
 def _curves_of_variable(formula: Formula, index: int, table: Coefficients) -> list[SplineCurve]:
-    """Return the curve of the spline that is the formula's variable `index`, once for each class.
+    """Return the points for plotting the fitted effect of one spline, with its confidence band.
 
-    Only a multinomial model has several. A curve is left out if a coefficient has no estimate.
+    The spline is `formula.variables[index]`. A multinomial model has a curve for each class, and
+    any other model has one. A curve is left out if one of its coefficients has no estimate.
     """
     variable = formula.variables[index]
     knots, boundary = spline_knots(variable.expression)

@@ -1,4 +1,7 @@
-"""Converts a linear model's standardised parameters into its terms, in the data's own units."""
+"""Converts a linear model's standardised parameters into coefficients in the data's own units.
+
+Each row of the resulting table of coefficients is called a term.
+"""
 
 from dataclasses import dataclass, replace
 from enum import StrEnum
@@ -59,11 +62,12 @@ class Term:
 
 
 class TermMap:
-    """The affine map from a linear model's standardised parameters to the terms that users read.
+    """The affine map from a linear model's standardised parameters to the reported coefficients.
 
-    `terms` lists those, without estimates. With `against_references`, each level is compared with
-    its category's first level, and each class with the first class. A penalised model does without
-    that, since its penalty gives every level and every class a coefficient of its own.
+    Those are in the data's own units, and `terms` lists them, without estimates. With
+    `against_references`, each level is compared with its category's first level, and each class
+    with the first class. A penalised model does without that, since its penalty gives every level
+    and every class a coefficient of its own.
     """
 
     def __init__(self, model: Model, against_references: bool) -> None:
@@ -88,7 +92,11 @@ class TermMap:
             self.terms = [replace(term, outcome=label) for label in outcomes for term in self.terms]
 
     def _changes(self, directions: Array) -> Array:
-        """Return how much each term changes if the parameters move by each of the `directions`."""
+        """Return how the coefficients in the data's own units change with the standardised ones.
+
+        Each row of `directions` is a change of the standardised parameters. The result has a row
+        for each of them, and a column for each reported coefficient.
+        """
         output_count, input_count = self._model.network.shapes[0]
         weight_count = output_count * input_count
         directions = directions * self._model.preparation.target_scale
@@ -115,7 +123,7 @@ class TermMap:
         return by_class.reshape(len(directions), len(self.terms))
 
     def values(self, x: Array) -> Array:
-        """Return the value of each term, in the data's own units, at the parameters `x`."""
+        """Convert the standardised parameters `x` to the coefficients in the data's own units."""
         preparation = self._model.preparation
         values = self._changes(x[None])[0]
         baselines = [
@@ -128,7 +136,10 @@ class TermMap:
         return values
 
     def matrix(self) -> Array:
-        """Return the derivatives of the terms by the parameters, as (terms, parameters)."""
+        """Return the Jacobian of the reported coefficients by the standardised parameters.
+
+        It has a row for each coefficient, and converts a covariance matrix to the data's own units.
+        """
         return self._changes(np.eye(flatten(self._model.parameters).size)).T
 
 
@@ -149,7 +160,10 @@ def _fully_coded_categories(preparation: Preparation) -> list[slice]:
 
 
 def _baseline_terms(model: Model) -> list[Term]:
-    """Return a term for the model's intercept, or for each of its cut points, if it has either."""
+    """Return the rows of the table of coefficients for the intercept, as yet without estimates.
+
+    An ordinal model has a row for each cut point instead, and a model with neither has no row.
+    """
     if model.network.biases[0]:
         names = ["(Intercept)" if model.preparation.formula else dot.INTERCEPT]
     else:
@@ -158,7 +172,11 @@ def _baseline_terms(model: Model) -> list[Term]:
 
 
 def _slope_terms(preparation: Preparation, has_term: Array) -> list[Term]:
-    """Return a term, without an estimate, for each of the inputs that the mask `has_term` marks."""
+    """Return a row of the table of coefficients for each input, as yet without an estimate.
+
+    Each has its name, its kind, and any level and reference level. Inputs that the mask `has_term`
+    does not mark, such as the indicator of a reference level, get no row.
+    """
     design = preparation.design
     inputs = [(feature, scale) for feature in preparation.features for scale in feature.scales]
     terms = []

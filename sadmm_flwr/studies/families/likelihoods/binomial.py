@@ -16,9 +16,9 @@ from sadmm_flwr.studies.families.likelihoods.linear_predictor import (
 
 @cache
 def logistic_kernel() -> ElementwiseKernel:
-    """Return a kernel for a row's logistic loss and its first two derivatives by the logit.
+    """Return a vectorised function for a row's logistic loss and two derivatives by the logit.
 
-    The kernel's arguments are the logit, the number of events and the number of failures.
+    The function's arguments are the logit, the number of events and the number of failures.
     """
     symbols = ca.SX.sym("a", 3)
     logit, events, failures = ca.vertsplit(symbols)
@@ -57,7 +57,8 @@ class BinomialProblem(RowwiseProblem):
     def margins(self, ray: Array) -> Array:
         """Return how far moving the parameters by `ray` shifts each logit towards its outcome.
 
-        A row with both events and failures has a margin for each, and those have opposite signs.
+        If some shifts are positive and none is negative, the loss falls for ever in that direction
+        (separation). A row with both events and failures has two entries, of opposite signs.
         """
         changes = self._weighted_sums(ray)
         return np.concatenate([changes[self._events > 0], -changes[self._failures > 0]])

@@ -33,13 +33,19 @@ _TIE_TOLERANCE = 1.5e-8
 
 @cache
 def _risk_kernel() -> ElementwiseKernel:
-    """Return a kernel for a row's risk, and its first two derivatives by the linear predictor."""
+    """Return a vectorised function for a row's risk, which is weight · exp(linear predictor).
+
+    The function also returns the first two derivatives by the linear predictor.
+    """
     return with_derivatives(lambda predictor, weight: weight * ca.exp(predictor), 2)
 
 
 @cache
 def _log_kernel() -> ElementwiseKernel:
-    """Return a kernel for the weighted logarithm of an event's denominator, and two derivatives."""
+    """Return a vectorised function for weight · log(d) and its first two derivatives by d.
+
+    In Cox's partial likelihood, d is an event's denominator: the summed risks of the rows at risk.
+    """
     return with_derivatives(lambda denominator, weight: weight * ca.log(denominator), 2)
 
 
@@ -131,14 +137,15 @@ class CoxProblem(LinearPredictorProblem):
     def _sum_while_at_risk(self, values: Array) -> Array:
         """Given a value for each event, return for each row the sum over its time at risk.
 
-        As a linear map, this is the transpose of `_sum_over_risk_set`.
+        Events that are tied with the row's own count only in part, as Efron's method prescribes. As
+        a linear map, this is the transpose of `_sum_over_risk_set`.
         """
         sums = self._times_at_risk.sum_within(self._sum_by_time(values))
         sums[self._event_rows] -= self._sum_over_ties(self._tie_fractions * values)
         return sums
 
     def _terms_at(self, x: Array) -> _CoxTerms:
-        """Return the loss under the coefficients `x`, with the terms that its derivatives need."""
+        """Return the loss under the coefficients `x`, with intermediate results for derivatives."""
         predictors = x @ self.inputs + self._offsets
         # Subtracting each stratum's largest predictor avoids overflow, and does not alter the loss.
         sizes = self._stratum_sizes
@@ -151,20 +158,32 @@ class CoxProblem(LinearPredictorProblem):
         return _CoxTerms(loss, risk_first, risk_second, denominators, log_first, log_second)
 
     def _gradient(self, terms: _CoxTerms, factors: Array | float = 1.0) -> Array:
-        """Return the gradient of the loss, with each event's part multiplied by its factor."""
+        """Return the gradient of the Cox loss, from the intermediate results `terms` at one point.
+
+        The loss is a sum over events, and each event's part is multiplied by its entry in
+        `factors`.
+        """
         by_predictor = terms.risk_first * self._sum_while_at_risk(terms.log_first * factors)
         by_predictor[self._event_rows] -= self._weights[self._event_rows] * factors
         return self.inputs @ by_predictor
 
     def _hessian(self, terms: _CoxTerms, factors: Array | float = 1.0) -> Array:
-        """Return the Hessian of the loss, with each event's part multiplied by its factor."""
+        """Return the Hessian of the Cox loss, from the intermediate results `terms` at one point.
+
+        The loss is a sum over events, and each event's part is multiplied by its entry in
+        `factors`.
+        """
         by_row = terms.risk_second * self._sum_while_at_risk(terms.log_first * factors)
         by_event = terms.log_second * factors
         gradients = self._denominator_gradients(terms)
         return weighted_gram(self.inputs, by_row) + weighted_gram(gradients, by_event)
 
     def _denominator_gradients(self, terms: _CoxTerms) -> Array:
-        """Return the gradient of each event's denominator, in the shape (coefficients, events)."""
+        """Return the gradient of each event's denominator, in the shape (coefficients, events).
+
+        That denominator of the partial likelihood is the sum of weight · exp(linear predictor) over
+        the rows that are at risk at the event's time.
+        """
         return np.array(
             [self._sum_over_risk_set(terms.risk_first * column) for column in self.inputs]
         )
@@ -178,9 +197,10 @@ class CoxProblem(LinearPredictorProblem):
         return terms.loss, self._gradient(terms), self._hessian(terms)
 
     def weighted_by_event(self, x: Array, factors: Array) -> tuple[Array, Array]:
-        """Return the gradient and the Hessian of the loss, with each event's part scaled.
+        """Return the gradient and the Hessian of the Cox loss, with each event's part scaled.
 
         `factors` has a factor for every row, and an event's part is scaled by that of its own row.
+        The test of proportional hazards uses this, with factors that depend on the time.
         """
         terms = self._terms_at(x)
         event_factors = factors[self._order][self._event_rows]
@@ -222,9 +242,11 @@ class CoxProblem(LinearPredictorProblem):
         yield gradients[:, np.argsort(self._order)]
 
     def margins(self, ray: Array) -> Array:
-        """Return how much more a move by `ray` raises each event's predictor than others at risk.
+        """Return the numbers that show whether the loss falls for ever in the direction `ray`.
 
-        Each event has two margins: against the largest and the smallest change in its risk set.
+        It does if some are positive and none is negative. Each event has two: the change that `ray`
+        makes to its linear predictor, minus the largest and minus the smallest such change among
+        the rows at risk at its time.
         """
         changes = ray @ self.inputs
         largest = self._times_at_risk.max_covering(changes)[self._time_of_event]

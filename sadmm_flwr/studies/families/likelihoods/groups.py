@@ -30,9 +30,9 @@ class Groups:
         return columns - self.means(columns, weights)[..., self.codes]
 
     def blocks(self, block_rows: int) -> list[Array]:
-        """Return the rows' indices, sorted by group and cut into blocks of about `block_rows`.
+        """Return the rows' indices, sorted by group and cut into blocks of about `block_rows` rows.
 
-        No group is divided between two blocks.
+        No group is divided between two blocks, so each block can be processed on its own.
         """
         group_ends = np.cumsum(np.bincount(self.codes))
         cuts = group_ends[:-1][np.diff(group_ends // block_rows) > 0]

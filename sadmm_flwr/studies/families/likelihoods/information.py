@@ -1,8 +1,8 @@
 """Derives from an unpenalised fit's Hessian which parameters can be estimated, and how precisely.
 
-The functions take the sums that the query `Information` returns, either added over all sites or
-from one site alone. Everything is in the standardised parameters. A direction is a vector of
-changes to those parameters, and an array of directions has one in each row.
+The functions take the loss, the gradient and the Hessian as sums over rows, either of all sites or
+of one site alone. Everything is in the parameters of the standardised inputs. A direction is a
+vector of changes to those parameters, and an array of directions has one in each row.
 """
 
 from collections.abc import Callable
@@ -51,7 +51,11 @@ class Uncertainty:
 
 @dataclass
 class HessianAnalysis:
-    """Holds a fit's refined estimate, and the directions in which the data do or do not fix it."""
+    """Holds a fit's estimate after some final Newton steps, and what the Hessian says about it.
+
+    It divides the directions in which the parameters can move into those that the data determine,
+    those that collinearity leaves open, and those in which the estimate is infinite (separation).
+    """
 
     x: Array  # the estimate, after a last Newton step from `measured`
     measured: Array  # the point at which `sums` were computed
@@ -62,7 +66,10 @@ class HessianAnalysis:
 
     @property
     def loss(self) -> float:
-        """Return the loss at the estimate `x`, as the gradient and the Hessian predict it."""
+        """Return the loss at the final estimate, which is a Newton step from the last point tried.
+
+        The loss was not evaluated there, so it is predicted from that point's gradient and Hessian.
+        """
         return float(self.sums["loss"]) - _squared_decrement(self.sums, self.basis) / 2
 
     @property
@@ -106,9 +113,10 @@ def analyse(sums_at: SumsAt, x: Array, separated: bool, tries: int = 3) -> Hessi
 def _backtrack(
     sums_at: SumsAt, x: Array, sums: Sums, step: Array, tries: int
 ) -> tuple[Array, Sums] | None:
-    """Shorten `step` from `x` until the loss falls, and return that point with its sums.
+    """Try `x + step`, and then ever shorter steps, and return the first point with a lower loss.
 
-    Return None if the loss has not fallen after so many `tries`.
+    `sums_at` evaluates the loss and its derivatives, and `sums` has them at `x`. The point is
+    returned with its own. Return None if the loss has not fallen after so many `tries`.
     """
     for length in 0.25 ** np.arange(tries):
         trial = x + length * step
@@ -121,8 +129,9 @@ def _backtrack(
 def refit_holding(analysis: HessianAnalysis, x: Array, held: Array) -> Array:
     """Return the optimum near `x` among the points at which `held @ x` keeps its value.
 
-    This follows the removal of a collinear column. If that was only nearly collinear, the other
-    coefficients must shift a little to make up for it. One Newton step on the analysis's sums does.
+    This is used after a collinear column's coefficient has been fixed at 0. If the column was only
+    nearly collinear, the other coefficients must shift a little to make up for it. One Newton step
+    with the gradient and the Hessian in `analysis` finds that shift.
     """
     free_directions = np.linalg.svd(held)[2][len(held) :]
     if not len(free_directions):
@@ -139,7 +148,11 @@ def refit_holding(analysis: HessianAnalysis, x: Array, held: Array) -> Array:
 
 
 def _tolerance(sums: Sums, separated: bool) -> float:
-    """Return the squared Newton decrement below which the estimate needs no further step."""
+    """Return the value of gᵀH⁻¹g below which Newton's method has converged and takes no more steps.
+
+    Here g is the gradient and H the Hessian. The value is in proportion to the rows' mean weight.
+    It is stricter for robust errors, and if the fit is `separated`, with some estimates infinite.
+    """
     mean_weight = sums["weight"] / sums["rows"]
     if separated:
         return float(1e-10 * mean_weight)
@@ -181,10 +194,10 @@ def _squared_decrement(sums: Sums, basis: Array) -> float:
 def uncertainty(analysis: HessianAnalysis, least_squares: bool) -> Uncertainty:
     """Return the covariance of the estimates. Raises `NoInference` if the fit cannot give one.
 
-    If the analysis has the summed squares of the gradients, this is the robust sandwich: HC0 for
-    rows (White, 1980) or CR0 for clusters (Liang and Zeger, 1986), as R's `vcovCL(type = "HC0",
-    cadjust = FALSE)` gives it. Otherwise it is the inverse of the information, as in R's `vcov`.
-    With `least_squares`, the loss is a sum of squares, whose residuals give the variance.
+    If `analysis` has the summed outer products of the rows' gradients, this is the robust sandwich:
+    HC0 for rows (White, 1980) or CR0 for clusters (Liang and Zeger, 1986), as R's `vcovCL(type =
+    "HC0", cadjust = FALSE)` gives it. Otherwise it is the inverse of the information, as in R's
+    `vcov`. With `least_squares`, the loss is a sum of squares, whose residuals give the variance.
     """
     sums, basis = analysis.sums, analysis.basis
     if not len(basis):
@@ -212,8 +225,8 @@ def uncertainty_between_sites(basis: Array, influence: Sums) -> Uncertainty:
 
     This is the CR3 sandwich, an approximate jackknife (Mancl and DeRouen, 2001; Bell and McCaffrey,
     2002), as R's `clubSandwich::vcovCR(type = "CR3")` gives it. Intervals then use Student's t with
-    one degree of freedom less than there are sites. `influence` is the sum of the sites' answers to
-    the query `Influence`, and `basis` is the one that the query sent them.
+    one degree of freedom less than there are sites. `influence` has the summed outer products of
+    how far the estimate would move without each site, in the coordinates that `basis` has as rows.
     """
     squares = symmetric_from_triangle(influence["squares"], len(basis))
     eigenvalues, vectors = np.linalg.eigh(symmetric_from_triangle(influence["alone"], len(basis)))

@@ -22,16 +22,20 @@ from sadmm_flwr.studies.families.likelihoods.linear_predictor import (
 
 @cache
 def _squared_error_kernel() -> ElementwiseKernel:
-    """Return a kernel for a row's weighted squared error, and two derivatives by the prediction."""
+    """Return a vectorised function for weight · (prediction − target)², with two derivatives.
+
+    The derivatives are the first and the second by the prediction.
+    """
     return with_derivatives(lambda predictor, target, weight: weight * (predictor - target) ** 2, 3)
 
 
 class GeneralizedLeastSquares(RowwiseProblem):
-    """A site's loss in a linear model with a random intercept, at a known variance ratio.
+    """A site's loss in a linear model with a random intercept, whose relative variance is known.
 
     It is the weighted sum of squares after a fraction of each group's mean has been subtracted from
     the inputs and the target, which makes the rows' errors independent (Fuller and Battese, 1973).
-    `ids` has a number for each row's group.
+    `ids` has a number for each row's group, and `variance_ratio` is the random intercept's variance
+    divided by the residual variance.
     """
 
     quadratic = True
@@ -65,10 +69,12 @@ class GeneralizedLeastSquares(RowwiseProblem):
 
 
 def cross_products(columns: Array, weights: Array, groups: Groups, ratios: Array) -> Sums:
-    """Return the sums that REML needs from a site, for each of the variance ratios `ratios`.
+    """Return a site's sums for estimating a random intercept's variance in a linear model.
 
-    Let X be the transpose of `columns`, and V the rows' covariance matrix divided by the residual
-    variance. Then "products" has the upper triangle of Xᵀ V⁻¹ X, and "determinants" has log det V.
+    There is an entry for each of `ratios`, the candidates for that variance divided by the residual
+    variance. Let X be the transpose of `columns`, and V the rows' covariance matrix divided by the
+    residual variance. Then "products" has the upper triangle of Xᵀ V⁻¹ X, and "determinants" has
+    log det V.
     """
     within_groups = weighted_gram(groups.deviations(columns, weights), weights)
     means = groups.means(columns, weights)

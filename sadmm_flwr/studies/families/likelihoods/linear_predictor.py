@@ -23,9 +23,10 @@ _FEWEST_BLOCK_ROWS = 128
 
 
 def with_derivatives(function: Callable[..., ca.SX], argument_count: int) -> ElementwiseKernel:
-    """Return a kernel that evaluates a scalar function and its first and second derivatives.
+    """Turn a scalar CasADi function into one on NumPy arrays that also gives two derivatives.
 
-    The derivatives are taken with respect to the function's first argument.
+    The result works element by element, and returns the value and its first and second derivative
+    with respect to the function's first argument.
     """
     symbols = ca.SX.sym("a", argument_count)
     value = function(*ca.vertsplit(symbols))
@@ -74,9 +75,10 @@ class LinearPredictorProblem(Problem):
         return self.gradient(x)[0]
 
     def restricted(self, x: Array, places: Array) -> Problem | None:
-        """Return the same loss with only the parameters at the indices `places`, or else None.
+        """Return a cheaper copy of this loss that has only the parameters at the indices `places`.
 
-        Inputs can be dropped only if their coefficients in `x` are 0, and extra parameters never.
+        The other inputs are dropped. Return None if that would change the loss, because a dropped
+        parameter is not 0 in `x`, or is not a coefficient but, for example, a dispersion.
         """
         kept_inputs = places[places < len(self.inputs)]
         keeps_all_extras = places.size - kept_inputs.size == x.size - len(self.inputs)
@@ -99,7 +101,7 @@ class RowDerivatives:
 
 @dataclass
 class ExtraDerivatives:
-    """Holds the loss's derivatives by a model's extra parameters, such as ordinal cut points."""
+    """Holds the loss's derivatives by parameters other than coefficients, such as a dispersion."""
 
     first: Array  # each row's gradient, of shape (extras, rows)
     mixed: Array  # the derivative of `first` by the row's linear predictor, of the same shape
@@ -107,7 +109,7 @@ class ExtraDerivatives:
 
     @classmethod
     def empty(cls, rows: int) -> "ExtraDerivatives":
-        """Return the empty arrays that stand for a model without extra parameters."""
+        """Return derivatives of size zero, for a model whose only parameters are coefficients."""
         return cls(np.zeros((0, rows)), np.zeros((0, rows)), np.zeros((0, 0)))
 
 
@@ -131,14 +133,17 @@ class RowwiseProblem(LinearPredictorProblem):
     def _derivatives(
         self, predictors: Array, extras: Array
     ) -> tuple[RowDerivatives, ExtraDerivatives]:
-        """Return the rows' losses and derivatives at the given linear predictors and extras."""
+        """Return each row's loss, with its derivatives by the linear predictor and by `extras`.
+
+        `extras` are the parameters other than the coefficients, such as ordinal cut points.
+        """
 
     def _weighted_sums(self, x: Array) -> Array:
         """Return each row's linear predictor under the parameters `x`, without the row's offset."""
         return x[: len(self.inputs)] @ self.inputs
 
     def _extras(self, x: Array) -> Array:
-        """Return the extra parameters, which are the entries of `x` after the coefficients."""
+        """Return the entries of `x` that follow the coefficients, such as ordinal cut points."""
         return x[len(self.inputs) :]
 
     def linear_predictors(self, x: Array) -> Array:
@@ -146,9 +151,10 @@ class RowwiseProblem(LinearPredictorProblem):
         return self._weighted_sums(x) + self.offsets
 
     def row_derivatives(self, predictors: Array) -> RowDerivatives:
-        """Return the rows' losses and their derivatives at the given linear predictors.
+        """Return each row's loss and its first two derivatives, at the given linear predictors.
 
-        This serves only models without extra parameters.
+        This serves only models whose parameters are all coefficients, with no dispersion or the
+        like.
         """
         return self._derivatives(predictors, np.zeros(0))[0]
 

@@ -59,9 +59,10 @@ def _stirling_error(inverse: ca.SX) -> ca.SX:
 
 @cache
 def _half_deviance_kernel() -> ElementwiseKernel:
-    """Return a kernel for half a row's negative binomial deviance, with its derivatives.
+    """Return a vectorised function for half a row's negative binomial deviance, with derivatives.
 
-    With z the log mean, its outputs are the value and the derivatives by z, zz, s, zs and ss.
+    Let z be the log mean, and s = 1/√θ for the variance μ + μ²/θ. The outputs are the value, its
+    first and second derivative by z, its first by s, the mixed one, and its second by s.
     """
     symbols = ca.SX.sym("a", 6)
     log_mean, s, count, log_count, is_zero, weight = ca.vertsplit(symbols)
@@ -75,10 +76,11 @@ def _half_deviance_kernel() -> ElementwiseKernel:
 
 @cache
 def _saturated_kernel() -> ElementwiseKernel:
-    """Return a kernel for the part of a row's loss that depends on s and the count, but not on μ.
+    """Return a vectorised function for the part of a row's loss that does not depend on its mean.
 
     That part is the Poisson log-likelihood minus the negative binomial one, both at a mean equal to
-    the count. The kernel also gives its first two derivatives by s.
+    the count. The function takes s = 1/√θ, for the variance μ + μ²/θ, and the count. It returns the
+    value and its first two derivatives by s.
     """
 
     def difference(s: ca.SX, count: ca.SX) -> ca.SX:
@@ -91,8 +93,9 @@ def _saturated_kernel() -> ElementwiseKernel:
 class NegativeBinomialProblem(PoissonProblem):
     """A site's negative log-likelihood in a negative binomial regression, plus a constant.
 
-    The last parameter is s = 1/√θ minus its starting value `origin`. The constant is chosen so that
-    the loss at s = 0 equals that of `PoissonProblem`.
+    A count with the mean μ has the variance μ + μ²/θ. The last parameter is s = 1/√θ minus its
+    starting value `origin`. The constant is chosen so that the loss at s = 0 equals that of
+    `PoissonProblem`.
     """
 
     convex = False
@@ -134,8 +137,9 @@ class NegativeBinomialProblem(PoissonProblem):
     def information(self, x: Array) -> tuple[float, Array, Array]:
         """Return the loss, its gradient, and the information matrix that R's `glm.nb` uses.
 
-        The coefficients get Fisher's expected information, in which they are uncorrelated with s,
-        and s gets the size of its second derivative. Unlike the Hessian, this is never indefinite.
+        The coefficients get Fisher's expected information, in which they are uncorrelated with the
+        last parameter, the dispersion 1/√θ. That one gets the absolute value of its second
+        derivative. Unlike the Hessian, this matrix is never indefinite.
         """
         by_row, by_extra = self._derivatives_at(x)
         s = self._origin + x[-1]

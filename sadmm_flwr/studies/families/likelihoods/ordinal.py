@@ -27,7 +27,10 @@ _SMALLEST_WIDTH = 1e-10
 
 @cache
 def _width_kernel() -> ElementwiseKernel:
-    """Return a kernel for −log(1 − exp(−width)) and its first two derivatives."""
+    """Return a vectorised function for −log(1 − exp(−width)) and its first two derivatives.
+
+    This is the part of the ordinal loss that depends on the distance between two cut points.
+    """
     return with_derivatives(lambda width: -ca.log(-ca.expm1(-width)), 1)
 
 
@@ -59,14 +62,15 @@ class OrdinalProblem(RowwiseProblem):
         self._has_lower = self._levels > 0
 
     def _bounds(self, cut_points: Array) -> tuple[Array, Array]:
-        """Return the cut points above and below each row's level, with 0 where there is none."""
+        """Return the thresholds above and below each row's ordered class, or 0 for none."""
         padded = np.pad(cut_points, 1)
         return padded[self._levels + 1], padded[self._levels]
 
     def _by_cut_point(self, upper: Array, lower: Array) -> Array:
-        """Arrange each row's values for its upper and lower cut point as (cut points, rows).
+        """Spread two values for each row into a matrix of the shape (cut points, rows).
 
-        A row's entries for all other cut points are 0.
+        The cut points are the thresholds between the ordered classes. `upper` goes to the one above
+        the row's class, and `lower` to the one below it. All other entries are 0.
         """
         rows = np.arange(self.rows)
         padded = np.zeros((len(self._origins) + 2, self.rows))
@@ -100,9 +104,10 @@ class OrdinalProblem(RowwiseProblem):
         return by_row, ExtraDerivatives(first, mixed, hessian)
 
     def margins(self, ray: Array) -> Array:
-        """Return how far a move by `ray` takes each row's predictor inwards from its cut points.
+        """Return the numbers that show whether the loss falls for ever in the direction `ray`.
 
-        A row has one margin for the cut point above its level, and one for that below.
+        It does if some are positive and none is negative. Each is how much the move widens the gap
+        between a row's linear predictor and the cut point above its class, or the one below it.
         """
         changes = self._weighted_sums(ray)
         upper, lower = self._bounds(self._extras(ray))

@@ -17,7 +17,10 @@ from sadmm_flwr.studies.families.likelihoods.linear_predictor import (
 
 @cache
 def _half_deviance_kernel() -> ElementwiseKernel:
-    """Return a kernel for half a row's Poisson deviance, and two derivatives by its log mean."""
+    """Return a vectorised function for half a row's Poisson deviance, with two derivatives.
+
+    The derivatives are the first and the second by the logarithm of the row's mean.
+    """
 
     def half_deviance(
         log_mean: ca.SX, count: ca.SX, log_count: ca.SX, is_zero: ca.SX, weight: ca.SX
@@ -56,8 +59,9 @@ class PoissonProblem(RowwiseProblem):
     def margins(self, ray: Array) -> Array:
         """Return a number for each row that is positive if its loss falls for ever along `ray`.
 
-        That happens only to a count of 0 whose mean falls. For any other count, the loss grows in
-        the end whichever way its mean moves, so its margin is never positive.
+        `ray` is a direction of the parameters, and the numbers reveal infinite estimates. The loss
+        falls for ever only for a count of 0 whose mean falls. For any other count, it grows in the
+        end whichever way the mean moves, so that row's number is never positive.
         """
         changes = self._weighted_sums(ray)
         return np.where(self.counts == 0, -changes, -np.abs(changes))

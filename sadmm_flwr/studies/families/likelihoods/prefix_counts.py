@@ -1,4 +1,7 @@
-"""Counts the small values in many prefixes of an array at once, as the concordance needs it."""
+"""Counts the values below a limit in many prefixes of an array at once.
+
+A Cox model's concordance (Harrell's C) needs this to count pairs of rows without listing them.
+"""
 
 import numpy as np
 

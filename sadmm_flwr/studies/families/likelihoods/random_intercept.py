@@ -59,9 +59,9 @@ class RandomInterceptProblem(Problem):
         self._latest: tuple[bytes, tuple[float, Array, Array]] | None = None
 
     def hessian(self, x: Array) -> tuple[float, Array, Array]:
-        """Return the loss, its gradient and its Hessian, and remember them for the next call.
+        """Return the loss, its gradient and its Hessian at `x`, and cache them for that point.
 
-        The three share most of their work, so all other methods take their results from this one.
+        The three share most of their work, so the methods for the loss and the gradient call this.
         """
         if self._latest is None or self._latest[0] != x.tobytes():
             sigma = self._origin + x[-1]
@@ -90,7 +90,11 @@ class RandomInterceptProblem(Problem):
 
 @dataclass
 class _Exponent:
-    """Holds the integrand's negative logarithm f, and two derivatives, at one u for each group."""
+    """Holds f(u) and its first two derivatives, at one value u for each group of rows.
+
+    Here u is the group's random intercept in standard deviations, and f is the loss of the group's
+    rows plus u²/2. The group's likelihood is proportional to the integral of exp(−f(u)).
+    """
 
     u: Array
     values: Array
@@ -118,7 +122,12 @@ class _GroupBlock:
         return np.repeat(values, self._sizes)
 
     def _exponent(self, u: Array, predictors: Array, sigma: float) -> _Exponent:
-        """Return each group's loss plus u²/2, with two derivatives, if its intercept is σu."""
+        """Return each group's loss plus u²/2, with two derivatives by u, if its intercept is σu.
+
+        Up to a constant, this is the negative log of the function that is integrated over the
+        standard normal u to give the group's likelihood. `predictors` has the rows' linear
+        predictors without that random intercept.
+        """
         by_row = self.problem.row_derivatives(predictors + self._repeat_for_rows(sigma * u))
         return _Exponent(
             u,
@@ -128,9 +137,11 @@ class _GroupBlock:
         )
 
     def _mode(self, predictors: Array, sigma: float) -> _Exponent:
-        """Find the u at which each group's integrand is largest, by Newton's method.
+        """Find each group's most probable random intercept σu given its rows, by Newton's method.
 
-        For logistic and Poisson losses it converges if no step moves a predictor by more than 1.
+        The integration over u is centred there. The result has u, and the negative log of the
+        integrand with two derivatives. No step may move a linear predictor by more than 1, which
+        ensures convergence for logistic and Poisson losses.
         """
         longest_step = 1 / (abs(sigma) + 1e-9)
         point = self._exponent(np.zeros(len(self._sizes)), predictors, sigma)
@@ -142,9 +153,10 @@ class _GroupBlock:
         return point
 
     def _limit(self, mode: _Exponent, side: int, predictors: Array, sigma: float) -> Array:
-        """Return each group's limit of integration, where its integrand has become negligible.
+        """Return one end of the range over which each group's random intercept is integrated out.
 
-        `side` is −1 for the limit below the mode, and 1 for that above.
+        The end is in standard deviations of that intercept, and lies where the integrand has become
+        negligible beside its peak at `mode`. `side` is −1 for the lower end, and 1 for the upper.
         """
         farthest = math.sqrt(2 * _CUTOFF)  # The exponent rises at least as fast as u²/2 does.
         distance = np.sqrt(2 * _CUTOFF / mode.second)
@@ -162,7 +174,11 @@ class _GroupBlock:
         return mode.u + side * distance
 
     def _nodes(self, mode: _Exponent, predictors: Array, sigma: float) -> Array:
-        """Return each group's evenly spaced quadrature nodes u, in the shape (nodes, groups)."""
+        """Return the points for integrating out each group's random intercept, as (nodes, groups).
+
+        They are in standard deviations of that intercept, and are evenly spaced for the trapezoidal
+        rule over the range around the peak `mode` in which the integrand is not negligible.
+        """
         low = self._limit(mode, -1, predictors, sigma)
         high = self._limit(mode, 1, predictors, sigma)
         density = np.maximum(
@@ -175,6 +191,7 @@ class _GroupBlock:
     def integrate(self, coefficients: Array, sigma: float) -> tuple[float, Array, Array]:
         """Return the groups' negative log marginal likelihood, with its gradient and its Hessian.
 
+        Each group's random intercept σu, with a standard normal u, is integrated out numerically.
         The derivatives are by the coefficients and then by σ. Over the posterior distribution of u,
         the gradient is the mean gradient of the rows' loss. The Hessian is the mean Hessian of that
         loss, minus the covariance of its gradient (Louis, 1982).

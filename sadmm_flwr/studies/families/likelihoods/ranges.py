@@ -16,7 +16,11 @@ from sadmm_flwr.common.arrays import Array
 
 @dataclass
 class _Pieces:
-    """Describes parts of ranges that each reach from some position to an edge of its block."""
+    """Describes parts of slices of an array that is divided into blocks of equal size.
+
+    Each part reaches from some position to an edge of its block, so its sum can be read from a
+    cumulative sum within that block.
+    """
 
     block_size: int
     forward: bool  # whether they reach to the block's end, and not back to its start
@@ -33,12 +37,18 @@ class Ranges:
         self._pieces = [pieces for pieces in _cut(starts, stops, size) if pieces.positions.size]
 
     def _whole_blocks(self, pieces: _Pieces, value: float) -> Array:
-        """Return an array filled with `value`, whose length is `size` rounded up to full blocks."""
+        """Return a work array filled with `value`, for cumulative sums within blocks of positions.
+
+        Its length is the number of positions, rounded up to a multiple of `pieces.block_size`.
+        """
         block_count = (self._size + pieces.block_size - 1) // pieces.block_size
         return np.full(block_count * pieces.block_size, value)
 
     def _combine_covering(self, values: Array, operation: np.ufunc, neutral: float) -> Array:
-        """For each position, reduce the values of all ranges that contain it with `operation`."""
+        """Given a value for each slice, combine at each position those of the slices that hold it.
+
+        `operation` combines them, as `np.add` does. A position that is in no slice gets `neutral`.
+        """
         result = np.full(self._size, neutral)
         for pieces in self._pieces:
             partial = self._whole_blocks(pieces, neutral)
@@ -76,7 +86,12 @@ def _accumulate_in_blocks(
 
 
 def _cut(starts: Array, stops: Array, size: int) -> Iterator[_Pieces]:
-    """Cut all ranges into pieces that end at a block's edge, and yield them by size of block."""
+    """Cut the slices starts[i]:stops[i] of an array into pieces whose sums are cheap to compute.
+
+    Each piece reaches to an edge of an aligned block of the array, so a cumulative sum within that
+    block gives its sum without any subtraction. The pieces are yielded in sets that have the same
+    size of block and the same direction.
+    """
     is_filled = starts < stops
     # A range that reaches the array's end is one piece, with the whole array as its block.
     to_the_end = np.flatnonzero(is_filled & (stops == size))

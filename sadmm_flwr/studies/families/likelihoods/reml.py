@@ -28,7 +28,11 @@ _REFINEMENTS = ((math.log(10), 10), (0.02, 4))
 
 @dataclass(frozen=True)
 class RemlFit:
-    """Holds REML's estimates at one variance ratio, in the units of the standardised columns."""
+    """Holds a linear mixed model's variances, estimated by restricted maximum likelihood (REML).
+
+    They belong to one ratio of the random intercept's variance to the residual variance, and are in
+    the units of the standardised columns.
+    """
 
     variance_ratio: float  # the random intercept's variance divided by the residual variance
     residual_variance: float  # of a row whose weight is 1
@@ -54,11 +58,12 @@ def independent_columns(gram: Array) -> list[int]:
 def fit_reml(
     products_at: Callable[[Array], Sums], input_count: int, rows: float, total_weight: float
 ) -> RemlFit:
-    """Return the fit at the variance ratio that maximises the restricted likelihood.
+    """Estimate a linear random-intercept model's variances by restricted maximum likelihood.
 
-    `products_at` takes an array of ratios, and returns all rows' `cross_products` of the inputs
-    followed by the target. It is called at most four times: for powers of ten, twice to refine the
-    best of those, and at the result. Raises an `InputError` if the residual variance is 0.
+    The search is over the ratio of the intercept's variance to the residual variance. `products_at`
+    takes an array of such ratios, and returns all sites' `cross_products` of the inputs followed by
+    the target. It is called at most four times: for powers of ten, twice to refine the best of
+    those, and at the result. Raises an `InputError` if the residual variance is 0.
     """
     lowest = math.log10(_SMALLEST_RATIO / total_weight)
     highest = math.log10(_LARGEST_RATIO * rows / total_weight)
@@ -98,9 +103,11 @@ def _no_residuals() -> InputError:
 def _fits(
     ratios: Array, sums: Sums, inputs: list[int], input_count: int, rows: float
 ) -> list[RemlFit]:
-    """Return REML's criterion and residual variance at each ratio, given its cross-products.
+    """Return a linear mixed model's residual variance and REML criterion for each of `ratios`.
 
-    `inputs` has the indices of the inputs that are used, out of all `input_count`.
+    Those are candidates for the random intercept's variance divided by the residual variance. The
+    criterion is minus twice the restricted log-likelihood. `sums` has the cross-products of the
+    inputs and the target at each ratio, and `inputs` the indices of the inputs that are used.
     """
     df = rows - len(inputs)
     with_target = [*inputs, input_count]
