@@ -31,7 +31,10 @@ class Federation(Protocol):
     least: int | None
 
     def ask(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> list[dict[str, Any]]:
-        """Send every site one fit message, and return the metrics of the replies."""
+        """Send `config` and `arrays` to every site in a Flower fit message, and get the replies.
+
+        Return each reply's dictionary of metrics, which holds that site's answer or its error.
+        """
 
     def train(
         self, initial: list[Array], config: dict[str, Any], options: dict[str, Any], rounds: int
@@ -72,7 +75,8 @@ def collect_answers(
 def failure_message(causes: dict[str, str]) -> str:
     """Return one line that says why sites did not answer, given the cause for each site.
 
-    Sites with the same cause are named together, even if each advises `--without` for itself.
+    Sites with the same cause are named together. A cause may advise leaving its site out with the
+    option `--without`; causes that differ only in the site named there count as the same.
     """
     sites_by_cause: dict[tuple[str, ...], list[str]] = {}
     for name, cause in causes.items():
@@ -89,7 +93,9 @@ def failure_message(causes: dict[str, str]) -> str:
 
 
 class Channel:
-    """A channel puts queries to the sites of a federation, under one job.
+    """A channel lets the coordinator put queries to a set of sites, and collects their answers.
+
+    With every query it sends the job, which holds the run's settings, such as the columns to use.
 
     Parameters
     ----------
@@ -113,7 +119,7 @@ class Channel:
         self.exchanges = 0
 
     def with_job(self, **changes: Any) -> "Channel":
-        """Return a channel to the same sites, whose job has some fields changed.
+        """Return a channel to the same sites that sends changed run settings (its `job`).
 
         The new channel goes on counting exchanges from this one's number, so use it in its place.
 
@@ -127,7 +133,7 @@ class Channel:
         return successor
 
     def with_sites(self, sites: Iterable[str]) -> "Channel":
-        """Return a channel with the same job, which uses only some sites' answers.
+        """Return a copy of this channel that needs and returns the answers of only these sites.
 
         Parameters
         ----------
@@ -139,11 +145,11 @@ class Channel:
         return successor
 
     def config(self) -> dict[str, Any]:
-        """Return the entries of a Flower config that carry the job, as every request must."""
+        """Return the Flower config entry that carries the run's settings in every request."""
         return {JOB: self.job.encode()}
 
     def summaries(self, notes: list[str]) -> dict[str, Summary]:
-        """Ask each site for a summary of its columns, and use only those sites from then on.
+        """Ask each site for a summary of its columns, and from then on use only those that answer.
 
         Parameters
         ----------

@@ -101,7 +101,10 @@ def published_table(name: str, directory: Path | None = None) -> Table:
 
 
 def _checked(path: Path, source: PublishedData, advice: str) -> Table:
-    """Read the file, and raise an `InputError` that ends with `advice` if its values differ."""
+    """Return the table in the file `path`, once its checksum proves it to be the data set `source`.
+
+    Otherwise raise an `InputError` that ends with `advice`, which says where to get a true copy.
+    """
     table = Selection("-1").read(path, Format())
     digest = hashlib.sha256()
     for column in table.columns.values():

@@ -24,7 +24,7 @@ _DOCSTRING_WIDTH = 88
 
 @dataclass(frozen=True)
 class Declaration:
-    """Says how an option is shown in the help, and how its value is read."""
+    """Says how a command's option is shown in `--help`, and how the user's value for it is read."""
 
     group: str  # the heading under which `--help` lists it
     help: str
@@ -37,19 +37,29 @@ class Declaration:
 
 
 def option(default: Value, group: str, help: str, metavar: str | None = None, **more: Any) -> Value:
-    """Return a dataclass field that is also an option. The arguments are those of `Declaration`."""
+    """Return a dataclass field that also declares a command-line flag and a keyword argument.
+
+    `group` is its heading in `--help`, `help` describes it, and `metavar` stands for its value
+    there. `more` sets further fields of `Declaration`, such as `choices`.
+    """
     declaration = Declaration(group, help, metavar, **more)
     return field(default=default, metadata={_KEY: declaration})
 
 
 def same_as(kind: Any, name: str) -> Any:
-    """Return a copy of the option `name` of the dataclass `kind`, for use in another dataclass."""
+    """Return a dataclass field with the default and the help of the option `name` of `kind`.
+
+    Two commands' dataclasses can thus offer one option, which is declared only in `kind`.
+    """
     (original,) = (each for each in fields(kind) if each.name == name)
     return field(default=original.default, metadata=original.metadata)
 
 
 def declared(kind: Any) -> list[tuple[Field[Any], Declaration]]:
-    """Return the fields of the dataclass `kind` that are options, each with its declaration."""
+    """Return the fields of the dataclass `kind` that were made by `option`, so that users set them.
+
+    Each comes with its `Declaration`, which has its help text and says how its value is read.
+    """
     return [(each, each.metadata[_KEY]) for each in fields(kind) if _KEY in each.metadata]
 
 
@@ -84,7 +94,11 @@ def convert_fields(instance: Any, kind: Any, but: Collection[str] = ()) -> None:
 
 
 def _converted(target: Field[Any], value: Any) -> Any:
-    """Return `value` as a plain one, which is text if the field's default is text."""
+    """Return a user's `value` for the dataclass field `target` in plain Python, not NumPy, types.
+
+    If the field's default is text, the result is text too: a list is joined as it would be typed on
+    the command line. A collection that the field does not take raises an `InputError`.
+    """
     value = plain(value)
     if value is None or not isinstance(target.default, str):
         return value
@@ -108,10 +122,12 @@ def part_of(options: Any, kind: type[Options]) -> Options:
 def with_arguments_of(
     options: Callable[Arguments, Any],
 ) -> Callable[[Callable[[Any, str], Outcome]], Callable[Arguments, Outcome]]:
-    """Return a decorator that gives a function the options of a dataclass as its arguments.
+    """Return a decorator that turns a function of one dataclass into one of keyword arguments.
 
-    The decorated function receives the parsed dataclass, and the call as text for the report. In
-    its docstring, the documentation of every option takes the place of the line `{options}`.
+    Callers pass `sites` and the options that the dataclass `options` declares. The decorated
+    function receives them as an instance of it, and also the call as text, which the HTML report
+    shows. In its docstring, the documentation of every option takes the place of the line
+    `{options}`.
     """
     whole = inspect.signature(options)
     public = {"sites", *(each.name for each, _ in declared(options))}
@@ -142,7 +158,10 @@ def with_arguments_of(
 
 
 def _documentation(target: Field[Any], declaration: Declaration) -> str:
-    """Return an option's entry for a docstring in NumPy's style."""
+    """Return the text that documents the option `target` in a NumPy-style docstring.
+
+    It has the option's name, type and default, and the help text from its `declaration`.
+    """
     if declaration.choices:
         type_name = "{" + ", ".join(map(repr, declaration.choices)) + "}"
     elif declaration.separator or declaration.takes_list:

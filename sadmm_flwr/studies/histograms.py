@@ -1,4 +1,4 @@
-"""Merges neighbouring bins of a histogram, so that no count that leaves a site is too small."""
+"""Merges neighbouring bins of a histogram, so that no count that is sent points to a few people."""
 
 from itertools import pairwise
 

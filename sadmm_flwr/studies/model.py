@@ -54,12 +54,15 @@ class Model:
 
     @property
     def family(self) -> Family:
-        """Return the model's family, such as logistic regression, with its fitted extras."""
+        """Return the kind of model, such as logistic regression, as an object with its formulas.
+
+        It includes any fitted parameters that are not weights or biases, such as a dispersion.
+        """
         return family_of(self.preparation, self.parameters[-1] if self.preparation.origins else 0.0)
 
     @property
     def _layers(self) -> list[Array]:
-        """Return the network's parameters, without the family's extra ones."""
+        """Return the layers' weights and biases, without other parameters such as a dispersion."""
         return self.parameters[: len(self.network.shapes)]
 
     @property
@@ -118,7 +121,11 @@ class Model:
         return self._table_and_inputs(data)[1]
 
     def _table_and_inputs(self, data: Any) -> tuple[Table, Array]:
-        """Read and encode the user's rows, and warn of all that was not as in training."""
+        """Read the rows to be predicted, and return them as a table and as standardised inputs.
+
+        Warn the user of each irregularity, such as a missing value or a category unseen in
+        training.
+        """
         table = self.read(data, Format())
         # If the reader left out a row of totals, the user must know, to match answers with rows.
         notes = table.notes if table.skipped else []
@@ -158,7 +165,7 @@ class Model:
         return preparation.framed(table)
 
     def encode(self, table: Table, notes: list[str]) -> Array:
-        """Return the standardised inputs of a table, with the shape (rows, inputs).
+        """Turn a table's columns into the model's standardised inputs, of shape (rows, inputs).
 
         Parameters
         ----------

@@ -31,7 +31,11 @@ class SampleKeys(NamedTuple):
 
 
 def checked_keys(keys: Any) -> SampleKeys | None:
-    """Convert the argument `keys` of `from_torch`, a pair of feature keys and a target key."""
+    """Check the `keys` that tell `from_torch` where dictionary samples have features and target.
+
+    They must be a pair: one or more keys of features, and the target's key. Return them as
+    `SampleKeys`, or None if none were given. Anything else raises an `InputError`.
+    """
     if keys is None:
         return None
     is_ordered = isinstance(keys, Iterable) and not isinstance(keys, str | set | frozenset)
@@ -72,7 +76,10 @@ def _split_batches(loader: Iterator[Any], keys: SampleKeys | None) -> Iterator[T
 
 
 def _repeatable_loader(data: Any) -> DataLoader[Any]:
-    """Return a `DataLoader` that gives the rows of `data` in the same batches every time."""
+    """Return a `DataLoader` that gives the rows of `data` in the same batches every time.
+
+    Shuffling is undone. Raise an `InputError` if `data` is a loader that skips or repeats rows.
+    """
     # Each new loader gets a generator of its own, so that it does not draw from the global one.
     if not isinstance(data, DataLoader):
         if not isinstance(data, IterableDataset) and not hasattr(data, "__getitem__"):
@@ -124,7 +131,10 @@ def _split_batch(batch: Any, keys: SampleKeys | None) -> TensorBatch:
 
 
 def _default_keys(batch: Mapping[Any, Any]) -> SampleKeys:
-    """Take the entry with a name like "label" for the target, and all others for the features."""
+    """Guess which keys of a dictionary batch hold the features and which holds the target.
+
+    The target is the entry with a name like "label", and all other entries are features.
+    """
     target = next((key for key in _USUAL_TARGET_KEYS if key in batch), "")
     return SampleKeys([key for key in batch if key != target], target)
 

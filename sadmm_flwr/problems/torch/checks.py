@@ -1,4 +1,4 @@
-"""Checks that a torch model can be converted, and that the result agrees with torch."""
+"""Checks that `from_torch` can rebuild a torch model, and that loss and gradient match torch's."""
 
 import math
 from collections.abc import Callable
@@ -29,7 +29,11 @@ _LARGEST_LOGIT = 15.0
 
 
 def require_convertible_model(model: Any, loss: Any) -> None:
-    """Raise an `InputError` if the model or the loss is of a kind that cannot even be recorded."""
+    """Raise an `InputError` if `from_torch` cannot even begin to convert this model and loss.
+
+    The model must be a torch module that is not TorchScript, has no uninitialised lazy layers, and
+    has only tensors in its `state_dict`. The loss must be callable, and not a class.
+    """
     if not isinstance(model, nn.Module) or not callable(loss) or isinstance(loss, type):
         raise InputError("from_torch takes a model and a loss, such as nn.CrossEntropyLoss()")
     if isinstance(model, torch.jit.ScriptModule):
@@ -41,7 +45,10 @@ def require_convertible_model(model: Any, loss: Any) -> None:
 
 
 def require_no_ties_or_hooks(model: nn.Module, trained_names: list[str]) -> None:
-    """Raise an `InputError` if a trained parameter is tied to another, or has a gradient hook."""
+    """Raise an `InputError` if two trained parameters share memory, or one has a gradient hook.
+
+    The converted model computes its gradients without torch, and could reproduce neither.
+    """
     state = model.state_dict(keep_vars=True)
     addresses = set()
     for name in trained_names:
@@ -57,7 +64,9 @@ def require_independent_rows(
 ) -> None:
     """Raise an `InputError` if a sample's features or targets depend on its batch or on chance.
 
-    Each half of the first batch is run alone, and must give the same rows as `arrays` has for it.
+    The output of the untrained first layers is computed only once and stored in `arrays`, so it
+    must be repeatable. Each half of the first batch is run alone, and must give the same rows
+    again.
     """
     for half in np.array_split(np.arange(len(first_batch.inputs)), 2):
         if not len(half):

@@ -1,4 +1,4 @@
-"""Defines the problems that `from_torch` returns."""
+"""Defines the classes that `from_torch` returns: a torch model's loss on a site's data."""
 
 from typing import TypeAlias
 
@@ -9,7 +9,10 @@ from sadmm_flwr.problems.networks.soft_targets import SoftTargetProblem
 
 
 class _TorchModelState:
-    """Adds a torch model's arrays to a problem: trained ones as its start, and the frozen ones."""
+    """A mixin that gives a loss converted from a torch model the values of that model's arrays.
+
+    The trained ones are where the optimisation starts. The others are kept unchanged, as `frozen`.
+    """
 
     weights: Array  # These are the trained parameters at the time of conversion, as a flat vector.
     frozen: FrozenArrays  # These are all other arrays of the model's `state_dict`.
@@ -19,19 +22,26 @@ class _TorchModelState:
         return self.weights.copy()
 
     def restricted(self, x: Array, places: Array) -> None:
-        """Offer no smaller problem for a working set, since its start would have the wrong size."""
+        """Return None, which declines to build a smaller problem in only the parameters `places`.
+
+        A solver asks for one only to save time, and otherwise uses the whole problem. A smaller
+        copy would keep the whole model's starting values, which would have the wrong size.
+        """
 
 
 class DirectTorchProblem(_TorchModelState, SoftTargetProblem):
-    """The loss of a torch model whose trained parameters are exactly its dense layers' arrays."""
+    """The loss of a torch model that is a plain chain of trained Linear layers and activations.
+
+    Its parameters serve directly as the weights and biases of this package's dense network.
+    """
 
 
 class ReparametrizedTorchProblem(_TorchModelState, ReparametrizedProblem):
-    """The loss of a torch model whose dense layers' arrays must be computed from its parameters.
+    """The loss of a torch model, rebuilt as dense layers whose weights depend on its parameters.
 
-    That is so if BatchNorm or frozen arrays stand among the trained layers, if an activation
-    follows no Linear layer or ends the model, or if the layers are used in another order than they
-    are defined in.
+    The parameters cannot serve as the weights directly if BatchNorm or untrained arrays stand among
+    the trained layers, if an activation follows no Linear layer or ends the model, or if the layers
+    are used in another order than they are defined in.
     """
 
 

@@ -1,6 +1,7 @@
-"""Converts a torch model, its loss and a site's data into a problem.
+"""Converts a torch model, its loss and a site's data into a `Problem`, the loss to be minimised.
 
-Torch defines the model and loads the data. Its autograd serves only to check the conversion.
+Torch defines the model and loads the data. The derivatives then come from CasADi, and torch's
+autograd serves only to check the conversion.
 """
 
 import warnings
@@ -102,7 +103,11 @@ def from_torch(
 def _convert(
     model: nn.Module, model_copy: ModelCopy, batches: Iterator[TensorBatch]
 ) -> TorchProblem:
-    """Run the model's copy on all batches, build the problem from its calls, and check it."""
+    """Return the torch model's loss on all `batches` as a `Problem` that needs torch no more.
+
+    The model's copy is run, and the torch functions that it calls are rebuilt as dense layers. An
+    `InputError` is raised if that is impossible, or if the loss or gradient differs from torch's.
+    """
     arrays, first_batch, calls = _run_on_all_batches(model_copy, batches)
     layer_calls, loss = split_off_loss(calls)
     trained_by_name = _trained_parameters(model_copy.model, layer_calls)
@@ -130,7 +135,11 @@ def _convert(
 def _run_on_all_batches(
     model_copy: ModelCopy, batches: Iterator[TensorBatch]
 ) -> tuple[TrainingArrays, TensorBatch, list[RecordedCall]]:
-    """Return the trained layers' data for all samples, the first batch, and that batch's calls."""
+    """Run the model on every batch, to collect the inputs and targets of its trained layers.
+
+    Return those for all samples, then the first batch, and the torch calls that were recorded for
+    it. Raise an `InputError` if there is no batch, or if batches pass through different layers.
+    """
     parts: list[TrainingArrays] = []
     state_before_reading = random_state()
     for batch in batches:
@@ -150,7 +159,10 @@ def _run_on_all_batches(
 
 
 def _structure_of(calls: list[RecordedCall]) -> list[str | int]:
-    """Return a list that is equal for two batches if they ran the same functions and parameters."""
+    """Return the names of the recorded torch `calls`, and the ids of their layers' parameters.
+
+    Two batches give equal lists if they passed through the same layers in the same order.
+    """
     return [*(call.name for call in calls), *map(id, layer_parameters(calls[:-1]))]
 
 
@@ -165,7 +177,11 @@ def _concatenate(parts: list[TrainingArrays]) -> TrainingArrays:
 
 
 def _trained_parameters(model: nn.Module, calls: list[RecordedCall]) -> dict[str, Tensor]:
-    """Return the entries of the `state_dict` that require a gradient and are used in `calls`."""
+    """Return by name the model's parameters that require a gradient and that its forward pass uses.
+
+    `calls` are the torch calls recorded in that pass. Raise an `InputError` if one of them trains a
+    tensor that is not in the model's `state_dict`.
+    """
     used = {tensor for tensor in layer_parameters(calls) if tensor.requires_grad}
     state = model.state_dict(keep_vars=True)
     trained = {name: tensor for name, tensor in state.items() if tensor in used}
@@ -177,7 +193,11 @@ def _trained_parameters(model: nn.Module, calls: list[RecordedCall]) -> dict[str
 def _build_problem(
     layers: SymbolicLayers, loss: str, shapes: list[Shape], arrays: TrainingArrays
 ) -> TorchProblem:
-    """Return the problem of fitting `layers` to `arrays`. `shapes` are the trained tensors'."""
+    """Return the `Problem` that sums the `loss` of the network `layers` over the data `arrays`.
+
+    Its variables are the torch model's trained tensors, which have the shapes `shapes`. If the
+    layers' weights are not simply those tensors, as with BatchNorm, they are computed from them.
+    """
     problem = DirectTorchProblem(
         arrays.features, arrays.targets, loss=loss, weights=arrays.weights, **layers.architecture
     )

@@ -1,4 +1,4 @@
-"""Turns the recorded calls of a torch model into a plain stack of dense layers."""
+"""Rebuilds a torch model as a plain stack of dense layers, from the torch calls that it made."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -26,10 +26,11 @@ class _DenseLayer:
 
 
 class SymbolicLayers:
-    """Rewrites a model's recorded `calls` as dense layers, in terms of its `trained` parameters.
+    """Rebuilds a torch model as dense layers whose weights are symbolic (CasADi) expressions.
 
-    Frozen arrays become constants. BatchNorm in evaluation mode only scales and shifts each value,
-    so it is folded into the Linear layer before or after it.
+    `calls` are the torch functions that its forward pass called. The `trained` tensors become
+    symbols, and all others constants. BatchNorm in evaluation mode only scales and shifts each
+    value, so it is merged into the weights of the Linear layer before or after it.
 
     Attributes
     ----------
@@ -60,7 +61,10 @@ class SymbolicLayers:
 
     @property
     def architecture(self) -> dict[str, Any]:
-        """Return the arguments `hidden`, `activation` and `bias` that `NetworkProblem` needs."""
+        """Return the hidden layers' widths and activations, and whether each layer has a bias.
+
+        They are the keyword arguments with which `NetworkProblem` builds a network of this shape.
+        """
         return {
             "hidden": [layer.weights.size2() for layer in self._layers[:-1]],
             "activation": [layer.activation or "identity" for layer in self._layers[:-1]],
@@ -69,12 +73,18 @@ class SymbolicLayers:
 
     @property
     def weights(self) -> ca.MX:
-        """Return all layers' weights and biases as one column, an expression in `parameters`."""
+        """Return all layers' weights and biases as one vector, in terms of the trained parameters.
+
+        It is a symbolic (CasADi) expression, since a weight may combine several of torch's tensors.
+        """
         parts = [part for layer in self._layers for part in (layer.weights, layer.bias)]
         return ca.vertcat(*(ca.vec(part) for part in parts if part is not None))
 
     def _expression_for(self, tensor: Tensor | None) -> ca.MX | None:
-        """Return a column of symbols for a trained tensor, or of constants for a frozen one."""
+        """Return a tensor's entries as a CasADi vector: variables if it is trained, else constants.
+
+        An absent tensor, such as the bias of a layer that has none, gives None.
+        """
         if tensor is None:
             return None
         if tensor in self._symbols:
@@ -96,7 +106,10 @@ class SymbolicLayers:
         return bool(self._layers) and self._layers[-1].activation is None
 
     def _layer_without_activation(self) -> _DenseLayer:
-        """Return the last layer if it has no activation yet, or else append an identity layer."""
+        """Return a last layer without an activation, so that one, or a BatchNorm, can be added.
+
+        If there is no such layer, first append one whose weights are the identity matrix.
+        """
         if not self._ends_in_linear():
             self._append_layer(ca.densify(ca.MX.eye(self._width)), None)
             self.weights_are_parameters = False
@@ -108,7 +121,10 @@ class SymbolicLayers:
         self._append_layer(weights, self._expression_for(arguments.get("bias")))
 
     def _add_batch_norm(self, arguments: dict[str, Any]) -> None:
-        """Fold a call of `batch_norm` into the Linear layer just before it, or else the next."""
+        """Merge a call of torch's `batch_norm`, which only scales and shifts, into a dense layer.
+
+        It goes into the Linear layer just before it if there is one, and otherwise into the next.
+        """
         self.weights_are_parameters = False
         mean = as_array(arguments["running_mean"])
         variance = as_array(arguments["running_var"])
@@ -136,7 +152,10 @@ def _add_bias(value: ca.MX, bias: ca.MX | None) -> ca.MX:
 
 
 def _activation_name(call: RecordedCall) -> str:
-    """Return a recorded activation as `NetworkProblem` names it, such as "tanh" or "elu:0.5"."""
+    """Return the name of the activation that a torch call applies, such as "tanh" or "elu:0.5".
+
+    A slope or an alpha that is not the default follows the colon, as `NetworkProblem` expects.
+    """
     for key, default in _DEFAULT_CONSTANTS.items():
         constant = call.arguments.get(key, default)
         if constant != default:

@@ -1,4 +1,7 @@
-"""Reads the loss, the features, the targets and the weights from a torch model's recorded calls."""
+"""Finds out which loss a torch model uses, and on which features, targets and weights.
+
+It reads them from the calls of torch's functions that were recorded while the model ran on a batch.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -31,9 +34,10 @@ class TrainingArrays:
 
 
 def split_off_loss(calls: list[RecordedCall]) -> tuple[list[RecordedCall], str]:
-    """Return the calls that compute the model's raw outputs, and the name of the loss after them.
+    """Split the torch calls recorded in a forward pass into the layers' calls and the loss's name.
 
-    The name is "squared", "logistic" or "softmax". Any other loss raises an `InputError`.
+    The name is "squared", "logistic" or "softmax", and a final Sigmoid or LogSoftmax counts as part
+    of the loss. Any other loss raises an `InputError`.
     """
     names = tuple(call.name for call in calls)
     for last_names, loss in _LOSS_OF_LAST_CALLS.items():
@@ -48,7 +52,11 @@ def split_off_loss(calls: list[RecordedCall]) -> tuple[list[RecordedCall], str]:
 
 
 def training_arrays(calls: list[RecordedCall], rows: int) -> TrainingArrays:
-    """Return the features, targets and weights of a batch of `rows` samples, from its calls."""
+    """Return a batch's features, targets and loss weights, from the torch calls recorded as it ran.
+
+    The features are the input of the first trained layer, and the rest are read from the arguments
+    of the loss. `rows` is the number of samples in the batch.
+    """
     _, loss = split_off_loss(calls)
     features = as_array(calls[0].arguments["input"]).reshape(rows, -1).copy()
     if loss == "softmax":
@@ -87,7 +95,8 @@ def _class_targets(arguments: dict[str, Any], rows: int) -> tuple[Array, Array |
 def _elementwise_targets(arguments: dict[str, Any], rows: int) -> tuple[Array, Array | None]:
     """Return the targets and any weights, from the arguments of torch's squared or binary loss.
 
-    A `pos_weight` p on a target y equals the weight p y + 1 − y on the target p y / (p y + 1 − y).
+    Torch's `pos_weight` p, a factor on the positive class, is absorbed into both: a target y
+    becomes p y / (p y + 1 − y), with the weight p y + 1 − y. That gives the same loss.
     """
     targets = as_array(arguments["target"])
     weight = arguments.get("weight")

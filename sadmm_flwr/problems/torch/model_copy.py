@@ -1,4 +1,7 @@
-"""Runs a copy of a user's torch model under the recorder, so that the original stays untouched."""
+"""Runs a copy of a user's torch model while recording which of torch's functions it calls.
+
+`from_torch` rebuilds the model from those calls. The original stays untouched.
+"""
 
 import copy
 from collections.abc import Callable
@@ -40,7 +43,10 @@ class ModelCopy:
         self._input_dtype = next(frozen_dtypes, None)
 
     def _switch_to_evaluation(self, frozen: nn.Module) -> None:
-        """Put a frozen module in evaluation mode, and add a note if that changes its outputs."""
+        """Put a module whose parameters are not trained into evaluation mode.
+
+        If that changes what its BatchNorm or dropout does, add a warning for the user to `notes`.
+        """
         for module in frozen.modules():
             if module.training and getattr(module, "running_mean", None) is not None:
                 self.notes.add(_BATCH_NORM_NOTE)
@@ -50,7 +56,11 @@ class ModelCopy:
         frozen.eval()
 
     def run(self, inputs: Tensor, targets: Tensor) -> tuple[Tensor, list[RecordedCall]]:
-        """Return the summed loss of one batch, and the recorded calls that computed it."""
+        """Run the model and its loss on one batch, and return the summed loss and torch's calls.
+
+        The calls are those that lead from the first trained layer to the loss. Dropout is skipped,
+        with a warning in `notes`. A failure in the user's code raises an `InputError`.
+        """
         inputs = inputs.clone()  # A forward may change its input in place.
         if inputs.is_floating_point():
             if inputs.ndim == 1:

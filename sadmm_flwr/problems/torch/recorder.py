@@ -1,8 +1,9 @@
 """Records the calls of torch's functions that lead from a model's trained parameters to its loss.
 
-The model runs on real data, and torch's modules end in the same functions that a `forward` may call
-directly. So a `forward` may hold any Python. Whatever is computed before the first trained
-parameter is not recorded. It is called the frozen front, and only supplies the features.
+`from_torch` rebuilds the model from these calls. The model runs on real data, and torch's modules
+end in the same functions that a `forward` may call directly. So a `forward` may hold any Python.
+Whatever is computed before the first trained parameter is not recorded, and only supplies the
+features.
 """
 
 from collections.abc import Callable
@@ -59,10 +60,11 @@ class RecordedCall:
 
 
 class CallRecorder(TorchFunctionMode):
-    """Records torch's calls on trained values while `model` runs on a batch of `rows` samples.
+    """Records the torch calls that `model` makes on a batch of `rows` samples, to rebuild it later.
 
-    Use it as a context manager. Inside, dropout is skipped, the trained layers compute in float64,
-    and the loss is summed over the batch. A call that cannot be converted raises an `InputError`.
+    Only calls that depend on a trained parameter count. Use it as a context manager. Inside,
+    dropout is skipped, the trained layers compute in float64, and the loss is summed over the
+    batch. A call that `from_torch` cannot convert raises an `InputError`.
     """
 
     def __init__(self, model: nn.Module, rows: int) -> None:
@@ -74,7 +76,10 @@ class CallRecorder(TorchFunctionMode):
         self.saw_dropout = False
 
     def calls_to(self, result: Any) -> list[RecordedCall]:
-        """Return the recorded calls that computed the tensor `result`, from first to last."""
+        """Return the recorded torch calls that computed the tensor `result`, from first to last.
+
+        Raise an `InputError` if it is not a tensor that those calls made from a trained parameter.
+        """
         if not isinstance(result, Tensor):
             raise InputError(f"the loss must return a tensor, not a {type(result).__name__}")
         if not result.requires_grad:
@@ -86,7 +91,12 @@ class CallRecorder(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        """Run, record, skip or refuse a call of torch's function `func`. Torch sends each here."""
+        """Intercept each call of a torch function, `func`, while the model is being recorded.
+
+        Dropout is skipped. A supported layer, activation or loss is run and recorded. A call that
+        only reshapes, or that does not affect training, is just run. Any other raises an
+        `InputError`.
+        """
         kwargs = kwargs or {}
         name = getattr(func, "__name__", "").strip("_")
         source = args[0] if args else kwargs.get("input")
@@ -109,7 +119,11 @@ class CallRecorder(TorchFunctionMode):
     def _needs_no_conversion(
         self, func: Callable[..., Any], name: str, source: Any, args: Any
     ) -> bool:
-        """Return whether a call only reshapes the recorded tensor `source`, or reduces the loss."""
+        """Return whether a torch call can be left out when the model is rebuilt from its calls.
+
+        That is so if it only reshapes `source`, the result of an earlier recorded call, or if it
+        takes the sum or the mean of the loss.
+        """
         if not isinstance(source, Tensor) or source not in self._histories:
             return False
         if name == "getitem":  # An index like outputs[:, 0] may only drop an axis of length 1.
@@ -121,10 +135,10 @@ class CallRecorder(TorchFunctionMode):
     def _run_or_refuse(
         self, func: Callable[..., Any], name: str, source: Any, args: Any, kwargs: Any
     ) -> Any:
-        """Run a function that has no conversion, and raise an `InputError` if it affects training.
+        """Run a torch function that `from_torch` cannot rebuild, if it does not affect training.
 
         A call that only inspects a trained tensor, such as `size`, is harmless. So is one that
-        returns its input `source` unchanged, such as `cpu`.
+        returns its input `source` unchanged, such as `cpu`. Any other raises an `InputError`.
         """
         try:
             result = func(*args, **kwargs)
@@ -136,7 +150,11 @@ class CallRecorder(TorchFunctionMode):
         return result
 
     def _record(self, func: Callable[..., Any], name: str, args: Any, kwargs: Any) -> Tensor:
-        """Run a convertible function in float64, and note the call in the history of its result."""
+        """Run a supported torch layer, activation or loss in float64, and return its result.
+
+        The call is stored after those that produced its input, so that the chain of calls which led
+        to any result can be looked up. Unsupported arguments raise an `InputError`.
+        """
         positional_names = ("input", *_ARGUMENTS[name])
         given = dict(zip(positional_names, args, strict=False)) | kwargs
         source = given["input"]
@@ -160,7 +178,11 @@ class CallRecorder(TorchFunctionMode):
         return result
 
     def _require_convertible(self, name: str, arguments: dict[str, Any]) -> None:
-        """Raise an `InputError` if the function `name` cannot be converted with these arguments."""
+        """Raise an `InputError` if `from_torch` cannot rebuild this call of the function `name`.
+
+        Examples are an unsupported option, a parameter as the input, and BatchNorm in training
+        mode.
+        """
         for key, value in arguments.items():
             if key != "input":
                 self._require_convertible_argument(name, key, value)
@@ -174,9 +196,11 @@ class CallRecorder(TorchFunctionMode):
             )
 
     def _require_convertible_argument(self, name: str, key: str, value: Any) -> None:
-        """Raise an `InputError` unless the argument `key` is a supported constant or a parameter.
+        """Raise an `InputError` if `from_torch` cannot handle `key=value` in the function `name`.
 
-        Only the weight and the bias of a layer may be parameters. `name` is the function's.
+        Some options, such as Softplus's `beta`, must have their defaults. Only a layer's weight and
+        bias may require a gradient, and they must then be plain parameters, not computed from
+        others.
         """
         if key in _REQUIRED_DEFAULTS and value != _REQUIRED_DEFAULTS[key]:
             raise self._refusal(name, f"leave out {key}={value!r}")
@@ -188,7 +212,10 @@ class CallRecorder(TorchFunctionMode):
             raise self._refusal(name, f"make its {key} a plain parameter or a constant")
 
     def _linear_input(self, values: Tensor, weight: Tensor) -> Tensor:
-        """Return a Linear layer's input in float64, with each sample flattened if necessary."""
+        """Return a Linear layer's input in float64, with each sample flattened if necessary.
+
+        Raise an `InputError` unless each sample has exactly as many values as the layer has inputs.
+        """
         values = to_float64(values, integers_too=True)
         width = weight.shape[1]
         if values.numel() != self._rows * width:
@@ -202,7 +229,11 @@ class CallRecorder(TorchFunctionMode):
         return values.reshape(-1, width)
 
     def _loss_arguments(self, name: str, outputs: Tensor, target: Tensor) -> dict[str, Any]:
-        """Return arguments for the loss `name` with matching shapes and dtypes, and summed rows."""
+        """Return the arguments that make torch's loss function `name` sum the loss over the batch.
+
+        The targets get the shape and dtype that it needs. Raise an `InputError` if they do not fit
+        the model's `outputs`.
+        """
         takes_class_indices = name in ("cross_entropy", "nll_loss")
         if takes_class_indices and outputs.ndim == 1:
             outputs = outputs.reshape(self._rows, -1)
@@ -224,12 +255,18 @@ class CallRecorder(TorchFunctionMode):
         return {"input": outputs, "target": target, "reduction": "sum"}
 
     def _refusal(self, name: str, remedy: str) -> InputError:
-        """Return the error for the running call of the function `name`, which names its layer."""
+        """Return the error which says that the torch function `name` cannot be converted.
+
+        It names the model's layer that is calling the function, and advises the `remedy`.
+        """
         return cannot_convert(describe_running_call(self._model, name), remedy)
 
 
 def layer_parameters(calls: list[RecordedCall]) -> list[Tensor]:
-    """Return the weight and bias of each layer in `calls`, trained or not, in the order of use."""
+    """Return the weight and bias tensors of the recorded torch `calls`, in the order of their use.
+
+    Untrained ones are included.
+    """
     tensors = [call.arguments.get(key) for call in calls for key in ("weight", "bias")]
     return [tensor for tensor in tensors if tensor is not None]
 

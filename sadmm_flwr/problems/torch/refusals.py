@@ -1,4 +1,7 @@
-"""Words the errors for a torch model that cannot be converted, with the culprit and a remedy."""
+"""Builds the error messages for a torch model that `from_torch` cannot convert.
+
+Each names the layer or operation at fault, and says what to do instead.
+"""
 
 import inspect
 

@@ -1,10 +1,10 @@
-"""Averages the models of clients with their own training loop, until they prove to solve exactly.
+"""Averages the models of clients that have their own training loop, as FedProx does.
 
-A FedProx client starts its training at the point that it is pulled towards. If it takes only a pass
-of SGD, ADMM's duals would add up its noise and ruin the model. So the parameters that it gets are
-the consensus, and its dual travels beside them as a shift of the proximal term's center.
-`proximal_term` uses that shift, and other clients never see it. Clients that turn out to solve
-their subproblems exactly are handed over to ADMM.
+Such a client starts at the model that it is sent, and its proximal term μ/2 ‖x − center‖² pulls it
+back there. ADMM would offset that model by a dual variable, but after only a pass of SGD the duals
+would add up its noise and ruin the model. So the client gets the plain average (the consensus), and
+its dual travels beside it as a shift of the term's center. `proximal_term` uses that shift, and
+other clients never see it. If the clients turn out to minimise exactly, ADMM takes over.
 
 A client's move is the change that its training makes to the model that it was sent.
 """
@@ -52,9 +52,11 @@ _TERM_IS_IGNORED = (
 
 @dataclass
 class LastTraining:
-    """Remembers what a site's training did in its last round that was not a trial.
+    """Remembers how far a site's latest training changed the model, and the site's dual variable.
 
-    The models are kept only for a few sites, which are called tracked. Trials and tests use those.
+    For a few sites it also keeps the model that was sent and the one that came back. The server
+    compares later answers with those, to find out how the clients train. A round in which the site
+    got an experimental μ or center, and reacted to it, is not remembered.
     """
 
     move: float = 0.0  # the distance between the model that the site got and the one it returned
@@ -81,7 +83,11 @@ class AveragingState:
 
 
 class Averaging(Method):
-    """Averages the clients' trained models as FedProx does, with duals for those that use them."""
+    """Trains as FedProx does, by averaging the clients' models, weighted by their numbers of rows.
+
+    Clients whose loss includes `proximal_term` also get a dual variable, which corrects their drift
+    towards their own data. If the clients prove to minimise exactly, the run switches to ADMM.
+    """
 
     state: AveragingState
 
@@ -104,12 +110,16 @@ class Averaging(Method):
         self.state.visits.pop(site, None)
 
     def cancel_trial(self, site: str) -> None:
-        """Cancel any trial of this site, so that its silence is not taken for an overflow."""
+        """Call off any test, under way at this site, of whether clients obey the proximal term.
+
+        The test may send a huge μ, and takes a missing answer to mean that this made the training
+        overflow. A site that has left, or was never sent the request, must not be judged so.
+        """
         if self.on_trial(site):
             self.state.trials.site = None
 
     def replace_model(self, x: Array) -> None:
-        """Continue from the parameters `x` instead of the last average."""
+        """Make `x` the model that the clients get next, in place of the last average."""
         self.state.consensus = x
 
     def request(self, site: str | None, number: int) -> Request:
@@ -162,7 +172,10 @@ class Averaging(Method):
         return {"update": "averaged", "primal_residual": primal, "rho": total_rho / len(rows)}
 
     def _tracked(self, sites: Iterable[str]) -> dict[str, tuple[Array, Array]]:
-        """Return the last models sent and received, for each tracked site in `sites`."""
+        """Return the model last sent to each of `sites`, and the trained model that it returned.
+
+        To save memory the server keeps these for only a few sites. The others are left out.
+        """
         return {
             site: (last.anchor, last.solution)
             for site in sites
@@ -174,9 +187,12 @@ class Averaging(Method):
     def _judge_trial(
         self, site: str, answers: dict[str, Answer], moves: dict[str, float]
     ) -> Array | None:
-        """Evaluate the trial of `site`, and return a substitute if it has distorted the answer.
+        """Judge this round's test of whether the training at `site` obeys the proximal term.
 
-        The substitute is the model that the site would probably have returned without the trial.
+        The site was sent a larger μ or a shifted center. The finding is stored, and a warning is
+        logged if the term proves to be ignored. If the test has distorted the site's answer, return
+        the model that it would probably have sent otherwise, to be averaged instead; else None.
+        `moves` has the distance by which each site's training changed the model.
         """
         trials = self.state.trials
         answer = answers.get(site)
@@ -194,9 +210,11 @@ class Averaging(Method):
         return answer.request.point + usual_move if answer and had_effect else None
 
     def _apply_penalty(self, mean: Array, total_rho: float) -> Array:
-        """Return the new consensus: the `mean` of the clients' models, shrunk by the penalty.
+        """Return the next global model: the clients' `mean` model, shrunk by the ℓ1/ℓ2 penalty.
 
-        The penalty is left out if the clients have no proximal term to weigh it against.
+        It minimises penalty(x) + `total_rho`/2 ‖x − mean‖², where `total_rho` is μ times all rows.
+        The mean is returned as it is if the clients have no proximal term to weigh the penalty
+        against.
         """
         x = mean.astype(np.float64)
         has_no_term = not total_rho or self.state.trials.term_seems_ignored
@@ -205,7 +223,12 @@ class Averaging(Method):
         return self.penalty.shrink(total_rho * x, np.full(x.size, total_rho))
 
     def _passes_exactness_test(self, answers: dict[str, Answer]) -> bool:
-        """Return whether this round was a test, in which each tested site repeated its solution."""
+        """Return whether this round has shown that the clients minimise their objectives exactly.
+
+        In a round that tests this, some sites get a different center and μ, chosen to have the same
+        minimiser as their last request. Each must return nearly the same model as it did then. In
+        any other round the result is False.
+        """
         tested = self._tracked(answers) if self.state.testing else {}
         # Rounding is allowed for only where a site moves: a large buffer would excuse any answer.
         return bool(tested) and all(
@@ -215,10 +238,11 @@ class Averaging(Method):
         )
 
     def _count_plausible_round(self, answers: dict[str, Answer], had_trial: bool) -> None:
-        """Count the rounds in a row in which the sites' answers could be those of exact solvers.
+        """Update the count of consecutive rounds in which the clients seemed to minimise exactly.
 
-        The proximal operator of a convex loss is firmly nonexpansive: its solution follows a change
-        of the anchor, and never overshoots it.
+        If a client exactly minimises a convex loss plus the proximal term, a change d in the model
+        sent changes its answer by some s with ‖s‖² ≤ s·d. The count returns to zero if a site
+        breaks this, or if one was sent an experimental μ or center (`had_trial`).
         """
         plausible = []
         for site, (anchor, solution) in self._tracked(answers).items():
@@ -234,7 +258,12 @@ class Averaging(Method):
             self.state.plausible_rounds = 0
 
     def _remember(self, answers: dict[str, Answer], moves: dict[str, float], mean: Array) -> None:
-        """Store each site's move and its new dual, and its models if there is room for them."""
+        """Store how far each site's training moved the model (`moves`), for later comparison.
+
+        For as many sites as there is room for, also keep the models sent and returned. If the
+        clients use dual variables, update each by the difference of the site's model from the
+        average `mean`.
+        """
         state = self.state
         tracked = set(self._tracked(state.visits))
         room = max(2, _TRACKED_ENTRIES // mean.size)
@@ -252,9 +281,11 @@ class Averaging(Method):
             last.dual = _next_dual(last.dual, solution, mean) if state.trials.uses_shift else None
 
     def _drop_duals_if_unstable(self) -> None:
-        """Stop sending duals for good if one site's moves grow much faster than the others'.
+        """Stop sending dual variables for good, and warn, if a site's training grows unstable.
 
-        Near the highest learning rate that SGD can take, the duals push a site over it.
+        The sign is that its change to the model has grown since its first round by far more than
+        the median site's, or sixfold. The duals correct the clients' drift, but near the highest
+        learning rate that SGD can take they make it diverge. The run goes on as plain FedProx.
         """
         trials, trainings = self.state.trials, self.state.visits.values()
         growth = [last.move / last.first_move for last in trainings if last.first_move]
@@ -272,9 +303,12 @@ class Averaging(Method):
             )
 
     def _schedule_test(self, previous: Array, median_move: float, was_test: bool) -> None:
-        """Decide whether the next round tests that the clients solve their subproblems exactly.
+        """Decide whether the next round tests if the clients minimise exactly, as ADMM needs.
 
-        `previous` is the consensus before this round. Each failed test postpones the next one.
+        It does if they obey the proximal term, and either their answers look exact, the average has
+        all but stopped changing from `previous`, or many rounds have passed. `median_move` is how
+        far training typically changed the model. If this round was such a test (`was_test`), the
+        clients did not pass it, and the next one is postponed.
         """
         state = self.state
         if was_test:
@@ -286,7 +320,11 @@ class Averaging(Method):
         state.testing = bool(state.trials.has_term and is_due and is_allowed)
 
     def _detect_divergence(self, previous: Array, median_move: float) -> None:
-        """End the run if the clients' moves explode, and otherwise keep a model to fall back on."""
+        """End the run as "diverged" if the changes that the clients' training makes have exploded.
+
+        `median_move` is the median length of those changes in this round. While it stays near that
+        of the first round, the model from before this round (`previous`) is kept to fall back on.
+        """
         state = self.state
         state.first_move = state.first_move or median_move
         if median_move <= 3 * state.first_move:
@@ -319,7 +357,12 @@ class Averaging(Method):
 
 
 def _next_dual(dual: Array | None, solution: Array, mean: Array) -> Array:
-    """Return a site's λ_i/ρ_i after a damped dual ascent step along `solution` − `mean`."""
+    """Return a site's next scaled dual variable λ/ρ, rounded to float16, in which it is sent.
+
+    It is the old `dual`, slightly decayed, plus half the difference between the site's trained
+    model (`solution`) and the `mean` of all sites' models. The decay and the halving damp SGD's
+    noise.
+    """
     updated = _DUAL_STEP * (solution - mean)
     if dual is not None:
         updated += _DUAL_DECAY * dual.astype(updated.dtype)

@@ -1,9 +1,10 @@
-"""Finds out by experiments on one site whether the clients' training uses the proximal term.
+"""Finds out by experiments on one site whether the clients' training obeys the proximal term.
 
-A client's move is the change that its training makes to the model that it was sent. The first trial
-sends a shift of the proximal term's center in a random direction, which only `proximal_term`
-follows. The other trials send a far larger μ, which must shorten the move of a client with any
-proximal term. The mild ones come first, since a large μ makes SGD overflow.
+That term, μ/2 ‖x − center‖², keeps a client near the model that it was sent. The first experiment,
+or trial, shifts the center in a random direction, which only a client that uses `proximal_term`
+follows. If it does not, later trials send a far larger μ. With any proximal term, that must shorten
+the client's move, the change that its training makes to the model. The milder values of μ come
+first, since a large one makes SGD overflow.
 """
 
 from dataclasses import dataclass
@@ -27,7 +28,11 @@ _SHIFT_SEEN = 5.0
 
 @dataclass
 class ProximalTrials:
-    """Tests on one site at a time whether the clients respond to `proximal_mu` and to a shift."""
+    """Finds out whether the clients' training code includes the proximal term μ/2 ‖x − center‖².
+
+    The server cannot see that code. So it sends one site a shifted center or a much larger μ, and
+    watches whether the model that comes back changes accordingly.
+    """
 
     has_term: bool | None = None  # whether their loss has a proximal term; None if still unknown
     uses_shift: bool | None = None  # whether that term is `proximal_term`, which reads the shift
@@ -37,13 +42,20 @@ class ProximalTrials:
 
     @property
     def term_seems_ignored(self) -> bool:
-        """Return whether the trials so far suggest that the clients have no proximal term."""
+        """Return whether the clients seem to train without the proximal term of FedProx.
+
+        That is so once a much larger weight μ for that term has twice had no effect on their
+        answers.
+        """
         return self.has_term is False or (self.has_term is None and self.ignored_mus >= 2)
 
     def apply_to(self, site: str, request: TrainingRequest, usual_move: float) -> bool:
-        """Turn the request to `site` into a trial if one is due, and return whether it was.
+        """Make `request` a test of whether the client obeys the proximal term, if one is due.
 
-        `usual_move` is the length of the site's move in its last ordinary round.
+        Return whether it was altered. The first test shifts the term's center, and later ones raise
+        its weight μ. Nothing is changed once the answer is known, or while another site is being
+        tested. `usual_move` is the distance by which this site's last ordinary training changed the
+        model, and scales the shift.
         """
         has_open_question = self.has_term is None or self.uses_shift is None
         if not has_open_question or self.site not in (None, site):
@@ -57,9 +69,11 @@ class ProximalTrials:
         return True
 
     def judge(self, move: Array | None, usual_move: Array, growth: list[float]) -> bool:
-        """Return whether the trial has changed the site's `move`, and record what that shows.
+        """Judge a test of whether a client's training obeys the proximal term; keep the result.
 
-        `move` is None if the site did not answer, which is how an overflow looks. `growth` has, for
+        The site was sent a shifted center or a larger μ. Return whether that made its `move`, the
+        model returned minus the model sent, differ from its `usual_move`. `move` is None if the
+        site did not answer, which counts as an overflow that the test caused. `growth` has, for
         each other site, the length of its move as a multiple of its previous one.
         """
         self.site = None
@@ -82,14 +96,20 @@ class ProximalTrials:
 
 
 def _random_signs(size: int) -> Array:
-    """Return the direction of the trial shift: a vector of random signs, the same in every call."""
+    """Return a vector of `size` random entries of ±1, the same in every call.
+
+    The server shifts the center of a client's proximal term in this direction, to see if it
+    follows.
+    """
     return 2 * np.random.default_rng(0).integers(2, size=size, dtype=np.int8) - 1
 
 
 def _share_followed(change: Array, usual_move: float) -> float:
-    """Return the share of the trial shift that appears in the `change` of a site's move.
+    """Return the fraction by which a client followed a test shift of its proximal term's center.
 
-    It is zero unless the change along the shift stands out from that in other directions.
+    `change` is how its update to the model differed from its usual update, whose length is
+    `usual_move`. The result is the part of `change` along the shift, divided by the shift's length.
+    It is zero unless that part stands out from the noise in other directions.
     """
     along = float(change @ _random_signs(change.size))
     across = np.sqrt(max(norm(change) ** 2 - along**2 / change.size, 0.0))

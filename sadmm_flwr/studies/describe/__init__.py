@@ -1,1 +1,1 @@
-"""Describes the sites' rows without a model: in a study's Table 1, and in survival curves."""
+"""Describes the sites' rows without a model, by descriptive statistics and by survival curves."""

@@ -24,10 +24,11 @@ class GroupTest:
 
 
 def compare(groups: list[ColumnFigures]) -> GroupTest | None:
-    """Test whether a column differs between groups, given its figures in each group.
+    """Test whether a column differs between groups of rows, given its statistics in each group.
 
     Categories get a chi-square test. Numbers get Welch's t test for two groups, and an analysis of
-    variance for more. Returns None if fewer than two groups have values, or if these do not vary.
+    variance for more. Returns None if no test is possible, as when fewer than two groups have
+    values, or the values do not vary.
     """
     groups = [group for group in groups if group.present]
     if len(groups) < 2:
@@ -87,9 +88,10 @@ def _anova(sizes: Array, means: Array, variances: Array) -> GroupTest:
 
 
 def standardized_difference(groups: list[ColumnFigures]) -> float | None:
-    """Return a column's absolute standardised difference between groups, or None if undefined.
+    """Return by how many standard deviations a column differs between groups, or None if undefined.
 
-    With more than two groups, it is the mean of the differences of all pairs of groups.
+    This is the absolute standardised mean difference, or its analogue for the shares of categories.
+    With more than two groups, it is the mean over all pairs of groups.
     """
     pairs = combinations([group for group in groups if group.present], 2)
     differences = [_difference_of_pair(*pair) for pair in pairs]

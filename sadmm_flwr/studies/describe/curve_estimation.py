@@ -1,4 +1,8 @@
-"""Runs `sadmm curves` at the coordinator: the sites count their events on a grid of times."""
+"""Estimates Kaplan-Meier survival curves for `sadmm curves`, from counts that the sites send.
+
+The coordinator chooses a fine grid of times, and the sites count their events and censored rows on
+it.
+"""
 
 import math
 
@@ -26,10 +30,10 @@ _ONLY_GROUP = "all"  # the name of the curve of a formula without groups
 
 
 def estimate_curves(channel: Channel, notes: list[str], times: list[float]) -> SurvivalCurves:
-    """Ask the sites for their counts of events, and return each group's Kaplan-Meier curve.
+    """Ask the sites for counts of events, and return the Kaplan-Meier curves and the log-rank test.
 
-    The curves are tabulated at `times`, or at a few round times if that list is empty. Warnings are
-    appended to `notes`.
+    There is a curve for each group of rows. It is tabulated at `times`, or at a few round times if
+    that list is empty. Warnings are appended to `notes`.
     """
     overview = Overview.collect(channel, notes)
     channel, pooled = overview.channel, overview.pooled
@@ -84,9 +88,9 @@ def _group_names(by: list[ColumnReference]) -> list[str]:
 
 
 def _longest_time(overview: Overview, column: str) -> tuple[float, bool]:
-    """Ask the sites for the largest value in the column of times, and return it with a flag.
+    """Return the longest survival time in `column` at any site, and whether it is only approximate.
 
-    The flag is true if site rules replaced that value by the mean of a few neighbouring ones.
+    It is approximate if a site, for privacy, replaced its times by the means of a few neighbours.
     """
     counter = RankCounter(overview.channel)
     maximum = quantiles.WantedQuantiles(
@@ -109,9 +113,10 @@ def _time_grid(end: float, most_points: int) -> Array:
 
 
 def _with_tabulated_times(grid: Array, times: list[float]) -> Array:
-    """Return the grid with a point at each of `times`, and another one just before each.
+    """Add the `times` that will be reported to the grid on which the sites count their events.
 
-    The earlier point keeps a row that ended a moment before such a time from counting as at risk.
+    The sites round each row's time up to the grid. So a point is also added just before each time,
+    which keeps a row that ended a moment earlier from counting as still at risk.
     """
     just_before = [float(f"{time - grid[1] / 100:.12g}") for time in times]
     points = np.array([*times, *just_before])

@@ -34,7 +34,7 @@ class SurvivalCurves(DescriptiveResult):
         return f"Survival without {quoted(self.event)} over {quoted(self.time)}: {self.coverage}"
 
     def summary(self) -> dict[str, Any]:
-        """Return every curve and the test in a dictionary, as `--json` prints them."""
+        """Return every survival curve and the log-rank test in a dictionary, for `--json`."""
         groups: dict[str, dict[str, Any]] = {
             name: {
                 "rows": curve.rows,

@@ -26,10 +26,10 @@ class ColumnFigures:
     def from_sums(
         cls, rows: float, sums: Array, levels: list[str], center: float
     ) -> "ColumnFigures":
-        """Return the figures, without quartiles, that follow from a `GroupMoments` query's sums.
+        """Return a column's descriptive statistics, except quartiles, from sums over `rows` rows.
 
-        If the column has `levels`, `sums` has the count of each. Otherwise it has the number of
-        values, and the sum and the sum of squares of their differences from `center`.
+        If the column is categorical, `sums` has the count of each of its `levels`. Otherwise it has
+        the number of values, and the sum and the sum of squares of their differences from `center`.
         """
         if levels:
             counts = dict(zip(levels, map(round, sums.tolist()), strict=True))
@@ -58,11 +58,14 @@ class ColumnFigures:
 
     @property
     def scale(self) -> float:
-        """Return a positive size of the values, from which their printed precision is chosen."""
+        """Return the size from which the number of printed decimals is chosen.
+
+        It is the standard deviation, or the absolute mean if that is 0 or unknown, or else 1.
+        """
         return self.standard_deviation or abs(self.mean or 0.0) or 1.0
 
     def summary(self) -> dict[str, Any]:
-        """Return the figures in a dictionary, as `--json` prints them."""
+        """Return the column's descriptive statistics in a dictionary, as `--json` prints them."""
         sizes: dict[str, Any] = {"n": self.present, "missing": self.missing}
         if self.counts is not None:
             return sizes | {"counts": self.counts, "shares": self.shares}

@@ -67,7 +67,8 @@ class KaplanMeierCurve:
     def at(self, time: float) -> dict[str, Any]:
         """Return the rows at risk, the events so far, and the survival and its interval at `time`.
 
-        After the last observed time the estimates are None, unless the survival has reached 0.
+        After the last observed time the survival and its interval are None, unless it has reached
+        0.
         """
         time = plain(time)
         steps_so_far = int(np.searchsorted(self.times, time * (1 + _ROUNDING_ERROR), "right"))

@@ -19,8 +19,9 @@ class LogRankTest:
 
 
 def log_rank_test(sums: Sums, groups: Array) -> LogRankTest | None:
-    """Compare the groups with the indices `groups`, from the sites' sums for a `LogRank` query.
+    """Test whether survival differs between the groups with the indices `groups` (log-rank test).
 
+    `sums` has each group's observed and expected events and their covariance, added over the sites.
     Returns None if no site has two of the groups at risk at the time of an event.
     """
     from scipy import special

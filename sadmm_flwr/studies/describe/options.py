@@ -49,7 +49,8 @@ class DescribeOptions(DescriptiveOptions):
     def by_site(self) -> bool:
         """Return whether `--by` asks to compare the sites, and not the levels of a column.
 
-        If there is one file and no `--site-column`, a column called "site" is like any other.
+        That is so if it says "site", or names the column that divides one file into sites
+        (`--site-column`). With only one site, "site" is the name of an ordinary column.
         """
         key = cells.name_key(self.by)
         if self.site_column:
@@ -66,7 +67,10 @@ class DescribeOptions(DescriptiveOptions):
         return notes
 
     def job(self) -> Job:
-        """Return the job that tells the sites which rows and columns are to be described."""
+        """Return the settings for the sites: which rows and columns to describe, in which groups.
+
+        Raise an `InputError` if sites are to be compared although `--secure` hides their own sums.
+        """
         if self.by_site and self.secure:
             raise InputError("--by site would show each site's own sums, which --secure hides")
         selection = Selection(
@@ -82,7 +86,11 @@ class DescribeOptions(DescriptiveOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class CurvesOptions(DescriptiveOptions):
-    """Holds all arguments of `curves`: the sites, the formula, and the times to tabulate."""
+    """Holds all arguments of `curves`, which estimates Kaplan-Meier survival curves.
+
+    They name the sites, a formula for the time, the event and the groups, and the times to
+    tabulate.
+    """
 
     formula: str = option(
         "", "columns", "the curves to draw, such as 'Surv(time, event) ~ group', or ~ 1", "TEXT"
@@ -92,14 +100,21 @@ class CurvesOptions(DescriptiveOptions):
     )
 
     def listed_times(self) -> list[float]:
-        """Return the numbers in `times`, sorted. Raise an `InputError` if one is not a time."""
+        """Return the times at which the user wants the survival tabulated, in increasing order.
+
+        Raise an `InputError` if an entry of the option `times` is not a finite number of at least
+        0.
+        """
         times = [cells.parse_number(text, ".") for text in as_names(self.times)]
         if not all(time is not None and 0 <= time < math.inf for time in times):
             raise InputError(f"times must be numbers from 0, such as 6,12,24, not {self.times!r}")
         return sorted({time or 0.0 for time in times})
 
     def job(self) -> Job:
-        """Return the job that tells the sites which times, events and groups the curves are of."""
+        """Return the settings sent to the sites: the rows, times, events and groups of the curves.
+
+        Raise an `InputError` if the formula that names those columns is missing.
+        """
         if not self.formula:
             raise InputError("name the time and the event: --formula 'Surv(time, event) ~ group'")
         selection = Selection(formula=self.formula, where=self.where, site_column=self.site_column)

@@ -51,9 +51,9 @@ def outlying_sites(column: str, by_site: dict[str, ColumnFigures]) -> Iterator[t
 
 
 def _unusual_moment(site: ColumnFigures, peers: list[ColumnFigures]) -> str | None:
-    """Say how a site's mean or standard deviation differs from the typical one of `peers`.
+    """Return a phrase on how a column's mean or standard deviation at one site is unusual, or None.
 
-    Returns None if neither is far from it.
+    Each is compared with its median over the sites `peers`. A large gap suggests other units.
     """
     typical_mean = float(np.median([peer.mean or 0.0 for peer in peers]))
     typical_sd = float(np.median([peer.standard_deviation or 0.0 for peer in peers]))
@@ -76,9 +76,10 @@ def _unusual_moment(site: ColumnFigures, peers: list[ColumnFigures]) -> str | No
 
 
 def _unusual_share(site: ColumnFigures, peers: list[ColumnFigures]) -> str | None:
-    """Say which category is far more or less common at a site than is typical of `peers`.
+    """Return a phrase that names a category which is far more or less common at one site, or None.
 
-    Returns None if there is no such category, or if chance could explain the difference.
+    Its share is compared with the median share at the sites `peers`. A difference that chance could
+    explain, by a chi-square test, does not count.
     """
     others = [peer.counts or {} for peer in peers if peer is not site]
     counts = {level: sum(other[level] for other in others) for level in site.shares}

@@ -1,4 +1,7 @@
-"""Begins `describe` and `curves` by asking the sites which columns and how many rows they have."""
+"""Asks the sites which columns and how many rows they have.
+
+This is the first step of the commands `sadmm describe` and `sadmm curves`.
+"""
 
 from dataclasses import dataclass
 
@@ -12,7 +15,11 @@ from sadmm_flwr.studies.tables.groups import ColumnReference
 
 @dataclass
 class Overview:
-    """Holds what the sites' summaries say about their columns and rows, for the later queries."""
+    """Holds what the coordinator learns first in `sadmm describe` or `sadmm curves`.
+
+    `pooled` has the columns' counts and moments over all sites, `coverage` says which sites and
+    rows take part, and `channel` is the connection through which to ask the sites for more.
+    """
 
     channel: Channel  # Its job has the parsed formula and filter, so later queries must use it.
     pooled: PooledSummaries
@@ -20,7 +27,11 @@ class Overview:
 
     @classmethod
     def collect(cls, channel: Channel, notes: list[str]) -> "Overview":
-        """Ask the sites for the summaries of their tables, and append any warnings to `notes`."""
+        """Ask the sites for their row counts and their columns' statistics, and pool the answers.
+
+        Any formula or row filter is first parsed against the sites' column names, so later queries
+        must use the returned object's channel. Warnings are appended to `notes`.
+        """
         channel = pooled_statistics.with_statistics(formulas.parse_at_sites(channel), notes)
         summaries = channel.summaries(notes)
         job = channel.job
@@ -34,9 +45,10 @@ class Overview:
         return cls(channel, PooledSummaries.of(summaries, notes, job.selection.resolved), coverage)
 
     def reference_to(self, name: str) -> ColumnReference:
-        """Return the reference by which a query names a column, with its levels at all sites.
+        """Return what identifies the column `name` in a query: its name, position and categories.
 
-        A column that holds only 0 and 1 counts as categorical. Other numeric ones have no levels.
+        The categories are those of all sites together. A column that holds only 0 and 1 counts as
+        categorical, and other numeric columns have none.
         """
         pooled = self.pooled
         at_sites = pooled.columns[name].values()

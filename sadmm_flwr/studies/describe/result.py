@@ -15,7 +15,10 @@ _SPACE_BETWEEN_COLUMNS = 2
 
 @dataclass
 class Coverage:
-    """Says which sites and rows a result covers. As text, it reads like "400 rows at 3 sites"."""
+    """Says which sites and rows went into a descriptive table or into survival curves.
+
+    As text, it reads like "400 rows at 3 sites". It also carries the run's warnings, as `notes`.
+    """
 
     sites: list[str]  # It is empty if the sites were simulated from one table.
     masked: bool  # whether the coordinator saw only masked sums
@@ -38,7 +41,7 @@ class Coverage:
         return text
 
     def summary(self) -> dict[str, Any]:
-        """Return the sites, the counts of rows and the notes in a dictionary, for `--json`."""
+        """Return the sites, the counts of rows, the row filter and the warnings, for `--json`."""
         return {
             "rows": self.rows,
             "masked_sites" if self.masked else "sites": self.sites,
@@ -81,9 +84,10 @@ class TextTable:
 
 
 class DescriptiveResult(ABC):
-    """This is the base class of the results of `describe` and `curves`.
+    """This is the base class of descriptive tables (`describe`) and of survival curves (`curves`).
 
-    Such a result prints as a title, some tables and its notes, alike in a terminal and a notebook.
+    Such a result prints as a title, some tables and any warnings, alike in a terminal and a
+    notebook.
     """
 
     name: ClassVar[str]  # what its files are called, without their suffixes
@@ -112,14 +116,14 @@ class DescriptiveResult(ABC):
         return self.coverage.notes
 
     def printed_tables(self) -> list[TextTable]:
-        """Return the tables of figures, followed by a table of the rows left out, if any were."""
+        """Return all tables to print: the statistics, and the counts of any excluded rows."""
         tables = self.main_tables()
         if counts := wording.row_counts(self.coverage.accounts):
             tables.append(TextTable("Rows", counts))
         return tables
 
     def text(self) -> str:
-        """Return the title and the tables as text for a terminal, without the notes."""
+        """Return the title and the tables as text for a terminal, without the run's warnings."""
         return "\n\n".join([self.title, *(table.text() for table in self.printed_tables())])
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""Holds the result of `sadmm describe`, a study's Table 1, and formats it for printing."""
+"""Holds and formats the result of `sadmm describe`: descriptive statistics, a study's "Table 1"."""
 
 import math
 from dataclasses import asdict, dataclass, field
@@ -21,7 +21,10 @@ _MOST_DECIMALS = 7
 
 @dataclass
 class DescribedColumn:
-    """Holds all that Table 1 says about one column: overall, in each group and at each site."""
+    """Holds one column's descriptive statistics: in all rows, in each group and at each site.
+
+    It also has the test of whether the groups, such as treatment arms, differ in this column.
+    """
 
     name: str
     overall: ColumnFigures
@@ -38,7 +41,7 @@ class DescribedColumn:
         return self.groups is self.sites
 
     def summary(self) -> dict[str, Any]:
-        """Return the column's figures and its test in a dictionary, as `--json` prints them."""
+        """Return the column's statistics and its test between groups, as `--json` prints them."""
         return {
             "overall": self.overall.summary(),
             "groups": {name: figures.summary() for name, figures in self.groups.items()},
@@ -52,7 +55,10 @@ class DescribedColumn:
 
 @dataclass(repr=False)
 class TableOne(DescriptiveResult):
-    """Holds the figures of each column that `describe` found, and prints as a study's Table 1."""
+    """Holds the descriptive statistics of each column, overall and by group, that `describe` found.
+
+    It prints as the "Table 1" with which a study describes its participants.
+    """
 
     coverage: Coverage
     by: str  # the column whose levels are the groups, or "site", or "" without groups
@@ -105,7 +111,11 @@ class TableOne(DescriptiveResult):
         return tables
 
     def _table_by_group(self) -> TextTable:
-        """Return the printed table of all rows and of each group, with the groups' comparison."""
+        """Return the main printed table: each variable's statistics in all rows and in each group.
+
+        If there are groups, two more columns compare them by a standardised difference and a
+        p-value.
+        """
         first = self.columns[0]
         header = ["", _heading("overall", first.overall)]
         header += [_heading(name, figures) for name, figures in first.groups.items()]
@@ -123,7 +133,10 @@ class TableOne(DescriptiveResult):
         return TextTable("", cells, " ".join(sentences))
 
     def _table_by_site(self) -> TextTable:
-        """Return the printed table of each site's figures, with a star on any that stand apart."""
+        """Return the printed table of each variable's statistics at each site.
+
+        A star marks a site whose values of that variable are unlike the other sites'.
+        """
         sites = self.columns[0].sites
         cells = [["", *(_heading(name, figures) for name, figures in sites.items())]]
         for column in self.columns:
@@ -137,7 +150,10 @@ class TableOne(DescriptiveResult):
         return TextTable("By site", cells, caption)
 
     def _caption_on_quartiles(self) -> list[str]:
-        """Return the caption's sentences on how precise the quartiles are, and which are hidden."""
+        """Return the sentences below the table that say how precise its quartiles are.
+
+        They also say so if, for privacy, sites coarsened their values or small groups got none.
+        """
         numeric = [column for column in self.columns if column.resolution]
         if not numeric:
             return []
@@ -158,7 +174,10 @@ class TableOne(DescriptiveResult):
         return sentences
 
     def _caption_on_tests(self) -> list[str]:
-        """Return the caption's sentences that name the tests, and explain a p-value's dagger."""
+        """Return the sentences below the table that name the tests by which groups were compared.
+
+        If a chi-square test had too few expected rows, one explains the † that marks its p-value.
+        """
         tests = [column.comparison for column in self.columns if column.comparison]
         if not tests:
             return []
@@ -173,7 +192,11 @@ class TableOne(DescriptiveResult):
 def _csv_rows(
     column: DescribedColumn, by: str, group: str, figures: ColumnFigures
 ) -> list[dict[str, Any]]:
-    """Return the CSV file's rows for a column in one group: one for each level, or else one."""
+    """Return the rows of description.csv with one column's statistics (`figures`) in one group.
+
+    A numeric column gets one row, and a categorical one gets a row for each level. `by` names what
+    forms the groups, and `group` names this one. Both are empty for all rows together.
+    """
     values = figures.summary()
     counts = values.pop("counts", None)
     shares = values.pop("shares", None)
@@ -192,7 +215,10 @@ def _heading(name: str, figures: ColumnFigures) -> str:
 
 
 def _comparison_cells(column: DescribedColumn) -> list[str]:
-    """Return a column's standardised difference and p-value as text. A dagger marks a rough p."""
+    """Return the two table cells that compare a column's groups: standardised difference, p-value.
+
+    A † follows the p-value of a chi-square test whose expected counts are too small to trust it.
+    """
     difference = "" if column.difference is None else f"{column.difference:.2f}"
     if (test := column.comparison) is None:
         return [difference, ""]
@@ -201,7 +227,11 @@ def _comparison_cells(column: DescribedColumn) -> list[str]:
 
 
 def _printed_rows(column: DescribedColumn, groups: list[ColumnFigures]) -> list[list[str]]:
-    """Return the rows of Table 1 that describe one column: a label, and a cell for each group."""
+    """Return the printed rows that describe one column, each with a label and a cell per group.
+
+    They have the count of each category, or else the mean and the quartiles. A last row counts the
+    missing values, if there are any.
+    """
     name = printable(column.name, 60)
     if column.overall.counts is not None:
         rows = [[f"{name}, n (%)", *("" for _ in groups)]]
@@ -218,10 +248,10 @@ def _printed_rows(column: DescribedColumn, groups: list[ColumnFigures]) -> list[
 
 
 def _scale_of_quartiles(column: DescribedColumn) -> float:
-    """Return the size of the smallest differences that a column's printed quartiles must show.
+    """Return the size from which the number of decimals of a column's printed quartiles is chosen.
 
-    In a skewed column the lower quartile and the median lie close, and need more decimals than the
-    mean does.
+    It is normally the standard deviation. If two quartiles lie far closer than that, as in a skewed
+    column, it is their distance, so that they get enough decimals to be told apart.
     """
     scale = column.overall.scale
     distances = np.diff(column.overall.quartiles)

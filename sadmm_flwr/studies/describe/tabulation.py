@@ -1,4 +1,7 @@
-"""Runs `sadmm describe` at the coordinator: it asks the sites for the figures of Table 1."""
+"""Runs `sadmm describe` at the coordinator, which builds a table of descriptive statistics.
+
+This is a study's "Table 1". The sites send only counts and sums, and keep their rows.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -33,9 +36,10 @@ _MOST_SITES_WITH_QUARTILES = 30
 
 
 def tabulate(channel: Channel, notes: list[str], by_site: bool) -> TableOne:
-    """Ask the sites for the figures of each column, and return them as a study's Table 1.
+    """Ask the sites for counts and sums, and return each column's descriptive statistics (Table 1).
 
-    With `by_site`, the groups that are compared are the sites. Warnings are appended to `notes`.
+    They are given for all rows and for each group of `--by`, with a test of whether the groups
+    differ. With `by_site`, the groups are the sites. Warnings are appended to `notes`.
     """
     overview = Overview.collect(channel, notes)
     channel, pooled, coverage = overview.channel, overview.pooled, overview.coverage
@@ -64,9 +68,10 @@ def tabulate(channel: Channel, notes: list[str], by_site: bool) -> TableOne:
 def _described_columns(
     query: GroupMoments, answers: dict[str, Sums], groups: list[str], sites: list[str]
 ) -> list[DescribedColumn]:
-    """Return the figures of each column of a query, without quartiles, from the sites' answers.
+    """Return each column's level counts, or its mean and standard deviation, from the sites' sums.
 
-    A column is described in all rows, in each of the query's `groups`, and at each of `sites`.
+    `answers` has each site's sums for `query`. A column is described in all rows, in each of the
+    query's `groups` (such as treatment arms), and at each of `sites`. Quartiles are added later.
     """
     total = add_up(answers.values())
     return [
@@ -83,9 +88,10 @@ def _described_columns(
 def _figures(
     query: GroupMoments, column: int, sums: Sums, group: int | None = None
 ) -> ColumnFigures:
-    """Return the figures of one of the query's columns, from the `sums` that answer the query.
+    """Return the level counts, or the mean and standard deviation, of the column at index `column`.
 
-    They describe the group with the index `group`, or all groups together if that is None.
+    They are computed from the `sums` that answer `query`. They describe the group of rows (such as
+    a treatment arm) with the index `group`, or all groups together if that is None.
     """
     groups = slice(None) if group is None else slice(group, group + 1)
     return ColumnFigures.from_sums(
@@ -97,7 +103,11 @@ def _figures(
 
 
 def _fill_in_comparisons(column: DescribedColumn, notes: list[str]) -> None:
-    """Compare a column between its groups, and append a note on each site that stands apart."""
+    """Store in `column` the test and the standardised difference that compare its groups of rows.
+
+    Also list in `column.apart` each site whose values are unlike the other sites', and append a
+    warning about that site to `notes`.
+    """
     groups = list(column.groups.values())
     column.comparison = compare(groups)
     column.difference = standardized_difference(groups)
@@ -107,14 +117,21 @@ def _fill_in_comparisons(column: DescribedColumn, notes: list[str]) -> None:
 
 
 class _QuartileSearch(NamedTuple):
-    """Names a set of values whose quartiles are wanted, and the figures that are to get them."""
+    """Describes the search for one column's quartiles in all rows, in one group or at one site.
+
+    `part` selects those values, `figures` holds their other statistics and will get the quartiles,
+    and `resolution` is the precision at which the search may stop.
+    """
 
     part: QuantileSubset
     figures: ColumnFigures
     resolution: float
 
     def wanted(self) -> quantiles.WantedQuantiles:
-        """Return the request for these quartiles, with the statistics that the search starts at."""
+        """Return the input from which `quantiles.pooled_quantiles` finds one column's quartiles.
+
+        It has the values' count, mean and standard deviation, which bound the range to be searched.
+        """
         figures = self.figures
         mean, standard_deviation = figures.mean or 0.0, figures.standard_deviation or 0.0
         return quantiles.WantedQuantiles(
@@ -124,10 +141,10 @@ class _QuartileSearch(NamedTuple):
 
 @dataclass
 class _GroupRankCounter:
-    """Asks the sites how many values of a group or a site lie below given edges, to find quartiles.
+    """Asks the sites how many values of a group or a site lie below given thresholds (`edges`).
 
-    It is the counting function that `quantiles.pooled_quantiles` takes. Afterwards `blurred` says
-    whether some site's rules made it replace single values by the mean of their neighbours.
+    `quantiles.pooled_quantiles` calls it repeatedly to close in on the quartiles. Afterwards
+    `blurred` says whether a site, for privacy, replaced values by the mean of their neighbours.
     """
 
     channel: Channel
@@ -152,9 +169,11 @@ def _fill_in_quartiles(
     by: list[ColumnReference],
     references: list[ColumnReference],
 ) -> bool:
-    """Ask the sites for the numeric columns' quartiles, and store them in those columns' figures.
+    """Find the numeric columns' quartiles from the sites' counts, and store them in `columns`.
 
-    Returns whether some site's rules made it replace values by the mean of their neighbours.
+    `by` names the column that forms the groups, and `references` names `columns` to the sites.
+    Return whether a site, for privacy, replaced values by the mean of their neighbours. If so, very
+    small groups get no quartiles under secure aggregation, since these could reveal single values.
     """
     searches: dict[str, _QuartileSearch] = {}
     for index, column in enumerate(columns):
@@ -180,7 +199,8 @@ def _parts_with_quartiles(
 ) -> list[tuple[QuantileSubset, ColumnFigures]]:
     """List the sets of rows in which a column gets quartiles: all rows, each group and each site.
 
-    `index` is the column's index in the query. Each set comes with its figures.
+    Each set comes with the object that holds its statistics. Empty sets are left out, and so are
+    the sites if there are many. `index` is the column's position among the described columns.
     """
     parts = [(QuantileSubset(index), column.overall)]
     if not column.groups_are_sites:

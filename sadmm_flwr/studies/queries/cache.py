@@ -1,4 +1,4 @@
-"""Keeps a site's encoded rows on its own disk, so that a round need not parse the table again."""
+"""Caches a site's rows as arrays on its own disk, to save parsing the table in every round."""
 
 import hashlib
 import re
@@ -19,7 +19,7 @@ _ABANDONED_AFTER_SECONDS = 7 * 24 * 3600
 
 
 class RowCache:
-    """Stores the arrays of a site's encoded rows in private files, between the messages of a run.
+    """Keeps a site's model inputs and outcomes in private files, between the messages of a run.
 
     The files go below `directory`, or by default below the user's cache folder. They are found
     again only under the same `key`, and while the table's file `source` is unchanged. A failure to
@@ -36,19 +36,29 @@ class RowCache:
                 self._key += f" {stat.st_size} {stat.st_mtime_ns} {stat.st_ctime_ns} {stat.st_ino}"
 
     def _paths(self, job: str) -> list[Path]:
-        """Return the files that hold the arrays of `job`, which is a job's JSON text."""
+        """Return the paths of the files that cache a site's rows, one for each array.
+
+        Their names hold a hash of the cache's key and of `job`, the run's settings as JSON, so that
+        other data or other settings never find them.
+        """
         digest = hashlib.sha256(f"{self._key} {job}".encode()).hexdigest()[:32]
         return [self._directory / f"sadmm-{digest}-{index}.npy" for index in range(_ARRAYS_PER_JOB)]
 
     def get(self, job: str) -> list[Array] | None:
-        """Return the arrays that were stored for `job`, or None if they cannot all be read."""
+        """Return a site's cached inputs and outcomes, or None if they cannot all be read.
+
+        `job` is the run's settings as JSON, under which `put` stored them.
+        """
         try:
             return [np.load(path, mmap_mode="r") for path in self._paths(job)]
         except (OSError, ValueError, EOFError):
             return None
 
     def put(self, job: str, arrays: list[Array]) -> None:
-        """Store the arrays of `job`, and delete the old files of runs that never ended."""
+        """Cache a site's inputs and outcomes on disk under `job`, the run's settings as JSON.
+
+        Also delete cached files that are over a week old. A failure to write is ignored.
+        """
         with suppress(OSError):
             private_folder(self._directory)
             for path, array in zip(self._paths(job), arrays, strict=True):
@@ -64,7 +74,7 @@ class RowCache:
                 path.unlink()
 
     def discard(self, job: str) -> None:
-        """Delete the arrays that were stored for `job`, if there are any."""
+        """Delete any of a site's rows that were cached under `job`, the run's settings as JSON."""
         for path in self._paths(job):
             with suppress(OSError):
                 path.unlink()

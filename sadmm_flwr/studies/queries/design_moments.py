@@ -9,7 +9,10 @@ from sadmm_flwr.studies.queries.site import SiteData
 
 @dataclass(frozen=True)
 class DesignMoments(SumQuery):
-    """Asks for the sum and the sum of squares of each input, by which it is standardised."""
+    """Asks for the sum and the sum of squares of each model input, about its value in `centers`.
+
+    From their totals the coordinator gets the means and standard deviations that scale the inputs.
+    """
 
     name = "design moments"
     centers: (

@@ -1,4 +1,4 @@
-"""This module writes a job or a query as JSON in a way that lets different releases work together.
+"""Writes a run's settings or a query as JSON, in a way that lets different releases work together.
 
 A field that has its default is not sent, and a site refuses a field that it does not know. An older
 site thus serves every run that does not use a later addition, and never ignores one. For this to
@@ -20,12 +20,18 @@ MUST_UPGRADE = "must upgrade"  # Every refusal that is due to a release has thes
 
 
 def upgrade_message(what: str) -> str:
-    """Return the refusal of a site whose release lacks `what`, such as "the query 'score'"."""
+    """Return the error text of a site whose version of this package is too old to know `what`.
+
+    `what` is a part of the request, such as "the query 'score'".
+    """
     return f"its release of sadmm-flwr does not know {what}; it {MUST_UPGRADE}"
 
 
 def to_json(value: Any) -> str:
-    """Return `value` as JSON, in which every dataclass leaves out the fields at their defaults."""
+    """Return `value` as JSON, in which every dataclass leaves out the fields at their defaults.
+
+    A site with an older release can thus read a request that uses none of the newer fields.
+    """
     return json.dumps(value, default=_without_defaults)
 
 
@@ -46,7 +52,11 @@ def fields_to_send(record: Any) -> dict[str, Any]:
 
 
 def _without_defaults(value: Any) -> Any:
-    """Return what JSON writes in place of a NumPy value, or of a dataclass in a request."""
+    """Convert a value that `json.dumps` cannot write by itself into one that it can.
+
+    A NumPy value becomes a number or a list. A dataclass becomes a dictionary of the fields that
+    differ from their defaults.
+    """
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else fields_to_send(value)
 
 
@@ -82,9 +92,10 @@ def field_types(kind: Any) -> dict[str, Any]:
 
 
 def require_known_fields(kind: Any, values: dict[str, Any], owner: str) -> None:
-    """Raise an `InputError` if `values` has a field that the dataclass `kind` lacks, at any depth.
+    """Raise an `InputError` if the JSON `values` have a field that the dataclass `kind` lacks.
 
-    The message names those fields and their `owner`, such as "the job".
+    Such a field, at any depth, comes from a newer release and must not be ignored. The message asks
+    the site to upgrade, and names the fields and their `owner`, such as "the query 'score'".
     """
     if unknown := list(dict.fromkeys(_unknown_fields(kind, values))):
         noun = "field" if len(unknown) == 1 else "fields"
@@ -111,7 +122,10 @@ def _unknown_fields(kind: Any, value: Any) -> list[str]:
 
 
 def _unknown_fields_of_record(kind: Any, values: dict[str, Any]) -> list[str]:
-    """Return the dotted names in a JSON object that the dataclass `kind` or its parts lack."""
+    """Return the keys of the JSON object `values` that are not fields of the dataclass `kind`.
+
+    Nested dataclasses are searched too, and a key within one is named like "outer.inner".
+    """
     types = field_types(kind)
     unknown = []
     for name, value in values.items():

@@ -18,11 +18,11 @@ _OVERFLOW = 1e100
 
 @dataclass(frozen=True)
 class FoldModels(SumQuery):
-    """Asks for the losses and derivatives of many models, each on the rows outside one fold.
+    """Asks a site for the losses and derivatives that cross-validation needs, for many models.
 
-    For each model, the answer has the number of those "rows", their "loss", "gradient" and
-    "hessian" (its upper triangle), and the loss on the "held_out" fold. "strata" counts the rows of
-    each of the family's strata in each fold.
+    Each model leaves out one fold. For each, the answer has the number of the other "rows", their
+    "loss", "gradient" and "hessian" (its upper triangle), and the loss on the "held_out" fold.
+    "strata" counts each fold's rows by kind of outcome, such as the class, or event and no event.
     """
 
     name = "path"
@@ -65,9 +65,10 @@ class FoldModels(SumQuery):
         }
 
     def _checked_subsets(self, size: int) -> list[Array]:
-        """Return the indices that each model's Hessian covers, among all `size` parameters.
+        """Return, for each model, the indices of the parameters whose Hessian is asked for.
 
-        Raises an `InputError` if the request has too many of them, or ones that are not valid.
+        By default these are all `size` parameters. Raise an `InputError` unless each model has a
+        list of increasing indices below `size` that is neither empty nor too long.
         """
         requested = [range(size)] * len(self.folds) if self.subsets is None else self.subsets
         subsets = [np.array(subset, dtype=int) for subset in requested]
@@ -81,7 +82,11 @@ class FoldModels(SumQuery):
         return subsets
 
     def _zero_sums(self, size: int, largest_subset: int) -> Sums:
-        """Return an answer of zeros, with room for each model's gradient and Hessian if wanted."""
+        """Return a site's answer for cross-validation, filled with zeros, with a row per model.
+
+        If derivatives are wanted, a row has room for a gradient of `size` entries, and for the
+        upper triangle of a Hessian of `largest_subset` parameters.
+        """
         model_count = len(self.folds)
         gradient_size = size if self.derivatives else 0
         hessian_size = largest_subset * (largest_subset + 1) // 2 if self.derivatives else 0
@@ -96,7 +101,11 @@ class FoldModels(SumQuery):
     def _evaluate(
         self, family: Family, problem: Problem, x: Array, subset: Array, sums: Sums, index: int
     ) -> None:
-        """Write the loss at `x`, and any derivatives, into `sums` as the model number `index`."""
+        """Evaluate the loss `problem` at the parameters `x`, and store it at `index` in `sums`.
+
+        If derivatives are wanted, also write the gradient, and the upper triangle of the Hessian
+        for the parameters whose indices are in `subset`.
+        """
         if not self.derivatives:
             sums["loss"][index] = problem.loss(x)
             return
@@ -110,7 +119,10 @@ class FoldModels(SumQuery):
 def _information_block(
     family: Family, problem: Problem, x: Array, subset: Array
 ) -> tuple[float, Array, Array]:
-    """Return the loss, its whole gradient, and the information matrix for the indices `subset`."""
+    """Return the loss at `x`, its whole gradient, and its Hessian for the parameters in `subset`.
+
+    The kind of model (`family`) may supply Fisher's expected information in place of the Hessian.
+    """
     if subset.size == x.size:
         return family.information(problem, x)
     smaller = problem.restricted(x, subset)
@@ -120,7 +132,10 @@ def _information_block(
 
 
 def _rows_by_stratum_and_fold(site: SiteData, row_folds: Array) -> Array:
-    """Return the number of training rows of each stratum, such as a class, in each fold."""
+    """Count the site's training rows by kind of outcome, such as class, and cross-validation fold.
+
+    `row_folds` has each row's fold. The result has a row for each kind and a column for each fold.
+    """
     strata = site.family.strata(site.training.outcomes)
     cell_count = len(site.family.stratum_names) * FOLDS
     return np.bincount(strata * FOLDS + row_folds, minlength=cell_count).reshape(-1, FOLDS)

@@ -21,10 +21,10 @@ class GroupedQuery(SumQuery):
     by: list[ColumnReference]  # Each combination of these columns' levels is a group.
 
     def groups(self, site: SiteData) -> list[Array]:
-        """Return a mask of the site's rows for each group.
+        """Return for each group, such as a treatment arm, a boolean mask of the site's rows in it.
 
-        Raises an `InputError` unless these are the groups that the job announced, since the site's
-        rules have checked the sizes of no others.
+        Raise an `InputError` if the query groups by other columns than the run announced at its
+        start, since the site's privacy rules have checked the sizes of only those groups.
         """
         table = site.sample.table
         positions = sorted(column.index_in(table) for column in self.by)
@@ -89,7 +89,11 @@ class QuantileSubset:
 
 @dataclass(frozen=True)
 class GroupRanks(GroupedQuery):
-    """Asks how many values of some columns lie below given thresholds, for quantiles by group."""
+    """Asks how many values of some columns lie below given thresholds, in a group or at a site.
+
+    The coordinator finds quartiles from such counts, without seeing the values. A site with privacy
+    rules first replaces each value by the mean of a few neighbours.
+    """
 
     name = "group ranks"
     columns: list[ColumnReference]

@@ -18,9 +18,10 @@ class Influence(SumQuery):
     """Asks each site how far the pooled estimate would move if that site were left out.
 
     With the pooled Hessian H, and the site's Hessian Hₖ and gradient gₖ, one Newton step gives the
-    move (H − Hₖ)⁻¹ gₖ. The answer's "squares" is its outer product in the coordinates of `basis`,
-    and their sum over the sites is the CR3 sandwich. "alone" is the projection on the directions
-    that only this site has information about. "sites" is 1 if the site has any information.
+    change (H − Hₖ)⁻¹ gₖ. The answer's "squares" is its outer product in the coordinates of `basis`.
+    Their sum over the sites is a jackknife covariance (CR3) that takes each site as a cluster.
+    "alone" is the projection on the directions that only this site has information about. "sites"
+    is 1 if the site has any information.
     """
 
     name = "influence"

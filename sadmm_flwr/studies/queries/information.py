@@ -32,10 +32,11 @@ class Information(SumQuery):
 
 
 def information_sums(family: Family, problem: Problem, rows: Rows, x: Array, robust: bool) -> Sums:
-    """Return the number of rows and their weight, loss, gradient and information matrix at `x`.
+    """Return one site's sums for standard errors: its loss, gradient and Hessian at parameters `x`.
 
-    With `robust`, also return as "squares" the sum of the outer products of the rows' gradients, or
-    of the clusters' gradients if there are clusters. Each matrix is given as its upper triangle.
+    The number and the total weight of the rows come too, and `family` may replace the Hessian by
+    the expected information. With `robust`, "squares" is the sum of the outer products of the rows'
+    or clusters' gradients, for the sandwich estimator. Each matrix is given as its upper triangle.
     """
     require_dense_fits(problem.size, "--errors", "use fewer inputs")
     loss, gradient, hessian = family.information(problem, x)

@@ -1,4 +1,4 @@
-"""This module defines the job, which holds what all requests of one run have in common."""
+"""Defines `Job`, the settings that go with every request of a run: its rows, columns and model."""
 
 import json
 from dataclasses import dataclass, field
@@ -75,15 +75,16 @@ class Job:
         convert_fields(self, Job)
 
     def encode(self) -> str:
-        """Return the job as the JSON text that is sent to the sites.
+        """Return these settings of a run as the JSON text that is sent to the sites.
 
-        A field that has its default is left out, so a site whose release lacks it can read the job.
+        A field that has its default is left out, so a site whose older release lacks that field can
+        still read the text.
         """
         return encoding.to_json(self)
 
     @classmethod
     def decode(cls, text: str) -> "Job":
-        """Return the job that `encode` wrote.
+        """Rebuild a run's settings at a site, from the JSON text that the coordinator sent.
 
         Parameters
         ----------
@@ -110,7 +111,9 @@ class Job:
         return cls(**values)
 
     def reads_as(self, other: "Job") -> bool:
-        """Return whether two jobs use the same rows and columns of a table.
+        """Return whether these settings and `other` read the same rows and columns in the same way.
+
+        If so, a site need not read its table again.
 
         Parameters
         ----------

@@ -25,7 +25,10 @@ _STEP_TRIES = 12
 
 @dataclass
 class OwnFit:
-    """Holds the standardised parameters that one site estimated alone, or why it has none."""
+    """Holds the coefficients that one site estimated from its own rows alone, and their covariance.
+
+    They are for standardised inputs. If the site has no estimates, `left_out` gives the reason.
+    """
 
     left_out: str = ""  # the reason, if the site has no estimates
     x: list[float] = field(default_factory=list)  # the estimates
@@ -70,9 +73,10 @@ class OwnEstimates(RecordQuery[OwnFit]):
 
 
 def _fit_alone(site: SiteData, start: Array) -> OwnFit:
-    """Fit the model to the site's training rows by Newton's method, beginning at `start`.
+    """Return the estimates, with their covariance, that the site's own training rows alone give.
 
-    Raises `NoInference` if the site has too few rows, or if they give no estimate with an error.
+    Newton's method finds them, beginning at the parameters `start`. Raise `NoInference` if the site
+    has too few rows, if the fit does not converge, or if no standard errors can be computed.
     """
     unit_count, units = _independent_units(site)
     if unit_count < _FEWEST_UNITS:
@@ -102,7 +106,10 @@ def _fit_alone(site: SiteData, start: Array) -> OwnFit:
 
 
 def _independent_units(site: SiteData) -> tuple[int, str]:
-    """Return the site's number of independent units, and their name: rows, clusters or groups."""
+    """Return the number of the site's independent observations, and what messages call them.
+
+    They are "rows", unless related rows form "clusters", or "groups" that share a random intercept.
+    """
     rows = site.training
     if "cluster" not in rows.outcomes:
         return len(rows), "rows"
@@ -110,10 +117,11 @@ def _independent_units(site: SiteData) -> tuple[int, str]:
 
 
 def _family_at_site(site: SiteData) -> Family:
-    """Return the model's family, adapted to a fit on this site's rows alone.
+    """Return the kind of model (its `Family`), adapted to a fit on this site's rows alone.
 
-    A random intercept for the site is dropped, since the site's own intercept takes its place. One
-    for groups within the site gets, in a linear model, the variance that REML finds at this site.
+    A random intercept for the site is dropped, since the site's own intercept takes its place. In a
+    linear model with a random intercept for groups within the site, that intercept's variance is
+    estimated anew from this site's rows, by restricted maximum likelihood.
     """
     preparation = site.family.preparation
     if preparation.group and site.job.selection.groups_are_sites:

@@ -39,9 +39,10 @@ QUERIES: dict[str, type["Query[Any]"]] = {}  # all queries that this process kno
 
 @dataclass(frozen=True)
 class Disclosure:
-    """A disclosure says what the answer to a query gives away.
+    """A disclosure says what a site's answer to a query reveals about its data.
 
-    A site's rules decide from it whether the answer may leave, and the audit log records it.
+    The site's privacy rules decide from it whether the answer may be sent, and the site's audit log
+    records it.
 
     Parameters
     ----------
@@ -98,7 +99,7 @@ class Query(ABC, Generic[Answer]):
 
     @abstractmethod
     def discloses(self) -> Disclosure:
-        """Return what the answer gives away, for a site's rules and its audit log.
+        """Return what the answer reveals about a site's data, for its privacy rules and audit log.
 
         Returns
         -------
@@ -107,7 +108,7 @@ class Query(ABC, Generic[Answer]):
 
     @abstractmethod
     def compute(self, site: SiteData) -> Answer:
-        """Compute the answer from one site's rows. This runs at the site, once its rules agree.
+        """Compute the answer from one site's rows. This runs there, if its privacy rules allow it.
 
         Parameters
         ----------
@@ -123,7 +124,9 @@ class Query(ABC, Generic[Answer]):
 
     @abstractmethod
     def reply(self, answer: Answer) -> FitReply:
-        """Turn the answer into the reply that leaves the site unmasked.
+        """Turn a site's answer into the Flower reply that carries it to the coordinator.
+
+        This runs at the site. Under secure aggregation, `summands` is used instead.
 
         Parameters
         ----------
@@ -158,9 +161,9 @@ class Query(ABC, Generic[Answer]):
         """
 
     def merge_cells(self, sums: Any, least: int) -> Any:
-        """Merge the answer's small counts with their neighbours, so that none shows a few rows.
+        """Merge the answer's small counts with their neighbours, so none points to a few people.
 
-        It is called only if `merges_cells` is true, and only at sites with rules.
+        It is called only if `merges_cells` is true, and only at sites that have privacy rules.
 
         Parameters
         ----------
@@ -177,9 +180,10 @@ class Query(ABC, Generic[Answer]):
         return sums
 
     def summands(self, answer: Answer) -> Sums:
-        """Return the answer as numbers that add up over the sites, so that they can be masked.
+        """Return a site's answer as numbers that add up over the sites, for secure aggregation.
 
-        By default it raises an `InputError`, and so the query cannot be used in a secure run.
+        There each site hides its numbers under random masks that cancel in the total. By default
+        this method raises an `InputError`, and so the query cannot be used in such a run.
 
         Parameters
         ----------
@@ -215,7 +219,7 @@ class Query(ABC, Generic[Answer]):
 
 
 def decode_query(config: Mapping[str, Any]) -> Query[Any]:
-    """Return the query that `Query.config` wrote.
+    """Rebuild at a site the query that the coordinator put into a Flower config by `Query.config`.
 
     Raise an `InputError` that names the query or the argument if this release does not know it.
     """
@@ -238,11 +242,12 @@ def decode_query(config: Mapping[str, Any]) -> Query[Any]:
 
 
 class SumQuery(Query[Sums]):
-    """This is a query whose answer adds up over the sites, so it also works under masks.
+    """This is a question to the sites whose answers add up, so secure aggregation works for it.
 
     A subclass is a frozen dataclass of the question's arguments. It sets `name`, and defines
-    `discloses` and `compute` as `Query` describes them. `compute` returns a dictionary of numbers
-    or arrays, with the same names and shapes at every site. `Channel.total` gives their sum.
+    `discloses` (what the answer reveals) and `compute` (a site's answer). `compute` returns a
+    dictionary of numbers or arrays, with the same names and shapes at every site. `Channel.total`
+    gives their sum.
     """
 
     def reply(self, answer: Sums) -> FitReply:
@@ -271,7 +276,7 @@ class SumQuery(Query[Sums]):
         return dict(zip(shapes, arrays, strict=True))
 
     def summands(self, answer: Sums) -> Sums:
-        """Return the answer as it is, since it can be masked without a change.
+        """Return the numbers that secure aggregation adds up over the sites: the answer as it is.
 
         Parameters
         ----------
@@ -282,9 +287,10 @@ class SumQuery(Query[Sums]):
 
 
 class RecordQuery(Query[Answer]):
-    """This is a query whose answer each site sends as JSON, and which cannot be masked.
+    """This is a question that each site answers with its own record, which it sends as JSON.
 
-    `record` is the type of the answer, usually a dataclass. The coordinator checks it against that.
+    Records cannot be added up, so secure aggregation cannot hide them. `record` is the type of the
+    answer, usually a dataclass. The coordinator checks each answer against that type.
     """
 
     record: ClassVar[type[Any]]
@@ -297,7 +303,10 @@ class RecordQuery(Query[Answer]):
 
 
 def shapes_of(sums: Sums) -> str:
-    """Return the name and the shape of each array in `sums`, as JSON."""
+    """Return the name and the shape of each array in `sums`, as JSON.
+
+    The arrays are sent as one flat vector, and the receiver needs this to split it again.
+    """
     return json.dumps({name: np.shape(values) for name, values in sums.items()})
 
 

@@ -1,6 +1,7 @@
-"""Defines the queries about the groups of a random intercept.
+"""Defines the queries for a mixed model, in which each group of rows has a random intercept.
 
-Their answers are summed over all groups of a site, and hold no group's id.
+A group may be one patient's visits. The answers are summed over all groups of a site, and hold no
+group's id.
 """
 
 from dataclasses import dataclass
@@ -25,10 +26,11 @@ def _inputs(site: SiteData) -> Array:
 
 @dataclass(frozen=True)
 class GroupVariation(SumQuery):
-    """Asks for the number of groups, and for how much the inputs vary in total and within groups.
+    """Asks how many groups of rows share a random intercept, and how much the inputs vary in them.
 
-    From those cross-products the coordinator learns which terms vary only between the groups. The
-    answer's "varied" is 1 if the target varies within any group.
+    The answer has the inputs' cross-products in "total" and "within" groups. From these the
+    coordinator learns which terms vary only between groups. "varied" is 1 if the target varies
+    within any group.
     """
 
     name = "group spread"
@@ -58,7 +60,11 @@ class GroupVariation(SumQuery):
 
 @dataclass(frozen=True)
 class GroupProducts(SumQuery):
-    """Asks for the cross-products from which REML estimates a random intercept's variance."""
+    """Asks a site for the sums from which the variance of a random intercept is estimated.
+
+    They are weighted cross-products of the inputs and the target, for each candidate in `ratios` of
+    that variance over the residual one. Restricted maximum likelihood (REML) chooses among these.
+    """
 
     name = "group products"
     ratios: Array  # the candidates for the random intercept's variance over the residual variance

@@ -1,4 +1,4 @@
-"""Defines the query from which a formula's pooled quantiles, such as spline knots, are found."""
+"""Defines the query that finds quantiles over all sites' rows, such as the knots of a spline."""
 
 from dataclasses import dataclass
 
@@ -15,7 +15,11 @@ from sadmm_flwr.studies.tables.table import find_column
 
 @dataclass(frozen=True)
 class Ranks(SumQuery):
-    """Asks how many of the training rows' values lie below given thresholds, in some columns."""
+    """Asks how many of the training rows' values lie below given thresholds, in some columns.
+
+    The coordinator finds quantiles from such counts, without seeing the values. A site with privacy
+    rules first replaces each value by the mean of a few neighbours.
+    """
 
     name = "ranks"
     sizes: dict[str, int]  # This maps each column's name to its number of thresholds.

@@ -14,9 +14,10 @@ CHECKSUM_MODULUS = 1 << 24  # Checksums of rows are taken, and added up, modulo 
 
 @dataclass(frozen=True)
 class Scores(SumQuery):
-    """Asks for the sums behind the model's metrics at the parameters `x`, which ends a fit.
+    """Asks a site for the sums from which metrics such as accuracy follow, at the parameters `x`.
 
-    The answer has the family's `score` twice, with "train " or "test " before each name.
+    Each sum comes for the training rows and for the test rows, with "train " or "test " before its
+    name. This is the last query of a fit.
     """
 
     name = "score"
@@ -52,7 +53,10 @@ class Scores(SumQuery):
 
     @staticmethod
     def by_part(sums: Sums) -> dict[str, Sums]:
-        """Split an answer into the scores for "train" and "test", leaving out one without rows."""
+        """Split sums with names like "train loss" and "test loss" into a dictionary per prefix.
+
+        A part without any rows, such as "test" when none were held out, is omitted.
+        """
         parts: dict[str, Sums] = {}
         for key, value in sums.items():
             part, _, name = key.partition(" ")

@@ -1,4 +1,4 @@
-"""Defines the object through which a query reaches a site's data."""
+"""Defines `SiteData`, through which the code that answers a query reads a site's data."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -25,10 +25,11 @@ Loader = Callable[[Job], Sample]  # This reads a site's table, and returns the r
 
 
 class SiteData:
-    """Gives a query one site's data under one job: as a table, as arrays, and as the model's loss.
+    """Gives a query one site's data: as a table, as arrays, and as the model's loss.
 
-    Each of these forms is computed when it is first needed, and then kept. `load` reads the table.
-    `cache` keeps the arrays on disk, for a site whose process starts afresh for every message.
+    `job` holds the run's settings, which choose the rows, the columns and the model. Each form is
+    computed when it is first needed, and then kept. `load` reads the table. `cache` keeps the
+    arrays on disk, for a site whose process starts afresh for every message.
     """
 
     def __init__(self, name: str, job: Job, load: Loader, cache: RowCache | None = None) -> None:
@@ -42,9 +43,9 @@ class SiteData:
         self.memo: dict[str, Any] = {}  # A request can leave values here for a later one.
 
     def under(self, job: Job) -> "SiteData":
-        """Return the same site under a later job of the run.
+        """Return a new `SiteData` for this site, after the run's settings have changed to `job`.
 
-        If both jobs use the same rows and columns, the table is not read again.
+        If the old and the new settings use the same rows and columns, the table is not read again.
         """
         site = SiteData(self.name, job, self._load, self._cache)
         if job.reads_as(self.job):
@@ -54,24 +55,27 @@ class SiteData:
 
     @cached_property
     def sample(self) -> Sample:
-        """Return the table of the rows that the job uses, with a mask of the test rows."""
+        """Return the site's rows and columns that the run uses, with the test rows marked."""
         return self._load(self.job)
 
     @cached_property
     def summary(self) -> Summary:
-        """Return the sample's row counts, and each column's moments or level counts."""
+        """Return the site's row counts, and each used column's mean and spread or level counts."""
         return summarize(self.sample, target_of(self.job.task))
 
     @cached_property
     def family(self) -> Family:
-        """Return the family of the job's model. Raises an `InputError` if it has no model yet."""
+        """Return the kind of model that the run fits, such as logistic regression, as an object.
+
+        Raise an `InputError` if the coordinator has not yet specified a model.
+        """
         if self.job.preparation is None:
             raise InputError("it was asked about a model before the run had one")
         return family_of(self.job.preparation)
 
     @cached_property
     def network(self) -> Network:
-        """Return the layers of the job's model, of which a linear model has one."""
+        """Return the layer sizes and activations of the model. A linear model has one layer."""
         return self.family.network(self.job.hidden, self.job.activation)
 
     @property
@@ -96,17 +100,20 @@ class SiteData:
     def folds(self, first: int) -> Array:
         """Return each training row's fold for cross-validation.
 
-        The rows, or whole clusters, go to the folds in turn, beginning with the fold `first`. A
-        masked run ignores `first`, because the rules check the pooled folds only once.
+        The rows, or whole clusters of related rows, are dealt to the folds in turn, beginning with
+        the fold `first`. Under secure aggregation the site chooses that fold itself, so that the
+        folds cannot be changed once its privacy rules have checked their sizes.
         """
         if self.job.secure:
             first = self.job.sites.index(self.name) if self.sample.whole is None else 0
         return (self.training["turn"].astype(int) + first) % FOLDS
 
     def grouping_columns(self) -> list[int]:
-        """Return the positions of the columns by whose levels the job divides the rows into groups.
+        """Return the positions of the columns whose levels divide the rows into groups to compare.
 
-        That is the column of `--by` for `describe`, and the formula's right-hand side for `curves`.
+        That is the column of `--by` for `sadmm describe`, and the right-hand side of the formula
+        for `sadmm curves`. The list is empty while that formula still waits for a pooled mean or
+        the like.
         """
         sample = self.sample
         if self.job.purpose != CURVES:
@@ -117,20 +124,24 @@ class SiteData:
 
     @property
     def awaits_statistics(self) -> bool:
-        """Return whether the formula still lacks pooled statistics, such as a mean or a knot.
+        """Return whether the formula needs a statistic of all sites' rows that is not yet known.
 
-        Until they are known, the sample's columns are only the arguments of those statistics.
+        An example is the mean by which a column is centred, or a spline's knot. Until all are
+        known, `sample` holds only the columns from which those statistics are computed.
         """
         formula = self.job.selection.resolved
         return bool(formula and formula.statistics)
 
     @property
     def is_cached(self) -> bool:
-        """Return whether an earlier request of this job left the encoded rows in the disk cache."""
+        """Return whether an earlier request with these settings saved the model's inputs on disk.
+
+        If so, the site need not read its table again to compute the loss.
+        """
         return bool(self._cache and self.job.preparation and self._cache.get(self.job.encode()))
 
     def columns_read(self) -> list[str] | None:
-        """Return the names of the columns that the job has read, or None before it reads any."""
+        """Return the names of the columns that the run uses, or None before the table is read."""
         if "sample" not in vars(self):
             return None
         table = self.sample.source or self.sample.table
@@ -143,13 +154,16 @@ class SiteData:
         return list(dict.fromkeys(names))
 
     def forget(self) -> None:
-        """Delete this job's encoded rows from the disk cache, as is done when a run ends."""
+        """Delete the copy of the site's rows that this run cached on disk, when the run ends."""
         if self._cache:
             self._cache.discard(self.job.encode())
 
     @cached_property
     def _training_and_test_rows(self) -> tuple[Rows, Rows]:
-        """Return the encoded training rows and test rows, from the disk cache if it has them."""
+        """Return the inputs and outcomes of the training rows and of the test rows, as arrays.
+
+        They come from the disk cache if it has them. Otherwise they are computed and stored there.
+        """
         key = self.job.encode()
         if self._cache and (arrays := self._cache.get(key)):
             return _from_arrays(*arrays[:2]), _from_arrays(*arrays[2:])
@@ -159,7 +173,11 @@ class SiteData:
         return training, held_out
 
     def _encode(self) -> tuple[Rows, Rows]:
-        """Turn the sample's table into arrays, and return its training rows and its test rows."""
+        """Turn the site's table into the model's inputs and outcomes, split into training and test.
+
+        Where the run needs them, the outcomes also get each row's cluster, and its position in the
+        order in which rows are dealt to the cross-validation folds.
+        """
         family, sample = self.family, self.sample
         site_feature = family.preparation.site_feature
         if site_feature and self.name not in (site_feature.categories or ()):
@@ -175,10 +193,11 @@ class SiteData:
         return training, rows.take(sample.held_out)
 
     def _fold_order(self) -> Array:
-        """Return for each row when its cluster's turn comes, as clusters are assigned to the folds.
+        """Return each row's position in the order of dealing rows to the cross-validation folds.
 
-        The training clusters come first, sorted by the family's strata, so that every fold gets its
-        share of each stratum. Simulated sites take the order of the whole file that they are from.
+        The rows of one cluster, such as a patient, share a position. Training clusters come first,
+        sorted by outcome (such as the class), so that every fold gets its share of each. Sites that
+        are simulated by splitting one file take the order of that whole file.
         """
         whole = self.sample.whole or self.sample
         clusters = whole.clusters

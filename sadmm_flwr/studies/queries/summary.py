@@ -1,7 +1,8 @@
-"""Defines the queries that summarise a site's columns, from which the model is prepared.
+"""Defines the queries for the columns' means, spreads and categories, by which inputs are encoded.
 
-Without masking, each site answers `Summarize`. With masking, it sends only the `outline` of its
-summary in the clear, and the figures follow as the sums of `Moments`.
+Ordinarily each site sends all of these, in answer to `Summarize`. Under secure aggregation it
+openly sends only the names and kinds of its columns (`outline`), and the numbers follow through
+`Moments`, of which the coordinator sees only the total over the sites.
 """
 
 from dataclasses import dataclass, replace
@@ -39,10 +40,10 @@ class Summarize(RecordQuery[Summary]):
 
 
 def outline(summary: Summary) -> Summary:
-    """Return a summary without its figures, which a site can send in the clear in a masked run.
+    """Return a site's summary of its columns, with the counts, means and spreads blanked out.
 
-    It keeps the names of the columns and their levels, the kinds of the columns, and the causes for
-    which rows can be left out.
+    Under secure aggregation, only this much is sent openly. It keeps the names of the columns and
+    their levels, the kinds of the columns, and the reasons for which rows can be left out.
     """
     columns = [
         replace(
@@ -67,7 +68,10 @@ def outline(summary: Summary) -> Summary:
 
 @dataclass
 class ColumnToSum:
-    """Tells the sites which figures to sum for one column, so that all their answers line up."""
+    """Tells the sites where one column is in their tables, and which of its categories to count.
+
+    All sites' counts and sums then have the same layout, and can be added up entry by entry.
+    """
 
     positions: dict[str, int]  # This maps each site to the column's position in its table.
     words: list[str]  # the levels to count, in every spelling that some site has
@@ -75,16 +79,17 @@ class ColumnToSum:
 
     @property
     def levels(self) -> list[str]:
-        """Return the column's distinct levels, with the spellings of one meaning merged."""
+        """Return the column's categories, with different spellings of one category counted once."""
         return list(dict.fromkeys(spellings.common_spellings([self.words]).values()))
 
 
 @dataclass(frozen=True)
 class Moments(SumQuery):
-    """Asks for the figures of a site's summary as sums, in one layout for all sites, to be masked.
+    """Asks a site for its columns' counts and sums, in a layout that secure aggregation can add up.
 
     For each column, the answer's "moments" has the numbers of present and of missing values, the
     sum, and the sum of squares. "counts" has the counts of all columns' levels, one after another.
+    The answer also counts the rows that were read and those that were left out.
     """
 
     name = "moments"
@@ -116,7 +121,10 @@ class Moments(SumQuery):
         )
 
     def _rows_left_out(self, summary: Summary) -> Array:
-        """Return how many of a site's rows were left out for each of the query's `causes`."""
+        """Return how many rows a site excluded for each reason, such as a missing value.
+
+        The counts are in the order of `self.causes`, which is the same at every site.
+        """
         indices = {cause_key(cause): index for index, cause in enumerate(self.causes)}
         rows = np.zeros(len(self.causes))
         for account in summary.accounts.values():
@@ -126,5 +134,8 @@ class Moments(SumQuery):
 
 
 def cause_key(entry: LeftOutRows) -> tuple[str, str]:
-    """Return the key of a cause of leaving rows out, which ignores how its column is spelt."""
+    """Return a key for a reason why rows were excluded, such as a missing value in some column.
+
+    Sites that spell that column's name differently get the same key, so their counts can be added.
+    """
     return cells.name_key(entry.column), entry.cause

@@ -53,7 +53,11 @@ class EventCounts(GroupedQuery):
         return as_sums(counts=counts, off_grid=off_grid, merged=False)
 
     def merge_cells(self, sums: Sums, least: int) -> Sums:
-        """Return the answer with neighbouring times merged until no count is below `least`."""
+        """Return the counts of events and censorings, with neighbouring times merged for privacy.
+
+        Afterwards each count is 0 or at least `least`. If all of a group's events, or all of its
+        censorings, are fewer than that, they are dropped.
+        """
         counts = [
             [merge_small_bins(histogram, histogram, least) for histogram in group]
             for group in sums["counts"]

@@ -1,4 +1,7 @@
-"""This module wraps a round of training as a query, so that rules, masks and the log apply."""
+"""Wraps a round of training as a query, which is the form of every other request to a site.
+
+The site's privacy rules, its audit log and secure aggregation thus apply to training too.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -30,9 +33,10 @@ _ROW_COUNTS = (wire.PREFIX + "gaining", wire.PREFIX + "losing")
 
 @dataclass(frozen=True)
 class TrainingRound(Query[FitReply]):
-    """This query passes a strategy's request on to the site's `SADMMClient`.
+    """This query has a site do one round of training, by passing the request to its `SADMMClient`.
 
-    It has no `name`, because the strategy writes the message itself and names its own request.
+    As a query, the round is subject to the site's privacy rules and audit log. Unlike other queries
+    it has no `name` to be sent under, because the server's Flower strategy writes the message.
     """
 
     parameters: list[Array]  # the model's arrays
@@ -40,7 +44,7 @@ class TrainingRound(Query[FitReply]):
 
     @property
     def request(self) -> Request:
-        """Return the strategy's request, decoded from the arrays and the config."""
+        """Return what the server asks for in this round, decoded from Flower's message."""
         return wire.decode_request(flatten(self.parameters), self.instructions)
 
     def discloses(self) -> Disclosure:

@@ -47,9 +47,10 @@ def _data_url(axes: Axes) -> str:
 
 
 def by_round(history: list[Record], labels: dict[str, str]) -> str | None:
-    """Draw some entries of the rounds' records against the round. `labels` names each by its key.
+    """Draw quantities such as the objective against the training round, as an image's data URL.
 
-    Only positive values are drawn. Returns None if there are none, or if there is only one round.
+    `history` has a dictionary for each round, and `labels` maps the keys to draw to their names in
+    the legend. Only positive values are drawn. Returns None if there are none, or only one round.
     """
     series: dict[str, Array] = {}
     for key, label in labels.items():
@@ -115,14 +116,17 @@ def path_coefficients(path: PenaltyPath, penalized: Array | float) -> str:
 
 
 def _label_path(axes: Axes, path: PenaltyPath, y_label: str) -> None:
-    """Label a chart over the ℓ1 weights, and mark the weight that cross-validation chose."""
+    """Label a chart whose x axis is the lasso's ℓ1 weight, and mark cross-validation's choice."""
     axes.axvline(path.penalties[path.best], color="black", linestyle="--", label="chosen")
     axes.set(xlabel="ℓ1 penalty", ylabel=y_label, xscale="log")
     axes.legend(frameon=False)
 
 
 def survival(curves: Sequence[KaplanMeierCurve]) -> str:
-    """Draw Kaplan-Meier curves in one chart, each in the `line_style` of its index."""
+    """Draw Kaplan-Meier curves in one chart, and return the image as a data URL.
+
+    Each has its own colour and dashes. If there are few curves, their confidence bands are shaded.
+    """
     axes = _new_axes(width=7.2, height=3.8)
     for index, curve in enumerate(curves):
         colour, dash = line_style(index)

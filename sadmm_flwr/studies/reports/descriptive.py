@@ -26,7 +26,7 @@ border-top: 3px {{ dash }} {{ colour }}"></span> <bdi>{{ name }}</bdi></span> {%
 
 
 def render(result: DescriptiveResult) -> str:
-    """Return an HTML page with a result's notes, its tables and a chart of any survival curves."""
+    """Return the HTML page that shows descriptive statistics or survival curves, with warnings."""
     values: dict[str, Any] = {
         "tables": result.printed_tables(),
         "notes": result.notes,

@@ -41,9 +41,11 @@ class ForestPlot:
 
 
 def lay_out(table: Coefficients, terms: list[Term]) -> ForestPlot | None:
-    """Return the forest plot of `terms`, which are some of the table's, or None if there are none.
+    """Return the layout of a forest plot, which draws each of `terms` with its interval.
 
-    If the model has ratios, such as odds ratios, the axis is logarithmic.
+    `terms` are some of the coefficients of `table`; if there are none, the result is None. Without
+    standard errors, only the largest are shown. Ratios, such as odds ratios, get a logarithmic
+    axis.
     """
     if not terms:
         return None
@@ -67,9 +69,10 @@ def lay_out(table: Coefficients, terms: list[Term]) -> ForestPlot | None:
 
 
 def lay_out_by_site(table: Coefficients, left_out: list[str]) -> ForestPlot | None:
-    """Return the forest plot of one term's estimate at each site, with the pooled estimate last.
+    """Return the forest plot of one coefficient as each site estimated it, and as all did together.
 
-    `table` comes from `wording.site_table`. Each site in `left_out` gets a row without an estimate.
+    `table` has a row for each site, and the pooled estimate last. The sites in `left_out` have no
+    estimate, and each gets a row that says so.
     """
     plot = lay_out(table, table.terms)
     if plot is None:
@@ -86,9 +89,10 @@ def lay_out_by_site(table: Coefficients, left_out: list[str]) -> ForestPlot | No
 
 
 def _drawn_values(term: Term) -> list[float]:
-    """Return a term's estimate and its interval's ends, as far as the forest plot draws them.
+    """Return a coefficient's estimate and the ends of its interval, if it has them, for plotting.
 
-    It draws nothing for an intercept, a cut point or a spline's column, since none is an effect.
+    The list is empty for an intercept, an ordinal model's threshold or a spline's coefficient,
+    since none of these is an effect that a forest plot could show.
     """
     if term.kind in (TermKind.BASELINE, TermKind.SPLINE):
         return []
@@ -96,9 +100,9 @@ def _drawn_values(term: Term) -> list[float]:
 
 
 def _strongest(terms: list[Term]) -> list[Term]:
-    """Return the nonzero terms with the largest effects, largest first, and then the intercepts.
+    """Choose the coefficients to plot: the largest nonzero ones in order, and then the intercepts.
 
-    An effect is measured for one standard deviation of the term's input.
+    Each is ranked by the effect of one standard deviation of its input, so units do not matter.
     """
     slopes = [term for term in terms if term.kind != TermKind.BASELINE and term.estimate != 0]
     slopes.sort(key=lambda term: -abs(term.standard_deviation * (term.estimate or 0)))

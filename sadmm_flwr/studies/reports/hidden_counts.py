@@ -20,7 +20,7 @@ _CAUSES_OUTSIDE_NOTE = (accounts.TOTALS, accounts.WITHOUT)
 
 @dataclass
 class ShownCounts:
-    """Holds each site's counts of rows as the report shows them, with None for a hidden count."""
+    """Holds each site's counts of rows for the report, with None for any hidden for privacy."""
 
     rows: dict[str, int | None]
     test_rows: dict[str, int | None]
@@ -30,7 +30,10 @@ class ShownCounts:
 
 
 def shown_counts(fitted: FitResult) -> ShownCounts:
-    """Return a fit's counts of rows and its notes, with all that the report must hide taken out."""
+    """Return a fit's counts of rows and its warnings, with small counts hidden for the report.
+
+    A count of 1 or 2 could point to a person. It is hidden, as is any that would give it away.
+    """
     rows = _hide_small(_rows_by_site(fitted, "train"))
     test_rows = _hide_small(_rows_by_site(fitted, "test"))
     left_out = _shown_rows_left_out(fitted)
@@ -43,9 +46,10 @@ def shown_counts(fitted: FitResult) -> ShownCounts:
 
 
 def _hide_small(counts: Mapping[Key, int]) -> dict[Key, int | None]:
-    """Return the counts with None for each small one, given that their total is published.
+    """Return the counts with None in place of each 1 or 2, which could point to a person.
 
-    The next smallest are hidden too, until two or more are hidden and their sum is not small.
+    Their total is published, so subtraction could reveal such a count. The next smallest are
+    therefore hidden too, until two or more are hidden and their sum is at least 3.
     """
     hidden = [key for key, count in counts.items() if is_small(count)]
     others = [key for key, count in counts.items() if count >= FEWEST_SHOWN]
@@ -65,9 +69,10 @@ def _rows_by_site(fitted: FitResult, part: str) -> dict[str, int]:
 
 
 def _shown_missing_values(fitted: FitResult, shown_notes: list[str]) -> dict[str, int | None]:
-    """Return each site's number of missing values, with None where the report hides it.
+    """Return each site's number of missing values for the report, or None where privacy hides it.
 
-    If a note hides one column's small count, every count but 0 is hidden, as it could reveal that.
+    Counts of 1 or 2 are hidden. If one of the report's warnings (`shown_notes`) already hides such
+    a count for one column, every count but 0 is hidden, since these could reveal it.
     """
     counts = {
         site: sum(column.missing for column in summary.columns)
@@ -79,7 +84,11 @@ def _shown_missing_values(fitted: FitResult, shown_notes: list[str]) -> dict[str
 
 
 def _shown_rows_left_out(fitted: FitResult) -> dict[tuple[str, str], int | None]:
-    """Return the numbers of rows left out, by site and cause, with None for each hidden one."""
+    """Return how many rows the fit excluded, by site and reason, as the report may show them.
+
+    None stands for a count of 1 or 2, which could point to a person, or for one that would reveal
+    it.
+    """
     in_note: dict[tuple[str, str], int] = {}
     outside_note: dict[tuple[str, str], int] = {}
     for site, account in fitted.accounts().items():

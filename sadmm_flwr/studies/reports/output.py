@@ -35,9 +35,10 @@ def claim(directory: Path, overwrite: bool, resume: bool = False) -> None:
 
 
 def claim_descriptive(directory: Path, name: str, overwrite: bool) -> None:
-    """Create the folder for the files of `describe` or `curves`, and check that they may go there.
+    """Create the output folder of `sadmm describe` or `sadmm curves`, which must be writable.
 
-    `name` is those files' name without a suffix. Other results may share the folder.
+    Raise an `InputError` if it is not, or if `name`.csv, .json or .html exists there and
+    `overwrite` is false. Other results may share the folder.
     """
     _claim_files(directory, [f"{name}.{suffix}" for suffix in ("csv", "json", "html")], overwrite)
 

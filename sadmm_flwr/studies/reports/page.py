@@ -1,4 +1,4 @@
-"""Fills in the template of an HTML report, and adds the head, the style and the footer of all.
+"""Fills in the template of an HTML report, and adds the head, style and footer that all share.
 
 The templates are strings in Python files, because a Flower App bundle drops files of other types.
 """

@@ -66,16 +66,20 @@ def _short_number(value: float | None, digits: int = 3) -> str:
 
 
 def _headline(fitted: FitResult) -> str:
-    """Return the sentence that tells the reader what the fit's status means for its model."""
+    """Return the sentence at the top of the report that says whether the fit can be relied on.
+
+    It puts the way in which training ended, such as "converged", into plain words.
+    """
     if fitted.status == "converged" and fitted.model.network.activations:
         return "The fit is complete: this is a local optimum for all sites' rows together."
     return _HEADLINES.get(fitted.status, "The fit is not complete, so do not rely on it yet.")
 
 
 def _values_on_terms(fitted: FitResult) -> dict[str, Any]:
-    """Return the template's values for the model's terms: forest plots, splines and joint tests.
+    """Return what the HTML template needs to show the coefficients: forest plots, curves and tests.
 
-    A spline is drawn as one curve in place of its columns, and site effects get their own plot.
+    A spline is drawn as one curve in place of its coefficients, and the sites' effects get their
+    own plot. The tests are of terms with several coefficients, such as a categorical variable.
     """
     if (table := fitted.coefficients) is None:
         return {"forest": None, "site_forest": None, "splines": [], "tests": []}
@@ -98,7 +102,10 @@ def _values_on_terms(fitted: FitResult) -> dict[str, Any]:
 
 
 def _values_by_site(fitted: FitResult) -> dict[str, Any] | None:
-    """Return the template's values for each site's own estimates, or None without `--by-site`."""
+    """Return the plots and tables with which the report compares the sites' separate estimates.
+
+    The result is None unless the option `--by-site` had each site fit the model to its own rows.
+    """
     table, by_site = fitted.coefficients, fitted.by_site
     if not (table and by_site):
         return None
@@ -116,9 +123,10 @@ def _values_by_site(fitted: FitResult) -> dict[str, Any] | None:
 
 
 def _confusion_matrix(score: Sums) -> list[list[int]] | None:
-    """Return a classifier's confusion matrix, or None if it lacks rows or has a count of 1 or 2.
+    """Return a classifier's confusion matrix from its summed scores, or None if none may be shown.
 
-    Hiding only that count would not do, since the others and the accuracy would give it away.
+    It is withheld if its counts do not cover all rows, or if one is 1 or 2 and so could point to a
+    person. Hiding only that count would not do, since the others and the accuracy would reveal it.
     """
     if "confusion" not in score or round(score["confusion"].sum() - score["rows"]):
         return None
@@ -127,7 +135,11 @@ def _confusion_matrix(score: Sums) -> list[list[int]] | None:
 
 
 def _calibration_chart(score: Sums) -> str | None:
-    """Return the calibration plot of a model of two classes, or None if there are too few rows."""
+    """Return a chart of observed against predicted probabilities, as an image in a data URL.
+
+    The result is None if `score` has no counts by predicted risk, which a model of two classes has,
+    or if there are too few rows for two points.
+    """
     if "bins" not in score:
         return None
     groups = risk_bins.calibration(score["bins"], float(score["rows"]))
@@ -135,7 +147,10 @@ def _calibration_chart(score: Sums) -> str | None:
 
 
 def _path_charts(fitted: FitResult) -> list[str]:
-    """Return the charts of the errors and the coefficients by ℓ1 weight, under `--l1 auto`."""
+    """Return charts of the cross-validation error and the coefficients against the ℓ1 weight.
+
+    The list is empty unless cross-validation chose that weight, as under `--l1 auto`.
+    """
     if fitted.path is None:
         return []
     return [
@@ -145,7 +160,11 @@ def _path_charts(fitted: FitResult) -> list[str]:
 
 
 def _convergence_charts(fitted: FitResult) -> dict[str, str]:
-    """Return the charts of the objective and the residuals over the rounds, by their titles."""
+    """Return the charts that show how training converged over the rounds, by their titles.
+
+    One draws the objective. The other draws the residuals: how far the model is from a stationary
+    point, and how much the sites' versions of it disagree.
+    """
     return {
         title: image
         for title, labels in _CONVERGENCE_CHARTS.items()

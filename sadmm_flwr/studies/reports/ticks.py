@@ -1,4 +1,4 @@
-"""Chooses round values to mark on an axis of effects, which is logarithmic if they are ratios."""
+"""Chooses round values to mark on a plot's axis, which is logarithmic if it shows ratios."""
 
 import math
 
@@ -33,7 +33,10 @@ def ticks(low: float, high: float, ratios: bool) -> list[tuple[float, str]]:
 
 
 def _round_ratios(low: float, high: float) -> list[float]:
-    """Return a few round ratios that cover the range of logarithms from `low` to `high`."""
+    """Return a few round numbers, such as 0.5, 1 and 2, to mark on a logarithmic axis of ratios.
+
+    `low` and `high` are the natural logarithms of the axis's ends.
+    """
     if high - low < math.log(4):  # So narrow a range is nearly linear.
         locator = MaxNLocator(_MOST_TICKS - 1, steps=[1, 2, 2.5, 5, 10])
         values = locator.tick_values(math.exp(low), math.exp(high))
