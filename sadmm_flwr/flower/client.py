@@ -99,7 +99,10 @@ class SADMMClient(NumPyClient):
             self.attach(context)
 
     def attach(self, context: Context) -> None:
-        """Keep the site's cache in `context` from now on, as passing it to the constructor does.
+        """Give the client Flower's `context`, as passing it to the constructor does.
+
+        Flower makes a new client for every message. So the site's last solution and its matrix
+        factorisation, which make the next solve cheap, are kept in the context between rounds.
 
         Parameters
         ----------
@@ -114,7 +117,7 @@ class SADMMClient(NumPyClient):
             self.site = str(name)
 
     def get_parameters(self, config: dict[str, Scalar]) -> NDArrays:
-        """Return the problem's starting point, which a strategy without initial parameters takes.
+        """Return the site's initial model, which Flower asks for if the strategy was given none.
 
         Parameters
         ----------
@@ -224,7 +227,11 @@ class SADMMClient(NumPyClient):
         return arrays, int(reply.sender.rows), wire.encode_reply(reply)
 
     def _fit_for_fedprox(self, parameters: NDArrays, config: Mapping[str, Any]) -> NDArrays:
-        """Solve FedProx's subproblem exactly, and return the same arrays as the server has sent."""
+        """Answer Flower's FedProx, by minimising the site's mean loss plus μ/2 ‖x − parameters‖².
+
+        Return the solution as the model's arrays, with the frozen (untrained) ones only if the
+        server sent those too. Raise an `InputError` unless `config` has a positive μ.
+        """
         anchor = self._trained_vector(parameters)
         mu = plain(config.get("proximal_mu", config.get("proximal-mu", 0)))
         if not (isinstance(mu, int | float) and mu > 0):
@@ -294,7 +301,11 @@ class SADMMClient(NumPyClient):
         self._check_shapes([tuple(as_list("a shape", plain(each), of="sizes")) for each in shapes])
 
     def _check_shapes(self, shapes: list[Shape]) -> None:
-        """Raise an `InputError` unless the trained arrays among these have the problem's shapes."""
+        """Raise an `InputError` unless a model with arrays of these shapes fits the site's problem.
+
+        The list may include the shapes of frozen arrays, which are not trained and are not
+        compared.
+        """
         if self._without_frozen(shapes) != self.problem.shapes:
             raise InputError(
                 f"the model's arrays have the shapes {shapes}, "
@@ -302,20 +313,26 @@ class SADMMClient(NumPyClient):
             )
 
     def _is_whole_model(self, items: Sized) -> bool:
-        """Return whether a list has an item for every array of the model, frozen ones included.
+        """Return whether a list has an item for every array of the model, even the untrained ones.
 
-        A project may exchange its whole model or only the trained arrays, and their number tells.
+        A user's Flower app may send its whole model, or leave out the frozen arrays, which training
+        does not change. The length of the list tells which.
         """
         return len(items) == len(self.problem.shapes) + len(self._frozen.arrays)
 
     def _without_frozen(self, items: Sequence[Item]) -> list[Item]:
-        """Drop the frozen arrays' items from a list with an item for each array, if it has them."""
+        """Return those items, such as names or shapes, that belong to the model's trained arrays.
+
+        `items` has one for each of the model's arrays. If it already lacks those of the frozen
+        arrays, which training does not change, nothing is removed.
+        """
         return self._frozen.remove(items) if self._is_whole_model(items) else list(items)
 
     def _trained_vector(self, parameters: NDArrays) -> Array:
-        """Flatten the trained arrays among those that the server sent into one vector.
+        """Flatten the arrays that the server sent into one vector of the trained parameters.
 
-        Raise an `InputError` if their shapes are wrong, or a frozen array differs from the site's.
+        Frozen arrays, which training does not change, are left out. Raise an `InputError` if one of
+        those differs from the site's own copy, or if the shapes do not fit the site's problem.
         """
         self._check_shapes([array.shape for array in parameters])
         if self._is_whole_model(parameters):
@@ -329,13 +346,20 @@ class SADMMClient(NumPyClient):
         return flatten(self._without_frozen(parameters))
 
     def _restore_cache(self) -> None:
-        """Give the solver the cache that an earlier client of this node left in the context."""
+        """Give the solver the site's last solution and factorisation from Flower's context.
+
+        Flower makes a new client for every message, so only the context lasts between rounds.
+        """
         if self._context is not None:
             stored = self._context.state.array_records.get(_CACHE_KEY, ArrayRecord())
             self._solver.restore_cache({name: array.numpy() for name, array in stored.items()})
 
     def _answer(self, request: Request) -> Reply:
-        """Let the solver answer a request, and keep its cache in the context if there is one."""
+        """Compute the site's reply to one request of the server.
+
+        The solver's last solution and factorisation are loaded from Flower's context, if there is
+        one, and saved there afterwards, since Flower makes a new client for every message.
+        """
         self._restore_cache()
         reply = self._solver.answer(request)
         if self._context is not None:

@@ -15,10 +15,11 @@ from sadmm_flwr.common.errors import InputError
 
 
 def as_model_arrays(name: str, model: Any) -> list[Array]:
-    """Return the argument called `name` as a list of NumPy arrays, each with its own dtype.
+    """Return a user's `model` as a list of NumPy arrays, each with its own dtype.
 
     It may be Flower's `Parameters` or `ArrayRecord`, a `state_dict`, or any collection or iterator
-    of arrays, tensors, pandas objects or nested lists. Raise an `InputError` for anything else.
+    of arrays, tensors, pandas objects or nested lists. For anything else, raise an `InputError`
+    that calls the argument `name`.
     """
     if isinstance(model, Parameters):
         return parameters_to_ndarrays(model)
@@ -27,9 +28,10 @@ def as_model_arrays(name: str, model: Any) -> list[Array]:
 
 
 def as_initial_arrays(name: str, model: Any) -> list[Array]:
-    """Convert an initial model as `as_model_arrays` does, but refuse one array without a list.
+    """Return a user's initial `model`, such as a `state_dict`, as a list of NumPy arrays.
 
-    Its rows would otherwise be taken for the model's arrays, and no known shapes would show that.
+    A single array outside a list raises an `InputError` that calls the argument `name`. Its rows
+    would be taken for the model's arrays, and there are no known shapes yet to show the mistake.
     """
     if hasattr(model, "shape"):
         raise InputError(f"{name} must be a list of arrays; put a single array into a list")
@@ -57,7 +59,10 @@ def _as_array(name: str, value: Any) -> Array:
 
 
 def as_config_record(name: str, config: Any) -> ConfigRecord:
-    """Return the argument called `name`, a `ConfigRecord`, a dictionary or None, as a record."""
+    """Return a user's `config`, which may be a dictionary or None, as Flower's `ConfigRecord`.
+
+    If such a record cannot hold it, raise an `InputError` that calls the argument `name`.
+    """
     if config is None:
         return ConfigRecord()
     if isinstance(config, ConfigRecord):

@@ -29,7 +29,7 @@ _RAY_START_SECONDS = 120  # The server waits this long for the simulated nodes t
 
 @runtime_checkable
 class Attachable(Protocol):
-    """Describes a client that can be given Flower's context, to keep its cache there."""
+    """Describes a client that can be given Flower's `Context`, to keep state between rounds."""
 
     def attach(self, context: Context) -> None: ...
 
@@ -58,9 +58,11 @@ class LocalProxy(ClientProxy):
 
 
 def run(task: ServerTask[Outcome], clients: Sequence[NumPyClient], engine: str) -> Outcome:
-    """Start the clients on the engine "local" or "ray", and return `task(client_manager)`.
+    """Start the clients, run the server's side of a simulation against them, and return its result.
 
-    A client without a name of its own becomes the site that is named by its index in the list.
+    That side is the function `task`, which gets a Flower `ClientManager` that holds the clients.
+    The `engine` is "local" for this process, or "ray" for Flower's Simulation Engine. A client
+    without a site name is named by its index in the list.
     """
     require_choice("engine", engine, ("local", "ray"))
     # The matrices are too small to gain from more BLAS threads, and with one both engines agree.
@@ -115,7 +117,11 @@ class _NamedClient(NumPyClient):
 
 
 class _TaskServer(Server):
-    """Stands in for Flower's `Server`, and runs `task` once `count` nodes are online."""
+    """Stands in for Flower's `Server`, to run the function `task` in place of Flower's own rounds.
+
+    It waits for `count` simulated nodes to come online, and calls `task` with its client manager.
+    The result is kept in `outcome`, or the exception in `error`, for the caller's thread.
+    """
 
     def __init__(self, task: ServerTask[Any], count: int) -> None:
         super().__init__(client_manager=SimpleClientManager())
@@ -134,7 +140,11 @@ class _TaskServer(Server):
 
 
 def _run_on_ray(task: ServerTask[Outcome], clients: Sequence[NumPyClient]) -> Outcome:
-    """Start the clients on Flower's Simulation Engine, and return `task(client_manager)`."""
+    """Start the clients on Flower's Ray-based Simulation Engine, and run `task` as the server.
+
+    `task` is called with a Flower `ClientManager` that holds the clients. Its result is returned,
+    or its exception raised, once Ray has shut down.
+    """
     if importlib.util.find_spec("ray") is None:
         raise InputError("the ray engine needs Ray: pip install 'flwr[simulation]'")
 

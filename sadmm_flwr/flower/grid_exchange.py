@@ -33,8 +33,8 @@ class _TooLargeDetector(logging.Handler):
 class GridExchange:
     """Sends messages to nodes and collects their replies, without Flower's 3 s between polls.
 
-    It waits for at most `timeout` seconds. Once any node has answered, it gives up on the others
-    after `patience` seconds, or after three times the slowest reply so far if that is longer. No
+    Each exchange waits for at most `timeout` seconds. Once any node has ever answered, that limit
+    falls to `patience` seconds, or to three times the slowest reply so far if that is longer. No
     message is sent twice, since a node handles one at a time and a repeat would only delay it.
     """
 
@@ -49,9 +49,10 @@ class GridExchange:
     def exchange(
         self, messages: Iterable[Message], unawaited: Iterable[int] = ()
     ) -> dict[int, Message]:
-        """Send the messages, and return the reply of each node that answers in time.
+        """Send the messages, and return by node id the reply of each node that answers in time.
 
         The `unawaited` nodes were silent before, and get little time once the rest have replied.
+        Afterwards, `refused` lists the nodes whose request or reply was too large for Flower.
         """
         self.refused = {}
         detector = _TooLargeDetector(logging.ERROR)
@@ -62,7 +63,10 @@ class GridExchange:
             logging.getLogger("flwr").removeHandler(detector)
 
     def _send(self, messages: Iterable[Message]) -> dict[str, int]:
-        """Send the messages, and return the node of each that got through, by the message's id."""
+        """Send the messages, and return a map from the id of each that got through to its node.
+
+        If Flower refuses a message for a node that is online, `refused` notes it as too large.
+        """
         pending = {}
         for message in messages:  # They go one by one, because a refused message yields no id.
             node = message.metadata.dst_node_id
@@ -77,7 +81,12 @@ class GridExchange:
     def _collect(
         self, pending: dict[str, int], unawaited: set[int], detector: _TooLargeDetector
     ) -> dict[int, Message]:
-        """Poll for the replies to the `pending` messages, until all have come or time is up."""
+        """Poll until all replies have come or time is up, and return them by node id.
+
+        `pending` maps the ids of the sent messages to their nodes. The `unawaited` nodes were
+        silent before, and get less time. If the `detector` finds in Flower's log that a reply was
+        too large to fetch, its node is noted in `refused` and is not waited for.
+        """
         replies: dict[int, Message] = {}
         started = time.monotonic()
         pause = _SHORTEST_PAUSE
@@ -101,7 +110,11 @@ class GridExchange:
     def _fetch(
         self, message_ids: list[str], pending: dict[str, int], started: float
     ) -> dict[int, Message]:
-        """Return the replies to these messages that have come, and remove them from `pending`."""
+        """Ask Flower once for the replies to these messages, and return any that came, by node.
+
+        Their messages leave `pending`, which maps unanswered messages to nodes. The time since
+        `started` updates the slowest reply so far, on which the limit for waiting depends.
+        """
         replies = {}
         for reply in self._grid.pull_messages(message_ids):
             if (node := pending.pop(reply.metadata.reply_to_message_id, None)) is not None:
@@ -111,7 +124,11 @@ class GridExchange:
         return replies
 
     def _time_limit(self, only_unawaited_remain: bool) -> float:
-        """Return the seconds after which the present exchange stops waiting for more replies."""
+        """Return how many seconds after sending a round's messages to stop waiting for replies.
+
+        That is the whole timeout until some node has answered, and then it adapts to the slowest
+        reply so far. It is shorter if only nodes that were silent before have yet to reply.
+        """
         if self._slowest_reply is None:
             return self._timeout
         patience = _UNAWAITED_PATIENCE if only_unawaited_remain else self._patience

@@ -32,7 +32,11 @@ class ClientOutput:
     metrics: dict[str, Any]
 
     def as_records(self, weighted_by_key: str) -> RecordDict:
-        """Return the client's own numeric metrics, in the form that Flower's aggregation takes."""
+        """Return the client's numeric metrics as records that Flower can average over clients.
+
+        Its number of examples is added as the weight, under `weighted_by_key`. The entries that
+        belong to this package's own protocol are left out.
+        """
         numbers = {
             key: value
             for key, value in self.metrics.items()
@@ -77,10 +81,11 @@ def from_numpy_client(call: str, content: RecordDict) -> ClientOutput | None:
 def from_train_function(
     content: RecordDict, all_names: Sequence[str], trained_names: Sequence[str]
 ) -> ClientOutput:
-    """Return what an `@app.train()` function replied, with its arrays in the model's order.
+    """Extract the arrays and metrics from the reply of a Flower `@app.train()` function.
 
-    The reply may hold all of the model's arrays, or only the trained ones. Raise a `ValueError` if
-    it holds others. The number of rows is None unless a `SADMMClient` made the reply.
+    The reply may hold all of the model's arrays (`all_names`) or only the trained ones
+    (`trained_names`), and they are returned in the model's order. Raise a `ValueError` if it holds
+    others. The number of examples is None unless a `SADMMClient` made the reply.
     """
     if len(content.array_records) != 1:
         raise ValueError("it must hold exactly one ArrayRecord")
@@ -104,6 +109,9 @@ def metrics_in(content: RecordDict) -> dict[str, Any]:
 
 
 def set_site_name(content: RecordDict, site: str) -> None:
-    """Write the name `site` into a `NumPyClient`'s fit reply, over any name that it gave itself."""
+    """Write the name `site` into a `NumPyClient`'s fit reply, over any name that it gave itself.
+
+    A server that knows who sent the reply uses this, so that no site can pose as another.
+    """
     if "fitres.metrics" in content.config_records:
         content.config_records["fitres.metrics"][wire.SITE] = site

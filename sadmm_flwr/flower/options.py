@@ -20,9 +20,10 @@ _FLOWER_MINIMUM = 2  # FedAvg waits for this many clients by default.
 
 @dataclass(frozen=True, kw_only=True)
 class RunOptions:
-    """Holds a strategy's arguments that are neither Flower's nor the numerical `Settings`.
+    """Holds the arguments of `SADMM` or `MessageSADMM` that neither Flower nor `Settings` takes.
 
-    They concern the model's arrays, waiting for sites, and checkpoints. `SADMM` documents each.
+    They say which arrays are penalised or only averaged, what ties the sites' variables together,
+    how long to wait for sites, where to save checkpoints, and what to call after each round.
     """
 
     free: list[Array] | None
@@ -38,7 +39,11 @@ class RunOptions:
 
 
 class ClientMinimums(NamedTuple):
-    """Holds the least numbers of clients that a strategy samples, waits for and needs."""
+    """Holds a strategy's minimum numbers of clients.
+
+    They are how many it samples for training and for evaluation, how many must be online before it
+    starts, and how many must give a valid answer for the run not to fail.
+    """
 
     train: int
     evaluate: int
@@ -47,7 +52,10 @@ class ClientMinimums(NamedTuple):
 
 
 def read_settings(arguments: Mapping[str, Any]) -> Settings:
-    """Pick the numerical settings out of a strategy's arguments, convert them and check them."""
+    """Return the optimiser's `Settings`, such as `rho` and `tol`, from a strategy's arguments.
+
+    `arguments` has the constructor's arguments by name. An invalid value raises an `InputError`.
+    """
     values = {each.name: plain(arguments[each.name]) for each in fields(Settings)}
     for name in ("penalize_bias", "fresh_hessian"):
         values[name] = as_flag(name, values[name])
@@ -57,7 +65,11 @@ def read_settings(arguments: Mapping[str, Any]) -> Settings:
 
 
 def read_options(arguments: Mapping[str, Any], settings: Settings) -> RunOptions:
-    """Pick the `RunOptions` out of a strategy's arguments, convert them and check them."""
+    """Return a strategy's options on checkpoints, waiting, penalties and so on as `RunOptions`.
+
+    `arguments` has the constructor's arguments by name. Raise an `InputError` if one is invalid, or
+    conflicts with another or with the optimiser's `settings`.
+    """
     checkpoint = arguments["checkpoint"]
     options = RunOptions(
         free=_as_masks(arguments["free"]),
@@ -87,9 +99,11 @@ def read_options(arguments: Mapping[str, Any], settings: Settings) -> RunOptions
 def read_client_minimums(
     arguments: Mapping[str, Any], train: str, evaluate: str, available: str
 ) -> ClientMinimums:
-    """Read a strategy's three minimum numbers of clients, and fill in those that are None.
+    """Return how many clients a strategy needs for training, for evaluation, and online at all.
 
-    `train`, `evaluate` and `available` are the names that the strategy's API has for them.
+    `train`, `evaluate` and `available` are the keys of those numbers in the constructor's
+    `arguments`, since Flower's two APIs name them differently. One that is None gets a default. The
+    result also says how many sites must give a valid answer for the run not to fail.
     """
 
     def count_or_default(name: str, default: int) -> int:
@@ -109,21 +123,28 @@ def read_client_minimums(
 
 
 def as_fraction(name: str, value: Any) -> float:
-    """Return the argument called `name` as a number from 0 to 1, or raise an `InputError`."""
+    """Return `value` as a float from 0 to 1, or raise an `InputError` about the argument `name`."""
     fraction = plain(value)
     require_number(name, fraction, at_most=1)
     return float(fraction)
 
 
 def as_seconds(name: str, value: Any) -> float:
-    """Return the argument called `name` as a time in seconds, which may be infinite."""
+    """Return `value` as a time in seconds, or raise an `InputError` about the argument `name`.
+
+    The time may be infinite, but not negative.
+    """
     seconds = plain(value)
     require_number(name, seconds, infinite=True)
     return float(seconds)
 
 
 def _as_masks(free: Any) -> list[Array] | None:
-    """Return the argument `free` as a list of boolean arrays, or None if it was not given."""
+    """Return a strategy's argument `free` as a list of boolean arrays, or None if it was not given.
+
+    There is a mask for each of the model's arrays, which is true for parameters that are exempt
+    from the penalty. A mask of None exempts none.
+    """
     if free is None:
         return None
     masks = as_list("free", free, of="masks, one for each array")
@@ -131,7 +152,11 @@ def _as_masks(free: Any) -> list[Array] | None:
 
 
 def _as_array_keys(averaged: Any) -> list[int | str] | None:
-    """Return the argument `averaged` as a list of names and indices, or None if not given."""
+    """Return a strategy's argument `averaged` as a list, or None if it was not given.
+
+    It has the names or indices of the model's arrays that are averaged over the sites and not
+    optimised, such as BatchNorm's statistics. Anything else in it raises an `InputError`.
+    """
     if averaged is None:
         return None
     keys = plain(averaged)
@@ -143,7 +168,11 @@ def _as_array_keys(averaged: Any) -> list[int | str] | None:
 
 
 def _as_tag(tag: Any) -> dict[str, Any]:
-    """Return the argument `tag` as it will be after a checkpoint has stored it as JSON."""
+    """Return a strategy's argument `tag` as it will be after a checkpoint has stored it as JSON.
+
+    The tag is the user's own dictionary that identifies a run. A resume compares it with the stored
+    one, so the two must have the same form. Raise an `InputError` if JSON cannot hold it.
+    """
     if tag is None:
         return {}
     try:
@@ -155,7 +184,11 @@ def _as_tag(tag: Any) -> dict[str, Any]:
 
 
 def _check_coupling(options: RunOptions, settings: Settings) -> None:
-    """Raise an `InputError` if the coupling has the wrong type, or other arguments rule it out."""
+    """Raise an `InputError` if the argument `coupling` has the wrong type, or others rule it out.
+
+    With a coupling, each site has variables of its own, and a total or a cost ties their sum. That
+    allows no penalty at the server, nor the order of ADMM's updates that "published" selects.
+    """
     if not isinstance(options.coupling, Sharing):
         raise InputError("coupling must be a FixedTotal, SharedCost or SharedLoss")
     if settings.order == "published":

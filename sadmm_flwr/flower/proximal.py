@@ -1,4 +1,7 @@
-"""Provides the proximal term that a client adds to the loss in its torch training loop."""
+"""Provides the proximal term that a client adds to the loss in its torch training loop.
+
+The term is a quadratic penalty that keeps the client's parameters near the server's model.
+"""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -71,7 +74,11 @@ def proximal_term(model: nn.Module, config: Mapping[str, Any]) -> Callable[[], t
 
 
 def _read_mu(config: Mapping[str, Any]) -> float:
-    """Return the proximal weight μ, which Flower's two APIs spell differently, or else zero."""
+    """Return μ, the weight of the penalty for leaving the server's model, from the server's config.
+
+    Flower's two APIs spell its key differently, and without either it is zero. Raise an
+    `InputError` if `config` is no mapping or μ is no number.
+    """
     if not hasattr(config, "get"):
         raise InputError(
             f"config must be the mapping that the server sent, not a {type(config).__name__}"
@@ -84,10 +91,11 @@ def _read_mu(config: Mapping[str, Any]) -> float:
 
 
 def _shifts_by_tensor_id(model: nn.Module, config: Mapping[str, Any]) -> dict[int, torch.Tensor]:
-    """Return the shifts in `config`, each under the `id` of the model's tensor that it moves.
+    """Return the server's shift for each of the model's tensors, under the `id` of that tensor.
 
-    A project may exchange its whole `state_dict`, its parameters, or only the trained ones. The
-    sizes of the shifts tell which.
+    A shift, sent in `config`, moves the centre of the penalty that keeps a tensor near the server's
+    value. The shifts may cover the whole `state_dict`, the parameters, or only the trained ones,
+    and their sizes tell which. If they fit none of these, warn and return no shifts.
     """
     shifts = unpack_shift(config)
     state = list(model.state_dict(keep_vars=True).values())

@@ -18,7 +18,11 @@ _HOME_VARIABLES = ("HOME", "USERPROFILE")  # Windows reads the second.
 
 
 def offline_environment(home: Path) -> dict[str, str]:
-    """Prepare the folder `home`, and return the variables under which Ray stays on this machine."""
+    """Return the environment variables under which Ray contacts no other machine.
+
+    They make `home` the home folder. It is created here, with a file whose presence stops Ray from
+    asking cloud providers' metadata addresses which cloud it runs in.
+    """
     home.mkdir(parents=True, exist_ok=True)
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
     return {
@@ -33,8 +37,9 @@ def offline_environment(home: Path) -> dict[str, str]:
 def offline_ray() -> Iterator[None]:
     """Start Ray so that it calls no other machine, and shut it down after the `with` block.
 
-    A Ray that is running already is used as it is. Only Ray's own processes see the other home
-    folder. This process and the workers that run the user's clients keep the real one.
+    Ray is given a temporary home folder, with a file that stops it from asking which cloud it runs
+    in. This process and the workers that run the user's clients keep the real home folder. A Ray
+    that is running already is used as it is, and is shut down too.
     """
     with TemporaryDirectory() as home:
         real_home = {name: os.environ[name] for name in _HOME_VARIABLES if name in os.environ}

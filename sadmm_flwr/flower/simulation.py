@@ -102,7 +102,11 @@ def _require_enough(clients: list[NumPyClient], least: int) -> None:
 
 
 def _check_problems(strategy: SADMM, clients: list[NumPyClient], initial: Parameters) -> None:
-    """Raise an `InputError` if some client's problem does not fit the model or the strategy."""
+    """Raise an `InputError` before the run if some `SADMMClient`'s loss and data cannot be used.
+
+    Its problem must have the shapes of the `initial` model, and suit the strategy's method. A site
+    that holds only some of the features also needs a strategy with a `coupling`.
+    """
     shapes = [array.shape for array in parameters_to_ndarrays(initial)]
     method = strategy.driver.settings.method
     for client in clients:
@@ -128,7 +132,11 @@ class _StoppingServer(Server):
         self._num_rounds = num_rounds
 
     def fit_round(self, server_round: int, timeout: float | None) -> Any:
-        """Run one round of training, or raise `_RunFinished` if `SADMM` needs no more."""
+        """Run one round of training, or raise `_RunFinished` if a `SADMM` strategy needs no more.
+
+        The first round starts from the given initial model. After a resume from a checkpoint, the
+        rounds are numbered on from there.
+        """
         if server_round == 1:
             # Flower would take the parameters of a random client, and runs should be repeatable.
             self.parameters = self._initial
@@ -145,9 +153,10 @@ class _StoppingServer(Server):
 def train(
     strategy: Strategy, manager: ClientManager, initial: Parameters, num_rounds: int, workers: int
 ) -> Result:
-    """Run a strategy for at most `num_rounds` on the clients that `manager` holds.
+    """Train the `initial` model with a strategy on the clients in `manager`, and return the result.
 
-    Up to `workers` threads call the clients at once.
+    `SADMM` stops once it has finished, after at most `num_rounds`, and any other strategy runs them
+    all. Up to `workers` threads call the clients at once.
     """
     server = _StoppingServer(manager, strategy, initial, num_rounds)
     server.set_max_workers(workers)

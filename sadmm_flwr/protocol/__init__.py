@@ -1,5 +1,7 @@
 """Defines the requests that the server sends, the replies that sites give, and a run's result.
 
-The notation is the paper's: J_i is site i's loss, x_0 is the server's model, and L_i is the
-objective of the site's subproblem, which is J_i plus a proximal term with the weight ρ.
+A site is a client with its own data. The notation is that of Krishnamoorthy and Kungurtsev's paper
+on sensitivity-assisted ADMM: J_i is site i's loss, x_0 is the server's model, and L_i is what the
+site minimises in a round. That is J_i plus a proximal term, a quadratic penalty with the weight ρ
+that keeps the site's solution near a point that the server sends.
 """

@@ -1,7 +1,8 @@
 """Converts a request or a reply to one flat dictionary of numbers, text and arrays, and back.
 
-The fields of a nested dataclass, such as a reply's `sender`, stand beside the message's own. A
-field that has its default value is left out.
+Requests and replies are dataclasses, which are sent and stored in this form. The fields of a nested
+dataclass, such as a reply's `sender`, stand beside the message's own. A field that has its default
+value is left out.
 """
 
 from collections.abc import Mapping
@@ -18,7 +19,10 @@ MessageT = TypeVar("MessageT")
 
 @dataclass(frozen=True)
 class _FieldSchema:
-    """Describes one field of a message, as far as encoding and decoding need it."""
+    """Holds the name, type and default of one field of a request's or a reply's dataclass.
+
+    They guide the conversion of such a message to a flat dictionary and back.
+    """
 
     name: str
     kind: Any  # This is bool, int, float, str, a StrEnum, np.ndarray, or a nested dataclass.
@@ -29,7 +33,7 @@ class _FieldSchema:
 
 @once_for_each_type
 def _schema(message_type: Any) -> list[_FieldSchema]:
-    """Describe each field of a message's dataclass, from its type annotation."""
+    """Return the name, type and default of each field of a request's or a reply's dataclass."""
     schema = []
     types = get_type_hints(message_type)
     for field in fields(message_type):
@@ -45,7 +49,10 @@ def _schema(message_type: Any) -> list[_FieldSchema]:
 
 @once_for_each_type
 def field_names(message_type: Any) -> frozenset[str]:
-    """Return every key that `to_fields` can give for a message of this type."""
+    """Return the names of all fields that a request or reply of this type can have when sent.
+
+    A nested dataclass is flattened, so the names of its fields stand in place of its own.
+    """
     names: set[str] = set()
     for field in _schema(message_type):
         names |= field_names(field.kind) if field.is_nested else {field.name}
@@ -53,7 +60,11 @@ def field_names(message_type: Any) -> frozenset[str]:
 
 
 def to_fields(message: Any) -> dict[str, Any]:
-    """Return a message's fields, and those nested in it, as one dictionary without defaults."""
+    """Flatten a request or a reply into one dictionary by field name, for sending or storing.
+
+    The fields of nested dataclasses are included. Those that are None or have their default value
+    are left out.
+    """
     values: dict[str, Any] = {}
     for field in _schema(type(message)):
         value = getattr(message, field.name)
@@ -69,9 +80,10 @@ def to_fields(message: Any) -> dict[str, Any]:
 
 
 def from_fields(message_type: type[MessageT], values: Mapping[str, Any]) -> MessageT:
-    """Build a message of this type from a dictionary like those that `to_fields` returns.
+    """Rebuild a request or a reply of this type from the flat dictionary of its fields' values.
 
-    Raise a `ValueError` if a required field is missing, or a value has the wrong type.
+    Nested dataclasses take their fields from the same dictionary, and a field that it lacks gets
+    its default. Raise a `ValueError` if a required field is missing, or a value has the wrong type.
     """
     arguments = {}
     for field in _schema(message_type):
@@ -88,7 +100,10 @@ def from_fields(message_type: type[MessageT], values: Mapping[str, Any]) -> Mess
 
 
 def _checked(field: _FieldSchema, value: Any) -> Any:
-    """Return a received value as the type of its field, or raise a `ValueError`."""
+    """Return a value from a received message, or raise a `ValueError` if its type is not `field`'s.
+
+    If the field is an enumeration, the text that was sent becomes the member that it names.
+    """
     if isinstance(value, field.kind):
         return value
     if issubclass(field.kind, StrEnum) and value in list(field.kind):

@@ -94,7 +94,10 @@ class Result:
 
     @property
     def succeeded(self) -> bool:
-        """This is true if the status is "converged" or "settled"."""
+        """This is true if the run reached an optimum, or a loss that is not smooth stopped falling.
+
+        Those are the statuses "converged" and "settled".
+        """
         return self.status in SUCCESSES
 
     @property

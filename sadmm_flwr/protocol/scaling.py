@@ -1,6 +1,7 @@
-"""Derives ADMM's weight ρ for each parameter from the diagonal of a site's Hessian.
+"""Derives ADMM's weight ρ for each parameter from the diagonal of the Hessian of a site's loss.
 
-A site uses this to choose its ρ in the first round, and the server uses it from then on.
+ρ weighs the quadratic penalty that pulls a site's parameters towards the shared model, so it should
+match the loss's curvature. A site chooses its first ρ this way, and the server the rest.
 """
 
 import numpy as np
@@ -14,12 +15,13 @@ CONVEXITY_MARGIN = 2.5
 
 
 def rho_weights(diagonal: Array, convex: bool) -> Array:
-    """Return a positive weight for each parameter, of which its ρ is to be a multiple.
+    """Return a positive measure of each parameter's curvature, by which ADMM's penalty ρ is scaled.
 
     `diagonal` has the absolute values of a Hessian's diagonal, or a row of them for each site. For
     a `convex` loss the weights are those values, so that the parameters' units do not matter, with
-    their geometric mean in place of zeros. For another loss the diagonal is a poor guide, since an
-    idle hidden unit has no curvature at all. The weights are then pulled towards their mean.
+    the geometric mean of the positive ones in place of zeros. For another loss the diagonal is a
+    poor guide, since a network's idle hidden unit has no curvature at all. The weights are then
+    pulled towards their mean.
     """
     is_positive = diagonal > 1e-45 * diagonal.max(axis=-1, keepdims=True)
     logarithms = np.log(np.where(is_positive, diagonal, 1.0))

@@ -1,8 +1,9 @@
 """Converts a site's reply to a vector that can be summed over the sites, and the sum to a reply.
 
-Secure aggregation shows the server only such a sum. The vector begins with a flag for an overflow,
-and a flag for each of the `LossTraits` that the site lacks. Then come the fields that are declared
-to add up. Their order and lengths depend on the request alone, so all sites agree on them.
+Secure aggregation shows the server only such a sum. The vector begins with a flag for a loss that
+is too large to report, and a flag for each property in `LossTraits`, such as convexity, that the
+site's loss lacks. Then come the fields that add up, such as the loss and its gradient. Their order
+and lengths depend on the request alone, so all sites agree on them.
 """
 
 from typing import Any
@@ -28,12 +29,20 @@ _INTEGER_FIELDS = ("rows", "gaining", "losing")
 
 
 def is_summable(request: Request) -> bool:
-    """Return whether the sum of all sites' replies to this request answers it for all rows."""
+    """Return whether the sites' replies to this request add up to the answer for their pooled data.
+
+    Gradients do, for example, but solutions do not. Secure aggregation shows the server only sums,
+    so it can carry only such requests.
+    """
     return type(request) in _SUMMED_REPLY
 
 
 def _field_lengths(request: Request) -> dict[str, int | None]:
-    """Return the length of each summed field of the reply to a request, with None for a scalar."""
+    """Return by name the length of each field that is summed over the sites' replies to `request`.
+
+    A scalar has None. This fixes the layout of the vector that secure aggregation adds up. Raise a
+    `ValueError` if the replies to this kind of request cannot be summed.
+    """
     if not is_summable(request):
         raise ValueError(f"the replies to a {request.name} request do not add up")
     quantities = declared_quantities(Sender) | declared_quantities(_SUMMED_REPLY[type(request)])
@@ -45,7 +54,11 @@ def _field_lengths(request: Request) -> dict[str, int | None]:
 
 
 def to_vector(request: Request, reply: Reply) -> Array:
-    """Pack a site's reply into the vector that is summed with those of the other sites."""
+    """Pack a site's reply into the vector that secure aggregation adds to those of the other sites.
+
+    It begins with flags for a loss that overflowed and for each property, such as convexity, that
+    the loss lacks. The figures that add up follow, with zeros for any that the reply omits.
+    """
     lacking_traits = [not getattr(reply.sender.traits, name) for name in TRAITS]
     parts = [np.array([isinstance(reply, OverflowReply), *lacking_traits])]
     values = {name: value for name, _, value in quantities_of(reply) if value is not None}
@@ -55,7 +68,11 @@ def to_vector(request: Request, reply: Reply) -> Array:
 
 
 def from_vector(request: Request, total: Array) -> Reply:
-    """Unpack the sum of the sites' vectors into the reply of one site that held all rows."""
+    """Turn the sum of the sites' packed replies into the reply that their pooled data would give.
+
+    Under secure aggregation the server sees only this `total`. If any site's loss overflowed, the
+    result is an `OverflowReply`. Raise a `ValueError` if `total` has the wrong length.
+    """
     lengths = _field_lengths(request)
     ends = np.cumsum([1, len(TRAITS), *(1 if n is None else n for n in lengths.values())])
     if total.size != ends[-1]:

@@ -35,7 +35,10 @@ _STATE_CLASSES = {kind.__name__: kind for kind in get_args(MethodState)}
 
 @dataclass
 class StoredAnswer:
-    """Holds a request and its reply in storable form: each as its type's name and its fields."""
+    """Holds a request to a site, and the site's reply, in the form that a checkpoint can store.
+
+    Each of the two is kept as the name of its type and a dictionary of its fields.
+    """
 
     request_type: str
     request: dict[str, Any]
@@ -49,7 +52,7 @@ class StoredAnswer:
         return cls(request.name, to_fields(request), reply.name, to_fields(reply))
 
     def restored(self) -> Answer:
-        """Rebuild the request and the reply from their stored fields."""
+        """Rebuild the request to a site and its reply from the fields that a checkpoint stored."""
         request = from_fields(REQUEST_TYPES[self.request_type], self.request)
         return Answer(request, from_fields(REPLY_TYPES[self.reply_type], self.reply))
 
@@ -81,7 +84,11 @@ class Checkpoint:
         self._last_save_failed = False
 
     def save_or_warn(self, history: list[Record], snapshot: Snapshot) -> None:
-        """Write the checkpoint. If that fails, warn once and leave the previous one intact."""
+        """Write the server's state and the records of past rounds to the checkpoint file.
+
+        If the file cannot be written, the previous one stays intact and the run goes on. Only the
+        first of several failures in a row logs a warning.
+        """
         try:
             self._save(history, snapshot)
         except OSError as error:
@@ -110,9 +117,10 @@ class Checkpoint:
         log.remove_if_unused()
 
     def load(self) -> tuple[list[Record], Snapshot]:
-        """Read the checkpoint, of any released format, and return its history and its state.
+        """Read the checkpoint file, and return the records of past rounds and the server's state.
 
-        Raise an `InputError` if it is damaged, or is from a run with other settings.
+        A file from an older release is converted. Raise an `InputError` if it is damaged, or is
+        from a run with other settings.
         """
         with reading_archive(self._path, "checkpoint", VERSION) as (content, arrays, version):
             self._require_same_run(content["identity"])
@@ -126,7 +134,10 @@ class Checkpoint:
             return older + validated(list[Record], content["history"]), snapshot
 
     def _require_same_run(self, stored: dict[str, Any]) -> None:
-        """Raise an `InputError` if a setting in `stored` differs from that of this run."""
+        """Raise an `InputError` unless the settings `stored` in a checkpoint are this run's.
+
+        Resuming under other settings would mix the states of two different runs.
+        """
         for name in stored | self._identity:
             was, now = stored.get(name), self._identity.get(name)
             if was != now:

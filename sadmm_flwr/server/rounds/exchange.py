@@ -35,9 +35,11 @@ class RoundExchange:
     infeasible: Verdict | None = None  # It is set if a site's own constraints admit no point.
 
     def read(self, replies: Sequence[tuple[str, Reply]], on_trial: Callable[[str], bool]) -> None:
-        """Accept or reject each of the `replies`, which come as pairs of a node and its reply.
+        """Check this round's `replies`, and record each as accepted, or why it is rejected.
 
-        `on_trial` says whether a site was sent a test request, whose failure needs no warning.
+        They come as pairs of a Flower node's id and its reply. `on_trial` says whether the site of
+        a given name was sent altered settings to test its training. That may well spoil its reply,
+        so the rejection then needs no warning.
         """
         by_node = self._one_reply_each(replies)
         names = {
@@ -55,7 +57,11 @@ class RoundExchange:
                 self._accept(node, reply)
 
     def _one_reply_each(self, replies: Sequence[tuple[str, Reply]]) -> dict[str, Reply]:
-        """Return one reply for each node that was asked, preferring the one for this round."""
+        """Return one reply for each Flower node asked, preferring this round's to a late one.
+
+        If a request covered only some parameters, the reply's parameter vector is cut down to
+        those.
+        """
         by_node: dict[str, Reply] = {}
         for node, reply in replies:
             has_timely_reply = node in by_node and by_node[node].sender.round in (None, self.number)
@@ -66,10 +72,11 @@ class RoundExchange:
     def _identity_fault(
         self, node: str, name: str, reply: Reply, answering: Collection[str]
     ) -> str | None:
-        """Return the cause for rejecting a reply whose site's data have changed, or else None.
+        """Return why a reply is rejected if its site's data have changed since it joined, or None.
 
-        Raise an `InputError` if the run cannot go on with this sender. `answering` are all the
-        nodes that have replied in this round.
+        Raise an `InputError` if the run cannot go on: the client cannot give the Hessian that was
+        asked for, its data differ from those of the resumed checkpoint, or two nodes claim to be
+        one site. `answering` are all the Flower nodes that have replied in this round.
         """
         label = f"site {quoted(name)}"
         if isinstance(self.requests[node], HessianRequest) and not reply.is_from_sadmm_client:
@@ -84,7 +91,11 @@ class RoundExchange:
         return "its data have changed since it joined"
 
     def _accept(self, node: str, reply: Reply) -> None:
-        """Accept a reply, and pass it on to the method if its request was meant for that site."""
+        """Record a node's reply as valid, link the node to its site, and add it to `answers`.
+
+        The optimisation uses those `answers`. So a reply is left out of them if the node was only
+        asked for its name, or turns out to be another site than the request was made for.
+        """
         request = self.requests[node]
         expected_site = self.roster.site_of(node)
         site = self.roster.admit(node, reply, self.accepted)
@@ -93,7 +104,12 @@ class RoundExchange:
             self.answers[site] = Answer(request, reply)
 
     def _reject(self, node: str, name: str, reply: Reply, fault: str, is_expected: bool) -> None:
-        """Set a reply aside because of `fault`, and warn unless that is expected or repeated."""
+        """Record and log `fault` as the reason why the reply of the site `name` does not count.
+
+        That is a warning, unless the fault `is_expected`, repeats the last one, or is an unusual
+        size that the site may yet confirm. If the site says that its constraints cannot be met,
+        this also sets `infeasible`, which ends the run.
+        """
         status = self.roster.nodes[node]
         status.claimed = reply.sender.site or self.invited.get(node)
         cause = self.causes[node] = printable(fault, _LONGEST_CAUSE)
@@ -106,7 +122,11 @@ class RoundExchange:
             self.infeasible = Verdict("infeasible", f"site {quoted(name)}: {cause}; relax them")
 
     def record_misses(self, errors: Sequence[str]) -> None:
-        """Count a miss for each node without a valid reply, and log the transport's `errors`."""
+        """Record a missed request, and its cause, for each node that gave no valid reply.
+
+        After several in a row, the run stops waiting for that node. `errors` are the messages of
+        the calls that failed in this round. They supply causes, and are logged as warnings.
+        """
         errors = [printable(error, _LONGEST_CAUSE) for error in errors]
         for node in self.requests.keys() - self.accepted.keys():
             label = self.roster.label(node)
@@ -119,7 +139,11 @@ class RoundExchange:
 
 
 def _on_working_set(request: Request, reply: Reply) -> Reply:
-    """Return the reply with its point, which travels as the whole model, cut to the working set."""
+    """Return the reply with its parameter vector cut down to the entries that `request` is about.
+
+    A request may let only some parameters move, its working set, but a reply's `point` always
+    travels as the whole model. Without a working set the reply is returned as it is.
+    """
     if request.working_set is None or isinstance(reply, Refusal):
         return reply
     return replace(reply, point=reply.point[request.working_set.indices])

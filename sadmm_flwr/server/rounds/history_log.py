@@ -18,7 +18,10 @@ logger = logging.getLogger(__name__)
 
 @dataclass
 class LogExtent:
-    """Says how much of the log file belongs to a checkpoint. A crash may have left more in it."""
+    """Says how much of the file with the records of older rounds belongs to a checkpoint.
+
+    Records are appended before the checkpoint is written, so a crash may have left more in it.
+    """
 
     rounds: int = 0
     size: int = 0  # in bytes
@@ -26,14 +29,20 @@ class LogExtent:
 
 
 class HistoryLog:
-    """Stores the records of rounds in a text file, as one line of JSON each."""
+    """Stores the records of a run's older rounds beside its checkpoint, as one line of JSON each.
+
+    The file is only appended to, so a checkpoint need not write the whole history again.
+    """
 
     def __init__(self, path: Path) -> None:
         self._path = path
         self.extent = LogExtent()
 
     def append(self, records: list[Record]) -> None:
-        """Add `records` to the file, after cutting off anything that a crash has left there."""
+        """Append the `records` of some rounds to the history file, and grow `extent` to match.
+
+        Anything beyond the previous extent, as a crash may leave, is cut off first.
+        """
         extent = self.extent
         text = "".join(json.dumps(record) + "\n" for record in records).encode()
         try:
@@ -49,12 +58,16 @@ class HistoryLog:
         self.extent = LogExtent(extent.rounds + len(records), extent.size + len(text), crc)
 
     def remove_if_unused(self) -> None:
-        """Delete the file if it holds no record of this run, since it is then another run's."""
+        """Delete the history file if this run has no record in it, as it is then a leftover."""
         if not self.extent.rounds:
             self._path.unlink(missing_ok=True)
 
     def read(self, extent: LogExtent) -> list[Record]:
-        """Return the records within `extent`. If the file is damaged, warn and return blanks."""
+        """Return the records of rounds in the part of the history file that a checkpoint covers.
+
+        `extent` gives that part, and later records are appended after it. If the file is missing or
+        damaged, warn and return a blank record for each round, so that the run can still resume.
+        """
         text = self._path.read_bytes()[: extent.size] if self._path.is_file() else b""
         if zlib.crc32(text) == extent.crc:
             self.extent = extent

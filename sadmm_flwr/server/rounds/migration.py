@@ -18,7 +18,10 @@ Renames: TypeAlias = dict[str, dict[str, str]]
 
 
 def _inside(prefix: str, renames: Renames) -> Renames:
-    """Return the same renames for a tree that lies at the path `prefix` in a larger one."""
+    """Return a table of field renames with `prefix` put before each of its dotted paths.
+
+    The table then applies to a part of a checkpoint's state that is nested at `prefix`.
+    """
     return {f"{prefix}.{path}".rstrip("."): names for path, names in renames.items()}
 
 
@@ -117,9 +120,10 @@ _KINDS_IN_3 = {"DescentState": "NewtonState", "LearningState": "QuasiNewtonState
 
 
 def upgrade(version: int, content: Tree, state: Tree) -> tuple[str, Tree]:
-    """Return the class name of the method's state, and the snapshot `state` in the current format.
+    """Convert the server's `state`, read from a checkpoint of format `version`, to the current one.
 
-    `content` is the checkpoint's manifest, and `version` its format.
+    Return the name of the class that holds the optimisation method's state, and the converted
+    `state`. `content` is the checkpoint's JSON part, with that name and the run's settings.
     """
     kind = content.get("kind", "")
     if version <= 1:
@@ -132,7 +136,10 @@ def upgrade(version: int, content: Tree, state: Tree) -> tuple[str, Tree]:
 
 
 def _parts_at(tree: Any, keys: list[str]) -> Iterator[Tree]:
-    """Yield each dictionary that the path `keys` leads to in `tree`. There may be none."""
+    """Yield each dictionary that is reached by following `keys` down the nested dictionary `tree`.
+
+    The key "*" follows every entry. A path that does not exist yields nothing.
+    """
     if not isinstance(tree, dict):
         return
     if not keys:
@@ -143,21 +150,26 @@ def _parts_at(tree: Any, keys: list[str]) -> Iterator[Tree]:
 
 
 def _rename(tree: Tree, renames: Renames) -> None:
-    """Rename fields throughout `tree`, in place. Parts and fields that it lacks are skipped."""
+    """Rename keys, in place, in the nested dictionaries that hold an old checkpoint's state.
+
+    `renames` maps the dotted path of a dictionary in `tree` to its old and new keys. Paths and keys
+    that `tree` lacks are skipped.
+    """
     for path, names in renames.items():
         for part in _parts_at(tree, path.split(".") if path else []):
             part |= {new: part.pop(old) for old, new in names.items() if old in part}
 
 
 def _selected(tree: Mapping[str, Any], *names: str) -> Tree:
-    """Return the fields with these `names`, as far as `tree` has them."""
+    """Return a dictionary of those entries of `tree` whose keys are among `names`."""
     return {name: tree[name] for name in names if name in tree}
 
 
 def _from_version_3(kind: str, state: Tree) -> Tree:
-    """Convert a snapshot from format 3 to format 4, which renamed many fields.
+    """Convert the server's state in a checkpoint from format 3 to 4, which renamed many fields.
 
-    Answers to an unfinished iteration are in the old form of message, so they are asked for again.
+    `kind` names the class of the optimisation method's state. Sites' answers to an unfinished
+    iteration are in an old form of message, so they are dropped and will be asked for again.
     """
     method = state["method"]
     _rename(state, _SNAPSHOT_RENAMES_IN_4)
@@ -169,7 +181,11 @@ def _from_version_3(kind: str, state: Tree) -> Tree:
 
 
 def _from_version_2(kind: str, state: Tree) -> tuple[str, Tree]:
-    """Convert a snapshot from format 2 to format 3, and return it after its state's class name."""
+    """Convert the server's state in a checkpoint from format 2 to format 3.
+
+    `kind` names the class of the optimisation method's state. Return that class's name in format 3,
+    and the converted state.
+    """
     _rename(state["method"], _RENAMES_IN_3)
     if kind not in _KINDS_IN_3:
         return kind, state
@@ -177,7 +193,10 @@ def _from_version_2(kind: str, state: Tree) -> tuple[str, Tree]:
 
 
 def _descent_from_version_2(old: Tree) -> Tree:
-    """Split format 2's flat state of a trust-region run into the nested parts of format 3."""
+    """Convert a Newton or quasi-Newton run's state from checkpoint format 2 to format 3.
+
+    Format 2 has one flat dictionary, whose fields format 3 groups into nested ones.
+    """
     purpose = old.get("purpose", "measure")
     new = _selected(old, "start", "trial", "sites") | {"measuring": purpose == "measure"}
     counters = ("idle", "least_error", "steps", "setbacks", "unresolved", "flat_slope")
@@ -200,9 +219,11 @@ def _descent_from_version_2(old: Tree) -> Tree:
 
 
 def _from_version_1(state: Tree, settings: Tree) -> tuple[str, Tree]:
-    """Convert a snapshot from format 1 to format 2, and return it after its state's class name.
+    """Convert the server's state in a checkpoint from format 1 to format 2.
 
-    Format 1 had no quasi-Newton collector, so a run of the default method continues as ADMM.
+    Return the name of the class that holds the optimisation method's state, and the converted
+    state. Format 1 had no quasi-Newton method, so a run continues as ADMM unless its stored
+    `settings` ask for Newton's method.
     """
     state = state | {"roster": _roster_from_version_1(state["roster"]), "screen": {}}
     if settings["method"] == "newton":
@@ -211,7 +232,7 @@ def _from_version_1(state: Tree, settings: Tree) -> tuple[str, Tree]:
 
 
 def _admm_from_version_1(old: Tree) -> Tree:
-    """Split format 1's flat state of an ADMM run into the nested parts of format 2."""
+    """Convert an ADMM run's state from the flat checkpoint format 1 to the nested format 2."""
     return {
         "iterates": {name: old[name] for name in ("start", "targets", "ledger", "basis", "live")},
         "switch": old["switch"],
@@ -227,7 +248,10 @@ def _admm_from_version_1(old: Tree) -> Tree:
 
 
 def _newton_from_version_1(old: Tree) -> Tree:
-    """Convert format 1's state of Newton's method to format 2, which adds a trust region."""
+    """Convert the state of Newton's method from checkpoint format 1 to format 2.
+
+    Format 2 limits each step to a trust region, which gets a first scale and radius here.
+    """
     model = old["model"]
     if model is None:
         return {"start": old["trial"], "trial": old["trial"]}
@@ -246,7 +270,10 @@ def _newton_from_version_1(old: Tree) -> Tree:
 
 
 def _roster_from_version_1(old: Tree) -> Tree:
-    """Convert format 1's lists of sites and nodes to format 2, in which each node has a state."""
+    """Convert a checkpoint's lists of sites and their Flower nodes from format 1 to format 2.
+
+    Format 2 gives each node a state: it is answering, was replaced by another, or was dropped.
+    """
     sites = dict(old["sites"])
     nodes = {
         node: {"state": "replaced", "site": name}

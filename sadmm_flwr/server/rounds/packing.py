@@ -1,4 +1,7 @@
-"""Converts a tree of dataclasses and arrays into JSON plus one vector of numbers, and back."""
+"""Converts a tree of dataclasses and arrays into JSON plus one vector of numbers, and back.
+
+A checkpoint stores the server's state in this form, which needs no pickle.
+"""
 
 import math
 from dataclasses import fields, is_dataclass
@@ -10,7 +13,11 @@ from sadmm_flwr.common.arrays import Array, flatten
 
 
 def pack(tree: Any) -> tuple[Any, Array]:
-    """Return `tree` as JSON with only the shape of each array, and a vector of their entries."""
+    """Split nested dataclasses, dictionaries, lists and arrays into two parts for a checkpoint.
+
+    The first can be written as JSON, and has each array's shape and kind in place of the array. The
+    second is one vector with the entries of all the arrays, in order.
+    """
     arrays: list[Array] = []
 
     def as_json(value: Any) -> Any:
@@ -31,7 +38,11 @@ def pack(tree: Any) -> tuple[Any, Array]:
 
 
 def unpack(structure: Any, entries: Array) -> Any:
-    """Rebuild a tree from what `pack` returned. Its dataclasses come back as dictionaries."""
+    """Rebuild the nested state in a checkpoint from its JSON `structure` and its arrays' `entries`.
+
+    The structure has only each array's shape and kind, and the arrays take their values from the
+    flat vector in order. What were dataclasses come back as dictionaries.
+    """
 
     def from_json(value: Any) -> Any:
         nonlocal entries

@@ -43,13 +43,17 @@ class NodeStatus:
 
     @property
     def awaited(self) -> bool:
-        """Return whether an iteration that needs every site waits for this node."""
+        """Return whether the server still waits for this node when it needs every site's answer.
+
+        It does, unless the node has been silent for too long, or was dropped or replaced.
+        """
         return self.state in (NodeState.NEW, NodeState.SERVING, NodeState.LATE)
 
     def is_due(self, number: int) -> bool:
-        """Return whether to ask the node in round `number`.
+        """Return whether the server should send this node a request in round `number`.
 
-        An absent node is asked ever more rarely, since each miss may cost a timeout.
+        A node that the server still waits for is always due. One that has stopped answering is
+        asked ever more rarely, down to every 32nd round, since each attempt may cost a timeout.
         """
         pause = 2 ** min(self.misses - MISSES_TO_BE_ABSENT, 5)
         return self.awaited or number - self.asked_in >= pause
@@ -57,7 +61,10 @@ class NodeStatus:
 
 @dataclass
 class EnrolledSite:
-    """Records a site that has given a valid answer, and what identifies its data."""
+    """Records a site that has joined the run by giving a valid answer, and its Flower node.
+
+    Its number of rows and its loss at a fixed point let the server notice if its data change.
+    """
 
     node: str  # the node that speaks for it
     native: bool  # It is a `SADMMClient`.
@@ -68,7 +75,11 @@ class EnrolledSite:
     seconds: float = 0.0  # the time that it has spent on all requests
 
     def has_same_data(self, reply: Reply) -> bool:
-        """Return whether `reply` comes from the same data as this site's earlier replies."""
+        """Return whether `reply` seems to come from the same data as this site's earlier replies.
+
+        The number of rows must agree, and so must the loss at a fixed point if both report it. A
+        client with its own training loop always passes, since its number of rows may vary.
+        """
         has_same_rows = self.rows == reply.sender.rows
         if self.fingerprint is None or reply.sender.fingerprint is None:
             return has_same_rows or not self.native
@@ -78,13 +89,17 @@ class EnrolledSite:
 
 @dataclass
 class Roster:
-    """Lists the sites of a run by name and its Flower nodes by id, and links each to the other."""
+    """Keeps track of a run's sites and Flower nodes: which belong together, and which still answer.
+
+    A site is a holder of data, known by name. A node is its connection, known by an id that changes
+    when the site restarts.
+    """
 
     sites: dict[str, EnrolledSite] = field(default_factory=dict)
     nodes: dict[str, NodeStatus] = field(default_factory=dict)
 
     def members(self) -> list[str]:
-        """Return the names of the sites that have not been retired from the run."""
+        """Return the names of the sites that joined the run and were not dropped for silence."""
         return [
             name
             for name, site in self.sites.items()
@@ -92,33 +107,45 @@ class Roster:
         ]
 
     def site_of(self, node: str) -> str | None:
-        """Return the name of the site that `node` speaks for, or None if there is none."""
+        """Return the name of the site behind the Flower node with the id `node`.
+
+        That is None if the node has given no valid answer yet, or its site has moved to another
+        node.
+        """
         status = self.nodes.get(node)
         return None if status is None or status.state == NodeState.REPLACED else status.site
 
     def name_of(self, node: str) -> str:
-        """Return the best name for `node` in a message: its site's name, or else its id."""
+        """Return the name by which logs and errors should call the Flower node with the id `node`.
+
+        That is its site's name, or else a name that it was invited under or claimed, or else the
+        id.
+        """
         status = self.nodes.get(node, NodeStatus())
         return status.site or status.claimed or node
 
     def label(self, node: str) -> str:
-        """Return the words by which a message refers to `node`, such as "site 'north'"."""
+        """Return the words by which logs and errors name a Flower node, such as "site 'north'"."""
         return f"site {quoted(self.name_of(node))}"
 
     def has_node_in(self, state: NodeState) -> bool:
-        """Return whether any node is in the given state."""
+        """Return whether any of the run's Flower nodes is in this state, such as late or absent."""
         return any(status.state == state for status in self.nodes.values())
 
     def awaits_verification(self) -> bool:
-        """Return whether any node's site and data are still to be verified after a resume."""
+        """Return whether a run resumed from a checkpoint still waits to hear from some node.
+
+        Each must answer once, to show which site it is and that the site's data have not changed.
+        """
         return self.has_node_in(NodeState.NEW) or any(
             not site.verified and self.nodes[site.node].awaited for site in self.sites.values()
         )
 
     def must_identify(self, node: str) -> bool:
-        """Return whether a node must first be asked for its name, as it may be a restarted site.
+        """Return whether a new Flower node must be asked its site's name before it gets work.
 
-        The server may hold a dual for that site, without which the request would be wrong.
+        It may be a known site that has restarted under a new id. Its request must then be built
+        from what the server holds for that site, such as ADMM's dual variable.
         """
         status = self.nodes[node]
         if self.site_of(node) or (status.in_first_round and status.site is None):
@@ -126,10 +153,11 @@ class Roster:
         return any(site.named for site in self.sites.values())
 
     def admit(self, node: str, reply: Reply, answered: Collection[str]) -> str:
-        """Record a valid reply from `node`, link the node to its site, and return the site's name.
+        """Link a Flower node that gave a valid reply to its site, and return the site's name.
 
-        `answered` are the other nodes that have answered in this round. Raise an `InputError` if
-        two live nodes claim to be the same site.
+        A new site joins the run, a restarted one moves to this node, and the node's missed requests
+        are forgotten. `answered` are the other nodes that have answered in this round. Raise an
+        `InputError` if two live nodes claim to be the same site.
         """
         sender, status = reply.sender, self.nodes[node]
         name = sender.site or node
@@ -155,7 +183,11 @@ class Roster:
         return name
 
     def _replace_node(self, name: str, node: str, answered: Collection[str]) -> None:
-        """Let `node` take over the site `name` from its former node, unless both are alive."""
+        """Mark the former Flower node of the site `name` as replaced, since `node` answers for it.
+
+        That happens when a site restarts. Raise an `InputError` if both nodes are alive, as when
+        the former is among those that have `answered` in this round.
+        """
         site = self.sites[name]
         former = self.nodes[site.node]
         was_replaced_before = self.nodes[node].site == name and site.verified
@@ -172,7 +204,11 @@ class Roster:
         self.nodes[placeholder] = NodeStatus(NodeState.LATE, name)
 
     def record_miss(self, node: str, asked_at: float, cause: str) -> None:
-        """Record that `node` gave no valid answer to the request sent at the time `asked_at`."""
+        """Record that a Flower node gave no valid answer to a request sent at time `asked_at`.
+
+        A node that was answering then counts as late. After several misses in a row it counts as
+        absent, and the run stops waiting for it.
+        """
         status = self.nodes[node]
         status.misses += 1
         status.cause = cause
@@ -183,17 +219,21 @@ class Roster:
             status.state = NodeState.LATE
 
     def first_silence(self) -> float | None:
-        """Return the earliest time since which a node that is still awaited has been silent."""
+        """Return the time at which the longest present silence of a Flower node began, or None.
+
+        Only nodes that the run still waits for count.
+        """
         awaited = [status for status in self.nodes.values() if status.awaited]
         return min((status.silent_since for status in awaited if status.silent_since), default=None)
 
     def observe(
         self, online: Collection[str], invited: Mapping[str, str], grace: float, retire_after: float
     ) -> list[str]:
-        """Update the nodes' states from who is `online`, and return the sites that this retires.
+        """Update the Flower nodes' states from who is `online`, and return the sites this drops.
 
-        `invited` has the site names of the nodes that are expected. A node that went offline is
-        awaited for `grace` seconds, and any silent node is retired after `retire_after` seconds.
+        Unknown nodes are added, including the `invited` ones, which are expected under the given
+        site names. The run waits `grace` seconds for a node that went offline. Once a node has been
+        silent for `retire_after` seconds, its site is dropped from the run.
         """
         now = time.time()
         for node, name in invited.items():
@@ -215,7 +255,10 @@ class Roster:
         return retired
 
     def hopeless_nodes(self, online: Collection[str]) -> list[str]:
-        """Return the absent nodes that are offline, or have failed too often to ask again."""
+        """Return the Flower nodes that a run should give up on once its optimisation has finished.
+
+        They had stopped answering, and are offline or have missed too many requests to ask again.
+        """
         return [
             node
             for node, status in self.nodes.items()
@@ -224,7 +267,11 @@ class Roster:
         ]
 
     def retire(self, node: str) -> list[str]:
-        """Give up on `node`. Return a list with its site's name, or an empty one if it has none."""
+        """Drop a silent Flower node from the run, and warn that the model loses its site's data.
+
+        Return a list with that site's name, for the caller to remove from the model. The list is
+        empty if the node has no site, or was dropped or replaced before.
+        """
         status = self.nodes[node]
         if status.state in (NodeState.RETIRED, NodeState.REPLACED):
             return []
@@ -253,9 +300,10 @@ class Roster:
         return missing
 
     def resume(self) -> None:
-        """Prepare a roster from a checkpoint: forget all misses, and verify each site's data anew.
+        """Prepare this list of sites and nodes, just read from a checkpoint, for the run to go on.
 
-        The time for which the server was down must not count against the sites.
+        Missed requests are forgotten, since the server's downtime must not count against the sites.
+        Each site is marked as unverified, until its next reply shows that its data are the same.
         """
         for status in self.nodes.values():
             status.misses = 0

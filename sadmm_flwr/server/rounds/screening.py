@@ -35,7 +35,10 @@ Sizes = dict[str, float]  # It maps the name of a `Unit` to the largest absolute
 
 @dataclass
 class HeldReply:
-    """Remembers a reply that was held back for its size, until the site's next one shows more."""
+    """Remembers the sizes in a site's reply that was rejected as implausibly large.
+
+    If the site's next reply is about as large, its data just have that scale, and that one counts.
+    """
 
     round: int
     sizes: Sizes  # its figures that were too large
@@ -52,7 +55,9 @@ class Screen:
     def faults(self, exchanges: Sequence[tuple[str, Request, Reply]]) -> list[str | None]:
         """Check one round's replies, and return for each why it is rejected, or None if it counts.
 
-        Each exchange is the name of a site, the request that it was sent, and its reply.
+        Each exchange is a site's name, the request that it was sent, and its reply. A reply is
+        rejected if it is malformed, contradicts itself, or is far larger than earlier and other
+        sites' replies. The sizes of accepted replies are remembered for later comparisons.
         """
         faults: list[str | None] = []
         well_formed: dict[int, list[FieldSize]] = {}
@@ -75,16 +80,21 @@ class Screen:
         return faults
 
     def is_holding(self, site: str, number: int) -> bool:
-        """Return whether the site's reply in round `number` is held back because of its size."""
+        """Return whether the site's reply in round `number` was rejected as implausibly large.
+
+        That is provisional, since the site's next reply may show that such a size is normal for it.
+        """
         return site in self.held and self.held[site].round == number
 
     def _outlier(
         self, site: str, number: int, sizes: list[FieldSize], plausible: Sizes
     ) -> str | None:
-        """Return why a reply in round `number` is held back for its size, or None if it is not.
+        """Return why a site's reply in round `number` is rejected as too large, or else None.
 
-        It is held back if a figure far exceeds the `plausible` one, unless the site's previous
-        reply was similar.
+        It is rejected if one of its fields' `sizes` far exceeds the `plausible` size for that kind
+        of quantity, and is then remembered. If the site's next reply is about as large, that one
+        passes, unless no scale of data could explain it. If it is not, a warning about the first is
+        logged.
         """
         by_unit = _largest_by_unit(sizes)
         # A plausible size of zero says nothing of the scale, so it counts as one.
@@ -112,9 +122,11 @@ class Screen:
 
 
 def _confirms(previous: HeldReply, sizes: Sizes, outliers: Sizes) -> bool:
-    """Return whether a site's new reply is about as large as its previous one, which was held back.
+    """Return whether a site's new reply is about as large as its last, which was rejected for size.
 
-    `sizes` are all the figures of the new reply, and `outliers` those that are too large.
+    If so, the size is taken to be the scale of the site's data. `sizes` has the new reply's largest
+    value for each kind of quantity, such as loss or gradient, and `outliers` has those that are
+    implausibly large.
     """
     all_repeat = all(
         1 / _SIMILARITY < previous.sizes.get(unit, 0) / size < _SIMILARITY
@@ -126,17 +138,24 @@ def _confirms(previous: HeldReply, sizes: Sizes, outliers: Sizes) -> bool:
 
 
 def _largest_ratio(unit: str) -> float:
-    """Return how many times the plausible size a confirmed figure of this unit may be."""
+    """Return how many times its plausible size a reply's value may be, even if the site repeats it.
+
+    No scale of the data could explain more. `unit` is the kind of value, such as loss or gradient.
+    """
     return _LARGEST_RATIOS.get(Unit(unit), _LARGEST_SQUARED_RATIO)
 
 
 def _largest_by_unit(sizes: list[FieldSize]) -> Sizes:
-    """Return for each unit the largest size among the fields that have that unit."""
+    """Return the largest absolute value in a reply for each kind of quantity, such as gradients.
+
+    `sizes` has the largest value and the kind (`unit`) of each field. Fields of no kind are
+    skipped.
+    """
     return _maximum(*({size.unit.value: size.value} for size in sizes if size.unit is not None))
 
 
 def _maximum(*all_sizes: Sizes) -> Sizes:
-    """Merge dictionaries of sizes, and keep the largest value of each unit."""
+    """Merge dictionaries from kinds of quantity, such as "loss", to sizes, keeping the largest."""
     merged: Sizes = {}
     for sizes in all_sizes:
         for unit, size in sizes.items():
@@ -145,9 +164,10 @@ def _maximum(*all_sizes: Sizes) -> Sizes:
 
 
 def _lower_medians(by_reply: list[Sizes]) -> Sizes:
-    """Return for each unit the lower median of its sizes in one round's replies.
+    """Return the typical size of each kind of quantity, such as the loss, in one round's replies.
 
-    A unit that only one reply has is left out, since a reply cannot vouch for itself.
+    That is the lower median over the replies, against which outliers are judged. A kind that only
+    one reply has is left out, since a reply cannot vouch for itself.
     """
     medians = {}
     for unit in map(str, Unit):
@@ -158,7 +178,11 @@ def _lower_medians(by_reply: list[Sizes]) -> Sizes:
 
 
 def _explained_by(request: Request, reply: Reply) -> Sizes:
-    """Return the sizes that a reply may have just because the request's own point is large."""
+    """Return how large a reply's values may be just because the server sent large parameters.
+
+    The result has a size for each kind of quantity, such as parameter, gradient or loss. It keeps
+    an honest reply to such a request from being rejected as implausibly large.
+    """
     sizes: Sizes = {Unit.CONCAVITY.value: 1.0}
     point_size = largest_entry(request.with_fixed_parameters(request.point))
     if not point_size:
