@@ -1,7 +1,8 @@
-"""Runs a site of the paper's Algorithm 1, which fits a small MLP to a quarter of the rows.
+"""Runs one of four sites that fit a small MLP together, each with a quarter of the rows.
 
-The rows are the diabetes data of Efron, Hastie, Johnstone and Tibshirani, which scikit-learn
-bundles. The server is strategies/sadmm.py.
+The method is sensitivity-assisted ADMM, the paper's Algorithm 1, and the server is
+strategies/sadmm.py. The rows are the diabetes data of Efron, Hastie, Johnstone and Tibshirani,
+which scikit-learn bundles.
 """
 
 import numpy as np
@@ -17,7 +18,10 @@ SITES = 4
 
 
 def make_problem(site: int) -> NetworkProblem:
-    """Return the site's loss J_i: the sum of squared errors of a 10-5-1 sigmoid network."""
+    """Return the loss of site number `site`: a network's sum of squared errors on its rows.
+
+    The network has 10 inputs, 5 sigmoid units and one output. The paper calls this loss J_i.
+    """
     features, targets = map(scale, load_diabetes(return_X_y=True))
     rows = np.array_split(np.arange(len(targets)), SITES)[site]
     return NetworkProblem(features[rows], targets[rows], hidden=[5], activation="sigmoid")

@@ -1,4 +1,7 @@
-"""Holds all that a site keeps between rounds. Losing it costs one exact solve, and nothing else."""
+"""Holds all that a site keeps between rounds, which is mainly its last solution and Hessian.
+
+They only save work. A site that has lost them solves its next round's problem from scratch.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,7 +15,10 @@ from sadmm_flwr.common.arrays import Array
 
 @dataclass
 class SiteCache:
-    """Holds a site's last solution and Hessian, from which its next sensitivity step starts."""
+    """Holds a site's last solution and Hessian, which it keeps from one round to the next.
+
+    With them it can reach the next round's solution by a few Newton steps, instead of a full solve.
+    """
 
     run: str | None = None  # This identifies the run that the cache belongs to.
     fingerprint: float | None = None  # This number changes when the site's data do.

@@ -1,4 +1,8 @@
-"""Takes the corrector step, which is lines 12 to 14 of Algorithm 1."""
+"""Takes the corrector, a Newton step that improves a site's approximate solution.
+
+It is lines 13 and 14 of the paper's Algorithm 1. The loop around it, and the Hessian of line 12,
+are in `sensitivity_step.py`.
+"""
 
 from collections.abc import Callable
 
@@ -14,7 +18,8 @@ def corrector(
 
         x̃_i ← x̃_i − M_i⁻¹ ∇L_i(x̃_i, p)
 
-    L_i is the subproblem's objective, p = (x_0, λ_i), M_i = ∇²L_i, and `solve` multiplies by M_i⁻¹.
-    `sensitivity_step` repeats this while ‖∇L_i‖ > D.
+    L_i is the site's loss plus a penalty that depends on p, the server's model and the site's dual
+    variable. M_i is the Hessian of L_i, and `solve` multiplies by M_i⁻¹. `sensitivity_step` repeats
+    this while ‖∇L_i‖ is above the tolerance D.
     """
     return predicted.x - solve(subproblem.residual(predicted))

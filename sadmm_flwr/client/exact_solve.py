@@ -1,4 +1,8 @@
-"""Solves a site's subproblem exactly, which is line 6 of Algorithm 1."""
+"""Minimises a site's objective for one round with a full solver, not by an approximate step.
+
+This is line 6 of the paper's Algorithm 1. That line prints p_i^k, the last round's server model and
+dual variable, but equation (5b) and this code use the present round's, p_i^{k+1}.
+"""
 
 import math
 from contextlib import suppress
@@ -18,11 +22,15 @@ _REFINEMENT_FRACTION = 1e-3
 def exact_solve(
     workspace: Workspace, start: Array, subproblem: Subproblem, options: StepOptions
 ) -> SiteIterate:
-    """Solve the site's subproblem with IPOPT from `start`. It is equation (5b) of the paper:
+    """Minimise the site's loss J_i plus ADMM's penalty with the solver IPOPT, from `start`.
+
+    This is equation (5b) of the paper, where x_0 is the server's model and λ_i the dual variable:
 
         x_i = argmin J_i(x) + λ_iᵀ(x − x_0) + ρ/2 ‖x − x_0‖²
 
-    Raise a `SolveError` if IPOPT finds no minimum.
+    If the Hessian is not stored as a matrix ("matrix-free"), IPOPT gets only gradients and stops
+    early. Predictor and corrector steps, which are Newton steps, then refine its answer. The site's
+    cached Hessian is dropped as out of date. Raise a `SolveError` if IPOPT finds no minimum.
     """
     x = workspace.ipopt.solve(subproblem, start, scale_each_parameter=options.adaptive)
     workspace.forget_hessian()
@@ -38,7 +46,11 @@ def exact_solve(
 
 
 def quadratic_solve(workspace: Workspace, start: Array, subproblem: Subproblem) -> SiteIterate:
-    """Solve the subproblem of a quadratic loss, for which one Newton step is exact."""
+    """Minimise a quadratic loss plus ADMM's quadratic penalty, by a Newton step from `start`.
+
+    That step is exact, so no general solver is needed. Raise a `FallbackError` if it finds no
+    minimum.
+    """
     exact = StepOptions(tolerance=0.0)
     return sensitivity_step(
         workspace, workspace.iterate_at(start), subproblem, exact, StepReport(StepKind.EXACT)

@@ -1,7 +1,8 @@
-"""Solves linear systems with the predictor's matrix M_i = ∇²J_i + diag(ρ).
+"""Solves the linear systems of a site's Newton steps, whose matrix is M_i = ∇²J_i + diag(ρ).
 
-A small Hessian is stored as a matrix. Of a large one, only products with vectors are formed. The
-two classes have the same methods.
+∇²J_i is the Hessian of the site's loss, and ρ holds the weights of ADMM's quadratic penalty. A
+small Hessian is stored as a matrix. Of a large one, only products with vectors are formed. The two
+classes have the same methods.
 """
 
 from collections.abc import Callable
@@ -18,13 +19,14 @@ _TRACE_SAMPLES = 4  # This many random vectors estimate the mean of the diagonal
 
 
 class IndefiniteError(Exception):
-    """The matrix M_i is not positive definite, so a Newton step would not lead to a minimum."""
+    """The matrix of a Newton step is not positive definite, so the step leads to no minimum."""
 
 
 class Eigendecomposition(NamedTuple):
-    """Holds the solutions of the generalised eigenproblem ∇²J_i v = value · diag(rho) v.
+    """Holds the solutions of the generalised eigenproblem H v = value · diag(rho) v.
 
-    The values ascend, and the vectors are the columns of a matrix V with Vᵀ diag(rho) V = I.
+    H is the Hessian of a site's loss. With them, systems with H + diag(rho) are cheap to solve. The
+    values ascend, and the vectors are the columns of a matrix V with Vᵀ diag(rho) V = I.
     """
 
     rho: Array
@@ -33,9 +35,10 @@ class Eigendecomposition(NamedTuple):
 
 
 class DenseHessian:
-    """Stores a site's Hessian as a matrix, and solves with M_i by an eigendecomposition.
+    """Stores the Hessian of a site's loss as a matrix, and solves systems with Hessian + diag(ρ).
 
-    One decomposition serves every multiple of the same ρ, so rescaling ρ costs no new one.
+    ρ holds the weights of ADMM's quadratic penalty. One eigendecomposition serves every multiple of
+    the same ρ, so rescaling ρ costs no new one.
     """
 
     def __init__(self, matrix: Array) -> None:
@@ -43,9 +46,9 @@ class DenseHessian:
         self.decomposition: Eigendecomposition | None = None
 
     def _eigenpairs(self, rho: Array) -> tuple[Array, Array]:
-        """Return the Hessian's eigenvalues and eigenvectors relative to diag(rho).
+        """Return the ascending values and the vectors v with Hessian v = value · diag(rho) v.
 
-        The stored decomposition is reused if `rho` is a multiple of the one that it was made for.
+        They are stored, and reused while `rho` is a multiple of the one that they were made for.
         """
         if self.decomposition is not None:
             stored_rho, values, vectors = self.decomposition
@@ -73,8 +76,8 @@ class DenseHessian:
         """Solve (Hessian + diag(rho)) x = `right_side`, with negative eigenvalues made positive.
 
         The resulting step goes downhill even where the loss is not convex (Nocedal and Wright,
-        "Numerical Optimization", section 3.4). `single_use` promises that the Hessian has no
-        negative eigenvalue and will not be used again, so that a cheaper LU solve will do.
+        "Numerical Optimization", 2nd edition, section 3.4). `single_use` promises that the Hessian
+        has no negative eigenvalue and will not be used again, so that a cheaper LU solve will do.
         """
         if single_use:
             scale = np.sqrt(self.absolute_diagonal() + rho)
@@ -119,9 +122,10 @@ class MatrixFreeHessian:
     ) -> tuple[Array, bool]:
         """Solve (Hessian + diag(rho)) x = `right_side` until the residual `is_small`.
 
-        This is the conjugate gradient method with the preconditioner diag(rho), which stops at a
-        direction of negative curvature (Nocedal and Wright, "Numerical Optimization", sections 5.1
-        and 7.1). Return x, and whether no such direction was met, which SciPy's does not tell.
+        This is the conjugate gradient method with the preconditioner diag(rho). It also stops after
+        `most_steps`, or at a direction of negative curvature (Nocedal and Wright, "Numerical
+        Optimization", 2nd edition, sections 5.1 and 7.1). Return x, and whether no such direction
+        was met. SciPy's version does not report that.
         """
         x = np.zeros(right_side.size)
         residual = right_side.copy()
@@ -170,7 +174,10 @@ class MatrixFreeHessian:
         return self._conjugate_gradients(right_side, rho, is_small, _MOST_ROUGH_CG_STEPS)[0]
 
     def _random_signs(self) -> Array:
-        """Return a few random vectors with entries of ±1, as rows. They are the same every time."""
+        """Return a few random vectors of ±1, as rows, from which the Hessian's size is estimated.
+
+        They serve for its trace and its lowest eigenvalue, and are the same in every call.
+        """
         return np.random.default_rng(0).choice([-1.0, 1.0], size=(_TRACE_SAMPLES, self._size))
 
     def absolute_diagonal(self) -> Array:
@@ -188,7 +195,7 @@ class MatrixFreeHessian:
         """Estimate the least c ≥ 0 for which Hessian + c · diag(rho) has no negative eigenvalue.
 
         The estimate comes from a few steps of the Lanczos method with full reorthogonalisation
-        (Golub and Van Loan, "Matrix Computations"), and may be too small.
+        (Golub and Van Loan, "Matrix Computations", 4th edition, chapter 10), and may be too small.
         """
         scale = rho**-0.5
         basis = [self._random_signs()[0] / np.sqrt(self._size)]

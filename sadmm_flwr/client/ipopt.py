@@ -1,4 +1,4 @@
-"""Minimises the subproblem of a site without constraints, with IPOPT."""
+"""Minimises a site's loss plus ADMM's penalty with the solver IPOPT, without constraints."""
 
 import casadi as ca
 import numpy as np
@@ -17,9 +17,10 @@ _STALL_STATUSES = (
 
 
 class UnconstrainedIpopt(CallbackIpopt):
-    """Solves one subproblem after another with IPOPT, for a problem without constraints.
+    """Minimises a site's loss plus ADMM's penalty with the solver IPOPT, without constraints.
 
-    With `dense`, IPOPT gets the exact Hessian. Without it, IPOPT gets only gradients.
+    It is built once and serves every round. With `dense`, IPOPT gets the exact Hessian. Without it,
+    IPOPT gets only gradients.
     """
 
     def __init__(self, size: int, dense: bool) -> None:
@@ -30,10 +31,11 @@ class UnconstrainedIpopt(CallbackIpopt):
         super().__init__(size, ca.Sparsity(0, size), hessian_pattern, {})
 
     def solve(self, subproblem: Subproblem, start: Array, scale_each_parameter: bool) -> Array:
-        """Return a minimiser of the subproblem, searching from `start`, or raise a `SolveError`.
+        """Return a local minimiser of the site's loss plus ADMM's penalty, searching from `start`.
 
-        With `scale_each_parameter`, each parameter is scaled by its own entry of the loss's
-        Hessian. Otherwise all are scaled by the mean of those entries.
+        With `scale_each_parameter`, each parameter is scaled by its own diagonal entry of the
+        loss's Hessian. Otherwise all are scaled by the mean of those entries. Raise a `SolveError`
+        if the solver fails.
         """
         self._subproblem = subproblem
         self._choose_scaling(start, scale_each_parameter)

@@ -133,7 +133,11 @@ class CallbackIpopt(ABC):
     def _symbolic_call(
         self, function: Callable[..., tuple[Any, ...]], inputs: list[ca.MX], *outputs: ca.Sparsity
     ) -> list[ca.MX]:
-        """Return CasADi expressions for the outputs of a Python function of the given symbols."""
+        """Wrap a Python function so that CasADi can call it, and return its outputs as expressions.
+
+        `inputs` are the symbols that it is applied to, and `outputs` are its results' sparsity
+        patterns.
+        """
         sizes = [symbol.numel() for symbol in inputs]
         callback = _NumpyCallback(function, sizes, list(outputs), self._exceptions)
         self._callbacks.append(callback)
@@ -141,7 +145,10 @@ class CallbackIpopt(ABC):
 
     @abstractmethod
     def _objective_and_gradient(self, scaled: Array) -> tuple[float, Array]:
-        """Return the objective and its gradient at `scaled`, the variables as IPOPT sees them."""
+        """Return the objective and its gradient, in the rescaled units that the solver works in.
+
+        `scaled` is the point in those units.
+        """
 
     @abstractmethod
     def _lagrangian_hessian(

@@ -14,9 +14,11 @@ _POWER_ITERATIONS = 15
 def linearized_step(
     previous: SiteIterate, subproblem: Subproblem, mu: float | None, cache: SiteCache
 ) -> SiteIterate:
-    """Minimise the subproblem with the loss replaced by its tangent plus μ/2 ‖x − previous‖².
+    """Take one gradient step on the site's loss plus ADMM's penalty, in place of a full solve.
 
-    If `mu` is None, it is an estimate of the gradient's Lipschitz constant, which `cache` keeps.
+    The step minimises that sum with the loss replaced by its tangent plus μ/2 ‖x − previous‖². If
+    `mu` is None, μ is the largest curvature of the loss seen so far, which is kept and updated in
+    `cache`.
     """
     problem = subproblem.problem
     mu = mu or cache.lipschitz_estimate or _largest_eigenvalue(problem, previous.x)

@@ -25,7 +25,11 @@ _LOSING_MARGIN = -1e-6
 
 
 def is_reportable(iterate: SiteIterate, ceiling: float | None) -> bool:
-    """Return whether the loss and gradient are far from overflow, and the loss within `ceiling`."""
+    """Return whether the loss and gradient at a point are small enough to send to the server.
+
+    Both must be far from overflow. The loss must also not exceed `ceiling`, above which the server
+    has no use for the derivatives.
+    """
     highest_loss = _LARGEST_VALUE if ceiling is None else min(ceiling, _LARGEST_VALUE)
     if not -_LARGEST_VALUE < iterate.loss <= highest_loss:
         return False
@@ -49,7 +53,11 @@ def gradient_reply(problem: Problem, request: requests.GradientRequest) -> Reply
 
 
 def hessian_reply(problem: Problem, request: requests.HessianRequest) -> Reply:
-    """Report the loss, its gradient and its Hessian's upper triangle at the request's point."""
+    """Report the loss, its gradient and its Hessian's upper triangle at the request's point.
+
+    If they are close to overflow, or the loss is above the limit that the request sets, report only
+    that.
+    """
     require_dense_fits(problem.size, "newton", "use the method sadmm")
     x = request.point
     loss, gradient, hessian = problem.hessian(x)
@@ -60,10 +68,10 @@ def hessian_reply(problem: Problem, request: requests.HessianRequest) -> Reply:
 
 
 def separation_reply(problem: Problem, request: requests.SeparationRequest) -> Reply:
-    """Count the rows that would fit better, and those that would fit worse, along a direction.
+    """Count the data rows that would fit better, and worse, if the parameters moved along a ray.
 
-    From these counts the server learns whether the request's `ray` separates the classes. The
-    reply also has the loss and its gradient.
+    If some gain and none lose, the request's `ray` separates the classes, and the loss has no
+    minimum. The reply also has the loss and its gradient at the request's point.
     """
     loss, gradient = problem.gradient(request.point)
     if not math.isfinite(loss):
@@ -84,7 +92,11 @@ def products_reply(workspace: Workspace, request: requests.ProductsRequest) -> R
 
 
 def curvature_reply(workspace: Workspace, request: requests.CurvatureRequest) -> Reply:
-    """Report the loss, its gradient, and the Hessian's diagonal and most negative eigenvalue."""
+    """Report the loss, its gradient, and two summaries of its Hessian at the request's point.
+
+    They are the absolute values of the diagonal, and the size of the most negative eigenvalue after
+    scaling by that diagonal. The server uses them to check that the point is a minimum.
+    """
     if (derivatives := _finite_derivatives(workspace, request.point)) is None:
         return OverflowReply(request.point)
     iterate, hessian = derivatives

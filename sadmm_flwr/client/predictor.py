@@ -1,4 +1,7 @@
-"""Takes the tangential predictor step, which is lines 8 to 10 of Algorithm 1."""
+"""Takes the tangential predictor, a linear estimate of how a site's solution moves in a round.
+
+It is lines 9 and 10 of the paper's Algorithm 1. The Hessian of line 8 comes from the caller.
+"""
 
 from collections.abc import Callable
 
@@ -10,14 +13,17 @@ from sadmm_flwr.common.arrays import Array
 def predictor(
     previous: SiteIterate, subproblem: Subproblem, solve: Callable[[Array], Array]
 ) -> Array:
-    """Predict the new subproblem's solution from the last round's, by equation (10) of the paper:
+    """Predict this round's solution from the last round's, by equation (10) of the paper:
 
         x̃_i = x_i − M_i⁻¹ N_i (p_new − p_old)
 
-    Here p = (x_0, λ_i), M_i = ∇²J_i + ρI, N_i = ∂∇L_i/∂p, and `solve` multiplies by M_i⁻¹.
+    The site minimises L_i, its loss plus a penalty that depends on p, the server's model and the
+    site's dual variable. M_i is the Hessian of L_i, N_i = ∂∇L_i/∂p, and `solve` multiplies by
+    M_i⁻¹.
 
     ∇L_i is linear in p, so N_i (p_new − p_old) = ∇L_i(x_i, p_new) − ∇L_i(x_i, p_old). The second
-    term is the error that the last round left, which is zero at an exact solution. It is not
-    subtracted, as in the authors' own code, so that the errors of the rounds do not add up.
+    term is the error that the last round left, which is zero at an exact solution. This function
+    leaves that term out, and so takes the Newton step −M_i⁻¹ ∇L_i(x_i, p_new), which keeps the
+    errors of the rounds from adding up. The authors' own code takes the same Newton step.
     """
     return previous.x - solve(subproblem.residual(previous))

@@ -1,4 +1,8 @@
-"""Answers the server's request in a round of Algorithm 1, at a site without constraints."""
+"""Answers the server's request in a round of ADMM, at a site without constraints.
+
+The site minimises its loss plus the proximal term, a quadratic penalty that draws its solution
+towards the server's model. This is the site's part of the paper's Algorithm 1.
+"""
 
 import math
 
@@ -17,9 +21,10 @@ from sadmm_flwr.protocol.scaling import CONVEXITY_MARGIN, FIRST_RHO_FRACTION, rh
 
 
 def proximal_reply(workspace: Workspace, request: ProximalRequest) -> ProximalReply:
-    """Solve the subproblem of Algorithm 1, and report the solution and its remaining error.
+    """Minimise the site's loss plus ADMM's penalty, and report the solution and its accuracy.
 
-    The reply also has the loss at the server's model, which saves a separate round of evaluation.
+    The solution is also cached for the next round. The reply has the loss at the server's model
+    too, which saves a separate round of evaluation, and any derivatives that the server wants.
     """
     problem = workspace.problem
     rho = _choose_rho(workspace, request) if request.rho is None else request.rho
@@ -47,7 +52,10 @@ def proximal_reply(workspace: Workspace, request: ProximalRequest) -> ProximalRe
 
 
 def _choose_rho(workspace: Workspace, request: ProximalRequest) -> Array:
-    """Choose ρ from the Hessian at the starting point, for a request that leaves ρ to the site."""
+    """Choose the weights ρ of ADMM's penalty, for a request that leaves them to the site.
+
+    They come from the loss's Hessian at the starting point, and are all 1 if that is not finite.
+    """
     try:
         return first_rho(workspace.hessian(starting_point(workspace, request), fresh=True))
     except FallbackError:
@@ -55,9 +63,10 @@ def _choose_rho(workspace: Workspace, request: ProximalRequest) -> Array:
 
 
 def first_rho(hessian: SiteHessian) -> Array:
-    """Choose each parameter's ρ for the first round, so that the subproblem is convex.
+    """Choose each parameter's weight ρ in ADMM's quadratic penalty, for the first round.
 
-    It is a fraction of the Hessian's diagonal, and is raised if the loss has negative curvature.
+    It is a fraction of the diagonal of the loss's Hessian. If the loss has negative curvature, it
+    is raised so that the loss plus the penalty is convex at this point.
     """
     rho = FIRST_RHO_FRACTION * rho_weights(hessian.absolute_diagonal(), convex=True)
     if not hessian.concavity(rho):

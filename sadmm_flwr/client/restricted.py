@@ -28,7 +28,10 @@ class RestrictedProblem(Problem):
             setattr(self, name, getattr(full_problem, name))
 
     def matches(self, fixed: Array, indices: Array) -> bool:
-        """Return whether this problem varies `indices`, and holds the rest at those of `fixed`."""
+        """Return whether exactly the parameters at `indices` vary, with the rest as in `fixed`.
+
+        If so, this problem can be reused for them.
+        """
         if not np.array_equal(indices, self._indices):
             return False
         return np.array_equal(fixed, self._full_point(fixed[indices]))

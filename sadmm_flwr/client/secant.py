@@ -1,6 +1,7 @@
-"""Answers the default, quasi-Newton method with a secant pair.
+"""Computes a site's reply under the default method, in which the server takes quasi-Newton steps.
 
-A secant pair is a step and the change of the gradient along it. Here the step is the predictor's.
+The site takes one Newton step from the server's model, and reports it with the change of its loss's
+gradient along it. From such a "secant pair" the server learns the site's curvature.
 """
 
 import math
@@ -30,10 +31,13 @@ _DOUBLE_PRECISION_ERROR = 1e-14
 
 
 def secant_reply(workspace: Workspace, request: SecantRequest) -> SecantReply | OverflowReply:
-    """Take the predictor's step from the server's model, and report the gradient's change along it.
+    """Take a Newton step from the server's model, and report how the gradient changes along it.
 
-    Correctors or an exact solve follow only if the user has set `stationarity_tolerance` or
-    `switch_radius`.
+    The step is on the site's loss plus ADMM's penalty, and the server's quasi-Newton method learns
+    the site's curvature from it. The reply also has the loss and gradient at the server's model, or
+    says only that the loss there is too large. More Newton steps or a full solve follow only if the
+    user has set `stationarity_tolerance` or `switch_radius`. No solution is kept for the next
+    round.
     """
     problem = workspace.problem
     x = request.center
@@ -76,7 +80,11 @@ def secant_reply(workspace: Workspace, request: SecantRequest) -> SecantReply | 
 
 
 def _compress(reply: SecantReply, request: SecantRequest) -> None:
-    """Shrink the reply, by dropping what the server can work out and rounding what may be."""
+    """Shrink the reply in place, so that fewer bytes are sent.
+
+    The change of the gradient is dropped if the server can work it out from the step. If the
+    request allows it, the fields that need not be exact are rounded to single precision.
+    """
     if reply.gradient_change is not None and request.rho is not None:
         # Rounding error spoils the implied change of a very short step, so it is checked.
         scale = np.sqrt(request.rho)

@@ -1,7 +1,11 @@
-"""Takes the predictor, and then correctors until ‖∇L_i‖ ≤ D: lines 8 to 15 of Algorithm 1.
+"""Updates a site's last solution by a few Newton steps: lines 8 to 15 of the paper's Algorithm 1.
 
-The paper evaluates the matrix M_i anew for every step, and so does `fresh_hessian=True`. By default
-a site keeps one factorisation for as long as the steps converge fast enough, which costs far less.
+The first step is called the predictor. The others are correctors, and go on until the gradient of
+L_i, the site's loss plus ADMM's penalty, has a norm of at most the tolerance D.
+
+The paper evaluates the Hessian M_i anew for every step (lines 8 and 12), and so does
+`fresh_hessian=True`. By default a site keeps one factorisation for as long as the steps converge
+fast enough, which costs far less.
 """
 
 import math
@@ -38,10 +42,11 @@ def sensitivity_step(
     options: StepOptions,
     work: StepReport,
 ) -> SiteIterate:
-    """Solve the new subproblem approximately, by the predictor from `previous` and correctors.
+    """Approximately minimise the site's loss plus ADMM's penalty, by Newton steps from `previous`.
 
-    The number of correctors is written into `work`. Raise a `FallbackError` if the steps do not
-    converge to a minimum, so that the caller must solve exactly.
+    The first step is called the predictor, and those that follow until the gradient is small enough
+    are correctors. Their number is written into `work`. Raise a `FallbackError` if the steps do not
+    converge to a minimum, so that the caller must use a full solver.
     """
     rho = subproblem.rho
     is_automatic = options.tolerance is None
@@ -88,7 +93,11 @@ def sensitivity_step(
 
 
 def _tolerance(options: StepOptions, initial_error: float) -> float:
-    """Return D, the error at which correctors stop: the user's, or a part of the first error."""
+    """Return the norm of the gradient at which a site's Newton steps stop, the paper's D.
+
+    It is the user's value if there is one, and else a fraction of `initial_error`, the norm before
+    the first step.
+    """
     if options.tolerance is not None:
         return options.tolerance
     return (_FORCING_TERM if options.adaptive else _FIXED_RHO_FORCING_TERM) * initial_error
@@ -97,10 +106,11 @@ def _tolerance(options: StepOptions, initial_error: float) -> float:
 def _solve(
     hessian: SiteHessian, rho: Array, secant_pair: Array | None, accuracy: float, right_side: Array
 ) -> Array:
-    """Solve (hessian + diag(rho)) x = `right_side`.
+    """Solve (hessian + diag(rho)) x = `right_side`, the linear system of a Newton step.
 
     A `secant_pair`, which is a step and the gradient's change along it, first brings an old Hessian
-    up to date by one BFGS update (Nocedal and Wright, "Numerical Optimization", section 6.1).
+    up to date by one BFGS update (Nocedal and Wright, "Numerical Optimization", 2nd edition,
+    section 6.1). An iterative solve stops at a residual of the norm `accuracy`.
     """
     if secant_pair is None:
         return hessian.solve(right_side, rho, accuracy)
@@ -115,7 +125,10 @@ def _solve(
 
 
 def _rounding_error(workspace: Workspace, iterate: SiteIterate, subproblem: Subproblem) -> float:
-    """Estimate the rounding error of ∇L_i at the iterate, below which no corrector can help."""
+    """Estimate the rounding error in the gradient of the loss plus ADMM's penalty at `iterate`.
+
+    Once the gradient is smaller than this, more Newton steps cannot help.
+    """
     magnitude = norm(iterate.gradient) + subproblem.proximal_gradient_bound(iterate.x)
     if isinstance(workspace.cache.hessian, DenseHessian):
         diagonal = workspace.cache.hessian.absolute_diagonal()

@@ -40,7 +40,10 @@ _FINAL_CHECKS = (
 
 
 class LocalSolver:
-    """Answers the server's requests about one problem. Between rounds it keeps only `cache`."""
+    """Answers the server's requests at one site, by evaluating or minimising the site's `problem`.
+
+    Between rounds it keeps `cache`, which holds its last solution and Hessian.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -54,7 +57,10 @@ class LocalSolver:
 
     @cached_property
     def _constrained_site(self) -> ConstrainedSite:
-        """This answers under constraints. A site without any needs it if another site has some."""
+        """This object answers the requests of the methods that handle constraints.
+
+        A site without constraints needs it too if another site has some, since all run one method.
+        """
         return ConstrainedSite(self.problem)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -81,7 +87,10 @@ class LocalSolver:
         return reply
 
     def _reply(self, request: Request) -> Reply:
-        """Return the reply to a request of any type, without the details of its sender."""
+        """Pass the request to the function for its type, and return that function's reply.
+
+        The caller adds the facts about the site that every reply has, such as its number of rows.
+        """
         match request:
             case requests.IdentityRequest() | requests.TrainingRequest():
                 return IdentityReply(request.point)
@@ -100,9 +109,10 @@ class LocalSolver:
                 return self._reply_ignoring_constraints(request)
 
     def _reply_ignoring_constraints(self, request: Request) -> Reply:
-        """Answer as if the problem had no constraints.
+        """Answer from the loss alone, as if the problem had no constraints.
 
-        A site that has some adds by how much the server's model violates them.
+        A site that has some adds by how much the server's model violates them. If it cannot leave
+        them aside, as with equalities, it replies only that the request does not suit it.
         """
         constrained = self.problem.constrained
         if constrained and not self._constrained_site.can_ignore_constraints:
@@ -118,7 +128,10 @@ class LocalSolver:
         return reply
 
     def _reply_for_loss(self, request: Request) -> Reply:
-        """Answer a request that concerns only the loss, with no constraints or working set."""
+        """Answer a request to evaluate or minimise the loss, in all of this problem's parameters.
+
+        Constraints play no part. Raise an `InputError` for a request of any other type.
+        """
         match request:
             case requests.ProximalRequest():
                 return proximal_reply(self._workspace(request.options.dense), request)
@@ -137,7 +150,11 @@ class LocalSolver:
         raise InputError(f"a SADMMClient cannot answer a {request.name} request")
 
     def _workspace(self, dense: bool | None = None) -> Workspace:
-        """Return the workspace for a dense or a matrix-free Hessian. None chooses by size."""
+        """Return the object that evaluates the loss's derivatives, linked to the present cache.
+
+        With `dense` it stores the Hessian as a matrix, and else only multiplies by it. None chooses
+        by the number of parameters.
+        """
         if dense is None:
             dense = self._size <= self.problem.dense_up_to
         if dense:
@@ -146,7 +163,10 @@ class LocalSolver:
         return self._workspaces[dense]
 
     def _reply_on_working_set(self, request: Request, working_set: WorkingSet) -> Reply:
-        """Answer a request in which only the parameters of the working set may move."""
+        """Answer a request in which only the parameters in `working_set` may move.
+
+        The others are held fixed. The solver for that smaller problem is kept for later requests.
+        """
         restricted = self._working_set_solver
         if restricted is None or not restricted.serves(working_set, self.cache):
             restricted = _WorkingSetSolver(self.problem, working_set, self.cache)
@@ -157,7 +177,7 @@ class LocalSolver:
         return reply
 
     def local_solution(self) -> Array:
-        """Return the values of the site's private variables in its last solution."""
+        """Return the last solution's private variables, those that the site does not share."""
         if not self._private_count:
             raise InputError("the problem has no local variables; declare them with local=")
         if self.cache.solution is None:
@@ -173,7 +193,11 @@ class LocalSolver:
         self._keep_if_same_data(SiteCache.from_arrays(arrays))
 
     def _check_cache(self, request: Request) -> None:
-        """Empty the cache if it is from another run, or if a final check finds changed data."""
+        """Discard the cached solution and Hessian if they are from another run, or from other data.
+
+        Testing the data costs an evaluation of the loss. So it is done only for the requests with
+        which the server verifies its result.
+        """
         if request.run != self.cache.run:
             self.cache = SiteCache(request.run, self._fingerprint())
         elif self.cache.fingerprint is None:
@@ -195,7 +219,10 @@ class LocalSolver:
 
 
 class _WorkingSetSolver:
-    """Keeps the solver for a problem that is restricted to one working set, to reuse it."""
+    """Holds a solver for the problem in which only a subset of the parameters may move.
+
+    That subset is the working set. The solver is reused for as long as the set stays the same.
+    """
 
     def __init__(self, problem: Problem, working_set: WorkingSet, full_cache: SiteCache) -> None:
         fixed, indices = working_set.fixed, working_set.indices
@@ -204,9 +231,10 @@ class _WorkingSetSolver:
         self.solver = LocalSolver(problem.restricted(fixed, indices) or self._restricted)
 
     def serves(self, working_set: WorkingSet, full_cache: SiteCache) -> bool:
-        """Return whether the solver was built for this working set, run and data.
+        """Return whether this solver can be reused: the same parameters may move, on the same data.
 
-        The full problem gets a new cache when the run or the data change, so its identity tells.
+        The fixed parameters' values and the run must be the same too. `full_cache` is replaced when
+        the run or the data change, so it is enough that it is still the same object.
         """
         if full_cache is not self._full_cache:
             return False

@@ -1,4 +1,7 @@
-"""Defines the constants and types that the steps with and without constraints have in common."""
+"""Defines what a site's Newton steps with and without constraints have in common.
+
+That is a point with its loss and gradient, a limit on the steps, and the error for a failure.
+"""
 
 from dataclasses import dataclass
 
@@ -19,4 +22,7 @@ class SiteIterate:
 
 
 class FallbackError(Exception):
-    """A sensitivity step failed, so the site must solve exactly. The message gives the cause."""
+    """A site's cheap Newton steps cannot reach a minimum, so it must fall back on a full solver.
+
+    The message gives the cause, such as a Hessian that is not finite.
+    """

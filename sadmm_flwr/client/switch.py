@@ -1,4 +1,8 @@
-"""Switches between the exact solve and the sensitivity step: lines 5 to 16 of Algorithm 1."""
+"""Chooses how a site solves its problem in a round: lines 5 to 16 of the paper's Algorithm 1.
+
+Far from the server's model it runs a full solver, which is called the exact solve. Near it, a few
+Newton steps from its last solution are enough, which are called the sensitivity step.
+"""
 
 import math
 
@@ -14,10 +18,11 @@ from sadmm_flwr.protocol.requests import StepKind, SubproblemRequest
 
 
 def switch(primal_residual: float, radius: float) -> StepKind:
-    """Choose a site's step by line 5 of Algorithm 1: solve exactly if ‖x_i − x_0‖ > R.
+    """Choose a full solve if a site is far from the server's model, and else cheap Newton steps.
 
-    The server calls this, because it knows every site's residual, and sends the choice with its
-    request. The site carries it out in `take_step`.
+    This is the test ‖x_i − x_0‖ > R in line 5 of the paper's Algorithm 1. `primal_residual` is that
+    distance, and `radius` is R. The server calls this, because it knows every site's distance, and
+    sends the choice with its request. The site carries it out in `take_step`.
     """
     return StepKind.EXACT if primal_residual > radius else StepKind.SENSITIVITY
 
@@ -25,10 +30,11 @@ def switch(primal_residual: float, radius: float) -> StepKind:
 def take_step(
     workspace: Workspace, subproblem: Subproblem, request: SubproblemRequest
 ) -> tuple[SiteIterate, StepReport]:
-    """Solve the subproblem by the kind of step that the request names.
+    """Minimise the site's loss plus ADMM's penalty, in the way that the request names.
 
-    Return the solution, and a record of the steps that were taken. The exact solve stands in for a
-    sensitivity step that fails, or that has no earlier solution to start from.
+    That is a full solve, Newton steps from the last solution, or one gradient step. The full solve
+    stands in for Newton steps that fail, or that have no earlier solution to start from. Return the
+    solution, and a record of the steps that were taken.
     """
     options = request.options
     previous = workspace.cache.solution

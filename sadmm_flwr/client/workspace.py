@@ -1,4 +1,4 @@
-"""Evaluates a site's loss and its derivatives, and avoids repeating what the cache holds."""
+"""Evaluates a site's loss and its derivatives, reusing earlier results where it can."""
 
 from functools import cached_property
 
@@ -13,7 +13,7 @@ from sadmm_flwr.problems.problem import Problem
 
 
 class Workspace:
-    """Gives a site's steps their derivatives and their IPOPT, and reuses a Hessian where it can.
+    """Evaluates a site's loss and derivatives, and holds its solver and its cached Hessian.
 
     With `dense` the Hessian is a matrix. Without it, only its products with vectors are formed.
     """
@@ -24,14 +24,20 @@ class Workspace:
         self.cache = SiteCache()
 
     def use_cache(self, cache: SiteCache) -> None:
-        """Adopt `cache`. Drop its Hessian if that is dense and should not be, or the reverse."""
+        """Keep the site's last solution and Hessian in `cache` from here on.
+
+        A Hessian in it is dropped unless it has the form used here, a matrix or products only.
+        """
         self.cache = cache
         if isinstance(cache.hessian, DenseHessian) != self.dense:
             cache.hessian = None
 
     @cached_property
     def ipopt(self) -> UnconstrainedIpopt:
-        """This solver makes the exact solves. It is built when the first one is needed."""
+        """This is the general solver, IPOPT, which minimises the site's loss plus ADMM's penalty.
+
+        It is built when it is first needed.
+        """
         return UnconstrainedIpopt(self.problem.size, self.dense)
 
     def iterate_at(self, x: Array) -> SiteIterate:
@@ -42,7 +48,10 @@ class Workspace:
         return SiteIterate(x, *self.problem.gradient(x))
 
     def hessian(self, x: Array, fresh: bool = False) -> SiteHessian:
-        """Return the Hessian at `x`. Unless it must be `fresh`, an older one may stand in."""
+        """Return the loss's Hessian at `x`, evaluating it only if the cached one will not do.
+
+        Unless it must be `fresh`, a stored matrix from an earlier point stands in, to save time.
+        """
         may_be_old = self.dense and not fresh
         if self.cache.hessian is not None and (may_be_old or self.has_hessian_at(x)):
             return self.cache.hessian
@@ -76,7 +85,10 @@ class Workspace:
         return self.problem.quadratic or self.cache.hessian_point is x
 
     def forget_hessian(self) -> None:
-        """Drop the cached Hessian, unless the loss is quadratic and so has only one."""
+        """Drop the cached Hessian, and the last step that was kept to update it, as out of date.
+
+        A quadratic loss keeps its Hessian, which is the same at every point.
+        """
         self.cache.secant_pair = None
         if not self.problem.quadratic:
             self.cache.hessian = None

@@ -34,7 +34,10 @@ def unflatten(vector: Array, shapes: Sequence[Shape]) -> list[Array]:
 
 
 def as_sums(**statistics: ArrayLike) -> Sums:
-    """Return the keyword arguments as a dictionary of float arrays, which `add_up` can add."""
+    """Return the keyword arguments as a dictionary of float arrays.
+
+    This is the form for statistics that are to be added up over batches of rows or over sites.
+    """
     return {name: np.asarray(value, dtype=float) for name, value in statistics.items()}
 
 

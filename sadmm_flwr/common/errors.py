@@ -39,7 +39,7 @@ class InputError(SADMMError, ValueError):
 
 
 class FormulaError(InputError):
-    """A formula or a condition on rows has a mistake.
+    """A model's formula, or a condition that selects a table's rows, has a mistake.
 
     The message has three lines that are safe to print: the cause, the text of the formula, and
     carets under the mistake.
@@ -54,7 +54,7 @@ class UnknownColumnError(InputError):
 
 
 class SolveError(SADMMError):
-    """IPOPT could not solve a site's subproblem."""
+    """The numerical solver, IPOPT, found no minimum of a site's problem in some round."""
 
 
 class InfeasibleError(SolveError):

@@ -57,9 +57,10 @@ INPUTS_BEYOND_CACHE = 1024
 
 
 def require_dense_fits(size: int, asked: str, remedy: str) -> None:
-    """Raise an `InputError` if `asked` needs dense matrices of an order above `DENSE_LIMIT`.
+    """Raise an `InputError` if a matrix of `size` by `size` is too large to be held in memory.
 
-    `asked` names what the user asked for, and `remedy` says what to do instead.
+    The limit is `DENSE_LIMIT`. For the message, `asked` names the user's choice that needs such a
+    matrix, and `remedy` says what to do instead.
     """
     if size > DENSE_LIMIT:
         raise InputError(

@@ -10,15 +10,18 @@ _ROWS_OR_LINE = re.compile(r"(?P<rows>\d+ of \d+ rows)|line \d+")
 
 
 def is_small(count: float) -> bool:
-    """Return whether a count of rows is above zero, but too small for a report to show."""
+    """Return whether a count of rows is above zero, but so small that it could identify people.
+
+    A report hides such a count.
+    """
     return 0 < count < FEWEST_SHOWN
 
 
 def without_small_counts(note: str, least: int | None = FEWEST_SHOWN) -> str:
     """Return `note` with each count of rows or missing values below `least` made vague.
 
-    "2 of 80 rows" becomes "fewer than 3 rows". If `least` is None, every such count of rows
-    becomes "some rows", and every line number becomes "a line".
+    Such a count could point to a person, so "2 of 80 rows" becomes "fewer than 3 rows". If `least`
+    is None, any "n of m rows" becomes "some rows" instead, and any line number becomes "a line".
     """
     if least is None:
         return _ROWS_OR_LINE.sub(lambda match: "some rows" if match["rows"] else "a line", note)

@@ -107,6 +107,6 @@ def private_folder(path: Path) -> Path:
 
 
 def write_secret(path: Path, text: str) -> None:
-    """Write a file that only its owner can read."""
+    """Write a file atomically that only its owner can read, and create its folder if need be."""
     private_folder(path.parent)
     write_text(path, text, 0o600)

@@ -61,7 +61,8 @@ def alphabetical(names: Iterable[str]) -> list[str]:
 def csv_cell(text: str) -> str:
     """Return `text` as a cell for a CSV file that a spreadsheet will not run as a formula.
 
-    Text that starts like a formula, and is no number, gets an apostrophe in front.
+    Text that starts like a formula, and is no number, gets an apostrophe in front. Control
+    characters are spelled out, and a text of over 2,000 characters loses its middle.
     """
     text = printable(text)
     is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
@@ -82,5 +83,8 @@ def format_number(value: float | None, digits: int = 6) -> str:
 
 
 def without_option(sites: list[str]) -> str:
-    """Return the `--without` option that leaves `sites` out of a run, quoted for a shell."""
+    """Return the command-line option `--without a,b`, which leaves the named `sites` out of a run.
+
+    Messages suggest it to the user, so it is quoted for a shell and safe to print.
+    """
     return f"--without {printable(shlex.quote(','.join(sites)), 100)}"

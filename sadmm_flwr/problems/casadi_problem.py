@@ -201,7 +201,10 @@ class CasadiProblem(Problem):
 
     @cached_property
     def program(self) -> NonlinearProgram:
-        """This is the problem as a sparse nonlinear program, which the constrained solver uses."""
+        """This is the objective, constraints and bounds in one object, with sparse derivatives.
+
+        The solver for problems with constraints works on this form.
+        """
         return SymbolicProgram(
             self._objective,
             self._constraints,
@@ -236,7 +239,11 @@ class CasadiProblem(Problem):
 
 
 def _all_symbols(x: Any, local: Any) -> Any:
-    """Check the shared symbols `x` and the private symbols `local`, and stack them in a column."""
+    """Check that `x` and `local` are columns of distinct CasADi symbols, and stack them.
+
+    `x` are the variables that the site shares with the server, and `local` are any that it keeps
+    private.
+    """
     _require_symbols("x", x)
     if local is None:
         return x
@@ -272,7 +279,10 @@ def _as_column(name: str, expressions: Any) -> Any:
 
 
 def _require_no_local_settings(start: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
-    """Raise an `InputError` if a start or a bound is given for absent private variables."""
+    """Raise an `InputError` if the user gave `local_start`, `local_lower` or `local_upper`.
+
+    This is called for a problem without `local` variables, where they would have no effect.
+    """
     has_start = float_array("local_start", start).any()
     has_lower = (float_array("local_lower", lower) != -np.inf).any()
     has_upper = (float_array("local_upper", upper) != np.inf).any()

@@ -72,17 +72,24 @@ class FeatureBlock(Problem):
 
     @property
     def constrained(self) -> bool:
-        """This is always true, because only the constrained solver handles an `output_map`."""
+        """This is always true, even without bounds, so that the solver for constraints is used.
+
+        Only that solver handles a site that sends predictions in place of its coefficients.
+        """
         return True
 
     @cached_property
     def program(self) -> NonlinearProgram:
-        """This is the penalty as a nonlinear program, in which an `l1` bounds x below by zero."""
+        """This is the site's lasso and ridge penalty, in the form for the constrained solver.
+
+        With a lasso, the variables are the coefficients' positive and negative parts, so they have
+        a lower bound of zero.
+        """
         return DenseProgram(self, lower=0.0 if self._l1 else -np.inf)
 
     @property
     def output_map(self) -> Features:
-        """This is the matrix that turns x into the site's partial predictions."""
+        """This matrix turns the site's variables into its share of each row's prediction."""
         return self._output_map
 
     def start(self) -> Array:
@@ -111,7 +118,10 @@ class FeatureBlock(Problem):
 
 
 def _append_negated_columns(matrix: Features) -> Features:
-    """Return [A, −A] for the dense or sparse matrix A."""
+    """Return [A, −A] for the dense or sparse matrix A.
+
+    A lasso splits its coefficients w into positive and negative parts, and this maps those to A w.
+    """
     if not is_sparse(matrix):
         return np.hstack([matrix, -matrix])
     from scipy.sparse import hstack

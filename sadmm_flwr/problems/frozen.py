@@ -19,15 +19,18 @@ class FrozenArrays:
 
     @property
     def indices_as_text(self) -> str:
-        """Return the frozen arrays' indices as text, like "0 1 4", for messages and checkpoints."""
+        """Return the untrained arrays' positions in the model as text, like "0 1 4".
+
+        Messages and checkpoints hold them in this form.
+        """
         return " ".join(map(str, sorted(self.arrays)))
 
     def remove(self, whole: Sequence[Item]) -> list[Item]:
-        """Take a list with one item for each array of the model, and drop the frozen arrays'."""
+        """From a list with an item for each array of the model, drop those of untrained arrays."""
         return [item for index, item in enumerate(whole) if index not in self.arrays]
 
     def insert(self, trained: Sequence[Array], zeros: bool = False) -> list[Array]:
-        """Return all the model's arrays, by inserting the frozen ones among the `trained` ones.
+        """Return all the model's arrays, with the untrained ones put back among the `trained`.
 
         With `zeros`, arrays of zeros are inserted instead, as a step or a direction needs.
         """

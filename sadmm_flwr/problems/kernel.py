@@ -140,18 +140,27 @@ class ElementwiseKernel:
                 index_in_slot[writes[0]] = self._translate(code, operands)
 
     def _add_value(self, constant: float | None = None) -> int:
-        """Append a constant, or room for a result, to the list of values, and return its index."""
+        """Give a constant, or a result yet to be computed, a slot in the list of working values.
+
+        Return the slot's index, by which the recorded NumPy calls refer to that value.
+        """
         self._values.append(constant)
         return len(self._values) - 1
 
     def _add_call(self, operation: Callable[..., Any], *operands: int) -> int:
-        """Record a NumPy call on the values at the given indices, and return its result's index."""
+        """Add one NumPy call to the sequence that evaluates the expressions, without running it.
+
+        `operands` are its arguments' indices in the list of working values. Return its result's.
+        """
         result = self._add_value()
         self._calls[result] = operation, list(operands)
         return result
 
     def _translate(self, code: int, operands: list[int]) -> int:
-        """Record the NumPy calls for one CasADi operation, and return the index of its result."""
+        """Add the NumPy calls that do the work of one CasADi operation, without running them.
+
+        `operands` are its arguments' indices in the list of working values. Return its result's.
+        """
         if code in _WITH_CONSTANT:
             operation, constant = _WITH_CONSTANT[code]
             return self._add_call(operation, self._add_value(constant), *operands)
@@ -168,10 +177,10 @@ class ElementwiseKernel:
         return self._add_call(np.exp2, exponent)
 
     def _schedule(self) -> list[_Instruction]:
-        """Return the recorded calls that the outputs depend on, in the order in which they run.
+        """Return the NumPy calls that evaluate the expressions, in order and without needless ones.
 
-        To save allocations, a call writes its result over an intermediate array that it is the
-        last to read, if there is one.
+        To save allocations, a call writes its result over an intermediate array that it is the last
+        to read, if there is one.
         """
         instructions = []
         needed = set(self._output_indices)
@@ -191,7 +200,10 @@ class ElementwiseKernel:
         return self._run(inputs)
 
     def _run(self, inputs: Sequence[Array]) -> list[Array]:
-        """Run the NumPy calls and return the outputs. A constant output is filled into an array."""
+        """Evaluate the expressions on the arrays `inputs`, by running their NumPy translation.
+
+        Return one array for each expression, also for one that is a constant.
+        """
         values = self._values.copy()
         values[: len(inputs)] = inputs
         for operation, get_arguments, result in self._instructions:

@@ -56,7 +56,7 @@ class Problem(ABC):
 
     @property
     def size(self) -> int:
-        """This is the number of entries in all the arrays that the site exchanges."""
+        """This is the number of values that the site exchanges, usually the model's parameters."""
         return sum(math.prod(shape) for shape in self.shapes)
 
     @property
@@ -166,8 +166,8 @@ class Problem(ABC):
     def restricted(self, x: Array, places: Array) -> "Problem | None":
         """Return a smaller problem in which only some parameters vary, or None if there is none.
 
-        This serves speed alone: a linear model can drop the columns outside a working set. The
-        default returns None, and the solver then evaluates the whole problem.
+        This serves speed alone: a linear model can drop the columns whose coefficients are held at
+        zero. The default returns None, and the solver then evaluates the whole problem.
 
         Parameters
         ----------
@@ -191,11 +191,11 @@ class Problem(ABC):
         raise NotImplementedError
 
     def margins(self, ray: Array) -> Array:
-        """Return how far moving the parameters by `ray` shifts each logit towards its target.
+        """Return how far moving the parameters by `ray` shifts each row's logit towards its label.
 
-        If some margins are positive and none is negative, the loss falls for ever in that
-        direction. Only a `separable` problem needs this, and the default raises
-        `NotImplementedError`.
+        If some of these margins are positive and none is negative, the direction separates the
+        classes, and the loss falls for ever along it. Only a problem that sets `separable` needs
+        this, and the default raises `NotImplementedError`.
 
         Parameters
         ----------
@@ -216,21 +216,34 @@ class Problem(ABC):
 
     @property
     def constrained(self) -> bool:
-        """This is true if the problem has constraints, bounds or private variables."""
+        """This is true if the problem has constraints, bounds, or variables that it does not share.
+
+        The site then uses its solver for constrained problems.
+        """
         return False
 
     @cached_property
     def program(self) -> NonlinearProgram:
-        """This is the problem as a sparse nonlinear program, which the constrained solver uses."""
+        """This is the loss and any constraints, in the form that the constrained solver takes.
+
+        The default has no constraints. It is needed when another site in the run has some.
+        """
         return DenseProgram(self)
 
     @property
     def output_map(self) -> Array | None:
-        """This is the matrix C if the site exchanges C x and keeps x to itself, and else None."""
+        """This is the matrix C if the site sends C x and keeps its variables x to itself, or None.
+
+        A site that holds only some of the features does so, and C x is its share of the
+        predictions.
+        """
         return None
 
     def released(self, x: Array) -> Array:
-        """Return the coefficients that a site with an `output_map` discloses when the run ends.
+        """Return the coefficients that a site with only some of the features discloses at the end.
+
+        During the run it sends only its share of the predictions, `output_map @ x`. The default
+        returns `x` itself.
 
         Parameters
         ----------

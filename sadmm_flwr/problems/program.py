@@ -1,4 +1,7 @@
-"""Describes a site's problem as a sparse nonlinear program, for the constrained solver."""
+"""Describes a site's objective, constraints and bounds as the constrained solver needs them.
+
+This form is called a nonlinear program. Its derivatives are sparse matrices.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -12,7 +15,10 @@ from sadmm_flwr.problems.sparsity import SparsityPattern
 
 
 class DifferentiableLoss(Protocol):
-    """Lists the methods that `DenseProgram` needs of a loss. Every `Problem` has them."""
+    """Lists the methods that a loss needs so that the constrained solver can minimise it.
+
+    They give its starting point, its gradient and its Hessian. Every `Problem` has them.
+    """
 
     def start(self) -> Array: ...
 
@@ -66,7 +72,10 @@ class NonlinearProgram(ABC):
     @property
     @abstractmethod
     def hessian_pattern(self) -> SparsityPattern:
-        """Return the sparsity pattern of `hessian`, with both triangles and the whole diagonal."""
+        """Return which entries of the Hessian of the objective or a constraint can be nonzero.
+
+        The pattern has both triangles and the whole diagonal.
+        """
 
     @abstractmethod
     def linearize(self, u: Array) -> Linearization:
@@ -74,16 +83,16 @@ class NonlinearProgram(ABC):
 
     @abstractmethod
     def hessian(self, u: Array, multipliers: Array, weight: float = 1.0) -> Array:
-        """Return the Hessian of the Lagrangian, weight · J + multipliers · c, at `u`.
+        """Return the Hessian of the Lagrangian, weight · objective + multipliers · constraints.
 
-        The result is a vector of the entries that `hessian_pattern` lists.
+        It is taken at `u`. The result is a vector of the entries that `hessian_pattern` lists.
         """
 
     def is_convex_at_start(self, multipliers: Array, weight: float) -> bool:
-        """Return whether weight · J + multipliers · c is convex at the starting point.
+        """Return whether weight · objective + multipliers · constraints is convex at the start.
 
-        The test is whether its Hessian there is positive semidefinite. For a quadratic function,
-        the answer holds everywhere.
+        The test is whether its Hessian at the starting point is positive semidefinite. For a
+        quadratic function, the answer holds everywhere.
         """
         pattern = self.hessian_pattern
         hessian = self.hessian(self.start, multipliers, weight)
@@ -95,12 +104,18 @@ class NonlinearProgram(ABC):
         return pattern.count_positive_eigenvalues(hessian) == scales.size
 
     def violations(self, values: Array) -> Array:
-        """Return by how much each constraint is violated, given the constraints' values c(u)."""
+        """Return by how much each constraint is violated, given the constraints' `values`.
+
+        An equality's value should be zero, and an inequality's zero or less.
+        """
         return np.where(self.is_equality, np.abs(values), np.maximum(values, 0.0))
 
 
 class DenseProgram(NonlinearProgram):
-    """Presents a loss with a dense Hessian as a program whose only constraint is a lower bound."""
+    """Adapts a plain loss with a dense Hessian to the solver for constrained problems.
+
+    The only constraint is the optional bound `lower` on every variable.
+    """
 
     def __init__(self, problem: DifferentiableLoss, lower: float = -np.inf) -> None:
         self._problem = problem

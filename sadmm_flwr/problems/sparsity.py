@@ -29,13 +29,13 @@ class SparsityPattern:
         return cls(keys % height, keys // height, shape)
 
     def positions_of(self, rows: Any, columns: Any) -> Array:
-        """Return the index in the vector of values of each entry (rows[k], columns[k])."""
+        """Return where each matrix entry (rows[k], columns[k]) stands in this pattern's list."""
         keys = _column_major_keys(self.rows, self.columns, self.shape[0])
         return np.searchsorted(keys, _column_major_keys(rows, columns, self.shape[0]))
 
     @cached_property
     def diagonal(self) -> Array:
-        """Return the indices of the diagonal entries in the vector of values."""
+        """Return where the matrix's diagonal entries stand in this pattern's list of entries."""
         return np.flatnonzero(self.rows == self.columns)
 
     def row_sums(self, values: Array) -> Array:
@@ -68,8 +68,8 @@ class SparsityPattern:
         """Count the positive eigenvalues of the matrix that has these values, or −1 if singular.
 
         The matrix must be symmetric, with no zero on its diagonal. It is factorised with pivots
-        from the diagonal. By Sylvester's law of inertia, as many pivots as eigenvalues are
-        positive (Golub and Van Loan, "Matrix Computations", section 8.1).
+        from the diagonal. By Sylvester's law of inertia, as many pivots as eigenvalues are positive
+        (Golub and Van Loan, "Matrix Computations", 4th edition, section 8.1).
         """
         from scipy.sparse.linalg import splu
 

@@ -1,4 +1,7 @@
-"""Solves a subproblem with constraints exactly, and tries other starting points if IPOPT fails."""
+"""Minimises a site's loss plus ADMM's penalty under constraints, with the solver IPOPT.
+
+If IPOPT fails, other starting points are tried.
+"""
 
 from contextlib import suppress
 from functools import cached_property
@@ -25,7 +28,10 @@ _BARRIER_SCHEDULES = ((1.0,), (1e-4, 1e-3, 1e-2, 0.1, 0.3, 1.0))
 
 
 class ConstrainedExactSolver:
-    """Solves a site's subproblems under constraints with IPOPT, and refines IPOPT's solutions."""
+    """Minimises a site's loss plus ADMM's penalty under constraints, with the solver IPOPT.
+
+    It refines IPOPT's solutions by Newton steps, and tries other starting points if IPOPT fails.
+    """
 
     def __init__(self, kkt: KktSystem) -> None:
         self.kkt = kkt
@@ -42,10 +48,12 @@ class ConstrainedExactSolver:
         request: SubproblemRequest,
         barrier: float,
     ) -> LocalQp:
-        """Return the local QP at a minimum of the subproblem, or raise a `SolveError`.
+        """Find a local minimum of the site's loss plus ADMM's penalty, within its constraints.
 
-        `previous` is the site's last solution, if it has one. A positive `barrier` is the weight of
-        a logarithmic barrier on the inequalities.
+        Return it together with the quadratic approximation of the problem there, or raise a
+        `SolveError`. `previous` is the site's last solution, if it has one. A positive `barrier` is
+        the weight of a logarithmic barrier, which keeps the solution strictly inside the
+        inequalities.
         """
         if subproblem.problem.output_map is not None:
             shared = None  # The server's vector holds predictions, and not this site's variables.
@@ -65,10 +73,11 @@ class ConstrainedExactSolver:
         return self._impose_barrier(solution, subproblem, barrier) if barrier else solution
 
     def starting_point(self, previous: SiteIterate | None, shared: Array | None) -> Array:
-        """Return a point within the bounds from which IPOPT can start.
+        """Return a point within the bounds from which the solver can start.
 
-        It is the `previous` solution, or else the program's start, with the shared variables set to
-        `shared` if that is given. If the loss is not finite there, it is the program's start.
+        It is the `previous` solution, or else the problem's own start. If `shared` is given, it
+        replaces the variables that the site shares with the server. If the loss is not finite at
+        that point, the result is the problem's own start.
         """
         program = self._program
         u = (program.start if previous is None else previous.x).copy()
@@ -78,7 +87,11 @@ class ConstrainedExactSolver:
         return u if np.isfinite(program.linearize(u).loss) else program.start
 
     def _solve_from(self, start: Array, subproblem: Subproblem) -> LocalQp:
-        """Run IPOPT once from `start`, refine its solution, and return the local QP there."""
+        """Run the solver IPOPT once from `start`, and refine its solution by Newton steps.
+
+        Return the solution with the quadratic approximation of the problem there. Raise a
+        `SolveError` if IPOPT fails, or stops at a saddle point.
+        """
         try:
             solution = self.kkt.local_qp(subproblem, *self._ipopt.solve(subproblem, start))
         except FallbackError as reason:
@@ -94,7 +107,7 @@ class ConstrainedExactSolver:
         return solution
 
     def _refine(self, qp: LocalQp, subproblem: Subproblem) -> LocalQp:
-        """Take correctors from the point `qp.u` until only rounding error is left."""
+        """Take Newton steps from the near-solution `qp.u` until only rounding error is left."""
         return constrained_sensitivity_step(
             self.kkt, qp, subproblem, StepOptions(), StepReport(StepKind.EXACT)
         )
@@ -112,11 +125,11 @@ class ConstrainedExactSolver:
     def _solve_from_random_starts(
         self, start: Array, subproblem: Subproblem, is_feasible: bool, failure: SolveError
     ) -> LocalQp:
-        """Try IPOPT again from random points around `start`, after it has failed with `failure`.
+        """Try the solver again from random points around `start`, after it has raised `failure`.
 
-        IPOPT searches only locally, and cannot leave a line of symmetry. Unless the site knows that
-        its problem `is_feasible`, each attempt first looks for a feasible point. From such a point
-        the subproblem is tried once. Raise a `SolveError` if no attempt succeeds.
+        IPOPT searches only locally, so another start may succeed. Unless the constraints are known
+        to have a solution (`is_feasible`), ever more distant starts are tried until a point meets
+        them. The minimisation itself is then tried once. Raise a `SolveError` if either fails.
         """
         for spread in _RESTART_SPREADS:
             other_start = self._random_point_near(start, spread)
@@ -135,10 +148,11 @@ class ConstrainedExactSolver:
         raise failure
 
     def _escape_inflection(self, solution: LocalQp, subproblem: Subproblem) -> LocalQp:
-        """Look for a better solution if the loss is flat in a private variable at this one.
+        """Solve again from two nearby points if `solution` may be only a point of inflection.
 
-        IPOPT also stops at a point of inflection, such as zero for w³. The server checks for those
-        in the shared variables, but it cannot see the private ones.
+        IPOPT also stops at such points, like zero for w³. The server checks for them in the
+        variables that it sees, so this looks for flatness in the site's private ones. Return the
+        best solution found.
         """
         if subproblem.problem.convex or not self._program.private_count:
             return solution
@@ -165,7 +179,7 @@ class ConstrainedExactSolver:
         return best if objective(best) < objective(solution) - rounding_error else solution
 
     def _random_point_near(self, u: Array, spread: float) -> Array:
-        """Return `u` plus normal noise of `spread` times each variable's typical scale.
+        """Return `u` plus normal noise of `spread` times each variable's order of magnitude.
 
         The noise is the same in every call with the same spread, so that runs can be repeated.
         """
@@ -176,9 +190,10 @@ class ConstrainedExactSolver:
         return u + spread * scales * noise
 
     def _impose_barrier(self, solution: LocalQp, subproblem: Subproblem, barrier: float) -> LocalQp:
-        """Move from a solution without a barrier to the one with a barrier of this weight.
+        """Turn `solution` into that of the problem with a logarithmic barrier of weight `barrier`.
 
-        If that fails, as it must if the feasible set has no interior, return `solution` as it is.
+        The barrier keeps the solution strictly inside the inequality constraints. If that fails, as
+        it must if no point is strictly inside them, return `solution` as it is.
         """
         for fractions in _BARRIER_SCHEDULES:
             with suppress(FallbackError):

@@ -1,4 +1,4 @@
-"""Minimises the subproblem of a site with constraints, with IPOPT on sparse derivatives."""
+"""Runs the solver IPOPT for a site with constraints, and gives it scaled, sparse derivatives."""
 
 from functools import cached_property
 from typing import Any
@@ -22,14 +22,15 @@ _MOST_JACOBIAN_ENTRIES = 4_000_000
 
 
 class UnboundedError(SolveError):
-    """The subproblem has no minimum, because its objective falls without limit."""
+    """The site's problem in this round has no minimum, because its objective falls for ever."""
 
 
 class ConstrainedIpopt(CallbackIpopt):
-    """Solves one subproblem after another with IPOPT, for a problem with constraints.
+    """Minimises a site's loss plus ADMM's penalty under constraints, with the solver IPOPT.
 
-    IPOPT's tolerances are absolute. So its variables are the step from the starting point, and
-    they, the objective and the constraints are all scaled to order one.
+    It is built once and serves every round. IPOPT's tolerances are absolute. So its variables are
+    the step from the starting point, and they, the objective and the constraints are all scaled to
+    order one.
     """
 
     def __init__(self, kkt: KktSystem) -> None:
@@ -47,10 +48,10 @@ class ConstrainedIpopt(CallbackIpopt):
     def solve(
         self, subproblem: Subproblem, start: Array, ignore_loss: bool = False
     ) -> tuple[Array, Array]:
-        """Return a local minimiser of the subproblem, and its Lagrange multipliers.
+        """Return a constrained minimiser of the loss plus ADMM's penalty, and Lagrange multipliers.
 
-        With `ignore_loss` only the proximal term is minimised, which gives the feasible point that
-        is nearest to the anchor. Raise a `SolveError`, or one of its subclasses, if IPOPT fails.
+        With `ignore_loss` only the penalty is minimised, which serves to find a point that meets
+        the constraints. Raise a `SolveError`, or one of its subclasses, if the solver fails.
         """
         program, kkt = self._program, self._kkt
         self._subproblem = subproblem
@@ -73,9 +74,10 @@ class ConstrainedIpopt(CallbackIpopt):
         return u, np.where(kkt.is_equality_row, multipliers, np.maximum(multipliers, 0.0))
 
     def _run_without_redundant_equalities(self) -> tuple[dict[str, Array], str]:
-        """Run IPOPT without the equalities that follow from others, and return outputs and status.
+        """Run the solver without the equality constraints that follow from others.
 
-        Finding those is costly, so a large problem is first tried with all its constraints.
+        IPOPT fails on those. Finding them is costly, so a large problem is first tried with all its
+        constraints. Return IPOPT's outputs and its status.
         """
         kkt = self._kkt
         is_large = self._program.is_equality.sum() * kkt.variable_count > _CHEAP_JACOBIAN_ENTRIES
@@ -86,7 +88,10 @@ class ConstrainedIpopt(CallbackIpopt):
         return self._run_with(self._is_independent)
 
     def _run_with(self, is_enforced: Array) -> tuple[dict[str, Array], str]:
-        """Run IPOPT with the bounds and the flagged constraints, and return outputs and status."""
+        """Run the solver with all bounds, but only the constraints for which `is_enforced` is true.
+
+        Return its outputs by name, and its status.
+        """
         program = self._program
         return self.run(
             np.zeros(self._kkt.variable_count),
@@ -156,9 +161,10 @@ class ConstrainedIpopt(CallbackIpopt):
         return is_independent
 
     def _evaluate(self, scaled: Array) -> tuple[Array, Linearization]:
-        """Return the point u that IPOPT's variables stand for, and the program's values there.
+        """Convert the solver's rescaled variables to the true ones, and evaluate the problem there.
 
-        The last result is kept, because IPOPT asks for each point more than once.
+        Return that point, and the loss, the constraints and their gradients at it. The last result
+        is kept, because IPOPT asks for each point more than once.
         """
         u = self._start + scaled * self._variable_scales
         if self._last_evaluation is None or not np.array_equal(u, self._last_evaluation[0]):

@@ -1,9 +1,10 @@
-"""Builds and solves the Karush-Kuhn-Tucker (KKT) equations of a subproblem with constraints.
+"""Builds and solves the optimality (Karush-Kuhn-Tucker, KKT) equations of a constrained problem.
 
 The constraints and then the finite bounds form one list of rows, each written c(u) ≤ 0 or c(u) = 0.
-An inequality has a multiplier y and a slack s with y s = μ, where μ is the weight of a logarithmic
-barrier, and may be zero. Both follow from their difference t = y − s, so Newton's method works on t
-and can never make y or s negative. This is the smoothing of Chen and Harker, Kanzow, and Smale.
+An inequality has a Lagrange multiplier y and a slack s = −c(u) with y s = μ, where μ is the weight
+of a logarithmic barrier, and may be zero. Both follow from their difference t = y − s, so Newton's
+method works on t and can never make y or s negative. This is the smoothing of Chen and Harker
+(1993), Kanzow (1996) and Smale (1987).
 """
 
 from dataclasses import dataclass
@@ -33,7 +34,11 @@ _INERTIA_REGULARISATION = 1e-8
 
 @dataclass
 class ScaledDuals:
-    """Holds the multiplier y and the slack s of each constraint and bound, in scaled units."""
+    """Holds the Lagrange multiplier y and the slack s of each constraint and bound.
+
+    The slack is the room that is left before an inequality is violated. Both are in units in which
+    the constraint's gradient has the norm one.
+    """
 
     multipliers: Array
     slacks: Array
@@ -43,11 +48,11 @@ class ScaledDuals:
 
 @dataclass
 class LocalQp:
-    """Holds the quadratic program that approximates a subproblem near the point `u`.
+    """Holds a point `u`, and the quadratic program (QP) that approximates a site's problem near it.
 
-    It minimises ½ dᵀ hessian d + gradientᵀ d, where values + jacobian d must be ≤ 0 or = 0. It is
-    scaled so that its entries are of order one: the step d stands for the change
-    d · variable_scales of u, and each constraint is divided by its entry of `row_scales`.
+    The QP minimises ½ dᵀ hessian d + gradientᵀ d, where values + jacobian d must be ≤ 0 or = 0. It
+    is scaled so that its entries are of order one: the step d stands for the change d ·
+    variable_scales of u, and each constraint is divided by its entry of `row_scales`.
     """
 
     u: Array
@@ -103,11 +108,17 @@ class KktSystem:
 
     @cached_property
     def typical(self) -> TypicalScales:
-        """These are the orders of magnitude of the variables and the loss at the start."""
+        """These are estimates of how far each variable may move, and how much the loss may change.
+
+        They are taken at the problem's start, and keep tolerances independent of the user's units.
+        """
         return typical_scales(self.program, self.program.start)
 
     def linearize(self, u: Array) -> Linearization:
-        """Evaluate the loss, the constraints and their gradients at `u`. The bounds come last."""
+        """Evaluate the loss, the constraints and their gradients at `u`.
+
+        Each finite bound on a variable is appended as one more constraint.
+        """
         result = self.program.linearize(u)
         bound_rows = self.bound_signs * (u[self.bound_variables] - self.bound_values)
         result.constraint_values = np.concatenate([result.constraint_values, bound_rows])
@@ -117,9 +128,11 @@ class KktSystem:
     def local_qp(
         self, subproblem: Subproblem, u: Array, multipliers: Array, barrier: float = 0.0
     ) -> LocalQp:
-        """Approximate the subproblem near `u` and its `multipliers` by a scaled quadratic program.
+        """Approximate the site's constrained problem near `u` by a scaled quadratic program.
 
-        Raise a `FallbackError` if the derivatives there are not finite.
+        The objective is the loss plus ADMM's penalty, and `multipliers` are the constraints'
+        Lagrange multipliers at `u`. Raise a `FallbackError` if the derivatives there are not
+        finite.
         """
         hessian_pattern, jacobian_pattern = self.hessian_pattern, self.jacobian_pattern
         unscaled = self.linearize(u)
@@ -165,10 +178,11 @@ class KktSystem:
     def duals_from_difference(
         self, difference: Array, barrier: float, magnitude: float
     ) -> ScaledDuals:
-        """Return the multipliers y ≥ 0 and slacks s ≥ 0 with y − s = `difference`, y s = `barrier`.
+        """Recover each constraint's Lagrange multiplier y and slack s from the `difference` y − s.
 
-        An equality has no slack, so its multiplier is the difference itself. Without a barrier, a
-        multiplier that is only rounding error beside `magnitude` counts as zero.
+        For an inequality both are at least zero, and y s = `barrier`. An equality has no slack, so
+        its multiplier is the difference itself. Without a barrier, a multiplier that is only
+        rounding error beside `magnitude` counts as zero.
         """
         if barrier:
             total = np.hypot(difference, 2 * np.sqrt(barrier))  # This is y + s.
@@ -190,10 +204,11 @@ class KktSystem:
     def variable_scales(
         self, subproblem: Subproblem, unscaled: Linearization, curvature: Array, refit: bool = False
     ) -> Array:
-        """Return a scaling factor for each variable that makes its `curvature` about one.
+        """Return a unit for each variable in which its second derivative `curvature` is about one.
 
-        Private variables may have no curvature, so with them the factors need a least-squares fit.
-        That fit is reused until ρ changes or `refit` is set.
+        Variables that the site does not share may have no curvature. If there are such, the units
+        come from a least-squares fit, which is reused until ADMM's weights ρ change or `refit` is
+        set.
         """
         if not self.program.private_count:
             return np.where(curvature > 0, curvature, curvature.max() or 1.0) ** -0.5
@@ -207,7 +222,8 @@ class KktSystem:
         """Return the error in the quadratic program's optimality conditions at `step` and `duals`.
 
         It is the gradient of the Lagrangian, followed by value + slack for each constraint and
-        bound. Without a step, it is the scaled error of the subproblem itself at `qp.u`.
+        bound, and is zero at a solution. Without a step, it is the scaled error at `qp.u` of the
+        nonlinear problem that `qp` approximates.
         """
         pattern = self.jacobian_pattern
         stationarity = qp.gradient + pattern.transposed_times(qp.jacobian, duals.multipliers)
@@ -232,9 +248,12 @@ class KktSystem:
         return norm(np.array([stationarity, as_gradient]) / qp.variable_scales)
 
     def _matrix_entries(self, qp: LocalQp, activity: Array, regularisation: float) -> Array:
-        """Return the entries of the symmetric KKT matrix [[H, Aᵀ], [A, diag(activity − 1)]].
+        """Return the entries of the matrix of a Newton step, [[H, Aᵀ], [A, diag(activity − 1)]].
 
-        H is the Hessian, and A is the Jacobian with each row multiplied by √activity.
+        `activity` is 1 for a constraint that binds, 0 for one that does not, and in between under a
+        barrier. H is the Hessian, and A is the constraints' Jacobian with each row multiplied by
+        √activity. `regularisation` moves the diagonal away from zero, to keep the matrix
+        invertible.
         """
         jacobian = qp.jacobian * np.sqrt(activity)[self.jacobian_pattern.rows]
         entries = np.concatenate([qp.hessian, jacobian, jacobian, activity - 1])[self._entry_order]
@@ -242,7 +261,11 @@ class KktSystem:
         return entries
 
     def _solve(self, qp: LocalQp, activity: Array, right_side: Array) -> Array:
-        """Solve a linear system with the KKT matrix. Raise a `FallbackError` if it is singular."""
+        """Solve a linear system with the matrix of the linearised optimality (KKT) conditions.
+
+        `activity` says how far each constraint binds, from 0 to 1. The last factorisation is reused
+        if the matrix is the same. Raise a `FallbackError` if it is singular.
+        """
         from scipy.sparse.linalg import splu  # It is slow to import, and only constraints need it.
 
         entries = self._matrix_entries(qp, activity, _REGULARISATION)
@@ -257,7 +280,8 @@ class KktSystem:
     def newton_step(self, qp: LocalQp, duals: ScaledDuals, residual: Array) -> tuple[Array, Array]:
         """Return the Newton step that would remove this `residual` of the optimality conditions.
 
-        Its two parts are the change of the scaled variables, and that of each multiplier − slack.
+        Its first part is the change of the scaled variables. Its second is the change of each
+        constraint's Lagrange multiplier minus its slack, a difference that determines both.
         """
         count = self.variable_count
         roots = np.sqrt(duals.activity)
@@ -270,10 +294,11 @@ class KktSystem:
         return step, roots * solution[count:] + remaining * (duals.activity < 1)
 
     def is_minimum(self, qp: LocalQp, margin: Array | float = 0.0) -> bool:
-        """Return whether the scaled curvature exceeds `margin` along the active constraints.
+        """Return whether the stationary point `qp.u` is a minimum, and not a saddle point.
 
-        This second-order check tells a minimum from a saddle point. It counts the KKT matrix's
-        positive eigenvalues (Nocedal and Wright, "Numerical Optimization", section 16.2).
+        The scaled curvature must exceed `margin` in every direction that the binding constraints
+        allow. The test counts the positive eigenvalues of the optimality conditions' matrix
+        (Nocedal and Wright, "Numerical Optimization", 2nd edition, section 16.2).
         """
         entries = self._matrix_entries(qp, qp.duals.activity, _INERTIA_REGULARISATION)
         entries[self._pattern.diagonal[: self.variable_count]] -= margin
@@ -282,8 +307,9 @@ class KktSystem:
     def sensitivities(self, qp: LocalQp, perturbations: Array) -> Array:
         """Return how far the solution moves, to first order, if a linear term is added to the loss.
 
-        Each row g of `perturbations` stands for the term −gᵀx in the shared variables x. The same
-        row of the result is the change of x, which is the paper's tangential predictor.
+        Each row g of `perturbations` stands for the term −gᵀx, where x are the variables that the
+        site shares with the server. The same row of the result is the change of x, which is the
+        paper's tangential predictor.
         """
         activity = qp.duals.activity
         shared_count = perturbations.shape[1]
@@ -297,7 +323,10 @@ class KktSystem:
         return solutions[:shared_count].T * scales
 
     def barrier_sensitivity(self, qp: LocalQp) -> Array:
-        """Return the derivative of the solution u by the logarithm of the barrier's weight."""
+        """Return how the solution moves as the logarithmic barrier on the inequalities is changed.
+
+        This is the solution's derivative with respect to the logarithm of the barrier's weight.
+        """
         duals = qp.duals
         # While y − s stays fixed, the derivative of both y and s by log μ is μ / (y + s).
         dual_change = duals.slacks * duals.activity
@@ -309,10 +338,11 @@ class KktSystem:
 def _kkt_pattern(
     hessian: SparsityPattern, jacobian: SparsityPattern
 ) -> tuple[SparsityPattern, Array]:
-    """Return the sparsity pattern of the KKT matrix [[H, Aᵀ], [A, D]], in which D is diagonal.
+    """Return the sparsity pattern of [[H, Aᵀ], [A, D]], the matrix of a constrained Newton step.
 
-    The second result is the permutation that puts the entries of H, A, Aᵀ and D, concatenated in
-    this order, into the order of the pattern.
+    H is the Hessian, A is the constraints' Jacobian, and D is diagonal. The second result is the
+    permutation that puts the entries of H, A, Aᵀ and D, concatenated in this order, into the order
+    of the pattern.
     """
     row_count, variable_count = jacobian.shape
     dual_indices = variable_count + np.arange(row_count)

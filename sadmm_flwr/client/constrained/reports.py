@@ -1,4 +1,4 @@
-"""Computes the figures that a site with constraints reports about its shared variables.
+"""Computes the scales, curvatures, gradients and violations that a constrained site reports.
 
 None of them gives the value or the multiplier of any single constraint, which stay at the site.
 """
@@ -15,9 +15,11 @@ from sadmm_flwr.protocol.scaling import FIRST_RHO_FRACTION
 def scaling_reply(
     kkt: KktSystem, u: Array, shared_count: int, shared_scales: Array | None
 ) -> ScalingReply:
-    """Report the orders of magnitude of the shared variables, the loss and its derivatives at `u`.
+    """Report the orders of magnitude of the variables, the loss and its derivatives at `u`.
 
-    `shared_scales` are the variables' scales as far as the server knows them from all sites.
+    The server chooses its first weights for ADMM's penalty from them. Only the first `shared_count`
+    variables are covered, since the rest are private. `shared_scales` are their orders of magnitude
+    as far as the server knows them from all sites.
     """
     program = kkt.program
     if shared_scales is None and np.array_equal(u, program.start):
@@ -35,10 +37,11 @@ def scaling_reply(
 
 
 def typical_curvature(kkt: KktSystem, u: Array, shared_count: int) -> Array:
-    """Return a curvature for each shared variable, from which its ρ can be chosen.
+    """Return a curvature for each of the first `shared_count` variables, which the server sees.
 
-    It is the absolute value of the loss's second derivative at `u`. Where that is zero, as for a
-    linear cost, it is estimated from the typical scales of the loss and of the variable.
+    The variable's weight ρ in ADMM's penalty is chosen from it. It is the absolute value of the
+    loss's second derivative at `u`. Where that is zero, as for a linear cost, it is estimated from
+    the orders of magnitude of the loss and of the variable.
     """
     curvature = _finite_magnitudes(loss_hessian_diagonal(kkt.program, u)[:shared_count])
     if curvature.all():
@@ -50,8 +53,9 @@ def typical_curvature(kkt: KktSystem, u: Array, shared_count: int) -> Array:
 def relative_violation(kkt: KktSystem, u: Array, extra_scales: Array | float = 0.0) -> float:
     """Return the worst violation of a constraint or bound at `u`, as a number from 0 to 1.
 
-    Each violation is measured against the size of that constraint's terms. A variable near zero
-    counts in those with a millionth of its typical scale and of its `extra_scales`.
+    Each violation is measured against the size of that constraint's terms. So that this size does
+    not vanish at zero, each variable is enlarged by a millionth of its estimated order of magnitude
+    and of its `extra_scales`.
     """
     at_u = kkt.linearize(u)
     violations = np.where(
@@ -66,10 +70,11 @@ def relative_violation(kkt: KktSystem, u: Array, extra_scales: Array | float = 0
 
 
 def subgradient(kkt: KktSystem, solution: LocalQp, shared_count: int) -> Array:
-    """Return a subgradient of the site's constrained loss by the shared variables, at a solution.
+    """Return the gradient of the loss plus the constraints' gradients times their multipliers.
 
-    It is the gradient of the loss plus the constraints' gradients times their multipliers. That
-    equals ρ (anchor − x), but this difference would lose digits.
+    At `solution` this is a subgradient of the loss restricted to the constraints, which the server
+    uses in place of a gradient. It covers the first `shared_count` variables, since the rest are
+    private. It also equals minus the gradient of ADMM's penalty, but that would lose digits.
     """
     unscaled = solution.unscaled
     of_constraints = kkt.jacobian_pattern.transposed_times(unscaled.jacobian, solution.multipliers)

@@ -20,7 +20,10 @@ _MOST_SEARCHED_VARIABLES = 64  # A search for one variable's scale costs some 30
 
 
 class TypicalScales(NamedTuple):
-    """Holds the orders of magnitude of a nonlinear program. Zero means that one is unknown."""
+    """Holds the orders of magnitude of an optimisation problem's variables and of its loss.
+
+    They make tolerances independent of the user's units. Zero means that one is unknown.
+    """
 
     variables: Array  # This is how far each variable may have to move to reach the solution.
     loss: float  # This is how much the loss changes over such a move.
@@ -101,8 +104,9 @@ def typical_scales(
 ) -> TypicalScales:
     """Estimate how far each variable may have to move from `u`, and how much the loss then changes.
 
-    `shared_scales` are the estimates for the shared variables that the server has gathered from all
-    sites. Zero means unknown, both there and in the result.
+    These orders of magnitude make tolerances independent of the user's units. `shared_scales` are
+    the estimates that the server has gathered from all sites, for the variables that they have in
+    common. Zero means unknown, both there and in the result.
     """
     known = np.zeros(u.size)
     if shared_scales is not None:
@@ -134,8 +138,9 @@ def _shortest_noticeable_move(
 ) -> float:
     """Search for roughly the shortest move of the variable `index` that has a noticeable effect.
 
-    A move is noticeable if it changes some constraint's value or some derivative by half, or the
-    loss by `loss_change`, unless that is zero. The result is zero if no move is noticeable.
+    That gives its order of magnitude when the derivatives at `u` do not. A move is noticeable if it
+    changes some constraint's value or some derivative by half, or the loss by `loss_change`, unless
+    that is zero. The result is zero if no move is noticeable.
     """
     before = np.concatenate([at_u.gradient, at_u.constraint_values, at_u.jacobian])
     is_comparable = np.isfinite(before) & (before != 0)  # A root or a norm has no slope at zero.
@@ -157,9 +162,11 @@ def _shortest_noticeable_move(
 
 
 def _fit_to_derivatives(program: NonlinearProgram, u: Array, known: Array) -> TypicalScales:
-    """Fit scales in which the program's derivatives, constraints and bounds at `u` are about one.
+    """Estimate the orders of magnitude of the variables and the loss from the derivatives at `u`.
 
-    `known` has an earlier estimate for each variable, or zero, and counts most in the fit.
+    They are the units in which the derivatives, the constraints' values and the distances to the
+    bounds come closest to one. `known` has an earlier estimate for each variable, or zero, and
+    counts most in the fit. A scale that the fit cannot determine is zero.
     """
     # The unknowns are a scale for each variable, one for each constraint, and one for the loss.
     variables = np.arange(u.size)
@@ -191,10 +198,10 @@ def _fit_to_derivatives(program: NonlinearProgram, u: Array, known: Array) -> Ty
 def unit_curvature_scales(
     jacobian_pattern: SparsityPattern, at_u: Linearization, curvature: Array, typical: TypicalScales
 ) -> Array:
-    """Return a scaling factor for each variable that makes its `curvature` about one.
+    """Return a unit for each variable in which its second derivative, `curvature`, is about one.
 
-    A private variable may have no curvature. It then takes its factor from the variables that share
-    a constraint with it, or else from the `typical` scales of the program.
+    A variable without curvature takes its unit from the variables that appear in a constraint with
+    it, or else from the orders of magnitude in `typical`.
     """
     count = curvature.size
     fit = _LogScaleFit(count + jacobian_pattern.shape[0])

@@ -1,7 +1,7 @@
-"""Takes the predictor and the correctors under constraints.
+"""Updates a constrained site's last solution by a few Newton-like steps, instead of a full solve.
 
-Each of these steps solves the paper's predictor-corrector QP, a quadratic program that also finds
-which constraints become active.
+The first step is called the predictor, and the others are correctors. Each solves the paper's
+predictor-corrector QP, a quadratic program that also finds which constraints come to bind.
 """
 
 import numpy as np
@@ -26,11 +26,12 @@ _MOST_TRIAL_LENGTHS = 12  # The line search tries this many lengths, each half o
 def constrained_sensitivity_step(
     kkt: KktSystem, qp: LocalQp, subproblem: Subproblem, options: StepOptions, work: StepReport
 ) -> LocalQp:
-    """Solve the subproblem from the point `qp.u`, by the predictor and then correctors.
+    """Minimise the loss plus ADMM's penalty under constraints, by a few steps from `qp.u`.
 
-    They stop once the error is within `options.tolerance`, or is only rounding error. Return the
-    local QP at the solution, and count the steps in `work`. Raise a `FallbackError` if they do not
-    converge to a minimum.
+    Each step solves a quadratic approximation of the problem. They stop once the error is within
+    `options.tolerance`, or is only rounding error. Return the solution with the approximation
+    there, and count the steps in `work`. Raise a `FallbackError` if they do not converge to a
+    minimum.
     """
     error = np.inf
     for correctors in range(1 + MOST_CORRECTORS):
@@ -56,8 +57,8 @@ def constrained_sensitivity_step(
 def _point_after_step(kkt: KktSystem, qp: LocalQp, step: Array, duals: ScaledDuals) -> Array:
     """Return the variables after a scaled `step` from `qp.u`, with no bound violated.
 
-    A variable at an active bound is placed from that bound's slack, so that rounding error cannot
-    move it off the bound.
+    A variable whose bound binds is set from its distance to that bound in `duals`, so that rounding
+    error cannot move it off the bound.
     """
     u = qp.u + step * qp.variable_scales
     bound_rows = slice(kkt.constraint_count, None)
@@ -75,9 +76,12 @@ def _solve_qp(
     """Solve the quadratic program, and return its scaled step and its multipliers and slacks.
 
     The method is the primal-dual active-set method (Hintermüller, Ito and Kunisch, 2002), which
-    takes one linear solve if the same constraints stay active. If it cycles, it starts again with a
-    line search and a temporary barrier, whose weight shrinks as the residual does. Raise a
+    takes one linear solve if the same constraints keep binding. If it cycles, it starts again with
+    a line search and a temporary barrier, whose weight shrinks as the residual does. Raise a
     `FallbackError` if that fails too.
+
+    A change of the binding constraints is counted in `work`, or raises that error if `options` ask
+    for a full solve in this case.
     """
     step = np.zeros(kkt.variable_count)
     duals, barrier = qp.duals, qp.barrier
@@ -119,10 +123,11 @@ def _damped_newton_step(
     barrier: float,
     trials: int,
 ) -> tuple[Array, ScaledDuals, Array]:
-    """Improve a QP's trial solution, `step` and `duals`, by one Newton step with a line search.
+    """Improve a guess at a quadratic program's solution by one Newton step with a line search.
 
-    The Newton step is halved until the residual falls, or `trials` lengths have been tried. Return
-    the new step, duals and residual. Raise a `FallbackError` if they are not finite.
+    The guess is `step` and `duals`, and `residual` is its error in the optimality conditions. The
+    Newton step is halved until that error falls, or `trials` lengths have been tried. Return the
+    new step, duals and residual. Raise a `FallbackError` if they are not finite.
     """
     step_change, dual_change = kkt.newton_step(qp, duals, residual)
     error = norm(residual)
@@ -140,6 +145,10 @@ def _damped_newton_step(
 def _updated_duals(
     kkt: KktSystem, qp: LocalQp, duals: ScaledDuals, change: Array | float, barrier: float
 ) -> ScaledDuals:
-    """Add `change` to each multiplier − slack, and return the duals that result under `barrier`."""
+    """Return the constraints' Lagrange multipliers and slacks after a step of size `change`.
+
+    The step is added to each multiplier minus its slack. For an inequality, the two then follow
+    from that difference and from their product, which must equal `barrier`.
+    """
     difference = duals.multipliers - duals.slacks + change
     return kkt.duals_from_difference(difference, barrier, qp.magnitude)

@@ -1,4 +1,4 @@
-"""Answers the server's requests at a site with constraints or private variables."""
+"""Answers the server's requests at a site with constraints, or variables that it keeps private."""
 
 import math
 
@@ -42,7 +42,8 @@ class ConstrainedSite:
     def can_ignore_constraints(self) -> bool:
         """This is true if the minimum of the loss alone has a chance of meeting the constraints.
 
-        That needs a problem with only inequalities, no private variables and all the features.
+        The server may then try a method for unconstrained problems first. The site must have no
+        equality constraints, must share all its variables, and must hold all the features.
         """
         has_equalities = self._kkt.is_equality_row.any()
         return not (self._has_split_features or self.program.private_count or has_equalities)
@@ -52,14 +53,23 @@ class ConstrainedSite:
         return reports.relative_violation(self._kkt, x)
 
     def scaling_reply(self, request: requests.ScalingRequest) -> Reply:
-        """Report the orders of magnitude of the shared variables and of the loss."""
+        """Report the orders of magnitude of the loss and of the variables that the server sees.
+
+        The server chooses its first weights for ADMM's penalty from them. A site that holds only
+        some of the features replies that the request does not suit it.
+        """
         if self._has_split_features:
             return replies.UnsuitableReply(request.point)
         start = self._exact_solver.starting_point(None, request.point)
         return reports.scaling_reply(self._kkt, start, request.size, request.scales)
 
     def proximal_reply(self, request: ProximalRequest, cache: SiteCache) -> Reply:
-        """Solve the subproblem of Algorithm 1 within the constraints, and report the solution."""
+        """Minimise the site's loss plus ADMM's penalty within the constraints, and report on it.
+
+        The reply has the solution and its accuracy and, where they apply, the loss and the
+        violation of the constraints at the server's model. The solution is kept in `cache` for the
+        next round.
+        """
         rho = self._first_rho(request) if request.rho is None else request.rho
         subproblem = Subproblem(self.problem, request.anchor, rho)
         solution, work = self._solve(subproblem, request, cache)
@@ -84,7 +94,12 @@ class ConstrainedSite:
         return reply
 
     def sensitivity_reply(self, request: requests.SensitivityRequest, cache: SiteCache) -> Reply:
-        """Solve the subproblem, and report the solution and its derivative by the anchor."""
+        """Report the constrained minimiser of the loss plus ADMM's penalty, and its derivative.
+
+        The server needs that derivative for its Newton step. It is taken with respect to the point
+        that the penalty draws the solution towards. If no minimum is found, the reply says so.
+        Constraints that cannot be met raise an `InfeasibleError`.
+        """
         if request.rho is None:
             raise SolveError("a request for sensitivities must give rho")
         kkt = self._kkt
@@ -118,7 +133,11 @@ class ConstrainedSite:
     def curvature_reply(
         self, request: requests.ConstrainedCurvatureRequest, cache: SiteCache
     ) -> Reply:
-        """Report the loss, a subgradient and each variable's curvature at the last solution."""
+        """Report the loss, its gradient and each variable's curvature at the site's last solution.
+
+        The gradient includes the constraints' gradients times their Lagrange multipliers. The
+        server asks for this when it checks that its result is a minimum.
+        """
         solution = self._last_solution(request, cache)
         subgradient = reports.subgradient(self._kkt, solution, request.size)
         curvature = reports.typical_curvature(self._kkt, solution.u, request.size)
@@ -129,8 +148,9 @@ class ConstrainedSite:
     ) -> Reply:
         """Report Hessian-vector products of the constrained loss at the site's last solution.
 
-        That loss is infinite across an active constraint. So the products are those of its Moreau
-        envelope, a smooth function in which a steep quadratic penalty replaces each constraint.
+        The server uses them to check for a minimum. That loss is infinite beyond a binding
+        constraint, so the products are those of its Moreau envelope, a smooth function in which a
+        steep quadratic penalty replaces each constraint.
         """
         kkt = self._kkt
         solution = self._last_solution(request, cache)
@@ -147,7 +167,10 @@ class ConstrainedSite:
     def _last_solution(
         self, request: requests.ConstrainedCurvatureRequest, cache: SiteCache
     ) -> LocalQp:
-        """Return the solution that the request refers to, from the cache or by solving again."""
+        """Return the site's minimiser of its loss plus the ADMM penalty that the request describes.
+
+        That is normally the last round's solution, from `cache`. If not, it is solved for again.
+        """
         subproblem = Subproblem(self.problem, request.anchor, request.rho)
         repeat = ProximalRequest(
             request.anchor, StepKind.UNCHANGED, request.rho, consensus=request.point
@@ -161,7 +184,11 @@ class ConstrainedSite:
         cache: SiteCache,
         barrier: float = 0.0,
     ) -> tuple[LocalQp, StepReport]:
-        """Solve the subproblem as the request asks, and store the solution for the next round."""
+        """Minimise the loss plus ADMM's penalty within the constraints, in the way that is asked.
+
+        Return the solution and a record of the steps taken, and keep the solution in `cache` for
+        the next round.
+        """
         solution, work = take_constrained_step(
             self._exact_solver, subproblem, cache.solution, request, barrier
         )
@@ -174,7 +201,11 @@ class ConstrainedSite:
     def _violation_at_consensus(
         self, solution: LocalQp, request: SubproblemRequest, shared_scales: Array | None = None
     ) -> float | None:
-        """Return how far the server's model violates the constraints, or None if it sent none."""
+        """Return how far the server's model violates the site's constraints, from 0 to 1.
+
+        Any variables that the site keeps private take their values from `solution`. The result is
+        None if the request does not include the server's model.
+        """
         if request.consensus is None:
             return None
         scales = solution.magnitude * solution.variable_scales
@@ -184,7 +215,11 @@ class ConstrainedSite:
         return reports.relative_violation(self._kkt, u, scales)
 
     def _first_rho(self, request: ProximalRequest) -> Array:
-        """Choose ρ from the curvature at the start, for a request that leaves ρ to the site."""
+        """Choose the weights ρ of ADMM's penalty, for a request that leaves them to the site.
+
+        They are a fraction of the loss's curvature at the start, and more if it is not convex
+        there. A site that holds only some of the features takes ones.
+        """
         if self._has_split_features:
             return np.ones(request.size)
         shared = request.center if request.start is None else request.start
@@ -194,9 +229,10 @@ class ConstrainedSite:
         return rho * max(1.0, CONVEXITY_MARGIN * self._concavity(start, rho))
 
     def _concavity(self, u: Array, rho: Array) -> float:
-        """Return the least multiple of `rho` whose proximal term makes the loss convex at `u`.
+        """Return the least c ≥ 0 for which the loss plus c/2 Σ rho · x² is convex at `u`.
 
-        The result is zero if it cannot be computed, as with private variables.
+        That tells how heavy ADMM's quadratic penalty must be. The result is zero if it cannot be
+        computed, as when the site keeps some variables private.
         """
         if self.problem.convex or self.program.private_count:
             return 0.0
@@ -205,5 +241,9 @@ class ConstrainedSite:
 
 
 def _consensus_with_private_variables(solution: LocalQp, request: SubproblemRequest) -> Array:
-    """Return the server's model x_0, followed by the private variables of the site's solution."""
+    """Return the server's model, followed by the variables of `solution` that it does not cover.
+
+    Those are private to the site. Together they make a point at which the site can evaluate its
+    loss and constraints.
+    """
     return np.concatenate([request.center, solution.u[request.size :]])

@@ -1,4 +1,4 @@
-"""Switches between the exact solve and the sensitivity step, at a site with constraints."""
+"""Chooses between a full solve and a few steps from the last solution, under constraints."""
 
 from sadmm_flwr.client.constrained.exact_solve import ConstrainedExactSolver
 from sadmm_flwr.client.constrained.kkt import LocalQp
@@ -20,10 +20,11 @@ def take_constrained_step(
     request: SubproblemRequest,
     barrier: float,
 ) -> tuple[LocalQp, StepReport]:
-    """Solve the subproblem within the site's constraints, by the kind of step that was requested.
+    """Minimise the loss plus ADMM's penalty within the constraints, in the way that is requested.
 
-    Return the local QP at the solution, and a record of the steps that were taken. The exact solve
-    stands in for a sensitivity step that fails, or that has no `previous` solution to start from.
+    That is a full solve, or a few Newton-like steps from the `previous` solution. The full solve
+    stands in if those steps fail, or have no solution to start from. Return the solution with the
+    quadratic approximation of the problem there, and a record of the steps that were taken.
     """
     kkt = exact_solver.kkt
     work = StepReport(request.step)

@@ -78,7 +78,10 @@ def weighted_sums(weights: Array, features: Features) -> Array:
 
 
 def sums_of_squares(factors: Array, features: Features) -> Array:
-    """Return factors @ (features ** 2).T, without squaring all of the dense features at once."""
+    """Return factors @ (features ** 2).T, without squaring all of the dense features at once.
+
+    These are each input's weighted sums of squares over the rows, which a Hessian's diagonal needs.
+    """
     if not isinstance(features, np.ndarray):
         return factors @ features.power(2).T
     if len(factors) == 1 and len(features) >= INPUTS_BEYOND_CACHE:

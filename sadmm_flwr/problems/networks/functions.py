@@ -1,8 +1,9 @@
-"""Defines each activation and loss as a CasADi expression, from which CasADi derives the rest.
+"""Defines each activation and loss as a CasADi expression, which CasADi then differentiates.
 
-Every expression takes a `shift`, which it subtracts inside `exp` and adds back outside. Any shift
-gives the same result, and the largest exponent keeps `exp` from overflowing. That maximum is
-substituted only after differentiation, so that its kink does not enter the derivatives.
+Every expression takes a `shift`, and those that could overflow subtract it inside `exp` and add it
+back outside. Any shift gives the same result, and the largest exponent keeps `exp` from
+overflowing. That maximum is substituted only after differentiation, so that its kink does not enter
+the derivatives.
 """
 
 import math
@@ -31,12 +32,18 @@ def _cross_entropy(z: ca.SX, y: ca.SX, shift: ca.SX) -> ca.SX:
 
 
 def _leaky_relu(z: ca.SX, shift: ca.SX, slope: float = 0.01) -> ca.SX:
-    """Return z if it is positive, and else slope · z. As in torch, zero takes the left branch."""
+    """Return z if it is positive, and else slope · z. As in torch, the derivative at 0 is `slope`.
+
+    `shift` is unused, and is there because all activations take the same arguments.
+    """
     return z * ((z > 0) + slope * (z <= 0))
 
 
 def _elu(z: ca.SX, shift: ca.SX, alpha: float = 1.0) -> ca.SX:
-    """Return z if it is positive, and else alpha · (exp(z) − 1). Zero takes the left branch."""
+    """Return z if it is positive, and else alpha · (exp(z) − 1). The derivative at 0 is `alpha`.
+
+    `shift` is unused, and is there because all activations take the same arguments.
+    """
     return z * (z > 0) + alpha * ca.expm1(z * (z <= 0))
 
 

@@ -131,7 +131,10 @@ class NetworkProblem(Problem):
         self.smooth = not any(map(has_kink, network.activations))
 
     def _store_model(self, features: Features, network: Network) -> None:
-        """Store the architecture and features of the shape (inputs, rows), and clear the caches."""
+        """Store the architecture, and the features with the shape (inputs, rows).
+
+        Also work out how wide the batches' arrays will be, and forget any stored Hessian.
+        """
         self._features = features
         self.network = network
         self.shapes = network.shapes
@@ -151,7 +154,11 @@ class NetworkProblem(Problem):
         return output_count
 
     def _batch_targets(self, rows: slice) -> Array:
-        """Return some samples' targets, with a row for each output and a last one for weights."""
+        """Return the targets of the data's `rows`, as a matrix with one column for each of them.
+
+        The matrix has a row for each of the model's outputs, so class indices become one-hot
+        columns. If the data have weights, those are its last row.
+        """
         targets = self._targets[:, rows]
         if self.network.loss == "softmax":
             classes = np.arange(self.network.widths[-1])
@@ -269,9 +276,10 @@ class NetworkProblem(Problem):
     def _second_order_passes(
         self, layers: LayerArrays, first_batch: int
     ) -> Iterator[tuple[PassValues, Array]]:
-        """Run the forward and backward passes that Hessian products need, from `first_batch` on.
+        """Run the network forward and backward over each batch of rows, from `first_batch` on.
 
-        Yield the intermediate values and the targets of each batch of rows.
+        Yield each batch's targets and intermediate values. These include the activations' second
+        derivatives, which products with the Hessian need.
         """
         for features, targets in islice(self._batches(self._entries_per_row), first_batch, None):
             values = self.network.forward(layers, features, order=2)
@@ -361,6 +369,9 @@ class NetworkProblem(Problem):
     def metrics(self, x: Array) -> dict[str, float]:
         """Return the mean squared error as "mse" or, for a classifier, the "accuracy".
 
+        If the rows have weights, each squared error is multiplied by its row's. The accuracy
+        ignores them.
+
         Parameters
         ----------
         x : array of shape (size,)
@@ -384,7 +395,7 @@ def _model_inputs(features: Any, basis: Callable[[Array], ArrayLike] | None) -> 
 def _checked_network(
     input_count: int, output_count: int, hidden: Any, activation: Any, bias: Any, loss: str
 ) -> Network:
-    """Check the arguments of `NetworkProblem` that describe the architecture, and return it."""
+    """Check a user's layer widths, activations and biases, and return the network they describe."""
     hidden = plain(hidden)
     if not isinstance(hidden, list):
         raise InputError(f"hidden must be a list of widths, such as [8], not {hidden!r}")

@@ -156,10 +156,11 @@ class Network:
     def loss_terms(
         self, derivatives: str, outputs: Array, targets: Array, *vector: Array
     ) -> list[Array]:
-        """Return each sample's weighted loss and the `derivatives` of it that `loss_kernel` names.
+        """Return each sample's weighted loss and its derivatives with respect to the `outputs`.
 
-        `targets` has a row for each output. Below those it may have one row of weights for the
-        samples, or one for each output. Only a Hessian product takes a `vector`.
+        `derivatives` says which: "value", "gradient", "hessian", "diagonal", or "product" for only
+        the Hessian times `vector`. `targets` has a row for each output. Below those it may have one
+        row of weights for the samples, or one for each output.
         """
         width = self.widths[-1]
         weight_rows = len(targets) - width
@@ -173,9 +174,10 @@ class Network:
     ) -> float:
         """Return the summed loss of a forward pass, and store the loss's derivatives in `values`.
 
-        `derivatives` is "value", "gradient", "hessian" or "diagonal", as for `loss_kernel`. This
-        is the backpropagation of Rumelhart, Hinton and Williams (1986), "Learning representations
-        by back-propagating errors".
+        With `derivatives` at "value" none are stored. "gradient" stores those for every layer's
+        units, and "hessian" or "diagonal" adds second derivatives for the outputs. This is the
+        backpropagation of Rumelhart, Hinton and Williams (1986), "Learning representations by
+        back-propagating errors".
         """
         width = self.widths[-1]
         terms = self.loss_terms(derivatives, values.outputs, targets)
@@ -204,10 +206,10 @@ def _ones(count: int) -> Array:
 
 
 def add_gradient(totals: LayerArrays, deltas: list[Array], inputs: list[Array]) -> None:
-    """Add the gradient of some rows' loss to `totals`, which has arrays for each layer.
+    """Add the gradient of some rows' loss to `totals`, which has each layer's weights and bias.
 
-    `deltas` are the loss's gradients with respect to the layers' pre-activations on these rows,
-    and `inputs` are the layers' inputs.
+    `deltas` are the loss's gradients on these rows with respect to each layer's values before its
+    activation, and `inputs` are the layers' inputs.
     """
     for (weights, bias), delta, layer_inputs in zip(totals, deltas, inputs, strict=True):
         weights += delta @ layer_inputs.T

@@ -1,6 +1,7 @@
 """Defines the loss of a network whose weights are a function of the parameters that are trained.
 
-That function folds BatchNorm into the layers beside it, and fills in frozen arrays.
+That function merges a torch model's BatchNorm layers into the dense layers beside them, and fills
+in the arrays that are not trained.
 """
 
 from collections.abc import Callable
@@ -90,11 +91,12 @@ class ReparametrizedProblem(Problem):
         return multiply
 
     def hessian_diagonal(self, x: Array) -> Array:
-        """Estimate the Hessian's diagonal at `x` from the diagonal D of the inner network's.
+        """Estimate the Hessian's diagonal for the trained parameters `x`, which give the weights w.
 
-        With A = ∂w/∂x and random signs s, the mean of (Aᵀ √D s)² tends to the diagonal of Aᵀ D A,
-        and equals it for a parameter that enters only one weight. See Martens, Sutskever and
-        Swersky (2012), "Estimating the Hessian by back-propagating curvature".
+        Let D be the Hessian's diagonal for w, and A = ∂w/∂x. With random signs s, the mean of (Aᵀ
+        √D s)² tends to the diagonal of Aᵀ D A, and equals it for a parameter that enters only one
+        weight. See Martens, Sutskever and Swersky (2012), "Estimating the Hessian by
+        back-propagating curvature".
         """
         x = self._checked("x", x)
         roots = np.sqrt(np.abs(self.inner.hessian_diagonal(self._weights_at(x))))

@@ -49,7 +49,7 @@ def _block_within_layer(unit_hessian: Array, inputs: Array) -> Array:
     """Return the Hessian for one layer's weights, indexed by (pair of units, input, input).
 
     `unit_hessian` holds the upper triangle of each sample's Hessian with respect to the layer's
-    pre-activations, and `inputs` holds the layer's inputs.
+    values before its activation, and `inputs` holds the layer's inputs.
     """
     if 2 * len(unit_hessian) < len(inputs):
         return _sum_of_triple_products(unit_hessian, inputs, inputs)
@@ -58,11 +58,12 @@ def _block_within_layer(unit_hessian: Array, inputs: Array) -> Array:
 
 
 def _unit_hessian_below(weights: Array, mixed: Array, slope: Array, curvature: Array) -> Array:
-    """Return each sample's Hessian with respect to the next lower layer's pre-activations.
+    """Carry each sample's Hessian of the loss back from one layer's units to the previous layer's.
 
-    The result is an upper triangle, row by row. `weights` are the upper layer's, and `mixed` holds
-    the second derivatives with respect to one pre-activation of each of the two layers. `slope`
-    and `curvature` are the lower layer's, as in `PassValues`.
+    Derivatives are taken with respect to the units' values before the activation, and the result is
+    an upper triangle, row by row. `weights` are the later layer's, and `mixed` holds the second
+    derivatives for one unit of each layer. `slope` is the first derivative of the earlier layer's
+    activation, and `curvature` is its second derivative times the loss's gradient for its output.
     """
     units, samples = slope.shape
     triangle = np.empty((units * (units + 1) // 2, samples))
@@ -80,9 +81,10 @@ def _unit_hessian_below(weights: Array, mixed: Array, slope: Array, curvature: A
 
 
 def _backpropagate(derivatives: Array, weights: Array, slope: Array) -> Array:
-    """Turn derivatives with respect to a layer's pre-activations into those for the layer below.
+    """Carry derivatives back from one layer's units to the previous layer's, by the chain rule.
 
-    `weights` are the upper layer's, and `slope` is the derivative of the lower one's activation.
+    They are taken with respect to the units' values before the activation. `weights` are the later
+    layer's, and `slope` is the derivative of the earlier one's activation.
     """
     result = transposed_product(weights, derivatives)
     result *= slope
@@ -128,10 +130,11 @@ class HessianAccumulator:
     def _add_blocks_between_layers(
         self, layer: int, mixed: Array, values: PassValues, inputs: list[Array]
     ) -> None:
-        """Add the second derivatives for one weight of `layer` and one weight of any lower layer.
+        """Add one batch's second derivatives for a weight of `layer` and one of any earlier layer.
 
-        `mixed` holds each sample's second derivatives for one pre-activation of `layer` and one of
-        the next lower layer. A block is indexed (upper unit, lower unit, upper input, lower input).
+        `mixed` holds each sample's second derivatives for one unit of `layer` and one of the layer
+        before it, both before their activations. Each block of the Hessian is indexed by (later
+        unit, earlier unit, later input, earlier input).
         """
         delta = values.deltas[layer]
         slope = values.slopes[layer - 1]
@@ -161,7 +164,7 @@ class HessianAccumulator:
             self._add_block(layer, below, block)
 
     def matrix(self) -> Array:
-        """Return the sum so far as a dense matrix, in the order of the flat parameters."""
+        """Return the Hessian of the batches added so far, as a matrix in the parameters' order."""
         spans, order = _parameter_order(self._network)
         hessian = np.empty((len(order), len(order)))
         for (layer, below), block in self._blocks.items():
@@ -241,7 +244,8 @@ def add_hessian_product(
     """Add the product of one batch's Hessian with the vector `direction` to `totals`.
 
     The product is the derivative of the forward and backward pass along `direction`, as in
-    Pearlmutter (1994), "Fast exact multiplication by the Hessian". A tangent is such a derivative.
+    Pearlmutter (1994), "Fast exact multiplication by the Hessian". `values` holds the results of
+    those passes. The code calls each derivative along `direction` a tangent.
     """
     preactivation_tangents: list[Array] = []
     activation_tangents: list[Array] = []

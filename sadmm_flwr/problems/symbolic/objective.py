@@ -50,7 +50,10 @@ class SymbolicObjective:
         return self._sparse_hessian[1]
 
     def hessian_entries(self, u: Array) -> Array:
-        """Return the Hessian's entries at `u`, in the order of `hessian_coordinates`."""
+        """Return the Hessian's entries that can be nonzero, at `u`, as `hessian_coordinates` lists.
+
+        A quadratic objective's are the same everywhere, and are computed only once.
+        """
         if self._last_hessian_entries is None or not self.quadratic:
             function = self._sparse_hessian[0]
             self._last_hessian_entries = evaluate(function, u, *self._data_arguments)[0]

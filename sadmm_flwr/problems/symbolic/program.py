@@ -31,7 +31,10 @@ class StartAndBounds(NamedTuple):
 
 
 class SymbolicProgram(NonlinearProgram):
-    """A nonlinear program whose objective and constraints are CasADi functions."""
+    """Holds a site's objective, constraints and bounds, and has CasADi derive their derivatives.
+
+    The constraints' Jacobian and the Hessian are sparse, as the constrained solver needs them.
+    """
 
     def __init__(
         self,
@@ -69,7 +72,11 @@ class SymbolicProgram(NonlinearProgram):
 
     @cached_property
     def convex_set(self) -> bool:
-        """Return whether every constraint is linear or a convex quadratic inequality."""
+        """Return whether the points that meet the constraints are known to form a convex set.
+
+        Every constraint must be linear or a convex quadratic inequality. If there are too many
+        quadratic ones to test, the answer is False.
+        """
         rows = self._nonlinear_rows
         if not self._at_most_quadratic or self.is_equality[rows].any():
             return False
@@ -93,7 +100,7 @@ class SymbolicProgram(NonlinearProgram):
 
     @cached_property
     def _hessian_positions(self) -> tuple[Array, Array]:
-        """Return where the objective's and the constraints' entries lie in `hessian_pattern`."""
+        """Return where the objective's and the constraints' Hessian entries go in their sum."""
         return (
             self.hessian_pattern.positions_of(*self._objective.hessian_coordinates),
             self.hessian_pattern.positions_of(*self._constraint_hessian_coordinates),
