@@ -1,4 +1,7 @@
-"""Offers `fit`, `describe` and `curves`, which reach the sites, run and write the result."""
+"""Offers `fit`, `describe` and `curves`, which analyse the tables of several sites in Python.
+
+Each connects to the sites, real or simulated, runs its analysis, and saves the result if asked to.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -118,7 +121,10 @@ def curves(options: CurvesOptions, command: str) -> SurvivalCurves:
 
 
 def _warn_caller(notes: list[str]) -> None:
-    """Issue each note as a `UserWarning`, at the line that called `fit`, `describe` or `curves`."""
+    """Issue each text in `notes` as a `UserWarning`, such as one that an option has no effect.
+
+    The warning points to the user's line that called `fit`, `describe` or `curves`.
+    """
     for note in notes:
         warnings.warn(note, UserWarning, stacklevel=4)
 
@@ -130,10 +136,11 @@ def run(
     *,
     log_ignored_options: bool = True,
 ) -> FitResult:
-    """Run a fit whose options are parsed, and write its result if they name a folder.
+    """Fit the model that the options in `study` describe, and save it to any folder `study.out`.
 
-    `command` is the call as the report shows it, and `on_round` gets each round's record. The
-    notes on options without effect are logged like all others if `log_ignored_options` is true.
+    `command` is the user's call, as the report will show it. `on_round` is called after each round
+    of training, with figures such as the objective. Warnings about options that have no effect are
+    logged if `log_ignored_options` is true.
     """
     folder = as_path("out", study.out) if study.out else None
     if folder:
@@ -155,9 +162,10 @@ def run(
 def run_describe(
     options: DescribeOptions, command: str, *, log_ignored_options: bool = True
 ) -> TableOne:
-    """Run `describe` with parsed options, and write its result if they name a folder.
+    """Tabulate the columns of all sites' tables, and save the result to any folder `options.out`.
 
-    `command` and `log_ignored_options` are as for `run`.
+    `command` is the user's call, as the report will show it. Warnings about options that have no
+    effect are logged if `log_ignored_options` is true.
     """
     ask = partial(tabulate, by_site=options.by_site)
     return _run_descriptive(options, command, TableOne, ask, log_ignored_options)
@@ -166,9 +174,10 @@ def run_describe(
 def run_curves(
     options: CurvesOptions, command: str, *, log_ignored_options: bool = True
 ) -> SurvivalCurves:
-    """Run `curves` with parsed options, and write its result if they name a folder.
+    """Estimate survival curves from all sites' tables, and save them to any folder `options.out`.
 
-    `command` and `log_ignored_options` are as for `run`.
+    `command` is the user's call, as the report will show it. Warnings about options that have no
+    effect are logged if `log_ignored_options` is true.
     """
     ask = partial(estimate_curves, times=options.listed_times())
     return _run_descriptive(options, command, SurvivalCurves, ask, log_ignored_options)
@@ -181,7 +190,11 @@ def _run_descriptive(
     ask: Callable[[Channel, list[str]], Descriptive],
     log_ignored_options: bool,
 ) -> Descriptive:
-    """Get a result of the class `kind` from the sites with `ask`, and write it if asked to."""
+    """Do what `describe` and `curves` share: query the sites, log warnings, and save the result.
+
+    `ask` is given a channel to the sites and the warnings so far, and returns a result of the class
+    `kind`. That is saved only if `options.out` names a folder, which is checked beforehand.
+    """
     job = options.job()
     folder = as_path("out", options.out) if options.out else None
     if folder:
@@ -198,7 +211,7 @@ def _run_descriptive(
 
 
 def _notes_on_sites(sources: Sources) -> list[str]:
-    """Return the note that names the sites which the user left out, if there are any."""
+    """Return the report's sentence on the sites that `--without` leaves out, in a list, or []."""
     if without := as_names(sources.without):
         return [f"the result is without the site(s) {listed(without, 50)}, as asked"]
     return []
@@ -207,7 +220,8 @@ def _notes_on_sites(sources: Sources) -> list[str]:
 def consult(work: Work[Outcome], sources: Sources, job: Job) -> Outcome:
     """Connect to the sites, wherever they are, and return what the function `work` gets from them.
 
-    Use it to put a `Query` of your own to the sites. Their rules and masks apply as in a fit.
+    Use it to put a `Query` of your own to the sites. Their privacy rules apply as in a fit, and so
+    does secure aggregation, under which the coordinator sees only the sum of their answers.
 
     Parameters
     ----------
@@ -216,7 +230,7 @@ def consult(work: Work[Outcome], sources: Sources, job: Job) -> Outcome:
     sources : Sources
         Where the sites are: in tables on this machine, or in a running federation.
     job : Job
-        Which rows and columns the sites use, and whether they mask their answers.
+        Which rows and columns the sites use, and whether secure aggregation hides each answer.
     """
     if bool(tables_by_site(sources.sites)) == (sources.federation is not None):
         raise InputError("give either the sites' tables or --federation DIR")
@@ -234,7 +248,11 @@ def consult(work: Work[Outcome], sources: Sources, job: Job) -> Outcome:
 def consult_samples(
     work: Work[Outcome], samples: dict[str, Sample], job: Job, engine: str = "local"
 ) -> Outcome:
-    """Call `work` with simulated sites that hold rows which have been read already."""
+    """Simulate a site for each table in `samples`, and return what `work` gets from those sites.
+
+    `samples` has the rows by the site's name, and `job` has the options of the analysis. With the
+    engine "local" the sites run in this process, and with "ray" in Ray's workers.
+    """
     if job.parts_draw_test_rows:
         samples = {
             site: with_new_test_rows(sample, job.selection) if sample.whole else sample
@@ -248,12 +266,18 @@ def consult_samples(
 
 
 def _rows_for(sample: Sample, job: Job) -> Sample:
-    """Return a simulated site's rows as the current job of its run needs them."""
+    """Return a simulated site's rows, with the formula's variables computed as `job` now asks.
+
+    They change during a run, once statistics over all sites are known, such as a spline's knots.
+    """
     return sample.under(job.selection, target_of(job.task))
 
 
 def _consult_under_rules(work: Work[Outcome], sources: Sources, job: Job) -> Outcome:
-    """Call `work` with tables on this machine that apply site rules, as remote sites would."""
+    """Return what `work` gets from local tables that apply privacy rules, as remote sites would.
+
+    This lets an analyst try out with `--rules` whether real sites would refuse the analysis.
+    """
     with TemporaryDirectory() as scratch:
         clients = rehearsal.guarded_sites(sources, job, as_path("state", sources.state or scratch))
         # In a temporary folder nobody can approve a run, so waiting would be of no use.
@@ -266,7 +290,11 @@ def _consult_under_rules(work: Work[Outcome], sources: Sources, job: Job) -> Out
 def _consult_federation(
     work: Work[Outcome], sources: Sources, job: Job, pace: RemoteSettings
 ) -> Outcome:
-    """Call `work` with the remote sites of a running `sadmm serve`."""
+    """Return what the function `work` gets from the remote sites of a running `sadmm serve`.
+
+    `pace` has the timeouts. Raise an `InputError` if there are too few sites, or if an option is
+    one for local files only.
+    """
     from sadmm_flwr.federation.network.control import ControlGrid, ControlSocket
 
     for_local_files = sources.clients, sources.split, job.selection.site_column, sources.rules

@@ -20,7 +20,7 @@ from sadmm_flwr.studies.tables.options import Format
 
 
 class _Parser(argparse.ArgumentParser):
-    """This parser reports an error in one line, and takes a text such as -9,-99 for a value."""
+    """This parser reports an error in one line, and reads -9,-99 as a value, not as a flag."""
 
     def __init__(self, **options: Any) -> None:
         super().__init__(**options)
@@ -77,7 +77,10 @@ def _add_json_flag(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_analysis_arguments(parser: argparse.ArgumentParser, options: type) -> None:
-    """Add the arguments of `fit`, `describe` or `curves`, as the dataclass `options` declares."""
+    """Add the arguments of `fit`, `describe` or `curves` to that subcommand's parser.
+
+    They are the input files, `--json`, and a flag for each option of the dataclass `options`.
+    """
     parser.add_argument(
         "files", nargs="*", type=Path, metavar="FILE", help="a table for each site, or one to split"
     )

@@ -20,7 +20,7 @@ _EXIT_CODES = {"diverged": 1, "infeasible": 1, "incomplete": 3}
 
 
 def exit_code(fitted: FitResult) -> int:
-    """Return the exit code for a fit's status, which is 0 unless the fit failed or lacks a site."""
+    """Return a fit's exit code: 1 if it diverged or is infeasible, 3 if it lacks a site, else 0."""
     return _EXIT_CODES.get(fitted.status, 0)
 
 
@@ -45,7 +45,7 @@ def fit(arguments: Namespace) -> int:
 
 
 def describe(arguments: Namespace) -> int:
-    """Run `sadmm describe`: print a table of each column's figures over all sites."""
+    """Run `sadmm describe`: print each column's means, counts and the like, over all sites."""
     options = parse_options(DescribeOptions, vars(arguments), sites=arguments.files)
     _print_descriptive(arguments, api.run_describe(options, arguments.command_line))
     return 0
@@ -59,7 +59,10 @@ def curves(arguments: Namespace) -> int:
 
 
 def _print_descriptive(arguments: Namespace, result: DescriptiveResult) -> None:
-    """Print the result of `describe` or `curves` as JSON, or as tables with its files' location."""
+    """Print the result of `describe` or `curves`: as JSON under `--json`, and otherwise as tables.
+
+    Below the tables, it says in which folder `--out` has saved the result.
+    """
     if arguments.json:
         print(json.dumps(result.summary()))
         return

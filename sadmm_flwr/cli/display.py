@@ -25,7 +25,8 @@ _WIDTH_IF_REDIRECTED = 120
 def progress(label: str, rounds: int, show: bool) -> Iterator[Callable[[Record], None]]:
     """Show a progress bar over `rounds` rounds while the block runs, unless `show` is false.
 
-    It yields the function that moves the bar, which is to be called with each round's record.
+    It yields the function that moves the bar. Call that after each round of training, with a
+    dictionary that has the round's number and its objective.
     """
     columns = TextColumn("{task.description:7}"), BarColumn(), TextColumn("{task.fields[state]}")
     with Progress(

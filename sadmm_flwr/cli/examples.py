@@ -26,7 +26,8 @@ _DEMO_REPORT = Path("sadmm-demo.html")
 def demo(arguments: Namespace) -> int:
     """Run `sadmm demo`: fit one model to bundled data by three methods, and compare them.
 
-    Under `--json` or `--engine ray`, only the default method runs.
+    It writes a report to sadmm-demo.html, or to the folder of `--out`. Under `--json` or `--engine
+    ray`, only the default method runs.
     """
     notes = _claim_output(arguments)
     if not arguments.json:
@@ -55,7 +56,10 @@ def demo(arguments: Namespace) -> int:
 
 
 def _fit_demo(table: Table, method: str, arguments: Namespace) -> FitResult:
-    """Fit the demo's model by one method, on rows that are sorted by class and split four ways."""
+    """Fit the demo's sparse logistic regression by one method, at four simulated sites.
+
+    The rows are sorted by class before they are split, so that the sites' data differ widely.
+    """
     options = FitOptions("-1", method=method, l1=1.0, rounds=200)
     job = fitting.job_of(options)
     sites = simulated_sites(usable_sample(table, options), job, how="sorted")
@@ -116,9 +120,10 @@ def reproduce(arguments: Namespace) -> int:
 
 
 def _claim_output(arguments: Namespace) -> list[str]:
-    """Check that the result can be written to the folder of `--out`, if there is one.
+    """Check, before training, that the result can be written to the folder of `--out`, if given.
 
-    If `--overwrite` has no effect, it logs a warning. It returns such warnings as notes.
+    Return a list of warnings for the report, and log them. It has one if `--overwrite` has no
+    effect.
     """
     if arguments.out:
         output.claim(Path(arguments.out), bool(arguments.overwrite))
@@ -128,7 +133,7 @@ def _claim_output(arguments: Namespace) -> list[str]:
 
 
 def _save(arguments: Namespace, fitted: FitResult, notes: list[str]) -> None:
-    """Add the command line and `notes` to a fit's result, and write it to any folder of `--out`."""
+    """Add the command line and the warnings `notes` to a fit, and save it if `--out` was given."""
     fitted.command = arguments.command_line
     fitted.notes += notes
     if arguments.out:

@@ -39,7 +39,11 @@ from sadmm_flwr.studies.tables.selection import Selection
 
 @dataclass(frozen=True)
 class Experiment:
-    """Holds the settings in which one of the paper's experiments differs from the other."""
+    """Holds the settings of one of the two experiments in the paper on sensitivity-assisted ADMM.
+
+    It has only those in which the regression for a power plant differs from the classification for
+    a robot.
+    """
 
     rounds: int
     epsilon_per_sample: bool  # whether the paper divides ε, and so D, by a site's number of rows
@@ -72,9 +76,9 @@ _COMMON_SETTINGS: dict[str, Any] = {
 
 
 def published_start(name: str, network: Network, seed: int) -> list[Array]:
-    """Return the parameters from which an experiment's network starts.
+    """Return the initial weights of the network in the paper's experiment "ccpp" or "robot".
 
-    They are the authors' own for the power plant, and are drawn with `seed` for the robot.
+    They are the authors' own for "ccpp", the power plant, and are drawn with `seed` for the robot.
     """
     if name == "robot":
         return unflatten(np.random.default_rng(seed).standard_normal(network.size), network.shapes)
@@ -94,11 +98,13 @@ def reproduce(
     engine: str = "local",
     on_round: Callable[[Record], None] | None = None,
 ) -> FitResult:
-    """Run the paper's experiment "ccpp" or "robot" by one method, and return the trained model.
+    """Run the paper's experiment "ccpp" (a power plant) or "robot", and return the trained model.
 
     `data` is the folder with the data files, which are otherwise downloaded. `tolerance` is the
-    paper's D in the paper's units, and with infinity the sites take no corrector steps. `rounds` is
-    the paper's number by default, and `on_round` is called with the record of each round.
+    paper's D, in its units: a site refines an approximate solution by Newton steps ("correctors")
+    until the norm of its gradient is at most D, so infinity means no such steps. `rounds` is the
+    paper's number by default. `on_round` is called after each round, with figures such as the
+    objective.
     """
     require_number("D", tolerance, positive=True, infinite=True)
     started = time.perf_counter()
@@ -141,7 +147,11 @@ def reproduce(
 def _settings(
     experiment: Experiment, method: str, tolerance: float, seed: int, rows_per_site: int
 ) -> dict[str, Any]:
-    """Return the strategy's arguments for an experiment, without those that `method` ignores."""
+    """Return the arguments of `SADMM` for one of the paper's experiments, if `method` uses them.
+
+    `tolerance` limits the norm of the gradient in a site's approximate solution. Where the paper
+    states it per row, it is multiplied by `rows_per_site`, since the losses here are sums.
+    """
     if experiment.epsilon_per_sample:
         tolerance *= rows_per_site
     chosen: dict[str, Any] = {"method": method, "seed": seed, "stationarity_tolerance": tolerance}
@@ -151,7 +161,11 @@ def _settings(
 
 
 def _notes_on_ignored_options(name: str, settings: dict[str, Any], tolerance: float) -> list[str]:
-    """Return a note on `-D` and on `--seed`, if the user set one that this run does not use."""
+    """Return a warning for each of the flags `-D` and `--seed` that was set but has no effect.
+
+    `name` is the experiment's, `settings` are the strategy's arguments, and `tolerance` is the
+    value of `-D`.
+    """
     notes = []
     if tolerance != math.inf and "stationarity_tolerance" not in settings:
         notes.append(no_effect("-D", f"the method {settings['method']} takes no corrector steps"))

@@ -29,7 +29,10 @@ _say = partial(print, flush=True)
 
 
 def serve(arguments: Namespace) -> int:
-    """Run a federation's server until it is stopped, or change the sites of a running one."""
+    """Run `sadmm serve`: start the server that sites connect to, and keep it up until Ctrl-C.
+
+    If it is running already, only invite or revoke the named sites.
+    """
     from sadmm_flwr.federation.network.serve import serve
 
     settings = {
@@ -48,7 +51,10 @@ def serve(arguments: Namespace) -> int:
 
 
 def join(arguments: Namespace) -> int:
-    """Connect a site to the server of its invitation, and answer requests until it is stopped."""
+    """Run `sadmm join`: connect a site to its server, and answer requests until it is stopped.
+
+    The server's address and the site's key are in the invitation, a file from the coordinator.
+    """
     from threadpoolctl import threadpool_limits
 
     from sadmm_flwr.federation import folder_format
@@ -85,7 +91,7 @@ def join(arguments: Namespace) -> int:
 
 
 def status(arguments: Namespace) -> int:
-    """Print which of a federation's sites are online, and what each has said of itself."""
+    """Run `sadmm status`: print which sites are online, and each one's columns and rules."""
     from sadmm_flwr.cli.status_text import status_text
     from sadmm_flwr.federation.network.status import federation_status
 
@@ -95,7 +101,10 @@ def status(arguments: Namespace) -> int:
 
 
 def allow(arguments: Namespace) -> int:
-    """List the runs that wait for a site's operator or, if one is named, allow that run once."""
+    """Run `sadmm allow`, with which a site's operator lets one named run use the site's data.
+
+    Without a name, it lists the runs that the site's rules refused or that wait for approval.
+    """
     from sadmm_flwr.federation.site.approvals import Approvals
 
     folders = [arguments.state] if arguments.state else user_data_path("sadmm-flwr").glob("*/")
@@ -116,7 +125,11 @@ def allow(arguments: Namespace) -> int:
 
 
 def _describe_request(request: "ApprovalRequest") -> str:
-    """Return a line with a waiting run's name, site and options, and one with its objection."""
+    """Return the text that `sadmm allow` shows for a run that needs the operator's approval.
+
+    One line has the run's name, site and options. If the run breaks one of the site's privacy
+    rules, a second line says which.
+    """
     options = ", ".join(f"{name} {value}" for name, value in request.options.items())
     lines = [f"{request.token} at {request.site}: {options}"]
     if request.objection:
@@ -125,7 +138,10 @@ def _describe_request(request: "ApprovalRequest") -> str:
 
 
 def _table_app(arguments: Namespace, name: str, state: Path) -> "AuditedApp":
-    """Return the app that serves the table of the site `name`, under the site's rules."""
+    """Return the app that answers the coordinator from the site's file, under its privacy rules.
+
+    `name` is the site's, and `state` is its folder for the audit log and the earlier runs.
+    """
     from flwr.clientapp import ClientApp
 
     from sadmm_flwr.federation.network.answering import AuditedApp
@@ -157,7 +173,10 @@ def _table_app(arguments: Namespace, name: str, state: Path) -> "AuditedApp":
 
 
 def _installed_app(arguments: Namespace, state: Path) -> "AuditedApp":
-    """Import the site's own ClientApp that `--app` names, and return it with an audit log."""
+    """Import the ClientApp that `--app` names, and wrap it so that each of its replies is logged.
+
+    The audit log is written to the folder `state`.
+    """
     from flwr.clientapp import ClientApp
 
     from sadmm_flwr.federation.network.answering import AuditedApp

@@ -39,7 +39,10 @@ def add_declared(parser: argparse.ArgumentParser, kind: type, only: Collection[s
 
 
 def _how_to_parse(declaration: Declaration, default: Any) -> dict[str, Any]:
-    """Return the keyword arguments that tell argparse how to read an option's value."""
+    """Return the keywords of argparse's `add_argument` for one option, such as its type or choices.
+
+    `declaration` is the option's description in its dataclass, and `default` is its default value.
+    """
     if isinstance(default, bool):
         return {"action": "store_true"}
     convert = declaration.parse or (type(default) if isinstance(default, Real) else str)

@@ -24,7 +24,7 @@ def status_text(status: FederationStatus, directory: Path) -> str:
 
 
 def _paragraph(name: str, site: SiteStatus) -> str:
-    """Return the lines on one site: whether it is online, and all that it has said of itself."""
+    """Return the text of `sadmm status` on one site: whether it is online, and its details."""
     lines = [f"{printable(name)}: {_presence(site)}"]
     for title, items in _fields(site).items():
         lines += _wrapped(title, items)
@@ -41,7 +41,7 @@ def _presence(site: SiteStatus) -> str:
 
 
 def _fields(site: SiteStatus) -> dict[str, list[str]]:
-    """Return the items to show for a site, by the title of their line."""
+    """Return what `sadmm status` lists for a site, under titles such as "columns" and "rules"."""
     fields = {
         "release": [site.release] if site.release else [],
         "columns": [f"{column} ({kind})" for column, kind in (site.columns or {}).items()],
@@ -61,12 +61,18 @@ def _fields(site: SiteStatus) -> dict[str, list[str]]:
 
 
 def _rule_text(rule: str, value: object) -> str:
-    """Return a rule as it would stand in a rules file, with "all" for a list that is not set."""
+    """Return one of a site's privacy rules as the text "name = value", with "all" for None.
+
+    A rule that lists what is allowed, such as `columns`, is None if it allows everything.
+    """
     return f"{rule} = {'all' if value is None else json.dumps(value, ensure_ascii=False)}"
 
 
 def _lacking(site: SiteStatus) -> list[str]:
-    """Return the families and queries of this release that a site has said it does not know."""
+    """Return the model families and queries that this version has and a site's version lacks.
+
+    Each is a phrase such as "the query score". A site that has not listed its own gives [].
+    """
     if site.families is None or site.queries is None:
         return []
     queries = [name for name in WHEN_NEEDED if "." not in name]

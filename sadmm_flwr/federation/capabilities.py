@@ -1,7 +1,7 @@
-"""This module lists what a site's release can do, and what a run will need of it.
+"""This module lists the features that a site's version of sadmm-flwr has, and those a run needs.
 
 A site sends its list on first contact. The coordinator can thus stop a run that some site cannot
-finish, before any site has sent a figure.
+finish, before any site has sent a statistic of its data.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,11 @@ _NOUNS = {"queries": "query", "arguments": "argument", "families": "family", "re
 
 @dataclass(frozen=True)
 class Capabilities:
-    """This record lists, by name, what a site can do, or what a run needs every site to do."""
+    """This record names features of sadmm-flwr, such as queries and model families.
+
+    It lists either those that a site's version has, or those that a run needs at every site.
+    Comparing the two shows whether a site must upgrade.
+    """
 
     queries: list[str] = field(default_factory=list)
     arguments: list[str] = field(default_factory=list)  # of queries, as "information.robust"
@@ -32,7 +36,10 @@ class Capabilities:
 
     @classmethod
     def installed(cls) -> "Capabilities":
-        """Return all that this process can do, including what its user's own modules added."""
+        """Return the queries, model families and training requests that this process supports.
+
+        They include those that the user's own modules have added.
+        """
         arguments = [
             f"{name}.{argument.name}" for name, kind in QUERIES.items() for argument in fields(kind)
         ]
@@ -41,7 +48,10 @@ class Capabilities:
         )
 
     def lacking(self, needs: "Capabilities") -> list[str]:
-        """Return each of the `needs` that is not met, in words such as "the query 'score'"."""
+        """Return the features in `needs` that this list lacks, as phrases for an error message.
+
+        An example is "the query 'score'". The arguments of a missing query are not listed too.
+        """
         unknown_queries = {name for name in needs.queries if name not in self.queries}
         phrases = []
         for kind, noun in _NOUNS.items():
@@ -53,22 +63,25 @@ class Capabilities:
 
 
 def _trains(job: Job) -> bool:
-    """Return whether a job is that of a fit, which always names a method of training."""
+    """Return whether the analysis `job` fits a model, and so names a method of training."""
     return bool(job.methods)
 
 
 def _summarizes(job: Job) -> bool:
-    """Return whether a job is of `fit`, `describe` or `curves`, and not of a user's own query."""
+    """Return whether the analysis `job` asks the sites for summaries of their columns.
+
+    `fit`, `describe` and `curves` do, and a user's own query does not.
+    """
     return _trains(job) or job.purpose != FIT
 
 
 def _formula(job: Job) -> Formula | None:
-    """Return the job's parsed formula, or None if it has none or awaits parsing."""
+    """Return the analysis's model formula, or None if it has none or that is not parsed yet."""
     return job.selection.parsed.formula if job.selection.parsed else None
 
 
 def _has_quantiles(job: Job) -> bool:
-    """Return whether the job's formula needs pooled quantiles, as a spline's knots do."""
+    """Return whether the analysis's formula needs quantiles over all sites, as for spline knots."""
     expressions = job.selection.parsed.expressions if job.selection.parsed else []
     return any(node.operation == "quantile" for each in expressions for node in each.nodes())
 
@@ -79,12 +92,12 @@ def _has_random_intercept(job: Job) -> bool:
 
 
 def _may_be_least_squares(job: Job) -> bool:
-    """Return whether the job's model is a linear regression, or may turn out to be one."""
+    """Return whether the analysis is a linear regression, or may be one once the target is seen."""
     return any(family.least_squares for family in families.candidates(job.task))
 
 
 def _has_events(job: Job) -> bool:
-    """Return whether the job's model is one of survival times."""
+    """Return whether the analysis `job` is one of survival times, and so has an event column."""
     formula = _formula(job)
     return bool(job.selection.event or (formula and "event" in formula.roles))
 
@@ -121,7 +134,10 @@ WHEN_NEEDED: dict[str, Callable[[Job], bool]] = {
 
 
 def needs_of_job(job: Job) -> Capabilities:
-    """Return the queries and families that a run with this job may need of every site."""
+    """Return the queries and model families that every site must support for the analysis `job`.
+
+    If the data have yet to decide the family, all that could be chosen are included.
+    """
     names = [name for name, is_needed in WHEN_NEEDED.items() if is_needed(job)]
     tasks = _chosen_tasks(job)
     if not tasks and _trains(job) and not job.selection.awaits_parsing:
@@ -135,18 +151,25 @@ def needs_of_job(job: Job) -> Capabilities:
 
 
 def needs_of_query(query: Query[Any]) -> Capabilities:
-    """Return what a site must know to answer one query: its name, and the arguments it sends."""
+    """Return what a site's version must support to answer a query: its name and its arguments.
+
+    Arguments that have their defaults are not sent, so they are not needed.
+    """
     return Capabilities([query.name], [f"{query.name}.{name}" for name in fields_to_send(query)])
 
 
 def _chosen_tasks(job: Job) -> list[str]:
-    """Return the name of the job's family in a list, which is empty until one is chosen."""
+    """Return the name of the analysis's model family in a list, or [] while it is still "auto"."""
     task = job.preparation.task if job.preparation else job.task
     return [] if task == families.AUTO else [task]
 
 
 def require_known_choices(job: Job) -> None:
-    """Raise an `InputError` if a job names a family, a command or an activation unknown here."""
+    """Raise an `InputError` that asks a site to upgrade, if it cannot do the analysis `job`.
+
+    That is so if the job names a model family, a command or an activation function that is unknown
+    here.
+    """
     for task in _chosen_tasks(job):
         if task not in families.FAMILIES:
             raise InputError(upgrade_message(f"the family {quoted(task)}"))

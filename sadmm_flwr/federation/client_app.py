@@ -1,4 +1,7 @@
-"""This module serves a site's table from a ClientApp, on a stock SuperNode or in a simulation."""
+"""This module lets a Flower ClientApp answer the coordinator's queries from a site's table.
+
+The app can run on an ordinary Flower SuperNode, or in Flower's Simulation Engine.
+"""
 
 import hashlib
 import socket
@@ -38,7 +41,7 @@ def table_client(context: Context) -> NumPyClient:
 
         - `data`: the path of the site's table.
         - `site`: the site's lasting name. The default is a hash of the host's name and that path.
-        - `rules`: the path of a rules file, or true for the defaults. Without it none apply.
+        - `rules`: the path of a file of privacy rules, or true for the defaults. Else none apply.
         - `state`: the folder for the audit log and earlier runs. It defaults to the rules file's.
         - `cache-dir`: the folder in which the encoded rows are kept during a run.
         - `header`, `encoding`, `decimal`, `sheet`, `delimiter`, `na`, `recode`: the file's format.
@@ -82,7 +85,10 @@ def _is_simulated(node: Mapping[str, Any]) -> bool:
 
 
 def _rules_of(node: Mapping[str, Any]) -> Rules | None:
-    """Return the rules that a node config asks for, or None if it asks for none."""
+    """Return the site's privacy rules: the file that the node config's `rules` names, if any.
+
+    If `rules` is true they are the default rules, and if it is not set the result is None.
+    """
     rules = node.get("rules")
     if rules is True:
         return Rules()
@@ -90,7 +96,11 @@ def _rules_of(node: Mapping[str, Any]) -> Rules | None:
 
 
 def _state_of(node: Mapping[str, Any]) -> Path | None:
-    """Return a node's folder for its audit log: its `state`, else its rules file's, else None."""
+    """Return the folder for a node's audit log and earlier runs, and create it if needed.
+
+    It is the node config's `state`, or else the folder of the rules file. Without either, return
+    None.
+    """
     if node.get("state"):
         return private_folder(as_path("state", node["state"]))
     if node.get("rules") and node["rules"] is not True:
@@ -101,7 +111,11 @@ def _state_of(node: Mapping[str, Any]) -> Path | None:
 def _simulated_rows(
     node: Mapping[str, Any], run: Mapping[str, Any], path: Path | None, job: Job
 ) -> Sample:
-    """Return a simulated node's part of the table at `path`, or of the built-in example."""
+    """Return a simulated node's share of the rows at `path`, or of the built-in example table.
+
+    `node` and `run` are Flower's node config and run config, which say how the table is split.
+    `job` chooses the rows and columns that the analysis uses.
+    """
     from sadmm_flwr.studies.datasets import sample_table
 
     selection = job.selection

@@ -1,4 +1,7 @@
-"""This module reads and writes the format version of a federation's folder or a site's state."""
+"""This module marks a server's or a site's folder with the version of its files' format.
+
+The mark keeps an older release from misreading a folder that a newer one has written.
+"""
 
 import json
 from dataclasses import dataclass
@@ -23,9 +26,10 @@ SITE_STATE = FolderFormat("site state", 2)
 
 
 def readable_version(folder: Path, ours: FolderFormat) -> int | None:
-    """Return the version that a folder states, or None if it states none, as version 1 did not.
+    """Return the format version in a folder's format.json, or None if it has no such file.
 
-    Raise an `InputError` if the folder is of another kind than `ours`, or of a newer version.
+    Older releases wrote none. Raise an `InputError` if the file is damaged, or if it names another
+    kind of folder than `ours` does, or a newer version.
     """
     path = folder / _FILE_NAME
     if not path.exists():
@@ -47,7 +51,10 @@ def readable_version(folder: Path, ours: FolderFormat) -> int | None:
 
 
 def write_version(folder: Path, ours: FolderFormat) -> None:
-    """Mark a folder with this release's version. Raise an `InputError` if it cannot be read."""
+    """Write the kind of folder and the format version in `ours` to a folder's format.json.
+
+    Raise an `InputError` instead if the folder is marked as another kind, or as a newer version.
+    """
     if readable_version(folder, ours) != ours.version:
         stored = {"format": f"sadmm-flwr {ours.kind}", "version": ours.version}
         write_secret(folder / _FILE_NAME, json.dumps(stored))

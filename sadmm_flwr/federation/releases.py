@@ -24,14 +24,20 @@ _SITE_RELEASE = re.compile(rf"{SITE} has sadmm-flwr ([\w.+!-]+)")
 
 @dataclass(frozen=True)
 class Release:
-    """A release of sadmm-flwr has a name, such as "0.3.0", and speaks one protocol."""
+    """This record has a version of sadmm-flwr, such as "0.3.0", and the number of its protocol.
+
+    A site and a coordinator can work together only if their protocol numbers are equal.
+    """
 
     name: str
     protocol: int
 
     @classmethod
     def of_sender(cls, values: Mapping[str, Any]) -> "Release":
-        """Return the release that a message names. If it names none, that is the first release."""
+        """Return the version of sadmm-flwr that sent a message, from the message's `values`.
+
+        If they name no version, it is taken to be 0.1.0.
+        """
         name = printable(str(values.get("release", FIRST_RELEASE.name)), 40)
         protocol = values.get("protocol")
         return cls(name, protocol if type(protocol) is int else FIRST_RELEASE.protocol)
@@ -52,9 +58,9 @@ def mismatch_message(first: Release, first_party: str, second: Release, second_p
 
 
 def reword_first_releases_refusal(error: str) -> str:
-    """Return a site's error as it is, unless it is 0.1.0's refusal of a newer coordinator.
+    """Return a site's error text, reworded if it is version 0.1.0 rejecting a newer coordinator.
 
-    That refusal does not say who must upgrade, so the usual line takes its place.
+    That version's text does not say who must upgrade, and the new one does.
     """
     if _REFUSAL_OF_FIRST_RELEASE.search(error):
         return mismatch_message(FIRST_RELEASE, SITE, THIS_RELEASE, COORDINATOR)
@@ -62,6 +68,6 @@ def reword_first_releases_refusal(error: str) -> str:
 
 
 def site_release_in(error: str) -> str | None:
-    """Return the site's release that a `mismatch_message` names, or None for any other error."""
+    """Return the site's version of sadmm-flwr from an error on mismatched versions, or None."""
     match = _SITE_RELEASE.search(error)
     return match[1] if match else None

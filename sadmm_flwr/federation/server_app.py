@@ -74,7 +74,7 @@ def fit_tables(grid: Grid, context: Context) -> dict[str, Any]:
 
 
 def _pace_of(config: dict[str, Any]) -> RemoteSettings:
-    """Return the timeouts and the share of nodes per round that a run config sets."""
+    """Return the timeouts, and the share of nodes to ask per round, from Flower's run config."""
     keys = {field.name: field.name.replace("_", "-") for field in fields(RemoteSettings)}
     return RemoteSettings(**{name: config[key] for name, key in keys.items() if key in config})
 

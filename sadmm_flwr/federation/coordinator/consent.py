@@ -1,4 +1,7 @@
-"""This module makes sure that all sites can and will do a job, before any sends a figure."""
+"""This module makes sure that all sites can and will do an analysis, before any sends data.
+
+A site can if its version of sadmm-flwr is new enough, and will if its privacy rules allow it.
+"""
 
 import json
 import logging
@@ -37,31 +40,36 @@ _LONGEST_PAUSE = 10.0  # seconds between two requests to a site that waits for i
 
 @dataclass
 class _Poll(Generic[Answer]):
-    """A poll holds the sites' answers to one request, and the causes of those that gave none."""
+    """A poll holds the sites' answers to one request and, for each site without one, the reason."""
 
     answers: dict[str, Answer]
     causes: dict[str, str]
 
     @property
     def waiting(self) -> dict[str, str]:
-        """Return the causes of the sites that wait for their operator's approval."""
+        """Return the message of each site that waits for its operator to approve the run."""
         return {site: why for site, why in self.causes.items() if why.startswith(AWAITS_APPROVAL)}
 
     @property
     def refusals(self) -> dict[str, str]:
-        """Return the causes of the sites that said no, which are neither silent nor waiting."""
+        """Return, by site, the reasons of the sites that refused the request or failed at it.
+
+        Sites that were silent, or that wait for their operator's approval, are not among them.
+        """
         waiting = self.waiting
         return {s: why for s, why in self.causes.items() if why != NO_ANSWER and s not in waiting}
 
 
 class ConsentingFederation:
-    """This federation wraps another, and gets every site's consent before it asks for a figure.
+    """This wrapper around a set of sites gets their consent before it asks for any statistic.
 
-    It also stops a run that a site's release cannot serve, and masks a secure job's answers.
-    `patience` is the number of seconds to wait for an operator's approval.
+    It also stops a run for which a site's version is too old, and applies secure aggregation if
+    `job`, the analysis, asks for that. `patience` is the number of seconds to wait for a site's
+    operator to approve.
 
-    A site judges a job against those that have begun. So that two runs cannot both pass unseen by
-    each other, a run holds the lock `turn` from its consent until its first figures are in.
+    A site compares each analysis with the earlier ones, since their difference could reveal rows.
+    So that two runs cannot both pass unseen by each other, a run holds the lock `turn` from its
+    consent until its first statistics are in.
     """
 
     def __init__(
@@ -87,7 +95,11 @@ class ConsentingFederation:
         self._agreed_job = ""
 
     def ask(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> list[dict[str, Any]]:
-        """Send every site a query, after their consent if it asks for figures."""
+        """Send every site the query in `config`, and return the metrics of the replies.
+
+        If it asks for statistics of their rows, the sites must first consent to the analysis. Raise
+        an error if one refuses, or if its version does not know the query.
+        """
         config = config | {JOB: self._job_to_send(config[JOB])}
         query = decode_query(config)
         # Under masks the summary is put together from other queries, which the job's needs cover.
@@ -101,7 +113,10 @@ class ConsentingFederation:
     def train(
         self, initial: list[Array], config: dict[str, Any], options: dict[str, Any], rounds: int
     ) -> Result:
-        """Get the sites' consent to the model, and then run the strategy."""
+        """Get the sites' consent to the model, then train it from `initial`, and return the result.
+
+        `options` are the strategy's arguments, and `config` is added to every request.
+        """
         config = config | {JOB: self._job_to_send(config[JOB])}
         report = options["on_round"]
         with ExitStack() as turn:
@@ -115,9 +130,10 @@ class ConsentingFederation:
             return self._carrier.train(initial, config, options | {"on_round": on_round}, rounds)
 
     def _job_to_send(self, job_text: str) -> str:
-        """Return a job with the run's identifier and its sites filled in, as text.
+        """Add the run's identifier and sites to an analysis's options, given and returned as JSON.
 
-        The first call greets the sites. Any call raises if a site's release cannot serve the job.
+        The first call contacts the sites, to learn their names and what their versions support. Any
+        call raises an error if a site's version is too old for the analysis.
         """
         if not self._introductions:
             self._greet(job_text)
@@ -130,7 +146,11 @@ class ConsentingFederation:
         return self._latest_job_as_sent
 
     def _greet(self, job_text: str) -> None:
-        """Learn which sites take part, what their releases can do, and whether they have rules."""
+        """Make first contact with the sites, and store which features each one's version has.
+
+        Each also says whether it has privacy rules. Under secure aggregation, raise an `InputError`
+        if there are too few sites, and adopt the largest of their minimum counts of rows.
+        """
         self._first_job = job_text
         # Release 0.2.0 fails on a job without these keys, before its answer can show its age.
         padded = json.dumps({"format": {}, "preparation": None} | json.loads(job_text))
@@ -145,7 +165,7 @@ class ConsentingFederation:
         self._introductions = introductions
 
     def _require_capable(self, needs: Capabilities) -> None:
-        """Raise an error that names each site whose release lacks one of the `needs`."""
+        """Raise an error that names each site whose version lacks a feature in `needs`."""
         causes = {
             site: upgrade_message(" or ".join(lacking))
             for site, introduction in self._introductions.items()
@@ -155,9 +175,11 @@ class ConsentingFederation:
             raise SADMMError(failure_message(causes))
 
     def _obtain_consent(self, job_text: str, turn: ExitStack) -> None:
-        """Have all sites agree to a job, unless they have already. Raise an error if one refuses.
+        """Have all sites check an analysis against their privacy rules, unless they have already.
 
-        If the sites have rules, the lock on this run's turn is left held in `turn`.
+        `job_text` is the analysis as JSON. Raise an error if a site refuses. If any site has rules,
+        the lock that keeps other runs from asking for consent is left held, until the caller closes
+        `turn`.
         """
         if self._agreed_job == job_text:
             return
@@ -173,9 +195,11 @@ class ConsentingFederation:
     def _ask_all(
         self, job_text: str, query: Query[Answer], turn: ExitStack | None = None
     ) -> dict[str, Answer]:
-        """Ask the sites until all that are needed have answered, and return the answers by site.
+        """Put a query to the sites until all that are needed have answered. Return answers by site.
 
-        With `turn`, each request is made under this run's lock, which is released while it waits.
+        It asks again while a site waits for its operator's approval, and a few times if one is
+        silent. With `turn`, it takes the lock that keeps other runs from asking for consent, frees
+        it while it waits, and leaves it held in `turn` on return.
         """
         config = {JOB: job_text} | query.config()
         started = time.monotonic()
@@ -197,7 +221,10 @@ class ConsentingFederation:
                 self._pause_for_operators(poll.waiting, time.monotonic() - started, announced)
 
     def _stop_if_refused(self, poll: _Poll[Any]) -> None:
-        """Raise an error with the sites' refusals, unless the run can do without those sites."""
+        """Raise an error with the sites' refusals in `poll`, unless enough other sites are willing.
+
+        A site whose version of sadmm-flwr is too old always stops the run.
+        """
         if outdated := {site: why for site, why in poll.refusals.items() if MUST_UPGRADE in why}:
             raise SADMMError(failure_message(outdated))
         willing = len(poll.answers) + len(poll.waiting)
@@ -205,9 +232,11 @@ class ConsentingFederation:
             raise SADMMError(failure_message(poll.refusals))
 
     def _stop_if_incomplete(self, poll: _Poll[Any]) -> None:
-        """Raise an error if a site that the run needs has not answered.
+        """Raise an error if a site that the run needs has no answer in `poll`.
 
-        An unmasked run that has begun goes on. A site that left judges the job on its return.
+        Secure aggregation needs every site. Any other run goes on if the sites have consented once,
+        or if sites are optional and one has answered. An absent site applies its rules on its
+        return.
         """
         can_go_on = self._agreed_job or (self.least and poll.answers)
         if poll.causes and (self._masked or not can_go_on):
@@ -231,10 +260,11 @@ class ConsentingFederation:
 def _jobs_that_were_unmasked(
     answers: dict[str, dict[str, MaskedJob]],
 ) -> dict[str, list[list[int]]]:
-    """Return the widths of the earlier masked jobs whose sums the coordinator saw, by their keys.
+    """Return the earlier analyses under secure aggregation whose totals the coordinator has seen.
 
-    `answers` has the jobs that each site remembers. A job that one of its sites never began gave
-    the coordinator only useless shares, so it is left out.
+    `answers` has the analyses that each site remembers, by their hashes. One that some of its sites
+    never began revealed no total, so it is left out. For each of the others, the result has the
+    numbers of columns that were summed over each set of rows.
     """
     return {
         key: job.widths

@@ -71,7 +71,10 @@ def _errors_naming(site: str, source: Any) -> Iterator[None]:
 
 
 def _sites_of_one_table(source: Any, job: Job) -> dict[str, Sample]:
-    """Return a site for each value of the table's site column, except those of `--without`."""
+    """Split a table by its column of site names, and return the usable rows of each site.
+
+    The sites that `--without` names are left out.
+    """
     target = families.target_of(job.task)
     samples = split_by_column(job.selection.read(source, job.format, target), job.selection, target)
     accounted_for = [site for sample in samples.values() for site in sample.accounts]
@@ -83,9 +86,10 @@ def _sites_of_one_table(source: Any, job: Job) -> dict[str, Sample]:
 def simulated_sites(
     whole: Sample, job: Job, clients: int | None = None, how: str | None = None
 ) -> dict[str, Sample]:
-    """Split one table into `clients` simulated sites, in the way that `--split` calls `how`.
+    """Split one table's rows among `clients` simulated sites, and return each site's rows by name.
 
-    A model that is stratified by site would change with the split, so its table stays whole.
+    `how` is "order", "shuffle" or "sorted". A model that is stratified by site would change with
+    the split, so for such a model the table stays one site.
     """
     if any(family.stratified for family in families.candidates(job.task)):
         if clients not in (None, 1) or how:
@@ -99,7 +103,10 @@ def simulated_sites(
 
 
 def sites_taking_part(sites: list[str], without: list[str]) -> list[str]:
-    """Return the sites that `--without` does not name. An unknown name is an error."""
+    """Return the `sites` that the user has not left out by naming them in `without`.
+
+    Raise an `InputError` if a name does not match exactly one site, or if no site remains.
+    """
     left_out = []
     for name in without:
         matches = [name] if name in sites else [s for s in sites if codes.refers_to_site(name, s)]
@@ -114,9 +121,10 @@ def sites_taking_part(sites: list[str], without: list[str]) -> list[str]:
 
 
 def without_sites(samples: dict[str, Sample], without: list[str]) -> dict[str, Sample]:
-    """Return the sites of one table, except those that `--without` names.
+    """Return the rows of the sites that were cut from one table, except the sites in `without`.
 
-    The first remaining site takes over the others' counts of rows, so the report still has them.
+    The first remaining site is given the dropped sites' counts of rows, so that the report can
+    still account for every row of the table.
     """
     accounts = {
         site if name == THIS_SITE else name: account

@@ -59,11 +59,14 @@ MetricsBySite = dict[str, dict[str, Any]]
 
 
 class _Dropout(Exception):
-    """A site was silent in a masked exchange, or has lost its key."""
+    """A site was silent during secure aggregation, or lost its key, so the sum is unreadable."""
 
 
 class MaskedFederation:
-    """This federation adds up the sites' masked answers, so that they look like one single site."""
+    """This wrapper around a set of sites does secure aggregation, so that they look like one site.
+
+    Each site hides its answer with random masks, which cancel when this class adds the answers up.
+    """
 
     least: int | None = None  # The masks cancel only if every site answers.
 
@@ -76,7 +79,11 @@ class MaskedFederation:
         self._outlines: dict[str, Summary] = {}  # of that job, by site
 
     def ask(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> list[dict[str, Any]]:
-        """Return one reply for all sites together, unless the query asks only for names."""
+        """Send the sites the query in `config`, and return a list of one reply: their answers' sum.
+
+        A query that asks for no statistics, such as one for names of columns, gets a reply from
+        each site.
+        """
         query = decode_query(config)
         if not query.discloses().figures:
             return self._sites.ask(config, arrays)
@@ -89,7 +96,10 @@ class MaskedFederation:
     def train(
         self, initial: list[Array], config: dict[str, Any], options: dict[str, Any], rounds: int
     ) -> Result:
-        """Run the strategy with one stand-in client, whose replies are the sites' masked sums."""
+        """Train the model from `initial` under secure aggregation, and return the result.
+
+        The strategy sees one stand-in client, whose replies are the sums over all sites.
+        """
         client = _AllSitesAsOne(self)
         report = options["on_round"]
 
@@ -105,9 +115,11 @@ class MaskedFederation:
     def total(
         self, config: dict[str, Any], arrays: Sequence[Array] = (), merges_cells: bool = False
     ) -> dict[str, Any]:
-        """Ask for a masked sum, and return the metrics that one site with all rows would send.
+        """Send the sites a request, and return the sum of their answers by secure aggregation.
 
-        With `merges_cells`, the sites first pool their counts unseen, and merge the small ones.
+        The sum has the form of one site's reply metrics. With `merges_cells`, the sites first add
+        up their counts where the coordinator cannot see them, and merge counts that are too small
+        to reveal with their neighbours.
         """
 
         def exchanges() -> dict[str, Any]:
@@ -122,9 +134,11 @@ class MaskedFederation:
         return self._under_keys(config[JOB], exchanges)
 
     def obtain_pooled_consent(self, job_text: str, earlier: dict[str, list[list[int]]]) -> None:
-        """Let the sites judge a job by their pooled counts. Raise an error if one of them refuses.
+        """Have the sites check an analysis against their privacy rules, counting all their rows.
 
-        `earlier` has the widths of the earlier masked jobs, against which they judge it too.
+        The coordinator only adds up and passes on encrypted counts. Raise an error if a site
+        refuses. The sites also compare the analysis with earlier ones: `earlier` has, by the hash
+        of each, the numbers of columns that it summed over each set of rows.
         """
         columns = []
         if Job.decode(job_text).preparation is None:
@@ -141,7 +155,7 @@ class MaskedFederation:
         self._under_keys(job_text, exchanges)
 
     def _summary(self, job_text: str) -> Summary:
-        """Return one summary of the columns of all sites together."""
+        """Return the counts, means and sums of squares of the columns, over all sites together."""
 
         def total(query: Moments) -> Sums:
             return query.read(self.total({JOB: job_text} | query.config()))
@@ -150,7 +164,11 @@ class MaskedFederation:
         return pooled_summary(self._outlines_for(job_text), codes, total)
 
     def _outlines_for(self, job_text: str) -> dict[str, Summary]:
-        """Return each site's names of columns and levels. They are asked for once for each job."""
+        """Return each site's names of columns and categories, in a summary that has no statistics.
+
+        The sites first agree to all name any category that is rare at one of them, so that a name
+        does not show where it is rare. The result is cached for `job_text`, the analysis as JSON.
+        """
 
         def exchanges() -> dict[str, Summary]:
             # Once they are sorted, the encrypted texts do not show which site sent each.
@@ -164,9 +182,10 @@ class MaskedFederation:
         return self._outlines
 
     def _under_keys(self, job_text: str, exchanges: Callable[[], Answer]) -> Answer:
-        """Have the sites agree on keys if they have none, and return what `exchanges` returns.
+        """Set up the sites' keys for secure aggregation if needed, and return `exchanges()`.
 
-        If a site drops out, the other sites' shares are useless, so all begin again with new keys.
+        That function sends the requests. If a site drops out, the others' masked answers cannot be
+        read, so it is called again with new keys. After a few attempts, an error is raised.
         """
         cause = ""
         for attempt in range(_ATTEMPTS):
@@ -188,25 +207,37 @@ class MaskedFederation:
         )
 
     def _agree_on_keys(self, job_text: str) -> None:
-        """Collect a new public key from every site, and then the group key from the leading one."""
+        """Collect and store the keys for secure aggregation, which go out with every later request.
+
+        They are a new public key from every site, and a key for all sites to share, which one of
+        them makes and encrypts for each.
+        """
         self._keys = {PUBLIC_KEYS: json.dumps(self._answers(job_text, PublicKey()))}
         dealt = self._answers(job_text, DealGroupKey())
         self._keys[GROUP_KEY] = json.dumps(max(dealt.values(), key=len))
 
     def _blinded_total(self, config: dict[str, Any]) -> bytes:
-        """Ask for shares of a sum that only the sites can read, and return their total."""
+        """Send the sites a request, and add up their answers to a total that is still encrypted.
+
+        Only the sites can decrypt it, when it is sent back to them in the next request.
+        """
         shares = [reply[MASKED] for reply in self._exchange(config).values()]
         return masks.blinded_total(shares, self._exchange_number)
 
     def _answers(self, job_text: str, query: Query[Answer]) -> dict[str, Answer]:
-        """Return every site's answer to a query that prepares the masked sums."""
+        """Return every site's own answer to a query that sets up secure aggregation.
+
+        An example is the query for its public key.
+        """
         replies = self._exchange({JOB: job_text} | query.config())
         return {site: query.read(metrics) for site, metrics in replies.items()}
 
     def _exchange(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> MetricsBySite:
-        """Send the job's sites a request with the keys and a new number, and return the replies.
+        """Send all sites a request under secure aggregation, and return their replies by site.
 
-        No subset of the sites is ever asked. A refusal ends the run, and silence is a `_Dropout`.
+        The request gets the sites' keys and a new serial number, so that no random mask is used
+        twice. If a site refuses, raise a `SADMMError`. If one is silent or has lost its key, raise
+        `_Dropout`, after which the caller can try again.
         """
         self._exchange_number += 1
         request = config | self._keys | {EXCHANGE_NUMBER: self._exchange_number}
@@ -221,7 +252,10 @@ class MaskedFederation:
 
 
 class _AllSitesAsOne(NumPyClient):
-    """This client answers a round of training with the sum of all sites' masked replies."""
+    """This Flower client stands in for all sites, so that the strategy sees only their sums.
+
+    It answers each round of training by secure aggregation of the real sites' replies.
+    """
 
     site = ALL_SITES
 
@@ -230,7 +264,7 @@ class _AllSitesAsOne(NumPyClient):
         self.error: SADMMError | None = None
 
     def fit(self, parameters: NDArrays, config: Any) -> Any:
-        """Pass the strategy's request on to all sites, and return their unmasked sum."""
+        """Pass a round's request on to all sites, and return their replies' sum as one reply."""
         # A ceiling is meant for the sum of the losses, which no single site knows.
         config = {key: value for key, value in config.items() if key != f"{wire.REQUEST}-ceiling"}
         try:

@@ -1,4 +1,7 @@
-"""This module builds one summary of all sites' columns from their outlines and from masked sums."""
+"""This module summarises the columns of all sites together, under secure aggregation.
+
+Each site openly sends only its names of columns and categories. All numbers arrive as totals.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,12 +17,20 @@ from sadmm_flwr.studies.tables.sample import THIS_SITE
 
 
 def columns_to_count(pooled: PooledSummaries) -> list[ColumnToSum]:
-    """Return each column's position at every site and the levels to count, from pooled outlines."""
+    """Return, for each column, its position at every site and the categories to count in it.
+
+    With these, all sites lay out their counts alike, so that they can be added up unseen. `pooled`
+    has the sites' names of columns and categories.
+    """
     return [_column_to_count(name, pooled) for name in pooled.columns]
 
 
 def _column_to_count(name: str, pooled: PooledSummaries) -> ColumnToSum:
-    """Return one column's positions and levels. A note is added if sites code it differently."""
+    """Return the named column's position at every site, and the categories to count in it.
+
+    A numeric column has none. If the sites code it differently, a warning is added to
+    `pooled.notes`.
+    """
     by_site = pooled.columns[name]
     positions = {site: column.position for site, column in by_site.items()}
     levels = {site: column.counts or {} for site, column in by_site.items()}
@@ -37,10 +48,11 @@ def _column_to_count(name: str, pooled: PooledSummaries) -> ColumnToSum:
 def pooled_summary(
     outlines: dict[str, Summary], codes: list[str], total: Callable[[Moments], Sums]
 ) -> Summary:
-    """Return the summary that one site with all rows would give.
+    """Return the columns' counts, means and sums of squares, as one site with all rows would.
 
-    `outlines` has each site's names of columns and levels, and `total` gets a query's masked sum.
-    `codes` are the values that `--na` and `--recode` look for.
+    `outlines` has each site's names of columns and categories. `total` puts a query to the sites,
+    and returns only the sum of their answers. `codes` are the values that `--na` and `--recode`
+    look for, and the summary says which of them were found.
     """
     pooled = PooledSummaries.of(outlines, intake.reading_notes(outlines))
     columns = columns_to_count(pooled)
@@ -74,7 +86,11 @@ def pooled_summary(
 def _column_summaries(
     pooled: PooledSummaries, columns: list[ColumnToSum], sums: Sums
 ) -> list[ColumnSummary]:
-    """Return each column's counts, mean and sum of squares, from the masked sums of `Moments`."""
+    """Return each column's counts, mean and sum of squares over all sites.
+
+    `sums` is the total of the sites' answers about `columns`, which hold the means already.
+    `pooled` has what the sites said openly, such as whether a column is numeric.
+    """
     level_counts = iter(sums["counts"].tolist())
     summaries = []
     for (name, by_site), asked, reference, (present, missing, _, squares) in zip(

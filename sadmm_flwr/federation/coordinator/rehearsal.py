@@ -34,7 +34,11 @@ _Splits = list[tuple[Job, dict[str, Sample]]]
 
 
 def guarded_sites(sources: Sources, job: Job, state: Path) -> list[TableSite]:
-    """Return a client with rules for each site of the user's tables, with its folder in `state`."""
+    """Return a Flower client for each site in the user's tables, with the rules of `--rules`.
+
+    Each applies those privacy rules as a real site would, and keeps its audit log and earlier runs
+    in a subfolder of `state`.
+    """
     if sources.clients or sources.split or sources.engine != "local":
         raise InputError("--rules needs real sites in this process: a file each, or --site-column")
     tables = _table_sources(sources, job)
@@ -50,7 +54,10 @@ def guarded_sites(sources: Sources, job: Job, state: Path) -> list[TableSite]:
 
 
 def _table_sources(sources: Sources, job: Job) -> list[TableSource]:
-    """Return a source for each of the user's tables, or for each site in `--site-column`."""
+    """Return a reader for each site's rows, which shows only what the rules of `--rules` allow.
+
+    A site is one of the user's tables, or one value of the column that `--site-column` names.
+    """
     is_default = sources.rules == DEFAULT_RULES
     rules = Rules() if is_default else load_rules(as_path("rules", sources.rules))
     tables = {
@@ -69,7 +76,7 @@ def _table_sources(sources: Sources, job: Job) -> list[TableSource]:
 
 
 def _sites_in(data: Any, job: Job) -> list[str]:
-    """Read only the job's site column from a table, and return the names of its sites."""
+    """Return the names of the sites in a table, by reading only the column of `--site-column`."""
     site_column = job.selection.site_column
 
     def only_site_column(names: list[str], named: bool, label: str) -> dict[int, str]:
@@ -87,7 +94,10 @@ def _folder_name(site: str) -> str:
 
 
 class _OneSiteOfTable(TableSource):
-    """This source gives one site's rows from a table of all sites, which all share `splits`."""
+    """This reader gives one site's rows from a table that holds all sites.
+
+    The readers of all sites share the cache `splits`, so that the table is read and split once.
+    """
 
     def __init__(self, name: str, data: Any, rules: Rules, splits: _Splits) -> None:
         super().__init__(name, data, {}, rules)

@@ -41,12 +41,15 @@ class RemoteSettings:
 
     @property
     def grace(self) -> float:
-        """Return the seconds for which a running fit waits for a site that has gone offline."""
+        """Return how many seconds a running fit waits for a site that went offline to restart."""
         return min(_RESTART_SECONDS, self.wait_timeout)
 
 
 class OpenFederation:
-    """This federation uses whichever nodes of a grid are online, of which `least` must answer."""
+    """This class reaches the sites through a Flower Grid, using whichever nodes are online.
+
+    At least `least` of them must answer, or all if it is None. `pace` has the timeouts.
+    """
 
     def __init__(self, grid: Grid, pace: RemoteSettings, least: int | None) -> None:
         self.least = least
@@ -58,11 +61,17 @@ class OpenFederation:
         return {node: f"node {node}" for node in self._grid.get_node_ids()}
 
     def invited(self) -> dict[int, str]:
-        """Return, by node, the names of the sites that are known before they have answered."""
+        """Return the names of the sites that are expected to take part, by node id.
+
+        There are none here, since any node may come. A subclass with a fixed list returns that.
+        """
         return {}
 
     def ask(self, config: dict[str, Any], arrays: Sequence[Array] = ()) -> list[dict[str, Any]]:
-        """Send each node a fit message, and return the metrics of its reply or of a refusal."""
+        """Send each node `config` and `arrays` in a fit message, and return each reply's metrics.
+
+        For a node that fails or is silent, the metrics hold the cause instead.
+        """
         nodes = self.nodes_to_ask()
         post = GridExchange(self._grid, self._pace.round_timeout)
         content = RecordDict(
@@ -103,10 +112,10 @@ class OpenFederation:
 
 
 class InvitedFederation(OpenFederation):
-    """This federation needs every invited site until training starts, and waits for all of them.
+    """This class reaches a fixed list of sites, and needs all of them until training starts.
 
     From then on, a site that stays away makes the result incomplete, but does not end the fit.
-    `invited` returns the sites' names by node.
+    `invited` returns the sites' names by node id, and `pace` has the timeouts.
     """
 
     def __init__(
@@ -156,7 +165,10 @@ class InvitedFederation(OpenFederation):
     def train(
         self, initial: list[Array], config: dict[str, Any], options: dict[str, Any], rounds: int
     ) -> Result:
-        """Run the strategy, and afterwards ask only the sites that the model covers."""
+        """Train the model from `initial` at the sites, and return the result.
+
+        Later queries go only to the sites that the model covers.
+        """
         self._remaining = self._online_sites()  # The strategy itself waits for the others.
         result = super().train(initial, config, options, rounds)
         self._remaining = set(result.sites)

@@ -1,4 +1,4 @@
-"""This module makes clients on this machine the sites of a federation."""
+"""This module runs Flower clients on this machine, as the simulated sites of an analysis."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar

@@ -1,1 +1,4 @@
-"""This package has the masks that hide each site's numbers, and cancel in the sum over sites."""
+"""This package does secure aggregation, so that the coordinator sees only sums over all sites.
+
+Each site hides its numbers by adding random ones, called masks, which cancel in the sum.
+"""

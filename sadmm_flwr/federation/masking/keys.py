@@ -1,4 +1,7 @@
-"""This module keeps a site's keys for masks, and applies them to the sums of one request."""
+"""This module keeps a site's keys for secure aggregation, and hides its sums with them.
+
+The keys generate masks: random numbers that a site adds, and that cancel in the sum over sites.
+"""
 
 import json
 from collections.abc import Callable, Mapping
@@ -29,7 +32,7 @@ _OVERFLOW = 1e300  # A mask can hide only finite numbers, so this stands for all
 
 
 class Keyring:
-    """A keyring holds a site's private keys for masks, one for each run that is under way.
+    """A keyring holds a site's private keys for secure aggregation, one for each recent run.
 
     They are kept in `state`. Pass Flower's `context.state` if a client is made for each message.
     """
@@ -38,7 +41,10 @@ class Keyring:
         self._state = RecordDict() if state is None else state
 
     def new_public_key(self) -> str:
-        """Make a key pair, keep its private key, and return its public one. Drop old keys."""
+        """Make a key pair for secure aggregation, store the private key, and return the public one.
+
+        If many keys are stored, the oldest are deleted.
+        """
         kept = [name for name in self._state if name.startswith(_RECORD_PREFIX)]
         for name in kept[:-_KEPT_KEYS]:
             del self._state[name]
@@ -47,11 +53,18 @@ class Keyring:
         return masker.public_key
 
     def _save(self, masker: Masker) -> None:
-        """Store a private key, with the number of the last exchange that used it."""
+        """Store a private key with the number of the last request that it masked.
+
+        That number keeps the site from hiding two answers with the same random mask.
+        """
         self._state[_RECORD_PREFIX + masker.public_key] = ConfigRecord(dict(vars(masker)))
 
     def exchange_of(self, config: Mapping[str, Any]) -> "MaskedExchange":
-        """Return the keys for a masked request. Raise an `InputError` if the site has lost its."""
+        """Return the object that hides this site's answer to one request, for secure aggregation.
+
+        The request's `config` lists all sites' public keys. Raise an `InputError` if this site has
+        the private key of none of them, as after a restart.
+        """
         public_keys = json.loads(config[PUBLIC_KEYS])
         for public_key in public_keys.values():
             if _RECORD_PREFIX + public_key in self._state:
@@ -62,7 +75,11 @@ class Keyring:
 
 @dataclass
 class MaskedExchange:
-    """This object masks one site's sums for one request, with the keys that the request names."""
+    """This object hides one site's answer to one request, for secure aggregation.
+
+    It adds random masks that cancel in the sum over all sites. They come from this site's private
+    key and from the public keys in the request.
+    """
 
     masker: Masker
     public_keys: dict[str, str]  # of all sites, by name
@@ -71,11 +88,17 @@ class MaskedExchange:
 
     @property
     def is_leader(self) -> bool:
-        """Return whether this is the site that does what only one site may do, such as blinding."""
+        """Return whether this site leads the run, which the one with the smallest public key does.
+
+        The leader does what exactly one site must do, such as making the key that all sites share.
+        """
         return self.masker.is_leader(self.public_keys)
 
     def mask(self, sums: Sums) -> bytes:
-        """Return this site's share of a masked sum, which shows nothing without all the others."""
+        """Return `sums` plus random masks that cancel only in the total of all sites' answers.
+
+        Values that are not finite become 1e300. The masks are recorded as used.
+        """
         values = flatten(list(sums.values()))
         finite = np.nan_to_num(values, nan=_OVERFLOW, posinf=_OVERFLOW, neginf=_OVERFLOW)
         share = self.masker.mask(finite, self.public_keys, int(self.config[EXCHANGE_NUMBER]))
@@ -83,7 +106,10 @@ class MaskedExchange:
         return share
 
     def deal_group_key(self) -> dict[str, str]:
-        """At the leading site, return a new key encrypted for every site. Elsewhere return {}."""
+        """Make the key that all sites will share, and return it encrypted for each, by public key.
+
+        Only one site of a run, its leader, does so. The others return {}.
+        """
         return self.masker.deal_group_key(self.public_keys)
 
     def group_key(self) -> GroupKey:
@@ -91,9 +117,10 @@ class MaskedExchange:
         return self.masker.receive_group_key(self.public_keys, json.loads(self.config[GROUP_KEY]))
 
     def blind(self, sums: Sums) -> bytes:
-        """Return this site's share of a sum that the sites can read and the coordinator cannot.
+        """Return `sums` masked so that the sites can read the total, but the coordinator cannot.
 
-        The leading site adds one more mask, from the group key, which does not cancel in the sum.
+        The usual random masks cancel in the total over all sites. So one site adds a further mask
+        that does not cancel, from a key that only the sites have.
         """
         share = self.mask(sums)
         if not self.is_leader:
@@ -101,7 +128,11 @@ class MaskedExchange:
         return self.group_key().blind(share, int(self.config[EXCHANGE_NUMBER]))
 
     def unblind(self, total: bytes, like: Sums) -> Sums:
-        """Decrypt the total of all sites' `blind` shares, into the names and shapes of `like`."""
+        """Decrypt a sum over all sites that was hidden from the coordinator, and return its arrays.
+
+        `total` is the sum of what `blind` returned at each site. The arrays get the names and
+        shapes of those in `like`.
+        """
         values = self.group_key().unblind(total, len(self.public_keys))
         arrays = unflatten(values, [part.shape for part in like.values()])
         return dict(zip(like, arrays, strict=True))

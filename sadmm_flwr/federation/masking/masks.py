@@ -38,9 +38,10 @@ _PADDING = 4096  # A sealed text is a multiple of this long, so that its length 
 
 @dataclass
 class Masker:
-    """A masker holds a site's private key for one run, and masks that site's numbers with it.
+    """A masker holds a site's private key for one run, and hides that site's numbers with it.
 
-    In its methods, `public_keys` has the public key of every site by name, including this site's.
+    It adds random masks that cancel in the sum over all sites. In its methods, `public_keys` has
+    the public key of every site by name, including this site's.
     """
 
     secret: bytes
@@ -58,9 +59,11 @@ class Masker:
         return private_key.public_key().public_bytes_raw().hex()
 
     def mask(self, values: Array, public_keys: Mapping[str, str], exchange: int) -> bytes:
-        """Return `values` plus or minus one mask for every other site, as this site's share.
+        """Return `values` hidden by random masks that cancel in the sum over all sites, as bytes.
 
-        `exchange` must be larger than in any earlier call, since a mask used twice can be removed.
+        Each pair of sites has a mask, which one adds and the other subtracts. `exchange` numbers
+        the request. It must exceed that of any earlier call, since a mask used twice can be
+        removed.
         """
         everyone = set(public_keys.values())
         ours = self.public_key
@@ -83,11 +86,17 @@ class Masker:
         return _derive_key(shared, " ".join([purpose, *sorted(public_keys.values())]))
 
     def is_leader(self, public_keys: Mapping[str, str]) -> bool:
-        """Return whether this site leads the run, which the one with the smallest key does."""
+        """Return whether this site leads the run, which the one with the smallest public key does.
+
+        The leader does what exactly one site must do, such as making the key that all sites share.
+        """
         return self.public_key == min(public_keys.values())
 
     def deal_group_key(self, public_keys: Mapping[str, str]) -> dict[str, str]:
-        """At the leading site, return a new key encrypted for each site. Elsewhere return {}."""
+        """Make the key that all sites will share, and return it encrypted for each, by public key.
+
+        Only the site with the smallest public key does so. The others return {}.
+        """
         if not self.is_leader(public_keys):
             return {}
         group_key = ChaCha20Poly1305.generate_key()
@@ -99,7 +108,10 @@ class Masker:
     def receive_group_key(
         self, public_keys: Mapping[str, str], dealt: Mapping[str, str]
     ) -> "GroupKey":
-        """Decrypt this site's copy of the group key, from what the leading site has dealt."""
+        """Return the key that all sites share, by decrypting this site's copy of it.
+
+        One site made that key. `dealt` has its encrypted copies, by the recipients' public keys.
+        """
         leader = min(public_keys.values())
         pair_key = self._pair_key(leader, "group key", public_keys)
         return GroupKey(_decrypt(pair_key, dealt[self.public_key]))
@@ -113,7 +125,10 @@ class GroupKey:
 
     @property
     def hashing_key(self) -> bytes:
-        """Return the key under which all sites hash the names of their levels alike."""
+        """Return the key with which all sites hash the names of their categories.
+
+        They can then compare their counts of a category without naming it.
+        """
         return _derive_key(self.key, "hash")
 
     def seal(self, value: Any) -> str:
@@ -127,12 +142,20 @@ class GroupKey:
         return json.loads(_decrypt(_derive_key(self.key, "seal"), sealed))
 
     def blind(self, share: bytes, exchange: int) -> bytes:
-        """Add a mask to a share that stays in the sum, so that only the sites can read the sum."""
+        """Add a further random mask to one site's masked numbers, to hide the sum over all sites.
+
+        This mask does not cancel, so only the sites, which have this key, can read that sum.
+        `exchange` is the request's number, which makes each mask different.
+        """
         mask = _key_stream(_derive_key(self.key, "blind"), exchange, len(share))
         return _to_bytes(int.from_bytes(share, "little") + mask, len(share))
 
     def unblind(self, blinded: bytes, site_count: int) -> Array:
-        """Remove the mask of `blind` from what `blinded_total` returned, and return the sum."""
+        """Decrypt and return a sum over `site_count` sites that was hidden from the coordinator.
+
+        `blinded` has the request's number, and then the sum with the random mask that `blind`
+        added.
+        """
         exchange = int.from_bytes(blinded[:_NONCE_BYTES], "little")
         total = blinded[_NONCE_BYTES:]
         mask = _key_stream(_derive_key(self.key, "blind"), exchange, len(total))
@@ -141,16 +164,20 @@ class GroupKey:
 
 
 def unmask(shares: Iterable[bytes]) -> Array:
-    """Add all sites' shares, so that their masks cancel, and return the sum of their numbers.
+    """Add up all sites' masked numbers, so that the random masks cancel, and return the true sum.
 
-    Raise a `ValueError` if a share is missing, or is from another exchange.
+    `shares` has what each site sent. Raise a `ValueError` if the masks do not cancel, as when one
+    site's is missing or answers another request.
     """
     shares = list(shares)
     return _from_fixed_point(_add_shares(shares), len(shares))
 
 
 def blinded_total(shares: Iterable[bytes], exchange: int) -> bytes:
-    """Add the shares of a sum that only the sites can read, and prefix the exchange's number."""
+    """Add up the sites' masked numbers, for a sum that stays encrypted until it returns to them.
+
+    The result begins with `exchange`, the request's number, which the sites need to decrypt it.
+    """
     return exchange.to_bytes(_NONCE_BYTES, "little") + _add_shares(list(shares))
 
 
@@ -160,7 +187,10 @@ def _derive_key(secret: bytes, purpose: str) -> bytes:
 
 
 def _key_stream(key: bytes, exchange: int, size: int) -> int:
-    """Return `size` pseudo-random bytes from ChaCha20 as one integer, which serves as a mask."""
+    """Return `size` pseudo-random bytes from ChaCha20 as one integer, to hide numbers with.
+
+    `exchange`, the request's number, is the nonce, so that each request gets other bytes.
+    """
     block_counter = bytes(4)
     nonce = block_counter + exchange.to_bytes(_NONCE_BYTES, "little")
     stream = Cipher(algorithms.ChaCha20(key, nonce), None).encryptor().update(bytes(size))
@@ -180,13 +210,20 @@ def _decrypt(key: bytes, encrypted: str) -> bytes:
 
 
 def _to_fixed_point(value: float) -> bytes:
-    """Return a float as the bytes of a positive integer, without any rounding."""
+    """Return a float, scaled and shifted to a positive integer without any rounding, as bytes.
+
+    Random numbers that are added to integers to hide them can later be removed exactly.
+    """
     numerator, denominator = value.as_integer_ratio()
     return (numerator * (_SCALE // denominator) + _OFFSET).to_bytes(BYTES_PER_NUMBER, "little")
 
 
 def _from_fixed_point(total: bytes, site_count: int) -> Array:
-    """Turn the sum of `site_count` sites' fixed-point numbers into floats, rounding only once."""
+    """Turn `total`, the sum of `site_count` sites' fixed-point numbers, into an array of floats.
+
+    Raise a `ValueError` if a sum is out of range, since the random masks that hid each site's
+    numbers have then failed to cancel.
+    """
     sums = [
         int.from_bytes(total[start : start + BYTES_PER_NUMBER], "little") - site_count * _OFFSET
         for start in range(0, len(total), BYTES_PER_NUMBER)
@@ -202,7 +239,10 @@ def _to_bytes(number: int, size: int) -> bytes:
 
 
 def _add_shares(shares: list[bytes]) -> bytes:
-    """Add the sites' shares as long integers. Raise a `ValueError` if they differ in length."""
+    """Add up the sites' masked numbers, with each site's bytes read as one long integer.
+
+    The sum wraps around to the same length. Raise a `ValueError` if the lengths differ.
+    """
     size = len(shares[0])
     if size % BYTES_PER_NUMBER or any(len(share) != size for share in shares):
         raise ValueError("the sites' masked sums differ in length")

@@ -1,4 +1,4 @@
-"""This module answers one message at a joined site, and logs the reply before it leaves."""
+"""This module answers one message at a site that runs `sadmm join`, and logs the reply first."""
 
 import io
 import logging
@@ -27,9 +27,10 @@ _APP_FAILED = 2  # Flower's error code for a ClientApp that raised an exception
 
 @dataclass
 class AuditedApp:
-    """This wrapper hands messages to a ClientApp, and lets no reply leave until it is logged.
+    """This wrapper hands messages to a ClientApp, and writes each reply to the site's audit log.
 
-    It answers `sadmm status` itself, with what `profile` returns.
+    No answer leaves until it is logged. The wrapper answers `sadmm status` itself, with what
+    `profile` returns, such as the site's columns and rules.
     """
 
     app: Callable[[Message, Context], Message]
@@ -37,7 +38,10 @@ class AuditedApp:
     profile: Callable[[], dict[str, Any]] | None = None
 
     def answer(self, message: Message, context: Context) -> Message:
-        """Return the reply to a message. It is an error if anything fails, even the audit log."""
+        """Have the app answer a message, write that to the site's audit log, and return the reply.
+
+        If anything fails, even the logging, an error message is returned in place of the answer.
+        """
         asked: dict[str, Any] = {}
         try:
             packed = envelope.unpack(message.content, COORDINATOR)
@@ -64,7 +68,10 @@ class AuditedApp:
 
 
 def _shareable_cause(error: Exception) -> str:
-    """Return what the coordinator may learn of an error. Of an unexpected one, that is its type."""
+    """Return the text of a site's error that is safe to send to the coordinator.
+
+    An unexpected error's message might quote the site's data, so only its type is named.
+    """
     if isinstance(error, SADMMError):
         return getattr(error, "shareable", str(error))
     return f"{type(error).__name__}; the site's own log has the details"

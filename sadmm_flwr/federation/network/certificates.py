@@ -1,4 +1,7 @@
-"""This module makes the keys and X.509 certificates of a federation's authority and its server."""
+"""This module makes the keys and X.509 certificates with which sites verify the server over TLS.
+
+Each federation has its own certificate authority, which signs the server's certificate.
+"""
 
 import datetime
 import ipaddress
@@ -41,7 +44,7 @@ def read_private_key(pem: str) -> PrivateKey:
 
 
 def authority_certificate(key: PrivateKey) -> str:
-    """Return the self-signed certificate of a federation's authority, as PEM text."""
+    """Return the self-signed certificate of the federation's own certificate authority, as PEM."""
     return _sign(_unsigned(_AUTHORITY, key, key, is_authority=True), key)
 
 
@@ -55,7 +58,10 @@ def server_certificate(key: PrivateKey, authority_key: PrivateKey, hosts: list[s
 def _unsigned(
     subject: str, key: PrivateKey, authority_key: PrivateKey, is_authority: bool
 ) -> x509.CertificateBuilder:
-    """Return a certificate to be signed. It is valid from yesterday, to allow for slow clocks."""
+    """Return an X.509 certificate for `subject` and `key`, which `authority_key` has yet to sign.
+
+    It is valid for ten years, and from yesterday to allow for slow clocks.
+    """
     now = datetime.datetime.now(datetime.UTC)
     constraints = x509.BasicConstraints(ca=is_authority, path_length=0 if is_authority else None)
     usage = x509.KeyUsage(

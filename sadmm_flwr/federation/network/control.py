@@ -31,14 +31,20 @@ class NotRunningError(SADMMError):
 
 
 def send(connection: Connection, header: dict[str, Any], blocks: Sequence[bytes] = ()) -> None:
-    """Send a call or its result over the control socket, as a JSON header and blocks of bytes."""
+    """Send a JSON header and blocks of bytes between a command and the running `sadmm serve`.
+
+    They carry either the command's call or the server's result.
+    """
     connection.send_bytes(json.dumps(header | {"blocks": len(blocks)}).encode())
     for block in blocks:
         connection.send_bytes(block)
 
 
 def receive(connection: Connection) -> tuple[dict[str, Any], list[bytes]]:
-    """Wait for the header and the blocks that the other end has passed to `send`."""
+    """Wait for a JSON header and its blocks of bytes from a local connection, and return both.
+
+    They carry either a command's call to the running `sadmm serve`, or the server's result.
+    """
     header = json.loads(connection.recv_bytes())
     return header, [connection.recv_bytes() for _ in range(header["blocks"])]
 
@@ -51,7 +57,10 @@ def without_delay(connection: Connection) -> Connection:
 
 
 class ControlSocket:
-    """This is a command's connection to the `sadmm serve` that runs in the folder `directory`."""
+    """This is the local connection from a command, such as `sadmm fit`, to a running `sadmm serve`.
+
+    It finds the server's port and secret in the server's folder, `directory`.
+    """
 
     def __init__(self, directory: Path) -> None:
         self._directory = directory
@@ -66,7 +75,7 @@ class ControlSocket:
         self._connection = without_delay(connection)
 
     def close(self) -> None:
-        """Close the connection, which also ends its run at the server."""
+        """Close the connection to the server, which also ends any Flower run that it has opened."""
         self._connection.close()
 
     def call(
@@ -89,7 +98,10 @@ class ControlSocket:
         return header["result"], blocks
 
     def open_run(self) -> int:
-        """Start a run at the server, and return its id. Raise if it speaks another protocol."""
+        """Start a Flower run at the server, through which to message the sites, and return its id.
+
+        Raise an error if the server's version of sadmm-flwr cannot work with this one.
+        """
         opened, _ = self.call("open", protocol=THIS_RELEASE.protocol, release=THIS_RELEASE.name)
         if not isinstance(opened, dict):  # 0.1.0 compares nothing, and answers with the id alone.
             raise SADMMError(mismatch_message(FIRST_RELEASE, SERVER, THIS_RELEASE, COMMAND))
@@ -108,7 +120,10 @@ class ControlGrid:
         flower_messages.act_as(control.open_run())
 
     def invited(self) -> dict[int, str]:
-        """Return the sites' names by node. A site invited after the first call stays out."""
+        """Return the names of this run's sites, by node id.
+
+        The server is asked only once, so a site that is invited later stays out of the run.
+        """
         if not self._sites:
             names, _ = self._control.call("invited")
             self._sites = {int(node): name for node, name in names.items()}
@@ -146,7 +161,11 @@ class ControlGrid:
         ]
 
     def _body_of(self, node: int, error: str | None, block: bytes) -> RecordDict | Error:
-        """Return a reply's error, or else its content with the sender's name set by the server."""
+        """Return the error of a node's reply, or else its content, deserialised from `block`.
+
+        The site's name in the content is set to the one under which that node was invited, so that
+        a site cannot pose as another.
+        """
         if error is not None:
             return Error(0, error)
         try:

@@ -22,7 +22,10 @@ _HOST = re.compile(r"[A-Za-z0-9.-]+|\[[0-9a-fA-F:]+\]")  # An IPv6 address stand
 
 @dataclass(frozen=True)
 class Invitation:
-    """An invitation holds all that a site needs to join. Whoever has it can act as that site."""
+    """An invitation is the file with the server's address and the key that a site needs to join.
+
+    Whoever has it can act as that site.
+    """
 
     site: str
     address: str  # the server's, as HOST:PORT
@@ -64,7 +67,10 @@ class Invitation:
 
 
 def require_site_name(name: str) -> str:
-    """Return `name` if a site may be called so, which names its files too. Else raise an error."""
+    """Return `name` if it is a valid name for a site, and otherwise raise an `InputError`.
+
+    It becomes part of file names, so it has only letters, digits, "_", "-" and ".".
+    """
     if not _SITE_NAME.fullmatch(name):
         raise InputError(
             f"a site's name has letters, digits, '_', '-' and '.', unlike {quoted(name)}"
@@ -81,7 +87,7 @@ def split_address(address: str) -> tuple[str, int]:
 
 
 class FederationFolder:
-    """This class knows the files in a federation's folder, and makes its keys and certificates."""
+    """This class manages the folder of `sadmm serve`: the TLS certificates and the sites' keys."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -91,11 +97,11 @@ class FederationFolder:
         self._authority_key = path / "authority.key"
 
     def invitation(self, name: str) -> Path:
-        """Return the path of the invitation for the named site."""
+        """Return the path of the file with the address and key that a site needs to join."""
         return self.path / "invitations" / f"{name}.toml"
 
     def contact(self, name: str) -> Path:
-        """Return the path of the file with a site's release and the time of its last request."""
+        """Return the path of the file with a site's version and the time of its last request."""
         return self.path / "contacts" / f"{name}.json"
 
     def profile(self, name: str) -> Path:
@@ -114,7 +120,8 @@ class FederationFolder:
     def enrol(self, name: str, address: str) -> Invitation:
         """Make a key for a new site, store its public half, and return the site's invitation.
 
-        The caller saves the invitation, once the server at `address` has been told of the key.
+        The invitation has the private key and the server's `address`. The caller saves it, once the
+        server has been told of the key.
         """
         key = certificates.new_key()
         write_secret(self._public_key(name), certificates.public_pem(key))
@@ -129,7 +136,10 @@ class FederationFolder:
             path.unlink(missing_ok=True)
 
     def certify(self, host: str) -> None:
-        """Write a new key and certificate for a server at `host`. Make an authority if needed."""
+        """Write a new TLS key and certificate for a server at `host` into the folder.
+
+        The federation's own certificate authority signs it, and is created on the first call.
+        """
         if not self.authority.exists():
             new_authority_key = certificates.new_key()
             write_secret(self._authority_key, certificates.private_pem(new_authority_key))

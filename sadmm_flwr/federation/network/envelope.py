@@ -1,4 +1,4 @@
-"""This module packs a message's content into one record, with its sender's protocol and release.
+"""This module packs a Flower message's content into one record, with the sender's version.
 
 Flower makes an HTTP request for every record and every array, so one record is much faster.
 """
@@ -20,16 +20,19 @@ _RECORD = "sadmm-parcel"
 
 
 def pack(content: bytes) -> RecordDict:
-    """Return the envelope for a message's serialised content."""
+    """Return a message's serialised content as one Flower record, with this release's version.
+
+    One record travels faster than many, and the version lets the receiver detect a mismatch.
+    """
     record = ConfigRecord({"protocol": PROTOCOL, "release": THIS_RELEASE.name, "content": content})
     return RecordDict({_RECORD: record})
 
 
 def unpack(envelope: RecordDict, sender: str) -> bytes | None:
-    """Return the content of an envelope, or None if the message is an ordinary one of Flower's.
+    """Return the serialised content that `pack` put into one record, or None for other messages.
 
-    `sender` is `COORDINATOR` or `SITE`. If it speaks another protocol, an error says who must
-    upgrade.
+    `sender` is `COORDINATOR` or `SITE`. If its version of sadmm-flwr cannot work with this one,
+    raise an error that says who must upgrade.
     """
     if _RECORD not in envelope.config_records:
         return None

@@ -1,4 +1,7 @@
-"""This module is `sadmm join`: a node that stays in memory, and runs only the site's own code."""
+"""This module is `sadmm join`: a Flower node that runs only code installed at the site.
+
+It never fetches an app from the server, and it keeps its state in memory between messages.
+"""
 
 import json
 import logging
@@ -38,13 +41,14 @@ _NETWORK_ERRORS: tuple[type[Exception], ...] = (
 
 
 class _AlreadyOnline(ConnectionError):
-    """Another copy of the invitation is in use, or was until seconds ago."""
+    """The server has this site online already, from another process or one that has just died."""
 
 
 class JoinedSite:
-    """A joined site connects to the server of its invitation, and answers its messages with `app`.
+    """This Flower node connects a site to its server, and answers the server's messages with `app`.
 
-    `node_config` goes into the context of every run. `say` shows the operator a line of news.
+    `invitation` has the server's address and the site's key. `node_config` goes into the context of
+    every run. `say` prints a line for the site's operator.
     """
 
     def __init__(
@@ -62,7 +66,10 @@ class JoinedSite:
         self._last_news = ""
 
     def run(self) -> None:
-        """Answer messages and reconnect, until the process is interrupted or its key is refused."""
+        """Connect to the server and answer its messages, reconnecting after any network error.
+
+        It ends only if the process is interrupted, or if the server refuses the site's key.
+        """
         invitation = self._invitation
         proxies.require_usable()
         while True:

@@ -19,9 +19,10 @@ _LONGEST_RELEASE = 40  # characters
 
 
 class Membership:
-    """This class keeps the SuperLink's nodes the same as the sites in the federation's folder.
+    """This class registers the invited sites as nodes of Flower's SuperLink, and removes them.
 
-    New invitations name `address` as the server's.
+    It also records in `folder` when each was last heard from. The invitations that it writes tell
+    new sites to connect to `address`.
     """
 
     def __init__(self, folder: FederationFolder, link: SuperLink, address: str) -> None:
@@ -34,7 +35,11 @@ class Membership:
         self._saved_at: dict[int, float] = {}
 
     def change(self, add: list[str], revoke: list[str]) -> list[str]:
-        """Invite the sites in `add` and revoke those in `revoke`. Return the lines for the user."""
+        """Invite the sites in `add`, shut out those in `revoke`, and return lines that report it.
+
+        Each new site gets a key in an invitation file. Every site in the folder that is not yet a
+        node of the SuperLink is registered as one.
+        """
         folder = self._folder
         lines = []
         with self._lock:
@@ -55,7 +60,11 @@ class Membership:
         return lines
 
     def note_contact(self, node: int, release: str) -> None:
-        """Note that a request has just come from `node`. `release` is empty if it named none."""
+        """Record, for `sadmm status`, that a request has just come from `node`.
+
+        `release` is the node's version of sadmm-flwr, or empty. The record is written to disk only
+        now and then, or if the version has changed.
+        """
         now = time.time()
         _, earlier_release = self._contacts.get(node, (0.0, None))
         self._contacts[node] = now, release

@@ -1,4 +1,8 @@
-"""This module serves HTTPS on the server's two ports. The public one is for nodes only."""
+"""This module serves HTTPS on two ports: a public one for the sites, and a private one.
+
+The public port accepts only the calls of known nodes. The private one, on loopback, offers all of
+Flower's SuperLink.
+"""
 
 import asyncio
 import signal
@@ -69,7 +73,8 @@ async def serve_until_stopped(
 ) -> None:
     """Serve each ASGI app on its socket with the folder's certificate, until Ctrl-C or SIGTERM.
 
-    `on_start` is called once all are up. Flower's executor starts and stops with the first app.
+    `on_start` is called once all are up. Only the first app gets ASGI's startup and shutdown
+    events, with which Flower's SuperLink starts and stops its helper process.
     """
     options: dict[str, Any] = {
         "ssl_certfile": folder.certificate,

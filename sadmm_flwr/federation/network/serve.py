@@ -41,10 +41,11 @@ Say = Callable[[str], None]
 def serve(
     directory: Path, sites: list[str], revoke: list[str], settings: dict[str, Any], say: Say
 ) -> None:
-    """Run the federation's server, or change the sites of the one that is running already.
+    """Run the server that sites connect to, or change the sites of the one that runs already.
 
-    It invites `sites`, and shuts out those in `revoke`. `settings` may have a "host", a "port" and
-    an "address", for which the last ones given are the defaults. `say` shows the user a line.
+    It invites `sites`, and shuts out those in `revoke`. With only `revoke`, no server is started.
+    `settings` may have a "host", a "port" and an "address", which default to those of the last
+    start in `directory`. `say` shows the user a line.
     """
     sites = list(dict.fromkeys(map(require_site_name, sites)))
     folder = FederationFolder(directory)
@@ -75,7 +76,11 @@ def _run_server(
     settings: dict[str, Any],
     say: Say,
 ) -> None:
-    """Start the SuperLink, its public and private ports and the control socket, until stopped."""
+    """Run Flower's SuperLink until it is stopped, after inviting `sites` and revoking `revoke`.
+
+    It listens on a public port for the sites, and on two local ones: for Flower's own tools, and
+    for commands such as `sadmm fit`.
+    """
     public, address = _open_public_port(folder, settings)
     private = ports.listen(LOOPBACK, 0)
     proxies.bypass_for_loopback()
@@ -126,7 +131,7 @@ def _open_public_port(folder: FederationFolder, given: dict[str, Any]) -> tuple[
 
 
 def _readdress_invitations(folder: FederationFolder, address: str) -> None:
-    """Rewrite each invitation in the folder that names another address for the server."""
+    """Put the server's current `address` into each stored file with which a site is to join."""
     for path in map(folder.invitation, folder.sites()):
         if path.exists():
             invitation = Invitation.load(path)
@@ -135,7 +140,11 @@ def _readdress_invitations(folder: FederationFolder, address: str) -> None:
 
 
 def _make_superlink(folder: FederationFolder, port: int) -> SuperLink:
-    """Make the SuperLink, which `flwr run` reaches with FLWR_HOME set to the folder's "flwr"."""
+    """Return Flower's SuperLink, set up for the local `port` with TLS and node authentication.
+
+    It also writes a Flower config into the folder's "flwr", so that `flwr run` finds this server if
+    FLWR_HOME is set to that. It sets that variable and PATH for this process.
+    """
     home = folder.path.absolute() / "flwr"
     authority = str(folder.authority.absolute())
     write_secret(
@@ -157,7 +166,7 @@ def _make_superlink(folder: FederationFolder, port: int) -> SuperLink:
 
 
 def _accept_commands(listener: Listener, link: SuperLink, members: Membership) -> None:
-    """Accept connections to the control socket for ever, and serve each on a thread of its own."""
+    """Accept local connections from commands such as `sadmm fit`, and serve each on a thread."""
     while True:
         with suppress(AuthenticationError, EOFError, ConnectionError):
             session = ControlSession(control.without_delay(listener.accept()), link, members)

@@ -1,4 +1,7 @@
-"""This module is the server's end of the control socket. It relays messages, and changes sites."""
+"""This module lets a running `sadmm serve` answer local commands, such as `sadmm fit`.
+
+It relays their messages to the sites and back, and invites or revokes sites for them.
+"""
 
 import threading
 import time
@@ -25,7 +28,10 @@ _LONGEST_PULL = 0.5  # the seconds for which one call waits for replies
 
 
 class _Pending(NamedTuple):
-    """This record says to which node a request went, and when that node had last connected."""
+    """This record says to which node an unanswered request went, and when that node had connected.
+
+    If the time of connection changes, the node has reconnected and lost the request.
+    """
 
     node: int
     connected_at: str | None
@@ -40,7 +46,10 @@ class _Outcome(NamedTuple):
 
 
 class ControlSession:
-    """A session answers the calls of one command's `ControlSocket`, until that socket closes."""
+    """A session answers the calls that one local command, such as `sadmm fit`, makes to the server.
+
+    It relays the command's messages to the sites and back, until the command disconnects.
+    """
 
     def __init__(self, connection: Connection, link: SuperLink, members: Membership) -> None:
         self._connection = connection
@@ -50,7 +59,7 @@ class ControlSession:
         self._pending: dict[str, _Pending] = {}  # by the id of the request
 
     def serve(self) -> None:
-        """Answer calls until the command hangs up, and then finish the command's run."""
+        """Answer a local command's calls until it disconnects, and then end its Flower run."""
         try:
             while True:
                 if self._connection.poll(_HEARTBEAT_SECONDS):
@@ -65,7 +74,7 @@ class ControlSession:
                 self._run.finish()
 
     def _answer_call(self) -> None:
-        """Receive one call, and send back its result or its error."""
+        """Receive a local command's call, carry it out, and send back its result or error."""
         header, blocks = control.receive(self._connection)
         try:
             result, blocks = self._carry_out(header["call"], header["arguments"], blocks)
@@ -76,7 +85,11 @@ class ControlSession:
     def _carry_out(
         self, call: str, arguments: dict[str, Any], blocks: list[bytes]
     ) -> tuple[Any, list[bytes]]:
-        """Do what the named call asks for, and return its result and its blocks of bytes."""
+        """Carry out a local command's call to the server. Return its result and blocks of bytes.
+
+        `call` is a name such as "online", to list the nodes, or "push", to send one a message. An
+        unknown name raises an error that asks for an upgrade.
+        """
         match call:
             case "change":
                 return self._members.change(arguments["add"], arguments["revoke"]), []
@@ -96,7 +109,10 @@ class ControlSession:
         raise SADMMError(f"{control.SERVER} is too old for this command; upgrade and restart it")
 
     def _open_run(self, theirs: Release) -> DirectRun:
-        """Start this session's run. Raise an error if the command speaks another protocol."""
+        """Start the Flower run that carries a local command's messages, unless it exists already.
+
+        Raise an error if the command's version, `theirs`, cannot work with the server's.
+        """
         if theirs.protocol != THIS_RELEASE.protocol:
             raise SADMMError(
                 releases.mismatch_message(theirs, control.COMMAND, THIS_RELEASE, control.SERVER)
@@ -105,7 +121,10 @@ class ControlSession:
         return self._run
 
     def _push(self, run: DirectRun, content: bytes, node: int, kind: str, ttl: float) -> str | None:
-        """Queue a request for a node in an envelope. Return its id, or None if the node left."""
+        """Queue the serialised request `content` for a node, and remember it as unanswered.
+
+        Return its id, or None if the node is gone. `kind` is Flower's message type.
+        """
         with _NEW_MESSAGE:
             act_as(run.id)
             message = Message(envelope.pack(content), node, kind, ttl=ttl)
@@ -115,7 +134,11 @@ class ControlSession:
         return request_id
 
     def _pull(self, run: DirectRun, request_ids: list[str]) -> tuple[Any, list[bytes]]:
-        """Wait briefly for replies. Return their requests, senders and errors, then contents."""
+        """Wait briefly for the nodes' replies to these requests, and return those that are in.
+
+        The first list has each one's request id, sender and error, and the second its serialised
+        content. A request whose node has lost its connection gets an error.
+        """
         deadline = time.monotonic() + _LONGEST_PULL
         while not (replies := run.pull(request_ids)) and time.monotonic() < deadline:
             time.sleep(0.01)
@@ -134,7 +157,11 @@ class ControlSession:
 
 
 def _outcome_of(reply: Message | None, node: int, is_lost: bool) -> _Outcome | None:
-    """Return what came of a request to `node`, or None if its reply may still arrive."""
+    """Return the content or the error of a node's reply, or None if the reply may still arrive.
+
+    `is_lost` says that the node has disconnected since the request. A missing reply is then an
+    error.
+    """
     if is_lost and (reply is None or is_from_superlink(reply)):
         return _Outcome(SUPERLINK_NODE, error="it lost its connection")
     if reply is None:

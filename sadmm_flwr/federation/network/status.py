@@ -47,7 +47,11 @@ class Contact:
 
 @dataclass(frozen=True)
 class Profile:
-    """A profile is what a site has said of itself. One with its own app gives only its release."""
+    """A profile is a site's answer to `sadmm status`: its version, columns and privacy rules.
+
+    It also lists the queries and model families that the site supports. A site that runs its own
+    ClientApp gives only its version.
+    """
 
     release: str | None = None
     columns: dict[str, str] | None = None  # the kind of each, by its name
@@ -60,7 +64,11 @@ class Profile:
 
 @dataclass(frozen=True)
 class SiteStatus(Profile):
-    """This record adds to a site's profile whether it is online, and when it was last seen."""
+    """This record has what `sadmm status` shows of one site.
+
+    To what the site reported, such as its columns and rules, it adds whether the site is online and
+    when it was last seen.
+    """
 
     online: bool = False
     last_seen: str | None = None
@@ -75,12 +83,16 @@ class FederationStatus:
 
 
 def request() -> RecordDict:
-    """Return the content of the message that asks a site for its profile."""
+    """Return the content of the message that asks a site for its version, columns and rules."""
     return RecordDict({_RECORD: ConfigRecord({QUERY_NAME: "status"})})  # The log shows this name.
 
 
 def answer(asked: Message, profile: dict[str, Any]) -> Message:
-    """Return a site's reply to `sadmm status`, with its release and the fields in `profile`."""
+    """Return a site's reply to the message `asked` of `sadmm status`.
+
+    It has the site's version of sadmm-flwr, and the entries of `profile`, such as columns and
+    rules.
+    """
     # A rule may be set to infinity, which strict JSON can hold only as text.
     strict = json.loads(json.dumps(profile), parse_constant=str)
     record = ConfigRecord({"release": __version__, "profile": json.dumps(strict)})
@@ -88,7 +100,11 @@ def answer(asked: Message, profile: dict[str, Any]) -> Message:
 
 
 def federation_status(directory: Path) -> FederationStatus:
-    """Return the status of every invited site. Those online are asked, and the rest looked up."""
+    """Return whether the server in `directory` runs, and the status of every invited site.
+
+    Sites that are online are asked for their columns and rules. For the others, their last stored
+    answers are used.
+    """
     folder = FederationFolder(directory)
     folder_format.readable_version(directory, folder_format.FEDERATION)
     if not folder.authority.exists():
@@ -109,7 +125,10 @@ def federation_status(directory: Path) -> FederationStatus:
 def _site_status(
     folder: FederationFolder, name: str, profile: Profile | None, is_online: bool
 ) -> SiteStatus:
-    """Return a site's status. Its new `profile` is stored, or else the stored one is used."""
+    """Return what `sadmm status` shows of the named site, and store its new answer, `profile`.
+
+    If `profile` is None, the site's last stored answer is shown instead.
+    """
     contact = _load_or_empty(Contact, folder.contact(name))
     if profile is not None:
         with suppress(OSError):
@@ -124,7 +143,10 @@ def _site_status(
 
 
 def _ask_online_sites(grid: ControlGrid) -> dict[str, Profile | None]:
-    """Return the profile of each site that is online, or None for one that is silent too long."""
+    """Ask the online sites for their versions, columns and rules, and return the answers by name.
+
+    A site that does not answer in time has None.
+    """
     asked = grid.get_node_ids()
     requests = [Message(request(), node, MESSAGE_TYPE) for node in asked]
     replies = GridExchange(cast(Any, grid), _ANSWER_SECONDS).exchange(requests)
@@ -133,7 +155,10 @@ def _ask_online_sites(grid: ControlGrid) -> dict[str, Profile | None]:
 
 
 def read_answer(node: int, reply: Message | None) -> Profile | None:
-    """Return the profile in a node's reply, or None if the node itself has not replied."""
+    """Return the version, columns and rules in a node's reply to `sadmm status`, or its error.
+
+    Return None if the node itself has not replied.
+    """
     if reply is None or reply.metadata.src_node_id != node:  # The server replies for a lost site.
         return None
     now = _timestamp(time.time())
@@ -149,7 +174,7 @@ def read_answer(node: int, reply: Message | None) -> Profile | None:
 
 
 def _load_or_empty(kind: type[Stored], path: Path) -> Stored:
-    """Read a record from a JSON file. If that is missing or damaged, return an empty record."""
+    """Read the dataclass `kind` from a JSON file. If that fails, return an empty one."""
     try:
         return validated(kind, json.loads(path.read_bytes()))
     except (OSError, ValueError):  # The site's next contact will replace the file.

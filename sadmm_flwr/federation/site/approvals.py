@@ -1,4 +1,4 @@
-"""This module keeps the runs that wait for a site's operator, and those that were allowed."""
+"""This module stores the runs that need a site operator's approval, and those that got it."""
 
 import hashlib
 import json
@@ -17,7 +17,7 @@ _KEPT_REQUESTS = 50
 
 
 def token_of(job: Job) -> str:
-    """Return the short name by which `sadmm allow` knows a run.
+    """Return the short name that a site's operator gives to `sadmm allow` to approve an analysis.
 
     It is a hash of the options that the operator is shown, so a repeated command gets the same one.
     """
@@ -27,7 +27,10 @@ def token_of(job: Job) -> str:
 
 @dataclass
 class ApprovalRequest:
-    """This record asks a site's operator to allow one run. Its file stores the fields by name."""
+    """This record asks a site's operator to allow one run that the site's privacy rules hold up.
+
+    It is stored as JSON under the names of its fields, so those must not change.
+    """
 
     token: str
     site: str
@@ -38,9 +41,9 @@ class ApprovalRequest:
 
 
 class Approvals:
-    """This class keeps a site's requests for approval as files in its state folder.
+    """This class keeps, as files in `directory`, the runs that a site's operator is to approve.
 
-    The site writes each into "requests", and `sadmm allow` moves it to "allowed".
+    The site writes each into the subfolder "requests", and `sadmm allow` moves it to "allowed".
     """
 
     def __init__(self, directory: Path) -> None:
@@ -49,34 +52,41 @@ class Approvals:
         self._allowed = directory / "allowed"
 
     def request(self, site: str, job: Job, objection: str | None) -> None:
-        """Leave the operator a request to allow a job, and drop the oldest if there are many."""
+        """Write a file that asks the site's operator to allow the analysis `job`.
+
+        `objection` says which privacy rule it breaks, if any. If many such files wait, the oldest
+        are deleted.
+        """
         request = ApprovalRequest(token_of(job), site, audit.options_of(job), objection)
         _write_request(self._requested, request)
         for path in self._files_by_age()[:-_KEPT_REQUESTS]:
             path.unlink()
 
     def pending(self) -> list[ApprovalRequest]:
-        """Return the requests that the operator has not allowed, beginning with the oldest."""
+        """Return the requested analyses that the site's operator has yet to allow, oldest first."""
         return [_read_request(path) for path in self._files_by_age()]
 
     def _files_by_age(self) -> list[Path]:
-        """Return the files of the pending requests, beginning with the oldest."""
+        """Return the files of the requests that await the operator's approval, oldest first."""
         return sorted(self._requested.glob("*.json"), key=lambda path: path.stat().st_mtime)
 
     def allow(self, request: ApprovalRequest) -> None:
-        """Grant a request for one run, and record that in the audit log."""
+        """Mark a requested analysis as approved for one run, and record that in the audit log."""
         audit.record_approval(self.directory, request.token, request.options, request.objection)
         _write_request(self._allowed, request)
         (self._requested / f"{request.token}.json").unlink()
 
     def approval_of(self, job: Job) -> ApprovalRequest | None:
-        """Return the granted request for a job, unless there is none or another run has used it."""
+        """Return the operator's approval of the analysis `job`, or None if there is none.
+
+        An approval is good for one run, so one that another run has used does not count.
+        """
         path = self._allowed / f"{token_of(job)}.json"
         request = _read_request(path) if path.is_file() else None
         return request if request and request.run in (None, job.run) else None
 
     def use(self, job: Job) -> None:
-        """Bind a job's approval to the job's run, so that no other run can use it."""
+        """Mark the operator's approval of `job` as used by its run, so no other run can use it."""
         request = self.approval_of(job)
         if request and request.run is None:
             _write_request(self._allowed, replace(request, run=job.run))

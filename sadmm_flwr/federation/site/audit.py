@@ -34,7 +34,7 @@ def record_request(
     sent: Mapping[str, Any],
     details: Mapping[str, Any] | None = None,
 ) -> None:
-    """Append a line that says what a site was asked and what it sends. Raise if that fails.
+    """Append a line to the site's audit log on what it was asked and what it sends, or raise.
 
     `asked` and `sent` have all values of the request and of the reply. The line counts those that
     are sent, and never quotes them. `details` are further fields for it.
@@ -57,7 +57,10 @@ def record_request(
 def record_approval(
     directory: Path, token: str, options: Mapping[str, Any], objection: str | None
 ) -> None:
-    """Append a line that says that the operator allowed a run, and against which objection."""
+    """Append a line to the site's audit log that says that its operator allowed a run.
+
+    `token` is the run's short name. `objection` says which privacy rule is waived for it, if any.
+    """
     line = {"run": token, "request": "allow", "options": options, "sent": {}, "refused": None}
     _append(directory, line | {"overrides": objection})
 
@@ -74,18 +77,27 @@ def _append(directory: Path, line: Mapping[str, Any]) -> None:
 
 
 def leave_details(context: Context, details: Mapping[str, Any]) -> None:
-    """Store fields for the audit log in a Flower context, where `sadmm join` will pick them up."""
+    """Store extra fields for a request's line of the audit log, such as the columns read.
+
+    They go into the Flower context, from which `sadmm join` takes them when it writes the line.
+    """
     context.state[_DETAILS] = ConfigRecord({"details": json.dumps(details)})
 
 
 def take_details(context: Context) -> dict[str, Any]:
-    """Remove and return the fields that `leave_details` stored, or {} if there are none."""
+    """Remove and return the extra fields for the audit log that the client left in its context.
+
+    An example is the list of columns that it read. Return {} if there are none.
+    """
     record = context.state.pop(_DETAILS, None)
     return json.loads(str(record["details"])) if record else {}
 
 
 def options_of(job: Job) -> dict[str, Any]:
-    """Return the options that the analyst set for a job, as the log and `sadmm allow` show them."""
+    """Return the options that the analyst set for an analysis, without empty or "auto" ones.
+
+    The site's audit log and `sadmm allow` show them.
+    """
     options = vars(job.selection) | {"parsed": None} | asdict(job.format)
     options |= {name: getattr(job, name) for name in _JOB_OPTIONS}
     options["activation"] = job.activation if job.hidden else None
@@ -93,7 +105,11 @@ def options_of(job: Job) -> dict[str, Any]:
 
 
 def _options_in(asked: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a request's short values, the sites of its masked sum and its job's options."""
+    """Return what the audit log shows of a request's config, `asked`.
+
+    That is its numbers and shortened texts, the options of the analysis and, under secure
+    aggregation, the sites whose answers are added up.
+    """
     options: dict[str, Any] = {
         key.removeprefix(wire.PREFIX): value[:_LONGEST_OPTION] if isinstance(value, str) else value
         for key, value in asked.items()
@@ -107,7 +123,10 @@ def _options_in(asked: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _count_sent(sent: Mapping[str, Any], request: str) -> dict[str, int]:
-    """Return how many numbers or texts of each kind are in the reply to the named request."""
+    """Return, for the audit log, how many numbers or texts each entry of the reply `sent` holds.
+
+    `request` is the name of the request. Entries that carry no data are left out.
+    """
     counts = {}
     for key, value in sent.items():
         if key == ANSWER and sent.keys() & {SUMS, MASKED}:

@@ -1,4 +1,4 @@
-"""This module applies a site's rules: it gives consent to a job, and checks every request."""
+"""This module applies a site's privacy rules: it accepts or refuses each analysis and request."""
 
 import logging
 from collections.abc import Callable, Iterator
@@ -36,10 +36,11 @@ AWAITS_APPROVAL = "it waits for its operator to run"  # The coordinator looks fo
 
 
 class Guard:
-    """A guard applies a site's rules to each request, before any figure leaves.
+    """A guard applies a site's privacy rules to each request, before any statistic leaves.
 
-    It keeps the earlier runs and the operator's approvals in the folder `state`. If the source has
-    no rules, the guard only keeps a run from naming single rows, as by sending an id as a level.
+    `source` reads the site's table and has its rules. The earlier runs and the operator's approvals
+    are kept in the folder `state`. If there are no rules, the guard only keeps a run from naming
+    single rows, as by treating an id as a category.
     """
 
     def __init__(self, source: TableSource, state: Path) -> None:
@@ -64,7 +65,10 @@ class Guard:
             return profile | {"error": self.shareable_cause(error)}
 
     def shareable_cause(self, error: Exception) -> str:
-        """Log an error in full at the site, and return its cause without any path or cell."""
+        """Log an error in full at the site, and return a text on it that the coordinator may see.
+
+        That text has no file path and no value from the table.
+        """
         if not isinstance(error, InputError):
             logger.exception("Site %s failed", self._name)
             return f"{type(error).__name__}; the site's own log has the details"
@@ -79,9 +83,12 @@ class Guard:
         return cause
 
     def admit(self, site: SiteData, disclosure: Disclosure, masked_with: list[str] | None) -> None:
-        """Raise an `InputError` unless an answer with this disclosure may leave the site.
+        """Raise an `InputError` unless the site's privacy rules let the answer to a query leave.
 
-        `masked_with` names the sites of the masked sum, and is None if the answer is not masked.
+        `disclosure` says what the answer reveals. `masked_with` names the sites with whose answers
+        it is securely aggregated, or is None. Before its first statistic leaves, the analysis is
+        added to the site's history. This also sets `site.least_count`, the smallest count of rows
+        that the answer may show.
         """
         job = site.job
         site.least_count = self.rules.min_count if self.rules else 1
@@ -109,7 +116,11 @@ class Guard:
             self.admit(site, disclosure, masked_with)
 
     def consent_alone(self, site: SiteData) -> None:
-        """Judge an unmasked job by this site's rows alone. Record the agreement, or raise."""
+        """Check an analysis without secure aggregation against the site's privacy rules.
+
+        Only this site's rows count. If it passes, the consent is stored, and otherwise an
+        `InputError` is raised.
+        """
         columns = table_columns(site)
         self.raise_first_objection(site.job, lambda: self._option_objections(site))
         self.raise_first_objection(site.job, lambda: self._unmasked_objections(site, columns))
@@ -118,9 +129,10 @@ class Guard:
         self.record_agreement(site, columns, [])
 
     def consent_to_options(self, site: SiteData) -> None:
-        """Raise an `InputError` unless the rules allow a masked job's options.
+        """Raise an `InputError` unless the site's privacy rules allow the options of a secure run.
 
-        This is the first step under masks, and comes before even the names of levels leave.
+        This comes before even the names of categories leave. The rows are checked later, together
+        with all sites' rows, and also here if the rule `pooled_counts` is off.
         """
         self.raise_first_objection(site.job, lambda: self._option_objections(site))
         if self.rules is None:
@@ -132,7 +144,7 @@ class Guard:
         self._require_approval(site.job)
 
     def relies_on_masks(self, site: SiteData, columns: list[TableColumn]) -> bool:
-        """Return whether the rules would refuse the job if this site's sums left unmasked."""
+        """Return whether the privacy rules would refuse the analysis without secure aggregation."""
         if self.rules is None:
             return False
         return self.rules.require_masking or any(self._unmasked_objections(site, columns))
@@ -140,7 +152,11 @@ class Guard:
     def record_agreement(
         self, site: SiteData, columns: list[TableColumn], protected: list[str]
     ) -> None:
-        """Note that the site agrees to its job. `protected` names the sites that rely on masks."""
+        """Store the site's consent to its current analysis, so later requests need no check.
+
+        `protected` names the sites whose rules allow the analysis only under secure aggregation.
+        Later runs must include them, or the difference of two totals would reveal their sums.
+        """
         widths = [subset.widths for subset in subsets_of(site, columns)]
         past = PastJob.of(site.job, self.source.digest(), columns, widths)
         self._history.agree(site.job, self.source.stamp(), replace(past, protected=protected))
@@ -148,9 +164,10 @@ class Guard:
     def raise_first_objection(
         self, job: Job, objections: Callable[[], Iterator[Objection]]
     ) -> None:
-        """Refuse a job with the first of its objections, and leave the operator a request for it.
+        """Raise an `InputError` for the first breach of a privacy rule that `objections()` yields.
 
-        Nothing is refused at a site without rules, or if its operator has set them aside.
+        It also files a request, with which the site's operator can allow the analysis `job` anyway.
+        Nothing is refused at a site without rules, or if the operator has waived them for it.
         """
         if self.rules is None:
             return
@@ -164,16 +181,22 @@ class Guard:
             raise InputError(f"{words} with --state {self._approvals.directory}", words)
 
     def _require_approval(self, job: Job) -> None:
-        """Under `require_approval`, raise an `InputError` until the operator allows the job."""
+        """Raise an `InputError` if the site's operator has yet to approve the analysis `job`.
+
+        This applies only under the rule `require_approval`. It also files the request that `sadmm
+        allow` shows to the operator.
+        """
         if self.rules and self.rules.require_approval and not self._approvals.approval_of(job):
             self._approvals.request(self._name, job, None)
             words = f"{AWAITS_APPROVAL} `sadmm allow {token_of(job)}`"
             raise InputError(f"{words} with --state {self._approvals.directory}", words)
 
     def _require_no_rows_named(self, site: SiteData) -> None:
-        """Refuse a job that takes an id for levels. Neither rules nor the operator can allow that.
+        """Raise an `InputError` if the analysis treats a column of ids as categories.
 
-        A site without rules also refuses a code of `--na` or `--recode` that meets very few rows.
+        Their names would be sent to the coordinator, so not even the operator can allow that. A
+        site without privacy rules also refuses a replacement by `--na` or `--recode` that changes
+        very few rows.
         """
         levels.require_no_ids(levels_by_cluster(site))
         if self.rules is not None:
@@ -185,7 +208,11 @@ class Guard:
                 )
 
     def _option_objections(self, site: SiteData) -> Iterator[Objection]:
-        """Yield the objections to a job's masking, methods, target and choice of sites."""
+        """Yield each way in which an analysis's options break the site's privacy rules.
+
+        It may lack secure aggregation, use a forbidden training method or target, or leave out a
+        site whose sums the difference from an earlier total would reveal.
+        """
         rules = self.rules or Rules()
         job = site.job
         if rules.require_masking:
@@ -205,7 +232,10 @@ class Guard:
             yield Objection("require_masking", text, Remedy.SAME_SITES)
 
     def _method_objections(self, needs: list[tuple[str, ...]]) -> Iterator[Objection]:
-        """Yield an objection for each tuple of methods in `needs` of which the rules allow none."""
+        """Yield an objection for each needed training method that the site's rules forbid.
+
+        Each tuple in `needs` lists alternatives, of which one must be allowed.
+        """
         allowed = self.rules.methods if self.rules else None
         if allowed is None:
             return
@@ -217,7 +247,10 @@ class Guard:
                 yield Objection("methods", text, Remedy.ALLOWED, allowed)
 
     def _protected_sites(self) -> set[str]:
-        """Return the sites that relied on masks in an earlier run, on any version of the file."""
+        """Return the sites that agreed to an earlier run only because it used secure aggregation.
+
+        Later runs must include them, or the difference of two totals would reveal their sums.
+        """
         protected: set[str] = set()
         for past in self._history.past_jobs():
             # A site that an allowed run has left out already has nothing more to lose.
@@ -227,7 +260,10 @@ class Guard:
     def _unmasked_objections(
         self, site: SiteData, columns: list[TableColumn]
     ) -> Iterator[Objection]:
-        """Yield the objections that the job would meet if this site's sums left by themselves."""
+        """Yield the privacy rules that the analysis breaks if this site's own sums are seen.
+
+        That is the case without secure aggregation. The earlier analyses are taken into account.
+        """
         rules = self.rules or Rules()
         evidence = self.evidence(site, columns)
         unmasked = evidence.unmasked
@@ -238,7 +274,11 @@ class Guard:
             yield from judgement.judge_alone(with_masked, rules)
 
     def comparable_jobs(self, job: Job) -> list[PastJob]:
-        """Return the earlier jobs of the same stage as `job`: before a model, or with one."""
+        """Return the site's earlier analyses with which the privacy checks compare `job`.
+
+        A run first asks for summaries of the columns, and then fits a model. Only records of the
+        same stage as `job` are returned.
+        """
         has_model = job.preparation is not None
         return [
             past
@@ -252,9 +292,11 @@ class Guard:
         columns: list[TableColumn],
         masked_jobs: dict[str, list[list[int]]] | None = None,
     ) -> Evidence:
-        """Return the rows and columns that the job would sum, beside those of earlier jobs.
+        """Return what the privacy checks examine: the rows and columns that the analysis sums.
 
-        `masked_jobs` has the widths of all sites' earlier masked jobs, by their keys.
+        Those of earlier analyses are included. `masked_jobs` lists the ones under secure
+        aggregation at any site, by hash, with the numbers of columns that each summed over each set
+        of rows.
         """
         digest = self.source.digest()
         on_this_file = {p.key: p for p in self.comparable_jobs(site.job) if p.table == digest}
@@ -273,7 +315,10 @@ class Guard:
         return Evidence(subsets, parameters, changed_rows, masked, unmasked, site.sample.ids)
 
     def _subsets_of_past(self, past: PastJob) -> list[Subset]:
-        """Rebuild what an earlier job summed. If the file has changed since, it has no rows."""
+        """Rebuild the sets of rows and the columns that an earlier analysis summed, for comparison.
+
+        If the site's file or settings have changed since, they have the same columns but no rows.
+        """
         if past.table == self.source.digest():
             # Either error means that the site's own options or rules have changed.
             with suppress(InputError, KeyError):
@@ -284,7 +329,7 @@ class Guard:
         return _empty(past.widths)
 
     def approval_for_audit(self, job: Job) -> dict[str, Any]:
-        """Return the audit log's fields on the operator's approval of a job, if it has one."""
+        """Return the audit log's fields on the operator's approval of an analysis, if any."""
         approval = self._approvals.approval_of(job)
         if approval is None:
             return {}
@@ -303,12 +348,20 @@ def _was_masked(past: PastJob) -> bool:
 
 
 def _empty(widths: list[list[int]]) -> list[Subset]:
-    """Return subsets that have these numbers of columns, and no rows."""
+    """Return a set without rows for each pair of column counts in `widths`.
+
+    They stand in for an earlier analysis whose rows this site does not have, so that its sums for
+    the privacy checks have the same shapes as the other sites'.
+    """
     return [Subset.of_rows("", np.zeros(0, dtype=int), *pair) for pair in widths]
 
 
 def _masking_objections(site: SiteData) -> Iterator[Objection]:
-    """Yield the objections that the rule `require_masking` makes to a job's options."""
+    """Yield the objections to an analysis of a site whose own sums must stay hidden in the total.
+
+    It objects if the run lacks secure aggregation, or is a linear model with a random intercept for
+    the site.
+    """
     job = site.job
     if not job.secure:
         yield Objection("require_masking", "its sums may leave only under masks", Remedy.SECURE)
@@ -322,7 +375,11 @@ def _masking_objections(site: SiteData) -> Iterator[Objection]:
 
 
 def _target_columns(site: SiteData) -> list[str]:
-    """Return the names of the file's columns from which the job's target is computed."""
+    """Return the names of the file's columns from which the model's target is computed.
+
+    The site's rules can restrict those. Raise an `InputError` if the coordinator's description of
+    the model names another target than its options do.
+    """
     sample = site.sample
     preparation = site.job.preparation
     target = sample.table.columns[sample.roles["target"]]

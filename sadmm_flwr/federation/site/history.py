@@ -1,4 +1,7 @@
-"""This module remembers the jobs for which a site has sent figures: their options, but no data."""
+"""This module remembers the analyses for which a site has sent statistics, but none of the data.
+
+The privacy checks compare each new analysis with them, since a difference could reveal rows.
+"""
 
 import hashlib
 import json
@@ -20,15 +23,16 @@ _KEPT_JOBS = 64  # of those that are agreed to, and of those that are under way
 
 
 def key_of(job: Job) -> str:
-    """Return a hash of a job, which is the same at every site and in every later release."""
+    """Return a hash of an analysis's options, the same at every site and in every later release."""
     return hashlib.sha256(job.encode().encode()).hexdigest()[:24]
 
 
 @dataclass
 class PastJob:
-    """This record describes a job whose figures have left. The file stores its fields by name.
+    """This record describes an analysis for which a site has sent statistics, for later comparison.
 
-    A run adds one for its summaries, and one for its model.
+    A run adds one for its summaries of the columns, and one for its model. It is stored as JSON
+    under the names of its fields, so those must not change.
     """
 
     key: str  # It is the same for all jobs that send sums of the same columns.
@@ -42,14 +46,18 @@ class PastJob:
     def of(
         cls, job: Job, table: str, variables: list[TableColumn], widths: list[list[int]]
     ) -> "PastJob":
-        """Return the record of a job, without the options that do not change what is summed."""
+        """Return the record of an analysis, with only the options that change what is summed.
+
+        `table` is the hash of the site's file, and `variables` are the columns used. `widths` has
+        the numbers of columns that are summed over each set of rows, such as the training rows.
+        """
         job = replace(job, run="", methods=[], by_site=False, hidden=[], activation=Job.activation)
         return cls(key_of(job), job.encode(), table, variables, widths)
 
 
 @dataclass
 class Agreement:
-    """An agreement is a site's consent to a job for which no figure has left yet."""
+    """An agreement is a site's consent to an analysis for which it has sent no statistic yet."""
 
     entry: PastJob
     seen: int  # how many past jobs there were when it was judged; one more makes it void
@@ -57,7 +65,12 @@ class Agreement:
 
 @dataclass
 class _HistoryFile:
-    """This record is the content of runs.json. A job is named by its key and the file's stamp."""
+    """This record is the content of runs.json, in which a site remembers its earlier analyses.
+
+    `entries` are those for which statistics have left. `agreed` has those that have consent but
+    have not begun, and `begun` the latest that have. These two name each by its hash and the
+    version of the site's file.
+    """
 
     entries: list[PastJob] = field(default_factory=list)
     agreed: dict[str, Agreement] = field(default_factory=dict)
@@ -66,14 +79,20 @@ class _HistoryFile:
 
 
 class History:
-    """A history keeps a site's earlier jobs in its state folder, so later ones can be compared."""
+    """A history keeps a site's earlier analyses in a file in `directory`.
+
+    The privacy checks compare each new analysis with them, since a difference could reveal rows.
+    """
 
     def __init__(self, directory: Path) -> None:
         self._directory = directory
         self._path = directory / FILE_NAME
 
     def _load(self) -> _HistoryFile:
-        """Read the file in the current version. Raise an `InputError` if that is not possible."""
+        """Read the site's file of earlier analyses, and convert it if it has an older format.
+
+        Without a file, the history is empty. Raise an `InputError` if it is damaged or too new.
+        """
         if not self._path.exists():
             return _HistoryFile()
         try:
@@ -90,21 +109,22 @@ class History:
         write_secret(self._path, json.dumps(asdict(stored)))
 
     def past_jobs(self) -> list[PastJob]:
-        """Return the jobs whose figures have left the site, beginning with the oldest."""
+        """Return the analyses for which the site has sent statistics, beginning with the oldest."""
         return self._load().entries
 
     def first_row_sets(self, table: str) -> list[Array]:
-        """Return the indices of the rows that each run of release 0.1 used, in the file `table`.
+        """Return the indices of the rows that each run of sadmm-flwr 0.1 used in the site's file.
 
-        That release remembered nothing else. `table` is the file's hash.
+        That version remembered nothing else of a run. `table` is the file's hash.
         """
         paths = sorted(self._directory.glob(f"rows-{table[:16]}-*.npy"))
         return [np.flatnonzero(np.unpackbits(bits)) for path in paths for bits in np.load(path)]
 
     def agree(self, job: Job, stamp: str, past: PastJob) -> None:
-        """Note the consent to a job, which holds for the version `stamp` of the site's file.
+        """Store the site's consent to an analysis, which holds for the version `stamp` of its file.
 
-        It does not restrict later runs until `begin` makes `past` a part of the history.
+        `past` is the record to add to the history if the analysis begins. Until then, it does not
+        restrict later runs.
         """
         stored = self._load()
         stored.agreed[f"{key_of(job)} {stamp}"] = Agreement(past, len(stored.entries))
@@ -112,9 +132,10 @@ class History:
         self._save(stored)
 
     def begin(self, job: Job, stamp: str) -> bool:
-        """Record a job before its first figure leaves, and return whether its consent holds.
+        """Return whether the site's consent to an analysis holds and, if so, add it to the history.
 
-        It does not hold if the file has changed, or if another job has begun in the meantime.
+        Call it before any statistic leaves. A consent lapses if the site's file, whose version is
+        `stamp`, has changed, or if another analysis has begun before this one.
         """
         stored = self._load()
         name = f"{key_of(job)} {stamp}"
@@ -132,9 +153,10 @@ class History:
 
 
 def _from_version_1(stored: _HistoryFile) -> _HistoryFile:
-    """Return a history of version 1 with new keys, so that a repeated job is still recognised.
+    """Convert a site's history of analyses from format 1, by computing each one's hash anew.
 
-    Its agreements are dropped, because no run goes on across an upgrade.
+    A repeated analysis is thus still recognised. Consents to runs that were under way are dropped,
+    because no run goes on across an upgrade.
     """
     entries = []
     for past in stored.entries:

@@ -1,4 +1,4 @@
-"""This module adds a site's guard and keys to the rows that a query works on."""
+"""This module defines what a query is given at a site: its rows, privacy rules and secret keys."""
 
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.federation.masking.keys import Keyring, MaskedExchange
@@ -8,9 +8,10 @@ from sadmm_flwr.studies.queries.site import SiteData
 
 
 class Participant(SiteData):
-    """A participant is a site's rows under one job, with the site's rules and its keys for masks.
+    """A participant is what a query works on at a site: the site's rows for one analysis.
 
-    The pipeline hands one to every query, after it has set these attributes for the request.
+    It also has the guard that applies the site's privacy rules, and the keys for secure
+    aggregation. `TableSite` sets those attributes for each request.
     """
 
     guard: Guard | None  # A simulated site has none.
@@ -18,25 +19,34 @@ class Participant(SiteData):
     exchange: MaskedExchange | None  # It is None if the request is not masked.
 
     def under(self, job: Job) -> "Participant":
-        """Return the same participant for the run's next job, without reading the table again."""
+        """Return this site's data for `job`, the options of a later stage of the same run.
+
+        The table is not read again if the same rows and columns are used.
+        """
         successor = Participant(self.name, job, self._load, self._cache)
         vars(successor).update(vars(super().under(job)))
         return successor
 
     def required_guard(self) -> Guard:
-        """Return the site's guard. Raise an `InputError` if it is a simulated site without one."""
+        """Return the object that applies the site's privacy rules, or raise an `InputError`.
+
+        A simulated site has none.
+        """
         if self.guard is None:
             raise InputError("a simulated site cannot take part beside sites with rules")
         return self.guard
 
     def required_exchange(self) -> MaskedExchange:
-        """Return the keys of the current request. Raise an `InputError` if it came without any."""
+        """Return the current request's keys for secure aggregation, or raise an `InputError`."""
         if self.exchange is None:
             raise InputError("the request lacks the public keys of the sites")
         return self.exchange
 
 
 def as_participant(site: SiteData) -> Participant:
-    """Return the site that a query was given, typed as the `Participant` that it always is."""
+    """Return `site` unchanged, typed as the subclass that also has the site's rules and keys.
+
+    Queries are always given that subclass, so this is only for the type checker.
+    """
     assert isinstance(site, Participant)
     return site

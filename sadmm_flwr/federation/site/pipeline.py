@@ -1,7 +1,7 @@
 """This module answers the coordinator's queries at a site that holds a table.
 
-Every query takes the same steps: the rules admit it, the site computes the answer, a secure run
-masks it, and the audit log records it.
+Every query takes the same steps: the site's privacy rules check it, the site computes the answer,
+secure aggregation hides that if the run uses it, and the audit log records it.
 """
 
 from pathlib import Path
@@ -46,11 +46,12 @@ _KEPT_RUNS = 2  # Two runs at once then do not make the site read its table for 
 
 
 class TableSite(NumPyClient):
-    """This Flower client answers a study's queries and rounds of training from one site's table.
+    """This Flower client answers the coordinator's queries and training rounds from a site's table.
 
-    At a real site, `source` is the `Guard` that reads the table and applies the rules. At a
-    simulated one, it is a function that returns the rows for a job. `cache` keeps encoded rows on
-    disk. With `log`, a folder, the client writes an audit log there; `sadmm join` writes its own.
+    At a real site, `source` is the `Guard` that reads the table and applies the privacy rules. At a
+    simulated one, it is a function that returns the rows for an analysis. `cache` keeps encoded
+    rows on disk. With `log`, a folder, the client writes an audit log there; `sadmm join` writes
+    its own.
     """
 
     def __init__(
@@ -72,12 +73,18 @@ class TableSite(NumPyClient):
         self._runs: dict[str, tuple[str, Participant]] = {}
 
     def attach(self, context: Context) -> None:
-        """Keep the keys and the solver's cache in a Flower context, which outlasts this client."""
+        """Have this client keep its secret keys and its solver's cache in a Flower context.
+
+        Flower may make a new client for every message, while the context lasts for the whole run.
+        """
         self.context = context
         self._keyring = Keyring(context.state)
 
     def fit(self, parameters: NDArrays, config: dict[str, Scalar]) -> FitReply:
-        """Answer one message, and log it. At a real site, any error becomes a refusal."""
+        """Answer the coordinator's query or round of training, and record it for the audit log.
+
+        At a real site, any error becomes a reply that says why, without showing any data.
+        """
         refuse_privacy_wrappers()
         details: dict[str, Any] = {}
         try:
@@ -100,9 +107,10 @@ class TableSite(NumPyClient):
     def _answer(
         self, parameters: NDArrays, config: dict[str, Any], details: dict[str, Any]
     ) -> FitReply:
-        """Decode a message's job and query, and return the reply.
+        """Decode the query or round of training in a message, and return the site's reply to it.
 
         What the audit log cannot see in the message, such as the columns read, goes into `details`.
+        After a run's last query, its rows are dropped from memory.
         """
         if JOB not in config:
             raise InputError("the server does not run `sadmm fit`, which this client needs")
@@ -122,7 +130,11 @@ class TableSite(NumPyClient):
                 site.forget()
 
     def _reply_to(self, query: Query[Any], site: Participant, config: dict[str, Any]) -> FitReply:
-        """Apply the rules to a query, compute its answer, and mask it if the request has keys."""
+        """Check a query against the site's privacy rules, compute its answer, and return the reply.
+
+        Under secure aggregation the answer is hidden by random masks. If the query supports it,
+        counts that are too small to reveal are merged with their neighbours.
+        """
         exchange = self._keyring.exchange_of(config) if PUBLIC_KEYS in config else None
         site.exchange = exchange
         disclosure = query.discloses()
@@ -136,7 +148,11 @@ class TableSite(NumPyClient):
         return query.reply(answer)
 
     def _participant_for(self, job_text: str) -> Participant:
-        """Return the site's rows under a job, from memory unless the job or the file is new."""
+        """Return the site's data, rules and keys for the analysis in the JSON `job_text`.
+
+        The data are reused from an earlier request, unless the options or the site's file have
+        changed.
+        """
         if self._guard and (stamp := self._guard.source.stamp()) != self._file_stamp:
             self._file_stamp = stamp
             self._runs = {}
@@ -149,7 +165,11 @@ class TableSite(NumPyClient):
         return site
 
     def _take_on(self, job_text: str) -> Participant:
-        """Decode a new job, and keep it as the latest of its run. The oldest run may be dropped."""
+        """Decode an analysis's new options from JSON. Cache and return the site's data for them.
+
+        They replace the same run's earlier options, and the oldest other run may leave the cache.
+        Raise an `InputError` if this version of sadmm-flwr cannot do the analysis.
+        """
         job = Job.decode(job_text)
         require_known_choices(job)
         if job.run in self._runs:
@@ -164,10 +184,11 @@ class TableSite(NumPyClient):
 def _masked_metrics(
     query: Query[Any], answer: Any, site: Participant, exchange: MaskedExchange
 ) -> dict[str, Any]:
-    """Return the metrics of a reply that carries an answer as this site's share of a masked sum.
+    """Return a reply's metrics, with `answer` hidden by masks that cancel in the sum over sites.
 
     A query that merges small counts is asked twice. First the sites add their counts up, hidden
-    from the coordinator. Then each merges that total, and only the leading site's share holds it.
+    from the coordinator. Then each merges the small counts in that total. One site sends the result
+    and the others send zeros, so that the sum holds it once.
     """
     sums = query.summands(answer)
     if query.merges_cells and site.guard:

@@ -1,4 +1,4 @@
-"""This module defines a site's own rules, which no run can change, and reads their file."""
+"""This module defines a site's privacy rules, which no run can change, and reads their file."""
 
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -12,9 +12,10 @@ from sadmm_flwr.server.settings import METHODS
 
 @dataclass(frozen=True)
 class Rules:
-    """A site's rules say what a run may read and disclose there. docs/site-it.md explains each.
+    """A site's privacy rules say what a run may read and reveal there. See docs/site-it.md.
 
-    The first four list what is allowed, and None allows everything.
+    `columns`, `targets`, `methods` and `sheets` each list what is allowed, and None allows
+    everything.
     """
 
     columns: list[str] | None = None

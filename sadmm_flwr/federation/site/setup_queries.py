@@ -1,7 +1,9 @@
-"""This module has the queries that come before any figure: greeting, keys, outline and consent.
+"""This module has the queries that set up a run, before any site sends a statistic.
 
-Under masks the sites judge their pooled counts. They encrypt those with a key that only they have,
-so the coordinator can add them up and pass them on, but cannot read them.
+They ask for the sites' versions, their consent and, for secure aggregation, their keys and names of
+categories. Under secure aggregation the privacy rules apply to the counts of all sites together.
+The sites encrypt those with a key that only they have, so the coordinator can add them up and pass
+them on, but cannot read them.
 """
 
 import json
@@ -34,7 +36,10 @@ SEALED = wire.PREFIX + "sealed"  # the key of a reply that only the other sites 
 
 @dataclass
 class Introduction:
-    """A site introduces itself with what its release can do, and with its rule `min_count`."""
+    """This is a site's answer on first contact: the features that its version of sadmm-flwr has.
+
+    It also has `min_count`, the fewest rows that the site's privacy rules allow behind any count.
+    """
 
     capabilities: Capabilities
     min_count: int | None = None  # It is None at a site without rules.
@@ -42,10 +47,11 @@ class Introduction:
 
 @dataclass(frozen=True)
 class Greeting(RecordQuery[Introduction]):
-    """This query opens a run. A site that cannot read the run's job says so at this point.
+    """This query opens a run. Each site answers with the features that its version supports.
 
-    The fields are the coordinator's release, since a run of `flwr run` has no envelope to name it.
-    Their defaults are those of the last release that did not send them.
+    A site that cannot work with the coordinator's version, or read the run's options, says so here.
+    The fields give that version, since under `flwr run` nothing else in a message does. Their
+    defaults are those of the last version that did not send them.
     """
 
     name = "greeting"
@@ -75,7 +81,11 @@ class Greeting(RecordQuery[Introduction]):
 
 @dataclass
 class MaskedJob:
-    """This record describes an earlier masked job in which a site has taken part."""
+    """This record describes an earlier analysis under secure aggregation that a site took part in.
+
+    The sites need its shape to check together that a new analysis does not differ too little from
+    it.
+    """
 
     sites: list[str]
     widths: list[list[int]]  # the numbers of columns in each of its subsets of rows
@@ -83,10 +93,10 @@ class MaskedJob:
 
 @dataclass(frozen=True)
 class Consent(RecordQuery[dict[str, MaskedJob]]):
-    """This query asks a site whether its rules allow the job. A site that objects raises an error.
+    """This query asks a site whether its privacy rules allow an analysis. If not, the site raises.
 
-    Under masks it covers only the job's options, and `PooledConsent` then covers the rows. For that
-    step, the answer lists the site's earlier masked jobs by their keys.
+    Under secure aggregation it covers only the options, and `PooledConsent` then covers the rows.
+    For that step, the answer lists the site's earlier secure analyses by their hashes.
     """
 
     name = "consent"
@@ -112,7 +122,7 @@ class Consent(RecordQuery[dict[str, MaskedJob]]):
 
 @dataclass(frozen=True)
 class PublicKey(RecordQuery[str]):
-    """This query asks a site to make a new key pair for masks, and to send the public key."""
+    """This query asks a site to make a key pair for secure aggregation, and send the public key."""
 
     name = "keys"
     record = str
@@ -126,9 +136,10 @@ class PublicKey(RecordQuery[str]):
 
 @dataclass(frozen=True)
 class DealGroupKey(RecordQuery[dict[str, str]]):
-    """This query asks the leading site for a key that all sites will share, encrypted for each.
+    """This query asks one site to make a key that all sites will share, encrypted for each of them.
 
-    The other sites answer with an empty dictionary.
+    With it they can hide from the coordinator what they tell each other. The site with the smallest
+    public key makes it, and the others answer with an empty dictionary.
     """
 
     name = "group key"
@@ -158,7 +169,11 @@ class SealedQuery(Query[str]):
 
 @dataclass(frozen=True)
 class LevelTally(SealedQuery):
-    """This query asks a site how many rows each level has, with hashes in place of their names."""
+    """This query asks a site how many rows each category has, with hashes in place of their names.
+
+    The answer is encrypted for the other sites, which use it to find categories that are rare
+    overall.
+    """
 
     name = "level tally"
     content = "the number of rows of each level"
@@ -171,7 +186,11 @@ class LevelTally(SealedQuery):
 
 @dataclass(frozen=True)
 class RareLevels(SealedQuery):
-    """This query asks a site to name the levels that few of its rows have, given all tallies."""
+    """This query asks a site to tell the other sites which categories few of its rows have.
+
+    The answer is encrypted. All sites then name those categories to the coordinator, which hides
+    where they are rare. The site refuses if one is rare even at all sites together.
+    """
 
     name = "rare levels"
     content = "the names of the levels that few of its rows have"
@@ -186,9 +205,9 @@ class RareLevels(SealedQuery):
 
 @dataclass(frozen=True)
 class Outline(RecordQuery[Summary]):
-    """This query asks for what a masked run cannot sum: the names of the columns and levels.
+    """This query asks for what secure aggregation cannot sum: the names of columns and categories.
 
-    Every site names all sites' rare levels beside its own, so no name shows who has a few rows.
+    Every site names all sites' rare categories beside its own, so no name shows who has a few rows.
     """
 
     name = "outline"
@@ -209,7 +228,10 @@ class Outline(RecordQuery[Summary]):
 
 
 def _masked_levels(site: Participant) -> MaskedLevels:
-    """Return the levels of the site's columns, once its rules have agreed to the job's options."""
+    """Return the object that counts and lists this site's categories under secure aggregation.
+
+    First raise an `InputError` unless the site's privacy rules allow the run's options.
+    """
     hashing_key = site.required_exchange().group_key().hashing_key
     if site.guard:
         site.guard.consent_to_options(site)
@@ -217,7 +239,11 @@ def _masked_levels(site: Participant) -> MaskedLevels:
 
 
 def _checked_tallies(site: Participant, levels: MaskedLevels, sealed: list[str]) -> list[Tally]:
-    """Decrypt all sites' tallies, and refuse the job if a level is rare at all sites together."""
+    """Decrypt and return all sites' counts of their categories, which are in `sealed`.
+
+    Raise an `InputError` if one of this site's categories is, even at all sites together, rarer
+    than its privacy rules allow.
+    """
     tallies = list(map(site.required_exchange().group_key().unseal, sealed))
     if site.guard and (columns := levels.columns_with_rare_levels(tallies)):
         units = "rows" if site.sample.ids is None else "clusters"
@@ -232,10 +258,11 @@ def _checked_tallies(site: Participant, levels: MaskedLevels, sealed: list[str])
 
 @dataclass(frozen=True)
 class PooledConsent(Query[bytes | None]):
-    """This query lets the sites judge a masked job by the rows of all of them together.
+    """This query lets the sites check an analysis against their privacy rules, on all their rows.
 
-    It is asked three times. The first two answers are a site's masked shares of the judgement's two
-    passes, whose totals the coordinator sends back. The third time, a site agrees or raises.
+    It serves under secure aggregation, and is asked three times. The first two answers are
+    encrypted sums, such as counts and Gram matrices, which the coordinator adds up and sends back
+    unread. The third time, a site agrees or raises an error.
     """
 
     name = "pooled consent"
@@ -271,9 +298,10 @@ class PooledConsent(Query[bytes | None]):
         return None
 
     def _first_pass(self, site: Participant, columns: list[TableColumn]) -> tuple[Evidence, Sums]:
-        """Return the evidence on the job, and this site's share of the judgement's first pass.
+        """Return the rows and columns that the privacy checks examine, and this site's first sums.
 
-        Both are kept from the first request to the third, because earlier jobs are slow to rebuild.
+        The sums also flag whether this site agrees only because of secure aggregation. Both results
+        are cached over the query's three requests, because earlier analyses are slow to rebuild.
         """
         if not self.first_total or self.name not in site.memo:
             guard = site.required_guard()

@@ -28,15 +28,15 @@ _LARGEST_HOLDOUT = 0.901  # This is 0.9, with room for rounding.
 
 
 def is_listed(name: str, allowed: Collection[str]) -> bool:
-    """Return whether a rule's list has `name`, comparing as the names of columns are compared."""
+    """Return whether `name` is in a privacy rule's list `allowed`, ignoring case and padding."""
     return cells.name_key(name) in map(cells.name_key, allowed)
 
 
 class TableSource:
-    """A table source reads a site's table for a job, and shows only what the site's rules allow.
+    """A table source reads a site's table for an analysis, and shows only what its rules allow.
 
-    `data` is the file's path, or a data frame under `--rules`. `site_format` has the options for
-    reading that the site has set itself, which win over the coordinator's.
+    `data` is the file's path, or a data frame when the rules are tried out locally. `site_format`
+    has the options for reading that the site has set itself, which win over the coordinator's.
     """
 
     def __init__(
@@ -52,11 +52,17 @@ class TableSource:
 
     @property
     def min_count(self) -> int:
-        """Return the fewest rows that a run may set apart, which holds even without rules."""
+        """Return the fewest rows that a statistic from this site may describe, so none is exposed.
+
+        It is the site's rule `min_count`, or a fixed minimum if the site has no rules.
+        """
         return self.rules.min_count if self.rules else FEWEST_ROWS
 
     def stamp(self) -> str:
-        """Return a text that changes whenever the file does. It is empty if there is no file."""
+        """Return a text that changes whenever the site's file does, to show when a cache is stale.
+
+        It is empty for a data frame or a missing file. Raise an `InputError` if no table is set.
+        """
         if self._data is None:
             raise InputError("the node config names no table; add data='/path/to/table.csv'")
         if not (isinstance(self._data, Path) and self._data.exists()):
@@ -75,12 +81,16 @@ class TableSource:
         return self._digests[stamp]
 
     def without_path(self, text: str) -> str:
-        """Return a message with the words "its file" in place of the file's path."""
+        """Return an error message with "its file" in place of the file's path, which is private."""
         is_private = isinstance(self._data, Path) and str(self._data) != self.name
         return text.replace(printable(str(self._data)), "its file") if is_private else text
 
     def load(self, job: Job) -> Sample:
-        """Return the rows and columns that a job uses, with test rows of the site's own draw."""
+        """Read the site's table, and return the rows and columns that the analysis `job` uses.
+
+        The site draws any test rows itself, with a fixed seed and a rounded share. The coordinator
+        thus cannot learn a row from two draws that differ only slightly.
+        """
         asked = job.selection
         if asked.awaits_parsing:  # Only the header is read.
             return usable_sample(self._read(job, self.name), asked)
@@ -99,15 +109,16 @@ class TableSource:
         )
 
     def _usable_rows(self, job: Job) -> Sample:
-        """Read the table, and return the rows that pass the job's filter and have its values."""
+        """Read the table, and return the rows that pass `--where` and lack no needed value."""
         if job.selection.site_column:
             raise InputError("--site-column is for a trial on one machine")
         return usable_sample(self._read(job, self.name), job.selection, target_of(job.task))
 
     def _read(self, job: Job, site: str | None) -> Table:
-        """Read the job's columns, and blank the names of the columns that the rules hide.
+        """Read the columns that the analysis uses, and blank the names of forbidden columns.
 
-        `site` chooses the rules of `--recode` that apply. It is None for a table of several sites.
+        `site` names the site whose replacements in `--recode` apply. It is None for a table of
+        several sites.
         """
         allowed = self.rules.columns if self.rules else None
         format = self._format_for(job.format)
@@ -127,7 +138,11 @@ class TableSource:
         ]
 
     def _format_for(self, asked: Format) -> Format:
-        """Return the options for reading: the site's own, and else the coordinator's, untrusted."""
+        """Return the options for reading the file: the site's own, and otherwise those in `asked`.
+
+        The latter come from the coordinator, and are marked as untrusted for the reader. The codes
+        of `--na` and `--recode` from both apply. Raise an `InputError` for a forbidden sheet.
+        """
         trusted = dict(self._site_format)
         sheets = self.rules.sheets if self.rules else None
         if sheets is not None and "sheet" not in trusted:
@@ -141,9 +156,10 @@ class TableSource:
         return Format(**untrusted | trusted, untrusted=tuple(untrusted))
 
     def _without_rare_declared_levels(self, column: Column) -> Column:
-        """Remove the rare and unused levels from a long list of levels that a file declares.
+        """Return the column without the rare and unused entries in its declared list of categories.
 
-        Such a list may hold the ids of rows that the table no longer has.
+        Some file formats declare such a list, and it is sent to the coordinator. A long one may
+        hold the ids of rows, even of deleted ones. A short one is left alone.
         """
         if not column.order or len(column.order) <= _FEW_LEVELS:
             return column
@@ -165,7 +181,10 @@ class TableSource:
         return self._kinds[stamp]
 
     def _read_allowed_columns(self, kind: str) -> Table:
-        """Read every column that the rules allow, each in the same way, which `kind` names."""
+        """Read every column that the site's privacy rules allow, and return them as a table.
+
+        `kind` tells the reader whether to detect each column's type, or to take all as categories.
+        """
         format = self._format_for(Format()).at(self.name)
         return read_table(
             self._data,
@@ -175,9 +194,10 @@ class TableSource:
 
 
 def _coarse_share(share: float, rows: int, min_count: int) -> float:
-    """Round a share of test rows, so that any two results differ by `min_count` rows or more.
+    """Round the requested share of test rows to a coarse step, for a site with `rows` rows.
 
-    The result is 0 if the site has too few rows for that.
+    Two different test sets then differ by `min_count` rows or more, so that comparing two runs
+    reveals no single row. The result is 0 if the site has too few rows for that.
     """
     step = next((step for step in _HOLDOUT_STEPS if step * rows >= min_count + 1), None)
     if not share or step is None:

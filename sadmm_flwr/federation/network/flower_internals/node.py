@@ -66,7 +66,11 @@ class _Signer:
         return response
 
     def _sign(self, request: httpx.Request) -> float:
-        """Add the key, time and signature to a request, and return the clock's correction."""
+        """Add the node's public key, the time and a signature of that time to a request's headers.
+
+        The time is adjusted to the server's clock. Return the seconds that were subtracted for
+        that.
+        """
         correction = self.clock_ahead  # Another thread may change the attribute meanwhile.
         time = (now() - datetime.timedelta(seconds=correction)).isoformat()
         signature = b64encode(sign_message(self._key, time.encode())).decode()
@@ -125,7 +129,7 @@ class NodeConnection:
         return bool(self._client.SendNodeHeartbeat(request).success)
 
     def run_config(self, run: int) -> dict[str, Any]:
-        """Return the values that `flwr run -c` set for a run, without its bundle's defaults."""
+        """Return the config values that `flwr run -c` set for a run, without the app's defaults."""
         response = self._client.GetRun(GetRunRequest(node=self._node, run_id=run))
         return dict(serde.run_from_proto(response.run).override_config)
 

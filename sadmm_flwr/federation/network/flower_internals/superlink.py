@@ -89,7 +89,10 @@ class SuperLink:
 
 
 class DirectRun:
-    """This Flower run has no bundle, and puts its messages straight into the SuperLink's state."""
+    """This is a Flower run without a Flower app, through which a command messages the nodes.
+
+    It writes requests straight into the SuperLink's state, and reads the replies from there.
+    """
 
     def __init__(self, link: SuperLink) -> None:
         self._state = link.state

@@ -1,1 +1,1 @@
-"""This package judges what a run's sums would give away, from the columns that are summed."""
+"""This package checks whether the sums that an analysis asks of a site could reveal its rows."""

@@ -1,4 +1,4 @@
-"""This module defines what the rules judge: the columns that a run sums, and over which rows."""
+"""This module defines the input of a site's privacy checks: what is summed, over which rows."""
 
 from dataclasses import dataclass, field
 
@@ -16,7 +16,10 @@ GROUP_SIZE = "size of the group"  # the name of the columns that stand for the s
 
 @dataclass
 class TableColumn:
-    """This record names a column of a site's table, with the levels that the sites agree it has."""
+    """This record has a column's position in a site's table, and the names of its categories.
+
+    Under secure aggregation, they are the categories of all sites together.
+    """
 
     position: int
     levels: list[str]  # It is empty for a column of numbers.
@@ -24,7 +27,10 @@ class TableColumn:
 
 @dataclass
 class SummedColumns:
-    """This is a matrix whose columns a run would sum over the rows, with a name for each column."""
+    """This is a matrix of named columns, whose sums over the rows an analysis would reveal.
+
+    A site's privacy checks examine it before any of those sums leaves.
+    """
 
     names: list[str]  # Each is that of the table's column from which it comes, and never a level's.
     values: Array  # It has the shape (rows, columns). A NaN stands for the column's mean.
@@ -42,7 +48,11 @@ class SummedColumns:
 
 @dataclass
 class Subset:
-    """A subset is a set of rows that gets its own sums, such as the training rows or one fold."""
+    """A subset holds some of a site's rows, with the columns that an analysis sums over them.
+
+    Examples are the training rows, the test rows, and one fold of a cross-validation. The site's
+    privacy checks examine each.
+    """
 
     title: str  # It is empty for the training rows.
     rows: Array  # their indices in the table as it was read
@@ -52,7 +62,11 @@ class Subset:
 
     @classmethod
     def of_rows(cls, title: str, rows: Array, modelled: int = 0, described: int = 0) -> "Subset":
-        """Return a subset of which only the rows are known, with that many columns of NaN."""
+        """Return a set of rows for the privacy checks, of which only the indices `rows` are known.
+
+        It gets placeholder columns of NaN: `modelled` for a model's variables, and `described` for
+        variables that are only summed singly.
+        """
 
         def missing(count: int) -> SummedColumns:
             return SummedColumns([""] * count, np.full((len(rows), count), np.nan))
@@ -60,29 +74,34 @@ class Subset:
         return cls(title, rows, missing(modelled), missing(described), np.ones(len(rows)))
 
     def take(self, title: str, rows: Array) -> "Subset":
-        """Return a smaller subset under a new title, with the rows that the mask `rows` chooses."""
+        """Return the part of these rows that the Boolean mask `rows` chooses, under a new title."""
         modelled = self.modelled.take(rows)
         described = self.described.take(rows)
         return Subset(title, self.rows[rows], modelled, described, self.weights[rows])
 
     @property
     def columns(self) -> SummedColumns:
-        """Return the modelled columns and then the described ones, as one matrix."""
+        """Return all columns that are summed over these rows, as one matrix.
+
+        A model's variables come first, and then those that are only summed singly, as for a mean.
+        """
         values = np.hstack([self.modelled.values, self.described.values])
         names = [*self.modelled.names, *self.described.names]
         return SummedColumns(names, values + 0.0)  # Adding zero turns −0.0 into 0.0.
 
     @property
     def widths(self) -> list[int]:
-        """Return the number of modelled columns, and the number of described ones."""
+        """Return how many columns are a model's variables, and how many are only summed singly."""
         return [len(self.modelled.names), len(self.described.names)]
 
 
 @dataclass
 class Evidence:
-    """The evidence is all that one site knows of what a job, and the jobs before it, would sum.
+    """This record holds what a site's privacy checks examine before it agrees to an analysis.
 
-    Sites that judge together under masks have the same subsets and columns, except in `unmasked`.
+    That is the rows and columns that the analysis would sum, and those that earlier ones summed.
+    Under secure aggregation all sites list the same sets of rows and columns, except in `unmasked`,
+    so that their counts can be added up.
     """
 
     subsets: list[Subset]  # The first is that of the training rows.
@@ -94,11 +113,17 @@ class Evidence:
 
     @property
     def unit(self) -> str:
-        """Return the word for what the rules count, which is "row" or "cluster"."""
+        """Return the word for what the privacy rules count, which is "row" or "cluster".
+
+        A cluster is a group of rows that belong together, such as the visits of one patient.
+        """
         return "row" if self.cluster_ids is None else "cluster"
 
     def clusters(self, rows: Array) -> Array | None:
-        """Return the cluster of each of these rows, or None if the rows form no clusters."""
+        """Return the cluster, such as the patient, to which each row with these indices belongs.
+
+        Return None if the rows form no clusters.
+        """
         ids = self.cluster_ids
         if ids is None:
             return None
@@ -106,12 +131,18 @@ class Evidence:
         return np.where(rows < len(ids), ids.take(rows, mode="clip"), rows)
 
     def count(self, rows: Array) -> int:
-        """Return how many rows these are or, if there are clusters, how many they belong to."""
+        """Return the number of rows with these indices, as the privacy rules count them.
+
+        If the rows form clusters, such as the visits of one patient, each cluster counts once.
+        """
         clusters = self.clusters(rows)
         return len(rows) if clusters is None else len(np.unique(clusters))
 
     def count_each(self, rows: Array, masks: Array) -> Array:
-        """Return the `count` of the rows that each column of the Boolean matrix `masks` chooses."""
+        """Return how many of `rows` each column of the Boolean matrix `masks` chooses.
+
+        If the rows form clusters, such as the visits of one patient, each cluster counts once.
+        """
         if self.cluster_ids is None:
             return masks.sum(axis=0)
         return np.array([self.count(rows[mask]) for mask in masks.T], dtype=int)

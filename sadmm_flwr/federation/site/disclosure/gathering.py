@@ -1,4 +1,7 @@
-"""This module gathers the evidence on a job from a site's table, for the rules to judge."""
+"""This module works out which rows and columns of a site's table an analysis would sum.
+
+The site's privacy checks then decide from them whether the sums may leave.
+"""
 
 import math
 from collections.abc import Collection
@@ -37,7 +40,11 @@ _SIZE_POWERS = (-1.0, -0.5, 0.5)
 
 
 def levels_by_cluster(site: SiteData) -> Summary:
-    """Return the site's summary, in which a level's count is of clusters if the rows form any."""
+    """Return the summary of a site's columns, with categories counted as the privacy rules need.
+
+    If the rows form clusters, such as the visits of one patient, each category's count is the
+    number of clusters that have it, and not of rows.
+    """
     sample = site.sample
     if sample.ids is None:
         return site.summary
@@ -57,7 +64,10 @@ def levels_by_cluster(site: SiteData) -> Summary:
 
 
 def table_columns(site: SiteData) -> list[TableColumn]:
-    """Return the job's columns with the levels that this site has, for judging without masks."""
+    """Return the position of each column that the analysis uses, with this site's categories.
+
+    The privacy checks use these when they consider this site's rows alone.
+    """
     columns = []
     for column in site.summary.columns:
         levels = spellings.common_spellings([column.counts or {}]).values()
@@ -66,9 +76,10 @@ def table_columns(site: SiteData) -> list[TableColumn]:
 
 
 def subsets_of(site: SiteData, columns: list[TableColumn]) -> list[Subset]:
-    """Return every set of rows for which the job sends sums, beginning with the training rows.
+    """Return every set of rows over which the site's analysis sends sums, with the columns summed.
 
-    Once the job has a model, its design matrix is what is summed. Until then, `columns` are.
+    The training rows come first, and then any groups, test rows and folds. Once the model is set
+    up, its design matrix is what is summed. Until then, the table's `columns` are.
     """
     sample = site.sample
     job = site.job
@@ -90,7 +101,10 @@ def subsets_of(site: SiteData, columns: list[TableColumn]) -> list[Subset]:
 
 
 def _group_subsets(site: SiteData, columns: list[TableColumn], whole: Subset) -> list[Subset]:
-    """Split `whole` into the groups of rows that `describe` or `curves` compares."""
+    """Split the rows in `whole` into the groups that `describe` or `curves` compares.
+
+    Each group gets sums of its own, so the privacy checks examine each.
+    """
     table = site.sample.table
     # The groups follow the order of `columns`, since the sites' files may each have another one.
     levels = {column.position: column.levels for column in columns}
@@ -103,7 +117,10 @@ def _group_subsets(site: SiteData, columns: list[TableColumn], whole: Subset) ->
 
 
 def _test_subset(site: SiteData, columns: list[TableColumn]) -> Subset:
-    """Return the test rows, without classes and events, since the scores hide rare ones anyway."""
+    """Return the held-out test rows with the columns that are summed over them, for privacy checks.
+
+    Class labels and event indicators are left out, since the test scores hide rare ones anyway.
+    """
     sample = site.sample
     if preparation := site.job.preparation:
         roles = () if preparation.labels else ("target",)
@@ -113,7 +130,11 @@ def _test_subset(site: SiteData, columns: list[TableColumn]) -> Subset:
 
 
 def _table_subset(site: SiteData, columns: list[TableColumn]) -> Subset:
-    """Return all rows of the table's columns as numbers, for a job without a design matrix."""
+    """Return all the site's rows with `columns` encoded as numbers, for the privacy checks.
+
+    This serves while the analysis has no design matrix. For a fit, the columns and their
+    interactions are marked as a model's variables, whose products would be summed too.
+    """
     table = site.sample.table
     encoded = {
         column.position: _as_numbers(table.columns[column.position], column.levels)
@@ -140,10 +161,11 @@ def _table_subset(site: SiteData, columns: list[TableColumn]) -> Subset:
 
 
 def _interaction_cells(site: SiteData, encoded: dict[int, list[Array]]) -> list[tuple[str, Array]]:
-    """Return a named column for each cell of the formula's interactions.
+    """Return a named column for each combination of categories in the formula's interactions.
 
-    With these, a rare cell is refused before any summary leaves. `encoded` has what `_as_numbers`
-    returns for each of the table's columns, by position.
+    With these, the privacy checks can refuse a rare combination before any statistic leaves.
+    `encoded` has each of the table's columns by position, as its numbers or as its categories'
+    indicators.
     """
     formula = site.job.selection.resolved
     if not formula:
@@ -168,7 +190,11 @@ def _as_numbers(column: Column, levels: list[str]) -> list[Array]:
 
 
 def _design_subset(site: SiteData, rows: Rows, indices: Array, roles: Collection[str]) -> Subset:
-    """Return the model's inputs, and its outcomes in `roles`, for the table's rows `indices`."""
+    """Return the design matrix of `rows` with their outcomes, as the privacy checks examine them.
+
+    `indices` are those rows' positions in the table. `roles` names the outcomes to include, such as
+    "target" or "event".
+    """
     preparation = site.family.preparation
     outcomes = [role for role in roles if role not in (*_NOT_SUMMED, _EVENT)]
     names = [feature.name for feature in preparation.features for _ in feature.inputs]
@@ -197,7 +223,10 @@ def _with_group_terms(columns: SummedColumns, rows: Rows) -> SummedColumns:
 
 
 def parameter_count(site: SiteData, columns: list[TableColumn]) -> int:
-    """Return the number of the model's parameters or, before there is a model, a lower bound."""
+    """Return the number of the model's parameters, which a privacy rule limits per training row.
+
+    Until the model is set up, it is a lower bound from `columns`. Without a model it is 0.
+    """
     job = site.job
     if job.purpose != FIT:
         return 0
@@ -209,9 +238,11 @@ def parameter_count(site: SiteData, columns: list[TableColumn]) -> int:
 
 
 def rows_changed_by_codes(site: SiteData, min_count: int) -> dict[str, int]:
-    """Return how many rows each code of `--na` and `--recode` sets apart, by its description.
+    """Return how many values each replacement by `--na` or `--recode` changes at this site.
 
-    A code that changes only a row or two singles them out, whatever the model.
+    Replacing a value that only a row or two have would single them out. Harmless replacements are
+    not counted, such as one whose new value `min_count` other rows have. The keys describe the
+    replacements for a message.
     """
     table = site.sample.source or site.sample.table
     counts = {}
@@ -228,9 +259,10 @@ def rows_changed_by_codes(site: SiteData, min_count: int) -> dict[str, int]:
 
 
 def _is_harmless(code: codes.Replacement, column: Column, min_count: int) -> bool:
-    """Return whether a code may change even a single row of a column.
+    """Return whether a replacement by `--na` or `--recode` is safe even if it changes just one row.
 
-    It may if it merges levels, is a usual code for missing values, or gives a common value.
+    It is safe if the column is categorical, if `min_count` other rows already have the new value,
+    or if the old value plainly means "missing", as -99 and 999 do.
     """
     old = code.old or ""
     if column.words is not None or old in cells.MISSING_AMONG_NUMBERS:

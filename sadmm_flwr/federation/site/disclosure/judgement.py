@@ -1,9 +1,12 @@
-"""This module checks the evidence on a job against a site's rules, and yields the objections.
+"""This module checks whether the sums that an analysis asks for would break a site's privacy rules.
 
-That takes two passes of sums over the rows. A site that judges alone uses its own sums. Under masks
-they are added up over all sites, so that the counts and leverages are the pooled ones.
+It looks for rare values, for rows that a combination of columns singles out, and for small
+differences from earlier analyses. That takes two passes of sums over the rows. A site normally uses
+its own sums. Under secure aggregation they are added up over all sites, so that the counts and
+leverages are those of all rows together.
 
-An `index` here is that of a subset of rows. The job's subsets come first, and then earlier jobs'.
+An `index` here is that of a subset of the rows, such as the training rows or one fold. The present
+analysis's subsets come first, and then earlier ones'.
 """
 
 from collections.abc import Iterator
@@ -39,15 +42,20 @@ NamedColumns = list[tuple[str, Array]]
 
 
 def judge_alone(evidence: Evidence, rules: Rules) -> Iterator[Objection]:
-    """Yield the objections to a job of a site whose sums would leave without masks."""
+    """Yield each way in which an analysis breaks a site's privacy rules, by its own rows alone.
+
+    This is the check for sums that leave without secure aggregation. `evidence` has the rows and
+    columns that would be summed.
+    """
     judge = Judge(evidence, first_pass(evidence))
     return judge.objections(judge.second_pass(), rules, masked=False)
 
 
 def first_pass(evidence: Evidence) -> Sums:
-    """Return one site's sums for the first pass over the rows.
+    """Return one site's sums for the first of the two passes of the privacy checks.
 
-    Their total gives each column's mean and commonest value, and shows which columns are equal.
+    They are taken over the rows and columns in `evidence`, which an analysis would use. Their total
+    over the sites gives each column's mean and commonest value, and shows which columns are equal.
     """
     sums = as_sums(counts=list(evidence.changed_rows.values()), known=bool(evidence.unmasked))
     for index, subset in enumerate([*evidence.subsets, *evidence.earlier]):
@@ -77,8 +85,9 @@ def first_pass(evidence: Evidence) -> Sums:
 def _votes_for_commonest(values: Array) -> Array:
     """Return a site's votes on the 64 bits of a column's commonest value, to be added over sites.
 
-    The site votes for the bits of its median, once for each row that has that value. A value that
-    nearly all rows share is the median at most sites, and so wins every bit.
+    This finds that value from sums alone. The site votes +1 or −1 for each bit of its median, once
+    for each row that has that value. A value that nearly all rows share is the median at most
+    sites, and so wins every bit.
     """
     values = values[~np.isnan(values)]
     if not values.size:
@@ -89,15 +98,21 @@ def _votes_for_commonest(values: Array) -> Array:
 
 @dataclass
 class Judge:
-    """A judge makes the second pass over one site's rows, and then finds that site's objections."""
+    """A judge finds the ways in which an analysis would break one site's privacy rules.
+
+    It starts from a first pass over the rows, which gave the columns' means and commonest values.
+    `second_pass` computes further sums, and `objections` draws the conclusions from their total.
+    """
 
     evidence: Evidence
     first: Sums  # the total of `first_pass` over all sites that judge together
 
     def second_pass(self) -> Sums:
-        """Return this site's Gram matrices, and its counts of rows that stand out or have changed.
+        """Return this site's sums for the second of the two passes of the privacy checks.
 
-        Beside each count stands whether it is above zero, so that the total also counts sites.
+        They are Gram matrices, from which leverages follow, and counts of the rows that lack a
+        column's commonest value or that differ from an earlier analysis's rows. Beside each count
+        stands whether it is above zero, so that the total over sites also counts the sites.
         """
         sums = {name: span.gram() for name, span in self._spans.items()}
         for index in range(len(self.evidence.subsets)):
@@ -108,7 +123,12 @@ class Judge:
         return sums
 
     def objections(self, second: Sums, rules: Rules, masked: bool) -> Iterator[Objection]:
-        """Yield the objections that concern this site's rows, given the total of `second_pass`."""
+        """Yield each way in which the analysis would break this site's privacy `rules`.
+
+        It looks for too few rows, rare values, nearly the same rows as an earlier analysis, and
+        rows that a combination of columns singles out. `second` is the total of `second_pass` over
+        the sites that check together, and `masked` says whether the run uses secure aggregation.
+        """
         yield from self._size_objections(rules)
         min_count = rules.min_count
         hides_site = masked and rules.require_masking
@@ -129,7 +149,11 @@ class Judge:
             yield from _leverage_objections(_PAIRED, PooledSpan(span, span.gram()), last, min_count)
 
     def _size_objections(self, rules: Rules) -> Iterator[Objection]:
-        """Yield the objections to too few rows: in all, per parameter, per code or in a subset."""
+        """Yield each breach of a site's privacy rules that comes from too few rows.
+
+        They may be too few for training, for the model's parameters, or in a group, fold or test
+        set. A replacement by `--na` or `--recode` may also change too few.
+        """
         evidence = self.evidence
         unit = evidence.unit
         min_count = rules.min_count
@@ -154,7 +178,11 @@ class Judge:
                 yield Objection("min_count", text, _remedy_for(subset))
 
     def _uncommon_counts(self, index: int) -> Array:
-        """Count, in each column of a subset, this site's rows that lack the commonest value."""
+        """Count, for each column, this site's rows whose value is not the column's commonest.
+
+        A sum would expose those rows if they are few. `index` chooses the set of rows, with 0 for
+        the training rows. Missing values are not counted.
+        """
         subset = self.evidence.subsets[index]
         values = subset.columns.values
         commonest = np.packbits(self.first[f"votes {index}"] > 0, axis=1).view(float).ravel()
@@ -163,9 +191,12 @@ class Judge:
     def _rare_value_objections(
         self, index: int, pooled: Array, min_count: int, hides_site: bool
     ) -> Iterator[Objection]:
-        """Yield the objections to columns of a subset in which only a few rows stand out.
+        """Yield a privacy objection if a column's sum would expose fewer than `min_count` rows.
 
-        `pooled` has those rows' and their sites' numbers. With `hides_site`, few sites object too.
+        That is so if only a few rows have a value, or differ from the commonest one. `index`
+        chooses the set of rows. `pooled` has each column's numbers of differing rows and of sites
+        with such rows. With `hides_site`, too few such sites are an objection too, since the total
+        would show their own sums.
         """
         subset = self.evidence.subsets[index]
         columns = subset.columns
@@ -188,7 +219,10 @@ class Judge:
             yield Objection("require_masking", text, _remedy_for(subset), names)
 
     def _where(self, index: int) -> str:
-        """Return the words with which an objection says what subset of the rows it is about."""
+        """Return words for a refusal, such as " in a group", that name the set of rows `index`.
+
+        For the training rows, whose index is 0, they are empty unless test rows were held out.
+        """
         subsets = self.evidence.subsets
         if index:
             return f" in {subsets[index].title}"
@@ -198,10 +232,12 @@ class Judge:
 
     @cached_property
     def _row_differences(self) -> list[Array]:
-        """Return, for each of the job's subsets, by how many rows it differs from earlier ones.
+        """Return by how many rows each set of rows in this analysis differs from earlier analyses'.
 
-        Each matrix has a row for each earlier subset, with what `_count_differing` returns. Its
-        last row has the smallest differences from any subset whose sums left this site unmasked.
+        Subtracting two sums would reveal those rows if they are few. Each set gets a matrix, with a
+        column for all its rows and one for those with a value in each variable. The matrix has a
+        row for each earlier set. A last row has the smallest differences from the empty set and
+        from any set whose sums left this site without secure aggregation.
         """
         evidence = self.evidence
         earlier = [_rows_by_column(subset) for subset in evidence.earlier]
@@ -218,9 +254,10 @@ class Judge:
     def _row_set_objections(
         self, index: int, pooled: Array, min_count: int, hides_site: bool
     ) -> Iterator[Objection]:
-        """Yield the objections to a subset whose rows are nearly those of an earlier job.
+        """Yield a privacy objection if the set of rows `index` nearly equals an earlier run's.
 
-        `pooled` has the numbers of differing rows, and of the sites that have them. With
+        Subtracting their sums would reveal the differing rows, so there must be none or at least
+        `min_count`. `pooled` has the numbers of such rows, and of the sites that have them. With
         `hides_site`, a difference at only a few sites is an objection too.
         """
         rows, sites = pooled
@@ -240,18 +277,26 @@ class Judge:
 
     @cached_property
     def _table_length(self) -> int:
-        """Return the number of the table's rows, up to the last that any job has used."""
+        """Return the number of the table's rows, up to the last that any analysis has used."""
         evidence = self.evidence
         subsets = [*evidence.subsets, *evidence.earlier, *evidence.unmasked]
         return max(subset.rows.max(initial=-1) for subset in subsets) + 1
 
     def _pooled_means(self, index: int) -> Array:
-        """Return the mean of each column of a subset, over all sites that judge together."""
+        """Return each column's mean in the set of rows `index`, where 0 is the training rows.
+
+        Under secure aggregation the means are over all sites, and otherwise over this site.
+        """
         return self.first[f"total {index}"] / np.maximum(self.first[f"present {index}"], 1)
 
     @cached_property
     def _spans(self) -> dict[str, Span]:
-        """Return each set of columns whose linear combinations must set no row apart, by name."""
+        """Return, by name, the sets of columns whose linear combinations must not single out a row.
+
+        A combination that is zero outside one row would reveal that row from sums. The sets are the
+        model's columns, each column that is only described, and these beside earlier analyses'
+        columns.
+        """
         evidence = self.evidence
         count = len(evidence.subsets)
         training = evidence.subsets[0]
@@ -270,7 +315,11 @@ class Judge:
         return spans | self._paired_spans()
 
     def _without_unmasked(self, span: Span) -> Span:
-        """Project the columns whose sums have left this site unmasked out of a span."""
+        """Return the columns in `span`, with those projected out whose sums here are known.
+
+        The coordinator has this site's own sums of those from earlier analyses without secure
+        aggregation, and could subtract them.
+        """
         columns = [
             values
             for subset in self.evidence.unmasked
@@ -279,7 +328,11 @@ class Judge:
         return span.orthogonal_to(np.array(columns).T) if columns else span
 
     def _paired_spans(self) -> dict[str, Span]:
-        """Return a span of this job's columns with each distinct earlier subset that needs one."""
+        """Return this analysis's columns beside each earlier one's, by name, for leverage checks.
+
+        A pair is made only if one of the two has columns that are summed singly, as by `describe`.
+        Repeats of the same rows and columns are skipped.
+        """
         spans = {}
         seen = {self._checksums(0, slice(None))}
         for index, subset in enumerate(self.evidence.earlier, len(self.evidence.subsets)):
@@ -290,11 +343,19 @@ class Judge:
         return spans
 
     def _checksums(self, index: int, columns: slice) -> tuple[float, ...]:
-        """Return numbers that identify a subset's rows and weights, and the chosen columns."""
+        """Return numbers that identify the set of rows `index`, its weights, and some `columns`.
+
+        Equal numbers show that two analyses sum the same thing, so that it is checked only once.
+        """
         return (*self.first[f"rows {index}"], *self.first[f"checksums {index}"][columns])
 
     def _modelled_columns(self, indices: range) -> NamedColumns:
-        """Return the modelled columns of some subsets over the whole table, without repeats."""
+        """Return the model's columns in the sets of rows `indices`, without repeats, with names.
+
+        Each is centred, weighted and as long as the table, with 0 outside its set, so that
+        different sets can be checked together. Each set also gives a column of ones and one of its
+        weights.
+        """
         subsets = [*self.evidence.subsets, *self.evidence.earlier]
         distinct: NamedColumns = []
         seen: set[tuple[object, ...]] = set()
@@ -309,18 +370,20 @@ class Judge:
         return distinct
 
     def _needs_pairing(self, other: Subset) -> bool:
-        """Return whether this job must be compared with an earlier subset in a span of their own.
+        """Return whether an earlier analysis's rows `other` need a privacy check of their own.
 
-        That is so if either has described columns. There can be more of those than rows, so they
-        cannot all go into the one span with every earlier job.
+        Models' columns are checked together, for all analyses at once. Columns that are summed
+        singly, as by `describe`, could then outnumber the rows. So if either analysis has such
+        columns, the two are checked as a pair.
         """
         describes = self.evidence.subsets[0].described.names or other.described.names
         return bool(describes and any(other.widths))
 
     def _paired_span(self, other: Subset, means: Array) -> Span:
-        """Return this job's columns beside an earlier subset's, on the rows that both have.
+        """Return this analysis's columns beside an earlier one's, on the rows that both have.
 
-        Two columns that differ in only one of those rows would give that row away.
+        Two columns that differ in only one of those rows would give that row away. `other` has the
+        earlier rows and columns, and `means` centres those.
         """
         training = self.evidence.subsets[0]
         _, ours, theirs = np.intersect1d(training.rows, other.rows, True, return_indices=True)
@@ -329,19 +392,28 @@ class Judge:
         return self._span([("", np.ones(len(ours))), *old], new, training.rows[ours])
 
     def _span(self, old: NamedColumns, new: NamedColumns, rows: Array) -> Span:
-        """Return the span of earlier jobs' columns and this job's, on the table's rows `rows`."""
+        """Join earlier analyses' columns `old` and this one's `new`, for a check of leverages.
+
+        `rows` are the indices in the site's table of the rows that the columns cover.
+        """
         columns = SummedColumns.from_pairs([*old, *new], len(rows))
         return Span(columns.values, columns.names, len(old), self.evidence.clusters(rows))
 
 
 def _remedy_for(subset: Subset) -> Remedy:
-    """Return what the analyst can do about an objection that concerns this subset of the rows."""
+    """Return the advice for an analyst whose run a site refuses because of this set of rows.
+
+    It depends on whether they are the training rows, a group, a fold or the test rows.
+    """
     remedies = {"": Remedy.COLUMN, GROUP: Remedy.GROUPS, FOLD: Remedy.FOLDS}
     return remedies.get(subset.title, Remedy.HOLDOUT)
 
 
 def _rows_by_column(subset: Subset) -> dict[str, Array]:
-    """Return a subset's rows that have a value in each of the table's columns, and under "" all."""
+    """Return, by column name, the indices of the rows in `subset` that have a value in that column.
+
+    The key "" has all of its rows.
+    """
     columns = subset.columns
     positions = {name_key(name): position for position, name in enumerate(columns.names)}
     with_values = {
@@ -354,10 +426,11 @@ def _rows_by_column(subset: Subset) -> dict[str, Array]:
 def _count_differing(
     ours: dict[str, Array], theirs: dict[str, Array], evidence: Evidence
 ) -> list[int]:
-    """Count, for each of our columns, the rows that only one of two subsets has a value in.
+    """Count, for each of our columns, the rows that have a value in just one of two sets of rows.
 
-    Both are given as `_rows_by_column` returns them. A column that the other subset lacks differs
-    in all of its rows.
+    If they are few, the difference of the two sums reveals them. `ours` and `theirs` map a column's
+    name to the indices of its rows with a value, and "" to all rows. A column that `theirs` lacks
+    differs in all of its rows.
     """
     in_all = evidence.count(np.setxor1d(ours[""], theirs[""], assume_unique=True))
 
@@ -372,7 +445,7 @@ def _count_differing(
 
 
 def _site_means(subset: Subset) -> Array:
-    """Return the mean of each column of a subset, over this site's rows alone."""
+    """Return the mean of each column over this site's rows in `subset`, ignoring missing values."""
     values = subset.columns.values
     return np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1)
 
@@ -386,9 +459,10 @@ def _centred(columns: SummedColumns, means: Array) -> NamedColumns:
 
 
 def _over_whole_table(subset: Subset, means: Array, length: int) -> NamedColumns:
-    """Return a subset's column of ones, its weights and its weighted, centred model columns.
+    """Return a set of rows' model columns, centred and weighted, after its ones and its weights.
 
-    Each has `length` entries, one for every row of the table, with 0 for rows outside the subset.
+    Each named column has `length` entries, one for every row of the table, with 0 for rows outside
+    `subset`. Columns from different sets of rows can thus be combined.
     """
     weighted = [(name, each * subset.weights) for name, each in _centred(subset.modelled, means)]
     columns = []
@@ -407,10 +481,12 @@ def _names_where(names: list[str], mask: Array) -> list[str]:
 def _leverage_objections(
     name: str, span: PooledSpan, last: Subset, min_count: int, hides_site: bool = False
 ) -> Iterator[Objection]:
-    """Yield the objections to a span in which a combination of columns sets one or two rows apart.
+    """Yield a privacy objection if a linear combination of columns singles out one or two rows.
 
-    With `hides_site`, one that sets this site apart is an objection too. `last` is the job's last
-    subset, which shows whether its subsets are test rows, folds or groups.
+    Sums of those columns would reveal such rows. `min_count` decides whether one row or two is too
+    few. With `hides_site`, singling out this site is an objection too. `name` says which set of
+    columns `span` is, and `last` is the analysis's last set of rows, such as a fold or a group.
+    Both help to choose the wording and the advice.
     """
     involves_earlier = name.split()[0] in (_WITH_EARLIER, _PAIRED)
     if involves_earlier:

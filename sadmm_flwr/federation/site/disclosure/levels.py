@@ -1,4 +1,4 @@
-"""This module decides which names of levels may leave a site.
+"""This module decides which names of levels, the categories of a column, may leave a site.
 
 The name of a level that only a few rows have would give those rows' value away.
 """
@@ -22,7 +22,10 @@ Tally = dict[str, dict[str, int] | None]
 
 
 def require_no_ids(summary: Summary) -> None:
-    """Raise an `InputError` if the levels of some column look like ids or single measurements."""
+    """Raise an `InputError` if a column's categories look like ids or single measurements.
+
+    The names of categories are sent to the coordinator, so these would reveal single rows.
+    """
     for column in summary.columns:
         if _looks_like_ids(column):
             raise InputError(
@@ -32,7 +35,10 @@ def require_no_ids(summary: Summary) -> None:
 
 
 def _looks_like_ids(column: ColumnSummary) -> bool:
-    """Return whether most rows have a rare level, or one such is a fraction or a large number."""
+    """Return whether a column's categories look like ids or measurements, unsafe to name.
+
+    They do if most rows are in rare categories, or if a rare one is a fraction or a large number.
+    """
     counts = column.counts or {}
     rare = [word for word, count in counts.items() if count < FEWEST_ROWS]
     if len(counts) > 2 and 2 * sum(counts[word] for word in rare) > column.present:
@@ -42,11 +48,11 @@ def _looks_like_ids(column: ColumnSummary) -> bool:
 
 
 class MaskedLevels:
-    """This class names a site's levels in a masked run, without showing who has few rows of one.
+    """This class lists a site's categories under secure aggregation, hiding where one is rare.
 
-    The sites first count each level under a hash that only they can compute. If no level is rare
-    over all sites, they tell each other the names of those that are rare at one site. Every
-    site then names all of those.
+    The sites first count each category under a hash that only they can compute. If none is rare
+    over all sites, they tell each other the names of those that are rare at one site. Every site
+    then names all of those to the coordinator.
     """
 
     def __init__(self, summary: Summary, hashing_key: bytes, min_count: int) -> None:
@@ -56,12 +62,19 @@ class MaskedLevels:
         self._columns = {cells.name_key(summary.names[c.position]): c for c in summary.columns}
 
     def _hash(self, word: str) -> str:
-        """Return the keyed hash of a level's name, which is the same for "Yes" and "true"."""
+        """Return a category's name as a keyed hash, which all sites compute alike.
+
+        Names with the same meaning, such as "Yes" and "true", get the same hash.
+        """
         meaning = str(cells.YES_NO_VALUES.get(word.casefold(), word.casefold()))
         return hmac.new(self._hashing_key, meaning.encode(), hashlib.sha256).hexdigest()[:16]
 
     def tally(self) -> Tally:
-        """Return how many of this site's rows each level has, under the hash of its name."""
+        """Return, for each column, this site's count of each category under the hash of its name.
+
+        The sites share these to find the categories that are rare overall. A column of measurements
+        has None.
+        """
         tally: Tally = {}
         for key, column in self._columns.items():
             counts: Counter[str] = Counter()
@@ -71,9 +84,10 @@ class MaskedLevels:
         return tally
 
     def _pooled_counts(self, key: str, tallies: list[Tally]) -> dict[str, int] | None:
-        """Return the rows of each level of one column over all sites.
+        """Add up all sites' `tallies`, their counts by hashed category, for the column named `key`.
 
-        Return None if the column turns out to hold amounts, which a small site could not tell.
+        Return None if the column turns out to hold measurements, which a small site may have taken
+        for categories.
         """
         by_site = [tally.get(key, {}) for tally in tallies]
         counts: Counter[str] = Counter()
@@ -83,7 +97,10 @@ class MaskedLevels:
         return None if holds_amounts and self._columns[key].numeric else counts
 
     def columns_with_rare_levels(self, tallies: list[Tally]) -> list[str]:
-        """Return the columns in which this site has a level that is rare at all sites together."""
+        """Return the columns in which this site has a category that is rare at all sites together.
+
+        `tallies` has every site's counts of the categories, under hashes of their names.
+        """
         return [
             self._summary.names[column.position]
             for key, column in self._columns.items()
@@ -92,7 +109,10 @@ class MaskedLevels:
         ]
 
     def locally_rare(self, tallies: list[Tally]) -> dict[str, list[str]]:
-        """Return, for each categorical column, the levels that few of this site's rows have."""
+        """Return, for each categorical column, the categories that few of this site's rows have.
+
+        `tallies`, all sites' counts of the categories, show which columns are categorical.
+        """
         return {
             key: [word for word, count in (column.counts or {}).items() if count < self._min_count]
             for key, column in self._columns.items()
@@ -100,9 +120,11 @@ class MaskedLevels:
         }
 
     def summary(self, tallies: list[Tally], rare_levels: list[dict[str, list[str]]]) -> Summary:
-        """Return the site's summary with every site's rare levels added, and all their counts 0.
+        """Return the summary of this site's columns, with the other sites' rare categories too.
 
-        `rare_levels` has what `locally_rare` returned at each site.
+        All sites thus name the same rare categories, which hides who has them, and the counts of
+        all categories are set to 0. `rare_levels` has each site's rare categories by column.
+        `tallies`, the sites' hashed counts, show which columns are categorical.
         """
 
         def with_all_rare_levels(key: str, column: ColumnSummary) -> ColumnSummary:

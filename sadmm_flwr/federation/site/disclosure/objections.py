@@ -1,4 +1,7 @@
-"""This module words a site's refusal. It names the rule, the columns and remedies, but no value."""
+"""This module words the message with which a site refuses an analysis under its privacy rules.
+
+The message names the rule, the columns and what to change, but no value from the data.
+"""
 
 import shlex
 from dataclasses import dataclass, field
@@ -38,7 +41,7 @@ class Remedy(Enum):
 
 @dataclass
 class Objection:
-    """An objection says which of a site's rules a job breaks, how, and what would help."""
+    """An objection says which of a site's privacy rules an analysis breaks, how, and what helps."""
 
     rule: str
     text: str
@@ -53,10 +56,11 @@ class Objection:
         return f"{self.rule}: {self.text}"
 
     def refusal(self, site: str, job: Job, rules: Rules, token: str, may_be_left_out: bool) -> str:
-        """Return the line that the analyst sees: the objection, and every remedy that applies.
+        """Return the message that tells the analyst which rule the run breaks, and how to go on.
 
-        `token` names the run for `sadmm allow`. `may_be_left_out` is false if a run without this
-        site would reveal its sums in an earlier masked run.
+        `token` is the name that the site's operator can give to `sadmm allow`. Leaving the site out
+        is suggested only if `may_be_left_out`. That is false if the difference from an earlier
+        total over all sites would reveal this site's sums.
         """
         remedies = []
         can_be_masked = not job.secure and len(job.sites) >= FEWEST_SITES

@@ -29,7 +29,10 @@ _ENOUGH_UNITS = 10  # With fewer, one unit's difference cannot be told from nois
 
 @dataclass
 class Span:
-    """A span holds one site's rows of some columns, whose linear combinations are examined."""
+    """A span holds some columns at one site, to check that no combination of them isolates a row.
+
+    If a linear combination is zero outside one row, sums over the rows can reveal that row.
+    """
 
     columns: Array
     names: list[str]
@@ -42,7 +45,10 @@ class Span:
         return (self.columns.T @ self.columns)[np.triu_indices(len(self.names))]
 
     def orthogonal_to(self, known: Array) -> "Span":
-        """Return what is left of the columns after projecting out `known`, whose sums have left."""
+        """Return the residuals of these columns after a regression on the columns of `known`.
+
+        The coordinator has the sums of `known` already, so only the residuals tell it anything new.
+        """
         basis = known @ _whitening(known.T @ known)[0]
         rest = self.columns - basis @ (basis.T @ self.columns)
         is_rounding = np.square(rest).sum(axis=0) <= 1e-24 * np.square(self.columns).sum(axis=0)
@@ -51,10 +57,12 @@ class Span:
 
 
 class PooledSpan:
-    """A pooled span gives the leverages of one site's rows among the rows of all sites.
+    """This class finds the rows of one site that a linear combination of some columns singles out.
 
-    `gram` is the sum of `Span.gram` over those sites. Each `singles_out` method returns the names
-    of the columns that are to blame, or None if nothing is set apart.
+    Sums of the columns would reveal such rows, whose leverage is near 1. `span` has this site's
+    part of the columns, and `gram` the upper triangle of their Gram matrix over all sites that are
+    summed together. Each `singles_out` method returns the names of the columns that are to blame,
+    or None if nothing is singled out.
     """
 
     def __init__(self, span: Span, gram: Array) -> None:
@@ -73,7 +81,11 @@ class PooledSpan:
             self._unit_of_row = Groups(span.cluster_ids).codes
 
     def _leverages(self, basis: Array) -> Array:
-        """Return each unit's leverage in an orthonormal basis. A small one may be overstated."""
+        """Return the leverage of each row or cluster, given an orthonormal basis of the columns.
+
+        A cluster's leverage is the largest share of a combination's sum of squares that it can
+        have. Where that is surely small, a cheaper upper bound is returned.
+        """
         leverages = np.bincount(self._unit_of_row, np.square(basis).sum(axis=1))
         if self._span.cluster_ids is not None:
             for unit in np.flatnonzero(leverages > _SMALL_LEVERAGE):
@@ -81,7 +93,11 @@ class PooledSpan:
         return leverages
 
     def singles_out_one(self) -> list[str] | None:
-        """Name the columns that set one of this site's units apart, unless earlier jobs did so."""
+        """Return the names of the columns that single out one row or cluster of this site, or None.
+
+        They do if a linear combination of them is nearly zero elsewhere, so that sums would reveal
+        that row. One that earlier analyses had singled out already does not count.
+        """
         removed = self._span.removed
         now, before = (
             self._leverages(basis if removed is None else np.c_[removed, basis])
@@ -95,9 +111,11 @@ class PooledSpan:
         return self._main_columns(self._whitening @ combination)
 
     def _singles_out_by_tiny_difference(self, was_hidden: Array) -> list[str] | None:
-        """Name the columns that differ only in one of the units `was_hidden`, and very little.
+        """Return the names of columns that are collinear but for a tiny gap in one row, or None.
 
-        Two columns that differ by 1e-8 in one row are equal to the Gram matrix, but not in sums.
+        Two columns that differ by 1e-8 in one row look equal in the Gram matrix, yet their sums
+        reveal that row. `was_hidden` marks the rows or clusters to check, which earlier analyses
+        have not singled out.
         """
         if len(was_hidden) < _ENOUGH_UNITS:
             return None
@@ -111,7 +129,10 @@ class PooledSpan:
         return self._main_columns(self._dependent @ (combination @ combinations[is_real]))
 
     def singles_out_two(self) -> list[str] | None:
-        """Name the columns that set two of this site's units apart from all others."""
+        """Name the columns that single out two of this site's rows or clusters, or return None.
+
+        They do if a linear combination of them is nearly zero in all other rows.
+        """
         leverages = self._leverages(self._basis)
         for unit in np.flatnonzero(leverages > _PAIR_LEVERAGE / 2):
             leverage = leverages[unit]
@@ -130,7 +151,11 @@ class PooledSpan:
         return None
 
     def singles_out_site(self) -> list[str] | None:
-        """Name the columns of a combination that is zero at all other sites, if that is new."""
+        """Name the columns whose total over sites would reveal this site's sum, or return None.
+
+        They would if a linear combination of them is nearly zero at all other sites. It counts only
+        if there are more such combinations than the earlier analyses had.
+        """
         shares, directions = np.linalg.eigh(self._basis.T @ self._basis)
         before = np.linalg.eigvalsh(self._earlier_basis.T @ self._earlier_basis)
         if (shares > _SITE_LEVERAGE).sum() <= (before > _SITE_LEVERAGE).sum():
