@@ -39,7 +39,10 @@ class TrustRegion(Descent):
     def step(self, answers: dict[str, Answer], complete: bool) -> Record:
         replies = [answer.reply for answer in answers.values()]
         violations = [reply.violation for reply in replies if reply.sender.constrained]
-        if not violations:
+        if not violations:  # No site has constraints, or those that had some have left.
+            self._last_feasible = None
+            self._is_feasible = True
+            self._rounds_outside = 0
             return super().step(answers, complete)
         before = self.current()
         if self._last_feasible is None:
