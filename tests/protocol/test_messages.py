@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression
 
-from sadmm_flwr import SADMM, InputError, NetworkProblem, SADMMClient, SADMMError, simulate
+from sadmm_flwr import SADMM, InputError, NetworkProblem, SADMMClient, simulate
 from sadmm_flwr.client.solver import LocalSolver
 from sadmm_flwr.flower import wire
 from sadmm_flwr.problems.problem import Problem
@@ -165,12 +165,16 @@ def test_an_older_site_serves_the_runs_that_need_no_newer_request():
     assert "does not know the request 'hessian'; upgrade it at the site" in refused.message
 
 
-def test_a_site_is_not_sent_a_request_that_it_has_not_named():
+def test_a_run_does_not_wait_for_a_site_that_lacks_a_later_request():
     draw = np.random.default_rng(0)
     wide = [NetworkProblem(draw.normal(size=(20, 600)), draw.normal(size=20)) for _ in range(2)]
     sites = [SADMMClient(wide[0]), OlderSite(wide[1], site="north")]
-    with pytest.raises(SADMMError, match="needs the request 'hessian'.* at site 'north'"):
-        simulate(SADMM(l1=5.0, method="newton"), sites)  # it begins with a gradient request
+    result = simulate(SADMM(l1=5.0, method="newton"), sites)  # It begins with a gradient request.
+    assert (result.status, result.retired) == ("incomplete", ["north"])
+    assert "does not know the request 'hessian'; upgrade it at the site" in result.message
+    assert [record["update"] for record in result.history].count("waiting") == 0
+    alone = simulate(SADMM(l1=5.0, method="newton"), sites[:1])
+    np.testing.assert_allclose(fed.flat(result), fed.flat(alone), atol=1e-6)
 
 
 def test_a_site_refuses_a_field_that_it_does_not_know_instead_of_ignoring_it():

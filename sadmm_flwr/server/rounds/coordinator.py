@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.common.errors import InputError, SADMMError
-from sadmm_flwr.common.text import quoted
+from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.protocol.layout import ParameterLayout
 from sadmm_flwr.protocol.replies import Refusal, Reply
 from sadmm_flwr.protocol.requests import IdentityRequest, Request
@@ -236,17 +235,8 @@ class Coordinator:
             request.round = exchange.number
             request.run = self._run_id
             request.first_contact = node not in self._known_requests
-            self._require_known(node, request)
             exchange.requests[node] = request
         return exchange.requests
-
-    def _require_known(self, node: str, request: Request) -> None:
-        """Raise a `SADMMError` if the node's release is too old to know this type of request."""
-        if node in self._known_requests and request.name not in self._known_requests[node]:
-            raise SADMMError(
-                f"this run needs the request {quoted(request.name)}, which the release of "
-                f"sadmm-flwr at {self.label(node)} does not know; upgrade it at the site"
-            )
 
     def receive(
         self,
@@ -299,6 +289,18 @@ class Coordinator:
         if not all_or_none or len(exchange.accepted) == len(exchange.requests):
             self._inbox |= exchange.answers
         exchange.record_misses(errors)
+        self._retire_older_releases()
+
+    def _retire_older_releases(self) -> None:
+        """Stop waiting for the nodes that have failed a request which their release does not know.
+
+        The run goes on without their sites, and ends as `incomplete` unless they upgrade in time.
+        """
+        for node, request in self._exchange.requests.items():
+            known = self._known_requests.get(node, [request.name])
+            if request.name not in known and node not in self.accepted:
+                del self._known_requests[node]  # It is asked again, in case it has upgraded.
+                self._drop(self._roster.retire(node))
 
     def _leave_out(self, node: str) -> None:
         """Withdraw an unsent request. It counts as a miss only if the method needs all sites."""
