@@ -380,8 +380,8 @@ def refusal(
 
 
 def _as_site_name(site: Any) -> str:
-    """Return the argument `site` as text. Raise an `InputError` unless it is text or an integer."""
+    """Return the argument `site` as text. Raise an `InputError` for a flag or a collection."""
     name = plain(site)
-    if isinstance(name, bool) or not isinstance(name, str | int):
-        raise InputError(f"site must be a name or a whole number, not {site!r}")
+    if isinstance(name, bool | list | dict):
+        raise InputError(f"site must be a name or a number, not {site!r}")
     return str(name)

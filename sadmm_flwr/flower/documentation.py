@@ -125,8 +125,9 @@ The arguments and the clients decide which algorithm runs, and `Result.algorithm
     method "sadmm" runs it if `rho` is a number, `accelerate` is False, or `initial_local` or
     `initial_dual` is set. The default also turns to it if `SADMMClient`s are mixed with other
     clients, if other clients prove to solve their subproblems exactly, if the features are split
-    over the sites, and where "constrained-newton" would run but cannot. With `rho="auto"` it tunes
-    ρ and by default uses Anderson acceleration, neither of which the paper does.
+    over the sites, and where "constrained-newton" would run but cannot. The round that shows this
+    does not move the model. With `rho="auto"` ADMM tunes ρ and by default uses Anderson
+    acceleration, neither of which the paper does.
 "newton"
     This is the method "newton", a trust-region method on the sites' exact Hessians.
 "constrained-newton"
@@ -144,14 +145,15 @@ Each method ignores these arguments:
 - "admm": `delta`, `linearization`, `switch_radius`, `switch_on`, `stationarity_tolerance`,
   `fresh_hessian`, `on_active_change`.
 - "ssadmm": `linearization`, `switch_radius`, `switch_on`.
-- "ladmm": `delta`, `hessian`, `switch_radius`, `switch_on`, `stationarity_tolerance`,
-  `fresh_hessian`, `on_active_change`.
+- "ladmm": `delta`, `switch_radius`, `switch_on`, `stationarity_tolerance`, `fresh_hessian`,
+  `on_active_change`.
 - "newton": `delta`, `linearization`, `switch_radius`, `switch_on`, `stationarity_tolerance`,
   `fresh_hessian`, `rho`, `accelerate`, `order`, `initial_local`, `initial_dual`.
 
 In addition, "constrained-newton" and "fedprox" ignore `switch_radius`, `switch_on` and
 `stationarity_tolerance`. "fedprox" also ignores `hessian`, `fresh_hessian` and `on_active_change`.
-A `SADMMClient` ignores `proximal_mu`.
+Unless `switch_radius` is set, "quasi-newton" ignores `switch_on`, and also `fresh_hessian` unless
+`stationarity_tolerance` is. A `SADMMClient` ignores `proximal_mu`.
 
 References
 ----------

@@ -1,5 +1,6 @@
 """Warns the user of options that were set, but that the running method does not use."""
 
+import math
 import warnings
 from dataclasses import fields
 
@@ -14,7 +15,7 @@ _IGNORED_BY_METHOD = {
     "sadmm": ("delta", "linearization"),
     "admm": ("delta", "linearization", *_SWITCH, *_SENSITIVITY_STEPS),
     "ssadmm": ("linearization", *_SWITCH),
-    "ladmm": ("delta", "hessian", *_SWITCH, *_SENSITIVITY_STEPS),
+    "ladmm": ("delta", *_SWITCH, *_SENSITIVITY_STEPS),
     "newton": (
         *("delta", "linearization", "stationarity_tolerance", "fresh_hessian"),
         *_SWITCH,
@@ -52,16 +53,27 @@ class IgnoredOptions:
     def warn(self, algorithm: str, all_native: bool) -> None:
         """Warn of each option that is set, and that `algorithm` ignores.
 
-        `all_native` says whether every site is a `SADMMClient`, which ignores `proximal_mu`.
+        `all_native` says whether every site is a `SADMMClient`, which ignores `proximal_mu`. A site
+        that joins later may bring in another algorithm, so the warning speaks of the run so far.
         """
-        ignored = _set_among(self._settings, _IGNORED_BY_ALGORITHM.get(algorithm, ()))
+        ignored = _set_among(self._settings, _ignored_by_algorithm(algorithm, self._settings))
         causes = dict.fromkeys(ignored, f"these sites are served by {algorithm}, which ignores it")
         if all_native and _set_among(self._settings, ("proximal_mu",)):
             causes["proximal_mu"] = "a SADMMClient takes rho instead"
         for name in causes.keys() - self._warned_of:
             self._warned_of.add(name)
             value = getattr(self._settings, name)
-            warnings.warn(f"{name}={value!r} has no effect, because {causes[name]}", stacklevel=2)
+            message = f"{name}={value!r} has no effect so far, because {causes[name]}"
+            warnings.warn(message, stacklevel=2)
+
+
+def _ignored_by_algorithm(algorithm: str, settings: Settings) -> tuple[str, ...]:
+    """Return the options that `algorithm` ignores under these settings."""
+    if algorithm != "quasi-newton" or settings.switch_radius is not None:
+        return _IGNORED_BY_ALGORITHM.get(algorithm, ())
+    # Without a radius there is no switch, and without a tolerance there are no correctors either.
+    has_correctors = settings.stationarity_tolerance not in (None, math.inf)
+    return ("switch_on",) if has_correctors else ("switch_on", "fresh_hessian")
 
 
 def _set_among(settings: Settings, names: tuple[str, ...]) -> list[str]:

@@ -3,6 +3,7 @@
 Each such value must give the same result as the plain Python value, or else a clear error.
 """
 
+import uuid
 from pathlib import Path
 
 import numpy as np
@@ -267,9 +268,14 @@ def test_a_site_may_be_named_by_any_integer_or_text():
     assert sorted(simulate(SADMM(), clients, 2).sites) == ["0", "7", "north", "south"]
 
 
+@pytest.mark.parametrize("site", [1.0, uuid.UUID(int=1)])
+def test_a_site_may_be_named_by_any_single_value(site):
+    assert SADMMClient(fed.problems("diabetes")[0], site=site).site == str(site)
+
+
 def test_the_client_names_an_argument_of_the_wrong_kind():
     problem = fed.problems("diabetes")[0]
-    for name, value in [("site", 1.5), ("site", True), ("site", ["north"]), ("context", {})]:
+    for name, value in [("site", True), ("site", ["north"]), ("context", {})]:
         with pytest.raises(InputError, match=f"{name} must be"):
             SADMMClient(problem, **{name: value})
     with pytest.raises(InputError, match="message must be"):

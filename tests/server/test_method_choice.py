@@ -79,6 +79,8 @@ def test_an_option_that_the_method_ignores_gets_a_warning(strategy, method, name
     [
         ({"switch_radius": 0.1}, lambda: sites(upper=1), "constrained-newton"),
         ({"stationarity_tolerance": 0.1}, lambda: [GradientStep(), GradientStep()], "fedprox"),
+        ({"fresh_hessian": True}, sites, "quasi-newton"),
+        ({"switch_on": "sum"}, sites, "quasi-newton"),
         ({"proximal_mu": 2.0}, sites, "takes rho instead"),
     ],
 )
@@ -86,6 +88,22 @@ def test_an_option_that_these_sites_make_useless_gets_one_warning(options, clien
     with pytest.warns(UserWarning, match=cause) as caught:
         simulate(SADMM(**options), clients(), 30)
     assert sum("has no effect" in str(warning.message) for warning in caught) == 1
+
+
+@pytest.mark.parametrize("last_round", [1, 2, 3])
+def test_the_constraints_of_a_site_that_has_left_do_not_bind_the_others(last_round):
+    class Leaving(SADMMClient):
+        def fit(self, parameters, config):
+            if config["sadmm-round"] > last_round:
+                raise OSError("the site is down")
+            return super().fit(parameters, config)
+
+    x = ca.SX.sym("x", 3)
+    costs = [ca.sumsqr(x - factor * np.array([1.0, 2.0, 3.0])) for factor in (1, 2, 3)]
+    staying = [SADMMClient(CasadiProblem(x, cost)) for cost in costs[1:]]
+    result = simulate(SADMM(), [Leaving(CasadiProblem(x, costs[0], upper=[1, 1, 9])), *staying])
+    assert result.status == "incomplete"
+    np.testing.assert_allclose(fed.flat(result), [2.5, 5.0, 7.5], atol=1e-6)
 
 
 def test_options_that_are_used_get_no_warning():
