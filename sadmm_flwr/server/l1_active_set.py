@@ -17,7 +17,8 @@ _STEP_LENGTHS = (1.0, 0.5, 0.25, 0.06, 0.015)  # The line search tries these in 
 def minimize_with_l1(hessian: SubsetSolver, center: Array, gradient: Array, l1: Array) -> Array:
     """Return the x that minimises Σ_j l1_j |x_j| + gradientᵀ d + ½ dᵀ hessian d, d = x − center.
 
-    Every step lowers that objective, so the result is of use even if the solves run out first.
+    It stops early after about `hessian.most_solves` linear solves. Every step lowers that
+    objective, so the result is then still an improvement on `center`.
     """
     if not l1.any():
         return center - hessian.solve(l1 == 0, gradient)
@@ -52,7 +53,9 @@ def _line_search(
 ) -> tuple[Array, Array]:
     """Return the best of a few points along `step` from `x`, and the quadratic's gradient there.
 
-    The parameters in the mask `crossing` would change their sign on the way, and stop at zero.
+    The best has the lowest value of the quadratic (`hessian`, with `gradient` at `x`) plus the ℓ1
+    penalty. The parameters in the mask `crossing` would change their sign on the way, and stop at
+    zero.
     """
     length_to_zero = np.full(x.size, np.inf)
     length_to_zero[crossing] = -x[crossing] / step[crossing]

@@ -68,7 +68,10 @@ class SubsetSolver(Protocol):
 
 
 class CholeskySolver:
-    """Solves with submatrices of a dense matrix, by updating one Cholesky factor."""
+    """Solves linear systems with changing submatrices of one dense, positive definite matrix.
+
+    For a large submatrix it updates the last Cholesky factor, which is cheaper than a new one.
+    """
 
     def __init__(self, matrix: Array) -> None:
         self.most_solves = 200 + 20 * len(matrix)
@@ -100,9 +103,9 @@ class CholeskySolver:
         return np.asarray(block / self._units[columns] / self._units[rows, None])
 
     def _update_factor(self, active: Array) -> bool:
-        """Make the Cholesky factor cover the mask `active`, and return whether that succeeded.
+        """Update the Cholesky factor to that of the submatrix whose rows and columns are `active`.
 
-        It fails if rounding has made the submatrix indefinite.
+        Return whether that succeeded. It fails if rounding has made the submatrix indefinite.
         """
         self._remove(np.flatnonzero(~active[self._factored]))
         missing = active.copy()
@@ -115,9 +118,10 @@ class CholeskySolver:
         return True
 
     def _remove(self, positions: Array) -> None:
-        """Delete the columns at `positions` from the Cholesky factor.
+        """Shrink the Cholesky factor, so that it leaves out the variables at `positions` in it.
 
-        If they are many, the factor is cut off before the first of them instead.
+        If they are many, it is cheaper to cut the factor off before the first of them. The caller
+        then appends again the later variables that it still needs.
         """
         from scipy.linalg import qr_delete
 
@@ -168,7 +172,11 @@ class WoodburySolver:
         return self._matrix @ vector
 
     def solve(self, active: Array, right: Array) -> Array:
-        """Solve with the rows and columns in the mask `active`, for each row of `right`."""
+        """Solve the linear system of the matrix's rows and columns in the mask `active`.
+
+        `right` is one right-hand side of the full length, or has one in each row. The solution has
+        the same shape, with zeros outside the mask.
+        """
         self._capacitance += self._gram(active & ~self._active) - self._gram(self._active & ~active)
         self._active = active.copy()
         vectors = self._matrix.vectors
@@ -177,7 +185,10 @@ class WoodburySolver:
         return np.asarray(inverse * (right - weights.T @ vectors))
 
     def _gram(self, mask: Array) -> Array:
-        """Return V D⁻¹ Vᵀ over the columns in `mask`, for the vectors V and the diagonal D."""
+        """Return what the columns in `mask` add to the small matrix of Woodbury's identity.
+
+        That is V D⁻¹ Vᵀ over those columns, for the low-rank vectors V and the diagonal part D.
+        """
         vectors = self._matrix.vectors
         indices = np.flatnonzero(mask)
         width = _CHUNK_ENTRIES // (len(vectors) + 1)

@@ -1,4 +1,7 @@
-"""Defines the regulariser h, which only the server knows. It is a sum over the parameters."""
+"""Defines the regulariser h, such as the lasso's, which the server adds to the sites' losses.
+
+It is a sum of one term for each parameter, and the sites need not know it.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -21,8 +24,9 @@ def shrinkage(values: Array, threshold: Array) -> Array:
 
         S_κ(a) = max(0, a − κ) − max(0, −a − κ)
 
-    The collector applies it to Σ_i (ρ x_i + λ_i) with κ = ω and then divides by Nρ, which is the
-    same as x_0 = S_{ω/Nρ}(mean of x_i + λ_i/ρ).
+    It is the soft thresholding by which an ℓ1 penalty of weight ω gives exact zeros. ADMM's server
+    applies it with κ = ω to Σ_i (ρ x_i + λ_i), over the N sites' solutions and duals, and then
+    divides by Nρ. That gives the paper's model x_0 = S_{ω/Nρ}(mean of x_i + λ_i/ρ).
     """
     return np.asarray(values - np.clip(values, -threshold, threshold))
 
@@ -81,9 +85,9 @@ class Penalty(ABC):
         Parameters
         ----------
         force : numpy.ndarray
-            The coefficients of the linear term. In ADMM's collector they are Σ_i (ρ x_i + λ_i).
+            The coefficients of the linear term. In ADMM's server step they are Σ_i (ρ x_i + λ_i).
         stiffness : numpy.ndarray
-            The positive coefficients of the quadratic term. In ADMM's collector they are Nρ.
+            The positive coefficients of the quadratic term. In ADMM's server step they are Nρ.
 
         Returns
         -------
@@ -111,7 +115,10 @@ class Penalty(ABC):
     spared = unpenalized  # its name in earlier releases
 
     def slopes(self, force: Array, stiffness: Array) -> Array:
-        """Return the derivative of `shrink` by `force`. The default takes central differences.
+        """Return the derivative of the proximal operator `shrink` by its argument `force`.
+
+        It tells the server how each parameter responds to a change in the gradient. The default
+        takes central differences.
 
         Parameters
         ----------
@@ -239,11 +246,12 @@ def _proximal_gradient(
     block: LinearOperator,
     indices: Array | slice,
 ) -> Array:
-    """Minimise the penalty plus a quadratic model about `center`, over the entries at `indices`.
+    """Minimise the penalty plus a quadratic approximation of the loss about `center`.
 
-    `diagonal` is that of the model's whole Hessian, and `block` its part among `indices`. The
-    method is FISTA (Beck and Teboulle, 2009), preconditioned by the diagonal, with the adaptive
-    restarts of O'Donoghue and Candès (2015).
+    Only the entries at `indices` move, and the whole vector is returned. `diagonal` is that of the
+    quadratic's whole Hessian, and `block` is that Hessian's part among `indices`. The method is
+    FISTA (Beck and Teboulle, 2009), preconditioned by the diagonal, with the adaptive restarts of
+    O'Donoghue and Candès (2015).
     """
     start = center[indices]
     block_diagonal = diagonal[indices]
@@ -275,7 +283,10 @@ def _proximal_gradient(
 
 
 def _largest_eigenvalue(matrix: LinearOperator, units: Array) -> float:
-    """Estimate the largest eigenvalue of matrix_jk / (units_j units_k), by power iteration."""
+    """Estimate the largest eigenvalue of matrix_jk / (units_j units_k), by power iteration.
+
+    Its inverse is the longest safe step size of a proximal gradient method.
+    """
     vector = np.cos(np.arange(units.size))
     for _ in range(_POWER_ITERATIONS):
         vector = (matrix @ (vector / units)) / units / norm(vector)

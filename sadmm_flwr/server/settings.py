@@ -90,17 +90,20 @@ class Settings:
         )
 
     def allows_sensitivities(self, size: int, largest: int) -> bool:
-        """Return whether the sites may be asked for sensitivity matrices of the order `size`.
+        """Return whether the sites may be asked for `size` × `size` sensitivity matrices.
 
-        The method "newton" always allows them, and the others up to the order `largest`.
+        Such a matrix is the derivative of a site's solution by the point that it is pulled towards,
+        and is costly to send. The method "newton" always allows them. The others do up to the size
+        `largest`, unless the user has asked for `hessian="matrix-free"`.
         """
         return self.method == "newton" or (size <= largest and self.hessian != "matrix-free")
 
     def switch_distance(self, distances: Array, row: int) -> float:
-        """Return the distance that is compared with the switch radius R, for the site in `row`.
+        """Return the distance that decides whether site number `row` solves its subproblem exactly.
 
-        `distances` holds ‖x_i − x_0‖ for every site. `switch_on` says whether a site's own counts,
-        or the norm or the sum of them all.
+        It does if this exceeds the radius R, and otherwise takes a cheap approximate step.
+        `distances` holds the distance of each site's solution from the server's model. `switch_on`
+        says whether a site's own counts, or the norm or the sum of them all.
         """
         if self.switch_on == "site":
             return float(distances[row])
@@ -108,12 +111,16 @@ class Settings:
 
     @property
     def adaptive(self) -> bool:
-        """Return whether the server chooses ρ by itself, and adjusts it during the run."""
+        """Return whether the server chooses and adapts ADMM's penalty parameter ρ by itself."""
         return self.rho == "auto" and self.method != "ladmm"
 
     @property
     def asks_for_algorithm_1(self) -> bool:
-        """Return whether the settings call for the paper's ADMM, as a fixed `rho` does."""
+        """Return whether the settings call for the paper's ADMM, and not for a trust-region method.
+
+        They do if they name a variant of ADMM. With the default method they do if they fix `rho`,
+        turn acceleration off, or give the sites' initial solutions or duals.
+        """
         if self.method != "sadmm":
             return self.method != "newton"
         has_initial_values = self.initial_local is not None or bool(self.initial_dual)

@@ -1,4 +1,4 @@
-"""Measures how nearly the sites' gradients cancel, in a way that does not depend on units."""
+"""Measures how nearly the sites' gradients cancel, as they do at an optimum, free of any units."""
 
 import numpy as np
 
@@ -9,11 +9,11 @@ from sadmm_flwr.server.settings import Settings
 def relative_stationarity(
     residual: Array, gradients: Array, x: Array, curvature: Array, settings: Settings
 ) -> float:
-    """Return the size of the pooled gradient, `residual`, relative to the sites' own gradients.
+    """Return how far the pooled gradient, `residual`, is from zero, as a figure without units.
 
-    `gradients` is the sum of their absolute values. Each entry is divided by the root of its
-    `curvature`, so that the units of the parameters `x` do not matter. A residual within `atol`
-    counts as zero.
+    The figure is ‖residual/√curvature‖ / (‖gradients/√curvature‖ + 1e-3·‖x·√curvature‖).
+    `gradients` is the sum of the absolute values of the sites' gradients, `x` holds the parameters,
+    and `curvature` is the Hessian's diagonal. A residual within `atol` counts as zero.
     """
     if norm(residual) <= settings.atol:
         return 0.0

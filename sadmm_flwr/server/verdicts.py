@@ -52,10 +52,10 @@ STALLED_UNDER_CONSTRAINTS = Verdict(
 
 
 def infeasible(gap: float, index: int, proven: bool) -> Verdict:
-    """Return the verdict that the sites' constraints exclude each other.
+    """Return the status and message for a run whose sites' constraints exclude each other.
 
-    The sites stay `gap` apart in the parameter at `index`. `proven` is false if the constraints
-    may be non-convex, so that a feasible point could exist elsewhere.
+    The sites' solutions stay `gap` apart in the parameter at `index`. `proven` is false if the
+    constraints may be non-convex, so that a feasible point could exist elsewhere.
     """
     where = "" if proven else " near any of the starts that were tried"
     return Verdict(
@@ -66,7 +66,10 @@ def infeasible(gap: float, index: int, proven: bool) -> Verdict:
 
 
 def separation_message(culprits: str) -> str:
-    """Return the message that the columns or parameters in `culprits` separate the outcomes."""
+    """Return the message for a fit that has no finite optimum because of separation.
+
+    `culprits` names the columns or parameters that predict some of the outcomes perfectly.
+    """
     return (
         f"the outcomes are separated by {culprits}, wholly or in part, so no finite optimum "
         "exists; the predictions are usable, but those coefficients mean nothing; add l1 or l2, "
@@ -75,10 +78,10 @@ def separation_message(culprits: str) -> str:
 
 
 def separated(ray: Array, scale: Array) -> Verdict:
-    """Return the verdict that the classes are separated, so that the loss falls along `ray`.
+    """Return the status and message for a fit with no optimum, as the classes are separated.
 
-    The message names the largest entries of `ray`, each weighted by the root of its curvature
-    in `scale`.
+    The loss falls for ever along the direction `ray`. The message names the parameters with the
+    largest entries in it, each weighted by the root of its curvature in `scale`.
     """
     sizes = np.abs(ray) * np.sqrt(scale)
     indices = np.flatnonzero(sizes >= 0.2 * sizes.max()).tolist()

@@ -18,18 +18,21 @@ FEWEST_CANDIDATES_NEWTON = 100
 
 
 def is_wide(l1: Array, limit: int = WORKING_SET_FROM) -> bool:
-    """Return whether more than `limit` parameters have an ℓ1 weight, so that working sets pay."""
+    """Return whether more than `limit` parameters have an ℓ1 penalty.
+
+    It then pays to fit only a small subset at a time, the working set, with the rest held at zero.
+    """
     return int(np.count_nonzero(l1)) > limit
 
 
 def next_working_set(
     chosen: Array, gradient: Array, l1: Array, largest: int, fewest: int = FEWEST_CANDIDATES
 ) -> Array:
-    """Return the indices of the next working set, in increasing order.
+    """Return the sorted indices of the parameters that a lasso fit moves next, its working set.
 
     The set keeps the parameters in the mask `chosen` and those without an ℓ1 weight. It adds at
     least `fewest` of the others, namely those whose gradient is largest relative to their weight,
-    but none that would make its size exceed `largest`.
+    but none that would make its size exceed `largest`. The rest stay at zero.
     """
     kept = chosen | (l1 == 0)
     kept_count = int(np.count_nonzero(kept))

@@ -1,4 +1,4 @@
-"""Prepares the next ADMM iteration: it adapts ρ, extrapolates, and then runs the collector."""
+"""Computes the server's next ADMM model, after adapting ρ and extrapolating to speed ADMM up."""
 
 from dataclasses import dataclass, field
 
@@ -14,16 +14,17 @@ from sadmm_flwr.server.admm.tuning import RhoTuner
 
 @dataclass
 class Acceleration:
-    """Combines the two things that speed ADMM up: Anderson acceleration, and an automatic ρ."""
+    """Speeds ADMM up, by Anderson's extrapolation and by adapting the penalty parameter ρ."""
 
     anderson: Anderson = field(default_factory=Anderson)
     tuner: RhoTuner = field(default_factory=RhoTuner)
 
     def advance(self, iterates: Iterates, coupling: Coupling, tune: bool, accelerate: bool) -> str:
-        """Compute the next x_0, and return the `update` for the record of the round.
+        """Compute the server's next model from the sites' solutions, and store it in `iterates`.
 
-        `tune` adapts ρ first, and `accelerate` takes an Anderson step. Without either, this is the
-        collector of Algorithm 1.
+        `tune` adapts the penalty parameter ρ first, and `accelerate` extrapolates from the last
+        iterations by Anderson's method. If the last extrapolation made things worse, it is undone
+        instead. Return the round's label for the history: "plain", "accelerated" or "rejected".
         """
         anderson, tuner = self.anderson, self.tuner
         local, answered = iterates.local, iterates.answered
@@ -51,7 +52,11 @@ class Acceleration:
         return "accelerated" if anderson.extrapolated else "plain"
 
     def _is_worse(self, iterate: AndersonIterate, iterates: Iterates, coupling: Coupling) -> bool:
-        """Return whether the sites' new answers are worse than the last accepted ones."""
+        """Return whether the sites' new solutions are further from convergence than the last kept.
+
+        They are judged by ADMM's residual, and by a merit function that ADMM should lower. An
+        extrapolation that led to worse solutions is undone.
+        """
         if self.anderson.accepted is None:
             return False
         local = iterates.local

@@ -1,14 +1,21 @@
 """This module is the server's half of the paper's Algorithm 1, and nothing else.
 
+That algorithm is ADMM. Site i has the loss J_i, a solution x_i and a dual λ_i, and is pulled
+towards the server's model x_0 with the strength ρ. The code calls x_0 `consensus` or `targets`.
+
     line 2         x_0 ← S_{ω/Nρ}(mean of x_i + λ_i/ρ)     `collector`, with `penalties.shrinkage`
     line 4         p_i ← (x_0, λ_i)                        `site_request`
     lines 5 to 16  x_i ← exact solve or sensitivity step   `client/switch.py`
     line 17        λ_i ← λ_i + ρ (x_i − x_0)               `dual_update`
 
-The server holds every site's x_i and −λ_i, which is the gradient of J_i at x_i. `residuals.py`
-measures the progress, and `iteration.py` puts stopping and acceleration around these steps.
+A site's first round is always an exact solve, whatever the radius R of line 5 is, since it has no
+solution to update yet. (The variant `ladmm` never solves exactly.)
 
-With order="published" the duals are updated after the collector, as in the authors' own code.
+The server holds every site's x_i and −λ_i, which equals the gradient of J_i at x_i up to the error
+ε that the site's step has left. `residuals.py` measures the progress, and `iteration.py` puts
+stopping and acceleration around these steps.
+
+With order="published" the dual update uses the next x_0, as in the authors' own code.
 """
 
 from dataclasses import dataclass
@@ -27,7 +34,7 @@ from sadmm_flwr.server.settings import Settings
 
 @dataclass
 class Iterates:
-    """Holds all primal and dual iterates of Algorithm 1."""
+    """Holds the variables of ADMM: the server's model x_0, and each site's solution and dual."""
 
     start: Array  # the initial parameters
     # The targets are what the sites are pulled towards. Under consensus they are one row, x_0. In a
@@ -45,18 +52,22 @@ class Iterates:
 
 
 def collector(iterates: Iterates, coupling: Coupling, pairs: PrimalDualPairs) -> None:
-    """Update x_0 from the sites' x_i and λ_i in `pairs`, by equation (5a) of the paper:
+    """Update the server's model x_0 in `iterates`, by equation (5a) of the paper:
 
         x_0 = argmin h(x_0) + Σ_i λ_iᵀ(x_i − x_0) + ρ/2 ‖x_i − x_0‖²
 
-    For an ℓ1 penalty this is the shrinkage of equation (6).
+    `pairs` holds the sites' solutions x_i and duals λ_i, and h is the regulariser. Without one, x_0
+    is the mean of x_i + λ_i/ρ. An ℓ1 penalty shrinks that mean towards zero, by equation (6).
     """
     iterates.collected = pairs
     iterates.targets = coupling.collect(pairs, iterates.local.rho)
 
 
 def first_collector(iterates: Iterates, coupling: Coupling, settings: Settings, sites: int) -> None:
-    """Compute the first x_0 from the initial x_i and λ_i, before any site has answered."""
+    """Set the server's first model x_0 in `iterates`, before any of the `sites` has answered.
+
+    It takes ADMM's usual averaging step, on the initial solutions and duals that `settings` gives.
+    """
     rho = np.full((sites, iterates.start.size), settings.rho, dtype=float)
     point = iterates.start if settings.initial_local is None else settings.initial_local
     pairs = PrimalDualPairs(np.broadcast_to(point, rho.shape), -settings.initial_dual * rho)
@@ -64,7 +75,11 @@ def first_collector(iterates: Iterates, coupling: Coupling, settings: Settings, 
 
 
 def first_request(target: Array, step: StepKind, settings: Settings) -> ProximalRequest:
-    """Return the first request to a site, of which the server holds no x_i and λ_i yet."""
+    """Return the first ADMM subproblem for a site, which pulls its solution towards `target`.
+
+    The server holds no solution or dual of that site yet, so their initial values come from
+    `settings`. With `rho="auto"` the site chooses the strength ρ of that pull itself.
+    """
     rho = None if settings.rho == "auto" else np.full(target.size, settings.rho, dtype=float)
     anchor = target - settings.initial_dual
     request = ProximalRequest(anchor, step, rho, proximal_mu=settings.proximal_mu)
@@ -78,10 +93,11 @@ def first_request(target: Array, step: StepKind, settings: Settings) -> Proximal
 def site_request(
     iterates: Iterates, target: Array, row: int, step: StepKind, settings: Settings
 ) -> ProximalRequest:
-    """Return the request that gives the site in `row` its parameters p_i = (x_0, λ_i).
+    """Return the next ADMM subproblem for site number `row`, by line 4 of Algorithm 1.
 
-    Its subproblem depends on them only through x_0 − λ_i/ρ, which is called the anchor. `target`
-    is x_0.
+    The paper sends the server's model x_0, here `target`, and the site's dual λ_i. The subproblem
+    depends on them only through x_0 − λ_i/ρ, which is called the anchor: the site minimises its
+    loss plus ρ/2 times the squared distance to that point.
     """
     rho = iterates.local.rho[row]
     anchor = target + iterates.collected.gradients[row] / rho
@@ -94,11 +110,16 @@ def site_request(
 def dual_update(
     local: SiteIterates, row: int, request: ProximalRequest, reply: Reply, settings: Settings
 ) -> None:
-    """Store a site's new x_i, and update its dual by equation (5c) of the paper:
+    """Store the new solution x_i of site number `row`, and update its dual λ_i.
+
+    Only the plain branch, the last one, is equation (5c) of the paper:
 
         λ_i ← λ_i + ρ (x_i − x_0)
 
-    The anchor is x_0 − λ_i/ρ, so the new −λ_i is ρ (anchor − x_i).
+    The request's anchor is x_0 − λ_i/ρ for the server's model x_0, so the new −λ_i is
+    ρ (anchor − x_i). A run with an automatic ρ or with acceleration stores the true gradient of the
+    site's loss as −λ_i instead, if the site sends it. The two differ by the error ε of an inexact
+    step. With order="published" the update is finished only once the next x_0 is known.
     """
     rho = _rho_used(request, reply)
     if not local.rows[row]:  # This is the site's first reply.
@@ -115,9 +136,10 @@ def dual_update(
 
 
 def _rho_used(request: ProximalRequest, reply: Reply) -> Any:
-    """Return the ρ with which a site solved its subproblem.
+    """Return the weight ρ of the proximal term with which a site solved its ADMM subproblem.
 
-    That is the one it was sent or chose itself, or for a FedProx client μ times its rows.
+    That is the one that it was sent or chose itself. A FedProx client adds `proximal_mu` to its
+    mean loss, so its ρ is that times its number of examples.
     """
     if isinstance(reply, ProximalReply):
         return request.rho if reply.rho is None else reply.rho

@@ -24,7 +24,10 @@ _LONGEST_STEP = 1e4  # An Anderson step is at most this many times as long as th
 
 @dataclass
 class AndersonIterate:
-    """Holds the sites' x_i and −λ_i after one iteration, and their total loss if that is known."""
+    """Holds the sites' solutions and gradients after one ADMM iteration, to extrapolate from.
+
+    It also has their total loss, if that is known.
+    """
 
     pairs: PrimalDualPairs
     loss: float | None
@@ -38,9 +41,11 @@ class IterateMerit:
     envelope: float | None  # the Douglas-Rachford envelope, which falls if ρ is large enough
 
     def is_worse_than(self, other: "IterateMerit", convex: bool) -> bool:
-        """Return whether the residual has grown since `other`, and the envelope has not fallen.
+        """Return whether this ADMM iteration is further from a solution than the iteration `other`.
 
-        Without convexity a rise of the envelope is enough, since a saddle has a small residual too.
+        It is if the residual has grown and the envelope, a merit function that ADMM should lower,
+        has not fallen. Without convexity a rise of the envelope is enough, since a saddle has a
+        small residual too.
         """
         has_grown = self.residual > other.residual
         if self.envelope is None or other.envelope is None:
@@ -53,9 +58,11 @@ class IterateMerit:
 def iterate_merit(
     iterate: AndersonIterate, coupling: Coupling, rho: Array, answered: Array
 ) -> IterateMerit:
-    """Return the fixed-point residual and the Douglas-Rachford envelope of an ADMM iterate.
+    """Return two measures of an ADMM iteration, by which an extrapolation is kept or undone.
 
-    The residual counts only the sites in the mask `answered`.
+    The residual is the distance from the solutions of the sites in the mask `answered` to the model
+    that they give. The Douglas-Rachford envelope is the augmented Lagrangian at that model, and is
+    None if the sites' losses are unknown. Lower is better for both.
     """
     targets = coupling.collect(iterate.pairs, rho)
     step = targets - iterate.pairs.points
@@ -76,20 +83,27 @@ class Anderson:
     step_size: float = 1.0  # the share of that step that is taken; it shrinks after a rejection
 
     def reset(self) -> None:
-        """Forget all earlier iterates, because the sites or ρ have changed too much."""
+        """Forget the iterations to extrapolate from, because the sites or ADMM's ρ have changed."""
         self.accepted = None
         self.memory = []
         self.extrapolated = False
 
     def accept(self, iterate: AndersonIterate) -> None:
-        """Make `iterate` the one to extrapolate from, and let the next step be longer."""
+        """Keep `iterate` as the one to extrapolate from, and let the next extrapolation be longer.
+
+        The one that was kept before joins the remembered iterations.
+        """
         if self.accepted is not None:
             self.memory.append(self.accepted.pairs)
         self.accepted = iterate
         self.step_size = min(1.0, 2 * self.step_size)
 
     def reject(self, iterate: AndersonIterate) -> None:
-        """Shorten the next step after a failed one, but remember how the sites responded to it."""
+        """Note that an extrapolation has made things worse, and shorten the next one.
+
+        The sites' resulting solutions, `iterate`, are remembered all the same, since they show how
+        the sites respond.
+        """
         self.memory.append(iterate.pairs)
         self.step_size = max(self.step_size / 8, 1e-3)
         self.extrapolated = False
@@ -97,9 +111,11 @@ class Anderson:
     def extrapolate(
         self, coupling: Coupling, rho: Array, answered: Array, convex: bool
     ) -> PrimalDualPairs:
-        """Return the x_i and −λ_i after an Anderson step, or the accepted ones if there is none.
+        """Return the sites' solutions and gradients, extrapolated from the remembered iterations.
 
-        The step minimises the residual of the sites in the mask `answered`.
+        The step goes towards the combination of those iterations that minimises ADMM's residual
+        over the sites in the mask `answered`. If there is no such step, the last accepted values
+        are returned. `extrapolated` is set to say which happened.
         """
         assert self.accepted is not None
         base = self.accepted.pairs
@@ -135,10 +151,12 @@ def _best_weights(
     units: Array,
     anchor_changes: Array,
 ) -> tuple[Array, Array]:
-    """Return the weights of `changes` that minimise the residual, and the residual of `base`.
+    """Return the weights of an Anderson extrapolation, and ADMM's residual before it.
 
-    Shrinkage makes the residual piecewise linear in the weights, so this least-squares problem
-    takes a few Gauss-Newton passes. `anchor_changes` sets the size of its regularisation.
+    `changes` holds earlier iterations minus the current one, `base`. The weights minimise the
+    residual at `base` plus their weighted sum. An ℓ1 penalty makes that residual piecewise linear,
+    so this least-squares problem takes a few Gauss-Newton passes. `anchor_changes` sets the size of
+    its regularisation.
     """
     count = len(anchor_changes)
     squared_lengths = np.einsum("ij,ij->i", anchor_changes, anchor_changes)

@@ -1,4 +1,7 @@
-"""Defines how the sites' variables are coupled, which determines ADMM's collector step."""
+"""Defines how the sites' variables must fit together, for example by all being equal.
+
+That determines the server's step in ADMM, which the paper calls the collector.
+"""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -11,11 +14,12 @@ from sadmm_flwr.server.penalties import Penalty
 
 
 class Coupling(ABC):
-    """A coupling says how the sites' variables must fit together, and what the server adds to F.
+    """Says how the sites' variables must fit together, and what the server adds to their losses.
 
-    Its collector step computes the targets, which are the points that the sites are pulled towards.
-    Under consensus they are one row, x_0. In a sharing problem they have a row for each site. The
-    server calls these methods, and a user has no need to.
+    It computes the targets, which are the points that ADMM pulls the sites towards. If all sites
+    must agree on one model (consensus), they are one row, x_0. If a cost depends on the sum of the
+    sites' variables (sharing), they have a row for each site. The server calls these methods, and a
+    user has no need to.
     """
 
     shared: bool  # whether all sites have the same target
@@ -23,7 +27,9 @@ class Coupling(ABC):
 
     @abstractmethod
     def collect(self, pairs: PrimalDualPairs, rho: Array) -> Array:
-        """Take ADMM's collector step, which minimises the augmented Lagrangian over the targets.
+        """Take the server's step of ADMM: compute the points to pull the sites towards next.
+
+        These targets minimise the augmented Lagrangian, given the sites' solutions and duals.
 
         Parameters
         ----------
@@ -78,7 +84,9 @@ class Coupling(ABC):
     def slopes(
         self, pairs: PrimalDualPairs, targets: Array, changes: PrimalDualPairs, rho: Array
     ) -> Array:
-        """Return the directional derivatives of `collect`, which Anderson acceleration needs.
+        """Return how the points that ADMM pulls the sites towards change with the sites' solutions.
+
+        These are the directional derivatives of `collect`, which Anderson acceleration needs.
 
         Parameters
         ----------
@@ -98,7 +106,9 @@ class Coupling(ABC):
         """
 
     def total(self, values: Array) -> Array:
-        """Add up the rows of the sites that have the same target.
+        """Add up `values` over the sites if they share one model, and otherwise leave them apart.
+
+        So the result has one row for each of the points that ADMM pulls the sites towards.
 
         Parameters
         ----------
@@ -113,7 +123,10 @@ class Coupling(ABC):
         return values.sum(axis=0, keepdims=True) if self.shared else values
 
     def stationarity(self, targets: Array, gradients: Array, curvature: Array) -> Array | None:
-        """Return the residual of the pooled problem's optimality condition at the targets.
+        """Return the gradient of the whole objective at the server's model, zero at an optimum.
+
+        At a kink of the penalty, it is the part of the loss's gradient that the penalty cannot
+        cancel.
 
         Parameters
         ----------
@@ -133,10 +146,11 @@ class Coupling(ABC):
 
     @abstractmethod
     def progress(self, pairs: PrimalDualPairs, targets: Array, rho: Array) -> Array:
-        """Return the part of the step from the sites' points to `targets` that is not disagreement.
+        """Return the part of the step from the sites' solutions to `targets` that is real movement.
 
-        It is the movement that the coupling leaves free. The automatic ρ balances it against the
-        rest of the step.
+        Under consensus that is the move that all sites make together. The rest of the step only
+        removes their disagreement. The automatic penalty parameter ρ keeps the two parts in
+        balance.
 
         Parameters
         ----------
@@ -184,5 +198,9 @@ class Consensus(Coupling):
 
 
 def _collector_terms(pairs: PrimalDualPairs, rho: Array) -> tuple[Array, Array]:
-    """Return Σ_i (ρ_i x_i + λ_i) and Σ_i ρ_i, the two arguments of the penalty's `shrink`."""
+    """Return the sums Σ_i (ρ_i x_i + λ_i) and Σ_i ρ_i over the sites' solutions x_i and duals λ_i.
+
+    Their ratio is the server's next ADMM model if there is no penalty. Otherwise the penalty's
+    `shrink` computes it from the two.
+    """
     return (rho * pairs.points - pairs.gradients).sum(axis=0), rho.sum(axis=0)

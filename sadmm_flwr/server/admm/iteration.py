@@ -49,7 +49,11 @@ class AdmmState:
 
 
 class Admm(Method):
-    """Runs the paper's Algorithm 1 or one of its variants, for consensus or sharing problems."""
+    """Runs ADMM, the paper's Algorithm 1, or one of its variants.
+
+    The sites either agree on one model (consensus), or have their own variables with a cost on
+    their sum (sharing).
+    """
 
     state: AdmmState
 
@@ -86,7 +90,10 @@ class Admm(Method):
         return request
 
     def _subproblem_request(self, row: int | None, number: int) -> ProximalRequest:
-        """Return the subproblem of round `number` for the site in `row`, or for a new site."""
+        """Return the ADMM subproblem that site number `row` is to solve in round `number`.
+
+        It also says whether to solve exactly or approximately. `row` is None for a new site.
+        """
         settings, iterates, shared = self.settings, self.state.iterates, self.coupling.shared
         step = self.state.switch.step_kind(settings, iterates.local, row, number)
         if row is None:
@@ -127,7 +134,11 @@ class Admm(Method):
         return record | {"update": update}
 
     def _update_duals(self, answers: dict[str, Answer]) -> None:
-        """Store the new x_i of each site that has answered, and update its λ_i."""
+        """Store the new solution of each site that has answered, and update its dual variable.
+
+        New sites are added. If other sites have answered than in the last iteration, Anderson
+        acceleration forgets its history.
+        """
         state, iterates = self.state, self.state.iterates
         if any(row_of(site, self.sites()) is None for site in answers):
             self._change_sites([*{*self.sites(), *answers}])
@@ -144,7 +155,11 @@ class Admm(Method):
         iterates.answered = answered
 
     def _change_sites(self, sites: list[str]) -> None:
-        """Make the iterates cover exactly these sites, after some have joined or left."""
+        """Keep solutions and duals for exactly these sites, after some have joined or left.
+
+        The objective changes with the sites, so acceleration, the record of progress and the tests
+        of convergence all start afresh.
+        """
         state, iterates = self.state, self.state.iterates
         old_targets = dict(zip(self.sites(), iterates.targets, strict=False))
         iterates.local = iterates.local.for_sites(sites)
@@ -169,9 +184,11 @@ class Admm(Method):
     def _test_convergence(
         self, measured: Residuals, sent: Array, traits: LossTraits, complete: bool
     ) -> str | None:
-        """End the run or begin its final check, if the residuals at the targets `sent` allow that.
+        """End the run if ADMM has converged, or start the extra rounds that verify that it has.
 
-        Return the `update` for the record of the round, or None if the iterations are to go on.
+        `measured` holds the residuals at `sent`, the model that the sites were sent. The run also
+        ends if the classes are separated, and one with constraints may pass to Newton's method.
+        Return the round's label for the history, such as "converged", or None to go on iterating.
         """
         state, monitor = self.state, self.state.recovery.monitor
         tol = self.settings.tol * state.stopping.tolerance_factor
@@ -196,9 +213,11 @@ class Admm(Method):
         return "converged"
 
     def _confirm_small_residuals(self, measured: Residuals, tol: float, complete: bool) -> bool:
-        """Return whether the residuals are within `tol`, by fresh figures from all sites.
+        """Return whether ADMM's residuals are within `tol`, and the sites have confirmed that.
 
-        If they are small but those figures are lacking, the next iteration asks for them.
+        Small residuals may rest on old or inexact solutions. So they set the phase to `CONFIRMING`,
+        in which the next iteration waits for every site and asks for its gradient at the server's
+        model. That iteration is skipped if all sites have sent this already.
         """
         state, stopping = self.state, self.state.stopping
         was_confirming = stopping.phase == AdmmPhase.CONFIRMING
@@ -213,7 +232,12 @@ class Admm(Method):
         return are_small and has_figures and was_collected and is_stationary
 
     def _begin_final_check(self, sent: Array, traits: LossTraits) -> bool:
-        """Start to verify the solution `sent`, and return whether these sites allow any check."""
+        """Start extra rounds to verify the solution `sent`, and return whether any were started.
+
+        If the sites can send derivatives, those rounds check with the Hessian that it is a minimum.
+        If some clients have their own training loop, they test that these solve their subproblems
+        exactly.
+        """
         stopping, local = self.state.stopping, self.state.iterates.local
         # A sharing problem can be checked only for a saddle, which a convex one cannot have.
         if local.can_send_derivatives and (self.coupling.shared or not traits.convex):
@@ -226,10 +250,11 @@ class Admm(Method):
         return False
 
     def _hand_over_verdict(self, largest: int) -> bool:
-        """Leave the verdict on a constrained run to the constrained Newton method, if it can run.
+        """Pass a run with constraints on to the constrained Newton method, to decide how it ends.
 
-        Under constraints, ADMM's residuals prove neither optimality nor infeasibility. The model
-        may have up to `largest` parameters. Return whether the run is handed over.
+        Under constraints, ADMM's residuals prove neither optimality nor infeasibility. Return
+        whether the run is passed on, which needs sites that can send derivatives, and a model of at
+        most `largest` parameters.
         """
         local, size = self.state.iterates.local, self.state.iterates.start.size
         can_run = local.can_send_derivatives and self.coupling.has_sensitivities
@@ -239,7 +264,12 @@ class Admm(Method):
         return self.handover is not None
 
     def _read_final_check(self, answers: dict[str, Answer]) -> Record:
-        """Take in a round of the second-order check, or of the test that clients solve exactly."""
+        """Read a round that verifies ADMM's solution, and end the run if that settles its status.
+
+        Such a round either checks with the Hessian that the solution is a minimum, or tests that
+        the clients solve their subproblems exactly. If a site is missing, ADMM iterates again.
+        Return the round's entry for the history.
+        """
         state, stopping, tol = self.state, self.state.stopping, self.settings.tol
         if answers.keys() != set(self.sites()):
             stopping.resume_iterating()
@@ -258,7 +288,11 @@ class Admm(Method):
         }
 
     def _recover(self, measured: Residuals, sent: Array) -> bool:
-        """Raise ρ, restart or end the run if it is failing. Return whether it was restarted."""
+        """Note this iteration's progress, and step in if ADMM diverges, stalls or cannot agree.
+
+        It then raises the penalty parameter ρ, restarts, passes the run on to the constrained
+        Newton method, or ends it. Return whether it was restarted.
+        """
         state, settings, recovery = self.state, self.settings, self.state.recovery
         recovery.observe(state.iterates, measured, self.coupling.shared, sent)
         if recovery.stuck_apart:
@@ -278,13 +312,21 @@ class Admm(Method):
         return False
 
     def _may_accelerate(self) -> bool:
-        """Return whether to take an Anderson step, which by default needs exactly solving sites."""
+        """Return whether to extrapolate from the last iterations, by Anderson acceleration.
+
+        Unless the user has decided, that needs an automatic ρ and sites that seem to solve their
+        subproblems exactly, because noisy solutions mislead it.
+        """
         if self.settings.accelerate is not None:
             return self.settings.accelerate
         return self.settings.accelerated and self._sites_seem_to_solve()
 
     def _sites_seem_to_solve(self) -> bool:
-        """Return whether all sites seem to solve their subproblems, as `SADMMClient`s do."""
+        """Return whether all sites seem to minimise their subproblems, rather than train a little.
+
+        A `SADMMClient` always does. Other clients are taken to do so once the sites' disagreement
+        has fallen further than the noise of SGD would allow.
+        """
         has_fallen = self.state.recovery.monitor.primal_has_fallen_to(_FALL_THAT_SHOWS_SOLVING)
         return bool(self.state.iterates.local.native.all() or has_fallen)
 

@@ -12,7 +12,7 @@ _GROWTH_TO_DIVERGE = 1e8  # The run has diverged if its primal residual grows by
 
 @dataclass
 class ProgressMonitor:
-    """Tracks the objective and residuals of an ADMM run, and keeps the best x_0 seen so far."""
+    """Tracks an ADMM run's objective and residuals to notice trouble, and keeps its best model."""
 
     best: Array | None = None  # the targets with the lowest objective
     best_objective: float = math.inf
@@ -25,9 +25,11 @@ class ProgressMonitor:
     diverged: bool = False
 
     def observe(self, targets: Array, objective: float | None, error: float, primal: float) -> None:
-        """Record one iteration: its x_0 as `targets`, its objective, and its residuals.
+        """Record one ADMM iteration, keep its model if it is the best, and note any divergence.
 
-        `error` is the larger relative residual, and `primal` the absolute primal one.
+        `targets` is the server's model. `error` is the larger of the relative primal and dual
+        residuals, and `primal` is the absolute primal one. An iteration that lowers neither
+        `objective` nor `error` counts towards a stall.
         """
         self.iterations += 1
         self.idle += 1
@@ -51,7 +53,10 @@ class ProgressMonitor:
         self.best_objective = objective
 
     def primal_has_fallen_to(self, share: float) -> bool:
-        """Return whether the primal residual is below `share` of its size at the run's start."""
+        """Return whether the sites' disagreement is below `share` of its size early in the run.
+
+        The disagreement is the primal residual: their solutions' distance from the server's model.
+        """
         return self.last_primal < share * self.early_primal
 
     @property

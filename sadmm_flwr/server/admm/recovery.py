@@ -1,4 +1,7 @@
-"""Raises ρ or restarts when an ADMM run diverges, oscillates, or leaves the sites apart."""
+"""Rescues an ADMM run that diverges or oscillates, or whose sites do not come to agree.
+
+It raises the penalty parameter ρ, and may restart from the best model so far.
+"""
 
 import logging
 from dataclasses import dataclass, field
@@ -22,7 +25,7 @@ _LARGEST_RHO_FACTOR = 1e7  # A fixed ρ is raised by at most this much to bring 
 
 @dataclass
 class Recovery:
-    """Detects that an ADMM run is failing, and tries to rescue it with a larger ρ."""
+    """Detects that an ADMM run diverges or stalls, and raises its penalty parameter ρ to help."""
 
     monitor: ProgressMonitor = field(default_factory=ProgressMonitor)
     restarts: int = 0
@@ -30,13 +33,17 @@ class Recovery:
 
     @property
     def stuck_apart(self) -> bool:
-        """Return whether constrained sites have long stood still without agreeing."""
+        """Return whether sites with constraints have long kept solutions that differ and stay put.
+
+        That suggests that their constraints have no point in common.
+        """
         return self.iterations_apart >= _ITERATIONS_TO_BE_STUCK
 
     def observe(self, iterates: Iterates, residuals: Residuals, shared: bool, sent: Array) -> None:
-        """Record the residuals of the iteration in which the sites were sent the targets `sent`.
+        """Record an ADMM iteration's residuals, to notice divergence, a stall, or a deadlock.
 
-        `shared` is true for a consensus problem.
+        In a deadlock, sites with constraints neither move nor agree. `sent` is the model that the
+        sites were sent, and `shared` is true if they must all agree on one model.
         """
         constrained = iterates.local.constrained.any()
         # With constraints, or in a sharing problem, a lower objective may just be infeasible.
@@ -49,21 +56,29 @@ class Recovery:
             self.iterations_apart = 0
 
     def is_failing(self, iterates: Iterates) -> bool:
-        """Return whether the run has diverged, or has stalled although all sites solve exactly."""
+        """Return whether ADMM has diverged, or has stalled although all sites are `SADMMClient`s.
+
+        It is false while constraints hold the sites' solutions apart, which has its own remedy.
+        """
         if self.iterations_apart:
             return False
         return bool(self.monitor.diverged or (self.monitor.stalled and iterates.local.native.all()))
 
     def may_restart(self, settings: Settings) -> bool:
-        """Return whether ρ is automatic and the run has restarts left."""
+        """Return whether a failing ADMM run may restart with a larger penalty parameter ρ.
+
+        It may if the user has not fixed ρ, and it has not restarted too often.
+        """
         return settings.adaptive and self.restarts < _MOST_RESTARTS
 
     def raise_rho_or_give_up(
         self, iterates: Iterates, acceleration: Acceleration, settings: Settings, gap: float
     ) -> Verdict | None:
-        """Raise ρ to close the `gap` between stuck sites, or give a verdict if ρ is at its limit.
+        """Pull harder on sites whose solutions stay `gap` apart, or give up if that has not helped.
 
-        If no ρ moves the sites, their constraints may have no point in common.
+        A fixed penalty parameter ρ is doubled, and an automatic one rises by itself. Return None
+        until ρ is at its limit, and then the status `stalled`, since the sites' constraints may
+        have no point in common.
         """
         if settings.adaptive:  # Residual balancing raises an automatic ρ by itself.
             if not acceleration.tuner.at_limit:
@@ -78,7 +93,11 @@ class Recovery:
         )
 
     def restart(self, iterates: Iterates, acceleration: Acceleration, coupling: Coupling) -> None:
-        """Continue with twice the ρ, and from the best model if the run has moved away from it."""
+        """Restart a failing ADMM run with twice the penalty parameter ρ.
+
+        If the run has diverged or its objective has risen, it goes back to its best model, with
+        zero duals. Anderson acceleration forgets its history.
+        """
         logger.info("No progress; going on with a larger rho")
         local, monitor = iterates.local, self.monitor
         self.restarts += 1

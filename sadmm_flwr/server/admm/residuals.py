@@ -17,7 +17,11 @@ from sadmm_flwr.server.stationarity import relative_stationarity
 
 @dataclass
 class Residuals:
-    """Holds the residuals of one ADMM iteration. The relative ones do not depend on any units."""
+    """Holds the measures of how far one ADMM iteration is from a solution.
+
+    The primal residual is the distance of the sites' solutions from the server's model, and the
+    dual one measures how much they still move. The relative forms do not depend on any units.
+    """
 
     distances: Array  # ‖x_i − x_0‖ for each site
     relative_distances: Array
@@ -34,13 +38,14 @@ class Residuals:
 
     @property
     def primal(self) -> float:
-        """Return the norm of the primal residual of all sites together."""
+        """Return the primal residual: the joint distance of the sites' solutions from the model."""
         return norm(self.distances)
 
     def error(self, sites: Array | slice = slice(None)) -> float:
-        """Return the larger of the relative primal and dual residuals.
+        """Return the larger of the relative primal and dual residuals, to compare with `tol`.
 
-        The primal one counts only the sites in the mask `sites`.
+        The primal one, the distance from the server's model, counts only the sites in the mask
+        `sites`.
         """
         return max(norm(self.relative_distances[sites]), self.relative_dual)
 
@@ -49,7 +54,7 @@ class Residuals:
         return math.inf if self.objective is None else self.objective
 
     def record(self) -> Record:
-        """Return the residuals and the objective under the keys of a round's record."""
+        """Return the residuals, the objective and ρ, as the round's entry in the run's history."""
         return {
             "objective": self.objective,
             "primal_residual": self.primal,
@@ -63,11 +68,13 @@ class Residuals:
 def residuals(
     settings: Settings, coupling: Coupling, iterates: Iterates, targets: Array, replies: list[Reply]
 ) -> Residuals:
-    """Return the primal and dual residuals, as the paper defines them at the end of its section 2:
+    """Return ADMM's primal and dual residuals r and s, as section 2 of the paper defines them:
 
         r = (x_1 − x_0, …, x_N − x_0)        s = Σ_i ρ (x_i − previous x_i)
 
-    `targets` is x_0. `replies` holds every site's reply, or is empty if some are missing.
+    The x_i are the sites' solutions, and `targets` is the server's model x_0. `replies` holds every
+    site's reply, or is empty if some are missing. With them, the result also has the objective and
+    the size of its gradient at x_0.
     """
     local, sent = iterates.local, iterates.targets
     published = settings.order == "published"
@@ -105,9 +112,10 @@ def residuals(
 
 
 def _model_size(iterates: Iterates, targets: Array, gradients: Array) -> float:
-    """Return the norm of x_0, weighted by √ρ, by which the primal residual is made relative.
+    """Return the size of the model, by which ADMM's primal residual is divided to be relative.
 
-    If the optimum is at zero, the gradients or the start have to give that size instead.
+    It is the norm of the server's model `targets`, weighted by √ρ. If that is near zero, the sites'
+    `gradients` or the initial parameters give the size instead.
     """
     units = np.sqrt(iterates.local.rho)
     by_gradients = 1e-3 * norm(gradients / units)
@@ -117,7 +125,11 @@ def _model_size(iterates: Iterates, targets: Array, gradients: Array) -> float:
 
 @dataclass
 class _ResidualScale:
-    """Holds the curvatures and sizes by which a residual of the gradients is made relative."""
+    """Holds the typical sizes that turn a leftover gradient into a figure without units.
+
+    They are the Hessian's diagonal and the sizes of the parameters. The figure is compared with
+    `tol`.
+    """
 
     settings: Settings
     coupling: Coupling
@@ -128,7 +140,11 @@ class _ResidualScale:
     def of(
         cls, settings: Settings, coupling: Coupling, iterates: Iterates, targets: Array
     ) -> "_ResidualScale":
-        """Take the scale from the sites' Hessian diagonals, or from ρ where a site reports none."""
+        """Gather the sizes of the parameters and curvatures by which residuals are made relative.
+
+        The curvatures are the sites' Hessian diagonals. A site's first ρ stands in if it reports
+        none.
+        """
         local = iterates.local
         reported = rho_weights(local.curvature, True)
         curvatures = np.where(local.reports_curvature[:, None], reported, local.first_rho)
@@ -144,7 +160,10 @@ class _ResidualScale:
 
 
 def _objective(coupling: Coupling, sent: Array, replies: list[Reply]) -> float | None:
-    """Return the objective at the x_0 that was `sent`, or None if a site's loss is unknown."""
+    """Return the sum of the sites' losses plus the server's penalty or cost, at the model `sent`.
+
+    Return None if a site has not reported its loss there.
+    """
     losses = []
     for reply in replies:
         if not isinstance(reply, ProximalReply):
@@ -159,10 +178,11 @@ def _objective(coupling: Coupling, sent: Array, replies: list[Reply]) -> float |
 def _stationarity(
     scale: _ResidualScale, sent: Array, gradients: Array, replies: list[Reply]
 ) -> tuple[float | None, float | None]:
-    """Return the absolute and the relative optimality residual of the pooled problem at x_0.
+    """Return the absolute and relative size of the whole objective's gradient at the model `sent`.
 
-    If a site has not reported its gradient there, the first is None, and the second is estimated
-    from the errors of the sites' solves.
+    Both are zero at an optimum. If a site has not reported its gradient there, the first is None,
+    and the second is estimated from the errors that the sites' solves have left. Both are None if
+    the sites have reported it but do not share one model.
     """
     solved = [reply for reply in replies if isinstance(reply, ProximalReply)]
     reported = [r.consensus_gradient for r in solved if r.consensus_gradient is not None]

@@ -52,7 +52,10 @@ class Sharing(Coupling):
         """
 
     def settle_slopes(self, wish: Array, stiffness: Array, changes: Array) -> Array:
-        """Return how the result of `settle` changes if a row of `changes` is added to `wish`.
+        """Return how the sites' best total changes if a row of `changes` is added to `wish`.
+
+        That total is the result of `settle`, the proximal operator of the shared cost at `wish`.
+        Anderson acceleration needs these changes.
 
         Parameters
         ----------
@@ -83,9 +86,10 @@ class Sharing(Coupling):
         return float(f"{self.settle(point, np.ones(point.size)) @ point:.6g}")
 
     def _targets_and_prices(self, pairs: PrimalDualPairs, rho: Array) -> tuple[Array, Array]:
-        """Return each site's next target, and the prices that make these add up to the best total.
+        """Return the point that ADMM pulls each site towards next, and the shared total's prices.
 
-        At the optimum, the prices are the marginal cost of every site.
+        The prices shift each site's preferred point, so that these add up to the total that is best
+        for the shared cost. At the optimum, they are the marginal cost of every site.
         """
         preferred = pairs.points - pairs.gradients / rho
         total = preferred.sum(axis=0)
@@ -255,8 +259,9 @@ class SharedLoss(Sharing):
     def _fit(self, center: Array, rho: Array | None) -> tuple[Array, float]:
         """Return the predictions u and the intercept b that minimise ℓ(u) + ½ ρ ‖u − b − center‖².
 
-        If `rho` is None, u − b is fixed at `center`, and only the intercept is fitted. The method
-        is Newton's, with a backtracking line search.
+        ℓ is the loss summed over the rows, and `center` is the sum of the sites' parts of the
+        predictions. If `rho` is None, u − b is fixed at `center`, and only the intercept is fitted.
+        The method is Newton's, with a backtracking line search.
         """
         slack = np.zeros(center.size)  # u − b − center
         intercept = 0.0

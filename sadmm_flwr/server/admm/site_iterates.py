@@ -1,4 +1,4 @@
-"""Stores each site's latest primal and dual iterates, in arrays that have one row for each site."""
+"""Stores each site's latest ADMM solution and dual variable, in arrays with a row for each site."""
 
 from dataclasses import dataclass, field, fields
 
@@ -11,18 +11,21 @@ from sadmm_flwr.server.method import site_order
 
 @dataclass
 class PrimalDualPairs:
-    """Holds for each site a point x_i and the gradient of its loss there, which equals −λ_i.
+    """Holds each site's solution x_i and the gradient of its loss there, which is minus its dual.
 
-    Such a pair is a fact about the loss J_i, whatever ρ and anchor produced it. That is why ρ may
-    change, and a site may be absent, without spoiling what the server holds. The arrays have the
-    shape (sites, n), or (iterations, sites, n) for a stack of several.
+    Such a pair is a fact about the site's loss, whichever subproblem produced it. That is why
+    ADMM's ρ may change, and a site may be absent, without spoiling what the server holds. The
+    arrays have the shape (sites, n), or (iterations, sites, n) for a stack of several.
     """
 
     points: Array
     gradients: Array
 
     def moved(self, weights: Array, changes: "PrimalDualPairs") -> "PrimalDualPairs":
-        """Return these pairs plus a weighted sum of the stacked pairs in `changes`."""
+        """Return these points and gradients plus a weighted sum of the stacked ones in `changes`.
+
+        Anderson acceleration extrapolates in this way from earlier iterations.
+        """
 
         def weighted_sum(stack: Array) -> Array:
             return np.asarray(weights @ stack.reshape(len(stack), -1)).reshape(stack.shape[1:])
@@ -33,11 +36,14 @@ class PrimalDualPairs:
 
 @dataclass
 class SiteIterates:
-    """Holds ADMM's x_i, λ_i and ρ_i for every site, with what else the site last reported."""
+    """Holds each site's ADMM solution x_i, dual λ_i and penalty parameter ρ_i, in a row each.
+
+    It also keeps what else the site last reported, such as its loss and its Hessian's diagonal.
+    """
 
     # These have the shape (sites, n).
     points: Array  # x_i
-    gradients: Array  # −λ_i, which is the gradient of the site's loss at x_i
+    gradients: Array  # −λ_i, the gradient of the site's loss at x_i up to the step's error ε
     rho: Array
     first_rho: Array  # the ρ_i of the site's first solve
     curvature: Array  # the absolute values of the diagonal of the site's Hessian
@@ -55,7 +61,7 @@ class SiteIterates:
 
     @classmethod
     def empty(cls, size: int) -> "SiteIterates":
-        """Return the iterates of no sites, for a model of `size` parameters."""
+        """Return a store with no sites in it yet, for a model of `size` parameters."""
         vectors = np.zeros((0, size))
         numbers = np.zeros(0)
         flags = np.zeros(0, dtype=bool)
@@ -78,7 +84,10 @@ class SiteIterates:
 
     @property
     def can_send_derivatives(self) -> bool:
-        """Return whether every site is a `SADMMClient` that holds all the features."""
+        """Return whether all sites can send gradients and Hessian products for the whole model.
+
+        They can if each is a `SADMMClient` that holds all the features.
+        """
         return bool(self.native.all() and not self.split_features.any())
 
     def for_sites(self, sites: list[str]) -> "SiteIterates":
@@ -95,7 +104,10 @@ class SiteIterates:
         return SiteIterates(**arrays, sites=sites)
 
     def store_reply(self, row: int, reply: Reply) -> None:
-        """Copy a site's solution, loss and traits from its reply into its row, but not its dual."""
+        """Store what a site's reply says as the data of site number `row`, except for its dual.
+
+        That is its solution, loss and curvature, and facts such as its number of examples.
+        """
         sender = reply.sender
         self.points[row] = reply.point
         self.rows[row] = sender.rows
@@ -110,7 +122,7 @@ class SiteIterates:
             self.reports_curvature[row] = True
 
     def pairs(self) -> PrimalDualPairs:
-        """Return a copy of every site's x_i and −λ_i."""
+        """Return a copy of each site's solution and its gradient there, which is minus its dual."""
         return PrimalDualPairs(self.points.copy(), self.gradients.copy())
 
     def total_loss(self) -> float | None:

@@ -1,7 +1,8 @@
 """Verifies that an ADMM run with small residuals has really reached a minimum.
 
-If all sites are `SADMMClient`s, it runs the trust-region method's second-order check. Otherwise it
-tests whether the other clients solve their subproblems exactly.
+If all sites are `SADMMClient`s, it checks with the pooled Hessian that the point is no saddle and
+that no more is to be gained. Otherwise it tests whether the other clients solve their subproblems
+exactly.
 """
 
 import math
@@ -40,7 +41,10 @@ class AdmmPhase(StrEnum):
 
 @dataclass
 class AdmmStopping:
-    """Holds the stage of an ADMM run, and runs the final checks once its residuals are small."""
+    """Tracks how near an ADMM run is to its end, and checks that its solution is a minimum.
+
+    That check uses the sites' Hessians, and begins once the residuals are small.
+    """
 
     phase: AdmmPhase = AdmmPhase.ITERATING
     tolerance_factor: float = 1.0  # It multiplies `tol`, and falls if a check finds more to gain.
@@ -48,9 +52,11 @@ class AdmmStopping:
     check: SecondOrderCheck | None = None
 
     def check_request(self, iterates: Iterates, coupling: Coupling, row: int) -> Request:
-        """Return the second-order check's next request to the site in `row`.
+        """Return what to ask of site number `row`, to check that ADMM's solution is a minimum.
 
-        A site with constraints is asked about its own solution, because they are active there.
+        The first request is for its gradient and Hessian diagonal. Later ones are for
+        Hessian-vector products, or test whether the classes are separated. A site with constraints
+        is asked about its own solution and not the server's model, because they are active there.
         """
         assert self.targets is not None
         local, check = iterates.local, self.check
@@ -70,14 +76,18 @@ class AdmmStopping:
         return requests.ProductsRequest(point, vectors)
 
     def resume_iterating(self) -> None:
-        """End any final check, so that the next round is an ordinary iteration."""
+        """Stop verifying the solution, so that the next round is an ordinary ADMM iteration."""
         self.phase = AdmmPhase.ITERATING
         self.targets = self.check = None
 
     def read_check(
         self, iterates: Iterates, coupling: Coupling, answers: dict[str, Answer], tol: float
     ) -> Verdict | None:
-        """Take in a round of the second-order check, and return the verdict if there is one yet."""
+        """Read the sites' answers in a round that checks whether ADMM's solution is a minimum.
+
+        Return the status and message with which the run ends. Return None if the check needs
+        another round, or has sent ADMM back to iterating with a tighter tolerance.
+        """
         if (replies := replies_of(GradientReply, answers)) is None:
             return verdicts.STALLED
         if self.check is not None:
@@ -95,9 +105,10 @@ class AdmmStopping:
         return self._verdict_or_tighten(self.check, tol)
 
     def _verdict_or_tighten(self, check: SecondOrderCheck, tol: float) -> Verdict | None:
-        """Return the verdict of the second-order check, or None if there is none yet.
+        """Turn what the Hessian has shown about ADMM's solution into the run's status and message.
 
-        If the check has found more to gain, ADMM goes on with a tighter tolerance.
+        Return None if `check` needs more rounds. Also return None if it has found that the
+        objective can still fall: ADMM then iterates again with a tighter tolerance, up to a limit.
         """
         diagnosis, candidate = check.diagnosis, check.candidate
         if diagnosis is None or check.needs_separation_test:
@@ -125,7 +136,11 @@ class AdmmStopping:
 def _candidate_at(
     targets: Array, iterates: Iterates, coupling: Coupling, replies: list[CurvatureReply]
 ) -> Candidate:
-    """Describe the point `targets` for the second-order check, from the sites' replies about it."""
+    """Gather what is needed to check whether ADMM's solution `targets` is a minimum.
+
+    That is the objective, gradient and Hessian diagonal from the sites' `replies`, and which
+    parameters the penalty leaves free to move.
+    """
     x = targets.ravel()
     traits = LossTraits.of(replies)
     diagonals = coupling.total(np.array([reply.curvature for reply in replies]))
@@ -158,9 +173,11 @@ def _candidate_at(
 
 
 def exactness_request(local: SiteIterates, row: int) -> Request:
-    """Return a request that tests whether the site in `row` solves its subproblem exactly.
+    """Return a request that tests whether site number `row` solves its ADMM subproblem exactly.
 
-    It doubles ρ and halves the anchor's distance, which leaves an exact solution unchanged.
+    The subproblem pulls the site towards a point with the strength ρ. The test doubles ρ and halves
+    that point's distance from the site's last solution. An exact solver then returns the same
+    solution again, and an inexact one does not.
     """
     rho = 2 * local.rho[row]
     anchor = local.points[row] + local.gradients[row] / rho
@@ -169,9 +186,10 @@ def exactness_request(local: SiteIterates, row: int) -> Request:
 
 
 def exactness_verdict(local: SiteIterates, replies: list[Reply], tol: float) -> Verdict:
-    """Return `converged` if the replies to `exactness_request` repeat the clients' last solutions.
+    """Return how the run ends, after a test of whether clients solve their subproblems exactly.
 
-    Otherwise their solves are not exact, and the status is `inexact`.
+    The `replies` answer a changed subproblem that has the same exact solution. The status is
+    `converged` if they repeat the clients' last solutions, and otherwise `inexact`.
     """
     errors = (np.array([reply.point for reply in replies]) - local.points)[~local.native]
     size = norm(local.points) + 1e-3 * norm(local.gradients / local.rho)

@@ -1,7 +1,8 @@
-"""Chooses how each site is to solve its subproblem in a round of ADMM, and adapts the radius R.
+"""Chooses whether each site solves its ADMM subproblem exactly, or by a cheap approximate step.
 
-The switch itself, line 5 of Algorithm 1, is `client.switch.switch`. This module adds the rules of
-the variants `admm`, `ssadmm` and `ladmm`.
+By line 5 of Algorithm 1, which is `client.switch.switch`, a site solves exactly if it is further
+than a radius R from the server's model. This module adapts R, and adds the rules of the variants
+`admm`, `ssadmm` and `ladmm`.
 """
 
 import math
@@ -22,13 +23,20 @@ _ALLOWED_GROWTH = 100.0
 
 @dataclass
 class SwitchRule:
-    """Decides whether a site solves its subproblem exactly, or takes a sensitivity step."""
+    """Decides whether a site solves its ADMM subproblem exactly, or takes a sensitivity step.
+
+    That cheaper step updates the site's last solution by a linear prediction.
+    """
 
     radius: float = math.inf  # the automatic R, for a run without a `switch_radius`
     last_primal: float = math.inf  # the norm of the last primal residual
 
     def update_radius(self, targets: Array, local: SiteIterates) -> None:
-        """Update the radius R, which starts at the model's size and falls with the residual."""
+        """Update R, the distance from the server's model beyond which a site must solve exactly.
+
+        R starts at the model's size. It falls with the sites' disagreement in the previous
+        iteration, down to a thousandth of that size.
+        """
         size = max(norm(targets), float(np.linalg.norm(local.points, axis=1).max()))
         self.radius = max(min(size, _ALLOWED_GROWTH * self.last_primal), 1e-3 * size)
         self.last_primal = norm(local.distances)
@@ -36,9 +44,11 @@ class SwitchRule:
     def step_kind(
         self, settings: Settings, local: SiteIterates, row: int | None, number: int
     ) -> StepKind:
-        """Return the kind of step that the site in `row` is to take in round `number`.
+        """Return how site number `row` is to solve its ADMM subproblem in round `number`.
 
-        `row` is None for a site that has not answered yet.
+        It solves exactly, updates its last solution by a linear prediction (a sensitivity step), or
+        under `ladmm` takes a gradient step. `row` is None for a site that has not answered yet, and
+        so has no solution to update.
         """
         if settings.method == "ladmm":
             return StepKind.LINEARIZED

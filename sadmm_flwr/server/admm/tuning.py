@@ -1,7 +1,8 @@
-"""Chooses ρ for `rho="auto"`: each site's Hessian diagonal, times one factor for all sites.
+"""Chooses ADMM's penalty parameter ρ for `rho="auto"`: a site's Hessian diagonal times a factor.
 
-That factor follows residual balancing, after He, Yang and Wang, "Alternating direction method with
-self-adaptive penalty parameters for monotone variational inequalities" (2000).
+The factor is common to all sites, and keeps the primal and dual residuals of a similar size. That
+is the residual balancing of He, Yang and Wang, "Alternating direction method with self-adaptive
+penalty parameters for monotone variational inequalities" (2000).
 """
 
 from dataclasses import dataclass
@@ -27,7 +28,10 @@ _MOST_CAUTION = 1e4
 
 @dataclass
 class RhoTuner:
-    """Adapts each site's ρ during an ADMM run, from the site's curvature and the residuals."""
+    """Adapts ρ, the strength with which ADMM pulls each site towards the server's model.
+
+    It follows the site's curvature, times a factor that balances the primal and dual residuals.
+    """
 
     # The ratio of ρ to the curvature, which residual balancing sets.
     scale: float = FIRST_RHO_FRACTION
@@ -37,19 +41,21 @@ class RhoTuner:
 
     @property
     def at_limit(self) -> bool:
-        """Return whether residual balancing has raised ρ as far as it may."""
+        """Return whether tuning has raised ADMM's penalty parameter ρ as far as it may."""
         return self.scale >= _SCALE_RANGE[1]
 
     def note_setback(self) -> None:
-        """Raise ρ for a while, because an ordinary ADMM step has made things worse."""
+        """Raise ADMM's penalty parameter ρ for a while, as an ordinary step has lost ground."""
         self.caution = min(_MOST_CAUTION, 1.5 * self.caution)
 
     def balance(
         self, coupling: Coupling, pairs: PrimalDualPairs, local: SiteIterates, answered: Array
     ) -> None:
-        """Raise ρ if the sites mostly disagree, and lower it if they mostly move together.
+        """Adjust the common factor of the sites' penalty parameters ρ, by residual balancing.
 
-        Only the sites in the mask `answered` count.
+        It rises if the sites' solutions mostly disagree, which pulls them together. It falls if
+        they mostly move together, which lets them move faster. Only the sites in the mask
+        `answered` count.
         """
         units = np.sqrt(local.rho)
         targets = coupling.collect(pairs, local.rho)
@@ -68,7 +74,12 @@ class RhoTuner:
         self.scale = min(max(self.scale * change, low), high)
 
     def next_rho(self, local: SiteIterates) -> Array:
-        """Return ρ for the next iteration, with a row for each site and a column for each entry."""
+        """Return ADMM's next penalty parameters ρ, with a row per site and a column per parameter.
+
+        They are a multiple of the site's Hessian diagonal, blended with that of all sites, and
+        large enough to keep its subproblem convex. Each call also notes any negative curvature, and
+        lets a temporary rise of ρ fade.
+        """
         self.convex &= not local.concavity.any()
         self.caution = max(1.0, 0.9 * self.caution)
         pooled = local.curvature.sum(axis=0) * (local.rows / local.rows.sum())[:, None]

@@ -1,8 +1,8 @@
 """Decides when the sites put a logarithmic barrier on their inequalities, and with what weight.
 
-A site's sensitivity knows nothing of a constraint that is not active, so a long step can run into
-one. A barrier makes near constraints felt without disclosing them. It is switched on by the first
-rejected step, and follows the central path back to zero, as in an interior-point method.
+The derivatives that a site sends show nothing of a constraint that is not active, so a long step
+can run into one. A barrier makes near constraints felt without disclosing them. It is switched on
+by the first rejected step, and its weight is then lowered to zero, as in an interior-point method.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,10 @@ _MOST_INCREASES = 5
 
 @dataclass
 class BarrierSchedule:
-    """Sets the weight of the sites' logarithmic barrier, and lowers it in stages to zero."""
+    """Sets the weight of the logarithmic barrier that keeps the sites away from their inequalities.
+
+    It is switched on after a rejected step, and lowered in stages to zero.
+    """
 
     initial_weight: float  # the largest weight with which it may next be switched on
     weight: float = 0.0  # Zero means that there is no barrier.
@@ -29,10 +32,11 @@ class BarrierSchedule:
     increases: int = 0  # how often a reduction has been taken back
 
     def raise_after_rejection(self, rejections: int, expected_change: float) -> bool:
-        """Switch the barrier on or strengthen it after a rejected step, and return whether it was.
+        """Strengthen the barrier on the sites' inequalities, if a rejected step calls for that.
 
-        The first weight is at most `expected_change`, by which the step should have changed the
-        merit function. After two `rejections` in a row, the last reduction is taken back.
+        A barrier that is off is switched on, with a weight of at most `expected_change`, which is
+        what the step should have gained. After two `rejections` in a row, the last reduction of the
+        weight is taken back. Return whether the weight has changed.
         """
         before = self.weight
         if not self.weight:
@@ -46,9 +50,11 @@ class BarrierSchedule:
         return True
 
     def lower_after_acceptance(self, decrement: float, variables: int) -> bool:
-        """Lower the barrier's weight if the sites are near the central path. Return whether it was.
+        """Lower the weight of the barrier on the inequalities, once little is left to gain with it.
 
         `decrement` is what a full Newton step would gain, on this many `variables` of all sites.
+        The weight also falls after many steps, and in the end becomes zero. Return whether it was
+        lowered.
         """
         self.steps += 1
         is_off_center = decrement > _CENTRED * self.weight * variables**0.5
@@ -62,5 +68,5 @@ class BarrierSchedule:
         return True
 
     def disable(self) -> None:
-        """Switch the barrier off for the rest of the search."""
+        """Switch off the barrier on the sites' inequalities, for the rest of this search."""
         self.initial_weight = self.weight = 0.0

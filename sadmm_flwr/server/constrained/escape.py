@@ -19,7 +19,10 @@ _DISTANCES_IF_CONCAVE = (0.3, 3e-3, 3e-5, 3e-7)
 
 @dataclass
 class ConstrainedEscape:
-    """Moves the anchors along a flat or concave direction, to see whether the objective falls."""
+    """Tests whether a stationary point is a saddle, by moves along a flat or concave direction.
+
+    It shifts the points that the sites are pulled towards, and sees whether the objective falls.
+    """
 
     objective: float  # at the stationary point
     concave: bool  # The direction has negative curvature, and is not just flat.
@@ -32,9 +35,11 @@ class ConstrainedEscape:
     def begin(
         cls, base: SiteSolutions, constraint: CouplingConstraint, scales: ProblemScales
     ) -> "ConstrainedEscape | None":
-        """Plan moves from the stationary point `base` along its direction of least curvature.
+        """Plan moves that test whether the stationary point `base` is a saddle.
 
-        Return None if the curvature along the active constraints is clearly positive.
+        They go both ways along its direction of least curvature, at ever shorter distances. Return
+        None if the curvature along the active constraints is clearly positive, so that it is a
+        minimum.
         """
         model = EnvelopeModel(base, constraint, sensitivity_eigensystems(base), penalty=1e6)
         flat = _FLAT * float(np.clip((scales.rho / base.rho).max(), 1e-1, 1e5))
@@ -53,20 +58,24 @@ class ConstrainedEscape:
 
     @property
     def next_move(self) -> Array | None:
-        """Return the move of the anchors that is to be tried next, or None if none is left."""
+        """Return the next move to try away from a possible saddle, or None if none is left.
+
+        It is added to the points that the sites are pulled towards.
+        """
         return next(iter(self.moves or self.blocked), None)
 
     def discard_move(self) -> None:
-        """Drop the move that has just been tried."""
+        """Drop the move away from a possible saddle that has just been tried."""
         (self.moves or self.blocked).pop(0)
 
     def judge(
         self, base: SiteSolutions, constraint: CouplingConstraint, tried: SiteSolutions
     ) -> bool:
-        """Return whether the search should go on from `tried`, the sites' answer to the last move.
+        """Return whether to go on from `tried`, the solutions after a move off the possible saddle.
 
-        That is so if the merit has clearly fallen, or if the move is a blocked one on its second
-        try. Otherwise the move is dropped.
+        That is so if the objective, with a charge for the sites' disagreement, is clearly below
+        that at the saddle `base`. Otherwise the move is dropped. But a shortest move that ran into
+        a constraint is tried again at the end, and is then always followed.
         """
         if not self.moves:
             return True

@@ -1,6 +1,7 @@
-"""Judges a constrained step by an augmented Lagrangian merit function, as SQP methods do.
+"""Judges a step by one figure that weighs the sites' losses against their disagreement.
 
-See Nocedal and Wright, "Numerical Optimization" (2006), sections 15.4 and 18.3.
+That is an augmented Lagrangian merit function, as in sequential quadratic programming. See Nocedal
+and Wright, "Numerical Optimization" (2006), sections 15.4 and 18.3.
 """
 
 from dataclasses import dataclass
@@ -15,21 +16,33 @@ from sadmm_flwr.server.constrained.step import AnchorStep
 
 @dataclass
 class MeritFunction:
-    """A good step must lower Σ_i V_i(x_i) + dualsᵀx + penalty/2 ‖the gap between the sites‖²."""
+    """Weighs the sites' losses against their disagreement, in one figure that a good step lowers.
+
+    It is the sum of the losses + dualsᵀx + penalty/2 ‖gap‖². Here x holds the sites' solutions, and
+    the gap is how far these are from agreeing, or from adding up to the total.
+    """
 
     constraint: CouplingConstraint
     duals: Array
     penalty: float
 
     def decrease(self, base: SiteSolutions, move: Array, change_in_loss: float) -> float:
-        """Return how much the merit falls, given the points' `move` and the change in the loss."""
+        """Return how much the merit falls if the sites' solutions `base` change by `move`.
+
+        The merit is their summed loss, which changes by `change_in_loss`, plus the augmented
+        Lagrangian's terms for their disagreement.
+        """
         change_in_gap = self.constraint.normal(move)
         mean_gap = self.constraint.normal(base.points) + change_in_gap / 2
         change_in_penalty = self.penalty * np.vdot(mean_gap, change_in_gap)
         return -float(change_in_loss + np.vdot(self.duals, move) + change_in_penalty)
 
     def actual_decrease(self, base: SiteSolutions, tried: SiteSolutions) -> tuple[float, float]:
-        """Return how much the merit has fallen from `base` to `tried`, and that figure's error."""
+        """Return how much the merit has fallen from the solutions `base` to `tried`, and the error.
+
+        The merit is the sites' summed loss and barrier terms, plus the augmented Lagrangian's terms
+        for their disagreement. The error is that of rounding.
+        """
         move = tried.points - base.points
         mean_gradients = (tried.gradients + base.gradients) / 2
         penalty_slopes = self.penalty * np.abs(self.constraint.normal(base.points))
@@ -47,9 +60,10 @@ class MeritFunction:
 def merit_for_step(
     base: SiteSolutions, constraint: CouplingConstraint, step: AnchorStep, share: float
 ) -> tuple[MeritFunction, float]:
-    """Return the merit function by which to judge `share` of a step, and its predicted decrease.
+    """Return the function by which to judge the fraction `share` of a step, and its predicted fall.
 
-    It has the smallest penalty under which the step is predicted to descend clearly.
+    That merit function adds a penalty on the sites' disagreement to their losses. It gets the
+    smallest penalty under which the step is predicted to lower it clearly.
     """
     move = share * step.points
     change_in_loss = float(np.vdot(base.gradients + share * step.gradients / 2, move))

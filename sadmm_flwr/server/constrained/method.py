@@ -1,7 +1,8 @@
 """Runs the constrained Newton method round by round: it builds the requests and reads the replies.
 
-The sites take their proximal steps as in Algorithm 1, and also say how their solutions respond to
-the anchor. Their constraints, multipliers and private variables stay with them.
+As in ADMM, each site minimises its loss plus a pull towards a point that the server sends, its
+anchor. It also says how its solution responds to that point. Its constraints, multipliers and
+private variables stay with it.
 """
 
 import math
@@ -27,8 +28,8 @@ from sadmm_flwr.server.method import Answer, Method, Record, replies_of, row_of
 from sadmm_flwr.server.settings import Settings
 from sadmm_flwr.server.verdicts import Verdict
 
-# By default a site sends as many entries of its sensitivity matrix in a round as this many vectors
-# have. A model past 63 parameters sends more, so that a step takes no more rounds than the second.
+# By default a site sends as many entries of its sensitivity matrix in a round as `_VECTORS_A_ROUND`
+# vectors have. Past 63 parameters it sends more, so that `_MOST_ROUNDS_A_STEP` rounds are enough.
 _VECTORS_A_ROUND = 8
 _MOST_ROUNDS_A_STEP = 4
 _FIRST_BARRIER = 0.1  # The barrier's weight is at most this share of one site's objective scale.
@@ -36,7 +37,12 @@ _MOST_FAILURES = 10  # The run ends after more failed solves in a row, each with
 
 
 class ConstrainedNewton(Method):
-    """Solves a problem with constraints or a coupling, by Newton steps on the sites' anchors."""
+    """Solves a problem in which the sites have constraints, or share a total, by Newton's method.
+
+    Each site minimises its loss within its constraints, pulled towards a point that the server
+    sends. The Newton steps move those points until the sites' solutions fit together and are
+    optimal.
+    """
 
     state: ConstrainedState
 
@@ -66,9 +72,11 @@ class ConstrainedNewton(Method):
         return self._request_for_row(row_of(site, self.state.sites))
 
     def _request_for_row(self, row: int | None) -> ScalingRequest | SensitivityRequest:
-        """Return the request for the site in `row`, or for a new site if that is None.
+        """Return what to ask of site number `row` in this round, or of a new site if that is None.
 
-        The row after the last site's is that of the server's own term.
+        At first that is the orders of magnitude of its problem. Later it is the solution of a
+        subproblem, with that solution's derivatives. The number after the last site's stands for
+        the server's own penalty or shared cost, which is treated as one more site.
         """
         settings, state = self.settings, self.state
         if row is None or state.scales is None or state.first_points is None:
@@ -97,7 +105,12 @@ class ConstrainedNewton(Method):
         return request
 
     def _aim_at_trial(self, request: SensitivityRequest, search: AnchorSearch, row: int) -> None:
-        """Put the anchor, ρ and barrier of the search's next trial into the request for `row`."""
+        """Fill in `request` with the subproblem by which site number `row` tries the next step.
+
+        That is the point that the site is pulled towards, the strength ρ of the pull, and the
+        weight of the logarithmic barrier on its inequalities. After a rejected step or near a
+        saddle, the site is also told to start from its last accepted solution.
+        """
         state = self.state
         anchors, points = search.trial()
         if state.phase == ConstrainedPhase.ESCAPE and state.escape is not None:
@@ -111,9 +124,11 @@ class ConstrainedNewton(Method):
             request.start = search.base.unscaled_points[row]
 
     def _entries_to_ask(self, first_entry: int) -> int:
-        """Return how many entries of its sensitivity matrix a site sends next, from `first_entry`.
+        """Return how many entries of its solution's derivative matrix a site is to send next.
 
-        The method "newton" asks for all at once, and the default spreads them over a few rounds.
+        The entries of the upper triangle before `first_entry` have arrived. The method "newton"
+        asks for all at once, and the default spreads them over a few rounds to keep the messages
+        small.
         """
         size = self.state.start.size
         entries = size * (size + 1) // 2
@@ -142,13 +157,21 @@ class ConstrainedNewton(Method):
         return self.verdict is not None and self.verdict.status == "converged"
 
     def _start_over(self, sites: list[str]) -> None:
-        """Begin again with these sites. Under consensus the search starts at the current model."""
+        """Forget the run's progress and begin again with these sites, as some have joined or left.
+
+        If the sites share one model, the new run starts from the current one.
+        """
         origin = self.current() if self._constraint.consensus else None
         most_sites = max(self.state.most_sites, len(sites))
         self.state = ConstrainedState(self.state.start, origin, sites=sites, most_sites=most_sites)
 
     def _read_scales(self, replies: list[ScalingReply]) -> None:
-        """Choose the first ρ from the sites' orders of magnitude, or ask once more if some lack."""
+        """Read the typical sizes of the sites' parameters and losses, and prepare the first solve.
+
+        They give ρ, the strength with which the sites are pulled together. If no site knows the
+        size of some parameter, the sites are first asked once more, and told the sizes that are
+        known.
+        """
         state = self.state
         reported = scaling.median_scales(replies)
         # A site whose constraint links two parameters can scale one once it knows the other's
@@ -166,7 +189,11 @@ class ConstrainedNewton(Method):
                 state.first_points[-1] *= -len(state.sites)
 
     def _read_replies(self, replies: list[Reply]) -> str:
-        """Take in a round's solutions or failures, and return the `update` for its record."""
+        """Read the sites' solutions of their subproblems, and accept or reject them.
+
+        If a site has found no solution, the round is tried again more cautiously. Return the
+        round's label for the history, such as "newton" or "rejected".
+        """
         state = self.state
         for site, reply in zip([*state.sites, "server"], replies, strict=False):
             if isinstance(reply, NoSolutionReply):
@@ -183,14 +210,18 @@ class ConstrainedNewton(Method):
 
     @property
     def _scales(self) -> ProblemScales:
-        """Return the problem's scales, which are known once the scaling rounds are over."""
+        """Return the typical sizes of the parameters and objective, as the sites report them."""
         assert self.state.scales is not None
         return self.state.scales
 
     def _read_more_sensitivities(
         self, pending: SiteSolutions, replies: list[SensitivityReply]
     ) -> str:
-        """Add the next part of the sensitivity matrices, and return the record's `update`."""
+        """Add the next entries of the derivative matrices of the accepted solutions `pending`.
+
+        Once all have arrived, the next step is planned. If a site's solution has changed meanwhile,
+        `pending` is dropped. Return the round's label for the history.
+        """
         moves = np.array([reply.point for reply in replies]) - pending.unscaled_points
         if norm(moves * pending.sqrt_rho) > 1e-6 * norm(pending.points):
             self.state.pending = None  # A site has lost its cache, and found another solution.
@@ -199,7 +230,11 @@ class ConstrainedNewton(Method):
         return self._accept_when_complete(pending)
 
     def _read_trial(self, search: AnchorSearch, tried: SiteSolutions) -> str:
-        """Accept or reject the solutions at the trial anchors, and return the record's `update`."""
+        """Accept or reject `tried`, the sites' solutions after a step, and plan what comes next.
+
+        The step is Newton's, a move off a possible saddle, or the return to that point, which may
+        end the run. Return the round's label for the history.
+        """
         phase = self.state.phase
         if phase == ConstrainedPhase.RETURN:
             self._finish_if_back(search.base, tried)
@@ -213,9 +248,10 @@ class ConstrainedNewton(Method):
         return self._accept_when_complete(tried)
 
     def _finish_if_back(self, base: SiteSolutions, tried: SiteSolutions) -> None:
-        """End the run if, after a failed escape, the sites are back at the stationary point `base`.
+        """End the run if the sites' solutions `tried` are back at the stationary point `base`.
 
-        If one has found another local solution instead, the search goes on.
+        They were sent back after no move away from it had lowered the objective. If a site has
+        found another local solution instead, the Newton steps go on.
         """
         self.state.phase = ConstrainedPhase.SEARCH
         size = norm(base.points) + norm(base.gradients)
@@ -224,9 +260,11 @@ class ConstrainedNewton(Method):
             self.verdict = verdict_at_stationary_point(self.state.escape)
 
     def _have_run_apart(self, base: SiteSolutions, tried: SiteSolutions) -> bool:
-        """Return whether the gap between the sites has grown far beyond the problem's scale.
+        """Return whether the sites' solutions disagree far more in `tried` than is plausible.
 
-        Without convexity, their losses may fall faster than ρ charges for that gap.
+        That is judged by their disagreement in `base`, before the step, and by the parameters'
+        sizes. It happens only without convexity, when a loss falls faster than the penalty on
+        disagreement rises.
         """
         gap_before = norm(self._constraint.normal(base.points))
         gap_after = norm(self._constraint.normal(tried.points))
@@ -234,9 +272,11 @@ class ConstrainedNewton(Method):
         return not self.state.convex and gap_after > 3 * max(gap_before, plausible_gap)
 
     def _back_off(self, cause: str) -> str:
-        """Try again with a larger ρ after a failed round, and return the record's `update`.
+        """Prepare a more cautious round, after a site found no solution or the solutions diverged.
 
-        After too many failures in a row, the run ends with `cause` in its message.
+        The sites are pulled together ten times as hard (by ρ), or a move off a saddle is dropped.
+        After too many such rounds in a row, the run fails with `cause` in its message. Return
+        "rejected", the round's label for the history.
         """
         state = self.state
         state.pending = None
@@ -253,9 +293,10 @@ class ConstrainedNewton(Method):
         return "rejected"
 
     def _accept_when_complete(self, solutions: SiteSolutions) -> str:
-        """Step on from accepted solutions, or first wait for the rest of their sensitivities.
+        """Accept the sites' `solutions`, plan the next Newton step, and end the run if it is done.
 
-        Return the `update` for the record of the round.
+        If parts of their derivative matrices have yet to arrive, the solutions are only held until
+        then. Return the round's label for the history.
         """
         state = self.state
         if not solutions.complete:
@@ -277,7 +318,11 @@ class ConstrainedNewton(Method):
         return "newton"
 
     def _new_search(self, first: SiteSolutions) -> AnchorSearch:
-        """Start a search from the sites' first solutions, with radii of the problem's scale."""
+        """Set up the Newton iteration from the sites' first solutions.
+
+        Its trust regions, and the weight of any barrier on the inequalities, start from the typical
+        sizes of the parameters and the objective.
+        """
         rows = len(first.points)
         radius = norm(self._scales.parameters * first.sqrt_rho) * math.sqrt(rows)
         return AnchorSearch(
@@ -290,7 +335,11 @@ class ConstrainedNewton(Method):
         )
 
     def _judge_escape(self, search: AnchorSearch, tried: SiteSolutions) -> bool:
-        """Return whether a move off a possible saddle has led to solutions worth searching from."""
+        """Return whether a move off a possible saddle has led to solutions worth going on from.
+
+        If so, the trust regions get the length of that move. If no move is left to try, the sites
+        are sent back to the stationary point.
+        """
         escape = self.state.escape
         assert escape is not None
         succeeded = escape.judge(search.base, self._constraint, tried)
@@ -302,14 +351,17 @@ class ConstrainedNewton(Method):
         return succeeded
 
     def _discard_escape_move(self) -> None:
-        """Drop the escape's current move, and return to the stationary point if it was the last."""
+        """Drop the move off a possible saddle that has just been tried.
+
+        If it was the last one planned, the next round sends the sites back to the stationary point.
+        """
         assert self.state.escape is not None
         self.state.escape.discard_move()
         if self.state.escape.next_move is None:
             self.state.phase = ConstrainedPhase.RETURN
 
     def _figures(self) -> Record:
-        """Return the accepted solutions' objective and residuals, for the round's record."""
+        """Return the last accepted solutions' objective and residuals, for the run's history."""
         if self.state.search is None:
             return {}
         base, constraint = self.state.search.base, self._constraint

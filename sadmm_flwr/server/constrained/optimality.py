@@ -29,9 +29,11 @@ def _rounding_error(base: SiteSolutions) -> Array:
 def is_feasible(
     base: SiteSolutions, constraint: CouplingConstraint, floors: Array, tol: float
 ) -> bool:
-    """Return whether the sites' points meet the coupling, and x_0 every constraint, within `tol`.
+    """Return whether the sites' solutions fit together and their constraints hold, within `tol`.
 
-    The tolerance is relative to each parameter's size plus its entry in `floors`.
+    They fit if they are equal, or add up to the total, as `constraint` requires. That tolerance is
+    relative to each parameter's size plus its entry in `floors`. The sites' own constraints are
+    tested at the common model that they were sent.
     """
     sizes = np.abs(base.unscaled_points).max(axis=0) + floors
     gaps = np.abs(constraint.normal(base.unscaled_points))
@@ -49,9 +51,11 @@ def is_step_negligible(base: SiteSolutions, step: AnchorStep, floors: Array, tol
 def is_stationary(
     base: SiteSolutions, constraint: CouplingConstraint, floors: Array, tol: float
 ) -> bool:
-    """Return whether the sites' subgradients balance each other, within `tol` of their sizes.
+    """Return whether the sites' subgradients balance as at an optimum, within `tol` of their sizes.
 
-    A short step does not show this, since at a vertex the points stand still long before.
+    They must sum to zero if the sites share one model, and be equal if they share a total. A short
+    step does not show this, since at a corner of the constraints the points stand still long
+    before.
     """
     rounding = 1e-11 * norm(base.gradients)
     rounding += 1e-14 * (10 + base.largest_curvature()) * norm(base.points)
@@ -60,15 +64,19 @@ def is_stationary(
 
 
 def has_flat_slope(base: SiteSolutions, step: AnchorStep) -> bool:
-    """Return whether the objective falls along a direction whose curvature is tiny beside ρ."""
+    """Return whether the objective falls along a direction in which no curvature can be measured.
+
+    The curvature is then tiny beside ρ, the weight of the sites' proximal term, so ρ should fall.
+    """
     rounding = 1e-10 * norm(base.gradients) + 1e-26 * step.penalty * norm(base.points)
     return step.damping * norm(step.flat) > rounding and norm(step.flat) > 1e-3 * norm(step.points)
 
 
 def rho_reduction(base: SiteSolutions, scales: ProblemScales) -> Array:
-    """Return for each parameter the factor by which its ρ must fall for its gradient to show.
+    """Return for each parameter the factor by which to lower ρ, the weight of its proximal term.
 
-    It is 1, except for a parameter that has grown far beyond the scale that chose its ρ.
+    It is 1, except for a parameter that has grown so far beyond its expected size that its gradient
+    is lost in the rounding error of that term.
     """
     sizes = np.maximum(np.abs(base.unscaled_points).max(axis=0), scales.parameters)
     relative_gradients = np.abs(base.gradients).max(axis=0) / (sizes * base.sqrt_rho)
@@ -83,10 +91,11 @@ def is_locally_infeasible(
     scales: ProblemScales,
     objective_range: float,
 ) -> bool:
-    """Return whether the duals prove, as in Farkas's lemma, that the sites cannot meet near here.
+    """Return whether the sites' constraints keep their solutions from fitting together near here.
 
-    They do if they price the gap far above the objective's range so far, and if no move of a
-    plausible length would change that.
+    As in Farkas's lemma, the duals prove that. They do if `step` would hardly narrow the gap
+    between the solutions, if they put a cost on that gap far above the objective's change so far
+    (`objective_range`), and if no move of a plausible length would change that.
     """
     gap = constraint.normal(base.points)
     price = -float(np.vdot(base.gradients, gap))

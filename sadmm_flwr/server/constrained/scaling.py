@@ -1,6 +1,7 @@
-"""Chooses the first ρ from the orders of magnitude that the sites report of their problems.
+"""Chooses how hard the sites are first pulled together, from the typical sizes that they report.
 
-Curvature alone would not do, since a linear cost has none.
+That strength is ρ, the weight of their proximal term. Curvature alone could not set it, since a
+linear cost has none.
 """
 
 from dataclasses import dataclass
@@ -18,7 +19,10 @@ _WIDEST_SCALE_RATIO = 1e8
 
 @dataclass
 class ProblemScales:
-    """Holds the typical sizes of the parameters and the objective, and the ρ that they suggest."""
+    """Holds the typical sizes of the parameters and the objective.
+
+    It also has the weight ρ that these suggest for the term that pulls the sites together.
+    """
 
     parameters: Array  # how far each parameter may have to move
     objective: float  # how much the objective changes over such a move
@@ -26,13 +30,20 @@ class ProblemScales:
 
 
 def median_scales(replies: list[ScalingReply]) -> Array:
-    """Return each parameter's median scale over the sites, or zero if no site reports one."""
+    """Return each parameter's typical size, as the median of the sizes that the sites report.
+
+    The median is taken of the logarithms. It is zero for a parameter whose size no site knows.
+    """
     reported = np.ma.masked_equal(np.array([reply.scales for reply in replies]), 0.0)
     return np.asarray(np.ma.exp(np.ma.median(np.ma.log(reported), axis=0)).filled(0.0))
 
 
 def problem_scales(replies: list[ScalingReply]) -> ProblemScales:
-    """Combine the sites' orders of magnitude into scales for the whole problem, and a first ρ."""
+    """Combine the sites' reports into typical sizes of the parameters and of the objective.
+
+    The result also has the first ρ, the weight of the term that pulls the sites together. It is a
+    multiple of the curvature that those sizes imply.
+    """
     by_site = np.array([reply.scales for reply in replies])
     scales = median_scales(replies)
     is_known = scales > 0

@@ -1,7 +1,8 @@
-"""Chooses the anchors to try next, and accepts or rejects the sites' solutions there.
+"""Chooses the point that each site is pulled towards next, and judges the solutions that result.
 
-A rejected step is shortened. The trust regions of the points and of the duals grow or shrink by how
-well the steps were predicted. All lengths here are in the scaled variables of `SiteSolutions`.
+That point is called the site's anchor. A rejected step is shortened. The trust regions of the
+solutions and of the duals grow or shrink by how well the steps were predicted. All lengths here are
+in the scaled variables of `SiteSolutions`.
 """
 
 from dataclasses import dataclass
@@ -48,7 +49,10 @@ class _StepReport:
 
 @dataclass
 class AnchorSearch:
-    """Holds the sites' last accepted solutions, and searches for better anchors from there."""
+    """Holds the sites' last accepted solutions, and plans and judges Newton steps from them.
+
+    A step changes the anchors, which are the points that the sites' subproblems pull them towards.
+    """
 
     constraint: CouplingConstraint
     base: SiteSolutions  # the last accepted solutions
@@ -62,7 +66,11 @@ class AnchorSearch:
     idle: int = 0  # the number of steps in a row whose predicted gain was below rounding error
 
     def trial(self) -> tuple[Array, Array]:
-        """Return the anchors to send next, and the points that the sites are expected to return."""
+        """Return the points to pull the sites towards next, and the solutions expected from them.
+
+        They follow from the planned share of the Newton step. Without a step, the sites repeat
+        their last accepted subproblems.
+        """
         base, step = self.base, self.step
         points, gradients = base.points, base.gradients
         if step is not None:
@@ -71,7 +79,12 @@ class AnchorSearch:
         return (points + gradients) / base.sqrt_rho, points / base.sqrt_rho
 
     def judge(self, tried: SiteSolutions) -> bool:
-        """Return whether to accept the solutions `tried`. If not, prepare a more cautious trial."""
+        """Return whether to accept `tried`, the sites' solutions after a Newton step.
+
+        If they are accepted, the trust regions are adapted. They are rejected if they are worse, or
+        disagree far more than predicted, and a more cautious step is then prepared. After many
+        rejections in a row they are accepted all the same.
+        """
         if self.step is None or tried.barrier != self.base.barrier:
             return True
         report = self._compare(self.step, tried)
@@ -86,7 +99,11 @@ class AnchorSearch:
         return True
 
     def _compare(self, step: AnchorStep, tried: SiteSolutions) -> _StepReport:
-        """Measure the solutions `tried` against the step's predictions, and count an idle step."""
+        """Compare the sites' solutions `tried` with what the Newton `step` predicted of them.
+
+        It also counts the steps in a row that promised no more than rounding error, to notice a
+        stall.
+        """
         base, constraint, share = self.base, self.constraint, self.share
         merit, predicted = merit_for_step(base, constraint, step, share)
         decrease, error = merit.actual_decrease(base, tried)
@@ -111,7 +128,11 @@ class AnchorSearch:
         )
 
     def _reject(self, step: AnchorStep, report: _StepReport) -> None:
-        """Shorten a step that has failed, and raise the barrier or ρ if that is likely to help."""
+        """Shorten a Newton step that the sites' solutions did not bear out, for another try.
+
+        If that is likely to help, it also strengthens the barrier on the sites' inequalities, or
+        the weight ρ of their proximal term.
+        """
         self.rejections += 1
         if report.worse:  # Past a constraint that the model lacks, the merit rises quadratically.
             self.share *= min(max(0.6 / np.sqrt(1 - report.ratio), 0.1), 0.5)
@@ -128,7 +149,7 @@ class AnchorSearch:
             self.plan_step()
 
     def _adapt_dual_radius(self, report: _StepReport) -> None:
-        """Grow or shrink the trust region of the duals, after an accepted step."""
+        """Adapt how far a step may change the duals, by how well the last one was predicted."""
         gap = report.gap
         gap_persists = report.reached_gap > max(0.9 * gap, 1.5 * report.expected_gap)
         if self.rejections:
@@ -141,7 +162,7 @@ class AnchorSearch:
             self.dual_radius = max(self.dual_radius, growth * report.dual)
 
     def _adapt_primal_radius(self, report: _StepReport) -> None:
-        """Grow or shrink the trust region of the points, after an accepted step."""
+        """Adapt how far a step may move the solutions, by how well the last one was predicted."""
         if report.ratio > _GOOD_RATIO and not self.rejections:
             growth = _RADIUS_GROWTH ** (2 if abs(report.ratio - 1) < 1e-3 else 1)
             tested = min(self.primal_radius, 30 * report.primal + report.reached_gap)
@@ -151,7 +172,11 @@ class AnchorSearch:
             self.primal_radius = min(self.primal_radius, max(length, report.gap))
 
     def accept(self, solutions: SiteSolutions) -> None:
-        """Make `solutions` the new base, adapt ρ and the barrier, and plan the next step."""
+        """Make the sites' `solutions` the ones to step from, and plan the next Newton step.
+
+        On the way it may change the weight ρ of the sites' proximal term, and lower or switch off
+        the barrier on their inequalities.
+        """
         self.base = solutions
         self.rejections = 0
         if self.barrier.weight and not solutions.barrier_sensitivities.any():
@@ -166,7 +191,10 @@ class AnchorSearch:
             self._follow_central_path(step)
 
     def _follow_central_path(self, step: AnchorStep) -> None:
-        """Lower the barrier if `step` is short enough, and plan a step for the new weight."""
+        """Weaken the barrier on the sites' inequalities if the Newton `step` has little to gain.
+
+        The step is then planned again for the new weight, as in an interior-point method.
+        """
         decrement = np.inf
         if step.closes_gap and step.is_full:
             decrement = np.abs((step.points * step.gradients).sum(axis=1)).sum()
@@ -177,10 +205,12 @@ class AnchorSearch:
             step.gradients = step.gradients + predicted.gradients - self.base.gradients
 
     def _rho_factor(self, step: AnchorStep) -> float:
-        """Return the factor by which ρ should change before `step` is tried, which is mostly 1.
+        """Return the factor, usually 1, by which to change the sites' proximal weight ρ.
 
-        Newton's step does not depend on ρ. But the merit function does, and so does the way in
-        which the sites correct the step's errors.
+        Newton's `step` does not depend on ρ. But the test by which it is accepted does, and so does
+        the way in which the sites correct its errors. So ρ rises if it is too weak to bring the
+        sites together or keep their subproblems well posed, and falls if it allows only short
+        steps.
         """
         base, constraint = self.base, self.constraint
         size = norm(base.points)
@@ -199,7 +229,10 @@ class AnchorSearch:
         return 1.0
 
     def plan_step(self, base: SiteSolutions | None = None) -> AnchorStep:
-        """Compute and return the Newton step to try next, from `base` or the accepted solutions."""
+        """Compute the Newton step within the trust regions, make it the next to try, and return it.
+
+        It starts from the solutions `base`, or by default from the sites' last accepted ones.
+        """
         base = base or self.base
         least = 1e-8 * (norm(base.points) + norm(base.gradients)) or 1e-100
         radii = max(self.primal_radius, least), max(self.dual_radius, least)
@@ -208,9 +241,11 @@ class AnchorSearch:
         return self.step
 
     def scale_rho(self, factor: float | Array) -> None:
-        """Multiply ρ by `factor`, and convert the solutions and the radii to the new scaling.
+        """Multiply ρ, the weight of the sites' proximal term, by `factor`.
 
-        ρ is never lowered so far that the subproblem of a concave site would lose its minimum.
+        The stored solutions and the trust regions are scaled by √ρ, and are converted to match. ρ
+        is never lowered so far that the subproblem of a site with a concave loss would lose its
+        minimum.
         """
         concavity = 1 - 1 / max(self.base.largest_sensitivity(), 1.0)
         factor = np.maximum(factor, min(1.0, _LARGEST_SENSITIVITY * concavity))
@@ -220,7 +255,10 @@ class AnchorSearch:
         self.dual_radius /= root
 
     def back_off(self) -> None:
-        """Raise ρ and shorten the step, because a site found no solution or the sites ran apart."""
+        """Plan a more cautious step, because a site found no solution or the solutions diverged.
+
+        The weight ρ of the sites' proximal term rises tenfold, and the trust region shrinks.
+        """
         self.scale_rho(10.0)
         self.rejections += 1
         self.primal_radius *= 0.3

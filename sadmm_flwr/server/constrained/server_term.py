@@ -20,14 +20,18 @@ from sadmm_flwr.server.admm.sharing import FixedTotal, SharedCost
 
 
 def exists(coupling: Coupling, size: int) -> bool:
-    """Return whether the server adds a term to F: a penalty, a fixed total or a shared cost."""
+    """Return whether the server has a penalty, fixed total or shared cost of its own.
+
+    The constrained Newton method then treats that term as one more site.
+    """
     return not (isinstance(coupling, Consensus) and coupling.penalty.unpenalized(size).all())
 
 
 def answer(coupling: Coupling, request: ScalingRequest | SensitivityRequest) -> Reply:
-    """Return the reply that a site would send if its loss were the server's own term.
+    """Return the reply that a site would send if its loss were the server's penalty or shared cost.
 
-    In a sharing problem, the variable of that term is minus the sum of the sites' variables.
+    Newton's method can then treat that term as one more site. If the term depends on the sum of the
+    sites' variables, its own variable is minus that sum, so that all add up to zero.
     """
     if isinstance(coupling, SharedCost):
         return _shared_cost_reply(coupling, request)
@@ -66,9 +70,10 @@ def answer(coupling: Coupling, request: ScalingRequest | SensitivityRequest) -> 
 
 
 def _shared_cost_reply(coupling: SharedCost, request: ScalingRequest | SensitivityRequest) -> Reply:
-    """Solve the subproblem of a shared cost, and return the reply in the server's variable.
+    """Answer `request` like a site whose loss is the cost on the sum of the sites' variables.
 
-    That variable is minus the cost's own, so the signs are flipped in the request and the reply.
+    The request and the reply are in terms of minus that sum, so that all variables add up to zero.
+    The signs are therefore flipped before and after the solve.
     """
     mirrored = replace(request, point=-request.point)
     if isinstance(mirrored, SensitivityRequest):

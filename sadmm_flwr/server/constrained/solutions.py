@@ -1,4 +1,7 @@
-"""Holds the solutions of all sites' subproblems at one set of anchors, with their sensitivities."""
+"""Holds the solutions of all sites' subproblems in one round, with their derivatives.
+
+The derivatives, or sensitivities, are by the anchor: the point that a site is pulled towards.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -10,10 +13,11 @@ from sadmm_flwr.protocol.replies import SensitivityReply
 
 @dataclass
 class SiteSolutions:
-    """Holds each site's solution x_i, its subgradient g_i, and how x_i moves with the anchor.
+    """Holds each site's solution x_i, its subgradient g_i, and how x_i moves with its anchor.
 
-    The arrays have a row for each site, and a last one if the server has a term of its own. Points
-    are multiplied by √ρ and gradients are divided by it, so that a site's anchor is x_i + g_i.
+    The anchor is the point that the site is pulled towards, with the strength ρ. The arrays have a
+    row for each site, and a last one if the server has a penalty or cost of its own. Points are
+    multiplied by √ρ and gradients are divided by it, so that a site's anchor is x_i + g_i.
     """
 
     rho: Array
@@ -30,7 +34,12 @@ class SiteSolutions:
 
     @classmethod
     def of(cls, replies: list[SensitivityReply], rho: Array, barrier: float) -> "SiteSolutions":
-        """Gather the replies of sites that have solved with this `rho` and `barrier` weight."""
+        """Stack the solutions, subgradients and derivatives that the sites sent, in a row each.
+
+        The sites solved with the weight `rho` on their proximal term, and `barrier` on the
+        logarithmic barrier of their inequalities. Points are multiplied by √ρ and gradients are
+        divided by it.
+        """
         sqrt_rho = np.sqrt(rho)
         points = np.array([reply.point for reply in replies])
         barrier_sensitivities = [
@@ -54,7 +63,10 @@ class SiteSolutions:
         return solutions
 
     def add_sensitivities(self, replies: list[SensitivityReply]) -> None:
-        """Fill in the next entries of the sensitivity matrices, which may take several rounds."""
+        """Store the next entries of each site's sensitivity matrix, which may come in parts.
+
+        That matrix is the derivative of the site's solution by the point that it is pulled towards.
+        """
         entries = np.array([reply.sensitivities for reply in replies])
         new = slice(self.entries_received, self.entries_received + entries.shape[1])
         rows, columns = (indices[new] for indices in np.triu_indices(self.rho.size))
@@ -63,7 +75,10 @@ class SiteSolutions:
 
     @property
     def complete(self) -> bool:
-        """Return whether all entries of the sensitivity matrices have arrived."""
+        """Return whether the derivative matrices of the sites' solutions have arrived in full.
+
+        They may be sent in parts over several rounds, and a Newton step needs all of them.
+        """
         return self.entries_received == self.rho.size * (self.rho.size + 1) // 2
 
     @property
@@ -71,19 +86,28 @@ class SiteSolutions:
         return np.sqrt(self.rho)
 
     def largest_sensitivity(self) -> float:
-        """Return the largest eigenvalue of any site's sensitivity. Above 1, its loss is concave."""
+        """Return the most that a site's solution moves per unit move of the point that pulls it.
+
+        That is the largest eigenvalue of any site's sensitivity matrix. Above 1, the site's loss
+        has negative curvature.
+        """
         return float(np.linalg.eigvalsh(self.sensitivities).max())
 
     def largest_curvature(self) -> float:
-        """Return the largest curvature of any site's subproblem, as a multiple of ρ.
+        """Return the largest curvature of any site's subproblem, divided by its proximal weight ρ.
 
-        Directions that an active constraint blocks, whose curvature is infinite, do not count.
+        The result is at least 1. Directions that an active constraint blocks, whose curvature is
+        infinite, do not count.
         """
         eigenvalues = np.linalg.eigvalsh(self.sensitivities)
         return 1 / float(eigenvalues[eigenvalues > 1e-11].min(initial=1.0))
 
     def with_rho(self, rho: Array) -> "SiteSolutions":
-        """Return the same solutions, with the scaling and sensitivities that a new `rho` gives."""
+        """Return the same solutions as if the sites' proximal term had had the weight `rho`.
+
+        Their scaling by √ρ and their derivatives are converted, so that ρ can change without a
+        round.
+        """
         ratio = rho / self.rho
         roots = np.sqrt(ratio)
         # S = (B + 1)⁻¹ for the curvature B of V_i, which is infinite across a constraint.
@@ -101,14 +125,17 @@ class SiteSolutions:
         )
 
     def with_barrier(self, barrier: float) -> "SiteSolutions":
-        """Predict to first order the solutions at the same anchors with another barrier weight."""
+        """Predict the sites' solutions for another weight of the barrier on their inequalities.
+
+        The prediction is linear, and the rest of their subproblems stays the same.
+        """
         move = (barrier / self.barrier - 1) * self.barrier_sensitivities
         return replace(
             self, barrier=barrier, points=self.points + move, gradients=self.gradients - move
         )
 
     def consensus(self) -> Array:
-        """Return the mean of the sites' points.
+        """Return the common model, which is the mean of the sites' solutions.
 
         An entry that one site holds at a bound, or the penalty at a kink, keeps that exact value.
         """

@@ -49,7 +49,12 @@ class ConstrainedState:
 
     @classmethod
     def after_admm(cls, iterates: Iterates, consensus: bool) -> "ConstrainedState":
-        """Return a state that continues from ADMM's iterates, under consensus or sharing."""
+        """Return a state in which the constrained Newton method goes on from where ADMM stopped.
+
+        It takes over the sites' solutions and gradients, and adds a row for the server's own
+        penalty or cost. `consensus` is true if the sites share one model, and false if their
+        variables add up.
+        """
         local = iterates.local
         gradient_sum = local.gradients.sum(axis=0)
         if consensus:

@@ -1,8 +1,9 @@
-"""Computes a Newton step on all sites' anchors at once, from the sensitivities of their solutions.
+"""Computes a Newton step for all sites at once, from the derivatives of their solutions.
 
-The step minimises the sites' quadratic models plus an augmented Lagrangian term for the coupling
-constraint. That term's penalty t·ρ bounds the change of the duals, and a damping δ bounds the
-change of the points.
+The step minimises quadratic approximations of the sites' losses, plus an augmented Lagrangian term
+for the constraint that their variables agree or add up. That term's penalty, a multiple t of the
+sites' proximal weight ρ, bounds the change of the duals. A damping δ bounds the change of the
+points.
 """
 
 from collections.abc import Callable
@@ -36,10 +37,12 @@ class AnchorStep:
 
 
 class EnvelopeModel:
-    """Models the sum of the sites' costs as a quadratic function of a move that they all share.
+    """Approximates the sum of the sites' losses by a quadratic, to compute a Newton step from.
 
-    Each site may deviate from that move, at the penalty t·ρ. So the model is a sum of Moreau
-    envelopes, whose curvature is finite even where a site's constraint is active.
+    Its variable is a move that keeps the sites' points equal, or their sum fixed. Each site may
+    deviate from that move at a quadratic cost, `penalty` times its proximal weight ρ. So the
+    approximation is a sum of Moreau envelopes, whose curvature is finite even where a site's
+    constraint is active.
     """
 
     def __init__(
@@ -63,19 +66,28 @@ class EnvelopeModel:
             self._mean_eigensystem = np.linalg.eigh(self._matrices(self._curvatures).mean(axis=0))
 
     def _matrices(self, eigenvalues: Array) -> Array:
-        """Return for each site the matrix that has its eigenvectors and these `eigenvalues`."""
+        """Build for each site a symmetric matrix with its row of `eigenvalues`.
+
+        The eigenvectors are those of the derivative matrix of that site's solution, so the result
+        is a function of that matrix, such as the site's curvature.
+        """
         vectors = self._eigenvectors
         return np.asarray((vectors * eigenvalues[:, None]) @ vectors.transpose(0, 2, 1))
 
     def _apply(self, eigenvalues: Array, rows: Array) -> Array:
-        """Multiply each site's row by the matrix that has its eigenvectors and `eigenvalues`."""
+        """Multiply each site's row of `rows` by a symmetric matrix with its row of `eigenvalues`.
+
+        The eigenvectors are those of the derivative matrix of that site's solution. The matrix
+        itself is never formed.
+        """
         vectors = self._eigenvectors
         return multiply_each(vectors, eigenvalues * multiply_each(vectors.transpose(0, 2, 1), rows))
 
     def _solver(self, damping: float) -> Solve | None:
-        """Return a function that solves with the damped Hessian, within the coupling constraint.
+        """Return a function that solves Newton's equations, with `damping` added to the Hessian.
 
-        Return None if that Hessian is not positive definite there.
+        It solves among the moves that keep the sites' points equal, or their sum fixed. Return None
+        if the damped Hessian is not positive definite among those.
         """
         tangential = self._constraint.tangential
         if self._mean_eigensystem is not None:
@@ -103,9 +115,10 @@ class EnvelopeModel:
         return solve
 
     def convexified(self, least: float) -> tuple[float, Solve]:
-        """Return a damping of at least `least` that makes the model convex, and a solver for it.
+        """Return a damping that makes the Hessian positive definite, and a solver for the result.
 
-        If the model has negative curvature, the damping is about twice the size of the worst.
+        The damping is added to the Hessian's diagonal. It is `least` if that is enough, and
+        otherwise about twice the size of the most negative curvature.
         """
         if solve := self._solver(least):
             return least, solve
@@ -121,7 +134,11 @@ class EnvelopeModel:
         return 2 * high, solve
 
     def step(self, radius: float) -> AnchorStep:
-        """Return the step that minimises the model, with a shared move no longer than `radius`."""
+        """Return the Newton step, which minimises this quadratic approximation of the losses.
+
+        Its part that keeps the sites' points equal, or their sum fixed, is no longer than `radius`.
+        The rest narrows the gap between them.
+        """
         base, constraint = self._base, self._constraint
         shift = (
             -constraint.normal(base.points) - constraint.tangential(base.gradients) / self._penalty
@@ -147,7 +164,7 @@ class EnvelopeModel:
         )
 
     def _closes_gap(self, changes: Array) -> bool:
-        """Return whether these changes of the sites' points leave next to no gap between them.
+        """Return whether the sites' points would all but agree, or add up, after these `changes`.
 
         As in an inexact Newton method, the tolerance tightens as the steps get shorter.
         """
@@ -159,7 +176,11 @@ class EnvelopeModel:
         return remaining_gap <= tolerance * length + 1e-14 * (size + norm(base.gradients))
 
     def _move_to_boundary(self, downhill: Array, low: float, radius: float) -> tuple[float, Array]:
-        """Bisect for a damping above `low` whose move is about `radius` long, and return both."""
+        """Shorten a Newton move to about `radius`, by adding a damping to the Hessian's diagonal.
+
+        `downhill` is minus the gradient. The damping is found by bisection above `low`, and is
+        returned with the move.
+        """
         high = damping = low + norm(downhill) / radius
         best_move = downhill / high
         for _ in range(40):
@@ -179,7 +200,9 @@ class EnvelopeModel:
 def sensitivity_eigensystems(base: SiteSolutions) -> tuple[Array, Array]:
     """Return the eigenvalues and eigenvectors of each site's sensitivity matrix.
 
-    An eigenvalue that only rounding keeps from 1, or makes negative, is corrected.
+    That matrix is the derivative of the site's solution by the point that it is pulled towards. An
+    eigenvalue of 0 means that a constraint blocks the direction, and 1 that the loss is flat in it.
+    Values that rounding has pushed below 0 or just off 1 are corrected.
     """
     matrices = base.sensitivities
     values, vectors = np.linalg.eigh((matrices + matrices.transpose(0, 2, 1)) / 2)
@@ -189,15 +212,19 @@ def sensitivity_eigensystems(base: SiteSolutions) -> tuple[Array, Array]:
 def newton_step(
     base: SiteSolutions, constraint: CouplingConstraint, primal_radius: float, dual_radius: float
 ) -> AnchorStep:
-    """Return the Newton step from `base`, within one trust region for points and one for duals.
+    """Return the Newton step from the sites' solutions `base`, within two trust regions.
 
-    The penalty t is raised until the step closes the gap between the sites, but only as far as the
-    change of the duals stays within `dual_radius`.
+    `primal_radius` limits the move of the points, and `dual_radius` the change of the duals. The
+    penalty on the sites' disagreement is raised until the step removes it, but only as far as
+    `dual_radius` allows.
     """
     eigensystems = sensitivity_eigensystems(base)
 
     def attempt(penalty: float) -> tuple[AnchorStep, float]:
-        """Return the step with this penalty, and its dual length as a share of `dual_radius`."""
+        """Return the Newton step with this `penalty` on the sites' disagreement.
+
+        Also return how far it changes the duals, as a share of the allowed `dual_radius`.
+        """
         step = EnvelopeModel(base, constraint, eigensystems, penalty).step(primal_radius)
         return step, max(norm(constraint.normal(step.gradients)) / dual_radius, 1e-100)
 

@@ -1,4 +1,4 @@
-"""Decides after each accepted constrained step whether the run ends, restarts or goes on."""
+"""Decides after each accepted step of the constrained Newton method whether the run ends."""
 
 import math
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ _MOST_ESCAPES = 20
 
 @dataclass
 class ConstrainedStopping:
-    """Examines the solutions that the search has just accepted, to see whether the run can end."""
+    """Examines the sites' newly accepted solutions, to see whether a constrained run can end."""
 
     settings: Settings
     state: ConstrainedState
@@ -34,9 +34,11 @@ class ConstrainedStopping:
     scales: ProblemScales
 
     def verdict(self, step: AnchorStep) -> Verdict | None:
-        """Return the run's verdict, or None if it goes on. `step` is the next Newton step.
+        """Return the status and message with which the run ends, or None if it goes on.
 
-        A run that goes on may first be restarted, get a smaller ρ, or begin to escape a saddle.
+        `step` is the next Newton step. The run ends if it has converged or stalled, or if the
+        problem is infeasible or unbounded. One that goes on may be restarted here, get a smaller
+        weight ρ on the sites' proximal term, or begin to test whether its point is a saddle.
         """
         state, search, scales, tol = self.state, self.search, self.scales, self.settings.tol
         base, constraint = search.base, search.constraint
@@ -70,7 +72,11 @@ class ConstrainedStopping:
         return None
 
     def _lower_rho_where_flat(self) -> None:
-        """Lower ρ for the parameters whose curvature it hides, or for all if none stands out."""
+        """Lower the proximal term's weight ρ where it hides the loss's curvature, and plan anew.
+
+        That is done for the parameters whose curvature is tiny beside ρ, or for all if there are
+        none.
+        """
         search = self.search
         curvatures = 1 - np.diagonal(search.base.sensitivities, axis1=1, axis2=2)
         is_hidden = np.abs(curvatures).max(axis=0) < 1e-8
@@ -78,9 +84,11 @@ class ConstrainedStopping:
         search.plan_step()
 
     def _lower_excessive_rho(self) -> bool:
-        """Lower any ρ beside which a gradient looks like rounding error. Return whether one was.
+        """Lower the proximal term's weight ρ wherever that term's rounding hides a gradient.
 
-        A start beside a singularity, such as a logarithm's at zero, gives so large a ρ.
+        The run could otherwise seem to have converged. Return whether any was lowered, in which
+        case the sites solve again with fresh trust regions. A start beside a singularity, such as a
+        logarithm's at zero, gives so large a ρ.
         """
         search, scales = self.search, self.scales
         factor = optimality.rho_reduction(search.base, scales)
@@ -94,7 +102,12 @@ class ConstrainedStopping:
         return True
 
     def _restart_or_give_up(self) -> Verdict | None:
-        """Restart a run in which the sites cannot agree, or return a verdict if that is no use."""
+        """Restart a run whose sites' constraints keep them from agreeing, or say how it ends.
+
+        Constraints that may not be convex get a few restarts, for which None is returned. Otherwise
+        the status is `infeasible`, or `stalled` if the sites agreed earlier or some that share a
+        total have left.
+        """
         state, base, constraint = self.state, self.search.base, self.search.constraint
         if not state.convex_set and state.restarts < _MOST_RESTARTS:
             self._restart()
@@ -108,7 +121,11 @@ class ConstrainedStopping:
         return verdicts.infeasible(gaps[widest], widest, proven=state.convex_set)
 
     def _restart(self) -> None:
-        """Search again: first from the start with a larger ρ, and later from random points."""
+        """Begin the Newton steps again, to look elsewhere for a point that meets all constraints.
+
+        The first restart is from the initial parameters, with the sites pulled together 100 times
+        as hard. Later ones are from random points.
+        """
         state, search, scales = self.state, self.search, self.scales
         random = np.random.default_rng(state.restarts).normal(size=search.base.points.shape)
         offsets = state.restarts * scales.parameters * search.constraint.tangential(random)
@@ -120,7 +137,12 @@ class ConstrainedStopping:
         state.restarts += 1
 
     def _escape_or_finish(self, loss: float) -> Verdict | None:
-        """At a stationary point with this `loss`, try to escape a saddle, or return the verdict."""
+        """Return how the run ends at a stationary point, or None if the point needs more tests.
+
+        Without convexity it may be a saddle, so the next rounds try moves along a flat or concave
+        direction. `loss` is the objective there, and tells whether this point is already under
+        test.
+        """
         state, search, scales = self.state, self.search, self.scales
         resolution = 1e-9 * min(scales.objective, abs(loss)) + 1e-18 * scales.objective
         # If the loss is the same as before the last escape, that one has led back here and goes on.
@@ -139,7 +161,8 @@ class ConstrainedStopping:
 def verdict_at_stationary_point(escape: ConstrainedEscape | None) -> Verdict:
     """Return `converged` or `saddle` for a stationary point from which no move has led down.
 
-    Negative curvature makes it a saddle, unless a constraint blocks that direction.
+    `escape` holds what those moves found, or is None if none were needed. Negative curvature makes
+    the point a saddle, unless a constraint blocks that direction.
     """
     is_saddle = escape is not None and escape.concave and not escape.touching
     return verdicts.SADDLE if is_saddle else verdicts.CONVERGED

@@ -37,23 +37,31 @@ class Candidate:
         return objective_rounding_error(self.objective, norm(self.units * self.x))
 
     def negligible_decrease(self, tol: float) -> float:
-        """Return how much the objective could still fall if the parameters were right to `tol`."""
+        """Return a decrease of the objective so small that a converged run may leave it ungained.
+
+        It is what would be left if the parameters had a relative error of `tol`, plus rounding
+        error.
+        """
         size = norm(self.units * self.x)
         gradient_size = norm(self.gradient_magnitudes / self.units)
         rounding = size + norm(self.units * self.start) + gradient_size
         return tol**2 * min(abs(self.objective), size**2) + (ROUNDING * rounding) ** 2
 
     def negligible_slope(self, tol: float) -> float:
-        """Return the norm below which a gradient in the scaled parameters counts as zero."""
+        """Return the norm below which a gradient counts as zero, for the tolerance `tol`.
+
+        It applies after the parameters are scaled so that each has a curvature of about 1.
+        """
         size = norm(self.units * self.x)
         gradient_size = norm(self.gradient_magnitudes / self.units)
         typical_slope = min(math.sqrt(abs(self.objective)), size) + gradient_size
         return 1e-6 * max(tol, 1e-7) * typical_slope
 
     def held_parameters_are_optimal(self, tol: float) -> bool:
-        """Return whether the parameters that the penalty holds fixed are stationary within `tol`.
+        """Return whether the parameters at a bound or kink of the penalty are optimal to `tol`.
 
-        The second-order check leaves them out, so they need this test of their own.
+        A lasso's zeros are an example. The check of the Hessian leaves them out, so they need this
+        test of their own.
         """
         scaled_residual = (self.residual / self.units)[~self.moving]
         return norm(scaled_residual) ** 2 <= self.negligible_decrease(tol)

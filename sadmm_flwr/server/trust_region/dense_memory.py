@@ -18,7 +18,10 @@ _ENTRIES_IN_CACHE = 1 << 15  # A temporary array of this size stays in the proce
 
 @dataclass
 class MatrixWarmStart:
-    """Carries the sites' Hessian approximations over from one working set to the next."""
+    """Carries the sites' Hessian approximations over when a lasso fit moves to other parameters.
+
+    It holds their entries for the parameters that are fitted both before and after.
+    """
 
     indices: Array  # the positions in the new set of the parameters that were in the old one too
     matrices: Array  # for each site, its approximation among those parameters
@@ -26,14 +29,17 @@ class MatrixWarmStart:
 
 @dataclass
 class DenseMemory:
-    """Keeps a dense approximation B_i of each site's Hessian, and improves it by SR1 updates."""
+    """Keeps a dense approximation of each site's Hessian, and improves it by rank-one updates."""
 
     matrices: Array  # of the shape (sites, n, n)
     diagonals: Array  # the diagonal of each site's true Hessian, at the last accepted point
 
     @classmethod
     def begin(cls, diagonals: Array, warm_start: MatrixWarmStart | None) -> "DenseMemory":
-        """Start from the sites' Hessian diagonals, and from a warm start if there is one."""
+        """Start each site's Hessian approximation as the diagonal that it has reported.
+
+        `warm_start`, if given, supplies the entries already learned for some of the parameters.
+        """
         matrices = diagonals[:, :, None] * np.eye(diagonals.shape[1])
         if warm_start is not None and len(warm_start.matrices) == len(matrices):
             matrices[:, warm_start.indices[:, None], warm_start.indices] = warm_start.matrices
@@ -41,20 +47,25 @@ class DenseMemory:
 
     @staticmethod
     def is_affordable(sites: int, size: int, working_set: bool) -> bool:
-        """Return whether the server can keep a dense matrix of the order `size` for each site."""
+        """Return whether the server can keep a dense `size` × `size` Hessian for every site.
+
+        The limit differs if `working_set` says that the parameters are a subset of a larger
+        model's.
+        """
         largest = SERVER_DENSE_WORKING_SET if working_set else SERVER_DENSE
         return size <= largest and sites * size**2 <= _MOST_DENSE_ENTRIES
 
     def warm_start(self, old: Array, new: Array) -> MatrixWarmStart:
-        """Return the part of the matrices that stays of use when the working set changes.
+        """Return what to keep of the Hessian approximations when a fit turns to other parameters.
 
-        `old` and `new` are the indices of the parameters in the two working sets.
+        `old` and `new` are the indices of the parameters that a lasso fit works on before and
+        after.
         """
         _, in_old, in_new = np.intersect1d(old, new, return_indices=True)
         return MatrixWarmStart(in_new, self.matrices[:, in_old[:, None], in_old])
 
     def site_products(self, vector: Array) -> Array:
-        """Return the product of each site's matrix with `vector`, with one row for each site."""
+        """Return each site's approximate Hessian times `vector`, with one row for each site."""
         return self.matrices @ vector
 
     def pooled(self) -> Array:
@@ -62,9 +73,10 @@ class DenseMemory:
         return np.asarray(self.matrices.sum(axis=0))
 
     def rescale(self, diagonals: Array, floor: Array) -> None:
-        """Scale the matrices' rows and columns by how the true Hessians' diagonals have changed.
+        """Adapt the approximate Hessians to a new point, where the true ones have these diagonals.
 
-        `floor` is added to the old and the new diagonals, so that tiny entries have no effect.
+        Each row and column is scaled by the root of the ratio of its new to its old diagonal entry,
+        within limits. `floor` is added to both, so that tiny entries have no effect.
         """
         factors = np.clip(np.sqrt((diagonals + floor) / (self.diagonals + floor)), 0.2, 5.0)
         for batch in self._batches():
@@ -72,9 +84,10 @@ class DenseMemory:
         self.diagonals = diagonals
 
     def update(self, steps: Array, changes: Array, scale: Array, traits: LossTraits) -> None:
-        """Apply one SR1 update to each site's matrix, so that it maps its step to its change.
+        """Make each site's approximate Hessian B satisfy B s = y, by a symmetric rank-one update.
 
-        Row i of `changes` is the change of site i's gradient along row i of `steps`.
+        For site i, the step s is row i of `steps`, and the change y of its gradient along that step
+        is row i of `changes`.
         """
         errors = changes - np.einsum("ijk,ik->ij", self.matrices, steps)
         factors = _sr1_factors(errors, steps, scale)
@@ -84,9 +97,10 @@ class DenseMemory:
     def update_with_probes(
         self, probes: Array, products: Array, scale: Array, traits: LossTraits
     ) -> None:
-        """Apply an SR1 update for each vector in `probes`, from the sites' Hessian products.
+        """Correct each site's approximate Hessian with the true Hessian's products with `probes`.
 
-        `products` has the shape (sites, probes, n).
+        Each row of `probes` gives one symmetric rank-one update. `products` has the shape (sites,
+        probes, n).
         """
         steps = np.tile(probes, (len(products), 1, 1))
         if len(probes) == 1 or len(self._batches()) == 1:
@@ -105,10 +119,11 @@ class DenseMemory:
     def favor_low_curvature(
         self, random: Array, moving: Array, units: Array, penalty_curvature: Array
     ) -> Array:
-        """Turn the rows of `random` into directions along which the summed matrix is nearly flat.
+        """Turn the rows of `random` into directions where the approximate Hessian is nearly flat.
 
-        Each eigenvector gets a random weight, divided by the root of its eigenvalue. The rows
-        cover the parameters in the mask `moving`, scaled by `units`.
+        An error in the approximation matters most there. Each eigenvector of the sites' summed
+        approximation gets a random weight, divided by the root of its eigenvalue. The rows cover
+        the parameters in the mask `moving`, scaled by `units`.
         """
         matrix = self.pooled() / units / units[:, None]
         values, vectors = np.linalg.eigh(matrix[np.ix_(moving, moving)])
@@ -121,9 +136,11 @@ class DenseMemory:
 
 
 def _sr1_factors(errors: Array, steps: Array, scale: Array) -> Array:
-    """Return e/(eᵀs) for each site's error e = y − B s and step s. The SR1 update adds it times eᵀ.
+    """Return for each site the vector e/(eᵀs) of the symmetric rank-one update B ← B + e eᵀ/(eᵀs).
 
-    The row is zero, which skips the update, if eᵀs is too small to divide by or e is only rounding.
+    B is its approximate Hessian, s its step, and e = y − B s the error in predicting the gradient's
+    change y. The row is zero, which skips the update, if eᵀs is too small to divide by or e is only
+    rounding.
     """
     denominators = _row_products(errors, steps)
     squared_errors = _row_products(errors, errors / scale)

@@ -4,7 +4,7 @@ Each round has one of four purposes, and this module decides which:
 
     evaluate the current model, at the start or after the sites have changed
     try a step                  `HessianSource` proposes it, and `StepControl` judges it
-    check for a minimum         `SecondOrderCheck`, after which `DescentProgress` gives the verdict
+    check for a minimum         `SecondOrderCheck`, after which `DescentProgress` may end the run
     try to leave a saddle       `SaddleEscape`
 """
 
@@ -121,7 +121,10 @@ class Descent(Method):
         return record | figures | self._accepted_figures()
 
     def _accepted_figures(self) -> Record:
-        """Return the residual and the objective at the accepted point, for the round's record."""
+        """Return the current model's gradient norm and objective, for the round's history entry.
+
+        They go under the names that ADMM uses, so that all methods' histories look alike.
+        """
         if (control := self.state.control) is None:
             return {}
         residual = norm(control.residual(self.penalty))
@@ -132,7 +135,10 @@ class Descent(Method):
         }
 
     def _evaluate_again(self) -> Record:
-        """Abandon any step or check, so that the next round evaluates the current model."""
+        """Abandon any step or test under way, so that the next round evaluates the current model.
+
+        Return this round's entry for the history, which calls it a restart.
+        """
         state = self.state
         state.trial = self.current()
         state.evaluating = True
@@ -143,9 +149,11 @@ class Descent(Method):
         return {"update": "restart"}
 
     def _read_evaluation(self, answers: dict[str, Answer]) -> Record:
-        """Take in the sites' evaluation of the current model, and propose a step from it.
+        """Read the sites' losses and derivatives at the current model, and plan the next round.
 
-        The descent starts afresh, unless the figures confirm an earlier evaluation of that model.
+        The trust region and the Hessian approximation start afresh, unless these confirm an earlier
+        evaluation of that model. The run fails if a loss is not finite. Return the round's entry
+        for the history.
         """
         state, control = self.state, self.state.control
         same_sites = list(answers) == state.sites
@@ -184,7 +192,11 @@ class Descent(Method):
         self.state.hessian.update(answers, tried, control, improved)
 
     def _read_trial(self, control: StepControl, answers: dict[str, Answer]) -> Record:
-        """Accept or reject the trial point, from the sites' answers about it."""
+        """Accept or reject the point that the sites have just evaluated, and plan the next round.
+
+        That point ends a trust-region step or an attempt to leave a saddle. Return the round's
+        entry for the history.
+        """
         state = self.state
         tried = state.hessian.pool(state.trial, answers, self.penalty)
         if state.escape is not None:
@@ -199,7 +211,11 @@ class Descent(Method):
     def _judge_step(
         self, control: StepControl, answers: dict[str, Answer], tried: PooledEvaluation | None
     ) -> bool:
-        """Judge a trust-region step, plan the next round, and return whether it was accepted."""
+        """Judge a trust-region step, plan the next round, and return whether it was accepted.
+
+        `tried` holds the objective and derivatives at the step's end, or is None if the loss there
+        was far too high. Even a rejected step may improve the Hessian approximation.
+        """
         state, progress = self.state, self.state.progress
         rounding_error = control.accepted.rounding_error
         outcome = control.judge(self.penalty, state.trial, tried)
@@ -224,14 +240,17 @@ class Descent(Method):
         return False
 
     def _propose_step(self, control: StepControl) -> None:
-        """Compute a trust-region step, and make its end the next round's trial point."""
+        """Compute a trust-region step, and make its end the point that the sites evaluate next.
+
+        Any test for a minimum, or attempt to leave a saddle, is dropped.
+        """
         state = self.state
         state.trial = state.hessian.propose(control, self.penalty)
         state.evaluating = False
         state.check = state.escape = None
 
     def _continue_after_success(self, control: StepControl) -> None:
-        """Count an accepted step, and plan the next round."""
+        """Count an accepted step, clear the count of rejected ones, and plan the next round."""
         control.rejections = 0
         self.state.progress.steps_since_check += 1
         self._plan_next_round(control)
@@ -264,7 +283,12 @@ class Descent(Method):
     def _read_check(
         self, control: StepControl, check: SecondOrderCheck, answers: dict[str, Answer]
     ) -> Record:
-        """Pass the answers on to the second-order check, if they confirm the accepted figures."""
+        """Read a round of the check, by Hessian-vector products, that the model is a minimum.
+
+        The check then goes on, or its result is acted on. If the sites' losses and gradients differ
+        from those that they sent before, the model is evaluated again instead. Return the round's
+        entry for the history.
+        """
         if (replies := replies_of(GradientReply, answers)) is None:
             return self._evaluate_again()
         objective = math.fsum(reply.loss for reply in replies)
@@ -279,7 +303,11 @@ class Descent(Method):
         return {"objective": objective, "update": "inspecting"}
 
     def _follow_check(self, control: StepControl, check: SecondOrderCheck) -> None:
-        """Give the second-order check another round if it needs one, or else act on its result."""
+        """Plan what follows from the check, by the Hessian, of whether the model is a minimum.
+
+        An unfinished check gets another round. If it has found a flat or concave direction, points
+        along that are tried. Otherwise the run ends or takes more steps.
+        """
         state, diagnosis, candidate = self.state, check.diagnosis, check.candidate
         if diagnosis is None or check.needs_separation_test:
             state.trial = candidate.x
@@ -298,7 +326,11 @@ class Descent(Method):
         answers: dict[str, Answer],
         tried: PooledEvaluation | None,
     ) -> bool:
-        """Judge an attempt to leave a saddle, and plan the next round. Return whether it worked."""
+        """Return whether the point in `tried` is clearly below a suspected saddle, and act on that.
+
+        If it is, the descent starts afresh from there. Otherwise the next point near the saddle is
+        tried, and after the last the run ends or takes ordinary steps again.
+        """
         if tried is not None and escape.succeeded(tried, self.settings.tol):
             self._continue_after_success(self._restart_from(answers, tried))
             return True
@@ -311,7 +343,11 @@ class Descent(Method):
     def _end_or_resume(
         self, control: StepControl, diagnosis: Diagnosis, candidate: Candidate
     ) -> None:
-        """End the run if the second-order check has settled its status, or else take more steps."""
+        """End the run if the Hessian has shown how it ends, or else propose another step.
+
+        `diagnosis` says whether the point `candidate` is a minimum, a saddle or neither. If the run
+        goes on, the trust region may be widened to hold Newton's step.
+        """
         lost_curvature = (control.accepted.diagonal < 1e-12 * control.largest_diagonal).any()
         degenerate = self.state.hessian.concave or bool(lost_curvature)
         progress, tol = self.state.progress, self.settings.tol
@@ -322,6 +358,9 @@ class Descent(Method):
             self._propose_step(control)
 
     def _end(self, verdict: Verdict) -> None:
-        """End the run, in a state from which it can continue if a site joins or `tol` changes."""
+        """End the run with the status and message in `verdict`.
+
+        It is left in a state from which it can continue if a site joins or `tol` changes.
+        """
         self.verdict = verdict
         self._evaluate_again()

@@ -28,7 +28,7 @@ class PointKind(StrEnum):
 
 @dataclass
 class Diagnosis:
-    """Holds the result of the second-order check: what kind of point it is, and the evidence."""
+    """Holds what the Hessian shows a point to be, such as a minimum or a saddle, and why."""
 
     kind: PointKind
     step: Array  # Newton's step from the point
@@ -40,12 +40,15 @@ class Diagnosis:
     ray_tried: bool = False
 
     def is_far_from_minimum(self, candidate: Candidate) -> bool:
-        """Return whether a Newton step would gain so much that no further check is worthwhile."""
+        """Return whether a Newton step would still lower the objective by a clear share of it.
+
+        It is then too early to spend rounds on a closer look at the point.
+        """
         is_large = self.decrement > 1e-6 * abs(candidate.objective)
         return self.kind == PointKind.UNFINISHED and is_large
 
     def is_close_enough(self, candidate: Candidate, tol: float) -> bool:
-        """Return whether a Newton step would lower the objective by less than `tol` of its size.
+        """Return whether a Newton step would be short, and gain less than `tol` of the objective.
 
         This weaker test of convergence is for a run in which rounding stops all further progress.
         """
@@ -56,9 +59,11 @@ class Diagnosis:
         return self.decrement <= allowed and is_short
 
     def after_separation_test(self, gaining: int, losing: int) -> "Diagnosis":
-        """Return the diagnosis, revised after the sites have tested whether `ray` separates.
+        """Return this diagnosis, revised after the sites have tested whether the classes separate.
 
-        `gaining` rows fit better along the ray, and `losing` rows fit worse.
+        Along the direction `ray`, `gaining` rows of their data fit better and `losing` rows fit
+        worse. If some gain and none lose, the classes are separated and no minimum exists. If some
+        do each, a supposed minimum is no longer trusted.
         """
         kind = self.kind
         if gaining and not losing:
@@ -69,10 +74,11 @@ class Diagnosis:
 
 
 def diagnose(candidate: Candidate, basis: Array, hessian: Array, tol: float) -> Diagnosis:
-    """Decide what kind of point the candidate is, from the objective's Hessian on a subspace.
+    """Decide whether `candidate` is a minimum, a saddle or neither, from the Hessian on a subspace.
 
-    The rows of `basis` are an orthonormal basis of that subspace, in the scaled parameters.
-    `hessian` is the Hessian in that basis.
+    The rows of `basis` are an orthonormal basis of that subspace, with the parameters scaled to a
+    curvature of about 1. `hessian` is the objective's Hessian in that basis. The result also has
+    Newton's step, and any direction that may lead off a saddle or separate the classes.
     """
     units, traits = candidate.units, candidate.traits
     if not len(basis):
@@ -107,7 +113,12 @@ def diagnose(candidate: Candidate, basis: Array, hessian: Array, tol: float) -> 
 def _kind_by_newton_step(
     candidate: Candidate, step: Array, decrement: float, flat_slope: float, tol: float
 ) -> PointKind:
-    """Classify a point by the gain and length of its Newton step, as if the loss were convex."""
+    """Decide from its Newton step whether a point is a minimum, as if the loss were convex.
+
+    It is not if the objective slopes where it has no curvature (`flat_slope`), if the step would
+    still gain something (`decrement` is twice that gain), or if the step is long, as on an
+    asymptote.
+    """
     if flat_slope > candidate.negligible_slope(tol):
         return PointKind.UNRESOLVED
     if decrement > candidate.negligible_decrease(tol):

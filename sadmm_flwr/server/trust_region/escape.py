@@ -11,7 +11,7 @@ from sadmm_flwr.server.trust_region.evaluation import PooledEvaluation
 
 @dataclass
 class SaddleEscape:
-    """Tries to leave a saddle, by ever shorter steps along a direction of doubtful curvature."""
+    """Tries to leave a possible saddle, by ever shorter steps along a flat or concave direction."""
 
     candidate: Candidate  # the stationary point
     diagnosis: Diagnosis
@@ -19,7 +19,11 @@ class SaddleEscape:
 
     @classmethod
     def along(cls, direction: Array, candidate: Candidate, diagnosis: Diagnosis) -> "SaddleEscape":
-        """Plan the points to try along `direction`, each ten times nearer than the last."""
+        """Plan points along `direction` that may be lower than the suspected saddle `candidate`.
+
+        Each is ten times nearer than the last. Both sides are tried, unless the curvature is
+        clearly negative.
+        """
         model_size = norm(candidate.units * candidate.x)
         distance = max(0.1 * model_size, 0.5 * math.sqrt(abs(candidate.objective))) or 1.0
         if diagnosis.kind == PointKind.SADDLE:  # The curvature is negative, so one side will do.
@@ -34,7 +38,7 @@ class SaddleEscape:
         return cls(candidate, diagnosis, [candidate.x + move * candidate.moving for move in moves])
 
     def succeeded(self, tried: PooledEvaluation, tol: float) -> bool:
-        """Return whether the point in `tried` is clearly lower than the stationary point."""
+        """Return whether the objective in `tried` is clearly below that at the suspected saddle."""
         candidate = self.candidate
         least_decrease = candidate.rounding_error + candidate.negligible_decrease(tol)
         if self.diagnosis.kind != PointKind.SADDLE:  # An ordinary Newton step would gain this too.
@@ -42,9 +46,10 @@ class SaddleEscape:
         return tried.objective < candidate.objective - least_decrease
 
     def is_over(self, tried: PooledEvaluation | None) -> bool:
-        """Return whether to give up the escape after the unsuccessful point in `tried`.
+        """Return whether to stop looking near a suspected saddle, after `tried` was no lower.
 
-        That is so if no point is left, or if the loss is level, so that nearer ones cannot help.
+        That is so if no point is left to try, or if the loss is level, so that nearer ones cannot
+        help.
         """
         if not self.points:
             return True

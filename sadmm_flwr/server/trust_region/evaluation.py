@@ -38,7 +38,11 @@ class PooledEvaluation:
         return objective_rounding_error(self.objective, norm(np.sqrt(self.diagonal) * self.point))
 
     def agrees_with(self, objective: float, gradient: Array) -> bool:
-        """Return whether a second evaluation of this point gave the same figures, to rounding."""
+        """Return whether a second evaluation of this point gave the same objective and gradient.
+
+        Rounding error is allowed for. A larger difference means that a site's data have changed, or
+        that a reply was wrong.
+        """
         rounding = 1e-6 * self.gradient_magnitudes + 1e-12 * self.diagonal * np.abs(self.point)
         same_gradient = norm(gradient - self.gradient) <= norm(rounding)
         return same_gradient and abs(objective - self.objective) <= 1e3 * self.rounding_error

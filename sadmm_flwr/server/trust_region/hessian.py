@@ -18,9 +18,10 @@ from sadmm_flwr.server.trust_region.step_control import StepControl
 
 @dataclass
 class HessianSource(ABC):
-    """Asks the sites for curvature, and supplies the Hessian of the trust-region method's model.
+    """Asks the sites for curvature, and computes trust-region steps from the Hessian that it gets.
 
-    `ExactHessian` and `QuasiNewton` are its two forms. Their fields are their whole state.
+    `ExactHessian` asks for whole Hessians, and `QuasiNewton` approximates them. Their fields are
+    their whole state.
     """
 
     label: ClassVar[str]  # the `update` in the record of a round whose step is accepted
@@ -41,36 +42,47 @@ class HessianSource(ABC):
         """
 
     def figures(self, trial: Array, answers: dict[str, Answer]) -> Record:
-        """Return the primal residual, and ρ if there is one, for the record of the round."""
+        """Return the entries that this method adds to the round's history, beside the objective.
+
+        They are the distance of the sites' returned points from the point `trial` that they were
+        sent (the primal residual), and the weight ρ of their proximal term if they have one.
+        """
         return {"primal_residual": 0.0}
 
     @abstractmethod
     def pool(
         self, x: Array, answers: dict[str, Answer], penalty: Penalty
     ) -> PooledEvaluation | None:
-        """Sum the sites' losses and derivatives at `x`.
+        """Sum the sites' losses and derivatives at `x`, and add the penalty to the objective.
 
-        Return None if a site's loss there is not finite, or is above the ceiling that it was sent.
+        Return None if a site has sent no derivatives, because its loss there is not finite or is so
+        high that the point is sure to be rejected.
         """
 
     @abstractmethod
     def propose(self, control: StepControl, penalty: Penalty) -> Array:
-        """Return the next trial point: the minimum of the quadratic model in the trust region."""
+        """Return the next point to try: the approximate objective's minimum in the trust region.
+
+        The approximation is a quadratic with this Hessian, plus the penalty.
+        """
 
     @abstractmethod
     def begin_check(
         self, candidate: Candidate, trial: Array, control: StepControl, penalty: Penalty, tol: float
     ) -> SecondOrderCheck:
-        """Start to check whether `candidate` is a minimum. The next step would go to `trial`."""
+        """Start to check with the true Hessian whether the point `candidate` is a minimum.
+
+        `trial` is where the next step would go, which is a good direction to examine first.
+        """
 
     def wants_check(
         self, candidate: Candidate, stationary: bool, predicted: float, steps: int
     ) -> bool:
-        """Return whether it is time for a second-order check of `candidate`.
+        """Return whether to check now, with the true Hessian, that `candidate` is a minimum.
 
-        `stationary` says that its gradient is within the tolerance. `predicted` is the decrease
-        that the next step should bring, in multiples of a negligible one. `steps` have been
-        accepted since the last check.
+        `stationary` says that its gradient is within the tolerance. `predicted` is the decrease of
+        the objective that the next step should bring, in multiples of a negligible one. `steps` is
+        the number of steps accepted since the last check.
         """
         return stationary
 
@@ -81,15 +93,21 @@ class HessianSource(ABC):
         control: StepControl,
         improved: bool,
     ) -> None:
-        """Learn curvature from the answers for a trial point. `improved` says that F fell there."""
+        """Improve the Hessian approximation from the sites' answers about the point in `tried`.
+
+        `improved` says that the objective fell there. An exact Hessian has nothing to learn.
+        """
 
     def update_from_probes(  # noqa: B027
         self, answers: dict[str, Answer], control: StepControl
     ) -> None:
-        """Learn curvature from the Hessian-vector products in the sites' answers."""
+        """Improve the Hessian approximation from the sites' Hessian-vector products."""
 
     def return_to(self, accepted: PooledEvaluation) -> None:  # noqa: B027
-        """Discard the proposed step, so that the next request is about the accepted point again."""
+        """Discard the proposed step, so that the sites are asked about the current model again.
+
+        `accepted` holds that model's objective and derivatives.
+        """
 
     def reset(self) -> None:  # noqa: B027
         """Forget the curvature learned so far, because the descent starts again."""

@@ -37,7 +37,11 @@ _LEAST_NEW_CURVATURE = 1e-2
 
 
 def capacity(sites: int, size: int, convex: bool) -> tuple[int, int]:
-    """Return how many secant pairs of length `size` are kept for each site, and for their sum."""
+    """Return how many secant pairs the server keeps for each site, and for the sites' summed loss.
+
+    A pair is a step and the gradient's change along it, each of length `size`. The counts keep the
+    memory and time of the BFGS approximations within bounds.
+    """
     affordable = max(BUDGET // (4 * 8 * size), 1)
     # A step costs the square of all sites' pairs. This count keeps that linear in the sites.
     per_site = int(_MOST_PAIRS_PER_SITE * min(1.0, math.sqrt(10 / sites)))
@@ -52,7 +56,11 @@ def capacity(sites: int, size: int, convex: bool) -> tuple[int, int]:
 
 @dataclass
 class LimitedMemory:
-    """Stores the latest secant pairs of each site and of the sites' sum, the oldest first."""
+    """Stores the data from which limited-memory BFGS approximates the Hessians of a large model.
+
+    These are secant pairs, each a step and the gradient's change along it. It keeps the latest of
+    each site and of the sites' summed loss, the oldest first.
+    """
 
     steps: Array  # of the shape (sites, pairs, n)
     changes: Array  # the change of the site's gradient along each step
@@ -66,14 +74,15 @@ class LimitedMemory:
 
     @classmethod
     def begin(cls, diagonals: Array) -> "LimitedMemory":
-        """Start with no pairs, from the diagonals of the sites' Hessians."""
+        """Start the Hessian approximations as the sites' Hessian diagonals, with no steps yet."""
         empty = np.zeros((len(diagonals), 0, diagonals.shape[1]))
         return cls(empty, empty, diagonals)
 
     def update(self, steps: Array, changes: Array, scale: Array, traits: LossTraits) -> None:
-        """Store one new secant pair for each site, and drop its oldest if there is no room.
+        """Store a step and its gradient change for each site, and drop the oldest if room is short.
 
-        Row i of `changes` is the change of site i's gradient along row i of `steps`.
+        Row i of `changes` is the change of site i's gradient along row i of `steps`. The site's
+        Hessian approximation is built from such pairs.
         """
         room, _ = capacity(len(steps), scale.size, traits.convex)
         self.steps = _appended(self.steps, steps[:, None], room)
@@ -82,9 +91,10 @@ class LimitedMemory:
     def update_with_probes(
         self, probes: Array, products: Array, scale: Array, traits: LossTraits
     ) -> None:
-        """Store a pooled pair for each vector in `probes`, from the sites' Hessian products.
+        """Store the vectors in `probes` with their Hessian products, to improve the approximations.
 
-        `products` has the shape (sites, probes, n). The last probe also gives each site a pair.
+        `products` has the shape (sites, probes, n), and its sum over the sites teaches the summed
+        Hessian. The last vector also teaches each site's own.
         """
         self.update(np.tile(probes[-1], (len(products), 1)), products[:, -1], scale, traits)
         _, room = capacity(len(products), scale.size, traits.convex)
@@ -95,25 +105,30 @@ class LimitedMemory:
         self.pooled_changes = _appended(self.pooled_changes, changes[None], room)
 
     def _pooled_pairs_with_ridge(self) -> tuple[Array, Array]:
-        """Return the pooled secant pairs, with a gradient that includes the ℓ2 penalty."""
+        """Return the steps stored for the sites' summed loss, and the gradient's change on each.
+
+        That gradient includes the ℓ2 penalty's.
+        """
         shape = (1, self.pooled_steps.shape[1], self.diagonals.shape[1])
         steps = self.pooled_steps.reshape(shape)
         return steps, self.pooled_changes.reshape(shape) + self.ridge * steps
 
     def conjugate_directions(self, directions: Array) -> Array:
-        """Make each row of `directions` conjugate to the stored pooled steps of a quadratic loss.
+        """Return `directions`, each made conjugate to the steps stored for the sites' summed loss.
 
-        This is done before the sites multiply them. Correcting the products afterwards would
-        magnify their rounding error, pair after pair.
+        Conjugate means orthogonal under the Hessian of that quadratic loss, so each row shows new
+        curvature. This is done before the sites multiply the rows by their Hessians. Correcting the
+        products afterwards would magnify their rounding error, step after step.
         """
         (old_steps,), (old_changes,) = self._pooled_pairs_with_ridge()
         overlaps = directions @ old_changes.T / np.einsum("kn,kn->k", old_steps, old_changes)
         return np.asarray(directions - overlaps @ old_steps)
 
     def _conjugate_pairs(self, steps: Array, changes: Array) -> tuple[Array, Array]:
-        """Make new secant pairs conjugate to the stored ones and to each other, and drop repeats.
+        """Make new steps conjugate to each other and to stored ones, with their gradient changes.
 
-        With conjugate steps, BFGS forgets nothing that it has learned of a constant Hessian.
+        Conjugate means orthogonal under the Hessian. With such steps, BFGS forgets nothing that it
+        has learned of a constant Hessian. A step that nearly repeats earlier ones is dropped.
         """
         (old_steps,), (old_changes,) = self._pooled_pairs_with_ridge()
         changes = changes + self.ridge * steps
@@ -131,7 +146,11 @@ class LimitedMemory:
         return steps[kept], changes[kept] - self.ridge * steps[kept]
 
     def approximation(self, floor: Array) -> "BfgsMatrices":
-        """Build the BFGS matrices from the stored pairs, on the diagonals plus `floor`."""
+        """Build the BFGS approximations of each site's Hessian and of their sum.
+
+        Each starts as a multiple of the site's Hessian diagonal plus `floor`, and is updated with
+        the stored steps and changes of the gradient.
+        """
         sites, pairs, size = self.steps.shape
         pooled_steps, pooled_changes = self._pooled_pairs_with_ridge()
         diagonals = self.diagonals + floor
@@ -170,7 +189,8 @@ def _appended(old: Array, new: Array, room: int) -> Array:
 def _initial_scaling(steps: Array, changes: Array, diagonals: Array) -> Array:
     """Return the factor by which each site's diagonal D is multiplied before the BFGS updates.
 
-    It is L-BFGS's usual yᵀD⁻¹y / sᵀy, as a geometric mean over the last few pairs (s, y).
+    It is L-BFGS's usual yᵀD⁻¹y / sᵀy, as a geometric mean over the last few steps s and gradient
+    changes y, kept between 0.01 and 10. It gives D the size of the curvature seen along them.
     """
     steps = steps[:, -_PAIRS_FOR_SCALING:]
     changes = changes[:, -_PAIRS_FOR_SCALING:]
@@ -245,10 +265,11 @@ class BfgsMatrices:
     def favor_low_curvature(
         self, random: Array, moving: Array, units: Array, penalty_curvature: Array
     ) -> Array:
-        """Turn the rows of `random` into directions along which the summed matrix is nearly flat.
+        """Turn the rows of `random` into directions where the approximate Hessian is nearly flat.
 
-        Each row is multiplied by the inverse of that matrix plus the penalty's curvature. The rows
-        cover the parameters in the mask `moving`, scaled by `units`.
+        An error in the approximation matters most there. Each row is multiplied by the inverse of
+        the sites' summed approximation plus the penalty's curvature. The rows cover the parameters
+        in the mask `moving`, scaled by `units`.
         """
         right = np.zeros((len(random), units.size))
         right[:, moving] = random

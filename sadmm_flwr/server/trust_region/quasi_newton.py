@@ -1,9 +1,9 @@
-"""The default method takes its curvature from a quasi-Newton matrix B_i for each site.
+"""The default method learns an approximation B_i of each site's Hessian, with no matrix sent.
 
-Algorithm 1's collector models site i as a quadratic with the curvature ρ_i. This collector models
-it with B_i, and sends the dual that the model predicts after a step s: λ_i = −(∇J_i + B_i s). If
-B_i is wrong, the site's predictor moves away from x_0. That move and the change of the gradient
-along it are a secant pair, which improves B_i.
+ADMM's server treats site i's loss J_i as a quadratic with the curvature ρ_i. This method uses B_i
+instead, and sends the dual that B_i predicts after a step s: λ_i = −(∇J_i + B_i s). If B_i is
+wrong, the site's step on its subproblem moves away from the server's model x_0. That move and the
+change of the gradient along it are a secant pair, which improves B_i as in a quasi-Newton method.
 
 Each request also carries probes: vectors that the site multiplies by its Hessian, for more pairs.
 """
@@ -47,7 +47,11 @@ _LEAST_RHO = 1e-3
 
 @dataclass
 class SiteModels:
-    """Holds the server's quadratic model of each site's loss, and what it predicts next."""
+    """Holds the server's approximation of each site's Hessian, and what it sends the sites next.
+
+    That is the dual (minus the gradient) that it predicts for each site at the next point, and the
+    vectors that the sites are to multiply by their Hessians.
+    """
 
     memory: DenseMemory | LimitedMemory
     duals: Array  # the λ_i that the models predict at the trial point, with a row for each site
@@ -58,7 +62,7 @@ class SiteModels:
 
 @dataclass
 class QuasiNewton(HessianSource):
-    """Learns an approximation of each site's Hessian from secant pairs, with no matrix sent."""
+    """Learns each site's Hessian from steps and the gradient's changes, so no matrix is sent."""
 
     label = "learned"
 
@@ -141,9 +145,10 @@ class QuasiNewton(HessianSource):
         )
 
     def for_next_working_set(self, old: Array, new: Array) -> "QuasiNewton":
-        """Return the approximation to start from when the working set changes from `old` to `new`.
+        """Return the Hessian approximation to start from when a lasso fit turns to a new subset.
 
-        It keeps what dense matrices have learned about the parameters that are in both sets.
+        `old` and `new` are the indices of the parameters that it fits before and after the change.
+        What dense matrices have learned about those in both sets is kept.
         """
         warm_start = None
         if self.models is not None and isinstance(self.models.memory, DenseMemory):
@@ -183,7 +188,10 @@ class QuasiNewton(HessianSource):
         _learn_secant_pairs(self.models.memory, answers, moves, control.scale, tried.traits)
 
     def _new_memory(self, diagonals: Array) -> DenseMemory | LimitedMemory:
-        """Start the approximations from the sites' diagonals, as dense matrices if those fit."""
+        """Start each site's Hessian approximation from the diagonal that it has reported.
+
+        They are dense matrices if the server can afford those, and otherwise limited-memory BFGS.
+        """
         sites, size = diagonals.shape
         if DenseMemory.is_affordable(sites, size, self.working_set):
             return DenseMemory.begin(diagonals, self.warm_start)
@@ -234,9 +242,10 @@ class QuasiNewton(HessianSource):
         control: StepControl,
         penalty: Penalty,
     ) -> list[Array]:
-        """Return up to `count` random directions in which the approximate curvature is low.
+        """Return up to `count` random directions in which the approximate Hessian is nearly flat.
 
-        They make good probes, because an error in the approximation matters most there.
+        The sites are asked to multiply them by their true Hessians, because an error in the
+        approximation matters most there.
         """
         accepted = control.accepted
         units = np.sqrt(control.scale)
@@ -277,7 +286,11 @@ class QuasiNewtonState(DescentState):
 def _current_matrices(
     models: SiteModels, control: StepControl, penalty: Penalty
 ) -> DenseMemory | BfgsMatrices:
-    """Return the sites' Hessian approximations. A limited memory builds them from its pairs."""
+    """Return the approximations of the sites' Hessians, from which the next step is computed.
+
+    Dense ones are stored as they are. Limited-memory BFGS ones are built from the stored steps and
+    changes of the gradient, after the curvature of any ridge penalty is noted.
+    """
     if isinstance(models.memory, DenseMemory):
         return models.memory
     if type(penalty) is ElasticNet and control.base.traits.convex:
@@ -298,10 +311,11 @@ def _steps_before_probes(base: PooledEvaluation, models: SiteModels) -> int:
 
 
 def _tolerates_rounding(models: SiteModels, traits: LossTraits) -> bool:
-    """Return whether the secant pairs may travel in reduced precision, which saves bytes.
+    """Return whether the vectors that teach the sites' Hessians may be sent rounded, to save bytes.
 
-    Dense matrices need full precision in two cases. For a quadratic loss, unrounded pairs recover
-    the exact Hessian. For a non-convex loss, the path of the iterates is sensitive to rounding.
+    They may, except for dense Hessian approximations in two cases. For a quadratic loss, unrounded
+    vectors recover the exact Hessian. For a non-convex loss, the path of the iterates is sensitive
+    to rounding.
     """
     if isinstance(models.memory, LimitedMemory):
         return True
@@ -315,9 +329,10 @@ def _learn_secant_pairs(
     scale: Array,
     traits: LossTraits,
 ) -> None:
-    """Update each site's Hessian approximation with the secant pair that its predictor gave.
+    """Improve each site's Hessian approximation by a quasi-Newton update from its last step.
 
-    The pair is the site's row of `moves`, and the change of its gradient along that move.
+    The site's row of `moves` is its step away from the server's model. The change of its gradient
+    along that step is in its reply, or follows from it.
     """
     changes = []
     for answer in answers.values():
@@ -329,5 +344,8 @@ def _learn_secant_pairs(
 
 
 def _least_rho(control: StepControl) -> Array:
-    """Return the smallest ρ that a site is sent, with one entry for each parameter."""
+    """Return the smallest weight ρ that a site's proximal term gets, for each parameter.
+
+    It also serves as a floor under the diagonal of the site's Hessian approximation.
+    """
     return _LEAST_RHO * control.scale / len(control.accepted.losses)

@@ -22,10 +22,11 @@ _VALID_IF_FEASIBLE = ("converged", "settled", "ill_conditioned")  # statuses
 
 
 class TrustRegion(Descent):
-    """Runs the trust-region method without the sites' constraints, and hands over if they matter.
+    """Runs the trust-region method as if the sites had no constraints, for as long as that works.
 
-    A checkpoint does not store what this class remembers of the constraints. The only effect is
-    that a resumed run may hand over in another round.
+    If its points keep breaking a constraint, it passes the run on to a method that respects them. A
+    checkpoint does not store which points did so. The only effect is that a resumed run may be
+    passed on in another round.
     """
 
     def __init__(self, settings: Settings, penalty: Penalty, state: DescentState) -> None:
@@ -64,9 +65,10 @@ class TrustRegion(Descent):
         return record | {"update": "restart"}
 
     def _track_feasibility(self, before: Array, asked: Array, violated: bool) -> None:
-        """Note whether the current model meets the constraints, after a step from `before`.
+        """Note whether the current model meets the sites' constraints, and keep the last that did.
 
-        The sites were asked about the point `asked`, and `violated` says that it broke one.
+        `before` is the model before this round. The sites were asked about the point `asked`, and
+        `violated` says that it broke a constraint. Such rounds in a row are counted.
         """
         if np.array_equal(self.current(), asked):
             self._is_feasible = not violated
@@ -77,7 +79,11 @@ class TrustRegion(Descent):
         self._rounds_outside = self._rounds_outside + 1 if violated else 0
 
     def _is_unlikely_to_return(self, record: Record) -> bool:
-        """Return whether the descent has broken the constraints for so long that it should stop."""
+        """Return whether the steps have broken the sites' constraints for too long to go on.
+
+        A method that respects the constraints should then take over. The objective in the round's
+        `record` is remembered, because a run whose decreases are shrinking gets more rounds.
+        """
         objective, lowest = record.get("objective"), self._lowest_objectives
         if objective is not None and objective < min(lowest, default=np.inf):
             lowest = self._lowest_objectives = [*lowest[-2:], objective]

@@ -27,8 +27,9 @@ MOST_PROBES = 64  # the most that it multiplies in one check
 class SecondOrderCheck:
     """Finds out over a few rounds whether a point is a minimum, from Hessian-vector products.
 
-    If at most `MOST_PROBES` parameters can move, the check covers every direction. Otherwise it
-    covers a Krylov subspace of that dimension. All its vectors are in the scaled parameters.
+    If at most `MOST_PROBES` parameters can move, the check can cover every direction. Otherwise it
+    covers a Krylov subspace of that dimension. In all its vectors, the parameters are scaled to a
+    curvature of about 1.
     """
 
     candidate: Candidate
@@ -43,7 +44,12 @@ class SecondOrderCheck:
     def begin(
         cls, candidate: Candidate, guesses: list[Array], blocks: int = 1
     ) -> "SecondOrderCheck":
-        """Start a check whose first probes are the gradient and the directions in `guesses`."""
+        """Start to check whether the point `candidate` is a minimum, by Hessian-vector products.
+
+        The first vectors to be multiplied are the gradient and the directions in `guesses`. The
+        check is over at once if nothing can move, or if a convex quadratic has no gradient left.
+        `blocks` is the number of sites if each has its own variable, and otherwise 1.
+        """
         empty = np.zeros((0, candidate.x.size))
         check = cls(candidate, empty, empty, empty, blocks)
         gradient = candidate.residual / candidate.units
@@ -62,7 +68,11 @@ class SecondOrderCheck:
 
     @property
     def _is_partial(self) -> bool:
-        """Return whether a consensus problem has more free parameters than the check can probe."""
+        """Return whether the model has too many free parameters to check its whole Hessian.
+
+        The test for a minimum then covers only some directions. This is always false if each site
+        has its own variable.
+        """
         return self.blocks == 1 and int(self.candidate.moving.sum()) > MOST_PROBES
 
     def probes(self) -> Array:
@@ -72,14 +82,22 @@ class SecondOrderCheck:
         return rounded(probes, FLOAT32_BITS) if self._is_partial else probes
 
     def request(self) -> Request:
-        """Return the check's next request: for Hessian products, or for a test of separation."""
+        """Return what to ask of the sites next, to find out whether the point is a minimum.
+
+        They multiply some vectors by their Hessians, or at the end test whether a direction
+        separates the classes.
+        """
         if self.diagnosis is not None:
             assert self.diagnosis.ray is not None  # Otherwise the check would be over.
             return SeparationRequest(self.candidate.x, self.diagnosis.ray)
         return ProductsRequest(self.candidate.x, self.probes().ravel())
 
     def read(self, replies: list[GradientReply], tol: float) -> None:
-        """Take in the sites' replies to the check's last request, and set `diagnosis` if it can."""
+        """Read the sites' Hessian-vector products, or their test of whether the classes separate.
+
+        Once these show whether the point is a minimum, `diagnosis` is set to the answer. Until
+        then, the next vectors to multiply are chosen.
+        """
         if self.diagnosis is not None:
             counts = [(r.gaining, r.losing) for r in replies if isinstance(r, SeparationReply)]
             gaining, losing = np.sum(counts, axis=0)
@@ -91,7 +109,11 @@ class SecondOrderCheck:
         self._diagnose_or_continue(tol)
 
     def _extend_basis(self, loss_products: Array) -> None:
-        """Add the pending probes to the basis, given their products with the loss's Hessian."""
+        """Add this round's vectors to the subspace on which the objective's Hessian is known.
+
+        `loss_products` holds their products with the Hessian of the summed loss. The penalty's
+        curvature is added here.
+        """
         candidate = self.candidate
         products = (loss_products + candidate.penalty_curvature * self.probes()) / candidate.units
         products = np.array([self._project(row) for row in products]).reshape(products.shape)
@@ -103,7 +125,11 @@ class SecondOrderCheck:
         self.products = np.vstack([self.products, products])
 
     def _diagnose_or_continue(self, tol: float) -> None:
-        """Choose the next probes, and set `diagnosis` if no more of them are needed."""
+        """Judge from the Hessian-vector products so far whether the point is a minimum.
+
+        `diagnosis` is set to the answer if no more products are needed or allowed. Otherwise the
+        sites go on with the next vectors, which are chosen here.
+        """
         candidate, traits = self.candidate, self.candidate.traits
         hessian = self.basis @ self.products.T
         diagnosis = diagnose(candidate, self.basis, (hessian + hessian.T) / 2, tol)
@@ -118,9 +144,10 @@ class SecondOrderCheck:
             self.diagnosis = diagnosis
 
     def _choose_probes(self, preferred: list[Array]) -> None:
-        """Choose the next round's probes from `preferred`, and fill up with random vectors.
+        """Choose the vectors that the sites multiply by their Hessians next, and store them.
 
-        Each is made orthogonal to the earlier probes by Gram and Schmidt's process.
+        They come from `preferred`, and then at random. Each is made orthogonal to the earlier ones
+        by Gram and Schmidt's process, so that it shows something new.
         """
         generator = np.random.default_rng(len(self.basis))
         random = generator.normal(size=(PROBES_A_ROUND, self.candidate.x.size))
@@ -136,7 +163,11 @@ class SecondOrderCheck:
         self.pending = rows[len(self.basis) :]
 
     def _project(self, vector: Array) -> Array:
-        """Project a vector on the directions that the penalty, or a fixed total, leaves free."""
+        """Project `vector` on the directions in which the parameters are free to move.
+
+        For one common model, that leaves out the parameters at a bound or kink of the penalty. If
+        each site has its own variable, it leaves their sum unchanged.
+        """
         if self.blocks == 1:
             return vector * self.candidate.moving
         normals = 1 / self.candidate.units.reshape(self.blocks, -1)
@@ -144,7 +175,11 @@ class SecondOrderCheck:
         return (parts - normals * (normals * parts).sum(0) / (normals**2).sum(0)).ravel()
 
     def _orthonormalized(self, rows: Array, products: Array) -> tuple[Array, Array]:
-        """Make rounded probes orthonormal again, and transform their Hessian products to match."""
+        """Make `rows` orthonormal to each other and to the basis, and change `products` to match.
+
+        The rows were rounded to float32 before the sites multiplied them by their Hessians, which
+        gave `products`.
+        """
         overlaps = rows @ self.basis.T
         rows = rows - overlaps @ self.basis
         products = products - overlaps @ self.products

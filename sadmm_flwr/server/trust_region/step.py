@@ -20,7 +20,10 @@ _MOST_TRIES = 25  # values of μ for one step
 
 
 class ModelHessian(Protocol):
-    """The Hessian of the quadratic model is the pooled Hessian, or an approximation of it."""
+    """The Hessian of the quadratic that stands in for the loss in a trust-region step.
+
+    It is the sum of the sites' Hessians, or an approximation of that sum.
+    """
 
     radius_tolerance: float  # A step's length may differ from the radius by this share of it.
 
@@ -31,7 +34,10 @@ class ModelHessian(Protocol):
 
 
 class DenseModelHessian:
-    """Holds the Hessian of the quadratic model as an array, with a convex version of it."""
+    """Holds the Hessian for a trust-region step as an array, with a convex version of it.
+
+    The convex version gives the step, and the original predicts how far the objective will fall.
+    """
 
     radius_tolerance = 0.1
 
@@ -46,10 +52,11 @@ class DenseModelHessian:
         return self._convex + np.diag(diagonal + _LEAST_DAMPING * self._convex.diagonal())
 
     def convexify(self, scale: Array, moving: Array, cautious: bool) -> None:
-        """Make the matrix convex by replacing each of its eigenvalues by the absolute value.
+        """Compute a convex version of the Hessian, whose eigenvalues are their absolute values.
 
-        The eigenvalues are those after scaling by √`scale`, among the parameters in the mask
-        `moving`. If `cautious`, all are also raised by the size of the most negative one.
+        Steps computed from it lead downhill. The eigenvalues are those after scaling by √`scale`,
+        among the parameters in the mask `moving`. If `cautious`, all are also raised by the size of
+        the most negative one.
         """
         units = np.outer(np.sqrt(scale), np.sqrt(scale))
         # Negative curvature does no harm among the parameters that the penalty holds.
@@ -61,7 +68,7 @@ class DenseModelHessian:
 
 @dataclass
 class TrustRegionStep:
-    """Holds the solution of one trust-region subproblem."""
+    """Holds a proposed step: its end, the damping that kept it short, and its predicted gain."""
 
     point: Array  # where the step ends
     damping: float  # the μ that gave it
@@ -77,10 +84,10 @@ def trust_region_step(
     radius: float,
     damping: float,
 ) -> TrustRegionStep:
-    """Minimise the penalty plus the quadratic model about `center`, within `radius` of it.
+    """Minimise the penalty plus a quadratic approximation of the loss, within `radius` of `center`.
 
-    The length of a step d is ‖√scale · d‖. `damping` is the first guess at the multiplier μ that
-    gives a step of the right length.
+    The length of a step d is ‖√scale · d‖. The step is shortened by adding μ·diag(`scale`) to the
+    Hessian, and `damping` is the first guess at the μ that gives the right length.
     """
     least = 1e-3 * _LEAST_DAMPING
     units = np.sqrt(scale)

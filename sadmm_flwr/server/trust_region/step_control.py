@@ -30,7 +30,7 @@ _LARGEST_WATCHDOG_RISE = 1e3  # A watchdog step may follow a rise of up to this 
 
 @dataclass
 class StepOutcome:
-    """Says how a trial point compared with the last accepted point."""
+    """Says how far a trust-region step lowered the objective, and whether it was accepted."""
 
     decrease: float  # by how much the objective fell
     accepted: bool = False
@@ -39,7 +39,10 @@ class StepOutcome:
 
 @dataclass
 class StepControl:
-    """Holds the last accepted point and the trust region around it, and judges trial points."""
+    """Holds the current model and the trust region around it, and accepts or rejects each step.
+
+    The trust region is the distance within which a quadratic approximation of the loss is trusted.
+    """
 
     accepted: PooledEvaluation
     scale: Array  # D, an estimate of the Hessian's diagonal. A step d has the length ‖√D d‖.
@@ -65,19 +68,31 @@ class StepControl:
 
     @property
     def base(self) -> PooledEvaluation:
-        """Return the evaluation of the point from which the next step starts."""
+        """Return the objective and derivatives at the point from which the next step starts.
+
+        That is the current model, or a worse point from which a second step may make up for the
+        first.
+        """
         return self.watchdog or self.accepted
 
     def length(self, move: Array) -> float:
-        """Return the length of a step in the scaled norm that defines the trust region."""
+        """Return the length of the step `move`, as it is compared with the trust region's radius.
+
+        Each entry is weighted by the root of its parameter's curvature, so that units do not
+        matter.
+        """
         return norm(np.sqrt(self.scale) * move)
 
     def residual(self, penalty: Penalty) -> Array:
-        """Return the residual of the first-order optimality condition at the accepted point."""
+        """Return the gradient of loss plus penalty at the current model. It is zero at an optimum.
+
+        At a kink of the penalty, it is the part of the loss's gradient that the penalty cannot
+        cancel.
+        """
         return penalty.stationarity(self.accepted.point, self.accepted.gradient, self.scale)
 
     def loss_ceiling(self, site: str | None, trial: Array) -> float | None:
-        """Return a loss so high that `trial` is sure to be rejected if the site reports more.
+        """Return a loss so high that the point `trial` will be rejected if `site` reports more.
 
         The site then need not compute any derivatives. None means that they are always wanted.
         """
@@ -91,7 +106,11 @@ class StepControl:
         return accepted.losses[site] + _LARGEST_WATCHDOG_RISE * change + 1e-300
 
     def next_trial(self, penalty: Penalty, hessian: ModelHessian) -> Array:
-        """Return the point that minimises the quadratic model within the trust region."""
+        """Return the next point to try: the approximate objective's minimum in the trust region.
+
+        The approximation is a quadratic with this `hessian`, plus the penalty. The decrease that it
+        predicts is kept, to judge the step by.
+        """
         base = self.base
         step = trust_region_step(
             penalty, base.point, base.gradient, hessian, self.scale, self.radius, self.damping
@@ -104,7 +123,9 @@ class StepControl:
     def judge(self, penalty: Penalty, trial: Array, tried: PooledEvaluation | None) -> StepOutcome:
         """Decide whether to accept the point `trial`, and adapt the radius of the trust region.
 
-        `tried` is the sites' evaluation of that point, or None if a loss has overflowed there.
+        It is accepted unless the objective has risen. After a rise it may still be kept as the
+        start of a second step, which can make up for it. `tried` holds the objective and
+        derivatives there, or is None if a site's loss was not finite or far too high.
         """
         accepted = self.accepted
         end_of_step = trial if self.watchdog is None else self.watchdog.point
@@ -160,7 +181,10 @@ class StepControl:
         self.radius = length / 2 ** min(self.rejections, 10)
 
     def _decrease(self, penalty: Penalty, tried: PooledEvaluation) -> tuple[float, float]:
-        """Return how far the objective is below the accepted one, and that figure's error."""
+        """Return how far the objective in `tried` is below the current model's, and the error.
+
+        The error is that of rounding. A decrease smaller than it is estimated from the gradients.
+        """
         accepted = self.accepted
         decrease = accepted.objective - tried.objective
         if abs(decrease) > accepted.rounding_error:
@@ -172,14 +196,21 @@ class StepControl:
 
 
 def _regularized_diagonal(evaluation: PooledEvaluation) -> Array:
-    """Return the Hessian's diagonal. For a network, a share of its mean is added to each entry."""
+    """Return the Hessian's diagonal, by which the trust region scales the parameters.
+
+    For a neural network a share of its mean is added to each entry, since an idle unit has no
+    curvature of its own.
+    """
     if evaluation.traits.layered:
         return np.asarray(evaluation.diagonal + _SHARED_CURVATURE * evaluation.diagonal.mean())
     return evaluation.diagonal
 
 
 def with_zeros_filled(diagonal: Array) -> Array:
-    """Return `diagonal` with each zero replaced by the geometric mean of the other entries."""
+    """Return `diagonal` with each zero replaced by the geometric mean of the other entries.
+
+    The result is safe to divide by, as a scale for the parameters.
+    """
     positive = diagonal > 1e-290
     typical = np.exp(np.log(diagonal[positive]).mean()) if positive.any() else 1.0
     return np.where(positive, diagonal, typical)

@@ -21,7 +21,11 @@ _STEPS_TO_SETTLE = 10  # A loss with kinks is judged by its decrease over this m
 
 
 def accepted_candidate(control: StepControl, penalty: Penalty, start: Array) -> Candidate:
-    """Describe the last accepted point for the tests of convergence. The run began at `start`."""
+    """Gather what the tests of convergence need to know about the current model.
+
+    That is its objective, gradient and curvature, and which parameters the penalty leaves free to
+    move. The run began at the parameters `start`.
+    """
     accepted, traits = control.accepted, control.accepted.traits
     largest = control.scale if traits.layered else with_zeros_filled(control.largest_diagonal)
     scale = largest if traits.layered or traits.separable else with_zeros_filled(accepted.diagonal)
@@ -42,7 +46,11 @@ def accepted_candidate(control: StepControl, penalty: Penalty, start: Array) -> 
 
 
 def verdict_if_no_minimum(candidate: Candidate, control: StepControl) -> Verdict | None:
-    """Return a verdict if the objective is so low that no minimum can exist, and otherwise None."""
+    """Return the run's status and message if the objective is so low that it has no minimum.
+
+    Either an unpenalised classifier has separated the classes, or the loss falls without bound.
+    Otherwise return None.
+    """
     # A classifier whose total loss is below log 2 has classified every row correctly.
     separates = candidate.traits.classifier and candidate.objective < math.log(2)
     if separates and candidate.unpenalized.all():
@@ -51,7 +59,10 @@ def verdict_if_no_minimum(candidate: Candidate, control: StepControl) -> Verdict
 
 
 def _settled(share: float) -> Verdict:
-    """Return the verdict for a non-smooth loss that lately fell by less than `share` of itself."""
+    """Return the status `settled` and its message, for a loss with kinks that has levelled off.
+
+    The last few steps have lowered that loss by less than `share` of its value.
+    """
     return Verdict(
         "settled",
         f"the objective has levelled off: the last {_STEPS_TO_SETTLE} steps lowered it by less "
@@ -91,13 +102,21 @@ class DescentProgress:
         del self.objectives[1:]
 
     def note_decrease(self, decrease: float, rounding_error: float) -> None:
-        """Count a step as progress if it lowered the objective by more than rounding error."""
+        """Count the steps in a row whose `decrease` of the objective is within rounding error.
+
+        Too many mean that the run has stalled. A clear decrease also resets the count of fruitless
+        checks for a minimum.
+        """
         self.idle = 0 if decrease > rounding_error else self.idle + 1
         if decrease > 1e3 * rounding_error:
             self.failed_checks = 0
 
     def note_stationarity(self, candidate: Candidate, settings: Settings) -> float:
-        """Return the point's relative stationarity residual, and count its halving as progress."""
+        """Return the relative size of the objective's gradient at the point `candidate`.
+
+        It is compared with `tol`. If it has halved since its last noted low, the run counts as
+        making progress and not as stalled.
+        """
         sizes = np.abs(candidate.x) + 1e-3 * np.abs(candidate.start)
         error = relative_stationarity(
             candidate.residual, candidate.gradient_magnitudes, sizes, candidate.scale, settings
@@ -108,7 +127,10 @@ class DescentProgress:
         return error
 
     def verdict_if_settled(self, objective: float, tol: float) -> Verdict | None:
-        """Record the objective of a non-smooth loss, and return a verdict once it levels off."""
+        """Record the latest objective of a loss with kinks, to see whether it has levelled off.
+
+        Return the status `settled` and its message once it has, and None until then.
+        """
         self.objectives.append(objective)
         if len(self.objectives) <= _STEPS_TO_SETTLE + 1:
             return None
@@ -124,10 +146,11 @@ class DescentProgress:
     def verdict_after_check(
         self, diagnosis: Diagnosis, candidate: Candidate, tol: float, degenerate: bool
     ) -> Verdict | None:
-        """Return the verdict that a second-order check leads to, or None if the run is to go on.
+        """Return the run's status and message after a check for a minimum, or None to go on.
 
-        `degenerate` says that the run has met negative curvature, or that a parameter has lost the
-        curvature that it once had.
+        `diagnosis` is what the Hessian has shown about the point `candidate`. Checks are counted,
+        so that the run gives up after several fruitless ones. `degenerate` says that the run has
+        met negative curvature, or that a parameter has lost the curvature that it once had.
         """
         self._count_check(diagnosis)
         kind = self._final_kind(diagnosis, candidate, tol)
@@ -164,10 +187,11 @@ class DescentProgress:
         self.flat_slope = diagnosis.flat_slope
 
     def _final_kind(self, diagnosis: Diagnosis, candidate: Candidate, tol: float) -> PointKind:
-        """Return the kind of point that the check found, with two corrections.
+        """Return the kind of point, such as a minimum, that `diagnosis` shows, with two changes.
 
         A run that can get no further counts as at its minimum if it is close enough. And a minimum
-        counts as unfinished if a parameter that the check left out is not stationary.
+        counts as unfinished if a parameter at a bound or kink of the penalty, which the diagnosis
+        leaves out, ought to move.
         """
         kind = diagnosis.kind
         is_stuck = kind == PointKind.UNFINISHED and (self.stalled or self._is_out_of_checks)

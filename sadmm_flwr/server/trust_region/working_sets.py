@@ -1,7 +1,7 @@
-"""Fits a wide ℓ1-penalised model by moving only a few parameters at a time, with the rest at zero.
+"""Fits an ℓ1-penalised model of many parameters by moving a few at a time, with the rest at zero.
 
-The trust-region method runs on that working set. The replies to each of its steps also carry the
-whole gradient, which shows whether other parameters should leave zero.
+Those few are the working set, and the trust-region method runs on them. The replies to each of its
+steps also carry the whole gradient, which shows whether other parameters should leave zero.
 """
 
 from dataclasses import dataclass, field
@@ -31,7 +31,10 @@ _RESIDUAL_RATIO_TO_CHANGE = 4
 
 @dataclass
 class WorkingSetState:
-    """Holds all that a run on working sets keeps between rounds, which a checkpoint stores."""
+    """Holds what a lasso fit on changing subsets of its parameters keeps between rounds.
+
+    A checkpoint stores it.
+    """
 
     x: Array  # all the model's parameters
     sites: list[str] = field(default_factory=list)
@@ -44,7 +47,10 @@ class WorkingSetState:
 
 
 class WorkingSets(Method):
-    """Solves a wide ℓ1 problem by running the trust-region method on one subset after another."""
+    """Fits an ℓ1-penalised model of many parameters, by moving one small subset after another.
+
+    The trust-region method runs on that subset, the working set, while the others stay at zero.
+    """
 
     state: WorkingSetState
 
@@ -56,7 +62,10 @@ class WorkingSets(Method):
         self._descent = self._descent_on_subset()
 
     def _descent_on_subset(self) -> Descent | None:
-        """Build the trust-region method for the working set, or return None if there is no set."""
+        """Build the trust-region method for the subset of parameters that is being fitted.
+
+        Return None if no subset has been chosen yet.
+        """
         subset = self.state.subset
         descent_state = self.state.newton or self.state.quasi_newton
         if subset is None or descent_state is None:
@@ -108,7 +117,10 @@ class WorkingSets(Method):
         return record | self._review_working_set(descent, state.subset, state.gradient)
 
     def _note_full_gradient(self, answers: dict[str, Answer]) -> None:
-        """Store the gradient by all parameters, if every site has sent it for the current model."""
+        """Store the gradient by all parameters, if every site has sent it for the current model.
+
+        It shows which of the parameters that are held at zero should be fitted too.
+        """
         replies = replies_of(GradientReply, answers) or []
         gradients = [reply.full_gradient for reply in replies if reply.full_gradient is not None]
         request = next(iter(answers.values())).request
@@ -117,9 +129,11 @@ class WorkingSets(Method):
             self.state.gradient = np.sum(gradients, axis=0)
 
     def _review_working_set(self, descent: Descent, subset: Array, gradient: Array) -> Record:
-        """Choose a new working set if the parameters outside it are further from optimal.
+        """Decide whether to go on fitting the parameters in `subset`, to choose others, or to end.
 
-        If all those are optimal at zero, any verdict on the working set holds for the whole model.
+        If all the others are optimal at zero, the whole run ends when `descent`, the fit on the
+        subset, does. Otherwise a new subset is chosen once that fit has ended, or the others are
+        further from optimal than its own. Return figures for the round's history entry.
         """
         x, l1 = self.state.x, self.penalty.l1
         residual = self.penalty.stationarity(x, gradient, np.ones(x.size))
@@ -142,7 +156,12 @@ class WorkingSets(Method):
         return record
 
     def _read_first_gradient(self, answers: dict[str, Answer]) -> Record:
-        """Choose the first working set, or hand over if the solution is unlikely to be sparse."""
+        """Choose the first subset of parameters to fit, from the sites' gradients at the start.
+
+        If the solution is unlikely to be sparse, the run passes to a method that fits all
+        parameters. A start with too many nonzeros is set to zero and evaluated again, and a loss
+        that is not finite ends the run. Return the round's entry for the history.
+        """
         state, l1 = self.state, self.penalty.l1
         if (replies := replies_of(GradientReply, answers)) is None:
             self.verdict = Verdict("failed", "the loss is not finite at the initial parameters")
@@ -163,7 +182,12 @@ class WorkingSets(Method):
         return {"objective": objective, "update": "screening"}
 
     def _change_working_set(self, chosen: Array, gradient: Array) -> None:
-        """Start a descent on a new working set, which includes the parameters in mask `chosen`."""
+        """Choose the next subset of parameters to fit, and start a trust-region run on it.
+
+        It has those in the mask `chosen`, those without an ℓ1 penalty, and the others whose
+        `gradient` is largest relative to their penalty. Raise `InputError` if it is too large for
+        `newton`.
+        """
         state, l1 = self.state, self.penalty.l1
         if self._is_newton:
             if np.count_nonzero(chosen | (l1 == 0)) >= DENSE_LIMIT:
@@ -184,13 +208,18 @@ class WorkingSets(Method):
         self._descent = self._descent_on_subset()
 
     def _embedded(self, part: Array) -> Array:
-        """Return a vector of all parameters, with `part` in the working set and zeros elsewhere."""
+        """Return all parameters: `part` for the subset being fitted, and zeros for the others."""
         whole = np.zeros(self.state.x.size)
         whole[self.state.subset] = part
         return whole
 
     def _for_whole_model(self, verdict: Verdict | None, descent: DescentState) -> Verdict | None:
-        """Restate a verdict on the working set, so that it numbers parameters as the model does."""
+        """Return the run's ending, with any direction of separation extended to all parameters.
+
+        The inner method sees only the subset that is being fitted, so the direction in which it
+        found that the loss falls for ever has entries for that subset alone. The others become
+        zero, and the message is rewritten to number the parameters as the whole model does.
+        """
         if verdict is None or verdict.runaway is None or descent.control is None:
             return verdict
         ray = self._embedded(verdict.runaway)
@@ -198,7 +227,11 @@ class WorkingSets(Method):
 
 
 def _suits_working_sets(replies: list[Reply]) -> bool:
-    """Return whether the sites' losses are convex, unconstrained, and cover all the features."""
+    """Return whether the sites' problems allow a lasso fit on a few parameters at a time.
+
+    Their losses must be convex or nearly so, and each site must hold all the features and have no
+    constraints.
+    """
     if any(reply.sender.constrained or reply.sender.split_features for reply in replies):
         return False
     traits = LossTraits.of(replies)
