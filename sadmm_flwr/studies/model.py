@@ -197,11 +197,13 @@ class Model:
         Parameters
         ----------
         inputs : array of shape (rows, inputs)
-            The standardised inputs, as `encode` or `transform` returns them.
+            The standardised inputs, as `encode` or `transform` returns them. A vector has a value
+            for each row if the model has one input, and is otherwise one row.
         table : Table, optional
             The same rows as `read` returns them. Without it, an offset is taken as 0.
         """
-        matrix, preparation = _as_matrix(inputs), self.preparation
+        matrix = _as_matrix("inputs", inputs, self.network.widths[0])
+        preparation = self.preparation
         layers = self.network.layers(flatten(self.parameters))
         blocks = np.array_split(matrix, len(matrix) // _BLOCK_ROWS + 1)
         outputs = np.hstack([self.network.forward(layers, block.T).outputs for block in blocks]).T
@@ -218,11 +220,12 @@ class Model:
         Parameters
         ----------
         outputs : array of shape (rows, outputs)
-            What the method `outputs` returns.
+            What the method `outputs` returns. A vector has a value for each row if the model has
+            one output, and is otherwise one row.
         table : Table, optional
             The same rows as `read` returns them. Without their exposures, a count is a rate.
         """
-        return self.family.predict(_as_matrix(outputs), table)
+        return self.family.predict(_as_matrix("outputs", outputs, self.network.widths[-1]), table)
 
     def probabilities(self, outputs: ArrayLike) -> Array:
         """Return the class probabilities that the network's raw outputs stand for.
@@ -230,9 +233,10 @@ class Model:
         Parameters
         ----------
         outputs : array of shape (rows, outputs)
-            What the method `outputs` returns.
+            What the method `outputs` returns. A vector has a value for each row if the model has
+            one output, and is otherwise one row.
         """
-        return self.family.probabilities(_as_matrix(outputs))
+        return self.family.probabilities(_as_matrix("outputs", outputs, self.network.widths[-1]))
 
     def coefficients(self) -> tuple[Array, Array]:
         """Return a linear model's weights and intercepts, in the data's own units.
@@ -300,6 +304,16 @@ def _model_file(path: str | PathLike[str]) -> Path:
     return location / FILE_NAME if location.is_dir() else location
 
 
-def _as_matrix(rows: ArrayLike) -> Array:
-    """Return rows of numbers as an array of two dimensions, in which one vector is one row."""
-    return np.atleast_2d(np.asarray(rows, dtype=float))
+def _as_matrix(name: str, rows: ArrayLike, width: int) -> Array:
+    """Return the argument called `name` as a matrix with `width` columns, or raise an `InputError`.
+
+    A vector has a value for each row if the width is 1, and is otherwise one row.
+    """
+    try:
+        array = np.asarray(rows, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be numbers, in rows of equal length") from None
+    matrix = array.reshape(-1, 1) if width == 1 and array.ndim < 2 else np.atleast_2d(array)
+    if matrix.shape[1:] != (width,):
+        raise InputError(f"{name} must have the shape (rows, {width}), not {array.shape}")
+    return matrix

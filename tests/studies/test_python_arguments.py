@@ -177,3 +177,25 @@ def test_a_model_is_saved_and_loaded_under_any_path(fitted, path, tmp_path, monk
         load_model(path).predict_proba(FRAME), fitted.predict_proba(FRAME)
     )
     assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_a_vector_has_a_value_for_each_row_if_the_model_has_one_input_or_output():
+    model = fit(FRAME[["age", "ill"]], "ill", method="newton").model
+    logits = np.array([-1.0, 0.0, 2.0])
+    chances = 1 / (1 + np.exp(-logits))
+    np.testing.assert_allclose(model.probabilities(logits), np.c_[1 - chances, chances])
+    assert model.decode([-1.0, 2.0]).tolist() == ["no", "yes"]
+    inputs = model.transform(FRAME)
+    np.testing.assert_array_equal(model.outputs(inputs[:, 0]), model.outputs(inputs))
+
+
+def test_a_vector_is_otherwise_one_row_and_a_wrong_width_is_refused():
+    model = fit(FRAME[["age", "dose", "grade"]], "grade", method="newton").model
+    np.testing.assert_allclose(model.probabilities(np.log([1, 1, 2])), [[0.25, 0.25, 0.5]])
+    assert model.outputs([0.0, 1.0]).shape == (1, 3)
+    for method, width in ((model.outputs, 2), (model.decode, 3), (model.probabilities, 3)):
+        for shape in ((4,), (3, 1), (2, width, width)):
+            with pytest.raises(InputError, match=rf"must have the shape \(rows, {width}\)"):
+                method(np.zeros(shape))
+        with pytest.raises(InputError, match="must be numbers"):
+            method([[1.0], [1.0, 2.0]])
