@@ -6,8 +6,10 @@ from itertools import zip_longest
 from typing import Any
 
 from sadmm_flwr.common.arrays import Array
+from sadmm_flwr.common.former_names import former_names
 
 
+@former_names(deviation="standard_deviation", figures="summary")
 @dataclass
 class ColumnFigures:
     """Describes one column in one set of rows: all rows, a group's, or a site's.

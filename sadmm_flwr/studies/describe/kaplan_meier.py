@@ -51,18 +51,19 @@ class KaplanMeierCurve:
         """Return the number of rows in the group, all of which are at risk at the start."""
         return int(self.at_risk[0])
 
+    def step(self, index: int) -> dict[str, Any]:
+        """Return the curve's time at `index`, with the counts and the estimates at that time."""
+        return {
+            "time": float(self.times[index]),
+            "at_risk": int(self.at_risk[index]),
+            "events": int(self.events[index]),
+            "censored": int(self.censored[index]),
+            **self._estimates(index),
+        }
+
     def steps(self) -> list[dict[str, Any]]:
         """Return the curve as a table, with the counts and the estimates at each of its times."""
-        return [
-            {
-                "time": float(self.times[index]),
-                "at_risk": int(self.at_risk[index]),
-                "events": int(self.events[index]),
-                "censored": int(self.censored[index]),
-                **self._estimates(index),
-            }
-            for index in range(len(self.times))
-        ]
+        return [self.step(index) for index in range(len(self.times))]
 
     def at(self, time: float) -> dict[str, Any]:
         """Return the rows at risk, the events so far, and the survival and its interval at `time`.

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+from sadmm_flwr.common.former_names import former_names
 from sadmm_flwr.common.text import counted
 from sadmm_flwr.studies.fit import wording
 from sadmm_flwr.studies.tables.accounts import RowAccount
@@ -83,6 +84,7 @@ class TextTable:
         return "\n".join(part for part in (self.heading, "\n\n".join(pieces), self.caption) if part)
 
 
+@former_names(grids="main_tables", all_grids="printed_tables")
 class DescriptiveResult(ABC):
     """This is the base class of descriptive tables (`describe`) and of survival curves (`curves`).
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sadmm_flwr.common.former_names import former_names
 from sadmm_flwr.common.text import format_number, printable, quoted
 from sadmm_flwr.studies.describe.comparisons import FEWEST_EXPECTED, GroupTest
 from sadmm_flwr.studies.describe.figures import ColumnFigures
@@ -19,6 +20,7 @@ _MOST_NAMED_RESOLUTIONS = 12
 _MOST_DECIMALS = 7
 
 
+@former_names(figures="summary")
 @dataclass
 class DescribedColumn:
     """Holds one column's descriptive statistics: in all rows, in each group and at each site.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, flatten, unflatten
+from sadmm_flwr.common.former_names import former_names
 from sadmm_flwr.studies.families.likelihoods.information import (
     HessianAnalysis,
     Uncertainty,
@@ -22,6 +23,7 @@ from sadmm_flwr.studies.model import Model
 _LARGEST_EXPONENT = 700  # The exponential of a number a little above this overflows.
 
 
+@former_names(freedom="df", between_freedom="between_df", freedom_of="df_of")
 @dataclass
 class Coefficients:
     """Holds a linear model's table of terms, with their estimates and any errors and tests."""

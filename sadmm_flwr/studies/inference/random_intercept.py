@@ -12,6 +12,7 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array, Sums, symmetric_from_triangle
 from sadmm_flwr.common.errors import InputError
+from sadmm_flwr.common.former_names import former_names
 from sadmm_flwr.common.text import counted, quoted
 from sadmm_flwr.studies.channel import Channel
 from sadmm_flwr.studies.families import Family
@@ -30,6 +31,7 @@ _MOST_NUMBERS_IN_ANSWER = 200_000  # More cross-products than this are asked for
 _FEWEST_GROUPS = 5  # With fewer groups, a note warns that the standard deviation is uncertain.
 
 
+@former_names(deviation="standard_deviation", freedom="between_df", between="between_directions")
 @dataclass
 class RandomIntercept:
     """Describes a model's random intercept, and derives its figures and notes after the fit."""

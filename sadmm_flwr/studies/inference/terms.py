@@ -9,6 +9,7 @@ from enum import StrEnum
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, flatten
+from sadmm_flwr.common.former_names import former_names
 from sadmm_flwr.studies.inference.hypotheses import Estimate
 from sadmm_flwr.studies.model import Model
 from sadmm_flwr.studies.tables import dot
@@ -24,6 +25,7 @@ class TermKind(StrEnum):
     BASELINE = "baseline"  # the intercept, or a cut point of an ordinal model
 
 
+@former_names(freedom="df", spread="standard_deviation")
 @dataclass
 class Term:
     """Holds one row of the table of coefficients: its name, its estimate and its uncertainty."""

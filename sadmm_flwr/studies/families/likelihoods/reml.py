@@ -14,6 +14,7 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array, Sums, symmetric_from_triangle
 from sadmm_flwr.common.errors import InputError
+from sadmm_flwr.common.former_names import former_names
 
 # A column is collinear if the earlier ones leave less than this share of its sum of squares.
 _COLLINEAR = 1e-11
@@ -26,6 +27,7 @@ _LARGEST_RATIO = 1e8
 _REFINEMENTS = ((math.log(10), 10), (0.02, 4))
 
 
+@former_names(ratio="variance_ratio", variance="residual_variance", kept="independent_inputs")
 @dataclass(frozen=True)
 class RemlFit:
     """Holds a linear mixed model's variances, estimated by restricted maximum likelihood (REML).

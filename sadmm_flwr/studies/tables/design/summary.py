@@ -8,6 +8,7 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
+from sadmm_flwr.common.former_names import former_names
 from sadmm_flwr.common.text import quoted
 from sadmm_flwr.studies.tables.accounts import RowAccount
 from sadmm_flwr.studies.tables.options import MOST_CATEGORIES
@@ -51,6 +52,7 @@ class ColumnSummary:
         return {level: count for level, count in counts.items() if count or not self.present}
 
 
+@former_names(made_up="simulated", other_names="file_names")
 @dataclass
 class Summary:
     """Holds all that a site tells the coordinator about its table before a model is chosen.
