@@ -5,7 +5,7 @@ changes the format: raise `VERSION`, and add the change to `migration.py`.
 """
 
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, get_args
 
@@ -17,6 +17,7 @@ from sadmm_flwr.protocol.encoding import from_fields, to_fields
 from sadmm_flwr.protocol.replies import REPLY_TYPES
 from sadmm_flwr.protocol.requests import REQUEST_TYPES
 from sadmm_flwr.server.choice import MethodState
+from sadmm_flwr.server.ignored_options import ignored_by_method
 from sadmm_flwr.server.method import Answer, Record
 from sadmm_flwr.server.rounds import migration
 from sadmm_flwr.server.rounds.best_model import BestModel
@@ -24,6 +25,7 @@ from sadmm_flwr.server.rounds.history_log import HistoryLog, LogExtent
 from sadmm_flwr.server.rounds.packing import pack, unpack
 from sadmm_flwr.server.rounds.roster import Roster
 from sadmm_flwr.server.rounds.screening import Screen
+from sadmm_flwr.server.settings import Settings
 from sadmm_flwr.server.verdicts import Verdict
 
 logger = logging.getLogger(__name__)
@@ -74,7 +76,8 @@ class Snapshot:
 class Checkpoint:
     """Writes a run's state to the file at `path`, and reads it back.
 
-    `identity` holds the settings that define the run. A file with other ones is refused.
+    `identity` holds the settings that define the run. A file with other ones is refused,
+    unless they differ only in options that the run's method ignores.
     """
 
     def __init__(self, path: Path, identity: dict[str, Any]) -> None:
@@ -136,15 +139,22 @@ class Checkpoint:
     def _require_same_run(self, stored: dict[str, Any]) -> None:
         """Raise an `InputError` unless the settings `stored` in a checkpoint are this run's.
 
-        Resuming under other settings would mix the states of two different runs.
+        Resuming under other settings would mix the states of two different runs. An option that
+        the method ignores, such as `rho` under "newton", may differ.
         """
         for name in stored | self._identity:
             was, now = stored.get(name), self._identity.get(name)
-            if was != now:
+            if was != now and name not in _ignored_in(stored) + _ignored_in(self._identity):
                 raise InputError(
                     f"the checkpoint {self._path} is from a run with other settings: "
                     f"{name} was {was}, and is now {now}"
                 )
+
+
+def _ignored_in(identity: dict[str, Any]) -> list[str]:
+    """Return the names of the options that a run's settings set, but that its method ignores."""
+    names = identity.keys() & {each.name for each in fields(Settings)}
+    return ignored_by_method(Settings(**{name: identity[name] for name in names}))
 
 
 def identity_of(path: Path) -> dict[str, Any]:

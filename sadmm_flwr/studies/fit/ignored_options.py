@@ -73,10 +73,17 @@ def _of_solver(options: FitOptions, given: Collection[str]) -> list[str]:
     return notes
 
 
+def seed_is_unused(options: FitOptions) -> bool:
+    """Return whether nothing in the fit is random, so that `--seed` cannot change it."""
+    if not isinstance(options, FitArguments):  # Under a run config, the seed may split the rows.
+        return False
+    draws_rows = options.holdout or options.split == "shuffle"
+    return not (draws_rows or options.widths() or options.method == "ssadmm")
+
+
 def _of_seed(options: FitArguments) -> list[str]:
     """Return a note if `--seed` was set for a fit in which nothing is random."""
-    draws_rows = options.holdout or options.split == "shuffle"
-    if not options.seed or draws_rows or options.widths() or options.method == "ssadmm":
+    if not (options.seed and seed_is_unused(options)):
         return []
     random = "--holdout, --split shuffle, --method ssadmm and an MLP's start"
     return [no_effect("--seed", f"only {random} are random")]

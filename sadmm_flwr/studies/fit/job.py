@@ -166,7 +166,11 @@ def _train(prepared: _Prepared, on_round: OnRound) -> _Trained:
         best = float(penalty_path.penalties[penalty_path.best])
         settings["l1"] = resuming.earlier_settings(options).get("l1", best)
         start = penalty_path.parameters[penalty_path.best]
-    arguments = settings | {
+    # The notes name the options that the method ignores, so the strategy need not warn of them.
+    ignored = ignored_by_method(Settings(**settings))
+    arguments = {name: value for name, value in settings.items() if name not in ignored}
+    arguments |= specification.inherited
+    arguments |= {
         "on_round": on_round,
         "checkpoint": resuming.checkpoint_of(options),
         "resume": options.resume,
@@ -175,10 +179,6 @@ def _train(prepared: _Prepared, on_round: OnRound) -> _Trained:
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)  # The result's status says it.
-        # The notes say which options are ignored. The strategy still gets them, because its
-        # checkpoint records them, and a resumed run must have the same.
-        for name in ignored_by_method(Settings(**settings)):
-            warnings.filterwarnings("ignore", f"{name}=.* has no effect", UserWarning)
         initial = unflatten(start, specification.shapes)
         result = channel.federation.train(initial, channel.config(), arguments, options.rounds)
     if result.status == "failed":

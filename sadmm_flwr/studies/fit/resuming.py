@@ -9,6 +9,7 @@ from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import listed
 from sadmm_flwr.server.rounds import checkpoint
 from sadmm_flwr.studies.declarations import part_of
+from sadmm_flwr.studies.fit.ignored_options import seed_is_unused
 from sadmm_flwr.studies.fit.options import FitOptions
 from sadmm_flwr.studies.tables.selection import Selection
 
@@ -35,6 +36,19 @@ def earlier_settings(options: FitOptions) -> dict[str, Any]:
     return settings
 
 
+def inherited_settings(options: FitOptions, has_biases: bool) -> dict[str, Any]:
+    """Return the checkpoint's `seed` and `penalize_bias`, if they have no effect on this fit.
+
+    A resumed fit trains with these values in place of the user's, so that the checkpoint is not
+    refused over an option that changes nothing. A fit that starts afresh gets {}.
+    """
+    is_unused = {
+        "seed": seed_is_unused(options),
+        "penalize_bias": not (has_biases and (options.l1 or options.l2)),
+    }
+    return {name: value for name, value in earlier_settings(options).items() if is_unused.get(name)}
+
+
 def parts_draw_test_rows(options: FitOptions) -> bool:
     """Return whether a file's test rows are drawn after it is split into simulated sites.
 
@@ -52,6 +66,8 @@ def recorded_options(options: FitOptions) -> dict[str, Any]:
     recorded |= {"task": options.task, "site_effects": options.site_effects}
     recorded["complete"] = bool(recorded.pop("errors"))  # The kind of the errors may change.
     recorded[_ONE_DRAW] = bool(options.holdout) and not parts_draw_test_rows(options)
+    if options.formula:  # It names the outcome, so `--target` has no effect and may change.
+        recorded["target"] = earlier_settings(options).get("target", options.target)
     return {key: value for key, value in recorded.items() if value or key in _ALWAYS_RECORDED}
 
 

@@ -46,6 +46,7 @@ class Specification:
     tag: dict[str, Any]  # what the checkpoint records, and a resumed run must share with this one
     one_sided: list[str]  # the sites that lack an outcome, so that their own effect is infinite
     random: random_intercept.RandomIntercept | None
+    inherited: dict[str, Any]  # the settings without effect that a resumed run takes over
 
     @property
     def shapes(self) -> list[Shape]:
@@ -99,8 +100,9 @@ def specify(
     if options.penalize_bias and (options.l1 or options.l2) and not any(network.biases):
         notes.append(no_effect("--penalize-bias", "this model has no intercept"))
     tag = resuming.recorded_options(options) | asdict(network) | recorded
-    penalized = _penalized(family, network, options.penalize_bias)
-    specification = Specification(family, network, penalized, tag, one_sided, random)
+    inherited = resuming.inherited_settings(options, any(network.biases))
+    penalized = _penalized(family, network, inherited.get("penalize_bias", options.penalize_bias))
+    specification = Specification(family, network, penalized, tag, one_sided, random, inherited)
     return channel.with_job(preparation=preparation), specification
 
 

@@ -5,7 +5,17 @@ import warnings
 
 import pytest
 
-from sadmm_flwr import ConvergenceWarning, curves, describe, fit
+from sadmm_flwr import (
+    SADMM,
+    ConvergenceWarning,
+    InputError,
+    NetworkProblem,
+    SADMMClient,
+    curves,
+    describe,
+    fit,
+    simulate,
+)
 from sadmm_flwr.studies.declarations import parse_options
 from sadmm_flwr.studies.fit import ignored_options
 from sadmm_flwr.studies.fit.options import FitArguments, FitOptions
@@ -111,10 +121,48 @@ def test_describe_warns_once_in_the_terminal(sadmm, tmp_path):
     assert err == f"warning: {note}\n" and note.startswith("--overwrite has no effect")
 
 
-def test_a_run_with_an_ignored_option_resumes(tmp_path):
-    options = {"target": "amount", "method": "newton", "rho": 5, "out": tmp_path}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "--rho has no effect")
-        with pytest.warns(ConvergenceWarning):
-            fit(SITES, rounds=1, **options)
-        assert fit(SITES, resume=True, **options).status == "converged"
+def first_round_and_resumed(out, first, then):
+    """Return the first round's record of a fit with `first`, and that fit resumed with `then`."""
+    with pytest.warns(ConvergenceWarning):
+        (record,) = fit(SITES, out=out, rounds=1, **first).result.history
+    return record, fit(SITES, out=out, resume=True, **then)
+
+
+@pytest.mark.parametrize(
+    ("options", "ignored"),
+    [
+        ({"target": "amount", "method": "newton"}, {"rho": 5, "seed": 3, "penalize_bias": True}),
+        ({"formula": "amount ~ age", "secure": True}, {"rho": 5, "target": -1}),
+        ({"formula": "amount ~ age - 1", "l2": 1}, {"penalize_bias": True, "activation": "tanh"}),
+    ],
+    ids=str,
+)
+def test_a_run_resumes_with_or_without_an_ignored_option(tmp_path, options, ignored):
+    warnings.filterwarnings("ignore", "--.* has no effect")
+    expected = fit(SITES, **options).objective()
+    for index, (first, then) in enumerate([(ignored, {}), ({}, ignored)]):
+        out = tmp_path / str(index)
+        record, resumed = first_round_and_resumed(out, options | first, options | then)
+        assert (resumed.status, resumed.result.history[0]) == ("converged", record)
+        assert resumed.objective() == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("options", "name", "value"),
+    [({}, "rho", 5), ({"holdout": 0.2}, "seed", 3), ({"l2": 1}, "penalize_bias", True)],
+)
+def test_an_option_with_an_effect_must_be_repeated_to_resume(tmp_path, options, name, value):
+    options = options | {"target": "amount"}
+    with pytest.raises(InputError, match=f"other settings: {name} was {value}"):
+        first_round_and_resumed(tmp_path, options | {name: value}, options)
+
+
+@pytest.mark.parametrize(("first", "then"), [(5, "auto"), ("auto", 5)])
+def test_the_strategy_resumes_with_another_value_of_an_ignored_option(tmp_path, first, then):
+    warnings.filterwarnings("ignore", "rho=5 has no effect")
+    clients = [SADMMClient(NetworkProblem(FRAME[["age"]].to_numpy(), FRAME.amount.to_numpy()))]
+    options = {"method": "newton", "checkpoint": tmp_path / "state.npz"}
+    with pytest.warns(ConvergenceWarning):
+        stopped = simulate(SADMM(rho=first, **options), clients, 1)
+    resumed = simulate(SADMM(rho=then, resume=True, **options), clients)
+    assert (resumed.status, resumed.history[0]) == ("converged", stopped.history[0])
