@@ -1,8 +1,8 @@
 """Holds a trained model with its preprocessing, makes predictions, and saves and loads it."""
 
+import os
 import warnings
 from dataclasses import dataclass
-from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -266,21 +266,24 @@ class Model:
         """Return the weights and biases of the module that `to_torch` returns, by name."""
         return self.to_torch().state_dict()
 
-    def save(self, path: str | PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model to one file, which `load_model` reads. An earlier file is replaced.
 
         Parameters
         ----------
         path : str or path
-            The file's name. If it is an existing folder, the file is model.npz in that folder.
+            The file's name. If it is an existing folder or ends in a slash, the file is model.npz
+            in that folder. Missing folders are created.
         """
         layers = {"widths": self.network.widths, "activations": self.network.activations}
         content = {"preparation": self.preparation.as_dict(), "network": layers}
         arrays = {str(index): array for index, array in enumerate(self.parameters)}
-        write_archive(_model_file(path), "model", VERSION, content, arrays)
+        file = _model_file(path)
+        file.parent.mkdir(parents=True, exist_ok=True)
+        write_archive(file, "model", VERSION, content, arrays)
 
 
-def load_model(path: str | PathLike[str]) -> Model:
+def load_model(path: str | os.PathLike[str]) -> Model:
     """Return the model that `sadmm fit --out` or `Model.save` wrote, in this or an earlier release.
 
     Parameters
@@ -299,9 +302,11 @@ def load_model(path: str | PathLike[str]) -> Model:
         return Model(preparation, network, parameters)
 
 
-def _model_file(path: str | PathLike[str]) -> Path:
+def _model_file(path: str | os.PathLike[str]) -> Path:
+    """Return the file that `path` stands for, which is model.npz if it names a folder."""
     location = as_path("path", path)
-    return location / FILE_NAME if location.is_dir() else location
+    is_folder = location.is_dir() or os.fspath(path).endswith(("/", os.sep))
+    return location / FILE_NAME if is_folder else location
 
 
 def _as_matrix(name: str, rows: ArrayLike, width: int) -> Array:

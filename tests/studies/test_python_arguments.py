@@ -199,3 +199,45 @@ def test_a_vector_is_otherwise_one_row_and_a_wrong_width_is_refused():
                 method(np.zeros(shape))
         with pytest.raises(InputError, match="must be numbers"):
             method([[1.0], [1.0, 2.0]])
+
+
+@pytest.mark.parametrize(
+    ("path", "file"), [("new/folder/name", "new/folder/name"), ("new/", "new/model.npz")]
+)
+def test_saving_a_model_creates_its_folder(fitted, path, file, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fitted.model.save(path)
+    assert [each for each in Path().rglob("*") if each.is_file()] == [Path(file)]
+    np.testing.assert_array_equal(load_model(path).predict(FRAME), fitted.predict(FRAME))
+
+
+@pytest.mark.parametrize(("name", "value"), [("out", False), ("out", np.True_), ("na", False)])
+def test_a_truth_value_is_not_taken_for_text(name, value, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for function, options in ((fit, {"target": "amount"}), (describe, {})):
+        with pytest.raises(InputError, match=f"{name} takes a text, not the truth value {value}"):
+            function(SMALL, **options, **{name: value})
+    assert not list(tmp_path.iterdir())
+
+
+def test_grouping_by_a_list_of_one_column_names_the_sites_by_its_values():
+    ours = fit(SMALL.groupby(["arm"]), "amount ~ age", site_effects=True, method="newton")
+    assert sorted(ours.summaries) == ["high", "low", "mid"]
+    assert {"site = low", "site = mid"} < set(ours.params.index)
+
+
+@pytest.mark.parametrize("name", ["age (years)", "class"])
+def test_a_name_that_a_named_tuple_has_lost_is_given_as_the_cause(name):
+    frame = SMALL[["age", "dose", "amount"]].rename(columns={"age": name})
+    model = fit(frame, "amount", method="newton").model
+    with pytest.raises(InputError, match="lacks the column.*named tuple.*identifier"):
+        model.predict(next(frame.itertuples()))
+    with pytest.raises(InputError, match="lacks the column[^;]*$"):
+        model.predict(next(frame.drop(columns=name).itertuples()))
+
+
+def test_a_refused_list_is_shown_as_it_would_be_typed():
+    with pytest.raises(InputError, match=r"not '3\.0,2\.0'$"):
+        fit(SMALL, "amount", hidden=np.array([3.0, 2.0]))
+    with pytest.raises(InputError, match="not '6,-1'$"):
+        curves(FRAME, formula="Surv(months, died) ~ 1", times=[6, -1])

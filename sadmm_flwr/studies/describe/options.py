@@ -105,9 +105,11 @@ class CurvesOptions(DescriptiveOptions):
         Raise an `InputError` if an entry of the option `times` is not a finite number of at least
         0.
         """
-        times = [cells.parse_number(text, ".") for text in as_names(self.times)]
+        texts = as_names(self.times)
+        times = [cells.parse_number(text, ".") for text in texts]
         if not all(time is not None and 0 <= time < math.inf for time in times):
-            raise InputError(f"times must be numbers from 0, such as 6,12,24, not {self.times!r}")
+            given = ",".join(texts)
+            raise InputError(f"times must be numbers from 0, such as 6,12,24, not {given!r}")
         return sorted({time or 0.0 for time in times})
 
     def job(self) -> Job:

@@ -200,7 +200,8 @@ class FitOptions(Output, Selection, Format):
         require_choice("model", self.model, _MODELS)
         parts = split_list(self.hidden)
         if not all(part.isdecimal() and int(part) > 0 for part in parts):
-            raise InputError(f"hidden must be layer widths such as 5 or 8,4, not {self.hidden!r}")
+            given = ",".join(parts)
+            raise InputError(f"hidden must be layer widths such as 5 or 8,4, not {given!r}")
         if parts and self.model == "linear":
             raise InputError("a linear model has no hidden layers")
         if not parts and self.model == "mlp":

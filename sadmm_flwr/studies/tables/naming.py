@@ -34,7 +34,8 @@ def tables_by_site(sites: Any) -> dict[str, Any]:
 
     named: dict[str, Any] = {}
     for key, table in pairs:
-        name = str(key)
+        # Grouping a data frame by a list of one column gives tuples of one value as keys.
+        name = str(key[0] if isinstance(key, tuple) and len(key) == 1 else key)
         if name in named:
             raise InputError(f"two sites have the name {quoted(name)}; give each its own name")
         named[name] = path_text(table) if is_path(table) else table

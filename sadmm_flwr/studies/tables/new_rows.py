@@ -1,6 +1,8 @@
 """Brings the rows that people pass to `predict` into a form that `read_table` accepts."""
 
+import re
 from collections.abc import Collection, Iterator, Mapping
+from keyword import iskeyword
 from typing import Any
 
 import numpy as np
@@ -24,6 +26,18 @@ def as_rows(data: Any, columns: Collection[str]) -> Any:
             return {data.name: data}
         data = dict(data.items())
     return _with_single_values_repeated(data) if isinstance(data, Mapping) else reusable(data)
+
+
+def renamed_in_named_tuple(absent: Collection[str], names: Collection[str]) -> bool:
+    """Return whether a row with the columns `names` may hold an `absent` one under another name.
+
+    A named tuple, as from pandas' `itertuples`, has a name like "_2" in place of each one that is
+    not a Python identifier, is a keyword, or begins with an underscore.
+    """
+    has_replaced_names = any(re.fullmatch(r"_\d+", name) for name in names)
+    return has_replaced_names and any(
+        not name.isidentifier() or iskeyword(name) or name.startswith("_") for name in absent
+    )
 
 
 def reusable(values: Any) -> Any:

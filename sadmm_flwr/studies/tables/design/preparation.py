@@ -16,6 +16,7 @@ from sadmm_flwr.studies.tables import cells, codes, dot
 from sadmm_flwr.studies.tables.formula import frame, reading
 from sadmm_flwr.studies.tables.formula.design import BuiltColumn, Design, Imputed, lay_out
 from sadmm_flwr.studies.tables.formula.tree import Formula, FormulaVariable, columns_of
+from sadmm_flwr.studies.tables.new_rows import renamed_in_named_tuple
 from sadmm_flwr.studies.tables.read.column_reader import (
     AUTO_REQUIRED,
     AUTO_UNLIMITED,
@@ -226,7 +227,13 @@ class Preparation:
         file_keys = [cells.name_key(name) for name in names]
         positions = {key: position for position, key in enumerate(file_keys)}
         if absent := [name for name, key in self._input_columns.items() if key not in positions]:
-            raise InputError(f"{label} lacks the column(s) {listed(absent)}")
+            message = f"{label} lacks the column(s) {listed(absent)}"
+            if renamed_in_named_tuple(absent, names):
+                message += (
+                    "; a named tuple, as from itertuples(), loses each name that is not a plain "
+                    "Python identifier, so pass the data frame or frame.iloc[row] instead"
+                )
+            raise InputError(message)
         repeats = Counter(file_keys)
         for name, key in self._input_columns.items():
             if repeats[key] > 1 and self.columns.count(name) == 1:
