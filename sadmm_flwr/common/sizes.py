@@ -52,6 +52,14 @@ CROSS_VALIDATION_HESSIAN = 600
 # to name collinear columns, or to decide that the sites' constraints cannot hold together.
 DENSE_DIAGNOSIS = 1000
 
+# A model with a random intercept is refused above this size. Each site sends matrices of its
+# inputs' cross-products, 4 MB each here, and a linear model needs some thirty of them for REML.
+RANDOM_INTERCEPT_LIMIT = 1000
+
+# A fit on tables refuses a larger model, as from a mistyped layer width, before it fills the
+# memory. One vector of parameters takes 16 MB here, and the server keeps several for each site.
+TABLE_MODEL_LIMIT = 2 * 10**6
+
 # From this many input columns on, a block of rows no longer fits the processor's cache.
 INPUTS_BEYOND_CACHE = 1024
 

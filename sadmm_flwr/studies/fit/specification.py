@@ -11,7 +11,7 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array, Shape, unflatten
 from sadmm_flwr.common.errors import InputError
-from sadmm_flwr.common.sizes import require_dense_fits
+from sadmm_flwr.common.sizes import TABLE_MODEL_LIMIT, require_dense_fits
 from sadmm_flwr.common.text import alphabetical, format_number, quoted
 from sadmm_flwr.common.validation import validated
 from sadmm_flwr.problems.networks.network import Network
@@ -32,8 +32,6 @@ from sadmm_flwr.studies.tables.design.summary import Summary
 from sadmm_flwr.studies.tables.options import Format
 from sadmm_flwr.studies.tables.sample import default_site_name
 from sadmm_flwr.studies.tables.selection import SITE
-
-_MOST_PARAMETERS = 2 * 10**6
 
 
 @dataclass
@@ -237,10 +235,10 @@ def _require_resumable(
 
 def _require_trainable(network: Network, options: FitOptions) -> None:
     """Raise an `InputError` if the model is too large to train, or to have standard errors."""
-    if network.size > _MOST_PARAMETERS:
+    if network.size > TABLE_MODEL_LIMIT:
         raise InputError(
             f"the model would have {network.size:,} parameters, and the limit is "
-            f"{_MOST_PARAMETERS:,}; use narrower layers"
+            f"{TABLE_MODEL_LIMIT:,}; use narrower layers"
         )
     if options.errors and not (network.activations or options.l1 or options.l2):
         require_dense_fits(network.size, "--errors", "use fewer inputs")

@@ -13,6 +13,7 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array, Sums, symmetric_from_triangle
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.former_names import former_names
+from sadmm_flwr.common.sizes import RANDOM_INTERCEPT_LIMIT
 from sadmm_flwr.common.text import counted, quoted
 from sadmm_flwr.studies.channel import Channel
 from sadmm_flwr.studies.families import Family
@@ -26,7 +27,6 @@ _DIVERGING_SD = 10.0  # A larger one gets a warning that it may be infinite.
 # A combination of inputs is constant within the groups if less than this share of its sum of
 # squares lies within them.
 _CONSTANT_WITHIN_GROUPS = 1e-10
-_MOST_PARAMETERS = 1000
 _MOST_NUMBERS_IN_ANSWER = 200_000  # More cross-products than this are asked for in several queries.
 _FEWEST_GROUPS = 5  # With fewer groups, a note warns that the standard deviation is uncertain.
 
@@ -119,8 +119,10 @@ def prepare(channel: Channel, family: Family) -> RandomIntercept:
     """
     preparation = family.preparation
     size = family.network([], "").size
-    if size > _MOST_PARAMETERS:
-        raise InputError(f"a random intercept allows {_MOST_PARAMETERS:,} terms, not {size:,}")
+    if size > RANDOM_INTERCEPT_LIMIT:
+        raise InputError(
+            f"a random intercept allows {RANDOM_INTERCEPT_LIMIT:,} terms, not {size:,}"
+        )
     sums = channel.total(GroupVariation())
     groups = round(float(sums["groups"]))
     between = _between_group_directions(sums, size)
