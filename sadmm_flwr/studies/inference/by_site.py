@@ -140,5 +140,5 @@ def _site_terms(term_map: TermMap, fit: OwnFit) -> list[Term]:
     terms = [replace(term) for term in term_map.terms]
     for index in np.flatnonzero(is_determined):
         terms[index].estimate = float(estimates[index])
-        terms[index].add_error(float(np.sqrt(variances[index])), fit.freedom or np.inf)
+        terms[index].add_error(float(np.sqrt(variances[index])), fit.df or np.inf)
     return terms

@@ -36,7 +36,7 @@ class OwnFit:
     # These are the directions in which the site's rows give no estimate or no standard error, one
     # after another, each as long as `x`.
     unknown: list[float] = field(default_factory=list)
-    freedom: float | None = None  # the degrees of freedom of Student's t; None for normal intervals
+    df: float | None = None  # the degrees of freedom of Student's t; None for normal intervals
 
     def __post_init__(self) -> None:
         size = len(self.x)
@@ -101,7 +101,7 @@ def _fit_alone(site: SiteData, start: Array) -> OwnFit:
         x=analysis.x.tolist(),
         covariance=errors.covariance[np.triu_indices(problem.size)].tolist(),
         unknown=flatten([analysis.collinear, analysis.unbounded, errors.unsupported]).tolist(),
-        freedom=errors.df if np.isfinite(errors.df) else None,
+        df=errors.df if np.isfinite(errors.df) else None,
     )
 
 

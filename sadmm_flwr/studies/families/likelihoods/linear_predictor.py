@@ -74,19 +74,19 @@ class LinearPredictorProblem(Problem):
     def loss(self, x: Array) -> float:
         return self.gradient(x)[0]
 
-    def restricted(self, x: Array, places: Array) -> Problem | None:
-        """Return a cheaper copy of this loss that has only the parameters at the indices `places`.
+    def restricted(self, x: Array, indices: Array) -> Problem | None:
+        """Return a cheaper copy of this loss that has only the parameters at `indices`.
 
         The other inputs are dropped. Return None if that would change the loss, because a dropped
         parameter is not 0 in `x`, or is not a coefficient but, for example, a dispersion.
         """
-        kept_inputs = places[places < len(self.inputs)]
-        keeps_all_extras = places.size - kept_inputs.size == x.size - len(self.inputs)
-        if not keeps_all_extras or np.delete(x, places).any():
+        kept_inputs = indices[indices < len(self.inputs)]
+        keeps_all_extras = indices.size - kept_inputs.size == x.size - len(self.inputs)
+        if not keeps_all_extras or np.delete(x, indices).any():
             return None
         smaller = copy.copy(self)
         smaller.inputs = self.inputs[kept_inputs]
-        smaller.shapes = [(places.size,)]
+        smaller.shapes = [(indices.size,)]
         return smaller
 
 
