@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from sadmm_flwr.flower.message_strategy import MessageSADMM
     from sadmm_flwr.flower.proximal import proximal_term
     from sadmm_flwr.flower.simulation import simulate
+    from sadmm_flwr.flower.site_optimizer import SiteOptimizer
     from sadmm_flwr.flower.strategy import SADMM
     from sadmm_flwr.problems.casadi_problem import CasadiProblem
     from sadmm_flwr.problems.feature_block import FeatureBlock
@@ -65,6 +66,7 @@ __all__ = [
     "Selection",
     "SharedCost",
     "SharedLoss",
+    "SiteOptimizer",
     "Sources",
     "SumQuery",
     "Target",
@@ -90,6 +92,7 @@ _MODULES = {
     "flower.message_strategy": ("MessageSADMM",),
     "flower.proximal": ("proximal_term",),
     "flower.simulation": ("simulate",),
+    "flower.site_optimizer": ("SiteOptimizer",),
     "flower.strategy": ("SADMM",),
     "problems.casadi_problem": ("CasadiProblem",),
     "problems.feature_block": ("FeatureBlock",),

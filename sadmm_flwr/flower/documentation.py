@@ -8,8 +8,8 @@ StrategyClass = TypeVar("StrategyClass", bound=type)
 _OBJECTIVE = """\
 The strategy minimises Σ_i J_i(x) + l1 ‖x‖₁ + l2 ‖x‖² over the model's parameters x. J_i is the sum
 of the losses of site i's rows, not their mean, so the solution is the one that pooling all rows
-would give. Each site normally runs a `SADMMClient`, but clients written for FedProx or FedAvg work
-too.
+would give. Each site normally runs a `SADMMClient`, or a torch training loop with a
+`SiteOptimizer`. Clients written for FedProx or FedAvg work too.
 
 By default this does not run Algorithm 1 of the paper [1]_, but a quasi-Newton method that is built
 on the paper's predictor step. To run Algorithm 1, give `rho` a number. See the Notes."""
@@ -135,6 +135,10 @@ The arguments and the clients decide which algorithm runs, and `Result.algorithm
     "quasi-newton" and "newton" if there is a `coupling`, or once the sites' constraints matter.
     Under the method "sadmm" it cannot run with over 256 shared parameters, or with
     `hessian="matrix-free"`.
+"kronecker"
+    This runs whenever the clients train with a `SiteOptimizer`. It takes steps with sketches of
+    each layer's curvature. It is not ADMM, has no test of convergence, and ignores `method`, `tol`,
+    `atol`, `proximal_mu` and all arguments that tune ADMM or its local steps.
 "fedprox"
     This is the default if no client is a `SADMMClient`. It averages the clients' models as FedProx
     does, and corrects the drift of those that use `proximal_term`. It has no test of convergence.

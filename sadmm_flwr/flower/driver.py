@@ -2,9 +2,11 @@
 
 import hashlib
 import logging
+import statistics
 import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -13,9 +15,16 @@ from flwr.common import log
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import ConvergenceWarning, InputError, SADMMError
-from sadmm_flwr.flower.global_model import GlobalModel, frozen_indices_in_checkpoint
+from sadmm_flwr.common.text import quoted
+from sadmm_flwr.flower import kronecker_wire
+from sadmm_flwr.flower.global_model import (
+    GlobalModel,
+    frozen_indices_in_checkpoint,
+    structure_in_checkpoint,
+)
 from sadmm_flwr.flower.instructions import NodeInstruction, build_instructions
 from sadmm_flwr.flower.options import RunOptions, read_options, read_settings
+from sadmm_flwr.protocol.blocks import Structure
 from sadmm_flwr.protocol.replies import Reply
 from sadmm_flwr.protocol.result import Result
 from sadmm_flwr.server.choice import MethodChoice
@@ -27,6 +36,17 @@ from sadmm_flwr.server.rounds.coordinator import Attendance, Coordinator
 
 _POLL_SECONDS = 0.1
 _MAY_CHANGE_ON_RESUME = ("tol", "atol")
+_ROUNDS_WITHOUT_ANSWER = 2
+
+
+class NoAnswerError(SADMMError):
+    """Is raised for a run in which no site has ever answered. It holds the run's `result`."""
+
+    def __init__(self, result: Result) -> None:
+        causes = [f"site {quoted(name)}: {cause}" for name, cause in sorted(result.missing.items())]
+        first_cause = causes[0] if causes else result.message
+        super().__init__(f"no site has answered, so the model is untrained; {first_cause}")
+        self.result = result
 
 
 class Driver:
@@ -65,26 +85,37 @@ class Driver:
         `last_round` is the number of rounds that are allowed, if that is known. The arrays at
         `frozen_indices` are not trained.
         """
-        settings, options = self.settings, self.options
+        options = self.options
         if not arrays:
             raise InputError("no initial parameters: pass them, or implement get_parameters")
-        if options.resume and options.checkpoint is not None:
-            frozen_indices = frozen_indices_in_checkpoint(identity_of(options.checkpoint))
-        self.model = GlobalModel(arrays, names, options.averaged, frozen_indices)
-        self._last_tensors = None
-        layout = self.model.layout
-        penalized = self.model.penalized(options.free, settings.penalize_bias)
-        penalty = options.penalty or ElasticNet(settings.l1 * penalized, settings.l2 * penalized)
-        choice = MethodChoice(settings, penalty, options.coupling, layout.start)
-        checkpoint = None
+        structure = None
         if (path := options.checkpoint) is not None:
-            if path.exists() and not (options.resume or self.overwrite):
+            if options.resume:
+                identity = identity_of(path)
+                frozen_indices = frozen_indices_in_checkpoint(identity)
+                structure = structure_in_checkpoint(identity)
+            elif path.exists() and not self.overwrite:
                 raise InputError(f"{path} exists; pass resume=True, or remove it to start anew")
-            checkpoint = Checkpoint(path, self._checkpoint_identity(penalized))
-        self.coordinator = Coordinator(choice, layout, self.attendance, checkpoint, options.resume)
+        self.model = GlobalModel(arrays, names, options.averaged, frozen_indices, structure)
+        self._last_tensors = None
+        choice, checkpoint = self._choice_and_checkpoint()
+        self.coordinator = Coordinator(
+            choice, self.model.layout, self.attendance, checkpoint, options.resume
+        )
         self.coordinator.method.last_round = last_round
         self.coordinator.on_round = options.on_round
         return self.coordinator
+
+    def _choice_and_checkpoint(self) -> tuple[MethodChoice, Checkpoint | None]:
+        """Return what picks the method for the present model, and the run's checkpoint if any."""
+        settings, options, model = self.settings, self.options, self.model
+        penalized = model.penalized(options.free, settings.penalize_bias)
+        penalty = options.penalty or ElasticNet(settings.l1 * penalized, settings.l2 * penalized)
+        start = model.layout.start
+        choice = MethodChoice(settings, penalty, options.coupling, start, model.structure)
+        if options.checkpoint is None:
+            return choice, None
+        return choice, Checkpoint(options.checkpoint, self._checkpoint_identity(penalized))
 
     def _checkpoint_identity(self, penalized: Array) -> dict[str, Any]:
         """Return the facts about this run that must be the same when its checkpoint is resumed."""
@@ -125,15 +156,22 @@ class Driver:
             nodes = self.await_nodes(online, 0 if coordinator.has_sites else 1)
         if coordinator.done:
             return []
-        return self.sample(wanted, sample_size(len(nodes)))
+        count = sample_size(len(nodes))
+        if self.model.structure is None:
+            return self.sample(wanted, count)
+        # The Kronecker collector reuses each site's last gradient, so the sites take turns.
+        in_turn = sorted(self._shuffled(wanted), key=coordinator.last_asked)
+        return sorted(in_turn[:count], key=site_order)
 
     def sample(self, nodes: list[str], count: int) -> list[str]:
         """Draw up to `count` of the nodes at random. The seed and the round determine the draw."""
+        return sorted(self._shuffled(nodes)[:count], key=site_order)
+
+    def _shuffled(self, nodes: list[str]) -> list[str]:
+        """Return the nodes in a random order, which the seed and the round determine."""
         nodes = sorted(nodes, key=site_order)
-        if count >= len(nodes):
-            return nodes
         generator = np.random.default_rng([self.settings.seed, len(self.running.history)])
-        return [nodes[index] for index in sorted(generator.permutation(len(nodes))[:count])]
+        return [nodes[index] for index in generator.permutation(len(nodes))]
 
     def instructions(self, nodes: list[str]) -> dict[str, NodeInstruction]:
         """Start a round, and return what each of these nodes is to be sent."""
@@ -158,6 +196,39 @@ class Driver:
                 self.begin(model.initial_arrays(), model.names, last_round, indices)
                 return True
         return False
+
+    def recognize_site_optimizers(self, all_metrics: Iterable[Mapping[str, Any]]) -> None:
+        """Switch to the Kronecker collector if the run's first replies are from `SiteOptimizer`s.
+
+        Their replies say which arrays they train. If they disagree, the majority counts.
+        """
+        if self.model.structure is not None or self.running.has_had_an_answer:
+            return
+        structures = []
+        for metrics in filter(kronecker_wire.is_kronecker_reply, all_metrics):
+            with suppress(ValueError):  # Such a reply is refused when it is read.
+                structures.append(kronecker_wire.structure_in(metrics))
+        if structures:
+            structure = statistics.mode(sorted(structures, key=Structure.to_text))
+            arrays, names = self.model.initial_arrays(), self.model.names
+            self.model = GlobalModel(arrays, names, self.options.averaged, (), structure)
+            choice, checkpoint = self._choice_and_checkpoint()
+            self.running.start_over(choice, self.model.layout, checkpoint)
+
+    def require_an_answer(self, is_over: bool) -> None:
+        """Raise a `NoAnswerError` if no site has ever answered, and the run `is_over` or may be.
+
+        Flower would otherwise report success, and the untrained model would be saved. A strategy
+        cannot tell when Flower's own loop ends, so there it gives up after two such rounds.
+        """
+        coordinator = self.running
+        if coordinator.has_had_an_answer or not coordinator.history:
+            return
+        may_be_over = coordinator.done or len(coordinator.history) >= _ROUNDS_WITHOUT_ANSWER
+        if is_over or (coordinator.method.last_round is None and may_be_over):
+            result = self.result(warn=False)
+            if result.status != "infeasible":  # That is an answer, and has a status of its own.
+                raise NoAnswerError(result)
 
     def model_arrays(self) -> list[Array]:
         """Return all of the model's arrays, frozen ones included, after the latest round."""
@@ -198,9 +269,9 @@ class Driver:
     def round_metrics(self, record: Record, with_zeros: bool) -> dict[str, Any]:
         """Return the numbers in a round's record, to report them among Flower's training metrics.
 
-        A run that only averages the clients' models reports none, so that it looks like FedProx.
+        Where the clients' own loops train there are none, so that the run looks like FedAvg's.
         """
-        if self.running.is_averaging:
+        if self.running.is_training:
             return {}
         numbers = {key: value for key, value in record.items() if isinstance(value, int | float)}
         return numbers if with_zeros else {key: value for key, value in numbers.items() if value}

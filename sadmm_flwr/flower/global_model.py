@@ -1,6 +1,7 @@
 """Keeps track of the model's arrays at the server, some of which may be frozen and not trained."""
 
 import hashlib
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,9 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.flower import wire
+from sadmm_flwr.common.errors import InputError
+from sadmm_flwr.flower import kronecker_wire, wire
 from sadmm_flwr.flower.npy import READING_ERRORS, read_array
 from sadmm_flwr.problems.frozen import FrozenArrays
+from sadmm_flwr.protocol.blocks import Structure, shapes_checksum
 from sadmm_flwr.protocol.layout import ParameterLayout
 from sadmm_flwr.protocol.replies import Refusal, Reply
 
@@ -18,6 +21,7 @@ from sadmm_flwr.protocol.replies import Refusal, Reply
 # freezes other arrays refuses the request, and lists its own under the same key.
 FROZEN_KEY = wire.PREFIX + "frozen"
 _FROZEN_IN_CHECKPOINT = "the frozen arrays"
+_STRUCTURE_IN_CHECKPOINT = "the arrays that the sites train"
 _MASK_FILL = -1e4  # Attention masks use this value, or a lower one, in place of minus infinity.
 
 
@@ -25,7 +29,9 @@ class GlobalModel:
     """Divides the server's model into its frozen arrays and a `layout` of all the others.
 
     The arrays at `frozen_indices` are frozen, and so is any that looks like an attention mask.
-    `averaged` gives, by name or index, the arrays that are averaged instead of optimised.
+    `averaged` gives, by name or index, the arrays that are averaged instead of optimised. If the
+    sites use a `SiteOptimizer`, their `structure` says which arrays they train and which are
+    buffers to average, and all others are frozen.
     """
 
     def __init__(
@@ -34,8 +40,15 @@ class GlobalModel:
         names: Sequence[str] | None,
         averaged: Sequence[int | str] | None,
         frozen_indices: Sequence[int],
+        structure: Structure | None = None,
     ) -> None:
         self.names = list(names or map(str, range(len(arrays))))
+        self.shapes_checksum = shapes_checksum(array.shape for array in arrays)
+        self.structure = structure
+        if structure is not None:
+            in_use = {*structure.array_sizes(), *structure.buffers}
+            frozen_indices = [index for index in range(len(arrays)) if index not in in_use]
+            averaged = [*(averaged or ()), *structure.buffers]
         self.frozen = FrozenArrays(
             {i: a for i, a in enumerate(arrays) if i in frozen_indices or _is_attention_mask(a)}
         )
@@ -44,6 +57,25 @@ class GlobalModel:
         self.layout = ParameterLayout(
             self.frozen.remove(arrays), self.frozen.remove(self.names), averaged
         )
+        if structure is not None and structure.array_sizes() != self._optimized_sizes():
+            raise InputError(
+                "the arrays that the sites' SiteOptimizers train are not those that the server can "
+                "optimise; name none of them in averaged, and give them a floating-point type"
+            )
+
+    def _optimized_sizes(self) -> dict[int, int]:
+        """Return the number of entries of each optimised array, by its index in the whole model."""
+        indices = self.frozen.remove(range(len(self.names)))
+        sizes = list(zip(indices, map(math.prod, self.layout.shapes), strict=True))
+        return dict(self.layout.partition(sizes)[0])
+
+    def as_sent(self, arrays: Sequence[Array]) -> list[Array]:
+        """Return all the model's arrays, with those that `SiteOptimizer`s train as float16."""
+        trained = {} if self.structure is None else self.structure.array_sizes()
+        return [
+            kronecker_wire.in_half_precision(array) if index in trained else array
+            for index, array in enumerate(arrays)
+        ]
 
     def _unfrozen_names(self, keys: Sequence[int | str]) -> list[int | str]:
         """Replace the indices among `keys` by their arrays' names, and drop the frozen arrays.
@@ -77,16 +109,20 @@ class GlobalModel:
         return self.layout.penalized(free, penalize_bias)
 
     def checkpoint_identity(self) -> dict[str, str]:
-        """Return the frozen arrays' indices and hash, which a checkpoint stores in their place."""
-        if not self.frozen.arrays:
-            return {}
-        digest = hashlib.sha256()
-        for array in self.frozen.arrays.values():
-            digest.update(array.tobytes())
-        return {
-            _FROZEN_IN_CHECKPOINT: self.frozen.indices_as_text,
-            "their hash": digest.hexdigest()[:12],
-        }
+        """Return what a checkpoint records of which arrays are trained and which are frozen.
+
+        It stores a hash of the frozen arrays in their place.
+        """
+        identity = {}
+        if self.structure is not None:
+            identity[_STRUCTURE_IN_CHECKPOINT] = self.structure.to_text()
+        if self.frozen.arrays:
+            digest = hashlib.sha256()
+            for array in self.frozen.arrays.values():
+                digest.update(array.tobytes())
+            identity[_FROZEN_IN_CHECKPOINT] = self.frozen.indices_as_text
+            identity["their hash"] = digest.hexdigest()[:12]
+        return identity
 
     def indices_to_freeze(self, metrics: Mapping[str, Any]) -> list[int] | None:
         """Return the indices of the arrays that a site's reply says it does not train.
@@ -111,6 +147,11 @@ class GlobalModel:
         The client may leave the frozen arrays out. If it has changed one, or its reply is
         malformed, the result is a `Refusal`. With `in_model_precision`, float32 stays float32.
         """
+        if wire.ERROR not in metrics and self.structure is not None:
+            return self._read_kronecker_reply(self.structure, tensors, rows, metrics)
+        if kronecker_wire.is_kronecker_reply(metrics):
+            cause = "it uses a SiteOptimizer, and the sites before it do not"
+            return Refusal.because(cause, wire.site_of(metrics))
         layout = self.layout.in_model_precision() if in_model_precision else self.layout
         if len(tensors) != len(self.names):
             return _read_trained_arrays(layout, tensors, rows, metrics)
@@ -122,6 +163,22 @@ class GlobalModel:
                 cause = f"it changed the array {self.names[index]}, which is frozen or a mask"
                 return Refusal.because(cause, reply.sender.site)
         return reply
+
+    def _read_kronecker_reply(
+        self, structure: Structure, tensors: Sequence[bytes], rows: Any, metrics: Mapping[str, Any]
+    ) -> Reply:
+        """Decode a `SiteOptimizer`'s reply. Any other, or a malformed one, becomes a `Refusal`."""
+        _, buffer_shapes = self.layout.partition(self.layout.shapes)
+        try:
+            return kronecker_wire.decode_reply(tensors, rows, metrics, structure, buffer_shapes)
+        except READING_ERRORS as error:
+            return Refusal.because(str(error), wire.site_of(metrics))
+
+
+def structure_in_checkpoint(identity: Mapping[str, Any]) -> Structure | None:
+    """Return what the sites' `SiteOptimizer`s train, if a checkpoint's run had any."""
+    text = identity.get(_STRUCTURE_IN_CHECKPOINT)
+    return None if text is None else Structure.from_text(text)
 
 
 def frozen_indices_in_checkpoint(identity: Mapping[str, Any]) -> list[int]:

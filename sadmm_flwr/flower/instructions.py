@@ -7,6 +7,7 @@ from flwr.common import Scalar
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.global_model import FROZEN_KEY, GlobalModel
+from sadmm_flwr.flower.kronecker_wire import SHAPES_KEY
 from sadmm_flwr.protocol.requests import Request, TrainingRequest
 from sadmm_flwr.protocol.shift import pack_shift
 from sadmm_flwr.server.rounds.coordinator import Coordinator
@@ -17,7 +18,7 @@ class NodeInstruction:
     """Holds what one node is sent in a round, in a form that suits both of Flower's APIs."""
 
     arrays: list[Array]  # Nodes that get the same values share this list, to serialise it once.
-    request_config: dict[str, Scalar]  # Only a `SADMMClient` reads these entries.
+    request_config: dict[str, Scalar]  # A `SADMMClient` or `SiteOptimizer` reads these.
     shift_config: dict[str, bytes]  # Only `proximal_term` reads these.
     proximal_mu: float
 
@@ -27,10 +28,17 @@ def build_instructions(
 ) -> dict[str, NodeInstruction]:
     """Start a round, and return what each of these nodes is to be sent.
 
-    A `SADMMClient` gets its arrays in float64, and any other client in the model's own dtypes.
+    A `SADMMClient` gets its arrays in float64, and a `SiteOptimizer` in half precision. Any other
+    client gets them in the model's own dtypes.
     """
-    layout = model.layout.in_model_precision() if coordinator.is_averaging else model.layout
     requests = coordinator.requests(nodes)
+    if model.structure is not None:
+        arrays = model.as_sent(model.frozen.insert(coordinator.arrays()))
+        return {
+            node: NodeInstruction(arrays, _request_config(request, model), {}, proximal_mu=0.0)
+            for node, request in requests.items()
+        }
+    layout = model.layout.in_model_precision() if coordinator.is_averaging else model.layout
     # Vectors are told apart by their `id`, which is unique only while this list keeps them alive.
     vectors = [request.with_fixed_parameters(request.point) for request in requests.values()]
     converted: dict[tuple[int, bool], tuple[list[Array], Array]] = {}
@@ -55,9 +63,11 @@ def build_instructions(
 
 
 def _request_config(request: Request, model: GlobalModel) -> dict[str, Scalar]:
-    """Return the config entries that tell a `SADMMClient` the request and the frozen arrays."""
+    """Return the config entries that tell a site the request, and describe the model's arrays."""
     config = wire.encode_request(request)
-    if model.frozen.arrays:
+    if request.first_contact or model.structure is not None:
+        config[SHAPES_KEY] = model.shapes_checksum
+    if model.frozen.arrays and model.structure is None:
         config[FROZEN_KEY] = model.frozen.indices_as_text
     return config
 

@@ -192,9 +192,8 @@ class MessageSADMM(FedAvg):
         # `aggregate_train`, which shows whether a subclass has called them.
         self._awaits_aggregation = False
         self._node_by_request_id: dict[str, int] = {}
-        self._undelivered: dict[
-            int, str
-        ] = {}  # This says why a node's message did not get through.
+        # This says why a node's message did not get through.
+        self._undelivered: dict[int, str] = {}
         # These nodes may have failed. If any other node's reply is missing, a subclass dropped it.
         self._possibly_failed: set[str] = set()
 
@@ -251,7 +250,7 @@ class MessageSADMM(FedAvg):
         InputError
             If an argument cannot be used, or the checkpoint is from another run.
         SADMMError
-            If too few nodes come online within `wait_timeout`.
+            If too few nodes come online within `wait_timeout`, or no site ever answers.
         """
         num_rounds = plain(num_rounds)
         require_count("num_rounds", num_rounds)
@@ -293,6 +292,7 @@ class MessageSADMM(FedAvg):
             if replies and (scores := self.aggregate_evaluate(server_round, replies.values())):
                 _log_metrics("Clients' evaluation", scores)
                 result.evaluate_metrics_clientapp[server_round] = scores
+        driver.require_an_answer(is_over=True)
         details = driver.result(warn=False)
         driver.log_ending(details)
         result.arrays = self._as_record(details.parameters)
@@ -431,9 +431,8 @@ class MessageSADMM(FedAvg):
             if id(instruction.arrays) not in record_by_id:
                 record_by_id[id(instruction.arrays)] = self._as_record(instruction.arrays)
             record = record_by_id[id(instruction.arrays)]
-            node_config = (
-                config  # As under FedAvg, all nodes share it unless one needs other values.
-            )
+            # As under FedAvg, all nodes share the config unless one needs other values.
+            node_config = config
             if instruction.shift_config or instruction.proximal_mu != config["proximal-mu"]:
                 node_config = ConfigRecord(
                     {**config, **instruction.shift_config, "proximal-mu": instruction.proximal_mu}
@@ -474,7 +473,8 @@ class MessageSADMM(FedAvg):
         if coordinator.done:
             return None, None
         answers = [reply for reply in replies if not reply.has_error()]
-        configs = (record for reply in answers for record in reply.content.config_records.values())
+        configs = [record for reply in answers for record in reply.content.config_records.values()]
+        driver.recognize_site_optimizers(configs)
         if driver.restart_if_sites_freeze_arrays(configs):
             return self._model_for_flower(), MetricRecord()
         decoded: dict[str, Reply] = {}
@@ -486,6 +486,7 @@ class MessageSADMM(FedAvg):
         record = coordinator.receive(
             list(decoded.items()), self._describe_failures(replies), left_out=left_out
         )
+        driver.require_an_answer(is_over=False)
         metrics = driver.round_metrics(record, with_zeros=self._has_only_plain_sadmm_clients)
         log(logging.INFO, "[ROUND %d] %s", server_round, _describe_round(record))
         metrics |= self._aggregate_clients_metrics([contents[n] for n in coordinator.accepted])
@@ -586,6 +587,9 @@ class MessageSADMM(FedAvg):
         online = [str(node) for node in grid.get_node_ids()]
         count = max(int(len(online) * self.fraction_evaluate), self.min_evaluate_nodes)
         config["server-round"] = server_round
+        if self.driver.model.structure is not None:
+            halved = self.driver.model.as_sent(arrays.to_numpy_ndarrays())
+            arrays = ArrayRecord(dict(zip(arrays, map(FlowerArray, halved), strict=True)))
         messages = []
         for node in map(int, self.driver.sample(online, count)):
             content = self._message_content(node, message_records.EVALUATE, arrays, config, {})

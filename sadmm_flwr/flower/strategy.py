@@ -315,6 +315,7 @@ class SADMM(FedAvg):
             `fit_metrics_aggregation_fn`. In the last round there is also the "status".
         """
         driver = self.driver
+        driver.recognize_site_optimizers(result.metrics for _, result in results)
         if driver.restart_if_sites_freeze_arrays(result.metrics for _, result in results):
             self._round_is_empty = True
             return self._model_for_flower(), {}
@@ -327,6 +328,7 @@ class SADMM(FedAvg):
         # Flower turns every request into a result or a failure, so a subclass has dropped the rest.
         left_out = set() if failures else set(coordinator.asked) - {node for node, _ in replies}
         record = coordinator.receive(replies, errors, not self.accept_failures, left_out)
+        driver.require_an_answer(is_over=False)
         metrics = driver.round_metrics(record, with_zeros=coordinator.all_native)
         metrics |= self._aggregate_clients_metrics(results)
         if coordinator.done:
@@ -372,6 +374,9 @@ class SADMM(FedAvg):
         proxies = dict(client_manager.all())
         config = self.on_evaluate_config_fn(server_round) if self.on_evaluate_config_fn else {}
         nodes = self.driver.sample(list(proxies), self.num_evaluation_clients(len(proxies))[0])
+        if self.driver.model.structure is not None:
+            halved = self.driver.model.as_sent(parameters_to_ndarrays(parameters))
+            parameters = ndarrays_to_parameters(halved)
         return [(proxies[node], EvaluateIns(parameters, config)) for node in nodes]
 
     def evaluate(
@@ -392,7 +397,7 @@ class SADMM(FedAvg):
             The loss and the metrics, or None without an `evaluate_fn` or after the run's end.
         """
         coordinator = self.driver.coordinator
-        if coordinator is not None and coordinator.is_averaging:
+        if coordinator is not None and coordinator.is_training:
             # After the last round, no other call would show the strategy a subclass's edit.
             self._adopt_edits(parameters)
         scores = None if self._round_is_empty else super().evaluate(server_round, parameters)

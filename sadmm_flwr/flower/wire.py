@@ -46,6 +46,11 @@ def is_sadmm_message(values: Mapping[str, Any]) -> bool:
     return _VERSION_KEY in values
 
 
+def is_request_field(key: str) -> bool:
+    """Return whether a config's key holds a field that depends on the type of the request."""
+    return key.startswith(_REQUEST_FIELD_PREFIX)
+
+
 def encode_request(request: Request) -> dict[str, Scalar]:
     """Encode a request as entries for Flower's config, except `point`, which goes as arrays."""
     config: dict[str, Scalar] = {_VERSION_KEY: _VERSION, REQUEST: request.name}

@@ -113,12 +113,12 @@ class ParameterLayout:
         That halves the server's memory for a large network whose clients are only averaged.
         """
         layout = copy.copy(self)
-        optimized_dtypes, _ = self._partition(self.dtypes)
+        optimized_dtypes, _ = self.partition(self.dtypes)
         if all(dtype.itemsize <= 4 for dtype in optimized_dtypes):
             layout._vector_dtype = np.float32
         return layout
 
-    def _partition(self, items: Sequence[Item]) -> tuple[list[Item], list[Item]]:
+    def partition(self, items: Sequence[Item]) -> tuple[list[Item], list[Item]]:
         """Divide a list with an item for each array into the optimised and the averaged ones."""
         pairs = list(zip(items, self._is_optimized, strict=True))
         optimized = [item for item, is_optimized in pairs if is_optimized]
@@ -127,7 +127,7 @@ class ParameterLayout:
 
     def split(self, arrays: Sequence[Array]) -> tuple[Array, Array]:
         """Flatten the model's arrays into one vector of optimised and one of averaged entries."""
-        optimized, averaged = self._partition(arrays)
+        optimized, averaged = self.partition(arrays)
         parts = [np.ravel(array) for array in optimized] or [np.zeros(0)]
         with np.errstate(over="ignore"):  # The server rejects a reply that has become infinite.
             x = np.concatenate(parts, dtype=self._vector_dtype)
@@ -138,7 +138,7 @@ class ParameterLayout:
 
         With `cast`, each array gets its original dtype back.
         """
-        optimized_shapes, averaged_shapes = self._partition(self.shapes)
+        optimized_shapes, averaged_shapes = self.partition(self.shapes)
         optimized_arrays = iter(unflatten(x, optimized_shapes))
         averaged_arrays = iter(unflatten(averaged, averaged_shapes))
         arrays = [

@@ -38,6 +38,7 @@ class Quantity:
     nonnegative: bool = False
     approximate: bool = False  # It may be rounded, as only a Hessian approximation depends on it.
     adds_up: bool = False  # Its sum over the sites is what one site with all rows would report.
+    checked_when_read: bool = False  # Decoding has checked it, and a second look would be slow.
 
 
 def per_parameter(unit: Unit | None, **properties: Any) -> Quantity:

@@ -88,7 +88,7 @@ class Reply:
     @property
     def is_from_sadmm_client(self) -> bool:
         """This is true if a `SADMMClient` sent the reply, and false for any other client."""
-        return not isinstance(self, TrainedReply)
+        return not isinstance(self, TrainedReply | KroneckerReply)
 
 
 @dataclass
@@ -339,3 +339,40 @@ def requested_entries(matrix: Array, request: requests.SensitivityRequest) -> Ar
     """Return the part of the matrix's upper triangle that the request asks for."""
     upper = matrix[np.triu_indices(len(matrix))]
     return upper[request.first_entry : request.first_entry + request.entries]
+
+
+def _figures_if_asked(field_of_request: str) -> Quantity:
+    """Declare figures that are never negative, and are due if the request's field is set."""
+    return Quantity(
+        nonnegative=True, is_required=lambda request: getattr(request, field_of_request, True)
+    )
+
+
+@dataclass
+class KroneckerReply(Reply):
+    """Reports what a `SiteOptimizer` has found in one pass, as means over the site's rows.
+
+    `move`, `gradient` and `sketches` each hold a matrix for every layer, in one array of half
+    precision. Each matrix has been divided by its entry in the matching scales, so that it lies
+    between -1 and 1.
+    """
+
+    name = "kronecker"
+    answers = (requests.KroneckerRequest, requests.IdentityRequest)
+    point: Annotated[Array, Quantity()]  # This is empty, since the site sends no model back.
+    structure: str  # This is a `blocks.Structure` as text. It says which arrays the site trains.
+    loss: Annotated[float, Quantity()]  # This is the loss at the request's point.
+    # This is the request's point less the site's last one.
+    move: Annotated[Array | None, Quantity(checked_when_read=True)] = None
+    move_scales: Annotated[Array | None, _figures_if_asked("radius")] = None
+    # This gives for each layer the sum of the step sizes that made up the move.
+    step_sizes: Annotated[Array | None, _figures_if_asked("radius")] = None
+    gradient: Annotated[Array | None, Quantity(checked_when_read=True)] = None
+    gradient_scales: Annotated[Array | None, _figures_if_asked("wants_gradient")] = None
+    sketches: Annotated[Array | None, Quantity(checked_when_read=True)] = None
+    sketches_scales: Annotated[Array | None, _figures_if_asked("wants_sketches")] = None
+    # These are the traces of the matrices that have been sketched.
+    traces: Annotated[Array | None, _figures_if_asked("wants_sketches")] = None
+    # These are the number, the total variance and the mean of the rows' gradients by the last
+    # layer's outputs. They show the server how unlike the sites are.
+    output_moments: Annotated[Array | None, Quantity()] = None

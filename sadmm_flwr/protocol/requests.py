@@ -242,3 +242,17 @@ class SensitivityRequest(SubproblemRequest):
     first_entry: int = 0
     barrier: float = 0.0  # This is the weight of a logarithmic barrier on the inequalities.
     scales: Array | None = None  # These are the parameters' orders of magnitude.
+
+
+@dataclass
+class KroneckerRequest(Request):
+    """Asks a site with a `SiteOptimizer` for one pass over its rows.
+
+    With a `radius` the site takes a preconditioned step after each batch, and reports how far the
+    model has moved. With a radius of zero it stays at `point`, and reports its gradient.
+    """
+
+    name = "kronecker"
+    radius: float  # This is the length of the site's first step, for each unit of its mean loss.
+    wants_gradient: bool
+    wants_sketches: bool  # The site is to send low-rank sketches of each layer's curvature.

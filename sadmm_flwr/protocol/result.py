@@ -66,9 +66,9 @@ class Result:
         If the status is "separated", the direction in which the parameters would grow for ever.
     algorithm : str
         The algorithm that ran. "admm" is Algorithm 1 of the paper or a variant of it,
-        "quasi-newton" is the default, and the others are "newton", "constrained-newton" and
-        "fedprox". `help(SADMM)` says when each runs. For another strategy that `simulate` ran,
-        this is the name of its class in lower case.
+        "quasi-newton" is the default, and the others are "newton", "constrained-newton",
+        "kronecker" and "fedprox". `help(SADMM)` says when each runs. For another strategy that
+        `simulate` ran, this is the name of its class in lower case.
 
     References
     ----------

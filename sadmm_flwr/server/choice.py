@@ -13,6 +13,7 @@ from sadmm_flwr.common.sizes import (
     WORKING_SET_FROM_NEWTON,
     require_dense_fits,
 )
+from sadmm_flwr.protocol.blocks import Structure
 from sadmm_flwr.protocol.replies import Reply
 from sadmm_flwr.server.admm.coupling import Consensus, Coupling
 from sadmm_flwr.server.admm.iteration import Admm, AdmmState
@@ -20,6 +21,7 @@ from sadmm_flwr.server.admm.sharing import Sharing
 from sadmm_flwr.server.constrained.method import ConstrainedNewton
 from sadmm_flwr.server.constrained.state import ConstrainedState
 from sadmm_flwr.server.fedprox.averaging import Averaging, AveragingState
+from sadmm_flwr.server.kronecker.method import Kronecker, KroneckerState
 from sadmm_flwr.server.method import Method
 from sadmm_flwr.server.method import Situation as If
 from sadmm_flwr.server.penalties import ElasticNet, Penalty
@@ -42,6 +44,7 @@ class Handover(NamedTuple):
 # The first row that applies counts. Where none does, the running method goes on.
 # `TrustRegion` and `WorkingSets` are the quasi-Newton collector, or Newton's under method="newton".
 TABLE = [
+    Handover(None, {If.SITE_OPTIMIZERS}, Kronecker),
     Handover(None, {If.ALGORITHM_1_ASKED}, Admm),
     Handover(None, {If.SHARING, If.NO_SENSITIVITIES}, Admm),
     Handover(None, {If.SHARING}, ConstrainedNewton),
@@ -64,7 +67,13 @@ TABLE = [
 
 # A checkpoint stores any of these, under the name of its class.
 MethodState = (
-    AdmmState | AveragingState | ConstrainedState | NewtonState | QuasiNewtonState | WorkingSetState
+    AdmmState
+    | AveragingState
+    | KroneckerState
+    | ConstrainedState
+    | NewtonState
+    | QuasiNewtonState
+    | WorkingSetState
 )
 
 
@@ -87,10 +96,13 @@ class MethodChoice:
     penalty: Penalty
     sharing: Sharing | None  # the strategy's `coupling`, or None for a consensus problem
     start: Array  # the initial parameters
+    structure: Structure | None = None  # the layers that `SiteOptimizer`s train, if there are any
 
     def __post_init__(self) -> None:
         size = self.start.size
         sharing = self.sharing
+        if sharing is not None and self.structure is not None:
+            raise InputError("sites with a SiteOptimizer share one model, so give no coupling")
         if sharing is not None and sharing.size not in (None, size):
             raise InputError(f"the coupling has {sharing.size} entries, the sites' variable {size}")
         if self.settings.hessian == "dense" and sharing is None:
@@ -107,6 +119,7 @@ class MethodChoice:
         limit = WORKING_SET_FROM_NEWTON if settings.method == "newton" else WORKING_SET_FROM
         sensitivities_fit = settings.allows_sensitivities(self.start.size, CONSTRAINED_NEWTON_LIMIT)
         facts = {
+            If.SITE_OPTIMIZERS: self.structure is not None,
             If.ALGORITHM_1_ASKED: settings.asks_for_algorithm_1,
             If.SHARING: self.sharing is not None,
             If.NO_SENSITIVITIES: not (self._coupling.has_sensitivities and sensitivities_fit),
@@ -143,6 +156,7 @@ class MethodChoice:
             AdmmState: Admm,
             AveragingState: Averaging,
             ConstrainedState: ConstrainedNewton,
+            KroneckerState: Kronecker,
         }
         method = self._build(kinds[type(state)], self.start)
         method.state = state
@@ -150,6 +164,8 @@ class MethodChoice:
 
     def algorithm(self, method: Method) -> str:
         """Return the name of a method as `Result.algorithm` gives it."""
+        if isinstance(method, Kronecker):
+            return "kronecker"
         # Where Algorithm 1 was asked for, another method only checks its verdict.
         if isinstance(method, Admm) or self.settings.asks_for_algorithm_1:
             return "admm"
@@ -163,6 +179,9 @@ class MethodChoice:
         """Build a method of the class `kind` that starts from the parameters `x`."""
         settings = self.settings
         newton = settings.method == "newton"
+        if kind is Kronecker:
+            assert self.structure is not None
+            return Kronecker(settings, self.penalty, self.structure, x)
         if kind is ConstrainedNewton:
             return ConstrainedNewton(settings, self._coupling, ConstrainedState(self.start, x))
         if kind is WorkingSets:

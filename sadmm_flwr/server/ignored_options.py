@@ -26,6 +26,12 @@ _IGNORED_BY_METHOD = {
 _IGNORED_BY_ALGORITHM = {
     "constrained-newton": ("stationarity_tolerance", *_SWITCH),
     "fedprox": ("hessian", *_SWITCH, *_SENSITIVITY_STEPS),
+    "kronecker": (
+        *("method", "tol", "atol", "proximal_mu", "hessian", "delta", "linearization"),
+        *_SWITCH,
+        *_SENSITIVITY_STEPS,
+        *_ALGORITHM_1,
+    ),
 }
 _DEFAULTS = {each.name: each.default for each in fields(Settings)}
 

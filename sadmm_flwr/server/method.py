@@ -56,6 +56,7 @@ class Situation(Enum):
     WIDE_L1 = auto()  # so many parameters have an ℓ1 penalty that working sets pay
     NO_SENSITIVITIES = auto()  # the model is too large for them, or its coupling has none
     # These follow from who has answered.
+    SITE_OPTIMIZERS = auto()  # the clients' own training loops use a `SiteOptimizer`
     SOME_SADMM_CLIENT = auto()
     SOME_OTHER_CLIENT = auto()  # a client has its own training loop
     ONLY_OTHER_CLIENTS = auto()

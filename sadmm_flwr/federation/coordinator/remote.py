@@ -15,6 +15,7 @@ from sadmm_flwr.common.errors import SADMMError, require_number
 from sadmm_flwr.common.text import listed
 from sadmm_flwr.flower import message_records
 from sadmm_flwr.flower.client import refusal
+from sadmm_flwr.flower.driver import NoAnswerError
 from sadmm_flwr.flower.grid_exchange import GridExchange
 from sadmm_flwr.flower.message_strategy import MessageSADMM
 from sadmm_flwr.protocol.result import Result
@@ -105,10 +106,12 @@ class OpenFederation:
         attendance.least_grace = pace.grace
         attendance.invited = {str(node): name for node, name in self.invited().items()}
         start = ArrayRecord(initial)
-        outcome = strategy.start(
-            self._grid, start, rounds, pace.round_timeout, ConfigRecord(config)
-        )
-        return outcome.details
+        try:
+            return strategy.start(
+                self._grid, start, rounds, pace.round_timeout, ConfigRecord(config)
+            ).details
+        except NoAnswerError as error:
+            return error.result  # The fit reports its status, `failed`, with each site's cause.
 
 
 class InvitedFederation(OpenFederation):

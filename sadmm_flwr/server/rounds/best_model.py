@@ -78,6 +78,5 @@ class BestModel:
             "worsened",
             f"the {self.measure} went from {self.score:.4g} in round {self.round} to "
             f"{self.last:.4g}, so this is the model of round {self.round}; your own evaluation "
-            "picked it, so that score is biased in its favour: test it on other data; lower the "
-            "clients' learning rate or epochs",
+            "picked it, so that score is biased in its favour: test it on other data",
         )

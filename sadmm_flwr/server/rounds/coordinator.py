@@ -17,6 +17,7 @@ from sadmm_flwr.protocol.result import SUCCESSES, Result
 from sadmm_flwr.server.choice import MethodChoice, situations_of
 from sadmm_flwr.server.fedprox.averaging import Averaging
 from sadmm_flwr.server.ignored_options import IgnoredOptions
+from sadmm_flwr.server.kronecker.method import Kronecker
 from sadmm_flwr.server.method import Answer, Method, Record, site_order
 from sadmm_flwr.server.rounds import endings
 from sadmm_flwr.server.rounds.best_model import BestModel
@@ -118,14 +119,31 @@ class Coordinator:
         return isinstance(self.method, Averaging)
 
     @property
+    def is_training(self) -> bool:
+        """Return whether the clients' own loops train the model, so that no optimum is sought."""
+        return isinstance(self.method, Averaging | Kronecker)
+
+    @property
     def can_converge(self) -> bool:
-        """Return whether this run can end as `converged`, unlike FedProx or a loss with kinks."""
-        return not (self.is_averaging or self._has_kinks)
+        """Return whether this run can end as `converged`, which training by batches cannot.
+
+        Nor can a run whose loss has kinks, as with ReLU.
+        """
+        return not (self.is_training or self._has_kinks)
 
     @property
     def has_sites(self) -> bool:
         """Return whether any site has answered and has not been retired since."""
         return bool(self._roster.members())
+
+    @property
+    def has_had_an_answer(self) -> bool:
+        """Return whether any site has ever given a valid answer in this run."""
+        return bool(self._roster.sites)
+
+    def last_asked(self, node: str) -> int:
+        """Return the round in which `node` was last sent a request, or 0 if it never was."""
+        return self._roster.nodes[node].asked_in
 
     @property
     def asked(self) -> Collection[str]:
@@ -159,7 +177,7 @@ class Coordinator:
 
     def replace_model(self, arrays: Sequence[Array]) -> None:
         """Continue from a model that a subclass or a wrapper of the strategy has edited."""
-        if not isinstance(self.method, Averaging):
+        if not isinstance(self.method, Averaging | Kronecker):
             raise InputError(
                 "a subclass or wrapper of the strategy has changed the model's arrays, but these "
                 "clients solve for the pooled optimum, whose search cannot take up another model; "
@@ -167,6 +185,27 @@ class Coordinator:
             )
         x, self._averaged = self.layout.split(arrays)
         self.method.replace_model(x)
+
+    def start_over(
+        self, choice: MethodChoice, layout: ParameterLayout, checkpoint: Checkpoint | None
+    ) -> None:
+        """Switch to another method and division of the model, before the first replies are read.
+
+        This is for clients that answer the new method's first request whatever they were sent, so
+        the round under way still counts.
+        """
+        last_round = self.method.last_round
+        self.layout = layout
+        self._averaged = layout.averaged
+        self._choice = choice
+        self._checkpoint = checkpoint
+        self.method = choice.first()
+        self.method.last_round = last_round
+        self.method.begin(len({*self._online, *self.attendance.invited}))
+        exchange = self._exchange
+        for node in exchange.requests:
+            exchange.requests[node] = self.method.request(None, exchange.number)
+            exchange.requests[node].round = exchange.number
 
     def note_scores(self, source: str, metrics: Mapping[str, Any]) -> None:
         """Record how the current model scored in the user's evaluation, to keep the best one."""
@@ -412,7 +451,10 @@ class Coordinator:
         best = self._best
         if verdict.status != "converged" and not self.all_native and (worsened := best.verdict()):
             assert best.x is not None and best.averaged is not None
-            message = f"{worsened.message}; {self.method.advice()}"
+            remedy = "lower the clients' learning rate or epochs; "
+            if isinstance(self.method, Kronecker):
+                remedy = "take fewer rounds or add l2 if the model overfits; "
+            message = f"{worsened.message}; {remedy}{self.method.advice()}"
             return Verdict(worsened.status, message), self.layout.join(best.x, best.averaged)
         return verdict, self.arrays(x)
 

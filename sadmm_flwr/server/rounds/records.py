@@ -70,7 +70,7 @@ def _work(answer: Answer) -> StepReport | None:
 
 def _counted_as(answer: Answer) -> str | None:
     """Return the key in a round's record that counts this answer, such as "exact_solves"."""
-    if isinstance(answer.reply, replies.TrainedReply | replies.IdentityReply):
+    if not answer.reply.is_from_sadmm_client or isinstance(answer.reply, replies.IdentityReply):
         return None
     if (work := _work(answer)) is not None:
         return _KEY_OF_STEP[work.step]

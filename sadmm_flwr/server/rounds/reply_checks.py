@@ -43,7 +43,7 @@ def field_sizes(request: Request, reply: Reply) -> list[FieldSize]:
     """
     sizes = []
     for name, quantity, value in quantities_of(reply):
-        if value is not None:
+        if value is not None and not quantity.checked_when_read:
             size = largest_entry(value)
             if name == "products" and (vectors := getattr(request, "vectors", None)) is not None:
                 size /= largest_entry(vectors) or 1.0

@@ -1,0 +1,141 @@
+"""One pass of a site over its rows: it sums its gradient, sketches its curvature, and may step."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from sadmm_flwr.client.kronecker.factors import BlockFactors
+from sadmm_flwr.client.kronecker.preconditioner import (
+    BlockInverse,
+    Matrix,
+    block_inverses,
+    largest_changes,
+    step_sizes,
+)
+from sadmm_flwr.common.arrays import Array
+from sadmm_flwr.protocol.blocks import Structure, probe_matrices, to_half
+from sadmm_flwr.protocol.replies import KroneckerReply
+from sadmm_flwr.protocol.requests import KroneckerRequest
+
+# The length of a site's first step, for a batch of `_USUAL_BATCH` rows and each unit of its loss.
+# It grows with the loss, so that the step does not depend on the units of the loss or the targets.
+SITE_RADIUS = 0.15
+_USUAL_BATCH = 32
+CURVATURE_ROWS = 64  # the site sketches its curvature on this many rows
+LayerPasses = list[tuple[Matrix, Matrix]]  # the inputs and output gradients of a layer's uses
+
+
+class LocalPass:
+    """Takes a site's batches one by one, says how to step after each, and writes the reply.
+
+    `convert` puts a NumPy array where the given block's data are, and `to_numpy` brings it back.
+    """
+
+    def __init__(
+        self,
+        request: KroneckerRequest,
+        structure: Structure,
+        weights: Sequence[Matrix],
+        steps: int,
+        convert: Callable[[Array, int], Matrix],
+        to_numpy: Callable[[Matrix], Array],
+    ) -> None:
+        self._request, self.structure, self._steps = request, structure, steps
+        self._convert, self._to_numpy = convert, to_numpy
+        self._probes = probe_matrices(structure)
+        self._factors = [
+            BlockFactors(*(convert(probes, k) for probes in self._probes[2 * k : 2 * k + 2]))
+            for k in range(len(weights))
+        ]
+        self._start, self._limits = weights, largest_changes(weights)
+        self.taken = self.rows = 0
+        self.is_sketching = True
+        self._sketched_rows = 0
+        self._output_gradients: list[Array] = []  # of the last watched layer, batch by batch
+        # These are sums over the rows that were seen before the first step.
+        self._gradient = [0 * matrix for matrix in weights]
+        self._loss, self._still_rows = 0.0, 0
+        self._inverses: list[BlockInverse] | None = None
+        self._step_sizes = np.zeros(len(weights))
+        self._largest_batch = 0
+
+    def step(
+        self,
+        gradients: Sequence[Matrix],
+        loss: float,
+        rows: int,
+        passes: Sequence[LayerPasses],
+        to_sum: float,
+    ) -> list[tuple[Matrix, float]] | None:
+        """Take a batch's mean loss and its gradient. Return each block's direction and step size.
+
+        The block is to move by minus their product. None says that the model stays where it is.
+        """
+        self.taken, self.rows = self.taken + 1, self.rows + rows
+        self._largest_batch = max(self._largest_batch, rows)
+        if self._inverses is None:
+            for total, gradient in zip(self._gradient, gradients, strict=True):
+                total += rows * gradient
+            self._loss, self._still_rows = self._loss + rows * loss, self.rows
+        if self.is_sketching:
+            self._sketch(gradients, rows, passes, to_sum)
+            if self.is_sketching or not self._request.radius:
+                return None
+            self._inverses = block_inverses(*self._curvature(), self._convert)
+            gradients, rows = [total / self.rows for total in self._gradient], self._largest_batch
+        if self._inverses is None:
+            return None
+        directions = [i.flatten(g) for i, g in zip(self._inverses, gradients, strict=True)]
+        radius = self._request.radius * (1 - (self.taken - 1) / self._steps)
+        radius *= math.sqrt(rows / _USUAL_BATCH) * abs(self._loss) / self._still_rows
+        sizes = step_sizes(self._inverses, gradients, directions, radius, loss, self._limits)
+        self._step_sizes += sizes
+        return list(zip(directions, sizes, strict=True))
+
+    def _sketch(
+        self, gradients: Sequence[Matrix], rows: int, passes: Sequence[LayerPasses], to_sum: float
+    ) -> None:
+        for factors, gradient, uses in zip(self._factors, gradients, passes, strict=True):
+            factors.add_batch(gradient, uses, rows, to_sum)
+        if last := next(filter(None, reversed(passes)), None):
+            self._output_gradients.append(to_sum * self._to_numpy(last[0][1]))
+        self._sketched_rows = self.rows
+        has_enough = self.rows >= CURVATURE_ROWS
+        self.is_sketching = not (has_enough or self.taken == self._steps)
+
+    def _curvature(self) -> tuple[list[Array], list[Array], Array]:
+        """Return the sketches, their probes and the traces of the factors of a mean row."""
+        each = [side for factors in self._factors for side in (factors.columns, factors.rows)]
+        sketches = [self._to_numpy(side.sketch) / self._sketched_rows for side in each]
+        return sketches, self._probes, np.array([side.trace for side in each]) / self._sketched_rows
+
+    def _output_moments(self) -> Array | None:
+        """Summarise the gradients by the last layer's outputs: count, total variance and mean.
+
+        The server compares these between the sites, to learn how unlike they are.
+        """
+        if not self._output_gradients:
+            return None
+        gradients = np.concatenate(self._output_gradients, dtype=float)
+        count = len(gradients)
+        if count < 2:
+            return None
+        return np.r_[count, gradients.var(axis=0, ddof=1).sum(), gradients.mean(axis=0)]
+
+    def reply(self, structure: Structure, weights: Sequence[Matrix]) -> KroneckerReply:
+        """Return the reply, given the blocks as they are after the last step."""
+        reply = KroneckerReply(np.zeros(0), structure.to_text(), self._loss / self._still_rows)
+        if self._request.radius:
+            moves = [self._to_numpy(a - b) for a, b in zip(self._start, weights, strict=True)]
+            reply.move, reply.move_scales = to_half(moves)
+            reply.step_sizes = self._step_sizes
+        if self._request.wants_gradient:
+            reply.gradient, scales = to_half(list(map(self._to_numpy, self._gradient)))
+            reply.gradient_scales = scales / self._still_rows
+        if self._request.wants_gradient and self._request.radius:  # only in the first round
+            reply.output_moments = self._output_moments()
+        if self._request.wants_sketches:
+            sketches, _, reply.traces = self._curvature()
+            reply.sketches, reply.sketches_scales = to_half(sketches)
+        return reply

@@ -1,0 +1,117 @@
+"""A torch model's trained parameters as blocks, and the hooks that watch its layers."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from sadmm_flwr.client.kronecker.local_pass import LayerPasses
+
+_CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
+_MOST_PATCH_ENTRIES = 1 << 22  # of a convolution's inputs, that one batch adds to its factor
+
+
+@dataclass
+class TorchBlock:
+    """A weight and its bias, or a parameter by itself."""
+
+    parameters: list[nn.Parameter]
+    layer: nn.Module | None  # the linear or convolutional layer that alone uses them, if one does
+
+    def __post_init__(self) -> None:
+        first = self.parameters[0]
+        # A parameter such as a table of positions may have leading dimensions of one.
+        self.rows = next((n for n in first.shape if n > 1), 1) if first.ndim > 2 else 1
+        if first.ndim in (1, 2) or len(self.parameters) > 1 or self.layer is not None:
+            self.rows = len(first)
+        self.widths = [parameter.numel() // self.rows for parameter in self.parameters]
+        self.dtype = torch.promote_types(first.dtype, torch.float32)
+
+    def _matrix(self, tensors: list[Tensor]) -> Tensor:
+        columns = [tensor.reshape(self.rows, -1) for tensor in tensors]
+        return (torch.cat(columns, 1) if len(columns) > 1 else columns[0]).to(self.dtype)
+
+    def weights(self) -> Tensor:
+        """Return a copy of the block's matrix."""
+        return self._matrix([parameter.detach() for parameter in self.parameters]).clone()
+
+    def gradient(self) -> Tensor:
+        """Return the gradient of the matrix, with zeros for a parameter that the loss ignores."""
+        gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters]
+        return self._matrix([g.to_dense() if g.is_sparse else g for g in gradients])
+
+    def subtract(self, direction: Tensor, size: float) -> None:
+        """Move the block by minus `size` times `direction`."""
+        parts = direction.split_with_sizes(self.widths, 1) if len(self.widths) > 1 else [direction]
+        for parameter, part in zip(self.parameters, parts, strict=True):
+            parameter.sub_(part.reshape(parameter.shape), alpha=size)
+
+
+def blocks_of(model: nn.Module) -> list[TorchBlock]:
+    """Divide the parameters that require a gradient into blocks. A tied one appears once."""
+    uses = Counter(p for module in model.modules() for p in module.parameters(recurse=False))
+    blocks, taken = [], set[nn.Parameter]()
+    for module in model.modules():
+        named = {
+            name: parameter
+            for name, parameter in module.named_parameters(recurse=False)
+            if parameter.requires_grad and parameter.numel() and parameter not in taken
+        }
+        for name in sorted(named, key=lambda name: "weight" not in name):
+            if (parameter := named[name]) in taken:
+                continue
+            members, bias = [parameter], named.get(name.replace("weight", "bias"), parameter)
+            if bias is not parameter and bias not in taken and bias.shape == parameter.shape[:1]:
+                members.append(bias)
+            is_watched = name == "weight" and uses[parameter] == 1 and _is_plain_layer(module)
+            blocks.append(TorchBlock(members, module if is_watched else None))
+            taken.update(members)
+    return blocks
+
+
+def _is_plain_layer(module: nn.Module) -> bool:
+    """Return whether a module computes what torch's linear or convolutional layers do."""
+    return any(type(module).forward is kind.forward for kind in (nn.Linear, *_CONVOLUTIONS))
+
+
+def watch(block: TorchBlock, passes: LayerPasses) -> Callable[..., None]:
+    """Return a forward hook that adds the layer's inputs and output gradients to `passes`."""
+
+    def after_forward(layer: nn.Module, arguments: tuple[Any, ...], output: Any) -> None:
+        if not (arguments and isinstance(output, Tensor) and output.requires_grad):
+            return
+        inputs = _as_rows(layer, arguments[0].detach().to(block.dtype))
+        if len(block.parameters) > 1:
+            inputs = functional.pad(inputs, (0, 1), value=1.0)  # the bias's input
+
+        def after_backward(gradient: Tensor | None) -> None:
+            if gradient is not None:
+                if isinstance(layer, _CONVOLUTIONS):
+                    gradient = gradient.movedim(-1 - len(layer.kernel_size), -1)
+                passes.append((inputs, gradient.reshape(-1, block.rows).to(block.dtype)))
+
+        output.register_hook(after_backward)
+
+    return after_forward
+
+
+def _as_rows(layer: nn.Module, inputs: Tensor) -> Tensor:
+    """Return what the layer's weights multiply, with a row for each position in each example."""
+    if not isinstance(layer, _CONVOLUTIONS):
+        return inputs.reshape(-1, inputs.shape[-1])
+    dimensions = len(layer.kernel_size)
+    spans = [d * (k - 1) + 1 for k, d in zip(layer.kernel_size, layer.dilation, strict=True)]
+    padding = layer.padding
+    if isinstance(padding, str):
+        padding = tuple(span // 2 if padding == "same" else 0 for span in spans)
+    # Each group counts as an example of its own, so that all groups share one factor.
+    patches = inputs.reshape(-1, layer.in_channels // layer.groups, *inputs.shape[-dimensions:])
+    patches = functional.pad(patches, [side for side in reversed(padding) for _ in range(2)])
+    for axis, (span, stride) in enumerate(zip(spans, layer.stride, strict=True)):
+        patches = patches.unfold(2 + axis, span, stride)[..., :: layer.dilation[axis]]
+    patches = patches[:: 1 + patches.numel() // _MOST_PATCH_ENTRIES]
+    return patches.movedim(1, 1 + dimensions).flatten(1 + dimensions).flatten(0, dimensions)

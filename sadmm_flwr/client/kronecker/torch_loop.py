@@ -1,0 +1,114 @@
+"""Reads from a user's training loop how large a batch is, and whether the loop is in order."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.rnn import PackedSequence
+
+from sadmm_flwr.common.errors import InputError
+
+_SUM_REDUCTION = 2  # torch's code for reduction="sum"
+
+
+class BatchSize:
+    """Counts the rows of each batch, as the first dimension of what the model is called with."""
+
+    def __init__(self, model: nn.Module) -> None:
+        self._rows: int | None = None
+        self._entry: nn.Module | None = None
+        # A loop may call a part of the model, or a method of it. So all modules are watched until
+        # it is known which one is called first.
+        self._hooks = {
+            module: module.register_forward_pre_hook(self._before_forward, with_kwargs=True)
+            for module in model.modules()
+            if not isinstance(module, torch.jit.ScriptModule)
+        }
+
+    def _before_forward(self, module: nn.Module, args: Any, kwargs: Any) -> None:
+        if self._rows is None and torch.is_grad_enabled():
+            self._rows, self._entry = _rows_in((args, kwargs), module), module
+
+    def take(self) -> int:
+        """Return the rows of the batch since the last call, or 1 if no module was given any."""
+        if len(self._hooks) > 1 and self._entry is not None:
+            for module in self._hooks.keys() - {self._entry}:
+                self._hooks.pop(module).remove()
+        rows, self._rows = self._rows, None
+        return rows or 1
+
+    def close(self) -> None:
+        """Take the hooks off the model."""
+        for hook in self._hooks.values():
+            hook.remove()
+
+
+def _rows_in(inputs: Any, module: nn.Module) -> int | None:
+    """Return the batch size of the first tensor among nested inputs, or None if there is none."""
+    if isinstance(inputs, PackedSequence):
+        return int(inputs.batch_sizes[0])
+    if isinstance(inputs, Tensor):
+        is_time_first = inputs.ndim == 3 and getattr(module, "batch_first", True) is False
+        return inputs.shape[int(is_time_first)] if inputs.ndim else None
+    if isinstance(inputs, Mapping):
+        inputs = list(inputs.values())
+    if isinstance(inputs, list | tuple):
+        return next(filter(None, (_rows_in(item, module) for item in inputs)), None)
+    return None
+
+
+def is_sum(loss: Tensor) -> bool:
+    """Return whether the loss is a sum over the batch, by the last operation that computed it."""
+    node: Any = loss.grad_fn
+    while node is not None and node.name().startswith(("AddBackward", "NegBackward")):
+        node = node.next_functions[0][0]
+    if node is None:
+        return False
+    reduction = getattr(node, "_saved_reduction", None)
+    return bool(node.name().startswith("SumBackward") or reduction == _SUM_REDUCTION)
+
+
+class LoopChecks:
+    """Notices a missing `backward()` or `zero_grad()`, and a second optimiser.
+
+    It goes by the counter that torch raises whenever a tensor is changed in place.
+    """
+
+    def __init__(self, model: nn.Module) -> None:
+        # An embedding with `max_norm` changes its own weights as it runs.
+        renormed = {m.weight for m in model.modules() if getattr(m, "max_norm", None) is not None}
+        self._trained = [p for p in model.parameters() if p.requires_grad]
+        self._watched = [p for p in self._trained if p not in renormed]
+        self._changes: int | None = None
+        self._last_gradient: tuple[Tensor, int] | None = None
+
+    def _first_gradient(self) -> Tensor | None:
+        return next((p.grad for p in self._trained if p.grad is not None), None)
+
+    def require_fresh_gradient(self) -> None:
+        """Raise an `InputError` unless the gradient has been cleared and computed anew."""
+        gradient, changes = self._first_gradient(), None
+        if self._last_gradient is not None and gradient is self._last_gradient[0]:
+            changes = self._last_gradient[0]._version - self._last_gradient[1]
+        if gradient is None or changes == 0:
+            raise InputError("there is no new gradient; call loss.backward() before step(loss)")
+        if changes == 1:
+            raise InputError(
+                "the gradient still holds the last batch's; call zero_grad() and then "
+                "loss.backward() before each step(loss)"
+            )
+
+    def require_untouched_parameters(self) -> None:
+        """Raise an `InputError` if anything else has changed the parameters since the last step."""
+        if self._changes not in (None, sum(p._version for p in self._watched)):
+            raise InputError(
+                "something else has changed the model's parameters; SiteOptimizer takes the place "
+                "of the other optimiser and its scheduler, so remove those"
+            )
+
+    def note_step(self) -> None:
+        """Remember the parameters and the gradient as they are after a step."""
+        self._changes = sum(p._version for p in self._watched)
+        gradient = self._first_gradient()
+        self._last_gradient = None if gradient is None else (gradient, gradient._version)

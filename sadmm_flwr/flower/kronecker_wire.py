@@ -1,0 +1,110 @@
+"""Encodes the Kronecker collector's messages, whose large arrays travel in half precision."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from flwr.common import Scalar
+
+from sadmm_flwr.client.kronecker.local_pass import SITE_RADIUS
+from sadmm_flwr.common.arrays import Array, Shape, flatten
+from sadmm_flwr.flower import wire
+from sadmm_flwr.flower.npy import read_array
+from sadmm_flwr.protocol.blocks import Structure
+from sadmm_flwr.protocol.replies import KroneckerReply
+from sadmm_flwr.protocol.requests import KroneckerRequest
+
+# A `NumPyClient`'s optimiser sees no arrays, so a request has a checksum of their shapes.
+SHAPES_KEY = wire.PREFIX + "shapes"
+_HALF_FIELDS = ("move", "gradient", "sketches")  # These go as Flower's arrays, before the buffers.
+# Half precision serves an array whose largest entry is in this range. Below it digits are lost.
+# Above it the rounding is too coarse for a bias that carries the mean of unscaled targets.
+_HALF_RANGE = (1e-3, 16.0)
+
+
+def in_half_precision(array: Array) -> Array:
+    """Return a trained array as the sites are sent it: as float16, if that can hold it."""
+    largest = max(-float(array.min(initial=0)), float(array.max(initial=0)))
+    fits = not largest or _HALF_RANGE[0] < largest < _HALF_RANGE[1]
+    return array.astype(np.float16) if fits else array
+
+
+def decode_request(config: Mapping[str, Any]) -> KroneckerRequest:
+    """Return the request in a config, without its point, which the user has loaded already.
+
+    A server that has not yet heard from a `SiteOptimizer` sends another type of request. That is
+    taken for the collector's first one, so that no round is lost.
+    """
+    if config.get(wire.REQUEST) != KroneckerRequest.name:
+        header = {key: value for key, value in config.items() if not wire.is_request_field(key)}
+        first = KroneckerRequest(np.zeros(0), SITE_RADIUS, True, True, first_contact=True)
+        config = wire.encode_request(first) | header | {wire.REQUEST: first.name}
+    request = wire.decode_request(np.zeros(0), config)
+    assert isinstance(request, KroneckerRequest)
+    return request
+
+
+def is_kronecker_reply(metrics: Mapping[str, Any]) -> bool:
+    """Return whether these are the metrics of a `SiteOptimizer`'s reply."""
+    return bool(metrics.get(wire.REPLY) == KroneckerReply.name)
+
+
+def structure_in(metrics: Mapping[str, Any]) -> Structure:
+    """Return what a `SiteOptimizer`'s reply says that it trains, or raise a `ValueError`."""
+    return Structure.from_text(metrics.get(wire.PREFIX + "structure", ""))
+
+
+def encode_reply(
+    reply: KroneckerReply, buffers: Sequence[Array]
+) -> tuple[list[Array], dict[str, Scalar]]:
+    """Return Flower's arrays and metrics for a reply, and the buffers that go with it."""
+    halves = [values for name in _HALF_FIELDS if (values := getattr(reply, name)) is not None]
+    without_halves = replace(reply, move=None, gradient=None, sketches=None)
+    return [*halves, *buffers], wire.encode_reply(without_halves)
+
+
+def decode_reply(
+    tensors: Sequence[bytes],
+    rows: Any,
+    metrics: Mapping[str, Any],
+    structure: Structure,
+    buffer_shapes: Sequence[Shape],
+) -> KroneckerReply:
+    """Read what `encode_reply` wrote. A malformed reply raises one of `npy.READING_ERRORS`."""
+    if not is_kronecker_reply(metrics):
+        raise ValueError("it does not use a SiteOptimizer, as other sites do")
+    reply = wire.decode_reply(np.zeros(0), rows, metrics)
+    assert isinstance(reply, KroneckerReply)
+    if structure_in(metrics) != structure:
+        raise ValueError("its model trains other arrays than the other sites' do")
+    sketch_entries = sum(order * rank for order, rank in structure.sketch_shapes())
+    sizes = dict(zip(_HALF_FIELDS, (structure.size, structure.size, sketch_entries), strict=True))
+    sent = [name for name in _HALF_FIELDS if getattr(reply, f"{name}_scales") is not None]
+    shapes = [*((sizes[name],) for name in sent), *buffer_shapes]
+    if len(tensors) != len(shapes):
+        raise ValueError(f"it has {len(tensors)} arrays, not {len(shapes)}")
+    arrays = [read_array(*pair) for pair in zip(tensors, shapes, strict=True)]
+    for name, values in zip(sent, arrays, strict=False):
+        # The exponent's bits show NaN and infinity much faster than half-precision arithmetic.
+        if values.dtype != np.float16 or (values.view(np.uint16) & 0x7FFF).max(initial=0) > 0x3C00:
+            raise ValueError(f"its {name} does not hold half-precision numbers from -1 to 1")
+        setattr(reply, name, values)
+    reply.averaged = flatten(arrays[len(sent) :])
+    _require_lengths(reply, len(structure.blocks))
+    return reply
+
+
+def _require_lengths(reply: KroneckerReply, blocks: int) -> None:
+    """Raise a `ValueError` unless each figure that goes with an array has its due length."""
+    due = {
+        "move": {"move_scales": blocks, "step_sizes": blocks},
+        "gradient": {"gradient_scales": blocks},
+        "sketches": {"sketches_scales": 2 * blocks, "traces": 2 * blocks},
+    }
+    for field, lengths in due.items():
+        for name, length in lengths.items():
+            if getattr(reply, field) is not None and np.shape(getattr(reply, name)) != (length,):
+                raise ValueError(f"its {name} does not have {length} entries")
+    if reply.output_moments is not None and reply.output_moments.size < 3:
+        raise ValueError("its output_moments are too few")

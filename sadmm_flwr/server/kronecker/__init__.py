@@ -1,0 +1,1 @@
+"""The Kronecker collector, which trains networks in few rounds. It is not in the paper."""
