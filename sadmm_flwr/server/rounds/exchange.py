@@ -128,10 +128,12 @@ class RoundExchange:
         the calls that failed in this round. They supply causes, and are logged as warnings.
         """
         errors = [printable(error, _LONGEST_CAUSE) for error in errors]
+        labels = tuple(map(self.roster.label, self.requests))
+        about_no_node = [error for error in errors if not error.startswith(labels)]
         for node in self.requests.keys() - self.accepted.keys():
             label = self.roster.label(node)
             about_node = [error for error in errors if error.startswith(label)]
-            error = (about_node or errors or ["no answer in time"])[0]
+            error = (about_node or about_no_node or ["no answer in time"])[0]
             cause = self.causes.get(node, error.removeprefix(f"{label}: "))
             self.roster.record_miss(node, self.sent_at, cause)
         for error in errors:
