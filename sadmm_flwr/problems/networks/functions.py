@@ -9,7 +9,7 @@ the derivatives.
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, reduce
+from functools import cache, partial, reduce
 
 import casadi as ca
 import numpy as np
@@ -29,6 +29,23 @@ def _cross_entropy(z: ca.SX, y: ca.SX, shift: ca.SX) -> ca.SX:
     The `shift` cancels out, and serves only to prevent overflow.
     """
     return shift + ca.log(ca.sum1(ca.exp(z - shift))) - ca.dot(y, z)
+
+
+def _huber(z: ca.SX, y: ca.SX, shift: ca.SX, threshold: float) -> ca.SX:
+    """Return half the square of each residual z − y, continued as a line beyond ± `threshold`.
+
+    The slope is continuous, and the second derivative is 1 inside the threshold and 0 from there
+    on. See Huber (1964), "Robust estimation of a location parameter". `shift` is unused, and is
+    there because all losses take it.
+    """
+    residual = z - y
+    size = ca.fabs(residual)
+    return ca.if_else(size < threshold, residual**2 / 2, threshold * (size - threshold / 2))
+
+
+def _smooth_l1(z: ca.SX, y: ca.SX, shift: ca.SX, threshold: float) -> ca.SX:
+    """Return Huber's loss divided by its `threshold`, so that large residuals have the slope 1."""
+    return _huber(z, y, shift, threshold) / threshold
 
 
 def _leaky_relu(z: ca.SX, shift: ca.SX, slope: float = 0.01) -> ca.SX:
@@ -71,6 +88,25 @@ LOSSES: dict[str, Callable[[ca.SX, ca.SX, ca.SX], ca.SX]] = {
     "logistic": lambda z, y, shift: _softplus(z, shift) - y * z,
     "softmax": _cross_entropy,
 }
+# These losses serve converted torch models. They need a threshold after a colon, as in "huber:1.5".
+_LOSSES_WITH_THRESHOLD = {"huber": _huber, "smooth_l1": _smooth_l1}
+# The outputs of these losses are logits. All others compare the outputs with the targets directly.
+CLASSIFICATION_LOSSES = ("logistic", "softmax")
+
+
+def parse_loss(loss: str) -> Callable[[ca.SX, ca.SX, ca.SX], ca.SX]:
+    """Return the function that builds the CasADi expression of a loss like "squared" or "huber:2".
+
+    Raise an `InputError` for an unknown loss, or for a threshold that is not a positive number.
+    """
+    name, colon, threshold = str(loss).partition(":")
+    if not colon or name not in _LOSSES_WITH_THRESHOLD:
+        require_choice("loss", loss, LOSSES)
+        return LOSSES[name]
+    with suppress(ValueError):
+        if 0 < float(threshold) < math.inf:
+            return partial(_LOSSES_WITH_THRESHOLD[name], threshold=float(threshold))
+    raise InputError(f"the loss {name} needs a positive, finite threshold, not {threshold}")
 
 
 def parse_activation(activation: str) -> tuple[str, list[float]]:
@@ -131,7 +167,7 @@ def loss_kernel(
     largest_exponent = ca.fmax(z, 0) if name == "logistic" else reduce(ca.fmax, ca.vertsplit(z))
     shift = ca.SX.sym("shift", largest_exponent.numel())
     inputs = [z, y]
-    terms = LOSSES[name](z, y, shift)
+    terms = parse_loss(name)(z, y, shift)
     if weighted:
         weights = ca.SX.sym("weights", width)
         inputs.append(weights)

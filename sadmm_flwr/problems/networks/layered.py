@@ -21,7 +21,7 @@ from sadmm_flwr.problems.networks.features import (
     is_sparse,
     transposed_features,
 )
-from sadmm_flwr.problems.networks.functions import has_kink
+from sadmm_flwr.problems.networks.functions import CLASSIFICATION_LOSSES, has_kink
 from sadmm_flwr.problems.networks.network import LayerArrays, Network, PassValues, add_gradient
 from sadmm_flwr.problems.networks.second_order import (
     HessianAccumulator,
@@ -124,7 +124,7 @@ class NetworkProblem(Problem):
         self.convex = is_linear
         self.layered = not is_linear
         self.quadratic = is_linear and loss == "squared"
-        self.separable = is_linear and loss != "squared"
+        self.separable = is_linear and loss in CLASSIFICATION_LOSSES
         # A misclassified row costs log 2 or more, unless its weight is below 1.
         has_light_rows = self._weights is not None and bool(self._weights.min() < 1)
         self.classifier = self.separable and not has_light_rows

@@ -13,13 +13,13 @@ from typing import TypeAlias
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array, Shape
-from sadmm_flwr.common.errors import InputError, require_choice, require_count
+from sadmm_flwr.common.errors import InputError, require_count
 from sadmm_flwr.problems.networks.features import Features, weighted_sums
 from sadmm_flwr.problems.networks.functions import (
-    LOSSES,
     activation_kernel,
     loss_kernel,
     parse_activation,
+    parse_loss,
 )
 
 # This holds each layer's weights, of the shape (units, inputs), and its bias or None.
@@ -71,7 +71,8 @@ class Network:
     biases
         Whether each layer has a bias.
     loss
-        The name of the loss: "squared", "logistic" or "softmax".
+        The name of the loss: "squared", "logistic" or "softmax". A converted torch model may also
+        have "huber" or "smooth_l1" with a threshold, as in "huber:1.5".
     """
 
     widths: tuple[int, ...]
@@ -80,7 +81,7 @@ class Network:
     loss: str
 
     def __post_init__(self) -> None:
-        require_choice("loss", self.loss, LOSSES)
+        parse_loss(self.loss)
         for width in self.widths:
             require_count("a layer's width", width)
         for activation in self.activations:

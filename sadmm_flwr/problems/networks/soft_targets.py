@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from sadmm_flwr.common.arrays import Array, finite_array
 from sadmm_flwr.common.errors import InputError
+from sadmm_flwr.problems.networks.functions import CLASSIFICATION_LOSSES
 from sadmm_flwr.problems.networks.layered import NetworkProblem
 from sadmm_flwr.problems.networks.targets import predicted_classes
 
@@ -14,14 +15,16 @@ class SoftTargetProblem(NetworkProblem):
 
     That covers smoothed labels, class weights and several labels in one row. The targets have the
     shape (rows, outputs). The weights have the shape (rows, 1) or, unless the loss is "softmax",
-    that of the targets, and they may be zero.
+    that of the targets, and they may be zero. For a regression the targets are any numbers, and
+    the loss may also be Huber's, as "huber:1.5" or "smooth_l1:1.5" with the threshold 1.5.
     """
 
     def _store_targets(
         self, targets: ArrayLike, weights: ArrayLike | None, loss: str, classes: int | None
     ) -> int:
         self._targets = np.ascontiguousarray(finite_array("targets", targets).T)
-        if loss != "squared" and not 0 <= self._targets.min() <= self._targets.max() <= 1:
+        are_probabilities = 0 <= self._targets.min() <= self._targets.max() <= 1
+        if loss in CLASSIFICATION_LOSSES and not are_probabilities:
             raise InputError(f"{loss} targets must lie between 0 and 1")
         self._weights = None if weights is None else finite_array("weights", weights).T
         if self._weights is not None and self._weights.min() < 0:
@@ -47,8 +50,10 @@ class SoftTargetProblem(NetworkProblem):
         return margins.ravel()
 
     def metrics(self, x: Array) -> dict[str, float]:
-        if self.network.loss == "squared":
-            return super().metrics(x)
+        if self.network.loss not in CLASSIFICATION_LOSSES:
+            squares = (self.outputs(x).T - self._targets) ** 2
+            weighted = squares if self._weights is None else squares * self._weights
+            return {"mse": float(weighted.mean())}
         if self.network.loss == "logistic":
             is_correct = (self.outputs(x).T > 0) == (self._targets > 0.5)
         else:
