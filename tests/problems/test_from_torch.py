@@ -8,6 +8,8 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
+from scipy.optimize import minimize
+from scipy.special import huber
 from torch import nn
 from torch.nn import functional as F
 from torch.utils.data import DataLoader, TensorDataset
@@ -147,6 +149,18 @@ SETUPS = {
         MULTILABEL_TARGETS,
     ),
     "a last activation": (lambda: mlp().append(nn.Sigmoid()), F.mse_loss, MULTILABEL_TARGETS),
+    "Unflatten": (
+        lambda: mlp(nn.Unflatten(1, (3, 1)), batch_norm(3), nn.Tanh(), nn.Flatten()),
+        F.cross_entropy,
+        LABELS,
+    ),
+    "unflattened outputs": (
+        lambda: Net(lambda net, x: torch.unflatten(relu_forward(net, x), 1, (2, -1)), 4),
+        F.mse_loss,
+        FEATURES.reshape(-1, 2, 2),
+    ),
+    "Huber": (lambda: mlp(nn.Tanh()), partial(F.huber_loss, delta=0.7), FEATURES[:, 1:]),
+    "smooth L1": (lambda: mlp(batch_norm(3)), partial(F.smooth_l1_loss, beta=0.4), FEATURES[:, 1:]),
 }
 
 
@@ -174,6 +188,118 @@ def test_ordinary_models_have_torchs_derivatives(name):
     np.testing.assert_allclose(problem.gradient(x)[1], gradient.detach(), atol=1e-9)
     np.testing.assert_allclose(problem.hessian_operator(x)(direction.numpy()), product, atol=1e-8)
     np.testing.assert_allclose(problem.hessian(x)[2] @ direction.numpy(), product, atol=1e-8)
+
+
+def assert_loss_and_gradient_equal_torchs(model, loss, features, targets):
+    problem = from_torch(model, loss, TensorDataset(features, targets))
+    expected = loss(model(features), targets)
+    expected.backward()
+    value, gradient = problem.gradient(problem.start())
+    assert value == pytest.approx(expected.item(), rel=1e-5)
+    expected_gradient = torch.cat([parameter.grad.ravel() for parameter in model.parameters()])
+    np.testing.assert_allclose(gradient, expected_gradient, rtol=1e-4, atol=1e-4)
+
+
+CASTS = {
+    "to(float32)": lambda value, data: value.to(torch.float32),
+    "to(dtype=)": lambda value, data: value.to(dtype=data.dtype),
+    "to(device)": lambda value, data: value.to(data.device),
+    "to(device, dtype)": lambda value, data: value.to("cpu", torch.float32, copy=True),
+    "to(other)": lambda value, data: value.to(data),
+    "double and float": lambda value, data: value.double().cpu().float(),
+    "type(dtype)": lambda value, data: value.type(torch.float32),
+    "type(class)": lambda value, data: value.type(torch.FloatTensor),
+    "type(text)": lambda value, data: value.type(value.type()),
+    "type_as": lambda value, data: value.type_as(data),
+}
+
+
+@pytest.mark.parametrize("name", CASTS)
+def test_data_weights_and_outputs_may_be_cast_to_full_precision(name):
+    cast = CASTS[name]
+
+    def forward(net, x):
+        hidden = cast(net.first(cast(x, x)), x).tanh()
+        return cast(F.linear(hidden, cast(net.last.weight, x), net.last.bias), x)
+
+    torch.manual_seed(0)
+    loss = nn.CrossEntropyLoss(reduction="sum")
+    assert_loss_and_gradient_equal_torchs(Net(forward), loss, FEATURES.float(), LABELS)
+
+
+def test_the_data_may_be_cast_to_a_trained_weights_dtype_before_a_frozen_layer():
+    def forward(net, x):
+        return relu_forward(net, net.front(x.type_as(net.last.weight)))
+
+    torch.manual_seed(0)
+    model = Net(forward, front=frozen(nn.Linear(4, 4)))
+    problem = from_torch(model, F.cross_entropy, TensorDataset(FEATURES, LABELS))
+    expected = F.cross_entropy(model(FEATURES), LABELS, reduction="sum").item()
+    assert problem.loss(problem.start()) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("cast", "dtype"),
+    [
+        (lambda value: value.half(), "float16"),
+        (lambda value: value.to(torch.bfloat16), "bfloat16"),
+    ],
+)
+def test_a_cast_to_half_precision_is_refused(cast, dtype):
+    model = Net(lambda net, x: net.last(cast(net.first(x)).float()))
+    with pytest.raises(InputError, match=f"a cast to torch.{dtype} in Net.*SiteOptimizer"):
+        from_torch(model, F.cross_entropy, TensorDataset(FEATURES, LABELS))
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        nn.HuberLoss(reduction="sum"),
+        nn.HuberLoss(reduction="sum", delta=0.3),
+        nn.SmoothL1Loss(reduction="sum"),
+        nn.SmoothL1Loss(reduction="sum", beta=2),
+        lambda z, y: F.huber_loss(z, y, "sum", 0.5),
+    ],
+)
+def test_hubers_loss_and_gradient_equal_torchs(loss):
+    assert_loss_and_gradient_equal_torchs(mlp(nn.Tanh()).double(), loss, FEATURES, FEATURES[:, 1:])
+
+
+def test_a_linear_huber_regression_has_its_traits_and_reports_the_squared_error():
+    model = nn.Linear(4, 1).double()
+    targets = LABELS[:, None] + 5.0
+    problem = from_torch(model, nn.HuberLoss(), TensorDataset(FEATURES, targets))
+    assert (problem.convex, problem.smooth) == (True, True)
+    assert (problem.quadratic, problem.separable, problem.classifier) == (False, False, False)
+    expected = F.mse_loss(model(FEATURES), targets.double()).item()
+    assert problem.metrics(problem.start()) == pytest.approx({"mse": expected})
+
+
+@pytest.mark.parametrize("method", ["sadmm", "newton"])
+@pytest.mark.parametrize("offset", [0, 100])
+@pytest.mark.parametrize(
+    ("loss", "factor"), [(nn.HuberLoss(delta=0.5), 1), (nn.SmoothL1Loss(beta=0.5), 2)]
+)
+def test_a_linear_huber_regression_reaches_scipys_optimum(loss, factor, offset, method):
+    generator = np.random.default_rng(0)
+    features = generator.normal(size=(90, 3))
+    targets = offset + features @ [1, -2, 0.5] + 0.5 * generator.standard_t(2, size=90)
+    design = np.column_stack([features, np.ones(90)])
+    least_squares = np.linalg.lstsq(design, targets, rcond=None)[0]
+    optimum = minimize(lambda x: factor * huber(0.5, design @ x - targets).sum(), least_squares)
+
+    torch.manual_seed(0)
+    model = nn.Linear(3, 1)
+    parts = [
+        TensorDataset(torch.tensor(features[i::3]), torch.tensor(targets[i::3])) for i in range(3)
+    ]
+    problems = [from_torch(model, loss, part) for part in parts]
+    # With the offset, all residuals start in the linear part, where the Hessian is zero.
+    assert any(problem.hessian(problem.start())[2].any() for problem in problems) == (offset == 0)
+    result = simulate(SADMM(method=method), map(SADMMClient, problems))
+    assert result.status == "converged"
+    assert result.objective == pytest.approx(optimum.fun, rel=1e-9)
+    np.testing.assert_allclose(np.append(*result.parameters), optimum.x, atol=1e-4)
 
 
 def test_one_warning_lists_all_differences_from_training_in_torch():
@@ -234,7 +360,7 @@ def test_a_relu_network_ends_without_a_warning():
     assert (model(FEATURES.float()).argmax(1) == LABELS).float().mean() > 0.96
 
 
-CONV = r"layer conv \(Conv1d\).*requires_grad_\(False\).*proximal_term"
+CONV = r"layer conv \(Conv1d\).*requires_grad_\(False\).*sadmm_flwr.SiteOptimizer"
 
 
 @pytest.mark.parametrize(
@@ -266,6 +392,18 @@ CONV = r"layer conv \(Conv1d\).*requires_grad_\(False\).*proximal_term"
         (nn.Linear(4, 1), F.binary_cross_entropy_with_logits, "between 0 and 1"),
         (nn.LazyLinear(3), F.cross_entropy, "run it once"),
         (Net(lambda n, x: (relu_forward(n, x), x)), F.cross_entropy, "one tensor, not a tuple"),
+        (nn.Linear(4, 1), nn.SmoothL1Loss(beta=0), "beta=0.*positive.*SiteOptimizer"),
+        (nn.Linear(4, 1), lambda z, y: F.l1_loss(z[:, 0], y), "l1_loss.*HuberLoss.*SiteOptimizer"),
+        (
+            nn.Linear(4, 1),
+            lambda z, y: F.huber_loss(z, y, delta=1 / len(y)),
+            "differs.*SiteOptimizer",
+        ),
+        (
+            nn.Sequential(nn.Linear(4, 6), nn.Unflatten(1, (3, 2)), nn.Linear(2, 1)),
+            F.cross_entropy,
+            r"layer 2 \(Linear\).*all of a row's values.*SiteOptimizer",
+        ),
         (mlp(), nn.CrossEntropyLoss, r"CrossEntropyLoss\(\)"),
         (nn.Linear(4, 2), F.cross_entropy, "class indices, 0 to 1"),
         (nn.Linear(5, 3), nn.CrossEntropyLoss(), "the data need"),
@@ -318,6 +456,12 @@ def test_rows_that_torch_would_skip_or_repeat_are_refused():
     ]:
         with pytest.raises(InputError, match=cause):
             from_torch(model, nn.CrossEntropyLoss(), DataLoader(data, **options))
+
+
+def test_a_threshold_that_changes_between_batches_is_refused():
+    loader = DataLoader(TensorDataset(FEATURES, LABELS), 50)
+    with pytest.raises(InputError, match="loss depend on the batch"):
+        from_torch(nn.Linear(4, 1), lambda z, y: F.huber_loss(z, y, delta=1.0 + y.max()), loader)
 
 
 def centred_beside_a_large_column(x):

@@ -14,7 +14,8 @@ from sadmm_flwr.problems.torch.batches import TensorBatch
 from sadmm_flwr.problems.torch.converted import TorchProblem
 from sadmm_flwr.problems.torch.losses import TrainingArrays, training_arrays
 from sadmm_flwr.problems.torch.model_copy import ModelCopy
-from sadmm_flwr.problems.torch.refusals import USE_PROXIMAL_TERM, cannot_convert
+from sadmm_flwr.problems.torch.refusals import USE_SITE_OPTIMIZER, cannot_convert
+from sadmm_flwr.problems.torch.tensors import as_array
 
 # The loss and its gradient are compared with torch's on at most this many rows.
 _MOST_COMPARED_ROWS = 128
@@ -77,7 +78,7 @@ def require_independent_rows(
             if in_batch is not None and _differ_beyond_rounding(in_batch[half], alone):
                 raise InputError(
                     "the frozen layers or the loss are random, or depend on the other rows of a "
-                    f"batch: call model.eval(), or {USE_PROXIMAL_TERM}"
+                    f"batch: call model.eval(), or {USE_SITE_OPTIMIZER}"
                 )
 
 
@@ -116,7 +117,10 @@ def require_same_as_torch(
             while x.any() and np.abs(problem.outputs(x)).max() > _LARGEST_LOGIT:
                 x /= 2
         for tensor, values in zip(trained, unflatten(x, problem.shapes), strict=True):
-            tensor.data = torch.tensor(values)
+            # A forward may cast its data to a weight's dtype, so float32 must stay float32.
+            dtype = torch.float32 if tensor.dtype == torch.float32 else torch.float64
+            tensor.data = torch.tensor(values, dtype=dtype)
+        x = flatten([as_array(tensor) for tensor in trained])
         loss, _ = model_copy.run(inputs, targets)
         gradients = torch.autograd.grad(loss, trained, materialize_grads=True)
         expected = flatten([loss.item(), *gradients])
@@ -124,5 +128,5 @@ def require_same_as_torch(
         if not error <= _RELATIVE_TOLERANCE * norm(expected) + _ABSOLUTE_TOLERANCE:  # NaN fails.
             raise InputError(
                 "the converted model's loss or gradient differs from torch's, so something in it "
-                f"(a hook, a subclass, a layer's option) cannot be converted: {USE_PROXIMAL_TERM}"
+                f"(a hook, a subclass, a layer's option) cannot be converted: {USE_SITE_OPTIMIZER}"
             )

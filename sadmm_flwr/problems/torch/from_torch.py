@@ -51,14 +51,15 @@ def from_torch(
     ----------
     model : torch.nn.Module
         The model, which is not changed. Its trained part must be a chain of Linear layers,
-        BatchNorm in evaluation mode, reshapes, and the activations ReLU, LeakyReLU, ELU, GELU,
-        SiLU, Softplus, Tanh and Sigmoid. Any layers, such as convolutions, may come before that
-        part if they are frozen with `requires_grad_(False)`.
+        BatchNorm in evaluation mode, reshapes, casts to float32, float64 or a device, and the
+        activations ReLU, LeakyReLU, ELU, GELU, SiLU, Softplus, Tanh and Sigmoid. Any layers, such
+        as convolutions, may come before that part if they are frozen with `requires_grad_(False)`.
     loss : callable
-        A module or function of the outputs and the targets. It must end in `MSELoss`,
-        `CrossEntropyLoss`, `BCEWithLogitsLoss`, `NLLLoss` after LogSoftmax, or `BCELoss` after
-        Sigmoid, or in their functional forms. It may use `weight`, `pos_weight`, `label_smoothing`
-        and probabilities as targets. Whatever its `reduction` is, it is summed over the samples.
+        A module or function of the outputs and the targets. It must end in `MSELoss`, `HuberLoss`,
+        `SmoothL1Loss`, `CrossEntropyLoss`, `BCEWithLogitsLoss`, `NLLLoss` after LogSoftmax, or
+        `BCELoss` after Sigmoid, or in their functional forms. It may use `weight`, `pos_weight`,
+        `label_smoothing`, a positive `delta` or `beta`, and probabilities as targets. Whatever its
+        `reduction` is, it is summed over the samples.
     data : torch.utils.data.Dataset or torch.utils.data.DataLoader
         The site's samples, each a (features, target) pair or a dictionary. A list of samples will
         do too. A loader may shuffle the rows, but must give each of them once.
@@ -76,7 +77,8 @@ def from_torch(
     ------
     InputError
         If the model, the loss or the data cannot be converted. The message names the layer and the
-        nearest thing that works. Any model can be trained with `proximal_term` instead.
+        nearest thing that works. Such a model can be trained in your own training loop, with
+        `SiteOptimizer` as its optimiser.
 
     Warns
     -----
@@ -138,7 +140,7 @@ def _run_on_all_batches(
     """Run the model on every batch, to collect the inputs and targets of its trained layers.
 
     Return those for all samples, then the first batch, and the torch calls that were recorded for
-    it. Raise an `InputError` if there is no batch, or if batches pass through different layers.
+    it. Raise an `InputError` if there is no batch, or if batches differ in layers or loss.
     """
     parts: list[TrainingArrays] = []
     state_before_reading = random_state()
@@ -150,7 +152,7 @@ def _run_on_all_batches(
             first_batch = batch
             first_calls = calls
         if _structure_of(calls) != _structure_of(first_calls):
-            raise cannot_convert("a model whose layers depend on the batch")
+            raise cannot_convert("a model whose layers or loss depend on the batch")
         parts.append(training_arrays(calls, len(batch.inputs)))
         state_before_reading = random_state()
     if not parts:
@@ -159,11 +161,13 @@ def _run_on_all_batches(
 
 
 def _structure_of(calls: list[RecordedCall]) -> list[str | int]:
-    """Return the names of the recorded torch `calls`, and the ids of their layers' parameters.
+    """Return the names of the recorded torch `calls`, their loss, and their parameters' ids.
 
-    Two batches give equal lists if they passed through the same layers in the same order.
+    Two batches give equal lists if they passed through the same layers in the same order, and then
+    through the same loss. For Huber's loss, that includes its threshold.
     """
-    return [*(call.name for call in calls), *map(id, layer_parameters(calls[:-1]))]
+    _, loss = split_off_loss(calls)
+    return [*(call.name for call in calls), loss, *map(id, layer_parameters(calls[:-1]))]
 
 
 def _concatenate(parts: list[TrainingArrays]) -> TrainingArrays:

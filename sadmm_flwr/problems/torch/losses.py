@@ -3,6 +3,7 @@
 It reads them from the calls of torch's functions that were recorded while the model ran on a batch.
 """
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +22,11 @@ _LOSS_OF_LAST_CALLS = {
     ("sigmoid", "binary_cross_entropy"): "logistic",
     ("binary_cross_entropy_with_logits",): "logistic",
     ("mse_loss",): "squared",
+    ("huber_loss",): "huber",
+    ("smooth_l1_loss",): "smooth_l1",
 }
+# These are torch's names for the size of residual at which a loss turns from a square into a line.
+_THRESHOLD_ARGUMENTS = {"huber": "delta", "smooth_l1": "beta"}
 
 
 @dataclass
@@ -36,19 +41,37 @@ class TrainingArrays:
 def split_off_loss(calls: list[RecordedCall]) -> tuple[list[RecordedCall], str]:
     """Split the torch calls recorded in a forward pass into the layers' calls and the loss's name.
 
-    The name is "squared", "logistic" or "softmax", and a final Sigmoid or LogSoftmax counts as part
-    of the loss. Any other loss raises an `InputError`.
+    The name is "squared", "logistic" or "softmax", or it is "huber" or "smooth_l1" with a
+    threshold, as in "huber:1.5". A final Sigmoid or LogSoftmax counts as part of a cross-entropy.
+    Any other loss raises an `InputError`.
     """
     names = tuple(call.name for call in calls)
     for last_names, loss in _LOSS_OF_LAST_CALLS.items():
         layer_names = names[: -len(last_names)]
         if names[-len(last_names) :] == last_names and set(layer_names) <= {*LAYERS, *ACTIVATIONS}:
-            return calls[: len(layer_names)], loss
+            return calls[: len(layer_names)], _with_threshold(loss, calls[-1])
     raise cannot_convert(
         f"a model and loss that end in {', '.join(names[-3:])}",
-        "use raw outputs with MSELoss, CrossEntropyLoss or BCEWithLogitsLoss, LogSoftmax with "
-        "NLLLoss, or Sigmoid with BCELoss",
+        "use raw outputs with MSELoss, HuberLoss, SmoothL1Loss, CrossEntropyLoss or "
+        "BCEWithLogitsLoss, LogSoftmax with NLLLoss, or Sigmoid with BCELoss",
     )
+
+
+def _with_threshold(loss: str, call: RecordedCall) -> str:
+    """Return the name `loss`, followed by a colon and its threshold if it is a kind of Huber loss.
+
+    The threshold is the `delta` or `beta` in the `call` of torch's loss function. Raise an
+    `InputError` unless it is positive and finite. A `beta` of 0 gives the absolute error.
+    """
+    if loss not in _THRESHOLD_ARGUMENTS:
+        return loss
+    key = _THRESHOLD_ARGUMENTS[loss]
+    threshold = float(call.arguments[key])
+    if not 0 < threshold < math.inf:
+        raise cannot_convert(
+            f"{call.name} with {key}={threshold:g}", f"give it a positive, finite {key}"
+        )
+    return f"{loss}:{threshold!r}"
 
 
 def training_arrays(calls: list[RecordedCall], rows: int) -> TrainingArrays:
@@ -93,7 +116,7 @@ def _class_targets(arguments: dict[str, Any], rows: int) -> tuple[Array, Array |
 
 
 def _elementwise_targets(arguments: dict[str, Any], rows: int) -> tuple[Array, Array | None]:
-    """Return the targets and any weights, from the arguments of torch's squared or binary loss.
+    """Return the targets and any weights, from the arguments of a regression or binary loss.
 
     Torch's `pos_weight` p, a factor on the positive class, is absorbed into both: a target y
     becomes p y / (p y + 1 − y), with the weight p y + 1 − y. That gives the same loss.

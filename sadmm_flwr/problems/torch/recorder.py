@@ -35,6 +35,8 @@ ACTIVATIONS = {
 }
 LOSSES = {
     "mse_loss": ("target",),
+    "huber_loss": ("target",),
+    "smooth_l1_loss": ("target",),
     "cross_entropy": ("target",),
     "nll_loss": ("target",),
     "binary_cross_entropy": ("target",),
@@ -43,12 +45,25 @@ LOSSES = {
 _ARGUMENTS: dict[str, tuple[str, ...]] = {**LAYERS, **ACTIVATIONS, **LOSSES, "log_softmax": ()}
 
 # These functions need no conversion. The reductions are allowed only on the loss, which is summed.
-_RESHAPES = ("view", "view_as", "reshape", "flatten", "squeeze", "unsqueeze", "contiguous", "clone")
-_CASTS = ("float", "double")
+_RESHAPES = (
+    *("view", "view_as", "reshape", "flatten", "unflatten", "squeeze", "unsqueeze"),
+    *("contiguous", "clone"),
+)
 _REDUCTIONS = ("sum", "mean")
 
+# These functions change a tensor's dtype or device. Only float32 and float64 may come of them.
+_CASTS = (
+    *("to", "type", "type_as", "cpu", "cuda"),
+    *("float", "double", "half", "bfloat16"),
+)
+_FULL_PRECISIONS = (torch.float32, torch.float64)
+
 # These options of GELU and Softplus can be converted only at their default values.
-_REQUIRED_DEFAULTS = {"approximate": "none", "beta": 1, "threshold": 20}
+_REQUIRED_DEFAULTS = {
+    ("gelu", "approximate"): "none",
+    ("softplus", "beta"): 1,
+    ("softplus", "threshold"): 20,
+}
 
 
 @dataclass
@@ -93,9 +108,9 @@ class CallRecorder(TorchFunctionMode):
     ) -> Any:
         """Intercept each call of a torch function, `func`, while the model is being recorded.
 
-        Dropout is skipped. A supported layer, activation or loss is run and recorded. A call that
-        only reshapes, or that does not affect training, is just run. Any other raises an
-        `InputError`.
+        Dropout is skipped, and so is a cast of a trained value to float32, float64 or a device. A
+        supported layer, activation or loss is run and recorded. A call that only reshapes, or that
+        does not affect training, is just run. Any other raises an `InputError`.
         """
         kwargs = kwargs or {}
         name = getattr(func, "__name__", "").strip("_")
@@ -108,13 +123,29 @@ class CallRecorder(TorchFunctionMode):
             return func(*args, **kwargs)
         if name in _ARGUMENTS:
             return self._record(func, name, args, kwargs)
-        if name in _CASTS and source in self._histories:
-            return source
+        if name in _CASTS and needs_gradient(source):
+            return self._skip_cast(name, source, func(*args, **kwargs))
         if self._needs_no_conversion(func, name, source, args):
             result = func(*args, **kwargs)
             self._histories[result] = self._histories[source]
             return result
         return self._run_or_refuse(func, name, source, args, kwargs)
+
+    def _skip_cast(self, name: str, source: Tensor, result: Any) -> Any:
+        """Return the tensor `source` in place of `result`, its cast by torch's function `name`.
+
+        The converted model computes in float64 on the CPU, so a cast to float32, float64 or another
+        device is left out. Half precision would change the values, and raises an `InputError`. A
+        result without a gradient, such as integers or the text of `type()`, is returned as it is.
+        """
+        if not needs_gradient(result):
+            return result
+        if result.dtype not in _FULL_PRECISIONS:
+            raise self._refusal(
+                f"a cast to {result.dtype}",
+                f"it changes the values, so leave out .{name}() or cast to float32 or float64",
+            )
+        return source
 
     def _needs_no_conversion(
         self, func: Callable[..., Any], name: str, source: Any, args: Any
@@ -138,7 +169,7 @@ class CallRecorder(TorchFunctionMode):
         """Run a torch function that `from_torch` cannot rebuild, if it does not affect training.
 
         A call that only inspects a trained tensor, such as `size`, is harmless. So is one that
-        returns its input `source` unchanged, such as `cpu`. Any other raises an `InputError`.
+        returns its input `source` unchanged. Any other raises an `InputError`.
         """
         try:
             result = func(*args, **kwargs)
@@ -202,7 +233,7 @@ class CallRecorder(TorchFunctionMode):
         bias may require a gradient, and they must then be plain parameters, not computed from
         others.
         """
-        if key in _REQUIRED_DEFAULTS and value != _REQUIRED_DEFAULTS[key]:
+        if (name, key) in _REQUIRED_DEFAULTS and value != _REQUIRED_DEFAULTS[name, key]:
             raise self._refusal(name, f"leave out {key}={value!r}")
         if not needs_gradient(value):
             return

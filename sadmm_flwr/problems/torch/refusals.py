@@ -10,7 +10,7 @@ from torch import nn
 from sadmm_flwr.common.errors import InputError
 
 # This remedy works for every model, so every refusal ends with it.
-USE_PROXIMAL_TERM = "keep your own training loop and add sadmm_flwr.proximal_term to its loss"
+USE_SITE_OPTIMIZER = "keep your own training loop and use sadmm_flwr.SiteOptimizer in it"
 
 # This maps an activation that cannot be converted to the most similar one that can.
 _NEAREST_ACTIVATION = {
@@ -27,7 +27,7 @@ _OPERATIONS_IN_WORDS = {"get": "an attribute such as .T", "bool": "a branch on a
 
 def cannot_convert(culprit: str, remedy: str | None = None) -> InputError:
     """Return the error which says that `culprit` cannot be converted, and what to do instead."""
-    remedies = f"{remedy}, or {USE_PROXIMAL_TERM}" if remedy else USE_PROXIMAL_TERM
+    remedies = f"{remedy}, or {USE_SITE_OPTIMIZER}" if remedy else USE_SITE_OPTIMIZER
     return InputError(f"from_torch cannot convert {culprit}: {remedies}")
 
 
@@ -75,7 +75,10 @@ def remedy_for(name: str) -> str:
             "freeze any other product and all before it with requires_grad_(False)"
         )
     if name.endswith("loss") or name == "kl_div":
-        return "use MSELoss, CrossEntropyLoss, NLLLoss, BCELoss or BCEWithLogitsLoss"
+        return (
+            "use MSELoss, HuberLoss, SmoothL1Loss, CrossEntropyLoss, NLLLoss, BCELoss or "
+            "BCEWithLogitsLoss"
+        )
     return (
         "train only a chain of Linear layers, BatchNorm and activations; freeze this and all "
         "before it with requires_grad_(False)"
