@@ -1,4 +1,7 @@
-"""Does the work that the strategies for Flower's two APIs have in common."""
+"""Does the work that the strategies `SADMM` and `MessageSADMM` have in common.
+
+It starts a run, chooses each round's nodes, decodes their replies, and reports the result.
+"""
 
 import hashlib
 import logging
@@ -68,7 +71,10 @@ class Driver:
 
     @property
     def running(self) -> Coordinator:
-        """This is the coordinator of the present run. Before any run it raises a `SADMMError`."""
+        """This is the `Coordinator`, which holds the state of the present run and steps through it.
+
+        Before any run has begun, this raises a `SADMMError`.
+        """
         if self.coordinator is None:
             raise SADMMError("the strategy has not run yet")
         return self.coordinator
@@ -80,10 +86,10 @@ class Driver:
         last_round: int | None,
         frozen_indices: Sequence[int] = (),
     ) -> Coordinator:
-        """Start a run from the initial `arrays` or the checkpoint, and return its coordinator.
+        """Start a run from the initial `arrays`, or from the checkpoint if `resume` is set.
 
-        `last_round` is the number of rounds that are allowed, if that is known. The arrays at
-        `frozen_indices` are not trained.
+        Return the `Coordinator`, which steps through the run. `last_round` is the number of rounds
+        that are allowed, if that is known. The arrays at `frozen_indices` are not trained.
         """
         options = self.options
         if not arrays:
@@ -107,7 +113,11 @@ class Driver:
         return self.coordinator
 
     def _choice_and_checkpoint(self) -> tuple[MethodChoice, Checkpoint | None]:
-        """Return what picks the method for the present model, and the run's checkpoint if any."""
+        """Build the two objects that a run needs for the present model and the strategy's options.
+
+        The first selects the optimisation method, and holds the penalty and the initial parameters.
+        The second saves and loads the run's state, and is None if the user gave no checkpoint file.
+        """
         settings, options, model = self.settings, self.options, self.model
         penalized = model.penalized(options.free, settings.penalize_bias)
         penalty = options.penalty or ElasticNet(settings.l1 * penalized, settings.l2 * penalized)
@@ -118,7 +128,11 @@ class Driver:
         return choice, Checkpoint(options.checkpoint, self._checkpoint_identity(penalized))
 
     def _checkpoint_identity(self, penalized: Array) -> dict[str, Any]:
-        """Return the facts about this run that must be the same when its checkpoint is resumed."""
+        """Return the facts about this run that must be the same when its checkpoint is resumed.
+
+        They include the settings, the model's shapes, and the mask `penalized` of the parameters
+        that `l1` and `l2` apply to.
+        """
         options = self.options
         identity = dict(options.tag)
         for name, value in asdict(self.settings).items():
@@ -142,12 +156,12 @@ class Driver:
     def choose_nodes(
         self, online: Callable[[], list[str]], least: int, sample_size: Callable[[int], int]
     ) -> list[str]:
-        """Return the nodes to ask in this round, or none if the run has ended.
+        """Return the Flower nodes to ask in this round, or none if the run has ended.
 
         They are sampled from the `online()` nodes whose answer is still needed. `sample_size` gives
         their largest number from the number that are online. The first round waits for `least`
         nodes. A later one waits only if it needs a site that is offline, until that site is back or
-        is retired.
+        is dropped from the run.
         """
         coordinator = self.running
         nodes = online() if coordinator.history else self.await_nodes(online, max(least, 1))
@@ -174,7 +188,7 @@ class Driver:
         return [nodes[index] for index in generator.permutation(len(nodes))]
 
     def instructions(self, nodes: list[str]) -> dict[str, NodeInstruction]:
-        """Start a round, and return what each of these nodes is to be sent."""
+        """Start a round, and return the arrays and config to send to each of these Flower nodes."""
         return build_instructions(self.running, self.model, nodes)
 
     def read_reply(self, tensors: Sequence[bytes], rows: Any, metrics: Mapping[str, Any]) -> Reply:
@@ -198,9 +212,11 @@ class Driver:
         return False
 
     def recognize_site_optimizers(self, all_metrics: Iterable[Mapping[str, Any]]) -> None:
-        """Switch to the Kronecker collector if the run's first replies are from `SiteOptimizer`s.
+        """Switch to the method for `SiteOptimizer`s, if the run's first replies come from them.
 
-        Their replies say which arrays they train. If they disagree, the majority counts.
+        The server cannot know beforehand that the clients train with that optimiser. The metrics of
+        their replies say so, and which arrays they train. If they disagree, the most common list
+        counts.
         """
         if self.model.structure is not None or self.running.has_had_an_answer:
             return
@@ -216,10 +232,11 @@ class Driver:
             self.running.start_over(choice, self.model.layout, checkpoint)
 
     def require_an_answer(self, is_over: bool) -> None:
-        """Raise a `NoAnswerError` if no site has ever answered, and the run `is_over` or may be.
+        """Raise a `NoAnswerError` if the run is ending and no site has ever given a valid answer.
 
-        Flower would otherwise report success, and the untrained model would be saved. A strategy
-        cannot tell when Flower's own loop ends, so there it gives up after two such rounds.
+        Flower would otherwise report success, and the untrained model would be saved. `is_over`
+        says that the last round has been taken. A strategy cannot tell when Flower's own loop ends,
+        so there it gives up after two rounds without an answer.
         """
         coordinator = self.running
         if coordinator.has_had_an_answer or not coordinator.history:
@@ -237,14 +254,19 @@ class Driver:
         return self.model.frozen.insert(trained)
 
     def remember_tensors(self, tensors: Sequence[bytes]) -> None:
-        """Remember the serialised model that goes to Flower's loop, to notice later edits to it."""
+        """Remember the serialised model that the strategy is handing back to Flower.
+
+        If another model comes back in the next round, a subclass or wrapper has edited it.
+        """
         self._last_tensors = list(tensors)
 
     def adopt_edits(self, tensors: Sequence[bytes], decode: Callable[[], list[Array]]) -> None:
-        """Go on from the model in Flower's loop, if a subclass or wrapper has edited it.
+        """Continue from the model that Flower passed back, if the user's code has changed it.
 
+        A subclass or wrapper of the strategy may do so between rounds, for example to clip weights.
         `tensors` is that model serialised, and `decode()` gives its arrays. Raise an `InputError`
-        if the edit changes shapes or frozen arrays, or if the running method cannot take it up.
+        if the edit changes shapes or frozen arrays, or if the optimisation method cannot take it
+        up.
         """
         previous_tensors = self._last_tensors
         self._last_tensors = list(tensors)
@@ -267,9 +289,10 @@ class Driver:
             coordinator.replace_model(self.model.frozen.remove(edited))
 
     def round_metrics(self, record: Record, with_zeros: bool) -> dict[str, Any]:
-        """Return the numbers in a round's record, to report them among Flower's training metrics.
+        """Return the numbers in a round's entry of the history, to report as Flower's metrics.
 
-        Where the clients' own loops train there are none, so that the run looks like FedAvg's.
+        Zeros are left out unless `with_zeros` is set. If the clients train in their own loops,
+        nothing is returned, so that the run's metrics look like FedAvg's.
         """
         if self.running.is_training:
             return {}
@@ -277,12 +300,16 @@ class Driver:
         return numbers if with_zeros else {key: value for key, value in numbers.items() if value}
 
     def _ended_well(self, result: Result) -> bool:
-        """Return whether the run succeeded, or used up its rounds with no way to converge."""
+        """Return whether the run ended as well as it could, so that the user needs no warning.
+
+        It did if it succeeded, or if it used up its rounds and has no test of convergence that it
+        could have passed, as when networks are trained by batches.
+        """
         ran_out = result.status == "max_rounds"
         return result.succeeded or (ran_out and not self.running.can_converge)
 
     def log_ending(self, result: Result) -> None:
-        """Write to Flower's log how the run ended, as a warning if it fell short."""
+        """Write to Flower's log how the run ended, as a warning if it did not reach its goal."""
         ended_well = self._ended_well(result)
         if ended_well and not result.succeeded:
             log(logging.INFO, "Finished %d rounds", result.rounds)
@@ -291,9 +318,10 @@ class Driver:
             log(level, "%s after %d rounds: %s", result.status, result.rounds, result.message)
 
     def result(self, warn: bool = True) -> Result:
-        """Return the result so far, with the frozen arrays put back into the model.
+        """Return the run's result so far, with the untrained arrays put back into the model.
 
-        With `warn`, a run that fell short also gives a `ConvergenceWarning`.
+        With `warn`, a run that failed, or could have converged but did not, gives a
+        `ConvergenceWarning`.
         """
         result = self.running.result()
         result.parameters = self.model.frozen.insert(result.parameters)

@@ -26,12 +26,12 @@ _MASK_FILL = -1e4  # Attention masks use this value, or a lower one, in place of
 
 
 class GlobalModel:
-    """Divides the server's model into its frozen arrays and a `layout` of all the others.
+    """Divides the server's model into arrays that stay fixed (frozen) and those that change.
 
-    The arrays at `frozen_indices` are frozen, and so is any that looks like an attention mask.
-    `averaged` gives, by name or index, the arrays that are averaged instead of optimised. If the
-    sites use a `SiteOptimizer`, their `structure` says which arrays they train and which are
-    buffers to average, and all others are frozen.
+    The arrays at `frozen_indices` are frozen, and so is any that looks like an attention mask. Of
+    the others, those that `averaged` gives by name or index are averaged over the sites, and the
+    rest are optimised. If the sites use a `SiteOptimizer`, their `structure` says which arrays they
+    train and which are buffers to average, and all others are frozen.
     """
 
     def __init__(
@@ -70,7 +70,11 @@ class GlobalModel:
         return dict(self.layout.partition(sizes)[0])
 
     def as_sent(self, arrays: Sequence[Array]) -> list[Array]:
-        """Return all the model's arrays, with those that `SiteOptimizer`s train as float16."""
+        """Return the model's arrays in the precision in which the sites are sent them.
+
+        To save bytes, those that `SiteOptimizer`s train become float16 where that is accurate
+        enough. All others stay as they are.
+        """
         trained = {} if self.structure is None else self.structure.array_sizes()
         return [
             kronecker_wire.in_half_precision(array) if index in trained else array
@@ -78,9 +82,10 @@ class GlobalModel:
         ]
 
     def _unfrozen_names(self, keys: Sequence[int | str]) -> list[int | str]:
-        """Replace the indices among `keys` by their arrays' names, and drop the frozen arrays.
+        """Turn a list of arrays' names or indices into names, and leave out the untrained arrays.
 
-        A key that fits no array stays as it is, and `ParameterLayout` reports it.
+        Indices would shift once those frozen arrays are removed from the model, and names do not. A
+        key that fits no array stays as it is, and `ParameterLayout` reports it.
         """
         name_by_index = dict(enumerate(self.names))
         frozen_names = [self.names[index] for index in self.frozen.arrays]
@@ -92,10 +97,11 @@ class GlobalModel:
         return self.frozen.insert(self.layout.join(self.layout.start, self.layout.averaged))
 
     def penalized(self, free: Sequence[ArrayLike] | None, penalize_bias: bool) -> Array:
-        """Return a vector with 1 for each optimised parameter that is penalised, and else 0.
+        """Return a vector with 1 for each optimised parameter that `l1` and `l2` apply to, else 0.
 
-        `free` has a mask for each array, with or without the frozen ones, which is true where there
-        is no penalty. If it is None, the biases are free unless `penalize_bias` is set.
+        `free` has a mask for each array, which is true where there is no penalty. It may leave out
+        the arrays that are not trained. If it is None, the biases are unpenalised unless
+        `penalize_bias` is set.
         """
         if free is None and self.frozen.arrays:
             # A bias without a name is recognised by the arrays beside it, which may be frozen.
@@ -109,9 +115,9 @@ class GlobalModel:
         return self.layout.penalized(free, penalize_bias)
 
     def checkpoint_identity(self) -> dict[str, str]:
-        """Return what a checkpoint records of which arrays are trained and which are frozen.
+        """Return what a checkpoint records of which arrays are trained and which stay fixed.
 
-        It stores a hash of the frozen arrays in their place.
+        A resumed run must match it. The fixed arrays' values are recorded only as a hash.
         """
         identity = {}
         if self.structure is not None:
@@ -125,9 +131,10 @@ class GlobalModel:
         return identity
 
     def indices_to_freeze(self, metrics: Mapping[str, Any]) -> list[int] | None:
-        """Return the indices of the arrays that a site's reply says it does not train.
+        """Return the indices of the arrays that a site's reply asks the server to hold fixed.
 
-        The result is None unless they extend the present frozen arrays, and leave some to train.
+        A site lists in its `metrics` the arrays that it does not train. The result is None unless
+        the list has all the arrays that are fixed already and more, and leaves some to train.
         """
         requested = str(metrics.get(FROZEN_KEY, "")).split()
         indices = [index for index in range(len(self.names)) if str(index) in requested]
@@ -144,8 +151,9 @@ class GlobalModel:
     ) -> Reply:
         """Decode a client's serialised arrays, number of examples and metrics into a `Reply`.
 
-        The client may leave the frozen arrays out. If it has changed one, or its reply is
-        malformed, the result is a `Refusal`. With `in_model_precision`, float32 stays float32.
+        The client may leave out the frozen arrays, which are not trained. If it has changed one, or
+        its reply is malformed, the result is a `Refusal` that says why. With `in_model_precision`,
+        a float32 model is not converted to float64, which saves memory.
         """
         if wire.ERROR not in metrics and self.structure is not None:
             return self._read_kronecker_reply(self.structure, tensors, rows, metrics)
@@ -167,7 +175,11 @@ class GlobalModel:
     def _read_kronecker_reply(
         self, structure: Structure, tensors: Sequence[bytes], rows: Any, metrics: Mapping[str, Any]
     ) -> Reply:
-        """Decode a `SiteOptimizer`'s reply. Any other, or a malformed one, becomes a `Refusal`."""
+        """Decode a reply in a run whose sites train the arrays in `structure` by `SiteOptimizer`.
+
+        A reply that is malformed, or from another kind of client, becomes a `Refusal` that says
+        why.
+        """
         _, buffer_shapes = self.layout.partition(self.layout.shapes)
         try:
             return kronecker_wire.decode_reply(tensors, rows, metrics, structure, buffer_shapes)
@@ -176,20 +188,31 @@ class GlobalModel:
 
 
 def structure_in_checkpoint(identity: Mapping[str, Any]) -> Structure | None:
-    """Return what the sites' `SiteOptimizer`s train, if a checkpoint's run had any."""
+    """Return which arrays the sites' `SiteOptimizer`s trained in the run that a checkpoint holds.
+
+    `identity` is the checkpoint's description of its run. The result is None if the sites used no
+    `SiteOptimizer`.
+    """
     text = identity.get(_STRUCTURE_IN_CHECKPOINT)
     return None if text is None else Structure.from_text(text)
 
 
 def frozen_indices_in_checkpoint(identity: Mapping[str, Any]) -> list[int]:
-    """Return the indices of the frozen arrays, from what a checkpoint records of its run."""
+    """Return the indices of the model's arrays that were not trained in a checkpoint's run.
+
+    `identity` is the checkpoint's description of that run.
+    """
     return list(map(int, identity.get(_FROZEN_IN_CHECKPOINT, "").split()))
 
 
 def _read_trained_arrays(
     layout: ParameterLayout, tensors: Sequence[bytes], rows: Any, metrics: Mapping[str, Any]
 ) -> Reply:
-    """Decode a reply that has no frozen arrays. One that is malformed becomes a `Refusal`."""
+    """Decode a client's serialised arrays, number of examples and metrics into a `Reply`.
+
+    `tensors` must hold just the arrays in `layout`, without those that the server keeps fixed. A
+    malformed reply becomes a `Refusal` that says what is wrong.
+    """
     try:
         if wire.ERROR in metrics:
             return wire.decode_reply(np.zeros(0), 1, metrics)

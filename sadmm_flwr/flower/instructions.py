@@ -15,7 +15,10 @@ from sadmm_flwr.server.rounds.coordinator import Coordinator
 
 @dataclass
 class NodeInstruction:
-    """Holds what one node is sent in a round, in a form that suits both of Flower's APIs."""
+    """Holds the model's arrays and the config entries that one Flower node is sent in a round.
+
+    The strategies for Flower's older API and for its message API both build their messages from it.
+    """
 
     arrays: list[Array]  # Nodes that get the same values share this list, to serialise it once.
     request_config: dict[str, Scalar]  # A `SADMMClient` or `SiteOptimizer` reads these.
@@ -26,10 +29,10 @@ class NodeInstruction:
 def build_instructions(
     coordinator: Coordinator, model: GlobalModel, nodes: list[str]
 ) -> dict[str, NodeInstruction]:
-    """Start a round, and return what each of these nodes is to be sent.
+    """Start a round, and return the arrays and config entries to send to each of these nodes.
 
-    A `SADMMClient` gets its arrays in float64, and a `SiteOptimizer` in half precision. Any other
-    client gets them in the model's own dtypes.
+    A `SADMMClient` gets the trained arrays in float64, and a `SiteOptimizer` in half precision
+    where that is accurate enough. Any other client gets them in the model's own dtypes.
     """
     requests = coordinator.requests(nodes)
     if model.structure is not None:
@@ -63,7 +66,11 @@ def build_instructions(
 
 
 def _request_config(request: Request, model: GlobalModel) -> dict[str, Scalar]:
-    """Return the config entries that tell a site the request, and describe the model's arrays."""
+    """Return the entries of Flower's config that tell a site what the server asks of it.
+
+    Where the site needs them, they also give a checksum of the shapes of the model's arrays, and
+    the indices of those that are not trained.
+    """
     config = wire.encode_request(request)
     if request.first_contact or model.structure is not None:
         config[SHAPES_KEY] = model.shapes_checksum
@@ -73,7 +80,11 @@ def _request_config(request: Request, model: GlobalModel) -> dict[str, Scalar]:
 
 
 def _shift_config(request: Request, model: GlobalModel) -> dict[str, bytes]:
-    """Return the config entries that carry a request's shift, if any, to `proximal_term`."""
+    """Return the config entries that tell a client where to centre its FedProx penalty.
+
+    The server may shift that centre away from its model, to offset the pull of the site's own data.
+    The client's `proximal_term` reads the entries. There are none if the request has no shift.
+    """
     if not isinstance(request, TrainingRequest) or request.shift is None:
         return {}
     arrays = model.layout.join(request.shift, 0 * model.layout.averaged, cast=False)

@@ -1,4 +1,7 @@
-"""Encodes the Kronecker collector's messages, whose large arrays travel in half precision."""
+"""Encodes the messages between the server and sites that train with a `SiteOptimizer`.
+
+Their large arrays, such as a network's gradient, travel in half precision to save bytes.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -24,17 +27,21 @@ _HALF_RANGE = (1e-3, 16.0)
 
 
 def in_half_precision(array: Array) -> Array:
-    """Return a trained array as the sites are sent it: as float16, if that can hold it."""
+    """Return an array of weights as float16, to save bytes when it is sent to the sites.
+
+    It is returned unchanged if its entries are so small or so large that rounding would harm them.
+    """
     largest = max(-float(array.min(initial=0)), float(array.max(initial=0)))
     fits = not largest or _HALF_RANGE[0] < largest < _HALF_RANGE[1]
     return array.astype(np.float16) if fits else array
 
 
 def decode_request(config: Mapping[str, Any]) -> KroneckerRequest:
-    """Return the request in a config, without its point, which the user has loaded already.
+    """Return the server's request to a `SiteOptimizer`, from the config that Flower delivered.
 
-    A server that has not yet heard from a `SiteOptimizer` sends another type of request. That is
-    taken for the collector's first one, so that no round is lost.
+    The request's parameters are left empty, since the user has loaded them into the model. A server
+    that does not know yet that the sites use a `SiteOptimizer` sends another type of request. That
+    is read as the usual first request for a pass of training, so that no round is lost.
     """
     if config.get(wire.REQUEST) != KroneckerRequest.name:
         header = {key: value for key, value in config.items() if not wire.is_request_field(key)}
@@ -51,14 +58,21 @@ def is_kronecker_reply(metrics: Mapping[str, Any]) -> bool:
 
 
 def structure_in(metrics: Mapping[str, Any]) -> Structure:
-    """Return what a `SiteOptimizer`'s reply says that it trains, or raise a `ValueError`."""
+    """Return which of the model's arrays a `SiteOptimizer` trains, from its reply's metrics.
+
+    Raise a `ValueError` if that list is missing or malformed.
+    """
     return Structure.from_text(metrics.get(wire.PREFIX + "structure", ""))
 
 
 def encode_reply(
     reply: KroneckerReply, buffers: Sequence[Array]
 ) -> tuple[list[Array], dict[str, Scalar]]:
-    """Return Flower's arrays and metrics for a reply, and the buffers that go with it."""
+    """Encode a `SiteOptimizer`'s reply as the arrays and the metrics that Flower carries.
+
+    The arrays are the reply's large float16 fields, and then the model's `buffers` that training
+    has changed, such as BatchNorm's statistics. All other fields go into the metrics.
+    """
     halves = [values for name in _HALF_FIELDS if (values := getattr(reply, name)) is not None]
     without_halves = replace(reply, move=None, gradient=None, sketches=None)
     return [*halves, *buffers], wire.encode_reply(without_halves)
@@ -71,7 +85,12 @@ def decode_reply(
     structure: Structure,
     buffer_shapes: Sequence[Shape],
 ) -> KroneckerReply:
-    """Read what `encode_reply` wrote. A malformed reply raises one of `npy.READING_ERRORS`."""
+    """Rebuild and check a `SiteOptimizer`'s reply, from Flower's serialised arrays and metrics.
+
+    `rows` is the site's number of examples. The site must train the arrays that `structure` lists,
+    and send buffers, such as BatchNorm's statistics, of the `buffer_shapes`. A malformed reply
+    raises one of `npy.READING_ERRORS`.
+    """
     if not is_kronecker_reply(metrics):
         raise ValueError("it does not use a SiteOptimizer, as other sites do")
     reply = wire.decode_reply(np.zeros(0), rows, metrics)
@@ -96,7 +115,12 @@ def decode_reply(
 
 
 def _require_lengths(reply: KroneckerReply, blocks: int) -> None:
-    """Raise a `ValueError` unless each figure that goes with an array has its due length."""
+    """Raise a `ValueError` unless the small arrays in a site's reply have the right lengths.
+
+    The scale factors, step sizes and traces need one or two entries for each of the network's
+    `blocks`, which are its trained layers. The summary of the last layer's gradients needs at least
+    three.
+    """
     due = {
         "move": {"move_scales": blocks, "step_sizes": blocks},
         "gradient": {"gradient_scales": blocks},

@@ -308,7 +308,9 @@ class MessageSADMM(FedAvg):
     ) -> tuple[ArrayRecord, MetricRecord] | None:
         """Run one round of training, and return the new model and the round's metrics.
 
-        The result is None if there is nothing more to ask of the nodes.
+        `post` sends the messages and collects the replies. The result is None if there is nothing
+        more to ask of the nodes. Raise an `InputError` if a subclass has bypassed this class's
+        `configure_train` or `aggregate_train`.
         """
         self._awaits_aggregation = False
         messages = list(self.configure_train(server_round, arrays, config, grid))
@@ -345,13 +347,19 @@ class MessageSADMM(FedAvg):
         return ArrayRecord({name: FlowerArray(array) for name, array in named})
 
     def _model_for_flower(self) -> ArrayRecord:
-        """Serialise the present model for Flower's loop, and remember it to notice later edits."""
+        """Return the present model as an `ArrayRecord` for Flower, and remember its bytes.
+
+        They show later whether a subclass or wrapper of the strategy has edited the model.
+        """
         record = self._as_record(self.driver.model_arrays())
         self.driver.remember_tensors([array.data for array in record.values()])
         return record
 
     def _adopt_edits(self, arrays: ArrayRecord) -> None:
-        """Go on from the model in Flower's loop, if a subclass or wrapper has edited it."""
+        """Continue the run from `arrays`, if they are not the model that this strategy returned.
+
+        A subclass or wrapper of the strategy may edit the model between rounds, as by clipping it.
+        """
         names = self.driver.model.names
         if set(names) != set(arrays):
             names = list(arrays)
@@ -368,10 +376,11 @@ class MessageSADMM(FedAvg):
         config: ConfigRecord,
         request_config: dict[str, Any],
     ) -> RecordDict:
-        """Return the records of a message to a node, for the `call` "fit" or "evaluate".
+        """Return the content of a Flower message that asks a node to "fit" or "evaluate" (`call`).
 
-        An `@app.train()` function and a `NumPyClient` read different records. Until a node's first
-        reply shows which of the two it runs, it is sent both kinds.
+        It has the model, the user's `config`, and this package's own entries, `request_config`. An
+        `@app.train()` function and a `NumPyClient` expect these under different keys. Until a
+        node's first reply shows which of the two it runs, it is sent both forms.
         """
         records: dict[str, Any] = {}
         is_numpy_client = self._is_numpy_client.get(node)
@@ -493,9 +502,10 @@ class MessageSADMM(FedAvg):
         return self._model_for_flower(), MetricRecord(metrics)
 
     def _aggregate_clients_metrics(self, contents: list[RecordDict]) -> Mapping[str, Any]:
-        """Apply `train_metrics_aggr_fn` to the replies, if they all report the same metrics.
+        """Merge the clients' training metrics with `train_metrics_aggr_fn`, and log the result.
 
-        Otherwise the result is empty, so that differing metrics do not end the run.
+        The result is empty unless all replies have the same metrics, with the number of examples
+        among them, so that differing metrics do not end the run.
         """
         key_sets = {frozenset(message_records.metrics_in(content)) for content in contents}
         if len(key_sets) != 1 or self.weighted_by_key not in key_sets.pop():
@@ -508,13 +518,14 @@ class MessageSADMM(FedAvg):
     def _has_only_plain_sadmm_clients(self) -> bool:
         """This is true if every node has a `client_fn` that returns a `SADMMClient`.
 
-        It is false for an `@app.train()` function, even one that calls `SADMMClient.handle`, since
+        Such nodes report their loss as they train, so by default they are not asked to evaluate. It
+        is false for an `@app.train()` function, even one that calls `SADMMClient.handle`, since
         such a project may have metrics and an evaluation of its own.
         """
         return self.driver.running.all_native and all(self._is_numpy_client.values())
 
     def _describe_failures(self, replies: list[Message]) -> list[str]:
-        """Return "site: cause" for each reply with an error, and each message that was refused."""
+        """Return "site: cause" for each reply with an error, and for each undelivered request."""
         failures = []
         for reply in replies:
             if reply.has_error():
@@ -548,7 +559,10 @@ class MessageSADMM(FedAvg):
         return self.driver.read_reply(output.tensors, output.rows, output.metrics), content
 
     def _number_of_examples(self, message: Message) -> float:
-        """Return a reply's number under `weighted_by_key`. If it has none, raise as FedAvg does."""
+        """Return the number of examples that a node's reply gives in its metric `weighted_by_key`.
+
+        If it gives none, raise `InconsistentMessageReplies`, as FedAvg does.
+        """
         count = message_records.metrics_in(message.content).get(self.weighted_by_key)
         if not isinstance(count, int | float):
             site = self.driver.running.label(str(message.metadata.src_node_id))

@@ -1,4 +1,4 @@
-"""The optimiser for a user's own torch training loop."""
+"""Defines `SiteOptimizer`, which replaces the optimiser in a Flower client's own torch loop."""
 
 import math
 import time
@@ -24,16 +24,17 @@ from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
 from sadmm_flwr.protocol.replies import KroneckerReply, Sender
 from sadmm_flwr.protocol.requests import IdentityRequest, KroneckerRequest
 
-_ROWS = "num-examples"  # Flower's name for the number of rows
+_ROWS = "num-examples"  # This is Flower's name for the number of rows.
 
 
 class SiteOptimizer:
     """Takes the place of `torch.optim.SGD` in a client's training loop, and builds its reply.
 
-    The strategy is `MessageSADMM()` or `SADMM()`, which recognises the reply and runs its
-    Kronecker collector. There is no learning rate. The site sketches each layer's curvature in its
-    first batches. If the sites are alike, it then takes a preconditioned step after each batch. If
-    they differ, it leaves the model as it is and sums its gradient, and the server takes the step.
+    The strategy is `MessageSADMM()` or `SADMM()`, which recognises the reply and runs the
+    algorithm "kronecker". There is no learning rate. The site estimates each layer's curvature from
+    its first batches. If the sites' data are alike, it then takes a step after each batch, scaled
+    by that curvature. If they differ, it leaves the model as it is and sums its gradient, and the
+    server takes the step.
 
     This method is not in the paper and is not ADMM. It trains a network in few rounds, and claims
     no optimum. Make a new optimiser for each message, and load the message's arrays into the model
@@ -161,7 +162,11 @@ class SiteOptimizer:
         self._checks.note_step()
 
     def _begin(self) -> LocalPass:
-        """Start the pass from the model as it is now, on whatever device it has been moved to."""
+        """Return the object that follows this round's batches and computes the step after each.
+
+        It starts from the model's current weights. It is built at the first step, since the user
+        may move the model to another device after making the optimiser.
+        """
         weights = [block.weights() for block in self._blocks]
 
         def convert(array: Array, index: int) -> Tensor:
@@ -213,7 +218,11 @@ class SiteOptimizer:
         return Message(RecordDict(content), reply_to=self._message)
 
     def _encoded(self, local: LocalPass, rows: int) -> tuple[list[Array], dict[str, Any]]:
-        """Return the reply as Flower's arrays and its metrics."""
+        """Return this round's reply to the server, encoded as Flower's arrays and metrics.
+
+        `local` has the results of the round's batches, and `rows` is the site's number of examples.
+        Raise an `InputError` if a gradient was not finite.
+        """
         buffers = self._arrays.changed_buffers()
         structure = replace(local.structure, buffers=tuple(buffers))
         with np.errstate(invalid="ignore"):
@@ -235,7 +244,11 @@ class SiteOptimizer:
 
 
 def _contents(message: Message | Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """Return all config entries of a message or a config, and the names of a message's arrays."""
+    """Return the config entries and the arrays' names in what a `SiteOptimizer` was given.
+
+    That is a Flower `Message`, or the config of `NumPyClient.fit`, which has no names. Raise an
+    `InputError` for anything else, such as a learning rate.
+    """
     if isinstance(message, Message):
         config: dict[str, Any] = {}
         for record in message.content.config_records.values():
@@ -252,7 +265,11 @@ def _contents(message: Message | Mapping[str, Any]) -> tuple[dict[str, Any], lis
 
 
 def _kronecker_request(config: Mapping[str, Any]) -> KroneckerRequest:
-    """Return the server's request in a config. Raise an `InputError` under another strategy."""
+    """Return what the server asks of a `SiteOptimizer` in this round, from Flower's config.
+
+    Raise an `InputError` if the server's strategy is not from this package, or if the run has begun
+    with sites that use no `SiteOptimizer`.
+    """
     if not wire.is_sadmm_message(config):
         raise InputError(
             "SiteOptimizer needs the strategy MessageSADMM, or SADMM in Flower's older API; "
@@ -275,7 +292,7 @@ def _finite_loss(loss: Any, number: int) -> float:
 
 
 def _require_finite(reply: KroneckerReply) -> None:
-    """Raise an `InputError` if the pass has met a gradient that is not finite."""
+    """Raise an `InputError` if a site's reply shows that training met a non-finite gradient."""
     figures = (reply.move_scales, reply.gradient_scales, reply.sketches_scales, reply.traces)
     if not all(np.isfinite(values).all() for values in figures if values is not None):
         raise InputError(

@@ -280,13 +280,19 @@ class SADMM(FedAvg):
         return {node: proxies[node] for node in nodes}
 
     def _model_for_flower(self) -> Parameters:
-        """Serialise the present model for Flower's loop, and remember it to notice later edits."""
+        """Return the present model as Flower's `Parameters`, and remember its bytes.
+
+        They show later whether a subclass or wrapper of the strategy has edited the model.
+        """
         parameters = ndarrays_to_parameters(self.driver.model_arrays())
         self.driver.remember_tensors(parameters.tensors)
         return parameters
 
     def _adopt_edits(self, parameters: Parameters) -> None:
-        """Go on from the model in Flower's loop, if a subclass or wrapper has edited it."""
+        """Continue the run from `parameters`, if they differ from the model last given to Flower.
+
+        A subclass or wrapper of the strategy may edit the model between rounds, as by clipping it.
+        """
         self.driver.adopt_edits(parameters.tensors, lambda: parameters_to_ndarrays(parameters))
 
     def aggregate_fit(
@@ -338,7 +344,10 @@ class SADMM(FedAvg):
         return self._model_for_flower(), metrics
 
     def _aggregate_clients_metrics(self, results: list[tuple[ClientProxy, FitRes]]) -> Config:
-        """Apply `fit_metrics_aggregation_fn`, if there is one, to the accepted replies' metrics."""
+        """Merge the clients' training metrics with the user's `fit_metrics_aggregation_fn`, if any.
+
+        Replies that the server has rejected are left out, and so are this package's own entries.
+        """
         if not self.fit_metrics_aggregation_fn:
             return {}
         reports = []

@@ -47,12 +47,19 @@ def is_sadmm_message(values: Mapping[str, Any]) -> bool:
 
 
 def is_request_field(key: str) -> bool:
-    """Return whether a config's key holds a field that depends on the type of the request."""
+    """Return whether a key of Flower's config holds one of the fields of the server's request.
+
+    The keys that give the request's type, round, run and protocol version do not count.
+    """
     return key.startswith(_REQUEST_FIELD_PREFIX)
 
 
 def encode_request(request: Request) -> dict[str, Scalar]:
-    """Encode a request as entries for Flower's config, except `point`, which goes as arrays."""
+    """Encode the server's request as entries for the config that Flower sends to a site.
+
+    The parameters are left out, since they travel as Flower's arrays. So are FedProx's μ and the
+    shift of its penalty's centre, which have keys of their own.
+    """
     config: dict[str, Scalar] = {_VERSION_KEY: _VERSION, REQUEST: request.name}
     for name, value in to_fields(request).items():
         if name not in _REQUEST_FIELDS_IN_FLOWER:
@@ -63,7 +70,7 @@ def encode_request(request: Request) -> dict[str, Scalar]:
 
 
 def decode_request(model: Array, config: Mapping[str, Any]) -> Request:
-    """Decode a request from the config, and from the arrays, which are flattened into `model`.
+    """Rebuild the server's request at a site, from Flower's config and the flattened `model`.
 
     Raise an `InputError` if it is malformed, or asks for something that this release lacks.
     """
@@ -91,7 +98,10 @@ def _too_old_message(what: str) -> str:
 
 
 def _checked_indices(indices: Any, model: Array) -> Array:
-    """Return a working set's indices. Raise a `ValueError` unless they ascend within the model."""
+    """Check and return the `indices` of the parameters that a request allows to move.
+
+    Raise a `ValueError` unless they are integers that increase, and lie within the vector `model`.
+    """
     has_integers = isinstance(indices, np.ndarray) and indices.dtype.kind == "i" and indices.size
     if not (has_integers and (np.diff(np.r_[-1, indices, model.size]) > 0).all()):
         raise ValueError(f"a working set must be increasing indices below {model.size}")
@@ -99,7 +109,10 @@ def _checked_indices(indices: Any, model: Array) -> Array:
 
 
 def encode_reply(reply: Reply) -> dict[str, Scalar]:
-    """Encode a reply as entries for Flower's metrics, except `point`, which goes as arrays."""
+    """Encode a site's reply as entries for the metrics that Flower returns to the server.
+
+    The model's arrays and the number of examples are left out, since Flower carries them itself.
+    """
     # A refusal goes without a version, so that a server of any release can show it.
     is_refusal = isinstance(reply, Refusal)
     metrics: dict[str, Scalar] = {} if is_refusal else {_VERSION_KEY: _VERSION, REPLY: reply.name}
@@ -114,10 +127,11 @@ def encode_reply(reply: Reply) -> dict[str, Scalar]:
 def decode_reply(
     point: Array, rows: Any, metrics: Mapping[str, Any], averaged: Array | None = None
 ) -> Reply:
-    """Decode a reply from a client's flattened arrays, its number of rows and its metrics.
+    """Rebuild a site's reply at the server, from its flat parameters, examples and metrics.
 
-    A client that is no `SADMMClient` gives a `TrainedReply`. Raise a `ValueError` if the reply is
-    malformed.
+    `point` holds the optimised parameters, `averaged` the entries that are only averaged, and
+    `rows` is the number of examples. An ordinary Flower client's answer becomes a `TrainedReply`.
+    Raise a `ValueError` if the reply is malformed.
     """
     kind: type[Reply] | None = TrainedReply
     values: dict[str, Any] = {}
@@ -158,7 +172,10 @@ def _write_field(values: dict[str, Scalar], prefix: str, name: str, value: Any) 
 
 
 def _read_fields(values: Mapping[str, Any], prefix: str) -> dict[str, Any]:
-    """Return the fields whose keys have this prefix, with bytes turned into arrays."""
+    """Return the fields of a request or reply, by name, from Flower's config or metrics `values`.
+
+    Only keys that begin with `prefix` are read, and bytes are turned back into arrays.
+    """
     fields = {}
     for key, value in values.items():
         if key.startswith(prefix):
@@ -170,9 +187,10 @@ def _read_fields(values: Mapping[str, Any], prefix: str) -> dict[str, Any]:
 
 
 def _pack_array(name: str, array: Array) -> tuple[str, bytes]:
-    """Serialise an array in the narrowest type that holds it exactly.
+    """Serialise the array in a message's field `name`, and return a key's suffix and the bytes.
 
-    Return the suffix for its key, which names that type, and the bytes.
+    The suffix names the type of the entries. That is int32 for indices, and usually float64. A
+    field that the sender may have rounded takes float32 or bfloat16, if that holds it exactly.
     """
     if name == "indices":
         return ":int", array.astype("<i4").tobytes()
@@ -188,7 +206,10 @@ def _pack_array(name: str, array: Array) -> tuple[str, bytes]:
 
 
 def _unpack_array(suffix: str, data: bytes) -> Array:
-    """Return the array in `data`, whose type is named by the suffix of its key."""
+    """Decode the bytes of an array in a message, as float64 or, for indices, as integers.
+
+    `suffix` is the end of the array's key, such as ":float32", and names the type that was sent.
+    """
     if suffix not in _DTYPE_BY_SUFFIX:
         raise ValueError(f"an array has the unknown type {quoted(suffix)}")
     stored = np.frombuffer(data, _DTYPE_BY_SUFFIX[suffix])

@@ -1,4 +1,4 @@
-"""How the Kronecker collector divides a model into blocks, and how their matrices travel.
+"""Describes how a network trained by `SiteOptimizer`s is divided into blocks, and packs them.
 
 A block is a layer's weights as one matrix, with its bias as a last column. Its curvature is taken
 to be the Kronecker product of two factors, one for its columns and one for its rows. A site does
@@ -23,38 +23,48 @@ _SKETCH_BUDGET = 0.45
 
 @dataclass(frozen=True)
 class Block:
-    """Some of the model's arrays, set side by side as one matrix."""
+    """Describes some of a network's arrays that are trained together as one matrix.
 
-    arrays: tuple[int, ...]  # their indices in the model's list of arrays
+    They are usually a layer's weights, with its bias as a last column.
+    """
+
+    arrays: tuple[int, ...]  # These are their indices in the model's list of arrays.
     rows: int
-    widths: tuple[int, ...]  # the number of columns that each of them fills
+    widths: tuple[int, ...]  # These are the numbers of columns that the arrays fill.
     is_layer: bool  # If it is not, it is a vector or two, whose curvature is one number.
 
     @property
     def columns(self) -> int:
-        """The number of columns of the whole matrix."""
+        """This is the number of columns of a layer's arrays, set side by side as one matrix."""
         return sum(self.widths)
 
 
 @dataclass(frozen=True)
 class Structure:
-    """Says what a site does with each of the model's arrays. Those not named are frozen."""
+    """Says what a site's `SiteOptimizer` does with each of a network's arrays.
+
+    An array is trained as part of a block (a layer's weights and bias), or is a trained array under
+    a second name, or is a buffer that the server averages. All other arrays stay fixed.
+    """
 
     blocks: tuple[Block, ...]
-    # The arrays that are another array under a second name, each with the index of that other.
+    # Each pair has the index of a shared array under its second name, and that under its first.
     ties: tuple[tuple[int, int], ...] = ()
-    buffers: tuple[int, ...] = ()  # the arrays that training changes, and the server averages
+    buffers: tuple[int, ...] = ()  # Training changes these arrays, and the server averages them.
     has_batch_norm: bool = field(default=False, compare=False)
 
     def to_text(self) -> str:
-        """Return the structure in the form in which it travels and is stored."""
+        """Return this list of a network's trained arrays as JSON, for a reply or a checkpoint."""
         blocks = [[block.arrays, block.rows, block.widths, block.is_layer] for block in self.blocks]
         parts = [blocks, self.ties, self.buffers, self.has_batch_norm]
         return json.dumps(parts, separators=(",", ":"))
 
     @classmethod
     def from_text(cls, text: str) -> "Structure":
-        """Read what `to_text` wrote. Raise a `ValueError` if the text is anything else."""
+        """Read the list of a network's trained arrays from the JSON that `to_text` wrote.
+
+        Raise a `ValueError` if the text is malformed.
+        """
         try:
             blocks, ties, buffers, has_batch_norm = json.loads(text)
             structure = cls(
@@ -73,7 +83,10 @@ class Structure:
         raise ValueError("its list of the arrays that it trains is malformed")
 
     def array_sizes(self) -> dict[int, int]:
-        """Return the number of entries of each trained array, by its index."""
+        """Return the number of entries of each trained array, by its index in the model's list.
+
+        An array that the model has under two names is listed under both indices.
+        """
         sizes = {
             index: block.rows * width
             for block in self.blocks
@@ -83,16 +96,22 @@ class Structure:
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
-        """The shape of each block's matrix."""
+        """This lists the shape of each trained matrix, which is a layer's weights with its bias."""
         return [(block.rows, block.columns) for block in self.blocks]
 
     @property
     def size(self) -> int:
-        """The number of trained parameters."""
+        """This is the number of trained parameters, in which shared weights count once."""
         return sum(map(math.prod, self.shapes))
 
     def sketch_shapes(self) -> list[tuple[int, int]]:
-        """Return the shapes of the sketches: for each block, of its columns and then its rows."""
+        """Return the shapes of the sketches by which a site reports each layer's curvature.
+
+        A sketch is a square matrix times a few random vectors. Each layer has two, first for the
+        columns of its weights and then for the rows, and those of a parameter vector are empty. The
+        number of random vectors is the largest, from 1 to 16, that keeps the sketches well below
+        the model's size.
+        """
         for rank in range(_LARGEST_RANK, 0, -1):
             shapes = [
                 (order, min(order, rank) if block.is_layer else 0)
@@ -105,14 +124,20 @@ class Structure:
 
 
 def shapes_checksum(shapes: Iterable[Sequence[int]]) -> int:
-    """Return a number by which a site can tell which of its arrays the server holds."""
+    """Return a checksum of the shapes of a list of arrays.
+
+    The server sends that of its own arrays, so that a site can work out which of its model's
+    tensors they are.
+    """
     return zlib.crc32(json.dumps([list(shape) or [1] for shape in shapes]).encode())
 
 
 def probe_matrices(structure: Structure) -> list[Array]:
-    """Return the random vectors of each sketch, as its columns. A small factor is sent whole.
+    """Return the random vectors by which sites compress each layer's two curvature matrices.
 
-    They are the same in every round, so that an old sketch can be added to new ones.
+    A site sends a curvature matrix times its probe matrix, whose columns are these vectors of ±1. A
+    small one is sent whole, so its probe matrix is the identity. The vectors are the same at every
+    site and in every round, so that the products can be averaged.
     """
     # Unlike NumPy's distributions, this generator's raw bits are the same in every release.
     generator, probes = np.random.PCG64(0), []
@@ -126,14 +151,22 @@ def probe_matrices(structure: Structure) -> list[Array]:
 
 
 def to_half(matrices: Sequence[Array]) -> tuple[Array, Array]:
-    """Return all entries in half precision, each matrix divided by its scale, and those scales."""
+    """Pack matrices into one flat float16 array for sending, and return it with their scales.
+
+    Each matrix is divided by its scale, its largest absolute entry, so that it fits float16's
+    range.
+    """
     scales = np.array([np.abs(matrix).max(initial=0.0) or 1.0 for matrix in matrices], dtype=float)
     entries = [(m / float(scale)).ravel() for m, scale in zip(matrices, scales, strict=True)]
     return np.concatenate(entries, dtype=np.float16, casting="same_kind"), scales
 
 
 def add_from_half(totals: Sequence[Array], entries: Array, scales: Array, weight: float) -> None:
-    """Add `weight` times the matrices that `to_half` packed to the matrices in `totals`."""
+    """Unpack matrices from one flat float16 array, and add `weight` times each to its total.
+
+    `entries` holds the matrices in turn, each divided by its entry in `scales`. The `totals` give
+    the shapes, and are changed in place.
+    """
     start = 0
     for total, scale in zip(totals, scales, strict=True):
         part = entries[start : start + total.size].astype(total.dtype).reshape(total.shape)

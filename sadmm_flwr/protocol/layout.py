@@ -89,10 +89,10 @@ class ParameterLayout:
         return is_batch_norm_bias or is_intercept
 
     def penalized(self, free: Sequence[ArrayLike] | None, penalize_bias: bool) -> Array:
-        """Return a vector with 1 for each optimised parameter that is penalised, and else 0.
+        """Return a vector with 1 for each optimised parameter that `l1` and `l2` apply to, else 0.
 
-        `free` has a mask for each array, which is true where there is no penalty. If it is None,
-        the biases are free unless `penalize_bias` is set.
+        `free` has a mask for each of the model's arrays, which is true where there is no penalty.
+        If it is None, the biases are unpenalised unless `penalize_bias` is set.
         """
         if free is None:
             free = [not penalize_bias and self._is_bias(i) for i in range(len(self.shapes))]
@@ -108,9 +108,10 @@ class ParameterLayout:
         return np.asarray(1.0 - self.split(masks)[0])
 
     def in_model_precision(self) -> "ParameterLayout":
-        """Return a copy whose `split` gives float32 if no optimised array is more precise.
+        """Return a copy of this layout that flattens a float32 model to float32, not to float64.
 
-        That halves the server's memory for a large network whose clients are only averaged.
+        That halves the server's memory when it only averages the clients' large networks. If any
+        optimised array is more precise than float32, the copy behaves like the original.
         """
         layout = copy.copy(self)
         optimized_dtypes, _ = self.partition(self.dtypes)
@@ -119,14 +120,22 @@ class ParameterLayout:
         return layout
 
     def partition(self, items: Sequence[Item]) -> tuple[list[Item], list[Item]]:
-        """Divide a list with an item for each array into the optimised and the averaged ones."""
+        """Divide a list that has an item for each of the model's arrays into two lists.
+
+        The first has the items of the arrays that the server optimises. The second has those of the
+        arrays that it only averages over the sites, such as BatchNorm's statistics.
+        """
         pairs = list(zip(items, self._is_optimized, strict=True))
         optimized = [item for item, is_optimized in pairs if is_optimized]
         averaged = [item for item, is_optimized in pairs if not is_optimized]
         return optimized, averaged
 
     def split(self, arrays: Sequence[Array]) -> tuple[Array, Array]:
-        """Flatten the model's arrays into one vector of optimised and one of averaged entries."""
+        """Flatten the model's arrays into two vectors.
+
+        The first holds the parameters that the server optimises. The second holds the entries that
+        it only averages over the sites, such as BatchNorm's statistics.
+        """
         optimized, averaged = self.partition(arrays)
         parts = [np.ravel(array) for array in optimized] or [np.zeros(0)]
         with np.errstate(over="ignore"):  # The server rejects a reply that has become infinite.
@@ -134,9 +143,11 @@ class ParameterLayout:
         return x, flatten(averaged)
 
     def join(self, x: Array, averaged: Array, cast: bool = True) -> list[Array]:
-        """Rebuild the model's arrays from the vectors of optimised and of averaged entries.
+        """Rebuild the model's list of arrays from two flat vectors.
 
-        With `cast`, each array gets its original dtype back.
+        `x` holds the optimised parameters, and `averaged` the entries that are only averaged over
+        the sites, such as BatchNorm's statistics. With `cast`, each array gets its original dtype
+        back.
         """
         optimized_shapes, averaged_shapes = self.partition(self.shapes)
         optimized_arrays = iter(unflatten(x, optimized_shapes))

@@ -14,7 +14,10 @@ Cached = TypeVar("Cached", bound=Callable[[Any], Any])
 
 
 class Unit(StrEnum):
-    """Groups the fields whose sizes can be compared, so that the server can spot absurd values."""
+    """Names what a number in a site's reply measures, such as a loss or a gradient.
+
+    The server compares the sizes of numbers that have the same unit, to spot absurd values.
+    """
 
     PARAMETER = "parameter"
     AVERAGED = "averaged"
@@ -42,7 +45,10 @@ class Quantity:
 
 
 def per_parameter(unit: Unit | None, **properties: Any) -> Quantity:
-    """Declare a reply's field that has one entry for each parameter in the request."""
+    """Return the annotation for a reply's array that has one entry for each requested parameter.
+
+    The server checks the array's length by it. The arguments are passed on to `Quantity`.
+    """
     return Quantity(unit, length=lambda request: request.size, **properties)
 
 
@@ -56,7 +62,11 @@ def once_for_each_type(function: Cached) -> Cached:
 
 @once_for_each_type
 def declared_quantities(kind: Any) -> dict[str, Quantity]:
-    """Return the `Quantity` of each field of a dataclass that has one, without nested fields."""
+    """Return, by field name, the `Quantity` annotations of the dataclass `kind`.
+
+    A `Quantity` says how a numeric field of a reply is to be checked. The fields of nested
+    dataclasses are not included.
+    """
     return {
         each.name: annotation
         for each in fields(kind)
@@ -72,7 +82,11 @@ def _nested_fields(kind: Any) -> list[str]:
 
 
 def quantities_of(message: Any) -> Iterator[tuple[str, Quantity, Any]]:
-    """Yield the name, `Quantity` and value of each numeric field of a reply, nested or not."""
+    """Yield the name, `Quantity` and value of each numeric field of a reply, nested or not.
+
+    The `Quantity` is the field's annotation, which says how to check it and whether it may be
+    rounded or summed over the sites. Fields without one are skipped.
+    """
     for name, declaration in declared_quantities(type(message)).items():
         yield name, declaration, getattr(message, name)
     for name in _nested_fields(type(message)):

@@ -18,7 +18,8 @@ REPLY_TYPES: dict[str, type["Reply"]] = {}  # This holds every type under its na
 class LossTraits:
     """Holds the properties of a site's loss, such as convexity, that guide the server's method.
 
-    `Problem` explains each. One holds for the sum of the losses if it holds at every site.
+    The class `Problem` explains each. The server takes a property to hold for the sum of the losses
+    if it holds at every site.
     """
 
     quadratic: bool = False
@@ -30,7 +31,7 @@ class LossTraits:
 
     @classmethod
     def of(cls, replies: Collection["Reply"]) -> "LossTraits":
-        """Return the traits that every one of the sites that sent these replies has."""
+        """Return the properties, such as convexity, that all the replying sites' losses have."""
         each_site = [reply.sender.traits for reply in replies]
         return cls(*(all(getattr(traits, name) for traits in each_site) for name in TRAITS))
 
@@ -40,7 +41,7 @@ TRAITS = tuple(each.name for each in fields(LossTraits))
 
 @dataclass
 class Sender:
-    """Holds what every reply says about the site that sends it."""
+    """Holds what every reply says about the site that sends it, such as its name and its size."""
 
     rows: Annotated[int, Quantity(adds_up=True)] = 1
     site: str | None = None  # This is the site's name, if it has one.
@@ -56,7 +57,11 @@ class Sender:
 
 @dataclass
 class StepReport:
-    """Records how a site solved its subproblem: the kind of step, and how many it took."""
+    """Records how a site minimised its loss plus ADMM's penalty, for the history of the run.
+
+    It says whether the site solved exactly or took a cheaper step, and how much further work that
+    needed.
+    """
 
     step: StepKind
     correctors: int = 0
@@ -107,7 +112,10 @@ class Refusal(Reply):
 
 @dataclass
 class TrainedReply(Reply):
-    """Carries the model that a client with its own training loop returns, whatever the request."""
+    """Carries the model that an ordinary Flower client has trained in its own loop.
+
+    Such a client cannot read the server's requests, so this is its answer to all of them.
+    """
 
     name = "trained"
 
@@ -133,7 +141,11 @@ _EVALUATION_REQUESTS = (
 
 @dataclass
 class OverflowReply(Reply):
-    """Says that the loss at the point is not finite, or is above the request's ceiling."""
+    """Says that a site's loss at the requested parameters is not finite, or is too high to use.
+
+    It is too high if it exceeds the `ceiling` that a request may set. The site then saves the work
+    of computing derivatives.
+    """
 
     name = "overflow"
     answers = _EVALUATION_REQUESTS
@@ -141,9 +153,9 @@ class OverflowReply(Reply):
 
 @dataclass
 class UnsuitableReply(Reply):
-    """Says that the request makes no sense for the site's problem, so another method must run.
+    """Says that the request does not suit the site's problem, so the server needs another method.
 
-    A site with equality constraints cannot leave them aside, for example.
+    For example, a site with equality constraints cannot report its loss without regard to them.
     """
 
     name = "unsuitable"
@@ -152,7 +164,7 @@ class UnsuitableReply(Reply):
 
 @dataclass
 class GradientReply(Reply):
-    """Reports the site's loss and its gradient at the server's model x_0."""
+    """Reports a site's loss and its gradient at the parameters that the server has asked about."""
 
     name = "gradient"
     answers: ClassVar[tuple[type[Request], ...]] = (requests.GradientRequest,)
@@ -202,7 +214,11 @@ class ProductsReply(GradientReply):
 
 @dataclass
 class CurvatureReply(GradientReply):
-    """Reports the loss, its gradient, and its Hessian's diagonal and most negative eigenvalue."""
+    """Reports a site's loss and gradient, and a summary of its Hessian.
+
+    The summary is the absolute values of the diagonal, and the size of the most negative
+    eigenvalue, which shows how far the loss is from convex.
+    """
 
     name = "curvature"
     answers = (requests.CurvatureRequest, requests.ConstrainedCurvatureRequest)
@@ -214,7 +230,11 @@ class CurvatureReply(GradientReply):
 
 @dataclass
 class SeparationReply(GradientReply):
-    """Reports the loss, its gradient, and how many rows fit better and worse along the ray."""
+    """Reports how many data rows fit better, and how many worse, along the requested direction.
+
+    If some gain and none lose, that direction separates the classes, and the loss has no minimum.
+    The reply also has the site's loss and gradient.
+    """
 
     name = "separation"
     answers = (requests.SeparationRequest,)
@@ -228,9 +248,10 @@ def _site_chooses_rho(request: requests.SubproblemRequest) -> bool:
 
 @dataclass
 class SecantReply(GradientReply):
-    """Reports the predictor's step from the server's model x_0, and the gradient's change along it.
+    """Reports a site's Newton-like step from the server's model, and its gradient's change.
 
-    The step ends at `point`. The loss, the gradient and the curvature are those at x_0.
+    From this pair the server's quasi-Newton method learns the site's curvature. The step ends at
+    `point`. The loss, the gradient and the Hessian's diagonal are those at the server's model.
     """
 
     name = "secant"
@@ -254,9 +275,11 @@ class SecantReply(GradientReply):
     epsilon: Annotated[float | None, Quantity(Unit.GRADIENT)] = None  # This is ‖∇L_i‖, if known.
 
     def implied_change(self, request: SecantRequest) -> Array:
-        """Work out the gradient's change along the step, assuming that it solves the subproblem.
+        """Work out how the site's gradient has changed along its step, so that it need not be sent.
 
-        At a solution the gradient is ρ (anchor − point), so the site need not send it.
+        The step is assumed to end at the minimum of the loss plus ½ ρ ‖x − anchor‖², with the
+        request's ρ and anchor. The loss's gradient there is ρ (anchor − point), and the result is
+        that less the gradient at the start.
         """
         if request.rho is None:
             raise ValueError("only a step with a given rho implies a change of the gradient")
@@ -265,7 +288,11 @@ class SecantReply(GradientReply):
 
 @dataclass
 class ProximalReply(Reply):
-    """Reports the solution x_i of a site's subproblem in Algorithm 1, which is its `point`."""
+    """Reports a site's step of ADMM: the parameters x_i that minimise its loss plus a penalty.
+
+    They are the reply's `point`. The other fields give their loss and accuracy, and what the server
+    needs to test for convergence and to tune the penalty's weight ρ.
+    """
 
     name = "proximal"
     answers = (requests.ProximalRequest,)
@@ -290,7 +317,10 @@ class ProximalReply(Reply):
 
 @dataclass
 class ScalingReply(Reply):
-    """Reports the orders of magnitude of a site's parameters and loss, with zero for unknown."""
+    """Reports the orders of magnitude of a site's parameters and loss, with zero for unknown.
+
+    The server chooses the first weights of ADMM's penalty from them.
+    """
 
     name = "scaling"
     answers = (requests.ScalingRequest,)
@@ -307,9 +337,10 @@ class ScalingReply(Reply):
 
 @dataclass
 class SensitivityReply(Reply):
-    """Reports the subproblem's solution under constraints, and its derivative by the anchor.
+    """Reports the minimum of a site's loss plus ADMM's penalty, within the site's constraints.
 
-    The solution is the reply's `point`.
+    That solution is the reply's `point`. The reply also says how it would move with the anchor, the
+    point on which the penalty is centred, so that the server can take a Newton step.
     """
 
     name = "sensitivity"
@@ -328,7 +359,10 @@ class SensitivityReply(Reply):
 
 @dataclass
 class NoSolutionReply(Reply):
-    """Says that IPOPT found no minimum of the subproblem, which a larger ρ may cure."""
+    """Says that the solver IPOPT found no minimum of the site's loss plus ADMM's penalty.
+
+    A larger weight ρ on that quadratic penalty may cure this.
+    """
 
     name = "no-solution"
     answers = (requests.SensitivityRequest,)
@@ -336,13 +370,20 @@ class NoSolutionReply(Reply):
 
 
 def requested_entries(matrix: Array, request: requests.SensitivityRequest) -> Array:
-    """Return the part of the matrix's upper triangle that the request asks for."""
+    """Return the part of a symmetric matrix's upper triangle that the request asks for.
+
+    The triangle is read row by row. A large matrix is sent in such parts over several rounds.
+    """
     upper = matrix[np.triu_indices(len(matrix))]
     return upper[request.first_entry : request.first_entry + request.entries]
 
 
 def _figures_if_asked(field_of_request: str) -> Quantity:
-    """Declare figures that are never negative, and are due if the request's field is set."""
+    """Return the annotation for a reply's field whose numbers must not be negative.
+
+    The server also requires the field to be present if the request's attribute called
+    `field_of_request` is true or nonzero, or if the request has no such attribute.
+    """
     return Quantity(
         nonnegative=True, is_required=lambda request: getattr(request, field_of_request, True)
     )
@@ -350,11 +391,12 @@ def _figures_if_asked(field_of_request: str) -> Quantity:
 
 @dataclass
 class KroneckerReply(Reply):
-    """Reports what a `SiteOptimizer` has found in one pass, as means over the site's rows.
+    """Reports what a site's `SiteOptimizer` has found in one pass of training a network.
 
-    `move`, `gradient` and `sketches` each hold a matrix for every layer, in one array of half
-    precision. Each matrix has been divided by its entry in the matching scales, so that it lies
-    between -1 and 1.
+    As the request asks, it has the model at the start less that at the end (`move`), the gradient
+    of the mean loss, and `sketches`, which summarise each layer's curvature. Each of the three
+    packs the matrices of all layers into one array of half precision. Each matrix has been divided
+    by its entry in the matching scales, so that it lies between -1 and 1.
     """
 
     name = "kronecker"
@@ -362,7 +404,7 @@ class KroneckerReply(Reply):
     point: Annotated[Array, Quantity()]  # This is empty, since the site sends no model back.
     structure: str  # This is a `blocks.Structure` as text. It says which arrays the site trains.
     loss: Annotated[float, Quantity()]  # This is the loss at the request's point.
-    # This is the request's point less the site's last one.
+    # This is the model that the site was sent, less the model after its last step.
     move: Annotated[Array | None, Quantity(checked_when_read=True)] = None
     move_scales: Annotated[Array | None, _figures_if_asked("radius")] = None
     # This gives for each layer the sum of the step sizes that made up the move.

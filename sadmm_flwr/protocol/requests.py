@@ -15,7 +15,10 @@ REQUEST_TYPES: dict[str, type["Request"]] = {}  # This holds every type under it
 
 
 class StepKind(StrEnum):
-    """Names a way to solve a subproblem: the one that a site is asked for, or the one it used."""
+    """Names a way in which a site minimises its loss plus ADMM's penalty, its subproblem.
+
+    A request uses it to say which way is wanted, and a reply to say which one was taken.
+    """
 
     EXACT = "exact"  # IPOPT solves it.
     SENSITIVITY = "sensitivity"  # The site takes the predictor, and correctors as needed.
@@ -25,7 +28,12 @@ class StepKind(StrEnum):
 
 @dataclass(frozen=True)
 class StepOptions:
-    """Holds the settings with which a site takes its sensitivity steps and exact solves."""
+    """Holds the server's settings for how a site minimises its loss plus ADMM's penalty.
+
+    The site either solves that problem exactly, or updates its last solution by Newton-like
+    "sensitivity" steps. These settings say how accurate the steps must be, and how they are
+    computed.
+    """
 
     # This is the paper's D, the largest error ‖∇L_i‖ that a step may leave. None is automatic.
     tolerance: float | None = None
@@ -50,7 +58,10 @@ class WorkingSet:
     wants_full_gradient: bool = False  # The site also reports the gradient by all parameters.
 
     def embed(self, part: Array) -> Array:
-        """Return the vector of all parameters in which the working set has the values `part`."""
+        """Return the vector of all parameters, given the values `part` of those that may move.
+
+        The other parameters get the values at which they are held fixed.
+        """
         whole = self.fixed.copy()
         whole[self.indices] = part
         return whole
@@ -58,10 +69,10 @@ class WorkingSet:
 
 @dataclass
 class Request:
-    """Holds the fields that all requests have. Each subclass asks a site for one thing.
+    """Holds the fields that all of the server's requests have. Each subclass asks for one thing.
 
-    A client that is not a `SADMMClient` sees only `point` and `proximal_mu`, as under FedProx, and
-    answers every request by training.
+    An ordinary Flower client sees only the parameters `point` and FedProx's weight `proximal_mu`,
+    and answers every request by training.
     """
 
     name: ClassVar[str]
@@ -86,11 +97,18 @@ class Request:
 
     @property
     def center(self) -> Array:
-        """This is the server's model x_0, at which the site reports its loss."""
+        """This is the server's current model x_0, at which the site is to report its loss.
+
+        It is the request's `point`, except in subclasses that use `point` for something else.
+        """
         return self.point
 
     def with_fixed_parameters(self, vector: Array) -> Array:
-        """Extend a vector for the working set, if there is one, with the fixed parameters."""
+        """Extend a vector of the parameters that this request is about to one of all parameters.
+
+        A request may let only some parameters move. The values of the others are then filled in.
+        Otherwise the vector is returned as it is.
+        """
         return vector if self.working_set is None else self.working_set.embed(vector)
 
 
@@ -103,7 +121,7 @@ class IdentityRequest(Request):
 
 @dataclass
 class TrainingRequest(Request):
-    """Asks a client with its own training loop to train from `point`, as FedProx does."""
+    """Asks a client with its own training loop to train from the model `point`, as in FedProx."""
 
     name = "training"
     shift: Array | None = None  # `proximal_term` centres its penalty on `point` plus this.
@@ -111,14 +129,17 @@ class TrainingRequest(Request):
 
 @dataclass
 class GradientRequest(Request):
-    """Asks for the loss and its gradient at `point`."""
+    """Asks a site for its loss and the loss's gradient at the parameters `point`."""
 
     name = "gradient"
 
 
 @dataclass
 class HessianRequest(Request):
-    """Asks for the loss, its gradient and its Hessian at `point`, for Newton's method."""
+    """Asks a site for its loss, gradient and Hessian at the parameters `point`.
+
+    The server adds them up over the sites, to take a step of Newton's method.
+    """
 
     name = "hessian"
     ceiling: float | None = None  # If the loss is above this, the site sends no derivatives.
@@ -126,7 +147,10 @@ class HessianRequest(Request):
 
 @dataclass
 class ProductsRequest(Request):
-    """Asks for the loss and its gradient at `point`, and for the Hessian times some vectors."""
+    """Asks a site for its loss and gradient at `point`, and for its Hessian times some vectors.
+
+    That shows the server the curvature in those directions, without the whole Hessian being sent.
+    """
 
     name = "products"
     vectors: Array  # The vectors are concatenated in one flat array.
@@ -134,16 +158,17 @@ class ProductsRequest(Request):
 
 @dataclass
 class CurvatureRequest(Request):
-    """Asks for the loss, its gradient and the Hessian's diagonal at `point`."""
+    """Asks a site for its loss, gradient and Hessian's diagonal at the parameters `point`."""
 
     name = "curvature"
 
 
 @dataclass
 class SeparationRequest(Request):
-    """Asks how many rows fit better, and how many worse, if the parameters move along `ray`.
+    """Asks how many data rows fit better, and how many worse, if the parameters move along `ray`.
 
-    A ray along which some rows gain and none lose separates the classes, so no optimum exists.
+    If some rows gain and none lose, the direction `ray` separates the classes of a classifier. The
+    loss then falls for ever along it, so no optimum exists.
     """
 
     name = "separation"
@@ -152,9 +177,10 @@ class SeparationRequest(Request):
 
 @dataclass
 class ConstrainedCurvatureRequest(Request):
-    """Asks a site with constraints for its loss, a subgradient and its curvature at its solution.
+    """Asks a site with constraints for its loss, a subgradient and its Hessian's diagonal.
 
-    `point` is that solution, and `anchor` and `rho` define the subproblem that it solves.
+    They are taken at `point`, which the site has found earlier by minimising its loss plus ½ Σ_j
+    rho_j (x_j − anchor_j)² within its constraints.
     """
 
     name = "constrained-curvature"
@@ -164,9 +190,10 @@ class ConstrainedCurvatureRequest(Request):
 
 @dataclass
 class ConstrainedProductsRequest(ConstrainedCurvatureRequest):
-    """Asks a site with constraints for its Hessian times some vectors, at its own solution.
+    """Asks a site with constraints for its Hessian times some vectors, at its last solution.
 
-    Each active constraint counts in that Hessian as a steep quadratic penalty.
+    The server learns from them how the loss curves in those directions. Each constraint that is
+    active at the solution counts in the Hessian as a steep quadratic penalty.
     """
 
     name = "constrained-products"
@@ -175,7 +202,11 @@ class ConstrainedProductsRequest(ConstrainedCurvatureRequest):
 
 @dataclass
 class ScalingRequest(Request):
-    """Asks for the orders of magnitude of the parameters and of the loss, to choose the first ρ."""
+    """Asks a site for the orders of magnitude of its parameters and of its loss.
+
+    From them the server chooses the first ρ, the weight of ADMM's penalty on the distance between a
+    site's parameters and the server's.
+    """
 
     name = "scaling"
     scales: Array | None = None  # These are the other sites' estimates, with zero for unknown.
@@ -183,10 +214,11 @@ class ScalingRequest(Request):
 
 @dataclass
 class SubproblemRequest(Request):
-    """Holds the fields of the requests that ask a site to minimise its loss plus a proximal term.
+    """Holds the fields of the requests that ask a site to minimise its loss plus ADMM's penalty.
 
-    The function is J_i(x) + ½ Σ_j ρ_j (x_j − anchor_j)². That is the paper's subproblem (5b), with
-    the anchor x_0 − λ_i/ρ as the request's `point`.
+    The function is J_i(x) + ½ Σ_j ρ_j (x_j − anchor_j)², the paper's subproblem (5b), where J_i is
+    the site's loss. The anchor is the request's `point`. It is x_0 − λ_i/ρ, the server's model
+    shifted by the site's dual variable.
     """
 
     step: StepKind
@@ -198,7 +230,11 @@ class SubproblemRequest(Request):
 
     @property
     def anchor(self) -> Array:
-        """This is the point x_0 − λ_i/ρ on which the proximal term is centred."""
+        """This is the point towards which ADMM's quadratic penalty pulls the site's solution.
+
+        It is x_0 − λ_i/ρ: the server's model, less the site's dual variable over the penalty's
+        weight.
+        """
         return self.point
 
     @property
@@ -208,7 +244,11 @@ class SubproblemRequest(Request):
 
 @dataclass
 class ProximalRequest(SubproblemRequest):
-    """Asks for a site's step of Algorithm 1: an exact solve, or a predictor and correctors."""
+    """Asks a site for its step of ADMM, which minimises its loss plus a quadratic penalty.
+
+    As in the paper's Algorithm 1, the site either solves exactly, or updates its last solution by a
+    linear prediction (the predictor) and then by Newton steps (the correctors).
+    """
 
     name = "proximal"
     wants_gradient: bool = False  # The test of convergence needs the gradient at x_0.
@@ -217,10 +257,11 @@ class ProximalRequest(SubproblemRequest):
 
 @dataclass
 class SecantRequest(SubproblemRequest):
-    """Asks for the predictor's step from x_0, and for the change of the gradient along it.
+    """Asks a site for one Newton-like step from the server's model, and its gradient's change.
 
-    The step and the change are a secant pair, from which the quasi-Newton method learns the site's
-    curvature.
+    The step is the paper's predictor, towards the minimum of the site's loss plus ADMM's penalty.
+    The step and the change of the gradient along it are a secant pair, from which the server's
+    quasi-Newton method learns the site's curvature.
     """
 
     name = "secant"
@@ -231,10 +272,12 @@ class SecantRequest(SubproblemRequest):
 
 @dataclass
 class SensitivityRequest(SubproblemRequest):
-    """Asks for the solution within the site's constraints, and its derivative by the anchor.
+    """Asks a site to minimise its loss plus ADMM's penalty within its constraints.
 
-    The derivative is a symmetric matrix. A request takes `entries` values of its upper triangle,
-    from `first_entry` on, so that a large one can be sent over several rounds.
+    The site also reports the solution's derivative by the anchor, the point on which the penalty is
+    centred, so that the server can take Newton steps. That is a symmetric matrix. A request takes
+    `entries` values of its upper triangle, from `first_entry` on, so that a large one can be sent
+    over several rounds.
     """
 
     name = "sensitivity"
@@ -246,10 +289,11 @@ class SensitivityRequest(SubproblemRequest):
 
 @dataclass
 class KroneckerRequest(Request):
-    """Asks a site with a `SiteOptimizer` for one pass over its rows.
+    """Asks a site that trains a network with a `SiteOptimizer` for one pass over its data.
 
-    With a `radius` the site takes a preconditioned step after each batch, and reports how far the
-    model has moved. With a radius of zero it stays at `point`, and reports its gradient.
+    If the step length `radius` is positive, the site takes a preconditioned step after each batch,
+    and reports how the model has changed. If it is zero, the site leaves the model as it is. The
+    other fields ask for the gradient, and for a summary of each layer's curvature.
     """
 
     name = "kronecker"

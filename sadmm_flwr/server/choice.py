@@ -34,7 +34,10 @@ from sadmm_flwr.server.working_set_rule import is_wide
 
 
 class Handover(NamedTuple):
-    """A row of `TABLE`. The method `then` replaces `running` if all of `situations` hold."""
+    """Holds one rule of `TABLE`, which says when the server changes its optimisation method.
+
+    The method `then` replaces the method `running` if all the facts in `situations` hold.
+    """
 
     running: type[Method] | None  # None stands for the start of a run
     situations: set[If]
@@ -78,7 +81,10 @@ MethodState = (
 
 
 def situations_of(replies: Collection[Reply]) -> set[If]:
-    """Return the situations that the replies reveal, such as that a client is no `SADMMClient`."""
+    """Return the facts about the sites that their replies reveal, and that decide the method.
+
+    They say which kinds of client take part, and whether a site holds only some of the features.
+    """
     facts = {
         If.SOME_SADMM_CLIENT: any(reply.is_from_sadmm_client for reply in replies),
         If.SOME_OTHER_CLIENT: not all(reply.is_from_sadmm_client for reply in replies),
@@ -114,7 +120,10 @@ class MethodChoice:
 
     @cached_property
     def _situations(self) -> set[If]:
-        """Return the situations that the strategy's arguments imply, before any site answers."""
+        """Return the facts that decide the optimisation method and are known before any reply.
+
+        They follow from the strategy's arguments and the model, such as that the user fixed `rho`.
+        """
         settings, penalty = self.settings, self.penalty
         limit = WORKING_SET_FROM_NEWTON if settings.method == "newton" else WORKING_SET_FROM
         sensitivities_fit = settings.allows_sensitivities(self.start.size, CONSTRAINED_NEWTON_LIMIT)
@@ -129,13 +138,17 @@ class MethodChoice:
         return {situation for situation, holds in facts.items() if holds}
 
     def first(self) -> Method:
-        """Return the method that a new run begins with."""
+        """Choose and build the optimisation method that a new run begins with."""
         kind = _next_kind(None, self._situations)
         assert kind is not None  # the table's last row for a start always applies
         return self._build(kind, self.start)
 
     def successor(self, running: Method, situations: set[If]) -> Method | None:
-        """Return the method that replaces `running` in these situations, or None to keep it."""
+        """Build the optimisation method that must take over from `running`, or return None if none.
+
+        `situations` are the facts that the run has revealed, such as that the sites' constraints
+        matter. The new method starts from the parameters that the old one has reached.
+        """
         kind = _next_kind(type(running), situations | self._situations)
         if kind is None:
             return None
@@ -147,7 +160,7 @@ class MethodChoice:
         return method
 
     def resumed(self, state: MethodState) -> Method:
-        """Rebuild the method whose `state` was stored in a checkpoint."""
+        """Rebuild the optimisation method whose `state` was stored in a checkpoint."""
         if isinstance(state, NewtonState | QuasiNewtonState):
             return TrustRegion(self.settings, self.penalty, state)
         if isinstance(state, WorkingSetState):
@@ -163,7 +176,7 @@ class MethodChoice:
         return method
 
     def algorithm(self, method: Method) -> str:
-        """Return the name of a method as `Result.algorithm` gives it."""
+        """Return the name under which the result reports an optimisation method, such as "admm"."""
         if isinstance(method, Kronecker):
             return "kronecker"
         # Where Algorithm 1 was asked for, another method only checks its verdict.
@@ -176,7 +189,11 @@ class MethodChoice:
         return "newton" if self.settings.method == "newton" else "quasi-newton"
 
     def _build(self, kind: type[Method], x: Array) -> Method:
-        """Build a method of the class `kind` that starts from the parameters `x`."""
+        """Build an optimisation method of the class `kind`, which starts from the parameters `x`.
+
+        Raise an `InputError` if the user asked for Newton's method, and the sites or the model's
+        size rule it out.
+        """
         settings = self.settings
         newton = settings.method == "newton"
         if kind is Kronecker:
@@ -203,6 +220,10 @@ class MethodChoice:
 
 
 def _next_kind(running: type[Method] | None, situations: set[If]) -> type[Method] | None:
-    """Return the class of method in the first row of `TABLE` that applies, or None if none does."""
+    """Return the class of optimisation method that should replace `running`, or None to keep it.
+
+    The first rule in `TABLE` whose conditions are all among the known facts, `situations`, decides.
+    At the start of a run `running` is None.
+    """
     rows = (row for row in TABLE if row.running is running and row.situations <= situations)
     return next((row.then for row in rows), None)

@@ -57,10 +57,11 @@ class IgnoredOptions:
         self._warned_of = set(ignored_by_method(settings))
 
     def warn(self, algorithm: str, all_native: bool) -> None:
-        """Warn of each option that is set, and that `algorithm` ignores.
+        """Warn once of each option that the user has set, and that the running `algorithm` ignores.
 
-        `all_native` says whether every site is a `SADMMClient`, which ignores `proximal_mu`. A site
-        that joins later may bring in another algorithm, so the warning speaks of the run so far.
+        `all_native` says that every site is a `SADMMClient`, so that FedProx's `proximal_mu` has no
+        effect either. A site that joins later may bring in another algorithm, so the warning speaks
+        of the run so far.
         """
         ignored = _set_among(self._settings, _ignored_by_algorithm(algorithm, self._settings))
         causes = dict.fromkeys(ignored, f"these sites are served by {algorithm}, which ignores it")
@@ -74,7 +75,10 @@ class IgnoredOptions:
 
 
 def _ignored_by_algorithm(algorithm: str, settings: Settings) -> tuple[str, ...]:
-    """Return the options that `algorithm` ignores under these settings."""
+    """Return the names of the strategy's options that have no effect when `algorithm` runs.
+
+    For "quasi-newton" that depends on which other options the `settings` have.
+    """
     if algorithm != "quasi-newton" or settings.switch_radius is not None:
         return _IGNORED_BY_ALGORITHM.get(algorithm, ())
     # Without a radius there is no switch, and without a tolerance there are no correctors either.

@@ -1,4 +1,4 @@
-"""Defines the interface through which the coordinator runs any optimisation method."""
+"""Defines the interface through which the server's loop runs any optimisation method."""
 
 from abc import ABC, abstractmethod
 from bisect import bisect_left
@@ -26,7 +26,11 @@ def site_order(name: str) -> tuple[int, str]:
 
 
 def row_of(site: str | None, sites: list[str]) -> int | None:
-    """Return the index of `site` among `sites`, which are in `site_order`, or None if it is new."""
+    """Return the index of the name `site` in the list `sites`, or None if it is not there.
+
+    The list must be sorted by `site_order`. The index is the site's row in arrays that have a row
+    for each site.
+    """
     if site is None:
         return None
     row = bisect_left(sites, site_order(site), key=site_order)
@@ -42,13 +46,19 @@ class Answer:
 
 
 def replies_of(kind: type[ReplyType], answers: Mapping[str, Answer]) -> list[ReplyType] | None:
-    """Return the replies in the order of `answers`, or None unless all are of the type `kind`."""
+    """Return the sites' replies in the order of `answers`, if all are of the type `kind`.
+
+    The result is None if any site has sent another type, such as one that reports an overflow.
+    """
     replies = [answer.reply for answer in answers.values() if isinstance(answer.reply, kind)]
     return replies if len(replies) == len(answers) else None
 
 
 class Situation(Enum):
-    """Lists the facts about a run by which `choice.TABLE` selects the optimisation method."""
+    """Lists the facts about a run by which the server selects its optimisation method.
+
+    One example is that some site has constraints that matter. `choice.TABLE` has the rules.
+    """
 
     # These follow from the strategy's arguments.
     ALGORITHM_1_ASKED = auto()  # the user has given a fixed rho, for example
@@ -89,16 +99,19 @@ class Method(ABC):
 
     @abstractmethod
     def step(self, answers: dict[str, Answer], complete: bool) -> Record:
-        """Update the model from one iteration's answers, and return figures for the round's record.
+        """Update the model from the sites' answers, and return figures for the run's history.
 
-        `answers` is sorted by `site_order`. `complete` says whether every site has answered.
+        `answers` is sorted by the sites' names, and `complete` says whether every site has
+        answered. A step may also end the run by setting `verdict`, or ask for another optimisation
+        method by setting `handover`.
         """
 
     @abstractmethod
     def waits(self, native: bool) -> bool:
-        """Return whether the next step must wait for all sites, except those known to be absent.
+        """Return whether the next step needs every site's answer, or can use those that have come.
 
-        `native` says that every site is a `SADMMClient`.
+        Sites that have long been silent are never waited for. `native` says that every site runs
+        this package's `SADMMClient`, and none its own training loop.
         """
 
     @abstractmethod
@@ -106,31 +119,43 @@ class Method(ABC):
         """Return the sites whose data the model covers."""
 
     def drop(self, site: str) -> None:  # noqa: B027
-        """Forget a site that has left. Most methods notice that in their next step instead."""
+        """Forget a site that has left the run, so that the model stops covering its data.
+
+        By default this does nothing, since most methods notice the missing site in their next step.
+        """
 
     @abstractmethod
     def current(self) -> Array:
         """Return the parameters after the last step, as one vector."""
 
     def handover_point(self) -> Array:
-        """Return the parameters from which another method should start if it takes over."""
+        """Return the parameters from which another optimisation method starts if it takes over."""
         return self.current()
 
     @abstractmethod
     def outcome(self) -> dict[str, Any]:
-        """Return the fields of `Result` that the method supplies, with flat `parameters`."""
+        """Return this optimisation method's part of the run's `Result`, as a dict by field name.
+
+        It always has `parameters`, as one flat vector, and may have others such as `objective`.
+        """
 
     def on_trial(self, site: str) -> bool:
-        """Return whether the site was sent a test request, which may well make it overflow."""
+        """Return whether the site was sent altered settings, to test how its training reacts.
+
+        Such a test may well spoil the site's reply, so the server rejects that without a warning.
+        """
         return False
 
     def reopen(self) -> None:
-        """Withdraw the verdict and continue the run, because the sites or `tol` have changed."""
+        """Take back the decision that the run has ended, so that the optimisation goes on.
+
+        That is needed when a site joins or leaves, or a run is resumed with a tighter tolerance.
+        """
         self.verdict = None
 
     def begin(self, count: int) -> None:  # noqa: B027
         """Prepare for the first round, in which `count` sites are expected."""
 
     def advice(self) -> str:
-        """Return what a user can try if the rounds have run out."""
+        """Return advice for the user, in case the run uses up its rounds before it converges."""
         return "allow more rounds or a larger tol"

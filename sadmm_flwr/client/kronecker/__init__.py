@@ -1,1 +1,5 @@
-"""A site's part in the Kronecker collector, which trains networks. It is not in the paper."""
+"""Holds the parts of `SiteOptimizer`, with which a site trains a network in its own loop.
+
+It scales its steps by each layer's curvature, which it approximates by a Kronecker product. This
+method is not in the paper.
+"""

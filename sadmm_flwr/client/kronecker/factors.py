@@ -1,4 +1,8 @@
-"""Sketches of one block's Kronecker factors, added up over a site's first batches."""
+"""Estimates a layer's curvature from a site's first batches, in a form small enough to send.
+
+The curvature is taken to be the Kronecker product of two covariance matrices, its factors. Only
+each factor's trace and its product with a few random vectors are kept.
+"""
 
 from dataclasses import dataclass, field
 
@@ -7,7 +11,11 @@ from sadmm_flwr.client.kronecker.preconditioner import Matrix
 
 @dataclass
 class Covariance:
-    """A sum of outer products of vectors, known by its trace and its product with `probes`."""
+    """Accumulates a sum of outer products v vᵀ, without ever forming that large matrix.
+
+    It keeps only the matrix's `trace`, and its `sketch`, which is its product with the few random
+    vectors in `probes`. A low-rank approximation can be built from those.
+    """
 
     probes: Matrix
     sketch: Matrix = field(init=False)
@@ -17,18 +25,21 @@ class Covariance:
         self.sketch = 0 * self.probes
 
     def add(self, vectors: Matrix, weight: float) -> None:
-        """Add the outer product of each row of `vectors` with itself, times `weight`."""
+        """Add `weight` times v vᵀ to the accumulated matrix, for each row v of `vectors`.
+
+        Only the matrix's trace and its product with a few random vectors are kept and updated.
+        """
         entries = vectors.ravel()
         self.sketch += weight * (vectors.T @ (vectors @ self.probes))
         self.trace += weight * float(entries @ entries)
 
 
 class BlockFactors:
-    """The two factors of a block's curvature, each summed over the rows seen so far.
+    """Accumulates the two matrices whose Kronecker product approximates a layer's curvature.
 
-    For a layer whose inputs and output gradients can be watched, they are the covariances of
-    those, as in K-FAC. For any other block they come from the batch's gradient G, as GᵀG and GGᵀ,
-    as in Shampoo (Gupta, Koren and Singer, 2018).
+    For a linear or convolutional layer they are the covariances of its inputs and of the gradients
+    by its outputs, as in K-FAC. For any other parameter they come from the batch's gradient G, as
+    GᵀG and GGᵀ, as in Shampoo (Gupta, Koren and Singer, 2018).
     """
 
     def __init__(self, column_probes: Matrix, row_probes: Matrix) -> None:
@@ -37,10 +48,11 @@ class BlockFactors:
     def add_batch(
         self, gradient: Matrix, passes: list[tuple[Matrix, Matrix]], rows: int, to_sum: float
     ) -> None:
-        """Add a batch of `rows` rows, whose gradient of the mean loss is `gradient`.
+        """Add a batch of `rows` examples to the two covariances that estimate a layer's curvature.
 
-        `passes` holds the inputs and the output gradients of each use of the layer, with a row for
-        each position in each example. `to_sum` turns those gradients into the summed loss's.
+        `passes` holds the layer's inputs and the gradients by its outputs, for each time that the
+        batch went through it. Multiplying those gradients by `to_sum` gives the ones of the batch's
+        summed loss. If `passes` is empty, the weights' `gradient` of the mean loss is used instead.
         """
         if passes:
             positions = sum(len(inputs) for inputs, _ in passes)

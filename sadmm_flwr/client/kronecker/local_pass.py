@@ -1,4 +1,7 @@
-"""One pass of a site over its rows: it sums its gradient, sketches its curvature, and may step."""
+"""Runs one round of a site's training of a network, batch by batch.
+
+The site sums its gradient, estimates each layer's curvature, and takes steps if it is asked to.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -18,18 +21,23 @@ from sadmm_flwr.protocol.blocks import Structure, probe_matrices, to_half
 from sadmm_flwr.protocol.replies import KroneckerReply
 from sadmm_flwr.protocol.requests import KroneckerRequest
 
-# The length of a site's first step, for a batch of `_USUAL_BATCH` rows and each unit of its loss.
-# It grows with the loss, so that the step does not depend on the units of the loss or the targets.
+# This is the length of a site's first step, for a batch of `_USUAL_BATCH` rows and each unit of its
+# loss. It grows with the loss, so that the step does not depend on the units of the loss or the
+# targets.
 SITE_RADIUS = 0.15
 _USUAL_BATCH = 32
-CURVATURE_ROWS = 64  # the site sketches its curvature on this many rows
-LayerPasses = list[tuple[Matrix, Matrix]]  # the inputs and output gradients of a layer's uses
+CURVATURE_ROWS = 64  # The site estimates its curvature on at least this many rows, if it has them.
+# This holds a layer's inputs and output gradients, for each time that a batch went through it.
+LayerPasses = list[tuple[Matrix, Matrix]]
 
 
 class LocalPass:
-    """Takes a site's batches one by one, says how to step after each, and writes the reply.
+    """Takes a site's batches for one round, says how to step after each, and writes the reply.
 
-    `convert` puts a NumPy array where the given block's data are, and `to_numpy` brings it back.
+    The first batches estimate each layer's curvature, which scales the steps. If the `request` asks
+    for no steps, the gradients are only summed. `weights` has a matrix for each layer, and `steps`
+    is the number of batches. `convert(array, k)` puts a NumPy array on layer k's device, and
+    `to_numpy` brings one back.
     """
 
     def __init__(
@@ -52,7 +60,8 @@ class LocalPass:
         self.taken = self.rows = 0
         self.is_sketching = True
         self._sketched_rows = 0
-        self._output_gradients: list[Array] = []  # of the last watched layer, batch by batch
+        # These are the gradients by the outputs of the last layer that has a hook, batch by batch.
+        self._output_gradients: list[Array] = []
         # These are sums over the rows that were seen before the first step.
         self._gradient = [0 * matrix for matrix in weights]
         self._loss, self._still_rows = 0.0, 0
@@ -68,9 +77,13 @@ class LocalPass:
         passes: Sequence[LayerPasses],
         to_sum: float,
     ) -> list[tuple[Matrix, float]] | None:
-        """Take a batch's mean loss and its gradient. Return each block's direction and step size.
+        """Take in a batch of `rows` examples, and return each layer's direction and step size.
 
-        The block is to move by minus their product. None says that the model stays where it is.
+        The layer is to move by minus their product. The result is None, for no move, while the
+        first batches estimate the curvature, or if the server has asked only for the gradient.
+
+        `loss` and `gradients` are means over the batch. `passes` has each layer's inputs and output
+        gradients, and the factor `to_sum` turns the latter into those of the summed loss.
         """
         self.taken, self.rows = self.taken + 1, self.rows + rows
         self._largest_batch = max(self._largest_batch, rows)
@@ -105,15 +118,20 @@ class LocalPass:
         self.is_sketching = not (has_enough or self.taken == self._steps)
 
     def _curvature(self) -> tuple[list[Array], list[Array], Array]:
-        """Return the sketches, their probes and the traces of the factors of a mean row."""
+        """Return the estimate of each layer's two curvature matrices, as means over the examples.
+
+        The matrices themselves are not stored. The three results are their products with a few
+        random vectors, those vectors, and their traces.
+        """
         each = [side for factors in self._factors for side in (factors.columns, factors.rows)]
         sketches = [self._to_numpy(side.sketch) / self._sketched_rows for side in each]
         return sketches, self._probes, np.array([side.trace for side in each]) / self._sketched_rows
 
     def _output_moments(self) -> Array | None:
-        """Summarise the gradients by the last layer's outputs: count, total variance and mean.
+        """Summarise the first examples' gradients by the outputs of the network's last layer.
 
-        The server compares these between the sites, to learn how unlike they are.
+        The result is one vector of their count, total variance and mean, or None if there are fewer
+        than two. The server compares it between the sites, to learn how much their data differ.
         """
         if not self._output_gradients:
             return None
@@ -124,7 +142,11 @@ class LocalPass:
         return np.r_[count, gradients.var(axis=0, ddof=1).sum(), gradients.mean(axis=0)]
 
     def reply(self, structure: Structure, weights: Sequence[Matrix]) -> KroneckerReply:
-        """Return the reply, given the blocks as they are after the last step."""
+        """Return the site's reply to the server, given each layer's `weights` after the last batch.
+
+        It has the mean loss and, as requested, the change of the weights, the mean gradient and the
+        estimate of the curvature. `structure` tells the server which arrays the site trains.
+        """
         reply = KroneckerReply(np.zeros(0), structure.to_text(), self._loss / self._still_rows)
         if self._request.radius:
             moves = [self._to_numpy(a - b) for a, b in zip(self._start, weights, strict=True)]
@@ -133,7 +155,8 @@ class LocalPass:
         if self._request.wants_gradient:
             reply.gradient, scales = to_half(list(map(self._to_numpy, self._gradient)))
             reply.gradient_scales = scales / self._still_rows
-        if self._request.wants_gradient and self._request.radius:  # only in the first round
+        # The server asks for both only until it knows how much the sites differ.
+        if self._request.wants_gradient and self._request.radius:
             reply.output_moments = self._output_moments()
         if self._request.wants_sketches:
             sketches, _, reply.traces = self._curvature()

@@ -1,8 +1,9 @@
-"""The step that a site and the server both take: the gradient times inverse Kronecker factors.
+"""Computes a network's training step, which is the gradient times an inverse curvature.
 
-The factors are those of K-FAC (Martens and Grosse, 2015), from the gradients of the rows at hand.
-Each is known through its Nyström approximation (Frangella, Tropp and Udell, 2023), and damped.
-Only arithmetic operators touch the matrices, so they may be NumPy's, or torch's on any device.
+Sites and the server both use it. A layer's curvature is the Kronecker product of two factors, as in
+K-FAC (Martens and Grosse, 2015). Each factor is known through its low-rank Nyström approximation
+(Frangella, Tropp and Udell, 2023), and is damped. Only arithmetic operators touch the gradients, so
+they may be NumPy's arrays, or torch's tensors on any device.
 """
 
 import math
@@ -14,17 +15,22 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 
-Matrix: TypeAlias = Any  # a NumPy array or a torch tensor
+Matrix: TypeAlias = Any  # This is a NumPy array or a torch tensor.
 
-DAMPING = 0.5  # added to each factor, in multiples of its mean eigenvalue
-_LEAST_EIGENVALUE = 1e-3  # of the largest; half precision resolves no smaller one
-LOSS_SHARE = 0.5  # of the loss that one step may promise to remove, as in Polyak's step size
-LARGEST_CHANGE = 0.25  # of a block in one step, as a share of its norm
+DAMPING = 0.5  # This multiple of a factor's mean eigenvalue is added to its diagonal.
+_LEAST_EIGENVALUE = 1e-3  # Half precision resolves no eigenvalue below this share of the largest.
+LOSS_SHARE = 0.5  # A step may promise to remove this share of the loss, as in Polyak's step size.
+LARGEST_CHANGE = 0.25  # One step may change a block by this share of its norm.
 
 
 @dataclass
 class InverseFactor:
-    """The damped inverse of a factor whose mean eigenvalue is one: (I − shrunk basisᵀ) / floor."""
+    """Holds the inverse of one of the two matrices that make up a layer's curvature.
+
+    The matrix is scaled to a mean eigenvalue of one, and approximated by a low-rank part plus
+    `floor` times the identity, which includes damping. Its inverse is then (I − shrunk basisᵀ) /
+    floor, where `basis` has the eigenvectors of the low-rank part.
+    """
 
     basis: Matrix
     shrunk: Matrix
@@ -32,7 +38,12 @@ class InverseFactor:
 
     @classmethod
     def from_sketch(cls, sketch: Array, probes: Array, trace: float) -> "InverseFactor":
-        """Build it from the factor's product with `probes`, and the factor's trace."""
+        """Approximate the damped inverse of a covariance matrix that is known only in summary.
+
+        `sketch` is the matrix times the random vectors `probes`, and gives its low-rank Nyström
+        approximation. The part of its `trace` that this misses is spread evenly over all
+        directions. The matrix is first scaled to a mean eigenvalue of one.
+        """
         order = len(sketch)
         if not (sketch.size and trace > 0):
             return cls(sketch[:, :0], sketch[:, :0], 1 + DAMPING)
@@ -52,15 +63,22 @@ class InverseFactor:
 
 @dataclass
 class BlockInverse:
-    """The inverse of one block's curvature."""
+    """Holds the approximate inverse curvature of one layer, which turns its gradient into a step.
+
+    It is the Kronecker product of one matrix for the columns of the weights and one for the rows.
+    """
 
     columns: InverseFactor
     rows: InverseFactor
-    # Its largest eigenvalue. It is zero for a block that no row's gradient has reached.
+    # This is the inverse's largest eigenvalue, or zero for a block that no gradient has reached.
     largest: float
 
     def flatten(self, gradient: Matrix) -> Matrix:
-        """Return the inverse times the gradient, divided by `largest`."""
+        """Multiply a layer's gradient by its inverse curvature, to get the direction of a step.
+
+        The inverse is divided by its largest eigenvalue, `largest`. So this shrinks the gradient in
+        the strongly curved directions, and keeps it in the flattest ones. The shape stays the same.
+        """
         if self.columns.basis.shape[1]:
             gradient = gradient - (gradient @ self.columns.basis) @ self.columns.shrunk.T
         if self.rows.basis.shape[1]:
@@ -74,7 +92,12 @@ def block_inverses(
     traces: Array,
     convert: Callable[[Array, int], Matrix] = lambda array, block: array,
 ) -> list[BlockInverse]:
-    """Invert the curvature of every block. `convert` moves an array to where a block's data are."""
+    """Return each layer's approximate inverse curvature, by which its gradient is to be scaled.
+
+    A layer's curvature is the Kronecker product of two matrices, so each list has two entries for
+    each layer. `sketches` are those matrices times the random vectors `probes`, and `traces` are
+    their traces. `convert(array, k)` puts a NumPy array on layer k's device.
+    """
     inverses = []
     for k in range(len(sketches) // 2):
         pair = slice(2 * k, 2 * k + 2)
@@ -88,7 +111,11 @@ def block_inverses(
 
 
 def largest_changes(weights: Sequence[Matrix]) -> list[float]:
-    """Return how far each block may move in one step. One near zero may move as a fresh one may."""
+    """Return, for each layer's matrix of weights, the largest norm that one step may have.
+
+    That is a fixed share of the weights' own norm. Weights near zero count as if they had about the
+    norm of a newly initialised layer, so that they can still move.
+    """
     return [LARGEST_CHANGE * max(_norm(w), 0.5 * math.sqrt(len(w))) for w in weights]
 
 
@@ -100,10 +127,12 @@ def step_sizes(
     loss: float,
     limits: Sequence[float],
 ) -> list[float]:
-    """Return by what multiple of its direction each block is to move.
+    """Return, for each layer of a network, by what multiple of its direction it is to move.
 
-    `directions` are the flattened gradients. The whole step is `radius` long in the metric of the
-    curvature, unless it would promise too much of the loss, or move a block beyond its limit.
+    `directions` are the `gradients` times the layers' normalised inverse curvatures, `inverses`.
+    The whole step has the length `radius` in the norm that the curvature defines. It is shortened
+    if the gradient predicts that it would remove over half of the `loss`, and a layer's part is
+    shortened if its norm would exceed that layer's entry in `limits`.
     """
     slopes = [float(d.ravel() @ g.ravel()) for d, g in zip(directions, gradients, strict=True)]
     length = math.sqrt(max(sum(i.largest * s for i, s in zip(inverses, slopes, strict=True)), 0))

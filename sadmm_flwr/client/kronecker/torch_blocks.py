@@ -1,4 +1,7 @@
-"""A torch model's trained parameters as blocks, and the hooks that watch its layers."""
+"""Groups a torch model's trained parameters into blocks, such as a layer's weights and bias.
+
+It also has the hooks that record a layer's inputs and output gradients, to estimate its curvature.
+"""
 
 from collections import Counter
 from collections.abc import Callable
@@ -12,15 +15,20 @@ from torch.nn import functional
 from sadmm_flwr.client.kronecker.local_pass import LayerPasses
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
-_MOST_PATCH_ENTRIES = 1 << 22  # of a convolution's inputs, that one batch adds to its factor
+# One batch adds at most about this many entries of a convolution's inputs to its curvature.
+_MOST_PATCH_ENTRIES = 1 << 22
 
 
 @dataclass
 class TorchBlock:
-    """A weight and its bias, or a parameter by itself."""
+    """Treats a layer's weights and bias, or a single torch parameter, as one matrix to train.
+
+    The bias is the matrix's last column.
+    """
 
     parameters: list[nn.Parameter]
-    layer: nn.Module | None  # the linear or convolutional layer that alone uses them, if one does
+    # This is the linear or convolutional layer that alone uses the parameters, if there is one.
+    layer: nn.Module | None
 
     def __post_init__(self) -> None:
         first = self.parameters[0]
@@ -36,23 +44,33 @@ class TorchBlock:
         return (torch.cat(columns, 1) if len(columns) > 1 else columns[0]).to(self.dtype)
 
     def weights(self) -> Tensor:
-        """Return a copy of the block's matrix."""
+        """Return a copy of these parameters as one matrix, with any bias as its last column."""
         return self._matrix([parameter.detach() for parameter in self.parameters]).clone()
 
     def gradient(self) -> Tensor:
-        """Return the gradient of the matrix, with zeros for a parameter that the loss ignores."""
+        """Return the gradient of these parameters as one matrix, with any bias as its last column.
+
+        A parameter that the loss does not depend on gets zeros.
+        """
         gradients = [torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters]
         return self._matrix([g.to_dense() if g.is_sparse else g for g in gradients])
 
     def subtract(self, direction: Tensor, size: float) -> None:
-        """Move the block by minus `size` times `direction`."""
+        """Take a training step: subtract `size` times the matrix `direction` from the parameters.
+
+        They are changed in place. If there is a bias, the last column of `direction` belongs to it.
+        """
         parts = direction.split_with_sizes(self.widths, 1) if len(self.widths) > 1 else [direction]
         for parameter, part in zip(self.parameters, parts, strict=True):
             parameter.sub_(part.reshape(parameter.shape), alpha=size)
 
 
 def blocks_of(model: nn.Module) -> list[TorchBlock]:
-    """Divide the parameters that require a gradient into blocks. A tied one appears once."""
+    """Group a model's trainable parameters into blocks, each of which is trained as one matrix.
+
+    A block is a layer's weights with their bias, or else a single parameter. A parameter that
+    several layers share appears only once.
+    """
     uses = Counter(p for module in model.modules() for p in module.parameters(recurse=False))
     blocks, taken = [], set[nn.Parameter]()
     for module in model.modules():
@@ -79,14 +97,18 @@ def _is_plain_layer(module: nn.Module) -> bool:
 
 
 def watch(block: TorchBlock, passes: LayerPasses) -> Callable[..., None]:
-    """Return a forward hook that adds the layer's inputs and output gradients to `passes`."""
+    """Return a forward hook that records what is needed to estimate a layer's curvature.
+
+    Each time that a gradient flows back through the layer of `block`, the pair of the layer's
+    inputs and the gradients by its outputs is appended to the list `passes`.
+    """
 
     def after_forward(layer: nn.Module, arguments: tuple[Any, ...], output: Any) -> None:
         if not (arguments and isinstance(output, Tensor) and output.requires_grad):
             return
         inputs = _as_rows(layer, arguments[0].detach().to(block.dtype))
         if len(block.parameters) > 1:
-            inputs = functional.pad(inputs, (0, 1), value=1.0)  # the bias's input
+            inputs = functional.pad(inputs, (0, 1), value=1.0)  # The bias multiplies a constant 1.
 
         def after_backward(gradient: Tensor | None) -> None:
             if gradient is not None:
@@ -100,7 +122,11 @@ def watch(block: TorchBlock, passes: LayerPasses) -> Callable[..., None]:
 
 
 def _as_rows(layer: nn.Module, inputs: Tensor) -> Tensor:
-    """Return what the layer's weights multiply, with a row for each position in each example."""
+    """Return a layer's inputs as a matrix, in which each row is a vector that the weights multiply.
+
+    For a convolution a row is the patch under the kernel at one position in one example. If that
+    would give too many entries, only some of the examples are used.
+    """
     if not isinstance(layer, _CONVOLUTIONS):
         return inputs.reshape(-1, inputs.shape[-1])
     dimensions = len(layer.kernel_size)

@@ -1,4 +1,4 @@
-"""Reads from a user's training loop how large a batch is, and whether the loop is in order."""
+"""Reads the batch size from a user's torch training loop, and notices mistakes in that loop."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,11 +9,15 @@ from torch.nn.utils.rnn import PackedSequence
 
 from sadmm_flwr.common.errors import InputError
 
-_SUM_REDUCTION = 2  # torch's code for reduction="sum"
+_SUM_REDUCTION = 2  # This is torch's code for reduction="sum".
 
 
 class BatchSize:
-    """Counts the rows of each batch, as the first dimension of what the model is called with."""
+    """Finds out how many examples each batch has, through hooks on the model's forward pass.
+
+    The optimiser never sees the batch, so this reads the size of the tensor that the model is
+    given.
+    """
 
     def __init__(self, model: nn.Module) -> None:
         self._rows: int | None = None
@@ -31,7 +35,11 @@ class BatchSize:
             self._rows, self._entry = _rows_in((args, kwargs), module), module
 
     def take(self) -> int:
-        """Return the rows of the batch since the last call, or 1 if no module was given any."""
+        """Return the number of examples in the current batch, and get ready for the next batch.
+
+        It is 1 if the model was given no tensor. Once it is known which module the training loop
+        calls first, the hooks on the others are removed.
+        """
         if len(self._hooks) > 1 and self._entry is not None:
             for module in self._hooks.keys() - {self._entry}:
                 self._hooks.pop(module).remove()
@@ -39,7 +47,7 @@ class BatchSize:
         return rows or 1
 
     def close(self) -> None:
-        """Take the hooks off the model."""
+        """Remove the hooks by which the batch sizes were read from the model's inputs."""
         for hook in self._hooks.values():
             hook.remove()
 
@@ -59,7 +67,10 @@ def _rows_in(inputs: Any, module: nn.Module) -> int | None:
 
 
 def is_sum(loss: Tensor) -> bool:
-    """Return whether the loss is a sum over the batch, by the last operation that computed it."""
+    """Guess whether a loss is the sum over a batch and not its mean, from its autograd graph.
+
+    The last operation decides, after any negation or addition of further terms has been skipped.
+    """
     node: Any = loss.grad_fn
     while node is not None and node.name().startswith(("AddBackward", "NegBackward")):
         node = node.next_functions[0][0]
@@ -70,7 +81,7 @@ def is_sum(loss: Tensor) -> bool:
 
 
 class LoopChecks:
-    """Notices a missing `backward()` or `zero_grad()`, and a second optimiser.
+    """Notices a missing `backward()` or `zero_grad()`, or a second optimiser, in a user's loop.
 
     It goes by the counter that torch raises whenever a tensor is changed in place.
     """
@@ -87,7 +98,7 @@ class LoopChecks:
         return next((p.grad for p in self._trained if p.grad is not None), None)
 
     def require_fresh_gradient(self) -> None:
-        """Raise an `InputError` unless the gradient has been cleared and computed anew."""
+        """Raise an `InputError` if the user's loop has skipped `zero_grad()` or `backward()`."""
         gradient, changes = self._first_gradient(), None
         if self._last_gradient is not None and gradient is self._last_gradient[0]:
             changes = self._last_gradient[0]._version - self._last_gradient[1]
@@ -100,7 +111,10 @@ class LoopChecks:
             )
 
     def require_untouched_parameters(self) -> None:
-        """Raise an `InputError` if anything else has changed the parameters since the last step."""
+        """Raise an `InputError` if the model's parameters have changed since the optimiser's step.
+
+        That usually means that the user's training loop still calls a second optimiser.
+        """
         if self._changes not in (None, sum(p._version for p in self._watched)):
             raise InputError(
                 "something else has changed the model's parameters; SiteOptimizer takes the place "
@@ -108,7 +122,10 @@ class LoopChecks:
             )
 
     def note_step(self) -> None:
-        """Remember the parameters and the gradient as they are after a step."""
+        """After a step, remember torch's counts of changes to the parameters and to one gradient.
+
+        The next step compares with them, to notice a second optimiser or a stale gradient.
+        """
         self._changes = sum(p._version for p in self._watched)
         gradient = self._first_gradient()
         self._last_gradient = None if gradient is None else (gradient, gradient._version)

@@ -12,10 +12,11 @@ from sadmm_flwr.protocol.blocks import Block, Structure, shapes_checksum
 
 
 def exchanged_names(model: nn.Module, sent_names: Sequence[str], checksum: int) -> list[str]:
-    """Return the model's name for each of the server's arrays, whose shapes have this checksum.
+    """Return, for each array that the server sends, its name in the torch model's `state_dict`.
 
     A project may exchange its `state_dict`, its parameters, or only those that it trains, with
-    their names or without.
+    their names (`sent_names`) or without. The first of these lists whose shapes give the server's
+    `checksum` is taken. Raise an `InputError` if none does.
     """
     state = model.state_dict(keep_vars=True)
     candidates = (
@@ -36,7 +37,11 @@ def exchanged_names(model: nn.Module, sent_names: Sequence[str], checksum: int) 
 
 
 class ExchangedArrays:
-    """Knows which of the server's arrays each block is, and which buffers training changes."""
+    """Matches a site's torch model with the server's list of arrays, whose `names` are given.
+
+    It finds where in that list the trained parameters in `blocks` are, and which buffers training
+    changes. It raises an `InputError` if the model trains a parameter that the server lacks.
+    """
 
     def __init__(self, model: nn.Module, names: list[str], blocks: Sequence[TorchBlock]) -> None:
         self._model, self._names, self._blocks = model, names, blocks
@@ -60,7 +65,11 @@ class ExchangedArrays:
         return [state[name] for name in self._names]
 
     def structure(self) -> Structure:
-        """Return the blocks and the tied parameters, which is all that is known before training."""
+        """Describe for the server which of its arrays this site trains, grouped by layer.
+
+        The result also says which arrays are shared weights, and whether BatchNorm is in use. It
+        lists no buffers, since only training shows which of them change.
+        """
         blocks, ties = [], []
         for block in self._blocks:
             indices = [self._indices[parameter] for parameter in block.parameters]
@@ -75,9 +84,10 @@ class ExchangedArrays:
         return Structure(tuple(blocks), tuple(ties), has_batch_norm=has_batch_norm)
 
     def changed_buffers(self) -> dict[int, Tensor]:
-        """Return the buffers that training has changed, such as BatchNorm's, by their index.
+        """Return the buffers that training has changed, such as BatchNorm's, to be averaged.
 
-        A layer's buffers count together, so that all sites name the same ones.
+        The keys are their indices among the server's arrays. If one buffer of a layer has changed,
+        all of that layer's finite ones count, so that all sites send the same ones.
         """
         tensors, layers = self._tensors(), [name.rpartition(".")[0] for name in self._names]
         changed = {

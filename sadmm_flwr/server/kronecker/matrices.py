@@ -1,4 +1,4 @@
-"""Converts between the server's flat vector of parameters and the matrices of the blocks."""
+"""Converts between the server's flat vector of parameters and a matrix for each layer."""
 
 from collections.abc import Sequence
 
@@ -9,7 +9,11 @@ from sadmm_flwr.protocol.blocks import Structure
 
 
 class BlockLayout:
-    """Knows where each block's arrays lie in the vector, which holds them in the model's order."""
+    """Converts between a network's flat vector of parameters and a matrix for each block.
+
+    A block is a layer's weights, with its bias as a last column. The vector holds the trained
+    arrays one after another, in the model's order.
+    """
 
     def __init__(self, structure: Structure) -> None:
         self._structure = structure
@@ -21,7 +25,7 @@ class BlockLayout:
         self.size = start
 
     def matrices(self, vector: Array) -> list[Array]:
-        """Return a copy of each block's entries of the vector, as a matrix in single precision."""
+        """Copy a flat vector of parameters into a float32 matrix for each layer with its bias."""
         return [
             np.concatenate(
                 [vector[self._slices[index]].reshape(block.rows, -1) for index in block.arrays],
@@ -32,7 +36,10 @@ class BlockLayout:
         ]
 
     def vector(self, matrices: Sequence[Array | float], dtype: type = np.float32) -> Array:
-        """Return the vector with these blocks, of which a number stands for a constant one."""
+        """Return the flat vector of parameters, given a matrix for each layer with its bias.
+
+        A number in place of a matrix gives all of that layer's entries that value.
+        """
         vector: Array = np.empty(self.size, dtype)
         for block, matrix in zip(self._structure.blocks, matrices, strict=True):
             whole = np.broadcast_to(matrix, (block.rows, block.columns))
@@ -43,6 +50,10 @@ class BlockLayout:
         return vector
 
     def copy_ties(self, vector: Array) -> None:
-        """Give each array that is another one under a second name the values of that other."""
+        """Make shared weights agree in a flat vector of parameters, which is changed in place.
+
+        An array that the model has under two names appears twice in the vector. Its second
+        appearance gets the values of the first.
+        """
         for copy, original in self._structure.ties:
             vector[self._slices[copy]] = vector[self._slices[original]]

@@ -1,12 +1,13 @@
-"""The Kronecker collector: preconditioned steps at the sites, or one at the server.
+"""Trains a network whose sites use a `SiteOptimizer`, by steps scaled with its curvature.
 
-Sites that are alike take a step after each batch, and the server averages their moves. Unlike sites
-would drift apart, so they stay where they are and report their gradients, and the server takes one
-step with their pooled curvature. Either way the server adds Nesterov's momentum, and the steps
+Sites whose data are alike take a step after each batch, and the server averages their changes to
+the model. Unlike sites would drift apart, so they only report their gradients, and the server takes
+one step with their pooled curvature. Either way the server adds Nesterov's momentum, and the steps
 shrink towards the end of the run. This is not ADMM, and it has no test for an optimum.
 
 How unlike the sites are is measured by their skew: the share of the variance of the gradients by
-the model's outputs that lies between the sites. A block is one layer's weights and bias.
+the model's outputs that lies between the sites. A block is one layer's weights and bias. Its
+curvature is approximated by a Kronecker product, which gives the method its name.
 """
 
 import logging
@@ -37,47 +38,60 @@ from sadmm_flwr.server.settings import Settings
 logger = logging.getLogger(__name__)
 
 # These were tuned on seed 0 of `simulations.own_loops`, whose rows no other seed has.
-_SERVER_RADIUS = 0.12  # the length of the server's first step, for each unit of the mean loss
+_SERVER_RADIUS = 0.12  # This is the server's first step length, for each unit of the mean loss.
 _MOMENTUM = 0.7
 _LARGEST_SKEW = 0.3  # Sites take steps while their skew is below this times the run's share left.
 
-# The factors on the server's radius after a step that raised the loss, and after one that did not.
+# The server's step length is multiplied by the first after the loss rose, and else by the second.
 _RADIUS_CUT, _RADIUS_RECOVERY = 0.5, 1.1
 _LEAST_CAUTION = 0.1  # A loss that is noisy, as with dropout, must not bring the run to a halt.
 
 _SITES_FOR_SKEW = 5  # Fewer sites may be alike by chance.
 _SKEW_TO_WARN = 0.1  # Above this skew, a model with BatchNorm gets a warning.
-_HALF_LIFE = 8  # the rounds in which the steps halve, if the number of rounds is unknown
-_KEPT_BYTES = 1 << 30  # for the last replies of the sites that a round has not heard from
+_HALF_LIFE = 8  # The steps halve over this many rounds, if the number of rounds is unknown.
+_KEPT_BYTES = 1 << 30  # This limits the memory for replies that stand in for absent sites.
 
 
 @dataclass
 class KroneckerState:
-    """Holds the model and the momentum of the Kronecker collector."""
+    """Holds what the server keeps between rounds when the sites train with `SiteOptimizer`s.
+
+    That is the model, its momentum, how much the sites' data differ, and what controls the length
+    of the steps. A checkpoint stores it.
+    """
 
     x: Array
-    expected_sites: int = 1  # the number of nodes that were online in the first round
+    expected_sites: int = 1  # This many nodes were online in the first round.
     velocity: Array | None = None
-    subgradient: Array | None = None  # of the penalty, from which its next proximal step starts
+    subgradient: Array | None = None  # The penalty's next proximal step starts from this.
     skew: float | None = None  # This says how unlike the sites are, from 0 to 1, once known.
     steps: int = 0
-    last_loss: float | None = None  # the mean loss before the server's last own step
-    caution: float = 1.0  # the share of its radius that the server's step may use
-    rows: dict[str, int] = field(default_factory=dict)  # by site
+    last_loss: float | None = None  # This is the mean loss before the server's last own step.
+    caution: float = 1.0  # This is the share of its full length that the server's step may have.
+    rows: dict[str, int] = field(default_factory=dict)  # This has each site's number of examples.
 
 
 @dataclass
 class _Step:
-    """Holds a step that lowers the loss alone, with the curvature that the penalty's step needs."""
+    """Holds a planned change of the network's weights, before the penalty and momentum are added.
 
-    moves: list[Array]  # by block, to be subtracted
+    It also has the step sizes and the inverse curvature that gave the change, since the step for
+    the penalty, such as ℓ1, must be scaled in the same way.
+    """
+
+    moves: list[Array]  # These are to be subtracted from the blocks' weights.
     sizes: list[float]
-    inverses: list[BlockInverse]  # empty if the sites have sent no sketches
+    inverses: list[BlockInverse]  # This is empty if the sites have not sent their curvature.
     momentum: float
 
 
 class Kronecker(Method):
-    """Trains a network on the replies of sites that use a `SiteOptimizer`."""
+    """Trains a network at the server, from the replies of sites that use a `SiteOptimizer`.
+
+    If the sites' data are alike, they train and the server averages their changes. Otherwise they
+    report gradients, and the server takes one step. All steps are scaled by each layer's curvature,
+    which is approximated by a Kronecker product.
+    """
 
     state: KroneckerState
 
@@ -90,8 +104,8 @@ class Kronecker(Method):
         self._structure = structure
         self._layout = BlockLayout(structure)
         self._is_penalized = not penalty.unpenalized(start.size).all()
-        # By site, the step in which it last sent a gradient, and that reply. This is too large for
-        # a checkpoint, so a resumed run gathers it anew.
+        # This holds, by site, the step in which it last sent a gradient, and that reply. It is too
+        # large for a checkpoint, so a resumed run gathers it anew.
         self._last_gradients: dict[str, tuple[int, KroneckerReply]] = {}
 
     def begin(self, count: int) -> None:
@@ -111,7 +125,7 @@ class Kronecker(Method):
         return self.state.x
 
     def replace_model(self, x: Array) -> None:
-        """Go on from a model that a subclass of the strategy has edited."""
+        """Go on from the parameters `x`, after a subclass of the strategy has edited the model."""
         self.state.x = x
 
     def outcome(self) -> dict[str, Any]:
@@ -121,13 +135,20 @@ class Kronecker(Method):
         return "the Kronecker collector has no stopping test; judge the model by its evaluation"
 
     def _share_left(self, number: int) -> float:
-        """Return the share of the run that is left in round `number`, by which all steps shrink."""
+        """Return the share of the run that is left in round `number`, by which steps are shortened.
+
+        If the number of rounds is unknown, this is a factor that falls slowly from 1 towards 0.
+        """
         if self.last_round is None:
             return 1 / (1 + (number - 1) / _HALF_LIFE)
         return max(self.last_round - number + 1, 1) / self.last_round
 
     def _sites_take_steps(self, number: int) -> bool:
-        """Return whether the sites are known to be so alike that they may take their own steps."""
+        """Return whether the sites' data are alike enough for them to train in round `number`.
+
+        If they are not, or that is not known yet, the server takes the step from their gradients.
+        The test gets stricter towards the end of the run.
+        """
         skew = self.state.skew
         return skew is not None and skew < _LARGEST_SKEW * self._share_left(number)
 
@@ -166,7 +187,12 @@ class Kronecker(Method):
         return record
 
     def _measure_skew(self, fresh: dict[str, KroneckerReply]) -> None:
-        """Record how unlike the sites are, once enough of them have answered to tell."""
+        """Estimate how much the sites' data differ, from 0 to 1, and store that as `state.skew`.
+
+        It decides whether the sites or the server take the steps. `fresh` holds this round's
+        replies by site. In the first rounds nothing is stored while too few sites have answered.
+        Warn if the data differ and the model has BatchNorm, which then works badly.
+        """
         state = self.state
         replies = {site: reply for site, (_, reply) in self._last_gradients.items()} | fresh
         has_too_few = len(replies) < min(state.expected_sites, _SITES_FOR_SKEW)
@@ -185,10 +211,10 @@ class Kronecker(Method):
             )
 
     def _remove_offset(self, replies: list[KroneckerReply]) -> bool:
-        """Move only the output bias, if the rows' errors are mostly one common offset.
+        """Move only the last layer's bias, if the prediction errors are mostly one common offset.
 
-        That is so for targets that are not centred. All layers would otherwise be bent to produce
-        the offset, which takes many rounds to undo. For a squared loss this step is exact.
+        That is so for regression targets that are not centred. All layers would otherwise adapt to
+        produce the offset, which takes many rounds to undo. For a squared loss this step is exact.
         Return whether it was taken.
         """
         outputs = OutputGradients.of(replies)
@@ -206,16 +232,20 @@ class Kronecker(Method):
         return True
 
     def _mean_move(self, replies: list[KroneckerReply]) -> _Step:
-        """Return the mean of the changes that the sites' own steps have made to the model."""
+        """Return the step that averages the changes which the sites' training made to the model.
+
+        Each site counts by its number of examples. The step's momentum grows over the first rounds.
+        """
         moves = mean_matrices(replies, "move", self._structure.shapes)
         inverses = pooled_inverses(replies, self._structure) if self._is_penalized else []
         momentum = min(_MOMENTUM, self.state.steps / (self.state.steps + 3))
         return _Step(moves, mean_of(replies, "step_sizes").tolist(), inverses, momentum)
 
     def _pooled_step(self, fresh: dict[str, KroneckerReply], number: int) -> _Step:
-        """Return the server's own step in round `number`, from the sites' mean gradient.
+        """Return the server's step for round `number`: the mean gradient times inverse curvature.
 
-        `fresh` holds this round's replies by site. The step is preconditioned by their curvature.
+        Both are pooled over this round's replies, `fresh`, and the recent ones of absent sites.
+        This also keeps the replies for later rounds, and shortens the steps if the loss has risen.
         """
         state, structure = self.state, self._structure
         replies = self._with_absent_sites(fresh)
@@ -238,18 +268,22 @@ class Kronecker(Method):
         return _Step(directions, sizes, inverses, _MOMENTUM * math.sqrt(fresh_share))
 
     def _adapt_radius(self, loss: float) -> None:
-        """Shorten the server's steps if the last one raised the loss, and else let them recover."""
+        """Shorten the server's steps if the `loss` has risen since the last, or else lengthen them.
+
+        This sets `state.caution`, the factor of at most 1 on their length, and remembers the loss.
+        """
         state = self.state
         if state.last_loss is not None:
             factor = _RADIUS_CUT if loss > state.last_loss else _RADIUS_RECOVERY
             state.caution = min(max(factor * state.caution, _LEAST_CAUTION), 1.0)
-        state.last_loss = loss if state.steps else None  # The first is of a few rows only.
+        state.last_loss = loss if state.steps else None  # The first loss covers few rows.
 
     def _with_absent_sites(self, fresh: dict[str, KroneckerReply]) -> list[KroneckerReply]:
-        """Return this round's replies and the absent sites' recent ones, and keep them for later.
+        """Return this round's replies, `fresh`, with the recent ones of sites that did not answer.
 
-        The sites differ, so a step without some of them would go astray. This is the stochastic
-        average gradient of Schmidt, Le Roux and Bach (2017).
+        The sites' data differ, so a step without some sites' gradients would go astray. The replies
+        are therefore kept for later rounds, up to a limit on memory. This is the stochastic average
+        gradient of Schmidt, Le Roux and Bach (2017).
         """
         state = self.state
         oldest = state.steps - 2 * math.ceil(len(state.rows) / len(fresh))
@@ -261,12 +295,19 @@ class Kronecker(Method):
         return [known[site][1] for site in recent]
 
     def _all_rows(self) -> float:
-        """Return the rows of all sites, taking those not heard from yet to be of average size."""
+        """Estimate the number of examples at all sites, which relates a mean loss to the sum.
+
+        A site that has not answered yet is taken to be of average size.
+        """
         rows = self.state.rows
         return sum(rows.values()) * max(self.state.expected_sites / len(rows), 1.0)
 
     def _take(self, step: _Step) -> None:
-        """Move the model by `step`, then by the penalty's proximal step, and add the momentum."""
+        """Update the model and its momentum in `state` with the planned change `step`.
+
+        The change is subtracted first. Then comes the proximal step of the penalty, such as ℓ1, if
+        there is one, and last Nesterov's momentum.
+        """
         state, layout = self.state, self._layout
         move = layout.vector(step.moves)
         x = state.x - move

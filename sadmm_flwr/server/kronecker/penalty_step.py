@@ -1,4 +1,7 @@
-"""The proximal step of the penalty, in the metric in which the loss took its step."""
+"""Applies a penalty, such as ℓ1, to a network's weights after a step that lowered the loss.
+
+It is a proximal step that measures distance by the same curvature as the loss's step did.
+"""
 
 from collections.abc import Sequence
 
@@ -10,7 +13,8 @@ from sadmm_flwr.server.kronecker.matrices import BlockLayout
 from sadmm_flwr.server.penalties import Penalty
 
 _MOST_ITERATIONS = 30
-_TOLERANCE = 1e-3  # the change of the subgradient in one iteration, as a share of its norm
+# The iterations stop once the subgradient changes by less than this share of its norm.
+_TOLERANCE = 1e-3
 
 
 def penalty_step(
@@ -21,10 +25,12 @@ def penalty_step(
     inverses: Sequence[BlockInverse],
     sizes: Sequence[float],
 ) -> tuple[Array, Array]:
-    """Return x = argmin h(x) + ½ (x − target)ᵀ P⁻¹ (x − target), and a subgradient of h there.
+    """Apply the `penalty` h to the weights `target`, which a step on the loss alone has reached.
 
-    In each block P is its size times its `BlockInverse.flatten`. With the metric of the loss's own
-    step, the iteration can rest only where the gradient and the subgradient cancel.
+    Return x = argmin h(x) + ½ (x − target)ᵀ P⁻¹ (x − target), and a subgradient of h there. P is
+    the matrix by which the loss's step multiplied the gradient: for each layer, its step size in
+    `sizes` times its normalised inverse curvature in `inverses`. With the same P in both steps,
+    training can come to rest only where the gradient and the subgradient cancel.
 
     The dual problem is solved by accelerated proximal gradient steps (Beck and Teboulle, 2009) from
     the last round's `subgradient`. Each ends with a shrinkage, so an ℓ1 penalty gives exact zeros.

@@ -1,4 +1,4 @@
-"""Means over the sites of what they report, and a measure of how unlike the sites are."""
+"""Averages what the sites' `SiteOptimizer`s report, and measures how much their data differ."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from sadmm_flwr.protocol.replies import KroneckerReply
 
 
 def mean_of(replies: Collection[KroneckerReply], name: str) -> Array:
-    """Return the mean of a field of the replies, in which each site counts by its rows."""
+    """Return the mean of the replies' field `name`, weighted by each site's number of examples."""
     values = [getattr(reply, name) for reply in replies]
     return np.asarray(np.average(values, axis=0, weights=[r.sender.rows for r in replies]))
 
@@ -20,7 +20,11 @@ def mean_of(replies: Collection[KroneckerReply], name: str) -> Array:
 def mean_matrices(
     replies: Collection[KroneckerReply], name: str, shapes: Sequence[tuple[int, int]]
 ) -> list[Array]:
-    """Return that mean for a field that holds matrices of these shapes in half precision."""
+    """Return the sites' mean of a field that has matrices for each layer, such as the gradient.
+
+    The field `name` holds matrices of these `shapes`, packed in half precision. Each site counts by
+    its number of examples.
+    """
     totals = [np.zeros(shape, np.float32) for shape in shapes]
     rows = sum(reply.sender.rows for reply in replies)
     for reply in replies:
@@ -32,17 +36,21 @@ def mean_matrices(
 def pooled_inverses(
     replies: Collection[KroneckerReply], structure: Structure
 ) -> list[BlockInverse]:
-    """Return the inverse curvature of each block, from the mean of the sites' factors."""
+    """Return each layer's approximate inverse curvature for the data of all the replying sites.
+
+    It is built from the mean of the low-rank summaries of the curvature that the sites have sent.
+    """
     sketches = mean_matrices(replies, "sketches", structure.sketch_shapes())
     return block_inverses(sketches, probe_matrices(structure), mean_of(replies, "traces"))
 
 
 @dataclass
 class OutputGradients:
-    """An analysis of variance of the rows' gradients by the last layer's outputs.
+    """Holds an analysis of variance that shows how much the sites' data differ.
 
-    For a classifier at its start these gradients are little more than the labels, and for a
-    regression they are the residuals.
+    It divides the variance of the examples' gradients, by the outputs of the network's last layer,
+    into a part between the sites and a part within them. For an untrained classifier these
+    gradients are little more than the labels, and for a regression they are the residuals.
     """
 
     mean: Array
@@ -51,7 +59,12 @@ class OutputGradients:
 
     @classmethod
     def of(cls, replies: Collection[KroneckerReply]) -> "OutputGradients | None":
-        """Return the analysis, or None if the sites could not watch the same last layer."""
+        """Split the variance of the gradients by the network's outputs: between and within sites.
+
+        The replies give each site's mean and variance of them. The spread that sampling alone would
+        cause is taken off the part between the sites. Return None if no site has reported them, or
+        if their lengths differ.
+        """
         watched = [reply for reply in replies if reply.output_moments is not None]
         if len({np.size(reply.output_moments) for reply in watched}) != 1:  # type: ignore[arg-type]
             return None
@@ -67,11 +80,14 @@ class OutputGradients:
 
     @property
     def skew(self) -> float:
-        """The share of the variance that lies between the sites: 0 if they are alike, up to 1."""
+        """This is the share of the variance of the examples' gradients that lies between the sites.
+
+        It is 0 if the sites' data are alike, and approaches 1 as they differ more.
+        """
         variance = self.between_sites + self.within_sites
         return self.between_sites / variance if variance > 0 else 0.0
 
     @property
     def mean_square(self) -> float:
-        """The mean square of a row's gradient."""
+        """This is the mean squared norm of one example's gradient by the network's outputs."""
         return float(self.mean @ self.mean) + self.between_sites + self.within_sites

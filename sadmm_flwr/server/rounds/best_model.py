@@ -1,4 +1,7 @@
-"""Keeps the best model by the user's own evaluation, for clients that report no objective."""
+"""Keeps the model that scored best in the user's evaluation, in case training later worsens it.
+
+This is for clients that train in their own loops, where the server has no objective to check.
+"""
 
 import math
 import re
@@ -52,9 +55,11 @@ class BestModel:
     def note(
         self, source: str, metrics: Mapping[str, Any], number: int, x: Array, averaged: Array
     ) -> None:
-        """Record the `metrics` of round `number`'s model, and keep it if it is the best so far.
+        """Record the `metrics` of round `number`'s model, and keep the model if it is the best yet.
 
-        `source` says who evaluated it, such as "central". The model is `x` and `averaged`.
+        Models are compared by the first accuracy or loss that was ever reported. `source` says who
+        evaluated it, such as "central". `x` holds the model's optimised parameters, and `averaged`
+        its other entries, such as BatchNorm's statistics.
         """
         scores = _accuracies_and_losses(source, metrics)
         self.measure = self.measure or next(iter(scores), "")
@@ -69,7 +74,11 @@ class BestModel:
             self.averaged = averaged
 
     def verdict(self) -> Verdict | None:
-        """Return the verdict `worsened` if the last model scored clearly worse than the best."""
+        """Return the status `worsened` and its message, if the last model is clearly not the best.
+
+        That means an accuracy over five points below the best, or a loss over 50% above it, in the
+        user's evaluation. Otherwise the result is None.
+        """
         five_points = 0.05 if self.score <= 1 else 5.0
         margin = five_points if self._is_accuracy else 0.5 * abs(self.score)
         if self.x is None or abs(self.last - self.score) <= margin:

@@ -84,7 +84,11 @@ class Coordinator:
 
     @property
     def done(self) -> bool:
-        """Return whether the run has a verdict that no outstanding site's answer could change."""
+        """Return whether the run is over, so that no more rounds are needed.
+
+        It is once the optimisation has ended, unless a site that has been silent, or whose data
+        must be checked after a resume, may still answer. A failed run is over at once.
+        """
         if self.method.verdict is None:
             return False
         awaits_a_site = self._roster.has_node_in(NodeState.ABSENT) or self._is_verifying
@@ -96,21 +100,28 @@ class Coordinator:
 
     @property
     def _was_finished(self) -> bool:
-        """Return whether the run was resumed from a checkpoint whose verdict still stands."""
+        """Return whether a finished run was resumed from its checkpoint, and is still finished."""
         return self._stored_verdict is not None and self.method.verdict is not None
 
     @property
     def _is_verifying(self) -> bool:
-        """Return whether a finished run was resumed, and must still check that no data changed."""
+        """Return whether a finished run was resumed, and must still hear from some of its sites.
+
+        Each must show that its data have not changed, before the stored result can be trusted.
+        """
         return self._was_finished and self._roster.awaits_verification()
 
     def has_rounds_left(self, most: int) -> bool:
-        """Return whether the run should take another round, if it may have `most` in all."""
+        """Return whether the run is not over, and has taken fewer than `most` rounds.
+
+        Rounds that only check the sites' data, after a finished run was resumed, are always
+        allowed.
+        """
         return not self.done and (len(self.history) < most or self._is_verifying)
 
     @property
     def all_native(self) -> bool:
-        """Return whether every site that has answered is a `SADMMClient`."""
+        """Return whether every site that has answered is a `SADMMClient`, not another client."""
         return all(site.native for site in self._roster.sites.values())
 
     @property
@@ -125,15 +136,16 @@ class Coordinator:
 
     @property
     def can_converge(self) -> bool:
-        """Return whether this run can end as `converged`, which training by batches cannot.
+        """Return whether this run can end with the status `converged`.
 
-        Nor can a run whose loss has kinks, as with ReLU.
+        It cannot if the clients train by batches in their own loops, or if a loss is not smooth, as
+        with ReLU. To use up the rounds is then the normal end, and needs no warning.
         """
         return not (self.is_training or self._has_kinks)
 
     @property
     def has_sites(self) -> bool:
-        """Return whether any site has answered and has not been retired since."""
+        """Return whether any site has joined the run, and has not been dropped for its silence."""
         return bool(self._roster.members())
 
     @property
@@ -152,7 +164,7 @@ class Coordinator:
 
     @property
     def accepted(self) -> dict[str, Reply]:
-        """Return the replies that were accepted in the current round, by node."""
+        """Return this round's replies that have passed the server's checks, by Flower node."""
         return self._exchange.accepted
 
     def is_native(self, node: str) -> bool | None:
@@ -161,7 +173,11 @@ class Coordinator:
         return None if name is None else self._roster.sites[name].native
 
     def absent_nodes(self) -> list[str]:
-        """Return the online nodes that have failed so often that no round waits for them."""
+        """Return the Flower nodes that are online, but that the run has stopped waiting for.
+
+        They have missed too many requests, or were dropped from the run, or replaced by another
+        node.
+        """
         return [node for node in self._online if not self._roster.nodes[node].awaited]
 
     def label(self, node: str) -> str:
@@ -176,7 +192,11 @@ class Coordinator:
         return self.layout.join(self.method.current() if x is None else x, self._averaged, cast)
 
     def replace_model(self, arrays: Sequence[Array]) -> None:
-        """Continue from a model that a subclass or a wrapper of the strategy has edited."""
+        """Continue from the model `arrays`, which a subclass or wrapper of the strategy has edited.
+
+        That works only if the clients train in their own loops. A search for the exact optimum
+        cannot take up another model, so it raises an `InputError`.
+        """
         if not isinstance(self.method, Averaging | Kronecker):
             raise InputError(
                 "a subclass or wrapper of the strategy has changed the model's arrays, but these "
@@ -189,10 +209,11 @@ class Coordinator:
     def start_over(
         self, choice: MethodChoice, layout: ParameterLayout, checkpoint: Checkpoint | None
     ) -> None:
-        """Switch to another method and division of the model, before the first replies are read.
+        """Begin again with another optimisation method, before the first valid replies are read.
 
-        This is for clients that answer the new method's first request whatever they were sent, so
-        the round under way still counts.
+        This is for sites that turn out to use a `SiteOptimizer`. `choice` builds the new method,
+        and `layout` says which arrays it optimises. Such sites answer its first request whatever
+        they were sent, so the round under way still counts.
         """
         last_round = self.method.last_round
         self.layout = layout
@@ -208,11 +229,20 @@ class Coordinator:
             exchange.requests[node].round = exchange.number
 
     def note_scores(self, source: str, metrics: Mapping[str, Any]) -> None:
-        """Record how the current model scored in the user's evaluation, to keep the best one."""
+        """Record the current model's scores in the user's evaluation, and keep the best model.
+
+        `source` says who evaluated it, such as "central". If training later makes the model clearly
+        worse, the run returns the best one.
+        """
         self._best.note(source, metrics, len(self.history), self.method.current(), self._averaged)
 
     def nodes_to_ask(self, online: Collection[str]) -> list[str]:
-        """Record which nodes are `online`, and return those that the next round should ask."""
+        """Record which Flower nodes are `online`, and return those that the next round should ask.
+
+        This may drop sites that have long been silent, and take a step that was waiting only for
+        them. Once the optimisation has ended, only nodes that the run still has to hear from are
+        returned.
+        """
         self._observe(online)
         self._advance()
         roster = self._roster
@@ -224,7 +254,11 @@ class Coordinator:
         return self._nodes_without_answer(online)
 
     def _nodes_without_answer(self, online: Collection[str]) -> list[str]:
-        """Return the online nodes that have not answered in this iteration, and are due."""
+        """Return the online Flower nodes whose answer for the server's next step has not come yet.
+
+        A node that has stopped answering is included only now and then, unless all nodes have
+        stopped.
+        """
         nodes = self._roster.nodes
         lacking = [node for node in online if self._roster.site_of(node) not in self._inbox]
         due = [node for node in lacking if nodes[node].is_due(len(self.history) + 1)]
@@ -232,7 +266,7 @@ class Coordinator:
         return due if due or any(nodes[node].awaited for node in online) else lacking
 
     def _observe(self, online: Collection[str]) -> None:
-        """Update the roster from who is `online`, and drop the sites that are away too long."""
+        """Record which Flower nodes are `online`, and drop the sites that are silent too long."""
         attendance, roster = self.attendance, self._roster
         self._online = set(online)
         # Waiting for a site that has left takes at most as long as the run had taken before.
@@ -241,7 +275,12 @@ class Coordinator:
         self._drop(roster.observe(self._online, attendance.invited, grace, attendance.retire_after))
 
     def _drop(self, sites: list[str]) -> None:
-        """Take retired sites out of the model, so that the run goes on to the others' optimum."""
+        """Take these sites, which the run has given up on, out of the optimisation.
+
+        It then goes on to the optimum for the other sites' data, even if it had converged. If no
+        site is left, the run fails. A finished run that was resumed from a checkpoint is left as it
+        is.
+        """
         if self._was_finished:  # The finished model has their rows already.
             return
         for name in sites:
@@ -284,11 +323,12 @@ class Coordinator:
         all_or_none: bool = False,
         left_out: Collection[str] = (),
     ) -> Record:
-        """End a round: take in its replies, step if enough have come, and return its record.
+        """End a round: check its replies, take a step if enough have come, and save any checkpoint.
 
-        `replies` are pairs of a node and its reply, and `errors` are the transport's messages. With
-        `all_or_none`, one missing reply discards the others. `left_out` are the nodes whose request
-        a subclass of the strategy chose not to send.
+        Return the round's entry for the history. `replies` are pairs of a Flower node and its
+        reply, and `errors` are the messages of the calls that failed. With `all_or_none`, one
+        missing reply discards the others. `left_out` are the nodes whose request a subclass of the
+        strategy chose not to send.
         """
         was_verifying = self._is_verifying
         self._read_replies(replies, errors, all_or_none, left_out)
@@ -314,7 +354,12 @@ class Coordinator:
         all_or_none: bool,
         left_out: Collection[str],
     ) -> None:
-        """Keep the round's valid answers for the step, and count a miss for the other nodes."""
+        """Check a round's replies, keep the valid ones for the next step, and note who gave none.
+
+        `errors` are the messages of failed calls, and `left_out` are the nodes whose request was
+        never sent. With `all_or_none`, one missing reply discards the others. The run ends if a
+        site says that its constraints cannot be met.
+        """
         exchange = self._exchange
         exchange.read(replies, self.method.on_trial)
         if exchange.infeasible is not None:
@@ -331,9 +376,9 @@ class Coordinator:
         self._retire_older_releases()
 
     def _retire_older_releases(self) -> None:
-        """Stop waiting for the nodes that have failed a request which their release does not know.
+        """Drop the sites whose release of this package is too old to know this round's request.
 
-        The run goes on without their sites, and ends as `incomplete` unless they upgrade in time.
+        The run goes on without them, and ends as `incomplete` unless they upgrade in time.
         """
         for node, request in self._exchange.requests.items():
             known = self._known_requests.get(node, [request.name])
@@ -342,7 +387,11 @@ class Coordinator:
                 self._drop(self._roster.retire(node))
 
     def _leave_out(self, node: str) -> None:
-        """Withdraw an unsent request. It counts as a miss only if the method needs all sites."""
+        """Deal with a Flower node whose request a subclass of the strategy chose not to send.
+
+        If the optimisation needs every site's answer, the node counts as having failed to answer.
+        Otherwise the request is forgotten, as if the node had not been sampled.
+        """
         if self.method.waits(self.all_native):
             self._exchange.causes[node] = "a subclass of the strategy left it out"
             return
@@ -351,7 +400,10 @@ class Coordinator:
             self.method.cancel_trial(self._roster.name_of(node))
 
     def _new_record(self) -> Record:
-        """Return the record of the current round, without the figures that a step will add."""
+        """Return the current round's entry for the history, with counts of what the sites did.
+
+        The objective and the residuals are still None, since the server's step fills them in.
+        """
         exchange = self._exchange
         answers = [Answer(exchange.requests[node], reply) for node, reply in self.accepted.items()]
         record = round_record(exchange.number, answers, len(exchange.requests))
@@ -360,7 +412,10 @@ class Coordinator:
         return record
 
     def _reopen_for_new_answers(self) -> None:
-        """Withdraw the verdict if a new or absent site has answered after all."""
+        """Let an optimisation that had ended go on, if a new or long-silent site has just answered.
+
+        The model must then take that site's data into account. A run that has failed stays ended.
+        """
         if self.method.verdict is None or self._has_failed:
             return
         covered = self.method.sites()
@@ -368,7 +423,11 @@ class Coordinator:
             self.method.reopen()
 
     def _advance(self) -> None:
-        """Take a step if enough sites have answered. After a verdict, retire absent sites."""
+        """Take the server's optimisation step, if enough sites have answered for it.
+
+        If the optimisation has ended without failing, also drop the silent sites that are not worth
+        a further wait. That may make it go on, to the optimum for the remaining sites.
+        """
         roster = self._roster
         if self._inbox and self.method.verdict is None:
             awaited = [status.site for status in roster.nodes.values() if status.awaited]
@@ -380,7 +439,12 @@ class Coordinator:
                 self._drop(roster.retire(node))
 
     def _step(self, complete: bool) -> None:
-        """Finish an iteration with the answers in the inbox. `complete` says that no site lacks."""
+        """Update the model from the answers collected since the last step, and record the figures.
+
+        The figures go into the latest round's history. Arrays that are not optimised, such as
+        BatchNorm's statistics, are averaged over the sites. `complete` says that every site has
+        answered.
+        """
         answers = {name: self._inbox[name] for name in sorted(self._inbox, key=site_order)}
         self._inbox = {}
         with np.errstate(over="ignore", invalid="ignore"):  # Divergence gets a status instead.
@@ -392,7 +456,12 @@ class Coordinator:
             self._averaged = np.average(values, axis=0, weights=rows)
 
     def _step_or_hand_over(self, answers: dict[str, Answer], complete: bool) -> Record:
-        """Let the method step, and switch to another if the sites or the step need it."""
+        """Let the optimisation method take its step, and return figures for the round's history.
+
+        If the answers show that these sites need another method, that one takes over, and the step
+        is usually skipped. The step itself may also call for another method, which runs from the
+        next round on. `complete` says that every site has answered.
+        """
         situations = situations_of([answer.reply for answer in answers.values()])
         if successor := self._choice.successor(self.method, situations):
             is_first_step = not self.method.sites()
@@ -406,7 +475,11 @@ class Coordinator:
         return record
 
     def _fail_if_hopeless(self, refused: set[str]) -> None:
-        """End the run if all nodes have `refused` from the start, or none is left to wait for."""
+        """After a round without a valid reply, end the run as failed if none can be expected.
+
+        That is so if no site has ever answered and all online nodes have just `refused` their
+        request, or if the run has stopped waiting for every node.
+        """
         roster = self._roster
         all_refuse = not roster.sites and refused >= set(self._online)
         if all_refuse or not any(status.awaited for status in roster.nodes.values()):
@@ -416,7 +489,10 @@ class Coordinator:
         self.method.verdict = Verdict("failed", endings.with_first_cause(message, self._roster))
 
     def result(self) -> Result:
-        """Return the model and the status of the run. Without a verdict, that is `max_rounds`."""
+        """Return the run's `Result` so far: the model, the status, the history and the sites.
+
+        If nothing has ended the optimisation yet, it is reported as having run out of rounds.
+        """
         roster = self._roster
         outcome = self.method.outcome()
         verdict, outcome["parameters"] = self._verdict_and_model(outcome["parameters"])
@@ -442,7 +518,12 @@ class Coordinator:
         )
 
     def _verdict_and_model(self, x: Array) -> tuple[Verdict, list[Array]]:
-        """Return the verdict with the final model `x`, or an earlier one that scored better."""
+        """Return why the run ended, as a status and a message, and the model to give the user.
+
+        The model is normally the final parameters `x`, as a list of arrays. If the clients' own
+        training has made it clearly worse in the user's evaluation, it is the best earlier model,
+        and the status is `worsened`.
+        """
         verdict = self.method.verdict or self._stored_verdict
         if verdict is None:
             ran = "not converged in" if self.can_converge else "finished"
@@ -459,7 +540,10 @@ class Coordinator:
         return verdict, self.arrays(x)
 
     def _save(self) -> None:
-        """Write the checkpoint, if the run has one."""
+        """Write the run's state to its checkpoint file, if it has one, so that it can be resumed.
+
+        Nothing is written until some site has given a valid answer since the start or the resume.
+        """
         # Until a site's data have been verified, there is nothing better to store than the last
         # one.
         is_verified = any(site.verified for site in self._roster.sites.values())
@@ -475,7 +559,11 @@ class Coordinator:
         self._checkpoint.save_or_warn(self.history, snapshot)
 
     def _resume(self, history: list[Record], snapshot: Snapshot) -> None:
-        """Restore a checkpoint. A run that had succeeded with all sites stays finished."""
+        """Restore the run's `history` and the server's state, `snapshot`, from a checkpoint.
+
+        A run that had succeeded with all its sites stays finished, unless the tolerance is tighter
+        than it was. Any other run goes on.
+        """
         self.method = self._choice.resumed(snapshot.method)
         self.history = history
         self._averaged = snapshot.averaged

@@ -26,10 +26,10 @@ _KEY_OF_STEP = {
 
 
 def round_record(number: int, answers: list[Answer], asked: int) -> Record:
-    """Return the record of round `number`, with counts of what the sites did in it.
+    """Return the entry of `Result.history` for round `number`, with counts of the sites' work.
 
     `asked` sites were sent a request, and `answers` are the valid ones. The objective and the
-    residuals are None, until the method's step fills them in.
+    residuals are None, until the server's optimisation step fills them in.
     """
     solved = [answer.reply for answer in answers if isinstance(answer.reply, _SUBPROBLEM_REPLIES)]
     works = [work for answer in answers if (work := _work(answer)) is not None]
@@ -56,7 +56,11 @@ def round_record(number: int, answers: list[Answer], asked: int) -> Record:
 
 
 def _work(answer: Answer) -> StepReport | None:
-    """Return how the site solved or tried to solve its subproblem, or None if it was sent none."""
+    """Return how a site went about minimising its loss plus ADMM's penalty, for the history.
+
+    The report says, for example, that it solved exactly. A failed attempt has one too. The result
+    is None if the site was asked for something else, such as a gradient.
+    """
     reply = answer.reply
     if isinstance(reply, _SUBPROBLEM_REPLIES):
         return reply.work
@@ -69,7 +73,11 @@ def _work(answer: Answer) -> StepReport | None:
 
 
 def _counted_as(answer: Answer) -> str | None:
-    """Return the key in a round's record that counts this answer, such as "exact_solves"."""
+    """Return which counter in a round's history this answer adds to, such as "exact_solves".
+
+    A request for a Hessian counts under "model_steps", and a mere evaluation under "probes". The
+    result is None for a client that trains in its own loop, or a site that only gave its name.
+    """
     if not answer.reply.is_from_sadmm_client or isinstance(answer.reply, replies.IdentityReply):
         return None
     if (work := _work(answer)) is not None:

@@ -16,14 +16,17 @@ _MOST_ROWS = 10**12
 
 
 class FieldSize(NamedTuple):
-    """Holds the largest absolute value in one numeric field of a reply."""
+    """Holds the largest absolute value in one numeric field of a site's reply.
+
+    The server uses it to reject replies whose numbers are not finite or are absurdly large.
+    """
 
     name: str
     unit: Unit | None
     value: float
 
     def too_large(self) -> str:
-        """Return the words that reject a reply because of this field's size."""
+        """Return the message that says a reply is rejected because this field is too large."""
         return f"its {_field_label(self.name)} is absurdly large ({self.value:.3g})"
 
 
@@ -37,9 +40,10 @@ def largest_entry(values: Array | float) -> float:
 
 
 def field_sizes(request: Request, reply: Reply) -> list[FieldSize]:
-    """Return the largest absolute value in each numeric field of the reply.
+    """Return the largest absolute value in each numeric field of a reply, to spot absurd ones.
 
-    That of Hessian-vector products is divided by that of the request's vectors.
+    For Hessian-vector products it is divided by the largest entry of the request's vectors, so that
+    it measures the Hessian alone. Fields that were checked during decoding are skipped.
     """
     sizes = []
     for name, quantity, value in quantities_of(reply):
@@ -57,9 +61,10 @@ def _field_label(field_name: str) -> str:
 
 
 def malformation(request: Request, reply: Reply, sizes: list[FieldSize]) -> str | None:
-    """Return why the reply is no valid answer to the request, or None if it is well formed.
+    """Return why a site's reply is no valid answer to the request, or None if it is well formed.
 
-    `sizes` are the reply's `field_sizes`.
+    It may be a refusal, answer another round or request, or hold impossible numbers. `sizes` has
+    the largest absolute value in each of its numeric fields.
     """
     sender = reply.sender
     if isinstance(reply, replies.Refusal):
@@ -79,7 +84,11 @@ def malformation(request: Request, reply: Reply, sizes: list[FieldSize]) -> str 
 
 
 def _malformed_field(request: Request, reply: Reply) -> str | None:
-    """Return which field of the reply is missing, negative or of the wrong length, or else None."""
+    """Return a message that names a faulty field of a site's reply, or None if there is none.
+
+    A field is faulty if the request requires it and it is missing, or if it has the wrong length or
+    sign. ADMM's weight `rho` is also faulty if the site was not asked to choose it.
+    """
     for name, quantity, value in quantities_of(reply):
         if value is None:
             if quantity.is_required is not None and quantity.is_required(request):
@@ -96,9 +105,10 @@ def _malformed_field(request: Request, reply: Reply) -> str | None:
 
 
 def contradiction(request: Request, reply: Reply) -> str | None:
-    """Return how the figures of a well-formed reply contradict each other, or None if they agree.
+    """Return how the numbers in a site's reply contradict each other or the request, or else None.
 
-    The solution of a subproblem, for example, determines the gradient there.
+    For example, at a minimum of the site's loss plus ADMM's penalty, the loss's gradient must
+    cancel the penalty's, up to the error that the site reports.
     """
     if not isinstance(request, requests.SubproblemRequest):
         is_evaluation = isinstance(reply, replies.GradientReply | replies.OverflowReply)
