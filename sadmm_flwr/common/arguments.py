@@ -107,3 +107,8 @@ def as_list(name: str, values: Any, of: str) -> list[Any]:
         else:
             return list(items)
     raise InputError(f"{name} must be a list of {of}, not a {type(values).__name__}")
+
+
+def site_name(key: Any) -> str:
+    """Return any value as a site's name. The parts of a tuple, as from `groupby`, are joined."""
+    return ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)

@@ -18,7 +18,7 @@ from flwr.client import NumPyClient
 from flwr.common import NDArrays, Scalar
 
 from sadmm_flwr.client.solver import LocalSolver
-from sadmm_flwr.common.arguments import as_list, plain
+from sadmm_flwr.common.arguments import as_list, plain, site_name
 from sadmm_flwr.common.arrays import Array, Shape, flatten, unflatten
 from sadmm_flwr.common.errors import InfeasibleError, InputError, SADMMError
 from sadmm_flwr.flower import message_records, wire
@@ -91,7 +91,7 @@ class SADMMClient(NumPyClient):
         if not isinstance(problem, Problem):
             raise InputError(f"SADMMClient needs a problem, not a {type(problem).__name__}")
         self.problem = problem
-        self.site = None if site is None else _as_site_name(site)
+        self.site = None if site is None else site_name(site)
         self._solver = LocalSolver(problem)
         self._frozen: FrozenArrays = getattr(problem, "frozen", FrozenArrays())
         self._context: Context | None = None
@@ -377,11 +377,3 @@ def refusal(
     `infeasible` says that no point meets the site's constraints, which ends the run.
     """
     return [], 0, wire.encode_reply(Refusal.because(cause, site, infeasible))
-
-
-def _as_site_name(site: Any) -> str:
-    """Return the argument `site` as text. Raise an `InputError` for a flag or a collection."""
-    name = plain(site)
-    if isinstance(name, bool | list | dict):
-        raise InputError(f"site must be a name or a number, not {site!r}")
-    return str(name)

@@ -86,8 +86,7 @@ class Settings:
             fresh_hessian=self.fresh_hessian,
             dense=None if self.hessian == "auto" else self.hessian == "dense",
             exact_on_active_change=self.on_active_change == "exact",
-            # The method "newton" ignores `rho` and `accelerate`, so they must not reach its sites.
-            adaptive=self.adaptive or self.accelerated or self.method == "newton",
+            adaptive=self.adaptive or self.accelerated,
         )
 
     def allows_sensitivities(self, size: int, largest: int) -> bool:

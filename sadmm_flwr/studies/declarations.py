@@ -97,14 +97,13 @@ def _converted(target: Field[Any], value: Any) -> Any:
     """Return a user's `value` for the dataclass field `target` in plain Python, not NumPy, types.
 
     If the field's default is text, the result is text too: a list is joined as it would be typed on
-    the command line. True, False or a collection that the field does not take raises an
-    `InputError`.
+    the command line. A collection that the field does not take raises an `InputError`.
     """
     value = plain(value)
     if value is None or not isinstance(target.default, str):
         return value
-    if isinstance(value, bool):
-        raise InputError(f"{target.name} takes a text, not the truth value {value}")
+    if isinstance(value, bool) and target.name == "out":  # A column may well be named True.
+        raise InputError(f"out takes a folder's name, not the truth value {value}")
     if not isinstance(value, list | dict):
         return str(value)
     declaration = target.metadata.get(_KEY)

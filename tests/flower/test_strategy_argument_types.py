@@ -268,16 +268,23 @@ def test_a_site_may_be_named_by_any_integer_or_text():
     assert sorted(simulate(SADMM(), clients, 2).sites) == ["0", "7", "north", "south"]
 
 
-@pytest.mark.parametrize("site", [1.0, uuid.UUID(int=1)])
-def test_a_site_may_be_named_by_any_single_value(site):
-    assert SADMMClient(fed.problems("diabetes")[0], site=site).site == str(site)
+@pytest.mark.parametrize(
+    ("site", "name"),
+    [
+        (1.5, "1.5"),
+        (False, "False"),
+        (uuid.UUID(int=1), "00000000-0000-0000-0000-000000000001"),
+        (("north", np.int64(2)), "north, 2"),
+    ],
+)
+def test_a_site_may_be_named_by_any_value(site, name):
+    assert SADMMClient(fed.problems("diabetes")[0], site=site).site == name
 
 
 def test_the_client_names_an_argument_of_the_wrong_kind():
     problem = fed.problems("diabetes")[0]
-    for name, value in [("site", True), ("site", ["north"]), ("context", {})]:
-        with pytest.raises(InputError, match=f"{name} must be"):
-            SADMMClient(problem, **{name: value})
+    with pytest.raises(InputError, match="context must be"):
+        SADMMClient(problem, context={})
     with pytest.raises(InputError, match="message must be"):
         SADMMClient(problem).handle({})
     with pytest.raises(InputError, match="proximal_mu > 0"):

@@ -147,11 +147,13 @@ def test_a_site_names_the_side_that_must_upgrade_in_words_that_any_server_reads(
 
 
 class OlderSite(SADMMClient):
-    """A site whose release lacks the request for the Hessian."""
+    """A site whose release lacks one type of request."""
+
+    lacks = "hessian"
 
     def fit(self, parameters, config):
         with patch.dict(REQUEST_TYPES):
-            del REQUEST_TYPES["hessian"]
+            del REQUEST_TYPES[self.lacks]
             return super().fit(parameters, config)
 
 
@@ -175,6 +177,15 @@ def test_a_run_does_not_wait_for_a_site_that_lacks_a_later_request():
     assert [record["update"] for record in result.history].count("waiting") == 0
     alone = simulate(SADMM(l1=5.0, method="newton"), sites[:1])
     np.testing.assert_allclose(fed.flat(result), fed.flat(alone), atol=1e-6)
+
+
+def test_a_site_that_lacks_the_final_checks_request_is_named():
+    sites = fed.clients("diabetes")
+    sites[1] = OlderSite(sites[1].problem, site="north")
+    sites[1].lacks = "curvature"
+    result = simulate(SADMM(l2=1.0, method="admm"), sites)
+    assert (result.status, result.retired) == ("incomplete", ["north"])
+    assert "upgrade it at the site); it is the optimum of the others" in result.message
 
 
 def test_a_site_refuses_a_field_that_it_does_not_know_instead_of_ignoring_it():

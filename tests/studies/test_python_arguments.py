@@ -211,11 +211,13 @@ def test_saving_a_model_creates_its_folder(fitted, path, file, tmp_path, monkeyp
     np.testing.assert_array_equal(load_model(path).predict(FRAME), fitted.predict(FRAME))
 
 
-@pytest.mark.parametrize(("name", "value"), [("out", False), ("out", np.True_), ("na", False)])
-def test_a_truth_value_is_not_taken_for_text(name, value, tmp_path, monkeypatch):
+@pytest.mark.parametrize(("name", "value"), [("out", False), ("out", np.True_)])
+def test_a_truth_value_is_not_taken_for_a_folder(name, value, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for function, options in ((fit, {"target": "amount"}), (describe, {})):
-        with pytest.raises(InputError, match=f"{name} takes a text, not the truth value {value}"):
+        with pytest.raises(
+            InputError, match=f"{name} takes a folder's name, not the truth value {value}"
+        ):
             function(SMALL, **options, **{name: value})
     assert not list(tmp_path.iterdir())
 

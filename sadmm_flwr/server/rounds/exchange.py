@@ -42,6 +42,11 @@ class RoundExchange:
         so the rejection then needs no warning.
         """
         by_node = self._one_reply_each(replies)
+        for node, reply in by_node.items():
+            # A site that began without a name keeps its place, if it gives one after a resume.
+            site = self.roster.sites.get(node)
+            if site is not None and not site.named and site.has_same_data(reply):
+                reply.sender.site = None
         names = {
             node: reply.sender.site or self.roster.name_of(node) for node, reply in by_node.items()
         }
@@ -129,11 +134,13 @@ class RoundExchange:
         """
         errors = [printable(error, _LONGEST_CAUSE) for error in errors]
         labels = tuple(map(self.roster.label, self.requests))
-        about_no_node = [error for error in errors if not error.startswith(labels)]
+        # Flower's older API does not say which node an exception came from.
+        unattributed = sorted({error for error in errors if not error.startswith(labels)})
+        fallback = printable(" or ".join(unattributed), _LONGEST_CAUSE) or "no answer in time"
         for node in self.requests.keys() - self.accepted.keys():
             label = self.roster.label(node)
             about_node = [error for error in errors if error.startswith(label)]
-            error = (about_node or about_no_node or ["no answer in time"])[0]
+            error = about_node[0] if about_node else fallback
             cause = self.causes.get(node, error.removeprefix(f"{label}: "))
             self.roster.record_miss(node, self.sent_at, cause)
         for error in errors:

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from sadmm_flwr.common.arguments import site_name
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import quoted
 from sadmm_flwr.studies.tables.read.python_values import (
@@ -31,11 +32,12 @@ def tables_by_site(sites: Any) -> dict[str, Any]:
     else:
         entries = _entries_of(sites)
         pairs = entries if all(map(_is_named_table, entries)) else _with_default_names(entries)
+        # Grouping a data frame by a list of columns gives tuples of their values as keys.
+        pairs = [(site_name(key), table) for key, table in pairs]
 
     named: dict[str, Any] = {}
     for key, table in pairs:
-        # Grouping a data frame by a list of one column gives tuples of one value as keys.
-        name = str(key[0] if isinstance(key, tuple) and len(key) == 1 else key)
+        name = str(key)
         if name in named:
             raise InputError(f"two sites have the name {quoted(name)}; give each its own name")
         named[name] = path_text(table) if is_path(table) else table
