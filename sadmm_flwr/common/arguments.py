@@ -111,4 +111,5 @@ def as_list(name: str, values: Any, of: str) -> list[Any]:
 
 def site_name(key: Any) -> str:
     """Return any value as a site's name. The parts of a tuple, as from `groupby`, are joined."""
-    return ", ".join(map(str, key)) if isinstance(key, tuple) else str(key)
+    parts = key if isinstance(key, tuple) else (key,)
+    return ", ".join(str(plain(part)) for part in parts)

@@ -99,7 +99,7 @@ class LocalPass:
             gradients, rows = [total / self.rows for total in self._gradient], self._largest_batch
         if self._inverses is None:
             return None
-        directions = [i.flatten(g) for i, g in zip(self._inverses, gradients, strict=True)]
+        directions = [i.precondition(g) for i, g in zip(self._inverses, gradients, strict=True)]
         radius = self._request.radius * (1 - (self.taken - 1) / self._steps)
         radius *= math.sqrt(rows / _USUAL_BATCH) * abs(self._loss) / self._still_rows
         sizes = step_sizes(self._inverses, gradients, directions, radius, loss, self._limits)

@@ -73,7 +73,7 @@ class BlockInverse:
     # This is the inverse's largest eigenvalue, or zero for a block that no gradient has reached.
     largest: float
 
-    def flatten(self, gradient: Matrix) -> Matrix:
+    def precondition(self, gradient: Matrix) -> Matrix:
         """Multiply a layer's gradient by its inverse curvature, to get the direction of a step.
 
         The inverse is divided by its largest eigenvalue, `largest`. So this shrinks the gradient in

@@ -251,12 +251,12 @@ class Kronecker(Method):
         replies = self._with_absent_sites(fresh)
         gradients = mean_matrices(replies, "gradient", structure.shapes)
         inverses, loss = pooled_inverses(replies, structure), float(mean_of(replies, "loss"))
-        directions = [i.flatten(g) for i, g in zip(inverses, gradients, strict=True)]
+        directions = [i.precondition(g) for i, g in zip(inverses, gradients, strict=True)]
         whole_directions = directions
         if state.subgradient is not None:  # The step's length must count the penalty in.
             penalties = self._layout.matrices(state.subgradient / self._all_rows())
             gradients = [g + h for g, h in zip(gradients, penalties, strict=True)]
-            whole_directions = [i.flatten(g) for i, g in zip(inverses, gradients, strict=True)]
+            whole_directions = [i.precondition(g) for i, g in zip(inverses, gradients, strict=True)]
         self._adapt_radius(loss)
         radius = state.caution * _SERVER_RADIUS * self._share_left(number) * abs(loss)
         limits = largest_changes(self._layout.matrices(state.x))

@@ -43,7 +43,7 @@ def penalty_step(
     x, ahead = target, subgradient
     for iteration in range(_MOST_ITERATIONS):
         pairs = zip(inverses, layout.matrices(ahead), strict=True)
-        correction = layout.vector([inverse.flatten(part) - part for inverse, part in pairs])
+        correction = layout.vector([inverse.precondition(part) - part for inverse, part in pairs])
         pull = target / sizes_by_entry - correction
         x = penalty.shrink(pull, 1 / sizes_by_entry)
         previous, subgradient = subgradient, pull - x / sizes_by_entry

@@ -73,6 +73,7 @@ class Coordinator:
         self._averaged = layout.averaged  # the model's arrays that are averaged, not optimised
         self._online: Collection[str] = ()
         self._known_requests: dict[str, list[str]] = {}  # by node, the types that it can answer
+        self._outdated_nodes: set[str] = set()  # These lack a request that the run needs.
         self._has_kinks = False  # A site's loss is not smooth.
         self._stored_verdict: Verdict | None = None  # a checkpoint's, until another round is taken
         self.method: Method
@@ -246,6 +247,7 @@ class Coordinator:
         self._observe(online)
         self._advance()
         roster = self._roster
+        online = [node for node in online if node not in self._outdated_nodes]
         if self._is_verifying:
             verified = {site.node for site in roster.sites.values() if site.verified}
             return [node for node in online if roster.nodes[node].awaited and node not in verified]
@@ -378,12 +380,12 @@ class Coordinator:
     def _retire_older_releases(self) -> None:
         """Drop the sites whose release of this package is too old to know this round's request.
 
-        The run goes on without them, and ends as `incomplete` unless they upgrade in time.
+        The run goes on without them, does not ask them again, and ends as `incomplete`.
         """
         for node, request in self._exchange.requests.items():
             known = self._known_requests.get(node, [request.name])
             if request.name not in known and node not in self.accepted:
-                del self._known_requests[node]  # It is asked again, in case it has upgraded.
+                self._outdated_nodes.add(node)
                 self._drop(self._roster.retire(node))
 
     def _leave_out(self, node: str) -> None:
