@@ -100,7 +100,7 @@ class Channel:
     Parameters
     ----------
     federation : Federation
-        The connected sites, as `consult` hands them to its `work`.
+        The connection to the sites. `consult` opens one, and passes it to the function `work`.
     job : Job
         Which rows and columns the sites use, and whether they mask their answers.
 

@@ -56,9 +56,10 @@ def same_as(kind: Any, name: str) -> Any:
 
 
 def declared(kind: Any) -> list[tuple[Field[Any], Declaration]]:
-    """Return the fields of the dataclass `kind` that were made by `option`, so that users set them.
+    """List the fields of the dataclass `kind` that are options, which users can set.
 
-    Each comes with its `Declaration`, which has its help text and says how its value is read.
+    Those are the fields made by `option`. Each comes with its `Declaration`, which has its help
+    text and says how its value is read.
     """
     return [(each, each.metadata[_KEY]) for each in fields(kind) if _KEY in each.metadata]
 
@@ -117,19 +118,22 @@ def _converted(target: Field[Any], value: Any) -> Any:
 
 
 def part_of(options: Any, kind: type[Options]) -> Options:
-    """Return an instance of `kind` with the fields that `options` inherits from that dataclass."""
+    """Copy the fields that `options` inherits from the dataclass `kind` into a new `kind`.
+
+    This takes one set of options, such as those for reading files, out of all of a command's.
+    """
     return kind(**{each.name: getattr(options, each.name) for each in fields(cast(Any, kind))})
 
 
 def with_arguments_of(
     options: Callable[Arguments, Any],
 ) -> Callable[[Callable[[Any, str], Outcome]], Callable[Arguments, Outcome]]:
-    """Return a decorator that turns a function of one dataclass into one of keyword arguments.
+    """Return a decorator that gives a function such as `fit` a keyword argument for each option.
 
     Callers pass `sites` and the options that the dataclass `options` declares. The decorated
-    function receives them as an instance of it, and also the call as text, which the HTML report
-    shows. In its docstring, the documentation of every option takes the place of the line
-    `{options}`.
+    function receives them as one instance of that dataclass, and also the call as text, which the
+    HTML report shows. The line `{options}` in its docstring is replaced by the documentation of
+    every option.
     """
     whole = inspect.signature(options)
     public = {"sites", *(each.name for each, _ in declared(options))}

@@ -144,7 +144,8 @@ class Model:
         data : path, data frame, dict of columns, array of rows, or one row
             The rows to read, as for `predict`.
         options : Format
-            How to read the file. Its codes apply after those that the model was trained with.
+            How to read the file. Its codes for missing and replaced values apply after those that
+            the model was trained with.
         """
         preparation = self.preparation
         training = TrainingFormat(
@@ -223,7 +224,8 @@ class Model:
             What the method `outputs` returns. A vector has a value for each row if the model has
             one output, and is otherwise one row.
         table : Table, optional
-            The same rows as `read` returns them. Without their exposures, a count is a rate.
+            The same rows as `read` returns them, for a count model's exposures (such as time at
+            risk). Without it, such a model predicts the count per unit of exposure.
         """
         return self.family.predict(_as_matrix("outputs", outputs, self.network.widths[-1]), table)
 

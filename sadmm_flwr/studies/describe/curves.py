@@ -92,7 +92,10 @@ class SurvivalCurves(DescriptiveResult):
         return f"{name}: χ² {test.chi2:.2f} on {test.df} df, p {p_value(test.p_value)}."
 
     def _caption_on_method(self) -> str:
-        """Return the sentences that name the estimator, and say how far the times are exact."""
+        """Return the sentences below the table of survival, which name its estimator and intervals.
+
+        They also say so if times were rounded up to a grid, or merged by the sites for privacy.
+        """
         sentences = ["Kaplan-Meier estimates, with Greenwood's intervals on the log scale."]
         if self.resolution:
             sentences.append(f"Times are rounded up to steps of {self.resolution:g}.")
@@ -118,7 +121,10 @@ def _counts_and_median(curve: KaplanMeierCurve) -> list[str]:
 
 
 def _survival_with_interval(point: dict[str, Any]) -> str:
-    """Format a curve's estimate at one time, as in "0.340 (0.26 to 0.44)". None gives a dash."""
+    """Format the survival at one time with its 95% interval, as in "0.340 (0.26 to 0.44)".
+
+    `point` holds both. If the time is too late for the curve to have an estimate, return a dash.
+    """
     if point["survival"] is None:
         return "–"
     interval = "" if point["lower"] is None else f" ({point['lower']:.2f} to {point['upper']:.2f})"

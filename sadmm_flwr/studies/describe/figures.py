@@ -60,7 +60,7 @@ class ColumnFigures:
 
     @property
     def scale(self) -> float:
-        """Return the size from which the number of printed decimals is chosen.
+        """Return the column's typical spread, which decides how many decimals are printed for it.
 
         It is the standard deviation, or the absolute mean if that is 0 or unknown, or else 1.
         """

@@ -69,7 +69,8 @@ class DescribeOptions(DescriptiveOptions):
     def job(self) -> Job:
         """Return the settings for the sites: which rows and columns to describe, in which groups.
 
-        Raise an `InputError` if sites are to be compared although `--secure` hides their own sums.
+        Raise an `InputError` if `--by site` is combined with `--secure`. Comparing the sites needs
+        each one's sums, and secure aggregation reveals only their total.
         """
         if self.by_site and self.secure:
             raise InputError("--by site would show each site's own sums, which --secure hides")

@@ -117,10 +117,10 @@ def _fill_in_comparisons(column: DescribedColumn, notes: list[str]) -> None:
 
 
 class _QuartileSearch(NamedTuple):
-    """Describes the search for one column's quartiles in all rows, in one group or at one site.
+    """Holds one request for quartiles: those of a column in all rows, in a group or at a site.
 
-    `part` selects those values, `figures` holds their other statistics and will get the quartiles,
-    and `resolution` is the precision at which the search may stop.
+    `part` selects those values, and `figures` holds their other statistics and will get the
+    quartiles. These are found by narrowing a range, until it is no wider than `resolution`.
     """
 
     part: QuantileSubset
@@ -171,9 +171,10 @@ def _fill_in_quartiles(
 ) -> bool:
     """Find the numeric columns' quartiles from the sites' counts, and store them in `columns`.
 
-    `by` names the column that forms the groups, and `references` names `columns` to the sites.
-    Return whether a site, for privacy, replaced values by the mean of their neighbours. If so, very
-    small groups get no quartiles under secure aggregation, since these could reveal single values.
+    `by` identifies the column that forms the groups, and `references` identifies `columns`, in the
+    form that the sites understand. Return whether a site, for privacy, replaced values by the mean
+    of their neighbours. If so, very small groups get no quartiles under secure aggregation, since
+    these could reveal single values.
     """
     searches: dict[str, _QuartileSearch] = {}
     for index, column in enumerate(columns):

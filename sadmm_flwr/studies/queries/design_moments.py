@@ -9,9 +9,10 @@ from sadmm_flwr.studies.queries.site import SiteData
 
 @dataclass(frozen=True)
 class DesignMoments(SumQuery):
-    """Asks for the sum and the sum of squares of each model input, about its value in `centers`.
+    """Asks for the sums from which each model input's pooled mean and standard deviation follow.
 
-    From their totals the coordinator gets the means and standard deviations that scale the inputs.
+    The coordinator needs those to standardise the inputs. A site subtracts `centers` from its
+    inputs, so that rounding loses no digits, and then sums them and their squares.
     """
 
     name = "design moments"

@@ -1,8 +1,9 @@
-"""Writes a run's settings or a query as JSON, in a way that lets different releases work together.
+"""Writes a run's settings or a query as JSON, so that different releases can work together.
 
-A field that has its default is not sent, and a site refuses a field that it does not know. An older
-site thus serves every run that does not use a later addition, and never ignores one. For this to
-hold, a new field needs a default that means what earlier releases did, and no default may change.
+A field that has its default is not sent, and a site refuses a field that it does not know. A site
+with an older release thus serves every run that leaves the newer fields at their defaults, and
+never ignores one that is set. For this to hold, a new field needs a default that means what earlier
+releases did, and no default may change.
 """
 
 import json

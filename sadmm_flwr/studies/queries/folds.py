@@ -20,9 +20,9 @@ _OVERFLOW = 1e100
 class FoldModels(SumQuery):
     """Asks a site for the losses and derivatives that cross-validation needs, for many models.
 
-    Each model leaves out one fold. For each, the answer has the number of the other "rows", their
-    "loss", "gradient" and "hessian" (its upper triangle), and the loss on the "held_out" fold.
-    "strata" counts each fold's rows by kind of outcome, such as the class, or event and no event.
+    Each model is trained without one fold. For each, the answer has the number of "rows" outside
+    that fold, their "loss", "gradient" and "hessian" (its upper triangle), and the loss on the
+    "held_out" fold. "strata" counts each fold's rows by kind of outcome, such as the class.
     """
 
     name = "path"

@@ -17,11 +17,13 @@ _NEGLIGIBLE_SHARE = 1e-8
 class Influence(SumQuery):
     """Asks each site how far the pooled estimate would move if that site were left out.
 
-    With the pooled Hessian H, and the site's Hessian Hₖ and gradient gₖ, one Newton step gives the
-    change (H − Hₖ)⁻¹ gₖ. The answer's "squares" is its outer product in the coordinates of `basis`.
-    Their sum over the sites is a jackknife covariance (CR3) that takes each site as a cluster.
-    "alone" is the projection on the directions that only this site has information about. "sites"
-    is 1 if the site has any information.
+    The outer products of these changes add up to a jackknife covariance (CR3), which gives standard
+    errors with each site as a cluster. With the pooled Hessian H, and the site's Hessian Hₖ and
+    gradient gₖ, one Newton step approximates the change as (H − Hₖ)⁻¹ gₖ.
+
+    The answer's "squares" is that outer product, in coordinates (`basis`) in which H is the
+    identity. "alone" projects on the directions that cannot be estimated without this site, where
+    the change is undefined. "sites" is 1 if the site has any information, and so counts clusters.
     """
 
     name = "influence"

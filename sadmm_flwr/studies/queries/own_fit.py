@@ -50,9 +50,10 @@ class OwnFit:
 
 @dataclass(frozen=True)
 class OwnEstimates(RecordQuery[OwnFit]):
-    """Asks each site to fit the model to its own rows, and to send the estimates and their errors.
+    """Asks each site to fit the model to its own rows, so that the sites' effects can be compared.
 
-    The answer is not a sum over sites, so it cannot be masked.
+    The answer has the estimates and their covariance. These do not add up over the sites, so secure
+    aggregation cannot hide them.
     """
 
     name = "own estimates"

@@ -1,7 +1,8 @@
 """This module defines a query, which is one question to the sites, and how it is sent.
 
 A query's `name` and fields are a contract between releases. To ask for something new, add a query,
-or a field with a default. `encoding.py` says why an older site then still serves the other runs.
+or a field with a default. Defaults are not sent, so a site with an older release still serves every
+run that does not use the addition.
 """
 
 import json

@@ -17,7 +17,10 @@ from sadmm_flwr.studies.queries.site import SiteData
 
 
 def _inputs(site: SiteData) -> Array:
-    """Return the training rows' inputs as (coefficients, rows), with ones for any intercept."""
+    """Return the transposed design matrix of the site's training data, with a row per coefficient.
+
+    If the model has an intercept, the last row holds ones for it.
+    """
     columns = [site.training.features.T]
     if site.network.biases[0]:
         columns.append(np.ones(len(site.training)))
@@ -26,11 +29,11 @@ def _inputs(site: SiteData) -> Array:
 
 @dataclass(frozen=True)
 class GroupVariation(SumQuery):
-    """Asks how many groups of rows share a random intercept, and how much the inputs vary in them.
+    """Asks how many groups a random-intercept model has, and how much its inputs vary within them.
 
-    The answer has the inputs' cross-products in "total" and "within" groups. From these the
-    coordinator learns which terms vary only between groups. "varied" is 1 if the target varies
-    within any group.
+    A group is, for example, one patient's visits. The answer has the inputs' cross-products as they
+    are ("total") and after each group's mean is subtracted ("within"), which show the terms that
+    vary only between groups. "varied" is 1 if the target varies within any group.
     """
 
     name = "group spread"
@@ -62,8 +65,9 @@ class GroupVariation(SumQuery):
 class GroupProducts(SumQuery):
     """Asks a site for the sums from which the variance of a random intercept is estimated.
 
-    They are weighted cross-products of the inputs and the target, for each candidate in `ratios` of
-    that variance over the residual one. Restricted maximum likelihood (REML) chooses among these.
+    `ratios` lists candidates for that variance divided by the residual variance. For each, the site
+    sends suitably weighted cross-products of the inputs and the target, from which the coordinator
+    finds the candidate with the highest restricted likelihood (REML).
     """
 
     name = "group products"

@@ -112,8 +112,8 @@ class SiteData:
         """Return the positions of the columns whose levels divide the rows into groups to compare.
 
         That is the column of `--by` for `sadmm describe`, and the right-hand side of the formula
-        for `sadmm curves`. The list is empty while that formula still waits for a pooled mean or
-        the like.
+        for `sadmm curves`. The list is empty if the formula cannot be evaluated yet, because it
+        uses a statistic of all sites' rows, such as a mean, that the coordinator has still to send.
         """
         sample = self.sample
         if self.job.purpose != CURVES:
@@ -193,11 +193,12 @@ class SiteData:
         return training, rows.take(sample.held_out)
 
     def _fold_order(self) -> Array:
-        """Return each row's position in the order of dealing rows to the cross-validation folds.
+        """Return each row's position in a queue that is dealt in turn to cross-validation's folds.
 
-        The rows of one cluster, such as a patient, share a position. Training clusters come first,
-        sorted by outcome (such as the class), so that every fold gets its share of each. Sites that
-        are simulated by splitting one file take the order of that whole file.
+        The rows of one cluster, such as a patient, share a position and thus a fold. The queue is
+        sorted by outcome (such as the class), so that every fold gets its share of each, and test
+        rows come last. Sites that are simulated by splitting one file use the queue of that whole
+        file.
         """
         whole = self.sample.whole or self.sample
         clusters = whole.clusters

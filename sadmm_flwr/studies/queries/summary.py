@@ -1,8 +1,9 @@
-"""Defines the queries for the columns' means, spreads and categories, by which inputs are encoded.
+"""Defines the queries for the columns' means, spreads and categories.
 
-Ordinarily each site sends all of these, in answer to `Summarize`. Under secure aggregation it
-openly sends only the names and kinds of its columns (`outline`), and the numbers follow through
-`Moments`, of which the coordinator sees only the total over the sites.
+A model needs these to standardise numbers and to code categories alike at all sites. Ordinarily
+each site sends all of them, in answer to `Summarize`. Under secure aggregation it openly sends only
+the names and kinds of its columns (`outline`), and the numbers follow through `Moments`, of which
+the coordinator sees only the total over the sites.
 """
 
 from dataclasses import dataclass, replace

@@ -15,11 +15,11 @@ _IN_PLACE_OF_ZERO = 1e-3  # A time of 0 has no logarithm, so it counts as this s
 
 @dataclass(frozen=True)
 class TimeTrends(SumQuery):
-    """Asks for the sums that test whether a Cox model's effects change with the logarithm of time.
+    """Asks for the sums that test whether a Cox model's effects are constant over time.
 
-    Each input gets a trend, which is the input times log(t / unit). The answer has the "gradient"
-    and the "hessian" for the trends' coefficients at 0, and the "mixed" second derivatives by those
-    and the fitted coefficients.
+    It is a score test of adding, for each input, its product with log(time / `unit`). The answer
+    has the loss's "gradient" and "hessian" for the added coefficients at 0, and the "mixed" second
+    derivatives with respect to those and the fitted coefficients `x`.
     """
 
     name = "time trends"

@@ -80,9 +80,10 @@ def calibration(groups: Array) -> str:
 
 
 def spline(curve: SplineCurve, ratio: str | None) -> str:
-    """Draw a spline's fitted effect, with its confidence band and its knots.
+    """Draw a spline's fitted effect, with its confidence band and its knots, as a data URL.
 
-    `ratio` names the ratio that the axis shows, such as "odds_ratio". With None it is a difference.
+    `ratio` says what the y axis shows, such as "odds_ratio". With None, the axis shows the effect
+    as a difference.
     """
     axes = _new_axes()
     axes.axhline(0, color=_GREY, linewidth=1, linestyle="--")
@@ -108,7 +109,10 @@ def path_errors(path: PenaltyPath) -> str:
 
 
 def path_coefficients(path: PenaltyPath, penalized: Array | float) -> str:
-    """Draw each penalised coefficient against the ℓ1 weight. `penalized` is their mask."""
+    """Draw how the coefficients shrink as the lasso's ℓ1 weight grows, as an image's data URL.
+
+    `penalized` is positive for the coefficients that the penalty applies to. Only those are drawn.
+    """
     axes = _new_axes()
     axes.plot(path.penalties, path.parameters[:, np.asarray(penalized) > 0], linewidth=1)
     _label_path(axes, path, "standardised coefficient")

@@ -43,9 +43,9 @@ class ForestPlot:
 def lay_out(table: Coefficients, terms: list[Term]) -> ForestPlot | None:
     """Return the layout of a forest plot, which draws each of `terms` with its interval.
 
-    `terms` are some of the coefficients of `table`; if there are none, the result is None. Without
-    standard errors, only the largest are shown. Ratios, such as odds ratios, get a logarithmic
-    axis.
+    `terms` are some of the coefficients of `table`; if there are none, the result is None. If the
+    fit has no standard errors, only the largest coefficients are shown. Ratios, such as odds
+    ratios, get a logarithmic axis.
     """
     if not terms:
         return None

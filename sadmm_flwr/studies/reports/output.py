@@ -95,7 +95,10 @@ def _write_json(path: Path, summary: dict[str, Any]) -> None:
 
 
 def _write_csv(path: Path, rows: list[dict[str, Any]]) -> None:
-    """Write a CSV file with a column for each key of the rows, in which no text is a formula."""
+    """Write `rows` as a CSV file, with a column for each key that they have.
+
+    Text that a spreadsheet would run as a formula is escaped.
+    """
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)))
     writer.writeheader()

@@ -137,8 +137,9 @@ def _confusion_matrix(score: Sums) -> list[list[int]] | None:
 def _calibration_chart(score: Sums) -> str | None:
     """Return a chart of observed against predicted probabilities, as an image in a data URL.
 
-    The result is None if `score` has no counts by predicted risk, which a model of two classes has,
-    or if there are too few rows for two points.
+    It is drawn from the counts of rows by predicted risk in `score`. Return None if the model has
+    no such counts, as when it does not predict one of two outcomes, or if the rows are too few for
+    two points.
     """
     if "bins" not in score:
         return None
