@@ -89,7 +89,8 @@ class Driver:
         """Start a run from the initial `arrays`, or from the checkpoint if `resume` is set.
 
         Return the `Coordinator`, which steps through the run. `last_round` is the number of rounds
-        that are allowed, if that is known. The arrays at `frozen_indices` are not trained.
+        that are allowed, if that is known. The arrays at `frozen_indices` are not trained. Raise an
+        `InputError` if a new run would replace an existing checkpoint, unless `overwrite` is set.
         """
         options = self.options
         if not arrays:
@@ -235,8 +236,8 @@ class Driver:
         """Raise a `NoAnswerError` if the run is ending and no site has ever given a valid answer.
 
         Flower would otherwise report success, and the untrained model would be saved. `is_over`
-        says that the last round has been taken. A strategy cannot tell when Flower's own loop ends,
-        so there it gives up after two rounds without an answer.
+        says that the last round has been taken. If the number of rounds is unknown, as when Flower
+        runs the loop, the error is raised after two rounds without an answer.
         """
         coordinator = self.running
         if coordinator.has_had_an_answer or not coordinator.history:

@@ -88,9 +88,10 @@ def flower_logging_off() -> Iterator[None]:
 
 
 class _NamedClient(NumPyClient):
-    """Wraps a client so that its replies carry the site's name, even if its `fit` raises.
+    """Wraps a simulated client, to add its site's name to each training reply.
 
-    The server would otherwise know the site only by Flower's node id, which is random.
+    The server would otherwise know the site only by Flower's node id, which is random. If `fit`
+    raises under this package's strategies, the error is returned as a reply with that name too.
     """
 
     def __init__(self, client: NumPyClient, name: str) -> None:

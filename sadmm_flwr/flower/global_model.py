@@ -133,8 +133,9 @@ class GlobalModel:
     def indices_to_freeze(self, metrics: Mapping[str, Any]) -> list[int] | None:
         """Return the indices of the arrays that a site's reply asks the server to hold fixed.
 
-        A site lists in its `metrics` the arrays that it does not train. The result is None unless
-        the list has all the arrays that are fixed already and more, and leaves some to train.
+        A site lists in its `metrics` the arrays that it does not train. The result is None if the
+        list adds nothing to the arrays that are fixed already, omits one of them, or leaves no
+        array to train.
         """
         requested = str(metrics.get(FROZEN_KEY, "")).split()
         indices = [index for index in range(len(self.names)) if str(index) in requested]

@@ -1,4 +1,4 @@
-"""Writes and reads the records inside Flower's messages, for both kinds of client.
+"""Writes and reads the records in Flower's messages, for `NumPyClient`s and `@app.train()`.
 
 A `NumPyClient` needs records under keys that Flower does not document. If those keys change,
 tests/flower/test_record_keys.py fails. An `@app.train()` function uses keys of the user's choice.

@@ -20,10 +20,11 @@ _FLOWER_MINIMUM = 2  # FedAvg waits for this many clients by default.
 
 @dataclass(frozen=True, kw_only=True)
 class RunOptions:
-    """Holds the arguments of `SADMM` or `MessageSADMM` that neither Flower nor `Settings` takes.
+    """Holds a strategy's options on penalties, checkpoints, waiting for sites and the like.
 
-    They say which arrays are penalised or only averaged, what ties the sites' variables together,
-    how long to wait for sites, where to save checkpoints, and what to call after each round.
+    They are the arguments of `SADMM` or `MessageSADMM` other than FedAvg's and the optimiser's
+    `Settings`. They also say which arrays are only averaged, what ties the sites' variables
+    together, and what to call after each round.
     """
 
     free: list[Array] | None
@@ -184,10 +185,11 @@ def _as_tag(tag: Any) -> dict[str, Any]:
 
 
 def _check_coupling(options: RunOptions, settings: Settings) -> None:
-    """Raise an `InputError` if the argument `coupling` has the wrong type, or others rule it out.
+    """Raise an `InputError` if a strategy's `coupling` has the wrong type or conflicting options.
 
-    With a coupling, each site has variables of its own, and a total or a cost ties their sum. That
-    allows no penalty at the server, nor the order of ADMM's updates that "published" selects.
+    With a coupling, each site has variables of its own, and a fixed total or a shared cost ties
+    their sum. That rules out `l1`, `l2` and `penalty`, and also `order="published"`, under which
+    the sites take their step of ADMM before the server does.
     """
     if not isinstance(options.coupling, Sharing):
         raise InputError("coupling must be a FixedTotal, SharedCost or SharedLoss")

@@ -26,7 +26,9 @@ _CAUSE_BY_MODULE = {
 def refuse_privacy_wrappers() -> None:
     """Raise an `InputError` if Flower's secure aggregation or differential privacy is the caller.
 
-    A wrapper leaves no mark on the strategy or client that it wraps, so this reads the call stack.
+    Both assume that only one shared model is exchanged, as under FedAvg, so they would not protect
+    the gradients and other figures that this package sends. Such a wrapper leaves no mark on the
+    strategy or client that it wraps, so this reads the call stack.
     """
     frame = inspect.currentframe()
     while frame is not None:

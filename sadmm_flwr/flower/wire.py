@@ -187,10 +187,11 @@ def _read_fields(values: Mapping[str, Any], prefix: str) -> dict[str, Any]:
 
 
 def _pack_array(name: str, array: Array) -> tuple[str, bytes]:
-    """Serialise the array in a message's field `name`, and return a key's suffix and the bytes.
+    """Serialise the array in the field `name` of a request or reply, for Flower to carry as bytes.
 
-    The suffix names the type of the entries. That is int32 for indices, and usually float64. A
-    field that the sender may have rounded takes float32 or bfloat16, if that holds it exactly.
+    Return a suffix for the field's key, such as ":float32", and the bytes. The suffix tells the
+    receiver the type of the entries: int32 for indices, and usually float64. To save bytes, a field
+    that the sender may have rounded takes float32 or bfloat16, if that holds it exactly.
     """
     if name == "indices":
         return ":int", array.astype("<i4").tobytes()

@@ -96,7 +96,10 @@ class Structure:
 
     @property
     def shapes(self) -> list[tuple[int, int]]:
-        """This lists the shape of each trained matrix, which is a layer's weights with its bias."""
+        """This lists the shapes of the matrices into which the trained arrays are grouped.
+
+        Such a matrix is usually one layer's weights, with its bias as a last column.
+        """
         return [(block.rows, block.columns) for block in self.blocks]
 
     @property
@@ -105,12 +108,12 @@ class Structure:
         return sum(map(math.prod, self.shapes))
 
     def sketch_shapes(self) -> list[tuple[int, int]]:
-        """Return the shapes of the sketches by which a site reports each layer's curvature.
+        """Return the shapes of the compressed matrices in which a site reports layers' curvature.
 
-        A sketch is a square matrix times a few random vectors. Each layer has two, first for the
-        columns of its weights and then for the rows, and those of a parameter vector are empty. The
-        number of random vectors is the largest, from 1 to 16, that keeps the sketches well below
-        the model's size.
+        Each layer has two, usually the covariances of its inputs and of the gradients at its
+        outputs. Each is compressed to a sketch, its product with a few random vectors. Their number
+        is the largest, from 1 to 16, that keeps the sketches well below the model's size.
+        Parameters outside such layers get empty sketches.
         """
         for rank in range(_LARGEST_RANK, 0, -1):
             shapes = [
@@ -126,8 +129,8 @@ class Structure:
 def shapes_checksum(shapes: Iterable[Sequence[int]]) -> int:
     """Return a checksum of the shapes of a list of arrays.
 
-    The server sends that of its own arrays, so that a site can work out which of its model's
-    tensors they are.
+    The server may hold a network's whole `state_dict` or only some of its tensors, and may send no
+    names. So it sends this checksum, by which a site works out which tensors those are.
     """
     return zlib.crc32(json.dumps([list(shape) or [1] for shape in shapes]).encode())
 

@@ -29,9 +29,10 @@ class Unit(StrEnum):
 
 @dataclass(frozen=True)
 class Quantity:
-    """Describes a numeric field of a reply: its length, its sign, and how it may be treated.
+    """Annotates a numeric field of a site's reply with the rules that its values must follow.
 
-    Its values must always be finite.
+    The server checks the field's presence, length, sign and size by it. It also says whether a site
+    may round the field, and whether the field can be summed over the sites.
     """
 
     unit: Unit | None = None  # With None, the server does not compare its size with other fields'.

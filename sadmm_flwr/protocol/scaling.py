@@ -1,7 +1,8 @@
 """Derives ADMM's weight ρ for each parameter from the diagonal of the Hessian of a site's loss.
 
 ρ weighs the quadratic penalty that pulls a site's parameters towards the shared model, so it should
-match the loss's curvature. A site chooses its first ρ this way, and the server the rest.
+match the loss's curvature. Each site chooses its own ρ this way in the first round, and the server
+does so in later rounds.
 """
 
 import numpy as np

@@ -225,9 +225,10 @@ class Averaging(Method):
     def _passes_exactness_test(self, answers: dict[str, Answer]) -> bool:
         """Return whether this round has shown that the clients minimise their objectives exactly.
 
-        In a round that tests this, some sites get a different center and μ, chosen to have the same
-        minimiser as their last request. Each must return nearly the same model as it did then. In
-        any other round the result is False.
+        If so, ADMM can replace averaging. In a round that tests this, some sites get a proximal
+        term with another center and weight μ, chosen so that the exact minimiser is the same as for
+        their last request. Each must return nearly the same model as it did then. In any other
+        round the result is False.
         """
         tested = self._tracked(answers) if self.state.testing else {}
         # Rounding is allowed for only where a site moves: a large buffer would excuse any answer.
@@ -242,7 +243,8 @@ class Averaging(Method):
 
         If a client exactly minimises a convex loss plus the proximal term, a change d in the model
         sent changes its answer by some s with ‖s‖² ≤ s·d. The count returns to zero if a site
-        breaks this, or if one was sent an experimental μ or center (`had_trial`).
+        violates that, or was sent an experimental μ or center (`had_trial`). A count of two prompts
+        a direct test, which decides whether the run can switch from averaging to ADMM.
         """
         plausible = []
         for site, (anchor, solution) in self._tracked(answers).items():
@@ -283,9 +285,10 @@ class Averaging(Method):
     def _drop_duals_if_unstable(self) -> None:
         """Stop sending dual variables for good, and warn, if a site's training grows unstable.
 
-        The sign is that its change to the model has grown since its first round by far more than
-        the median site's, or sixfold. The duals correct the clients' drift, but near the highest
-        learning rate that SGD can take they make it diverge. The run goes on as plain FedProx.
+        The duals correct the clients' drift towards their own data, but at a high learning rate
+        they make SGD diverge. The sign is that the distance by which a site's training moves the
+        model has grown sixfold since its first round, or much more than the median site's has. The
+        run then goes on as plain FedProx.
         """
         trials, trainings = self.state.trials, self.state.visits.values()
         growth = [last.move / last.first_move for last in trainings if last.first_move]
@@ -357,11 +360,11 @@ class Averaging(Method):
 
 
 def _next_dual(dual: Array | None, solution: Array, mean: Array) -> Array:
-    """Return a site's next scaled dual variable λ/ρ, rounded to float16, in which it is sent.
+    """Return a site's next dual variable, which offsets its drift towards its own data.
 
     It is the old `dual`, slightly decayed, plus half the difference between the site's trained
-    model (`solution`) and the `mean` of all sites' models. The decay and the halving damp SGD's
-    noise.
+    model (`solution`) and the `mean` of all sites' models. That is ADMM's update of λ/ρ, damped
+    against SGD's noise. The result is rounded to float16, in which it is sent.
     """
     updated = _DUAL_STEP * (solution - mean)
     if dual is not None:

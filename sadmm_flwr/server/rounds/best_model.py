@@ -20,14 +20,19 @@ _QUALIFIERS = ("test", "val", "valid", "validation", "eval", "top", "mean", "avg
 def _main_word(name: str) -> str:
     """Return the word that says what a metric is, such as "accuracy" for "testAccuracy".
 
-    It is the last word that is no mere qualifier, so "acc_std" gives "std".
+    It is the last word of the name, apart from qualifiers such as "test" or "mean". So "acc_std"
+    gives "std", and that metric is not mistaken for an accuracy when models are compared.
     """
     words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)]
     return next((word for word in reversed(words) if word not in _QUALIFIERS), "")
 
 
 def _accuracies_and_losses(source: str, metrics: Mapping[str, Any]) -> dict[str, float]:
-    """Return the accuracies and then the losses in `metrics`, with `source` before each name."""
+    """Pick out the evaluation `metrics` by which models can be ranked: accuracies, then losses.
+
+    They are recognised by their names. Each name gets `source`, which says who evaluated the model,
+    as a prefix, as in "central accuracy".
+    """
     numbers = {f"{source} {k}": v for k, v in metrics.items() if isinstance(v, int | float)}
     return {
         name: float(value)

@@ -152,7 +152,11 @@ class Checkpoint:
 
 
 def _ignored_in(identity: dict[str, Any]) -> list[str]:
-    """Return the names of the options that a run's settings set, but that its method ignores."""
+    """Return the names of the options that were set for a run, but that its method ignores.
+
+    `identity` has the run's settings as a checkpoint stores them. Such an option, like `rho` under
+    "newton", may change when the run is resumed.
+    """
     names = identity.keys() & {each.name for each in fields(Settings)}
     return ignored_by_method(Settings(**{name: identity[name] for name in names}))
 

@@ -87,8 +87,8 @@ class Coordinator:
     def done(self) -> bool:
         """Return whether the run is over, so that no more rounds are needed.
 
-        It is once the optimisation has ended, unless a site that has been silent, or whose data
-        must be checked after a resume, may still answer. A failed run is over at once.
+        A run is over when its optimisation has ended, unless a site that has been silent, or whose
+        data must be checked after a resume, may still answer. A failed run is over at once.
         """
         if self.method.verdict is None:
             return False
@@ -101,7 +101,11 @@ class Coordinator:
 
     @property
     def _was_finished(self) -> bool:
-        """Return whether a finished run was resumed from its checkpoint, and is still finished."""
+        """Return whether this run was resumed from the checkpoint of one that had succeeded.
+
+        Its stored result then stands. This becomes false if the optimisation goes on, as when a new
+        site joins.
+        """
         return self._stored_verdict is not None and self.method.verdict is not None
 
     @property
@@ -210,11 +214,12 @@ class Coordinator:
     def start_over(
         self, choice: MethodChoice, layout: ParameterLayout, checkpoint: Checkpoint | None
     ) -> None:
-        """Begin again with another optimisation method, before the first valid replies are read.
+        """Switch to another optimisation method, before the run's first valid replies are read.
 
-        This is for sites that turn out to use a `SiteOptimizer`. `choice` builds the new method,
-        and `layout` says which arrays it optimises. Such sites answer its first request whatever
-        they were sent, so the round under way still counts.
+        The server learns only from those replies that the sites train with a `SiteOptimizer`.
+        `choice` builds the method for them, and `layout` says which arrays it optimises. The
+        round's requests are replaced by that method's first one, which such sites answer whatever
+        they were sent, so the round is not lost.
         """
         last_round = self.method.last_round
         self.layout = layout

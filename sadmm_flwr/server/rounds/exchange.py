@@ -98,8 +98,8 @@ class RoundExchange:
     def _accept(self, node: str, reply: Reply) -> None:
         """Record a node's reply as valid, link the node to its site, and add it to `answers`.
 
-        The optimisation uses those `answers`. So a reply is left out of them if the node was only
-        asked for its name, or turns out to be another site than the request was made for.
+        The server's next step is computed from `answers`. A valid reply is not added to them if the
+        node was only asked for its name, or if its request was built for a different site.
         """
         request = self.requests[node]
         expected_site = self.roster.site_of(node)
@@ -109,11 +109,12 @@ class RoundExchange:
             self.answers[site] = Answer(request, reply)
 
     def _reject(self, node: str, name: str, reply: Reply, fault: str, is_expected: bool) -> None:
-        """Record and log `fault` as the reason why the reply of the site `name` does not count.
+        """Record and log `fault` as the reason why the reply of the site `name` is rejected.
 
-        That is a warning, unless the fault `is_expected`, repeats the last one, or is an unusual
-        size that the site may yet confirm. If the site says that its constraints cannot be met,
-        this also sets `infeasible`, which ends the run.
+        It is logged as a warning, unless it `is_expected` (the site was sent experimental
+        settings), repeats the node's last fault, or is only that the numbers are very large, which
+        the site's next reply may show to be normal. If the site says that its constraints cannot be
+        met, this also sets `infeasible`, which ends the run.
         """
         status = self.roster.nodes[node]
         status.claimed = reply.sender.site or self.invited.get(node)

@@ -56,10 +56,10 @@ def round_record(number: int, answers: list[Answer], asked: int) -> Record:
 
 
 def _work(answer: Answer) -> StepReport | None:
-    """Return how a site went about minimising its loss plus ADMM's penalty, for the history.
+    """Return a report of how a site minimised its loss plus ADMM's penalty, for the history.
 
-    The report says, for example, that it solved exactly. A failed attempt has one too. The result
-    is None if the site was asked for something else, such as a gradient.
+    It says whether the site solved exactly or took a cheaper step, even if the attempt failed. The
+    result is None if the site was asked for something else, such as a gradient.
     """
     reply = answer.reply
     if isinstance(reply, _SUBPROBLEM_REPLIES):

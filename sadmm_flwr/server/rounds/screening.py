@@ -1,8 +1,8 @@
 """Keeps replies that are malformed, or implausibly large, away from the model.
 
-Size alone proves nothing, since a site's data may have any scale. So a reply that is far larger
-than anything seen before is only held back. It counts once the site's next reply is of a similar
-size.
+Size alone proves nothing, since a site's data may have any scale. So a reply whose numbers are far
+larger than any seen before is rejected, but their size is remembered. If the site's next reply is
+about as large, that one is accepted.
 """
 
 import logging
@@ -138,9 +138,11 @@ def _confirms(previous: HeldReply, sizes: Sizes, outliers: Sizes) -> bool:
 
 
 def _largest_ratio(unit: str) -> float:
-    """Return how many times its plausible size a reply's value may be, even if the site repeats it.
+    """Return the factor by which a value in a reply may at most exceed the size expected of it.
 
-    No scale of the data could explain more. `unit` is the kind of value, such as loss or gradient.
+    A site's very large value is normally accepted once the site repeats it, since its data may just
+    have that scale. Beyond this factor it never is. `unit` is the kind of value, such as loss or
+    gradient.
     """
     return _LARGEST_RATIOS.get(Unit(unit), _LARGEST_SQUARED_RATIO)
 
