@@ -184,7 +184,8 @@ def text_of(value: Any) -> str:
 def category_name(cell: str) -> str:
     """Return a cell's text in the standard form that names a category.
 
-    Spaces are trimmed and single, accents are composed (Unicode's NFC), and 1.0 becomes 1.
+    Outer spaces are removed, a run of spaces becomes one, accents are composed (Unicode's NFC), and
+    1.0 becomes 1. Cells that differ only in those ways are thus one category.
     """
     cell = unicodedata.normalize("NFC", " ".join(cell.split()))
     whole = _WHOLE_WITH_ZEROS.fullmatch(cell)

@@ -70,8 +70,9 @@ def kinds_for_training(
 def row_needs(table: Table, roles: Mapping[str, int], complete: bool) -> Iterator[RowRequirement]:
     """Yield the conditions that a row must meet to be used in a model without a formula.
 
-    It needs a value in each special column in `roles`, such as the target, and a weight and an
-    exposure other than 0. If `complete` is true, it also needs a value of every predictor.
+    It needs a value in each special column in `roles`, such as the target, except the one that
+    names its site. Its weight and its exposure (the time that a count covers) must not be 0. If
+    `complete` is true, it also needs a value of every predictor.
     """
     for role, position in roles.items():
         name, column = table.names[position], table.columns[position]

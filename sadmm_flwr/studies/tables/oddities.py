@@ -50,11 +50,12 @@ def _suspected_codes(values: Array) -> list[str]:
 
 
 def _leading_codes(distinct: Array, counts: Array, least_gap: float) -> list[str]:
-    """Return, as texts, those of a column's first few values that seem to mean missing, as −999.
+    """Return, as texts, the values at one end of a column's range that seem to mean missing.
 
-    `distinct` holds a column's values in ascending or descending order, and `counts` says how often
-    each occurs. Codes must recur, and must lie `least_gap` times the range of the other values away
-    from those. A code of −7 or less among values that are never negative needs no such gap.
+    `distinct` holds the column's values, sorted from that end, and `counts` says how often each
+    occurs. The values must be customary codes for missing, such as −999 or 99, must recur, and must
+    lie at least `least_gap` times the range of the other values away from those. A code of −7 or
+    less among values that are never negative needs no such gap.
     """
     for size in range(1, min(_MOST_CODES + 1, len(distinct))):
         code = distinct[size - 1]

@@ -33,12 +33,13 @@ def counts_at(ordered: Array, edges: Array) -> Array:
 def blurred(values: Array, least: int, computed: bool = True) -> Array:
     """Return the values sorted, and coarsened so that counting them reveals no single row's value.
 
-    A site counts its values below thresholds that the analyst chooses. So neighbouring values are
-    first merged into groups of at least `least` rows, and each is replaced by its group's mean. The
-    means are rounded, or an expression such as 1000 · id + x could carry x in its last digits.
+    To find quantiles, a site counts its values below thresholds that the analyst chooses. So
+    neighbouring values are first merged into groups of at least `least` rows, and each is replaced
+    by its group's mean. The means are then rounded to a step of at most 5% of the standard
+    deviation, since an expression such as 1000 · id + x could carry x in its last digits.
 
-    `computed` says that the values may come from such an expression. A plain column cannot be
-    shifted towards 0 by the analyst, so there the means near 0 may keep more digits.
+    `computed` says that the values may come from such an expression. If they are a plain column
+    instead, the step is also at most 5% of the mean itself, so small values keep more digits.
     """
     if least <= 1 or not len(values):
         return np.sort(values)
@@ -87,7 +88,11 @@ def _rounded(values: Array, largest_step: Array) -> Array:
 
 @dataclass(frozen=True)
 class WantedQuantiles:
-    """The quantiles to find for one column, with the statistics from which the search starts."""
+    """A request for quantiles of one column over all sites, such as its median and quartiles.
+
+    It has their probabilities and the accuracy needed. It also has the column's count, mean and
+    standard deviation, which give the interval in which the search starts.
+    """
 
     count: int  # the number of values at all sites together
     mean: float
@@ -175,7 +180,11 @@ def pooled_quantiles(
 
 
 def _rank_of(share: float, count: int) -> float:
-    """Return the rank of the quantile `share` among `count` values. It may lie between two."""
+    """Return the position, from 1, of a quantile among `count` sorted values.
+
+    `share` is the quantile's probability, such as 0.5 for the median. As in R and NumPy, the
+    position runs linearly from 1 to `count`, so it may fall between two values.
+    """
     rank = 1 + share * (count - 1)
     return round(rank) if math.isclose(rank, round(rank), rel_tol=1e-14) else rank
 
@@ -183,8 +192,8 @@ def _rank_of(share: float, count: int) -> float:
 def _first_brackets(wanted: WantedQuantiles) -> dict[int, _Bracket]:
     """Return the intervals from which the search for a column's quantiles starts, by rank.
 
-    A quantile needs the k-th smallest value for one or two ranks k. Each interval follows from the
-    mean and the standard deviation, and is wide enough to hold every value.
+    A quantile needs the k-th smallest value for one or two ranks k. Each interval starts as the
+    mean ± √n standard deviations, which holds all n values by Samuelson's inequality.
     """
     # No value is more than √n standard deviations from the mean (Samuelson's inequality).
     radius = wanted.standard_deviation * math.sqrt(wanted.count) + 1e-9 * abs(wanted.mean)

@@ -30,7 +30,11 @@ class Header:
 
 @dataclass
 class Sample:
-    """Holds the rows of one site that a run can use, and says which of them are test rows."""
+    """Holds the rows of one site that a run can use, as a table of the model's variables.
+
+    It also says which rows are held out for testing, which columns are the target, the weights and
+    such, and how many rows were left out and why.
+    """
 
     table: Table  # the model frame: a column for each variable and each outcome
     roles: dict[str, int]  # by role, the position in `table` of each column that is not an input
@@ -262,8 +266,9 @@ def default_site_name(index: int) -> str:
 def split(whole: Sample, count: int, how: str = "order", seed: int = 0) -> dict[str, Sample]:
     """Divide a sample among `count` simulated sites, and return them by name.
 
-    `how` says whether the rows are dealt in their order, shuffled, or sorted by the target. The
-    usable rows and the test rows have been chosen already, so the split changes no result.
+    `how` says whether the rows are cut into parts in their order, shuffled, or sorted by the
+    target. Related rows, such as one patient's visits, stay at one site. The usable rows and the
+    test rows have been chosen already, so the split changes no result.
     """
     table = whole.table
     require_count("clients", count)

@@ -134,9 +134,10 @@ def look_alikes(words: Collection[str]) -> str:
 def coding_warning(name: str, counts: dict[str, dict[str, int]], target: bool) -> str | None:
     """Return a warning if the sites seem to name the categories of column `name` differently.
 
-    An example is M and F at one site, and male and female at another. Otherwise return None.
-    `counts` holds each site's number of rows for each category. It is usual that a site lacks a
-    rare category, so that is suspicious only if the column is the model's `target`.
+    Examples are M and F at one site beside male and female at another, and names that differ only
+    in punctuation. Otherwise return None. `counts` holds each site's number of rows for each
+    category. If two sites each lack only a rare category of the other, that is suspicious only if
+    the column is the model's `target`.
     """
     # Sites with the same categories are compared once, through the first of them.
     site_with = {frozenset(levels): site for site, levels in reversed(counts.items()) if levels}

@@ -78,16 +78,20 @@ class Column:
 
 
 def _keeps_matches(new: list[int | None], old: list[int | None]) -> bool:
-    """Return whether a second attempt to match categories keeps every match of the first.
+    """Return whether matching categories by numeric code agrees with matching them by label.
 
-    `new` and `old` hold the index that each attempt found for each category, or None for no match.
+    `old` holds the index that each category's label has in a list of known ones, and `new` the
+    index of its code, with None for no match. `new` may add matches, but must not change any.
     """
     return all(before in (None, after) for after, before in zip(new, old, strict=True))
 
 
 @dataclass
 class Table:
-    """A table that has been read into memory, with the reader's notes for the user."""
+    """A table in memory: its columns' names, and the values of those columns that were read.
+
+    It also carries notes for the user about the reading, such as that a title line was skipped.
+    """
 
     label: str  # how messages refer to the table, usually by its path
     names: list[str]  # the names of all columns, including those that were not read

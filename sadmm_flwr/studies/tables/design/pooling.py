@@ -50,7 +50,7 @@ class PooledSummaries:
         return cls(reference, columns, separate, notes, formula)
 
     def with_role(self, role: str) -> list[str]:
-        """Return the names of the columns that have a role, such as "target" or "input"."""
+        """Return the names of the columns whose role is `role`, such as "target" or "input"."""
         return [name for name in self.columns if self._role_of(name) == role]
 
     def _role_of(self, name: str) -> str:

@@ -34,10 +34,11 @@ _SITE = "(site)"  # the column of a model frame that names the site of a row to 
 
 @dataclass
 class Feature:
-    """Holds the pooled means and the scales that standardise one or more inputs of a model.
+    """Describes one predictor of a model, with the means and scales that standardise it.
 
-    A numeric column of the table is a feature with one input, and so is each column that a typed
-    formula builds. A categorical column is a feature with an input for each level in `indicated`.
+    A number gives one column of the design matrix, and a category a dummy (0/1) column for each
+    level but any baseline. Each column has its mean and scale over all sites. Under a formula,
+    every column that the formula builds counts as a numeric predictor.
     """
 
     name: str
@@ -123,10 +124,10 @@ class Preparation:
 
     @classmethod
     def parse(cls, values: dict[str, Any]) -> "Preparation":
-        """Rebuild these instructions for encoding a table from the JSON object that was sent.
+        """Rebuild these instructions for encoding a table from the coordinator's JSON object.
 
-        Only its formula is validated. A site may start afresh for every message, and checking
-        every field would take too long there.
+        Only the formula in it is validated. A site may have to parse the object anew for every
+        message, and checking every field would take too long.
         """
         features: Any = [Feature(**item) for item in values["features"]]
         formula = values.get("formula") and validated(Formula, values["formula"])
@@ -140,7 +141,11 @@ class Preparation:
 
     @property
     def centered(self) -> bool:
-        """Return whether the inputs' means are subtracted, which only an intercept makes up for."""
+        """Return whether the inputs' means are subtracted when they are standardised.
+
+        They are not under a formula without an intercept, since nothing would absorb the shift and
+        the model would change.
+        """
         return self.formula is None or self.formula.intercept
 
     @property
@@ -150,7 +155,7 @@ class Preparation:
 
     @property
     def means(self) -> Array:
-        """Return the mean, over all sites' training rows, of each column of the design matrix."""
+        """Return each input's mean over all sites' training rows, before it is standardised."""
         return np.array([mean for feature in self.features for mean in feature.means], dtype=float)
 
     @property

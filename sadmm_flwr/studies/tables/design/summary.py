@@ -44,7 +44,10 @@ class ColumnSummary:
             raise ValueError("its figures are not sound")
 
     def levels(self) -> dict[str, int]:
-        """Return the number of training rows in each level. A binary column has "0" and "1"."""
+        """Return the number of training rows in each category of the column.
+
+        A numeric column of 0s and 1s counts as having the categories "0" and "1".
+        """
         if self.counts is not None or not self.binary:
             return self.counts or {}
         ones = round(self.mean * self.present)
@@ -87,8 +90,9 @@ class Summary:
 def count_sites(summaries: Mapping[str, Summary], trained: Collection[str]) -> int | None:
     """Return how many real sites a model covers, or None if they were simulated from one table.
 
-    `trained` names the sites that took part in training. Under secure aggregation all appear there
-    as one, so the members that their joint summary lists are counted instead.
+    `trained` names the sites that took part in training. Under secure aggregation the coordinator
+    sees only the sum over the sites, as if it were one site. The sites that its summary lists as
+    `members` are then counted instead.
     """
     if any(summary.simulated for summary in summaries.values()):
         return None

@@ -81,12 +81,12 @@ class Design:
     ) -> dict[int, Imputed]:
         """Write the design matrix into `out`, which has the shape (columns, rows).
 
-        `values` has a column for each variable, and `means` the pooled mean of each built column.
-        A variable that is missing or has an unknown level takes its own mean, also in a product.
-        If `means` does not reveal that mean, the whole product takes its mean. With `any_spelling`,
-        "Yes" counts as the level "yes".
+        `values` has a column for each variable, and `means` each matrix column's mean over all
+        sites. A value that is missing or of an unknown level is filled in with its variable's mean,
+        also inside an interaction. If that mean cannot be derived from `means`, the interaction's
+        column takes its own mean instead. With `any_spelling`, "Yes" counts as the level "yes".
 
-        Returns, by the index of each variable that lacked a value, how many rows did so.
+        Returns, by the index of each variable that was filled in, the numbers of such rows.
         """
         imputed: dict[int, Imputed] = {}
 
@@ -115,11 +115,11 @@ class Design:
         return terms
 
     def _piece_means(self, index: int, means: Array) -> Array:
-        """Return the mean of a variable, or of each of its dummies or spline basis functions.
+        """Return the mean of the variable at `index`, or of each of its dummies or spline columns.
 
         They fill in missing values, and are derived from the `means` of the design matrix's
-        columns. That takes a term that has the variable at `index` alone, or within every level of
-        some categories. Without such a term they are NaN.
+        columns. A term of x alone gives them directly. So does `x:g` if it has a column for every
+        level of g, since those columns add up to x. Without such a term they are NaN.
         """
         count = len(_piece_names(self.variables[index]))
         for term in self._terms_by_variable[index]:
@@ -184,8 +184,9 @@ def _multiply(
 ) -> None:
     """Write one column of the design matrix into `out`, as a product of its variables' columns.
 
-    `pieces` picks a column of each of the `factors`, such as the dummy of one level. In a row where
-    one of them is NaN, a product of several is `mean`, unless another of them is 0.
+    `pieces` picks a column of each of the `factors`, such as the dummy of one level. NaN there is a
+    missing value that could not be filled in. In an interaction such a row gets `mean`, the mean of
+    the column being written, unless another factor is 0 and so makes the product 0.
     """
     if len(factors) == 1:
         out[:] = factors[0][pieces[0]]

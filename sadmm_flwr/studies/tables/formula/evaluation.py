@@ -281,10 +281,11 @@ def _as_words(column: Column, source: Expression) -> Column:
 
 
 def _with_numerals_normalized(column: Column, texts: list[str]) -> tuple[Column, list[str]]:
-    """Return a column of numerals and the texts to match it with, each number in one spelling.
+    """Respell the numbers among a column's categories and in `texts`, so that 01 matches 1.
 
-    The reader turns the cell 01 into 1, so the text '01' must match that. Other columns are
-    returned as they are.
+    `texts` are the constants that a formula compares the column with. Reading a file turns the cell
+    01 into 1, and `x == '01'` must still find it. Both are returned unchanged unless all the
+    categories are numbers.
     """
 
     def normalized(word: str) -> str:

@@ -12,10 +12,11 @@ from sadmm_flwr.studies.tables.formula.tree import Expression
 def arranged(
     expression: Expression, occurring: Collection[str], order: Sequence[str] = ()
 ) -> list[str]:
-    """Return the levels of the category `expression` in order, with the reference first.
+    """Return the levels of a formula's categorical variable in order, with the baseline first.
 
-    `occurring` are the levels that some site has. They follow the order that the expression
-    declares, or else the `order` that the files declare, and the rest are sorted.
+    `occurring` are the levels that some site has. They follow the order that `factor` or `cut`
+    declares in the variable's `expression`, or else the `order` that the files declare, and the
+    rest are sorted. A `relevel` then moves the level that it names to the front.
     """
     if expression.operation == "relevel":
         return _with_reference(arranged(expression.arguments[0], occurring, order), expression)

@@ -12,7 +12,10 @@ _FEW_LEVELS = 12  # Up to so many different whole numbers and texts are taken fo
 
 
 def _compared_with_text(expressions: list[Expression]) -> Iterator[str]:
-    """Yield the columns that the expressions match with a text such as 'a' or '007'."""
+    """Yield the names of the columns that the expressions compare with a text, as in x == 'a'.
+
+    '007' counts as a text, but '7' does not, since a column that is read as numbers matches it.
+    """
     for node in (node for expression in expressions for node in expression.nodes()):
         if node.operation in ("==", "!=", "%in%", "factor"):
             items = [item for a in node.arguments[:2] for item in (a, *a.arguments)]
@@ -42,10 +45,11 @@ def trained_as_text(formula: Formula, labels: list[str] | None) -> set[str]:
 
 
 def mixed_categories(parsed: ParsedTrees, as_text: Table) -> set[int]:
-    """Return the positions of the columns such as 0, 1, 2, 3+, which R takes for categories.
+    """Return the positions of the columns that mix numbers and text and are really categories.
 
-    `as_text` is the table with every cell read as text. A column of many or fractional numbers with
-    some text in it has a faulty cell instead, unless the formula treats it as a category.
+    An example is 0, 1, 2, 3+. Such a column has a few whole numbers, or the formula or the row
+    filter treats it as a category. In any other, the text is taken for a faulty cell. `as_text` is
+    the table with every cell read as text.
     """
     declared = set(map(cells.name_key, _treated_as_categories(parsed)))
     mixed = set()

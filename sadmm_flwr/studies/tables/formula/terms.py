@@ -74,9 +74,10 @@ def _as_event(event: FormulaVariable) -> FormulaVariable:
 
 @dataclass
 class _Terms:
-    """Holds the terms that a part of a formula expands to.
+    """Holds the terms that a part of a formula expands to, as `a * b` does to `a`, `b` and `a:b`.
 
     Each term is a set of variables, stored as an integer with one bit for each variable.
+    `intercept` says whether the part adds or removes the intercept, as `+ 1` and `- 1` do.
     """
 
     sets: list[int] = field(default_factory=list)

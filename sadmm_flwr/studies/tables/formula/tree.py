@@ -82,7 +82,10 @@ class Expression:
                 raise InputError(f"{operation}() takes lists of up to {MOST_CATEGORIES} values")
 
     def require(self, kind: str) -> None:
-        """Raise an `InputError` unless this can be an argument of a `kind` such as "a number"."""
+        """Raise an `InputError` unless this expression may stand where `kind` is needed.
+
+        `kind` is the type of argument that an operation takes, such as "a number" or "a constant".
+        """
         if self.operation == "ns":
             raise InputError("ns() gives several columns, so it can only be a term of its own")
         fits = (self.operation == "c") == (kind == _LIST)

@@ -56,10 +56,11 @@ class ColumnReader:
     """
 
     def __init__(self, where: str, name: str, kind: str, built_in_missing: bool = True) -> None:
-        """Prepare to read the column `name` as `kind`, which is one of this module's constants.
+        """Prepare to read the column `name` as numbers, as categories, or as its cells show.
 
-        `where` is what a message puts before a line's number, such as "a.csv, line". With
-        `built_in_missing`, texts such as NA are missing values and not categories.
+        `kind` says which, as in `NUMBERS` or `AUTO`. `where` is what a message puts before a line's
+        number, such as "a.csv, line". With `built_in_missing`, texts such as NA are missing values
+        and not categories.
         """
         self.name = name
         self.kind = kind

@@ -54,9 +54,9 @@ def choose_encoding(
 ) -> tuple[str, bool]:
     """Return the encoding to read a text file with, and whether it is only a guess.
 
-    It is detected unless `options` gives it. One that the coordinator chose is disregarded if it
-    garbles line ends, which could expose rows as column names. `expected` holds names that the
-    header probably has.
+    It is detected unless `options` gives it. One that the study's coordinator chose is disregarded
+    if it garbles line ends. Rows of data could then pass for the header, and so leave the site as
+    column names. `expected` holds names that the header probably has, which help to detect it.
     """
     if not options.encoding:
         return _detect(path, label, expected)

@@ -120,7 +120,11 @@ class _FrameConverter:
         return reader.finish()
 
     def _durations_as_numbers(self, durations: Array, name: str) -> Array:
-        """Convert durations to days, or to nanoseconds for a model that was trained on those."""
+        """Convert a column of durations to numbers of days, and add a note that says so.
+
+        If the rows are for a saved model whose older file format used nanoseconds, they are
+        converted to those instead.
+        """
         training = self._request.training
         if training and training.nanoseconds:
             return durations / np.timedelta64(1, "ns")

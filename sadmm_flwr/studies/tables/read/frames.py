@@ -221,5 +221,8 @@ def categories_of(values: list[Any], order: list[Any] | None) -> Array | Categor
 
 
 def _is_plain_number(text: str) -> bool:
-    """Return whether the text is a finite number without a comma, since 1,3 may list choices."""
+    """Return whether a category's label is a finite number that is written without a comma.
+
+    A label such as 1,3 does not count, since it may list the boxes ticked in a questionnaire.
+    """
     return "," not in text and cells.is_numeral(text) and cells.parse_number(text, ".") is not None

@@ -194,7 +194,8 @@ def _find_header(
 def _best_row_of_text(top: _FirstRows, candidates: list[int]) -> int | None:
     """Among the candidate rows that have only text, return the index of the likeliest header.
 
-    It is the row with the most filled cells, and the lowest of several such. Return None if no
+    Rows that could be data are passed over, and if all could be, the first is taken. Otherwise it
+    is the row with the most filled cells, and in a tie the one nearest the data. Return None if no
     candidate has text above a column of numbers.
     """
     textual = [

@@ -24,7 +24,11 @@ ROW_NAMES = ("", "unnamed: 0", "...1")
 
 @dataclass(frozen=True)
 class TrainingFormat:
-    """How a model's training table was read, so that new rows can be read in the same way."""
+    """The `--na` and `--recode` that a model was trained with, to be applied to new rows too.
+
+    It also holds the training table's column names, to which those options refer, a function that
+    finds these columns in a new table, and whether durations were read in nanoseconds.
+    """
 
     na: str  # the text of `--na` in training
     recode: str  # the text of `--recode` in training
@@ -38,7 +42,11 @@ class TrainingFormat:
 
 @dataclass
 class ColumnLayout:
-    """The names of a table's columns, and how to read each of the columns that were chosen."""
+    """The names of a table's columns, which of them to read, and how.
+
+    Each chosen column has a type, such as numbers or categories, and the replacements of values
+    that the user's `--na` and `--recode` ask for.
+    """
 
     names: list[str]
     kinds: dict[int, str]  # what each chosen column is read as, by its index in `names`

@@ -29,7 +29,10 @@ _PADDING = f" \t\u00a0{_DOS_END_OF_FILE}"
 
 
 class _DelimiterScore(NamedTuple):
-    """How well a delimiter splits a file's lines. Scores are compared field by field."""
+    """How well a candidate delimiter splits a file's lines into a table; the highest score wins.
+
+    Giving several columns counts first, then rows of equal length, and then plausible cells.
+    """
 
     several_columns: bool
     even_rows: bool  # whether most rows have the same number of cells

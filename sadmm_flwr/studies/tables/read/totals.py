@@ -96,15 +96,20 @@ class TotalsEvidence:
 
 
 def _rounds_to(exact: float, value: float) -> bool:
-    """Return whether `value` could be `exact`, rounded to as many decimals as `value` shows."""
+    """Return whether `value` could be `exact`, rounded to as many decimals as `value` shows.
+
+    It may be off by a further 0.1%, since a spreadsheet may have added its cells before they were
+    rounded.
+    """
     decimals = next((decimals for decimals in range(7) if round(value, decimals) == value), 7)
     return bool(abs(exact - value) <= 0.5 * 10.0**-decimals + _TOLERANCE * abs(exact))
 
 
 def find_row_of_sums(table: Table) -> tuple[int, TotalsEvidence] | None:
-    """Find a row that is the sum of all other rows in two numeric columns, or in the only one.
+    """Find a row that may be a spreadsheet's total, because it is the sum of all other rows.
 
-    Return its index with the evidence that it is a row of totals, or None if there is no such row.
+    That must hold in at least two numeric columns, or in the only one. Return the row's index with
+    the evidence for and against its being a total, or None if there is no such row.
     """
     numeric = [column.values for column in table.columns.values() if column.words is None]
     votes = Counter(row for values in numeric if (row := _index_of_sum(values)) is not None)
@@ -125,7 +130,11 @@ def find_row_of_sums(table: Table) -> tuple[int, TotalsEvidence] | None:
 
 
 def _index_of_sum(values: Array) -> int | None:
-    """Return the index of the one value that is the sum of all the others, or else None."""
+    """Return the index of the one value in a column that is the sum of all the others, or None.
+
+    A match that may be chance gives None too: if few values are other than 0, or if positive and
+    negative ones nearly cancel.
+    """
     half = np.nansum(values) / 2  # Such a value is half of the sum that includes itself.
     largest = max(np.fmax.reduce(values), -np.fmin.reduce(values))
     if not (half and largest >= 0.999 * abs(half)):
