@@ -136,7 +136,7 @@ def run(
     *,
     log_ignored_options: bool = True,
 ) -> FitResult:
-    """Fit the model that the options in `study` describe, and save it to any folder `study.out`.
+    """Fit the model that the options in `study` describe, and save it if `study.out` is set.
 
     `command` is the user's call, as the report will show it. `on_round` is called after each round
     of training, with figures such as the objective. Warnings about options that have no effect are
@@ -162,7 +162,7 @@ def run(
 def run_describe(
     options: DescribeOptions, command: str, *, log_ignored_options: bool = True
 ) -> TableOne:
-    """Tabulate the columns of all sites' tables, and save the result to any folder `options.out`.
+    """Tabulate the columns of all sites' tables, and save the result if `options.out` is set.
 
     `command` is the user's call, as the report will show it. Warnings about options that have no
     effect are logged if `log_ignored_options` is true.
@@ -174,7 +174,7 @@ def run_describe(
 def run_curves(
     options: CurvesOptions, command: str, *, log_ignored_options: bool = True
 ) -> SurvivalCurves:
-    """Estimate survival curves from all sites' tables, and save them to any folder `options.out`.
+    """Estimate survival curves from all sites' tables, and save them if `options.out` is set.
 
     `command` is the user's call, as the report will show it. Warnings about options that have no
     effect are logged if `log_ignored_options` is true.

@@ -20,7 +20,10 @@ _EXIT_CODES = {"diverged": 1, "infeasible": 1, "incomplete": 3}
 
 
 def exit_code(fitted: FitResult) -> int:
-    """Return a fit's exit code: 1 if it diverged or is infeasible, 3 if it lacks a site, else 0."""
+    """Return a fit's exit code: 1 if it diverged or is infeasible, 3 if it is incomplete, else 0.
+
+    A fit is incomplete if a site dropped out, so that the model lacks that site's rows.
+    """
     return _EXIT_CODES.get(fitted.status, 0)
 
 

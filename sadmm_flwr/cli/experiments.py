@@ -41,8 +41,8 @@ from sadmm_flwr.studies.tables.selection import Selection
 class Experiment:
     """Holds the settings of one of the two experiments in the paper on sensitivity-assisted ADMM.
 
-    It has only those in which the regression for a power plant differs from the classification for
-    a robot.
+    One is a regression on data from a power plant, and the other a classification of a robot's
+    sensor readings. The settings that both share are not kept here.
     """
 
     rounds: int
@@ -147,7 +147,7 @@ def reproduce(
 def _settings(
     experiment: Experiment, method: str, tolerance: float, seed: int, rows_per_site: int
 ) -> dict[str, Any]:
-    """Return the arguments of `SADMM` for one of the paper's experiments, if `method` uses them.
+    """Return the arguments of `SADMM` for a paper's experiment, less those that `method` ignores.
 
     `tolerance` limits the norm of the gradient in a site's approximate solution. Where the paper
     states it per row, it is multiplied by `rows_per_site`, since the losses here are sums.

@@ -103,7 +103,8 @@ def status(arguments: Namespace) -> int:
 def allow(arguments: Namespace) -> int:
     """Run `sadmm allow`, with which a site's operator lets one named run use the site's data.
 
-    Without a name, it lists the runs that the site's rules refused or that wait for approval.
+    If the site's privacy rules had refused that run, they are set aside for it. Without a name, the
+    command lists the runs that were refused or that wait for approval.
     """
     from sadmm_flwr.federation.site.approvals import Approvals
 

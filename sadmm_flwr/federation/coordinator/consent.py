@@ -262,9 +262,10 @@ def _jobs_that_were_unmasked(
 ) -> dict[str, list[list[int]]]:
     """Return the earlier analyses under secure aggregation whose totals the coordinator has seen.
 
-    `answers` has the analyses that each site remembers, by their hashes. One that some of its sites
-    never began revealed no total, so it is left out. For each of the others, the result has the
-    numbers of columns that were summed over each set of rows.
+    `answers` has, by site and then by hash, the analyses that each site remembers. One that some of
+    its sites never began revealed no total, so it is left out. The result maps each other hash to
+    the numbers of columns summed over each set of rows, which the sites need to compare the new
+    analysis with it.
     """
     return {
         key: job.widths

@@ -121,7 +121,7 @@ def sites_taking_part(sites: list[str], without: list[str]) -> list[str]:
 
 
 def without_sites(samples: dict[str, Sample], without: list[str]) -> dict[str, Sample]:
-    """Return the rows of the sites that were cut from one table, except the sites in `without`.
+    """Drop the sites in `without` from a table that was split by site, and return the rest.
 
     The first remaining site is given the dropped sites' counts of rows, so that the report can
     still account for every row of the table.

@@ -86,10 +86,11 @@ def pooled_summary(
 def _column_summaries(
     pooled: PooledSummaries, columns: list[ColumnToSum], sums: Sums
 ) -> list[ColumnSummary]:
-    """Return each column's counts, mean and sum of squares over all sites.
+    """Return each column's counts, mean and sum of squared deviations over all sites.
 
-    `sums` is the total of the sites' answers about `columns`, which hold the means already.
-    `pooled` has what the sites said openly, such as whether a column is numeric.
+    `columns` are those that the sites were asked to sum, each with its mean from an earlier query,
+    and `sums` is the total of their answers. `pooled` has what the sites said openly, such as
+    whether a column is numeric.
     """
     level_counts = iter(sums["counts"].tolist())
     summaries = []

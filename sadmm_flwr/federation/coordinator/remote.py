@@ -170,7 +170,7 @@ class InvitedFederation(OpenFederation):
     ) -> Result:
         """Train the model from `initial` at the sites, and return the result.
 
-        Later queries go only to the sites that the model covers.
+        A site that dropped out, so that the model lacks its rows, gets no later queries.
         """
         self._remaining = self._online_sites()  # The strategy itself waits for the others.
         result = super().train(initial, config, options, rounds)

@@ -1,8 +1,9 @@
-"""This module makes pairwise masks that cancel in a sum, on integers that hold any float64 exactly.
+"""This module has the cryptography of secure aggregation, which hides each site's numbers.
 
-Each pair of sites agrees on a secret by X25519. HKDF turns it into a ChaCha20 key, whose stream one
-site adds and the other subtracts. The exchange's number is the nonce. The sites of a run also share
-a group key, for what they tell each other through the coordinator.
+A site writes its floats exactly as long integers, and adds random masks that cancel in the sum over
+sites. Each pair of sites agrees on a secret by X25519. HKDF turns it into a ChaCha20 key, whose
+stream one site adds and the other subtracts. The request's serial number is the nonce. The sites of
+a run also share a group key, for what they tell each other through the coordinator.
 
 The pairwise masks are those of Bonawitz et al., "Practical Secure Aggregation for
 Privacy-Preserving Machine Learning" (2017), without that paper's recovery from dropouts.
@@ -198,7 +199,7 @@ def _key_stream(key: bytes, exchange: int, size: int) -> int:
 
 
 def _encrypt(key: bytes, data: bytes) -> str:
-    """Encrypt and authenticate `data`, and return it after a random nonce, in hexadecimal."""
+    """Encrypt and authenticate `data`. Return a random nonce and the ciphertext as one hex text."""
     nonce = os.urandom(_NONCE_BYTES)
     return (nonce + ChaCha20Poly1305(key).encrypt(nonce, data, None)).hex()
 
@@ -212,7 +213,7 @@ def _decrypt(key: bytes, encrypted: str) -> bytes:
 def _to_fixed_point(value: float) -> bytes:
     """Return a float, scaled and shifted to a positive integer without any rounding, as bytes.
 
-    Random numbers that are added to integers to hide them can later be removed exactly.
+    Secure aggregation needs integers, since its random masks would not cancel exactly in floats.
     """
     numerator, denominator = value.as_integer_ratio()
     return (numerator * (_SCALE // denominator) + _OFFSET).to_bytes(BYTES_PER_NUMBER, "little")

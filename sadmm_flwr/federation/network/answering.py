@@ -1,4 +1,4 @@
-"""This module answers one message at a site that runs `sadmm join`, and logs the reply first."""
+"""This module answers messages at a `sadmm join` site, and logs each reply before it leaves."""
 
 import io
 import logging

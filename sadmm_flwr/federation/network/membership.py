@@ -73,7 +73,10 @@ class Membership:
             self.save_contacts(only=node)
 
     def save_contacts(self, only: int | None = None) -> None:
-        """Write when each site was last heard from to the folder, or do so for the node `only`."""
+        """Save each site's version and the time of its last request, for `sadmm status` to read.
+
+        With `only`, a node's id, just that node's site is saved.
+        """
         with self._lock, suppress(OSError):  # A full disk must not stop the fits.
             for name, node in self.nodes.items():
                 if node in self._contacts and only in (None, node):

@@ -29,7 +29,8 @@ def token_of(job: Job) -> str:
 class ApprovalRequest:
     """This record asks a site's operator to allow one run that the site's privacy rules hold up.
 
-    It is stored as JSON under the names of its fields, so those must not change.
+    Once granted, the same record is kept as the approval. It is stored as JSON under the names of
+    its fields, so those must not change.
     """
 
     token: str
@@ -71,7 +72,10 @@ class Approvals:
         return sorted(self._requested.glob("*.json"), key=lambda path: path.stat().st_mtime)
 
     def allow(self, request: ApprovalRequest) -> None:
-        """Mark a requested analysis as approved for one run, and record that in the audit log."""
+        """Mark a requested analysis as approved for one run, and record that in the audit log.
+
+        If a privacy rule had refused the analysis, the approval sets the rules aside for that run.
+        """
         audit.record_approval(self.directory, request.token, request.options, request.objection)
         _write_request(self._allowed, request)
         (self._requested / f"{request.token}.json").unlink()

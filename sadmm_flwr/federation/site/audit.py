@@ -59,7 +59,8 @@ def record_approval(
 ) -> None:
     """Append a line to the site's audit log that says that its operator allowed a run.
 
-    `token` is the run's short name. `objection` says which privacy rule is waived for it, if any.
+    `token` is the run's short name. `objection` is the breach of a privacy rule that the operator
+    has overridden, or None if the run only waited for approval.
     """
     line = {"run": token, "request": "allow", "options": options, "sent": {}, "refused": None}
     _append(directory, line | {"overrides": objection})

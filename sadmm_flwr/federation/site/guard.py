@@ -294,9 +294,9 @@ class Guard:
     ) -> Evidence:
         """Return what the privacy checks examine: the rows and columns that the analysis sums.
 
-        Those of earlier analyses are included. `masked_jobs` lists the ones under secure
-        aggregation at any site, by hash, with the numbers of columns that each summed over each set
-        of rows.
+        Those of earlier analyses are included. `masked_jobs` lists, by hash, the earlier analyses
+        that any of the sites did under secure aggregation. Its values are their numbers of columns,
+        with which a site that took no part in one makes an empty stand-in of the same shape.
         """
         digest = self.source.digest()
         on_this_file = {p.key: p for p in self.comparable_jobs(site.job) if p.table == digest}
@@ -348,19 +348,19 @@ def _was_masked(past: PastJob) -> bool:
 
 
 def _empty(widths: list[list[int]]) -> list[Subset]:
-    """Return a set without rows for each pair of column counts in `widths`.
+    """Return empty stand-ins for the sets of rows of an earlier analysis that cannot be rebuilt.
 
-    They stand in for an earlier analysis whose rows this site does not have, so that its sums for
-    the privacy checks have the same shapes as the other sites'.
+    This site's sums for the privacy checks then have the same shapes as the other sites', and can
+    be added to them. `widths` has each set's numbers of model columns and of other columns.
     """
     return [Subset.of_rows("", np.zeros(0, dtype=int), *pair) for pair in widths]
 
 
 def _masking_objections(site: SiteData) -> Iterator[Objection]:
-    """Yield the objections to an analysis of a site whose own sums must stay hidden in the total.
+    """Yield the breaches of `require_masking`, the rule that a site's own sums must stay hidden.
 
-    It objects if the run lacks secure aggregation, or is a linear model with a random intercept for
-    the site.
+    A run breaks it if it lacks secure aggregation. So does a linear model with a random intercept
+    for each site, whose totals would give a site's size and means away.
     """
     job = site.job
     if not job.secure:

@@ -1,6 +1,7 @@
-"""This module remembers the analyses for which a site has sent statistics, but none of the data.
+"""This module keeps a site's list of the analyses for which it has sent statistics.
 
-The privacy checks compare each new analysis with them, since a difference could reveal rows.
+It stores their options, and no rows or sums. The privacy checks compare each new analysis with
+them, since the difference between two results could reveal rows.
 """
 
 import hashlib
@@ -67,9 +68,9 @@ class Agreement:
 class _HistoryFile:
     """This record is the content of runs.json, in which a site remembers its earlier analyses.
 
-    `entries` are those for which statistics have left. `agreed` has those that have consent but
-    have not begun, and `begun` the latest that have. These two name each by its hash and the
-    version of the site's file.
+    `entries` are those for which statistics have left. `agreed` has those that the site has
+    consented to, but that have not begun. `begun` names recent ones that have, so that their later
+    requests need no new check.
     """
 
     entries: list[PastJob] = field(default_factory=list)
@@ -115,7 +116,8 @@ class History:
     def first_row_sets(self, table: str) -> list[Array]:
         """Return the indices of the rows that each run of sadmm-flwr 0.1 used in the site's file.
 
-        That version remembered nothing else of a run. `table` is the file's hash.
+        The privacy checks compare new analyses with these rows, which are all that that version
+        remembered of a run. `table` is the file's hash.
         """
         paths = sorted(self._directory.glob(f"rows-{table[:16]}-*.npy"))
         return [np.flatnonzero(np.unpackbits(bits)) for path in paths for bits in np.load(path)]
@@ -135,7 +137,8 @@ class History:
         """Return whether the site's consent to an analysis holds and, if so, add it to the history.
 
         Call it before any statistic leaves. A consent lapses if the site's file, whose version is
-        `stamp`, has changed, or if another analysis has begun before this one.
+        `stamp`, has changed. Until the analysis begins, it also lapses if another one enters the
+        history, since the privacy checks have not compared the two.
         """
         stored = self._load()
         name = f"{key_of(job)} {stamp}"

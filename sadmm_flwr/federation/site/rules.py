@@ -14,6 +14,7 @@ from sadmm_flwr.server.settings import METHODS
 class Rules:
     """A site's privacy rules say what a run may read and reveal there. See docs/site-it.md.
 
+    They set minimum counts of rows, and can demand secure aggregation or the operator's approval.
     `columns`, `targets`, `methods` and `sheets` each list what is allowed, and None allows
     everything.
     """

@@ -50,8 +50,8 @@ class Greeting(RecordQuery[Introduction]):
     """This query opens a run. Each site answers with the features that its version supports.
 
     A site that cannot work with the coordinator's version, or read the run's options, says so here.
-    The fields give that version, since under `flwr run` nothing else in a message does. Their
-    defaults are those of the last version that did not send them.
+    `release` and `protocol` give the coordinator's version, since under `flwr run` nothing else in
+    a message does. They default to those of 0.2.0, the last version that did not send them.
     """
 
     name = "greeting"
@@ -81,10 +81,10 @@ class Greeting(RecordQuery[Introduction]):
 
 @dataclass
 class MaskedJob:
-    """This record describes an earlier analysis under secure aggregation that a site took part in.
+    """This record has the sites and the numbers of columns of an earlier, securely aggregated run.
 
-    The sites need its shape to check together that a new analysis does not differ too little from
-    it.
+    A site reports it when asked for consent. All sites, even those that took no part, can then lay
+    out the same sums, to check that subtracting that run's totals from a new run's reveals no row.
     """
 
     sites: list[str]

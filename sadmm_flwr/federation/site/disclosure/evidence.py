@@ -62,10 +62,10 @@ class Subset:
 
     @classmethod
     def of_rows(cls, title: str, rows: Array, modelled: int = 0, described: int = 0) -> "Subset":
-        """Return a set of rows for the privacy checks, of which only the indices `rows` are known.
+        """Return a stand-in for a set of rows whose values the privacy checks lack or do not need.
 
-        It gets placeholder columns of NaN: `modelled` for a model's variables, and `described` for
-        variables that are only summed singly.
+        Only the indices `rows` are real. The columns are NaN: `modelled` of them stand for a
+        model's variables, and `described` for variables that are summed one by one, as for a mean.
         """
 
         def missing(count: int) -> SummedColumns:
@@ -91,7 +91,11 @@ class Subset:
 
     @property
     def widths(self) -> list[int]:
-        """Return how many columns are a model's variables, and how many are only summed singly."""
+        """Return two counts of the columns that an analysis sums over these rows.
+
+        The first is of a model's variables, whose products are summed too. The second is of columns
+        that are only summed one by one, as for a mean.
+        """
         return [len(self.modelled.names), len(self.described.names)]
 
 
@@ -100,8 +104,8 @@ class Evidence:
     """This record holds what a site's privacy checks examine before it agrees to an analysis.
 
     That is the rows and columns that the analysis would sum, and those that earlier ones summed.
-    Under secure aggregation all sites list the same sets of rows and columns, except in `unmasked`,
-    so that their counts can be added up.
+    Under secure aggregation all sites lay these out alike, so that their counts can be added up.
+    The exception is `unmasked`, the earlier analyses that revealed this site's own sums.
     """
 
     subsets: list[Subset]  # The first is that of the training rows.

@@ -119,7 +119,8 @@ def _group_subsets(site: SiteData, columns: list[TableColumn], whole: Subset) ->
 def _test_subset(site: SiteData, columns: list[TableColumn]) -> Subset:
     """Return the held-out test rows with the columns that are summed over them, for privacy checks.
 
-    Class labels and event indicators are left out, since the test scores hide rare ones anyway.
+    Class labels and event indicators are left out. Only metrics are computed from test rows, and
+    those hide small counts of classes and events by themselves.
     """
     sample = site.sample
     if preparation := site.job.preparation:
@@ -209,9 +210,10 @@ def _design_subset(site: SiteData, rows: Rows, indices: Array, roles: Collection
 
 
 def _with_group_terms(columns: SummedColumns, rows: Rows) -> SummedColumns:
-    """Add the further columns that a model with a random intercept sums.
+    """Return `columns` with those that a random intercept adds, for a site's privacy checks.
 
-    Those are each column's differences from its group's mean, and powers of the group's size.
+    The likelihood of such a model also sums each column's differences from its group's mean, and
+    weights that depend on the group's size. A few powers of the size stand in for those weights.
     """
     groups = Groups(rows.clusters)
     weights = rows["weights"]

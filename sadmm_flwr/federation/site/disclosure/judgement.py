@@ -232,12 +232,13 @@ class Judge:
 
     @cached_property
     def _row_differences(self) -> list[Array]:
-        """Return by how many rows each set of rows in this analysis differs from earlier analyses'.
+        """Count the rows that are in only one of two sets: one of this analysis and an earlier one.
 
-        Subtracting two sums would reveal those rows if they are few. Each set gets a matrix, with a
-        column for all its rows and one for those with a value in each variable. The matrix has a
-        row for each earlier set. A last row has the smallest differences from the empty set and
-        from any set whose sums left this site without secure aggregation.
+        If they are few, subtracting the two sums would reveal them. Each of this analysis's sets,
+        such as its training rows, gets a matrix of counts. Column 0 compares all rows, and each
+        other column the rows with a value in one variable. There is a matrix row for each set in
+        `evidence.earlier`. A last one has the smallest counts against the empty set and the sets
+        for which this site's own sums have been revealed.
         """
         evidence = self.evidence
         earlier = [_rows_by_column(subset) for subset in evidence.earlier]
@@ -293,9 +294,10 @@ class Judge:
     def _spans(self) -> dict[str, Span]:
         """Return, by name, the sets of columns whose linear combinations must not single out a row.
 
-        A combination that is zero outside one row would reveal that row from sums. The sets are the
-        model's columns, each column that is only described, and these beside earlier analyses'
-        columns.
+        A combination that is zero outside one row would reveal that row from sums. One set has the
+        model's columns, and each column that is summed by itself, as for a mean, is another.
+        Further sets join this analysis's columns with earlier ones', since their sums could be
+        combined.
         """
         evidence = self.evidence
         count = len(evidence.subsets)
@@ -315,10 +317,10 @@ class Judge:
         return spans | self._paired_spans()
 
     def _without_unmasked(self, span: Span) -> Span:
-        """Return the columns in `span`, with those projected out whose sums here are known.
+        """Return what the columns in `span` would newly reveal of this site, for a privacy check.
 
-        The coordinator has this site's own sums of those from earlier analyses without secure
-        aggregation, and could subtract them.
+        Earlier analyses without secure aggregation gave the coordinator this site's own sums of
+        some columns, which it could subtract. The result is the residuals of a regression on those.
         """
         columns = [
             values
@@ -328,10 +330,11 @@ class Judge:
         return span.orthogonal_to(np.array(columns).T) if columns else span
 
     def _paired_spans(self) -> dict[str, Span]:
-        """Return this analysis's columns beside each earlier one's, by name, for leverage checks.
+        """Return, by name, sets that each join this analysis's columns with one earlier analysis's.
 
-        A pair is made only if one of the two has columns that are summed singly, as by `describe`.
-        Repeats of the same rows and columns are skipped.
+        The privacy checks search each for a row that the two analyses together would reveal. Models
+        are checked all at once elsewhere, so a set is made only if one of the two sums columns one
+        by one, as `describe` does. Repeats of the same rows and columns are skipped.
         """
         spans = {}
         seen = {self._checksums(0, slice(None))}
@@ -370,11 +373,11 @@ class Judge:
         return distinct
 
     def _needs_pairing(self, other: Subset) -> bool:
-        """Return whether an earlier analysis's rows `other` need a privacy check of their own.
+        """Return whether this analysis and an earlier one, `other`, are checked as a separate pair.
 
-        Models' columns are checked together, for all analyses at once. Columns that are summed
-        singly, as by `describe`, could then outnumber the rows. So if either analysis has such
-        columns, the two are checked as a pair.
+        The check looks for a row that their sums together would reveal. All analyses' model columns
+        share one such check. Columns that are summed one by one, as by `describe`, stay out of it,
+        since so many columns would single out every row. If either analysis has those, it is true.
         """
         describes = self.evidence.subsets[0].described.names or other.described.names
         return bool(describes and any(other.widths))
@@ -459,10 +462,11 @@ def _centred(columns: SummedColumns, means: Array) -> NamedColumns:
 
 
 def _over_whole_table(subset: Subset, means: Array, length: int) -> NamedColumns:
-    """Return a set of rows' model columns, centred and weighted, after its ones and its weights.
+    """Return a model's named columns on the rows of `subset`, padded with 0 to the whole table.
 
-    Each named column has `length` entries, one for every row of the table, with 0 for rows outside
-    `subset`. Columns from different sets of rows can thus be combined.
+    The privacy checks can thus combine columns from different sets of rows. The first two are ones
+    and the rows' weights, whose sums a fit reveals too. The model's columns follow, centred on
+    `means` and weighted. `length` is the table's number of rows.
     """
     weighted = [(name, each * subset.weights) for name, each in _centred(subset.modelled, means)]
     columns = []

@@ -170,16 +170,20 @@ class PooledSpan:
 
 
 def _strongest_combination(rows: Array) -> tuple[float, Array]:
-    """Return the largest sum of squares that `rows @ v` has for a unit vector v, and that v."""
+    """Return the largest sum of squares that `rows @ v` has for a unit vector v, and that v.
+
+    If `rows` are some rows of an orthonormal basis, that is their joint leverage, and v is the
+    combination of columns that comes nearest to singling them out.
+    """
     _, lengths, combinations = np.linalg.svd(rows, full_matrices=False)
     return float(lengths[0] ** 2), combinations[0]
 
 
 def _whitening(gram: Array) -> tuple[Array, Array]:
-    """Return two matrices of coefficients for the columns whose Gram matrix is `gram`.
+    """Return the matrix W that makes X @ W orthonormal, and a matrix N with X @ N nearly zero.
 
-    The first turns those columns into an orthonormal basis. The second gives their combinations
-    that are zero, as far as the Gram matrix can tell.
+    `gram` is XᵀX, for some columns X. A row's leverage is its sum of squares in X @ W. N has the
+    combinations of collinear columns, which W leaves out.
     """
     lengths = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
     values, vectors = np.linalg.eigh(gram / lengths / lengths[:, None])
