@@ -18,8 +18,8 @@ def corrector(
 
         x̃_i ← x̃_i − M_i⁻¹ ∇L_i(x̃_i, p)
 
-    L_i is the site's loss plus a penalty that depends on p, the server's model and the site's dual
-    variable. M_i is the Hessian of L_i, and `solve` multiplies by M_i⁻¹. `sensitivity_step` repeats
-    this while ‖∇L_i‖ is above the tolerance D.
+    L_i is the site's loss plus ADMM's penalty, and p stands for the server's model and the site's
+    dual variable. M_i is the Hessian of L_i, and `solve` multiplies by M_i⁻¹. `sensitivity_step`
+    repeats this while ‖∇L_i‖ is above the tolerance D.
     """
     return predicted.x - solve(subproblem.residual(predicted))

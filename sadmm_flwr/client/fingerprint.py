@@ -11,8 +11,9 @@ _LARGEST_FINGERPRINT = 1e100  # A larger value is taken to have overflowed.
 def data_fingerprint(problem: Problem, size: int) -> float | None:
     """Return a number that changes when the site's data do, so that such a change is noticed.
 
-    It is mainly the loss at a fixed point with `size` entries. If that overflows, the problem's
-    starting point is used instead. If that fails too, the result is None.
+    It is mainly the loss at an arbitrary vector of `size` parameters, the same one in every call.
+    If that overflows, the problem's starting point is used instead. If that fails too, the result
+    is None.
     """
     point = 0.5 + 0.25 * np.sin(np.arange(size))
     with np.errstate(all="ignore"):

@@ -100,14 +100,19 @@ class DenseHessian:
         return np.abs(self.matrix.diagonal())
 
     def concavity(self, rho: Array) -> float:
-        """Return the least c ≥ 0 for which Hessian + c · diag(rho) has no negative eigenvalue."""
+        """Return the least c ≥ 0 for which Hessian + c · diag(rho) has no negative eigenvalue.
+
+        It shows by what factor `rho`, the weights of ADMM's quadratic penalty, must be multiplied
+        to make the loss plus that penalty convex here.
+        """
         return _size_of_negative_eigenvalue(self._eigenpairs(rho)[0])
 
 
 class MatrixFreeHessian:
-    """Represents a Hessian that is too large to store by a function that multiplies by it.
+    """Solves systems with a Hessian that is too large to store, using only products with vectors.
 
-    `diagonal` is the problem's own estimate of the Hessian's diagonal, if it has one.
+    `multiply` gives those products. `diagonal` is the problem's own estimate of the Hessian's
+    diagonal, if it has one.
     """
 
     def __init__(
@@ -149,9 +154,10 @@ class MatrixFreeHessian:
         return x, True
 
     def solve(self, right_side: Array, rho: Array, accuracy: float) -> Array:
-        """Solve (Hessian + diag(rho)) x = `right_side`, up to a residual of the norm `accuracy`.
+        """Solve (Hessian + diag(rho)) x = `right_side` by the conjugate gradient method.
 
-        Raise an `IndefiniteError` if that matrix turns out not to be positive definite.
+        It stops once the residual's norm is at most `accuracy`, or at a limit on the steps. Raise
+        an `IndefiniteError` if the matrix turns out not to be positive definite.
         """
         x, is_definite = self._conjugate_gradients(
             right_side, rho, lambda residual: norm(residual) <= accuracy, _MOST_CG_STEPS
@@ -174,9 +180,9 @@ class MatrixFreeHessian:
         return self._conjugate_gradients(right_side, rho, is_small, _MOST_ROUGH_CG_STEPS)[0]
 
     def _random_signs(self) -> Array:
-        """Return a few random vectors of ±1, as rows, from which the Hessian's size is estimated.
+        """Return a few random vectors of ±1, as rows, which are the same in every call.
 
-        They serve for its trace and its lowest eigenvalue, and are the same in every call.
+        The Hessian's products with them serve to estimate its trace and its lowest eigenvalue.
         """
         return np.random.default_rng(0).choice([-1.0, 1.0], size=(_TRACE_SAMPLES, self._size))
 
@@ -194,8 +200,10 @@ class MatrixFreeHessian:
     def concavity(self, rho: Array) -> float:
         """Estimate the least c ≥ 0 for which Hessian + c · diag(rho) has no negative eigenvalue.
 
-        The estimate comes from a few steps of the Lanczos method with full reorthogonalisation
-        (Golub and Van Loan, "Matrix Computations", 4th edition, chapter 10), and may be too small.
+        ADMM's quadratic penalty needs the weights c · `rho` to make up for a loss that is not
+        convex. The estimate comes from a few steps of the Lanczos method with full
+        reorthogonalisation (Golub and Van Loan, "Matrix Computations", 4th edition, chapter 10),
+        and may be too small.
         """
         scale = rho**-0.5
         basis = [self._random_signs()[0] / np.sqrt(self._size)]

@@ -55,8 +55,8 @@ def gradient_reply(problem: Problem, request: requests.GradientRequest) -> Reply
 def hessian_reply(problem: Problem, request: requests.HessianRequest) -> Reply:
     """Report the loss, its gradient and its Hessian's upper triangle at the request's point.
 
-    If they are close to overflow, or the loss is above the limit that the request sets, report only
-    that.
+    If they are close to overflow, or the loss is above the request's `ceiling`, return an
+    `OverflowReply` instead, which tells the server to reject the point.
     """
     require_dense_fits(problem.size, "newton", "use the method sadmm")
     x = request.point

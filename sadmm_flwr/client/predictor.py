@@ -17,9 +17,9 @@ def predictor(
 
         x̃_i = x_i − M_i⁻¹ N_i (p_new − p_old)
 
-    The site minimises L_i, its loss plus a penalty that depends on p, the server's model and the
-    site's dual variable. M_i is the Hessian of L_i, N_i = ∂∇L_i/∂p, and `solve` multiplies by
-    M_i⁻¹.
+    The site minimises L_i, its loss plus ADMM's penalty. The penalty depends on the server's model
+    and the site's dual variable, which together are called p. M_i is the Hessian of L_i,
+    N_i = ∂∇L_i/∂p, and `solve` multiplies by M_i⁻¹.
 
     ∇L_i is linear in p, so N_i (p_new − p_old) = ∇L_i(x_i, p_new) − ∇L_i(x_i, p_old). The second
     term is the error that the last round left, which is zero at an exact solution. This function

@@ -24,7 +24,9 @@ def proximal_reply(workspace: Workspace, request: ProximalRequest) -> ProximalRe
     """Minimise the site's loss plus ADMM's penalty, and report the solution and its accuracy.
 
     The solution is also cached for the next round. The reply has the loss at the server's model
-    too, which saves a separate round of evaluation, and any derivatives that the server wants.
+    too, which saves a separate round of evaluation, and with `request.wants_gradient` its gradient.
+    If the server adapts the penalty's weights, the reply adds the loss's gradient and curvature at
+    the solution.
     """
     problem = workspace.problem
     rho = _choose_rho(workspace, request) if request.rho is None else request.rho

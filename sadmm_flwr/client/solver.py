@@ -111,8 +111,9 @@ class LocalSolver:
     def _reply_ignoring_constraints(self, request: Request) -> Reply:
         """Answer from the loss alone, as if the problem had no constraints.
 
-        A site that has some adds by how much the server's model violates them. If it cannot leave
-        them aside, as with equalities, it replies only that the request does not suit it.
+        The server tries this first even under constraints, since the minimum of the loss may meet
+        them. So a site that has some also reports how far the server's model violates them. If they
+        cannot be left aside, as with equalities, the site declines with an `UnsuitableReply`.
         """
         constrained = self.problem.constrained
         if constrained and not self._constrained_site.can_ignore_constraints:

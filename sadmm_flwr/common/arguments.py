@@ -110,6 +110,9 @@ def as_list(name: str, values: Any, of: str) -> list[Any]:
 
 
 def site_name(key: Any) -> str:
-    """Return any value as a site's name. The parts of a tuple, as from `groupby`, are joined."""
+    """Turn the label that a user gave a site, such as a number, into text to serve as its name.
+
+    The parts of a tuple, such as a key from pandas's `groupby`, are joined by commas.
+    """
     parts = key if isinstance(key, tuple) else (key,)
     return ", ".join(str(plain(part)) for part in parts)

@@ -79,7 +79,7 @@ def float_array(name: str, values: Any) -> Array:
 
 
 def _to_float64(values: Any) -> Array:
-    """Convert `values` to a float64 array, and refuse those that NumPy would misread."""
+    """Convert `values` to a float64 array. Sets and numbers with an imaginary part are refused."""
     if isinstance(values, set | frozenset):
         raise TypeError("a set has no order")
     if is_instance_of(values, "torch.Tensor"):

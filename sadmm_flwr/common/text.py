@@ -72,8 +72,8 @@ def csv_cell(text: str) -> str:
 def format_number(value: float | None, digits: int = 6) -> str:
     """Format a number for people to read, with `digits` significant digits. None gives a dash.
 
-    An integer is written in full, with commas. A float that would only just need an exponent, by
-    up to three digits, is rounded to an integer instead.
+    An integer is written in full, with commas. So is a float, after rounding, whose whole part has
+    one to three digits more than `digits`: 1234567.8 gives "1,234,568", and not "1.23457e+06".
     """
     if value is None:
         return "–"

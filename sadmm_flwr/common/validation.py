@@ -8,7 +8,11 @@ Checked = TypeVar("Checked")
 
 @cache
 def _adapter(kind: Any) -> Any:
-    """Return pydantic's validator for a tuple that holds one value of the type `kind`."""
+    """Return pydantic's validator for a tuple that holds one value of the type `kind`.
+
+    The tuple is only a wrapper. It lets a dataclass have fields such as arrays, because pydantic
+    does not accept the setting for that on a bare dataclass.
+    """
     from pydantic import ConfigDict, TypeAdapter  # It is slow to import, and sites rarely need it.
 
     # pydantic takes no config for a bare dataclass. Inside a tuple, the dataclass inherits it.

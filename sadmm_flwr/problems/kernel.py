@@ -150,7 +150,8 @@ class ElementwiseKernel:
     def _add_call(self, operation: Callable[..., Any], *operands: int) -> int:
         """Add one NumPy call to the sequence that evaluates the expressions, without running it.
 
-        `operands` are its arguments' indices in the list of working values. Return its result's.
+        The inputs, constants and results are numbered. `operands` are the numbers of the call's
+        arguments, and the number of its result is returned.
         """
         result = self._add_value()
         self._calls[result] = operation, list(operands)
@@ -159,7 +160,8 @@ class ElementwiseKernel:
     def _translate(self, code: int, operands: list[int]) -> int:
         """Add the NumPy calls that do the work of one CasADi operation, without running them.
 
-        `operands` are its arguments' indices in the list of working values. Return its result's.
+        The inputs, constants and results are numbered. `operands` are the numbers of the
+        operation's arguments, and the number of its result is returned.
         """
         if code in _WITH_CONSTANT:
             operation, constant = _WITH_CONSTANT[code]

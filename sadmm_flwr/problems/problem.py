@@ -179,7 +179,7 @@ class Problem(ABC):
         return None
 
     def row_gradients(self, x: Array) -> Iterator[Array]:
-        """Yield the gradient of each row's loss, as the columns of arrays with `size` rows.
+        """Yield each data row's gradient of the loss, in arrays of shape (size, rows in a batch).
 
         Only robust standard errors need this, and the default raises `NotImplementedError`.
 

@@ -115,7 +115,8 @@ class ConstrainedExactSolver:
     def _round_to_zero(self, solution: LocalQp, subproblem: Subproblem) -> LocalQp:
         """Set to zero the entries of a solution that are only rounding error.
 
-        In a run that starts from zeros, the server would take them for the variables' true scale.
+        The server judges each variable's order of magnitude from the solutions. In a run that
+        starts from zeros, it would take such noise for a true, tiny magnitude.
         """
         rounding_error = RELATIVE_ROUNDING * solution.magnitude * solution.variable_scales
         u = np.where(np.abs(solution.u) > rounding_error, solution.u, 0.0)
@@ -150,9 +151,9 @@ class ConstrainedExactSolver:
     def _escape_inflection(self, solution: LocalQp, subproblem: Subproblem) -> LocalQp:
         """Solve again from two nearby points if `solution` may be only a point of inflection.
 
-        IPOPT also stops at such points, like zero for w³. The server checks for them in the
-        variables that it sees, so this looks for flatness in the site's private ones. Return the
-        best solution found.
+        IPOPT also stops at such points, as at w = 0 when it minimises w³. The server checks for
+        them in the shared variables, so this acts only if the objective is flat in the site's
+        private ones. Return the best solution found.
         """
         if subproblem.problem.convex or not self._program.private_count:
             return solution

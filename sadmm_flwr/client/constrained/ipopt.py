@@ -132,10 +132,11 @@ class ConstrainedIpopt(CallbackIpopt):
 
     @cached_property
     def _is_independent(self) -> Array:
-        """This flags each constraint, except the equalities that are linear combinations of others.
+        """This has a flag for each constraint, which is false for a redundant equality.
 
-        IPOPT fails on those. They are found by a QR factorisation with column pivoting of the
-        equalities' values and gradients at three random points.
+        Such an equality is a linear combination of others, and makes IPOPT fail. It is found by a
+        QR factorisation with column pivoting of the equalities' values and gradients at three
+        random points.
         """
         from scipy.linalg import qr  # It is slow to import, and only constraints need it.
 

@@ -108,9 +108,10 @@ class KktSystem:
 
     @cached_property
     def typical(self) -> TypicalScales:
-        """These are estimates of how far each variable may move, and how much the loss may change.
+        """These are the orders of magnitude of the problem's variables and of its loss.
 
-        They are taken at the problem's start, and keep tolerances independent of the user's units.
+        They estimate how far each variable is likely to move from the problem's start, and how much
+        the loss then changes. They keep tolerances independent of the user's units.
         """
         return typical_scales(self.program, self.program.start)
 
@@ -250,10 +251,10 @@ class KktSystem:
     def _matrix_entries(self, qp: LocalQp, activity: Array, regularisation: float) -> Array:
         """Return the entries of the matrix of a Newton step, [[H, Aᵀ], [A, diag(activity − 1)]].
 
+        H is the Hessian, and A is the constraints' Jacobian with each row multiplied by √activity.
         `activity` is 1 for a constraint that binds, 0 for one that does not, and in between under a
-        barrier. H is the Hessian, and A is the constraints' Jacobian with each row multiplied by
-        √activity. `regularisation` moves the diagonal away from zero, to keep the matrix
-        invertible.
+        barrier. A constraint that does not bind thus drops out, while the matrix keeps its size.
+        `regularisation` moves the diagonal away from zero, to keep the matrix invertible.
         """
         jacobian = qp.jacobian * np.sqrt(activity)[self.jacobian_pattern.rows]
         entries = np.concatenate([qp.hessian, jacobian, jacobian, activity - 1])[self._entry_order]

@@ -30,10 +30,11 @@ class TypicalScales(NamedTuple):
 
 
 class _LogScaleFit:
-    """Finds `count` positive scales that satisfy some equations as well as they can.
+    """Fits `count` positive units in which given numbers, such as derivatives, come close to one.
 
-    Each equation asks a product of a given number and one or two scales to be one. Their logarithms
-    are linear, and are fitted by iteratively reweighted least squares.
+    Each number gives an equation: multiplied or divided by one or two of the units, it should be
+    one. In logarithms these equations are linear, and are fitted by iteratively reweighted least
+    squares.
     """
 
     def __init__(self, count: int) -> None:
@@ -48,10 +49,11 @@ class _LogScaleFit:
         power: int = 1,
         weight: float = 1.0,
     ) -> None:
-        """Ask that |factor| · scale[numerator]^power / scale[denominator] ≈ 1 for each factor.
+        """Add equations to the fit of the unknown scales, asking that each factor be rescaled to 1.
 
-        `numerators` and `denominators` are indices of scales. A factor that is zero or not finite
-        is skipped.
+        An equation reads |factor| · scale[numerator]^power / scale[denominator] ≈ 1, as for a
+        derivative in new units. `numerators` and `denominators` are indices of scales, and `weight`
+        is how much these equations count. A factor that is zero or not finite is skipped.
         """
         if denominators is None:
             denominators = self._count  # This extra scale is fixed at one.

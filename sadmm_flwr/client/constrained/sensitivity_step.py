@@ -145,10 +145,11 @@ def _damped_newton_step(
 def _updated_duals(
     kkt: KktSystem, qp: LocalQp, duals: ScaledDuals, change: Array | float, barrier: float
 ) -> ScaledDuals:
-    """Return the constraints' Lagrange multipliers and slacks after a step of size `change`.
+    """Return the new Lagrange multipliers y and slacks s, with `change` added to y − s.
 
-    The step is added to each multiplier minus its slack. For an inequality, the two then follow
-    from that difference and from their product, which must equal `barrier`.
+    A slack is the room left in an inequality constraint. Newton's method updates only the
+    difference y − s, so that neither can turn negative. Both are then recovered from it and from
+    y s = `barrier`. An equality has no slack, so `change` is simply added to its multiplier.
     """
     difference = duals.multipliers - duals.slacks + change
     return kkt.duals_from_difference(difference, barrier, qp.magnitude)

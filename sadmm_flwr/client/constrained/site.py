@@ -184,10 +184,11 @@ class ConstrainedSite:
         cache: SiteCache,
         barrier: float = 0.0,
     ) -> tuple[LocalQp, StepReport]:
-        """Minimise the loss plus ADMM's penalty within the constraints, in the way that is asked.
+        """Minimise the site's loss plus ADMM's penalty within the constraints.
 
-        Return the solution and a record of the steps taken, and keep the solution in `cache` for
-        the next round.
+        `request` chooses between a full solve and a few steps from the last solution. Return the
+        new solution and a record of the steps taken, and keep that solution in `cache` for the next
+        round.
         """
         solution, work = take_constrained_step(
             self._exact_solver, subproblem, cache.solution, request, barrier

@@ -49,7 +49,7 @@ def checked_features(name: str, values: Any) -> Features:
 
 
 def transposed_features(matrix: Features) -> Features:
-    """Return features of the shape (rows, inputs) with the shape (inputs, rows).
+    """Transpose the features from the shape (rows, inputs) to (inputs, rows).
 
     Dense features with few inputs are copied so that each input is contiguous in memory. Wide or
     sparse ones would gain nothing by that.

@@ -1,9 +1,9 @@
 """Defines each activation and loss as a CasADi expression, which CasADi then differentiates.
 
 Every expression takes a `shift`, and those that could overflow subtract it inside `exp` and add it
-back outside. Any shift gives the same result, and the largest exponent keeps `exp` from
-overflowing. That maximum is substituted only after differentiation, so that its kink does not enter
-the derivatives.
+back outside. Any shift gives the same result, and setting it to the largest exponent keeps `exp`
+from overflowing. That maximum is substituted only after differentiation, so that its kink does not
+enter the derivatives.
 """
 
 import math

@@ -327,7 +327,7 @@ class NetworkProblem(Problem):
         return diagonal
 
     def row_gradients(self, x: Array) -> Iterator[Array]:
-        """Yield the gradient of each row's loss, as the columns of arrays with `size` rows.
+        """Yield each data row's gradient of the loss, in arrays of shape (size, rows in a batch).
 
         With hidden layers, the arrays cover only the first layer's parameters.
 

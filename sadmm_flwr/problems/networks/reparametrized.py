@@ -19,10 +19,12 @@ _SIGN_VECTORS = 8
 
 
 class ReparametrizedProblem(Problem):
-    """The loss J(w(x)), where J is a network's loss and its weights w depend on the parameters x.
+    """The loss of a network whose weights w are computed from the trained parameters x.
 
-    `inner` is J, and `weights` is w as a CasADi expression of the symbols `parameters`. `shapes`
-    are the shapes of the arrays in x. The derivatives follow from the chain rule.
+    That is needed when BatchNorm is merged into the weights, or some of them are not trained.
+    `inner` is the loss in terms of w, and `weights` is w as a CasADi expression of `parameters`,
+    the symbols for x. `shapes` are the shapes of the arrays in x. The derivatives follow from the
+    chain rule.
     """
 
     def __init__(

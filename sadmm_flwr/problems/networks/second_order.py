@@ -35,7 +35,8 @@ def _triangle_index(size: int) -> Array:
 def _sum_of_triple_products(first: Array, second: Array, third: Array) -> Array:
     """Return the array whose entry (i, j, k) sums first[i] · second[j] · third[k] over the samples.
 
-    The two factors with the fewest rows are multiplied out, and one matrix product does the rest.
+    Each argument has a column for each sample. The blocks of a network's Hessian are such sums. The
+    two arguments with the fewest rows are multiplied out, and one matrix product does the rest.
     """
     if len(third) < max(len(first), len(second)):
         if len(first) > len(second):
@@ -62,8 +63,9 @@ def _unit_hessian_below(weights: Array, mixed: Array, slope: Array, curvature: A
 
     Derivatives are taken with respect to the units' values before the activation, and the result is
     an upper triangle, row by row. `weights` are the later layer's, and `mixed` holds the second
-    derivatives for one unit of each layer. `slope` is the first derivative of the earlier layer's
-    activation, and `curvature` is its second derivative times the loss's gradient for its output.
+    derivative for every pair of a later and an earlier unit. `slope` is the first derivative of the
+    earlier layer's activation, and `curvature` is its second derivative times the loss's gradient
+    for its output.
     """
     units, samples = slope.shape
     triangle = np.empty((units * (units + 1) // 2, samples))
@@ -130,11 +132,11 @@ class HessianAccumulator:
     def _add_blocks_between_layers(
         self, layer: int, mixed: Array, values: PassValues, inputs: list[Array]
     ) -> None:
-        """Add one batch's second derivatives for a weight of `layer` and one of any earlier layer.
+        """Add one batch's share to the Hessian's blocks that pair `layer` with each earlier layer.
 
-        `mixed` holds each sample's second derivatives for one unit of `layer` and one of the layer
-        before it, both before their activations. Each block of the Hessian is indexed by (later
-        unit, earlier unit, later input, earlier input).
+        `mixed` holds each sample's second derivatives of the loss for every pair of a unit of
+        `layer` and a unit of the layer before it, both before their activations. Each block is
+        indexed by (later unit, earlier unit, later input, earlier input).
         """
         delta = values.deltas[layer]
         slope = values.slopes[layer - 1]

@@ -1,4 +1,4 @@
-"""Defines a network's loss for targets that are probabilities, as torch's losses allow."""
+"""Defines a network's loss for the targets and weights of torch, such as class probabilities."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,12 +11,13 @@ from sadmm_flwr.problems.networks.targets import predicted_classes
 
 
 class SoftTargetProblem(NetworkProblem):
-    """A `NetworkProblem` that takes a probability for each output in place of a class index.
+    """A `NetworkProblem` that takes the wider range of targets and weights of torch's losses.
 
-    That covers smoothed labels, class weights and several labels in one row. The targets have the
-    shape (rows, outputs). The weights have the shape (rows, 1) or, unless the loss is "softmax",
-    that of the targets, and they may be zero. For a regression the targets are any numbers, and
-    the loss may also be Huber's, as "huber:1.5" or "smooth_l1:1.5" with the threshold 1.5.
+    The targets have the shape (rows, outputs). For a classifier they are probabilities in place of
+    class indices, which covers smoothed labels, class weights and several labels in one row. For a
+    regression they are any numbers, and the loss may also be Huber's, as "huber:1.5" or
+    "smooth_l1:1.5" with the threshold 1.5. The weights have the shape (rows, 1) or, unless the loss
+    is "softmax", that of the targets, and they may be zero.
     """
 
     def _store_targets(

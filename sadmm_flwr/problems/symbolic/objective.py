@@ -16,9 +16,10 @@ from sadmm_flwr.problems.symbolic.functions import (
 
 
 class SymbolicObjective:
-    """Evaluates the derivatives of the objective J(u) = term(u), or J(u) = Σ term(u, row of data).
+    """Evaluates an objective that is written in CasADi, and its gradient and Hessian.
 
-    Each derivative is derived when it is first needed. The object keeps only CasADi functions
+    The objective of the variables u is term(u) or, with `data`, the sum of term(u, row) over its
+    rows. Each derivative is derived when it is first needed. The object keeps only CasADi functions
     because, unlike symbols, they can be sent to the worker processes of a simulation.
     """
 

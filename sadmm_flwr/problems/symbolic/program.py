@@ -100,7 +100,11 @@ class SymbolicProgram(NonlinearProgram):
 
     @cached_property
     def _hessian_positions(self) -> tuple[Array, Array]:
-        """Return where the objective's and the constraints' Hessian entries go in their sum."""
+        """Return the indices that are needed to add the objective's and the constraints' Hessians.
+
+        Both are sparse, with different patterns. For each of the two, an array gives the index of
+        every nonzero in `hessian_pattern`, the pattern of their sum.
+        """
         return (
             self.hessian_pattern.positions_of(*self._objective.hessian_coordinates),
             self.hessian_pattern.positions_of(*self._constraint_hessian_coordinates),

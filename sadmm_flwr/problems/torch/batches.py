@@ -55,8 +55,8 @@ def checked_keys(keys: Any) -> SampleKeys | None:
 def read_batches(data: Any, keys: SampleKeys | None) -> Iterator[TensorBatch]:
     """Return an iterator over the batches of a `Dataset` or `DataLoader`, with every row once.
 
-    The loader is started at once, so any random numbers that it draws for itself are drawn before
-    the first batch is asked for.
+    The loader is started at once, and draws its own random seed then. So the caller can put any
+    later use of the random generators down to random transforms of the data.
     """
     return _split_batches(iter(_repeatable_loader(data)), keys)
 

@@ -83,9 +83,10 @@ def require_independent_rows(
 
 
 def _differ_beyond_rounding(first: Array, second: Array) -> bool:
-    """Return whether two matrices differ by more than 0.1% in all, or by over 5% in one column.
+    """Return whether two computations of the same matrix differ by more than rounding explains.
 
-    Columns are compared singly because a far larger column would hide a change in a small one.
+    The limits are 0.1% of the whole matrix's norm, and 5% of any one column's. Columns are compared
+    singly because a far larger column would hide a change in a small one.
     """
     differences = np.linalg.norm(first - second, axis=0)
     sizes = np.linalg.norm(second, axis=0)

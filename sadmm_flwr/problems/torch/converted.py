@@ -9,9 +9,9 @@ from sadmm_flwr.problems.networks.soft_targets import SoftTargetProblem
 
 
 class _TorchModelState:
-    """A mixin that gives a loss converted from a torch model the values of that model's arrays.
+    """A mixin that stores a torch model's parameters and buffers in the `Problem` made from it.
 
-    The trained ones are where the optimisation starts. The others are kept unchanged, as `frozen`.
+    The trained parameters are where the optimisation starts. The rest stay unchanged, as `frozen`.
     """
 
     weights: Array  # These are the trained parameters at the time of conversion, as a flat vector.

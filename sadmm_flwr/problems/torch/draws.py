@@ -12,7 +12,10 @@ import torch
 
 @contextmanager
 def fixed_random_seeds() -> Iterator[None]:
-    """Seed the global generators of torch, NumPy and Python, and restore them afterwards."""
+    """Seed the global generators of torch, NumPy and Python, and restore them afterwards.
+
+    Random transforms of the data then give the same samples whenever a site converts its model.
+    """
     python_state = random.getstate()
     numpy_state = np.random.get_state()
     try:

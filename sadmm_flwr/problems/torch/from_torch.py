@@ -161,10 +161,11 @@ def _run_on_all_batches(
 
 
 def _structure_of(calls: list[RecordedCall]) -> list[str | int]:
-    """Return the names of the recorded torch `calls`, their loss, and their parameters' ids.
+    """Summarise the torch `calls` recorded on one batch, to compare them with another batch's.
 
-    Two batches give equal lists if they passed through the same layers in the same order, and then
-    through the same loss. For Huber's loss, that includes its threshold.
+    Two batches give equal lists if they passed through the same layers, with the same parameter
+    tensors and in the same order, and then through the same kind of loss. For Huber's loss, that
+    includes its threshold.
     """
     _, loss = split_off_loss(calls)
     return [*(call.name for call in calls), loss, *map(id, layer_parameters(calls[:-1]))]

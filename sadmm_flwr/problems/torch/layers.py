@@ -102,13 +102,14 @@ class SymbolicLayers:
         self._width = weights.size2()
 
     def _ends_in_linear(self) -> bool:
-        """Return whether there is a last layer, and it has no activation yet."""
+        """Return whether the network built so far ends in a dense layer that has no activation."""
         return bool(self._layers) and self._layers[-1].activation is None
 
     def _layer_without_activation(self) -> _DenseLayer:
-        """Return a last layer without an activation, so that one, or a BatchNorm, can be added.
+        """Return the last dense layer built so far, ready to take an activation or a BatchNorm.
 
-        If there is no such layer, first append one whose weights are the identity matrix.
+        If there is no layer yet, or the last has an activation already, first append a layer whose
+        weights are the identity matrix, and return that.
         """
         if not self._ends_in_linear():
             self._append_layer(ca.densify(ca.MX.eye(self._width)), None)

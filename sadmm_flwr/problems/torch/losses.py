@@ -61,7 +61,8 @@ def _with_threshold(loss: str, call: RecordedCall) -> str:
     """Return the name `loss`, followed by a colon and its threshold if it is a kind of Huber loss.
 
     The threshold is the `delta` or `beta` in the `call` of torch's loss function. Raise an
-    `InputError` unless it is positive and finite. A `beta` of 0 gives the absolute error.
+    `InputError` unless it is positive and finite. That rules out a `beta` of 0, with which torch
+    computes the absolute error.
     """
     if loss not in _THRESHOLD_ARGUMENTS:
         return loss
