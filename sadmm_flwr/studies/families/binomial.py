@@ -19,7 +19,10 @@ from sadmm_flwr.studies.tables.table import Column, Table
 
 
 def _check_shares(shares: Array) -> str | None:
-    """Return None if all values lie from 0 to 1, or else that requirement for an error message."""
+    """Return None if all of a target's shares of events lie from 0 to 1.
+
+    Otherwise return a phrase for the error message, which says what the column must hold.
+    """
     if ((shares < 0) | (shares > 1)).any():
         return "shares from 0 to 1, or no negative number of events or failures"
     return None

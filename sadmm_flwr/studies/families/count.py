@@ -77,7 +77,8 @@ class Count(Family):
     def offsets(self, rows: Rows) -> Array:
         """Return the part of each row's log mean that is fixed, and not fitted.
 
-        It is the sum of the overall log rate, the row's log exposure, and the formula's offset.
+        It is the sum of the row's log exposure, the formula's offset, and the log of all sites'
+        overall rate. The last lets the fitted intercept start from 0.
         """
         return self.preparation.target_mean + np.log(rows["exposure"]) + rows.offsets
 
@@ -122,9 +123,10 @@ class Count(Family):
         )
 
     def latent_variance(self, score: Sums) -> float:
-        """Return log(1 + 1 / mean count), which approximates the variance of a count's logarithm.
+        """Return the variance within groups, for a random intercept's intraclass correlation.
 
-        This is the log-normal approximation of Nakagawa and Schielzeth (2010).
+        It is needed on the scale of the log rate, where it is about log(1 + 1 / mean count). This
+        is the log-normal approximation of Nakagawa and Schielzeth (2010).
         """
         return math.log1p(float(score["weight"] / score["events"]))
 

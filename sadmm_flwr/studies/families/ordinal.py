@@ -78,7 +78,10 @@ class Ordinal(Classification):
         return _class_probabilities(outputs, self.extras)
 
     def logits(self, problem: Problem, x: Array) -> Array:
-        """Return each row's log probability of each class, or one logit if there are just two."""
+        """Return each row's log probability of each class, for the accuracy and other metrics.
+
+        With just two classes there is one column instead, with the log odds of the higher class.
+        """
         origins = self.preparation.origins
         cut_points = origins + x[-len(origins) :]
         predictors = cast(OrdinalProblem, problem).linear_predictors(x)

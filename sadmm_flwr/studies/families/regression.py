@@ -37,7 +37,11 @@ class Regression(Family):
         return f"the mean of {quoted(self.preparation.target)}"
 
     def prepare(self, pooled: PooledSummaries) -> None:
-        """Store the target's pooled mean and standard deviation, by which it is standardised."""
+        """Store the target's pooled mean and standard deviation, by which it is standardised.
+
+        Any offset's mean is taken off that mean, and a model without an intercept is not centred.
+        Raises an `InputError` if the target holds text or is constant.
+        """
         preparation = self.preparation
         name = preparation.target
         if not all(column.numeric for column in pooled.columns[name].values()):
@@ -120,7 +124,7 @@ class Regression(Family):
         return {"mse": self._mean_square(_total_sum_of_squares(score), score), "r2": 0.0}
 
     def _mean_square(self, squares: float, score: Sums) -> float:
-        """Turn a sum of squares of the standardised target into a mean square in its own units."""
+        """Turn the standardised target's sum of squares into a mean square in the data's units."""
         return float(squares / score["weight"] * self.preparation.target_scale**2)
 
 

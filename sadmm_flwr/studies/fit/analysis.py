@@ -25,7 +25,11 @@ from sadmm_flwr.studies.tables.design.summary import Summary
 
 @dataclass
 class Estimates:
-    """Holds the final model, its table of coefficients, and the notes that the analysis gave."""
+    """Holds a trained model with its final estimates, and its table of coefficients.
+
+    It also has notes for the user, such as on collinear terms, and a Cox model's tests of
+    proportional hazards.
+    """
 
     model: Model
     table: Coefficients | None  # An MLP has none.

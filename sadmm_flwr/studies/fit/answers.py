@@ -180,7 +180,8 @@ class Answers(ABC):
     def aic(self) -> float | None:
         """Return Akaike's information criterion of an unpenalised linear fit, and otherwise None.
 
-        As in statsmodels, the variance of a linear regression does not count as a parameter.
+        A fit by restricted maximum likelihood (REML) has none either. As in statsmodels, the
+        variance of a linear regression does not count as a parameter.
         """
         return self._information_criterion(2.0)
 
@@ -188,7 +189,8 @@ class Answers(ABC):
     def bic(self) -> float | None:
         """Return the Bayesian information criterion of an unpenalised linear fit, or else None.
 
-        Its sample size is the number of rows, or in a Cox model the number of events.
+        A fit by restricted maximum likelihood (REML) has none either. The sample size is the number
+        of rows, or in a Cox model the number of events.
         """
         if not (score := self.training_score()):
             return None
@@ -244,8 +246,8 @@ class Answers(ABC):
     def _fingerprint(self) -> dict[tuple[str, ...], ArrayLike]:
         """Return counts, means and a checksum of the training rows, to tell if two fits share them.
 
-        A likelihood-ratio test needs the same rows in both fits. The checksum of the rows'
-        positions is not enough, since two tables can have different values at the same positions.
+        A likelihood-ratio test needs the same rows in both fits. The checksum says which rows of
+        the tables were used. The counts and means tell tables with different values apart.
         """
         score, preparation = self.training_score() or {}, self.model.preparation
         figures: dict[tuple[str, ...], ArrayLike] = {

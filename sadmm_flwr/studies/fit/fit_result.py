@@ -35,7 +35,7 @@ class FitResult(FitRecord):
     seconds : float
         How long the fit took.
     standardized : bool
-        Whether the squared error is reported for the standardised target, as the paper does.
+        Whether the squared error is reported for the standardised target, as in the SADMM paper.
     penalized : array or float
         For each parameter, 1 if the penalty applies to it and otherwise 0.
     coefficients : Coefficients or None
@@ -238,7 +238,7 @@ class FitResult(FitRecord):
 
 
 def _tagged(tag: str, texts: list[str]) -> str:
-    """Return HTML in which each text is escaped and is an element of its own."""
+    """Return HTML with each text escaped and wrapped in its own `tag`, as in <td>text</td>."""
     return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
 
 

@@ -1,4 +1,7 @@
-"""Reports how the sites read their tables: warnings, rows left out, and options without effect."""
+"""Tells the user how the sites read their tables: warnings, rows left out, and unmatched codes.
+
+Those are the values in `--na` or `--recode` that no cell has.
+"""
 
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import alphabetical, listed, printable, quoted

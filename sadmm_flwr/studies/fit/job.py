@@ -44,7 +44,10 @@ OnRound = Callable[[Record], None] | None
 
 @dataclass
 class _Prepared:
-    """Holds all that is known of a fit before its training begins."""
+    """Holds what the training needs: the link to the sites, the options and the model to train.
+
+    It also has the sites' summaries of their tables, and the notes for the user so far.
+    """
 
     channel: Channel  # Its job tells the sites of the model.
     options: FitOptions  # with the formula parsed, and the task that it implies

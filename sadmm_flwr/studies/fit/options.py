@@ -211,7 +211,8 @@ class FitOptions(Output, Selection, Format):
     def solver(self) -> dict[str, Any]:
         """Return the keyword arguments of the strategy that trains the model.
 
-        Under `--l1 auto` the ℓ1 weight is 0 here, and cross-validation later sets it.
+        Under `--l1 auto` the ℓ1 weight is 0 here, and cross-validation later sets it. The method
+        becomes "newton" under `--secure`, and under `--l1 auto` if it and ρ are at their defaults.
         """
         try:
             rho = number_or_auto(self.rho)

@@ -83,7 +83,10 @@ class _FoldFit:
     done: bool = False
 
     def objective(self, model: _Quadratic) -> float:
-        """Return the loss plus this fit's penalty, at the point where `model` was evaluated."""
+        """Return the loss plus this fit's lasso penalty, at the parameters `model.center`.
+
+        `model` holds the loss that the sites have computed there.
+        """
         return model.loss + self.penalty.value(model.center)
 
     def point(self) -> _FoldPoint:

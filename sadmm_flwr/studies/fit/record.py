@@ -49,7 +49,10 @@ class FitRecord(Answers):
 
     @property
     def status(self) -> str:
-        """Return how the training ended, which is "converged" at the optimum of all rows."""
+        """Return a word for how the training ended, such as "converged" or "separated".
+
+        Only "converged" says that it reached the optimum for all sites' rows together.
+        """
         return self.result.status
 
     @property

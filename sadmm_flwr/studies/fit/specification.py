@@ -36,7 +36,11 @@ from sadmm_flwr.studies.tables.selection import SITE
 
 @dataclass
 class Specification:
-    """Describes the model that is about to be trained: all of it but the parameters' values."""
+    """Describes the model that is about to be trained: all of it but the parameters' values.
+
+    That is its kind, its layers, its penalised parameters and any random intercept. It also has the
+    settings that a checkpoint records, to check a resumed run against.
+    """
 
     family: Family
     network: Network
@@ -224,7 +228,11 @@ def _site_feature(
 def _require_resumable(
     channel: Channel, family: Family, earlier_sites: list[str], sites: list[str]
 ) -> None:
-    """Raise an `InputError` unless a checkpoint of `earlier_sites` can go on with `sites`."""
+    """Raise an `InputError` unless a run with `sites` may resume a checkpoint of `earlier_sites`.
+
+    The sites must be the same, or have one in common if sites may come and go. An old checkpoint of
+    a Cox model that was stratified by simulated sites is refused too.
+    """
     if family.stratified and len(sites) == 1 and default_site_name(1) in earlier_sites:
         raise InputError(
             "the checkpoint is from a release that stratified this model by simulated sites, "

@@ -47,7 +47,10 @@ def _interval_digits(lower: float | None, upper: float | None, null: float) -> i
 
 
 def p_value(value: float | None) -> str:
-    """Return a p-value as text, with enough digits that it never reads as exactly 0.05 or 0.01."""
+    """Return a p-value as text, with enough digits to show on which side of 0.05 it lies.
+
+    The same holds for 0.1, 0.01 and 0.001. Anything smaller is "<0.001", and None is a dash.
+    """
     if value is None:
         return "–"
     if value < 0.001:

@@ -164,8 +164,8 @@ def tabulate_analysis(
 def _rests_on_one_row(model: Model, terms: list[Term], rows: float) -> Array:
     """Return a mask of the indicator terms whose level, or whose reference level, has just one row.
 
-    Such a term has no valid robust error. In other models its residuals are all 0, which reveals
-    it. In a Cox model they are not, so the rows are counted from the inputs' means instead.
+    Such a term has no valid robust standard error. Only a Cox model needs this count, which is
+    taken from the inputs' means. In other models that row's residual is 0, which reveals it.
     """
     level_rows = {}
     for feature in model.preparation.features:
@@ -207,7 +207,7 @@ def _joint_tests(table: Coefficients, constant: Array) -> list[JointTest]:
     """Return a Wald test for each category, spline or other term that has several coefficients.
 
     It tests whether they are all 0. The mask `constant` marks the coefficients of constant inputs,
-    which are left out. A term gets no test if any other of its coefficients has no standard error.
+    which are left out. A term gets no test unless all its remaining ones have standard errors.
     """
     assert table.covariance is not None
     indices_by_column: dict[str, list[int]] = {}

@@ -28,7 +28,10 @@ def tau_squared(estimates: Array, variances: Array) -> float:
     from scipy.optimize import minimize_scalar
 
     def criterion(tau: float) -> float:
-        """Return minus twice the restricted log-likelihood at `tau`, up to a constant."""
+        """Return minus twice the restricted log-likelihood, up to a constant, to be minimised.
+
+        `tau` is a candidate for the standard deviation of the true effects.
+        """
         totals = variances + tau**2
         return cochran_q(estimates, totals) + float(
             np.log(totals).sum() + np.log((1 / totals).sum())

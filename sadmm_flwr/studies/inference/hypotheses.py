@@ -45,8 +45,8 @@ def critical_value(df: float, alpha: float = 0.05) -> float:
 class JointTest:
     """Holds the result of one test of all coefficients of a term, such as all levels of a category.
 
-    It is a Wald test of whether they are all 0, or in a Cox model a score test of whether they are
-    constant over time (proportional hazards).
+    It is either a Wald test of whether they are all 0, or a score test of whether a Cox model's
+    coefficients are constant over time (proportional hazards).
     """
 
     term: str
@@ -58,11 +58,11 @@ class JointTest:
 def wald_test(
     term: str, estimates: Array, covariance: Array, residual_df: float, hotelling: bool = False
 ) -> JointTest | None:
-    """Test whether all `estimates` are 0. Return None if their covariance matrix is singular.
+    """Test whether all `estimates` are 0, by a Wald test that is named after `term`.
 
-    A robust covariance from few rows or clusters can be. The test is a χ² test if `residual_df` is
-    infinite, and otherwise an F test. With `hotelling` it is Hotelling's T² test, which applies if
-    the whole covariance matrix, and not only its scale, rests on those degrees of freedom.
+    The test is a χ² test if `residual_df` is infinite, and otherwise an F test. With `hotelling` it
+    is Hotelling's T² test, for a covariance matrix that is estimated from few clusters. Return None
+    if that matrix is singular, or if too few degrees of freedom are left.
     """
     from scipy import special
 

@@ -34,7 +34,11 @@ _FEWEST_GROUPS = 5  # With fewer groups, a note warns that the standard deviatio
 @former_names(deviation="standard_deviation", freedom="between_df", between="between_directions")
 @dataclass
 class RandomIntercept:
-    """Describes a model's random intercept, and derives its figures and notes after the fit."""
+    """Holds the groups of a model's random intercept, and reports on that intercept after the fit.
+
+    It has the groups' column and number, the degrees of freedom between them, and a linear model's
+    estimated variances. It derives the standard deviation, the intraclass correlation and warnings.
+    """
 
     name: str  # of the column that identifies the groups
     groups: int  # the number of groups at all sites together
@@ -157,8 +161,9 @@ def starting_standard_deviation(family: Family) -> list[float]:
 def _between_group_directions(sums: Sums, size: int) -> Array:
     """Return, as rows, the linear combinations of the inputs that are constant within every group.
 
-    The groups are those of a random intercept, and their number limits these combinations' degrees
-    of freedom. `sums` has the cross-products of the `size` inputs, in "total" and "within" groups.
+    The groups are those of a random intercept. Only differences between groups inform such a
+    combination, so its tests get fewer degrees of freedom. `sums` has the cross-products of the
+    `size` inputs: as they are in "total", and less each group's means in "within".
     """
     from scipy.linalg import eigh
 

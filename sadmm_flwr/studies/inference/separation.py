@@ -62,9 +62,9 @@ def _logit_sd(feature: Feature, weights: Array) -> float:
 def _diverging_sites(feature: Feature, weights: Array) -> list[str]:
     """Return the sites whose own intercepts run off to infinity along the direction `weights`.
 
-    `feature` is the category whose levels are the sites. A site is named if its intercept moves far
-    from the median over all rows. The reference site cannot serve in place of the median, since it
-    may be one of them.
+    `feature` is the category whose levels are the sites. A site is named if its intercept moves
+    much more or less than the median site's, with the sites weighted by their rows. The reference
+    site cannot serve for this comparison, since its own intercept may be infinite.
     """
     effects = np.c_[np.zeros(len(weights)), weights / feature.scales]
     row_shares = np.array([max(1 - sum(feature.means), 0.0), *feature.means])

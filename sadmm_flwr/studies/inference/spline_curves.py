@@ -91,9 +91,10 @@ def _curves_of_variable(formula: Formula, index: int, table: Coefficients) -> li
 
 
 def _margins_of_error(table: Coefficients, coefficients: list[int], basis: Array) -> Array | None:
-    """Return the half-width of a curve's 95% interval at each point, or None without errors.
+    """Return the half-width of a fitted spline's 95% confidence band at each point of its curve.
 
     The curve is the estimates of the table's terms at the indices `coefficients`, times `basis`.
+    Return None if those terms lack standard errors.
     """
     if table.covariance is None:
         return None

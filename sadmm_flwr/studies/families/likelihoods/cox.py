@@ -244,9 +244,9 @@ class CoxProblem(LinearPredictorProblem):
     def margins(self, ray: Array) -> Array:
         """Return the numbers that show whether the loss falls for ever in the direction `ray`.
 
-        It does if some are positive and none is negative. Each event has two: the change that `ray`
-        makes to its linear predictor, minus the largest and minus the smallest such change among
-        the rows at risk at its time.
+        It does if some are positive and none is negative. Moving the coefficients by `ray` changes
+        every row's linear predictor. Each event gets two numbers: its own row's change minus the
+        largest change among the rows then at risk, and its own minus the smallest.
         """
         changes = ray @ self.inputs
         largest = self._times_at_risk.max_covering(changes)[self._time_of_event]
@@ -265,7 +265,10 @@ class CoxProblem(LinearPredictorProblem):
         event_ranks = risk_ranks[self._event_rows]
 
         def concordant_pairs(ranks: Array, lengths: Array) -> float:
-            """Count the concordant pairs of each event with the first `lengths` of the `ranks`."""
+            """Count the pairs of an event and a row of lower predicted risk, with a tie as half.
+
+            `ranks` ranks the rows by risk. Event i is paired with the first `lengths[i]` of them.
+            """
             limits = np.concatenate([event_ranks, event_ranks + 1])
             return float(count_below(ranks, np.tile(lengths, 2), limits).sum()) / 2
 
@@ -291,7 +294,8 @@ def time_ranks(times: Array) -> Array:
 def _exit_and_entry_keys(times: Array, starts: Array | None, strata: Array) -> tuple[Array, Array]:
     """Return integer sort keys for the times at which each row leaves and enters the risk set.
 
-    The keys rise from one stratum to the next, and within a stratum from late to early times.
+    The keys rise from one stratum to the next, and within a stratum from late to early times. A row
+    is thus at risk at just those times whose keys lie from its exit key to below its entry key.
     """
     ranks = time_ranks(-(times if starts is None else np.concatenate([times, starts])))
     exits = ranks[: len(times)]

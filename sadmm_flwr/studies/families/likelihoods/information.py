@@ -38,7 +38,11 @@ class NoInference(SADMMError):
 
 @dataclass
 class Uncertainty:
-    """Holds the covariance matrix of a fit's standardised parameters, and what it rests on."""
+    """Holds the covariance matrix of a fit's standardised parameters, for its standard errors.
+
+    It also says whether the matrix is model-based or robust, how many degrees of freedom the
+    intervals have, and in which directions of the parameters a robust one is not valid.
+    """
 
     kind: str  # "model" or "robust"
     covariance: Array
@@ -116,7 +120,8 @@ def _backtrack(
     """Try `x + step`, and then ever shorter steps, and return the first point with a lower loss.
 
     `sums_at` evaluates the loss and its derivatives, and `sums` has them at `x`. The point is
-    returned with its own. Return None if the loss has not fallen after so many `tries`.
+    returned together with their values there. Return None if the loss has not fallen after so many
+    `tries`.
     """
     for length in 0.25 ** np.arange(tries):
         trial = x + length * step
@@ -165,7 +170,9 @@ def _tolerance(sums: Sums, separated: bool) -> float:
 def _whitening_basis(sums: Sums) -> tuple[Array, Array]:
     """Return a basis in which the Hessian is the identity, and the directions in which it is 0.
 
-    With that basis as the rows of B, the matrix BᵀB is a generalised inverse of the Hessian.
+    The basis, as the rows of B, makes BᵀB a generalised inverse of the Hessian in `sums`, for
+    Newton steps and covariances. The other directions are those that collinearity leaves
+    undetermined.
     """
     hessian = symmetric_from_triangle(sums["hessian"], sums["gradient"].size)
     has_curvature = hessian.diagonal() > _NO_CURVATURE * sums["weight"]

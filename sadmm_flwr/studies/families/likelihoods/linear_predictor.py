@@ -53,10 +53,11 @@ def weighted_gram(columns: Array, weights: Array) -> Array:
 
 
 class LinearPredictorProblem(Problem):
-    """The base class of a site's loss in which each row's inputs enter only as `x @ inputs`.
+    """The base class of a site's loss that sees each row's inputs only through their weighted sum.
 
-    `inputs` has the shape (coefficients, rows). An intercept is the coefficient of a last input
-    that is 1 in every row.
+    That sum, with the coefficients as its weights, is the linear predictor. The attribute `inputs`
+    has the shape (coefficients, rows). An intercept is the coefficient of a last input that is 1 in
+    every row.
     """
 
     convex = True

@@ -29,7 +29,10 @@ _STIRLING_SHIFT = 12  # From this x on, those terms are accurate to the last dig
 
 
 def _log1p_ratio(u: ca.SX) -> ca.SX:
-    """Return the expression log(1 + u) / u, in a form that can be differentiated at u = 0 too."""
+    """Return the expression log(1 + u) / u, in a form that can be differentiated at u = 0 too.
+
+    The negative binomial loss meets that point where the counts have no overdispersion.
+    """
     is_small = ca.fabs(u) < _TAYLOR_LIMIT
     # Both branches are evaluated, so each gets a harmless argument where the other one applies.
     small = ca.if_else(is_small, u, 0)
@@ -43,6 +46,7 @@ def _log1p_ratio(u: ca.SX) -> ca.SX:
 def _stirling_error(inverse: ca.SX) -> ca.SX:
     """Return log Γ(x) minus Stirling's approximation of it, for x = 1 / `inverse`.
 
+    The negative binomial loss uses this in place of log Γ, to stay precise as x grows to infinity.
     Stirling's series is accurate only for a large x. So it is evaluated at x + 12, and the
     recurrence Γ(x + 1) = x Γ(x) leads back to x.
     """

@@ -37,7 +37,9 @@ def _width_kernel() -> ElementwiseKernel:
 def _width_terms(widths: Array) -> list[Array]:
     """Return the part of the loss that depends on the distances between neighbouring cut points.
 
-    The three arrays are its value and its first two derivatives, for each of those `widths`.
+    The three arrays are its value and its first two derivatives, for each of those `widths`. Below
+    a tiny width it continues as a parabola, so that cut points which cross get a large, finite
+    loss.
     """
     shortfall = np.minimum(widths - _SMALLEST_WIDTH, 0)
     loss, first, second = _width_kernel()([np.maximum(widths, _SMALLEST_WIDTH)])
@@ -62,7 +64,10 @@ class OrdinalProblem(RowwiseProblem):
         self._has_lower = self._levels > 0
 
     def _bounds(self, cut_points: Array) -> tuple[Array, Array]:
-        """Return the thresholds above and below each row's ordered class, or 0 for none."""
+        """Return for each row the cut point just above its ordered class, and the one just below.
+
+        The highest class has none above it and the lowest none below, and 0 stands in for those.
+        """
         padded = np.pad(cut_points, 1)
         return padded[self._levels + 1], padded[self._levels]
 

@@ -29,7 +29,12 @@ class _Pieces:
 
 
 class Ranges:
-    """Sums values over many slices of an array of length `size`. Slice i is starts[i]:stops[i]."""
+    """Sums values between an array's positions and many slices of it, in either direction.
+
+    The array has `size` positions, and slice i is starts[i]:stops[i]. In a Cox model the positions
+    are the event times, and a slice has those at which one row is at risk. `sum_covering` then sums
+    over the rows at risk at each time, and `sum_within` over each row's times at risk.
+    """
 
     def __init__(self, starts: Array, stops: Array, size: int) -> None:
         self._count = len(starts)
@@ -58,15 +63,24 @@ class Ranges:
         return result
 
     def sum_covering(self, values: Array) -> Array:
-        """Given a value for each range, return each position's sum over the ranges that hold it."""
+        """Given a value for each slice, sum at each position those of the slices that include it.
+
+        In a Cox model, this sums a value of each row over the rows at risk at each event time.
+        """
         return self._combine_covering(values, np.add, 0.0)
 
     def max_covering(self, values: Array) -> Array:
-        """Given a value for each range, return each position's maximum over those that hold it."""
+        """Given a value for each slice, take at each position the largest of those that include it.
+
+        In a Cox model, this is the maximum over the rows at risk at each event time.
+        """
         return self._combine_covering(values, np.maximum, -np.inf)
 
     def sum_within(self, values: Array) -> Array:
-        """Given a value for each position, return each range's sum over the positions in it."""
+        """Given a value for each position of the array, return the sum over each of the slices.
+
+        In a Cox model, this sums a value of each event time over the times when a row is at risk.
+        """
         result = np.zeros(self._count)
         for pieces in self._pieces:
             sums = self._whole_blocks(pieces, 0.0)
@@ -79,7 +93,10 @@ class Ranges:
 def _accumulate_in_blocks(
     operation: np.ufunc, values: Array, block_size: int, forward: bool
 ) -> None:
-    """Overwrite `values` with their running sums or maxima, which begin anew in every block."""
+    """Overwrite `values` with their running sums or maxima, which begin anew in every block.
+
+    They run from each block's start if `forward` is true, and otherwise back from its end.
+    """
     if block_size > 1:
         view = values.reshape(-1, block_size)[:, :: 1 if forward else -1]
         operation.accumulate(view, axis=1, out=view)

@@ -32,8 +32,9 @@ _REFINEMENTS = ((math.log(10), 10), (0.02, 4))
 class RemlFit:
     """Holds a linear mixed model's variances, estimated by restricted maximum likelihood (REML).
 
-    They belong to one ratio of the random intercept's variance to the residual variance, and are in
-    the units of the standardised columns.
+    It has the residual variance, in the units of the standardised target, and the ratio of the
+    random intercept's variance to that. Of several candidate ratios, the one with the lowest
+    `criterion` is the estimate.
     """
 
     variance_ratio: float  # the random intercept's variance divided by the residual variance
@@ -126,7 +127,10 @@ def _fits(
 
 
 def _interpolated_minimum(points: Array, values: Array) -> float:
-    """Return where the polynomial through the given values is lowest, within the points' range."""
+    """Return where the polynomial through the given values is lowest, within the points' range.
+
+    This refines the search for the best variance ratio without asking the sites for more values.
+    """
     polynomial = np.polynomial.Chebyshev.fit(points, values - values.min(), len(points) - 1)
     stationary = np.clip(polynomial.deriv().roots().real, points.min(), points.max())
     candidates = np.append(points, stationary)
