@@ -176,7 +176,10 @@ class MethodChoice:
         return method
 
     def algorithm(self, method: Method) -> str:
-        """Return the name under which the result reports an optimisation method, such as "admm"."""
+        """Return the name under which the result reports an optimisation method, such as "admm".
+
+        If the user asked for ADMM, that name stays while Newton's method checks ADMM's solution.
+        """
         if isinstance(method, Kronecker):
             return "kronecker"
         # Where Algorithm 1 was asked for, another method only checks its verdict.

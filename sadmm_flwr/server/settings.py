@@ -101,9 +101,10 @@ class Settings:
     def switch_distance(self, distances: Array, row: int) -> float:
         """Return the distance that decides whether site number `row` solves its subproblem exactly.
 
-        It does if this exceeds the radius R, and otherwise takes a cheap approximate step.
-        `distances` holds the distance of each site's solution from the server's model. `switch_on`
-        says whether a site's own counts, or the norm or the sum of them all.
+        It does if this exceeds a threshold, the switch radius, and otherwise takes a cheap
+        approximate step. `distances` holds the distance of each site's solution from the server's
+        model. The option `switch_on` says whether a site's own counts, or the norm or the sum of
+        them all.
         """
         if self.switch_on == "site":
             return float(distances[row])

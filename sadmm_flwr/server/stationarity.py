@@ -11,9 +11,10 @@ def relative_stationarity(
 ) -> float:
     """Return how far the pooled gradient, `residual`, is from zero, as a figure without units.
 
-    The figure is ‖residual/√curvature‖ / (‖gradients/√curvature‖ + 1e-3·‖x·√curvature‖).
-    `gradients` is the sum of the absolute values of the sites' gradients, `x` holds the parameters,
-    and `curvature` is the Hessian's diagonal. A residual within `atol` counts as zero.
+    At an optimum the sites' gradients cancel, so it is compared with `gradients`, the sum of their
+    absolute values. A small term for the size of the parameters `x` is added, for a run in which
+    nothing cancels, as with one site. Each entry is scaled by the root of `curvature`, the
+    Hessian's diagonal, to remove its units. A residual within `atol` counts as zero.
     """
     if norm(residual) <= settings.atol:
         return 0.0

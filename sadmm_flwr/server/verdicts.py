@@ -80,8 +80,9 @@ def separation_message(culprits: str) -> str:
 def separated(ray: Array, scale: Array) -> Verdict:
     """Return the status and message for a fit with no optimum, as the classes are separated.
 
-    The loss falls for ever along the direction `ray`. The message names the parameters with the
-    largest entries in it, each weighted by the root of its curvature in `scale`.
+    The loss falls for ever along the direction `ray`, which the result also keeps. The message
+    names the parameters that move most along it, once their curvatures in `scale` have removed
+    their units.
     """
     sizes = np.abs(ray) * np.sqrt(scale)
     indices = np.flatnonzero(sizes >= 0.2 * sizes.max()).tolist()

@@ -52,10 +52,10 @@ class Acceleration:
         return "accelerated" if anderson.extrapolated else "plain"
 
     def _is_worse(self, iterate: AndersonIterate, iterates: Iterates, coupling: Coupling) -> bool:
-        """Return whether the sites' new solutions are further from convergence than the last kept.
+        """Return whether this ADMM iteration is further from convergence than the last kept one.
 
-        They are judged by ADMM's residual, and by a merit function that ADMM should lower. An
-        extrapolation that led to worse solutions is undone.
+        The sites' solutions in `iterate` are judged by ADMM's residual, and by a merit function
+        that ADMM should lower. If they are worse, the caller undoes its extrapolation or raises ρ.
         """
         if self.anderson.accepted is None:
             return False

@@ -112,14 +112,13 @@ def dual_update(
 ) -> None:
     """Store the new solution x_i of site number `row`, and update its dual λ_i.
 
-    Only the plain branch, the last one, is equation (5c) of the paper:
+    The usual update is equation (5c) of the paper, for the server's model x_0:
 
         λ_i ← λ_i + ρ (x_i − x_0)
 
-    The request's anchor is x_0 − λ_i/ρ for the server's model x_0, so the new −λ_i is
-    ρ (anchor − x_i). A run with an automatic ρ or with acceleration stores the true gradient of the
-    site's loss as −λ_i instead, if the site sends it. The two differ by the error ε of an inexact
-    step. With order="published" the update is finished only once the next x_0 is known.
+    What is stored is −λ_i, which is the gradient of the site's loss at x_i if the site has solved
+    exactly. A run with an automatic ρ or with acceleration stores the true gradient instead, if the
+    site sends it. With order="published" the update is finished only once the next x_0 is known.
     """
     rho = _rho_used(request, reply)
     if not local.rows[row]:  # This is the site's first reply.

@@ -83,7 +83,7 @@ class Anderson:
     step_size: float = 1.0  # the share of that step that is taken; it shrinks after a rejection
 
     def reset(self) -> None:
-        """Forget the iterations to extrapolate from, because the sites or ADMM's ρ have changed."""
+        """Forget the iterations to extrapolate from, after a change of sites or a restart."""
         self.accepted = None
         self.memory = []
         self.extrapolated = False
@@ -153,10 +153,10 @@ def _best_weights(
 ) -> tuple[Array, Array]:
     """Return the weights of an Anderson extrapolation, and ADMM's residual before it.
 
-    `changes` holds earlier iterations minus the current one, `base`. The weights minimise the
-    residual at `base` plus their weighted sum. An ℓ1 penalty makes that residual piecewise linear,
-    so this least-squares problem takes a few Gauss-Newton passes. `anchor_changes` sets the size of
-    its regularisation.
+    `changes` holds earlier iterations minus the current one, `base`. The weights w make the
+    residual smallest at the point base + Σ_k w_k changes_k. An ℓ1 penalty makes that residual
+    piecewise linear, so this least-squares problem takes a few Gauss-Newton passes.
+    `anchor_changes` only sizes a tiny ridge term that keeps it solvable.
     """
     count = len(anchor_changes)
     squared_lengths = np.einsum("ij,ij->i", anchor_changes, anchor_changes)

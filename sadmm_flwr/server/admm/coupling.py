@@ -146,9 +146,10 @@ class Coupling(ABC):
 
     @abstractmethod
     def progress(self, pairs: PrimalDualPairs, targets: Array, rho: Array) -> Array:
-        """Return the part of the step from the sites' solutions to `targets` that is real movement.
+        """Return the part of the step to `targets` that seeks a better model, and not agreement.
 
-        Under consensus that is the move that all sites make together. The rest of the step only
+        The step leads from the sites' solutions to the points that ADMM pulls them towards next. If
+        they share one model, this part is the move that all make together, and the rest only
         removes their disagreement. The automatic penalty parameter ρ keeps the two parts in
         balance.
 

@@ -56,9 +56,11 @@ class Recovery:
             self.iterations_apart = 0
 
     def is_failing(self, iterates: Iterates) -> bool:
-        """Return whether ADMM has diverged, or has stalled although all sites are `SADMMClient`s.
+        """Return whether an ADMM run has diverged or stalled, so that it must restart or end.
 
-        It is false while constraints hold the sites' solutions apart, which has its own remedy.
+        A stall counts only if all sites are `SADMMClient`s, since other clients' answers may be
+        noisy. The result is false while constraints hold the sites' solutions apart, which is
+        handled separately.
         """
         if self.iterations_apart:
             return False

@@ -68,13 +68,15 @@ class Residuals:
 def residuals(
     settings: Settings, coupling: Coupling, iterates: Iterates, targets: Array, replies: list[Reply]
 ) -> Residuals:
-    """Return ADMM's primal and dual residuals r and s, as section 2 of the paper defines them:
+    """Measure how far an ADMM iteration is from a solution, by its primal and dual residuals.
+
+    The primal residual r is how far the sites' solutions x_i are from the server's model x_0, here
+    `targets`. The dual residual s is how much they still move. By section 2 of the paper:
 
         r = (x_1 − x_0, …, x_N − x_0)        s = Σ_i ρ (x_i − previous x_i)
 
-    The x_i are the sites' solutions, and `targets` is the server's model x_0. `replies` holds every
-    site's reply, or is empty if some are missing. With them, the result also has the objective and
-    the size of its gradient at x_0.
+    `replies` holds every site's reply, or is empty if some are missing. With them, the result also
+    has the objective and the size of its gradient at x_0.
     """
     local, sent = iterates.local, iterates.targets
     published = settings.order == "published"
@@ -114,8 +116,9 @@ def residuals(
 def _model_size(iterates: Iterates, targets: Array, gradients: Array) -> float:
     """Return the size of the model, by which ADMM's primal residual is divided to be relative.
 
-    It is the norm of the server's model `targets`, weighted by √ρ. If that is near zero, the sites'
-    `gradients` or the initial parameters give the size instead.
+    It is the norm of the server's model `targets`, with each entry weighted as in that residual, by
+    the root of its penalty parameter ρ. So that a model near zero can converge too, the sites'
+    `gradients` and the initial parameters set a floor.
     """
     units = np.sqrt(iterates.local.rho)
     by_gradients = 1e-3 * norm(gradients / units)
@@ -125,10 +128,10 @@ def _model_size(iterates: Iterates, targets: Array, gradients: Array) -> float:
 
 @dataclass
 class _ResidualScale:
-    """Holds the typical sizes that turn a leftover gradient into a figure without units.
+    """Holds the typical sizes by which a gradient is judged to be near enough to zero.
 
-    They are the Hessian's diagonal and the sizes of the parameters. The figure is compared with
-    `tol`.
+    They are the Hessian's diagonal and the sizes of the parameters. They turn ADMM's dual residual,
+    or the objective's gradient, into a figure without units that can be compared with `tol`.
     """
 
     settings: Settings
@@ -152,7 +155,11 @@ class _ResidualScale:
         return cls(settings, coupling, coupling.total(curvatures), sizes)
 
     def relative(self, residual: Array, gradients: Array) -> float:
-        """Return the size of `residual` as a share of the size of the sites' `gradients`."""
+        """Return the size of `residual` as a share of the size of the sites' `gradients`.
+
+        `residual` is ADMM's dual residual or the objective's gradient, both of which vanish at an
+        optimum. The share has no units, so that it can be compared with `tol`.
+        """
         magnitudes = self.coupling.total(np.abs(gradients))
         return relative_stationarity(
             residual, magnitudes, self.parameter_sizes, self.curvature, self.settings

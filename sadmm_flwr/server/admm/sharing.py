@@ -1,8 +1,9 @@
-"""Defines the couplings of sharing problems, which minimise Σ_i f_i(x_i) + g(Σ_i x_i).
+"""Defines sharing problems, in which each site has its own variable and their sum has a cost.
 
-The collector step is that of Boyd, Parikh, Chu, Peleato and Eckstein, "Distributed optimization and
-statistical learning via the alternating direction method of multipliers" (2011), section 7.3, with
-a ρ for each site and entry. Their section 8.3 has the case of split features.
+They minimise Σ_i f_i(x_i) + g(Σ_i x_i), for the sites' losses f_i and the shared cost g. The
+server's step of ADMM is that of Boyd, Parikh, Chu, Peleato and Eckstein, "Distributed optimization
+and statistical learning via the alternating direction method of multipliers" (2011), section 7.3,
+with a ρ for each site and entry. Their section 8.3 has the case of split features.
 """
 
 from abc import abstractmethod
@@ -75,12 +76,12 @@ class Sharing(Coupling):
         return np.array(moved) - self.settle(wish, stiffness)
 
     def identity(self) -> float:
-        """Return a fingerprint by which a checkpoint notices that the coupling has changed.
+        """Return a fingerprint by which a checkpoint notices that the shared cost has changed.
 
         Returns
         -------
         float
-            A number that is computed from `settle` at a fixed point.
+            A number that is computed by calling `settle`, always with the same arguments.
         """
         point = 0.5 + 0.25 * np.sin(np.arange(self.size or 1))
         return float(f"{self.settle(point, np.ones(point.size)) @ point:.6g}")
@@ -257,11 +258,12 @@ class SharedLoss(Sharing):
         return (changes + intercept_changes) * response - intercept_changes
 
     def _fit(self, center: Array, rho: Array | None) -> tuple[Array, float]:
-        """Return the predictions u and the intercept b that minimise ℓ(u) + ½ ρ ‖u − b − center‖².
+        """Take the server's ADMM step for a linear model whose columns are split over the sites.
 
-        ℓ is the loss summed over the rows, and `center` is the sum of the sites' parts of the
-        predictions. If `rho` is None, u − b is fixed at `center`, and only the intercept is fitted.
-        The method is Newton's, with a backtracking line search.
+        Return the predictions u and the intercept b that minimise ℓ(u) + ½ ρ ‖u − b − center‖². So
+        u lowers ℓ, the loss summed over the rows, and stays near `center`, the sum of the sites'
+        parts of the predictions. If `rho` is None, u − b is fixed at `center`, and only the
+        intercept is fitted. The method is Newton's, with a backtracking line search.
         """
         slack = np.zeros(center.size)  # u − b − center
         intercept = 0.0

@@ -45,7 +45,10 @@ class RhoTuner:
         return self.scale >= _SCALE_RANGE[1]
 
     def note_setback(self) -> None:
-        """Raise ADMM's penalty parameter ρ for a while, as an ordinary step has lost ground."""
+        """Raise ADMM's penalty parameter ρ for a few iterations, to steady the run.
+
+        It is called when an iteration without extrapolation has led further from convergence.
+        """
         self.caution = min(_MOST_CAUTION, 1.5 * self.caution)
 
     def balance(

@@ -74,8 +74,9 @@ class ConstrainedEscape:
         """Return whether to go on from `tried`, the solutions after a move off the possible saddle.
 
         That is so if the objective, with a charge for the sites' disagreement, is clearly below
-        that at the saddle `base`. Otherwise the move is dropped. But a shortest move that ran into
-        a constraint is tried again at the end, and is then always followed.
+        that at the saddle `base`. Otherwise the move is dropped. If even the shortest move runs
+        into a constraint, a part of it may still lead down. It is then repeated after all others,
+        and accepted without this test.
         """
         if not self.moves:
             return True

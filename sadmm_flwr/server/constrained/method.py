@@ -124,11 +124,11 @@ class ConstrainedNewton(Method):
             request.start = search.base.unscaled_points[row]
 
     def _entries_to_ask(self, first_entry: int) -> int:
-        """Return how many entries of its solution's derivative matrix a site is to send next.
+        """Return how many entries of its sensitivity matrix a site is to send next.
 
-        The entries of the upper triangle before `first_entry` have arrived. The method "newton"
-        asks for all at once, and the default spreads them over a few rounds to keep the messages
-        small.
+        That matrix is the derivative of its solution by the point that it is pulled towards. The
+        entries of the upper triangle before `first_entry` have arrived. The method "newton" asks
+        for all at once, and the default spreads them over a few rounds to keep the messages small.
         """
         size = self.state.start.size
         entries = size * (size + 1) // 2
@@ -217,10 +217,11 @@ class ConstrainedNewton(Method):
     def _read_more_sensitivities(
         self, pending: SiteSolutions, replies: list[SensitivityReply]
     ) -> str:
-        """Add the next entries of the derivative matrices of the accepted solutions `pending`.
+        """Read the next part of the derivatives of the sites' accepted solutions, `pending`.
 
-        Once all have arrived, the next step is planned. If a site's solution has changed meanwhile,
-        `pending` is dropped. Return the round's label for the history.
+        They form a matrix for each site, which is sent over several rounds to keep the messages
+        small. Once all have arrived, the next Newton step is planned. If a site's solution has
+        changed meanwhile, `pending` is dropped. Return the round's label for the history.
         """
         moves = np.array([reply.point for reply in replies]) - pending.unscaled_points
         if norm(moves * pending.sqrt_rho) > 1e-6 * norm(pending.points):

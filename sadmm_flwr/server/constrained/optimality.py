@@ -22,7 +22,10 @@ _LEAST_VISIBLE_GRADIENT = 1e-8
 
 
 def _rounding_error(base: SiteSolutions) -> Array:
-    """Estimate the rounding error in each entry of the sites' unscaled points."""
+    """Estimate the rounding error of the sites' solutions, in each parameter's own units.
+
+    The tests of convergence ignore any disagreement or step that is as small as this.
+    """
     return np.asarray(1e-14 * (norm(base.points) + norm(base.gradients)) / base.sqrt_rho)
 
 
@@ -42,7 +45,11 @@ def is_feasible(
 
 
 def is_step_negligible(base: SiteSolutions, step: AnchorStep, floors: Array, tol: float) -> bool:
-    """Return whether a full Newton step would move no parameter by more than `tol` of its size."""
+    """Return whether Newton's `step` would move no parameter by more than `tol` of its size.
+
+    `floors` is added to those sizes, for parameters near zero. A step that the trust region has
+    shortened never counts, since its length says nothing about convergence.
+    """
     sizes = np.abs(base.unscaled_points).max(axis=0) + floors
     moves = np.abs(step.points) / base.sqrt_rho
     return step.is_full and bool((moves <= tol * sizes + 10 * _rounding_error(base)).all())
@@ -93,9 +100,10 @@ def is_locally_infeasible(
 ) -> bool:
     """Return whether the sites' constraints keep their solutions from fitting together near here.
 
-    As in Farkas's lemma, the duals prove that. They do if `step` would hardly narrow the gap
-    between the solutions, if they put a cost on that gap far above the objective's change so far
-    (`objective_range`), and if no move of a plausible length would change that.
+    The duals act as prices on the gap between the solutions, and grow without bound if it cannot
+    close (Farkas's lemma). So the test is that `step` would hardly narrow the gap, and that the
+    gap's cost at those prices dwarfs both the objective's change so far, `objective_range`, and
+    what any move of a plausible length could save.
     """
     gap = constraint.normal(base.points)
     price = -float(np.vdot(base.gradients, gap))

@@ -19,9 +19,10 @@ _WIDEST_SCALE_RATIO = 1e8
 
 @dataclass
 class ProblemScales:
-    """Holds the typical sizes of the parameters and the objective.
+    """Holds how far each parameter may have to move, and how much that changes the objective.
 
-    It also has the weight ρ that these suggest for the term that pulls the sites together.
+    These orders of magnitude set the first trust regions and some tolerances. It also has the
+    weight ρ that they suggest for the term that pulls the sites together.
     """
 
     parameters: Array  # how far each parameter may have to move

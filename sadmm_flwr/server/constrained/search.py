@@ -33,7 +33,10 @@ _LARGEST_GRADIENT_RATIO = 1e3
 
 @dataclass
 class _StepReport:
-    """Compares what a step was predicted to do with what the sites' solutions then did."""
+    """Holds what a Newton step was predicted to do, and what the sites' solutions then did.
+
+    From these figures the step is accepted or rejected, and the trust regions are resized.
+    """
 
     predicted: float  # the predicted decrease of the merit function
     ratio: float  # the share of that decrease that came true

@@ -88,8 +88,9 @@ def _shared_cost_reply(coupling: SharedCost, request: ScalingRequest | Sensitivi
 
 
 def _rounded_slopes(slopes: Array) -> Array:
-    """Round the derivatives of a proximal step to 1 if they are close to it, and up to 0 if below.
+    """Clip the derivatives of the penalty's proximal operator to [0, 1], where they belong.
 
-    A user's penalty gets them by finite differences, whose error would pass for curvature.
+    Values just below 1 become exactly 1, which means that the penalty has no curvature. A user's
+    penalty gets its derivatives by finite differences, whose error would pass for curvature.
     """
     return np.where(slopes > 1 - 1e-9, 1.0, np.maximum(slopes, 0.0))

@@ -66,19 +66,19 @@ class EnvelopeModel:
             self._mean_eigensystem = np.linalg.eigh(self._matrices(self._curvatures).mean(axis=0))
 
     def _matrices(self, eigenvalues: Array) -> Array:
-        """Build for each site a symmetric matrix with its row of `eigenvalues`.
+        """Build for each site a matrix, such as its curvature, from its row of `eigenvalues`.
 
-        The eigenvectors are those of the derivative matrix of that site's solution, so the result
-        is a function of that matrix, such as the site's curvature.
+        All such matrices of a site have the same eigenvectors: those of the derivative of its
+        solution by the point that it is pulled towards.
         """
         vectors = self._eigenvectors
         return np.asarray((vectors * eigenvalues[:, None]) @ vectors.transpose(0, 2, 1))
 
     def _apply(self, eigenvalues: Array, rows: Array) -> Array:
-        """Multiply each site's row of `rows` by a symmetric matrix with its row of `eigenvalues`.
+        """Multiply each site's row of `rows` by a matrix of that site, such as its curvature.
 
-        The eigenvectors are those of the derivative matrix of that site's solution. The matrix
-        itself is never formed.
+        The matrix is never formed. It has the site's row of `eigenvalues`, and the eigenvectors of
+        the derivative of the site's solution by the point that it is pulled towards.
         """
         vectors = self._eigenvectors
         return multiply_each(vectors, eigenvalues * multiply_each(vectors.transpose(0, 2, 1), rows))

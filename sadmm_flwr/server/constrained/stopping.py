@@ -74,8 +74,8 @@ class ConstrainedStopping:
     def _lower_rho_where_flat(self) -> None:
         """Lower the proximal term's weight ρ where it hides the loss's curvature, and plan anew.
 
-        That is done for the parameters whose curvature is tiny beside ρ, or for all if there are
-        none.
+        It falls a thousandfold for the parameters whose curvature is tiny beside it. If no single
+        parameter is like that, it falls for all of them.
         """
         search = self.search
         curvatures = 1 - np.diagonal(search.base.sensitivities, axis1=1, axis2=2)

@@ -49,8 +49,8 @@ class DenseMemory:
     def is_affordable(sites: int, size: int, working_set: bool) -> bool:
         """Return whether the server can keep a dense `size` × `size` Hessian for every site.
 
-        The limit differs if `working_set` says that the parameters are a subset of a larger
-        model's.
+        The limit is higher if `working_set` says that the parameters are the subset that a lasso
+        fit is moving, because what the matrices learn is reused on the next subset.
         """
         largest = SERVER_DENSE_WORKING_SET if working_set else SERVER_DENSE
         return size <= largest and sites * size**2 <= _MOST_DENSE_ENTRIES

@@ -28,7 +28,11 @@ class PointKind(StrEnum):
 
 @dataclass
 class Diagnosis:
-    """Holds what the Hessian shows a point to be, such as a minimum or a saddle, and why."""
+    """Holds what the Hessian shows a point to be, such as a minimum or a saddle.
+
+    It also has Newton's step from there, and any direction that may lead off a saddle or separate
+    the classes.
+    """
 
     kind: PointKind
     step: Array  # Newton's step from the point

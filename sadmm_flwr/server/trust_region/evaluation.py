@@ -12,9 +12,10 @@ ROUNDING = 1e-13  # the relative error that is assumed of a sum over many rows
 
 
 def objective_rounding_error(objective: float, size: float) -> float:
-    """Estimate the rounding error in a value of the objective.
+    """Estimate the rounding error in a value of the objective. Smaller changes mean nothing.
 
-    `size` is the norm of the parameters, each multiplied by the root of its curvature.
+    It grows with the objective, and with `size`, since large parameters give large terms that may
+    cancel. `size` is their norm, with each multiplied by the root of its curvature.
     """
     return ROUNDING * abs(objective) + 1e-2 * ROUNDING * size * math.sqrt(abs(objective))
 

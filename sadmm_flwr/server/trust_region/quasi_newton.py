@@ -62,7 +62,10 @@ class SiteModels:
 
 @dataclass
 class QuasiNewton(HessianSource):
-    """Learns each site's Hessian from steps and the gradient's changes, so no matrix is sent."""
+    """Computes trust-region steps from learned approximations of the sites' Hessians.
+
+    It learns them from how each site's gradient changes along steps, so no matrix is sent.
+    """
 
     label = "learned"
 

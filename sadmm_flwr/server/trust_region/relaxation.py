@@ -79,10 +79,12 @@ class TrustRegion(Descent):
         self._rounds_outside = self._rounds_outside + 1 if violated else 0
 
     def _is_unlikely_to_return(self, record: Record) -> bool:
-        """Return whether the steps have broken the sites' constraints for too long to go on.
+        """Return whether steps that ignore the sites' constraints are unlikely to end within them.
 
-        A method that respects the constraints should then take over. The objective in the round's
-        `record` is remembered, because a run whose decreases are shrinking gets more rounds.
+        That is so after too many rounds in a row outside them, or at once if a point outside is
+        already being checked for a minimum. A method that respects the constraints should then take
+        over. The objective in the round's `record` is remembered, because a run whose decreases are
+        shrinking gets more rounds.
         """
         objective, lowest = record.get("objective"), self._lowest_objectives
         if objective is not None and objective < min(lowest, default=np.inf):

@@ -165,8 +165,9 @@ class SecondOrderCheck:
     def _project(self, vector: Array) -> Array:
         """Project `vector` on the directions in which the parameters are free to move.
 
-        For one common model, that leaves out the parameters at a bound or kink of the penalty. If
-        each site has its own variable, it leaves their sum unchanged.
+        For one common model, that zeroes the entries of parameters at a bound or kink of the
+        penalty. If each site has its own variable, it removes the part that would change their
+        total.
         """
         if self.blocks == 1:
             return vector * self.candidate.moving

@@ -52,11 +52,11 @@ class DenseModelHessian:
         return self._convex + np.diag(diagonal + _LEAST_DAMPING * self._convex.diagonal())
 
     def convexify(self, scale: Array, moving: Array, cautious: bool) -> None:
-        """Compute a convex version of the Hessian, whose eigenvalues are their absolute values.
+        """Store a convex version of the Hessian, with each negative eigenvalue made positive.
 
-        Steps computed from it lead downhill. The eigenvalues are those after scaling by √`scale`,
-        among the parameters in the mask `moving`. If `cautious`, all are also raised by the size of
-        the most negative one.
+        Steps computed from it lead downhill. The eigenvalues are taken among the parameters in the
+        mask `moving`, after scaling by √`scale` to remove their units. If `cautious`, all are also
+        raised by the size of the most negative one, which shortens the steps.
         """
         units = np.outer(np.sqrt(scale), np.sqrt(scale))
         # Negative curvature does no harm among the parameters that the penalty holds.

@@ -181,9 +181,10 @@ class StepControl:
         self.radius = length / 2 ** min(self.rejections, 10)
 
     def _decrease(self, penalty: Penalty, tried: PooledEvaluation) -> tuple[float, float]:
-        """Return how far the objective in `tried` is below the current model's, and the error.
+        """Return how far the objective has fallen from the current model to the point in `tried`.
 
-        The error is that of rounding. A decrease smaller than it is estimated from the gradients.
+        Also return the rounding error of that figure. A change too small to show in the objective's
+        digits is estimated from the gradients at both points.
         """
         accepted = self.accepted
         decrease = accepted.objective - tried.objective

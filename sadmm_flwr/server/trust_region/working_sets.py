@@ -132,8 +132,9 @@ class WorkingSets(Method):
         """Decide whether to go on fitting the parameters in `subset`, to choose others, or to end.
 
         If all the others are optimal at zero, the whole run ends when `descent`, the fit on the
-        subset, does. Otherwise a new subset is chosen once that fit has ended, or the others are
-        further from optimal than its own. Return figures for the round's history entry.
+        subset, does. Otherwise a new subset is chosen once that fit has ended, or once the
+        parameters outside the subset are further from optimal than those in it. Return figures for
+        the round's history entry.
         """
         x, l1 = self.state.x, self.penalty.l1
         residual = self.penalty.stationarity(x, gradient, np.ones(x.size))
