@@ -1,8 +1,10 @@
 """Defines `SiteOptimizer`, which replaces the optimiser in a Flower client's own torch loop."""
 
+import json
 import math
 import time
-from collections.abc import Mapping
+import weakref
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,10 +13,11 @@ import torch
 from flwr.app import Array as FlowerArray
 from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
 
 from sadmm_flwr.client.kronecker.local_pass import LayerPasses, LocalPass
 from sadmm_flwr.client.kronecker.torch_blocks import blocks_of, watch
-from sadmm_flwr.client.kronecker.torch_loop import BatchSize, LoopChecks, is_sum
+from sadmm_flwr.client.kronecker.torch_loop import BatchSize, LastLayer, LoopChecks, is_sum
 from sadmm_flwr.client.kronecker.torch_structure import ExchangedArrays, exchanged_names
 from sadmm_flwr.common.arguments import plain
 from sadmm_flwr.common.arrays import Array
@@ -93,11 +96,15 @@ class SiteOptimizer:
         self._arrays = ExchangedArrays(model, names, self._blocks)
         self._checks, self._batch_size = LoopChecks(model), BatchSize(model)
         self._passes: list[LayerPasses] = [[] for _ in self._blocks]
-        self._hooks = [
+        self._last_layer = LastLayer(model, [block.layer for block in self._blocks])
+        self._layer_hooks = self._last_layer.hooks + [
             block.layer.register_forward_hook(watch(block, passes))
             for block, passes in zip(self._blocks, self._passes, strict=True)
             if block.layer is not None
         ]
+        # The model may serve the next message, even if the loop raises before it asks for a reply.
+        hooks = [*self._layer_hooks, *self._batch_size.hooks, *self._checks.hooks]
+        self._remove_hooks = weakref.finalize(self, _remove, hooks)
         self._pass: LocalPass | None = None  # It begins with the first step.
 
     def zero_grad(self, set_to_none: bool = True) -> None:
@@ -115,27 +122,35 @@ class SiteOptimizer:
                 elif parameter.grad is not None:
                     parameter.grad.zero_()
 
-    def step(self, loss: Tensor | float | None = None) -> None:
-        """Take in a batch's gradient, and move the model if the server has asked for that.
+    def step(self, loss: Tensor | float | None = None, rows: int | None = None) -> None:
+        """Take in a batch's gradient, after `zero_grad()` and `loss.backward()`.
+
+        If the server has found the sites' data to be alike, this moves the model. Otherwise it only
+        adds the gradient to a sum, with which the server takes the step.
 
         Parameters
         ----------
         loss : torch.Tensor or float
-            The batch's loss, on which `backward()` has been called. It sets the step's length.
+            The batch's loss. The larger it is, the longer the step may be.
+        rows : int, optional
+            The number of examples in the batch. By default it is the first dimension of the first
+            tensor that the model is called with. Give it if that is something else, such as time.
+            A loop that accumulates gradients must give it, with the loss of all those examples.
 
         Raises
         ------
         InputError
-            If the loop does not use the optimiser as the example does, or the loss is not finite.
+            If `zero_grad()` or `backward()` was skipped, something else has changed the parameters,
+            there are more calls than `steps`, or the loss is not finite.
         """
         try:
             with torch.no_grad():
-                self._step(loss)
+                self._step(loss, plain(rows))
         except BaseException:
-            self._remove_hooks()  # The model may be used again for the next message.
+            self._remove_hooks()
             raise
 
-    def _step(self, loss: Any) -> None:
+    def _step(self, loss: Any, given_rows: Any) -> None:
         self._checks.require_untouched_parameters()
         self._checks.require_fresh_gradient()
         local = self._pass = self._pass or self._begin()
@@ -144,7 +159,8 @@ class SiteOptimizer:
                 f"step was called more often than steps={self._steps}; "
                 "give the number of batches in all epochs"
             )
-        value, rows = _finite_loss(loss, local.taken + 1), self._batch_size.take()
+        value = _finite_loss(loss, local.taken + 1)
+        rows = self._rows_of_batch(given_rows)
         if self._reduction == "auto":
             self._reduction = "sum" if isinstance(loss, Tensor) and is_sum(loss) else "mean"
         gradients, to_sum = [block.gradient() for block in self._blocks], rows
@@ -154,12 +170,25 @@ class SiteOptimizer:
         if moves is not None:
             for block, (direction, size) in zip(self._blocks, moves, strict=True):
                 block.subtract(direction, size)
-        if self._hooks:
+        if self._layer_hooks:
             for passes in self._passes:
                 passes.clear()
             if not local.is_sketching:
-                self._stop_watching_layers()
+                _remove(self._layer_hooks)
+                self._layer_hooks = []
         self._checks.note_step()
+
+    def _rows_of_batch(self, given: Any) -> int:
+        """Return the number of examples in this step: the `given` one, or that of the inputs."""
+        if given is not None:
+            require_count("rows", given)
+            return int(given)
+        if self._checks.accumulates:
+            raise InputError(
+                "the loop calls backward() several times for one step; call step(loss, rows) with "
+                "the sum of those losses, and the number of examples behind them"
+            )
+        return self._batch_size.take()
 
     def _begin(self) -> LocalPass:
         """Return the object that follows this round's batches and computes the step after each.
@@ -173,7 +202,9 @@ class SiteOptimizer:
             return torch.from_numpy(array).to(weights[index])
 
         structure = self._arrays.structure()
-        return LocalPass(self._request, structure, weights, self._steps, convert, _to_numpy)
+        local = LocalPass(self._request, structure, weights, self._steps, convert, _to_numpy)
+        local.last_layer = self._last_layer.index
+        return local
 
     def reply(self, metrics: Mapping[str, Any] | None = None) -> Any:
         """Return what the client is to answer, once the loop has taken all its steps.
@@ -223,24 +254,27 @@ class SiteOptimizer:
         `local` has the results of the round's batches, and `rows` is the site's number of examples.
         Raise an `InputError` if a gradient was not finite.
         """
-        buffers = self._arrays.changed_buffers()
+        if self._request.buffers is None:
+            buffers = self._arrays.changed_buffers()
+        else:
+            buffers = self._arrays.buffers(json.loads(self._request.buffers))
         structure = replace(local.structure, buffers=tuple(buffers))
         with np.errstate(invalid="ignore"):
             reply = local.reply(structure, [block.weights() for block in self._blocks])
         _require_finite(reply)
+        if self._last_layer.gives_outputs and local.last_layer is not None:
+            reply.output_block = local.last_layer
         reply.sender = Sender(rows, round=self._request.round)
         reply.sender.seconds = time.perf_counter() - self._started
         if self._request.first_contact:
             reply.sender.knows = f"{IdentityRequest.name} {KroneckerRequest.name}"
         return kronecker_wire.encode_reply(reply, list(map(_to_numpy, buffers.values())))
 
-    def _stop_watching_layers(self) -> None:
-        while self._hooks:
-            self._hooks.pop().remove()
 
-    def _remove_hooks(self) -> None:
-        self._stop_watching_layers()
-        self._batch_size.close()
+def _remove(hooks: Iterable[RemovableHandle]) -> None:
+    """Take these hooks off the user's model. One that is off already stays so."""
+    for hook in hooks:
+        hook.remove()
 
 
 def _contents(message: Message | Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
@@ -259,8 +293,6 @@ def _contents(message: Message | Mapping[str, Any]) -> tuple[dict[str, Any], lis
             "SiteOptimizer has no learning rate; its second argument is the Message, or the config "
             f"of NumPyClient.fit, not a {type(message).__name__}"
         )
-    if isinstance(message, ConfigRecord):
-        raise InputError("give SiteOptimizer the whole Message, not only its ConfigRecord")
     return dict(message), []
 
 
@@ -273,7 +305,7 @@ def _kronecker_request(config: Mapping[str, Any]) -> KroneckerRequest:
     if not wire.is_sadmm_message(config):
         raise InputError(
             "SiteOptimizer needs the strategy MessageSADMM, or SADMM in Flower's older API; "
-            "another strategy cannot read its reply"
+            "in an @app.train() function, it also needs the whole Message and not only its config"
         )
     if kronecker_wire.SHAPES_KEY not in config:
         raise InputError("this site uses a SiteOptimizer, and the sites before it do not")

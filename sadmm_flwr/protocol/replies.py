@@ -418,3 +418,4 @@ class KroneckerReply(Reply):
     # These are the number, the total variance and the mean of the rows' gradients by the last
     # layer's outputs. They show the server how unlike the sites are.
     output_moments: Annotated[Array | None, Quantity()] = None
+    output_block: int = -1  # This is that layer's index, if its outputs are the model's own.

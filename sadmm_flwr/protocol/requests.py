@@ -300,3 +300,6 @@ class KroneckerRequest(Request):
     radius: float  # This is the length of the site's first step, for each unit of its mean loss.
     wants_gradient: bool
     wants_sketches: bool  # The site is to send low-rank sketches of each layer's curvature.
+    has_negative_loss: bool = False  # Some site's loss has been negative, so it is no scale.
+    # These are the indices of the buffers to send, as a list in JSON. None lets the site choose.
+    buffers: str | None = None

@@ -169,10 +169,59 @@ def test_penalties_give_nearly_scikit_learns_model_with_its_zeros(l1, l2, alike)
     assert (expected == 0).sum() >= (4 if l1 else 0) and not weights[expected == 0].any()
 
 
-def test_targets_far_from_zero_need_no_scaling():
-    def make_model():
-        return nn.Sequential(nn.Linear(8, 16), nn.ReLU(), nn.Linear(16, 1))
+class HeadFirst(nn.Module):
+    def __init__(self, link=lambda outputs: outputs):
+        super().__init__()
+        self.head, self.body, self.link = nn.Linear(16, 1), nn.Linear(8, 16), link
 
-    project = Project(make_model, regression_sites(True, 5000.0, 10.0), functional.mse_loss)
-    variance = torch.cat([targets for _, targets in project.sites]).var()
-    assert 1 - project.loss(project.run(15)) / variance > 0.9
+    def forward(self, inputs):
+        return self.link(self.head(self.body(inputs).relu()))
+
+
+@torch.no_grad()
+def r_squared(project, result):
+    inputs, targets = map(torch.cat, zip(*project.sites, strict=True))
+    predictions = project.model(result.arrays.to_torch_state_dict())(inputs)
+    return 1 - functional.mse_loss(predictions, targets) / targets.var()
+
+
+@pytest.mark.parametrize("loss", [functional.mse_loss, functional.l1_loss, functional.huber_loss])
+def test_targets_far_from_zero_need_no_scaling(loss):
+    project = Project(HeadFirst, regression_sites(True, 5000.0, 10.0), loss)
+    assert r_squared(project, project.run(15)) > 0.9
+
+
+def test_an_output_with_a_link_is_not_shifted_as_if_it_had_none():
+    sites = [(inputs, targets.exp()) for inputs, targets in regression_sites(True, 1.6, 0.1)]
+    project = Project(lambda: HeadFirst(torch.exp), sites, functional.mse_loss)
+    assert r_squared(project, project.run(15)) > 0.5
+
+
+def test_a_run_whose_loss_has_risen_gets_one_warning(caplog):
+    sites = [(inputs, targets.exp()) for inputs, targets in regression_sites(True, 5.0, 0.1)]
+    project = Project(lambda: HeadFirst(torch.exp), sites, functional.mse_loss)
+    assert project.loss(project.run(15)) > project.loss()
+    assert sum("training loss has risen" in message for message in caplog.messages) == 1
+
+
+def test_a_loss_that_crosses_zero_trains_on_with_one_warning(caplog):
+    project = Project(HeadFirst, regression_sites(True), lambda *x: functional.mse_loss(*x) - 2)
+    assert r_squared(project, project.run(15)) > 0.9
+    assert sum("loss is negative" in message for message in caplog.messages) == 1
+
+
+def test_a_buffer_that_changes_in_some_rounds_only_is_averaged():
+    class Peak(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("peak", torch.zeros(()))
+
+        def forward(self, inputs):
+            self.peak.copy_(torch.maximum(self.peak, inputs.max()))
+            return inputs
+
+    project = Project(lambda: nn.Sequential(Peak(), mlp()), classes())
+    result = project.run(4)
+    peaks = [float(inputs.max()) for inputs, _ in project.sites]
+    assert [record["replies"] for record in result.details.history] == 4 * [3]
+    assert np.mean(peaks) < result.arrays["0.peak"].numpy() <= max(peaks)

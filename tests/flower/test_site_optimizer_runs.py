@@ -35,6 +35,42 @@ def test_both_apis_give_the_same_model(alike):
     np.testing.assert_array_equal(flat(older.parameters), flat(newer.details.parameters))
 
 
+def test_a_numpy_client_in_a_client_app_gives_that_model_too():
+    project = Project(mlp, classes())
+    ours, expected = (project.run(3, grid).details for grid in (project.numpy_grid(), None))
+    np.testing.assert_array_equal(flat(ours.parameters), flat(expected.parameters))
+
+
+def accumulating(give_rows):
+    def loop(optimizer, model, batches, criterion):
+        for inputs, targets in batches:
+            optimizer.zero_grad()
+            halves = zip(inputs.chunk(2), targets.chunk(2), strict=True)
+            losses = [criterion(model(part), labels) / 2 for part, labels in halves]
+            for loss in losses:
+                loss.backward()
+            optimizer.step(sum(losses), len(targets) if give_rows else None)
+
+    return loop
+
+
+def test_accumulated_gradients_give_the_model_of_whole_batches():
+    sites = classes(alike=False)
+    ours, expected = (
+        Project(mlp, sites, loop=loop).run(3, l2=1.0).details
+        for loop in (accumulating(give_rows=True), usual_loop)
+    )
+    np.testing.assert_allclose(flat(ours.parameters), flat(expected.parameters), atol=2e-3)
+
+
+def test_an_abandoned_optimizer_leaves_no_hook_on_the_model():
+    project = Project(mlp, classes())
+    project.run(1)
+    model = mlp()
+    SiteOptimizer(model, project.exchanges[0][0], steps=3)
+    assert not any(each._forward_hooks or each._forward_pre_hooks for each in model.modules())
+
+
 def test_the_users_metrics_are_aggregated_as_under_fedavg():
     result = Project(mlp, classes()).run(2)
     assert [dict(each) for each in result.train_metrics_clientapp.values()] == 2 * [{"batches": 4}]
@@ -56,7 +92,7 @@ def test_every_round_of_a_sample_moves_the_model_and_the_sites_take_turns():
     result = project.run(12, fraction_train=0.34)
     nodes = [message.metadata.dst_node_id for message, _ in project.exchanges]
     assert len(nodes) == 24 and all(len(set(nodes[k : k + 6])) == 6 for k in range(0, 24, 6))
-    sent = [message.content["arrays"]["2.weight"].data for message, _ in project.exchanges[::2]]
+    sent = [message.content["arrays"]["2.bias"].data for message, _ in project.exchanges[::2]]
     assert len(set(sent)) == 12
     assert project.loss(result) < 0.3 * project.loss()
 
@@ -183,7 +219,7 @@ def without(call):
 
 
 def second_optimizer(optimizer, model, batches, criterion):
-    other = torch.optim.SGD(model.parameters(), 0.1)
+    other = torch.optim.Adam(model.parameters(), fused=True)
     for batch in batches:
         usual_loop(optimizer, model, [batch], criterion)
         other.step()
@@ -195,6 +231,7 @@ def second_optimizer(optimizer, model, batches, criterion):
         (without("backward"), r"call loss.backward\(\)"),
         (without("zero_grad"), r"call zero_grad\(\)"),
         (without("loss"), r"optimizer.step\(loss\)"),
+        (accumulating(give_rows=False), r"call step\(loss, rows\)"),
         (second_optimizer, "takes the place of the other optimiser"),
         (lambda o, m, batches, c: usual_loop(o, m, batches[1:], c), "called 3 times, but steps=4"),
         (lambda o, m, batches, c: usual_loop(o, m, 2 * batches, c), "more often than steps=4"),

@@ -63,6 +63,11 @@ class Project:
 
         return direct_grid(app, len(self.sites))
 
+    def numpy_grid(self):
+        clients = self.numpy_clients()
+        app = ClientApp(lambda context: clients[context.node_config["partition-id"]].to_client())
+        return direct_grid(app, len(clients))
+
     def run(self, rounds, grid=None, **options):
         strategy = MessageSADMM(fraction_evaluate=0.0, **options)
         return strategy.start(grid or self.grid(), ArrayRecord(self.model().state_dict()), rounds)

@@ -60,7 +60,8 @@ class LocalPass:
         self.taken = self.rows = 0
         self.is_sketching = True
         self._sketched_rows = 0
-        # These are the gradients by the outputs of the last layer that has a hook, batch by batch.
+        self.last_layer: int | None = None  # This is the index of the layer that runs last.
+        # These are the gradients by that layer's outputs, batch by batch.
         self._output_gradients: list[Array] = []
         # These are sums over the rows that were seen before the first step.
         self._gradient = [0 * matrix for matrix in weights]
@@ -68,6 +69,7 @@ class LocalPass:
         self._inverses: list[BlockInverse] | None = None
         self._step_sizes = np.zeros(len(weights))
         self._largest_batch = 0
+        self._has_negative_loss = request.has_negative_loss
 
     def step(
         self,
@@ -87,6 +89,7 @@ class LocalPass:
         """
         self.taken, self.rows = self.taken + 1, self.rows + rows
         self._largest_batch = max(self._largest_batch, rows)
+        self._has_negative_loss |= loss < 0
         if self._inverses is None:
             for total, gradient in zip(self._gradient, gradients, strict=True):
                 total += rows * gradient
@@ -101,7 +104,10 @@ class LocalPass:
             return None
         directions = [i.precondition(g) for i, g in zip(self._inverses, gradients, strict=True)]
         radius = self._request.radius * (1 - (self.taken - 1) / self._steps)
-        radius *= math.sqrt(rows / _USUAL_BATCH) * abs(self._loss) / self._still_rows
+        mean_loss = self._loss / self._still_rows
+        if self._has_negative_loss:  # It is taken for a log-likelihood, whose natural unit is 1.
+            loss = mean_loss = 1.0
+        radius *= math.sqrt(rows / _USUAL_BATCH) * mean_loss
         sizes = step_sizes(self._inverses, gradients, directions, radius, loss, self._limits)
         self._step_sizes += sizes
         return list(zip(directions, sizes, strict=True))
@@ -111,7 +117,7 @@ class LocalPass:
     ) -> None:
         for factors, gradient, uses in zip(self._factors, gradients, passes, strict=True):
             factors.add_batch(gradient, uses, rows, to_sum)
-        if last := next(filter(None, reversed(passes)), None):
+        if self.last_layer is not None and (last := passes[self.last_layer]):
             self._output_gradients.append(to_sum * self._to_numpy(last[0][1]))
         self._sketched_rows = self.rows
         has_enough = self.rows >= CURVATURE_ROWS

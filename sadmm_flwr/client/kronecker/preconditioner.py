@@ -138,7 +138,7 @@ def step_sizes(
     length = math.sqrt(max(sum(i.largest * s for i, s in zip(inverses, slopes, strict=True)), 0))
     if not length > 0:
         return [0.0] * len(inverses)
-    rate = min(radius, LOSS_SHARE * abs(loss) / length) / length
+    rate = min(radius, LOSS_SHARE * loss / length) / length
     sizes = []
     for inverse, direction, slope, limit in zip(inverses, directions, slopes, limits, strict=True):
         size = rate * inverse.largest

@@ -1,11 +1,17 @@
-"""Reads the batch size from a user's torch training loop, and notices mistakes in that loop."""
+"""Watches a user's torch training loop: its batch size, its last layer, and its mistakes.
 
-from collections.abc import Mapping
+The watchers put hooks on the model, and list them in `hooks` for the optimiser to remove.
+"""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
+from torch.utils.hooks import RemovableHandle
 
 from sadmm_flwr.common.errors import InputError
 
@@ -46,10 +52,46 @@ class BatchSize:
         rows, self._rows = self._rows, None
         return rows or 1
 
-    def close(self) -> None:
-        """Remove the hooks by which the batch sizes were read from the model's inputs."""
-        for hook in self._hooks.values():
-            hook.remove()
+    @property
+    def hooks(self) -> list[RemovableHandle]:
+        """These are the hooks by which the batch sizes are read from the model's inputs."""
+        return list(self._hooks.values())
+
+
+class LastLayer:
+    """Finds out which of the `layers` runs last, and whether its outputs are the model's own.
+
+    The order in which a model defines its layers need not be that in which it runs them. An entry
+    of `layers` that is None is skipped.
+    """
+
+    def __init__(self, model: nn.Module, layers: Sequence[nn.Module | None]) -> None:
+        self.index: int | None = None
+        self.gives_outputs = False
+        self._address = 0  # This is where that layer's outputs lie in memory.
+        self.hooks = [
+            layer.register_forward_hook(partial(self._after_layer, index))
+            for index, layer in enumerate(layers)
+            if layer is not None
+        ]
+        if not isinstance(model, torch.jit.ScriptModule):
+            self.hooks.append(model.register_forward_hook(self._after_model))
+
+    def _after_layer(self, index: int, layer: nn.Module, args: Any, outputs: Tensor) -> None:
+        self.index = index
+        self._address = outputs.data_ptr()
+
+    def _after_model(self, model: nn.Module, args: Any, outputs: Any) -> None:
+        self.gives_outputs = self._address in map(Tensor.data_ptr, _tensors_in(outputs))
+
+
+def _tensors_in(values: Any) -> Iterator[Tensor]:
+    """Yield the dense tensors among values that may be nested in dictionaries, lists and tuples."""
+    if isinstance(values, Tensor) and values.layout == torch.strided:
+        yield values
+    elif isinstance(values, Mapping | list | tuple):
+        for item in values.values() if isinstance(values, Mapping) else values:
+            yield from _tensors_in(item)
 
 
 def _rows_in(inputs: Any, module: nn.Module) -> int | None:
@@ -83,7 +125,9 @@ def is_sum(loss: Tensor) -> bool:
 class LoopChecks:
     """Notices a missing `backward()` or `zero_grad()`, or a second optimiser, in a user's loop.
 
-    It goes by the counter that torch raises whenever a tensor is changed in place.
+    It goes by the counter that torch raises whenever a tensor is changed in place. A fused
+    optimiser leaves that alone, so the values are compared too, though only once. Until the first
+    step, it also counts how often the loop calls `backward()`.
     """
 
     def __init__(self, model: nn.Module) -> None:
@@ -93,6 +137,20 @@ class LoopChecks:
         self._watched = [p for p in self._trained if p not in renormed]
         self._changes: int | None = None
         self._last_gradient: tuple[Tensor, int] | None = None
+        self._values_after_first_step: list[Tensor] = []
+        self._backward_passes = Counter[int]()  # It counts them by the id of each parameter.
+        self.hooks = [
+            parameter.register_post_accumulate_grad_hook(self._after_backward)
+            for parameter in self._trained
+        ]
+
+    def _after_backward(self, parameter: Tensor) -> None:
+        self._backward_passes[id(parameter)] += 1
+
+    @property
+    def accumulates(self) -> bool:
+        """This is true if the loop has called `backward()` more than once before its first step."""
+        return max(self._backward_passes.values(), default=0) > 1
 
     def _first_gradient(self) -> Tensor | None:
         return next((p.grad for p in self._trained if p.grad is not None), None)
@@ -115,7 +173,9 @@ class LoopChecks:
 
         That usually means that the user's training loop still calls a second optimiser.
         """
-        if self._changes not in (None, sum(p._version for p in self._watched)):
+        has_other_values = not all(map(torch.equal, self._values_after_first_step, self._watched))
+        self._values_after_first_step = []
+        if has_other_values or self._changes not in (None, sum(p._version for p in self._watched)):
             raise InputError(
                 "something else has changed the model's parameters; SiteOptimizer takes the place "
                 "of the other optimiser and its scheduler, so remove those"
@@ -126,6 +186,10 @@ class LoopChecks:
 
         The next step compares with them, to notice a second optimiser or a stale gradient.
         """
+        if self._changes is None:
+            self._values_after_first_step = [p.detach().clone() for p in self._watched]
+            for hook in self.hooks:
+                hook.remove()
         self._changes = sum(p._version for p in self._watched)
         gradient = self._first_gradient()
         self._last_gradient = None if gradient is None else (gradient, gradient._version)

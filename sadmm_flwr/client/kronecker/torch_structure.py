@@ -1,6 +1,6 @@
 """Matches a torch model's parameters and buffers with the arrays that the server holds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -82,6 +82,11 @@ class ExchangedArrays:
             for module in self._model.modules()
         )
         return Structure(tuple(blocks), tuple(ties), has_batch_norm=has_batch_norm)
+
+    def buffers(self, indices: Iterable[int]) -> dict[int, Tensor]:
+        """Return the model's buffers that have these `indices` among the server's arrays."""
+        tensors = self._tensors()
+        return {index: tensors[index] for index in indices if index in self._buffers_before}
 
     def changed_buffers(self) -> dict[int, Tensor]:
         """Return the buffers that training has changed, such as BatchNorm's, to be averaged.

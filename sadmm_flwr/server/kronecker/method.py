@@ -10,6 +10,7 @@ the model's outputs that lies between the sites. A block is one layer's weights 
 curvature is approximated by a Kronecker product, which gives the method its name.
 """
 
+import json
 import logging
 import math
 from dataclasses import dataclass, field
@@ -31,6 +32,7 @@ from sadmm_flwr.server.kronecker.pooling import (
     mean_of,
     pooled_inverses,
 )
+from sadmm_flwr.server.kronecker.step_control import StepControl
 from sadmm_flwr.server.method import Answer, Method, Record, replies_of, site_order
 from sadmm_flwr.server.penalties import Penalty
 from sadmm_flwr.server.settings import Settings
@@ -41,10 +43,6 @@ logger = logging.getLogger(__name__)
 _SERVER_RADIUS = 0.12  # This is the server's first step length, for each unit of the mean loss.
 _MOMENTUM = 0.7
 _LARGEST_SKEW = 0.3  # Sites take steps while their skew is below this times the run's share left.
-
-# The server's step length is multiplied by the first after the loss rose, and else by the second.
-_RADIUS_CUT, _RADIUS_RECOVERY = 0.5, 1.1
-_LEAST_CAUTION = 0.1  # A loss that is noisy, as with dropout, must not bring the run to a halt.
 
 _SITES_FOR_SKEW = 5  # Fewer sites may be alike by chance.
 _SKEW_TO_WARN = 0.1  # Above this skew, a model with BatchNorm gets a warning.
@@ -66,8 +64,7 @@ class KroneckerState:
     subgradient: Array | None = None  # The penalty's next proximal step starts from this.
     skew: float | None = None  # This says how unlike the sites are, from 0 to 1, once known.
     steps: int = 0
-    last_loss: float | None = None  # This is the mean loss before the server's last own step.
-    caution: float = 1.0  # This is the share of its full length that the server's step may have.
+    control: StepControl = field(default_factory=StepControl)
     rows: dict[str, int] = field(default_factory=dict)  # This has each site's number of examples.
 
 
@@ -156,11 +153,14 @@ class Kronecker(Method):
         # Until the skew is known, a site reports both its move and its gradient.
         moves = self.state.skew is None or self._sites_take_steps(number)
         wants_gradient = not self._sites_take_steps(number)
+        control = self.state.control
         return KroneckerRequest(
             self.state.x,
-            radius=SITE_RADIUS * self._share_left(number) if moves else 0.0,
+            radius=control.caution * SITE_RADIUS * self._share_left(number) if moves else 0.0,
             wants_gradient=wants_gradient,
             wants_sketches=wants_gradient or self._is_penalized,
+            has_negative_loss=control.has_negative_loss,
+            buffers=json.dumps(self._structure.buffers),
         )
 
     def step(self, answers: dict[str, Answer], complete: bool) -> Record:
@@ -170,10 +170,20 @@ class Kronecker(Method):
         number = next(iter(answers.values())).request.round
         state.rows |= {site: answer.reply.sender.rows for site, answer in answers.items()}
         fresh = dict(zip(answers, replies, strict=True))
+        loss = float(mean_of(replies, "loss"))
+        state.control.note_sign(min(reply.loss for reply in replies))
+        if (halfway_back := state.control.retreat(state.x, loss)) is not None:
+            state.x = halfway_back
+            state.velocity = None
+            return {"update": "rejected"}
         if state.skew is None:
             self._measure_skew(fresh)
-        if not state.steps and self._remove_offset(replies):
+        if not state.steps and self._remove_offset(replies, loss):
             return {"update": "pooled"}
+        state.control.before_step(state.x, loss, state.steps)
+        # The loss of a small sample of sites varies too much to be compared between rounds.
+        if 2 * len(replies) > state.expected_sites and state.control.overshoots(loss):
+            state.velocity = None
         record: Record = {"update": "averaged" if self._sites_take_steps(number) else "pooled"}
         if self._sites_take_steps(number):
             step = self._mean_move(replies)
@@ -210,23 +220,26 @@ class Kronecker(Method):
                 "the model suffers; replace it with GroupNorm"
             )
 
-    def _remove_offset(self, replies: list[KroneckerReply]) -> bool:
+    def _remove_offset(self, replies: list[KroneckerReply], loss: float) -> bool:
         """Move only the last layer's bias, if the prediction errors are mostly one common offset.
 
         That is so for regression targets that are not centred. All layers would otherwise adapt to
-        produce the offset, which takes many rounds to undo. For a squared loss this step is exact.
-        Return whether it was taken.
+        produce the offset, which takes many rounds to undo. For a squared `loss` this step is
+        exact, and for an absolute one half of it is. Return whether it was taken.
         """
         outputs = OutputGradients.of(replies)
-        if outputs is None:
+        index = replies[0].output_block
+        if outputs is None or index not in range(len(self._structure.blocks)):
             return False
-        last, loss = self._structure.blocks[-1], float(mean_of(replies, "loss"))
+        last = self._structure.blocks[index]
         has_bias = len(last.arrays) > 1 and last.rows == outputs.mean.size
-        if not (has_bias and loss > 0 and outputs.mean @ outputs.mean > outputs.mean_square / 2):
+        is_mostly_offset = outputs.mean @ outputs.mean > outputs.mean_square / 2
+        if self.state.control.has_negative_loss or not (has_bias and is_mostly_offset):
             return False
+        self.state.control.before_offset(self.state.x, loss)
         moves: list[Any] = [0.0] * len(self._structure.blocks)
-        moves[-1] = np.zeros((last.rows, last.columns))
-        moves[-1][:, -1] = 2 * loss * outputs.mean / outputs.mean_square
+        moves[index] = np.zeros((last.rows, last.columns))
+        moves[index][:, -1] = 2 * loss * outputs.mean / outputs.mean_square
         self.state.x = self.state.x - self._layout.vector(moves, float)
         self.state.steps += 1
         return True
@@ -257,26 +270,16 @@ class Kronecker(Method):
             penalties = self._layout.matrices(state.subgradient / self._all_rows())
             gradients = [g + h for g, h in zip(gradients, penalties, strict=True)]
             whole_directions = [i.precondition(g) for i, g in zip(inverses, gradients, strict=True)]
-        self._adapt_radius(loss)
-        radius = state.caution * _SERVER_RADIUS * self._share_left(number) * abs(loss)
+        state.control.adapt(loss, is_first=not state.steps)
+        scale = state.control.scale(loss)
+        radius = state.control.caution * _SERVER_RADIUS * self._share_left(number) * scale
         limits = largest_changes(self._layout.matrices(state.x))
-        sizes = step_sizes(inverses, gradients, whole_directions, radius, loss, limits)
+        sizes = step_sizes(inverses, gradients, whole_directions, radius, scale, limits)
         for direction, size in zip(directions, sizes, strict=True):
             direction *= size
         # Old gradients repeat the last steps as momentum does, so less of it is needed.
         fresh_share = len(fresh) / max(len(replies), self.state.expected_sites)
         return _Step(directions, sizes, inverses, _MOMENTUM * math.sqrt(fresh_share))
-
-    def _adapt_radius(self, loss: float) -> None:
-        """Shorten the server's steps if the `loss` has risen since the last, or else lengthen them.
-
-        This sets `state.caution`, the factor of at most 1 on their length, and remembers the loss.
-        """
-        state = self.state
-        if state.last_loss is not None:
-            factor = _RADIUS_CUT if loss > state.last_loss else _RADIUS_RECOVERY
-            state.caution = min(max(factor * state.caution, _LEAST_CAUTION), 1.0)
-        state.last_loss = loss if state.steps else None  # The first loss covers few rows.
 
     def _with_absent_sites(self, fresh: dict[str, KroneckerReply]) -> list[KroneckerReply]:
         """Return this round's replies, `fresh`, with the recent ones of sites that did not answer.

@@ -1,0 +1,98 @@
+"""Watches a network's training loss from round to round, to keep the steps at a safe length."""
+
+import logging
+from dataclasses import dataclass
+
+from sadmm_flwr.common.arrays import Array
+
+logger = logging.getLogger(__name__)
+
+# The server's step length is multiplied by the first after the loss rose, and else by the second.
+_CUT, _RECOVERY = 0.5, 1.1
+_LEAST_CAUTION = 0.1  # A loss that is noisy, as with dropout, must not bring the run to a halt.
+# These are the rises of the loss, in multiples of its size, beyond which a step has failed. Losses
+# vary with the sites and rows that are sampled, so an ordinary step is allowed much.
+_LARGEST_RISE = 2.0
+_LARGEST_RISE_AFTER_OFFSET = -0.1
+_MOST_RETREATS = 3  # After this many in a row the loss is accepted, as other sites may explain it.
+_RISE_OF_OVERSHOOT = 0.25  # This far above its lowest value, momentum is carrying the loss uphill.
+_STEPS_TO_WARN = 5  # By this step the loss should be below its first value.
+
+
+@dataclass
+class StepControl:
+    """Shortens the steps when the mean training loss rises, and takes back those that blow it up.
+
+    The sites report the loss of a model in the round after the step that gave it.
+    """
+
+    caution: float = 1.0  # This is the share of its full length that a step may have.
+    has_negative_loss: bool = False  # The size of such a loss says nothing of its minimum.
+    first_loss: float | None = None  # This is the loss before the first ordinary step.
+    last_loss: float | None = None  # This is the loss before the server's last own step.
+    lowest_loss: float | None = None  # This is the lowest of the rounds that heard most sites.
+    before: Array | None = None  # This is the model before the last step.
+    ceiling: float = 0.0  # The last step has failed if the loss is above this.
+    retreats: int = 0
+    has_warned: bool = False
+
+    def note_sign(self, least_loss: float) -> None:
+        """Remember if a site's loss, of which this is the least, is negative, and warn once."""
+        if least_loss < 0 and not self.has_negative_loss:
+            self.has_negative_loss = True
+            logger.warning(
+                "The loss is negative, so the steps cannot adapt to it and may be slow; add the "
+                "constant that brings a perfect fit near zero, as full=True does for Poisson's loss"
+            )
+
+    def overshoots(self, loss: float) -> bool:
+        """Return whether the `loss` is so far above its lowest that momentum should be dropped."""
+        lowest = self.lowest_loss = (
+            loss if self.lowest_loss is None else min(loss, self.lowest_loss)
+        )
+        return loss > lowest + _RISE_OF_OVERSHOOT * self.scale(lowest)
+
+    def scale(self, loss: float) -> float:
+        """Return how much of the `loss` could still be removed, by which all steps are scaled.
+
+        That is the loss itself. One that can be negative is taken for a log-likelihood, whose
+        natural unit is 1.
+        """
+        return 1.0 if self.has_negative_loss else loss
+
+    def retreat(self, x: Array, loss: float) -> Array | None:
+        """Return the model halfway back from `x`, if its `loss` shows that the last step failed."""
+        if self.before is None or loss <= self.ceiling or self.retreats == _MOST_RETREATS:
+            self.retreats = 0
+            return None
+        self.retreats += 1
+        if self.first_loss is not None:  # The step of the output bias says nothing of the others.
+            self.caution = max(_CUT * self.caution, _LEAST_CAUTION)
+        return (self.before + x) / 2
+
+    def before_offset(self, x: Array, loss: float) -> None:
+        """Remember the model `x` before a step of its output bias, which must lower the `loss`."""
+        self.before = x
+        self.ceiling = loss + _LARGEST_RISE_AFTER_OFFSET * loss
+
+    def before_step(self, x: Array, loss: float, steps: int) -> None:
+        """Remember the model `x` before an ordinary step, and warn once if training is failing.
+
+        `loss` is that model's, and `steps` were taken to reach it.
+        """
+        if self.first_loss is None:
+            self.first_loss = loss
+        self.before = x
+        self.ceiling = max(loss + _LARGEST_RISE * self.scale(loss), self.first_loss)
+        is_worse = loss > self.first_loss + self.scale(self.first_loss) / 2
+        if is_worse and steps >= _STEPS_TO_WARN and not self.has_warned:
+            self.has_warned = True
+            message = "The training loss has risen from %.4g to %.4g; standardise the data"
+            logger.warning(message, self.first_loss, loss)
+
+    def adapt(self, loss: float, is_first: bool) -> None:
+        """Shorten the server's own steps if the `loss` has risen, and else lengthen them."""
+        if self.last_loss is not None:
+            factor = _CUT if loss > self.last_loss else _RECOVERY
+            self.caution = min(max(factor * self.caution, _LEAST_CAUTION), 1.0)
+        self.last_loss = None if is_first else loss  # The first loss covers few rows.
