@@ -95,7 +95,8 @@ def curvature_reply(workspace: Workspace, request: requests.CurvatureRequest) ->
     """Report the loss, its gradient, and two summaries of its Hessian at the request's point.
 
     They are the absolute values of the diagonal, and the size of the most negative eigenvalue after
-    scaling by that diagonal. The server uses them to check that the point is a minimum.
+    scaling by that diagonal. The server uses them to check that the point is a minimum. For a
+    linear classifier, no entry of the diagonal is reported below its value at zero.
     """
     if (derivatives := _finite_derivatives(workspace, request.point)) is None:
         return OverflowReply(request.point)

@@ -1,5 +1,6 @@
 """The networks and losses that a SiteOptimizer serves, and what the collector does to them."""
 
+import itertools
 import logging
 from functools import partial
 
@@ -198,9 +199,12 @@ def test_an_output_with_a_link_is_not_shifted_as_if_it_had_none():
 
 
 def test_a_run_whose_loss_has_risen_gets_one_warning(caplog):
-    sites = [(inputs, targets.exp()) for inputs, targets in regression_sites(True, 5.0, 0.1)]
-    project = Project(lambda: HeadFirst(torch.exp), sites, functional.mse_loss)
-    assert project.loss(project.run(15)) > project.loss()
+    calls = itertools.count()
+
+    def growing(outputs, targets):
+        return functional.mse_loss(outputs, targets) + next(calls) / 10
+
+    Project(HeadFirst, regression_sites(True), growing).run(9)
     assert sum("training loss has risen" in message for message in caplog.messages) == 1
 
 

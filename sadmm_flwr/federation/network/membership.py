@@ -19,7 +19,7 @@ _LONGEST_RELEASE = 40  # characters
 
 
 class Membership:
-    """This class registers the invited sites as nodes of Flower's SuperLink, and removes them.
+    """Registers the invited sites with the SuperLink, Flower's central server, and removes them.
 
     It also records in `folder` when each was last heard from. The invitations that it writes tell
     new sites to connect to `address`.

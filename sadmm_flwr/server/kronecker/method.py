@@ -180,10 +180,12 @@ class Kronecker(Method):
             self._measure_skew(fresh)
         if not state.steps and self._remove_offset(replies, loss):
             return {"update": "pooled"}
-        state.control.before_step(state.x, loss, state.steps)
+        state.control.before_step(state.x, loss)
         # The loss of a small sample of sites varies too much to be compared between rounds.
-        if 2 * len(replies) > state.expected_sites and state.control.overshoots(loss):
-            state.velocity = None
+        if 2 * len(replies) > state.expected_sites:
+            state.control.warn_if_worse(loss, state.steps)
+            if state.control.overshoots(loss):
+                state.velocity = None
         record: Record = {"update": "averaged" if self._sites_take_steps(number) else "pooled"}
         if self._sites_take_steps(number):
             step = self._mean_move(replies)
@@ -233,8 +235,7 @@ class Kronecker(Method):
             return False
         last = self._structure.blocks[index]
         has_bias = len(last.arrays) > 1 and last.rows == outputs.mean.size
-        is_mostly_offset = outputs.mean @ outputs.mean > outputs.mean_square / 2
-        if self.state.control.has_negative_loss or not (has_bias and is_mostly_offset):
+        if self.state.control.has_negative_loss or not (has_bias and outputs.are_mostly_offset):
             return False
         self.state.control.before_offset(self.state.x, loss)
         moves: list[Any] = [0.0] * len(self._structure.blocks)

@@ -91,3 +91,13 @@ class OutputGradients:
     def mean_square(self) -> float:
         """This is the mean squared norm of one example's gradient by the network's outputs."""
         return float(self.mean @ self.mean) + self.between_sites + self.within_sites
+
+    @property
+    def are_mostly_offset(self) -> bool:
+        """This is true if the errors share one large offset, as with targets that are not centred.
+
+        Under a softmax the gradients add up to zero. Their mean then only shows which classes the
+        sampled sites hold, so it does not count.
+        """
+        is_softmax = abs(self.mean.sum()) < 1e-2 * np.abs(self.mean).sum()
+        return bool(self.mean @ self.mean > self.mean_square / 2 and not is_softmax)

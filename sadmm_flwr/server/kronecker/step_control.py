@@ -75,15 +75,17 @@ class StepControl:
         self.before = x
         self.ceiling = loss + _LARGEST_RISE_AFTER_OFFSET * loss
 
-    def before_step(self, x: Array, loss: float, steps: int) -> None:
-        """Remember the model `x` before an ordinary step, and warn once if training is failing.
-
-        `loss` is that model's, and `steps` were taken to reach it.
-        """
+    def before_step(self, x: Array, loss: float) -> None:
+        """Remember the model `x` and its `loss` before an ordinary step, to judge that step by."""
         if self.first_loss is None:
             self.first_loss = loss
         self.before = x
-        self.ceiling = max(loss + _LARGEST_RISE * self.scale(loss), self.first_loss)
+        usual = max(loss, self.first_loss)
+        self.ceiling = usual + _LARGEST_RISE * self.scale(usual)
+
+    def warn_if_worse(self, loss: float, steps: int) -> None:
+        """Warn once if the `loss` after several `steps` is well above the first one."""
+        assert self.first_loss is not None
         is_worse = loss > self.first_loss + self.scale(self.first_loss) / 2
         if is_worse and steps >= _STEPS_TO_WARN and not self.has_warned:
             self.has_warned = True

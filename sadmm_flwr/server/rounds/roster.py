@@ -99,7 +99,7 @@ class Roster:
     nodes: dict[str, NodeStatus] = field(default_factory=dict)
 
     def members(self) -> list[str]:
-        """Return the names of the sites that joined the run and were not dropped for silence."""
+        """Return the names of the sites that joined the run and have not been dropped since."""
         return [
             name
             for name, site in self.sites.items()

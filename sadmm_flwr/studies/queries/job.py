@@ -44,7 +44,8 @@ class Job:
     secure : bool
         Whether the sites mask their answers, so that the coordinator sees only the sum.
     parts_draw_test_rows : bool
-        Whether each simulated site draws its own test rows, as up to checkpoint format 2.
+        Whether each simulated site draws its own test rows. Only a resumed fit whose checkpoint
+        is from an older release, which drew them so, needs this.
     without : list of str
         The sites that the user left out.
     run : str

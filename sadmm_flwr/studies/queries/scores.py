@@ -67,7 +67,8 @@ class Scores(SumQuery):
 def _checksum(site: SiteData) -> float:
     """Return a checksum of which rows the site trained on, to tell whether two fits used the same.
 
-    It depends on the rows' positions in their file and on the site's name, never on their values.
+    It depends on the rows' positions in their file, never on their values. The site's name enters
+    too, unless the sites are simulated parts of one file.
     """
     sample = site.sample
     indices = sample.row_indices[~sample.held_out]

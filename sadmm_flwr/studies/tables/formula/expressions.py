@@ -87,9 +87,10 @@ def _parameter_meant(keyword: Syntax, parameters: Sequence[str], function: str) 
 
 
 class Translator:
-    """Turns syntax trees into expressions, and checks their columns, functions and arguments.
+    """Checks the parsed text of a formula or a filter, and turns it into what a site can compute.
 
-    `columns` are the names that an expression may use. Each function of R has one method here.
+    The parser accepts any name and any call. The result, an expression, has only known functions
+    with valid arguments, and only the names in `columns`.
     """
 
     def __init__(self, columns: Sequence[str]) -> None:
