@@ -115,6 +115,7 @@ class SiteOptimizer:
         set_to_none : bool, default True
             Whether to drop the gradients, or to fill them with zeros.
         """
+        self._checks.note_zero_grad()
         for block in self._blocks:
             for parameter in block.parameters:
                 if set_to_none:

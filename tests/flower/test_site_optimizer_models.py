@@ -11,7 +11,7 @@ from sklearn.linear_model import ElasticNet, Ridge
 from torch import nn
 from torch.nn import functional
 
-from tests.support.site_loops import Project, classes, divide, mlp
+from tests.support.site_loops import Project, classes, divide, mlp, usual_loop
 
 
 class Sequence(nn.Module):
@@ -189,6 +189,14 @@ def r_squared(project, result):
 @pytest.mark.parametrize("loss", [functional.mse_loss, functional.l1_loss, functional.huber_loss])
 def test_targets_far_from_zero_need_no_scaling(loss):
     project = Project(HeadFirst, regression_sites(True, 5000.0, 10.0), loss)
+    assert r_squared(project, project.run(15)) > 0.9
+
+
+def test_the_offset_is_found_in_a_loop_that_calls_forward_itself():
+    def loop(optimizer, model, batches, criterion):
+        usual_loop(optimizer, model.forward, batches, criterion)
+
+    project = Project(HeadFirst, regression_sites(True, 5000.0, 10.0), functional.mse_loss, loop)
     assert r_squared(project, project.run(15)) > 0.9
 
 

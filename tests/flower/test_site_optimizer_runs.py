@@ -14,7 +14,15 @@ from flwr.serverapp.strategy import FedAvg
 from torch import nn
 
 from clients import quickstart
-from sadmm_flwr import SADMM, FixedTotal, InputError, SADMMError, SiteOptimizer, simulate
+from sadmm_flwr import (
+    SADMM,
+    FixedTotal,
+    InputError,
+    MessageSADMM,
+    SADMMError,
+    SiteOptimizer,
+    simulate,
+)
 from sadmm_flwr.flower.engines import LocalProxy
 from simulations.grid import direct_grid
 from strategies import quickstart as quickstart_server
@@ -95,6 +103,29 @@ def test_every_round_of_a_sample_moves_the_model_and_the_sites_take_turns():
     sent = [message.content["arrays"]["2.bias"].data for message, _ in project.exchanges[::2]]
     assert len(set(sent)) == 12
     assert project.loss(result) < 0.3 * project.loss()
+
+
+def test_a_sampled_site_with_a_higher_loss_is_not_taken_for_a_failed_step():
+    inputs = torch.randn(4, 64, 8, generator=torch.manual_seed(0))
+    sites = [(x, factor * x[:, :1]) for x, factor in zip(inputs, (0.1, 0.1, 0.1, 9.0), strict=True)]
+    project = Project(lambda: nn.Linear(8, 1), sites, nn.functional.mse_loss)
+    history = project.run(8, fraction_train=0.5).details.history
+    assert "rejected" not in [record["update"] for record in history]
+
+
+def test_a_subclasss_edit_is_not_taken_for_a_failed_step():
+    class Shifting(MessageSADMM):
+        def aggregate_train(self, server_round, replies):
+            arrays, metrics = super().aggregate_train(server_round, replies)
+            if server_round == 3:
+                arrays["2.bias"] = Array(np.float32([30, 0, 0]))
+            return arrays, metrics
+
+    project = Project(mlp, classes())
+    initial = ArrayRecord(project.model().state_dict())
+    result = Shifting(fraction_evaluate=0.0).start(project.grid(), initial, 4)
+    assert result.details.history[-1]["update"] == "averaged"
+    assert result.arrays["2.bias"].numpy()[0] > 20
 
 
 def test_a_lost_reply_holds_up_no_round():

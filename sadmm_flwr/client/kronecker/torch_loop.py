@@ -67,8 +67,9 @@ class LastLayer:
 
     def __init__(self, model: nn.Module, layers: Sequence[nn.Module | None]) -> None:
         self.index: int | None = None
-        self.gives_outputs = False
-        self._address = 0  # This is where that layer's outputs lie in memory.
+        self.gives_outputs = True  # This stands if the loop calls only parts of the model.
+        self._outputs: Tensor | None = None  # These are that layer's, or what they are a view of.
+        self._version = 0  # This is torch's count of the changes to them in place.
         self.hooks = [
             layer.register_forward_hook(partial(self._after_layer, index))
             for index, layer in enumerate(layers)
@@ -79,15 +80,26 @@ class LastLayer:
 
     def _after_layer(self, index: int, layer: nn.Module, args: Any, outputs: Tensor) -> None:
         self.index = index
-        self._address = outputs.data_ptr()
+        self._outputs = _viewed_by(outputs)
+        self._version = outputs._version
 
     def _after_model(self, model: nn.Module, args: Any, outputs: Any) -> None:
-        self.gives_outputs = self._address in map(Tensor.data_ptr, _tensors_in(outputs))
+        # A model that returns only its loss says nothing about its predictions.
+        if predictions := [tensor for tensor in _tensors_in(outputs) if tensor.ndim]:
+            self.gives_outputs = any(
+                _viewed_by(each) is self._outputs and each._version == self._version
+                for each in predictions
+            )
+
+
+def _viewed_by(tensor: Tensor) -> Tensor:
+    """Return the tensor of which this one is a view, or else this one."""
+    return tensor if tensor._base is None else tensor._base
 
 
 def _tensors_in(values: Any) -> Iterator[Tensor]:
-    """Yield the dense tensors among values that may be nested in dictionaries, lists and tuples."""
-    if isinstance(values, Tensor) and values.layout == torch.strided:
+    """Yield the tensors among values that may be nested in dictionaries, lists and tuples."""
+    if isinstance(values, Tensor):
         yield values
     elif isinstance(values, Mapping | list | tuple):
         for item in values.values() if isinstance(values, Mapping) else values:
@@ -147,6 +159,10 @@ class LoopChecks:
     def _after_backward(self, parameter: Tensor) -> None:
         self._backward_passes[id(parameter)] += 1
 
+    def note_zero_grad(self) -> None:
+        """Forget the calls of `backward()` so far, since their gradients have been cleared."""
+        self._backward_passes.clear()
+
     @property
     def accumulates(self) -> bool:
         """This is true if the loop has called `backward()` more than once before its first step."""
@@ -173,12 +189,14 @@ class LoopChecks:
 
         That usually means that the user's training loop still calls a second optimiser.
         """
-        has_other_values = not all(map(torch.equal, self._values_after_first_step, self._watched))
+        is_same = partial(torch.allclose, rtol=0.0, atol=0.0, equal_nan=True)
+        has_other_values = not all(map(is_same, self._values_after_first_step, self._watched))
         self._values_after_first_step = []
         if has_other_values or self._changes not in (None, sum(p._version for p in self._watched)):
             raise InputError(
                 "something else has changed the model's parameters; SiteOptimizer takes the place "
-                "of the other optimiser and its scheduler, so remove those"
+                "of the other optimiser and its scheduler, and cannot keep a clamp or a mask, so "
+                "remove those"
             )
 
     def note_step(self) -> None:

@@ -124,6 +124,8 @@ class Kronecker(Method):
     def replace_model(self, x: Array) -> None:
         """Go on from the parameters `x`, after a subclass of the strategy has edited the model."""
         self.state.x = x
+        self.state.control.forget_step()
+        self.state.control.lowest_loss = None
 
     def outcome(self) -> dict[str, Any]:
         return {"parameters": self.state.x}
@@ -172,6 +174,10 @@ class Kronecker(Method):
         fresh = dict(zip(answers, replies, strict=True))
         loss = float(mean_of(replies, "loss"))
         state.control.note_sign(min(reply.loss for reply in replies))
+        # The loss of a small sample of sites varies too much to be compared between rounds.
+        heard_most = 2 * len(replies) > max(state.expected_sites, len(state.rows))
+        if not heard_most and state.control.first_loss is not None:
+            state.control.forget_step()
         if (halfway_back := state.control.retreat(state.x, loss)) is not None:
             state.x = halfway_back
             state.velocity = None
@@ -180,15 +186,14 @@ class Kronecker(Method):
             self._measure_skew(fresh)
         if not state.steps and self._remove_offset(replies, loss):
             return {"update": "pooled"}
-        state.control.before_step(state.x, loss)
-        # The loss of a small sample of sites varies too much to be compared between rounds.
-        if 2 * len(replies) > state.expected_sites:
-            state.control.warn_if_worse(loss, state.steps)
-            if state.control.overshoots(loss):
-                state.velocity = None
+        if heard_most:
+            self._watch_loss(loss)
+        else:
+            state.control.forget_step()
         record: Record = {"update": "averaged" if self._sites_take_steps(number) else "pooled"}
         if self._sites_take_steps(number):
             step = self._mean_move(replies)
+            state.control.recover()
         else:
             # A site that has stood still has evaluated all its rows at the server's model.
             if complete and all(reply.move is None for reply in replies):
@@ -197,6 +202,14 @@ class Kronecker(Method):
             step = self._pooled_step(fresh, number)
         self._take(step)
         return record
+
+    def _watch_loss(self, loss: float) -> None:
+        """Record the mean `loss` before a step, and drop the momentum if it is going uphill."""
+        state = self.state
+        state.control.before_step(state.x, loss)
+        state.control.warn_if_worse(loss, state.steps)
+        if state.control.overshoots(loss):
+            state.velocity = None
 
     def _measure_skew(self, fresh: dict[str, KroneckerReply]) -> None:
         """Estimate how much the sites' data differ, from 0 to 1, and store that as `state.skew`.

@@ -70,6 +70,14 @@ class StepControl:
             self.caution = max(_CUT * self.caution, _LEAST_CAUTION)
         return (self.before + x) / 2
 
+    def forget_step(self) -> None:
+        """Do not judge the last step, since the next loss cannot be compared with its own."""
+        self.before = None
+
+    def recover(self) -> None:
+        """Let the steps grow back towards their full length, after one that has not failed."""
+        self.caution = min(_RECOVERY * self.caution, 1.0)
+
     def before_offset(self, x: Array, loss: float) -> None:
         """Remember the model `x` before a step of its output bias, which must lower the `loss`."""
         self.before = x
