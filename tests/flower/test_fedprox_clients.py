@@ -188,9 +188,10 @@ def test_privacy_wrappers_stop_the_run_before_anything_is_sent():
 def test_a_local_privacy_mod_stops_our_client():
     problem, mods = fed.problems("diabetes")[0], [LocalDpMod(1.0, 1.0, 1.0, 1e-5)]
     grid = direct_grid(ClientApp(lambda _: SADMMClient(problem).to_client(), mods=mods), 2)
-    result = MessageSADMM().start(grid, ArrayRecord([np.zeros((1, 10)), np.zeros(1)]), 10)
-    assert (result.status, fed.total(result.details, "replies")) == ("failed", 0)
-    assert "guarantee would not hold" in result.details.message
+    with pytest.raises(SADMMError, match="guarantee would not hold") as raised:
+        MessageSADMM().start(grid, ArrayRecord([np.zeros((1, 10)), np.zeros(1)]), 10)
+    result = raised.value.result
+    assert (result.status, fed.total(result, "replies")) == ("failed", 0)
 
 
 def test_a_reply_without_its_weight_is_refused_as_flower_does():

@@ -25,6 +25,7 @@ from sadmm_flwr import (
     InputError,
     MessageSADMM,
     SADMMClient,
+    SADMMError,
     from_torch,
     simulate,
     to_state_dict,
@@ -97,9 +98,9 @@ def test_a_frozen_front_in_the_older_api(options):
 def test_a_site_with_another_front_is_refused():
     grid = grid_of(lambda message, context: train_head(message, context, loads=False))
     initial = ArrayRecord(head_on_a_front().state_dict())
-    result = MessageSADMM(fraction_evaluate=0.0).start(grid, initial, 10)
-    assert result.status == "failed"
-    assert "load the server's arrays into the model" in result.details.message
+    with pytest.raises(SADMMError, match="load the server's arrays into the model") as raised:
+        MessageSADMM(fraction_evaluate=0.0).start(grid, initial, 10)
+    assert raised.value.result.status == "failed"
 
 
 def test_a_new_client_finds_the_local_solution_in_its_context():
