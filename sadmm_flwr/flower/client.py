@@ -7,7 +7,6 @@ import numpy as np
 from flwr.app import Array as FlowerArray
 from flwr.app import (
     ArrayRecord,
-    ConfigRecord,
     Context,
     Message,
     MessageType,
@@ -155,25 +154,16 @@ class SADMMClient(NumPyClient):
         received = next(iter(content.array_records.values()), ArrayRecord())
         if message.metadata.message_type.partition(".")[0] == MessageType.EVALUATE:
             loss, rows, scores = self.evaluate(received.to_numpy_ndarrays(), {})
-            values: dict[str, Any] = {"loss": loss, **scores, "num-examples": rows}
+            values: dict[str, Any] = {"loss": loss, **scores, message_records.EXAMPLES_KEY: rows}
             return Message(RecordDict({"metrics": MetricRecord(values)}), reply_to=message)
-        config: dict[str, Any] = {}
-        for record in content.config_records.values():
-            config |= record
+        config = message_records.config_in(content)
         arrays, rows, metrics = self.fit(received.to_numpy_ndarrays(), config)
         names = list(received)
         if not self._is_whole_model(arrays):
             names = self._without_frozen(names)
-        records: dict[str, Any] = {
-            # A refusal has no arrays, so there may be fewer of them than names.
-            "arrays": ArrayRecord(dict(zip(names, map(FlowerArray, arrays), strict=False))),
-            "metrics": MetricRecord({"num-examples": rows}),
-        }
-        if metrics:
-            records[message_records.SADMM_RECORD] = ConfigRecord(
-                {**metrics, message_records.ROWS_KEY: rows}
-            )
-        return Message(RecordDict(records), reply_to=message)
+        # A refusal has no arrays, so there may be fewer of them than names.
+        named = zip(names, arrays, strict=False)
+        return message_records.training_reply(message, named, rows, metrics, own_metrics={})
 
     def fit(
         self, parameters: NDArrays, config: dict[str, Scalar]

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from flwr.app import Array as FlowerArray
-from flwr.app import ArrayRecord, ConfigRecord, MetricRecord, RecordDict
+from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.flower import wire
@@ -20,6 +20,7 @@ EVALUATE = "evaluate"
 SADMM_RECORD = "sadmm"  # Only the strategy and a `SADMMClient` read the ConfigRecord of this name.
 # In that record a site gives its number of rows, since it does not know the `weighted_by_key`.
 ROWS_KEY = wire.PREFIX + "rows"
+EXAMPLES_KEY = "num-examples"  # This is Flower's usual name for that number among the metrics.
 _NO_ARRAYS = "_empty"  # Flower sends an array of this name in place of an empty list.
 
 
@@ -95,10 +96,36 @@ def from_train_function(
         names = list(arrays)  # A list of arrays comes back numbered, whatever names it was sent.
     if sorted(names) != sorted(arrays):
         raise ValueError("its arrays have other names than the model's")
-    values = metrics_in(content)
-    for record in content.config_records.values():
-        values |= record
+    values = metrics_in(content) | config_in(content)
     return ClientOutput([arrays[name].data for name in names], values.get(ROWS_KEY), values)
+
+
+def training_reply(
+    message: Message,
+    arrays: Iterable[tuple[str, Array]],
+    rows: int,
+    entries: Mapping[str, Any],
+    own_metrics: Mapping[str, Any],
+) -> Message:
+    """Return what an `@app.train()` function answers to `message`, for `from_train_function`.
+
+    `arrays` are pairs of a name and an array, and `rows` is the site's number of examples. Only the
+    strategy reads `entries`, while the user's `own_metrics` are aggregated as under FedAvg.
+    """
+    records: dict[str, Any] = {
+        "arrays": ArrayRecord({name: FlowerArray(array) for name, array in arrays}),
+        "metrics": MetricRecord({**own_metrics, EXAMPLES_KEY: rows}),
+    }
+    if entries:
+        records[SADMM_RECORD] = ConfigRecord({**entries, ROWS_KEY: rows})
+    return Message(RecordDict(records), reply_to=message)
+
+
+def config_in(content: RecordDict) -> dict[str, Any]:
+    """Return the entries of all the ConfigRecords in a message, as one dictionary."""
+    return {
+        key: value for record in content.config_records.values() for key, value in record.items()
+    }
 
 
 def metrics_in(content: RecordDict) -> dict[str, Any]:

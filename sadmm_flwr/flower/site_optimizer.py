@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from flwr.app import Array as FlowerArray
-from flwr.app import ArrayRecord, ConfigRecord, Message, MetricRecord, RecordDict
+from flwr.app import Message
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
@@ -26,8 +25,6 @@ from sadmm_flwr.flower import kronecker_wire, message_records, wire
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
 from sadmm_flwr.protocol.replies import KroneckerReply, Sender
 from sadmm_flwr.protocol.requests import IdentityRequest, KroneckerRequest
-
-_ROWS = "num-examples"  # This is Flower's name for the number of rows.
 
 
 class SiteOptimizer:
@@ -237,17 +234,13 @@ class SiteOptimizer:
             )
         self._checks.require_untouched_parameters()
         own_metrics = plain(dict(metrics or {}))
-        rows = own_metrics.pop(_ROWS, self._pass.rows)
-        require_count(_ROWS, rows)
+        rows = own_metrics.pop(message_records.EXAMPLES_KEY, self._pass.rows)
+        require_count(message_records.EXAMPLES_KEY, rows)
         arrays, entries = self._encoded(self._pass, rows)
         if self._message is None:
             return arrays, rows, own_metrics | entries
-        content: dict[str, Any] = {
-            "arrays": ArrayRecord({str(k): FlowerArray(array) for k, array in enumerate(arrays)}),
-            "metrics": MetricRecord(own_metrics | {_ROWS: rows}),
-            message_records.SADMM_RECORD: ConfigRecord({**entries, message_records.ROWS_KEY: rows}),
-        }
-        return Message(RecordDict(content), reply_to=self._message)
+        numbered = ((str(index), array) for index, array in enumerate(arrays))
+        return message_records.training_reply(self._message, numbered, rows, entries, own_metrics)
 
     def _encoded(self, local: LocalPass, rows: int) -> tuple[list[Array], dict[str, Any]]:
         """Return this round's reply to the server, encoded as Flower's arrays and metrics.
@@ -285,9 +278,7 @@ def _contents(message: Message | Mapping[str, Any]) -> tuple[dict[str, Any], lis
     `InputError` for anything else, such as a learning rate.
     """
     if isinstance(message, Message):
-        config: dict[str, Any] = {}
-        for record in message.content.config_records.values():
-            config |= record
+        config = message_records.config_in(message.content)
         return config, list(next(iter(message.content.array_records.values()), ()))
     if not isinstance(message, Mapping):
         raise InputError(
