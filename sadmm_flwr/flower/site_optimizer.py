@@ -23,6 +23,7 @@ from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError, require_choice, require_count
 from sadmm_flwr.flower import kronecker_wire, message_records, wire
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
+from sadmm_flwr.problems.torch.tensors import to_numpy
 from sadmm_flwr.protocol.replies import KroneckerReply, Sender
 from sadmm_flwr.protocol.requests import IdentityRequest, KroneckerRequest
 
@@ -200,7 +201,7 @@ class SiteOptimizer:
             return torch.from_numpy(array).to(weights[index])
 
         structure = self._arrays.structure()
-        local = LocalPass(self._request, structure, weights, self._steps, convert, _to_numpy)
+        local = LocalPass(self._request, structure, weights, self._steps, convert, to_numpy)
         local.last_layer = self._last_layer.index
         return local
 
@@ -262,7 +263,7 @@ class SiteOptimizer:
         reply.sender.seconds = time.perf_counter() - self._started
         if self._request.first_contact:
             reply.sender.knows = f"{IdentityRequest.name} {KroneckerRequest.name}"
-        return kronecker_wire.encode_reply(reply, list(map(_to_numpy, buffers.values())))
+        return kronecker_wire.encode_reply(reply, list(map(to_numpy, buffers.values())))
 
 
 def _remove(hooks: Iterable[RemovableHandle]) -> None:
@@ -323,9 +324,3 @@ def _require_finite(reply: KroneckerReply) -> None:
             "the loss was finite, but its gradient was not; look for a root, a logarithm or a "
             "division at zero in the model"
         )
-
-
-def _to_numpy(tensor: Tensor) -> Array:
-    """Return a tensor from any device as an array. NumPy has no bfloat16, so that is widened."""
-    tensor = tensor.detach().cpu()
-    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()

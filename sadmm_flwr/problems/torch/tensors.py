@@ -13,11 +13,18 @@ def as_array(tensor: Tensor) -> Array:
     return tensor.detach().cpu().double().numpy()
 
 
+def to_numpy(tensor: Tensor) -> Array:
+    """Return a tensor from any device as a NumPy array, which may share its memory.
+
+    It keeps its dtype, except that bfloat16, which NumPy lacks, becomes float32.
+    """
+    tensor = tensor.detach().cpu()
+    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy()
+
+
 def copy_to_numpy(tensor: Tensor) -> Array:
     """Return a copy of a tensor with its dtype, or in float32 for bfloat16, which NumPy lacks."""
-    if tensor.dtype == torch.bfloat16:
-        tensor = tensor.float()
-    return tensor.cpu().numpy().copy()
+    return to_numpy(tensor).copy()
 
 
 def to_float64(value: Any, integers_too: bool = False) -> Any:
