@@ -153,8 +153,8 @@ class Kronecker(Method):
 
     def request(self, site: str | None, number: int) -> Request:
         # Until the skew is known, a site reports both its move and its gradient.
-        moves = self.state.skew is None or self._sites_take_steps(number)
         wants_gradient = not self._sites_take_steps(number)
+        moves = self.state.skew is None or not wants_gradient
         control = self.state.control
         return KroneckerRequest(
             self.state.x,
@@ -190,11 +190,12 @@ class Kronecker(Method):
             self._watch_loss(loss)
         else:
             state.control.forget_step()
-        record: Record = {"update": "averaged" if self._sites_take_steps(number) else "pooled"}
         if self._sites_take_steps(number):
+            record: Record = {"update": "averaged"}
             step = self._mean_move(replies)
             state.control.recover()
         else:
+            record = {"update": "pooled"}
             # A site that has stood still has evaluated all its rows at the server's model.
             if complete and all(reply.move is None for reply in replies):
                 losses = [reply.sender.rows * reply.loss for reply in replies]

@@ -67,12 +67,16 @@ class StepControl:
             return None
         self.retreats += 1
         if self.first_loss is not None:  # The step of the output bias says nothing of the others.
-            self.caution = max(_CUT * self.caution, _LEAST_CAUTION)
+            self._shorten()
         return (self.before + x) / 2
 
     def forget_step(self) -> None:
         """Do not judge the last step, since the next loss cannot be compared with its own."""
         self.before = None
+
+    def _shorten(self) -> None:
+        """Make the next steps shorter, after the loss has risen."""
+        self.caution = max(_CUT * self.caution, _LEAST_CAUTION)
 
     def recover(self) -> None:
         """Let the steps grow back towards their full length, after one that has not failed."""
@@ -103,6 +107,8 @@ class StepControl:
     def adapt(self, loss: float, is_first: bool) -> None:
         """Shorten the server's own steps if the `loss` has risen, and else lengthen them."""
         if self.last_loss is not None:
-            factor = _CUT if loss > self.last_loss else _RECOVERY
-            self.caution = min(max(factor * self.caution, _LEAST_CAUTION), 1.0)
+            if loss > self.last_loss:
+                self._shorten()
+            else:
+                self.recover()
         self.last_loss = None if is_first else loss  # The first loss covers few rows.
