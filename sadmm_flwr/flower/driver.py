@@ -180,7 +180,9 @@ class Driver:
 
     def sample(self, nodes: list[str], count: int) -> list[str]:
         """Draw up to `count` of the nodes at random. The seed and the round determine the draw."""
-        return sorted(self._shuffled(nodes)[:count], key=site_order)
+        if count < len(nodes):
+            nodes = self._shuffled(nodes)[:count]
+        return sorted(nodes, key=site_order)
 
     def _shuffled(self, nodes: list[str]) -> list[str]:
         """Return the nodes in a random order, which the seed and the round determine."""
