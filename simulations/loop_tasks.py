@@ -4,7 +4,9 @@ Fashion-MNIST is by Xiao, Rasul and Vollgraf (2017). The regression is Friedman'
 its targets left unscaled.
 """
 
+import argparse
 import gzip
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -17,17 +19,29 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from sadmm_flwr.common.arrays import Array
+from simulations.common import quiet
 
 SITES = 10
 ROWS = 10_000
 LABELS = 10
 TUNING_SEED = 0
+SEEDS = (20, 21, 22)  # The tables report these.
 SPLITS = ("even", "dirichlet", "two-labels")
 # The tuning seed trains and tests on these training images. The other seeds train on earlier ones,
 # and test on the official test set.
 _TUNING_IMAGES = np.arange(40_000, 53_000)
 
 Data = tuple[Tensor, Tensor]
+
+
+def parser_with_fashion_mnist(description: str | None) -> argparse.ArgumentParser:
+    """Return a parser that takes the data's folder, and make this process quiet and serial."""
+    quiet()
+    torch.set_num_threads(1)
+    logging.disable(logging.WARNING)
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("fashion", type=Path, help="the folder with Fashion-MNIST's four .gz files")
+    return parser
 
 
 def quickstart_cnn() -> nn.Module:
