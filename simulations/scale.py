@@ -106,7 +106,7 @@ def server(scratch: Path) -> Rows:
     features, labels = load_digits(return_X_y=True)
 
     def measure(sites: int, hidden: list[int]) -> tuple[float, float]:
-        """The server's seconds, Flower's included, and the sites', for 30 rounds."""
+        """Return the server's and the sites' seconds for 30 rounds of the quasi-Newton method."""
         network: dict[str, Any] = {"loss": "softmax", "classes": 10, "activation": "relu"}
         network["hidden"] = hidden
         parts = np.array_split(np.argsort(labels, kind="stable"), sites)

@@ -25,6 +25,10 @@ SITE_DENSE_REPARAMETRIZED = 50
 # costs the cube of the size, so above it the collector uses limited memory.
 SERVER_DENSE = 300
 
+# From this size on, a `SADMMClient`'s ReLU network is trained by the Kronecker collector. With
+# 1,200 to 1,400 parameters the quasi-Newton collector was as good, and with 4,800 it was behind.
+KRONECKER_FROM = 2000
+
 # With more ℓ1-penalised parameters than this, a fit moves only a working set of them at a time. It
 # equals `SERVER_DENSE`, so that no sparse model has to fall back on limited memory.
 WORKING_SET_FROM = SERVER_DENSE

@@ -16,17 +16,19 @@ from flwr.app import (
 from flwr.client import NumPyClient
 from flwr.common import NDArrays, Scalar
 
+from sadmm_flwr.client.kronecker.network_pass import trains_by_batches
 from sadmm_flwr.client.solver import LocalSolver
 from sadmm_flwr.common.arguments import as_list, plain, site_name
 from sadmm_flwr.common.arrays import Array, Shape, flatten, unflatten
 from sadmm_flwr.common.errors import InfeasibleError, InputError, SADMMError
-from sadmm_flwr.flower import message_records, wire
+from sadmm_flwr.flower import kronecker_wire, message_records, wire
 from sadmm_flwr.flower.conversion import as_model_arrays
 from sadmm_flwr.flower.global_model import FROZEN_KEY
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
 from sadmm_flwr.problems.frozen import FrozenArrays
 from sadmm_flwr.problems.problem import Problem
-from sadmm_flwr.protocol.replies import Refusal, Reply
+from sadmm_flwr.protocol.blocks import Structure
+from sadmm_flwr.protocol.replies import ClosingReply, KroneckerReply, Refusal, Reply
 from sadmm_flwr.protocol.requests import ProximalRequest, Request, StepKind
 
 Item = TypeVar("Item")
@@ -159,7 +161,9 @@ class SADMMClient(NumPyClient):
         config = message_records.config_in(content)
         arrays, rows, metrics = self.fit(received.to_numpy_ndarrays(), config)
         names = list(received)
-        if not self._is_whole_model(arrays):
+        if kronecker_wire.is_kronecker_reply(metrics):  # Its arrays are not the model's.
+            names = list(map(str, range(len(arrays))))
+        elif not self._is_whole_model(arrays):
             names = self._without_frozen(names)
         # A refusal has no arrays, so there may be fewer of them than names.
         named = zip(names, arrays, strict=False)
@@ -208,13 +212,31 @@ class SADMMClient(NumPyClient):
             arrays, rows, metrics = refusal(cause, self.site)
             return arrays, rows, metrics | {FROZEN_KEY: self._frozen.indices_as_text}
         try:
+            if config.get(kronecker_wire.OFFER_KEY) and trains_by_batches(self.problem):
+                return self._fit_by_batches(parameters, config)
             request = wire.decode_request(self._trained_vector(parameters), config)
             reply = self._answer(request)
         except SADMMError as error:
             return refusal(str(error), self.site, isinstance(error, InfeasibleError))
         reply.sender.site = self.site
+        if isinstance(reply, ClosingReply):  # The server has the model already.
+            return [], int(reply.sender.rows), wire.encode_reply(reply)
         arrays = unflatten(request.with_fixed_parameters(reply.point), self.problem.shapes)
         return arrays, int(reply.sender.rows), wire.encode_reply(reply)
+
+    def _fit_by_batches(
+        self, parameters: NDArrays, config: Mapping[str, Any]
+    ) -> tuple[NDArrays, int, dict[str, Scalar]]:
+        """Train the site's ReLU network for one round, and answer as a `SiteOptimizer` does."""
+        request = kronecker_wire.decode_request(config)
+        request.point = self._trained_vector(parameters)
+        reply = self._answer(request)
+        assert isinstance(reply, KroneckerReply)
+        indices = self._without_frozen(range(len(parameters)))
+        reply.structure = Structure.from_text(reply.structure).at_indices(indices).to_text()
+        reply.sender.site = self.site
+        arrays, metrics = kronecker_wire.encode_reply(reply, buffers=[])
+        return arrays, int(reply.sender.rows), metrics
 
     def _fit_for_fedprox(self, parameters: NDArrays, config: Mapping[str, Any]) -> NDArrays:
         """Answer Flower's FedProx, by minimising the site's mean loss plus μ/2 ‖x − parameters‖².

@@ -19,13 +19,13 @@ from flwr.common import log
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import ConvergenceWarning, InputError, SADMMError
 from sadmm_flwr.common.text import quoted
-from sadmm_flwr.flower import kronecker_wire
+from sadmm_flwr.flower import kronecker_wire, wire
 from sadmm_flwr.flower.global_model import (
     GlobalModel,
     frozen_indices_in_checkpoint,
     structure_in_checkpoint,
 )
-from sadmm_flwr.flower.instructions import NodeInstruction, build_instructions
+from sadmm_flwr.flower.instructions import NodeInstruction, build_instructions, closing_instructions
 from sadmm_flwr.flower.options import RunOptions, read_options, read_settings
 from sadmm_flwr.protocol.blocks import Structure
 from sadmm_flwr.protocol.replies import Reply
@@ -40,6 +40,8 @@ from sadmm_flwr.server.rounds.coordinator import Attendance, Coordinator
 _POLL_SECONDS = 0.1
 _MAY_CHANGE_ON_RESUME = ("tol", "atol")
 _ROUNDS_WITHOUT_ANSWER = 2
+
+MetricsByNode = Mapping[str, Mapping[str, Any]]
 
 
 class NoAnswerError(SADMMError):
@@ -65,7 +67,10 @@ class Driver:
         warn_of_ignored_options(self.settings)
         self.attendance = Attendance(self.options.retire_after)
         self.overwrite = False  # If this is set, a new run may replace an existing checkpoint.
+        self.seeks_optimum = False  # If this is set, a ReLU network is never trained by batches.
         self.coordinator: Coordinator | None = None
+        self._offers_kronecker = False  # This round let ReLU networks be trained by batches.
+        self._has_other_clients = False  # Some sites have not taken up that offer.
         self.model: GlobalModel
         self._last_tensors: list[bytes] | None = None  # Flower's loop last held these arrays.
 
@@ -105,6 +110,7 @@ class Driver:
                 raise InputError(f"{path} exists; pass resume=True, or remove it to start anew")
         self.model = GlobalModel(arrays, names, options.averaged, frozen_indices, structure)
         self._last_tensors = None
+        self._has_other_clients = False
         choice, checkpoint = self._choice_and_checkpoint()
         self.coordinator = Coordinator(
             choice, self.model.layout, self.attendance, checkpoint, options.resume
@@ -192,39 +198,72 @@ class Driver:
 
     def instructions(self, nodes: list[str]) -> dict[str, NodeInstruction]:
         """Start a round, and return the arrays and config to send to each of these Flower nodes."""
-        return build_instructions(self.running, self.model, nodes)
+        self._offers_kronecker = self.model.structure is not None or self._prefers_kronecker(nodes)
+        return build_instructions(self.running, self.model, nodes, self._offers_kronecker)
+
+    def _prefers_kronecker(self, nodes: list[str]) -> bool:
+        """Return whether ReLU networks are to be trained by batches, if the sites have such.
+
+        Only a run that has had no answer yet can still choose that. `nodes` are those that this
+        round asks.
+        """
+        coordinator = self.running
+        if coordinator.has_had_an_answer or self.seeks_optimum or self._has_other_clients:
+            return False
+        return coordinator.prefers_kronecker(len(nodes))
+
+    def close(self, exchange: Callable[[dict[str, NodeInstruction]], MetricsByNode]) -> None:
+        """Send the final model to the sites that are to evaluate it, which counts as no round.
+
+        `exchange` sends each node its instruction, and returns the metrics of those that reply.
+        """
+        if instructions := closing_instructions(self.running, self.model):
+            replies = {}
+            for node, metrics in exchange(instructions).items():
+                with suppress(ValueError):  # The objective then stays unknown.
+                    replies[node] = wire.decode_reply(np.zeros(0), 1, metrics)
+            self.running.close(replies)
 
     def read_reply(self, tensors: Sequence[bytes], rows: Any, metrics: Mapping[str, Any]) -> Reply:
         """Decode a client's serialised arrays, number of examples and metrics into a `Reply`."""
         in_model_precision = self.running.is_averaging
         return self.model.read_reply(tensors, rows, metrics, in_model_precision)
 
-    def restart_if_sites_freeze_arrays(self, all_metrics: Iterable[Mapping[str, Any]]) -> bool:
-        """Start the run again if the first replies say that the sites do not train some arrays.
+    def adapt_to_first_replies(self, all_metrics: Sequence[Mapping[str, Any]]) -> bool:
+        """Fit the run to what the metrics of its first replies say about the sites.
 
-        The new run holds those arrays fixed. Return whether there was such a restart.
-        """
-        coordinator, model = self.running, self.model
-        if coordinator.history:
-            return False
-        for metrics in all_metrics:
-            if (indices := model.indices_to_freeze(metrics)) is not None:
-                last_round = coordinator.method.last_round
-                self.begin(model.initial_arrays(), model.names, last_round, indices)
-                return True
-        return False
-
-    def recognize_site_optimizers(self, all_metrics: Iterable[Mapping[str, Any]]) -> None:
-        """Switch to the method for `SiteOptimizer`s, if the run's first replies come from them.
-
-        The server cannot know beforehand that the clients train with that optimiser. The metrics of
-        their replies say so, and which arrays they train. If they disagree, the most common list
-        counts.
+        The server cannot know beforehand which arrays the sites train, nor whether they train by
+        batches. Return True if the run has had to start again, so that these replies are of no use.
         """
         if self.model.structure is not None or self.running.has_had_an_answer:
-            return
+            return False
+        by_batches = list(filter(kronecker_wire.is_kronecker_reply, all_metrics))
+        answers = [metrics for metrics in all_metrics if wire.ERROR not in metrics]
+        if self._offers_kronecker and 0 < len(by_batches) < len(answers):
+            self._restart(list(self.model.frozen.arrays))
+            self._has_other_clients = True
+            return True
+        if by_batches:
+            self._turn_to_kronecker(by_batches)
+            return False
+        frozen_indices = next(filter(None, map(self.model.indices_to_freeze, all_metrics)), None)
+        if frozen_indices is None or self.running.history:
+            return False
+        self._restart(frozen_indices)
+        return True
+
+    def _restart(self, frozen_indices: Sequence[int]) -> None:
+        """Begin the run again from its initial arrays, and hold those at `frozen_indices` fixed."""
+        last_round = self.running.method.last_round
+        self.begin(self.model.initial_arrays(), self.model.names, last_round, frozen_indices)
+
+    def _turn_to_kronecker(self, all_metrics: Iterable[Mapping[str, Any]]) -> None:
+        """Switch to the method for sites that train by batches, given the metrics of their replies.
+
+        Those say which arrays the sites train. If they disagree, the most common list counts.
+        """
         structures = []
-        for metrics in filter(kronecker_wire.is_kronecker_reply, all_metrics):
+        for metrics in all_metrics:
             with suppress(ValueError):  # Such a reply is refused when it is read.
                 structures.append(kronecker_wire.structure_in(metrics))
         if structures:
@@ -297,7 +336,7 @@ class Driver:
         Zeros are left out unless `with_zeros` is set. If the clients train in their own loops,
         nothing is returned, so that the run's metrics look like FedAvg's.
         """
-        if self.running.is_training:
+        if self.running.is_training and not self.running.all_native:
             return {}
         numbers = {key: value for key, value in record.items() if isinstance(value, int | float)}
         return numbers if with_zeros else {key: value for key, value in numbers.items() if value}

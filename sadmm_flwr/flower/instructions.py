@@ -7,8 +7,8 @@ from flwr.common import Scalar
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.global_model import FROZEN_KEY, GlobalModel
-from sadmm_flwr.flower.kronecker_wire import SHAPES_KEY
-from sadmm_flwr.protocol.requests import Request, TrainingRequest
+from sadmm_flwr.flower.kronecker_wire import OFFER_KEY, SHAPES_KEY
+from sadmm_flwr.protocol.requests import ClosingRequest, Request, TrainingRequest
 from sadmm_flwr.protocol.shift import pack_shift
 from sadmm_flwr.server.rounds.coordinator import Coordinator
 
@@ -27,20 +27,20 @@ class NodeInstruction:
 
 
 def build_instructions(
-    coordinator: Coordinator, model: GlobalModel, nodes: list[str]
+    coordinator: Coordinator, model: GlobalModel, nodes: list[str], offers_kronecker: bool
 ) -> dict[str, NodeInstruction]:
     """Start a round, and return the arrays and config entries to send to each of these nodes.
 
     A `SADMMClient` gets the trained arrays in float64, and a `SiteOptimizer` in half precision
-    where that is accurate enough. Any other client gets them in the model's own dtypes.
+    where that is accurate enough. Any other client gets them in the model's own dtypes. With
+    `offers_kronecker`, a `SADMMClient` with a ReLU network is to answer as a `SiteOptimizer` does.
     """
     requests = coordinator.requests(nodes)
+    offer = {OFFER_KEY: True} if offers_kronecker else {}
+    configs = {node: _request_config(request, model) | offer for node, request in requests.items()}
     if model.structure is not None:
         arrays = model.as_sent(model.frozen.insert(coordinator.arrays()))
-        return {
-            node: NodeInstruction(arrays, _request_config(request, model), {}, proximal_mu=0.0)
-            for node, request in requests.items()
-        }
+        return {node: NodeInstruction(arrays, configs[node], {}, proximal_mu=0.0) for node in nodes}
     layout = model.layout.in_model_precision() if coordinator.is_averaging else model.layout
     # Vectors are told apart by their `id`, which is unique only while this list keeps them alive.
     vectors = [request.with_fixed_parameters(request.point) for request in requests.values()]
@@ -58,11 +58,21 @@ def build_instructions(
             request.point = vector_as_sent  # The dual update must see the point as it was rounded.
         instructions[node] = NodeInstruction(
             arrays,
-            request_config={} if is_sadmm_client is False else _request_config(request, model),
+            request_config={} if is_sadmm_client is False else configs[node],
             shift_config=_shift_config(request, model),
             proximal_mu=float(request.proximal_mu),
         )
     return instructions
+
+
+def closing_instructions(
+    coordinator: Coordinator, model: GlobalModel
+) -> dict[str, NodeInstruction]:
+    """Return what to send to each node that is to get the final model after the last round."""
+    arrays = model.frozen.insert(coordinator.arrays())
+    config = _request_config(ClosingRequest(coordinator.method.current()), model)
+    instruction = NodeInstruction(arrays, config, {}, proximal_mu=0.0)
+    return dict.fromkeys(coordinator.nodes_to_close(), instruction)
 
 
 def _request_config(request: Request, model: GlobalModel) -> dict[str, Scalar]:
@@ -74,7 +84,7 @@ def _request_config(request: Request, model: GlobalModel) -> dict[str, Scalar]:
     config = wire.encode_request(request)
     if request.first_contact or model.structure is not None:
         config[SHAPES_KEY] = model.shapes_checksum
-    if model.frozen.arrays and model.structure is None:
+    if model.frozen.arrays:
         config[FROZEN_KEY] = model.frozen.indices_as_text
     return config
 

@@ -20,6 +20,8 @@ from sadmm_flwr.protocol.requests import KroneckerRequest
 
 # A `NumPyClient`'s optimiser sees no arrays, so a request has a checksum of their shapes.
 SHAPES_KEY = wire.PREFIX + "shapes"
+# With this key the server lets a `SADMMClient` with ReLU answer as a `SiteOptimizer` does.
+OFFER_KEY = wire.PREFIX + "may-train"
 _HALF_FIELDS = ("move", "gradient", "sketches")  # These go as Flower's arrays, before the buffers.
 # Half precision serves an array whose largest entry is in this range. Below it digits are lost.
 # Above it the rounding is too coarse for a bias that carries the mean of unscaled targets.

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +23,9 @@ from sadmm_flwr.common.text import printable
 from sadmm_flwr.flower import message_records
 from sadmm_flwr.flower.conversion import as_config_record, as_initial_arrays
 from sadmm_flwr.flower.documentation import with_shared_documentation
-from sadmm_flwr.flower.driver import Driver
+from sadmm_flwr.flower.driver import Driver, MetricsByNode
 from sadmm_flwr.flower.grid_exchange import GridExchange
+from sadmm_flwr.flower.instructions import NodeInstruction
 from sadmm_flwr.flower.options import as_fraction, as_seconds, read_client_minimums
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
 from sadmm_flwr.protocol.replies import Refusal, Reply
@@ -293,6 +295,7 @@ class MessageSADMM(FedAvg):
                 _log_metrics("Clients' evaluation", scores)
                 result.evaluate_metrics_clientapp[server_round] = scores
         driver.require_an_answer(is_over=True)
+        driver.close(partial(self._exchange_outside_rounds, post, train_config))
         details = driver.result(warn=False)
         driver.log_ending(details)
         result.arrays = self._as_record(details.parameters)
@@ -334,12 +337,23 @@ class MessageSADMM(FedAvg):
         if self._awaits_aggregation:
             raise InputError("aggregate_train must call super().aggregate_train, or use FedAvg")
         if self.driver.running is not coordinator:
-            # The replies named frozen arrays, so the run has started again, and so does the round.
+            # The first replies have made the run start again, and so does the round.
             return self._train_round(server_round, arrays, config, grid, post)
         if new_arrays is not None:
             arrays = new_arrays
         self._adopt_edits(arrays)
         return arrays, metrics or MetricRecord()
+
+    def _exchange_outside_rounds(
+        self, post: GridExchange, config: ConfigRecord, instructions: dict[str, NodeInstruction]
+    ) -> MetricsByNode:
+        """Send the nodes their instructions, and return the entries of each reply for us."""
+        replies = post.exchange(self._training_messages(instructions, config))
+        return {
+            str(node): message_records.config_in(reply.content)
+            for node, reply in replies.items()
+            if not reply.has_error()
+        }
 
     def _as_record(self, arrays: list[Array]) -> ArrayRecord:
         """Return a list of all the model's arrays as an ArrayRecord with the model's names."""
@@ -433,10 +447,19 @@ class MessageSADMM(FedAvg):
             lambda count: max(int(count * self.fraction_train), self.min_train_nodes, 1),
         )
         config["server-round"] = server_round
+        messages = self._training_messages(driver.instructions(nodes), config)
+        self._awaits_aggregation = bool(messages)
+        self._possibly_failed = set(nodes)
+        return messages
+
+    def _training_messages(
+        self, instructions: dict[str, NodeInstruction], config: ConfigRecord
+    ) -> list[Message]:
+        """Return a message for each node, with its instruction and the user's `config`."""
         config["proximal-mu"] = float(self.proximal_mu)
         record_by_id: dict[int, ArrayRecord] = {}
         messages = []
-        for node, instruction in driver.instructions(nodes).items():
+        for node, instruction in instructions.items():
             if id(instruction.arrays) not in record_by_id:
                 record_by_id[id(instruction.arrays)] = self._as_record(instruction.arrays)
             record = record_by_id[id(instruction.arrays)]
@@ -450,8 +473,6 @@ class MessageSADMM(FedAvg):
                 int(node), message_records.FIT, record, node_config, instruction.request_config
             )
             messages.append(Message(content, int(node), MessageType.TRAIN))
-        self._awaits_aggregation = bool(messages)
-        self._possibly_failed = set(nodes)
         return messages
 
     def aggregate_train(
@@ -482,9 +503,8 @@ class MessageSADMM(FedAvg):
         if coordinator.done:
             return None, None
         answers = [reply for reply in replies if not reply.has_error()]
-        configs = [record for reply in answers for record in reply.content.config_records.values()]
-        driver.recognize_site_optimizers(configs)
-        if driver.restart_if_sites_freeze_arrays(configs):
+        configs = [message_records.config_in(answer.content) for answer in answers]
+        if driver.adapt_to_first_replies(configs):
             return self._model_for_flower(), MetricRecord()
         decoded: dict[str, Reply] = {}
         contents: dict[str, RecordDict] = {}

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from flwr.client import NumPyClient
@@ -169,6 +170,7 @@ def train(
                 server.fit(sys.maxsize, timeout=None)
         finally:
             strategy.initial_parameters = users_parameters
+        strategy.driver.close(partial(strategy._exchange_outside_rounds, manager))
         return strategy.result()
     history = server.fit(num_rounds, timeout=None)[0]
     losses = dict(history.losses_distributed) | dict(history.losses_centralized)

@@ -144,7 +144,7 @@ class SiteOptimizer:
         """
         try:
             with torch.no_grad():
-                self._step(loss, plain(rows))
+                self._step(loss, rows)
         except BaseException:
             self._remove_hooks()
             raise
@@ -180,6 +180,7 @@ class SiteOptimizer:
     def _rows_of_batch(self, given: Any) -> int:
         """Return the number of examples in this step: the `given` one, or that of the inputs."""
         if given is not None:
+            given = plain(given)
             require_count("rows", given)
             return int(given)
         if self._checks.accumulates:
@@ -257,8 +258,7 @@ class SiteOptimizer:
         with np.errstate(invalid="ignore"):
             reply = local.reply(structure, [block.weights() for block in self._blocks])
         _require_finite(reply)
-        if self._last_layer.gives_outputs and local.last_layer is not None:
-            reply.output_block = local.last_layer
+        reply.gives_outputs = self._last_layer.gives_outputs
         reply.sender = Sender(rows, round=self._request.round)
         reply.sender.seconds = time.perf_counter() - self._started
         if self._request.first_contact:

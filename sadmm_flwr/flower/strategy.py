@@ -25,7 +25,8 @@ from sadmm_flwr.common.arguments import as_flag
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.conversion import as_initial_arrays
 from sadmm_flwr.flower.documentation import with_shared_documentation
-from sadmm_flwr.flower.driver import Driver
+from sadmm_flwr.flower.driver import Driver, MetricsByNode
+from sadmm_flwr.flower.instructions import NodeInstruction
 from sadmm_flwr.flower.options import as_fraction, read_client_minimums
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
 from sadmm_flwr.protocol.result import Result
@@ -245,12 +246,21 @@ class SADMM(FedAvg):
         self._adopt_edits(parameters)
         clients = {} if driver.running.done else self._choose_clients(client_manager)
         self._round_is_empty = not clients
+        return self._fit_messages(server_round, driver.instructions(list(clients)), clients)
+
+    def _fit_messages(
+        self,
+        server_round: int,
+        instructions: dict[str, NodeInstruction],
+        clients: Mapping[str, ClientProxy],
+    ) -> list[tuple[ClientProxy, FitIns]]:
+        """Pair each node's client with its instruction, and the user's config for this round."""
         users_config: Config = {}
-        if self.on_fit_config_fn and clients:
+        if self.on_fit_config_fn and instructions:
             users_config = self.on_fit_config_fn(server_round)
         tensors_by_id: dict[int, list[bytes]] = {}
         messages = []
-        for node, instruction in driver.instructions(list(clients)).items():
+        for node, instruction in instructions.items():
             arrays = instruction.arrays
             if id(arrays) not in tensors_by_id:
                 tensors_by_id[id(arrays)] = ndarrays_to_parameters(arrays).tensors
@@ -263,6 +273,16 @@ class SADMM(FedAvg):
             }
             messages.append((clients[node], FitIns(serialized, config)))
         return messages
+
+    def _exchange_outside_rounds(
+        self, manager: ClientManager, instructions: dict[str, NodeInstruction]
+    ) -> MetricsByNode:
+        """Send the nodes their instructions one by one, and return the metrics of each reply."""
+        last_round = len(self.driver.running.history)
+        return {
+            client.cid: client.fit(message, timeout=None, group_id=last_round).metrics
+            for client, message in self._fit_messages(last_round, instructions, manager.all())
+        }
 
     def _choose_clients(self, client_manager: ClientManager) -> dict[str, ClientProxy]:
         """Wait for enough clients if need be, and return this round's sample of them by id."""
@@ -321,8 +341,7 @@ class SADMM(FedAvg):
             `fit_metrics_aggregation_fn`. In the last round there is also the "status".
         """
         driver = self.driver
-        driver.recognize_site_optimizers(result.metrics for _, result in results)
-        if driver.restart_if_sites_freeze_arrays(result.metrics for _, result in results):
+        if driver.adapt_to_first_replies([result.metrics for _, result in results]):
             self._round_is_empty = True
             return self._model_for_flower(), {}
         coordinator = driver.running

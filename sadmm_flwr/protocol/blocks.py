@@ -9,7 +9,7 @@ import json
 import math
 import zlib
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,8 +17,8 @@ from sadmm_flwr.common.arrays import Array
 
 _LARGEST_RANK = 16
 # The sketches hold at most this many numbers for each parameter. In half precision a round then
-# takes under 65% of FedAvg's bytes.
-_SKETCH_BUDGET = 0.45
+# takes under 65% of FedAvg's bytes, headers included, from about 5,000 parameters on.
+_SKETCH_BUDGET = 0.38
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,14 @@ class Structure:
         except (ValueError, TypeError, OverflowError):
             pass
         raise ValueError("its list of the arrays that it trains is malformed")
+
+    def at_indices(self, indices: Sequence[int]) -> "Structure":
+        """Return the same layers for a longer list of arrays, in which array k is at `indices[k]`.
+
+        Such a list has frozen arrays among the trained ones. Ties and buffers are left out.
+        """
+        moved = (replace(b, arrays=tuple(indices[k] for k in b.arrays)) for b in self.blocks)
+        return Structure(tuple(moved))
 
     def array_sizes(self) -> dict[int, int]:
         """Return the number of entries of each trained array, by its index in the model's list.

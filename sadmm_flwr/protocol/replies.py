@@ -93,7 +93,7 @@ class Reply:
     @property
     def is_from_sadmm_client(self) -> bool:
         """This is true if a `SADMMClient` sent the reply, and false for any other client."""
-        return not isinstance(self, TrainedReply | KroneckerReply)
+        return not isinstance(self, TrainedReply)
 
 
 @dataclass
@@ -126,6 +126,15 @@ class IdentityReply(Reply):
 
     name = "identity"
     answers = (requests.IdentityRequest, requests.TrainingRequest)
+
+
+@dataclass
+class ClosingReply(Reply):
+    """Reports a site's loss at the run's final model. Its `point` is empty."""
+
+    name = "closing"
+    answers = (requests.ClosingRequest,)
+    loss: Annotated[float, Quantity(Unit.LOSS)]
 
 
 # These requests evaluate the loss at a given point, without regard to constraints.
@@ -391,7 +400,7 @@ def _figures_if_asked(field_of_request: str) -> Quantity:
 
 @dataclass
 class KroneckerReply(Reply):
-    """Reports what a site's `SiteOptimizer` has found in one pass of training a network.
+    """Reports what a site has found in one pass of training a network by batches.
 
     As the request asks, it has the model at the start less that at the end (`move`), the gradient
     of the mean loss, and `sketches`, which summarise each layer's curvature. Each of the three
@@ -403,7 +412,7 @@ class KroneckerReply(Reply):
     answers = (requests.KroneckerRequest, requests.IdentityRequest)
     point: Annotated[Array, Quantity()]  # This is empty, since the site sends no model back.
     structure: str  # This is a `blocks.Structure` as text. It says which arrays the site trains.
-    loss: Annotated[float, Quantity()]  # This is the loss at the request's point.
+    loss: Annotated[float, Quantity()]  # This is the mean loss of the rows before the first step.
     # This is the model that the site was sent, less the model after its last step.
     move: Annotated[Array | None, Quantity(checked_when_read=True)] = None
     move_scales: Annotated[Array | None, _figures_if_asked("radius")] = None
@@ -418,4 +427,11 @@ class KroneckerReply(Reply):
     # These are the number, the total variance and the mean of the rows' gradients by the last
     # layer's outputs. They show the server how unlike the sites are.
     output_moments: Annotated[Array | None, Quantity()] = None
-    output_block: int = -1  # This is that layer's index, if its outputs are the model's own.
+    last_layer: int | None = None  # This is that layer's index.
+    gives_outputs: bool = True  # That layer's outputs are the model's own.
+    # A `SADMMClient` adds the summed loss of all its rows at the request's point.
+    whole_loss: Annotated[float | None, Quantity()] = None
+
+    @property
+    def is_from_sadmm_client(self) -> bool:
+        return self.whole_loss is not None

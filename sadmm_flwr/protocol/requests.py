@@ -120,6 +120,13 @@ class IdentityRequest(Request):
 
 
 @dataclass
+class ClosingRequest(Request):
+    """Sends a site the run's final model `point` after the last round, and asks for its loss."""
+
+    name = "closing"
+
+
+@dataclass
 class TrainingRequest(Request):
     """Asks a client with its own training loop to train from the model `point`, as in FedProx."""
 

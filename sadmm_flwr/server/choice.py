@@ -9,6 +9,7 @@ from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.sizes import (
     CONSTRAINED_NEWTON_LIMIT,
+    KRONECKER_FROM,
     WORKING_SET_FROM,
     WORKING_SET_FROM_NEWTON,
     require_dense_fits,
@@ -21,6 +22,7 @@ from sadmm_flwr.server.admm.sharing import Sharing
 from sadmm_flwr.server.constrained.method import ConstrainedNewton
 from sadmm_flwr.server.constrained.state import ConstrainedState
 from sadmm_flwr.server.fedprox.averaging import Averaging, AveragingState
+from sadmm_flwr.server.ignored_options import ignored_by_kronecker
 from sadmm_flwr.server.kronecker.method import Kronecker, KroneckerState
 from sadmm_flwr.server.method import Method
 from sadmm_flwr.server.method import Situation as If
@@ -31,6 +33,9 @@ from sadmm_flwr.server.trust_region.quasi_newton import QuasiNewtonState
 from sadmm_flwr.server.trust_region.relaxation import TrustRegion
 from sadmm_flwr.server.trust_region.working_sets import WorkingSets, WorkingSetState
 from sadmm_flwr.server.working_set_rule import is_wide
+
+# A run with room for more quasi-Newton steps than this can let a ReLU network's loss settle.
+_MOST_STEPS_FOR_KRONECKER = 200
 
 
 class Handover(NamedTuple):
@@ -136,6 +141,22 @@ class MethodChoice:
             If.WIDE_L1: type(penalty) is ElasticNet and is_wide(penalty.l1, limit),
         }
         return {situation for situation, holds in facts.items() if holds}
+
+    def prefers_kronecker(self, last_round: int | None, share_asked: float) -> bool:
+        """Return whether a ReLU network does better under the Kronecker collector than otherwise.
+
+        The quasi-Newton method reaches a lower objective on a small network, or in many steps. But
+        each step needs every site, and so several rounds if a round asks only the share
+        `share_asked` of them. `last_round` is the number of rounds, if that is known. The answer is
+        no if the user has set an option that the Kronecker collector would ignore.
+        """
+        if self.sharing is not None or ignored_by_kronecker(self.settings):
+            return False
+        is_sampled = share_asked < 1
+        if last_round is None:
+            return is_sampled
+        has_few_steps = last_round * share_asked <= _MOST_STEPS_FOR_KRONECKER
+        return has_few_steps and (is_sampled or self.start.size >= KRONECKER_FROM)
 
     def first(self) -> Method:
         """Choose and build the optimisation method that a new run begins with."""

@@ -41,6 +41,11 @@ def ignored_by_method(settings: Settings) -> list[str]:
     return _set_among(settings, _IGNORED_BY_METHOD[settings.method])
 
 
+def ignored_by_kronecker(settings: Settings) -> list[str]:
+    """Return the names of the options that are set, and that the Kronecker collector ignores."""
+    return _set_among(settings, _IGNORED_BY_ALGORITHM["kronecker"])
+
+
 def warn_of_ignored_options(settings: Settings) -> None:
     """Issue a warning for each option that is set although the chosen method ignores it."""
     for name in ignored_by_method(settings):

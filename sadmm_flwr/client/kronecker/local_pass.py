@@ -10,8 +10,10 @@ import numpy as np
 
 from sadmm_flwr.client.kronecker.factors import BlockFactors
 from sadmm_flwr.client.kronecker.preconditioner import (
+    DAMPING,
     BlockInverse,
     Matrix,
+    StepBounds,
     block_inverses,
     largest_changes,
     step_sizes,
@@ -21,11 +23,11 @@ from sadmm_flwr.protocol.blocks import Structure, probe_matrices, to_half
 from sadmm_flwr.protocol.replies import KroneckerReply
 from sadmm_flwr.protocol.requests import KroneckerRequest
 
-# This is the length of a site's first step, for a batch of `_USUAL_BATCH` rows and each unit of its
+# This is the length of a site's first step, for a batch of `USUAL_BATCH` rows and each unit of its
 # loss. It grows with the loss, so that the step does not depend on the units of the loss or the
 # targets.
 SITE_RADIUS = 0.15
-_USUAL_BATCH = 32
+USUAL_BATCH = 32
 CURVATURE_ROWS = 64  # The site estimates its curvature on at least this many rows, if it has them.
 # This holds a layer's inputs and output gradients, for each time that a batch went through it.
 LayerPasses = list[tuple[Matrix, Matrix]]
@@ -98,7 +100,7 @@ class LocalPass:
             self._sketch(gradients, rows, passes, to_sum)
             if self.is_sketching or not self._request.radius:
                 return None
-            self._inverses = block_inverses(*self._curvature(), self._convert)
+            self._inverses = block_inverses(*self._curvature(), DAMPING, self._convert)
             gradients, rows = [total / self.rows for total in self._gradient], self._largest_batch
         if self._inverses is None:
             return None
@@ -107,8 +109,9 @@ class LocalPass:
         mean_loss = self._loss / self._still_rows
         if self._has_negative_loss:  # It is taken for a log-likelihood, whose natural unit is 1.
             loss = mean_loss = 1.0
-        radius *= math.sqrt(rows / _USUAL_BATCH) * mean_loss
-        sizes = step_sizes(self._inverses, gradients, directions, radius, loss, self._limits)
+        radius *= math.sqrt(rows / USUAL_BATCH) * mean_loss
+        bounds = StepBounds(radius, loss, self._limits)
+        sizes = step_sizes(self._inverses, gradients, directions, bounds, self.last_layer)
         self._step_sizes += sizes
         return list(zip(directions, sizes, strict=True))
 
@@ -118,7 +121,9 @@ class LocalPass:
         for factors, gradient, uses in zip(self._factors, gradients, passes, strict=True):
             factors.add_batch(gradient, uses, rows, to_sum)
         if self.last_layer is not None and (last := passes[self.last_layer]):
-            self._output_gradients.append(to_sum * self._to_numpy(last[0][1]))
+            output_gradients = self._to_numpy(last[0][1])
+            vectors = output_gradients.reshape(-1, output_gradients.shape[-1])
+            self._output_gradients.append(to_sum * vectors)
         self._sketched_rows = self.rows
         has_enough = self.rows >= CURVATURE_ROWS
         self.is_sketching = not (has_enough or self.taken == self._steps)
@@ -154,6 +159,7 @@ class LocalPass:
         estimate of the curvature. `structure` tells the server which arrays the site trains.
         """
         reply = KroneckerReply(np.zeros(0), structure.to_text(), self._loss / self._still_rows)
+        reply.last_layer = self.last_layer
         if self._request.radius:
             moves = [self._to_numpy(a - b) for a, b in zip(self._start, weights, strict=True)]
             reply.move, reply.move_scales = to_half(moves)

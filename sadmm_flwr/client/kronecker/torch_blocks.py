@@ -40,8 +40,10 @@ class TorchBlock:
         self.dtype = torch.promote_types(first.dtype, torch.float32)
 
     def _matrix(self, tensors: list[Tensor]) -> Tensor:
-        columns = [tensor.reshape(self.rows, -1) for tensor in tensors]
-        return (torch.cat(columns, 1) if len(columns) > 1 else columns[0]).to(self.dtype)
+        pairs = zip(tensors, self.widths, strict=True)
+        columns = [_with_shape(tensor, (self.rows, width)) for tensor, width in pairs]
+        matrix = torch.cat(columns, 1) if len(columns) > 1 else columns[0]
+        return matrix if matrix.dtype == self.dtype else matrix.to(self.dtype)
 
     def weights(self) -> Tensor:
         """Return a copy of these parameters as one matrix, with any bias as its last column."""
@@ -62,7 +64,12 @@ class TorchBlock:
         """
         parts = direction.split_with_sizes(self.widths, 1) if len(self.widths) > 1 else [direction]
         for parameter, part in zip(self.parameters, parts, strict=True):
-            parameter.sub_(part.reshape(parameter.shape), alpha=size)
+            parameter.sub_(_with_shape(part, parameter.shape), alpha=size)
+
+
+def _with_shape(tensor: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Reshape a tensor unless it has that shape, since torch's calls take most of a step's time."""
+    return tensor if tensor.shape == shape else tensor.reshape(shape)
 
 
 def blocks_of(model: nn.Module) -> list[TorchBlock]:
@@ -106,7 +113,9 @@ def watch(block: TorchBlock, passes: LayerPasses) -> Callable[..., None]:
     def after_forward(layer: nn.Module, arguments: tuple[Any, ...], output: Any) -> None:
         if not (arguments and isinstance(output, Tensor) and output.requires_grad):
             return
-        inputs = _as_rows(layer, arguments[0].detach().to(block.dtype))
+        if not output.numel():  # An expert in a mixture may get no rows.
+            return
+        inputs = _input_vectors(layer, arguments[0].detach().to(block.dtype))
         if len(block.parameters) > 1:
             inputs = functional.pad(inputs, (0, 1), value=1.0)  # The bias multiplies a constant 1.
 
@@ -114,21 +123,23 @@ def watch(block: TorchBlock, passes: LayerPasses) -> Callable[..., None]:
             if gradient is not None:
                 if isinstance(layer, _CONVOLUTIONS):
                     gradient = gradient.movedim(-1 - len(layer.kernel_size), -1)
-                passes.append((inputs, gradient.reshape(-1, block.rows).to(block.dtype)))
+                shape = (-1, *inputs.shape[1:-1], block.rows)
+                passes.append((inputs, gradient.reshape(shape).to(block.dtype)))
 
         output.register_hook(after_backward)
 
     return after_forward
 
 
-def _as_rows(layer: nn.Module, inputs: Tensor) -> Tensor:
-    """Return a layer's inputs as a matrix, in which each row is a vector that the weights multiply.
+def _input_vectors(layer: nn.Module, inputs: Tensor) -> Tensor:
+    """Return the vectors that a layer's weights multiply, along the last axis of a tensor.
 
-    For a convolution a row is the patch under the kernel at one position in one example. If that
-    would give too many entries, only some of the examples are used.
+    If the layer sees several positions of each example, the shape is (examples, positions,
+    entries), and otherwise it is that of a matrix. For a convolution a vector is the patch under
+    the kernel. If those would have too many entries, only the first examples are used.
     """
     if not isinstance(layer, _CONVOLUTIONS):
-        return inputs.reshape(-1, inputs.shape[-1])
+        return inputs.flatten(1, -2) if inputs.ndim > 2 else inputs.reshape(-1, inputs.shape[-1])
     dimensions = len(layer.kernel_size)
     spans = [d * (k - 1) + 1 for k, d in zip(layer.kernel_size, layer.dilation, strict=True)]
     padding = layer.padding
@@ -139,5 +150,8 @@ def _as_rows(layer: nn.Module, inputs: Tensor) -> Tensor:
     patches = functional.pad(patches, [side for side in reversed(padding) for _ in range(2)])
     for axis, (span, stride) in enumerate(zip(spans, layer.stride, strict=True)):
         patches = patches.unfold(2 + axis, span, stride)[..., :: layer.dilation[axis]]
-    patches = patches[:: 1 + patches.numel() // _MOST_PATCH_ENTRIES]
-    return patches.movedim(1, 1 + dimensions).flatten(1 + dimensions).flatten(0, dimensions)
+    examples = max(_MOST_PATCH_ENTRIES // (layer.groups * patches[0].numel()), 1)
+    patches = patches[: examples * layer.groups].movedim(1, 1 + dimensions)
+    patches = patches.flatten(1 + dimensions).flatten(1, dimensions)
+    # A group's patches go with only some of the outputs, so they are not kept by example.
+    return patches if layer.groups == 1 else patches.flatten(0, 1)

@@ -101,6 +101,7 @@ class OpenFederation:
             **options,
         )
         strategy.driver.overwrite = True  # The fit has already checked its output folder.
+        strategy.driver.seeks_optimum = True  # The report and the sites' rules rest on that.
         attendance = strategy.driver.attendance
         attendance.least_sites = self.least or 1
         attendance.least_grace = pace.grace

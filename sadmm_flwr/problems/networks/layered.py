@@ -153,7 +153,7 @@ class NetworkProblem(Problem):
         self._weights = checked_weights(weights, self.rows)
         return output_count
 
-    def _batch_targets(self, rows: slice) -> Array:
+    def _batch_targets(self, rows: slice | Array) -> Array:
         """Return the targets of the data's `rows`, as a matrix with one column for each of them.
 
         The matrix has a row for each of the model's outputs, so class indices become one-hot
@@ -225,6 +225,24 @@ class NetworkProblem(Problem):
             if hessian:
                 hessian.add(values)
         return loss, gradient
+
+    @property
+    def is_sparse(self) -> bool:
+        """This is true if the site's features are held as a sparse array."""
+        return is_sparse(self._features)
+
+    def backpropagate(self, layers: LayerArrays, rows: Array) -> tuple[float, PassValues]:
+        """Return the summed loss of some rows, and each layer's inputs and gradients for them.
+
+        Parameters
+        ----------
+        layers : list of (array, array or None)
+            Each layer's weights and bias.
+        rows : array of int
+            The indices of the rows.
+        """
+        values = self.network.forward(layers, self._features[:, rows], order=1)
+        return self.network.backward(layers, values, self._batch_targets(rows), "gradient"), values
 
     def gradient(self, x: Array) -> tuple[float, Array]:
         return self._pass_over_rows(self._layers_at(x), self._entries_per_row)

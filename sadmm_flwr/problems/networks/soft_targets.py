@@ -32,7 +32,7 @@ class SoftTargetProblem(NetworkProblem):
             raise InputError("the loss has a negative weight")
         return len(self._targets)
 
-    def _batch_targets(self, rows: slice) -> Array:
+    def _batch_targets(self, rows: slice | Array) -> Array:
         parts = [self._targets] if self._weights is None else [self._targets, self._weights]
         return np.vstack([part[..., rows] for part in parts])
 

@@ -1,4 +1,6 @@
-"""Trains a network whose sites use a `SiteOptimizer`, by steps scaled with its curvature.
+"""Trains a network whose sites work batch by batch, by steps scaled with its curvature.
+
+Such a site has a `SiteOptimizer` in its own loop, or is a `SADMMClient` with a ReLU network.
 
 Sites whose data are alike take a step after each batch, and the server averages their changes to
 the model. Unlike sites would drift apart, so they only report their gradients, and the server takes
@@ -19,7 +21,13 @@ from typing import Any
 import numpy as np
 
 from sadmm_flwr.client.kronecker.local_pass import SITE_RADIUS
-from sadmm_flwr.client.kronecker.preconditioner import BlockInverse, largest_changes, step_sizes
+from sadmm_flwr.client.kronecker.preconditioner import (
+    DAMPING,
+    BlockInverse,
+    StepBounds,
+    largest_changes,
+    step_sizes,
+)
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.protocol.blocks import Structure
 from sadmm_flwr.protocol.replies import KroneckerReply
@@ -171,7 +179,24 @@ class Kronecker(Method):
         assert replies is not None  # Any other reply has been refused as it was read.
         number = next(iter(answers.values())).request.round
         state.rows |= {site: answer.reply.sender.rows for site, answer in answers.items()}
-        fresh = dict(zip(answers, replies, strict=True))
+        figures = {"objective": self._objective(replies) if complete else None}
+        return figures | {"update": self._update(dict(zip(answers, replies, strict=True)), number)}
+
+    def _objective(self, replies: list[KroneckerReply]) -> float | None:
+        """Return the objective at the current model, or None if some rows' losses are not known."""
+        losses = []
+        for reply in replies:
+            if reply.whole_loss is not None:
+                losses.append(reply.whole_loss)
+            elif reply.move is None:  # A site that has stood still has evaluated all its rows.
+                losses.append(reply.sender.rows * reply.loss)
+            else:
+                return None
+        return math.fsum(losses) + self.penalty.value(self.state.x)
+
+    def _update(self, fresh: dict[str, KroneckerReply], number: int) -> str:
+        """Move the model with round `number`'s replies by site, and return the kind of the step."""
+        state, replies = self.state, list(fresh.values())
         loss = float(mean_of(replies, "loss"))
         state.control.note_sign(min(reply.loss for reply in replies))
         # The loss of a small sample of sites varies too much to be compared between rounds.
@@ -181,28 +206,23 @@ class Kronecker(Method):
         if (halfway_back := state.control.retreat(state.x, loss)) is not None:
             state.x = halfway_back
             state.velocity = None
-            return {"update": "rejected"}
+            return "rejected"
         if state.skew is None:
             self._measure_skew(fresh)
         if not state.steps and self._remove_offset(replies, loss):
-            return {"update": "pooled"}
+            return "pooled"
+        if state.control.first_loss is None:
+            state.control.first_loss = loss
         if heard_most:
             self._watch_loss(loss)
         else:
             state.control.forget_step()
         if self._sites_take_steps(number):
-            record: Record = {"update": "averaged"}
-            step = self._mean_move(replies)
             state.control.recover()
-        else:
-            record = {"update": "pooled"}
-            # A site that has stood still has evaluated all its rows at the server's model.
-            if complete and all(reply.move is None for reply in replies):
-                losses = [reply.sender.rows * reply.loss for reply in replies]
-                record["objective"] = math.fsum(losses) + self.penalty.value(state.x)
-            step = self._pooled_step(fresh, number)
-        self._take(step)
-        return record
+            self._take(self._mean_move(replies))
+            return "averaged"
+        self._take(self._pooled_step(fresh, number))
+        return "pooled"
 
     def _watch_loss(self, loss: float) -> None:
         """Record the mean `loss` before a step, and drop the momentum if it is going uphill."""
@@ -244,8 +264,10 @@ class Kronecker(Method):
         exact, and for an absolute one half of it is. Return whether it was taken.
         """
         outputs = OutputGradients.of(replies)
-        index = replies[0].output_block
-        if outputs is None or index not in range(len(self._structure.blocks)):
+        index = replies[0].last_layer
+        if outputs is None or not replies[0].gives_outputs:
+            return False
+        if index is None or index not in range(len(self._structure.blocks)):
             return False
         last = self._structure.blocks[index]
         has_bias = len(last.arrays) > 1 and last.rows == outputs.mean.size
@@ -265,7 +287,9 @@ class Kronecker(Method):
         Each site counts by its number of examples. The step's momentum grows over the first rounds.
         """
         moves = mean_matrices(replies, "move", self._structure.shapes)
-        inverses = pooled_inverses(replies, self._structure) if self._is_penalized else []
+        inverses = []
+        if self._is_penalized:
+            inverses = pooled_inverses(replies, self._structure, DAMPING)
         momentum = min(_MOMENTUM, self.state.steps / (self.state.steps + 3))
         return _Step(moves, mean_of(replies, "step_sizes").tolist(), inverses, momentum)
 
@@ -278,23 +302,30 @@ class Kronecker(Method):
         state, structure = self.state, self._structure
         replies = self._with_absent_sites(fresh)
         gradients = mean_matrices(replies, "gradient", structure.shapes)
-        inverses, loss = pooled_inverses(replies, structure), float(mean_of(replies, "loss"))
+        # Old gradients repeat the last steps as momentum does, so less of it is needed. The steps
+        # then get less far in flat directions, which a lower damping makes up for.
+        fresh_share = len(fresh) / max(len(replies), state.expected_sites)
+        inverses = pooled_inverses(replies, structure, DAMPING * math.sqrt(fresh_share))
+        loss = float(mean_of(replies, "loss"))
         directions = [i.precondition(g) for i, g in zip(inverses, gradients, strict=True)]
         whole_directions = directions
         if state.subgradient is not None:  # The step's length must count the penalty in.
             penalties = self._layout.matrices(state.subgradient / self._all_rows())
             gradients = [g + h for g, h in zip(gradients, penalties, strict=True)]
             whole_directions = [i.precondition(g) for i, g in zip(inverses, gradients, strict=True)]
-        state.control.adapt(loss, is_first=not state.steps)
-        scale = state.control.scale(loss)
-        radius = state.control.caution * _SERVER_RADIUS * self._share_left(number) * scale
+        control = state.control
+        if state.velocity is not None:  # The model moves by minus the velocity.
+            slope = -float(self._layout.vector(gradients) @ state.velocity)
+            if control.stays_uphill(slope):
+                state.velocity = None
+        control.adapt(loss, is_first=not state.steps)
+        radius = control.caution * _SERVER_RADIUS * self._share_left(number)
         limits = largest_changes(self._layout.matrices(state.x))
-        sizes = step_sizes(inverses, gradients, whole_directions, radius, scale, limits)
+        bounds = StepBounds(radius * control.length_scale(loss), control.scale(loss), limits)
+        sizes = step_sizes(inverses, gradients, whole_directions, bounds, replies[0].last_layer)
         for direction, size in zip(directions, sizes, strict=True):
             direction *= size
-        # Old gradients repeat the last steps as momentum does, so less of it is needed.
-        fresh_share = len(fresh) / max(len(replies), self.state.expected_sites)
-        return _Step(directions, sizes, inverses, _MOMENTUM * math.sqrt(fresh_share))
+        return _Step(directions, sizes, inverses, _MOMENTUM * fresh_share)
 
     def _with_absent_sites(self, fresh: dict[str, KroneckerReply]) -> list[KroneckerReply]:
         """Return this round's replies, `fresh`, with the recent ones of sites that did not answer.

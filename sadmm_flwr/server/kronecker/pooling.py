@@ -34,14 +34,14 @@ def mean_matrices(
 
 
 def pooled_inverses(
-    replies: Collection[KroneckerReply], structure: Structure
+    replies: Collection[KroneckerReply], structure: Structure, damping: float
 ) -> list[BlockInverse]:
     """Return each layer's approximate inverse curvature for the data of all the replying sites.
 
     It is built from the mean of the low-rank summaries of the curvature that the sites have sent.
     """
     sketches = mean_matrices(replies, "sketches", structure.sketch_shapes())
-    return block_inverses(sketches, probe_matrices(structure), mean_of(replies, "traces"))
+    return block_inverses(sketches, probe_matrices(structure), mean_of(replies, "traces"), damping)
 
 
 @dataclass

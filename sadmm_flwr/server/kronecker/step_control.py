@@ -1,7 +1,8 @@
 """Watches a network's training loss from round to round, to keep the steps at a safe length."""
 
 import logging
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
 
 from sadmm_flwr.common.arrays import Array
 
@@ -9,6 +10,9 @@ logger = logging.getLogger(__name__)
 
 # The server's step length is multiplied by the first after the loss rose, and else by the second.
 _CUT, _RECOVERY = 0.5, 1.1
+# A loss has risen if it is above those of this many last steps. It may go up and down in between,
+# since steps that are long enough for that give a model that is better on new data.
+_LOSSES_COMPARED = 3
 _LEAST_CAUTION = 0.1  # A loss that is noisy, as with dropout, must not bring the run to a halt.
 # These are the rises of the loss, in multiples of its size, beyond which a step has failed. Losses
 # vary with the sites and rows that are sampled, so an ordinary step is allowed much.
@@ -30,6 +34,8 @@ class StepControl:
     has_negative_loss: bool = False  # The size of such a loss says nothing of its minimum.
     first_loss: float | None = None  # This is the loss before the first ordinary step.
     last_loss: float | None = None  # This is the loss before the server's last own step.
+    earlier_losses: list[float] = field(default_factory=list)  # These came just before that one.
+    was_uphill: bool = False  # The momentum pointed uphill before the server's last own step.
     lowest_loss: float | None = None  # This is the lowest of the rounds that heard most sites.
     before: Array | None = None  # This is the model before the last step.
     ceiling: float = 0.0  # The last step has failed if the loss is above this.
@@ -89,8 +95,7 @@ class StepControl:
 
     def before_step(self, x: Array, loss: float) -> None:
         """Remember the model `x` and its `loss` before an ordinary step, to judge that step by."""
-        if self.first_loss is None:
-            self.first_loss = loss
+        assert self.first_loss is not None
         self.before = x
         usual = max(loss, self.first_loss)
         self.ceiling = usual + _LARGEST_RISE * self.scale(usual)
@@ -107,8 +112,28 @@ class StepControl:
     def adapt(self, loss: float, is_first: bool) -> None:
         """Shorten the server's own steps if the `loss` has risen, and else lengthen them."""
         if self.last_loss is not None:
-            if loss > self.last_loss:
+            recent = [*self.earlier_losses, self.last_loss]
+            if loss > max(recent):
                 self._shorten()
             else:
                 self.recover()
+            self.earlier_losses = recent[1 - _LOSSES_COMPARED :]
         self.last_loss = None if is_first else loss  # The first loss covers few rows.
+
+    def length_scale(self, loss: float) -> float:
+        """Return the factor by which the length of the server's own step follows the `loss`.
+
+        It has the loss's units, and falls with its square root, so that late steps stay long.
+        """
+        assert self.first_loss is not None
+        return math.sqrt(self.scale(loss) * self.scale(self.first_loss))
+
+    def stays_uphill(self, slope: float) -> bool:
+        """Return whether momentum should be dropped, given the loss's `slope` in its direction.
+
+        That is the restart of O'Donoghue and Candès (2015), but only after two such steps in a row.
+        A single one mostly comes from crossing a narrow valley, along which the momentum is right.
+        """
+        is_second = slope > 0 and self.was_uphill
+        self.was_uphill = slope > 0 and not is_second
+        return is_second

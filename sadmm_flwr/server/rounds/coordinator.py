@@ -11,7 +11,7 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.protocol.layout import ParameterLayout
-from sadmm_flwr.protocol.replies import Refusal, Reply
+from sadmm_flwr.protocol.replies import ClosingReply, Refusal, Reply
 from sadmm_flwr.protocol.requests import IdentityRequest, Request
 from sadmm_flwr.protocol.result import SUCCESSES, Result
 from sadmm_flwr.server.choice import MethodChoice, situations_of
@@ -76,6 +76,7 @@ class Coordinator:
         self._outdated_nodes: set[str] = set()  # These lack a request that the run needs.
         self._has_kinks = False  # A site's loss is not smooth.
         self._stored_verdict: Verdict | None = None  # a checkpoint's, until another round is taken
+        self._final_objective: float | None = None  # known only after `close`
         self.method: Method
         if resume and checkpoint is not None:
             self._resume(*checkpoint.load())
@@ -157,6 +158,31 @@ class Coordinator:
     def has_had_an_answer(self) -> bool:
         """Return whether any site has ever given a valid answer in this run."""
         return bool(self._roster.sites)
+
+    def prefers_kronecker(self, asked: int) -> bool:
+        """Return whether a ReLU network would do better under the Kronecker collector in this run.
+
+        `asked` is the number of nodes that a round asks, which may be a sample of those online.
+        """
+        share_asked = asked / max(len(self._online), 1)
+        return self._choice.prefers_kronecker(self.method.last_round, share_asked)
+
+    def nodes_to_close(self) -> list[str]:
+        """Return the nodes that are to be sent the final model, once the last round is over.
+
+        The Kronecker collector's last step leads to a model that no site has evaluated. If the
+        sites are `SADMMClient`s and all are online, they are asked for their losses there.
+        """
+        nodes = [self._roster.sites[name].node for name in self.method.sites()]
+        can_answer = self.all_native and set(nodes) <= set(self._online) - set(self.absent_nodes())
+        return nodes if isinstance(self.method, Kronecker) and can_answer else []
+
+    def close(self, replies: Mapping[str, Reply]) -> None:
+        """Work out the final objective, if all of `nodes_to_close` have replied with their loss."""
+        asked = [replies.get(node) for node in self.nodes_to_close()]
+        losses = [reply.loss for reply in asked if isinstance(reply, ClosingReply)]
+        if losses and len(losses) == len(asked):
+            self._final_objective = sum(losses) + self._choice.penalty.value(self.method.current())
 
     def last_asked(self, node: str) -> int:
         """Return the round in which `node` was last sent a request, or 0 if it never was."""
@@ -502,6 +528,7 @@ class Coordinator:
         """
         roster = self._roster
         outcome = self.method.outcome()
+        outcome.setdefault("objective", self._final_objective)
         verdict, outcome["parameters"] = self._verdict_and_model(outcome["parameters"])
         if self._stored_verdict is not None and self._stored_verdict.status in SUCCESSES:
             missing = {}

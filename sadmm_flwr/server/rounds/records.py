@@ -17,6 +17,7 @@ _FIGURES = (
     "rho",
 )
 _SUBPROBLEM_REPLIES = (replies.ProximalReply, replies.SecantReply, replies.SensitivityReply)
+_UNCOUNTED_REPLIES = (replies.TrainedReply, replies.KroneckerReply, replies.IdentityReply)
 _KEY_OF_STEP = {
     StepKind.EXACT: "exact_solves",
     StepKind.SENSITIVITY: "sensitivity_steps",
@@ -76,9 +77,9 @@ def _counted_as(answer: Answer) -> str | None:
     """Return which counter in a round's history this answer adds to, such as "exact_solves".
 
     A request for a Hessian counts under "model_steps", and a mere evaluation under "probes". The
-    result is None for a client that trains in its own loop, or a site that only gave its name.
+    result is None for a client that trains by batches, or a site that only gave its name.
     """
-    if not answer.reply.is_from_sadmm_client or isinstance(answer.reply, replies.IdentityReply):
+    if isinstance(answer.reply, _UNCOUNTED_REPLIES):
         return None
     if (work := _work(answer)) is not None:
         return _KEY_OF_STEP[work.step]
