@@ -1,4 +1,4 @@
-"""Measures what `SiteOptimizer` costs beside FedAvg, and what absent sites cost in accuracy."""
+"""Measures the time and memory that `SiteOptimizer` and its collector need, beside FedAvg's."""
 
 import time
 import tracemalloc
@@ -45,16 +45,6 @@ def time_a_round(folder: Path) -> Iterator[list[Any]]:
             our_seconds, fedavg_seconds = np.sum(seconds, axis=0)
             ratios.append(f"{our_seconds / fedavg_seconds:.2f}")
         yield [network, *ratios]
-
-
-def absent_sites(folder: Path) -> Iterator[list[Any]]:
-    """Yield the CNN's final accuracy on sites with two labels each, if some do not answer."""
-    yield ["Each round has", "Round 30", "Range"]
-    tasks = [Task("cnn", "two-labels", seed, folder) for seed in SEEDS]
-    cases = {"3 of the 10 sites": (0.3, 0.0), "a tenth of the replies lost": (1.0, 0.1)}
-    for label, (fraction, lost) in cases.items():
-        scores = [ours(task, fraction=fraction, lost=lost).scores[ROUNDS] for task in tasks]
-        yield [label, f"{np.mean(scores):.1f}", f"{min(scores):.1f} to {max(scores):.1f}"]
 
 
 @dataclass
@@ -111,7 +101,7 @@ def scaling(folder: Path) -> Iterator[list[Any]]:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (time_a_round, absent_sites, scaling)}
+    tables = {table.__name__: table for table in (time_a_round, scaling)}
     parser = parser_with_fashion_mnist(__doc__)
     parser.add_argument("--only", nargs="+", choices=tables, default=list(tables))
     arguments = parser.parse_args()

@@ -1,6 +1,6 @@
 """Compares the accuracy of `SiteOptimizer` with FedAvg's, FedAvgM's, FedAdam's and pooled SGD's.
 
-Each peer gets its best setting on the tuning seed, and the tables are of other seeds.
+The peers' settings are searched on the tuning seed, and the tables are of other seeds.
 """
 
 import itertools
@@ -21,6 +21,9 @@ from simulations.loop_tasks import (
     parser_with_fashion_mnist,
 )
 
+# Each case has the fraction of the sites that a round asks, and that of the replies that are lost.
+_ABSENCES = {"3 of the 10 sites a round": (0.3, 0.0), "a tenth of the replies lost": (1.0, 0.1)}
+
 
 def _row(label: str, by_seed: Sequence[Sequence[float]]) -> list[str]:
     """Return a contender's mean scores in the reported rounds, and their range in the last."""
@@ -33,13 +36,18 @@ def rows(network: str, split: str, folder: Path, peers: PeerScores) -> Iterator[
     """Yield a row for each of the best peers, and one for us with our bytes over FedAvg's."""
     tuning = Task(network, split, TUNING_SEED, folder)
     tasks = [Task(network, split, seed, folder) for seed in SEEDS]
-    # Each further round brings more peers to be tried, so only the CNN's are tuned for round 5.
-    for peer in peers.best_peers(tuning, REPORTED_ROUNDS if network == "cnn" else (10, 30)):
+    # Tuning for round 5 too takes many more runs, so it is done only where the peers differ most.
+    tunes_early = network == "cnn" or split == "two-labels"
+    for peer in peers.best_peers(tuning, REPORTED_ROUNDS if tunes_early else (10, 30)):
         yield [*_row(str(peer), [peers.of(peer, task) for task in tasks]), ""]
     runs = [ours(task) for task in tasks]
     fedavg_bytes = ROUNDS * Peer("FedAvg", 0.001).run(tuning, rounds=1).bytes_sent
     ratio = np.mean([run.bytes_sent for run in runs]) / fedavg_bytes
     yield [*_row("SiteOptimizer", [list(run.scores.values()) for run in runs]), f"{ratio:.2f}"]
+    if (network, split) == ("cnn", "two-labels"):
+        for label, absence in _ABSENCES.items():
+            scores = [list(ours(task, ROUNDS, *absence).scores.values()) for task in tasks]
+            yield [*_row(f"SiteOptimizer, {label}", scores), ""]
     if split == "even" and network in ("cnn", "regression"):  # All splits pool to the same rows.
         rate = peers.best_pooled_rate(tuning)
         label, *last = _row(f"Pooled SGD, rate {rate:g}", [[peers.pooled(t, rate)] for t in tasks])
@@ -54,7 +62,7 @@ def main() -> None:
         "--peer-scores",
         type=Path,
         default=Path("results/peer-scores.jsonl"),
-        help="the file that keeps the peers' scores, so that they are measured only once",
+        help="the file that keeps the peers' scores, which you must delete if you change a task",
     )
     arguments = parser.parse_args()
     peers = PeerScores(arguments.peer_scores)

@@ -10,7 +10,7 @@ from sadmm_flwr.client import measurements
 from sadmm_flwr.client.cache import SiteCache
 from sadmm_flwr.client.constrained.site import ConstrainedSite
 from sadmm_flwr.client.fingerprint import data_fingerprint
-from sadmm_flwr.client.kronecker.network_pass import network_reply, trains_by_batches
+from sadmm_flwr.client.kronecker.network_pass import can_train_by_batches, network_reply
 from sadmm_flwr.client.proximal import proximal_reply
 from sadmm_flwr.client.restricted import RestrictedProblem
 from sadmm_flwr.client.secant import secant_reply
@@ -97,8 +97,8 @@ class LocalSolver:
             case requests.IdentityRequest() | requests.TrainingRequest():
                 return IdentityReply(request.point)
             case requests.ClosingRequest():
-                return ClosingReply(np.zeros(0), self.problem.loss(request.point))
-            case requests.KroneckerRequest() if trains_by_batches(self.problem):
+                return ClosingReply(request.point, self.problem.loss(request.point))
+            case requests.KroneckerRequest() if can_train_by_batches(self.problem):
                 return network_reply(self.problem, request)
             case requests.ScalingRequest():
                 return self._constrained_site.scaling_reply(request)

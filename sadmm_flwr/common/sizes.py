@@ -25,8 +25,8 @@ SITE_DENSE_REPARAMETRIZED = 50
 # costs the cube of the size, so above it the collector uses limited memory.
 SERVER_DENSE = 300
 
-# From this size on, a `SADMMClient`'s ReLU network is trained by the Kronecker collector. With
-# 1,200 to 1,400 parameters the quasi-Newton collector was as good, and with 4,800 it was behind.
+# From this size on, a `SADMMClient`'s ReLU network is trained by the Kronecker collector. On
+# the digits, the quasi-Newton collector was as good with 1,200 parameters, and slower with 4,800.
 KRONECKER_FROM = 2000
 
 # With more ℓ1-penalised parameters than this, a fit moves only a working set of them at a time. It

@@ -16,7 +16,7 @@ from flwr.app import (
 from flwr.client import NumPyClient
 from flwr.common import NDArrays, Scalar
 
-from sadmm_flwr.client.kronecker.network_pass import trains_by_batches
+from sadmm_flwr.client.kronecker.network_pass import can_train_by_batches, gains_by_batches
 from sadmm_flwr.client.solver import LocalSolver
 from sadmm_flwr.common.arguments import as_list, plain, site_name
 from sadmm_flwr.common.arrays import Array, Shape, flatten, unflatten
@@ -28,8 +28,8 @@ from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
 from sadmm_flwr.problems.frozen import FrozenArrays
 from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.protocol.blocks import Structure
-from sadmm_flwr.protocol.replies import ClosingReply, KroneckerReply, Refusal, Reply
-from sadmm_flwr.protocol.requests import ProximalRequest, Request, StepKind
+from sadmm_flwr.protocol.replies import KroneckerReply, Refusal, Reply
+from sadmm_flwr.protocol.requests import KroneckerRequest, ProximalRequest, Request, StepKind
 
 Item = TypeVar("Item")
 
@@ -187,7 +187,8 @@ class SADMMClient(NumPyClient):
         Returns
         -------
         arrays : list of ndarray
-            The site's solution, or the given point if the request asks only for derivatives.
+            The site's solution, or the given point if the request asks only for derivatives. Under
+            the algorithm "kronecker" they are packed sums instead, unless this is overridden.
         rows : int
             The site's number of examples.
         metrics : dict
@@ -212,17 +213,29 @@ class SADMMClient(NumPyClient):
             arrays, rows, metrics = refusal(cause, self.site)
             return arrays, rows, metrics | {FROZEN_KEY: self._frozen.indices_as_text}
         try:
-            if config.get(kronecker_wire.OFFER_KEY) and trains_by_batches(self.problem):
+            if self._trains_by_batches(config):
                 return self._fit_by_batches(parameters, config)
+            if config.get(wire.REQUEST) == KroneckerRequest.name:
+                arrays, rows, metrics = refusal("its loss cannot be trained by batches", self.site)
+                return arrays, rows, metrics | {kronecker_wire.DECLINED_KEY: True}
             request = wire.decode_request(self._trained_vector(parameters), config)
             reply = self._answer(request)
         except SADMMError as error:
             return refusal(str(error), self.site, isinstance(error, InfeasibleError))
         reply.sender.site = self.site
-        if isinstance(reply, ClosingReply):  # The server has the model already.
-            return [], int(reply.sender.rows), wire.encode_reply(reply)
         arrays = unflatten(request.with_fixed_parameters(reply.point), self.problem.shapes)
         return arrays, int(reply.sender.rows), wire.encode_reply(reply)
+
+    def _trains_by_batches(self, config: Mapping[str, Any]) -> bool:
+        """Return whether to answer as a `SiteOptimizer` does.
+
+        The site takes up the server's offer only if it gains by it. Once the other sites have, it
+        follows them if it can.
+        """
+        if not config.get(kronecker_wire.OFFER_KEY):
+            return False
+        has_begun = config[kronecker_wire.OFFER_KEY] == kronecker_wire.BEGUN
+        return (can_train_by_batches if has_begun else gains_by_batches)(self.problem)
 
     def _fit_by_batches(
         self, parameters: NDArrays, config: Mapping[str, Any]
@@ -236,6 +249,10 @@ class SADMMClient(NumPyClient):
         reply.structure = Structure.from_text(reply.structure).at_indices(indices).to_text()
         reply.sender.site = self.site
         arrays, metrics = kronecker_wire.encode_reply(reply, buffers=[])
+        metrics[kronecker_wire.ROWS_KEY] = int(reply.sender.rows)
+        if type(self).fit is not SADMMClient.fit:  # The subclass may use the arrays as a model.
+            metrics |= kronecker_wire.as_metrics(arrays)
+            arrays = unflatten(request.point, self.problem.shapes)
         return arrays, int(reply.sender.rows), metrics
 
     def _fit_for_fedprox(self, parameters: NDArrays, config: Mapping[str, Any]) -> NDArrays:

@@ -139,8 +139,8 @@ The arguments and the clients decide which algorithm runs, and `Result.algorithm
     This runs whenever the clients train with a `SiteOptimizer`. It takes steps with sketches of
     each layer's curvature. It is not ADMM, has no test of convergence, and ignores `method`, `tol`,
     `atol`, `proximal_mu` and all arguments that tune ADMM or its local steps. If none of those is
-    set, it also serves `SADMMClient`s with a ReLU network: if the sites are sampled, or if the
-    network has 2,000 parameters or more and the run at most 200 rounds.
+    set, it also serves `SADMMClient`s with a ReLU network in a short run, if the sites are sampled
+    or the network and the data are large. docs/drop-in.md has the rule.
 "fedprox"
     This is the default if no client is a `SADMMClient`. It averages the clients' models as FedProx
     does, and corrects the drift of those that use `proximal_term`. It has no test of convergence.

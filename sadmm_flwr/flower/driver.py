@@ -8,7 +8,7 @@ import logging
 import statistics
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
@@ -70,7 +70,7 @@ class Driver:
         self.seeks_optimum = False  # If this is set, a ReLU network is never trained by batches.
         self.coordinator: Coordinator | None = None
         self._offers_kronecker = False  # This round let ReLU networks be trained by batches.
-        self._has_other_clients = False  # Some sites have not taken up that offer.
+        self._offer_is_withdrawn = False  # The sites' replies have spoken against that.
         self.model: GlobalModel
         self._last_tensors: list[bytes] | None = None  # Flower's loop last held these arrays.
 
@@ -110,7 +110,7 @@ class Driver:
                 raise InputError(f"{path} exists; pass resume=True, or remove it to start anew")
         self.model = GlobalModel(arrays, names, options.averaged, frozen_indices, structure)
         self._last_tensors = None
-        self._has_other_clients = False
+        self._offer_is_withdrawn = False
         choice, checkpoint = self._choice_and_checkpoint()
         self.coordinator = Coordinator(
             choice, self.model.layout, self.attendance, checkpoint, options.resume
@@ -198,7 +198,7 @@ class Driver:
 
     def instructions(self, nodes: list[str]) -> dict[str, NodeInstruction]:
         """Start a round, and return the arrays and config to send to each of these Flower nodes."""
-        self._offers_kronecker = self.model.structure is not None or self._prefers_kronecker(nodes)
+        self._offers_kronecker = self._prefers_kronecker(nodes)
         return build_instructions(self.running, self.model, nodes, self._offers_kronecker)
 
     def _prefers_kronecker(self, nodes: list[str]) -> bool:
@@ -208,21 +208,33 @@ class Driver:
         round asks.
         """
         coordinator = self.running
-        if coordinator.has_had_an_answer or self.seeks_optimum or self._has_other_clients:
+        if coordinator.has_had_an_answer or self.seeks_optimum or self._offer_is_withdrawn:
+            return False
+        if self.options.averaged is not None:
             return False
         return coordinator.prefers_kronecker(len(nodes))
 
-    def close(self, exchange: Callable[[dict[str, NodeInstruction]], MetricsByNode]) -> None:
+    def close(
+        self,
+        online: Collection[str],
+        exchange: Callable[[dict[str, NodeInstruction]], MetricsByNode],
+    ) -> None:
         """Send the final model to the sites that are to evaluate it, which counts as no round.
 
         `exchange` sends each node its instruction, and returns the metrics of those that reply.
         """
-        if instructions := closing_instructions(self.running, self.model):
-            replies = {}
-            for node, metrics in exchange(instructions).items():
-                with suppress(ValueError):  # The objective then stays unknown.
+        if nodes := self.running.nodes_to_close(online):
+            replies: dict[str, Reply | None] = dict.fromkeys(nodes)
+            answers = exchange(closing_instructions(self.running, self.model, nodes))
+            for node, metrics in answers.items():
+                with suppress(ValueError):  # It then counts as missing.
                     replies[node] = wire.decode_reply(np.zeros(0), 1, metrics)
-            self.running.close(replies)
+            self.running.close(replies.values())
+
+    @property
+    def evaluates_in_half_precision(self) -> bool:
+        """This is true if the sites have `SiteOptimizer`s, which always get the model so."""
+        return self.model.structure is not None and not self.running.all_native
 
     def read_reply(self, tensors: Sequence[bytes], rows: Any, metrics: Mapping[str, Any]) -> Reply:
         """Decode a client's serialised arrays, number of examples and metrics into a `Reply`."""
@@ -239,9 +251,9 @@ class Driver:
             return False
         by_batches = list(filter(kronecker_wire.is_kronecker_reply, all_metrics))
         answers = [metrics for metrics in all_metrics if wire.ERROR not in metrics]
-        if self._offers_kronecker and 0 < len(by_batches) < len(answers):
+        if self._offers_kronecker and by_batches and not self._all_gain(answers):
             self._restart(list(self.model.frozen.arrays))
-            self._has_other_clients = True
+            self._offer_is_withdrawn = True
             return True
         if by_batches:
             self._turn_to_kronecker(by_batches)
@@ -251,6 +263,34 @@ class Driver:
             return False
         self._restart(frozen_indices)
         return True
+
+    def _all_gain(self, answers: list[Mapping[str, Any]]) -> bool:
+        """Return whether the metrics of the first valid replies bear out training by batches.
+
+        All sites must have taken up the offer, and together have enough rows, unless they have
+        `SiteOptimizer`s and so no other way.
+        """
+        if not all(map(kronecker_wire.is_kronecker_reply, answers)):
+            return False
+        rows = [metrics.get(kronecker_wire.ROWS_KEY) for metrics in answers]
+        counts = [count for count in rows if isinstance(count, int)]
+        asked = len(self.running.asked)
+        return not counts or self.running.prefers_kronecker(asked, asked * statistics.mean(counts))
+
+    def leave_kronecker_if_unsuited(self, all_metrics: Iterable[Mapping[str, Any]]) -> None:
+        """After a round, go on without the Kronecker collector if a site cannot follow it.
+
+        That is possible only if the others are `SADMMClient`s, which chose it by themselves.
+        """
+        model, coordinator = self.model, self.running
+        has_a_choice = coordinator.has_had_an_answer and coordinator.all_native
+        if model.structure is None or not has_a_choice:
+            return
+        if not all(map(kronecker_wire.suits_the_collector, all_metrics)):
+            frozen_indices = list(model.frozen.arrays)
+            self.model = GlobalModel(self.model_arrays(), model.names, None, frozen_indices)
+            choice, checkpoint = self._choice_and_checkpoint()
+            coordinator.start_over(choice, self.model.layout, checkpoint)
 
     def _restart(self, frozen_indices: Sequence[int]) -> None:
         """Begin the run again from its initial arrays, and hold those at `frozen_indices` fixed."""

@@ -30,7 +30,7 @@ class GlobalModel:
 
     The arrays at `frozen_indices` are frozen, and so is any that looks like an attention mask. Of
     the others, those that `averaged` gives by name or index are averaged over the sites, and the
-    rest are optimised. If the sites use a `SiteOptimizer`, their `structure` says which arrays they
+    rest are optimised. If the sites train by batches, their `structure` says which arrays they
     train and which are buffers to average, and all others are frozen.
     """
 

@@ -7,7 +7,7 @@ from flwr.common import Scalar
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.global_model import FROZEN_KEY, GlobalModel
-from sadmm_flwr.flower.kronecker_wire import OFFER_KEY, SHAPES_KEY
+from sadmm_flwr.flower.kronecker_wire import BEGUN, OFFER_KEY, OFFERED, SHAPES_KEY
 from sadmm_flwr.protocol.requests import ClosingRequest, Request, TrainingRequest
 from sadmm_flwr.protocol.shift import pack_shift
 from sadmm_flwr.server.rounds.coordinator import Coordinator
@@ -36,7 +36,9 @@ def build_instructions(
     `offers_kronecker`, a `SADMMClient` with a ReLU network is to answer as a `SiteOptimizer` does.
     """
     requests = coordinator.requests(nodes)
-    offer = {OFFER_KEY: True} if offers_kronecker else {}
+    offer = {OFFER_KEY: OFFERED} if offers_kronecker else {}
+    if model.structure is not None:
+        offer = {OFFER_KEY: BEGUN}
     configs = {node: _request_config(request, model) | offer for node, request in requests.items()}
     if model.structure is not None:
         arrays = model.as_sent(model.frozen.insert(coordinator.arrays()))
@@ -66,13 +68,13 @@ def build_instructions(
 
 
 def closing_instructions(
-    coordinator: Coordinator, model: GlobalModel
+    coordinator: Coordinator, model: GlobalModel, nodes: list[str]
 ) -> dict[str, NodeInstruction]:
-    """Return what to send to each node that is to get the final model after the last round."""
+    """Return what to send to each of these nodes, so that it gets the final model."""
     arrays = model.frozen.insert(coordinator.arrays())
     config = _request_config(ClosingRequest(coordinator.method.current()), model)
     instruction = NodeInstruction(arrays, config, {}, proximal_mu=0.0)
-    return dict.fromkeys(coordinator.nodes_to_close(), instruction)
+    return dict.fromkeys(nodes, instruction)
 
 
 def _request_config(request: Request, model: GlobalModel) -> dict[str, Scalar]:

@@ -1,6 +1,7 @@
-"""Encodes the messages between the server and sites that train with a `SiteOptimizer`.
+"""Encodes the messages between the server and sites that train a network by batches.
 
-Their large arrays, such as a network's gradient, travel in half precision to save bytes.
+Such a site has a `SiteOptimizer`, or is a `SADMMClient` with a ReLU network. Their large
+arrays, such as a network's gradient, travel in half precision to save bytes.
 """
 
 from collections.abc import Mapping, Sequence
@@ -8,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from flwr.common import Scalar
+from flwr.common import Scalar, ndarray_to_bytes
 
 from sadmm_flwr.client.kronecker.local_pass import SITE_RADIUS
 from sadmm_flwr.common.arrays import Array, Shape, flatten
@@ -22,6 +23,10 @@ from sadmm_flwr.protocol.requests import KroneckerRequest
 SHAPES_KEY = wire.PREFIX + "shapes"
 # With this key the server lets a `SADMMClient` with ReLU answer as a `SiteOptimizer` does.
 OFFER_KEY = wire.PREFIX + "may-train"
+OFFERED, BEGUN = "offered", "begun"  # These are its values before and after sites have done so.
+DECLINED_KEY = wire.PREFIX + "cannot-train"  # A `SADMMClient` that cannot do so says this.
+ROWS_KEY = wire.PREFIX + "network-rows"  # One that can gives its number of rows here.
+_PACKED_PREFIX = wire.PREFIX + "packed-"
 _HALF_FIELDS = ("move", "gradient", "sketches")  # These go as Flower's arrays, before the buffers.
 # Half precision serves an array whose largest entry is in this range. Below it digits are lost.
 # Above it the rounding is too coarse for a bias that carries the mean of unscaled targets.
@@ -59,6 +64,11 @@ def is_kronecker_reply(metrics: Mapping[str, Any]) -> bool:
     return bool(metrics.get(wire.REPLY) == KroneckerReply.name)
 
 
+def suits_the_collector(metrics: Mapping[str, Any]) -> bool:
+    """Return False if a reply's metrics show that its site cannot train by batches."""
+    return DECLINED_KEY not in metrics and (wire.ERROR in metrics or is_kronecker_reply(metrics))
+
+
 def structure_in(metrics: Mapping[str, Any]) -> Structure:
     """Return which of the model's arrays a `SiteOptimizer` trains, from its reply's metrics.
 
@@ -80,6 +90,11 @@ def encode_reply(
     return [*halves, *buffers], wire.encode_reply(without_halves)
 
 
+def as_metrics(arrays: Sequence[Array]) -> dict[str, Scalar]:
+    """Return a reply's large arrays as metrics, for a client whose arrays must be its model."""
+    return {f"{_PACKED_PREFIX}{k}": ndarray_to_bytes(array) for k, array in enumerate(arrays)}
+
+
 def decode_reply(
     tensors: Sequence[bytes],
     rows: Any,
@@ -94,7 +109,10 @@ def decode_reply(
     raises one of `npy.READING_ERRORS`.
     """
     if not is_kronecker_reply(metrics):
-        raise ValueError("it does not use a SiteOptimizer, as other sites do")
+        raise ValueError("it does not use a SiteOptimizer or train by batches, as other sites do")
+    if packed := sorted(key for key in metrics if key.startswith(_PACKED_PREFIX)):
+        tensors = [metrics[key] for key in packed]
+        metrics = {key: value for key, value in metrics.items() if key not in packed}
     reply = wire.decode_reply(np.zeros(0), rows, metrics)
     assert isinstance(reply, KroneckerReply)
     if structure_in(metrics) != structure:

@@ -295,7 +295,8 @@ class MessageSADMM(FedAvg):
                 _log_metrics("Clients' evaluation", scores)
                 result.evaluate_metrics_clientapp[server_round] = scores
         driver.require_an_answer(is_over=True)
-        driver.close(partial(self._exchange_outside_rounds, post, train_config))
+        online = [str(node) for node in grid.get_node_ids()]
+        driver.close(online, partial(self._exchange_outside_rounds, post, train_config))
         details = driver.result(warn=False)
         driver.log_ending(details)
         result.arrays = self._as_record(details.parameters)
@@ -516,6 +517,7 @@ class MessageSADMM(FedAvg):
             list(decoded.items()), self._describe_failures(replies), left_out=left_out
         )
         driver.require_an_answer(is_over=False)
+        driver.leave_kronecker_if_unsuited(configs)
         metrics = driver.round_metrics(record, with_zeros=self._has_only_plain_sadmm_clients)
         log(logging.INFO, "[ROUND %d] %s", server_round, _describe_round(record))
         metrics |= self._aggregate_clients_metrics([contents[n] for n in coordinator.accepted])
@@ -621,7 +623,7 @@ class MessageSADMM(FedAvg):
         online = [str(node) for node in grid.get_node_ids()]
         count = max(int(len(online) * self.fraction_evaluate), self.min_evaluate_nodes)
         config["server-round"] = server_round
-        if self.driver.model.structure is not None:
+        if self.driver.evaluates_in_half_precision:
             halved = self.driver.model.as_sent(arrays.to_numpy_ndarrays())
             arrays = ArrayRecord(dict(zip(arrays, map(FlowerArray, halved), strict=True)))
         messages = []

@@ -148,7 +148,12 @@ class _StoppingServer(Server):
             if not driver.running.has_rounds_left(self._num_rounds):
                 raise _RunFinished
             server_round = len(driver.running.history) + 1
-        return super().fit_round(server_round, timeout)
+        outcome = super().fit_round(server_round, timeout)
+        strategy = self.strategy
+        if outcome is None and isinstance(strategy, SADMM) and strategy.driver.running.asked:
+            # A subclass has dropped every request. Flower skips such a round, and would for ever.
+            strategy.aggregate_fit(server_round, [], [])
+        return outcome
 
 
 def train(
@@ -170,7 +175,7 @@ def train(
                 server.fit(sys.maxsize, timeout=None)
         finally:
             strategy.initial_parameters = users_parameters
-        strategy.driver.close(partial(strategy._exchange_outside_rounds, manager))
+        strategy.driver.close(manager.all(), partial(strategy._exchange_outside_rounds, manager))
         return strategy.result()
     history = server.fit(num_rounds, timeout=None)[0]
     losses = dict(history.losses_distributed) | dict(history.losses_centralized)

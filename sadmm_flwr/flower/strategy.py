@@ -18,6 +18,7 @@ from flwr.common import (
 )
 from flwr.server import ClientManager
 from flwr.server.client_proxy import ClientProxy
+from flwr.server.server import fit_clients
 from flwr.server.strategy import FedAvg
 from numpy.typing import ArrayLike
 
@@ -277,12 +278,11 @@ class SADMM(FedAvg):
     def _exchange_outside_rounds(
         self, manager: ClientManager, instructions: dict[str, NodeInstruction]
     ) -> MetricsByNode:
-        """Send the nodes their instructions one by one, and return the metrics of each reply."""
+        """Send the nodes their instructions, and return the metrics of each reply that comes."""
         last_round = len(self.driver.running.history)
-        return {
-            client.cid: client.fit(message, timeout=None, group_id=last_round).metrics
-            for client, message in self._fit_messages(last_round, instructions, manager.all())
-        }
+        messages = self._fit_messages(last_round, instructions, manager.all())
+        results, _ = fit_clients(messages, max_workers=1, timeout=None, group_id=last_round)
+        return {client.cid: result.metrics for client, result in results}
 
     def _choose_clients(self, client_manager: ClientManager) -> dict[str, ClientProxy]:
         """Wait for enough clients if need be, and return this round's sample of them by id."""
@@ -354,6 +354,7 @@ class SADMM(FedAvg):
         left_out = set() if failures else set(coordinator.asked) - {node for node, _ in replies}
         record = coordinator.receive(replies, errors, not self.accept_failures, left_out)
         driver.require_an_answer(is_over=False)
+        driver.leave_kronecker_if_unsuited(result.metrics for _, result in results)
         metrics = driver.round_metrics(record, with_zeros=coordinator.all_native)
         metrics |= self._aggregate_clients_metrics(results)
         if coordinator.done:
@@ -402,7 +403,7 @@ class SADMM(FedAvg):
         proxies = dict(client_manager.all())
         config = self.on_evaluate_config_fn(server_round) if self.on_evaluate_config_fn else {}
         nodes = self.driver.sample(list(proxies), self.num_evaluation_clients(len(proxies))[0])
-        if self.driver.model.structure is not None:
+        if self.driver.evaluates_in_half_precision:
             halved = self.driver.model.as_sent(parameters_to_ndarrays(parameters))
             parameters = ndarrays_to_parameters(halved)
         return [(proxies[node], EvaluateIns(parameters, config)) for node in nodes]

@@ -130,7 +130,7 @@ class IdentityReply(Reply):
 
 @dataclass
 class ClosingReply(Reply):
-    """Reports a site's loss at the run's final model. Its `point` is empty."""
+    """Reports a site's loss at the run's final model."""
 
     name = "closing"
     answers = (requests.ClosingRequest,)
@@ -431,7 +431,8 @@ class KroneckerReply(Reply):
     gives_outputs: bool = True  # That layer's outputs are the model's own.
     # A `SADMMClient` adds the summed loss of all its rows at the request's point.
     whole_loss: Annotated[float | None, Quantity()] = None
+    by_sadmm_client: bool = False  # This is false for a `SiteOptimizer`.
 
     @property
     def is_from_sadmm_client(self) -> bool:
-        return self.whole_loss is not None
+        return self.by_sadmm_client

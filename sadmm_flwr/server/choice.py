@@ -34,8 +34,10 @@ from sadmm_flwr.server.trust_region.relaxation import TrustRegion
 from sadmm_flwr.server.trust_region.working_sets import WorkingSets, WorkingSetState
 from sadmm_flwr.server.working_set_rule import is_wide
 
-# A run with room for more quasi-Newton steps than this can let a ReLU network's loss settle.
-_MOST_STEPS_FOR_KRONECKER = 200
+# On scikit-learn's tables, the quasi-Newton collector gave a ReLU network a lower objective than
+# the Kronecker collector in long runs, and from the start with under 600 rows.
+_MOST_STEPS_FOR_KRONECKER = 100
+_LEAST_ROWS_FOR_KRONECKER = 1000
 
 
 class Handover(NamedTuple):
@@ -142,21 +144,22 @@ class MethodChoice:
         }
         return {situation for situation, holds in facts.items() if holds}
 
-    def prefers_kronecker(self, last_round: int | None, share_asked: float) -> bool:
+    def prefers_kronecker(self, last_round: int | None, share_asked: float, rows: float) -> bool:
         """Return whether a ReLU network does better under the Kronecker collector than otherwise.
 
-        The quasi-Newton method reaches a lower objective on a small network, or in many steps. But
-        each step needs every site, and so several rounds if a round asks only the share
-        `share_asked` of them. `last_round` is the number of rounds, if that is known. The answer is
-        no if the user has set an option that the Kronecker collector would ignore.
+        The quasi-Newton method reaches a lower objective on a small network, on few `rows` in all,
+        under ℓ1, or in many steps. But each step needs every site, and so several rounds if a round
+        asks only the share `share_asked` of them. `last_round` is the number of rounds, if that is
+        known. The answer is no if the user has set an option that the other would ignore.
         """
         if self.sharing is not None or ignored_by_kronecker(self.settings):
             return False
-        is_sampled = share_asked < 1
-        if last_round is None:
-            return is_sampled
-        has_few_steps = last_round * share_asked <= _MOST_STEPS_FOR_KRONECKER
-        return has_few_steps and (is_sampled or self.start.size >= KRONECKER_FROM)
+        if share_asked < 1:
+            return last_round is None or last_round * share_asked <= _MOST_STEPS_FOR_KRONECKER
+        is_short = last_round is not None and last_round <= _MOST_STEPS_FOR_KRONECKER
+        is_ridge = type(self.penalty) is ElasticNet and not self.settings.l1
+        is_large = self.start.size >= KRONECKER_FROM and rows >= _LEAST_ROWS_FOR_KRONECKER
+        return is_short and is_ridge and is_large
 
     def first(self) -> Method:
         """Choose and build the optimisation method that a new run begins with."""

@@ -37,11 +37,13 @@ def require_shampoos_factors(factors, gradients, weight=1.0):
     assert factors.rows.trace == pytest.approx(weight * float(columns.trace()), rel=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:Using padding")
 @pytest.mark.parametrize(
     ("make_layer", "shape", "example_axis"),
     [
         (lambda: nn.Conv2d(2, 3, 3, padding=1), (EXAMPLES, 2, 5, 5), 0),
         (lambda: nn.Conv1d(8, 12, 3, stride=2, bias=False), (EXAMPLES, 8, 7), 0),
+        (lambda: nn.Conv2d(2, 3, (2, 4), padding="same"), (EXAMPLES, 2, 5, 5), 0),
         (lambda: nn.Linear(9, 11), (EXAMPLES, 2, 9), 0),
         (lambda: nn.Linear(3, 2), (EXAMPLES, 2, 4, 3), 0),
         (lambda: nn.Linear(9, 11), (4, EXAMPLES, 9), 1),
@@ -57,3 +59,23 @@ def test_the_first_examples_stand_for_a_batch_whose_patches_are_too_many(monkeyp
     monkeypatch.setattr(torch_blocks, "_MOST_PATCH_ENTRIES", 2 * 9 * 18)
     factors, gradients = factors_and_gradients(nn.Conv2d(2, 3, 3), torch.randn(EXAMPLES, 2, 5, 5))
     require_shampoos_factors(factors, gradients[:2], weight=3.0)
+
+
+def test_positions_that_are_as_many_as_the_rows_are_not_taken_for_time(monkeypatch):
+    monkeypatch.setattr(torch_blocks, "_MOST_PATCH_ENTRIES", 2 * EXAMPLES * 6)
+    inputs = torch.randn(2 * EXAMPLES, 2, EXAMPLES + 2, generator=torch.manual_seed(0))
+    factors, gradients = factors_and_gradients(nn.Conv1d(2, 3, 3), inputs)
+    require_shampoos_factors(factors, gradients[:2], weight=6.0)
+
+
+def test_a_convolution_that_trims_its_outputs_has_factors_too():
+    layer = nn.Conv1d(2, 3, 3, padding=2)
+    layer.register_forward_hook(lambda layer, arguments, outputs: outputs[..., :-2])
+    factors, _ = factors_and_gradients(layer, torch.randn(EXAMPLES, 2, 7))
+    assert factors.columns.trace > 0 and factors.rows.trace > 0
+
+
+def test_a_vanishing_gradient_leaves_the_factors_finite():
+    factors = BlockFactors(torch.eye(2), torch.eye(2))
+    factors.add_batch(torch.full((2, 2), 1e-20), [], EXAMPLES, to_sum=1.0)
+    assert factors.columns.sketch.isfinite().all()

@@ -20,15 +20,16 @@ from sadmm_flwr import (
     from_torch,
     simulate,
 )
+from sadmm_flwr.server import choice
 from simulations.grid import direct_grid
 from tests.support.site_loops import Project, classes
 
 pytestmark = pytest.mark.filterwarnings("ignore::sadmm_flwr.ConvergenceWarning")
 
 
-def clients(count=3, alike=False, convert=np.asarray, **network):
+def clients(count=3, alike=False, convert=np.asarray, rows=1020, **network):
     network = {"hidden": [200], "activation": "relu", "loss": "softmax", "classes": 3} | network
-    sites = classes(count=count, alike=alike)
+    sites = classes(count=count, alike=alike, rows=rows)
     return [SADMMClient(NetworkProblem(convert(x.numpy()), y, **network)) for x, y in sites]
 
 
@@ -46,7 +47,8 @@ def with_frozen_front():
 
 
 @pytest.mark.parametrize("alike", [True, False])
-def test_casadis_derivatives_give_the_model_of_a_torch_loop(alike):
+def test_casadis_derivatives_give_the_model_of_a_torch_loop(alike, monkeypatch):
+    monkeypatch.setattr(choice, "_LEAST_ROWS_FOR_KRONECKER", 0)
     # A site has one batch, so that the order of its rows does not matter.
     project = Project(with_frozen_front, classes(alike=alike, rows=96))
     app = ClientApp()
@@ -68,12 +70,11 @@ def test_casadis_derivatives_give_the_model_of_a_torch_loop(alike):
 
 
 @pytest.mark.parametrize("alike", [True, False])
-def test_a_large_network_is_trained_by_batches_and_l1_gives_zeros(alike):
+def test_a_large_network_is_trained_by_batches(alike):
     sites = clients(alike=alike)
-    result = simulate(SADMM(l1=0.5), sites, 10)
+    result = simulate(SADMM(l2=0.5), sites, 10)
     assert (result.algorithm, result.status) == ("kronecker", "max_rounds")
-    assert pooled_loss(sites, result) < 0.2 * 384 * np.log(3)
-    assert (result.parameters[0] == 0).mean() > 0.2
+    assert pooled_loss(sites, result) < 0.2 * 1020 * np.log(3)
 
 
 def test_every_round_of_a_sample_moves_even_a_small_network():
@@ -96,7 +97,11 @@ class Stop(Exception):
         ({}, {"activation": "tanh"}, 2, "quasi-newton"),
         ({}, {"hidden": [4]}, 2, "quasi-newton"),
         ({}, {"convert": csr_array}, 2, "quasi-newton"),
-        ({}, {}, 201, "quasi-newton"),
+        ({}, {"convert": lambda x: x + 50}, 2, "quasi-newton"),
+        ({}, {"rows": 300}, 2, "quasi-newton"),
+        ({}, {}, 101, "quasi-newton"),
+        ({"l1": 0.5}, {}, 2, "quasi-newton"),
+        ({"averaged": [1]}, {}, 2, "quasi-newton"),
         ({"tol": 1e-4}, {}, 2, "quasi-newton"),
         ({"method": "ladmm", "rho": 9.0}, {}, 2, "admm"),
     ],
@@ -123,6 +128,54 @@ def test_a_federation_with_another_kind_of_client_loses_no_site():
     assert (result.algorithm, result.history[0]["replies"]) == ("admm", 4)
 
 
+class WithExtraTerm(NetworkProblem):
+    def loss(self, x):
+        return super().loss(x) + x @ x
+
+    def gradient(self, x):
+        loss, gradient = super().gradient(x)
+        return loss + x @ x, gradient + 2 * x
+
+    def hessian(self, x):
+        return *self.gradient(x), super().hessian(x)[2] + 2 * np.eye(x.size)
+
+
+@pytest.mark.parametrize("odd_one", range(3))
+def test_a_sampled_site_with_a_loss_of_its_own_is_neither_lost_nor_mistaken(odd_one):
+    sites = clients(hidden=[4], rows=90)
+    inputs, labels = classes(rows=90)[0]
+    network = {"hidden": [4], "activation": "relu", "loss": "softmax", "classes": 3}
+    sites[odd_one] = SADMMClient(WithExtraTerm(inputs, labels, **network))
+    result = simulate(SADMM(fraction_fit=0.3, min_fit_clients=1), sites, 12)
+    assert (result.algorithm, len(result.sites), result.missing) == ("quasi-newton", 3, {})
+    assert result.objective == pytest.approx(pooled_loss(sites, result))
+
+
+def test_a_subclass_of_the_client_gets_a_model_from_fit():
+    class Evaluating(SADMMClient):
+        def fit(self, parameters, config):
+            arrays, rows, metrics = super().fit(parameters, config)
+            return arrays, rows, metrics | self.evaluate(arrays, {})[2]
+
+    ours = simulate(SADMM(), [Evaluating(client.problem) for client in clients()], 3)
+    assert ours.algorithm == "kronecker" and ours.objective > 0
+    np.testing.assert_array_equal(flat(ours), flat(simulate(SADMM(), clients(), 3)))
+
+
+def test_the_objective_is_unknown_while_some_sites_have_not_been_heard():
+    result = simulate(SADMM(fraction_fit=0.2), clients(count=10, hidden=[4]), 3)
+    assert (result.algorithm, result.objective) == ("kronecker", None)
+
+
+def test_a_run_ends_although_a_subclass_drops_the_last_site_that_a_step_needs():
+    class Dropping(SADMM):
+        def configure_fit(self, server_round, parameters, client_manager):
+            messages = super().configure_fit(server_round, parameters, client_manager)
+            return [each for each in messages if server_round < 3 or each[0].cid != "0"]
+
+    assert simulate(Dropping(), clients(hidden=[2], rows=90), 12).status == "incomplete"
+
+
 def test_a_run_resumes_on_the_same_data_only(tmp_path):
     def stop(record):
         if record["round"] == 2:
@@ -135,6 +188,8 @@ def test_a_run_resumes_on_the_same_data_only(tmp_path):
         simulate(SADMM(checkpoint=path, resume=True), clients(convert=np.negative), 4)
     resumed = simulate(SADMM(checkpoint=path, resume=True), clients(), 4)
     np.testing.assert_array_equal(flat(resumed), flat(simulate(SADMM(), clients(), 4)))
+    again = simulate(SADMM(checkpoint=path, resume=True), clients(), 4)
+    assert again.objective == resumed.objective > 0
 
 
 def test_a_fit_on_tables_still_reports_its_objective():

@@ -192,6 +192,12 @@ def test_targets_far_from_zero_need_no_scaling(loss):
     assert r_squared(project, project.run(15)) > 0.9
 
 
+def test_uncentred_targets_at_many_positions_need_no_scaling():
+    inputs = torch.randn(3, 64, 20, 8, generator=torch.manual_seed(0))
+    project = Project(HeadFirst, [(x, 3 + x[..., :1]) for x in inputs], functional.mse_loss)
+    assert r_squared(project, project.run(15)) > 0.8
+
+
 def test_the_offset_is_found_in_a_loop_that_calls_forward_itself():
     def loop(optimizer, model, batches, criterion):
         usual_loop(optimizer, model.forward, batches, criterion)

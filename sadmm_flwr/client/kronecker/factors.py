@@ -8,6 +8,8 @@ from dataclasses import dataclass, field
 
 from sadmm_flwr.client.kronecker.preconditioner import Matrix
 
+_LEAST_SQUARE = 1e-30  # Dividing by a smaller square of a gradient could overflow float32.
+
 
 @dataclass
 class Covariance:
@@ -64,7 +66,8 @@ class BlockFactors:
                 self.columns.add(inputs, inputs, rows / input_rows)
                 self.rows.add(output_gradients, output_gradients, to_sum**2)
                 continue
-            if len(output_gradients) != rows and inputs.shape[1] == rows:  # Time comes first.
+            is_whole = len(inputs) == len(output_gradients)
+            if is_whole and len(inputs) != rows and inputs.shape[1] == rows:  # Time comes first.
                 inputs, output_gradients = inputs.swapaxes(0, 1), output_gradients.swapaxes(0, 1)
             kept = len(inputs)  # A large convolution records the inputs of only some examples.
             weight = to_sum**2 * len(output_gradients) / kept
@@ -75,7 +78,7 @@ class BlockFactors:
 
         The first is scaled to the trace `column_trace`, and the second by `row_weight`.
         """
-        if square := _inner(gradients, gradients):
+        if (square := _inner(gradients, gradients)) > _LEAST_SQUARE:
             transposed = gradients.swapaxes(-1, -2)
             self.columns.add(gradients, gradients, column_trace / square)
             self.rows.add(transposed, transposed, row_weight)
@@ -98,7 +101,7 @@ class BlockFactors:
         # The gradients would take far more memory than these products between the positions.
         mixed_inputs = (output_gradients @ transposed) @ inputs
         mixed_gradients = (inputs @ inputs.swapaxes(1, 2)) @ output_gradients
-        if square := _inner(inputs, mixed_inputs):
+        if (square := _inner(inputs, mixed_inputs)) > _LEAST_SQUARE:
             self.columns.add(inputs, mixed_inputs, column_trace / square)
             self.rows.add(output_gradients, mixed_gradients, row_weight)
 

@@ -123,7 +123,8 @@ class LocalPass:
         if self.last_layer is not None and (last := passes[self.last_layer]):
             output_gradients = self._to_numpy(last[0][1])
             vectors = output_gradients.reshape(-1, output_gradients.shape[-1])
-            self._output_gradients.append(to_sum * vectors)
+            # An example's loss counts as the mean over its positions, if it has several outputs.
+            self._output_gradients.append(to_sum * len(vectors) / rows * vectors)
         self._sketched_rows = self.rows
         has_enough = self.rows >= CURVATURE_ROWS
         self.is_sketching = not (has_enough or self.taken == self._steps)

@@ -11,6 +11,8 @@ import numpy as np
 from sadmm_flwr.client.kronecker.local_pass import CURVATURE_ROWS, USUAL_BATCH, LocalPass
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
+from sadmm_flwr.problems.networks.features import dense, is_sparse
+from sadmm_flwr.problems.networks.functions import CLASSIFICATION_LOSSES
 from sadmm_flwr.problems.networks.layered import NetworkProblem
 from sadmm_flwr.problems.networks.network import LayerArrays, Network
 from sadmm_flwr.problems.problem import Problem
@@ -19,15 +21,34 @@ from sadmm_flwr.protocol.replies import KroneckerReply
 from sadmm_flwr.protocol.requests import KroneckerRequest
 
 _BATCH_WITHOUT_STEPS = 512  # A site that only sums its gradient is faster with large batches.
+# The largest root mean square of an input must be in this range, and a regression's targets must
+# have this standard deviation. Far outside them the quasi-Newton collector does much better.
+_INPUT_RANGE = (0.1, 10.0)
+_LEAST_TARGET_SPREAD = 0.2
 
 
-def trains_by_batches(problem: Problem) -> TypeGuard[NetworkProblem]:
-    """Return whether the problem is a network that is better trained by the Kronecker collector.
+def can_train_by_batches(problem: Problem) -> TypeGuard[NetworkProblem]:
+    """Return whether the problem is a network's own loss, to which no subclass has added."""
+    kind = type(problem)
+    is_unchanged = kind.loss is NetworkProblem.loss and kind.gradient is NetworkProblem.gradient
+    return isinstance(problem, NetworkProblem) and is_unchanged
 
-    That is one with ReLU or another kink, for which no method can confirm an optimum. Sparse
-    features rule it out, since each step would cost as much as on dense ones.
+
+def gains_by_batches(problem: Problem) -> bool:
+    """Return whether the problem is a network that the Kronecker collector trains well.
+
+    That is one with ReLU or another kink, for which no method can confirm an optimum. Its data must
+    be dense, and scaled roughly as the initial weights assume.
     """
-    return isinstance(problem, NetworkProblem) and not (problem.smooth or problem.is_sparse)
+    if not can_train_by_batches(problem) or problem.smooth:
+        return False
+    features, targets = problem._features, problem._targets
+    if is_sparse(features):
+        return False
+    largest_input = np.sqrt(np.einsum("ir,ir->i", features, features).max() / problem.rows)
+    is_classifier = problem.network.loss in CLASSIFICATION_LOSSES
+    has_spread = is_classifier or targets.std(axis=1).min() >= _LEAST_TARGET_SPREAD
+    return bool(has_spread and _INPUT_RANGE[0] <= largest_input <= _INPUT_RANGE[1])
 
 
 def network_reply(problem: NetworkProblem, request: KroneckerRequest) -> KroneckerReply:
@@ -49,7 +70,8 @@ def network_reply(problem: NetworkProblem, request: KroneckerRequest) -> Kroneck
     )
     local.last_layer = len(matrices) - 1
     for rows in batches:
-        loss, values = problem.backpropagate(layers, rows)
+        values = network.forward(layers, dense(problem._features[:, rows]), order=1)
+        loss = network.backward(layers, values, problem._batch_targets(rows), "gradient")
         if not np.isfinite(loss):
             raise InputError("the loss is not finite; standardise the data")
         passes = [
@@ -64,6 +86,7 @@ def network_reply(problem: NetworkProblem, request: KroneckerRequest) -> Kroneck
             for matrix, (direction, size) in zip(matrices, moves, strict=True):
                 matrix -= size * direction
     reply = local.reply(structure, matrices)
+    reply.by_sadmm_client = True
     reply.whole_loss = problem.loss(request.point) if request.radius else problem.rows * reply.loss
     return reply
 

@@ -23,7 +23,8 @@ _LEAST_EIGENVALUE = 1e-3  # Half precision resolves no eigenvalue below this sha
 _LARGEST_DENSE_ORDER = 80  # Up to this size, a factor is applied as one dense matrix.
 LOSS_SHARE = 0.5  # A step may promise to remove this share of the loss, as in Polyak's step size.
 LARGEST_CHANGE = 0.25  # One step may change a block by this share of its norm.
-_LARGEST_STRETCH = 10.0  # A layer whose gradient nearly vanishes does not get a full part.
+# A layer whose gradient nearly vanishes does not get a full part of a step. This is not tuned.
+_LARGEST_STRETCH = 10.0
 
 
 @dataclass

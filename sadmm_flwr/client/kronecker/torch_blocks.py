@@ -123,12 +123,22 @@ def watch(block: TorchBlock, passes: LayerPasses) -> Callable[..., None]:
             if gradient is not None:
                 if isinstance(layer, _CONVOLUTIONS):
                     gradient = gradient.movedim(-1 - len(layer.kernel_size), -1)
-                shape = (-1, *inputs.shape[1:-1], block.rows)
-                passes.append((inputs, gradient.reshape(shape).to(block.dtype)))
+                passes.append(_paired(inputs, gradient.to(block.dtype), block.rows))
 
         output.register_hook(after_backward)
 
     return after_forward
+
+
+def _paired(inputs: Tensor, output_gradients: Tensor, units: int) -> tuple[Tensor, Tensor]:
+    """Return a layer's input vectors, and its output gradients in the same arrangement.
+
+    Both lose their arrangement by example if their positions do not match, as when a layer pads or
+    trims in a way of its own.
+    """
+    if inputs.ndim == 3 and output_gradients[0].numel() == inputs.shape[1] * units:
+        return inputs, output_gradients.reshape(-1, inputs.shape[1], units)
+    return inputs.flatten(0, -2), output_gradients.reshape(-1, units)
 
 
 def _input_vectors(layer: nn.Module, inputs: Tensor) -> Tensor:
@@ -142,12 +152,14 @@ def _input_vectors(layer: nn.Module, inputs: Tensor) -> Tensor:
         return inputs.flatten(1, -2) if inputs.ndim > 2 else inputs.reshape(-1, inputs.shape[-1])
     dimensions = len(layer.kernel_size)
     spans = [d * (k - 1) + 1 for k, d in zip(layer.kernel_size, layer.dilation, strict=True)]
-    padding = layer.padding
-    if isinstance(padding, str):
-        padding = tuple(span // 2 if padding == "same" else 0 for span in spans)
+    if isinstance(layer.padding, str):
+        is_same = layer.padding == "same"
+        padding = [((span - 1) // 2, span // 2) if is_same else (0, 0) for span in spans]
+    else:
+        padding = [(side, side) for side in layer.padding]
     # Each group counts as an example of its own, so that all groups share one factor.
     patches = inputs.reshape(-1, layer.in_channels // layer.groups, *inputs.shape[-dimensions:])
-    patches = functional.pad(patches, [side for side in reversed(padding) for _ in range(2)])
+    patches = functional.pad(patches, [side for sides in reversed(padding) for side in sides])
     for axis, (span, stride) in enumerate(zip(spans, layer.stride, strict=True)):
         patches = patches.unfold(2 + axis, span, stride)[..., :: layer.dilation[axis]]
     examples = max(_MOST_PATCH_ENTRIES // (layer.groups * patches[0].numel()), 1)

@@ -226,24 +226,6 @@ class NetworkProblem(Problem):
                 hessian.add(values)
         return loss, gradient
 
-    @property
-    def is_sparse(self) -> bool:
-        """This is true if the site's features are held as a sparse array."""
-        return is_sparse(self._features)
-
-    def backpropagate(self, layers: LayerArrays, rows: Array) -> tuple[float, PassValues]:
-        """Return the summed loss of some rows, and each layer's inputs and gradients for them.
-
-        Parameters
-        ----------
-        layers : list of (array, array or None)
-            Each layer's weights and bias.
-        rows : array of int
-            The indices of the rows.
-        """
-        values = self.network.forward(layers, self._features[:, rows], order=1)
-        return self.network.backward(layers, values, self._batch_targets(rows), "gradient"), values
-
     def gradient(self, x: Array) -> tuple[float, Array]:
         return self._pass_over_rows(self._layers_at(x), self._entries_per_row)
 

@@ -60,7 +60,7 @@ _KEPT_BYTES = 1 << 30  # This limits the memory for replies that stand in for ab
 
 @dataclass
 class KroneckerState:
-    """Holds what the server keeps between rounds when the sites train with `SiteOptimizer`s.
+    """Holds what the server keeps between rounds when the sites train a network by batches.
 
     That is the model, its momentum, how much the sites' data differ, and what controls the length
     of the steps. A checkpoint stores it.
@@ -91,7 +91,7 @@ class _Step:
 
 
 class Kronecker(Method):
-    """Trains a network at the server, from the replies of sites that use a `SiteOptimizer`.
+    """Trains a network at the server, from the replies of sites that work batch by batch.
 
     If the sites' data are alike, they train and the server averages their changes. Otherwise they
     report gradients, and the server takes one step. All steps are scaled by each layer's curvature,

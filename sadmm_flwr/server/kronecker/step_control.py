@@ -11,7 +11,8 @@ logger = logging.getLogger(__name__)
 # The server's step length is multiplied by the first after the loss rose, and else by the second.
 _CUT, _RECOVERY = 0.5, 1.1
 # A loss has risen if it is above those of this many last steps. It may go up and down in between,
-# since steps that are long enough for that give a model that is better on new data.
+# since steps that are long enough for that give a model that is better on new data. This
+# was tuned on seed 0 of `simulations.own_loops`.
 _LOSSES_COMPARED = 3
 _LEAST_CAUTION = 0.1  # A loss that is noisy, as with dropout, must not bring the run to a halt.
 # These are the rises of the loss, in multiples of its size, beyond which a step has failed. Losses
@@ -67,13 +68,18 @@ class StepControl:
         return 1.0 if self.has_negative_loss else loss
 
     def retreat(self, x: Array, loss: float) -> Array | None:
-        """Return the model halfway back from `x`, if its `loss` shows that the last step failed."""
+        """Return the model halfway back from `x`, if its `loss` shows that the last step failed.
+
+        A step of the output bias that keeps failing is undone entirely.
+        """
         if self.before is None or loss <= self.ceiling or self.retreats == _MOST_RETREATS:
             self.retreats = 0
             return None
         self.retreats += 1
         if self.first_loss is not None:  # The step of the output bias says nothing of the others.
             self._shorten()
+        elif self.retreats == _MOST_RETREATS:
+            return self.before
         return (self.before + x) / 2
 
     def forget_step(self) -> None:

@@ -1,5 +1,7 @@
 """Runs an optimisation method round by round, while sites come, go, or fail to answer."""
 
+import logging
+import math
 import secrets
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -27,6 +29,8 @@ from sadmm_flwr.server.rounds.records import round_record
 from sadmm_flwr.server.rounds.roster import NodeState, Roster
 from sadmm_flwr.server.rounds.screening import Screen
 from sadmm_flwr.server.verdicts import Verdict
+
+logger = logging.getLogger(__name__)
 
 _FAILURES = ("failed", "infeasible", "diverged")  # No further site's answer can change these.
 
@@ -77,6 +81,7 @@ class Coordinator:
         self._has_kinks = False  # A site's loss is not smooth.
         self._stored_verdict: Verdict | None = None  # a checkpoint's, until another round is taken
         self._final_objective: float | None = None  # known only after `close`
+        self._left_out: set[str] = set()  # A subclass dropped these nodes' latest requests.
         self.method: Method
         if resume and checkpoint is not None:
             self._resume(*checkpoint.load())
@@ -159,30 +164,33 @@ class Coordinator:
         """Return whether any site has ever given a valid answer in this run."""
         return bool(self._roster.sites)
 
-    def prefers_kronecker(self, asked: int) -> bool:
+    def prefers_kronecker(self, asked: int, rows: float = math.inf) -> bool:
         """Return whether a ReLU network would do better under the Kronecker collector in this run.
 
         `asked` is the number of nodes that a round asks, which may be a sample of those online.
+        `rows` is their number of examples, once that is known.
         """
         share_asked = asked / max(len(self._online), 1)
-        return self._choice.prefers_kronecker(self.method.last_round, share_asked)
+        return self._choice.prefers_kronecker(self.method.last_round, share_asked, rows)
 
-    def nodes_to_close(self) -> list[str]:
+    def nodes_to_close(self, online: Collection[str]) -> list[str]:
         """Return the nodes that are to be sent the final model, once the last round is over.
 
         The Kronecker collector's last step leads to a model that no site has evaluated. If the
-        sites are `SADMMClient`s and all are online, they are asked for their losses there.
+        sites are `SADMMClient`s, and are just the nodes `online`, they are asked for their losses.
         """
         nodes = [self._roster.sites[name].node for name in self.method.sites()]
-        can_answer = self.all_native and set(nodes) <= set(self._online) - set(self.absent_nodes())
-        return nodes if isinstance(self.method, Kronecker) and can_answer else []
+        can_answer = self.all_native and set(nodes) == set(online)
+        has_all = can_answer and not (self._left_out or self.absent_nodes())
+        return nodes if isinstance(self.method, Kronecker) and has_all else []
 
-    def close(self, replies: Mapping[str, Reply]) -> None:
-        """Work out the final objective, if all of `nodes_to_close` have replied with their loss."""
-        asked = [replies.get(node) for node in self.nodes_to_close()]
-        losses = [reply.loss for reply in asked if isinstance(reply, ClosingReply)]
-        if losses and len(losses) == len(asked):
+    def close(self, replies: Collection[Reply | None]) -> None:
+        """Work out the final objective, if the replies of all `nodes_to_close` have their loss."""
+        losses = [reply.loss for reply in replies if isinstance(reply, ClosingReply)]
+        if len(losses) == len(replies):
             self._final_objective = sum(losses) + self._choice.penalty.value(self.method.current())
+        else:
+            logger.warning("A site has not reported its final loss, so the objective is unknown")
 
     def last_asked(self, node: str) -> int:
         """Return the round in which `node` was last sent a request, or 0 if it never was."""
@@ -240,12 +248,11 @@ class Coordinator:
     def start_over(
         self, choice: MethodChoice, layout: ParameterLayout, checkpoint: Checkpoint | None
     ) -> None:
-        """Switch to another optimisation method, before the run's first valid replies are read.
+        """Switch to another optimisation method, because the sites have proved to need that.
 
-        The server learns only from those replies that the sites train with a `SiteOptimizer`.
-        `choice` builds the method for them, and `layout` says which arrays it optimises. The
-        round's requests are replaced by that method's first one, which such sites answer whatever
-        they were sent, so the round is not lost.
+        `choice` builds it, and `layout` says which arrays it optimises. The server learns from the
+        first replies that the sites train by batches. That round's requests are replaced by the new
+        method's first one, which such sites answer whatever they were sent, so it is not lost.
         """
         last_round = self.method.last_round
         self.layout = layout
@@ -401,6 +408,7 @@ class Coordinator:
             self._has_kinks |= not reply.sender.traits.smooth
             if reply.sender.knows is not None:
                 self._known_requests[node] = reply.sender.knows.split()
+        self._left_out = (self._left_out - exchange.accepted.keys()) | set(left_out)
         for node in left_out:
             self._leave_out(node)
         if not all_or_none or len(exchange.accepted) == len(exchange.requests):
