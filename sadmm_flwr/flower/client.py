@@ -13,7 +13,7 @@ from flwr.app import (
     MetricRecord,
     RecordDict,
 )
-from flwr.client import NumPyClient
+from flwr.client import Client, NumPyClient
 from flwr.common import NDArrays, Scalar
 
 from sadmm_flwr.client.kronecker.network_pass import can_train_by_batches, gains_by_batches
@@ -96,6 +96,7 @@ class SADMMClient(NumPyClient):
         self._solver = LocalSolver(problem)
         self._frozen: FrozenArrays = getattr(problem, "frozen", FrozenArrays())
         self._context: Context | None = None
+        self._answers_flower = False  # What `fit` returns goes straight into a message.
         if context is not None:
             self.attach(context)
 
@@ -116,6 +117,11 @@ class SADMMClient(NumPyClient):
         name = context.node_config.get("site", context.node_config.get("partition-id"))
         if self.site is None and name is not None:
             self.site = str(name)
+
+    def to_client(self) -> Client:
+        """Return the client in the form that a `client_fn` must return."""
+        self._answers_flower = True
+        return super().to_client()
 
     def get_parameters(self, config: dict[str, Scalar]) -> NDArrays:
         """Return the site's initial model, which Flower asks for if the strategy was given none.
@@ -151,6 +157,7 @@ class SADMMClient(NumPyClient):
         """
         if not isinstance(message, Message):
             raise InputError(f"message must be Flower's Message, not a {type(message).__name__}")
+        self._answers_flower = True
         content = message.content
         # The first message to a node also has the records for a `NumPyClient`, which come second.
         received = next(iter(content.array_records.values()), ArrayRecord())
@@ -188,7 +195,7 @@ class SADMMClient(NumPyClient):
         -------
         arrays : list of ndarray
             The site's solution, or the given point if the request asks only for derivatives. Under
-            the algorithm "kronecker" they are packed sums instead, unless this is overridden.
+            the algorithm "kronecker", Flower itself gets packed sums instead, to save bytes.
         rows : int
             The site's number of examples.
         metrics : dict
@@ -216,7 +223,9 @@ class SADMMClient(NumPyClient):
             if self._trains_by_batches(config):
                 return self._fit_by_batches(parameters, config)
             if config.get(wire.REQUEST) == KroneckerRequest.name:
-                arrays, rows, metrics = refusal("its loss cannot be trained by batches", self.site)
+                arrays, rows, metrics = refusal(
+                    "its loss or its data do not suit training by batches", self.site
+                )
                 return arrays, rows, metrics | {kronecker_wire.DECLINED_KEY: True}
             request = wire.decode_request(self._trained_vector(parameters), config)
             reply = self._answer(request)
@@ -229,13 +238,13 @@ class SADMMClient(NumPyClient):
     def _trains_by_batches(self, config: Mapping[str, Any]) -> bool:
         """Return whether to answer as a `SiteOptimizer` does.
 
-        The site takes up the server's offer only if it gains by it. Once the other sites have, it
-        follows them if it can.
+        The site takes up the server's offer only if it gains by it. Beside sites that have no other
+        way, it follows them if it can.
         """
         if not config.get(kronecker_wire.OFFER_KEY):
             return False
-        has_begun = config[kronecker_wire.OFFER_KEY] == kronecker_wire.BEGUN
-        return (can_train_by_batches if has_begun else gains_by_batches)(self.problem)
+        is_required = config[kronecker_wire.OFFER_KEY] == kronecker_wire.REQUIRED
+        return (can_train_by_batches if is_required else gains_by_batches)(self.problem)
 
     def _fit_by_batches(
         self, parameters: NDArrays, config: Mapping[str, Any]
@@ -250,7 +259,8 @@ class SADMMClient(NumPyClient):
         reply.sender.site = self.site
         arrays, metrics = kronecker_wire.encode_reply(reply, buffers=[])
         metrics[kronecker_wire.ROWS_KEY] = int(reply.sender.rows)
-        if type(self).fit is not SADMMClient.fit:  # The subclass may use the arrays as a model.
+        # A user's subclass or wrapper may take the arrays for a model.
+        if not self._answers_flower or type(self).fit is not SADMMClient.fit:
             metrics |= kronecker_wire.as_metrics(arrays)
             arrays = unflatten(request.point, self.problem.shapes)
         return arrays, int(reply.sender.rows), metrics

@@ -7,7 +7,7 @@ from flwr.common import Scalar
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.global_model import FROZEN_KEY, GlobalModel
-from sadmm_flwr.flower.kronecker_wire import BEGUN, OFFER_KEY, OFFERED, SHAPES_KEY
+from sadmm_flwr.flower.kronecker_wire import OFFER_KEY, OFFERED, REQUIRED, SHAPES_KEY
 from sadmm_flwr.protocol.requests import ClosingRequest, Request, TrainingRequest
 from sadmm_flwr.protocol.shift import pack_shift
 from sadmm_flwr.server.rounds.coordinator import Coordinator
@@ -38,7 +38,7 @@ def build_instructions(
     requests = coordinator.requests(nodes)
     offer = {OFFER_KEY: OFFERED} if offers_kronecker else {}
     if model.structure is not None:
-        offer = {OFFER_KEY: BEGUN}
+        offer = {OFFER_KEY: OFFERED if coordinator.all_native else REQUIRED}
     configs = {node: _request_config(request, model) | offer for node, request in requests.items()}
     if model.structure is not None:
         arrays = model.as_sent(model.frozen.insert(coordinator.arrays()))

@@ -23,7 +23,8 @@ from sadmm_flwr.protocol.requests import KroneckerRequest
 SHAPES_KEY = wire.PREFIX + "shapes"
 # With this key the server lets a `SADMMClient` with ReLU answer as a `SiteOptimizer` does.
 OFFER_KEY = wire.PREFIX + "may-train"
-OFFERED, BEGUN = "offered", "begun"  # These are its values before and after sites have done so.
+OFFERED = "offered"
+REQUIRED = "required"  # The key has this value if other sites do have `SiteOptimizer`s.
 DECLINED_KEY = wire.PREFIX + "cannot-train"  # A `SADMMClient` that cannot do so says this.
 ROWS_KEY = wire.PREFIX + "network-rows"  # One that can gives its number of rows here.
 _PACKED_PREFIX = wire.PREFIX + "packed-"

@@ -150,7 +150,7 @@ class _StoppingServer(Server):
             server_round = len(driver.running.history) + 1
         outcome = super().fit_round(server_round, timeout)
         strategy = self.strategy
-        if outcome is None and isinstance(strategy, SADMM) and strategy.driver.running.asked:
+        if outcome is None and isinstance(strategy, SADMM) and strategy.driver.running.is_mid_round:
             # A subclass has dropped every request. Flower skips such a round, and would for ever.
             strategy.aggregate_fit(server_round, [], [])
         return outcome

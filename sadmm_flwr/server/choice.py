@@ -1,5 +1,6 @@
 """Decides which optimisation method serves a run, and when another one takes over."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
@@ -37,6 +38,7 @@ from sadmm_flwr.server.working_set_rule import is_wide
 # On scikit-learn's tables, the quasi-Newton collector gave a ReLU network a lower objective than
 # the Kronecker collector in long runs, and from the start with under 600 rows.
 _MOST_STEPS_FOR_KRONECKER = 100
+_MOST_STEPS_IF_SMALL = 15
 _LEAST_ROWS_FOR_KRONECKER = 1000
 
 
@@ -152,14 +154,16 @@ class MethodChoice:
         asks only the share `share_asked` of them. `last_round` is the number of rounds, if that is
         known. The answer is no if the user has set an option that the other would ignore.
         """
-        if self.sharing is not None or ignored_by_kronecker(self.settings):
-            return False
-        if share_asked < 1:
-            return last_round is None or last_round * share_asked <= _MOST_STEPS_FOR_KRONECKER
-        is_short = last_round is not None and last_round <= _MOST_STEPS_FOR_KRONECKER
         is_ridge = type(self.penalty) is ElasticNet and not self.settings.l1
-        is_large = self.start.size >= KRONECKER_FROM and rows >= _LEAST_ROWS_FOR_KRONECKER
-        return is_short and is_ridge and is_large
+        if not is_ridge or self.sharing is not None or ignored_by_kronecker(self.settings):
+            return False
+        is_sampled = share_asked < 1
+        if last_round is None:
+            return is_sampled
+        steps = last_round / math.ceil(1 / share_asked)
+        if self.start.size >= KRONECKER_FROM and rows >= _LEAST_ROWS_FOR_KRONECKER:
+            return steps <= _MOST_STEPS_FOR_KRONECKER
+        return is_sampled and steps <= _MOST_STEPS_IF_SMALL
 
     def first(self) -> Method:
         """Choose and build the optimisation method that a new run begins with."""

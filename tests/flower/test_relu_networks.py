@@ -1,5 +1,7 @@
 """A SADMMClient's ReLU network under the Kronecker collector, and when it keeps another method."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -149,6 +151,40 @@ def test_a_sampled_site_with_a_loss_of_its_own_is_neither_lost_nor_mistaken(odd_
     result = simulate(SADMM(fraction_fit=0.3, min_fit_clients=1), sites, 12)
     assert (result.algorithm, len(result.sites), result.missing) == ("quasi-newton", 3, {})
     assert result.objective == pytest.approx(pooled_loss(sites, result))
+
+
+@pytest.mark.parametrize("odd_one", range(3))
+def test_a_sampled_site_with_unscaled_inputs_ends_the_training_by_batches(odd_one):
+    sites = clients(hidden=[4], rows=90)
+    sites[odd_one] = clients(hidden=[4], rows=90, convert=lambda x: 100 * x)[odd_one]
+    result = simulate(SADMM(fraction_fit=0.3, min_fit_clients=1), sites, 9)
+    assert (result.algorithm, len(result.sites), result.missing) == ("quasi-newton", 3, {})
+
+
+def test_a_wrapper_of_the_client_gets_a_model_from_fit():
+    (client,) = clients(count=1)
+
+    class Wrapper(NumPyClient):
+        def get_parameters(self, config):
+            return client.get_parameters(config)
+
+        def fit(self, parameters, config):
+            arrays, rows, metrics = client.fit(parameters, config)
+            return arrays, rows, metrics | client.evaluate(arrays, {})[2]
+
+    result = simulate(SADMM(), [Wrapper()], 3)
+    assert (result.algorithm, result.status) == ("kronecker", "max_rounds")
+
+
+def test_a_subclass_may_skip_a_round_without_its_parent():
+    class Skipping(SADMM):
+        calls = itertools.count()
+
+        def configure_fit(self, *arguments, **named):
+            return [] if next(self.calls) == 2 else super().configure_fit(*arguments, **named)
+
+    ours, expected = (simulate(kind(), clients(hidden=[2]), 5) for kind in (Skipping, SADMM))
+    np.testing.assert_array_equal(flat(ours), flat(expected))
 
 
 def test_a_subclass_of_the_client_gets_a_model_from_fit():

@@ -170,8 +170,10 @@ class Coordinator:
         `asked` is the number of nodes that a round asks, which may be a sample of those online.
         `rows` is their number of examples, once that is known.
         """
-        share_asked = asked / max(len(self._online), 1)
-        return self._choice.prefers_kronecker(self.method.last_round, share_asked, rows)
+        share_asked = max(asked, 1) / max(len(self._online), 1)
+        return self._choice.prefers_kronecker(
+            self.method.last_round, share_asked, rows / share_asked
+        )
 
     def nodes_to_close(self, online: Collection[str]) -> list[str]:
         """Return the nodes that are to be sent the final model, once the last round is over.
@@ -200,6 +202,11 @@ class Coordinator:
     def asked(self) -> Collection[str]:
         """Return the nodes that have been sent a request in the current round."""
         return self._exchange.requests.keys()
+
+    @property
+    def is_mid_round(self) -> bool:
+        """Return whether requests have been made for a round that has not been ended yet."""
+        return bool(self.asked) and self._exchange.number > len(self.history)
 
     @property
     def accepted(self) -> dict[str, Reply]:
