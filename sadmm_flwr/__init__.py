@@ -25,13 +25,14 @@ if TYPE_CHECKING:
     from sadmm_flwr.flower.site_optimizer import SiteOptimizer
     from sadmm_flwr.flower.strategy import SADMM
     from sadmm_flwr.problems.casadi_problem import CasadiProblem
+    from sadmm_flwr.problems.existing_models import from_nlp, from_opti
     from sadmm_flwr.problems.feature_block import FeatureBlock
     from sadmm_flwr.problems.networks.layered import NetworkProblem
     from sadmm_flwr.problems.problem import Problem
     from sadmm_flwr.problems.torch.from_torch import from_torch
     from sadmm_flwr.problems.torch.to_torch import to_state_dict
     from sadmm_flwr.protocol.result import Result
-    from sadmm_flwr.server.admm.sharing import FixedTotal, SharedCost, SharedLoss
+    from sadmm_flwr.server.admm.sharing import FixedTotal, SharedCost, SharedLoss, TotalAtMost
     from sadmm_flwr.server.penalties import Penalty
     from sadmm_flwr.studies.channel import Channel
     from sadmm_flwr.studies.families import Family
@@ -70,11 +71,14 @@ __all__ = [
     "Sources",
     "SumQuery",
     "Target",
+    "TotalAtMost",
     "consult",
     "curves",
     "describe",
     "fit",
     "fit_tables",
+    "from_nlp",
+    "from_opti",
     "from_torch",
     "load_model",
     "proximal_term",
@@ -95,13 +99,14 @@ _MODULES = {
     "flower.site_optimizer": ("SiteOptimizer",),
     "flower.strategy": ("SADMM",),
     "problems.casadi_problem": ("CasadiProblem",),
+    "problems.existing_models": ("from_nlp", "from_opti"),
     "problems.feature_block": ("FeatureBlock",),
     "problems.networks.layered": ("NetworkProblem",),
     "problems.problem": ("Problem",),
     "problems.torch.from_torch": ("from_torch",),
     "problems.torch.to_torch": ("to_state_dict",),
     "protocol.result": ("Result",),
-    "server.admm.sharing": ("FixedTotal", "SharedCost", "SharedLoss"),
+    "server.admm.sharing": ("FixedTotal", "SharedCost", "SharedLoss", "TotalAtMost"),
     "server.penalties": ("Penalty",),
     "studies.channel": ("Channel",),
     "studies.families": ("Family",),

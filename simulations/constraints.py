@@ -29,8 +29,8 @@ def pooled(problems: Sequence[CasadiProblem], demand: Array | None = None) -> tu
     cost, rows, equal = 0, [], []
     for site, (problem, own) in enumerate(zip(problems, private, strict=True)):
         u = ca.vertcat(shared[:, site % shared.size2()], own)
-        cost += problem._loss(u)
-        rows.append(problem._constraints(u))
+        cost += problem.symbolic.loss(u, [])
+        rows.append(problem.symbolic.constraints(u, []))
         equal += programs[site].is_equality.tolist()
     if demand is not None:
         rows.append(ca.sum2(shared) - demand)

@@ -28,12 +28,16 @@ class SiteCache:
     secant_pair: Array | None = None  # Its two rows are the last step and the change of ∇J_i.
     # This is the largest ‖Δ∇J_i‖ / ‖Δx‖ seen so far, which linearised ADMM takes for its μ.
     lipschitz_estimate: float | None = None
+    parameters: Array | None = None  # A CasADi model's parameters keep these values in the run.
+    model_digest: str | None = None  # This changes with that model, but not with its parameters.
 
     def to_arrays(self) -> dict[str, Array]:
         """Return the cache as named arrays, which Flower can keep from one message to the next."""
         values: dict[str, Any] = {"fingerprint": self.fingerprint, "slope": self.lipschitz_estimate}
-        if self.run:
-            values["run"] = np.array(list(self.run.encode()), dtype=np.uint8)
+        values["parameters"] = self.parameters
+        for name, text in (("run", self.run), ("model", self.model_digest)):
+            if text:
+                values[name] = np.array(list(text.encode()), dtype=np.uint8)
         if self.solution is not None:
             values["x"] = self.solution.x
             values["loss"] = self.solution.loss
@@ -53,8 +57,13 @@ class SiteCache:
         def number(name: str) -> float | None:
             return float(arrays[name][0]) if name in arrays else None
 
+        def text(name: str) -> str | None:
+            return arrays[name].tobytes().decode() if name in arrays else None
+
         cache = cls(
-            run=arrays["run"].tobytes().decode() if "run" in arrays else None,
+            run=text("run"),
+            parameters=arrays.get("parameters"),
+            model_digest=text("model"),
             fingerprint=number("fingerprint"),
             secant_pair=arrays.get("secant"),
             lipschitz_estimate=number("slope"),

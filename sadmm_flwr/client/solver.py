@@ -1,6 +1,7 @@
 """Receives a request at a site, and hands it to the function that answers its type."""
 
 import time
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,11 +15,14 @@ from sadmm_flwr.client.kronecker.network_pass import can_train_by_batches, netwo
 from sadmm_flwr.client.proximal import proximal_reply
 from sadmm_flwr.client.restricted import RestrictedProblem
 from sadmm_flwr.client.secant import secant_reply
+from sadmm_flwr.client.solution import Solution
 from sadmm_flwr.client.workspace import Workspace
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.common.errors import InputError, SADMMError
+from sadmm_flwr.common.errors import InputError, SADMMError, SolveError
 from sadmm_flwr.common.sizes import require_dense_fits
+from sadmm_flwr.problems.casadi_problem import symbolic_model_of
 from sadmm_flwr.problems.problem import Problem
+from sadmm_flwr.problems.symbolic.model import digest_of
 from sadmm_flwr.protocol import requests
 from sadmm_flwr.protocol.replies import (
     TRAITS,
@@ -39,6 +43,12 @@ _FINAL_CHECKS = (
     requests.SeparationRequest,
     requests.ConstrainedCurvatureRequest,
 )
+_LATE_REQUESTS = (
+    requests.ProximalRequest,
+    requests.SensitivityRequest,
+    requests.PredictionRequest,
+    requests.ClosingRequest,
+)
 
 
 class LocalSolver:
@@ -50,6 +60,8 @@ class LocalSolver:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.cache = SiteCache()
+        self._model = symbolic_model_of(problem)
+        self._has_parameters = bool(self._model and self._model.parameters.layout.size)
         self._size = problem.program.start.size if problem.constrained else problem.size
         self._private_count = (
             self._constrained_site.program.private_count if problem.constrained else 0
@@ -76,6 +88,7 @@ class LocalSolver:
         with np.errstate(all="ignore"):  # A step that overflows is caught by its residual.
             self._check_cache(request)
             reply = self._reply(request)
+        parameters = self.cache.parameters
         reply.sender = Sender(
             rows=problem.rows,
             round=request.round,
@@ -83,10 +96,35 @@ class LocalSolver:
             constrained=problem.constrained,
             split_features=problem.output_map is not None,
             fingerprint=self.cache.fingerprint,
+            model_digest=self.cache.model_digest,
+            parameter_digest=None if parameters is None else digest_of(parameters),
+            used=self._used_variables(request),
             seconds=time.perf_counter() - started,
             knows=" ".join(REQUEST_TYPES) if request.first_contact else None,
         )
         return reply
+
+    def _used_variables(self, request: Request) -> Array | None:
+        """Return the indices of the shared variables that the model uses, if they are only some.
+
+        The server needs them only as it turns to its method for constraints.
+        """
+        is_early = self.problem.constrained and not isinstance(request, _LATE_REQUESTS)
+        if self._model is None or not (is_early or isinstance(request, requests.ScalingRequest)):
+            return None
+        return self._model.used if 0 < self._model.used.size < self.problem.size else None
+
+    def finish(self, request: requests.ClosingRequest) -> Solution | None:
+        """Return the site's solution at the end of a run, or None if it has no feasible one."""
+        u = request.point
+        with np.errstate(all="ignore"):
+            self._check_cache(request)
+            if self.problem.constrained or request.working_set is not None:
+                try:
+                    u = self._constrained_site.final_solution(request, self.cache)
+                except SolveError:
+                    return None
+        return Solution(self.problem, u, request.gap, request.message)
 
     def _reply(self, request: Request) -> Reply:
         """Pass the request to the function for its type, and return that function's reply.
@@ -97,7 +135,11 @@ class LocalSolver:
             case requests.IdentityRequest() | requests.TrainingRequest():
                 return IdentityReply(request.point)
             case requests.ClosingRequest():
-                return ClosingReply(request.point, self.problem.loss(request.point))
+                has_loss = not self.problem.constrained and request.working_set is None
+                loss = self.problem.loss(request.point) if has_loss else None
+                return ClosingReply(request.point, loss)
+            case requests.PredictionRequest():
+                return self._constrained_site.prediction_reply(request, self.cache)
             case requests.KroneckerRequest() if can_train_by_batches(self.problem):
                 return network_reply(self.problem, request)
             case requests.ScalingRequest():
@@ -197,7 +239,10 @@ class LocalSolver:
 
     def restore_cache(self, arrays: dict[str, Array]) -> None:
         """Adopt the arrays from `export_cache`, unless the site's data have changed since."""
-        self._keep_if_same_data(SiteCache.from_arrays(arrays))
+        if arrays:
+            self._keep_if_same_data(SiteCache.from_arrays(arrays))
+        else:
+            self.cache = SiteCache()
 
     def _check_cache(self, request: Request) -> None:
         """Discard the cached solution and Hessian if they are from another run, or from other data.
@@ -205,24 +250,80 @@ class LocalSolver:
         Testing the data costs an evaluation of the loss. So it is done only for the requests with
         which the server verifies its result.
         """
-        if request.run != self.cache.run:
-            self.cache = SiteCache(request.run, self._fingerprint())
+        if request.run != self.cache.run or self._has_parameters_to_read(request):
+            self._begin_run(request)
         elif self.cache.fingerprint is None:
+            self._use_parameters(self.cache.parameters)
             self.cache.fingerprint = self._fingerprint()
+            self.cache.model_digest = self._model_digest()
         elif isinstance(request, _FINAL_CHECKS):
             self._keep_if_same_data(self.cache)
+        else:
+            self._use_parameters(self.cache.parameters)
+
+    def _has_parameters_to_read(self, request: Request) -> bool:
+        """Return whether the parameters must be read although no other run has begun.
+
+        A request without a run, as under FedProx or for a shared cost, always takes the latest.
+        """
+        if self._model is None or not self._has_parameters:
+            return False
+        if self.cache.parameters is None:
+            return True
+        latest = self._model.parameters.latest
+        return request.run is None and not np.array_equal(latest(), self.cache.parameters)
+
+    def _begin_run(self, request: Request) -> None:
+        """Read the model's parameters for a new run, and keep the cache only for a warm start."""
+        old, parameters = self.cache, None
+        # Even without parameters, this notices that the user has changed an Opti.
+        latest = None if self._model is None else self._model.parameters.latest()
+        if self._has_parameters:
+            parameters = latest
+            self._use_parameters(parameters)
+            if self.problem.constrained:
+                self._constrained_site.note_new_parameters()
+        cache = self.cache = SiteCache(request.run, self._fingerprint())
+        cache.parameters, cache.model_digest = parameters, self._model_digest()
+        if parameters is None:
+            is_same_model = cache.fingerprint == old.fingerprint
+        else:
+            is_same_model = cache.model_digest == old.model_digest
+        goes_on = request.run is None or (old.run is not None and request.follows == old.run)
+        if old.solution is not None and is_same_model and goes_on:
+            cache.solution, cache.hessian = old.solution, old.hessian
+            if parameters is not None and not self.problem.constrained:
+                # From the new gradient, the usual predictor also follows the parameters' change.
+                cache.solution = replace(old.solution)
+                cache.solution.loss, cache.solution.gradient = self.problem.gradient(old.solution.x)
+
+    def _use_parameters(self, values: Array | None) -> None:
+        """Evaluate the model with these parameters, whatever the user has set in the meantime."""
+        if self._model is not None and values is not None:
+            self._model.parameters.in_use[:] = values
 
     def _keep_if_same_data(self, cache: SiteCache) -> None:
         """Adopt `cache` if it was made for the site's present data, and else an empty one."""
+        model_digest = self._model_digest()
+        has_same_model = model_digest == cache.model_digest
+        parameters = cache.parameters if has_same_model else None
+        self._use_parameters(parameters)
         fingerprint = self._fingerprint()
         has_same_size = cache.solution is None or cache.solution.x.size == self._size
-        if has_same_size and fingerprint == cache.fingerprint:
+        if has_same_model and has_same_size and fingerprint == cache.fingerprint:
             self.cache = cache
         else:
             self.cache = SiteCache(cache.run, fingerprint)
+            self.cache.parameters, self.cache.model_digest = parameters, model_digest
 
     def _fingerprint(self) -> float | None:
         return data_fingerprint(self.problem, self._size)
+
+    def _model_digest(self) -> str | None:
+        """Return the hash of a CasADi model in which the loss alone would not show every change."""
+        if self._model is None or not (self.problem.constrained or self._has_parameters):
+            return None
+        return self._model.digest
 
 
 class _WorkingSetSolver:

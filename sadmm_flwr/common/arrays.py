@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,6 +16,7 @@ Shape: TypeAlias = tuple[int, ...]
 Sums: TypeAlias = dict[str, Array]  # Maps a name to a statistic that adds up over rows and sites.
 
 _FLOAT64 = np.dtype(np.float64)
+_LARGEST_KEPT_TRIANGLE = 300
 
 
 def flatten(arrays: Sequence[ArrayLike]) -> Array:
@@ -55,10 +57,23 @@ def norm(array: Array) -> float:
     return math.sqrt(np.vdot(array, array))
 
 
+@lru_cache(maxsize=32)
+def _small_upper_triangle(size: int) -> tuple[Array, ...]:
+    return np.triu_indices(size)
+
+
+def upper_triangle(size: int) -> tuple[Array, ...]:
+    """Return the rows and columns of a matrix's upper triangle, which must not be changed.
+
+    Those of small matrices are kept, since working them out takes longer than using them.
+    """
+    return _small_upper_triangle(size) if size <= _LARGEST_KEPT_TRIANGLE else np.triu_indices(size)
+
+
 def symmetric_from_triangle(upper: Array, size: int) -> Array:
     """Return the symmetric matrix of order `size` whose upper triangle, row by row, is `upper`."""
     matrix = np.empty((size, size))
-    indices = np.triu_indices(size)
+    indices = upper_triangle(size)
     matrix[indices] = upper
     matrix.T[indices] = upper
     return matrix

@@ -1,6 +1,7 @@
 """Defines `SADMMClient`, the Flower client of one site."""
 
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Callable, Mapping, Sequence, Sized
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -17,19 +18,35 @@ from flwr.client import Client, NumPyClient
 from flwr.common import NDArrays, Scalar
 
 from sadmm_flwr.client.kronecker.network_pass import can_train_by_batches, gains_by_batches
+from sadmm_flwr.client.solution import Solution
 from sadmm_flwr.client.solver import LocalSolver
 from sadmm_flwr.common.arguments import as_list, plain, site_name
-from sadmm_flwr.common.arrays import Array, Shape, flatten, unflatten
+from sadmm_flwr.common.arrays import Array, Shape, as_vector, flatten, unflatten
 from sadmm_flwr.common.errors import InfeasibleError, InputError, SADMMError
 from sadmm_flwr.flower import kronecker_wire, message_records, wire
 from sadmm_flwr.flower.conversion import as_model_arrays
+from sadmm_flwr.flower.declarations import (
+    ASKING_KEY,
+    DECLARATION_KEY,
+    DECLARED_KEY,
+    Declaration,
+    names_digest,
+)
 from sadmm_flwr.flower.global_model import FROZEN_KEY
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
+from sadmm_flwr.problems.casadi_problem import symbolic_model_of
 from sadmm_flwr.problems.frozen import FrozenArrays
 from sadmm_flwr.problems.problem import Problem
 from sadmm_flwr.protocol.blocks import Structure
 from sadmm_flwr.protocol.replies import KroneckerReply, Refusal, Reply
-from sadmm_flwr.protocol.requests import KroneckerRequest, ProximalRequest, Request, StepKind
+from sadmm_flwr.protocol.requests import (
+    ClosingRequest,
+    IdentityRequest,
+    KroneckerRequest,
+    ProximalRequest,
+    Request,
+    StepKind,
+)
 
 Item = TypeVar("Item")
 
@@ -60,6 +77,11 @@ class SADMMClient(NumPyClient):
     site : str or int, optional
         The site's name, by which the server recognises it after a restart. The default is the
         "site" in the context's node config, or else its "partition-id".
+    on_finish : callable, optional
+        A function `(status, solution)` that is called at the site when a run has ended. `status` is
+        as in `Result`. `solution` meets the site's own constraints, or is None if nothing does. It
+        gives a named variable as `solution["flow"]` and any expression as `solution.value(u)`, and
+        `solution.gap` says how far the sites are apart.
 
     Attributes
     ----------
@@ -87,11 +109,25 @@ class SADMMClient(NumPyClient):
     """
 
     def __init__(
-        self, problem: Problem, *, context: Context | None = None, site: str | int | None = None
+        self,
+        problem: Problem,
+        *,
+        context: Context | None = None,
+        site: str | int | None = None,
+        on_finish: Callable[[str, Solution | None], None] | None = None,
     ) -> None:
         if not isinstance(problem, Problem):
             raise InputError(f"SADMMClient needs a problem, not a {type(problem).__name__}")
+        if not (on_finish is None or callable(on_finish)):
+            raise InputError(f"on_finish must be a function, not a {type(on_finish).__name__}")
+        if on_finish is not None and problem.output_map is not None:
+            raise InputError("on_finish does not serve split features; see Result.coefficients")
         self.problem = problem
+        self._on_finish = on_finish
+        model = symbolic_model_of(problem)
+        self._declaration = None if model is None else Declaration.of(model)
+        shapes = self._declaration and self._declaration.shapes
+        self._names_digest = names_digest(shapes) if shapes else None
         self.site = None if site is None else site_name(site)
         self._solver = LocalSolver(problem)
         self._frozen: FrozenArrays = getattr(problem, "frozen", FrozenArrays())
@@ -134,8 +170,11 @@ class SADMMClient(NumPyClient):
         Returns
         -------
         list of ndarray
-            All of the model's arrays, including any frozen ones.
+            All of the model's arrays, including any frozen ones. A site with named variables offers
+            none, since the model is then made of all the sites' variables.
         """
+        if self._names_digest is not None:
+            return []
         start = self.problem.start()
         if self.problem.output_map is not None:
             start = self.problem.output_map @ start
@@ -168,7 +207,7 @@ class SADMMClient(NumPyClient):
         config = message_records.config_in(content)
         arrays, rows, metrics = self.fit(received.to_numpy_ndarrays(), config)
         names = list(received)
-        if kronecker_wire.is_kronecker_reply(metrics):  # Its arrays are not the model's.
+        if kronecker_wire.is_kronecker_reply(metrics) or self._names_digest:  # These are no model.
             names = list(map(str, range(len(arrays))))
         elif not self._is_whole_model(arrays):
             names = self._without_frozen(names)
@@ -212,6 +251,21 @@ class SADMMClient(NumPyClient):
         if not wire.is_sadmm_message(config):
             return self._fit_for_fedprox(parameters, config), int(self.problem.rows), {}
         refuse_privacy_wrappers()
+        try:
+            arrays, rows, metrics = self._fit_for_sadmm(parameters, config)
+        except SADMMError as error:
+            is_infeasible = isinstance(error, InfeasibleError)
+            arrays, rows, metrics = refusal(str(error), self.site, is_infeasible)
+        if self._on_finish is not None:
+            metrics[wire.WANTS_CLOSING] = True
+        return arrays, rows, metrics
+
+    def _fit_for_sadmm(
+        self, parameters: NDArrays, config: Mapping[str, Any]
+    ) -> tuple[NDArrays, int, dict[str, Scalar]]:
+        """Answer a request of this package's strategies, or raise a `SADMMError`."""
+        if self._names_digest is not None:
+            return self._fit_named_variables(parameters, config)
         if (
             self._is_whole_model(parameters)
             and config.get(FROZEN_KEY, "") != self._frozen.indices_as_text
@@ -219,21 +273,36 @@ class SADMMClient(NumPyClient):
             cause = "its model trains other arrays than the other sites' do"
             arrays, rows, metrics = refusal(cause, self.site)
             return arrays, rows, metrics | {FROZEN_KEY: self._frozen.indices_as_text}
-        try:
-            if self._trains_by_batches(config):
-                return self._fit_by_batches(parameters, config)
-            if config.get(wire.REQUEST) == KroneckerRequest.name:
-                arrays, rows, metrics = refusal(
-                    "its loss or its data do not suit training by batches", self.site
-                )
-                return arrays, rows, metrics | {kronecker_wire.DECLINED_KEY: True}
-            request = wire.decode_request(self._trained_vector(parameters), config)
-            reply = self._answer(request)
-        except SADMMError as error:
-            return refusal(str(error), self.site, isinstance(error, InfeasibleError))
-        reply.sender.site = self.site
+        if self._trains_by_batches(config):
+            return self._fit_by_batches(parameters, config)
+        if config.get(wire.REQUEST) == KroneckerRequest.name:
+            cause = "its loss or its data do not suit training by batches"
+            arrays, rows, metrics = refusal(cause, self.site)
+            return arrays, rows, metrics | {kronecker_wire.DECLINED_KEY: True}
+        request = wire.decode_request(self._trained_vector(parameters), config)
+        reply = self._answer(request)
+        metrics = wire.encode_reply(reply)
+        if self._declaration is not None and config.get(ASKING_KEY):
+            metrics[DECLARATION_KEY] = self._declaration.to_text()
         arrays = unflatten(request.with_fixed_parameters(reply.point), self.problem.shapes)
-        return arrays, int(reply.sender.rows), wire.encode_reply(reply)
+        return arrays, int(reply.sender.rows), metrics
+
+    def _fit_named_variables(
+        self, parameters: NDArrays, config: Mapping[str, Any]
+    ) -> tuple[NDArrays, int, dict[str, Scalar]]:
+        """Answer about the site's own named variables, or declare them if the server lacks them."""
+        assert self._declaration is not None
+        if config.get(DECLARED_KEY) == self._names_digest:
+            point = as_vector("the site's variables", flatten(parameters), self.problem.size)
+            reply = self._answer(wire.decode_request(point, config))
+            return [reply.point], int(reply.sender.rows), wire.encode_reply(reply)
+        header = {key: value for key, value in config.items() if not wire.is_request_field(key)}
+        header[wire.REQUEST] = IdentityRequest.name
+        asked = wire.decode_request(self.problem.start(), header)
+        asked.first_contact = True
+        reply = self._answer(asked)
+        declaration = {DECLARATION_KEY: self._declaration.to_text()}
+        return [], int(reply.sender.rows), wire.encode_reply(reply) | declaration
 
     def _trains_by_batches(self, config: Mapping[str, Any]) -> bool:
         """Return whether to answer as a `SiteOptimizer` does.
@@ -256,7 +325,6 @@ class SADMMClient(NumPyClient):
         assert isinstance(reply, KroneckerReply)
         indices = self._without_frozen(range(len(parameters)))
         reply.structure = Structure.from_text(reply.structure).at_indices(indices).to_text()
-        reply.sender.site = self.site
         arrays, metrics = kronecker_wire.encode_reply(reply, buffers=[])
         metrics[kronecker_wire.ROWS_KEY] = int(reply.sender.rows)
         # A user's subclass or wrapper may take the arrays for a model.
@@ -271,6 +339,8 @@ class SADMMClient(NumPyClient):
         Return the solution as the model's arrays, with the frozen (untrained) ones only if the
         server sent those too. Raise an `InputError` unless `config` has a positive μ.
         """
+        if self._names_digest is not None:
+            raise InputError("named variables need the strategy SADMM or MessageSADMM")
         anchor = self._trained_vector(parameters)
         mu = plain(config.get("proximal_mu", config.get("proximal-mu", 0)))
         if not (isinstance(mu, int | float) and mu > 0):
@@ -400,11 +470,24 @@ class SADMMClient(NumPyClient):
         one, and saved there afterwards, since Flower makes a new client for every message.
         """
         self._restore_cache()
-        reply = self._solver.answer(request)
+        finish, solution = None, None
+        if isinstance(request, ClosingRequest) and self._on_finish is not None:
+            finish = partial(self._on_finish, request.status)
+        try:
+            reply = self._solver.answer(request)
+            if finish is not None and isinstance(request, ClosingRequest):
+                solution = self._solver.finish(request)
+        except SADMMError:
+            if finish is not None:  # A plant needs its fallback most when its model has failed.
+                finish(None)
+            raise
+        reply.sender.site = self.site
         if self._context is not None:
             cache = self._solver.export_cache()
             record = ArrayRecord({name: FlowerArray(array) for name, array in cache.items()})
             self._context.state[_CACHE_KEY] = record
+        if finish is not None:
+            finish(solution)
         return reply
 
 

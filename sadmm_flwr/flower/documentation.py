@@ -37,7 +37,7 @@ free : list of array_like of bool, optional
 averaged : list of str or int, optional
     The names or indices of the arrays that are averaged over the sites instead of optimised. The
     default is BatchNorm's running statistics. Integer arrays are always averaged.
-coupling : FixedTotal, SharedCost or SharedLoss, optional
+coupling : FixedTotal, TotalAtMost, SharedCost or SharedLoss, optional
     With this, each site has variables of its own, and only their sum is constrained or has a cost.
     Any penalties then belong in the sites' own problems. By default all sites agree on one model.
 tol : float, default 1e-7
@@ -85,6 +85,13 @@ initial_dual : float, default 0
     The value of every entry of the scaled dual variables λ_i/ρ at the start.
 seed : int, default 0
     The seed for sampling the clients, and for the random choices of "ssadmm".
+warm_start : bool, default False
+    Whether each run of this strategy begins from its last, as in a control loop. The sites read
+    their parameters anew, and follow the change with the predictor and correctors. If a site's
+    model or the set of sites has changed, the run starts cold and warns.
+time_limit : float, optional
+    The seconds that a run may take from its first round. It begins no round that would probably
+    end later, and then has the status "time_limit". It always takes one round, or two if warm.
 retire_after : float, default 600
     The seconds of silence after which a site is dropped from the run.
 wait_timeout : float, default 600
@@ -132,9 +139,9 @@ The arguments and the clients decide which algorithm runs, and `Result.algorithm
     This is the method "newton", a trust-region method on the sites' exact Hessians.
 "constrained-newton"
     This takes Newton steps with the sensitivities of the sites' solutions. It replaces
-    "quasi-newton" and "newton" if there is a `coupling`, or once the sites' constraints matter.
-    Under the method "sadmm" it cannot run with over 256 shared parameters, or with
-    `hessian="matrix-free"`.
+    "quasi-newton" and "newton" if there is a `coupling`, if the variables have names, or once the
+    sites' constraints matter. Unless they have names, the method "sadmm" cannot run it with
+    over 256 shared parameters in use at one site, or with `hessian="matrix-free"`.
 "kronecker"
     This runs whenever the clients train with a `SiteOptimizer`. It takes steps with sketches of
     each layer's curvature. It is not ADMM, has no test of convergence, and ignores `method`, `tol`,

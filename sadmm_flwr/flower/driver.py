@@ -1,16 +1,13 @@
 """Does the work that the strategies `SADMM` and `MessageSADMM` have in common.
 
-It starts a run, chooses each round's nodes, decodes their replies, and reports the result.
+It chooses each round's nodes, decodes their replies, ends the run, and reports the result.
 """
 
-import hashlib
 import logging
-import statistics
 import time
 import warnings
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -18,30 +15,23 @@ from flwr.common import log
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import ConvergenceWarning, InputError, SADMMError
-from sadmm_flwr.common.text import quoted
-from sadmm_flwr.flower import kronecker_wire, wire
-from sadmm_flwr.flower.global_model import (
-    GlobalModel,
-    frozen_indices_in_checkpoint,
-    structure_in_checkpoint,
-)
-from sadmm_flwr.flower.instructions import NodeInstruction, build_instructions, closing_instructions
+from sadmm_flwr.common.text import printable, quoted
+from sadmm_flwr.flower import named_wire, wire
+from sadmm_flwr.flower.global_model import GlobalModel
+from sadmm_flwr.flower.instructions import NodeInstruction, build_instructions
 from sadmm_flwr.flower.options import RunOptions, read_options, read_settings
-from sadmm_flwr.protocol.blocks import Structure
-from sadmm_flwr.protocol.replies import Reply
+from sadmm_flwr.flower.run_setup import InitialModel, MetricsByNode, RunSetup
+from sadmm_flwr.protocol.replies import ClosingReply, Refusal, Reply
 from sadmm_flwr.protocol.result import Result
-from sadmm_flwr.server.choice import MethodChoice
 from sadmm_flwr.server.ignored_options import warn_of_ignored_options
 from sadmm_flwr.server.method import Record, site_order
-from sadmm_flwr.server.penalties import ElasticNet
-from sadmm_flwr.server.rounds.checkpoint import Checkpoint, identity_of
 from sadmm_flwr.server.rounds.coordinator import Attendance, Coordinator
+from sadmm_flwr.server.verdicts import Verdict
 
 _POLL_SECONDS = 0.1
-_MAY_CHANGE_ON_RESUME = ("tol", "atol")
 _ROUNDS_WITHOUT_ANSWER = 2
 
-MetricsByNode = Mapping[str, Mapping[str, Any]]
+Exchange = Callable[[dict[str, NodeInstruction]], MetricsByNode]
 
 
 class NoAnswerError(SADMMError):
@@ -66,95 +56,33 @@ class Driver:
         self.options: RunOptions = read_options(arguments, self.settings)
         warn_of_ignored_options(self.settings)
         self.attendance = Attendance(self.options.retire_after)
-        self.overwrite = False  # If this is set, a new run may replace an existing checkpoint.
-        self.seeks_optimum = False  # If this is set, a ReLU network is never trained by batches.
-        self.coordinator: Coordinator | None = None
-        self._offers_kronecker = False  # This round let ReLU networks be trained by batches.
-        self._offer_is_withdrawn = False  # The sites' replies have spoken against that.
-        self.model: GlobalModel
+        self.setup = RunSetup(self.settings, self.options, self.attendance)
         self._last_tensors: list[bytes] | None = None  # Flower's loop last held these arrays.
+        self._round_starts: list[float] = []  # These are the times when this run's rounds began.
+        self._wanting_closing: set[str] = set()  # These nodes are to be told how the run ends.
+
+    @property
+    def coordinator(self) -> Coordinator | None:
+        """This holds the state of the present run and steps through it, if one has begun."""
+        return self.setup.coordinator
 
     @property
     def running(self) -> Coordinator:
-        """This is the `Coordinator`, which holds the state of the present run and steps through it.
+        """This is the `coordinator`. Before any run has begun, it raises a `SADMMError`."""
+        return self.setup.running
 
-        Before any run has begun, this raises a `SADMMError`.
-        """
-        if self.coordinator is None:
-            raise SADMMError("the strategy has not run yet")
-        return self.coordinator
+    @property
+    def model(self) -> GlobalModel:
+        """This says which of the model's arrays are optimised, averaged or frozen."""
+        return self.setup.model
 
-    def begin(
-        self,
-        arrays: Sequence[Array],
-        names: Sequence[str] | None,
-        last_round: int | None,
-        frozen_indices: Sequence[int] = (),
-    ) -> Coordinator:
-        """Start a run from the initial `arrays`, or from the checkpoint if `resume` is set.
-
-        Return the `Coordinator`, which steps through the run. `last_round` is the number of rounds
-        that are allowed, if that is known. The arrays at `frozen_indices` are not trained. Raise an
-        `InputError` if a new run would replace an existing checkpoint, unless `overwrite` is set.
-        """
-        options = self.options
-        if not arrays:
-            raise InputError("no initial parameters: pass them, or implement get_parameters")
-        structure = None
-        if (path := options.checkpoint) is not None:
-            if options.resume:
-                identity = identity_of(path)
-                frozen_indices = frozen_indices_in_checkpoint(identity)
-                structure = structure_in_checkpoint(identity)
-            elif path.exists() and not self.overwrite:
-                raise InputError(f"{path} exists; pass resume=True, or remove it to start anew")
-        self.model = GlobalModel(arrays, names, options.averaged, frozen_indices, structure)
+    def begin(self, initial: InitialModel, last_round: int | None) -> None:
+        """Start a run of at most `last_round` rounds, if that number is known."""
         self._last_tensors = None
-        self._offer_is_withdrawn = False
-        choice, checkpoint = self._choice_and_checkpoint()
-        self.coordinator = Coordinator(
-            choice, self.model.layout, self.attendance, checkpoint, options.resume
-        )
-        self.coordinator.method.last_round = last_round
-        self.coordinator.on_round = options.on_round
-        return self.coordinator
-
-    def _choice_and_checkpoint(self) -> tuple[MethodChoice, Checkpoint | None]:
-        """Build the two objects that a run needs for the present model and the strategy's options.
-
-        The first selects the optimisation method, and holds the penalty and the initial parameters.
-        The second saves and loads the run's state, and is None if the user gave no checkpoint file.
-        """
-        settings, options, model = self.settings, self.options, self.model
-        penalized = model.penalized(options.free, settings.penalize_bias)
-        penalty = options.penalty or ElasticNet(settings.l1 * penalized, settings.l2 * penalized)
-        start = model.layout.start
-        choice = MethodChoice(settings, penalty, options.coupling, start, model.structure)
-        if options.checkpoint is None:
-            return choice, None
-        return choice, Checkpoint(options.checkpoint, self._checkpoint_identity(penalized))
-
-    def _checkpoint_identity(self, penalized: Array) -> dict[str, Any]:
-        """Return the facts about this run that must be the same when its checkpoint is resumed.
-
-        They include the settings, the model's shapes, and the mask `penalized` of the parameters
-        that `l1` and `l2` apply to.
-        """
-        options = self.options
-        identity = dict(options.tag)
-        for name, value in asdict(self.settings).items():
-            if name not in _MAY_CHANGE_ON_RESUME:
-                identity[name] = value
-        identity["the model's shapes"] = str(self.model.layout.shapes)
-        identity |= self.model.checkpoint_identity()
-        identity["the mask of free parameters"] = hashlib.sha256(penalized.data).hexdigest()[:12]
-        identity["the coupling"] = options.coupling and options.coupling.identity()
-        if options.penalty is not None:
-            # A user's penalty cannot be stored, so it is known by its result for a fixed input.
-            fixed_input = 10 * np.sin(np.arange(penalized.size) + 1)
-            shrunk = options.penalty.shrink(fixed_input, penalized + 1)
-            identity["the penalty"] = f"{type(options.penalty).__name__} {shrunk @ shrunk:.6g}"
-        return identity
+        self._round_starts = []
+        self.setup.begin(initial, last_round)
+        if not self.running.is_warm:
+            self._wanting_closing = set()
 
     def await_nodes(self, online: Callable[[], list[str]], least: int) -> list[str]:
         """Wait up to `wait_timeout` until `online()` lists `least` nodes, and return them all."""
@@ -170,14 +98,18 @@ class Driver:
         nodes. A later one waits only if it needs a site that is offline, until that site is back or
         is dropped from the run.
         """
+        nodes = online() if self.running.history else self.await_nodes(online, max(least, 1))
+        self.setup.note_first_nodes(nodes)
         coordinator = self.running
-        nodes = online() if coordinator.history else self.await_nodes(online, max(least, 1))
         while not (wanted := coordinator.nodes_to_ask(nodes)) and not coordinator.done:
             time.sleep(_POLL_SECONDS)
             nodes = self.await_nodes(online, 0 if coordinator.has_sites else 1)
         if coordinator.done:
             return []
+        self._round_starts.append(time.monotonic())
         count = sample_size(len(nodes))
+        if self.setup.awaits_declarations:
+            count = len(nodes)
         if self.model.structure is None:
             return self.sample(wanted, count)
         # The Kronecker collector reuses each site's last gradient, so the sites take turns.
@@ -198,120 +130,65 @@ class Driver:
 
     def instructions(self, nodes: list[str]) -> dict[str, NodeInstruction]:
         """Start a round, and return the arrays and config to send to each of these Flower nodes."""
-        self._offers_kronecker = self._prefers_kronecker(nodes)
-        return build_instructions(self.running, self.model, nodes, self._offers_kronecker)
+        variables = self.setup.variables
+        undeclared = () if variables is None else set(nodes) - variables.held.keys()
+        return build_instructions(self.setup, self.running.requests(nodes, undeclared))
 
-    def _prefers_kronecker(self, nodes: list[str]) -> bool:
-        """Return whether ReLU networks are to be trained by batches, if the sites have such.
+    def adapt_to_first_replies(self, by_node: MetricsByNode) -> bool:
+        """Read what the replies' metrics say about the sites, before the replies themselves.
 
-        Only a run that has had no answer yet can still choose that. `nodes` are those that this
-        round asks.
+        Return True if the run has had to start again, so that these replies are of no use.
+        """
+        self._wanting_closing |= {node for node in by_node if wire.WANTS_CLOSING in by_node[node]}
+        return self.setup.adapt_to_first_replies(by_node)
+
+    def after_round(self, by_node: MetricsByNode) -> None:
+        """Change the method or end the run, if the time or these replies' metrics call for it."""
+        self.require_an_answer(is_over=False)
+        self.setup.leave_kronecker_if_unsuited(by_node.values())
+        now, limit = time.monotonic(), self.options.time_limit
+        if (starts := self._round_starts) and now - starts[0] + (now - starts[-1]) > limit:
+            message = f"no further round fits into {limit:g} s; allow more time or a larger tol"
+            self.running.cut_short(Verdict("time_limit", message))
+
+    def close(self, online: Collection[str], exchange: Exchange) -> None:
+        """Send the run's end to the sites that wait for it or are to evaluate the final model.
+
+        That counts as no round. `exchange` sends each node its instruction, and returns the metrics
+        of those that reply.
         """
         coordinator = self.running
-        if coordinator.has_had_an_answer or self.seeks_optimum or self._offer_is_withdrawn:
-            return False
-        if self.options.averaged is not None:
-            return False
-        return coordinator.prefers_kronecker(len(nodes))
-
-    def close(
-        self,
-        online: Collection[str],
-        exchange: Callable[[dict[str, NodeInstruction]], MetricsByNode],
-    ) -> None:
-        """Send the final model to the sites that are to evaluate it, which counts as no round.
-
-        `exchange` sends each node its instruction, and returns the metrics of those that reply.
-        """
-        if nodes := self.running.nodes_to_close(online):
-            replies: dict[str, Reply | None] = dict.fromkeys(nodes)
-            answers = exchange(closing_instructions(self.running, self.model, nodes))
-            for node, metrics in answers.items():
-                with suppress(ValueError):  # It then counts as missing.
-                    replies[node] = wire.decode_reply(np.zeros(0), 1, metrics)
-            self.running.close(replies.values())
+        evaluating = coordinator.nodes_to_close(online)
+        nodes = sorted({*evaluating, *self._wanting_closing.intersection(online)}, key=site_order)
+        if not nodes:
+            return
+        result = self.result(warn=False)
+        requests = {node: coordinator.closing_request(node, result) for node in nodes}
+        replies: dict[str, Reply | None] = dict.fromkeys(nodes)
+        for node, metrics in exchange(build_instructions(self.setup, requests)).items():
+            with suppress(ValueError):  # It then counts as missing.
+                replies[node] = wire.decode_reply(np.zeros(0), 1, metrics)
+        if evaluating:
+            coordinator.close([replies[node] for node in evaluating])
+        for node, reply in replies.items():
+            if node in self._wanting_closing and not isinstance(reply, ClosingReply):
+                cause = reply.error if isinstance(reply, Refusal) else "no answer has come"
+                message = f"on_finish has not succeeded at {coordinator.label(node)}"
+                warnings.warn(f"{message}: {printable(cause, 600)}", stacklevel=2)
 
     @property
     def evaluates_in_half_precision(self) -> bool:
         """This is true if the sites have `SiteOptimizer`s, which always get the model so."""
         return self.model.structure is not None and not self.running.all_native
 
-    def read_reply(self, tensors: Sequence[bytes], rows: Any, metrics: Mapping[str, Any]) -> Reply:
-        """Decode a client's serialised arrays, number of examples and metrics into a `Reply`."""
-        in_model_precision = self.running.is_averaging
-        return self.model.read_reply(tensors, rows, metrics, in_model_precision)
-
-    def adapt_to_first_replies(self, all_metrics: Sequence[Mapping[str, Any]]) -> bool:
-        """Fit the run to what the metrics of its first replies say about the sites.
-
-        The server cannot know beforehand which arrays the sites train, nor whether they train by
-        batches. Return True if the run has had to start again, so that these replies are of no use.
-        """
-        if self.model.structure is not None or self.running.has_had_an_answer:
-            return False
-        by_batches = list(filter(kronecker_wire.is_kronecker_reply, all_metrics))
-        answers = [metrics for metrics in all_metrics if wire.ERROR not in metrics]
-        if self._offers_kronecker and by_batches and not self._all_gain(answers):
-            self._restart(list(self.model.frozen.arrays))
-            self._offer_is_withdrawn = True
-            return True
-        if by_batches:
-            self._turn_to_kronecker(by_batches)
-            return False
-        frozen_indices = next(filter(None, map(self.model.indices_to_freeze, all_metrics)), None)
-        if frozen_indices is None or self.running.history:
-            return False
-        self._restart(frozen_indices)
-        return True
-
-    def _all_gain(self, answers: list[Mapping[str, Any]]) -> bool:
-        """Return whether the metrics of the first valid replies bear out training by batches.
-
-        All sites must have taken up the offer, and together have enough rows, unless they have
-        `SiteOptimizer`s and so no other way.
-        """
-        if not all(map(kronecker_wire.is_kronecker_reply, answers)):
-            return False
-        rows = [metrics.get(kronecker_wire.ROWS_KEY) for metrics in answers]
-        counts = [count for count in rows if isinstance(count, int)]
-        asked = len(self.running.asked)
-        return not counts or self.running.prefers_kronecker(asked, asked * statistics.mean(counts))
-
-    def leave_kronecker_if_unsuited(self, all_metrics: Iterable[Mapping[str, Any]]) -> None:
-        """After a round, go on without the Kronecker collector if a site cannot follow it.
-
-        That is possible only if the others are `SADMMClient`s, which chose it by themselves.
-        """
-        model, coordinator = self.model, self.running
-        has_a_choice = coordinator.has_had_an_answer and coordinator.all_native
-        if model.structure is None or not has_a_choice:
-            return
-        if not all(map(kronecker_wire.suits_the_collector, all_metrics)):
-            frozen_indices = list(model.frozen.arrays)
-            self.model = GlobalModel(self.model_arrays(), model.names, None, frozen_indices)
-            choice, checkpoint = self._choice_and_checkpoint()
-            coordinator.start_over(choice, self.model.layout, checkpoint)
-
-    def _restart(self, frozen_indices: Sequence[int]) -> None:
-        """Begin the run again from its initial arrays, and hold those at `frozen_indices` fixed."""
-        last_round = self.running.method.last_round
-        self.begin(self.model.initial_arrays(), self.model.names, last_round, frozen_indices)
-
-    def _turn_to_kronecker(self, all_metrics: Iterable[Mapping[str, Any]]) -> None:
-        """Switch to the method for sites that train by batches, given the metrics of their replies.
-
-        Those say which arrays the sites train. If they disagree, the most common list counts.
-        """
-        structures = []
-        for metrics in all_metrics:
-            with suppress(ValueError):  # Such a reply is refused when it is read.
-                structures.append(kronecker_wire.structure_in(metrics))
-        if structures:
-            structure = statistics.mode(sorted(structures, key=Structure.to_text))
-            arrays, names = self.model.initial_arrays(), self.model.names
-            self.model = GlobalModel(arrays, names, self.options.averaged, (), structure)
-            choice, checkpoint = self._choice_and_checkpoint()
-            self.running.start_over(choice, self.model.layout, checkpoint)
+    def read_reply(
+        self, node: str, tensors: Sequence[bytes], rows: Any, metrics: Mapping[str, Any]
+    ) -> Reply:
+        """Decode a node's serialised arrays, number of examples and metrics into a `Reply`."""
+        variables, request = self.setup.variables, self.running.request_to(node)
+        if variables is not None and request is not None:
+            return named_wire.decode_reply(request, node, variables, (tensors, rows, metrics))
+        return self.model.read_reply(tensors, rows, metrics, self.running.is_averaging)
 
     def require_an_answer(self, is_over: bool) -> None:
         """Raise a `NoAnswerError` if the run is ending and no site has ever given a valid answer.
@@ -364,7 +241,7 @@ class Driver:
             return
         frozen_indices = list(self.model.frozen.arrays)
         if not coordinator.history:
-            self.begin(edited, self.model.names, coordinator.method.last_round, frozen_indices)
+            self.setup.restart(edited, self.model.names, frozen_indices)
         elif changed.intersection(frozen_indices):
             raise InputError("a subclass or wrapper of the strategy has changed a frozen array")
         else:
@@ -407,6 +284,10 @@ class Driver:
         """
         result = self.running.result()
         result.parameters = self.model.frozen.insert(result.parameters)
+        if self.setup.variables is not None:
+            result.variables = dict(zip(self.model.names, result.parameters, strict=True))
+        if self.setup.cold_cause is not None:
+            result.message += f"; the run started cold, because {self.setup.cold_cause}"
         if result.runaway:
             result.runaway = self.model.frozen.insert(result.runaway, zeros=True)
         if warn and not self._ended_well(result):

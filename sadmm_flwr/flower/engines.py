@@ -5,6 +5,7 @@ import logging
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
+from functools import lru_cache
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
 from flwr.app import Context
@@ -14,7 +15,7 @@ from flwr.common import DisconnectRes, FitIns, FitRes
 from flwr.server import ClientManager, History, Server, ServerAppComponents, SimpleClientManager
 from flwr.server.client_proxy import ClientProxy
 from flwr.serverapp import ServerApp
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from sadmm_flwr.common.errors import InputError, SADMMError, require_choice
 from sadmm_flwr.flower import wire
@@ -66,13 +67,19 @@ def run(task: ServerTask[Outcome], clients: Sequence[NumPyClient], engine: str) 
     """
     require_choice("engine", engine, ("local", "ray"))
     # The matrices are too small to gain from more BLAS threads, and with one both engines agree.
-    with flower_logging_off(), threadpool_limits(1):
+    with flower_logging_off(), _thread_pools(len(sys.modules)).limit(limits=1):
         if engine == "ray":
             return _run_on_ray(task, clients)
         manager = SimpleClientManager()
         for index, client in enumerate(clients):
             manager.register(LocalProxy(str(index), _NamedClient(client, str(index))))
         return task(manager)
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(module_count: int) -> ThreadpoolController:
+    """Find the loaded numerical libraries, which takes milliseconds, anew after any import."""
+    return ThreadpoolController()
 
 
 @contextmanager

@@ -1,16 +1,18 @@
 """Turns the server's requests into the arrays and config entries that Flower sends to each node."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from flwr.common import Scalar
 
 from sadmm_flwr.common.arrays import Array
-from sadmm_flwr.flower import wire
+from sadmm_flwr.flower import named_wire, wire
+from sadmm_flwr.flower.declarations import ASKING_KEY
 from sadmm_flwr.flower.global_model import FROZEN_KEY, GlobalModel
 from sadmm_flwr.flower.kronecker_wire import OFFER_KEY, OFFERED, REQUIRED, SHAPES_KEY
+from sadmm_flwr.flower.run_setup import RunSetup
 from sadmm_flwr.protocol.requests import ClosingRequest, Request, TrainingRequest
 from sadmm_flwr.protocol.shift import pack_shift
-from sadmm_flwr.server.rounds.coordinator import Coordinator
 
 
 @dataclass
@@ -24,25 +26,33 @@ class NodeInstruction:
     request_config: dict[str, Scalar]  # A `SADMMClient` or `SiteOptimizer` reads these.
     shift_config: dict[str, bytes]  # Only `proximal_term` reads these.
     proximal_mu: float
+    is_model: bool = True  # This is false if the arrays are one vector of a site's named variables.
 
 
 def build_instructions(
-    coordinator: Coordinator, model: GlobalModel, nodes: list[str], offers_kronecker: bool
+    setup: RunSetup, requests: Mapping[str, Request]
 ) -> dict[str, NodeInstruction]:
-    """Start a round, and return the arrays and config entries to send to each of these nodes.
+    """Return the arrays and config entries that carry each node's request.
 
-    A `SADMMClient` gets the trained arrays in float64, and a `SiteOptimizer` in half precision
-    where that is accurate enough. Any other client gets them in the model's own dtypes. With
-    `offers_kronecker`, a `SADMMClient` with a ReLU network is to answer as a `SiteOptimizer` does.
+    A `SADMMClient` gets the trained arrays in float64, and a site that trains by batches in half
+    precision where that is accurate enough. Any other client gets them in the model's own dtypes.
     """
-    requests = coordinator.requests(nodes)
-    offer = {OFFER_KEY: OFFERED} if offers_kronecker else {}
-    if model.structure is not None:
-        offer = {OFFER_KEY: OFFERED if coordinator.all_native else REQUIRED}
-    configs = {node: _request_config(request, model) | offer for node, request in requests.items()}
-    if model.structure is not None:
+    coordinator, model = setup.running, setup.model
+    if (variables := setup.variables) is not None:
+        encoded = {n: named_wire.encode_request(r, n, variables) for n, r in requests.items()}
+        return {n: NodeInstruction(*each, {}, 0.0, is_model=False) for n, each in encoded.items()}
+    added: dict[str, Scalar] = {ASKING_KEY: True} if setup.asks_for_declarations else {}
+    is_closing = any(isinstance(request, ClosingRequest) for request in requests.values())
+    if model.structure is not None and not is_closing:
         arrays = model.as_sent(model.frozen.insert(coordinator.arrays()))
-        return {node: NodeInstruction(arrays, configs[node], {}, proximal_mu=0.0) for node in nodes}
+        offer = {OFFER_KEY: OFFERED if coordinator.all_native else REQUIRED}
+        return {
+            node: NodeInstruction(arrays, _request_config(r, model) | offer, {}, 0.0)
+            for node, r in requests.items()
+        }
+    if setup.offers_kronecker(len(requests)) and not is_closing:
+        added[OFFER_KEY] = OFFERED
+    configs = {node: _request_config(request, model) | added for node, request in requests.items()}
     layout = model.layout.in_model_precision() if coordinator.is_averaging else model.layout
     # Vectors are told apart by their `id`, which is unique only while this list keeps them alive.
     vectors = [request.with_fixed_parameters(request.point) for request in requests.values()]
@@ -65,16 +75,6 @@ def build_instructions(
             proximal_mu=float(request.proximal_mu),
         )
     return instructions
-
-
-def closing_instructions(
-    coordinator: Coordinator, model: GlobalModel, nodes: list[str]
-) -> dict[str, NodeInstruction]:
-    """Return what to send to each of these nodes, so that it gets the final model."""
-    arrays = model.frozen.insert(coordinator.arrays())
-    config = _request_config(ClosingRequest(coordinator.method.current()), model)
-    instruction = NodeInstruction(arrays, config, {}, proximal_mu=0.0)
-    return dict.fromkeys(nodes, instruction)
 
 
 def _request_config(request: Request, model: GlobalModel) -> dict[str, Scalar]:

@@ -1,6 +1,7 @@
 """Defines `MessageSADMM`, the strategy for Flower's message API, `flwr.serverapp.strategy`."""
 
 import logging
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -23,11 +24,12 @@ from sadmm_flwr.common.text import printable
 from sadmm_flwr.flower import message_records
 from sadmm_flwr.flower.conversion import as_config_record, as_initial_arrays
 from sadmm_flwr.flower.documentation import with_shared_documentation
-from sadmm_flwr.flower.driver import Driver, MetricsByNode
+from sadmm_flwr.flower.driver import Driver
 from sadmm_flwr.flower.grid_exchange import GridExchange
 from sadmm_flwr.flower.instructions import NodeInstruction
 from sadmm_flwr.flower.options import as_fraction, as_seconds, read_client_minimums
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
+from sadmm_flwr.flower.run_setup import InitialModel, MetricsByNode
 from sadmm_flwr.protocol.replies import Refusal, Reply
 from sadmm_flwr.protocol.result import Result
 from sadmm_flwr.server.admm.sharing import Sharing
@@ -35,6 +37,8 @@ from sadmm_flwr.server.method import Record
 from sadmm_flwr.server.penalties import Penalty
 from sadmm_flwr.server.settings import Settings
 
+# These words are Flower's for an app without a function to evaluate, and a `SADMMClient`'s own.
+_LASTING_CAUSE = re.compile("No evaluate function|cannot evaluate the model|no loss in x alone")
 _DEFAULT_TIMEOUT = 3600.0  # Flower's strategies wait this many seconds for a round's replies.
 
 MetricsAggregator = Callable[[list[RecordDict], str], MetricRecord]
@@ -158,6 +162,8 @@ class MessageSADMM(FedAvg):
         initial_local: float | None = None,
         initial_dual: float = 0.0,
         seed: int = 0,
+        warm_start: bool = False,
+        time_limit: float | None = None,
         retire_after: float = 600.0,
         wait_timeout: float = 600.0,
         checkpoint: str | Path | None = None,
@@ -190,6 +196,7 @@ class MessageSADMM(FedAvg):
         )
         self.proximal_mu = self.driver.settings.proximal_mu
         self._is_numpy_client: dict[int, bool] = {}  # A node's first reply shows this.
+        self._cannot_evaluate = False  # No `SADMMClient` has answered a request to evaluate.
         # The rest describes the round under way. This is true from `configure_train` until
         # `aggregate_train`, which shows whether a subclass has called them.
         self._awaits_aggregation = False
@@ -226,6 +233,7 @@ class MessageSADMM(FedAvg):
             The connection to the nodes, which the `@app.main()` function received.
         initial_arrays : ArrayRecord
             The model to start from. A `state_dict`, or a list of arrays or tensors, is taken too.
+            If the sites have named their variables, it may be empty or have only some of them.
         num_rounds : int, default 3
             The largest number of rounds, including those before a resume. The default is Flower's,
             and is too small for most runs to converge.
@@ -262,15 +270,14 @@ class MessageSADMM(FedAvg):
         train_config = as_config_record("train_config", train_config)
         evaluate_config = as_config_record("evaluate_config", evaluate_config)
         driver = self.driver
-        if timeout is None:
-            post = GridExchange(grid, _DEFAULT_TIMEOUT, patience=driver.options.retire_after)
-        else:
-            post = GridExchange(grid, as_seconds("timeout", timeout))
+        seconds = None if timeout is None else as_seconds("timeout", timeout)
 
         log(logging.INFO, "Starting %s strategy:", type(self).__name__)
         self.summary()
-        driver.begin(initial, names, num_rounds)
+        driver.begin(InitialModel(initial, names), num_rounds)
         del initial  # The driver has its own copy, and a large model should not be held twice.
+        post = self._grid_exchange(grid, seconds)
+        self._cannot_evaluate = False
         result = FlowerResult()
         arrays = self._model_for_flower()
         server_round = len(driver.running.history)
@@ -294,13 +301,22 @@ class MessageSADMM(FedAvg):
             if replies and (scores := self.aggregate_evaluate(server_round, replies.values())):
                 _log_metrics("Clients' evaluation", scores)
                 result.evaluate_metrics_clientapp[server_round] = scores
-        driver.require_an_answer(is_over=True)
         online = [str(node) for node in grid.get_node_ids()]
         driver.close(online, partial(self._exchange_outside_rounds, post, train_config))
+        driver.require_an_answer(is_over=True)
         details = driver.result(warn=False)
         driver.log_ending(details)
         result.arrays = self._as_record(details.parameters)
         return MessageResult(**vars(result), status=details.status, details=details)
+
+    def _grid_exchange(self, grid: Grid, timeout: float | None) -> GridExchange:
+        """Return what sends the messages of the run that has just begun, and awaits the replies."""
+        if timeout is not None:
+            return GridExchange(grid, timeout)
+        patience = self.driver.options.retire_after
+        if self.driver.running.is_warm:  # Before a cold run, a site may have to build its model.
+            patience = min(patience, self.driver.options.time_limit)
+        return GridExchange(grid, _DEFAULT_TIMEOUT, patience)
 
     def _train_round(
         self,
@@ -339,7 +355,7 @@ class MessageSADMM(FedAvg):
             raise InputError("aggregate_train must call super().aggregate_train, or use FedAvg")
         if self.driver.running is not coordinator:
             # The first replies have made the run start again, and so does the round.
-            return self._train_round(server_round, arrays, config, grid, post)
+            return self._train_round(server_round, self._model_for_flower(), config, grid, post)
         if new_arrays is not None:
             arrays = new_arrays
         self._adopt_edits(arrays)
@@ -438,7 +454,7 @@ class MessageSADMM(FedAvg):
         driver = self.driver
         refuse_privacy_wrappers()
         if driver.coordinator is None:  # A strategy that wraps this one runs the loop.
-            driver.begin(arrays.to_numpy_ndarrays(), list(arrays), None)
+            driver.begin(InitialModel(arrays.to_numpy_ndarrays(), list(arrays)), None)
         self._adopt_edits(arrays)
         if driver.running.done or not self.fraction_train:
             return []
@@ -462,7 +478,8 @@ class MessageSADMM(FedAvg):
         messages = []
         for node, instruction in instructions.items():
             if id(instruction.arrays) not in record_by_id:
-                record_by_id[id(instruction.arrays)] = self._as_record(instruction.arrays)
+                as_record = self._as_record if instruction.is_model else ArrayRecord
+                record_by_id[id(instruction.arrays)] = as_record(instruction.arrays)
             record = record_by_id[id(instruction.arrays)]
             # As under FedAvg, all nodes share the config unless one needs other values.
             node_config = config
@@ -504,7 +521,10 @@ class MessageSADMM(FedAvg):
         if coordinator.done:
             return None, None
         answers = [reply for reply in replies if not reply.has_error()]
-        configs = [message_records.config_in(answer.content) for answer in answers]
+        configs = {
+            str(answer.metadata.src_node_id): message_records.config_in(answer.content)
+            for answer in answers
+        }
         if driver.adapt_to_first_replies(configs):
             return self._model_for_flower(), MetricRecord()
         decoded: dict[str, Reply] = {}
@@ -516,8 +536,7 @@ class MessageSADMM(FedAvg):
         record = coordinator.receive(
             list(decoded.items()), self._describe_failures(replies), left_out=left_out
         )
-        driver.require_an_answer(is_over=False)
-        driver.leave_kronecker_if_unsuited(configs)
+        driver.after_round(configs)
         metrics = driver.round_metrics(record, with_zeros=self._has_only_plain_sadmm_clients)
         log(logging.INFO, "[ROUND %d] %s", server_round, _describe_round(record))
         metrics |= self._aggregate_clients_metrics([contents[n] for n in coordinator.accepted])
@@ -578,7 +597,8 @@ class MessageSADMM(FedAvg):
                     output.rows = self._number_of_examples(message)
         except (KeyError, ValueError) as error:
             return Refusal.because(str(error)), content
-        return self.driver.read_reply(output.tensors, output.rows, output.metrics), content
+        node = str(message.metadata.src_node_id)
+        return self.driver.read_reply(node, output.tensors, output.rows, output.metrics), content
 
     def _number_of_examples(self, message: Message) -> float:
         """Return the number of examples that a node's reply gives in its metric `weighted_by_key`.
@@ -615,7 +635,9 @@ class MessageSADMM(FedAvg):
         iterable of Message
             A message for each chosen node. See `fraction_evaluate` for when there are none.
         """
-        if not self.fraction_evaluate:
+        if not self.fraction_evaluate or self.driver.setup.variables is not None:
+            return []  # With named variables, no site has the whole model.
+        if self._cannot_evaluate and not self._wants_evaluation:
             return []
         # A `SADMMClient` sends its loss with its training reply, which saves this second exchange.
         if self._has_only_plain_sadmm_clients and not self._wants_evaluation:
@@ -649,13 +671,17 @@ class MessageSADMM(FedAvg):
         MetricRecord or None
             The merged metrics, or None if no node could evaluate.
         """
-        contents = []
+        contents, causes = [], []
         for message in replies:
             try:
                 contents.append(self._read_evaluation(message))
             except (KeyError, ValueError) as error:
+                causes.append(str(error))
                 log(logging.WARNING, "A site could not evaluate: %s", printable(str(error), 300))
         if not contents:
+            # `SADMMClient`s need no evaluation, so a project of theirs may well have none.
+            will_last = bool(causes) and all(map(_LASTING_CAUSE.search, causes))
+            self._cannot_evaluate = will_last and self.driver.running.all_native
             return None
         scores = self.evaluate_metrics_aggr_fn(contents, self.weighted_by_key)
         self.driver.running.note_scores("clients'", scores)

@@ -35,6 +35,8 @@ class RunOptions:
     wait_timeout: float
     checkpoint: Path | None
     resume: bool
+    warm_start: bool
+    time_limit: float
     tag: dict[str, Any]
     on_round: Callable[[Record], None] | None
 
@@ -81,6 +83,8 @@ def read_options(arguments: Mapping[str, Any], settings: Settings) -> RunOptions
         wait_timeout=as_seconds("wait_timeout", arguments["wait_timeout"]),
         checkpoint=None if checkpoint is None else as_path("checkpoint", checkpoint),
         resume=as_flag("resume", arguments["resume"]),
+        warm_start=as_flag("warm_start", arguments["warm_start"]),
+        time_limit=_as_time_limit(arguments["time_limit"]),
         tag=_as_tag(arguments["tag"]),
         on_round=arguments["on_round"],
     )
@@ -140,6 +144,11 @@ def as_seconds(name: str, value: Any) -> float:
     return float(seconds)
 
 
+def _as_time_limit(value: Any) -> float:
+    """Return a strategy's argument `time_limit` in seconds, which are infinite for None."""
+    return math.inf if value is None else as_seconds("time_limit", value)
+
+
 def _as_masks(free: Any) -> list[Array] | None:
     """Return a strategy's argument `free` as a list of boolean arrays, or None if it was not given.
 
@@ -192,7 +201,7 @@ def _check_coupling(options: RunOptions, settings: Settings) -> None:
     the sites take their step of ADMM before the server does.
     """
     if not isinstance(options.coupling, Sharing):
-        raise InputError("coupling must be a FixedTotal, SharedCost or SharedLoss")
+        raise InputError("coupling must be a FixedTotal, TotalAtMost, SharedCost or SharedLoss")
     if settings.order == "published":
         raise InputError("order='published' cannot be used with a coupling")
     if settings.l1 or settings.l2 or options.penalty:

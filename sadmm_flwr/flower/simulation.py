@@ -2,13 +2,22 @@
 
 import sys
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 from flwr.client import NumPyClient
-from flwr.common import Parameters, ndarrays_to_parameters, parameters_to_ndarrays
+from flwr.common import (
+    Code,
+    FitIns,
+    FitRes,
+    Parameters,
+    ndarrays_to_parameters,
+    parameters_to_ndarrays,
+)
 from flwr.server import ClientManager, Server
+from flwr.server.client_proxy import ClientProxy
+from flwr.server.server import fit_clients
 from flwr.server.strategy import Strategy
 
 from sadmm_flwr.client.solver import require_supported
@@ -16,7 +25,9 @@ from sadmm_flwr.common.arguments import as_list, plain
 from sadmm_flwr.common.errors import InputError, require_count
 from sadmm_flwr.flower import engines
 from sadmm_flwr.flower.client import SADMMClient
+from sadmm_flwr.flower.run_setup import InitialModel
 from sadmm_flwr.flower.strategy import SADMM
+from sadmm_flwr.problems.casadi_problem import symbolic_model_of
 from sadmm_flwr.protocol.result import Result
 
 
@@ -81,6 +92,7 @@ def simulate(
     if not clients or not all(isinstance(client, NumPyClient) for client in clients):
         raise InputError("simulate needs a list of one or more NumPyClients")
     initial = getattr(strategy, "initial_parameters", None)
+    is_from_a_site = initial is None
     initial = initial or ndarrays_to_parameters(clients[0].get_parameters({}))
     if isinstance(strategy, SADMM):
         _require_enough(clients, strategy.driver.attendance.least_sites)
@@ -90,7 +102,9 @@ def simulate(
         _require_enough(clients, getattr(strategy, "min_available_clients", 0))
     workers = 1 if engine == "local" else len(clients)
     return engines.run(
-        lambda manager: train(strategy, manager, initial, num_rounds, workers), clients, engine
+        lambda manager: train(strategy, manager, initial, num_rounds, workers, is_from_a_site),
+        clients,
+        engine,
     )
 
 
@@ -112,7 +126,9 @@ def _check_problems(strategy: SADMM, clients: list[NumPyClient], initial: Parame
     method = strategy.driver.settings.method
     for client in clients:
         if isinstance(client, SADMMClient):
-            client.require_shapes(shapes)
+            model = symbolic_model_of(client.problem)
+            if shapes and (model is None or model.shared.names is None):
+                client.require_shapes(shapes)
             require_supported(client.problem, linearized=method == "ladmm")
             if client.problem.output_map is not None and strategy.driver.options.coupling is None:
                 raise InputError("a FeatureBlock needs a strategy with coupling=SharedLoss(...)")
@@ -126,11 +142,19 @@ class _StoppingServer(Server):
     """Runs Flower's rounds from given parameters, and stops as soon as `SADMM` has finished."""
 
     def __init__(
-        self, manager: ClientManager, strategy: Strategy, initial: Parameters, num_rounds: int
+        self,
+        manager: ClientManager,
+        strategy: Strategy,
+        initial: Parameters,
+        num_rounds: int,
+        is_from_a_site: bool,
     ) -> None:
         super().__init__(client_manager=manager, strategy=strategy)
         self._initial = initial
         self._num_rounds = num_rounds
+        self._is_from_a_site = is_from_a_site
+        # Flower would start a thread for each round, which takes longer than a small site's step.
+        self.worker = ThreadPoolExecutor(max_workers=1)
 
     def fit_round(self, server_round: int, timeout: float | None) -> Any:
         """Run one round of training, or raise `_RunFinished` if a `SADMM` strategy needs no more.
@@ -141,41 +165,67 @@ class _StoppingServer(Server):
         if server_round == 1:
             # Flower would take the parameters of a random client, and runs should be repeatable.
             self.parameters = self._initial
-        if isinstance(self.strategy, SADMM):
-            driver = self.strategy.driver
-            if driver.coordinator is None:
-                driver.begin(parameters_to_ndarrays(self._initial), None, self._num_rounds)
-            if not driver.running.has_rounds_left(self._num_rounds):
-                raise _RunFinished
-            server_round = len(driver.running.history) + 1
-        outcome = super().fit_round(server_round, timeout)
-        strategy = self.strategy
-        if outcome is None and isinstance(strategy, SADMM) and strategy.driver.running.is_mid_round:
-            # A subclass has dropped every request. Flower skips such a round, and would for ever.
-            strategy.aggregate_fit(server_round, [], [])
-        return outcome
+        if not isinstance(strategy := self.strategy, SADMM):
+            return super().fit_round(server_round, timeout)
+        driver = strategy.driver
+        if driver.coordinator is None:
+            arrays = parameters_to_ndarrays(self._initial)
+            driver.begin(InitialModel(arrays, None, self._is_from_a_site), self._num_rounds)
+        if not driver.running.has_rounds_left(self._num_rounds):
+            raise _RunFinished
+        server_round = len(driver.running.history) + 1
+        messages = strategy.configure_fit(server_round, self.parameters, self.client_manager())
+        # If a subclass has dropped every request, the round must end all the same.
+        if not (messages or driver.running.is_mid_round):
+            return None
+        if self.max_workers == 1:
+            outcomes = self.worker.submit(_fit_in_turn, messages, server_round).result()
+        else:
+            outcomes = fit_clients(messages, self.max_workers, timeout, server_round)
+        return *strategy.aggregate_fit(server_round, *outcomes), outcomes
+
+
+def _fit_in_turn(messages: list[tuple[ClientProxy, FitIns]], server_round: int) -> Any:
+    """Call the clients one after another, and return their results and failures as Flower does."""
+    results: list[tuple[ClientProxy, FitRes]] = []
+    failures: list[tuple[ClientProxy, FitRes] | BaseException] = []
+    for client, message in messages:
+        try:
+            result = client.fit(message, timeout=None, group_id=server_round)
+        except BaseException as error:
+            failures.append(error)
+        else:
+            (results if result.status.code == Code.OK else failures).append((client, result))
+    return results, failures
 
 
 def train(
-    strategy: Strategy, manager: ClientManager, initial: Parameters, num_rounds: int, workers: int
+    strategy: Strategy,
+    manager: ClientManager,
+    initial: Parameters,
+    num_rounds: int,
+    workers: int,
+    is_from_a_site: bool = False,
 ) -> Result:
     """Train the `initial` model with a strategy on the clients in `manager`, and return the result.
 
     `SADMM` stops once it has finished, after at most `num_rounds`, and any other strategy runs them
-    all. Up to `workers` threads call the clients at once.
+    all. Up to `workers` threads call the clients at once. `is_from_a_site` says that a client has
+    offered the model, so that others may add their own starts.
     """
-    server = _StoppingServer(manager, strategy, initial, num_rounds)
+    server = _StoppingServer(manager, strategy, initial, num_rounds, is_from_a_site)
     server.set_max_workers(workers)
     if isinstance(strategy, SADMM):
         users_parameters = strategy.initial_parameters
         strategy.initial_parameters = initial
         try:
             # Flower gets no limit, as a resumed run may need exchanges that do not count as rounds.
-            with suppress(_RunFinished):
+            with server.worker, suppress(_RunFinished):
                 server.fit(sys.maxsize, timeout=None)
         finally:
             strategy.initial_parameters = users_parameters
-        strategy.driver.close(manager.all(), partial(strategy._exchange_outside_rounds, manager))
+        strategy._manager = manager
+        strategy._close()
         return strategy.result()
     history = server.fit(num_rounds, timeout=None)[0]
     losses = dict(history.losses_distributed) | dict(history.losses_centralized)

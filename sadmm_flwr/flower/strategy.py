@@ -1,6 +1,7 @@
 """Defines `SADMM`, the strategy for Flower's `flwr.server.strategy` API."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,6 @@ from flwr.common import (
     NDArrays,
     Parameters,
     Scalar,
-    ndarrays_to_parameters,
     parameters_to_ndarrays,
 )
 from flwr.server import ClientManager
@@ -26,10 +26,12 @@ from sadmm_flwr.common.arguments import as_flag
 from sadmm_flwr.flower import wire
 from sadmm_flwr.flower.conversion import as_initial_arrays
 from sadmm_flwr.flower.documentation import with_shared_documentation
-from sadmm_flwr.flower.driver import Driver, MetricsByNode
+from sadmm_flwr.flower.driver import Driver
 from sadmm_flwr.flower.instructions import NodeInstruction
+from sadmm_flwr.flower.npy import as_parameters
 from sadmm_flwr.flower.options import as_fraction, read_client_minimums
 from sadmm_flwr.flower.privacy import refuse_privacy_wrappers
+from sadmm_flwr.flower.run_setup import InitialModel, MetricsByNode
 from sadmm_flwr.protocol.result import Result
 from sadmm_flwr.server.admm.sharing import Sharing
 from sadmm_flwr.server.method import Record
@@ -143,6 +145,8 @@ class SADMM(FedAvg):
         initial_local: float | None = None,
         initial_dual: float = 0.0,
         seed: int = 0,
+        warm_start: bool = False,
+        time_limit: float | None = None,
         retire_after: float = 600.0,
         wait_timeout: float = 600.0,
         checkpoint: str | Path | None = None,
@@ -163,7 +167,7 @@ class SADMM(FedAvg):
         self.driver.attendance.least_sites = minimums.valid_sites
         if initial_parameters is not None and not isinstance(initial_parameters, Parameters):
             arrays = as_initial_arrays("initial_parameters", initial_parameters)
-            initial_parameters = ndarrays_to_parameters(arrays)
+            initial_parameters = as_parameters(arrays)
         super().__init__(
             fraction_fit=as_fraction("fraction_fit", fraction_fit),
             fraction_evaluate=as_fraction("fraction_evaluate", fraction_evaluate),
@@ -181,6 +185,7 @@ class SADMM(FedAvg):
         )
         self.proximal_mu = self.driver.settings.proximal_mu
         self._round_is_empty = False  # Nothing was trained in this round, so nothing is evaluated.
+        self._manager: ClientManager | None = None  # It holds the clients of the present run.
 
     def __repr__(self) -> str:
         return f"SADMM(method={self.driver.settings.method!r})"
@@ -213,7 +218,7 @@ class SADMM(FedAvg):
         Parameters or None
             The `initial_parameters`. If there are none, Flower asks a client for them.
         """
-        self.driver.coordinator = None
+        self.driver.setup.end_run()
         self._round_is_empty = False
         refuse_privacy_wrappers()
         if self.initial_parameters is None:
@@ -243,7 +248,10 @@ class SADMM(FedAvg):
         driver = self.driver
         refuse_privacy_wrappers()
         if driver.coordinator is None:
-            driver.begin(parameters_to_ndarrays(parameters), None, None)
+            is_from_a_site = self.initial_parameters is None
+            arrays = parameters_to_ndarrays(parameters)
+            driver.begin(InitialModel(arrays, None, is_from_a_site), None)
+        self._manager = client_manager
         self._adopt_edits(parameters)
         clients = {} if driver.running.done else self._choose_clients(client_manager)
         self._round_is_empty = not clients
@@ -264,7 +272,7 @@ class SADMM(FedAvg):
         for node, instruction in instructions.items():
             arrays = instruction.arrays
             if id(arrays) not in tensors_by_id:
-                tensors_by_id[id(arrays)] = ndarrays_to_parameters(arrays).tensors
+                tensors_by_id[id(arrays)] = as_parameters(arrays).tensors
             serialized = Parameters(list(tensors_by_id[id(arrays)]), "numpy.ndarray")
             config = {
                 **users_config,
@@ -275,12 +283,18 @@ class SADMM(FedAvg):
             messages.append((clients[node], FitIns(serialized, config)))
         return messages
 
+    def _close(self) -> None:
+        """Tell the sites that wait for it that the run has ended."""
+        if self._manager is not None:
+            clients = self._manager.all()
+            self.driver.close(clients, partial(self._exchange_outside_rounds, clients))
+
     def _exchange_outside_rounds(
-        self, manager: ClientManager, instructions: dict[str, NodeInstruction]
+        self, clients: Mapping[str, ClientProxy], instructions: dict[str, NodeInstruction]
     ) -> MetricsByNode:
         """Send the nodes their instructions, and return the metrics of each reply that comes."""
         last_round = len(self.driver.running.history)
-        messages = self._fit_messages(last_round, instructions, manager.all())
+        messages = self._fit_messages(last_round, instructions, clients)
         results, _ = fit_clients(messages, max_workers=1, timeout=None, group_id=last_round)
         return {client.cid: result.metrics for client, result in results}
 
@@ -304,7 +318,7 @@ class SADMM(FedAvg):
 
         They show later whether a subclass or wrapper of the strategy has edited the model.
         """
-        parameters = ndarrays_to_parameters(self.driver.model_arrays())
+        parameters = as_parameters(self.driver.model_arrays())
         self.driver.remember_tensors(parameters.tensors)
         return parameters
 
@@ -341,26 +355,28 @@ class SADMM(FedAvg):
             `fit_metrics_aggregation_fn`. In the last round there is also the "status".
         """
         driver = self.driver
-        if driver.adapt_to_first_replies([result.metrics for _, result in results]):
+        by_node = {proxy.cid: result.metrics for proxy, result in results}
+        if driver.adapt_to_first_replies(by_node):
             self._round_is_empty = True
             return self._model_for_flower(), {}
         coordinator = driver.running
         replies = [
-            (proxy.cid, driver.read_reply(res.parameters.tensors, res.num_examples, res.metrics))
-            for proxy, res in results
+            (p.cid, driver.read_reply(p.cid, res.parameters.tensors, res.num_examples, res.metrics))
+            for p, res in results
         ]
         errors = [_describe_failure(failure) for failure in failures]
         # Flower turns every request into a result or a failure, so a subclass has dropped the rest.
         left_out = set() if failures else set(coordinator.asked) - {node for node, _ in replies}
         record = coordinator.receive(replies, errors, not self.accept_failures, left_out)
-        driver.require_an_answer(is_over=False)
-        driver.leave_kronecker_if_unsuited(result.metrics for _, result in results)
+        driver.after_round(by_node)
         metrics = driver.round_metrics(record, with_zeros=coordinator.all_native)
         metrics |= self._aggregate_clients_metrics(results)
         if coordinator.done:
             result = coordinator.result()
             driver.log_ending(result)
             metrics["status"] = result.status
+            if coordinator.method.last_round is None:  # Flower's own loop has no other last word.
+                self._close()
         return self._model_for_flower(), metrics
 
     def _aggregate_clients_metrics(self, results: list[tuple[ClientProxy, FitRes]]) -> Config:
@@ -398,6 +414,7 @@ class SADMM(FedAvg):
         """
         # A `SADMMClient` sends its loss with its fit reply, which saves this second exchange.
         is_needless = self.driver.running.all_native and not self._wants_evaluation
+        is_needless |= self.driver.setup.variables is not None  # No site has the whole model.
         if self._round_is_empty or is_needless or not self.fraction_evaluate:
             return []
         proxies = dict(client_manager.all())
@@ -405,7 +422,7 @@ class SADMM(FedAvg):
         nodes = self.driver.sample(list(proxies), self.num_evaluation_clients(len(proxies))[0])
         if self.driver.evaluates_in_half_precision:
             halved = self.driver.model.as_sent(parameters_to_ndarrays(parameters))
-            parameters = ndarrays_to_parameters(halved)
+            parameters = as_parameters(halved)
         return [(proxies[node], EvaluateIns(parameters, config)) for node in nodes]
 
     def evaluate(

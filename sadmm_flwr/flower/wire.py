@@ -14,7 +14,7 @@ from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import listed, quoted
 from sadmm_flwr.protocol.encoding import field_names, from_fields, to_fields
-from sadmm_flwr.protocol.replies import REPLY_TYPES, Refusal, Reply, TrainedReply
+from sadmm_flwr.protocol.replies import REPLY_TYPES, Refusal, Reply, Sender, TrainedReply
 from sadmm_flwr.protocol.requests import REQUEST_TYPES, Request
 
 PREFIX = "sadmm-"
@@ -23,6 +23,7 @@ ERROR = PREFIX + "error"
 # The name of a message's type stands under one of these keys.
 REQUEST = PREFIX + "request"
 REPLY = PREFIX + "reply"
+WANTS_CLOSING = PREFIX + "wants-closing"  # The site is to be told when the run has ended.
 
 _VERSION_KEY = PREFIX + "protocol"
 # Do not raise this number, since all sites would then have to upgrade at once. Add a type of
@@ -146,6 +147,19 @@ def decode_reply(
     return from_fields(kind, {name: value for name, value in values.items() if value is not None})
 
 
+def sender_of(metrics: Mapping[str, Any]) -> Sender | None:
+    """Return what a reply's metrics say about the site, or None if they are malformed.
+
+    The number of rows is not among them, and is left at 1.
+    """
+    try:
+        sender = from_fields(Sender, _read_fields(metrics, PREFIX) | {"rows": 1})
+    except ValueError:
+        return None
+    sender.site = site_of(metrics)
+    return sender
+
+
 def site_of(metrics: Mapping[str, Any]) -> str | None:
     """Return the name that a client gives itself in its metrics, if it gives one."""
     site = metrics.get(SITE)
@@ -193,7 +207,7 @@ def _pack_array(name: str, array: Array) -> tuple[str, bytes]:
     receiver the type of the entries: int32 for indices, and usually float64. To save bytes, a field
     that the sender may have rounded takes float32 or bfloat16, if that holds it exactly.
     """
-    if name == "indices":
+    if name in ("indices", "used"):
         return ":int", array.astype("<i4").tobytes()
     if name in _MAYBE_ROUNDED:
         with np.errstate(over="ignore"):

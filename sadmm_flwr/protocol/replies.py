@@ -6,7 +6,7 @@ from typing import Annotated, ClassVar
 
 import numpy as np
 
-from sadmm_flwr.common.arrays import Array
+from sadmm_flwr.common.arrays import Array, upper_triangle
 from sadmm_flwr.protocol import requests
 from sadmm_flwr.protocol.quantities import Quantity, Unit, per_parameter
 from sadmm_flwr.protocol.requests import Request, SecantRequest, StepKind
@@ -51,6 +51,11 @@ class Sender:
     split_features: bool = False  # It holds only some columns, and keeps their coefficients.
     # This is its loss at a fixed point, by which the server notices that its data have changed.
     fingerprint: Annotated[float | None, Quantity(adds_up=True)] = None
+    # A CasADi model with constraints or parameters has a hash, and so have its parameters' values.
+    model_digest: str | None = None
+    parameter_digest: str | None = None
+    used: Array | None = None  # These are the indices of the shared variables that its model has.
+    has_names: bool = False  # Its variables are matched by name, and it knows no others.
     seconds: Annotated[float, Quantity(adds_up=True)] = 0.0  # It computed for this long.
     knows: str | None = None  # On first contact, this names the requests that it can answer.
 
@@ -130,11 +135,11 @@ class IdentityReply(Reply):
 
 @dataclass
 class ClosingReply(Reply):
-    """Reports a site's loss at the run's final model."""
+    """Reports a site's loss at the run's final model, if it has one."""
 
     name = "closing"
     answers = (requests.ClosingRequest,)
-    loss: Annotated[float, Quantity(Unit.LOSS)]
+    loss: Annotated[float | None, Quantity(Unit.LOSS)] = None
 
 
 # These requests evaluate the loss at a given point, without regard to constraints.
@@ -367,6 +372,15 @@ class SensitivityReply(Reply):
 
 
 @dataclass
+class PredictionReply(Reply):
+    """Reports as its `point` where a site's last solution moves to under its new parameters."""
+
+    name = "prediction"
+    answers = (requests.PredictionRequest,)
+    work: StepReport
+
+
+@dataclass
 class NoSolutionReply(Reply):
     """Says that the solver IPOPT found no minimum of the site's loss plus ADMM's penalty.
 
@@ -374,7 +388,7 @@ class NoSolutionReply(Reply):
     """
 
     name = "no-solution"
-    answers = (requests.SensitivityRequest,)
+    answers = (requests.SensitivityRequest, requests.PredictionRequest)
     cause: str
 
 
@@ -383,7 +397,7 @@ def requested_entries(matrix: Array, request: requests.SensitivityRequest) -> Ar
 
     The triangle is read row by row. A large matrix is sent in such parts over several rounds.
     """
-    upper = matrix[np.triu_indices(len(matrix))]
+    upper = matrix[upper_triangle(len(matrix))]
     return upper[request.first_entry : request.first_entry + request.entries]
 
 

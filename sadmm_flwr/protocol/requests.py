@@ -83,6 +83,7 @@ class Request:
     working_set: WorkingSet | None = None
     round: int = 0
     run: str | None = None  # This identifies the run, so that a site uses no other run's cache.
+    follows: str | None = None  # A warm start names the run whose cache the site may go on using.
     first_contact: bool = False  # The site is to say which types of request it knows.
 
     def __init_subclass__(cls) -> None:
@@ -121,9 +122,19 @@ class IdentityRequest(Request):
 
 @dataclass
 class ClosingRequest(Request):
-    """Sends a site the run's final model `point` after the last round, and asks for its loss."""
+    """Tells a site how the run has ended, after the last round, and asks for its final loss.
+
+    `point` is the final model. A site with constraints keeps to the solution of its last accepted
+    subproblem instead, which `anchor`, `rho` and `barrier` describe.
+    """
 
     name = "closing"
+    status: str = ""
+    message: str = ""
+    gap: float | None = None  # This is how far the sites' solutions are apart.
+    anchor: Array | None = None
+    rho: Array | None = None
+    barrier: float = 0.0
 
 
 @dataclass
@@ -292,6 +303,16 @@ class SensitivityRequest(SubproblemRequest):
     first_entry: int = 0
     barrier: float = 0.0  # This is the weight of a logarithmic barrier on the inequalities.
     scales: Array | None = None  # These are the parameters' orders of magnitude.
+
+
+@dataclass
+class PredictionRequest(SubproblemRequest):
+    """Asks a site how the solution of its last subproblem moves, as its parameters have changed.
+
+    That begins a warm start. The site answers to first order, and sends no derivatives.
+    """
+
+    name = "prediction"
 
 
 @dataclass

@@ -27,6 +27,7 @@ class Result:
         - "converged": the model is the optimum of all sites' rows (if not convex, a local one).
         - "settled": a loss that is not smooth, as with ReLU, has stopped falling.
         - "max_rounds": the rounds ran out. That is the normal end for clients that train by SGD.
+        - "time_limit": the strategy's `time_limit` left no room for another round.
         - "stalled": no step gains anything, although the residual is above `tol`.
         - "separated": some inputs separate the classes, so no finite optimum exists.
         - "ill_conditioned": the data, or double precision, cannot determine the parameters.
@@ -69,6 +70,14 @@ class Result:
         "quasi-newton" is the default, and the others are "newton", "constrained-newton",
         "kronecker" and "fedprox". `help(SADMM)` says when each runs. For another strategy that
         `simulate` ran, this is the name of its class in lower case.
+    variables : dict of str to ndarray
+        The shared variables by name, if the sites have named them. They are also `parameters`, in
+        the alphabetical order of their names.
+    gap : float or None
+        Under constraints, in ADMM or with a `coupling`, how far the sites are apart: the largest
+        distance of a site's value from the common one, or that of the sites' sum from the total.
+    warm : bool
+        Whether the run began from the strategy's last one, under `warm_start`.
 
     References
     ----------
@@ -91,6 +100,9 @@ class Result:
     missing: dict[str, str] = field(default_factory=dict)
     runaway: list[Array] | None = field(default=None, repr=False)
     algorithm: str = ""
+    variables: dict[str, Array] = field(default_factory=dict, repr=False)
+    gap: float | None = field(default=None, repr=False)
+    warm: bool = field(default=False, repr=False)
 
     @property
     def succeeded(self) -> bool:

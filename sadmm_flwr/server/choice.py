@@ -21,6 +21,7 @@ from sadmm_flwr.server.admm.coupling import Consensus, Coupling
 from sadmm_flwr.server.admm.iteration import Admm, AdmmState
 from sadmm_flwr.server.admm.sharing import Sharing
 from sadmm_flwr.server.constrained.method import ConstrainedNewton
+from sadmm_flwr.server.constrained.rows import sparse_rows
 from sadmm_flwr.server.constrained.state import ConstrainedState
 from sadmm_flwr.server.fedprox.averaging import Averaging, AveragingState
 from sadmm_flwr.server.ignored_options import ignored_by_kronecker
@@ -58,6 +59,7 @@ class Handover(NamedTuple):
 TABLE = [
     Handover(None, {If.SITE_OPTIMIZERS}, Kronecker),
     Handover(None, {If.ALGORITHM_1_ASKED}, Admm),
+    Handover(None, {If.NAMED_VARIABLES}, ConstrainedNewton),
     Handover(None, {If.SHARING, If.NO_SENSITIVITIES}, Admm),
     Handover(None, {If.SHARING}, ConstrainedNewton),
     Handover(None, {If.WIDE_L1}, WorkingSets),
@@ -68,6 +70,7 @@ TABLE = [
     Handover(TrustRegion, {If.ONLY_OTHER_CLIENTS}, Averaging),
     Handover(TrustRegion, {If.SOME_OTHER_CLIENT}, Admm),
     Handover(TrustRegion, {If.SPLIT_FEATURES}, Admm),
+    Handover(TrustRegion, {If.CONSTRAINTS_MATTER, If.FEW_VARIABLES_EACH}, ConstrainedNewton),
     Handover(TrustRegion, {If.CONSTRAINTS_MATTER, If.NO_SENSITIVITIES}, Admm),
     Handover(TrustRegion, {If.CONSTRAINTS_MATTER}, ConstrainedNewton),
     Handover(ConstrainedNewton, {If.SOME_OTHER_CLIENT}, Admm),
@@ -112,6 +115,8 @@ class MethodChoice:
     sharing: Sharing | None  # the strategy's `coupling`, or None for a consensus problem
     start: Array  # the initial parameters
     structure: Structure | None = None  # the layers that `SiteOptimizer`s train, if there are any
+    has_names: bool = False  # The sites' variables are matched by name.
+    is_repeated: bool = False  # Each run begins from the last, as in a control loop.
 
     def __post_init__(self) -> None:
         size = self.start.size
@@ -138,6 +143,7 @@ class MethodChoice:
         sensitivities_fit = settings.allows_sensitivities(self.start.size, CONSTRAINED_NEWTON_LIMIT)
         facts = {
             If.SITE_OPTIMIZERS: self.structure is not None,
+            If.NAMED_VARIABLES: self.has_names,
             If.ALGORITHM_1_ASKED: settings.asks_for_algorithm_1,
             If.SHARING: self.sharing is not None,
             If.NO_SENSITIVITIES: not (self._coupling.has_sensitivities and sensitivities_fit),
@@ -164,6 +170,14 @@ class MethodChoice:
         if self.start.size >= KRONECKER_FROM and rows >= _LEAST_ROWS_FOR_KRONECKER:
             return steps <= _MOST_STEPS_FOR_KRONECKER
         return is_sampled and steps <= _MOST_STEPS_IF_SMALL
+
+    def sparsity_of(self, replies: Collection[Reply]) -> set[If]:
+        """Return the fact that the sites use few variables each, if their replies show it."""
+        held = sparse_rows(replies, self.start.size)
+        if held is None or self.sharing is not None:
+            return set()
+        fits = self.settings.allows_sensitivities(max(map(len, held)), CONSTRAINED_NEWTON_LIMIT)
+        return {If.FEW_VARIABLES_EACH} if fits else set()
 
     def first(self) -> Method:
         """Choose and build the optimisation method that a new run begins with."""
@@ -231,7 +245,10 @@ class MethodChoice:
             assert self.structure is not None
             return Kronecker(settings, self.penalty, self.structure, x)
         if kind is ConstrainedNewton:
-            return ConstrainedNewton(settings, self._coupling, ConstrainedState(self.start, x))
+            saves_rounds = self.has_names or self.is_repeated
+            return ConstrainedNewton(
+                settings, self._coupling, ConstrainedState(self.start, x), saves_rounds
+            )
         if kind is WorkingSets:
             return self._working_sets(WorkingSetState(x))
         if kind is TrustRegion and newton:

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.protocol.replies import Reply
-from sadmm_flwr.protocol.requests import Request
+from sadmm_flwr.protocol.requests import ClosingRequest, Request
 from sadmm_flwr.server.settings import Settings
 from sadmm_flwr.server.verdicts import Verdict
 
@@ -67,6 +67,8 @@ class Situation(Enum):
     NO_SENSITIVITIES = auto()  # the model is too large for them, or its coupling has none
     # These follow from who has answered.
     SITE_OPTIMIZERS = auto()  # the clients' own training loops use a `SiteOptimizer`
+    NAMED_VARIABLES = auto()  # the sites' variables are matched by name
+    FEW_VARIABLES_EACH = auto()  # each site uses so few that it can send its sensitivities
     SOME_SADMM_CLIENT = auto()
     SOME_OTHER_CLIENT = auto()  # a client has its own training loop
     ONLY_OTHER_CLIENTS = auto()
@@ -155,6 +157,21 @@ class Method(ABC):
 
     def begin(self, count: int) -> None:  # noqa: B027
         """Prepare for the first round, in which `count` sites are expected."""
+
+    def begin_next_run(self) -> bool:
+        """Prepare to go on from this state in a new run, and return False if that is not possible.
+
+        The sites are the same, but their parameters may have changed.
+        """
+        return False
+
+    def has_solutions(self) -> bool:
+        """Return False while the run must not be cut short, as its model is only a prediction."""
+        return True
+
+    def closing_request(self, site: str) -> ClosingRequest:
+        """Return what tells a site its solution at the end of the run."""
+        return ClosingRequest(self.current())
 
     def advice(self) -> str:
         """Return advice for the user, in case the run uses up its rounds before it converges."""

@@ -47,7 +47,8 @@ NO_MINIMUM = Verdict(
 STALLED_UNDER_CONSTRAINTS = Verdict(
     "stalled",
     "no step brings the sites closer together or lowers the objective, as happens where the active "
-    "constraints are degenerate; start from other initial parameters, or try a larger tol",
+    "constraints are degenerate or the model cannot be evaluated nearby; start from other initial "
+    "parameters, or try a larger tol",
 )
 
 

@@ -17,6 +17,10 @@ from tests.support import federations as fed
 from tests.support.oracles import central
 
 
+def loss(problem, x):
+    return problem.symbolic.loss(x, [])
+
+
 def example(name, **options):
     server, client = (
         importlib.import_module(f"{side}.{name}") for side in ("strategies", "clients")
@@ -34,7 +38,7 @@ def example(name, **options):
 def test_ode_example(options):
     result, problems = example("ode", **options)
     x = ca.MX.sym("x", 2)
-    expected = central(x, sum(problem._loss(x) for problem in problems), x0=[0, -0.5])[0]
+    expected = central(x, sum(loss(problem, x) for problem in problems), x0=[0, -0.5])[0]
     np.testing.assert_allclose(result.parameters[0], expected, atol=1e-5)
     np.testing.assert_allclose(np.exp(expected), [1.2, 0.4], atol=0.02)
 
@@ -46,7 +50,7 @@ def test_constrained_example(options):
     result, problems = example("constrained", **options)
     x = ca.SX.sym("x", 5)
     below = [ca.sumsqr(x) - 0.35, x[0] - 0.45, x[1] + x[2] - 0.7]
-    expected = central(x, sum(p._loss(x) for p in problems), below, [ca.sum1(x) - 1], lbx=0)[0]
+    expected = central(x, sum(loss(p, x) for p in problems), below, [ca.sum1(x) - 1], lbx=0)[0]
     np.testing.assert_allclose(result.parameters[0], expected, atol=1e-5)
     assert (fed.total(result, "qp_solves") > 0) == (not options)
     assert (fed.total(result, "fallbacks") > 0) == ("on_active_change" in options)
@@ -69,7 +73,7 @@ def test_dispatch_example():
     ]
     expected, prices = central(
         ca.vec(power),
-        sum(problem._loss(column) for problem, column in zip(problems, columns, strict=True)),
+        sum(loss(problem, column) for problem, column in zip(problems, columns, strict=True)),
         ramps,
         [DEMAND - ca.sum2(power)],
         lbx=0,

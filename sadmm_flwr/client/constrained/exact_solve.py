@@ -41,6 +41,11 @@ class ConstrainedExactSolver:
     def _ipopt(self) -> ConstrainedIpopt:
         return ConstrainedIpopt(self.kkt)
 
+    def note_new_parameters(self) -> None:
+        """Forget what held only for the earlier values of the model's parameters."""
+        if "_ipopt" in vars(self):
+            self._ipopt.forget_redundancy()
+
     def solve(
         self,
         subproblem: Subproblem,

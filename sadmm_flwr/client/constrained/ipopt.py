@@ -73,6 +73,10 @@ class ConstrainedIpopt(CallbackIpopt):
         multipliers = np.concatenate([of_constraints, of_bounds]) * self._objective_scale
         return u, np.where(kkt.is_equality_row, multipliers, np.maximum(multipliers, 0.0))
 
+    def forget_redundancy(self) -> None:
+        """Forget which equalities follow from others, since that may depend on the parameters."""
+        vars(self).pop("_is_independent", None)
+
     def _run_without_redundant_equalities(self) -> tuple[dict[str, Array], str]:
         """Run the solver without the equality constraints that follow from others.
 

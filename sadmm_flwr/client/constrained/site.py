@@ -1,6 +1,8 @@
 """Answers the server's requests at a site with constraints, or variables that it keeps private."""
 
 import math
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -8,9 +10,10 @@ from sadmm_flwr.client.cache import SiteCache
 from sadmm_flwr.client.constrained import reports
 from sadmm_flwr.client.constrained.exact_solve import ConstrainedExactSolver
 from sadmm_flwr.client.constrained.kkt import KktSystem, LocalQp
+from sadmm_flwr.client.constrained.parameter_predictor import predicted_solution
 from sadmm_flwr.client.constrained.switch import take_constrained_step
 from sadmm_flwr.client.hessian import DenseHessian
-from sadmm_flwr.client.steps import SiteIterate
+from sadmm_flwr.client.steps import FallbackError, SiteIterate
 from sadmm_flwr.client.subproblem import Subproblem
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.common.errors import InfeasibleError, SolveError
@@ -25,6 +28,8 @@ from sadmm_flwr.protocol.scaling import CONVEXITY_MARGIN, FIRST_RHO_FRACTION, rh
 # many times the curvature of the loss.
 _CONSTRAINT_PENALTY = 1e5
 
+RequestType = TypeVar("RequestType", bound=requests.Request)
+
 
 class ConstrainedSite:
     """Answers the requests that take a problem's constraints into account."""
@@ -37,6 +42,12 @@ class ConstrainedSite:
         require_dense_fits(shared_count, "a problem with constraints", "share fewer variables")
         self._kkt = KktSystem(self.program)
         self._exact_solver = ConstrainedExactSolver(self._kkt)
+        # This is the last solution with its ρ. The factorisation in `_kkt` belongs to it.
+        self._last: tuple[LocalQp, Array] | None = None
+
+    def note_new_parameters(self) -> None:
+        """Forget what held only for the earlier values of the model's parameters."""
+        self._exact_solver.note_new_parameters()
 
     @property
     def can_ignore_constraints(self) -> bool:
@@ -102,33 +113,89 @@ class ConstrainedSite:
         """
         if request.rho is None:
             raise SolveError("a request for sensitivities must give rho")
-        kkt = self._kkt
+        kkt, asked, request = self._kkt, request, _about_all_variables(request)
+        assert request.rho is not None
+        held = _held(asked)
         subproblem = Subproblem(self.problem, request.anchor, request.rho)
         try:
             solution, work = self._solve(subproblem, request, cache, request.barrier)
         except InfeasibleError:
             raise
         except SolveError as error:
-            return replies.NoSolutionReply(request.anchor, str(error))
+            return replies.NoSolutionReply(asked.anchor, str(error))
         x = subproblem.shared_variables(solution.u)
         roots = np.sqrt(request.rho)
-        derivative = kkt.sensitivities(solution, np.diag(roots)) * roots
+        derivative = (kkt.sensitivities(solution, np.diag(roots)[held]) * roots)[:, held]
         subgradient = reports.subgradient(kkt, solution, request.size)
         stationarity_error = norm(subgradient + request.rho * (x - request.anchor))
         reply = replies.SensitivityReply(
-            x,
+            x[held],
             loss=solution.unscaled.loss,
             epsilon=max(kkt.optimality_error(solution), stationarity_error),
             work=work,
-            subgradient=subgradient,
+            subgradient=subgradient[held],
             sensitivities=replies.requested_entries((derivative + derivative.T) / 2, request),
             violation=self._violation_at_consensus(solution, request, request.scales),
         )
         if solution.barrier:
             slacks = (solution.duals.slacks * solution.row_scales)[~kkt.is_equality_row]
             reply.barrier_term = -solution.barrier * float(np.log(slacks).sum())
-            reply.barrier_sensitivity = kkt.barrier_sensitivity(solution)[: request.size]
+            reply.barrier_sensitivity = kkt.barrier_sensitivity(solution)[: request.size][held]
         return reply
+
+    def prediction_reply(self, request: requests.PredictionRequest, cache: SiteCache) -> Reply:
+        """Report where the last solution moves to, now that the model's parameters have changed.
+
+        A site that cannot predict that solves the subproblem instead.
+        """
+        asked, request = request, _about_all_variables(request)
+        assert request.rho is not None
+        subproblem = Subproblem(self.problem, request.anchor, request.rho)
+        work = StepReport(StepKind.SENSITIVITY)
+        try:
+            last = self._last_qp(subproblem, cache)
+            u = predicted_solution(self._kkt, last, subproblem)
+        except FallbackError:
+            try:
+                solution, work = self._solve(subproblem, request, cache)
+            except InfeasibleError:
+                raise
+            except SolveError as error:
+                return replies.NoSolutionReply(asked.anchor, str(error))
+            u = solution.u
+        return replies.PredictionReply(subproblem.shared_variables(u)[_held(asked)], work)
+
+    def _last_qp(self, subproblem: Subproblem, cache: SiteCache) -> LocalQp:
+        """Return the quadratic approximation at the cached solution, with the subproblem's ρ.
+
+        It is the one whose factorisation is at hand, unless the client has been made anew or ρ has
+        changed. Raise a `FallbackError` if there is no such solution.
+        """
+        cached = cache.solution
+        if cached is None or cached.multipliers is None:
+            raise FallbackError("lost cache")
+        if self._last is not None:
+            qp, rho = self._last
+            if np.array_equal(qp.u, cached.x) and np.array_equal(rho, subproblem.rho):
+                return qp
+        return self._kkt.local_qp(subproblem, cached.x, cached.multipliers)
+
+    def final_solution(self, request: requests.ClosingRequest, cache: SiteCache) -> Array:
+        """Return the variables that the site is left with at a run's end, within its constraints.
+
+        They solve the subproblem that the request describes. If it describes none, they are the
+        server's model if that is feasible, and else a solution near it. Raise a `SolveError` if
+        there is none.
+        """
+        request = _about_all_variables(request)
+        may_be_feasible = request.anchor is None and self.can_ignore_constraints
+        if may_be_feasible and not self.violation(request.point):
+            return request.point
+        anchor = request.point if request.anchor is None else request.anchor
+        repeat = ProximalRequest(anchor, StepKind.UNCHANGED, request.rho, consensus=request.point)
+        rho = self._first_rho(repeat) if request.rho is None else request.rho
+        subproblem = Subproblem(self.problem, anchor, rho)
+        return self._solve(subproblem, repeat, cache, request.barrier)[0].u
 
     def curvature_reply(
         self, request: requests.ConstrainedCurvatureRequest, cache: SiteCache
@@ -197,6 +264,7 @@ class ConstrainedSite:
         cache.solution = SiteIterate(
             solution.u, unscaled.loss, unscaled.gradient, solution.multipliers
         )
+        self._last = solution, subproblem.rho
         return solution, work
 
     def _violation_at_consensus(
@@ -239,6 +307,26 @@ class ConstrainedSite:
             return 0.0
         hessian = self.problem.hessian(u)[2]
         return DenseHessian(hessian).concavity(rho) if np.isfinite(hessian).all() else 0.0
+
+
+def _held(request: requests.Request) -> Array | slice:
+    """Return what selects, from all the shared variables, those that a request is about."""
+    return slice(None) if request.working_set is None else request.working_set.indices
+
+
+def _about_all_variables(request: RequestType) -> RequestType:
+    """Extend a request about the variables that the site's model uses to those that it does not.
+
+    The others are pulled to zero, which changes nothing else.
+    """
+    if (subset := request.working_set) is None:
+        return request
+    vectors = {}
+    for name, values in vars(request).items():
+        if isinstance(values, np.ndarray):
+            vectors[name] = np.full(subset.fixed.size, float(name == "rho"))
+            vectors[name][subset.indices] = values
+    return replace(request, **vectors, working_set=None)  # type: ignore[arg-type]
 
 
 def _consensus_with_private_variables(solution: LocalQp, request: SubproblemRequest) -> Array:

@@ -1,7 +1,9 @@
 """Chooses between a full solve and a few steps from the last solution, under constraints."""
 
+import numpy as np
+
 from sadmm_flwr.client.constrained.exact_solve import ConstrainedExactSolver
-from sadmm_flwr.client.constrained.kkt import LocalQp
+from sadmm_flwr.client.constrained.kkt import KktSystem, LocalQp
 from sadmm_flwr.client.constrained.sensitivity_step import constrained_sensitivity_step
 from sadmm_flwr.client.steps import FallbackError, SiteIterate
 from sadmm_flwr.client.subproblem import Subproblem
@@ -11,6 +13,7 @@ from sadmm_flwr.protocol.requests import StepKind, SubproblemRequest
 
 # The last solution still solves a repeated subproblem if its relative error is at most this.
 _UNCHANGED_TOLERANCE = 1e-9
+_FAR_AWAY = 1e4  # A variable is far away at this multiple of its order of magnitude.
 
 
 def take_constrained_step(
@@ -40,8 +43,25 @@ def take_constrained_step(
             if request.step == StepKind.UNCHANGED and is_solved:
                 return qp, work
             work.step = StepKind.SENSITIVITY
-            return constrained_sensitivity_step(kkt, qp, subproblem, request.options, work), work
+            qp = constrained_sensitivity_step(kkt, qp, subproblem, request.options, work)
+            if barrier or not _is_stranded(kkt, qp):
+                return qp, work
+            previous = None  # The full solve must not start from there either.
+            work.fallback = "stranded far away"
         except FallbackError as reason:
             work.fallback = str(reason)
     work.step = StepKind.EXACT
     return exact_solver.solve(subproblem, previous, request, barrier), work
+
+
+def _is_stranded(kkt: KktSystem, qp: LocalQp) -> bool:
+    """Return whether some variable is far away, and Newton's steps only creep back from there.
+
+    A barrier pushes a variable out so far if its cost is tiny, as in a very unlikely scenario. The
+    error that this leaves passes for rounding, since it is small beside that variable.
+    """
+    typical = kkt.typical.variables
+    if not (np.abs(qp.u) > _FAR_AWAY * typical)[typical > 0].any():
+        return False
+    step, _ = kkt.newton_step(qp, qp.duals, kkt.residual(qp, qp.duals))
+    return norm(step) > 1e-9 * qp.magnitude

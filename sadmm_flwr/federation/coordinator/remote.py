@@ -100,8 +100,8 @@ class OpenFederation:
             wait_timeout=pace.wait_timeout,
             **options,
         )
-        strategy.driver.overwrite = True  # The fit has already checked its output folder.
-        strategy.driver.seeks_optimum = True  # The report and the sites' rules rest on that.
+        strategy.driver.setup.overwrite = True  # The fit has already checked its output folder.
+        strategy.driver.setup.serves_tables = True
         attendance = strategy.driver.attendance
         attendance.least_sites = self.least or 1
         attendance.least_grace = pace.grace

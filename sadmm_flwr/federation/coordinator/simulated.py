@@ -40,8 +40,8 @@ class SimulatedFederation:
         """Run `SADMM` with `options` on all clients, adding `config` to every request."""
         strategy = SADMM(on_fit_config_fn=lambda _: config, **options)
         strategy.min_available_clients = self._manager.num_available()
-        strategy.driver.overwrite = True  # The fit has already checked its output folder.
-        strategy.driver.seeks_optimum = True  # The report and the sites' rules rest on that.
+        strategy.driver.setup.overwrite = True  # The fit has already checked its output folder.
+        strategy.driver.setup.serves_tables = True
         start = ndarrays_to_parameters(initial)
         return simulation.train(strategy, self._manager, start, rounds, self._workers)
 

@@ -1,5 +1,6 @@
 """Builds CasADi functions from expressions, inspects them, and evaluates them on NumPy arrays."""
 
+import weakref
 from typing import Any
 
 import casadi as ca
@@ -7,6 +8,9 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
+
+# Making a workspace takes longer than a small model's evaluation. These are by the function's id.
+_IDLE_WORKSPACES: dict[int, list["_Workspace"]] = {}
 
 
 def build_function(name: str, inputs: list[Any], outputs: list[Any]) -> ca.Function:
@@ -25,22 +29,51 @@ def build_function(name: str, inputs: list[Any], outputs: list[Any]) -> ca.Funct
     return function
 
 
+class _Workspace:
+    """Holds the memory in which a CasADi function runs, and the sizes of its outputs."""
+
+    def __init__(self, function: ca.Function) -> None:
+        # The copy keeps the workspace from holding on to the caller's object.
+        self.buffer, self.run = ca.Function(function).buffer()
+        self.sizes = [function.nnz_out(index) for index in range(function.n_out())]
+
+
+def _idle_workspaces(function: ca.Function) -> list[_Workspace]:
+    """Return the function's workspaces that no thread is using, which last as long as it does."""
+    if (key := id(function)) not in _IDLE_WORKSPACES:
+        _IDLE_WORKSPACES[key] = []
+        weakref.finalize(function, _IDLE_WORKSPACES.pop, key, None)
+    return _IDLE_WORKSPACES[key]
+
+
 def evaluate(function: ca.Function, *arguments: Array) -> list[Array]:
     """Call a CasADi function with dense outputs, and return each output as a flat array.
 
     The function reads and writes NumPy's memory, which avoids CasADi's slow conversions. If the
     evaluation fails, all outputs are NaN.
     """
-    buffer, run = function.buffer()
+    idle = _idle_workspaces(function)
+    try:
+        workspace = idle.pop()
+    except IndexError:
+        workspace = _Workspace(function)
+    buffer = workspace.buffer
     inputs = [np.ascontiguousarray(argument, dtype=np.float64) for argument in arguments]
-    outputs = [np.empty(function.nnz_out(index)) for index in range(function.n_out())]
+    outputs = [np.empty(size) for size in workspace.sizes]
     for index, values in enumerate(inputs):
         buffer.set_arg(index, values.data)
     for index, values in enumerate(outputs):
         buffer.set_res(index, values.data)
-    run()
-    if buffer.ret():
+    try:
+        workspace.run()
+        has_failed = bool(buffer.ret())
+    except RuntimeError as error:  # An integrator or a root finder raises this when it fails.
+        if "KeyboardInterrupt" in str(error):  # CasADi reports Ctrl-C in the same way.
+            raise KeyboardInterrupt from None
+        has_failed = True
+    if has_failed:
         return [np.full_like(values, np.nan) for values in outputs]
+    idle.append(workspace)
     return outputs
 
 
@@ -51,9 +84,23 @@ def symbolic_form(function: ca.Function) -> tuple[list[Any], Any]:
     return inputs, function.call(inputs, always_inline)[0]
 
 
+def scalar_form(function: ca.Function) -> ca.Function | None:
+    """Return a CasADi function as one of SX, or None if it has an operation that only MX has."""
+    try:
+        return function.expand()
+    except RuntimeError:
+        return None
+
+
 def nonzeros(matrix: Any) -> Any:
     """Return the entries that a sparse CasADi matrix stores, column by column, as one column."""
     return ca.vec(matrix.nz[:]) if matrix.nnz() else ca.DM(0, 1)
+
+
+def depends_on(expression: Any, symbols: Any) -> bool:
+    """Return whether any of the symbols appears in an expression, even if only in a comparison."""
+    wanted = {hash(symbol) for symbol in ca.symvar(symbols)}
+    return any(hash(symbol) in wanted for symbol in ca.symvar(expression))
 
 
 def has_nonfinite_constant(function: ca.Function) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array, symmetric_from_triangle
 from sadmm_flwr.problems.symbolic.functions import (
     build_function,
+    depends_on,
     evaluate,
     nonzeros,
     symbolic_form,
@@ -18,32 +19,36 @@ from sadmm_flwr.problems.symbolic.functions import (
 class SymbolicObjective:
     """Evaluates an objective that is written in CasADi, and its gradient and Hessian.
 
-    The objective of the variables u is term(u) or, with `data`, the sum of term(u, row) over its
-    rows. Each derivative is derived when it is first needed. The object keeps only CasADi functions
-    because, unlike symbols, they can be sent to the worker processes of a simulation.
+    The objective of the variables u is term(u, p) or, with `data`, the sum of term(u, p, row) over
+    its rows. Here p is the array `parameters`, whose owner may change it in place. Each derivative
+    is derived when it is first needed. The object keeps only CasADi functions because, unlike
+    symbols, they can be sent to the worker processes of a simulation.
     """
 
-    def __init__(self, term: ca.Function, data: Array | None = None) -> None:
+    def __init__(self, term: ca.Function, parameters: Array, data: Array | None = None) -> None:
         self._term = term
-        # The functions take these arguments after the variables: the table of data, or nothing.
-        self._data_arguments = [] if data is None else [np.ascontiguousarray(data)]
-        inputs, value = symbolic_form(term)
-        self.quadratic = bool(ca.is_quadratic(value, inputs[0]))
+        self._data = None if data is None else np.ascontiguousarray(data)
+        # The functions take these arguments after the variables.
+        self._arguments = [parameters] if self._data is None else [parameters, self._data]
+        (u, p, *_), value = symbolic_form(term)
+        self.quadratic = bool(ca.is_quadratic(value, u))
+        if self.quadratic and p.numel():
+            self.quadratic = not depends_on(ca.hessian(value, u)[0], p)
         self._last_hessian_entries: Array | None = None
 
     def gradient(self, u: Array) -> tuple[float, Array]:
         """Return the objective and its gradient at `u`."""
-        loss, gradient = evaluate(self._gradient_function, u, *self._data_arguments)
+        loss, gradient = evaluate(self._gradient_function, u, *self._arguments)
         return float(loss[0]), gradient
 
     def hessian(self, u: Array) -> tuple[float, Array, Array]:
         """Return the objective, its gradient and its dense Hessian at `u`."""
-        loss, gradient, upper = evaluate(self._dense_hessian_function, u, *self._data_arguments)
+        loss, gradient, upper = evaluate(self._dense_hessian_function, u, *self._arguments)
         return float(loss[0]), gradient, symmetric_from_triangle(upper, u.size)
 
     def hessian_product(self, u: Array, vector: Array) -> Array:
         """Return the product of the Hessian at `u` with `vector`, without forming the Hessian."""
-        return evaluate(self._product_function, u, vector, *self._data_arguments)[0]
+        return evaluate(self._product_function, u, vector, *self._arguments)[0]
 
     @property
     def hessian_coordinates(self) -> Sequence[list[int]]:
@@ -57,7 +62,7 @@ class SymbolicObjective:
         """
         if self._last_hessian_entries is None or not self.quadratic:
             function = self._sparse_hessian[0]
-            self._last_hessian_entries = evaluate(function, u, *self._data_arguments)[0]
+            self._last_hessian_entries = evaluate(function, u, *self._arguments)[0]
         return self._last_hessian_entries
 
     def summed_over_rows(self, function: ca.Function) -> ca.Function:
@@ -66,9 +71,9 @@ class SymbolicObjective:
         Without data, the function is returned as it is. One row's term is differentiated first
         and summed afterwards, because CasADi's derivative of such a sum is far slower.
         """
-        if not self._data_arguments:
+        if self._data is None:
             return function
-        row_count = len(self._data_arguments[0])
+        row_count = len(self._data)
         inputs_for_all_rows = list(range(function.n_in() - 1))
         summed_outputs = list(range(function.n_out()))
         return function.map("summed", "serial", row_count, inputs_for_all_rows, summed_outputs)
@@ -100,7 +105,7 @@ class SymbolicObjective:
     @cached_property
     def _product_function(self) -> ca.Function:
         """Build the CasADi function that multiplies a vector by the Hessian."""
-        (u, *row), loss = symbolic_form(self._term)
+        (u, *others), loss = symbolic_form(self._term)
         vector = type(u).sym("vector", u.numel())
         product = ca.jtimes(ca.gradient(loss, u), u, vector)
-        return self.summed_over_rows(build_function("product", [u, vector, *row], [product]))
+        return self.summed_over_rows(build_function("product", [u, vector, *others], [product]))

@@ -1,7 +1,6 @@
 """Derives the sparse Jacobian and Hessian of a nonlinear program that is written in CasADi."""
 
 from functools import cached_property
-from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -11,23 +10,17 @@ from sadmm_flwr.problems.program import Linearization, NonlinearProgram
 from sadmm_flwr.problems.sparsity import SparsityPattern
 from sadmm_flwr.problems.symbolic.functions import (
     build_function,
+    depends_on,
     evaluate,
     nonzeros,
     symbolic_form,
 )
+from sadmm_flwr.problems.symbolic.model import SymbolicModel
 from sadmm_flwr.problems.symbolic.objective import SymbolicObjective
 
 # Testing a quadratic constraint for convexity takes a factorisation. With more of them than this,
 # none is tested, and the feasible set does not count as convex.
 _MOST_CONVEXITY_TESTS = 100
-
-
-class StartAndBounds(NamedTuple):
-    """Holds the starting value, the lower bound and the upper bound of each variable."""
-
-    start: Array
-    lower: Array
-    upper: Array
 
 
 class SymbolicProgram(NonlinearProgram):
@@ -36,23 +29,19 @@ class SymbolicProgram(NonlinearProgram):
     The constraints' Jacobian and the Hessian are sparse, as the constrained solver needs them.
     """
 
-    def __init__(
-        self,
-        objective: SymbolicObjective,
-        constraints: ca.Function,
-        is_equality: Array,
-        variables: StartAndBounds,
-        private_count: int,
-    ) -> None:
+    def __init__(self, objective: SymbolicObjective, model: SymbolicModel) -> None:
         self._objective = objective
-        self.is_equality = is_equality
-        self.private_count = private_count
-        self.start, self.lower, self.upper = variables
+        self._parameters = model.parameters.in_use
+        self.is_equality = model.is_equality
+        self.private_count = model.private.size
+        self.start, self.lower, self.upper = model.box
 
-        (u,), values = symbolic_form(constraints)
-        count = is_equality.size
+        (u, p), values = symbolic_form(model.constraints)
+        count = self.is_equality.size
         jacobian = ca.jacobian(values, u)
-        self._values_and_jacobian = build_function("constraints", [u], [values, nonzeros(jacobian)])
+        self._values_and_jacobian = build_function(
+            "constraints", [u, p], [values, nonzeros(jacobian)]
+        )
         rows, columns = jacobian.sparsity().get_triplet()
         self._jacobian_pattern = SparsityPattern.from_entries(rows, columns, (count, u.numel()))
 
@@ -66,9 +55,11 @@ class SymbolicProgram(NonlinearProgram):
         multipliers = type(u).sym("multipliers", count)
         hessian, _ = ca.hessian(ca.dot(multipliers, values), u)
         self._constraint_hessian = build_function(
-            "constraints", [u, multipliers], [nonzeros(hessian)]
+            "constraints", [u, p, multipliers], [nonzeros(hessian)]
         )
         self._constraint_hessian_coordinates = hessian.sparsity().get_triplet()
+        # A quadratic that is convex for one value of the parameters need not be so for the next.
+        self._at_most_quadratic &= not depends_on(hessian, p)
 
     @cached_property
     def convex_set(self) -> bool:
@@ -116,7 +107,7 @@ class SymbolicProgram(NonlinearProgram):
             return Linearization(
                 loss, gradient, constraint_values=np.zeros(0), jacobian=np.zeros(0)
             )
-        values, jacobian = evaluate(self._values_and_jacobian, u)
+        values, jacobian = evaluate(self._values_and_jacobian, u, self._parameters)
         return Linearization(loss, gradient, values, jacobian)
 
     def hessian(self, u: Array, multipliers: Array, weight: float = 1.0) -> Array:
@@ -125,5 +116,6 @@ class SymbolicProgram(NonlinearProgram):
         if weight and objective_positions.size:
             entries[objective_positions] = weight * self._objective.hessian_entries(u)
         if constraint_positions.size and multipliers.any():
-            entries[constraint_positions] += evaluate(self._constraint_hessian, u, multipliers)[0]
+            (added,) = evaluate(self._constraint_hessian, u, self._parameters, multipliers)
+            entries[constraint_positions] += added
         return entries

@@ -124,6 +124,9 @@ def dual_update(
     if not local.rows[row]:  # This is the site's first reply.
         local.first_rho[row] = rho
         local.rho[row] = rho if settings.rho == "auto" else settings.rho
+        if reply.sender.has_names and reply.sender.used is not None:
+            local.note_held(row, reply.sender.used)
+            local.rho[row] *= local.weights[row]
     if settings.order == "published":  # `site_request` adds the rest, once the next x_0 is known.
         local.gradients[row] = rho * (request.anchor - request.center)
     elif isinstance(reply, ProximalReply) and reply.gradient is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.sizes import CONSTRAINED_NEWTON_LIMIT, DENSE_DIAGNOSIS
 from sadmm_flwr.protocol.replies import LossTraits, ProximalReply
-from sadmm_flwr.protocol.requests import ProximalRequest, Request, StepKind
+from sadmm_flwr.protocol.requests import ClosingRequest, ProximalRequest, Request, StepKind
 from sadmm_flwr.server import verdicts
 from sadmm_flwr.server.admm import algorithm
 from sadmm_flwr.server.admm.acceleration import Acceleration
@@ -64,8 +64,23 @@ class Admm(Method):
 
     def begin(self, count: int) -> None:
         settings = self.settings
-        if settings.order == "algorithm" and settings.rho != "auto" and self.coupling.shared:
+        has_fixed_rho = settings.order == "algorithm" and settings.rho != "auto"
+        if has_fixed_rho and self.coupling.shared and not self.sites():
             algorithm.first_collector(self.state.iterates, self.coupling, settings, count)
+
+    def begin_next_run(self) -> bool:
+        acceleration = Acceleration(tuner=self.state.acceleration.tuner)
+        self.state = AdmmState(self.state.iterates, acceleration=acceleration)
+        self.verdict = self.handover = None
+        return True
+
+    def closing_request(self, site: str) -> ClosingRequest:
+        local = self.state.iterates.local
+        if (row := row_of(site, self.sites())) is None:
+            return ClosingRequest(self.current())
+        point = self.outcome()["parameters"] if self.coupling.shared else local.points[row]
+        anchor = local.points[row] + local.gradients[row] / local.rho[row]
+        return ClosingRequest(point, anchor=anchor, rho=local.rho[row])
 
     def sites(self) -> list[str]:
         return self.state.iterates.local.sites
@@ -259,7 +274,8 @@ class Admm(Method):
         local, size = self.state.iterates.local, self.state.iterates.start.size
         can_run = local.can_send_derivatives and self.coupling.has_sensitivities
         is_affordable = self.settings.allows_sensitivities(size, largest)
-        if local.constrained.any() and can_run and is_affordable:
+        # Sites that lack some variables cannot take part in the check of a minimum by Hessians.
+        if local.holds is not None or (local.constrained.any() and can_run and is_affordable):
             self.handover = Situation.VERDICT_NEEDS_SENSITIVITIES
         return self.handover is not None
 
@@ -355,7 +371,20 @@ class Admm(Method):
             anderson.extrapolated and anderson.accepted is not None
         ):  # No site has tried that step.
             targets = self.coupling.collect(anderson.accepted.pairs, local.rho)
-        return {"objective": objective} | self.coupling.describe(targets, local, state.coefficients)
+        fields = {"objective": objective, "gap": self._gap(targets)}
+        return fields | self.coupling.describe(targets, local, state.coefficients)
+
+    def _gap(self, targets: Array) -> float | None:
+        """Return the sites' largest distance from the model, or their sum's from the total."""
+        local = self.state.iterates.local
+        if not local.sites:
+            return None
+        gaps = local.points - targets
+        if not self.coupling.shared:
+            gaps = gaps.sum(axis=0)
+        elif local.holds is not None:
+            gaps = gaps[local.holds]
+        return float(np.abs(gaps).max())
 
     def advice(self) -> str:
         local, recovery = self.state.iterates.local, self.state.recovery

@@ -7,6 +7,7 @@ with a ρ for each site and entry. Their section 8.3 has the case of split featu
 """
 
 from abc import abstractmethod
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,14 @@ from numpy.typing import ArrayLike
 
 from sadmm_flwr.client.solver import LocalSolver
 from sadmm_flwr.common.arguments import is_instance_of, plain
-from sadmm_flwr.common.arrays import Array, finite_array
+from sadmm_flwr.common.arrays import Array, Shape, finite_array, flatten, float_array
 from sadmm_flwr.common.errors import InputError
+from sadmm_flwr.problems.casadi_problem import symbolic_model_of
 from sadmm_flwr.problems.networks.functions import loss_kernel
 from sadmm_flwr.problems.networks.targets import checked_targets
 from sadmm_flwr.problems.problem import Problem
+from sadmm_flwr.problems.symbolic.model import digest_of
+from sadmm_flwr.protocol.replies import ProximalReply
 from sadmm_flwr.protocol.requests import ProximalRequest, StepKind, StepOptions
 from sadmm_flwr.server.admm.coupling import Coupling
 from sadmm_flwr.server.admm.site_iterates import PrimalDualPairs, SiteIterates
@@ -32,6 +36,28 @@ class Sharing(Coupling):
 
     shared = False
     size: int | None = None  # the length of x_i, if the coupling determines it
+    # These are its shape or its shapes by name, if the coupling determines them.
+    _shapes: Shape | dict[str, Shape] | None = None
+
+    def require_fit(self, shapes: Mapping[str, Shape] | None) -> None:
+        """Raise an `InputError` unless the coupling is about the sites' named variables.
+
+        Parameters
+        ----------
+        shapes : dict of str to tuple of int, or None
+            The shapes of those variables by name, or None if the sites have not named them.
+        """
+        own = self._shapes
+        if shapes is None:
+            if isinstance(own, dict):
+                raise InputError("the coupling names its variables, so the sites must do so too")
+            return
+        if own is None or (own == shapes if isinstance(own, dict) else [own] == [*shapes.values()]):
+            return
+        raise InputError(
+            f"the sites share variables of the shapes {dict(shapes)}, but the coupling has {own}; "
+            "give it a dictionary with the same names and shapes"
+        )
 
     @abstractmethod
     def settle(self, wish: Array, stiffness: Array) -> Array:
@@ -75,13 +101,13 @@ class Sharing(Coupling):
         moved = [self.settle(wish + change, stiffness) for change in changes]
         return np.array(moved) - self.settle(wish, stiffness)
 
-    def identity(self) -> float:
+    def identity(self) -> float | str:
         """Return a fingerprint by which a checkpoint notices that the shared cost has changed.
 
         Returns
         -------
-        float
-            A number that is computed by calling `settle`, always with the same arguments.
+        float or str
+            By default a number that `settle` gives, always for the same arguments.
         """
         point = 0.5 + 0.25 * np.sin(np.arange(self.size or 1))
         return float(f"{self.settle(point, np.ones(point.size)) @ point:.6g}")
@@ -131,6 +157,24 @@ class Sharing(Coupling):
         }
 
 
+def _entries_and_shapes(
+    argument: str, given: Any, read: Callable[[str, Any], Array]
+) -> tuple[Array, Shape | dict[str, Shape] | None]:
+    """Return a total's entries in the sites' order, and its shapes unless it is one number."""
+
+    def as_array(values: Any) -> Array:
+        # CasADi stores even one number as a matrix.
+        return read(argument, plain(values) if is_instance_of(values, "casadi.DM") else values)
+
+    if not isinstance(given, Mapping):
+        array = as_array(given)
+        return array.flatten(), array.squeeze().shape if array.ndim else None
+    if not (given and all(isinstance(name, str) for name in given)):
+        raise InputError(f"{argument} must have one name or more, each of them text")
+    arrays = {name: as_array(given[name]).squeeze() for name in sorted(given)}
+    return flatten(list(arrays.values())), {name: each.shape for name, each in arrays.items()}
+
+
 class FixedTotal(Sharing):
     """Requires the sites' variables to add up to a given total, as a strategy's `coupling`.
 
@@ -139,9 +183,10 @@ class FixedTotal(Sharing):
 
     Parameters
     ----------
-    total : float or array_like, default 0.0
+    total : float, array_like or dict, default 0.0
         What the variables must add up to, such as the demand in a dispatch problem. One number
-        applies to every entry. The default of zero gives an exchange problem.
+        applies to every entry. The default of zero gives an exchange problem. Several named
+        variables need a dictionary with the same names and shapes.
 
     Raises
     ------
@@ -149,18 +194,51 @@ class FixedTotal(Sharing):
         If `total` holds anything but finite numbers.
     """
 
-    def __init__(self, total: ArrayLike = 0.0) -> None:
-        if is_instance_of(total, "casadi.DM"):  # It stores even one number as a matrix.
-            total = plain(total)
-        values = finite_array("total", total)
-        self._total = values.flatten()
-        self.size = values.size if values.ndim else None
+    def __init__(self, total: ArrayLike | Mapping[str, ArrayLike] = 0.0) -> None:
+        self._total, self._shapes = _entries_and_shapes("total", total, finite_array)
+        self.size = None if self._shapes is None else self._total.size
 
     def settle(self, wish: Array, stiffness: Array) -> Array:
         return np.broadcast_to(self._total, wish.shape)
 
     def value(self, targets: Array) -> float:
         return 0.0
+
+
+class TotalAtMost(Sharing):
+    """Keeps the sum of the sites' variables within a limit, as a strategy's `coupling`.
+
+    The run then minimises Σ_i f_i(x_i) subject to Σ_i x_i ≤ limit. Its result has each site's x_i
+    in `allocations`. `prices` is how the sites' total cost changes with each entry of the limit, so
+    it is zero where there is room left, and else negative.
+
+    Parameters
+    ----------
+    limit : float, array_like or dict
+        What the variables may add up to at most, such as a line's capacity. One number applies to
+        every entry, and infinity means no limit. Several named variables need a dictionary with the
+        same names and shapes.
+
+    Raises
+    ------
+    InputError
+        If `limit` holds NaN or minus infinity.
+    """
+
+    def __init__(self, limit: ArrayLike | Mapping[str, ArrayLike]) -> None:
+        self._limit, self._shapes = _entries_and_shapes("limit", limit, float_array)
+        if not (self._limit > -np.inf).all():
+            raise InputError("limit must hold numbers, and neither NaN nor minus infinity")
+        self.size = None if self._shapes is None else self._limit.size
+
+    def settle(self, wish: Array, stiffness: Array) -> Array:
+        return np.minimum(wish, self._limit)
+
+    def value(self, targets: Array) -> float:
+        return 0.0
+
+    def identity(self) -> str:
+        return f"at most {digest_of(self._limit)}"
 
 
 class SharedCost(Sharing):
@@ -172,30 +250,46 @@ class SharedCost(Sharing):
     Parameters
     ----------
     cost : CasadiProblem
-        The convex cost g, whose variable stands for the sum. It may have constraints and bounds,
-        but no `local` variables. Only the server evaluates it.
+        The convex cost g, whose variable stands for the sum. It may have constraints, bounds,
+        parameters and `local` variables, such as a peak. Only the server evaluates it. If the sites
+        share several named variables or a named matrix, it must have the same names and shapes.
 
     Raises
     ------
     InputError
-        If `cost` is not a problem, or has `local` variables.
+        If `cost` is not a problem.
     """
 
     def __init__(self, cost: Problem) -> None:
         if not isinstance(cost, Problem):
             raise InputError(f"the shared cost must be a CasadiProblem, not {type(cost).__name__}")
-        if cost.constrained and cost.program.private_count:
-            raise InputError("the shared cost cannot have local variables")
         self._cost = cost
         self.solver = LocalSolver(cost)
         self.size = cost.size
+        self._shapes = () if cost.size == 1 else (cost.size,)
+        if (model := symbolic_model_of(cost)) is not None and model.shared.names is not None:
+            self._shapes = dict(zip(model.shared.names, model.shared.shapes, strict=True))
+        self._has_private_variables = bool(cost.constrained and cost.program.private_count)
+        self._last_loss = 0.0  # This is the cost of the total that `settle` has last returned.
 
     def settle(self, wish: Array, stiffness: Array) -> Array:
         exact = StepOptions(tolerance=0.0)
         request = ProximalRequest(wish, StepKind.SENSITIVITY, stiffness, options=exact)
-        return self.solver.answer(request).point
+        reply = self.solver.answer(request)
+        assert isinstance(reply, ProximalReply)
+        self._last_loss = reply.loss
+        return reply.point
+
+    def model_digest(self) -> str | None:
+        """Return a hash of the cost's constraints and parameters, if it has any."""
+        model = symbolic_model_of(self._cost)
+        if model is None or not (self._cost.constrained or model.parameters.layout.size):
+            return None
+        return model.digest + digest_of(model.parameters.latest())
 
     def value(self, targets: Array) -> float:
+        if self._has_private_variables:  # Their values are known only from a solve.
+            return self._last_loss
         return self._cost.loss(targets.sum(axis=0))
 
 

@@ -8,6 +8,8 @@ from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.protocol.replies import ProximalReply, Reply
 from sadmm_flwr.server.method import site_order
 
+_NO_SAY = 1e-16  # It is not zero, since ρ also divides.
+
 
 @dataclass
 class PrimalDualPairs:
@@ -58,6 +60,8 @@ class SiteIterates:
     constrained: Array
     split_features: Array  # It holds only some of the columns.
     sites: list[str] = field(default_factory=list)  # the names, in the order of the rows
+    # If the sites have named their variables, this mask of the shape (sites, n) says who has which.
+    holds: Array | None = None
 
     @classmethod
     def empty(cls, size: int) -> "SiteIterates":
@@ -97,8 +101,7 @@ class SiteIterates:
         rows = [old_rows.get(site, len(old_rows)) for site in sites]
         arrays = {}
         for each in fields(self):
-            if each.name != "sites":
-                values = getattr(self, each.name)
+            if isinstance(values := getattr(self, each.name), np.ndarray):
                 zeros = np.zeros((1, *values.shape[1:]), dtype=values.dtype)
                 arrays[each.name] = np.concatenate([values, zeros])[rows]
         return SiteIterates(**arrays, sites=sites)
@@ -120,6 +123,19 @@ class SiteIterates:
             self.curvature[row] = reply.curvature
             self.concavity[row] = reply.concavity
             self.reports_curvature[row] = True
+
+    def note_held(self, row: int, held: Array) -> None:
+        """Record that site number `row` has only the variables with the indices `held`."""
+        if self.holds is None:
+            self.holds = np.zeros(self.points.shape, dtype=bool)
+        self.holds[row, held] = True
+
+    @property
+    def weights(self) -> Array:
+        """These factors on ρ keep a site from having a say in the variables that it lacks."""
+        if self.holds is None:
+            return np.ones((len(self.sites), 1))
+        return np.where(self.holds, 1.0, _NO_SAY)
 
     def pairs(self) -> PrimalDualPairs:
         """Return a copy of each site's solution and its gradient there, which is minus its dual."""

@@ -94,6 +94,7 @@ class RhoTuner:
         curvature = np.where(
             local.reports_curvature[:, None], blend, local.first_rho / FIRST_RHO_FRACTION
         )
+        curvature = curvature * local.weights
         least_convex_scale = local.concavity * np.exp(np.log(local.rho / curvature).mean(axis=1))
         scales = np.maximum(self.scale, CONVEXITY_MARGIN * least_convex_scale)
         rho = curvature * (scales * self.caution * self.margin)[:, None]

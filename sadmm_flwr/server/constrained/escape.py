@@ -9,7 +9,7 @@ from sadmm_flwr.server.constrained.constraint import CouplingConstraint
 from sadmm_flwr.server.constrained.merit import MeritFunction
 from sadmm_flwr.server.constrained.scaling import ProblemScales
 from sadmm_flwr.server.constrained.solutions import SiteSolutions, multiply_each
-from sadmm_flwr.server.constrained.step import EnvelopeModel, sensitivity_eigensystems
+from sadmm_flwr.server.constrained.step import EnvelopeModel
 
 _FLAT = 1e-6  # A curvature below this share of the first ρ counts as none.
 # These distances are tried to both sides, as shares of the parameters' scales.
@@ -41,7 +41,7 @@ class ConstrainedEscape:
         None if the curvature along the active constraints is clearly positive, so that it is a
         minimum.
         """
-        model = EnvelopeModel(base, constraint, sensitivity_eigensystems(base), penalty=1e6)
+        model = EnvelopeModel(base, constraint, penalty=1e6)
         flat = _FLAT * float(np.clip((scales.rho / base.rho).max(), 1e-1, 1e5))
         damping, solve = model.convexified(flat)
         concave = damping > flat

@@ -13,10 +13,23 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.common.text import printable, quoted
-from sadmm_flwr.protocol.replies import NoSolutionReply, Reply, ScalingReply, SensitivityReply
-from sadmm_flwr.protocol.requests import Request, ScalingRequest, SensitivityRequest, StepKind
+from sadmm_flwr.protocol.replies import (
+    NoSolutionReply,
+    PredictionReply,
+    Reply,
+    ScalingReply,
+    SensitivityReply,
+)
+from sadmm_flwr.protocol.requests import (
+    ClosingRequest,
+    PredictionRequest,
+    Request,
+    ScalingRequest,
+    SensitivityRequest,
+    StepKind,
+)
 from sadmm_flwr.server.admm.coupling import Coupling
-from sadmm_flwr.server.constrained import scaling, server_term
+from sadmm_flwr.server.constrained import rows, scaling, server_term
 from sadmm_flwr.server.constrained.barrier import BarrierSchedule
 from sadmm_flwr.server.constrained.constraint import CouplingConstraint
 from sadmm_flwr.server.constrained.scaling import ProblemScales
@@ -46,12 +59,55 @@ class ConstrainedNewton(Method):
 
     state: ConstrainedState
 
-    def __init__(self, settings: Settings, coupling: Coupling, state: ConstrainedState) -> None:
+    def __init__(
+        self, settings: Settings, coupling: Coupling, state: ConstrainedState, saves_rounds: bool
+    ) -> None:
+        self._saves_rounds = saves_rounds  # Each site then sends all its derivatives at once.
+        self._trial: tuple[Array, Array] | None = None  # It is worked out once for all requests.
         self.settings = settings
         self.coupling = coupling
         self.state = state
-        self._constraint = CouplingConstraint(consensus=coupling.shared)
+        self._whole_rows = CouplingConstraint(consensus=coupling.shared)
         self._has_server_term = server_term.exists(coupling, state.start.size)
+
+    @property
+    def _constraint(self) -> CouplingConstraint:
+        return self.state.sparse_constraint or self._whole_rows
+
+    def begin_next_run(self) -> bool:
+        state = self.state
+        self.verdict = self._trial = None
+        state.pending = state.escape = None
+        state.escapes = state.failures = state.restarts = 0
+        state.was_feasible = False
+        if (old := state.search) is not None:
+            # A run of one round has no time for a step of its own, so it takes the last one's.
+            state.search = self._new_search(old.planned() if self.last_round == 1 else old.base)
+            state.is_outdated = True
+            # A predictor needs a further round, and a solution without a barrier to start from.
+            can_predict = self.last_round != 1 and not old.base.barrier
+            is_wanted = can_predict and self.settings.method != "admm"
+            state.phase = ConstrainedPhase.PREDICTION if is_wanted else ConstrainedPhase.SEARCH
+        return True
+
+    def has_solutions(self) -> bool:
+        return not self.state.is_outdated
+
+    def closing_request(self, site: str) -> ClosingRequest:
+        row, search = row_of(site, self.state.sites), self.state.search
+        if row is None or search is None:
+            return ClosingRequest(self.current())
+        base = search.base
+        anchors = (base.points + base.gradients) / base.sqrt_rho
+        request = ClosingRequest(
+            base.unscaled_points[row], anchor=anchors[row], rho=_row(base.rho, row)
+        )
+        request.barrier = base.barrier
+        return self._for_row(request, row)
+
+    def _for_row(self, request: rows.RequestType, row: int) -> rows.RequestType:
+        """Return a request whose vectors are this row's as one about the variables it holds."""
+        return rows.without_padding(request, self._constraint.held_by(row), self.state.start.size)
 
     def begin(self, count: int) -> None:
         self.state.most_sites = count
@@ -64,12 +120,17 @@ class ConstrainedNewton(Method):
 
     def reopen(self) -> None:
         super().reopen()
+        self._trial = None
         if self.state.search is not None:
             self.state.phase = ConstrainedPhase.SEARCH
             self.state.search.step = None
 
     def request(self, site: str | None, number: int) -> Request:
-        return self._request_for_row(row_of(site, self.state.sites))
+        request = self._request_for_row(row_of(site, self.state.sites))
+        if self.state.phase != ConstrainedPhase.PREDICTION or isinstance(request, ScalingRequest):
+            return request
+        subset = request.working_set
+        return PredictionRequest(request.anchor, request.step, request.rho, working_set=subset)
 
     def _request_for_row(self, row: int | None) -> ScalingRequest | SensitivityRequest:
         """Return what to ask of site number `row` in this round, or of a new site if that is None.
@@ -82,13 +143,13 @@ class ConstrainedNewton(Method):
         if row is None or state.scales is None or state.first_points is None:
             mu = settings.proximal_mu
             return ScalingRequest(state.start, state.partial_scales, proximal_mu=mu)
-        point, rho = state.first_points[row], state.scales.rho
+        point, rho = state.first_points[row], _row(state.scales.rho, row)
         first_entry = 0 if state.pending is None else state.pending.entries_received
         request = SensitivityRequest(
             point,
             StepKind.EXACT,
             rho,
-            entries=self._entries_to_ask(first_entry),
+            entries=self._entries_to_ask(row, first_entry),
             first_entry=first_entry,
             # Newton's method needs the solutions to rounding level, whatever D is.
             options=replace(settings.step_options, tolerance=None, adaptive=False),
@@ -97,12 +158,18 @@ class ConstrainedNewton(Method):
             request.start = point
             if state.first_gradients is not None:
                 request.point = point + state.first_gradients[row] / rho
+                request.step = self._step_kind  # The site has just found this solution in ADMM.
         else:
             self._aim_at_trial(request, state.search, row)
-            request.scales = state.scales.parameters
+            request.scales = _row(state.scales.parameters, row)
         if state.pending is not None:
             request.step = StepKind.UNCHANGED
-        return request
+        return self._for_row(request, row)
+
+    @property
+    def _step_kind(self) -> StepKind:
+        """This is how a site solves a subproblem that is near its last one."""
+        return StepKind.EXACT if self.settings.method == "admm" else StepKind.SENSITIVITY
 
     def _aim_at_trial(self, request: SensitivityRequest, search: AnchorSearch, row: int) -> None:
         """Fill in `request` with the subproblem by which site number `row` tries the next step.
@@ -112,45 +179,75 @@ class ConstrainedNewton(Method):
         saddle, the site is also told to start from its last accepted solution.
         """
         state = self.state
-        anchors, points = search.trial()
-        if state.phase == ConstrainedPhase.ESCAPE and state.escape is not None:
-            anchors = anchors + state.escape.next_move
+        anchors, consensus = self._trial = self._trial or self._next_trial(search)
         request.point = anchors[row]
-        request.rho = search.base.rho
-        request.step = StepKind.EXACT if self.settings.method == "admm" else StepKind.SENSITIVITY
-        request.consensus = points.mean(axis=0) if self._constraint.consensus else None
+        request.rho = _row(search.base.rho, row)
+        request.step = self._step_kind
+        request.consensus = consensus[row] if self._constraint.consensus else None
         request.barrier = search.barrier.weight
         if search.rejections or state.phase != ConstrainedPhase.SEARCH:
             request.start = search.base.unscaled_points[row]
 
-    def _entries_to_ask(self, first_entry: int) -> int:
+    def _next_trial(self, search: AnchorSearch) -> tuple[Array, Array]:
+        """Return the points to pull the sites towards next, and the common one that is expected."""
+        anchors, points = search.trial()
+        if self.state.phase == ConstrainedPhase.ESCAPE and self.state.escape is not None:
+            anchors = anchors + self.state.escape.next_move
+        return anchors, self._constraint.tangential(points)
+
+    def _entries_to_ask(self, row: int, first_entry: int) -> int:
         """Return how many entries of its sensitivity matrix a site is to send next.
 
         That matrix is the derivative of its solution by the point that it is pulled towards. The
-        entries of the upper triangle before `first_entry` have arrived. The method "newton" asks
-        for all at once, and the default spreads them over a few rounds to keep the messages small.
+        entries of the upper triangle before `first_entry` have arrived. The default spreads them
+        over a few rounds to keep the messages small, unless the sites hold few variables each or
+        rounds matter most.
         """
-        size = self.state.start.size
+        held = self._constraint.held_by(row)
+        size = self.state.start.size if held is None else held.size
         entries = size * (size + 1) // 2
-        if self.settings.method == "newton":
+        if self.settings.method == "newton" or held is not None or self._saves_rounds:
             return entries - first_entry
         most = max(_VECTORS_A_ROUND * size, math.ceil(entries / _MOST_ROUNDS_A_STEP))
         return min(entries - first_entry, most)
 
     def step(self, answers: dict[str, Answer], complete: bool) -> Record:
+        record = self._read_answers(answers)
+        self._trial = None
+        return record
+
+    def _read_answers(self, answers: dict[str, Answer]) -> Record:
+        """Add the server's own term to the sites' replies, and read them as this phase requires."""
         sites = list(answers)
         if sites != self.state.sites:
             self._start_over(sites)
             if replies_of(ScalingReply, answers) is None:
                 return {"update": "restart"}
         replies = [answer.reply for answer in answers.values()]
-        if self._has_server_term:
-            replies.append(server_term.answer(self.coupling, self._request_for_row(len(sites))))
+        for row in self._server_rows():
+            replies.append(server_term.answer(self.coupling, self._request_for_row(row)))
         if self.state.phase == ConstrainedPhase.SCALING:
             self._read_scales([reply for reply in replies if isinstance(reply, ScalingReply)])
             return {"update": "inspecting"}
+        if self.state.phase == ConstrainedPhase.PREDICTION:
+            self._read_predictions(replies)
+            return {"update": "predicted"}
         update = self._read_replies(replies)
         return self._figures() | {"update": "converged" if self._has_converged else update}
+
+    def _server_rows(self) -> range:
+        """Return the numbers of the rows that stand for the server's own penalty or shared cost."""
+        first, indices = len(self.state.sites), self._constraint.indices
+        return range(first, first + self._has_server_term if indices is None else len(indices))
+
+    def _read_predictions(self, replies: list[Reply]) -> None:
+        """Read how the sites' solutions follow their new parameters, and move the anchors too."""
+        state, search = self.state, self.state.search
+        assert search is not None
+        state.phase = ConstrainedPhase.SEARCH
+        if all(isinstance(reply, PredictionReply | SensitivityReply) for reply in replies):
+            width = search.base.points.shape[1]
+            search.follow_prediction(rows.stacked([reply.point for reply in replies], width))
 
     @property
     def _has_converged(self) -> bool:
@@ -179,7 +276,11 @@ class ConstrainedNewton(Method):
         if state.partial_scales is None and not reported.all():
             state.partial_scales = reported
             return
-        state.scales = scaling.problem_scales(replies)
+        size = state.start.size
+        held = rows.sparse_rows(replies[: len(state.sites)], size)
+        if self.coupling.shared and held is not None:
+            state.sparse_constraint = rows.sparse_constraint(held, size, self._has_server_term)
+        state.scales = scaling.problem_scales(replies, self._constraint)
         state.phase = ConstrainedPhase.SEARCH
         state.convex = all(reply.sender.traits.convex for reply in replies)
         state.convex_set = all(reply.convex_set for reply in replies)
@@ -187,6 +288,10 @@ class ConstrainedNewton(Method):
             state.first_points = np.tile(self.current(), (len(replies), 1))
             if not self._constraint.consensus:  # The server's row makes the sum zero.
                 state.first_points[-1] *= -len(state.sites)
+        if (indices := self._constraint.indices) is not None:
+            state.first_points = rows.cut(state.first_points, indices)
+            if state.first_gradients is not None:
+                state.first_gradients = rows.cut(state.first_gradients, indices)
 
     def _read_replies(self, replies: list[Reply]) -> str:
         """Read the sites' solutions of their subproblems, and accept or reject them.
@@ -308,9 +413,10 @@ class ConstrainedNewton(Method):
         state.pending = None
         state.failures = 0
         state.phase = ConstrainedPhase.SEARCH
-        if state.search is None:
+        if state.search is None or state.is_outdated:
             state.search = self._new_search(solutions)
             state.first_loss = float(solutions.losses.sum())
+            state.is_outdated = False
         search = state.search
         search.accept(solutions)
         if search.step is not None:
@@ -324,12 +430,14 @@ class ConstrainedNewton(Method):
         Its trust regions, and the weight of any barrier on the inequalities, start from the typical
         sizes of the parameters and the objective.
         """
-        rows = len(first.points)
-        radius = norm(self._scales.parameters * first.sqrt_rho) * math.sqrt(rows)
+        count = len(first.points)
+        radius = norm(self._scales.parameters * first.sqrt_rho)
+        if self._constraint.indices is None:  # The scales are then those of one row.
+            radius *= math.sqrt(count)
         return AnchorSearch(
             self._constraint,
             first,
-            BarrierSchedule(_FIRST_BARRIER * self._scales.objective / rows),
+            BarrierSchedule(_FIRST_BARRIER * self._scales.objective / count),
             primal_radius=radius,
             dual_radius=radius / scaling.RHO_OVER_CURVATURE,
             convex=self.state.convex,
@@ -363,7 +471,7 @@ class ConstrainedNewton(Method):
 
     def _figures(self) -> Record:
         """Return the last accepted solutions' objective and residuals, for the run's history."""
-        if self.state.search is None:
+        if self.state.search is None or self.state.is_outdated:
             return {}
         base, constraint = self.state.search.base, self._constraint
         imbalance = constraint.tangential(base.gradients) * base.sqrt_rho
@@ -382,7 +490,7 @@ class ConstrainedNewton(Method):
             return state.start if state.origin is None else state.origin
         base = state.search.base
         if self._constraint.consensus:
-            return base.consensus()
+            return base.consensus(self._constraint, state.start)
         return base.unscaled_points[:-1].sum(axis=0)
 
     def handover_point(self) -> Array:
@@ -396,6 +504,9 @@ class ConstrainedNewton(Method):
         base = state.search.base
         # Before convergence the sites' losses belong to different points, so their sum is not F.
         fields["objective"] = math.fsum(base.losses) if self._has_converged else None
+        if not state.is_outdated:
+            gaps = np.abs(self._constraint.normal(base.unscaled_points))
+            fields["gap"] = float(gaps.max()) * (1 if self._constraint.consensus else len(gaps))
         if not self._constraint.consensus:
             points = base.unscaled_points.copy()
             fields["allocations"] = dict(zip(state.sites, points, strict=False))
@@ -403,8 +514,12 @@ class ConstrainedNewton(Method):
         return fields
 
     def advice(self) -> str:
-        search = self.state.search
-        if search is not None and not self.state.was_feasible:
-            gap = norm(self._constraint.normal(search.base.unscaled_points))
+        gap = self.outcome().get("gap")
+        if gap is not None and not self.state.was_feasible:
             return f"the sites are still {gap:.3g} apart; allow more rounds, or start elsewhere"
         return super().advice()
+
+
+def _row(values: Array, row: int) -> Array:
+    """Return one row's entries of an array that has a row for each site, or is the same for all."""
+    return values[row] if values.ndim == 2 else values

@@ -19,6 +19,7 @@ _GAP_SHARE = 1e-3
 _PROHIBITIVE_PRICE = 1e8
 # If a gradient is below this share of ρ x, rounding hides a part of it that matters.
 _LEAST_VISIBLE_GRADIENT = 1e-8
+_LARGEST_TRUSTED_RISE = 1e6  # The allowance for rounding grows with ρ only up to this factor.
 
 
 def _rounding_error(base: SiteSolutions) -> Array:
@@ -38,35 +39,38 @@ def is_feasible(
     relative to each parameter's size plus its entry in `floors`. The sites' own constraints are
     tested at the common model that they were sent.
     """
-    sizes = np.abs(base.unscaled_points).max(axis=0) + floors
+    sizes = constraint.largest(base.unscaled_points) + floors
     gaps = np.abs(constraint.normal(base.unscaled_points))
     is_close = (gaps <= _GAP_SHARE * tol * sizes + _rounding_error(base)).all()
     return bool(is_close and base.violation <= max(tol, 1e-9))
 
 
-def is_step_negligible(base: SiteSolutions, step: AnchorStep, floors: Array, tol: float) -> bool:
+def is_step_negligible(
+    base: SiteSolutions, constraint: CouplingConstraint, step: AnchorStep, floors: Array, tol: float
+) -> bool:
     """Return whether Newton's `step` would move no parameter by more than `tol` of its size.
 
     `floors` is added to those sizes, for parameters near zero. A step that the trust region has
     shortened never counts, since its length says nothing about convergence.
     """
-    sizes = np.abs(base.unscaled_points).max(axis=0) + floors
+    sizes = constraint.largest(base.unscaled_points) + floors
     moves = np.abs(step.points) / base.sqrt_rho
     return step.is_full and bool((moves <= tol * sizes + 10 * _rounding_error(base)).all())
 
 
 def is_stationary(
-    base: SiteSolutions, constraint: CouplingConstraint, floors: Array, tol: float
+    base: SiteSolutions, constraint: CouplingConstraint, floors: Array, tol: float, first_rho: Array
 ) -> bool:
     """Return whether the sites' subgradients balance as at an optimum, within `tol` of their sizes.
 
     They must sum to zero if the sites share one model, and be equal if they share a total. A short
     step does not show this, since at a corner of the constraints the points stand still long
-    before.
+    before. A ρ that failed solves have driven far above `first_rho` must not widen the tolerance.
     """
     rounding = 1e-11 * norm(base.gradients)
-    rounding += 1e-14 * (10 + base.largest_curvature()) * norm(base.points)
-    sizes = np.abs(base.gradients).max(axis=0) + 1e-3 * floors * base.sqrt_rho
+    trusted = np.minimum(_LARGEST_TRUSTED_RISE * first_rho / base.rho, 1.0)
+    rounding += 1e-14 * (10 + base.largest_curvature()) * norm(trusted * base.points)
+    sizes = constraint.largest(base.gradients) + 1e-3 * trusted * floors * base.sqrt_rho
     return bool((np.abs(constraint.tangential(base.gradients)) <= tol * sizes + rounding).all())
 
 
@@ -79,14 +83,16 @@ def has_flat_slope(base: SiteSolutions, step: AnchorStep) -> bool:
     return step.damping * norm(step.flat) > rounding and norm(step.flat) > 1e-3 * norm(step.points)
 
 
-def rho_reduction(base: SiteSolutions, scales: ProblemScales) -> Array:
+def rho_reduction(
+    base: SiteSolutions, constraint: CouplingConstraint, scales: ProblemScales
+) -> Array:
     """Return for each parameter the factor by which to lower ρ, the weight of its proximal term.
 
     It is 1, except for a parameter that has grown so far beyond its expected size that its gradient
     is lost in the rounding error of that term.
     """
-    sizes = np.maximum(np.abs(base.unscaled_points).max(axis=0), scales.parameters)
-    relative_gradients = np.abs(base.gradients).max(axis=0) / (sizes * base.sqrt_rho)
+    sizes = np.maximum(constraint.largest(base.unscaled_points), scales.parameters)
+    relative_gradients = constraint.largest(base.gradients) / (sizes * base.sqrt_rho)
     visibility = np.maximum(relative_gradients, (scales.parameters / sizes) ** 2)
     return np.where(visibility < _LEAST_VISIBLE_GRADIENT, _LEAST_VISIBLE_GRADIENT, 1.0)
 

@@ -10,11 +10,13 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.protocol.replies import ScalingReply
+from sadmm_flwr.server.constrained.constraint import CouplingConstraint
 
 RHO_OVER_CURVATURE = 10.0  # The first ρ is this many times the problem's typical curvature.
 # A parameter's scale is at most this many times the smallest that a site reports. Otherwise bounds
 # of 1e15, which stand for none, would make a real demand look like zero.
 _WIDEST_SCALE_RATIO = 1e8
+_PADDING_SCALE = 1e-30  # The padding of a short row is always zero, but is divided by its scale.
 
 
 @dataclass
@@ -39,7 +41,7 @@ def median_scales(replies: list[ScalingReply]) -> Array:
     return np.asarray(np.ma.exp(np.ma.median(np.ma.log(reported), axis=0)).filled(0.0))
 
 
-def problem_scales(replies: list[ScalingReply]) -> ProblemScales:
+def problem_scales(replies: list[ScalingReply], constraint: CouplingConstraint) -> ProblemScales:
     """Combine the sites' reports into typical sizes of the parameters and of the objective.
 
     The result also has the first ρ, the weight of the term that pulls the sites together. It is a
@@ -64,5 +66,10 @@ def problem_scales(replies: list[ScalingReply]) -> ProblemScales:
         guesses = np.minimum(np.sqrt(objective / curvature), objective / slopes)
     scales = np.where(is_known, scales, np.where(np.isfinite(guesses), guesses, typical))
 
-    typical_curvature = np.max([curvature, objective / scales**2, slopes / scales], axis=0)
-    return ProblemScales(scales, objective, RHO_OVER_CURVATURE * typical_curvature / len(replies))
+    of_sites = np.maximum(curvature, slopes / scales)
+    if constraint.indices is not None:  # Only the sites that hold a variable share its curvature.
+        of_sites = of_sites * len(replies) / constraint.holders
+    rho = RHO_OVER_CURVATURE * np.maximum(of_sites, objective / scales**2) / len(replies)
+    return ProblemScales(
+        constraint.spread(scales, _PADDING_SCALE), objective, constraint.spread(rho, 1.0)
+    )

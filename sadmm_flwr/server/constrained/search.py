@@ -21,6 +21,10 @@ from sadmm_flwr.server.constrained.step import LARGEST_PENALTY, AnchorStep, newt
 _GOOD_RATIO = 0.6
 _POOR_RATIO = 0.1
 _RADIUS_GROWTH = 3.0
+# A step that gains this many times its prediction has left its model, and may not widen the gap.
+# This was chosen on the AC power flow of 9 buses in `simulations.constraints`.
+_SUSPICIOUS_RATIO = 10.0
+_PREDICTION_RADIUS = 100.0  # A warm start's first step may be this many times the sites' own moves.
 # After this many rejections, a site has jumped to another local solution, and the search follows
 # it.
 _MOST_REJECTIONS = 8
@@ -81,6 +85,30 @@ class AnchorSearch:
             gradients = gradients + self.share * step.gradients
         return (points + gradients) / base.sqrt_rho, points / base.sqrt_rho
 
+    def planned(self) -> SiteSolutions:
+        """Return the solutions that are expected after the planned share of the Newton step."""
+        if self.step is None:
+            return self.base
+        return self.base.moved(self.share * self.step.points, self.share * self.step.gradients)
+
+    def follow_prediction(self, predicted: Array) -> None:
+        """Move to where the sites will agree, given their `predicted` solutions at the old anchors.
+
+        This is the server's own tangential predictor, a Newton step with the last run's
+        sensitivities. The sites' next solutions are accepted without a test, since no loss under
+        the new parameters is known to compare them with.
+        """
+        move = predicted * self.base.sqrt_rho - self.base.points
+        eigensystems = self.base.eigensystems
+        self.base = self.base.moved(move, -move)
+        self.base.eigensystems = eigensystems
+        # The parameters may have moved the solution much further than a cold start would dare.
+        self.primal_radius = max(self.primal_radius, _PREDICTION_RADIUS * norm(move))
+        self.dual_radius = max(self.dual_radius, _PREDICTION_RADIUS * norm(move))
+        step = self.plan_step()
+        self.base = self.base.moved(step.points, step.gradients)
+        self.step = None
+
     def judge(self, tried: SiteSolutions) -> bool:
         """Return whether to accept `tried`, the sites' solutions after a Newton step.
 
@@ -92,7 +120,9 @@ class AnchorSearch:
             return True
         report = self._compare(self.step, tried)
         # Duals that overshoot release constraints. The merit may then fall while the sites part.
-        allowed = 1.2 * max(report.gap, report.expected_gap, report.imbalance) + 0.3 * report.primal
+        allowed = 1.2 * max(report.gap, report.expected_gap, report.imbalance)
+        if report.ratio < _SUSPICIOUS_RATIO:
+            allowed += 0.3 * report.primal  # A long step along curved constraints opens a gap.
         has_parted = report.reached_gap > allowed + 1e-12 * norm(self.base.points)
         if (report.worse or has_parted) and self.rejections < _MOST_REJECTIONS:
             self._reject(self.step, report)

@@ -16,7 +16,8 @@ from sadmm_flwr.protocol.replies import (
 )
 from sadmm_flwr.protocol.requests import ScalingRequest, SensitivityRequest, StepKind
 from sadmm_flwr.server.admm.coupling import Consensus, Coupling
-from sadmm_flwr.server.admm.sharing import FixedTotal, SharedCost
+from sadmm_flwr.server.admm.sharing import FixedTotal, SharedCost, TotalAtMost
+from sadmm_flwr.server.penalties import Penalty
 
 
 def exists(coupling: Coupling, size: int) -> bool:
@@ -37,12 +38,14 @@ def answer(coupling: Coupling, request: ScalingRequest | SensitivityRequest) -> 
         return _shared_cost_reply(coupling, request)
     anchor = request.point
     zeros = np.zeros(request.size)
-    fixed = -coupling.settle(anchor, zeros) if isinstance(coupling, FixedTotal) else zeros
+    fixed = zeros
+    if isinstance(coupling, FixedTotal | TotalAtMost):  # This is minus the total, or its limit.
+        fixed = -coupling.settle(np.full(request.size, np.inf), zeros)
     if isinstance(request, ScalingRequest):
         sender = Sender(traits=LossTraits(convex=True))
         return ScalingReply(
             anchor,
-            scales=np.abs(fixed),
+            scales=np.nan_to_num(np.abs(fixed), posinf=0.0),
             loss_scale=0.0,
             slopes=zeros,
             curvature=zeros,
@@ -51,10 +54,11 @@ def answer(coupling: Coupling, request: ScalingRequest | SensitivityRequest) -> 
         )
     assert request.rho is not None
     if isinstance(coupling, Consensus):
-        penalty, rho = coupling.penalty, request.rho
-        point = penalty.shrink(rho * anchor, rho)
-        slopes = _rounded_slopes(rho * penalty.slopes(rho * anchor, rho))
-        loss = penalty.value(point)
+        point, slopes, loss = _proximal_step(coupling.penalty, request)
+    elif isinstance(coupling, TotalAtMost):
+        point = np.maximum(anchor, fixed)
+        slopes = (anchor > fixed).astype(float)
+        loss = 0.0
     else:
         point = fixed
         slopes = zeros
@@ -67,6 +71,25 @@ def answer(coupling: Coupling, request: ScalingRequest | SensitivityRequest) -> 
         subgradient=request.rho * (anchor - point),
         sensitivities=requested_entries(np.diag(slopes), request),
     )
+
+
+def _proximal_step(penalty: Penalty, request: SensitivityRequest) -> tuple[Array, Array, float]:
+    """Return the penalty's proximal point for the request, its derivatives, and the value there.
+
+    If the request covers only some variables, the value is their share of the penalty.
+    """
+    assert request.rho is not None
+    if (subset := request.working_set) is None:
+        pull, rho = request.rho * request.anchor, request.rho
+        point = penalty.shrink(pull, rho)
+        return point, _rounded_slopes(rho * penalty.slopes(pull, rho)), penalty.value(point)
+    held, pull, rho = subset.indices, np.zeros(subset.fixed.size), np.ones(subset.fixed.size)
+    elsewhere = penalty.value(penalty.shrink(pull, rho))
+    pull[held], rho[held] = request.rho * request.anchor, request.rho
+    point = penalty.shrink(pull, rho)
+    slopes = _rounded_slopes(rho * penalty.slopes(pull, rho))
+    # Each row leaves out the same value at a fixed point, and the first puts all of it back.
+    return point[held], slopes[held], penalty.value(point) - elsewhere * (held[0] > 0)
 
 
 def _shared_cost_reply(coupling: SharedCost, request: ScalingRequest | SensitivityRequest) -> Reply:

@@ -4,11 +4,14 @@ The derivatives, or sensitivities, are by the anchor: the point that a site is p
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from sadmm_flwr.common.arrays import Array
+from sadmm_flwr.common.arrays import Array, upper_triangle
 from sadmm_flwr.protocol.replies import SensitivityReply
+from sadmm_flwr.server.constrained.constraint import CouplingConstraint
+from sadmm_flwr.server.constrained.rows import stacked
 
 
 @dataclass
@@ -17,7 +20,8 @@ class SiteSolutions:
 
     The anchor is the point that the site is pulled towards, with the strength ρ. The arrays have a
     row for each site, and a last one if the server has a penalty or cost of its own. Points are
-    multiplied by √ρ and gradients are divided by it, so that a site's anchor is x_i + g_i.
+    multiplied by √ρ and gradients are divided by it, so that a site's anchor is x_i + g_i. If
+    the sites hold only some variables each, short rows are padded with zeros, and ρ has rows too.
     """
 
     rho: Array
@@ -41,9 +45,10 @@ class SiteSolutions:
         divided by it.
         """
         sqrt_rho = np.sqrt(rho)
-        points = np.array([reply.point for reply in replies])
+        width = rho.shape[-1]
+        points = stacked([reply.point for reply in replies], width)
         barrier_sensitivities = [
-            np.zeros(rho.size) if reply.barrier_sensitivity is None else reply.barrier_sensitivity
+            np.zeros(0) if reply.barrier_sensitivity is None else reply.barrier_sensitivity
             for reply in replies
         ]
         solutions = cls(
@@ -51,9 +56,9 @@ class SiteSolutions:
             barrier,
             unscaled_points=points,
             points=points * sqrt_rho,
-            gradients=np.array([reply.subgradient for reply in replies]) / sqrt_rho,
-            barrier_sensitivities=np.array(barrier_sensitivities) * sqrt_rho,
-            sensitivities=np.zeros((len(replies), rho.size, rho.size)),
+            gradients=stacked([reply.subgradient for reply in replies], width) / sqrt_rho,
+            barrier_sensitivities=stacked(barrier_sensitivities, width) * sqrt_rho,
+            sensitivities=np.zeros((len(replies), width, width)),
             entries_received=0,
             losses=np.array([reply.loss for reply in replies]),
             barrier_terms=np.array([reply.barrier_term for reply in replies]),
@@ -67,11 +72,12 @@ class SiteSolutions:
 
         That matrix is the derivative of the site's solution by the point that it is pulled towards.
         """
-        entries = np.array([reply.sensitivities for reply in replies])
-        new = slice(self.entries_received, self.entries_received + entries.shape[1])
-        rows, columns = (indices[new] for indices in np.triu_indices(self.rho.size))
-        self.sensitivities[:, rows, columns] = self.sensitivities[:, columns, rows] = entries
-        self.entries_received = new.stop
+        first = self.entries_received
+        for matrix, reply in zip(self.sensitivities, replies, strict=True):
+            new = slice(first, first + reply.sensitivities.size)
+            rows, columns = (indices[new] for indices in upper_triangle(reply.point.size))
+            matrix[rows, columns] = matrix[columns, rows] = reply.sensitivities
+            self.entries_received = max(self.entries_received, new.stop)
 
     @property
     def complete(self) -> bool:
@@ -79,11 +85,23 @@ class SiteSolutions:
 
         They may be sent in parts over several rounds, and a Newton step needs all of them.
         """
-        return self.entries_received == self.rho.size * (self.rho.size + 1) // 2
+        width = self.points.shape[1]
+        return self.entries_received == width * (width + 1) // 2
 
-    @property
+    @cached_property
     def sqrt_rho(self) -> Array:
         return np.sqrt(self.rho)
+
+    @cached_property
+    def eigensystems(self) -> tuple[Array, Array]:
+        """These are the eigenvalues and eigenvectors of each site's complete sensitivity matrix.
+
+        An eigenvalue of 0 means that a constraint blocks the direction, and 1 that the loss is flat
+        in it. Values that rounding has pushed below 0 or just off 1 are corrected.
+        """
+        matrices = self.sensitivities
+        values, vectors = np.linalg.eigh((matrices + matrices.transpose(0, 2, 1)) / 2)
+        return np.where(np.abs(values - 1) < 1e-14, 1.0, np.maximum(values, 0.0)), vectors
 
     def largest_sensitivity(self) -> float:
         """Return the most that a site's solution moves per unit move of the point that pulls it.
@@ -91,7 +109,7 @@ class SiteSolutions:
         That is the largest eigenvalue of any site's sensitivity matrix. Above 1, the site's loss
         has negative curvature.
         """
-        return float(np.linalg.eigvalsh(self.sensitivities).max())
+        return float(self.eigensystems[0].max())
 
     def largest_curvature(self) -> float:
         """Return the largest curvature of any site's subproblem, divided by its proximal weight ρ.
@@ -99,7 +117,7 @@ class SiteSolutions:
         The result is at least 1. Directions that an active constraint blocks, whose curvature is
         infinite, do not count.
         """
-        eigenvalues = np.linalg.eigvalsh(self.sensitivities)
+        eigenvalues = self.eigensystems[0]
         return 1 / float(eigenvalues[eigenvalues > 1e-11].min(initial=1.0))
 
     def with_rho(self, rho: Array) -> "SiteSolutions":
@@ -112,7 +130,7 @@ class SiteSolutions:
         roots = np.sqrt(ratio)
         # S = (B + 1)⁻¹ for the curvature B of V_i, which is infinite across a constraint.
         old = self.sensitivities
-        new = np.linalg.solve(np.eye(rho.size) + old * (ratio - 1), old)
+        new = np.linalg.solve(np.eye(rho.shape[-1]) + old * (ratio - 1)[..., None, :], old)
         by_barrier = self.barrier_sensitivities
         by_barrier = by_barrier - multiply_each(new, by_barrier * (ratio - 1))
         return replace(
@@ -121,7 +139,7 @@ class SiteSolutions:
             points=self.points * roots,
             gradients=self.gradients / roots,
             barrier_sensitivities=by_barrier * roots,
-            sensitivities=new * roots * roots[:, None],
+            sensitivities=new * roots[..., None, :] * roots[..., :, None],
         )
 
     def with_barrier(self, barrier: float) -> "SiteSolutions":
@@ -134,14 +152,35 @@ class SiteSolutions:
             self, barrier=barrier, points=self.points + move, gradients=self.gradients - move
         )
 
-    def consensus(self) -> Array:
+    def moved(self, points: Array, gradients: Array) -> "SiteSolutions":
+        """Return these solutions with predicted changes of the scaled points and subgradients."""
+        points = self.points + points
+        return replace(
+            self,
+            unscaled_points=points / self.sqrt_rho,
+            points=points,
+            gradients=self.gradients + gradients,
+        )
+
+    def consensus(self, constraint: CouplingConstraint, unheld: Array) -> Array:
         """Return the common model, which is the mean of the sites' solutions.
 
         An entry that one site holds at a bound, or the penalty at a kink, keeps that exact value.
+        A variable that no site uses keeps its value in `unheld`.
         """
+        points = self.unscaled_points
+        model = constraint.means(points)
+        if constraint.indices is not None:
+            model = np.where(constraint.is_held, model, unheld)
         slopes = np.abs(np.diagonal(self.sensitivities, axis1=1, axis2=2))
-        held_values = self.unscaled_points[slopes.argmin(axis=0), np.arange(self.rho.size)]
-        return np.where(slopes.min(axis=0) < 1e-14, held_values, self.unscaled_points.mean(axis=0))
+        rows, columns = np.nonzero(slopes < 1e-14)
+        # Of several values for one variable the last assigned stands, so the firmest comes last.
+        order = np.argsort(slopes[rows, columns], kind="stable")[::-1]
+        rows, columns = rows[order], columns[order]
+        padded = np.append(model, 0.0)
+        variables = columns if constraint.indices is None else constraint.indices[rows, columns]
+        padded[variables] = points[rows, columns]
+        return padded[:-1]
 
 
 def multiply_each(matrices: Array, rows: Array) -> Array:

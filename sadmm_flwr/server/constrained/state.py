@@ -7,6 +7,7 @@ import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.server.admm.algorithm import Iterates
+from sadmm_flwr.server.constrained.constraint import CouplingConstraint
 from sadmm_flwr.server.constrained.escape import ConstrainedEscape
 from sadmm_flwr.server.constrained.scaling import ProblemScales
 from sadmm_flwr.server.constrained.search import AnchorSearch
@@ -17,6 +18,7 @@ class ConstrainedPhase(StrEnum):
     """Lists what a round of the constrained Newton method can be for."""
 
     SCALING = "scaling"  # The sites report the orders of magnitude of their problems.
+    PREDICTION = "prediction"  # They predict how their solutions follow their new parameters.
     SEARCH = "search"  # They try a Newton step.
     ESCAPE = "escape"  # They try a direction that may lead off a saddle.
     RETURN = "return"  # They solve at the minimum again, so that their private variables fit it.
@@ -46,6 +48,10 @@ class ConstrainedState:
     was_feasible: bool = False  # The sites have met the coupling constraint at least once.
     most_sites: int = 0  # the largest number of sites that have been online
     first_loss: float = 0.0  # the sum of the losses at the beginning of the search
+    # This says which variables each site holds, if they hold only some each.
+    sparse_constraint: CouplingConstraint | None = None
+    # The accepted solutions are the last run's or predictions, until this run has its own.
+    is_outdated: bool = False
 
     @classmethod
     def after_admm(cls, iterates: Iterates, consensus: bool) -> "ConstrainedState":

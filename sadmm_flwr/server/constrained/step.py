@@ -14,6 +14,7 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array, norm
 from sadmm_flwr.server.constrained.constraint import CouplingConstraint
 from sadmm_flwr.server.constrained.solutions import SiteSolutions, multiply_each
+from sadmm_flwr.server.constrained.sparse_system import SparseNewtonSystem
 
 LARGEST_PENALTY = 1e8  # the largest t
 _FIRST_PENALTY = 1e3  # the t that is tried first
@@ -45,24 +46,21 @@ class EnvelopeModel:
     constraint is active.
     """
 
-    def __init__(
-        self,
-        base: SiteSolutions,
-        constraint: CouplingConstraint,
-        eigensystems: tuple[Array, Array],
-        penalty: float,
-    ) -> None:
+    def __init__(self, base: SiteSolutions, constraint: CouplingConstraint, penalty: float) -> None:
         self._base = base
         self._constraint = constraint
         self._penalty = penalty
         self._least_damping = max(penalty, 100.0) / _LARGEST_CONDITION
-        sensitivities, self._eigenvectors = eigensystems
+        sensitivities, self._eigenvectors = base.eigensystems
         denominators = (1 - sensitivities) + penalty * sensitivities
         # Along each eigenvector, these say how a site's point and subgradient follow the move.
         self._point_responses = penalty * sensitivities / denominators
         self._curvatures = penalty * (1 - sensitivities) / denominators
         self._mean_eigensystem = None
-        if constraint.consensus:
+        self._sparse_system = None
+        if constraint.indices is not None:
+            self._sparse_system = SparseNewtonSystem(constraint, self._matrices(self._curvatures))
+        elif constraint.consensus:
             self._mean_eigensystem = np.linalg.eigh(self._matrices(self._curvatures).mean(axis=0))
 
     def _matrices(self, eigenvalues: Array) -> Array:
@@ -90,6 +88,8 @@ class EnvelopeModel:
         if the damped Hessian is not positive definite among those.
         """
         tangential = self._constraint.tangential
+        if self._sparse_system is not None:
+            return self._sparse_system.solver(damping)
         if self._mean_eigensystem is not None:
             values, vectors = self._mean_eigensystem
             values = values + damping
@@ -197,18 +197,6 @@ class EnvelopeModel:
         return high, best_move
 
 
-def sensitivity_eigensystems(base: SiteSolutions) -> tuple[Array, Array]:
-    """Return the eigenvalues and eigenvectors of each site's sensitivity matrix.
-
-    That matrix is the derivative of the site's solution by the point that it is pulled towards. An
-    eigenvalue of 0 means that a constraint blocks the direction, and 1 that the loss is flat in it.
-    Values that rounding has pushed below 0 or just off 1 are corrected.
-    """
-    matrices = base.sensitivities
-    values, vectors = np.linalg.eigh((matrices + matrices.transpose(0, 2, 1)) / 2)
-    return np.where(np.abs(values - 1) < 1e-14, 1.0, np.maximum(values, 0.0)), vectors
-
-
 def newton_step(
     base: SiteSolutions, constraint: CouplingConstraint, primal_radius: float, dual_radius: float
 ) -> AnchorStep:
@@ -218,14 +206,13 @@ def newton_step(
     penalty on the sites' disagreement is raised until the step removes it, but only as far as
     `dual_radius` allows.
     """
-    eigensystems = sensitivity_eigensystems(base)
 
     def attempt(penalty: float) -> tuple[AnchorStep, float]:
         """Return the Newton step with this `penalty` on the sites' disagreement.
 
         Also return how far it changes the duals, as a share of the allowed `dual_radius`.
         """
-        step = EnvelopeModel(base, constraint, eigensystems, penalty).step(primal_radius)
+        step = EnvelopeModel(base, constraint, penalty).step(primal_radius)
         return step, max(norm(constraint.normal(step.gradients)) / dual_radius, 1e-100)
 
     step, dual_share = attempt(_FIRST_PENALTY)

@@ -43,7 +43,7 @@ class ConstrainedStopping:
         state, search, scales, tol = self.state, self.search, self.scales, self.settings.tol
         base, constraint = search.base, search.constraint
         loss = float(base.losses.sum())
-        floors = 1e-8 * (np.abs(state.start) + scales.parameters)
+        floors = 1e-8 * (np.abs(constraint.spread(state.start)) + scales.parameters)
         floors += self.settings.atol / (tol or 1.0)
         feasible = optimality.is_feasible(base, constraint, floors, tol)
         state.was_feasible |= feasible
@@ -64,8 +64,10 @@ class ConstrainedStopping:
         if search.idle >= _IDLE_STEPS_TO_RELAX:  # What is left to gain is lost in rounding.
             floors = floors + 1e-3 * scales.parameters
             tol = math.sqrt(tol)
-        stationary = feasible and optimality.is_stationary(base, constraint, floors, tol)
-        if stationary and optimality.is_step_negligible(base, step, floors, tol):
+        stationary = feasible and optimality.is_stationary(
+            base, constraint, floors, tol, scales.rho
+        )
+        if stationary and optimality.is_step_negligible(base, constraint, step, floors, tol):
             return None if self._lower_excessive_rho() else self._escape_or_finish(loss)
         if search.idle >= 2 * _IDLE_STEPS_TO_RELAX:
             return verdicts.STALLED_UNDER_CONSTRAINTS
@@ -79,7 +81,7 @@ class ConstrainedStopping:
         """
         search = self.search
         curvatures = 1 - np.diagonal(search.base.sensitivities, axis1=1, axis2=2)
-        is_hidden = np.abs(curvatures).max(axis=0) < 1e-8
+        is_hidden = search.constraint.largest(curvatures) < 1e-8
         search.scale_rho(np.where(is_hidden | ~is_hidden.any(), 1e-3, 1.0))
         search.plan_step()
 
@@ -91,7 +93,7 @@ class ConstrainedStopping:
         logarithm's at zero, gives so large a ρ.
         """
         search, scales = self.search, self.scales
-        factor = optimality.rho_reduction(search.base, scales)
+        factor = optimality.rho_reduction(search.base, search.constraint, scales)
         if (factor == 1).all():
             return False
         scales.parameters = scales.parameters / np.sqrt(factor)
@@ -116,8 +118,8 @@ class ConstrainedStopping:
             return verdicts.STALLED_UNDER_CONSTRAINTS
         if len(state.sites) < state.most_sites and not constraint.consensus:
             return Verdict("stalled", "the other sites cannot make up the total")
-        gaps = np.abs(constraint.normal(base.unscaled_points)).sum(axis=0)
-        widest = int(np.argmax(gaps * base.sqrt_rho))
+        gaps = constraint.totals(np.abs(constraint.normal(base.unscaled_points)))
+        widest = int(np.argmax(constraint.totals(np.abs(constraint.normal(base.points)))))
         return verdicts.infeasible(gaps[widest], widest, proven=state.convex_set)
 
     def _restart(self) -> None:
@@ -129,7 +131,7 @@ class ConstrainedStopping:
         state, search, scales = self.state, self.search, self.scales
         random = np.random.default_rng(state.restarts).normal(size=search.base.points.shape)
         offsets = state.restarts * scales.parameters * search.constraint.tangential(random)
-        state.first_points = state.start + offsets
+        state.first_points = search.constraint.spread(state.start) + offsets
         state.first_gradients = None
         if not state.restarts:
             scales.rho = scales.rho * 100

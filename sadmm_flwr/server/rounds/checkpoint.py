@@ -31,6 +31,7 @@ from sadmm_flwr.server.verdicts import Verdict
 logger = logging.getLogger(__name__)
 
 VERSION = 4
+SHARED_COST = "the shared cost's model"  # Older formats lack this entry of a run's identity.
 _MOST_RECENT_RECORDS = 12  # The checkpoint itself holds this many. Older ones go to its log.
 _STATE_CLASSES = {kind.__name__: kind for kind in get_args(MethodState)}
 
@@ -144,6 +145,8 @@ class Checkpoint:
         """
         for name in stored | self._identity:
             was, now = stored.get(name), self._identity.get(name)
+            if name == SHARED_COST and name not in stored:
+                continue
             if was != now and name not in _ignored_in(stored) + _ignored_in(self._identity):
                 raise InputError(
                     f"the checkpoint {self._path} is from a run with other settings: "

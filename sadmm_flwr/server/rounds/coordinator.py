@@ -5,7 +5,7 @@ import math
 import secrets
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,10 @@ import numpy as np
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.protocol.layout import ParameterLayout
-from sadmm_flwr.protocol.replies import ClosingReply, Refusal, Reply
-from sadmm_flwr.protocol.requests import IdentityRequest, Request
+from sadmm_flwr.protocol.replies import ClosingReply, Refusal, Reply, Sender
+from sadmm_flwr.protocol.requests import ClosingRequest, IdentityRequest, Request
 from sadmm_flwr.protocol.result import SUCCESSES, Result
+from sadmm_flwr.server.admm.iteration import Admm
 from sadmm_flwr.server.choice import MethodChoice, situations_of
 from sadmm_flwr.server.fedprox.averaging import Averaging
 from sadmm_flwr.server.ignored_options import IgnoredOptions
@@ -82,6 +83,9 @@ class Coordinator:
         self._stored_verdict: Verdict | None = None  # a checkpoint's, until another round is taken
         self._final_objective: float | None = None  # known only after `close`
         self._left_out: set[str] = set()  # A subclass dropped these nodes' latest requests.
+        self._follows: str | None = None  # the id of the run that a warm start goes on from
+        self._checked_admm: Admm | None = None  # It has left its verdict to the present method.
+        self._cut_short: Verdict | None = None  # It ends a run whose optimisation has not ended.
         self.method: Method
         if resume and checkpoint is not None:
             self._resume(*checkpoint.load())
@@ -96,6 +100,8 @@ class Coordinator:
         A run is over when its optimisation has ended, unless a site that has been silent, or whose
         data must be checked after a resume, may still answer. A failed run is over at once.
         """
+        if self._cut_short is not None:
+            return True
         if self.method.verdict is None:
             return False
         awaits_a_site = self._roster.has_node_in(NodeState.ABSENT) or self._is_verifying
@@ -188,11 +194,61 @@ class Coordinator:
 
     def close(self, replies: Collection[Reply | None]) -> None:
         """Work out the final objective, if the replies of all `nodes_to_close` have their loss."""
-        losses = [reply.loss for reply in replies if isinstance(reply, ClosingReply)]
+        closings = [reply for reply in replies if isinstance(reply, ClosingReply)]
+        losses = [reply.loss for reply in closings if reply.loss is not None]
         if len(losses) == len(replies):
             self._final_objective = sum(losses) + self._choice.penalty.value(self.method.current())
         else:
             logger.warning("A site has not reported its final loss, so the objective is unknown")
+
+    def closing_request(self, node: str, result: Result) -> ClosingRequest:
+        """Return the request that tells a node how the run has ended, and what its solution is."""
+        request = self.method.closing_request(self.name_of(node))
+        request.status, request.message, request.gap = result.status, result.message, result.gap
+        request.run, request.follows = self._run_id, self._follows
+        return request
+
+    def follow(self, last: "Coordinator") -> None:
+        """Begin from where the run `last` has ended, with the same sites and their caches."""
+        method = last._checked_admm or last.method  # ADMM goes on, not the check of its verdict.
+        method.last_round = self.method.last_round
+        if method.begin_next_run():
+            self.method = method
+        self._follows = last._run_id
+        self._roster = last._roster.for_next_run()
+        self._known_requests = last._known_requests
+        self._screen = Screen(held=last._screen.held)  # The next reply may confirm a large one.
+
+    @property
+    def is_warm(self) -> bool:
+        """This is true if the run goes on from where the strategy's last one has ended."""
+        return self._follows is not None
+
+    @property
+    def members(self) -> set[str]:
+        """These are the nodes of the sites that have joined the run and not been dropped."""
+        return {self._roster.sites[name].node for name in self._roster.members()}
+
+    def is_same_site(self, node: str, sender: Sender | None) -> bool:
+        """Return whether a node that describes itself so has its name and model of the last run."""
+        name = self._roster.site_of(node)
+        if name is None or sender is None or sender.site not in (None, name):
+            return False
+        site = self._roster.sites[name]
+        return site.has_same_data(replace(sender, rows=site.rows))
+
+    def cut_short(self, verdict: Verdict) -> None:
+        """End the run with this verdict, unless it has ended or has only a prediction so far."""
+        if self.method.verdict is None and self.method.has_solutions():
+            self._cut_short = verdict
+
+    def request_to(self, node: str) -> Request | None:
+        """Return what `node` has been asked in the current round, if anything."""
+        return self._exchange.requests.get(node)
+
+    def name_of(self, node: str) -> str:
+        """Return the name of the site behind `node`, or else the node's id."""
+        return self._roster.name_of(node)
 
     def last_asked(self, node: str) -> int:
         """Return the round in which `node` was last sent a request, or 0 if it never was."""
@@ -342,8 +398,11 @@ class Coordinator:
         number = len(self.history) + 1
         return RoundExchange(number, self._roster, self._screen, self.attendance.invited)
 
-    def requests(self, nodes: Sequence[str]) -> dict[str, Request]:
-        """Begin a round, and return the request to send to each of `nodes`."""
+    def requests(self, nodes: Sequence[str], unknown: Collection[str] = ()) -> dict[str, Request]:
+        """Begin a round, and return the request to send to each of `nodes`.
+
+        Those that are `unknown` are only asked who they are.
+        """
         exchange = self._exchange = self._new_exchange()
         if exchange.number == 1:
             first_nodes = {*self._online, *self.attendance.invited}
@@ -354,11 +413,12 @@ class Coordinator:
         for node in nodes:
             self._roster.nodes[node].asked_in = exchange.number
             request = self.method.request(self._roster.site_of(node), exchange.number)
-            if is_verifying or self._roster.must_identify(node):
+            if is_verifying or node in unknown or self._roster.must_identify(node):
                 model = request.with_fixed_parameters(request.point)
                 request = IdentityRequest(model, proximal_mu=request.proximal_mu)
             request.round = exchange.number
             request.run = self._run_id
+            request.follows = self._follows
             request.first_contact = node not in self._known_requests
             exchange.requests[node] = request
         return exchange.requests
@@ -378,6 +438,8 @@ class Coordinator:
         strategy chose not to send.
         """
         was_verifying = self._is_verifying
+        if was_verifying and any(self._has_unstored_digest(reply) for _, reply in replies):
+            self.method.reopen()
         self._read_replies(replies, errors, all_or_none, left_out)
         record = self._new_record()
         self._reopen_for_new_answers()
@@ -393,6 +455,14 @@ class Coordinator:
         if self.on_round:
             self.on_round(record)
         return record
+
+    def _has_unstored_digest(self, reply: Reply) -> bool:
+        """Return whether the reply has a hash of constraints that an older checkpoint lacks.
+
+        They may have changed unnoticed, so that the stored result cannot be trusted.
+        """
+        has_no_digests = not any(site.model_digest for site in self._roster.sites.values())
+        return has_no_digests and reply.sender.model_digest is not None
 
     def _read_replies(
         self,
@@ -510,7 +580,8 @@ class Coordinator:
         is usually skipped. The step itself may also call for another method, which runs from the
         next round on. `complete` says that every site has answered.
         """
-        situations = situations_of([answer.reply for answer in answers.values()])
+        replies = [answer.reply for answer in answers.values()]
+        situations = situations_of(replies)
         if successor := self._choice.successor(self.method, situations):
             is_first_step = not self.method.sites()
             self.method = successor
@@ -519,7 +590,9 @@ class Coordinator:
                 return {"update": "restart"}
         record = self.method.step(answers, complete)
         if (situation := self.method.handover) is not None:
-            self.method = self._choice.successor(self.method, {situation}) or self.method
+            self._checked_admm = self.method if isinstance(self.method, Admm) else None
+            situations = {situation, *self._choice.sparsity_of(replies)}
+            self.method = self._choice.successor(self.method, situations) or self.method
         return record
 
     def _fail_if_hopeless(self, refused: set[str]) -> None:
@@ -564,6 +637,7 @@ class Coordinator:
             missing=missing,
             runaway=None if verdict.runaway is None else self.arrays(verdict.runaway, cast=False),
             algorithm=self._choice.algorithm(self.method),
+            warm=self.is_warm,
         )
 
     def _verdict_and_model(self, x: Array) -> tuple[Verdict, list[Array]]:
@@ -573,7 +647,7 @@ class Coordinator:
         training has made it clearly worse in the user's evaluation, it is the best earlier model,
         and the status is `worsened`.
         """
-        verdict = self.method.verdict or self._stored_verdict
+        verdict = self.method.verdict or self._stored_verdict or self._cut_short
         if verdict is None:
             ran = "not converged in" if self.can_converge else "finished"
             message = f"{ran} {len(self.history)} rounds; {self.method.advice()}"

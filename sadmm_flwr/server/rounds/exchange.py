@@ -45,7 +45,7 @@ class RoundExchange:
         for node, reply in by_node.items():
             # A site that began without a name keeps its place, if it gives one after a resume.
             site = self.roster.sites.get(node)
-            if site is not None and not site.named and site.has_same_data(reply):
+            if site is not None and not site.named and site.has_same_data(reply.sender):
                 reply.sender.site = None
         names = {
             node: reply.sender.site or self.roster.name_of(node) for node, reply in by_node.items()
@@ -87,7 +87,7 @@ class RoundExchange:
         if isinstance(self.requests[node], HessianRequest) and not reply.is_from_sadmm_client:
             raise InputError(f"newton needs Hessians, and {label} is not a SADMMClient")
         site = self.roster.sites.get(reply.sender.site or node)
-        if site is None or site.has_same_data(reply):
+        if site is None or site.has_same_data(reply.sender):
             return None
         if not site.verified:
             raise InputError(f"the checkpoint is from other data: those of {label} have changed")

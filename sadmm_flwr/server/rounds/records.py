@@ -63,7 +63,7 @@ def _work(answer: Answer) -> StepReport | None:
     result is None if the site was asked for something else, such as a gradient.
     """
     reply = answer.reply
-    if isinstance(reply, _SUBPROBLEM_REPLIES):
+    if isinstance(reply, (*_SUBPROBLEM_REPLIES, replies.PredictionReply)):
         return reply.work
     if isinstance(reply, replies.NoSolutionReply):
         return StepReport(StepKind.EXACT, fallback=reply.cause)

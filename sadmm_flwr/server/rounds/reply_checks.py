@@ -75,12 +75,22 @@ def malformation(request: Request, reply: Reply, sizes: list[FieldSize]) -> str 
         return f"it answers another kind of request than the {request.name} request"
     if not 0 < sender.rows <= _MOST_ROWS:
         return f"it claims {sender.rows} examples"
+    if sender.used is not None and not _are_indices(sender.used, request):
+        return "its list of the variables that it uses is malformed"
     for size in sizes:
         if not math.isfinite(size.value):
             return f"its {_field_label(size.name)} holds NaN or infinity"
         if size.value > _LARGEST_VALUE:
             return size.too_large()
     return _malformed_field(request, reply)
+
+
+def _are_indices(values: Array, request: Request) -> bool:
+    """Return whether these are one or more increasing indices of the model's parameters."""
+    size = request.size if request.working_set is None else request.working_set.fixed.size
+    if values.dtype.kind != "i" or not values.size:
+        return False
+    return bool(values[0] >= 0 and values[-1] < size and (np.diff(values) > 0).all())
 
 
 def _malformed_field(request: Request, reply: Reply) -> str | None:

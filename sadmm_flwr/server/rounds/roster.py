@@ -4,12 +4,12 @@ import logging
 import math
 import time
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
 from sadmm_flwr.common.errors import InputError
 from sadmm_flwr.common.text import quoted
-from sadmm_flwr.protocol.replies import Reply
+from sadmm_flwr.protocol.replies import Reply, Sender
 
 logger = logging.getLogger(__name__)
 
@@ -73,18 +73,25 @@ class EnrolledSite:
     fingerprint: float | None  # its loss at a fixed point
     verified: bool = True  # After a resume this is False, until its data are seen to be the same.
     seconds: float = 0.0  # the time that it has spent on all requests
+    model_digest: str | None = None  # a hash of its CasADi model, with the constraints and bounds
+    parameter_digest: str | None = None  # a hash of the values of that model's parameters
 
-    def has_same_data(self, reply: Reply) -> bool:
-        """Return whether `reply` seems to come from the same data as this site's earlier replies.
+    def has_same_data(self, sender: Sender) -> bool:
+        """Return whether a reply's `sender` seems to have the data that this site had before.
 
-        The number of rows must agree, and so must the loss at a fixed point if both report it. A
-        client with its own training loop always passes, since its number of rows may vary.
+        The number of rows must agree, and so must the loss at a fixed point and a CasADi model's
+        hashes. A client with its own training loop always passes, since its rows may vary.
         """
-        has_same_rows = self.rows == reply.sender.rows
-        if self.fingerprint is None or reply.sender.fingerprint is None:
+        digests = (
+            (self.model_digest, sender.model_digest),
+            (self.parameter_digest, sender.parameter_digest),
+        )
+        if any(before not in (None, now) for before, now in digests):
+            return False
+        has_same_rows = self.rows == sender.rows
+        if self.fingerprint is None or sender.fingerprint is None:
             return has_same_rows or not self.native
-        fingerprint = reply.sender.fingerprint
-        return has_same_rows and math.isclose(self.fingerprint, fingerprint, rel_tol=1e-12)
+        return has_same_rows and math.isclose(self.fingerprint, sender.fingerprint, rel_tol=1e-12)
 
 
 @dataclass
@@ -175,6 +182,8 @@ class Roster:
         site.verified = True
         site.native = reply.is_from_sadmm_client
         site.fingerprint = site.fingerprint or sender.fingerprint
+        site.model_digest = sender.model_digest
+        site.parameter_digest = sender.parameter_digest
         site.rows = sender.rows
         site.seconds += sender.seconds
         self.nodes[node] = NodeStatus(
@@ -298,6 +307,16 @@ class Roster:
             if is_missing:
                 missing[self.name_of(node)] = status.cause
         return missing
+
+    def for_next_run(self) -> "Roster":
+        """Return the same sites and nodes for a warm start, whose parameters may be new."""
+        sites = {}
+        for name in self.members():
+            site = sites[name] = replace(self.sites[name], seconds=0.0)
+            if site.parameter_digest is not None:
+                site.fingerprint = site.parameter_digest = None
+        nodes = {site.node: NodeStatus(NodeState.SERVING, name) for name, site in sites.items()}
+        return Roster(sites, nodes)
 
     def resume(self) -> None:
         """Prepare this list of sites and nodes, just read from a checkpoint, for the run to go on.

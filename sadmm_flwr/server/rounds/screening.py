@@ -28,6 +28,7 @@ _SIMILARITY = 1e3  # The next reply confirms it if their sizes differ by less th
 # could explain. Losses and their derivatives scale with the square of the data.
 _LARGEST_RATIOS = {Unit.PARAMETER: 1e24, Unit.AVERAGED: 1e24, Unit.CONCAVITY: math.inf}
 _LARGEST_SQUARED_RATIO = 1e48
+_NEAR_ZERO = 1e-15  # A smaller figure may be the rounding error of a zero, and is then no scale.
 _REQUESTS_WITH_RHO = (requests.SubproblemRequest, requests.ConstrainedCurvatureRequest)
 
 Sizes = dict[str, float]  # It maps the name of a `Unit` to the largest absolute value in that unit.
@@ -108,7 +109,8 @@ class Screen:
             outliers = {
                 unit: size
                 for unit, size in outliers.items()
-                if size > _largest_ratio(unit) * plausible[unit] > 0
+                if plausible[unit]
+                and size > _largest_ratio(unit) * max(plausible[unit], _NEAR_ZERO)
             }
         elif previous is not None:
             message = "Round %d: set aside the reply of site %s: %s"

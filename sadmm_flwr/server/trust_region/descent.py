@@ -41,6 +41,16 @@ _REJECTIONS_TO_REEVALUATE = 5
 
 
 @dataclass
+class Feasibility:
+    """Records which of a run's models have met the sites' constraints, which its steps ignore."""
+
+    last_feasible: Array | None = None  # the last model that met them all, or else the start
+    is_feasible: bool = True  # whether the current model meets them
+    rounds_outside: int = 0
+    lowest_objectives: list[float] = field(default_factory=list)  # the last three new lows
+
+
+@dataclass
 class DescentState:
     """Holds all that the trust-region method keeps between rounds, which a checkpoint stores."""
 
@@ -53,6 +63,7 @@ class DescentState:
     evaluating: bool = True  # `trial` is the current model, and not a step that may be rejected.
     check: SecondOrderCheck | None = None  # if one is under way
     escape: SaddleEscape | None = None  # if one is under way
+    feasibility: Feasibility = field(default_factory=Feasibility)
 
 
 class Descent(Method):
