@@ -17,6 +17,8 @@ import pytest
 from sadmm_flwr import SADMMError, __version__, fit, load_model
 from sadmm_flwr.federation.network.control import ControlSocket
 from sadmm_flwr.federation.network.credentials import FederationFolder, Invitation
+from sadmm_flwr.federation.network.locking import try_lock
+from simulations import tanks
 from simulations.federation import copy_app
 from simulations.joined import JoinedFederation
 from simulations.processes import wait_until
@@ -245,6 +247,34 @@ def test_who_gets_in_and_what_they_can_do(installed, tmp_path):
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert (summary["status"], list(summary["sites"])) == ("converged", ["s0", "s1"])
     assert not marker.exists() and not proxy.calls
+
+
+def test_a_closed_loop_runs_over_joined_sites_and_ends_with_the_server(installed, tmp_path):
+    app = copy_app(tmp_path / "app", "tanks")
+    shutil.copy(app / "clients" / "tanks.py", tmp_path)
+    server_app = app / "strategies" / "tanks.py"
+    endless = server_app.read_text().replace("STEPS = 20", "STEPS = 100_000")
+    lock = tmp_path / "running.lock"  # The ServerApp holds it for as long as its process lives.
+    locking = f"import fcntl, os\nfcntl.flock(os.open({str(lock)!r}, os.O_CREAT), fcntl.LOCK_EX)\n"
+    server_app.write_text(endless + locking)
+
+    def has_ended():
+        with try_lock(lock) as is_free:
+            return is_free
+
+    with JoinedFederation(tmp_path, installed) as federation:
+        federation.serve("--sites", "0,1,2,3", "--port", 0)
+        for site in "0123":
+            federation.join(site, "--app", "tanks:app")
+        run = federation.submit(app)
+        federation.await_line(run, "Step 1:")
+        for step, result in enumerate(tanks.run(2)[0]):
+            flow = result.variables["pump 1"][0]
+            line = f"Step {step}: converged after {result.rounds} rounds; pump 1: {flow:.3f}"
+            assert line in federation.log(run)
+        assert not has_ended()
+        federation.stop("server")
+        wait_until(has_ended, "the ServerApp to end", 20)
 
 
 def unpack_samples(federation):

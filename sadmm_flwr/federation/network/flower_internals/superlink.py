@@ -1,8 +1,12 @@
 """This module runs Flower's SuperLink in this process, and works on its state directly."""
 
+import os
+import signal
 import sys
+import time
 from base64 import b64decode
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from importlib import import_module
 
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -32,6 +36,7 @@ from flwr.supercore.primitives.asymmetric import public_key_to_bytes
 from sadmm_flwr.federation.network.flower_internals.messages import is_from_superlink
 from sadmm_flwr.federation.network.flower_internals.node import HEARTBEAT_SECONDS
 
+_SECONDS_TO_END = 3.0  # A ServerApp has this long for its own clean-up.
 _NODE_CALLS = (
     "activate-node",
     "deactivate-node",
@@ -47,6 +52,19 @@ _NODE_CALLS = (
 NODE_ROUTES = frozenset(f"/v1/fleet/{name}" for name in _NODE_CALLS)  # all that a node needs
 
 
+def _stop_process_group(group: int) -> None:
+    """Ask the processes of a group to end, and kill those that do not. Windows has no groups."""
+    if sys.platform == "win32":
+        return
+    with suppress(ProcessLookupError, PermissionError):  # They have all ended.
+        os.killpg(group, signal.SIGTERM)
+        deadline = time.monotonic() + _SECONDS_TO_END
+        while time.monotonic() < deadline:
+            time.sleep(0.05)
+            os.killpg(group, 0)
+        os.killpg(group, signal.SIGKILL)
+
+
 class SuperLink:
     """This is Flower's SuperLink as an ASGI app. It takes the arguments of `flower-superlink`."""
 
@@ -60,7 +78,17 @@ class SuperLink:
             config = command._parse_superlink_lifespan_config()
         finally:
             sys.argv = original_argv
-        self.app = create_app(config, command.SuperLinkLifespan)
+
+        class Lifespan(command.SuperLinkLifespan):  # type: ignore[name-defined,misc]
+            """Stops the ServerApps with Flower's executor, which would leave them running."""
+
+            def shutdown(self) -> None:
+                executor = self.superexec_process
+                super().shutdown()
+                if executor is not None:
+                    _stop_process_group(executor.pid)
+
+        self.app = create_app(config, Lifespan)
         self.state = self.app.state.linkstate_factory.state()
 
     def register(self, key: ec.EllipticCurvePublicKey) -> int:
