@@ -1,7 +1,6 @@
 """Defines `SADMMClient`, the Flower client of one site."""
 
 from collections.abc import Callable, Mapping, Sequence, Sized
-from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -470,25 +469,27 @@ class SADMMClient(NumPyClient):
         one, and saved there afterwards, since Flower makes a new client for every message.
         """
         self._restore_cache()
-        finish, solution = None, None
         if isinstance(request, ClosingRequest) and self._on_finish is not None:
-            finish = partial(self._on_finish, request.status)
-        try:
-            reply = self._solver.answer(request)
-            if finish is not None and isinstance(request, ClosingRequest):
+            try:
+                reply = self._solver.answer(request)
                 solution = self._solver.finish(request)
-        except SADMMError:
-            if finish is not None:  # A plant needs its fallback most when its model has failed.
-                finish(None)
-            raise
+            except SADMMError:  # A plant needs its fallback most when its model has failed.
+                self._on_finish(request.status, None)
+                raise
+            self._save_cache()
+            self._on_finish(request.status, solution)
+        else:
+            reply = self._solver.answer(request)
+            self._save_cache()
         reply.sender.site = self.site
+        return reply
+
+    def _save_cache(self) -> None:
+        """Store the solver's last solution and factorisation in Flower's context, if it has one."""
         if self._context is not None:
             cache = self._solver.export_cache()
             record = ArrayRecord({name: FlowerArray(array) for name, array in cache.items()})
             self._context.state[_CACHE_KEY] = record
-        if finish is not None:
-            finish(solution)
-        return reply
 
 
 def refusal(

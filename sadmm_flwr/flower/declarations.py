@@ -42,9 +42,8 @@ class Declaration:
         has_start = np.zeros(shared.size, dtype=bool)
         has_start[model.used] = model.has_start[model.used]
         start = model.box.start[: shared.size]
-        if shared.names is None:
-            return cls(None, model.symbol_names, start, has_start)
-        return cls(dict(zip(shared.names, shared.shapes, strict=True)), [], start, has_start)
+        symbols = model.symbol_names if shared.names is None else []
+        return cls(shared.shapes_by_name, symbols, start, has_start)
 
     def to_text(self) -> str:
         """Return the declaration as JSON."""

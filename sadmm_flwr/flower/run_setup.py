@@ -32,14 +32,13 @@ from sadmm_flwr.server.choice import MethodChoice
 from sadmm_flwr.server.method import site_order
 from sadmm_flwr.server.penalties import ElasticNet
 from sadmm_flwr.server.rounds.checkpoint import SHARED_COST, Checkpoint, identity_of
-from sadmm_flwr.server.rounds.coordinator import Attendance, Coordinator
+from sadmm_flwr.server.rounds.coordinator import FAILURES, Attendance, Coordinator
 from sadmm_flwr.server.settings import Settings
 
 MetricsByNode = Mapping[str, Mapping[str, Any]]
 
 _MAY_CHANGE_ON_RESUME = ("tol", "atol")
 _VARIABLES_IN_CHECKPOINT = "the shared variables"
-_NO_USE_FOR_A_WARM_START = ("failed", "infeasible", "diverged")  # These are statuses.
 
 
 @dataclass
@@ -98,13 +97,13 @@ class RunSetup:
         last = self._last_run
         if last is None or not last.history:
             self._begin_first()
-        elif (status := last.result().status) in _NO_USE_FOR_A_WARM_START:
-            self._begin_cold(f"the last run ended as {status}")
+        elif (result := last.result()).status in FAILURES:
+            self._begin_cold(f"the last run ended as {result.status}")
         elif self.variables is None and shapes_before != [a.shape for a in initial.arrays]:
             self._begin_cold("the model's shapes have changed")
         else:
             model = self.model
-            arrays = model.frozen.insert(last.result().parameters)
+            arrays = model.frozen.insert(result.parameters)
             self._build(arrays, model.names, list(model.frozen.arrays), model.structure)
             self.running.follow(last)
         if not self._options.warm_start:  # A large model should not be held twice.
@@ -165,7 +164,7 @@ class RunSetup:
         The second saves and loads the run's state, and is None if the user gave no checkpoint file.
         """
         settings, options, model = self._settings, self._options, self.model
-        if self._is_provisional:  # The options may fit only the model that the sites will declare.
+        if self.awaits_declarations:  # The options may fit only the model that is to be declared.
             zeros = np.zeros(model.layout.start.size)
             return MethodChoice(
                 Settings(), ElasticNet(zeros, zeros), None, model.layout.start
@@ -188,7 +187,7 @@ class RunSetup:
         return choice, Checkpoint(options.checkpoint, self._checkpoint_identity(penalized))
 
     @property
-    def _is_provisional(self) -> bool:
+    def awaits_declarations(self) -> bool:
         """This is true while a run without initial arrays waits for the sites' named variables."""
         return not self._initial.arrays and self.variables is None
 
@@ -223,11 +222,6 @@ class RunSetup:
         coordinator = self.running
         if coordinator.is_warm and not coordinator.history and set(online) != coordinator.members:
             self._begin_cold("its sites are not those of the last run")
-
-    @property
-    def awaits_declarations(self) -> bool:
-        """This is true while the model is still to be made of all the sites' named variables."""
-        return self._is_provisional
 
     @property
     def asks_for_declarations(self) -> bool:
@@ -274,6 +268,8 @@ class RunSetup:
 
         Raise an `InputError` if the sites' variables do not fit together.
         """
+        if self.variables is not None:
+            return False
         sites = {node: wire.site_of(metrics) or node for node, metrics in by_node.items()}
         declared = {
             node: declaration
@@ -281,15 +277,13 @@ class RunSetup:
             if (declaration := Declaration.in_metrics(by_node[node])) is not None
         }
         named = {node: each.shapes for node, each in declared.items() if each.shapes is not None}
-        if self.variables is not None:
-            return False
         has_refusal = any(wire.ERROR in metrics for metrics in by_node.values())
-        if named or (self._is_provisional and has_refusal and self._initial.is_from_a_site):
+        if named or (self.awaits_declarations and has_refusal and self._initial.is_from_a_site):
             self._require_all_named(by_node, named.keys(), sites)
             self.variables = self._matched_variables(named, sites)
             self.restart(self._named_start(self.variables, declared), list(self.variables.shapes))
             return True
-        if self._is_provisional and by_node:
+        if self.awaits_declarations and by_node:
             raise InputError("no initial parameters: pass them, or implement get_parameters")
         if declared and self._options.coupling is not None:
             self._options.coupling.require_fit(None)

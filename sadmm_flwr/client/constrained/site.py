@@ -1,8 +1,6 @@
 """Answers the server's requests at a site with constraints, or variables that it keeps private."""
 
 import math
-from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -23,12 +21,11 @@ from sadmm_flwr.protocol import replies, requests
 from sadmm_flwr.protocol.replies import Reply, StepReport
 from sadmm_flwr.protocol.requests import ProximalRequest, StepKind, SubproblemRequest
 from sadmm_flwr.protocol.scaling import CONVEXITY_MARGIN, FIRST_RHO_FRACTION, rho_weights
+from sadmm_flwr.protocol.subsets import about_all_variables
 
 # In the server's second-order check, an active constraint acts as a quadratic penalty with this
 # many times the curvature of the loss.
 _CONSTRAINT_PENALTY = 1e5
-
-RequestType = TypeVar("RequestType", bound=requests.Request)
 
 
 class ConstrainedSite:
@@ -113,7 +110,7 @@ class ConstrainedSite:
         """
         if request.rho is None:
             raise SolveError("a request for sensitivities must give rho")
-        kkt, asked, request = self._kkt, request, _about_all_variables(request)
+        kkt, asked, request = self._kkt, request, about_all_variables(request)
         assert request.rho is not None
         held = _held(asked)
         subproblem = Subproblem(self.problem, request.anchor, request.rho)
@@ -148,7 +145,7 @@ class ConstrainedSite:
 
         A site that cannot predict that solves the subproblem instead.
         """
-        asked, request = request, _about_all_variables(request)
+        asked, request = request, about_all_variables(request)
         assert request.rho is not None
         subproblem = Subproblem(self.problem, request.anchor, request.rho)
         work = StepReport(StepKind.SENSITIVITY)
@@ -187,7 +184,7 @@ class ConstrainedSite:
         server's model if that is feasible, and else a solution near it. Raise a `SolveError` if
         there is none.
         """
-        request = _about_all_variables(request)
+        request = about_all_variables(request)
         may_be_feasible = request.anchor is None and self.can_ignore_constraints
         if may_be_feasible and not self.violation(request.point):
             return request.point
@@ -312,21 +309,6 @@ class ConstrainedSite:
 def _held(request: requests.Request) -> Array | slice:
     """Return what selects, from all the shared variables, those that a request is about."""
     return slice(None) if request.working_set is None else request.working_set.indices
-
-
-def _about_all_variables(request: RequestType) -> RequestType:
-    """Extend a request about the variables that the site's model uses to those that it does not.
-
-    The others are pulled to zero, which changes nothing else.
-    """
-    if (subset := request.working_set) is None:
-        return request
-    vectors = {}
-    for name, values in vars(request).items():
-        if isinstance(values, np.ndarray):
-            vectors[name] = np.full(subset.fixed.size, float(name == "rho"))
-            vectors[name][subset.indices] = values
-    return replace(request, **vectors, working_set=None)  # type: ignore[arg-type]
 
 
 def _consensus_with_private_variables(solution: LocalQp, request: SubproblemRequest) -> Array:

@@ -63,6 +63,11 @@ class VectorLayout:
         """This is the number of entries in the flat vector."""
         return sum(map(math.prod, self.shapes))
 
+    @property
+    def shapes_by_name(self) -> dict[str, Shape] | None:
+        """These are the shapes by name, or None if the symbols have no names."""
+        return None if self.names is None else dict(zip(self.names, self.shapes, strict=True))
+
     def by_name(self, vector: Array) -> dict[str, Array]:
         """Cut the flat vector into an array for each name. Without names the result is empty."""
         return dict(zip(self.names or (), unflatten(vector, self.shapes), strict=False))

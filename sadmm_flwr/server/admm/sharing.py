@@ -268,7 +268,7 @@ class SharedCost(Sharing):
         self.size = cost.size
         self._shapes = () if cost.size == 1 else (cost.size,)
         if (model := symbolic_model_of(cost)) is not None and model.shared.names is not None:
-            self._shapes = dict(zip(model.shared.names, model.shared.shapes, strict=True))
+            self._shapes = model.shared.shapes_by_name
         self._has_private_variables = bool(cost.constrained and cost.program.private_count)
         self._last_loss = 0.0  # This is the cost of the total that `settle` has last returned.
 

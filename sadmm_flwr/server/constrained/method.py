@@ -28,6 +28,7 @@ from sadmm_flwr.protocol.requests import (
     SensitivityRequest,
     StepKind,
 )
+from sadmm_flwr.protocol.subsets import RequestType
 from sadmm_flwr.server.admm.coupling import Coupling
 from sadmm_flwr.server.constrained import rows, scaling, server_term
 from sadmm_flwr.server.constrained.barrier import BarrierSchedule
@@ -105,7 +106,7 @@ class ConstrainedNewton(Method):
         request.barrier = base.barrier
         return self._for_row(request, row)
 
-    def _for_row(self, request: rows.RequestType, row: int) -> rows.RequestType:
+    def _for_row(self, request: RequestType, row: int) -> RequestType:
         """Return a request whose vectors are this row's as one about the variables it holds."""
         return rows.without_padding(request, self._constraint.held_by(row), self.state.start.size)
 

@@ -6,16 +6,14 @@ few variables each, their rows, their requests and their replies cover only thos
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
 from sadmm_flwr.common.arrays import Array
 from sadmm_flwr.protocol.replies import Reply
-from sadmm_flwr.protocol.requests import Request, WorkingSet
+from sadmm_flwr.protocol.requests import WorkingSet
+from sadmm_flwr.protocol.subsets import RequestType
 from sadmm_flwr.server.constrained.constraint import CouplingConstraint
-
-RequestType = TypeVar("RequestType", bound=Request)
 
 # Up to this many variables, a site's whole matrix of sensitivities fits into one message anyway.
 _FEW_VARIABLES = 15

@@ -33,7 +33,7 @@ from sadmm_flwr.server.verdicts import Verdict
 
 logger = logging.getLogger(__name__)
 
-_FAILURES = ("failed", "infeasible", "diverged")  # No further site's answer can change these.
+FAILURES = ("failed", "infeasible", "diverged")  # No further site's answer can change these.
 
 
 @dataclass
@@ -109,7 +109,7 @@ class Coordinator:
 
     @property
     def _has_failed(self) -> bool:
-        return self.method.verdict is not None and self.method.verdict.status in _FAILURES
+        return self.method.verdict is not None and self.method.verdict.status in FAILURES
 
     @property
     def _was_finished(self) -> bool:
